@@ -1,0 +1,49 @@
+"""Region-based semantic segmentation with joint calibration.
+
+The names in `__all__` are the public interface. They load on first use, so that importing the
+package does not import JAX.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from jcseg_jax.calibrator import Calibration, calibrate
+    from jcseg_jax.errors import InputError
+    from jcseg_jax.experiments import calibrate_batch
+    from jcseg_jax.features.weights import load_backbone
+    from jcseg_jax.model import Segmenter
+    from jcseg_jax.pipeline import train_model
+    from jcseg_jax.regions import selective_search
+
+__all__ = [
+    "Calibration",
+    "InputError",
+    "Segmenter",
+    "calibrate",
+    "calibrate_batch",
+    "load_backbone",
+    "selective_search",
+    "train_model",
+]
+
+_HOMES = {
+    "Calibration": "calibrator",
+    "InputError": "errors",
+    "Segmenter": "model",
+    "calibrate": "calibrator",
+    "calibrate_batch": "experiments",
+    "load_backbone": "features.weights",
+    "selective_search": "regions",
+    "train_model": "pipeline",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

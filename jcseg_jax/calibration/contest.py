@@ -1,0 +1,67 @@
+"""One class against its best rival in every row, as one of its parameters moves along a line."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+
+class Best(NamedTuple):
+    """The highest logit in each row among some classes, and whose it is."""
+
+    logit: Array
+    label: Array
+
+    def versus(self, later: "Best") -> "Best":
+        """`later` holds classes of higher index, which lose ties."""
+        keep = self.logit >= later.logit
+        return Best(jnp.maximum(self.logit, later.logit), jnp.where(keep, self.label, later.label))
+
+
+def logit(scores: Array, a: Array, b: Array) -> Array:
+    return -(a * scores + b)
+
+
+class Line(NamedTuple):
+    """Class `label` with one parameter free. Each row changes hands at most once along it."""
+
+    label: Array
+    scores: Array
+    rival: Best
+    fixed: Array  # the other parameter
+    moves_a: bool
+
+    def wins(self, value: Array) -> Array:
+        a, b = (value, self.fixed) if self.moves_a else (self.fixed, value)
+        own = logit(self.scores, a, b)
+        return (own > self.rival.logit) | (
+            (own == self.rival.logit) & (self.label < self.rival.label)
+        )
+
+    def rising(self) -> Array:
+        """Rows that the class wins at high values; it wins the others at low values."""
+        return self.scores < 0 if self.moves_a else jnp.zeros(self.scores.shape, bool)
+
+    def breakpoints(self) -> Array:
+        if self.moves_a:
+            return -(self.rival.logit + self.fixed) / jnp.where(self.scores == 0, 1, self.scores)
+        return logit(self.scores, self.fixed, self.rival.logit)
+
+    def count_wins(self, candidates: Array) -> Array:
+        """At how many of the candidates each row is won. If they are sorted, that says at which."""
+        count = jnp.zeros(self.scores.shape, jnp.int32)
+        if len(candidates) > 32:
+            return self.wins(candidates[:, None]).sum(axis=0, dtype=jnp.int32)
+        # Unrolled, this fuses into a single pass over the rows.
+        for index in range(len(candidates)):
+            count += self.wins(candidates[index])
+        return count
+
+
+class Events(NamedTuple):
+    """Changes to a class's counts as the free parameter rises past `position`."""
+
+    position: Array
+    label: Array
+    hits: Array
+    false_alarms: Array

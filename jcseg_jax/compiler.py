@@ -1,0 +1,41 @@
+"""XLA settings that save time. Results do not depend on them."""
+
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import jax
+
+_WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_enable_fast_min_max": True}
+# The older loop emitter vectorises loops that index by a traced scalar; the newer one does not.
+FOR_SWEEPS = (*_WIDE_VECTORS.items(), ("xla_cpu_use_fusion_emitters", False))
+# Eigen beats YNNPACK on the thin matrix products of EfficientNet.
+FOR_BACKBONES = (*_WIDE_VECTORS.items(), ("xla_cpu_experimental_ynn_fusion_type", ""))
+
+
+@cache
+def supported(options: tuple[tuple[str, Any], ...]) -> dict[str, Any]:
+    """Those of the options that this backend and this version of XLA know."""
+    if jax.default_backend() != "cpu":
+        return {}
+    known = {}
+    for name, value in options:
+        try:
+            jax.jit(jax.lax.neg).lower(1.0).compile({name: value})
+        except Exception:  # The type of the refusal differs between versions.
+            continue
+        known[name] = value
+    return known
+
+
+def keep_compilations(cache: Path) -> None:
+    """Turns on JAX's persistent compilation cache, unless the user has set it up."""
+    if jax.config.jax_compilation_cache_dir is not None:
+        return
+    folder = cache / "compiled"
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError:
+        return  # Compiling again is only slower.
+    jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)

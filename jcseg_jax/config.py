@@ -1,0 +1,266 @@
+"""Typed settings. Every default is the recommended recipe; docs/configuration.md lists them."""
+
+from collections import Counter
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    NonNegativeFloat,
+    NonNegativeInt,
+    PositiveFloat,
+    PositiveInt,
+    field_validator,
+    model_validator,
+)
+
+from jcseg_jax.errors import abridged
+
+Code = int | tuple[int, int, int]  # a mask's value or colour
+
+
+class Settings(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+
+def _codes(value: Any) -> list[Code]:
+    """`7`, `[7, 8]`, `[128, 64, 128]`, `"#804080"` or a list of those -> values and colours."""
+    if isinstance(value, str) and value.startswith("#") and len(value) == 7:
+        value = list(bytes.fromhex(value[1:]))
+    try:
+        if not isinstance(value, list | tuple):
+            return [int(str(value))]
+        parts = [code for part in value for code in _codes(part)]
+    except ValueError:
+        raise ValueError(
+            "expected a whole number, an [R, G, B] colour or a list of those"
+        ) from None
+    flat = not any(isinstance(part, list | tuple) for part in value)
+    numbers = [part for part in parts if isinstance(part, int) and 0 <= part <= 255]
+    return (
+        [(numbers[0], numbers[1], numbers[2])]
+        if flat and len(numbers) == 3 == len(parts)
+        else parts
+    )
+
+
+def _void_codes(value: Any) -> list[Code]:
+    """`void` is a list, so three numbers in it are three values; a colour has its own brackets."""
+    parts = value if isinstance(value, list | tuple) else [] if value is None else [value]
+    return [code for part in parts for code in _codes(part)]
+
+
+def _grid(value: Any) -> Any:
+    if not isinstance(value, dict):
+        return list(value) if isinstance(value, np.ndarray) else value
+    if set(value) != {"from", "to", "count"} or not 0 < int(value["count"]) <= 1000:
+        raise ValueError("expected a list of values, or {from, to, count} with count up to 1000")
+    return np.linspace(float(value["from"]), float(value["to"]), int(value["count"])).tolist()
+
+
+def _negative(value: float) -> float:
+    if value >= 0:
+        raise ValueError("every a must be negative, so that the sigmoid rises with the score")
+    return value
+
+
+Slope = Annotated[float, AfterValidator(_negative)]
+
+
+class SplitSettings(Settings):
+    images: Path = Path()
+    labels: Path | None = None
+    list: Path | None = None
+    tags: Path | None = None
+
+
+class DataSettings(Settings):
+    format: Literal["folder", "siftflow", "demo", "voc", "labelme", "coco"] = "folder"
+    root: Path | None = None
+    classes: Any = None  # a list of names, or {name: [Code]}
+    void: Annotated[list[Code], BeforeValidator(_void_codes)] = []
+    label_suffix: str | None = None
+    encoding: str | None = None
+    train: SplitSettings | None = None
+    test: SplitSettings | None = None
+    holdout: float = Field(0.2, gt=0, lt=1)
+    validation_fold: NonNegativeInt | None = None
+    scenes: int = Field(120, ge=2)
+
+    @property
+    def folder(self) -> Path:
+        return self.root or Path()
+
+    def splits(self) -> dict[str, SplitSettings]:
+        return {name: split for name in ("train", "test") if (split := getattr(self, name))}
+
+    @field_validator("classes")
+    @classmethod
+    def _check_classes(cls, value: Any) -> Any:
+        if value is None:
+            return None
+        if not isinstance(value, list | tuple | dict) or not all(
+            isinstance(name, str | int) and str(name).strip() for name in value
+        ):
+            raise ValueError("expected names, as in [sky, road] or {sky: 7, road: [128, 64, 128]}")
+        names = [str(name).strip() for name in value]
+        _refuse_repeats(names, "names")
+        if not isinstance(value, dict):
+            return names
+        codes = [_codes(entry) for entry in value.values()]
+        _refuse_repeats([code for entry in codes for code in set(entry)], "values")
+        return dict(zip(names, codes, strict=True))
+
+    @model_validator(mode="after")
+    def _check_void(self) -> Self:
+        if isinstance(self.classes, dict):
+            codes = [code for entry in self.classes.values() for code in set(entry)]
+            _refuse_repeats([*codes, *set(self.void)], "values of classes and void")
+        return self
+
+
+def _refuse_repeats(items: list[Any], kind: str) -> None:
+    repeated = [item for item, count in Counter(items).items() if count > 1]
+    if repeated:
+        raise ValueError(f"these {kind} occur twice, and must occur once: {abridged(repeated)}")
+
+
+class RegionSettings(Settings):
+    method: Literal["selective_search", "felzenszwalb"] = "selective_search"
+    scale: PositiveFloat = 100.0
+    sigma: NonNegativeFloat = 0.8
+    min_size: PositiveInt = 100
+    max_side: int = Field(512, ge=16, le=2048)
+
+
+class FeatureSettings(Settings):
+    backbone: str = "efficientnet_lite0"
+    weights: Path | None = None
+    zoom: PositiveFloat = 1.5
+    size: int | None = Field(None, ge=32, le=2048)
+    flip: bool = False
+    dimensions: PositiveInt | None = 512
+
+
+class FinetuneSettings(Settings):
+    steps: NonNegativeInt = 0
+    learning_rate: PositiveFloat = 1e-3
+    checkpoint_every: PositiveInt = 200
+
+
+class SvmSettings(Settings):
+    samples: Literal["purity", "paper"] = "purity"
+    regularization: PositiveFloat = 100.0
+    tolerance: PositiveFloat = 0.01
+    working_set: int = Field(40_000, ge=100)
+    rounds: NonNegativeInt | None = None
+    self_training: bool = True
+
+
+class CalibrationSettings(Settings):
+    objective: Any = None  # a name, or {name: weight}
+    class_weights: dict[Any, NonNegativeFloat] | list[NonNegativeFloat] | None = None
+    search: Literal["grid", "exact"] | None = None
+    a_start: Slope | None = None
+    b_start: float | None = None
+    a_grid: Annotated[list[Slope], BeforeValidator(_grid), Field(min_length=1)] | None = None
+    b_grid: Annotated[list[float], BeforeValidator(_grid), Field(min_length=1)] | None = None
+    max_sweeps: PositiveInt = 50
+    bootstraps: NonNegativeInt = 0
+    subset: float = Field(1.0, gt=0, le=1)
+    seed: NonNegativeInt = 0
+    memory_gb: PositiveFloat | None = None
+
+    @field_validator("objective")
+    @classmethod
+    def _check_objective(cls, value: Any) -> Any:
+        if value is None or isinstance(value, str):
+            return value
+        try:
+            blend = {str(name): float(weight) for name, weight in value.items()}
+        except (AttributeError, TypeError, ValueError):
+            blend = {}
+        if not 0 < sum(blend.values()) < np.inf or min(blend.values()) < 0:
+            raise ValueError("expected a name, or positive weights as in {mean_iou: 2, ...}")
+        return blend
+
+
+class DistributedSettings(Settings):
+    coordinator: str = Field(pattern=r"^.+:\d+$")
+    processes: PositiveInt
+    process: NonNegativeInt
+
+    @model_validator(mode="after")
+    def _check_process(self) -> Self:
+        if self.process >= self.processes:
+            raise ValueError("process counts from 0, and must be below processes")
+        return self
+
+
+# What each recipe changes in the defaults.
+RECIPES: dict[str, dict[str, dict[str, Any]]] = {
+    "default": {},
+    "accurate": {
+        "features": {"backbone": "efficientnet_lite2", "zoom": 2.5, "flip": True},
+    },
+}
+
+
+class Config(Settings):
+    output: Path
+    data: DataSettings
+    cache: Path | None = None
+    supervision: Literal["full", "weak"] = "full"
+    recipe: Literal["default", "accurate"] = "default"
+    seed: NonNegativeInt = 0
+    memory_gb: float = Field(8.0, ge=2)
+    overwrite: bool = False
+    save_scores: bool = False
+    regions: RegionSettings = RegionSettings()
+    features: FeatureSettings = FeatureSettings()
+    finetune: FinetuneSettings = FinetuneSettings()
+    svm: SvmSettings = SvmSettings()
+    calibration: CalibrationSettings = CalibrationSettings()
+    distributed: DistributedSettings | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _apply_recipe(cls, values: Any) -> Any:
+        if not isinstance(values, dict):
+            return values
+        sections = {
+            section: changes | (values.get(section) or {})
+            for section, changes in RECIPES.get(str(values.get("recipe")), {}).items()
+            if isinstance(values.get(section) or {}, dict)
+        }
+        return values | sections
+
+    @model_validator(mode="after")
+    def _check_finetuning(self) -> Self:
+        if self.finetune.steps and (self.supervision == "weak" or self.distributed):
+            raise ValueError("fine-tuning needs pixel labels and one host; set finetune.steps=0")
+        return self
+
+
+class CalibrateConfig(Settings):
+    """What `jcseg calibrate --set` accepts."""
+
+    calibration: CalibrationSettings = CalibrationSettings()
+    overwrite: bool = False
+
+
+class SweepConfig(Settings):
+    """Calibration experiments: every combination of `vary`, for each of `experiments`."""
+
+    scores: Path
+    output: Path
+    test_scores: Path | None = None
+    overwrite: bool = False
+    calibration: dict[str, Any] = {}
+    experiments: list[dict[str, Any]] = Field([{}], min_length=1)
+    vary: dict[str, Annotated[list[Any], Field(min_length=1)]] = {}

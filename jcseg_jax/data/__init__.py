@@ -1,0 +1,1 @@
+"""Files -> images, pixel labels and tags."""

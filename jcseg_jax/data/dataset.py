@@ -1,0 +1,26 @@
+"""A data set as a list of examples that are read on demand."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+VOID = -1
+
+
+@dataclass(frozen=True)
+class Example:
+    name: str
+    source: str  # what to call the image in an error
+    read_image: Callable[[], np.ndarray]  # uint8 RGB, upright
+    # int16 class indices with VOID, given the image's (height, width)
+    read_labels: Callable[[tuple[int, int]], np.ndarray] | None = None
+    tags: frozenset[int] | None = None
+
+
+@dataclass
+class Dataset:
+    classes: list[str]
+    splits: dict[str, list[Example]]
+    problems: list[str] = field(default_factory=list)  # each stops training
+    notes: list[str] = field(default_factory=list)

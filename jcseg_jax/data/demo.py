@@ -1,0 +1,80 @@
+"""Small generated scenes with two common classes and three rare ones. Nothing is downloaded."""
+
+from functools import cache, partial
+
+import numpy as np
+from PIL import Image, ImageDraw
+
+from jcseg_jax.config import DataSettings
+from jcseg_jax.data.dataset import Dataset, Example
+
+CLASSES = ("sky", "grass", "gravel", "wall", "pond", "sign", "balloon")
+_SIDE = 128
+# Each class's texture among scikit-image's, and its colour. Some colours nearly coincide.
+_LOOKS = {
+    "sky": ("moon", (150, 185, 230)),
+    "grass": ("grass", (95, 140, 75)),
+    "gravel": ("gravel", (140, 130, 115)),
+    "wall": ("brick", (165, 105, 85)),
+    "pond": ("moon", (85, 135, 165)),
+    "sign": ("gravel", (205, 160, 70)),
+    "balloon": ("moon", (205, 110, 130)),
+}
+
+
+def load_demo(settings: DataSettings) -> Dataset:
+    def example(split: int, index: int) -> Example:
+        name = f"scene_{split}_{index:03}.png"
+        draw = partial(scene, split, index)
+        return Example(name, name, lambda: draw()[0], lambda _: draw()[1])
+
+    sizes = {"train": settings.scenes, "test": max(2, settings.scenes // 3)}
+    splits = {
+        name: [example(split, index) for index in range(size)]
+        for split, (name, size) in enumerate(sizes.items())
+    }
+    return Dataset(list(CLASSES), splits, notes=["The demo's scenes are generated."])
+
+
+def scene(split: int, index: int) -> tuple[np.ndarray, np.ndarray]:
+    """An image and its labels, the same on every call."""
+    random = np.random.default_rng([split, index])
+    labels = _lay_out(random)
+    image = np.zeros((_SIDE, _SIDE, 3))
+    for label in np.unique(labels):
+        texture, colour = _LOOKS[CLASSES[label]]
+        top, left = random.integers(0, 256 - _SIDE, 2)
+        grain = _texture(texture)[top : top + _SIDE, left : left + _SIDE, None]
+        painted = (colour + random.normal(0, 14, 3)) * (1 + 0.4 * grain)
+        image[labels == label] = painted[labels == label]
+    image = image * random.uniform(0.75, 1.15) + random.normal(0, 4, image.shape)
+    return image.clip(0, 255).astype(np.uint8), labels
+
+
+def _lay_out(random: np.random.Generator) -> np.ndarray:
+    ground = CLASSES.index("grass" if random.random() < 0.6 else "gravel")
+    canvas = Image.new("L", (_SIDE, _SIDE), ground)
+    pen = ImageDraw.Draw(canvas)
+    left, right = random.integers(40, 80, 2).tolist()
+    # Some scenes look at the ground: a class in every image cannot be learned from tags.
+    if random.random() < 0.7:
+        pen.polygon([(0, 0), (_SIDE, 0), (_SIDE, right), (0, left)], CLASSES.index("sky"))
+    x, y = random.integers(10, 80, (2, 4)).tolist()
+    if random.random() < 0.45:
+        pen.rectangle((x[0], 20 + y[0] // 3, x[0] + 44, 88), CLASSES.index("wall"))
+    if random.random() < 0.3:
+        pen.ellipse((x[1], 96 + y[1] // 8, x[1] + 40, 114 + y[1] // 8), CLASSES.index("pond"))
+    if random.random() < 0.25:
+        pen.regular_polygon((x[2] + 20, 50 + y[2] // 2, 12), 3, fill=CLASSES.index("sign"))
+    if random.random() < 0.2:
+        pen.circle((x[3] + 20, 10 + y[3] // 3), 8, CLASSES.index("balloon"))
+    return np.asarray(canvas).astype(np.int16)
+
+
+@cache
+def _texture(name: str) -> np.ndarray:
+    import skimage.data  # Slow to import, and only the demo needs it.
+
+    pixels = getattr(skimage.data, name)().astype(float)
+    pixels = pixels.reshape(256, 2, 256, 2).mean(axis=(1, 3))
+    return pixels / pixels.mean() - 1

@@ -1,0 +1,77 @@
+"""Finding files in folders that people filled by hand."""
+
+import unicodedata
+from collections import defaultdict
+from collections.abc import Collection, Iterable
+from pathlib import Path, PurePosixPath
+
+from jcseg_jax.errors import InputError, abridged
+
+IMAGE_TYPES = (".jpg", ".jpeg", ".jfif", ".png", ".bmp", ".tif", ".tiff", ".webp", ".ppm", ".pgm")
+MASK_TYPES = (*IMAGE_TYPES, ".gif", ".npy", ".mat", ".txt")
+
+
+def find_files(folder: Path, types: Collection[str]) -> list[Path]:
+    """The files of those types in and below `folder`, without hidden ones, in a fixed order."""
+    if not folder.is_dir():
+        raise InputError(f"{folder}: is not a folder. Check the path.")
+    found = []
+    for entry in sorted(folder.iterdir(), key=lambda path: tidy(path.name)):
+        if entry.name.startswith(".") or entry.name == "__MACOSX":
+            continue
+        if entry.is_dir():
+            if not (entry.is_symlink() and folder.resolve().is_relative_to(entry.resolve())):
+                found += find_files(entry, types)
+        elif entry.suffix.lower() in types:
+            found.append(entry)
+    return found
+
+
+def tidy(name: str) -> str:
+    """A name without stray spaces, and with one spelling for accents (macOS uses another)."""
+    return " ".join(unicodedata.normalize("NFC", name).replace("\u200b", "").split())
+
+
+def relative_name(path: Path, folder: Path) -> str:
+    return tidy(path.relative_to(folder).as_posix())
+
+
+def without_type(name: str) -> str:
+    suffix = PurePosixPath(name).suffix
+    return name.removesuffix(suffix) if suffix.lower() in MASK_TYPES else name
+
+
+class FileIndex:
+    """Finds a file by a typed name: with or without its type and folders, in either case."""
+
+    def __init__(self, named_files: Iterable[tuple[str, Path]]) -> None:
+        self._by_stem: dict[str, list[tuple[PurePosixPath, Path]]] = defaultdict(list)
+        for name, path in named_files:
+            self._by_stem[_stem(name)].append((PurePosixPath(name), path))
+
+    def find(self, typed: str) -> Path | None:
+        wanted = PurePosixPath(tidy(typed).replace("\\", "/"))
+        candidates = self._by_stem.get(_stem(str(wanted)))
+        if not candidates:
+            return None
+
+        def likeness(name: PurePosixPath) -> tuple[int, ...]:
+            pairs = zip(name.parts[-2::-1], wanted.parts[-2::-1], strict=False)
+            same = [ours.casefold() == theirs.casefold() for ours, theirs in pairs]
+            return (
+                [*same, False].index(False),
+                name.parent == wanted.parent,
+                name.name == wanted.name,
+                name.name.casefold() == wanted.name.casefold(),
+                without_type(name.name) == without_type(wanted.name),
+            )
+
+        best = max(likeness(name) for name, _ in candidates)
+        matches = [path for name, path in candidates if likeness(name) == best]
+        if len(matches) > 1:
+            raise InputError(f"'{typed}' could be any of {abridged(matches)}. Rename all but one.")
+        return matches[0]
+
+
+def _stem(name: str) -> str:
+    return without_type(PurePosixPath(name).name).casefold()

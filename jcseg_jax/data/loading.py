@@ -1,0 +1,96 @@
+"""A config's data section -> a data set with a training and a test split."""
+
+from collections import Counter
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from jcseg_jax.config import DataSettings
+from jcseg_jax.data.coco import load_coco
+from jcseg_jax.data.dataset import VOID, Dataset, Example
+from jcseg_jax.data.demo import load_demo
+from jcseg_jax.data.folder import load_folder
+from jcseg_jax.data.labelme import load_labelme
+from jcseg_jax.data.siftflow import load_siftflow
+from jcseg_jax.errors import InputError, abridged
+from jcseg_jax.limits import MAX_CLASSES
+
+
+def list_dataset(settings: DataSettings, cache: Path) -> Dataset:
+    """The examples of the splits that the config has. No image is read yet."""
+    if settings.format == "siftflow":
+        dataset = load_siftflow(settings, cache)
+    else:
+        loaders = {"demo": load_demo, "coco": load_coco, "labelme": load_labelme}
+        dataset = loaders.get(settings.format, load_folder)(settings)
+    if not 2 <= len(dataset.classes) <= MAX_CLASSES:
+        raise InputError(
+            f"data.classes: there are {len(dataset.classes)}, and there must be from 2 to "
+            f"{MAX_CLASSES}. With one kind of object, add a class for the background."
+        )
+    return dataset
+
+
+def load_dataset(settings: DataSettings, cache: Path, seed: int) -> Dataset:
+    """As `list_dataset`, with a test split cut from the training images if one is needed."""
+    dataset = list_dataset(settings, cache)
+    train = dataset.splits.get("train")
+    if train is None:
+        raise InputError("data.train: is missing. Add it, as in {images: photos, labels: masks}.")
+    if settings.validation_fold is not None or "test" not in dataset.splits:
+        _hold_out(dataset, settings, seed)
+    sources = Counter(example.source for split in dataset.splits.values() for example in split)
+    shared = [source for source, count in sources.items() if count > 1]
+    if shared:
+        dataset.notes.append(
+            f"{len(shared)} test images are also training images, so the test figures are too "
+            f"high: {abridged(shared, 3)}."
+        )
+    if not dataset.problems and not all(dataset.splits.values()):
+        dataset.problems.append("data: needs at least one training and one test image. Add more.")
+    return dataset
+
+
+def _hold_out(dataset: Dataset, settings: DataSettings, seed: int) -> None:
+    examples = dataset.splits["train"]
+    count = max(1, round(settings.holdout * len(examples)))
+    order = np.random.default_rng(seed).permutation(len(examples))
+    held = set(np.roll(order, -count * (settings.validation_fold or 0))[:count].tolist())
+    dataset.splits = {
+        "train": [example for index, example in enumerate(examples) if index not in held],
+        "test": [example for index, example in enumerate(examples) if index in held],
+    }
+    reason = "There is no test split" if settings.validation_fold is None else "For validation"
+    dataset.notes.append(
+        f"{reason}: {len(held)} of the {len(examples)} training images are held out (seed {seed})."
+    )
+
+
+def load_test_split(settings: DataSettings, cache: Path, seed: int, classes: list[str]) -> Dataset:
+    """What a saved model is evaluated on, with its classes numbered as the model's."""
+    if settings.classes is None and settings.format == "folder":
+        has_labelmap = (settings.folder / "labelmap.txt").exists()
+        settings = settings if has_labelmap else settings.model_copy(update={"classes": classes})
+    if settings.test and settings.validation_fold is None:
+        dataset = list_dataset(settings.model_copy(update={"train": None}), cache)
+    else:
+        dataset = load_dataset(settings, cache, seed)
+    unknown = [name for name in dataset.classes if name not in classes]
+    if unknown:
+        raise InputError(
+            f"data.classes: the model does not know {abridged(unknown)}. Its classes are "
+            f"{abridged(classes, 40)}. Move the others' values to data.void."
+        )
+    numbers = np.array([*map(classes.index, dataset.classes), VOID], np.int16)
+
+    def renumbered(example: Example) -> Example:
+        read, tags = example.read_labels, example.tags
+        return replace(
+            example,
+            read_labels=None if read is None else lambda shape: numbers[read(shape)],
+            tags=None if tags is None else frozenset(numbers[list(tags)].tolist()),
+        )
+
+    test = [renumbered(example) for example in dataset.splits["test"]]
+    return replace(dataset, classes=classes, splits={"test": test})

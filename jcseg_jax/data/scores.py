@@ -1,0 +1,152 @@
+"""Scores from any model, as `.npz` files or dicts of arrays, checked before use."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jcseg_jax.errors import InputError, abridged
+from jcseg_jax.limits import MAX_CLASSES, MAX_PIXELS
+
+_KEYS = ("scores", "superpixels", "parents", "labels", "tags")
+# Beyond this, a * score overflows single precision.
+_LARGEST_SCORE = 1e30
+
+
+class ScoredImage(NamedTuple):
+    scores: np.ndarray  # (H, W, C), or (T, N, C) with a forest
+    superpixels: np.ndarray | None
+    parents: np.ndarray | None
+    labels: np.ndarray | None
+    tags: np.ndarray | None
+
+
+class _Fault(Exception):
+    pass
+
+
+def read_scores(path: Path) -> ScoredImage:
+    try:
+        with np.load(path, allow_pickle=False) as file:
+            arrays = {key: file[key] if key in _KEYS else None for key in file.files}
+    except Exception as error:  # Damage shows as any of a dozen errors.
+        raise InputError(
+            f"{path}: is not an .npz file of plain arrays ({error}). Write it with numpy.savez."
+        ) from None
+    return check_scores(arrays, str(path))
+
+
+def check_scores(arrays: Mapping[str, Any], source: str) -> ScoredImage:
+    try:
+        if arrays.get("scores") is None:
+            raise _Fault(f"has no array 'scores', only [{abridged(arrays)}]. Rename it.")
+        scores, superpixels, parents, labels, tags = (_numbers(arrays, key) for key in _KEYS)
+        assert scores is not None
+        if scores.ndim != 3 or not scores.size:
+            raise _Fault(f"scores has shape {scores.shape}. Expected (H, W, C) or (T, 2S-1, C).")
+        if (superpixels is None) != (parents is None):
+            raise _Fault("has only one of 'superpixels' and 'parents'. Region scores need both.")
+        if superpixels is not None and parents is not None:
+            superpixels, parents = _whole("superpixels", superpixels), _whole("parents", parents)
+            _check_forest(scores, superpixels, parents)
+        if labels is not None:
+            labels = _whole("labels", labels)
+            _check_labels(scores, superpixels, labels)
+        if tags is not None:
+            _check_tags(scores, tags)
+        _check_values(scores)
+    except _Fault as fault:
+        raise InputError(f"{source}: {fault}") from None
+    tags = None if tags is None else tags.astype(bool)
+    return ScoredImage(scores.astype(np.float32, copy=False), superpixels, parents, labels, tags)
+
+
+def _numbers(arrays: Mapping[str, Any], key: str) -> np.ndarray | None:
+    if arrays.get(key) is None:
+        return None
+    try:
+        array = np.asarray(arrays[key])
+        return array if array.dtype.kind in "buif" else array.astype(np.float32)
+    except (ValueError, TypeError, RuntimeError) as error:
+        raise _Fault(f"{key} is not an array of numbers ({error}).") from None
+
+
+def _whole(key: str, array: np.ndarray) -> np.ndarray:
+    if array.ndim != 2 or not 0 < array.size <= MAX_PIXELS:
+        raise _Fault(f"{key} has shape {array.shape}. Expected two axes.")
+    with np.errstate(invalid="ignore"):
+        whole = array.astype(np.int32)
+    if (whole != array).any():
+        raise _Fault(f"{key} holds values that are not 32-bit whole numbers.")
+    return whole
+
+
+def _check_values(scores: np.ndarray) -> None:
+    if not 2 <= scores.shape[2] <= MAX_CLASSES:
+        raise _Fault(
+            f"scores has {scores.shape[2]} classes; expected 2 to {MAX_CLASSES}. "
+            "For a single logit z, use numpy.stack([0 * z, z], -1)."
+        )
+    # NaN fails both comparisons.
+    if not (float(scores.min()) > -_LARGEST_SCORE and float(scores.max()) < _LARGEST_SCORE):
+        kind = "NaN" if np.isnan(scores).any() else "infinite or huge"
+        raise _Fault(f"scores holds {kind} values. Replace them; -1e4 rules a class out.")
+
+
+def _channels_first(scores: np.ndarray) -> _Fault:
+    return _Fault(
+        f"scores has shape {scores.shape}, which looks channels-first. "
+        "Put the classes last: numpy.moveaxis(scores, 0, -1)."
+    )
+
+
+def _check_tags(scores: np.ndarray, tags: np.ndarray) -> None:
+    if tags.shape == scores.shape[:1] != scores.shape[2:]:
+        raise _channels_first(scores)
+    if tags.shape != scores.shape[2:] or not np.isin(tags, (0, 1)).all():
+        raise _Fault(f"tags (shape {tags.shape}) must be {scores.shape[2]} booleans, one a class.")
+
+
+def _check_labels(scores: np.ndarray, superpixels: np.ndarray | None, labels: np.ndarray) -> None:
+    name, shape = (
+        ("scores", scores.shape) if superpixels is None else ("superpixels", superpixels.shape)
+    )
+    if labels.shape != shape[:2]:
+        if labels.shape == shape[1:]:
+            raise _channels_first(scores)
+        raise _Fault(f"labels has shape {labels.shape} but {name} has {shape}. Resize to match.")
+    if labels.min() < -1 or labels.max() >= scores.shape[2]:
+        raise _Fault(
+            f"labels runs from {labels.min()} to {labels.max()}, but there are "
+            f"{scores.shape[2]} classes. Number them from 0, and use -1 for void."
+        )
+
+
+def _check_forest(scores: np.ndarray, superpixels: np.ndarray, parents: np.ndarray) -> None:
+    leaves, nodes = int(superpixels.max()) + 1, parents.shape[1]
+    if scores.shape[:2] != parents.shape:
+        if scores.shape[1:] == parents.shape:
+            raise _channels_first(scores)
+        raise _Fault(f"scores has shape {scores.shape} but parents has {parents.shape}.")
+    if superpixels.min() < 0 or nodes not in (leaves, 2 * leaves - 1):
+        raise _Fault(
+            f"superpixels runs from {superpixels.min()} to {leaves - 1} and parents has {nodes} "
+            "nodes. Number S superpixels from 0, and give 2S-1 nodes."
+        )
+    index = np.arange(nodes)
+    # With no hierarchy, every leaf is its own root.
+    is_root = (index == nodes - 1) | (nodes == leaves)
+    valid = np.where(is_root, parents == index, (parents > index) & (parents >= leaves))
+    for tree, node in np.argwhere(~valid | (parents >= nodes))[:1]:
+        raise _Fault(
+            f"parents is not a tree: in hierarchy {tree}, node {node} has parent "
+            f"{parents[tree, node]}. Leaves come first, a parent's index is above its children's, "
+            "and only the root is its own parent."
+        )
+    for tree, row in enumerate(parents):
+        for node in np.flatnonzero(np.bincount(row[:-1], minlength=nodes)[leaves:] != 2)[:1]:
+            raise _Fault(
+                f"parents is not a binary tree: in hierarchy {tree}, node {leaves + node} does "
+                "not have two children."
+            )

@@ -1,0 +1,133 @@
+"""Reads a whole data set once: finds every problem, and counts what is there."""
+
+from collections import defaultdict
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from jcseg_jax.data.dataset import Dataset, Example
+from jcseg_jax.errors import InputError
+from jcseg_jax.progress import track
+from jcseg_jax.store.cache import digest
+from jcseg_jax.threads import map_in_threads
+
+
+@dataclass(frozen=True)
+class Facts:
+    """What one reading of an example tells."""
+
+    example: Example
+    digest: str  # of the image's pixels
+    shape: tuple[int, int]
+    pixels: np.ndarray  # for each class; zeros without a mask
+    tags: np.ndarray
+
+    def without_mask(self) -> "Facts":
+        example = replace(self.example, read_labels=None)
+        return replace(self, example=example, pixels=np.zeros_like(self.pixels))
+
+
+def survey(dataset: Dataset) -> dict[str, list[Facts]]:
+    """The facts of each readable example. Problems are added to the data set's."""
+
+    def inspect(example: Example) -> Facts | str:
+        try:
+            return _inspect(example, len(dataset.classes))
+        except InputError as error:
+            return str(error)
+
+    splits = {}
+    for name, examples in dataset.splits.items():
+        results = list(track(map_in_threads(inspect, examples), f"check {name}", len(examples)))
+        dataset.problems += [result for result in results if isinstance(result, str)]
+        splits[name] = [result for result in results if isinstance(result, Facts)]
+    return splits
+
+
+def _inspect(example: Example, classes: int) -> Facts:
+    image = example.read_image()
+    shape = image.shape[0], image.shape[1]
+    pixels = np.zeros(classes, np.int64)
+    if example.read_labels:
+        pixels = np.bincount(example.read_labels(shape).ravel() + 1, minlength=classes + 1)[1:]
+    tags = pixels > 0 if example.tags is None else np.isin(np.arange(classes), list(example.tags))
+    return Facts(example, digest(image), shape, pixels, tags)
+
+
+def frequencies(classes: list[str], facts: list[Facts]) -> dict[str, Any]:
+    def by_class(rows: list[np.ndarray]) -> dict[str, int]:
+        totals = sum(rows, np.zeros(len(classes), np.int64))
+        return dict(zip(classes, totals.tolist(), strict=True))
+
+    return {
+        "images": len(facts),
+        "pixels": by_class([fact.pixels for fact in facts]),
+        "tags": by_class([fact.tags for fact in facts]),
+    }
+
+
+def format_frequencies(splits: dict[str, dict[str, Any]]) -> str:
+    lines = []
+    for name, counts in splits.items():
+        width, total = max(map(len, [*counts["tags"], "class"])), sum(counts["pixels"].values())
+        lines += [
+            f"{name}: {counts['images']:,} images",
+            f"  {'class':<{width}}  images  pixels, %",
+        ]
+        for label, images in counts["tags"].items():
+            share = f"{100 * counts['pixels'][label] / total:.3f}" if total else "-"
+            lines.append(f"  {label:<{width}}{images:>8,}{share:>11}")
+    return "\n".join(lines)
+
+
+def presence(dataset: Dataset, facts: list[Facts], weak: bool) -> np.ndarray:
+    """(images, classes): where training will find each class."""
+    rows = [fact.tags if weak else fact.pixels > 0 for fact in facts]
+    return np.array(rows, bool).reshape(-1, len(dataset.classes))
+
+
+def review_training(dataset: Dataset, present: np.ndarray, weak: bool) -> None:
+    """Notes the classes that cannot be learned, given which are `present` in each image."""
+    if not len(present):
+        return
+    if not weak and dataset.splits["train"][0].read_labels is None:
+        dataset.problems.append(
+            "data.train.labels: is missing. Add the masks' folder, or set supervision: weak."
+        )
+        return
+    names = np.array(dataset.classes)
+    never, always = ~present.any(axis=0), present.all(axis=0)
+    if never.all() and not dataset.problems:
+        dataset.problems.append(
+            "data.train: no image has any class. Check its labels or tags, and data.void."
+        )
+    if never.any():
+        dataset.notes.append(
+            f"In no training image, so never predicted: {', '.join(names[never])}."
+        )
+    if not weak:
+        return
+    if always.any():
+        dataset.notes.append(
+            "Tagged in every training image, so they cannot be learned from tags: "
+            f"{', '.join(names[always])}. Add images without them."
+        )
+    together = defaultdict(list)
+    for name, column in zip(names[~never & ~always], present.T[~never & ~always], strict=True):
+        together[column.tobytes()].append(name)
+    dataset.notes += [
+        f"Always tagged together, so tags cannot tell them apart: {', '.join(group)}."
+        for group in together.values()
+        if len(group) > 1
+    ]
+
+
+def refuse_problems(dataset: Dataset, most: int | None = 20) -> None:
+    problems = list(dict.fromkeys(dataset.problems))
+    if problems:
+        shown = "".join(f"\n  {problem}" for problem in problems[:most])
+        rest = "\n  ... `jcseg check` lists them all." if most and len(problems) > most else ""
+        raise InputError(
+            f"{len(problems)} problem{'s' * (len(problems) > 1)} in the data:{shown}{rest}"
+        )

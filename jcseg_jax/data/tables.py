@@ -1,0 +1,63 @@
+"""Tags CSVs and lists of names, as people type them and spreadsheets save them."""
+
+import csv
+import io
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+from jcseg_jax.data.files import tidy
+from jcseg_jax.errors import InputError
+from jcseg_jax.text import read_text
+
+
+class TagRow(NamedTuple):
+    line: int
+    image: str
+    tags: list[str]
+
+
+def read_names(path: Path, encoding: str | None) -> list[tuple[int, str]]:
+    """The line number and text of each line that is neither blank nor a comment."""
+    lines = (tidy(line).strip(",;").strip('"') for line in read_text(path, encoding).split("\n"))
+    return [(number, name) for number, name in enumerate(lines, 1) if name and name[0] != "#"]
+
+
+def read_tags(path: Path, encoding: str | None) -> list[TagRow]:
+    """The rows under the header `image,tags`, which need not be the first line."""
+    text = read_text(path, encoding).replace("\N{NO-BREAK SPACE}", " ")
+    for delimiter in ",;\t|":
+        rows = _rows(path, text, delimiter)
+        for _, header in rows:
+            names = [cell.casefold() for cell in header]
+            if "image" in names and "tags" in names:
+                return list(_tag_rows(path, rows, names))
+    raise InputError(
+        f"{path}: has no header 'image,tags'. Add it above rows such as 'beach.jpg,sky;sea'."
+    )
+
+
+def _rows(path: Path, text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    try:
+        for cells in reader:
+            yield reader.line_num, [tidy(cell.replace("\n", ";")).strip(";") for cell in cells]
+    except csv.Error as error:
+        raise InputError(f"{path}, line {reader.line_num}: {error}. Check its quotes.") from None
+
+
+def _tag_rows(
+    path: Path, rows: Iterator[tuple[int, list[str]]], header: list[str]
+) -> Iterator[TagRow]:
+    image_at, tags_at = header.index("image"), header.index("tags")
+    last = max(index for index, name in enumerate(header) if name)
+    for line, cells in rows:
+        if not any(cells) or [cell.casefold() for cell in cells] == header:
+            continue
+        cells += [""] * (last + 1 - len(cells))
+        # Unquoted tags spill into further cells when their separator is also the delimiter.
+        if any(cells[last + 1 :]) and tags_at != last:
+            raise InputError(f"{path}, line {line}: has too many cells. Put the tags in quotes.")
+        spill = cells[last + 1 :]
+        tags = [tidy(tag) for tag in ";".join([cells[tags_at], *spill]).split(";")]
+        yield TagRow(line, cells[image_at], [tag for tag in tags if tag])

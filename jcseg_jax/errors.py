@@ -1,0 +1,24 @@
+"""The one exception that means "the input is wrong", as opposed to "the program is"."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """Bad input. The message names the file or key, the cause and the fix."""
+
+
+def suggestion(word: str, choices: Iterable[str]) -> str:
+    """A sentence that offers the nearest choice, or lists them."""
+    options = list(choices)
+    nearest = difflib.get_close_matches(word, options, n=1)
+    if nearest:
+        return f"Did you mean '{nearest[0]}'?"
+    return f"Choose from: {abridged(options, 20)}."
+
+
+def abridged(items: Iterable[object], most: int = 5) -> str:
+    """A comma-separated list that stays readable when it is long."""
+    names = [str(item) for item in items]
+    rest = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + rest

@@ -1,0 +1,1 @@
+"""Predictions and truth -> metrics, pictures and the report."""

@@ -1,0 +1,94 @@
+"""The charts of the report and of sweeps, as PNG bytes."""
+
+import io
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from jcseg_jax.evaluation.metrics import TITLES
+
+_COLOURS = {"uncalibrated": "#8a8f98", "platt": "#e69f00", "joint": "#0072b2"}
+_MOST_NAMED = 60
+
+
+def accuracy_against_frequency(results: dict[str, dict[str, Any]]) -> bytes:
+    figure, axes = _figure(6.4, 4.2)
+    points = {}
+    for calibration in ("uncalibrated", "joint"):
+        rows = results[calibration]["per_class"]
+        measure, unit = (
+            ("accuracy", "pixels") if "mean_iou" in results["joint"] else ("recall", "images")
+        )
+        x, y = [row[unit] for row in rows.values()], [100 * row[measure] for row in rows.values()]
+        axes.scatter(x, y, 22, _COLOURS[calibration], label=calibration, zorder=2)
+        points[calibration] = y
+    axes.vlines(x, points["uncalibrated"], points["joint"], "#d5d8dc", zorder=1)
+    for name, *place in zip(rows, x, y, strict=True) if len(rows) <= _MOST_NAMED else ():
+        axes.annotate(
+            _short(name), tuple(place), (3, 3), textcoords="offset points", size=7, parse_math=False
+        )
+    axes.set(xlabel=f"test {unit} of the class", ylabel=f"{measure}, %", ylim=(-3, 106))
+    if rows:
+        axes.set_xscale("log")
+    axes.legend(frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2)
+    return _png(figure)
+
+
+def confusion_matrix(confusion: np.ndarray, classes: Sequence[str]) -> bytes:
+    side = float(np.clip(2.5 + 0.15 * len(classes), 4.5, 10))
+    figure, axes = _figure(side + 1, side)
+    shares = 100 * confusion / np.maximum(confusion.sum(axis=1, keepdims=True), 1)
+    picture = axes.imshow(shares, cmap="Blues", vmin=0, vmax=100, interpolation="nearest")
+    figure.colorbar(picture, label="% of the true class", shrink=0.7)
+    if len(classes) <= _MOST_NAMED:
+        names = [_short(name) for name in classes]
+        axes.set_xticks(range(len(names)), names, rotation=90, size=8, parse_math=False)
+        axes.set_yticks(range(len(names)), names, size=8, parse_math=False)
+    axes.set(xlabel="predicted", ylabel="true")
+    return _png(figure)
+
+
+def loss_curve(losses: Sequence[float]) -> bytes:
+    figure, axes = _figure(4.2, 4.2)
+    axes.plot(losses, "o-", color=_COLOURS["joint"])
+    axes.set(xlabel="sweep", ylabel="calibration loss on the training images")
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    return _png(figure)
+
+
+def trade_off(rows: Sequence[dict[str, Any]], prefix: str, metrics: Sequence[str]) -> bytes:
+    """The first metric against each of the others, with a point for each experiment."""
+    figure = Figure(figsize=(4.5 * (len(metrics) - 1), 3.8), layout="constrained")
+    first, *others = metrics
+    for axes, other in zip(figure.subplots(1, len(others), squeeze=False)[0], others, strict=True):
+        x, y = ([100 * row[prefix + name] for row in rows] for name in (other, first))
+        axes.scatter(x, y, 22, _COLOURS["joint"])
+        label = prefix.replace("_", " ")
+        axes.set(xlabel=f"{label}{TITLES[other]}, %", ylabel=f"{label}{TITLES[first]}, %")
+        axes.spines[["top", "right"]].set_visible(False)
+    return _png(figure)
+
+
+def _figure(width: float, height: float) -> tuple[Figure, Axes]:
+    figure = Figure(figsize=(width, height), layout="constrained")
+    axes = figure.subplots()
+    axes.spines[["top", "right"]].set_visible(False)
+    return figure, axes
+
+
+def _short(name: str) -> str:
+    return name if len(name) <= 20 else name[:19] + "\N{HORIZONTAL ELLIPSIS}"
+
+
+def _png(figure: Figure) -> bytes:
+    buffer = io.BytesIO()
+    with warnings.catch_warnings():
+        # The report's table has the names that this font cannot draw.
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        figure.savefig(buffer, format="png", dpi=110)
+    return buffer.getvalue()

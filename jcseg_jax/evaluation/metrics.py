@@ -1,0 +1,83 @@
+"""Metrics from counts of shape (..., 3, classes): hits, false alarms and truth.
+
+Void pixels are in no count. A class with no truth is left out of every mean.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+PIXEL_METRICS = ("class_accuracy", "pixel_accuracy", "mean_iou")
+TAG_METRICS = ("precision", "recall")
+TITLES = {
+    "class_accuracy": "class accuracy",
+    "pixel_accuracy": "pixel accuracy",
+    "mean_iou": "mean IoU",
+    "precision": "tag precision",
+    "recall": "tag recall",
+}
+_RESAMPLES = 1000
+
+
+def per_class(counts: np.ndarray, tags: bool) -> dict[str, np.ndarray]:
+    hits, false_alarms, truth = np.moveaxis(counts, -2, 0)
+    if tags:
+        return {"precision": _ratio(hits, hits + false_alarms), "recall": _ratio(hits, truth)}
+    return {"accuracy": _ratio(hits, truth), "iou": _ratio(hits, truth + false_alarms)}
+
+
+def overall(counts: np.ndarray, tags: bool) -> dict[str, np.ndarray]:
+    hits, _, truth = np.moveaxis(counts, -2, 0)
+    means = {
+        name: _ratio((values * (truth > 0)).sum(axis=-1), (truth > 0).sum(axis=-1))
+        for name, values in per_class(counts, tags).items()
+    }
+    if tags:
+        return means
+    pixel_accuracy = _ratio(hits.sum(axis=-1), truth.sum(axis=-1))
+    return dict(zip(PIXEL_METRICS, (means["accuracy"], pixel_accuracy, means["iou"]), strict=True))
+
+
+def summarise(by_image: np.ndarray, classes: Sequence[str], tags: bool) -> dict[str, Any]:
+    """The metrics of a split, with 95% bootstrap intervals over its images."""
+    counts, images = by_image.sum(axis=0), len(by_image)
+    draws = np.random.default_rng(0).multinomial(images, np.full(images, 1 / images), _RESAMPLES)
+    resampled = overall(np.tensordot(draws.astype(float), by_image.astype(float), 1), tags)
+    columns = per_class(counts, tags)
+    return {
+        **{name: float(value) for name, value in overall(counts, tags).items()},
+        "intervals": {
+            name: np.quantile(values, [0.025, 0.975]).tolist() for name, values in resampled.items()
+        },
+        "per_class": {
+            name: {key: float(values[index]) for key, values in columns.items()}
+            | {"images" if tags else "pixels": int(counts[2, index])}
+            for index, name in enumerate(classes)
+            if counts[2, index]
+        },
+        "absent_classes": [name for index, name in enumerate(classes) if not counts[2, index]],
+    }
+
+
+def format_table(results: dict[str, dict[str, Any]]) -> str:
+    """One line for each calibration, in percent."""
+    first = next(iter(results.values()))
+    names = list(first["intervals"])
+    lines = [" " * 12 + "".join(f"{TITLES[name]:>22}" for name in names)]
+    for calibration, metrics in results.items():
+        cells = [with_interval(metrics, name) for name in names]
+        lines.append(f"{calibration:<12}" + "".join(f"{cell:>22}" for cell in cells))
+    lines.append("Percent, with 95% bootstrap intervals over images.")
+    if first["absent_classes"]:
+        lines.append(f"Absent, so left out of the means: {', '.join(first['absent_classes'])}.")
+    return "\n".join(lines)
+
+
+def with_interval(metrics: dict[str, Any], name: str) -> str:
+    low, high = metrics["intervals"][name]
+    return f"{100 * metrics[name]:.1f} ({100 * low:.1f}-{100 * high:.1f})"
+
+
+def _ratio(part: np.ndarray, whole: np.ndarray) -> np.ndarray:
+    return part / np.maximum(whole, 1)

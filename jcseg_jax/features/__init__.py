@@ -1,0 +1,1 @@
+"""Image and regions -> one vector for each region."""

@@ -1,0 +1,103 @@
+"""The paper's backbones, laid out as in torchvision and cut after fc6."""
+
+from collections.abc import Mapping
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from flax import nnx
+from jaxtyping import Array
+
+from jcseg_jax.features import pooling
+from jcseg_jax.features.backbone import CROP, Backbone, Layer, RegionBatch
+
+_MEAN = np.array([0.485, 0.456, 0.406], np.float32).reshape(1, 1, 1, 3) * 255
+_SPREAD = np.array([0.229, 0.224, 0.225], np.float32).reshape(1, 1, 1, 3) * 255
+
+
+def _max_pool(x: Array, size: int) -> Array:
+    return jax.lax.reduce_window(
+        x, -jnp.inf, jax.lax.max, (1, size, size, 1), (1, 2, 2, 1), "VALID"
+    )
+
+
+class _Classic(Backbone):
+    regions_per_batch: ClassVar[int] = 32
+    torch_convolutions: ClassVar[tuple[int, ...]]
+    torch_fc6: ClassVar[int]
+    convolutions: nnx.List
+    dense: Layer
+
+    def flat_fc6(self, grids: Array) -> Array:
+        # torchvision flattens channels first.
+        return jax.nn.relu(self.dense.dense(grids.transpose(0, 3, 1, 2).reshape(len(grids), -1)))
+
+    def from_torch(self, state: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        arrays = {
+            "dense_kernel": state[f"classifier.{self.torch_fc6}.weight"].T,
+            "dense_bias": state[f"classifier.{self.torch_fc6}.bias"],
+        }
+        for index, position in enumerate(self.torch_convolutions):
+            kernel = state[f"features.{position}.weight"].transpose(2, 3, 1, 0)
+            arrays[f"convolutions_{index}_kernel"] = kernel
+            arrays[f"convolutions_{index}_bias"] = state[f"features.{position}.bias"]
+        return arrays
+
+
+class AlexNet(_Classic):
+    """R-CNN: each region's tight box is warped to 224 x 224 and goes through the network."""
+
+    torch_convolutions = (0, 3, 6, 8, 10)
+    torch_fc6 = 1
+
+    def __init__(self) -> None:
+        shapes = ((11, 3, 64), (5, 64, 192), (3, 192, 384), (3, 384, 256), (3, 256, 256))
+        self.convolutions = nnx.List([Layer(size, size, *sides) for size, *sides in shapes])
+        self.dense = Layer(256 * 6 * 6, 4096)
+
+    def maps(self, images: Array) -> tuple[Array, ...]:
+        return (images.astype(jnp.float32),)
+
+    def pool(self, maps: tuple[Array, ...], regions: RegionBatch) -> Array:
+        boxes = pooling.pixel_boxes(regions.boxes, *maps[0].shape[:2])
+        return self.embed(pooling.warp(maps[0], boxes, CROP))
+
+    def embed(self, crops: Array) -> Array:
+        x = (crops - _MEAN) / _SPREAD
+        for index, layer in enumerate(self.convolutions):
+            x = jax.nn.relu(layer.convolve(x, 4 if index == 0 else 1, 2 if index < 2 else 1))
+            if index in (0, 1, 4):
+                x = _max_pool(x, 3)
+        return self.flat_fc6(x)
+
+
+class Vgg16(_Classic):
+    """Fast R-CNN: one pass over the image, then RoI max pooling in place of the last pooling."""
+
+    torch_convolutions = (0, 2, 5, 7, 10, 12, 14, 17, 19, 21, 24, 26, 28)
+    torch_fc6 = 0
+
+    def __init__(self) -> None:
+        widths = (3, 64, 64, 128, 128, 256, 256, 256, *[512] * 6)
+        self.convolutions = nnx.List([Layer(3, 3, *widths[i : i + 2]) for i in range(13)])
+        self.dense = Layer(512 * 7 * 7, 4096)
+
+    def maps(self, images: Array) -> tuple[Array, ...]:
+        x = (images - _MEAN) / _SPREAD
+        for index, layer in enumerate(self.convolutions):
+            x = jax.nn.relu(layer.convolve(x, 1, 1))
+            if index in (1, 3, 6, 9):
+                x = _max_pool(x, 2)
+            if index == 3:
+                # As in Fast R-CNN, fine-tuning starts at conv3_1.
+                x = jax.lax.stop_gradient(x)
+        return (x,)
+
+    def pool(self, maps: tuple[Array, ...], regions: RegionBatch) -> Array:
+        (grid,) = maps
+        boxes = pooling.pixel_boxes(regions.boxes, 16 * grid.shape[0], 16 * grid.shape[1])
+        return self.flat_fc6(pooling.roi_max_pool(grid, boxes, stride=16))
+
+    def embed(self, crops: Array) -> Array:
+        return self.flat_fc6(_max_pool(self.maps(crops)[0], 2))

@@ -1,0 +1,90 @@
+"""Ways to summarise a feature map (rows, columns, channels) over regions."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+
+def mask_mean(
+    grid: Float[Array, "rows columns channels"], masks: Float[Array, "regions height width"]
+) -> Float[Array, "regions channels"]:
+    """The mean under each mask of a bilinear grid whose outer points lie on the image's border."""
+    rows, columns = (_interpolation(grid.shape[i], masks.shape[i + 1]) for i in range(2))
+    return _weighted_mean(
+        grid, jnp.einsum("nhw,rh,cw->nrc", masks, rows, columns, precision="highest")
+    )
+
+
+def box_mean(
+    grid: Float[Array, "rows columns channels"], boxes: Float[Array, "regions 4"]
+) -> Float[Array, "regions channels"]:
+    """As `mask_mean`, for boxes given as fractions of the image."""
+
+    def cover(axis: int) -> Array:
+        points = grid.shape[axis]
+        ends = boxes[:, axis::2, None].clip(0, 1) * (points - 1) - jnp.arange(points)[None, None]
+        ends = ends.clip(-1, 1)
+        integral = ends - ends * jnp.abs(ends) / 2
+        return integral[:, 1] - integral[:, 0]
+
+    return _weighted_mean(grid, cover(0)[:, :, None] * cover(1)[:, None, :])
+
+
+def _interpolation(points: int, cells: int) -> np.ndarray:
+    """(points, cells): each grid point's weight at the centre of each cell."""
+    centres = (np.arange(cells) + 0.5) * (points - 1) / cells
+    return np.maximum(0, 1 - np.abs(centres - np.arange(points)[:, None])).astype(np.float32)
+
+
+def _weighted_mean(grid: Array, weights: Array) -> Array:
+    weights = weights.reshape(len(weights), -1)
+    sums = jnp.matmul(weights, grid.reshape(-1, grid.shape[2]), precision="highest")
+    return sums / jnp.maximum(weights.sum(axis=1, keepdims=True), 1e-12)
+
+
+def pixel_boxes(boxes: Array, height: int, width: int) -> Array:
+    """Whole-pixel boxes, at least one pixel wide, from fractions of the image."""
+    sides = jnp.array([[height, width]])
+    first = jnp.minimum(jnp.round(boxes[:, :2] * sides), sides - 1)
+    last = jnp.maximum(jnp.round(boxes[:, 2:] * sides), first + 1)
+    return jnp.concatenate([first, last], axis=1).astype(jnp.int32)
+
+
+def warp(image: Array, boxes: Array, side: int) -> Array:
+    """R-CNN's input: each whole-pixel box resized bilinearly to (side, side)."""
+
+    def resample(pixels: Array, first: Array, end: Array) -> Array:
+        centres = (jnp.arange(side) + 0.5) * ((end - first) / side) - 0.5
+        centres = jnp.clip(centres, 0, end - first - 1)
+        below = jnp.floor(centres).astype(jnp.int32)
+        share = (centres - below)[:, None, None]
+        above = jnp.minimum(below + 1, end - first - 1)
+        return pixels[first + below] * (1 - share) + pixels[first + above] * share
+
+    def one(box: Array) -> Array:
+        rows = resample(image, box[0], box[2])
+        return resample(rows.swapaxes(0, 1), box[1], box[3]).swapaxes(0, 1)
+
+    return jax.vmap(one)(boxes)
+
+
+def roi_max_pool(grid: Array, boxes: Array, stride: int, side: int = 7) -> Array:
+    """Fast R-CNN's pooling: (regions, side, side, channels) maxima of a non-negative grid.
+
+    `boxes` are in whole pixels. Their first and last pixels are rounded to cells, and a bin that
+    falls outside the grid is zero.
+    """
+
+    def bins(first: Array, end: Array, cells: int) -> Array:
+        first, last = (first + stride // 2) // stride, (end - 1 + stride // 2) // stride
+        length, steps = last - first + 1, jnp.arange(side)[:, None]
+        offset = jnp.arange(cells)[None] - first
+        return (offset >= steps * length // side) & (offset < -(-(steps + 1) * length // side))
+
+    def one(box: Array) -> Array:
+        rows, columns = bins(box[0], box[2], grid.shape[0]), bins(box[1], box[3], grid.shape[1])
+        strips = jnp.where(rows[:, :, None, None], grid[None], 0).max(axis=1)
+        return jnp.where(columns[None, :, :, None], strips[:, None], 0).max(axis=2)
+
+    return jax.lax.map(jax.checkpoint(one), boxes)

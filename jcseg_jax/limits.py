@@ -1,0 +1,5 @@
+"""Sizes beyond which input is refused at once instead of exhausting the machine."""
+
+MAX_PIXELS = 150_000_000
+MAX_CLASSES = 4096
+MAX_SUPERPIXELS = 20_000

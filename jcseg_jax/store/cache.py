@@ -1,0 +1,78 @@
+"""Arrays cached under a digest of everything that went into them."""
+
+import hashlib
+import zipfile
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import platformdirs
+
+from jcseg_jax.store.atomic import replacing
+
+Arrays = dict[str, np.ndarray]
+# Raise this whenever the same inputs and settings start to give other results.
+_REVISION = 1
+
+
+def default_directory() -> Path:
+    return platformdirs.user_cache_path("jcseg-jax")
+
+
+def digest(*parts: object) -> str:
+    """A key for arrays, and for values whose `repr` says all about them."""
+    state = hashlib.sha256(bytes([_REVISION]))
+    for part in parts:
+        if isinstance(part, np.ndarray):
+            state.update(f"{part.dtype}{part.shape}".encode())
+            state.update(np.ascontiguousarray(part).view(np.uint8).data)
+        else:
+            state.update(repr(part).encode() + b"\0")
+    return state.hexdigest()[:40]
+
+
+@dataclass(frozen=True)
+class Cache:
+    """Entries are written atomically and carry checksums, so runs can share a cache."""
+
+    root: Path
+
+    def path(self, kind: str, key: str) -> Path:
+        return self.root / kind / key[:2] / f"{key}.npz"
+
+    def get(self, kind: str, key: str) -> Arrays | None:
+        """The entry, or None if it is missing or damaged."""
+        try:
+            with zipfile.ZipFile(self.path(kind, key)) as archive:
+                names = archive.comment.decode().split()
+                return {name: _read(archive, name) for name in names} or None
+        except Exception:  # Damage shows as any of a dozen errors, and the cure is the same.
+            return None
+
+    def put(self, kind: str, key: str, arrays: Arrays) -> None:
+        with (
+            replacing(self.path(kind, key), durable=False) as file,
+            zipfile.ZipFile(file, "w") as archive,
+        ):
+            # A damaged index could otherwise hide a member.
+            archive.comment = " ".join(arrays).encode()
+            for name, array in arrays.items():
+                with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                    np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
+
+    def fetch(self, kind: str, key: str, compute: Callable[[], Arrays]) -> Arrays:
+        arrays = self.get(kind, key)
+        if arrays is None:
+            arrays = compute()
+            self.put(kind, key, arrays)
+        return arrays
+
+
+def _read(archive: zipfile.ZipFile, name: str) -> np.ndarray:
+    with archive.open(f"{name}.npy") as member:
+        array = np.lib.format.read_array(member, allow_pickle=False)
+        # The checksum is tested on reaching the end.
+        if member.read(1):
+            raise ValueError("trailing bytes")
+        return array

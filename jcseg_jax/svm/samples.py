@@ -1,0 +1,68 @@
+"""Which regions are positive (+1), negative (-1) or ignored (0) for each class."""
+
+import numpy as np
+from jaxtyping import Bool, Int8, Integer
+from skimage.measure import label as connected_components
+
+from jcseg_jax.regions import Forest
+
+_PURE, _IMPURE = 0.7, 0.3
+
+
+def by_purity(
+    pixels: Integer[np.ndarray, "regions classes"], sizes: Integer[np.ndarray, " regions"]
+) -> Int8[np.ndarray, "regions classes"]:
+    """Positive above 70% of a region's labelled pixels and negative below 30%.
+
+    A region that is mostly void is ignored.
+    """
+    labelled = pixels.sum(axis=1, keepdims=True)
+    signs = (pixels > _PURE * labelled).astype(np.int8) - (pixels < _IMPURE * labelled)
+    return signs * (2 * labelled >= sizes[:, None])
+
+
+def ground_truth_regions(labels: Integer[np.ndarray, "h w"]) -> tuple[np.ndarray, np.ndarray]:
+    """Each pixel's 8-connected region of one class (-1 for void), and each region's class."""
+    components = connected_components(labels, background=-1, connectivity=2).astype(np.int32) - 1
+    classes = np.zeros(components.max() + 1, np.int32)
+    classes[components[components >= 0]] = labels[components >= 0]
+    return components, classes
+
+
+def by_overlap(
+    forest: Forest, labels: Integer[np.ndarray, "h w"], num_classes: int
+) -> Int8[np.ndarray, "samples classes"]:
+    """The paper's samples: the forest's regions, followed by the ground-truth regions.
+
+    Positives are the ground-truth regions, and proposals whose IoU with one is above 0.5.
+    Negatives are all regions of an image that does not have the class.
+    """
+    components, classes = ground_truth_regions(labels)
+    targets = np.full((forest.num_regions + len(classes), num_classes), -1, np.int8)
+    if len(classes):
+        shared = forest.sum_up(forest.count(components, len(classes)))
+        areas = np.bincount(components[components >= 0])
+        regions, matches = np.nonzero(2 * shared > forest.sizes[:, None] + areas - shared)
+        targets[:, classes] = 0
+        targets[regions, classes[matches]] = 1
+        targets[forest.num_regions + np.arange(len(classes)), classes] = 1
+    return targets
+
+
+def by_tags(
+    tags: Bool[np.ndarray, " classes"], regions: int
+) -> Int8[np.ndarray, "regions classes"]:
+    """Every region of an image is positive for its tags and negative for the other classes."""
+    return np.tile(np.where(tags, 1, -1).astype(np.int8), (regions, 1))
+
+
+def at_least_one(targets: np.ndarray, pixels: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """Makes the best-overlapping region positive for each class that is present but has none.
+
+    Without this, a class that is always thinner than a superpixel would never be learned.
+    """
+    missing = np.flatnonzero(pixels.any(axis=0) & ~(targets > 0).any(axis=0))
+    overlap = pixels / np.maximum(sizes[:, None] + pixels.max(axis=0) - pixels, 1)
+    targets = targets.copy()
+    targets[overlap[:, missing].argmax(axis=0), missing] = 1
+    return targets

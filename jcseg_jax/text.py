@@ -1,0 +1,57 @@
+"""Decodes the text files that people type or export, in one place."""
+
+import codecs
+import re
+from pathlib import Path
+
+from jcseg_jax.errors import InputError
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_DECLARATION = re.compile(rb"""^[^#\n]*\bencoding\s*:\s*["']?([\w-]+)""", re.MULTILINE)
+
+
+def read_text(path: Path, encoding: str | None = None) -> str:
+    """The file's text with Unix line ends.
+
+    UTF-8, UTF-16 and UTF-32 identify themselves. Code pages do not, so one is used only if it is
+    given, or if the file declares it as a config does (`encoding: cp1252`).
+    """
+    try:
+        data = path.read_bytes()
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}. Check the path.") from None
+    declared = _DECLARATION.search(data)
+    code_page = encoding or (declared.group(1).decode() if declared else None)
+    try:
+        try:
+            text = data.decode(_unicode_form(data))
+        except UnicodeDecodeError:
+            if code_page is None:
+                raise
+            text = data.decode(code_page)
+    except LookupError:
+        raise InputError(f"{path}: '{code_page}' is no encoding. Try cp1252 or utf-8.") from None
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        raise InputError(
+            f"{path}, line {line}: byte 0x{data[error.start]:02x} is not {error.encoding}. Save "
+            "the file as UTF-8, or name its code page in the config, as in data.encoding: cp1252."
+        ) from None
+    return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+
+
+def _unicode_form(data: bytes) -> str:
+    for mark, name in _MARKS:
+        if data.startswith(mark):
+            return name
+    # UTF-16 without a mark: every ASCII character brings a zero byte.
+    odd, even = data[1::2].count(0), data[::2].count(0)
+    if max(odd, even) > len(data) // 8:
+        return "utf-16-le" if odd > even else "utf-16-be"
+    return "utf-8"
