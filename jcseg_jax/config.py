@@ -143,7 +143,6 @@ class FeatureSettings(Settings):
     weights: Path | None = None
     zoom: PositiveFloat = 1.5
     size: int | None = Field(None, ge=32, le=2048)
-    flip: bool = False
     dimensions: PositiveInt | None = 512
 
 
@@ -206,7 +205,9 @@ class DistributedSettings(Settings):
 RECIPES: dict[str, dict[str, dict[str, Any]]] = {
     "default": {},
     "accurate": {
-        "features": {"backbone": "efficientnet_lite2", "zoom": 2.5, "flip": True},
+        "features": {"backbone": "efficientnet_lite2", "zoom": 2.0},
+        "regions": {"scale": 50, "min_size": 30},
+        "calibration": {"bootstraps": 8},
     },
 }
 

@@ -85,7 +85,6 @@ class Segmenter:
             "regions": self._regions.model_dump(),
             "backbone": self._backbone_name,
             "size": describer.size,
-            "flip": describer.flip,
             "calibrations": {name: to_json(one) for name, one in self.calibrations.items()},
         }
         arrays = {_BACKBONE + name: array for name, array in describer.backbone.arrays().items()}
@@ -118,7 +117,7 @@ class Segmenter:
                 calibrations,
                 RegionSettings(**manifest["regions"]),
                 manifest["backbone"],
-                Describer(backbone, int(manifest["size"]), bool(manifest["flip"]), projection),
+                Describer(backbone, int(manifest["size"]), projection),
                 arrays["svms"],
             )
         except (KeyError, TypeError, ValueError) as error:

@@ -21,7 +21,7 @@ from jcseg_jax.stages.finetuning import finetune
 from jcseg_jax.stages.regions import Item
 from jcseg_jax.stages.run import Run, start_run
 from jcseg_jax.stages.svms import fit_svms
-from jcseg_jax.store.atomic import write_json
+from jcseg_jax.store.atomic import replacing, write_json
 
 
 def train_model(
@@ -66,15 +66,15 @@ def train_model(
         svms["weights"],
     )
     with run.timed("evaluation"):
-        results = evaluate(run, model, corpora["test"], config.output, dataset.notes)
+        results, files = evaluate(run, model, corpora["test"], config.output.name, dataset.notes)
     with run.timed("save"):
         for split, corpus in corpora.items() if config.save_scores else ():
             save_scores(run, corpus, svms["weights"], split)
-    _publish(run, results, config.output)
-    if run.layout.host == 0:
-        write_json(config.output / "config.json", config.model_dump(mode="json"))
-        # Last, so that a run that was killed has no model and can simply be started again.
-        model.save(config.output, overwrite=config.overwrite)
+        # So late that a run that was killed has no model, and can simply be started again.
+        if run.layout.host == 0:
+            model.save(config.output, overwrite=config.overwrite)
+            write_json(config.output / "config.json", config.model_dump(mode="json"))
+    _publish(run, results, files, config.output)
     return model
 
 
@@ -87,11 +87,14 @@ def evaluate_model(model: Segmenter, config: Config, folder: Path) -> None:
     with run.timed("features"):
         corpus = prepare(items, Extractor(model._describer), "test")
     with run.timed("evaluation"):
-        results = evaluate(run, model, corpus, folder, dataset.notes)
-    _publish(run, results, folder)
+        results, files = evaluate(run, model, corpus, folder.name, dataset.notes)
+    _publish(run, results, files, folder)
 
 
-def _publish(run: Run, results: dict[str, Any], folder: Path) -> None:
+def _publish(run: Run, results: dict[str, Any], files: dict[str, bytes], folder: Path) -> None:
     if run.layout.host == 0:
+        for name, content in files.items():
+            with replacing(folder / name) as file:
+                file.write(content)
         write_json(folder / "metrics.json", {"test": results, "seconds": run.seconds})
         log.info(f"{format_table(results)}\nReport: {folder / 'report.html'}")

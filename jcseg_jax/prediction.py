@@ -19,7 +19,7 @@ _MAX_WORKERS = 4
 
 
 def predict_files(model: Segmenter, inputs: Sequence[Path], folder: Path) -> tuple[int, list[str]]:
-    """Writes each image's mask and overlay. Returns their number, and a message for each failure."""
+    """Writes each image's mask and overlay. Returns their number, and each failure's message."""
     files, failures = _gather(inputs, folder)
     names = _output_names(files)
     sources = {path.resolve() for path in files}

@@ -19,6 +19,8 @@ _BINS = 1024
 _RESOLUTION = 1e-6
 # A new value keeps this far from the ends of its stretch, where there is room.
 _CLEARANCE = 0.5
+# b moves at most this far at a time, so a class that its scores rule out stays out.
+_REACH = 2000
 
 
 def propose(
@@ -30,12 +32,13 @@ def propose(
     a_range: Array,
     batch_axis: str | None,
 ) -> Array:
-    """Two values, of which one is the best on the line: over `a_range` for a, anywhere for b."""
+    """Two values, of which one is the best in `a_range` (for a) or within reach (for b)."""
     breakpoints = line.breakpoints()
     if line.moves_a:
         low, high = a_range[0], a_range[-1]
     else:
         real = jnp.where(table.image > 0, breakpoints, current)
+        real = real.clip(current - _REACH, current + _REACH)
         margin = 1 + 1e-3 * jnp.abs(real).max()
         low, high = real.min() - margin, real.max() + margin
     at_low, at_high = line.wins(low), line.wins(high)

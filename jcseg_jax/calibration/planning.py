@@ -46,12 +46,14 @@ def class_weights_of(settings: CalibrationSettings, classes: Sequence[str]) -> n
         named = {str(name): weight for name, weight in given.items()}
         for name in named.keys() - classes:
             raise InputError(
-                f"calibration.class_weights: there is no class '{name}'. {suggestion(name, classes)}"
+                f"calibration.class_weights: there is no class '{name}'. "
+                + suggestion(name, classes)
             )
         given = [named.get(name, 1.0) for name in classes]
     if len(given) != len(classes) or not any(given):
         raise InputError(
-            f"calibration.class_weights: expected {len(classes)} weights, not all zero; got {given}."
+            f"calibration.class_weights: expected {len(classes)} weights, not all zero; "
+            f"got {given}."
         )
     return np.array(given, np.float32)
 

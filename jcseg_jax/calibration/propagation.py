@@ -25,7 +25,7 @@ def push_down(
     Pointer doubling: after k steps a node has seen 2^k ancestors. Padding is its own parent.
     """
 
-    def double(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
+    def double(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         above, best = state
         take = jax.vmap(lambda values, index: values[index])
         return take(above, above), jnp.maximum(best, take(best, above))

@@ -45,7 +45,9 @@ class MaskReader:
             (value >> 16, value >> 8 & 255, value & 255) if coloured else value
             for value in found.tolist()
         ]
-        meanings = [self._meaning(code, palette) for code in codes]
+        # Beside a 1, a 255 is more likely void that was not declared.
+        binary = self.may_be_binary and not {1, (1, 1, 1)} & set(codes)
+        meanings = [self._meaning(code, palette, binary) for code in codes]
         unknown = [
             f"{list(code) if isinstance(code, tuple) else code} ({count:,} pixels)"
             for code, count, meaning in zip(codes, counts, meanings, strict=True)
@@ -63,7 +65,7 @@ class MaskReader:
     def _by_colour(self) -> bool:
         return any(isinstance(code, tuple) for code, of in self.meanings.items() if of != VOID)
 
-    def _meaning(self, code: Code, palette: np.ndarray | None) -> int | None:
+    def _meaning(self, code: Code, palette: np.ndarray | None, binary: bool) -> int | None:
         if isinstance(code, tuple):
             if code in self.meanings or len(set(code)) > 1:
                 return self.meanings.get(code)
@@ -77,7 +79,10 @@ class MaskReader:
             return self.meanings[code]
         if code < 0:
             return VOID
-        return self.meanings.get(colour, 1 if code == 255 and self.may_be_binary else None)
+        if len(set(colour)) == 1 and palette is not None and len(palette) == 2:
+            # A two-colour file has no other way to store a grey value such as 255.
+            return self.meanings.get(colour[0], self.meanings.get(colour))
+        return self.meanings.get(colour, 1 if code == 255 and binary else None)
 
 
 def _distinct(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -122,7 +127,9 @@ def _read_picture(path: Path) -> tuple[np.ndarray, np.ndarray | None]:
         if image.mode in ("P", "PA"):
             palette = np.array(image.getpalette() or [], int).reshape(-1, 3)
             return np.asarray(image.getchannel(0)), palette
-        if image.mode in ("1", "L") or image.mode.startswith("I"):
+        if image.mode == "1":
+            return np.asarray(image).astype(np.int32), np.array([[0, 0, 0], [255, 255, 255]])
+        if image.mode == "L" or image.mode.startswith("I"):
             return np.asarray(image).astype(np.int32), None
         if image.mode == "F":
             values = np.asarray(image)

@@ -32,7 +32,6 @@ def batch_size() -> int:
 class Describer:
     backbone: Backbone
     size: int  # the side of a square canvas
-    flip: bool = False  # average each map with that of the mirrored image
     projection: Projection | None = None
 
     def describe(
@@ -53,7 +52,7 @@ class Describer:
         count = round_up(max(len(images), pad_to), jax.local_device_count())
         weights, structure, projection = self._on_devices
         compute_maps, compute_vectors = _compiled()
-        maps = compute_maps(structure, self.flip, weights, THIS_HOST.shard(canvases, length=count))
+        maps = compute_maps(structure, weights, THIS_HOST.shard(canvases, length=count))
 
         step, chunks = self.backbone.regions_per_batch, []
         for first in range(0, max(len(boxes) for boxes, _ in placed), step):
@@ -73,14 +72,8 @@ class Describer:
         return weights, structure, projection
 
 
-def feature_maps(structure: Any, flip: bool, weights: list[Array], canvases: Array) -> Any:
-    backbone = jax.tree.unflatten(structure, weights)
-    if not flip:
-        return backbone.maps(canvases)
-    plain, mirrored = zip(
-        *jax.lax.map(backbone.maps, jnp.stack([canvases, canvases[:, :, ::-1]])), strict=True
-    )
-    return tuple((one + other[:, :, ::-1]) / 2 for one, other in zip(plain, mirrored, strict=True))
+def feature_maps(structure: Any, weights: list[Array], canvases: Array) -> tuple[Array, ...]:
+    return jax.tree.unflatten(structure, weights).maps(canvases)
 
 
 def region_vectors(
@@ -107,7 +100,7 @@ def project(pooled: Array, projection: Projection) -> Array:
 def _compiled() -> tuple[Any, Any]:
     options = supported(FOR_BACKBONES)
     return (
-        jax.jit(feature_maps, static_argnums=(0, 1), compiler_options=options),
+        jax.jit(feature_maps, static_argnums=0, compiler_options=options),
         jax.jit(region_vectors, static_argnums=0, compiler_options=options),
     )
 

@@ -9,38 +9,37 @@ from jaxtyping import Array, Float
 def mask_mean(
     grid: Float[Array, "rows columns channels"], masks: Float[Array, "regions height width"]
 ) -> Float[Array, "regions channels"]:
-    """The mean under each mask of a bilinear grid whose outer points lie on the image's border."""
-    rows, columns = (_interpolation(grid.shape[i], masks.shape[i + 1]) for i in range(2))
-    return _weighted_mean(
-        grid, jnp.einsum("nhw,rh,cw->nrc", masks, rows, columns, precision="highest")
-    )
+    """The mean under each mask, where each place takes the value of its nearest grid point.
+
+    The grid's outer points lie on the image's border.
+    """
+
+    def cells(axis: int) -> Array:
+        edges = jnp.linspace(0, 1, masks.shape[axis + 1] + 1)
+        return _shares(edges[:-1], edges[1:], grid.shape[axis])
+
+    weights = jnp.einsum("nhw,hr,wc->nrc", masks, cells(0), cells(1), precision="highest")
+    return _weighted_sum(grid, weights) / jnp.maximum(masks.sum(axis=(1, 2)), 1e-12)[:, None]
 
 
 def box_mean(
     grid: Float[Array, "rows columns channels"], boxes: Float[Array, "regions 4"]
 ) -> Float[Array, "regions channels"]:
     """As `mask_mean`, for boxes given as fractions of the image."""
-
-    def cover(axis: int) -> Array:
-        points = grid.shape[axis]
-        ends = boxes[:, axis::2, None].clip(0, 1) * (points - 1) - jnp.arange(points)[None, None]
-        ends = ends.clip(-1, 1)
-        integral = ends - ends * jnp.abs(ends) / 2
-        return integral[:, 1] - integral[:, 0]
-
-    return _weighted_mean(grid, cover(0)[:, :, None] * cover(1)[:, None, :])
+    rows, columns = (_shares(boxes[:, i], boxes[:, i + 2], grid.shape[i]) for i in range(2))
+    return _weighted_sum(grid, rows[:, :, None] * columns[:, None, :])
 
 
-def _interpolation(points: int, cells: int) -> np.ndarray:
-    """(points, cells): each grid point's weight at the centre of each cell."""
-    centres = (np.arange(cells) + 0.5) * (points - 1) / cells
-    return np.maximum(0, 1 - np.abs(centres - np.arange(points)[:, None])).astype(np.float32)
+def _shares(starts: Array, ends: Array, points: int) -> Array:
+    """(stretches, points): how much of each stretch of a side is nearest to each grid point."""
+    borders = ((np.arange(points + 1) - 0.5) / (points - 1)).clip(0, 1)[None]
+    lengths = jnp.diff(jnp.clip(borders, starts[:, None], ends[:, None]), axis=1)
+    return lengths / jnp.maximum(lengths.sum(axis=1, keepdims=True), 1e-12)
 
 
-def _weighted_mean(grid: Array, weights: Array) -> Array:
+def _weighted_sum(grid: Array, weights: Array) -> Array:
     weights = weights.reshape(len(weights), -1)
-    sums = jnp.matmul(weights, grid.reshape(-1, grid.shape[2]), precision="highest")
-    return sums / jnp.maximum(weights.sum(axis=1, keepdims=True), 1e-12)
+    return jnp.matmul(weights, grid.reshape(-1, grid.shape[2]), precision="highest")
 
 
 def pixel_boxes(boxes: Array, height: int, width: int) -> Array:

@@ -1,6 +1,6 @@
 """Measures a model on a split, and writes the report."""
 
-from pathlib import Path
+import io
 from typing import Any
 
 import numpy as np
@@ -15,16 +15,15 @@ from jcseg_jax.model import Segmenter
 from jcseg_jax.stages.corpus import Corpus
 from jcseg_jax.stages.regions import Item
 from jcseg_jax.stages.run import Run
-from jcseg_jax.store.atomic import replacing, write_text
 
 _SHOWN = 4
 _SHOWN_SIDE = 320
 
 
 def evaluate(
-    run: Run, model: Segmenter, corpus: Corpus, folder: Path, notes: list[str]
-) -> dict[str, Any]:
-    """The metrics of each calibration. Writes `report.html` and `examples.png` into `folder`."""
+    run: Run, model: Segmenter, corpus: Corpus, title: str, notes: list[str]
+) -> tuple[dict[str, Any], dict[str, bytes]]:
+    """The metrics of each calibration, and the contents of the report's files."""
     rows, layout, classes = corpus.rows(model._svms), run.layout, model.classes
     tags_only = rows[0].pixels is None
     counts = {
@@ -36,26 +35,22 @@ def evaluate(
         for name, own in counts.items()
     }
     confusion = None if tags_only else layout.total(_confusion(rows, model))
-    if layout.host == 0:
-        quality = _quality(counts["joint"], tags_only)
-        # An image of one class is too easy to be worth showing.
-        varied = (counts["joint"][:, 2] > 0).sum(axis=1)
-        candidates = np.flatnonzero(varied >= min(2, varied.max()))
-        order = candidates[np.argsort(-quality[candidates], kind="stable")]
-        picks = {"Best images": order[:_SHOWN], "Worst images": order[_SHOWN:][::-1][:_SHOWN]}
-        gallery = {
-            heading: [_show(model, corpus.items[i], rows[i], quality[i]) for i in indices]
-            for heading, indices in picks.items()
-        }
-        losses = model.calibrations["joint"].losses
-        page = render_report(folder.name, classes, results, confusion, losses, gallery, notes)
-        write_text(folder / "report.html", page)
-        _write_sheet(
-            folder / "examples.png",
-            [*gallery["Best images"], *gallery["Worst images"]],
-            len(classes),
-        )
-    return results
+    quality = _quality(counts["joint"], tags_only)
+    # An image of one class is too easy to be worth showing.
+    varied = (counts["joint"][:, 2] > 0).sum(axis=1)
+    candidates = np.flatnonzero(varied >= min(2, varied.max()))
+    order = candidates[np.argsort(-quality[candidates], kind="stable")]
+    best, worst = (
+        [_show(model, corpus.items[i], rows[i], quality[i]) for i in indices]
+        for indices in (order[:_SHOWN], order[_SHOWN:][::-1][:_SHOWN])
+    )
+    gallery = {"Best images": best, "Worst images": worst}
+    losses = model.calibrations["joint"].losses
+    page = render_report(title, classes, results, confusion, losses, gallery, notes)
+    return results, {
+        "report.html": page.encode("utf-8", "backslashreplace"),
+        "examples.png": _sheet(best + worst, len(classes)),
+    }
 
 
 def _confusion(rows: list[Rows], model: Segmenter) -> np.ndarray:
@@ -88,7 +83,7 @@ def _show(model: Segmenter, item: Item, rows: Rows, quality: float) -> Shown:
     )
 
 
-def _write_sheet(path: Path, gallery: list[Shown], classes: int) -> None:
+def _sheet(gallery: list[Shown], classes: int) -> bytes:
     """The report's pictures in one file: photo, truth, uncalibrated and joint in each row."""
     height, width = np.max([shown.photo.shape[:2] for shown in gallery], axis=0) + 4
     sheet = Image.new("RGB", (4 * width, len(gallery) * height), "white")
@@ -96,5 +91,6 @@ def _write_sheet(path: Path, gallery: list[Shown], classes: int) -> None:
         for column, panel in enumerate(shown.panels(classes)):
             if panel is not None:
                 sheet.paste(Image.fromarray(panel), (column * width + 2, row * height + 2))
-    with replacing(path) as file:
-        sheet.save(file, "png")
+    file = io.BytesIO()
+    sheet.save(file, "png")
+    return file.getvalue()

@@ -20,8 +20,8 @@ from jcseg_jax.store.cache import Arrays, digest
 from jcseg_jax.svm.samples import ground_truth_regions
 from jcseg_jax.threads import cores, map_in_threads
 
-_SAMPLE_IMAGES = 200
-_SAMPLE_REGIONS = 128
+_SAMPLE_IMAGES = 400
+_SAMPLE_REGIONS = 64
 # Limits on the automatic canvas: the backbone's last grid needs a few points, and time is finite.
 _SMALLEST, _LARGEST = 128, 832
 
@@ -34,7 +34,7 @@ class Extractor:
     def key(self) -> str:
         describer = self.describer
         arrays = (*describer.backbone.arrays().values(), *(describer.projection or ()))
-        return digest(describer.size, describer.flip, *arrays)
+        return digest(describer.size, *arrays)
 
     @property
     def dimensions(self) -> int:
@@ -71,12 +71,12 @@ class Extractor:
 
 
 def fit_describer(run: Run, backbone: Backbone, items: Sequence[Item]) -> Describer:
-    """Chooses the canvas size and fits the projection, from training images but not their labels."""
+    """Chooses the canvas size and fits the projection, from training images alone."""
     settings, layout = run.config.features, run.layout
     shapes = layout.gather(np.array([item.shape for item in items]))
     typical = np.median(np.sqrt(shapes.prod(axis=1)))
     size = settings.size or min(max(32 * round(settings.zoom * typical / 32), _SMALLEST), _LARGEST)
-    raw = Describer(backbone, size, settings.flip)
+    raw = Describer(backbone, size)
     # Chosen by content, so that adding an image seldom changes the sample, and so every feature.
     keys = sorted(set(run.all_texts([item.key for item in items])))[:_SAMPLE_IMAGES]
 

@@ -46,6 +46,8 @@ class Cache:
         try:
             with zipfile.ZipFile(self.path(kind, key)) as archive:
                 names = archive.comment.decode().split()
+                if [f"{name}.npy" for name in names] != archive.namelist():
+                    return None
                 return {name: _read(archive, name) for name in names} or None
         except Exception:  # Damage shows as any of a dozen errors, and the cure is the same.
             return None

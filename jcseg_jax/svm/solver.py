@@ -116,7 +116,7 @@ def _step_length(
 ) -> Array:
     """Newton's method along each class's line. Scores are linear in the step, so it is cheap."""
 
-    def refine(_: int, length: Array) -> Array:
+    def refine(_: Array, length: Array) -> Array:
         violation = violations(scores + length[:, None] * change, signed_costs)
         # One reduction with two outputs reads the arrays once.
         first, second = jax.lax.reduce(

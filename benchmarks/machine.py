@@ -1,0 +1,46 @@
+"""The machine that figures were measured on, and what it can do at best."""
+
+import platform
+import re
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+import jax
+import numpy as np
+
+from jcseg_jax.threads import cores, map_in_threads
+
+
+def describe_machine() -> str:
+    info = Path("/proc/cpuinfo")
+    model = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
+    return (
+        f"{cores()} cores of {model[1] if model else platform.processor()}, JAX {jax.__version__}"
+    )
+
+
+def seconds(function: Callable[[], object]) -> float:
+    began = time.perf_counter()
+    jax.block_until_ready(function())
+    return time.perf_counter() - began
+
+
+def first_and_best(function: Callable[[], object], repeats: int = 3) -> tuple[float, float]:
+    """Seconds for the first call, which compiles, and for the fastest later one."""
+    return seconds(function), min(seconds(function) for _ in range(repeats))
+
+
+def matrix_rate() -> float:
+    """Float32 operations a second in a large product, through BLAS."""
+    matrix = np.ones((2048, 2048), np.float32)
+    return 2 * 2048**3 / first_and_best(lambda: matrix @ matrix)[1]
+
+
+def memory_bandwidth() -> float:
+    """Bytes read a second by all cores."""
+    parts = [np.ones(2**26, np.int32) for _ in range(cores())]
+    return (
+        sum(part.nbytes for part in parts)
+        / first_and_best(lambda: [*map_in_threads(np.max, parts)])[1]
+    )

@@ -1,0 +1,42 @@
+"""Runs `jcseg` commands in processes of their own, and keeps their time and peak memory."""
+
+import json
+import os
+import subprocess
+import sys
+import time
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+ROOT = Path(__file__).parent.parent
+
+
+def measure(*arguments: object) -> dict[str, float]:
+    """Wall-clock seconds and peak resident gigabytes of `python ARGUMENTS`."""
+    began = time.perf_counter()
+    process = subprocess.Popen([sys.executable, *map(str, arguments)], cwd=ROOT)
+    _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        raise SystemExit(f"Failed: {process.args}")
+    unit = 1 if sys.platform == "darwin" else 1024
+    return {"wall": time.perf_counter() - began, "peak_gb": usage.ru_maxrss * unit / 1e9}
+
+
+@dataclass(frozen=True)
+class Runs:
+    """Finished runs in `folder` are reused, so an interrupted job carries on."""
+
+    data: Path
+    folder: Path
+
+    def train(self, name: str, config: str, *overrides: str) -> dict[str, Any]:
+        output = self.folder / name
+        if not (output / "cost.json").exists():
+            data = self.data / config.split("_")[0]
+            places = f"data.root={data}", f"output={output}", f"cache={self.folder / 'cache'}"
+            command = "-m", "jcseg_jax", "train", "--config", f"configs/{config}.yaml"
+            cost = measure(*command, "--set", "overwrite=true", *places, *overrides)
+            (output / "cost.json").write_text(json.dumps(cost))
+        files = (output / "metrics.json", output / "cost.json")
+        return {key: value for path in files for key, value in json.loads(path.read_text()).items()}

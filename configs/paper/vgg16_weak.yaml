@@ -1,0 +1,8 @@
+# jcseg train --config configs/paper/vgg16_weak.yaml
+# Table 1, right: Ours SVM+JC (VGG16).
+output: ../../runs/paper/vgg16_weak
+supervision: weak
+data: {format: siftflow, root: ../../data/siftflow}
+features: {backbone: vgg16, size: 608, dimensions: null}
+svm: {self_training: false}
+calibration: {objective: hamming, search: grid}

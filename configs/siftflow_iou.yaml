@@ -1,0 +1,6 @@
+# jcseg train --config configs/siftflow_iou.yaml
+# For mean IoU, which on validation wants less regularised SVMs than class accuracy does.
+output: ../runs/siftflow_iou
+data: {format: siftflow, root: ../data/siftflow}
+svm: {regularization: 10}
+calibration: {objective: mean_iou}

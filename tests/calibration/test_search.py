@@ -1,0 +1,135 @@
+"""The factored, compiled search against the paper's algorithm run pixel by pixel."""
+
+import jax
+import numpy as np
+import pytest
+
+from jcseg_jax import Calibration, calibrate
+from jcseg_jax.calibration.contest import Best, Line
+from jcseg_jax.calibration.exact import propose
+from jcseg_jax.calibration.objectives import Loss
+from jcseg_jax.calibration.propagation import propagate
+from jcseg_jax.calibration.rows import Rows, assemble
+from tests.helpers import brute_labels, brute_loss, random_scores
+
+OBJECTIVES = ["class_accuracy", "pixel_accuracy", "mean_iou", "hamming", "balanced_hamming"]
+# Exact in binary, so that ties are ties in every precision.
+GRIDS = {"a_grid": [-12, -8, -7, -4, -2], "b_grid": [-8, -3.5, -1, 0, 2, 7]}
+
+
+def loss_of(images, a, b, objective):
+    return brute_loss(images, [brute_labels(image, a, b) for image in images], objective)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_labels_match_brute_force(seed):
+    random = np.random.default_rng(seed)
+    a, b = -random.choice([1.0, 2, 4], 4), random.choice([0.0, 1], 4)
+    for image in random_scores(seed, ties=seed % 2):
+        np.testing.assert_array_equal(Calibration(a, b).apply(image), brute_labels(image, a, b))
+
+
+def test_propagation_reaches_the_end_of_a_chain_in_a_padded_batch():
+    leaves = 200
+    parents = np.r_[leaves, leaves : 2 * leaves - 1, leaves + 1 : 2 * leaves - 1, 2 * leaves - 2]
+    scores = np.zeros((1, len(parents), 2), np.float32)
+    scores[0, -1, 0] = scores[0, 0, 1] = 5
+    lone = np.zeros((1, 1), int), np.full((1, 1, 2), -3, np.float32), 1
+    chain, single = propagate([(parents[None], scores, leaves), lone])
+    assert chain.tolist() == [[5, 5]] + [[5, 0]] * (leaves - 1)
+    assert single.tolist() == [[-3, -3]]
+
+
+@pytest.mark.parametrize("objective", OBJECTIVES)
+@pytest.mark.parametrize("seed", range(4))
+def test_a_sweep_takes_the_steps_of_the_papers_algorithm(objective, seed):
+    images = random_scores(seed, ties=seed % 2, tags="hamming" in objective)
+    parameters = np.array([[-7.0] * 4, [0.0] * 4])
+    initial = best = loss_of(images, *parameters, objective)
+    for label in range(4):
+        for row, grid in enumerate(GRIDS.values()):
+            for value in grid:
+                trial = parameters.copy()
+                trial[row, label] = value
+                loss = loss_of(images, *trial, objective)
+                if loss < best - 1e-9:
+                    parameters, best = trial, loss
+
+    result = calibrate(images, objective=objective, max_sweeps=1, **GRIDS)
+    assert result.losses == pytest.approx([initial, best], abs=1e-6)
+    assert (result.initial_loss, result.loss) == pytest.approx((initial, best), abs=1e-6)
+    np.testing.assert_array_equal([result.a, result.b], parameters)
+
+
+@pytest.mark.parametrize("objective", OBJECTIVES)
+@pytest.mark.parametrize("seed", range(3))
+def test_no_value_on_a_fine_grid_beats_the_exact_search(objective, seed):
+    random = np.random.default_rng(seed)
+    # Many rows make for several breakpoints in a bin, so the sorting step has work to do.
+    labels = random.choice(3, (60, 8, 8), p=[0.7, 0.25, 0.05])
+    scores = np.eye(3)[labels] + random.normal(size=(60, 8, 8, 3)) * [1, 0.7, 0.4]
+    scores = (scores - np.median(scores.max(axis=-1))).astype(np.float32)
+    key = "tags" if "hamming" in objective else "labels"
+    truth = random.random((60, 3)) < 0.5 if key == "tags" else labels
+    images = [{"scores": s, key: t} for s, t in zip(scores, truth, strict=True)]
+    result = calibrate(images, objective=objective, search="exact", max_sweeps=200)
+
+    def loss(a, b):
+        return brute_loss(images, np.argmin(a * scores + b, axis=-1), objective)
+
+    assert result.loss == pytest.approx(loss(result.a, result.b), abs=1e-6)
+    assert result.loss < result.initial_loss
+    for label in range(3):
+        for shift in np.r_[np.linspace(-20, 20, 41), np.linspace(-0.3, 0.3, 121)]:
+            assert loss(result.a, result.b + shift * np.eye(3)[label]) > result.loss - 2e-6
+
+
+@pytest.mark.parametrize("objective", OBJECTIVES)
+@pytest.mark.parametrize("moves_a", [True, False])
+def test_one_exact_line_search_finds_the_best_of_all_breakpoints(objective, moves_a):
+    random, weak = np.random.default_rng(1), "hamming" in objective
+    scores = random.normal(size=(256, 8, 3)).astype(np.float32)
+    truth = random.random((256, 3)) < 0.5 if weak else random.integers(-1, 3, (256, 8))
+    key = "tags" if weak else "labels"
+    rows = [Rows(s, **{key: t}) for s, t in zip(scores, truth, strict=True)]
+    table = assemble(lambda: rows, 3, 10**6).table
+    weights = np.r_[0, np.ones(256)].astype(np.int32)
+    blend = np.float32([f.__name__ == objective for f in table.objectives])
+
+    @jax.jit
+    def proposals(table, weights):
+        rival = Best(table.scores[1:].max(axis=0), table.scores[1:].argmax(axis=0) + 1)
+        line = Line(0, table.scores[0], rival, 0.3 if moves_a else -1.0, moves_a)
+        loss = Loss(table.objectives, blend, np.ones(3, np.float32), *table.truth(weights))
+        stakes = table.stakes(0, rival.label, weights)
+        return propose(table, line, stakes, loss, -1.0, np.float32([-50, -0.02]), None)
+
+    images = (
+        [{"scores": scores, key: truth}]
+        if not weak
+        else [{"scores": scores, key: t} for t in truth]
+    )
+
+    def loss(value):
+        a, b = (value, 0.3) if moves_a else (-1, value)
+        labels = np.argmin([a, -1, -1] * scores + [b, 0, 0], axis=-1)
+        return brute_loss(images, labels if weak else [labels], objective)
+
+    own, rival = scores[..., 0].astype(float).ravel(), scores[..., 1:].max(axis=-1).ravel()
+    points = np.sort(-(rival + 0.3) / own if moves_a else own - rival)
+    points = (
+        np.r_[-50, points[(points > -50) & (points < -0.02)], -0.02]
+        if moves_a
+        else np.r_[-99, points, 99]
+    )
+    between = (points[1:] + points[:-1]) / 2
+    best = min(map(loss, between[:: 4 if weak else 1]))
+    assert min(map(loss, np.array(proposals(table, weights), float))) <= best + 1e-7
+
+
+def test_the_defaults_of_the_grid_search_are_the_papers():
+    result = calibrate(random_scores(0, images=12), search="grid")
+    for values, start, grid in ((result.a, -7, (-12, -2)), (result.b, 0, (-10, 10))):
+        allowed = np.append(np.linspace(*grid, 10), start)
+        assert np.abs(values[:, None] - allowed).min(axis=1).max() < 1e-6
+        assert (values != start).any()

@@ -1,0 +1,64 @@
+import http.server
+import os
+import threading
+
+import jax
+import pytest
+from jaxtyping import install_import_hook
+
+jax.config.update("jax_numpy_rank_promotion", "raise")
+# Checks the shapes in the numeric code's annotations on every call.
+install_import_hook(
+    ["jcseg_jax.svm.solver", "jcseg_jax.svm.samples", "jcseg_jax.features.pooling"],
+    "beartype.beartype",
+)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def private_cache(tmp_path_factory):
+    """Keeps the user's cache out of the tests, and shares compiled code between workers."""
+    base = tmp_path_factory.getbasetemp()
+    base = base.parent if os.environ.get("PYTEST_XDIST_WORKER") else base
+    os.environ["XDG_CACHE_HOME"] = str(base / "user-cache")
+    os.environ["no_proxy"] = "127.0.0.1"
+    from jcseg_jax.compiler import keep_compilations
+
+    keep_compilations(base / "user-cache" / "jcseg-jax")
+
+
+@pytest.fixture(scope="session")
+def demo(tmp_path_factory):
+    """A small trained run: its config, its folder and its model."""
+    from jcseg_jax import train_model
+    from tests.helpers import demo_config
+
+    config = demo_config(tmp_path_factory.mktemp("demo")) | {"save_scores": True}
+    return config, config["output"], train_model(config)
+
+
+@pytest.fixture
+def server():
+    """A loopback server for `files`; those named in `cut` stop half-way."""
+
+    class Handler(http.server.BaseHTTPRequestHandler):
+        def do_GET(self):
+            name = self.path.lstrip("/")
+            httpd.requests.append(name)
+            if name not in httpd.files:
+                return self.send_error(404)
+            data = httpd.files[name]
+            self.send_response(200)
+            self.send_header("Content-Length", str(len(data)))
+            self.end_headers()
+            self.wfile.write(data[: len(data) // 2] if name in httpd.cut else data)
+
+        def log_message(self, *_):
+            pass
+
+    httpd = http.server.HTTPServer(("127.0.0.1", 0), Handler)
+    httpd.files, httpd.cut, httpd.requests = {}, set(), []
+    httpd.url = f"http://127.0.0.1:{httpd.server_port}/"
+    threading.Thread(target=httpd.serve_forever, args=(0.01,), daemon=True).start()
+    yield httpd
+    httpd.shutdown()
+    httpd.server_close()

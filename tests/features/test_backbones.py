@@ -1,0 +1,139 @@
+"""The Flax backbones against PyTorch."""
+
+import shutil
+
+import jax
+import numpy as np
+import pytest
+import skimage.data
+import torch
+from efficientnet_lite_pytorch import EfficientNet
+from torch import nn
+from torch.nn import functional
+
+from jcseg_jax import Segmenter, load_backbone, train_model
+from jcseg_jax.data.demo import scene
+from jcseg_jax.features import pooling
+from jcseg_jax.features.backbone import RegionBatch
+from jcseg_jax.features.weights import _packaged_file
+from tests.helpers import demo_config
+
+PHOTO = skimage.data.astronaut()
+CROPS = PHOTO[None, 30:254, 120:344]
+BOXES = np.array([[0, 0, 64, 96], [10, 17, 50, 40], [60, 90, 64, 96], [5, 5, 6, 6]])
+
+
+def torchvision_layout(name):
+    torch.manual_seed(0)
+    layers = []
+    if name == "alexnet":
+        shapes = [(3, 64, 11, 4, 2), (64, 192, 5, 1, 2), (192, 384, 3, 1, 1), (384, 256, 3, 1, 1)]
+        for index, shape in enumerate([*shapes, (256, 256, 3, 1, 1)]):
+            layers += [nn.Conv2d(*shape), nn.ReLU()] + [nn.MaxPool2d(3, 2)] * (index in (0, 1, 4))
+        head = [nn.Dropout(), nn.Linear(9216, 4096), nn.ReLU()]
+    else:
+        inputs = 3
+        for width, repeats in ((64, 2), (128, 2), (256, 3), (512, 3), (512, 3)):
+            for _ in range(repeats):
+                layers, inputs = [*layers, nn.Conv2d(inputs, width, 3, padding=1), nn.ReLU()], width
+            layers.append(nn.MaxPool2d(2))
+        head = [nn.Linear(25088, 4096), nn.ReLU()]
+    for layer in layers:
+        if isinstance(layer, nn.Conv2d):
+            nn.init.kaiming_normal_(layer.weight)
+    network = nn.ModuleDict(
+        {"features": nn.Sequential(*layers), "classifier": nn.Sequential(*head)}
+    )
+    return network.eval().requires_grad_(False)
+
+
+def normalised(images):
+    x = (torch.tensor(images) / 255 - torch.tensor([0.485, 0.456, 0.406])) / torch.tensor(
+        [0.229, 0.224, 0.225]
+    )
+    return x.permute(0, 3, 1, 2)
+
+
+def roi_pool(grid, box):
+    top, left, bottom, right = (int(v / 16 + 0.5) for v in box - [0, 0, 1, 1])
+    padded = functional.pad(grid, (0, 1, 0, 1))
+    return functional.adaptive_max_pool2d(padded[..., top : bottom + 1, left : right + 1], 7)
+
+
+def assert_close(ours, theirs, tolerance):
+    assert np.abs(np.asarray(ours) - theirs.numpy()).max() < tolerance * theirs.abs().max()
+
+
+@pytest.mark.parametrize("version", [0, 1, 2])
+def test_efficientnet(version):
+    name = f"efficientnet_lite{version}"
+    peer = EfficientNet.from_name(name.replace("_", "-"), image_size=224).eval()
+    peer.load_state_dict(torch.load(_packaged_file(name), weights_only=True))
+    with torch.no_grad():
+        theirs = peer.extract_features((torch.tensor(CROPS).permute(0, 3, 1, 2) - 127.0) / 128)
+    np.testing.assert_allclose(load_backbone(name).fc6(CROPS), theirs.mean((2, 3)), atol=1e-3)
+
+
+@pytest.mark.parametrize("name", ["alexnet", "vgg16"])
+def test_the_papers_backbones_match_and_run_the_whole_pipeline(name, tmp_path):
+    peer = torchvision_layout(name)
+    torch.save(peer.state_dict(), tmp_path / "weights.pth")
+    backbone = load_backbone(name, tmp_path / "weights.pth")
+    assert_close(
+        backbone.fc6(CROPS), peer.classifier(peer.features(normalised(CROPS)).flatten(1)), 1e-4
+    )
+
+    image = PHOTO[None, 100:164, 200:296]
+    if name == "alexnet":
+        crops = [normalised(image[:, t:b, le:r]) for t, le, b, r in BOXES]
+        grids = peer.features(
+            torch.cat([functional.interpolate(c, 224, mode="bilinear") for c in crops])
+        )
+    else:
+        grid = peer.features[:-1](normalised(image))
+        grids = torch.cat([roi_pool(grid, box) for box in BOXES])
+    regions = RegionBatch(jax.device_put(BOXES / [64, 96, 64, 96]), None)
+    ours = jax.jit(lambda net: net.pool((net.maps(image)[0][0],), regions))(backbone)
+    assert_close(ours, peer.classifier(grids.flatten(1)), 1e-4)
+
+    features = {
+        "backbone": name,
+        "weights": tmp_path / "weights.pth",
+        "size": 32,
+        "dimensions": None,
+    }
+    config = demo_config(
+        tmp_path, features=features, svm={"samples": "paper"}, finetune={"steps": 2}
+    )
+    model = train_model(config, ["data.scenes=2", "regions.min_size=1500"])
+    (tmp_path / "weights.pth").unlink()
+    loaded = Segmenter.load(tmp_path / "run")
+    before, after = backbone.arrays(), loaded._describer.backbone.arrays()
+    assert (before["convolutions_4_kernel"] != after["convolutions_4_kernel"]).any()
+    assert loaded._svms.shape[1] == 4097
+    np.testing.assert_array_equal(loaded.predict(scene(1, 0)[0]), model.predict(scene(1, 0)[0]))
+    shutil.rmtree(tmp_path)
+
+
+def test_roi_pooling_on_random_boxes():
+    random = np.random.default_rng(0)
+    grid = random.random((20, 15, 3), np.float32)
+    corners = np.sort(random.integers([320, 240], size=(50, 2, 2)), axis=1).reshape(50, 4)
+    boxes = corners + np.array([0, 0, 1, 1])
+    theirs = torch.stack([roi_pool(torch.tensor(grid).permute(2, 0, 1), box) for box in boxes])
+    ours = pooling.roi_max_pool(jax.device_put(grid), jax.device_put(boxes), 16)
+    np.testing.assert_array_equal(ours, theirs.permute(0, 2, 3, 1))
+
+
+def test_means_over_masks_and_boxes_are_those_of_the_upsampled_grid():
+    grid = np.random.default_rng(0).random((4, 5, 2), np.float32)
+    # Points lie every 8 cells from the corner, and each cell takes its nearest.
+    centres = grid[(np.arange(24) + 4) // 8][:, (np.arange(32) + 4) // 8].transpose(2, 0, 1)
+    mask = np.zeros((1, 24, 32), np.float32)
+    mask[0, 3:12, 10:30] = 1
+    expected = centres[:, 3:12, 10:30].mean(axis=(1, 2))[None]
+    grid, mask, box = jax.device_put(
+        (grid, mask, np.float32([[3 / 24, 10 / 32, 12 / 24, 30 / 32]]))
+    )
+    np.testing.assert_allclose(pooling.mask_mean(grid, mask), expected, atol=1e-5)
+    np.testing.assert_allclose(pooling.box_mean(grid, box), expected, atol=1e-5)

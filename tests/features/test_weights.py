@@ -1,0 +1,77 @@
+import hashlib
+import os
+
+import numpy as np
+import pytest
+import safetensors.torch
+import torch
+
+from jcseg_jax import InputError, load_backbone
+from jcseg_jax.features import weights
+from jcseg_jax.features.torch_files import read_state_dict
+from tests.helpers import save
+
+
+@pytest.mark.parametrize("form", ["zip", "legacy", "safetensors"])
+def test_each_file_form_gives_the_saved_values(tmp_path, form):
+    base = torch.arange(24.0).reshape(4, 6)
+    state = {"turned": base.T, "part": base[1:3, 2:], "half": base.half(), "count": torch.tensor(3)}
+    state["parameter"] = torch.nn.Parameter(base.bfloat16())
+    if form == "safetensors":
+        copies = {name: tensor.detach().contiguous().clone() for name, tensor in state.items()}
+        safetensors.torch.save_file(copies, tmp_path / "w")
+    else:
+        torch.save(state, tmp_path / "w", _use_new_zipfile_serialization=form == "zip")
+    arrays = read_state_dict(tmp_path / "w")
+    assert {name: array.astype(float).tolist() for name, array in arrays.items()} == {
+        name: tensor.tolist() for name, tensor in state.items()
+    }
+    save(tmp_path / "cut", (tmp_path / "w").read_bytes()[:-30])
+    with pytest.raises(InputError, match="cut: is not a readable"):
+        read_state_dict(tmp_path / "cut")
+
+
+@pytest.mark.parametrize("as_zip", [True, False])
+def test_a_foreign_object_is_refused_and_never_built(tmp_path, as_zip):
+    class MakesFolder:
+        def __reduce__(self):
+            return os.mkdir, (str(tmp_path / "built"),)
+
+    torch.save({"x": MakesFolder()}, tmp_path / "w.pth", _use_new_zipfile_serialization=as_zip)
+    with pytest.raises(InputError, match=r"Python object .*mkdir"):
+        load_backbone("alexnet", tmp_path / "w.pth")
+    assert not (tmp_path / "built").exists()
+
+
+def test_the_wrong_architecture_and_a_wrong_hash_are_refused(monkeypatch):
+    lite0 = weights._packaged_file("efficientnet_lite0")
+    for name in ("vgg16", "efficientnet_lite2"):
+        with pytest.raises(InputError, match=f"does not hold {name}"):
+            load_backbone(name, lite0)
+    monkeypatch.setitem(weights.PACKAGED, "efficientnet_lite0", "0" * 64)
+    with pytest.raises(InputError, match="SHA-256"):
+        load_backbone()
+
+
+def test_official_weights_are_downloaded_once_and_checked(server, tmp_path, monkeypatch):
+    # A small stand-in for AlexNet's file and architecture.
+    data = weights._packaged_file("efficientnet_lite0").read_bytes()
+    prefix = hashlib.sha256(data).hexdigest()[:8]
+    monkeypatch.setitem(weights.OFFICIAL, "alexnet", (server.url + "a.pth", prefix))
+    monkeypatch.setitem(weights.ARCHITECTURES, "alexnet", weights.EfficientNetLite)
+
+    def refused(cause):
+        with pytest.raises(InputError, match=f"{cause}.*features.weights"):
+            load_backbone("alexnet", cache=tmp_path)
+        assert not list(tmp_path.glob("weights/*"))
+
+    refused("404")
+    server.files["a.pth"] = data[1:]
+    refused("SHA-256")
+    server.files["a.pth"], server.cut = data, {"a.pth"}
+    refused("cut")
+    server.cut, server.requests = set(), []
+    for _ in range(2):
+        ours = load_backbone("alexnet", cache=tmp_path).arrays()["stem_kernel"]
+    assert server.requests == ["a.pth"]
+    np.testing.assert_array_equal(ours, load_backbone().arrays()["stem_kernel"])

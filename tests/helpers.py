@@ -1,0 +1,130 @@
+"""Small inputs, and slow references that are plainly right."""
+
+import json
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+from PIL import Image
+
+from jcseg_jax.data.demo import CLASSES, scene
+
+ROOT = Path(__file__).parent.parent
+
+
+def real_data(name):
+    path = Path(os.environ.get("JCSEG_DATA", ROOT / "data")) / name
+    if not path.exists():
+        pytest.skip(f"the real data set {name} is not in $JCSEG_DATA")
+    return path
+
+
+def demo_config(folder, **more):
+    data = {"format": "demo", "scenes": 24}
+    features = {"size": 96, "dimensions": 64}
+    return {
+        "output": folder / "run",
+        "cache": folder / "cache",
+        "data": data,
+        "features": features,
+    } | more
+
+
+def metrics_of(run):
+    return json.loads((run / "metrics.json").read_text())["test"]
+
+
+def save(path, content):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    if isinstance(content, str | bytes):
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+    else:
+        (content if isinstance(content, Image.Image) else Image.fromarray(content)).save(path)
+    return path
+
+
+def write_scenes(root, train=24, test=8):
+    """The demo's scenes as a folder data set, with tags CSVs. Returns its `data` section."""
+    for number, (split, count) in enumerate({"train": train, "test": test}.items()):
+        rows = ["image,tags"]
+        for index in range(count):
+            image, labels = scene(number, index)
+            save(root / split / f"{index:03}.png", image)
+            save(root / f"{split}_masks" / f"{index:03}.png", labels.astype(np.uint8))
+            rows.append(f"{index:03}.png," + ";".join(CLASSES[i] for i in np.unique(labels)))
+        save(root / f"{split}.csv", "\n".join(rows))
+    splits = {split: {"images": split, "labels": f"{split}_masks"} for split in ("train", "test")}
+    return {"root": root, "classes": list(CLASSES), **splits}
+
+
+def random_tree(random, leaves):
+    parents, roots = np.arange(2 * leaves - 1), list(range(leaves))
+    for node in range(leaves, 2 * leaves - 1):
+        for _ in range(2):
+            parents[roots.pop(random.integers(len(roots)))] = node
+        roots.append(node)
+    return parents
+
+
+def random_scores(seed, images=6, classes=4, ties=False, tags=False):
+    """Region scores with void, a one-superpixel image, and a last class that never occurs."""
+    random, result = np.random.default_rng(seed), []
+    for index in range(images):
+        leaves = 1 if index == 0 else int(random.integers(2, 12))
+        superpixels = random.permutation(np.arange(30) % leaves).reshape(5, 6)
+        labels = random.integers(classes - 1, size=leaves)[superpixels]
+        noisy = random.random(labels.shape) < 0.3
+        labels[noisy] = random.integers(-1, classes - 1, size=noisy.sum())
+        scores = random.normal(size=(2, 2 * leaves - 1, classes)).astype(np.float32)
+        truth = (
+            {"tags": np.append(random.random(classes - 1) < 0.5, False)}
+            if tags
+            else {"labels": labels}
+        )
+        result.append(
+            {
+                "superpixels": superpixels,
+                "parents": np.stack([random_tree(random, leaves) for _ in range(2)]),
+                "scores": np.round(scores * 2) / 2 if ties else scores,
+                **truth,
+            }
+        )
+    return result
+
+
+def members(parents, node):
+    """The leaves below a node."""
+    children = [child for child, parent in enumerate(parents) if parent == node != child]
+    return [leaf for child in children for leaf in members(parents, child)] or [node]
+
+
+def brute_labels(image, a, b):
+    """Equation 1 of the paper: each pixel's best class over every region that covers it."""
+    best = np.full((*image["superpixels"].shape, len(a)), -np.inf)
+    for parents, scores in zip(image["parents"], image["scores"], strict=True):
+        for node, own in enumerate(scores):
+            covered = np.isin(image["superpixels"], members(parents, node))
+            best[covered] = np.maximum(best[covered], -(np.float64(a) * own + b))
+    return best.argmax(axis=2)
+
+
+def brute_loss(images, predictions, objective):
+    classes = images[0]["scores"].shape[-1]
+    if "tags" in images[0]:
+        truth = np.array([image["tags"] for image in images])
+        found = np.array([np.isin(np.arange(classes), labels) for labels in predictions])
+        truth, wrong = truth[:, truth.any(axis=0)], (truth != found)[:, truth.any(axis=0)]
+        if objective == "hamming":
+            return (wrong / truth.sum(axis=0)).sum()
+        misses = (wrong & truth).sum(axis=0) / truth.sum(axis=0)
+        return np.mean(misses + (wrong & ~truth).sum(axis=0) / (~truth).sum(axis=0).clip(1)) / 2
+    truth = np.concatenate([image["labels"].ravel() for image in images])
+    found = np.concatenate([labels.ravel() for labels in predictions])[truth >= 0]
+    truth = truth[truth >= 0]
+    if objective == "pixel_accuracy":
+        return np.mean(found != truth)
+    if objective == "class_accuracy":
+        return np.mean([np.mean(found[truth == c] != c) for c in np.unique(truth)])
+    pairs = [(found == c, truth == c) for c in np.unique(truth)]
+    return 1 - np.mean([(one & other).sum() / (one | other).sum() for one, other in pairs])

@@ -1,0 +1,107 @@
+import numpy as np
+import pytest
+from sklearn.svm import LinearSVC
+
+from jcseg_jax.regions import Forest
+from jcseg_jax.store.stacked import StackedRows
+from jcseg_jax.svm import samples
+from jcseg_jax.svm.alternation import alternate, relabel
+from jcseg_jax.svm.mining import NEVER, score_blocks, train_svms
+
+
+def problem(rows=6000, seed=0):
+    random = np.random.default_rng(seed)
+    labels = random.choice(4, rows, p=[0.7, 0.2, 0.09, 0.01])
+    features = random.normal(size=(4, 16))[labels] * 0.6 + random.normal(size=(rows, 16))
+    targets = np.where(labels[:, None] == np.arange(4), 1, -1) * (random.random((rows, 4)) > 0.1)
+    return features.astype(np.float16), targets.astype(np.int8)
+
+
+def objective(weights, features, signs, strength):
+    losses = np.maximum(0, 1 - signs * (features @ weights[:-1] + weights[-1])) ** 2
+    return (
+        strength / 2 * weights @ weights + (losses[signs > 0].mean() + losses[signs < 0].mean()) / 2
+    )
+
+
+@pytest.mark.parametrize("strength", [0.01, 2.0])
+@pytest.mark.parametrize(("working_set", "tolerance"), [(10_000, 1e-3), (600, 1e-2)])
+def test_objective_is_linear_svcs(strength, working_set, tolerance):
+    features, targets = problem()
+    ours = train_svms(
+        features, targets, regularization=strength, working_set=working_set, tolerance=tolerance
+    )
+    assert ours.gap <= tolerance
+    for weights, signs, reported in zip(ours.weights, targets.T, ours.objectives, strict=True):
+        x, y = features[signs != 0].astype(float), signs[signs != 0]
+        peer = LinearSVC(C=1 / (strength * len(y)), class_weight="balanced", tol=1e-8).fit(x, y)
+        best = objective(np.append(peer.coef_, peer.intercept_), x, y, strength)
+        assert objective(weights, x, y, strength) == pytest.approx(best, rel=tolerance)
+        assert reported == pytest.approx(objective(weights, x, y, strength), rel=1e-4)
+
+
+@pytest.mark.parametrize("memory", [0, 50_000])
+def test_streaming_from_disk_changes_nothing(memory):
+    features, targets = problem()
+    parts = np.split(features, [10, 10, 900, 5000])
+    streamed = StackedRows(parts.__getitem__, [len(part) for part in parts], 16, memory)
+    results = [
+        train_svms(x, targets, regularization=1.0, working_set=600) for x in (features, streamed)
+    ]
+    np.testing.assert_array_equal(results[0].weights, results[1].weights)
+
+
+def test_classes_without_positives_or_without_negatives():
+    features, targets = problem()
+    targets[:, 3], targets[:, 0] = -1, 1
+    svms = train_svms(features, targets, regularization=1.0, working_set=600)
+    scores = np.concatenate(list(score_blocks(svms.weights, features)))
+    assert (scores[:, 3] == NEVER).all()
+    assert scores[:, 0].mean() > 0.3
+    again = train_svms(features, targets, regularization=1.0, start=svms.weights, working_set=600)
+    np.testing.assert_array_equal(again.weights, svms.weights)
+
+
+def test_purity():
+    pixels = np.array([[8, 2], [5, 5], [7, 3], [4, 0]])
+    targets = samples.by_purity(pixels, np.array([10, 10, 10, 10]))
+    assert targets.tolist() == [[1, -1], [0, 0], [0, 0], [0, 0]]
+    repaired = samples.at_least_one(targets, pixels, np.array([10, 10, 10, 10]))
+    assert repaired.tolist() == [[1, -1], [0, 1], [0, 0], [0, 0]]
+
+
+def test_the_papers_samples():
+    superpixels = np.array([[0, 0, 1], [2, 2, 1], [2, 2, 1]], np.int32)
+    forest = Forest(superpixels, np.array([[3, 3, 4, 4, 4]], np.int32))
+    # Class 1 is one region, joined at a corner. Class 2 is absent.
+    labels = np.array([[1, 1, -1], [0, 0, 1], [0, 0, 1]])
+    proposals = [[0, 0, -1], [0, 0, -1], [1, 0, -1], [0, 1, -1], [0, 0, -1]]
+    assert samples.by_overlap(forest, labels, 3).tolist() == [*proposals, [0, 1, -1], [1, 0, -1]]
+    assert (samples.by_overlap(forest, np.full((3, 3), -1), 3) == -1).all()
+
+
+def test_relabelling_keeps_to_the_tags_and_keeps_negatives():
+    targets = np.array([[1, 1, -1], [0, 1, -1], [-1, -1, -1]], np.int8)
+    scores = np.array([[0.0, 1, 9], [1, 0, 9], [1, 2, 3]])
+    assert relabel(targets, scores).tolist() == [[0, 1, -1], [1, 0, -1], [-1, -1, -1]]
+
+
+def test_alternation_recovers_region_labels_from_warm_starts():
+    random = np.random.default_rng(0)
+    labels = np.concatenate([random.choice(random.choice(4, 2), 20) for _ in range(100)])
+    features = (3 * np.eye(4, 16)[labels] + random.normal(size=(2000, 16))).astype(np.float16)
+    targets = np.concatenate(
+        [samples.by_tags(np.isin(range(4), own), 20) for own in labels.reshape(100, 20)]
+    )
+    starts = []
+
+    def train(targets, start):
+        starts.append(start)
+        return train_svms(features, targets, regularization=0.1, start=start)
+
+    _, final, rounds = alternate(features, targets, train)
+    assert np.mean(final.argmax(axis=1) == labels) > 0.95
+    assert ((final < 0) == (targets < 0)).all()
+    assert [start is None for start in starts] == [True] + [False] * rounds
+    assert 1 <= rounds < 6
+    assert alternate(features, targets, train, rounds=3)[2] == 3

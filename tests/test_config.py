@@ -1,0 +1,91 @@
+import re
+from pathlib import Path
+
+import pytest
+
+from jcseg_jax import InputError
+from jcseg_jax.config import Config, Settings, SweepConfig
+from jcseg_jax.config_files import _section_type, load_config, load_settings
+from tests.helpers import ROOT, save
+
+TEXT = """
+output: runs\\a
+svm: {tolerance: 1e-3}
+calibration:
+data:
+  root: photos
+  encoding: cp1252
+  classes: [no, 7, café]
+  train: {images: train\\day}
+"""
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
+def test_a_config_as_people_type_it(tmp_path, encoding):
+    config = load_config(save(tmp_path / "c.yaml", TEXT.replace("\n", "\r\n").encode(encoding)))
+    assert config.data.classes == ["no", "7", "café"]
+    assert config.svm.tolerance == 0.001
+    assert (config.output, config.data.train.images) == (tmp_path / "runs/a", Path("train/day"))
+
+
+def test_paths_in_overrides_are_relative_to_the_working_directory(tmp_path):
+    config = load_config(save(tmp_path / "c.yaml", TEXT), ["output=#1: b", "regions.scale=50"])
+    assert (config.output, config.data.root) == (Path.cwd() / "#1: b", tmp_path / "photos")
+    assert config.regions.scale == 50
+
+
+def test_a_recipe_yields_to_explicit_settings():
+    config = load_config({"output": "o", "data": {}, "recipe": "accurate"}, ["features.zoom=1"])
+    assert (config.features.backbone, config.features.zoom) == ("efficientnet_lite2", 1)
+
+
+@pytest.mark.parametrize(
+    ("override", "message"),
+    [
+        ("svm.sampels=paper", "svm.sampels: is not a setting. Did you mean 'samples'"),
+        ("data.train.image=x", "Did you mean 'images'"),
+        ("supervision=week", "Did you mean 'weak'"),
+        ("regions.scale=big", r"regions.scale: .*number.*big"),
+        ("regions.scale=nan", "regions.scale: .*finite"),
+        ("svm=paper", "svm: expected indented"),
+        ("data.classes=[a, a]", "occur twice"),
+        ("data.classes={a: 1, b: [1, 2]}", "occur twice"),
+        ("data.classes={a: red}", "colour"),
+        ("data.classes=[a", "not valid YAML"),
+        ("seed", "KEY=VALUE"),
+    ],
+)
+def test_mistakes_name_the_key(override, message):
+    with pytest.raises(InputError, match=message):
+        load_config({"output": "o", "data": {}}, [override])
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("output: a\noutput: b", "line 2.*set twice"),
+        ("", "key: value"),
+        ("data: {}", "output: is missing"),
+        ("output: !!python/name:os.getcwd", "not valid YAML"),
+    ],
+)
+def test_mistakes_name_the_file(tmp_path, text, message):
+    with pytest.raises(InputError, match=f"c.yaml.*{message}"):
+        load_config(save(tmp_path / "c.yaml", text))
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("configs/**/*.yaml")), ids=lambda path: path.stem)
+def test_shipped_configs_load_and_start_with_their_command(path):
+    settings = load_settings(SweepConfig if "sweep" in path.stem else Config, path, [])
+    assert settings.output.is_relative_to(ROOT / "runs")
+    assert f"--config {path.relative_to(ROOT).as_posix()}" in path.read_text()
+
+
+def test_every_setting_is_documented():
+    def keys(kind: type[Settings]):
+        for name in kind.model_fields:
+            section = _section_type(kind, name)
+            yield from keys(section) if section else [name]
+
+    documented = set(re.findall(r"(\w+)`", (ROOT / "docs/configuration.md").read_text()))
+    assert set(keys(Config)) - documented == set()

@@ -1,0 +1,23 @@
+import doctest
+
+import nbformat
+import pytest
+from nbclient import NotebookClient
+
+from jcseg_jax import calibrator
+from jcseg_jax.regions import search
+from tests.helpers import ROOT
+
+
+@pytest.mark.parametrize("name", ["tour", "own_data", "batched_calibration"])
+def test_a_notebook_runs_and_draws(name, tmp_path):
+    notebook = nbformat.read(ROOT / "notebooks" / f"{name}.ipynb", as_version=4)
+    NotebookClient(notebook, timeout=300, resources={"metadata": {"path": tmp_path}}).execute()
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert any("image/png" in output.get("data", {}) for output in outputs)
+
+
+@pytest.mark.parametrize("module", [calibrator, search])
+def test_the_examples_in_docstrings(module):
+    failed, attempted = doctest.testmod(module)
+    assert attempted and not failed

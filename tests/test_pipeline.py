@@ -1,0 +1,151 @@
+import json
+import shutil
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from PIL import Image
+
+from jcseg_jax import InputError, Segmenter, calibrate, train_model
+from jcseg_jax.cli import main
+from jcseg_jax.data.demo import CLASSES, scene
+from jcseg_jax.features.describer import Describer, _compiled
+from jcseg_jax.stages import svms
+from tests.helpers import brute_loss, demo_config, metrics_of, save, write_scenes
+
+
+def assert_same_model(first, second):
+    np.testing.assert_array_equal(first._svms, second._svms)
+    for name, one in first.calibrations.items():
+        other = second.calibrations[name]
+        np.testing.assert_array_equal([one.a, one.b], [other.a, other.b])
+
+
+def test_metrics_are_those_of_a_moved_models_predictions(demo, tmp_path):
+    _, run, _ = demo
+    model = Segmenter.load(shutil.copytree(run / "model", tmp_path / "moved"))
+    scenes = [scene(1, index) for index in range(8)]
+    truth = [{"labels": labels, "scores": np.zeros(7)} for _, labels in scenes]
+    for calibration, reported in metrics_of(run).items():
+        predicted = [model.predict(image, calibration) for image, _ in scenes]
+        for name in ("class_accuracy", "pixel_accuracy", "mean_iou"):
+            assert reported[name] == pytest.approx(1 - brute_loss(truth, predicted, name))
+    assert metrics_of(run)["joint"]["class_accuracy"] > 0.8
+
+
+def test_saved_scores_calibrate_to_the_models_calibration(demo):
+    _, run, model = demo
+    again = calibrate(run / "scores/train", search="grid")
+    np.testing.assert_array_equal(again.b, model.calibrations["joint"].b)
+
+
+def test_another_objective_recomputes_no_features_or_svms(demo, tmp_path, monkeypatch):
+    config, _, model = demo
+    monkeypatch.delattr(Describer, "describe")
+    monkeypatch.delattr(svms, "train_svms")
+    other = train_model(config, [f"output={tmp_path}", "calibration.objective=mean_iou"])
+    np.testing.assert_array_equal(other._svms, model._svms)
+    assert other.calibrations["joint"].initial_loss != model.calibrations["joint"].initial_loss
+
+
+def test_a_damaged_and_incomplete_cache_gives_the_same_model(demo, tmp_path):
+    config, _, model = demo
+    cache = shutil.copytree(config["cache"], tmp_path / "cache")
+    shutil.rmtree(cache / "svms")
+    for index, path in enumerate(sorted(cache.rglob("*.npz"))):
+        path.unlink() if index % 2 else path.write_bytes(path.read_bytes()[:500])
+    assert_same_model(train_model(demo_config(tmp_path)), model)
+
+
+def test_a_model_is_not_overwritten_or_misread(demo, tmp_path):
+    config, run, _ = demo
+    with pytest.raises(InputError, match="overwrite=true"):
+        train_model(config)
+    with pytest.raises(InputError, match="holds no trained model"):
+        Segmenter.load(tmp_path)
+    manifest = shutil.copytree(run / "model", tmp_path / "model") / "manifest.json"
+    save(manifest, json.dumps(json.loads(manifest.read_text()) | {"format_version": 99}))
+    with pytest.raises(InputError, match="version 99"):
+        Segmenter.load(tmp_path)
+
+
+def test_tags_and_masks_give_the_same_weak_model(tmp_path):
+    data = write_scenes(tmp_path / "data")
+    from_masks = train_model(demo_config(tmp_path / "a", data=data, supervision="weak"))
+    assert metrics_of(tmp_path / "a/run")["joint"]["pixel_accuracy"] > 0.6
+    shutil.rmtree(tmp_path / "data/train_masks")
+    data |= {split: {"images": split, "tags": f"{split}.csv"} for split in ("train", "test")}
+    assert_same_model(
+        train_model(demo_config(tmp_path / "b", data=data, supervision="weak")), from_masks
+    )
+    tag_metrics = metrics_of(tmp_path / "b/run")["joint"]
+    assert min(tag_metrics["precision"], tag_metrics["recall"]) > 0.5
+
+
+@pytest.mark.parametrize("overrides", [[], ["svm.samples=paper", "regions.method=felzenszwalb"]])
+def test_awkward_data_trains(tmp_path, overrides):
+    data = write_scenes(tmp_path / "data", train=5, test=2)
+    data |= {"classes": [*CLASSES, "unseen"], "void": [255]}
+    for name, shape, label in (
+        ("void", (128, 128), 255),
+        ("dot", (1, 1), 0),
+        ("line", (1, 900), 1),
+    ):
+        for split in ("train", "test"):
+            save(tmp_path / f"data/{split}/{name}.png", np.full(shape, 90, np.uint8))
+            save(tmp_path / f"data/{split}_masks/{name}.png", np.full(shape, label, np.uint8))
+    model = train_model(demo_config(tmp_path, data=data), overrides)
+    assert "unseen" in metrics_of(tmp_path / "run")["joint"]["absent_classes"]
+    for calibration in model.calibrations:
+        assert len(set(model.predict(scene(0, 0)[0], calibration).ravel()) - {7}) > 1
+        assert 7 not in model.predict(np.zeros((3, 3)), calibration)
+
+
+def test_mixed_sizes_share_compilations(demo):
+    model, image = demo[2], Image.fromarray(scene(1, 0)[0])
+    model.predict(image)
+    before = [function._cache_size() for function in _compiled()]
+    for size in ((50, 52), (131, 127), (700, 650), (3000, 3100)):
+        assert model.predict(image.resize(size)).shape == size[::-1]
+    assert [function._cache_size() for function in _compiled()] == before
+
+
+def test_predict_keeps_going_and_keeps_equal_stems_apart(demo, tmp_path, capsys):
+    _, run, model = demo
+    images = {
+        name: scene(1, i)[0] for i, name in enumerate(["a-2.png", "a.bmp", "a.png", "x/A.png"])
+    }
+    for name, image in images.items():
+        save(tmp_path / "in" / name, image)
+    save(tmp_path / "in/0 broken.jpg", "junk")
+    assert main(["predict", str(run), str(tmp_path / "in"), "--out", str(tmp_path / "out")]) == 2
+    assert "0 broken.jpg" in capsys.readouterr().err
+    for name, image in zip(["a-2", "a", "a-3", "A-4"], images.values(), strict=True):
+        np.testing.assert_array_equal(
+            Image.open(tmp_path / f"out/{name}.png"), model.predict(image)
+        )
+        assert (tmp_path / f"out/overlays/{name}.png").exists()
+    assert main(["predict", str(run), str(tmp_path / "in"), "--out", str(tmp_path / "in")]) == 2
+    np.testing.assert_array_equal(Image.open(tmp_path / "in/a.png"), images["a.png"])
+
+
+def test_evaluate_matches_classes_by_name(demo, tmp_path):
+    _, run, _ = demo
+    data = write_scenes(tmp_path, train=0) | {"root": "."}
+    data["classes"] = {name: CLASSES.index(name) for name in sorted(CLASSES)}
+    config = save(tmp_path / "other.yaml", json.dumps({"data": data}))
+    assert main(["evaluate", str(run), "--config", str(config)]) == 0
+    assert metrics_of(run / "evaluations/other") == metrics_of(run)
+    assert (run / "evaluations/other/report.html").exists()
+
+
+def test_help_needs_no_jax_and_bad_input_shows_no_traceback(tmp_path):
+    command = [sys.executable, "-X", "importtime", "-m", "jcseg_jax", "--help"]
+    imports = subprocess.run(command, capture_output=True, text=True, check=True).stderr
+    assert "argparse" in imports and " jax" not in imports and "numpy" not in imports
+    command = [sys.executable, "-m", "jcseg_jax.train", "--config", tmp_path / "none.yaml"]
+    failed = subprocess.run(command, capture_output=True, text=True)
+    assert (
+        failed.returncode == 2 and "none.yaml" in failed.stderr and "Traceback" not in failed.stderr
+    )

@@ -1,0 +1,147 @@
+"""Several devices and hosts against one device, and lowering for accelerators."""
+
+import json
+import os
+import socket
+import subprocess
+import sys
+import time
+from functools import partial
+
+import jax
+import numpy as np
+import pytest
+
+from jcseg_jax import Segmenter, train_model
+from jcseg_jax.calibration.planning import plan
+from jcseg_jax.calibration.propagation import push_down
+from jcseg_jax.calibration.rows import Rows, assemble
+from jcseg_jax.calibration.sweep import sweep_batch
+from jcseg_jax.config import CalibrationSettings
+from jcseg_jax.data.demo import scene
+from jcseg_jax.features.backbone import RegionBatch
+from jcseg_jax.features.describer import feature_maps, region_vectors
+from jcseg_jax.features.weights import ARCHITECTURES
+from jcseg_jax.svm.solver import solve
+from tests.helpers import demo_config, metrics_of, save
+
+# Tight, so that every layout finds the same minimum; small, so that mining runs.
+SVM = {"tolerance": 1e-7, "working_set": 200}
+
+
+def launch(folder, overrides, devices=1, **more):
+    config = save(folder / "c.yaml", json.dumps(demo_config(folder, svm=SVM, **more), default=str))
+    command = [
+        sys.executable,
+        "-m",
+        "jcseg_jax.train",
+        "--config",
+        config,
+        "--set",
+        "seed=0",
+        *overrides,
+    ]
+    environment = {
+        "JAX_NUM_CPU_DEVICES": str(devices),
+        "JAX_COMPILATION_CACHE_DIR": jax.config.jax_compilation_cache_dir,
+    }
+    return subprocess.Popen(command, env=os.environ | environment)
+
+
+def finish(processes):
+    try:
+        assert [process.wait(timeout=300) for process in processes] == [0] * len(processes)
+    finally:
+        for process in processes:
+            process.kill()
+
+
+def assert_like_one_device(folder, **more):
+    alone, loaded = (
+        train_model(demo_config(folder / "alone", svm=SVM, **more)),
+        Segmenter.load(folder / "run"),
+    )
+    for index in range(8):
+        image = scene(1, index)[0]
+        assert np.mean(alone.predict(image) == loaded.predict(image)) > 0.99
+    # An axis of the projection may point either way.
+    np.testing.assert_allclose(np.abs(loaded._svms), np.abs(alone._svms), atol=1e-3)
+    for name, expected in metrics_of(folder / "alone/run").items():
+        assert metrics_of(folder / "run")[name]["mean_iou"] == pytest.approx(
+            expected["mean_iou"], abs=0.01
+        )
+
+
+def test_four_devices(tmp_path):
+    finish([launch(tmp_path, [], devices=4)])
+    assert_like_one_device(tmp_path)
+
+
+@pytest.mark.parametrize("supervision", ["full", "weak"])
+def test_two_processes_resume_after_one_is_killed(tmp_path, supervision):
+    def start_both():
+        with socket.socket() as free:
+            free.bind(("127.0.0.1", 0))
+            address = f"127.0.0.1:{free.getsockname()[1]}"
+        both = [
+            f"distributed={{coordinator: '{address}', processes: 2, process: {i}}}"
+            for i in range(2)
+        ]
+        return [launch(tmp_path, [one], supervision=supervision) for one in both]
+
+    def features():
+        return {path: path.stat().st_mtime_ns for path in tmp_path.glob("cache/features/*/*.npz")}
+
+    done = {}
+    if supervision == "full":
+        processes, deadline = start_both(), time.monotonic() + 200
+        while not features() and time.monotonic() < deadline and processes[0].poll() is None:
+            time.sleep(0.05)
+        for process in reversed(processes):
+            process.kill()
+            process.wait()
+        done = features()
+        assert done and not (tmp_path / "run/model").exists()
+    finish(start_both())
+    assert done.items() <= features().items()
+    assert_like_one_device(tmp_path, supervision=supervision)
+
+
+def lowers(function, *arguments):
+    return jax.export.export(jax.jit(function), platforms=["cuda", "tpu"])(*arguments)
+
+
+@pytest.mark.parametrize("name", ["efficientnet_lite0", "alexnet", "vgg16"])
+def test_backbones_lower_for_accelerators(name):
+    weights, structure = jax.tree.flatten(ARCHITECTURES[name]())
+    weights = [jax.ShapeDtypeStruct(weight.shape, weight.dtype) for weight in weights]
+
+    def describe(weights, canvases, regions):
+        maps = feature_maps(structure, weights, canvases)
+        return region_vectors(structure, weights, None, maps, regions)
+
+    regions = RegionBatch(np.zeros((2, 8, 4), np.float32), np.zeros((2, 8, 8, 8), np.float32))
+    exported = lowers(describe, weights, np.zeros((2, 64, 64, 3), np.uint8), regions)
+    assert exported.out_avals[0].shape[:2] == (2, 8)
+    assert "DEFAULT" not in exported.mlir_module(), "a TPU would multiply in bfloat16"
+
+
+def test_the_solver_and_calibration_lower_for_accelerators():
+    ones = partial(np.ones, dtype=np.float32)
+    assert lowers(solve, ones((3, 5)), ones((9, 4)), ones((3, 9)), ones(3), ones(3)).out_avals[
+        0
+    ].shape == (3, 5)
+    assert lowers(push_down, np.zeros((2, 2, 8), np.int32), ones((2, 2, 8, 3))).out_avals[
+        0
+    ].shape == (2, 8, 3)
+    for rows in (
+        Rows(ones((4, 3)), labels=np.arange(4) % 3),
+        Rows(ones((4, 3)), tags=np.ones(3, bool)),
+    ):
+        assembly = assemble(partial(list, [rows]), 3, 100)
+        one = plan(CalibrationSettings(), assembly, "abc", dense=False, from_svms=True).experiment
+        batch = jax.tree.map(lambda leaf: np.stack([leaf, leaf]), one)
+        for exact in (False, True):
+            assert lowers(partial(sweep_batch, exact=exact), assembly.table, batch).out_avals[
+                0
+            ].shape == (2, 3)
