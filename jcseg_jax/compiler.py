@@ -30,7 +30,7 @@ def supported(options: tuple[tuple[str, Any], ...]) -> dict[str, Any]:
 
 def keep_compilations(cache: Path) -> None:
     """Turns on JAX's persistent compilation cache, unless the user has set it up."""
-    if jax.config.jax_compilation_cache_dir is not None:
+    if jax.config.values["jax_compilation_cache_dir"] is not None:
         return
     folder = cache / "compiled"
     try:

@@ -88,9 +88,9 @@ class DataSettings(Settings):
     encoding: str | None = None
     train: SplitSettings | None = None
     test: SplitSettings | None = None
-    holdout: float = Field(0.2, gt=0, lt=1)
+    holdout: float = Field(default=0.2, gt=0, lt=1)
     validation_fold: NonNegativeInt | None = None
-    scenes: int = Field(120, ge=2)
+    scenes: int = Field(default=120, ge=2)
 
     @property
     def folder(self) -> Path:
@@ -135,14 +135,14 @@ class RegionSettings(Settings):
     scale: PositiveFloat = 100.0
     sigma: NonNegativeFloat = 0.8
     min_size: PositiveInt = 100
-    max_side: int = Field(512, ge=16, le=2048)
+    max_side: int = Field(default=512, ge=16, le=2048)
 
 
 class FeatureSettings(Settings):
     backbone: str = "efficientnet_lite0"
     weights: Path | None = None
     zoom: PositiveFloat = 1.5
-    size: int | None = Field(None, ge=32, le=2048)
+    size: int | None = Field(default=None, ge=32, le=2048)
     dimensions: PositiveInt | None = 512
 
 
@@ -156,7 +156,7 @@ class SvmSettings(Settings):
     samples: Literal["purity", "paper"] = "purity"
     regularization: PositiveFloat = 100.0
     tolerance: PositiveFloat = 0.01
-    working_set: int = Field(40_000, ge=100)
+    working_set: int = Field(default=40_000, ge=100)
     rounds: NonNegativeInt | None = None
     self_training: bool = True
 
@@ -171,7 +171,7 @@ class CalibrationSettings(Settings):
     b_grid: Annotated[list[float], BeforeValidator(_grid), Field(min_length=1)] | None = None
     max_sweeps: PositiveInt = 50
     bootstraps: NonNegativeInt = 0
-    subset: float = Field(1.0, gt=0, le=1)
+    subset: float = Field(default=1.0, gt=0, le=1)
     seed: NonNegativeInt = 0
     memory_gb: PositiveFloat | None = None
 
@@ -219,7 +219,7 @@ class Config(Settings):
     supervision: Literal["full", "weak"] = "full"
     recipe: Literal["default", "accurate"] = "default"
     seed: NonNegativeInt = 0
-    memory_gb: float = Field(8.0, ge=2)
+    memory_gb: float = Field(default=8.0, ge=2)
     overwrite: bool = False
     save_scores: bool = False
     regions: RegionSettings = RegionSettings()
@@ -263,5 +263,5 @@ class SweepConfig(Settings):
     test_scores: Path | None = None
     overwrite: bool = False
     calibration: dict[str, Any] = {}
-    experiments: list[dict[str, Any]] = Field([{}], min_length=1)
+    experiments: list[dict[str, Any]] = Field(default=[{}], min_length=1)
     vary: dict[str, Annotated[list[Any], Field(min_length=1)]] = {}

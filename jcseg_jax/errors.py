@@ -11,7 +11,9 @@ class InputError(ValueError):
 def suggestion(word: str, choices: Iterable[str]) -> str:
     """A sentence that offers the nearest choice, or lists them."""
     options = list(choices)
-    nearest = difflib.get_close_matches(word, options, n=1)
+    nearest = difflib.get_close_matches(word, options, n=1) or difflib.get_close_matches(
+        word.casefold(), options, n=1
+    )
     if nearest:
         return f"Did you mean '{nearest[0]}'?"
     return f"Choose from: {abridged(options, 20)}."

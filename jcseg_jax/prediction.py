@@ -50,7 +50,7 @@ def predict_files(model: Segmenter, inputs: Sequence[Path], folder: Path) -> tup
 
 
 def _gather(inputs: Sequence[Path], output: Path) -> tuple[list[Path], list[str]]:
-    files, failures = {}, []
+    files, failures = dict[Path, Path](), []
     for path in inputs:
         found = find_files(path, IMAGE_TYPES) if path.is_dir() else [path]
         if path.is_dir() and path.resolve() in output.resolve().parents:

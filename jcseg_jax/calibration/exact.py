@@ -115,7 +115,9 @@ def _inside_bins(
     running = jnp.zeros_like(changes).at[order].set(_sums_within(group, changes[order]))
     after = edge_counts[bins, labels] + running
     before = after - changes
-    steps = loss.parts(*after.T, labels) - loss.parts(*before.T, labels)
+    steps = loss.parts(after[:, 0], after[:, 1], labels) - loss.parts(
+        before[:, 0], before[:, 1], labels
+    )
     losses = edge_losses[bins] + _sums_within(bins, steps[:, None])[:, 0]
     same_bin = (bins[:-1] == bins[1:]) & (bins[1:] < _BINS)
     return _pick(jnp.where(same_bin, losses[:-1], jnp.inf), position[:-1], position[1:], current)[0]

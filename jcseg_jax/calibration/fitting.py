@@ -55,7 +55,7 @@ def fit_calibrations(
     starts = [(one.experiment.a, one.experiment.b) for one in plans]
     ends = []
     for one, group in zip(plans, runs, strict=True):
-        a, b = np.mean([(run.a, run.b) for run in group], axis=0, dtype=np.float64)
+        a, b = np.array([(run.a, run.b) for run in group], np.float64).mean(axis=0)
         ends.append((a, b - a * one.centre))
     before, after = _count(source, assembly, plans, ends, layout)
 

@@ -13,7 +13,7 @@ from jcseg_jax.data import polygons
 from jcseg_jax.data.classes import class_index
 from jcseg_jax.data.dataset import Dataset
 from jcseg_jax.data.files import FileIndex, tidy
-from jcseg_jax.data.folder import LabelFinder, add_split
+from jcseg_jax.data.pairing import LabelFinder, add_split, label_key
 from jcseg_jax.errors import InputError
 
 
@@ -39,9 +39,8 @@ def load_coco(settings: DataSettings) -> Dataset:
         if split.labels is None:
             return None
         file = files[split.labels]
-        index = FileIndex((name, Path(name)) for name in file.images)
-        read = partial(_read, file, dataset.classes)
-        return lambda name: (path := index.find(name)) and partial(read, path.as_posix())
+        index = FileIndex((label_key(name), Path(name)) for name in file.images)
+        return LabelFinder(index, partial(_read, file, dataset.classes))
 
     for name, split in splits.items():
         # Splits often share one folder of images, and the JSON says which are whose.
@@ -68,8 +67,8 @@ def _parse(path: Path, encoding: str | None) -> _File:
         )
 
 
-def _read(file: _File, classes: list[str], name: str, shape: tuple[int, int]) -> np.ndarray:
-    labels = polygons.blank_labels(classes, shape)
+def _read(file: _File, classes: list[str], entry: Path, shape: tuple[int, int]) -> np.ndarray:
+    name, labels = entry.as_posix(), polygons.blank_labels(classes, shape)
     with polygons.parsing(file.path, f"COCO JSON for {name}"):
         image = file.images[name]
         polygons.check_same_size(file.path, name, (image.get("height"), image.get("width")), shape)

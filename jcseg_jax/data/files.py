@@ -1,5 +1,6 @@
 """Finding files in folders that people filled by hand."""
 
+import contextlib
 import unicodedata
 from collections import defaultdict
 from collections.abc import Collection, Iterable
@@ -29,6 +30,9 @@ def find_files(folder: Path, types: Collection[str]) -> list[Path]:
 
 def tidy(name: str) -> str:
     """A name without stray spaces, and with one spelling for accents (macOS uses another)."""
+    # Under an ASCII locale, file names arrive as escaped UTF-8 bytes.
+    with contextlib.suppress(UnicodeError):
+        name = name.encode("utf-8", "surrogateescape").decode()
     return " ".join(unicodedata.normalize("NFC", name).replace("\u200b", "").split())
 
 

@@ -16,7 +16,7 @@ from jcseg_jax.data import polygons
 from jcseg_jax.data.classes import class_index
 from jcseg_jax.data.dataset import VOID, Dataset
 from jcseg_jax.data.files import find_files, tidy
-from jcseg_jax.data.folder import LabelFinder, add_split, index_labels, label_key
+from jcseg_jax.data.pairing import LabelFinder, add_split, index_labels
 from jcseg_jax.errors import InputError
 
 _IGNORE = "__ignore__"
@@ -42,7 +42,7 @@ def load_labelme(settings: DataSettings) -> Dataset:
         index = index_labels(
             settings.folder / (split.labels or ""), settings.label_suffix, (".json",)
         )
-        return lambda name: (path := index.find(label_key(name))) and partial(read, path)
+        return LabelFinder(index, read)
 
     for name, split in splits.items():
         add_split(dataset, name, settings, split, finder)

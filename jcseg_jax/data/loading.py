@@ -54,6 +54,9 @@ def load_dataset(settings: DataSettings, cache: Path, seed: int) -> Dataset:
 
 def _hold_out(dataset: Dataset, settings: DataSettings, seed: int) -> None:
     examples = dataset.splits["train"]
+    if not examples:
+        dataset.splits["test"] = []
+        return
     count = max(1, round(settings.holdout * len(examples)))
     order = np.random.default_rng(seed).permutation(len(examples))
     held = set(np.roll(order, -count * (settings.validation_fold or 0))[:count].tolist())

@@ -4,6 +4,8 @@ Gives scikit-image's partition, except where edges tie: here ties go by position
 the same on every machine.
 """
 
+from typing import Any
+
 import numpy as np
 from jaxtyping import Int32, UInt8
 from numba import njit
@@ -66,7 +68,7 @@ def _sort(keys: np.ndarray) -> None:
 
 
 @njit(cache=True, nogil=True, inline="always")
-def _root(parent: np.ndarray, node: int) -> int:
+def _root(parent: np.ndarray, node: Any) -> int:
     while parent[node] != node:
         parent[node] = parent[parent[node]]
         node = parent[node]

@@ -57,6 +57,12 @@ def test_suffixes_and_lists_in_one_folder(tmp_path, check, suffix):
     assert [split["images"] for split in check.splits.values()] == [2, 1]
 
 
+def test_an_image_does_not_borrow_the_mask_of_its_namesake(tmp_path, check):
+    for path, content in (("i/x/0.png", PHOTO), ("i/y/0.png", PHOTO), ("m/x/0.png", MASK)):
+        save(tmp_path / path, content)
+    assert "would share the labels" in check(FOLDER)
+
+
 def test_every_problem_is_reported_in_one_pass(tmp_path, check):
     for name in "abcde":
         save(tmp_path / f"i/{name}.png", PHOTO)

@@ -1,0 +1,26 @@
+"""What any release saved must still open, and mean the same.
+
+The saved backbone has most of its weights set to zero, to keep the repository small.
+"""
+
+import json
+
+import numpy as np
+import pytest
+
+from jcseg_jax import Calibration, Segmenter, calibrator, model
+from tests.helpers import ROOT
+
+NEWEST = max(model.FORMAT_VERSION, calibrator.FORMAT_VERSION)
+
+
+@pytest.mark.parametrize("version", range(1, NEWEST + 1))
+def test_each_format_version_opens_and_predicts_as_it_did(version):
+    folder = ROOT / "tests" / "saved" / f"version_{version}"
+    segmenter, saved = Segmenter.load(folder), np.load(folder / "predictions.npz")
+    for name in ("uncalibrated", "platt", "joint"):
+        predicted = [segmenter.predict(image, name) for image in saved["images"]]
+        assert np.mean(predicted == saved[name]) > 0.99
+    calibration, written = Calibration.load(folder), json.loads((folder / "calibration.json").read_text())
+    for key in written.keys() - {"format_version"}:
+        np.testing.assert_array_equal(getattr(calibration, key), written[key])
