@@ -113,7 +113,7 @@ def brute_loss(images, predictions, objective):
     classes = images[0]["scores"].shape[-1]
     if "tags" in images[0]:
         truth = np.array([image["tags"] for image in images])
-        found = np.array([np.isin(np.arange(classes), labels) for labels in predictions])
+        found = np.array([np.bincount(own.ravel(), minlength=classes) for own in predictions]) > 0
         truth, wrong = truth[:, truth.any(axis=0)], (truth != found)[:, truth.any(axis=0)]
         if objective == "hamming":
             return (wrong / truth.sum(axis=0)).sum()

@@ -21,6 +21,9 @@ def test_each_format_version_opens_and_predicts_as_it_did(version):
     for name in ("uncalibrated", "platt", "joint"):
         predicted = [segmenter.predict(image, name) for image in saved["images"]]
         assert np.mean(predicted == saved[name]) > 0.99
-    calibration, written = Calibration.load(folder), json.loads((folder / "calibration.json").read_text())
+    calibration, written = (
+        Calibration.load(folder),
+        json.loads((folder / "calibration.json").read_text()),
+    )
     for key in written.keys() - {"format_version"}:
         np.testing.assert_array_equal(getattr(calibration, key), written[key])

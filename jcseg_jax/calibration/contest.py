@@ -2,8 +2,11 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
+
+_UNROLLED = 32
 
 
 class Best(NamedTuple):
@@ -50,12 +53,20 @@ class Line(NamedTuple):
     def count_wins(self, candidates: Array) -> Array:
         """At how many of the candidates each row is won. If they are sorted, that says at which."""
         count = jnp.zeros(self.scores.shape, jnp.int32)
-        if len(candidates) > 32:
+        if len(candidates) > _UNROLLED:
             return self.wins(candidates[:, None]).sum(axis=0, dtype=jnp.int32)
         # Unrolled, this fuses into a single pass over the rows.
         for index in range(len(candidates)):
             count += self.wins(candidates[index])
         return count
+
+    def sum_wins(self, candidates: Array, values: Array) -> Array:
+        """For each candidate, the sum of the values of the rows that are won."""
+        if len(candidates) > _UNROLLED:
+            return jax.lax.map(lambda at: jnp.where(self.wins(at), values, 0).sum(), candidates)
+        terms = [jnp.where(self.wins(candidates[i]), values, 0) for i in range(len(candidates))]
+        sums = jax.lax.reduce(terms, [0] * len(terms), lambda a, b: [*map(jnp.add, a, b)], (0,))
+        return jnp.stack(sums)
 
 
 class Events(NamedTuple):

@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jcseg_jax.calibration.objectives import HITS_ONLY
 from jcseg_jax.calibration.sweep import Experiment, sweep_batch
 from jcseg_jax.calibration.tables import Table
 from jcseg_jax.compiler import FOR_SWEEPS, supported
@@ -53,7 +54,9 @@ def descend(
         states = [experiments[i]._replace(a=results[i].a, b=results[i].b) for i in filled]
         return jax.tree.map(lambda *leaves: layout.replicate(np.stack(leaves)), *states)
 
-    compiled = _tuned_sweep().lower(table, batch_of([0]), exact=exact).compile()
+    used = {table.objectives[i] for one in experiments for i in np.flatnonzero(one.blend)}
+    hits_only = used <= set(HITS_ONLY)
+    compiled = _tuned_sweep().lower(table, batch_of([0]), exact, hits_only).compile()
 
     def work() -> None:
         while members := _take(waiting, width):
@@ -83,7 +86,7 @@ def descend(
 
 @cache
 def _tuned_sweep() -> Any:
-    return jax.jit(sweep_batch, static_argnames="exact", compiler_options=supported(FOR_SWEEPS))
+    return jax.jit(sweep_batch, static_argnums=(2, 3), compiler_options=supported(FOR_SWEEPS))
 
 
 def _take(waiting: deque[int], most: int) -> list[int]:

@@ -53,6 +53,8 @@ Objective = Callable[[Counts], Array]
 # The first of each kind is its default.
 PIXEL_OBJECTIVES: tuple[Objective, ...] = (class_accuracy, pixel_accuracy, mean_iou)
 TAG_OBJECTIVES: tuple[Objective, ...] = (balanced_hamming, hamming)
+# A grid search for these alone skips counting false alarms.
+HITS_ONLY: tuple[Objective, ...] = (class_accuracy, pixel_accuracy)
 
 
 class Loss(NamedTuple):

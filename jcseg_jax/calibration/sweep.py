@@ -40,20 +40,24 @@ class Sweep(NamedTuple):
     loss: Array
 
 
-def sweep_batch(table: Table, experiments: Experiment, exact: bool) -> Sweep:
+def sweep_batch(
+    table: Table, experiments: Experiment, exact: bool, hits_only: bool = False
+) -> Sweep:
     """One sweep for each experiment along the leading axis."""
     if len(experiments.a) > 1:
-        one = partial(_sweep, table, exact=exact, batch_axis="experiments")
+        one = partial(_sweep, table, exact=exact, hits_only=hits_only, batch_axis="experiments")
         return jax.vmap(one, axis_name="experiments")(experiments)
     # A batch of one is faster without the extra index that vmap gives to every scatter.
-    alone = _sweep(table, jax.tree.map(lambda leaf: leaf[0], experiments), exact, None)
+    alone = _sweep(table, jax.tree.map(lambda leaf: leaf[0], experiments), exact, hits_only, None)
     return jax.tree.map(lambda leaf: leaf[None], alone)
 
 
-def _sweep(table: Table, experiment: Experiment, exact: bool, batch_axis: str | None) -> Sweep:
+def _sweep(
+    table: Table, experiment: Experiment, exact: bool, hits_only: bool, batch_axis: str | None
+) -> Sweep:
     classes, rows = table.scores.shape
     labels = jnp.arange(classes, dtype=jnp.int16)
-    weights = experiment.image_weights
+    weights = table.weigh(experiment.image_weights)
     loss = Loss(table.objectives, experiment.blend, experiment.class_weights, *table.truth(weights))
     nobody = Best(jnp.full(rows, -jnp.inf), jnp.zeros(rows, jnp.int16))
 
@@ -62,7 +66,7 @@ def _sweep(table: Table, experiment: Experiment, exact: bool, batch_axis: str | 
     ) -> tuple[Array, Array, Array]:
         others = propose(table, line, stakes, loss, current, grid, batch_axis) if exact else grid
         candidates = jnp.sort(jnp.append(others, current))
-        losses = jax.vmap(loss.value)(*table.tally(line, stakes, candidates))
+        losses = jax.vmap(loss.value)(*table.tally(line, stakes, candidates, hits_only))
         now = jnp.where(candidates == current, losses, jnp.inf).min()
         # The grids need not contain the current value, so it stays unless it is beaten.
         losses = jnp.where(losses < now * (1 - _MIN_GAIN), losses, jnp.inf)

@@ -1,7 +1,7 @@
 """Training data as calibration sees it, and how hits and false alarms are counted on it.
 
 A row is a superpixel, or a pixel of dense scores. Counts are integers, so they do not depend on
-the order of summation, and with it on batching or sharding. `weights` says how often each image
+the order of summation, and with it on batching or sharding. Weights say how often each image
 counts. Padding rows belong to image 0, which does not exist and weighs nothing.
 """
 
@@ -17,6 +17,7 @@ from jcseg_jax.calibration.objectives import PIXEL_OBJECTIVES, TAG_OBJECTIVES, O
 _IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 # What a table computes once for a class and uses on both of its lines.
 Stakes = tuple[Array, ...]
+_LANES = 4
 
 
 def histogram(cells: Array, values: Array, size: int) -> Array:
@@ -24,8 +25,8 @@ def histogram(cells: Array, values: Array, size: int) -> Array:
 
 
 def extremes(cells: Array, values: Array, size: int) -> tuple[Array, Array]:
-    """The least and the greatest value in each cell; infinite where it is empty."""
-    empty = jnp.full(size, jnp.inf)
+    """The least and the greatest value in each cell; beyond all values where it is empty."""
+    empty = jnp.full(size, jnp.inf if values.dtype == jnp.float32 else 2**30, values.dtype)
     return empty.at[cells].min(values, **_IN_BOUNDS), (-empty).at[cells].max(values, **_IN_BOUNDS)
 
 
@@ -39,28 +40,41 @@ class PixelTable(NamedTuple):
     def objectives(self) -> tuple[Objective, ...]:
         return PIXEL_OBJECTIVES
 
+    def weigh(self, image_weights: Array) -> Array:
+        """The `weights` that the other methods take: here, one for each row."""
+        return image_weights.at[self.image].get(**_IN_BOUNDS)
+
     def truth(self, weights: Array) -> tuple[Array, Array]:
-        weight = weights.at[self.image].get(**_IN_BOUNDS)
-        truth = jax.lax.map(lambda pixels: jnp.sum(pixels * weight), self.pixels)
+        truth = jax.lax.map(lambda pixels: jnp.sum(pixels * weights), self.pixels)
         return truth, truth.sum()
 
     def stakes(self, label: Array, rival: Array, weights: Array) -> Stakes:
         """For each row: the class's pixels, the rival's pixels, and all pixels."""
         rivals = self.pixels.at[rival.astype(jnp.int32), jnp.arange(len(rival))].get(**_IN_BOUNDS)
-        weight = weights.at[self.image].get(**_IN_BOUNDS)
-        return self.pixels[label] * weight, rivals * weight, self.sizes * weight
+        return self.pixels[label] * weights, rivals * weights, self.sizes * weights
 
-    def tally(self, line: Line, stakes: Stakes, candidates: Array) -> tuple[Array, Array]:
+    def tally(
+        self, line: Line, stakes: Stakes, candidates: Array, hits_only: bool = False
+    ) -> tuple[Array, Array]:
         """(candidates, classes) hits and false alarms at each of the sorted candidates."""
         classes, bins = len(self.scores), len(candidates) + 1
         cells = (line.rising() * bins + line.count_wins(candidates)) * classes + line.rival.label
-        sums = jnp.stack([histogram(cells, stake, 2 * bins * classes) for stake in stakes])
-        at_least = jax.lax.cumsum(sums.reshape(3, 2, bins, classes), axis=2, reverse=True)
-        won = at_least[:, 0, 1:] + at_least[:, 1, :0:-1]
-        lost = at_least[:, :, 0].sum(axis=1, keepdims=True) - won
-        hits = lost[1].at[:, line.label].set(won[0].sum(axis=1))
-        predicted = lost[2].at[:, line.label].set(won[2].sum(axis=1))
-        return hits, predicted - hits
+        # Neighbouring rows often share a cell. In separate copies, their additions overlap.
+        cells = cells * _LANES + (jnp.arange(len(cells)) & (_LANES - 1))
+
+        def split(stake: Array) -> tuple[Array, Array]:
+            """What the class wins in all, and what each rival keeps."""
+            sums = histogram(cells, stake, 2 * bins * classes * _LANES)
+            sums = sums.reshape(2, bins, classes, _LANES).sum(axis=3)
+            at_least = jax.lax.cumsum(sums, axis=1, reverse=True)
+            won = at_least[0, 1:] + at_least[1, :0:-1]
+            return won.sum(axis=1), at_least[:, 0].sum(axis=0)[None] - won
+
+        hits = split(stakes[1])[1].at[:, line.label].set(line.sum_wins(candidates, stakes[0]))
+        if hits_only:
+            return hits, jnp.zeros_like(hits)
+        won, kept = split(stakes[2])
+        return hits, kept.at[:, line.label].set(won) - hits
 
     def events(self, line: Line, stakes: Stakes, switch: Array, rising: Array) -> Events:
         """A row that changes hands is one event for the class and one for its rival."""
@@ -82,6 +96,9 @@ class TagTable(NamedTuple):
     def objectives(self) -> tuple[Objective, ...]:
         return TAG_OBJECTIVES
 
+    def weigh(self, image_weights: Array) -> Array:
+        return image_weights
+
     def truth(self, weights: Array) -> tuple[Array, Array]:
         return jnp.sum(self.tags * weights[:, None], axis=0), weights.sum()
 
@@ -89,17 +106,19 @@ class TagTable(NamedTuple):
         """(images, classes): what predicting a class in an image adds to hits, and false alarms."""
         return self.tags * weights[:, None], ~self.tags * weights[:, None]
 
-    def tally(self, line: Line, stakes: Stakes, candidates: Array) -> tuple[Array, Array]:
+    def tally(
+        self, line: Line, stakes: Stakes, candidates: Array, hits_only: bool = False
+    ) -> tuple[Array, Array]:
         classes, count = len(self.scores), len(candidates)
         wins, rising = line.count_wins(candidates), line.rising()
         # Candidate k lies at k + 1/2, so a row changes hands at a whole number.
-        switch = jnp.where(rising, count - wins, wins).astype(jnp.float32)
+        switch = jnp.where(rising, count - wins, wins)
         since, until = self._absences(line, switch, rising)
         weight = stakes[0] + stakes[1]
         kind = (~self.tags * classes + jnp.arange(classes)[None]) * (count + 1)
 
         def passed(position: Array) -> Array:
-            cells = kind + jnp.clip(position, 0, count).astype(jnp.int32)
+            cells = kind + jnp.clip(position, 0, count)
             sums = histogram(cells.ravel(), weight.ravel(), 2 * classes * (count + 1))
             return jnp.cumsum(sums.reshape(2, classes, count + 1), axis=2)
 

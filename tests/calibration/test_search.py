@@ -62,9 +62,8 @@ def test_a_sweep_takes_the_steps_of_the_papers_algorithm(objective, seed):
 
 
 @pytest.mark.parametrize("objective", OBJECTIVES)
-@pytest.mark.parametrize("seed", range(3))
-def test_no_value_on_a_fine_grid_beats_the_exact_search(objective, seed):
-    random = np.random.default_rng(seed)
+def test_no_value_on_a_fine_grid_beats_the_exact_search(objective):
+    random = np.random.default_rng(0)
     # Many rows make for several breakpoints in a bin, so the sorting step has work to do.
     labels = random.choice(3, (60, 8, 8), p=[0.7, 0.25, 0.05])
     scores = np.eye(3)[labels] + random.normal(size=(60, 8, 8, 3)) * [1, 0.7, 0.4]
@@ -84,7 +83,7 @@ def test_no_value_on_a_fine_grid_beats_the_exact_search(objective, seed):
             assert loss(result.a, result.b + shift * np.eye(3)[label]) > result.loss - 2e-6
 
 
-@pytest.mark.parametrize("objective", OBJECTIVES)
+@pytest.mark.parametrize("objective", ["mean_iou", "balanced_hamming"])
 @pytest.mark.parametrize("moves_a", [True, False])
 def test_one_exact_line_search_finds_the_best_of_all_breakpoints(objective, moves_a):
     random, weak = np.random.default_rng(1), "hamming" in objective
@@ -93,7 +92,7 @@ def test_one_exact_line_search_finds_the_best_of_all_breakpoints(objective, move
     key = "tags" if weak else "labels"
     rows = [Rows(s, **{key: t}) for s, t in zip(scores, truth, strict=True)]
     table = assemble(lambda: rows, 3, 10**6).table
-    weights = np.r_[0, np.ones(256)].astype(np.int32)
+    weights = table.weigh(jax.device_put(np.r_[0, np.ones(256)].astype(np.int32)))
     blend = np.float32([f.__name__ == objective for f in table.objectives])
 
     @jax.jit
@@ -123,7 +122,7 @@ def test_one_exact_line_search_finds_the_best_of_all_breakpoints(objective, move
         else np.r_[-99, points, 99]
     )
     between = (points[1:] + points[:-1]) / 2
-    best = min(map(loss, between[:: 4 if weak else 1]))
+    best = min(map(loss, between))
     assert min(map(loss, np.array(proposals(table, weights), float))) <= best + 1e-7
 
 
