@@ -138,10 +138,16 @@ def backbone(describer: Describer, images: Sequence[np.ndarray]) -> Race:
 
 
 def svms(features: np.ndarray, targets: np.ndarray, strength: float, classes: np.ndarray) -> Race:
-    """Ours trains all classes. LinearSVC trains `classes`, and its time is scaled up to all."""
+    """Ours trains all classes. LinearSVC trains `classes`, and its time is scaled up to all.
+
+    Our default tolerance stops up to 1% short, so it is tightened to reach the same objective.
+    """
     settings = SvmSettings()
-    options = {"regularization": strength, "working_set": settings.working_set}
-    first = seconds(lambda: train_svms(features, targets, **options))
+    options = {"regularization": strength, "working_set": settings.working_set, "tolerance": 1e-3}
+    few = slice(2 * settings.working_set)
+    first, again = first_and_best(
+        lambda: train_svms(features[few], targets[few], **options | {"tolerance": 1}), 1
+    )
     began = time.perf_counter()
     ours = train_svms(features, targets, **options)
     own = time.perf_counter() - began
@@ -163,7 +169,11 @@ def svms(features: np.ndarray, targets: np.ndarray, strength: float, classes: np
     times, objectives = np.array(list(map_in_threads(liblinear, classes))).T
     excess = (ours.objectives[classes] / objectives - 1).max()
     evidence = require(excess < 1e-3, f"our objectives are at most {max(excess, 0):.3%} above its")
-    return Race(own, times.mean() * targets.shape[1] / cores(), max(first - own, 0), evidence)
+    peer = times.mean() * targets.shape[1] / cores()
+    # The rate of a pass over all rows, which is where most of the time goes.
+    one_pass = seconds(lambda: train_svms(features, targets, **options, start=ours.weights))
+    rate = 4 * features.size * targets.shape[1] / one_pass
+    return Race(own, peer, max(first - again, 0), evidence, rate * own)
 
 
 def calibration(rows: list[Rows], packed: paper_algorithm.Packed, truth: np.ndarray) -> Race:

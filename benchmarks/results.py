@@ -46,6 +46,9 @@ def ablations(runs: Runs) -> dict[str, Any]:
         "paper_samples": runs.train("paper_samples", "siftflow", "svm.samples=paper"),
         "paper_weak": runs.train("paper_weak", "siftflow_weak", *PAPERS_WEAK),
         "finetuned": runs.train("finetuned", "siftflow", f"finetune.steps={FINETUNE_STEPS}"),
+        "finetuned_iou": runs.train(
+            "finetuned_iou", "siftflow_iou", f"finetune.steps={FINETUNE_STEPS}"
+        ),
         "recalibrated": runs.train(
             "recalibrated", "siftflow", "calibration.objective=mean_iou", "save_scores=true"
         ),
