@@ -4,7 +4,8 @@ python -m benchmarks.softmax_head DATA      # DATA holds camvid/
 
 The head is trained with plain cross-entropy on the training split, over frozen EfficientNet-Lite0
 maps. Calibration, and the temperature of logit adjustment (Menon et al., ICLR 2021), are fitted on
-the validation split. Logits and labels are taken at every eighth pixel.
+the training and validation splits, and again on the validation split alone.
+Logits and labels are taken at every eighth pixel.
 """
 
 import argparse
@@ -88,30 +89,24 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path)
     root, backbone = parser.parse_args().data / "camvid", load_backbone()
-    kernel, bias, log_prior = train_head(read_split(root, "train", backbone))
-    validation, test = (
-        tuple(
-            map(
-                np.array,
-                zip(
-                    *[(f @ kernel + bias, y) for f, y in read_split(root, name, backbone)],
-                    strict=True,
-                ),
-            )
-        )
-        for name in ("val", "test")
-    )
-    plain = -np.ones(CLASSES)
+    splits = {name: read_split(root, name, backbone) for name in ("train", "val", "test")}
+    kernel, bias, log_prior = train_head(splits["train"])
+
+    def scored(*names: str) -> tuple[np.ndarray, np.ndarray]:
+        features, labels = zip(*(pair for name in names for pair in splits[name]), strict=True)
+        return np.array([own @ kernel + bias for own in features]), np.array(labels)
+
+    plain, test = -np.ones(CLASSES), scored("test")
     rows = {"argmax": (plain, 0 * plain)}
-    trials = [score(validation, plain, t * log_prior) for t in TEMPERATURES]
-    for metric in ("class_accuracy", "mean_iou"):
-        best = TEMPERATURES[np.argmax([trial[metric] for trial in trials])]
-        joint = calibrate(*validation, objective=metric)
-        rows[f"logit adjustment for {TITLES[metric]} (temperature {best:.2f})"] = (
-            plain,
-            best * log_prior,
-        )
-        rows[f"joint calibration for {TITLES[metric]}"] = joint.a, joint.b
+    for names in (("train", "val"), ("val",)):
+        fitted = scored(*names)
+        trials = [score(fitted, plain, t * log_prior) for t in TEMPERATURES]
+        for metric in ("class_accuracy", "mean_iou"):
+            best = TEMPERATURES[np.argmax([trial[metric] for trial in trials])]
+            joint = calibrate(*fitted, objective=metric, memory_gb=0.3)
+            title = f"for {TITLES[metric]}, on {' + '.join(names)}"
+            rows[f"logit adjustment {title} (temperature {best:.2f})"] = plain, best * log_prior
+            rows[f"joint calibration {title}"] = joint.a, joint.b
     print("| | " + " | ".join(TITLES[name] for name in PIXEL_METRICS) + " |\n" + "| --- " * 4 + "|")
     for name, parameters in rows.items():
         cells = [f"{100 * value:.1f}" for value in score(test, *parameters).values()]
