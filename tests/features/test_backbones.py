@@ -93,7 +93,9 @@ def test_the_papers_backbones_match_and_run_the_whole_pipeline(name, tmp_path):
         grid = peer.features[:-1](normalised(image))
         grids = torch.cat([roi_pool(grid, box) for box in BOXES])
     regions = RegionBatch(jax.device_put(BOXES / [64, 96, 64, 96]), None)
-    ours = jax.jit(lambda net: net.pool((net.maps(image)[0][0],), regions))(backbone)
+    ours = jax.jit(lambda net: net.pool((net.maps(jax.device_put(image))[0][0],), regions))(
+        backbone
+    )
     assert_close(ours, peer.classifier(grids.flatten(1)), 1e-4)
 
     features = {
