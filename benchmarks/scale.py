@@ -36,7 +36,7 @@ def labels_of(random: np.random.Generator, classes: int, count: int) -> np.ndarr
 
 
 def svm_pass(images: int, classes: int, folder: Path) -> float:
-    """One mining round, of which the time of the first pass over all rows is returned."""
+    """The time of the fastest pass over all rows in one mining round."""
     random, cache = np.random.default_rng(0), Cache(folder)
     labels, centres = (
         labels_of(random, classes, REGIONS),

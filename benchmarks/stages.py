@@ -19,7 +19,7 @@ from benchmarks.runs import ROOT, Runs, measure
 from jcseg_jax import Segmenter
 from jcseg_jax.calibration.fitting import fit_calibrations
 from jcseg_jax.calibration.rows import Rows
-from jcseg_jax.config import CalibrationSettings, Config
+from jcseg_jax.config import CalibrationSettings, Config, SvmSettings
 from jcseg_jax.config_files import load_config
 from jcseg_jax.data.loading import load_dataset
 from jcseg_jax.model import region_scores
@@ -73,7 +73,7 @@ def race_all(
     # Classes from rare to common, since LinearSVC's time depends on that.
     places = (np.arange(SAMPLE_CLASSES) + 0.5) * targets.shape[1] / SAMPLE_CLASSES
     classes = np.argsort((targets > 0).sum(axis=0))[places.astype(int)]
-    strength = Config.model_fields["svm"].default.regularization / np.sqrt(len(corpus.items))
+    strength = SvmSettings().regularization / np.sqrt(len(corpus.items))
     packed = pack(corpus, region_scores(features, model._svms))
     tags = np.array([item.facts.tags for item in corpus.items])
     weak_rows = [Rows(image.scores, tags=own) for image, own in zip(rows, tags, strict=True)]

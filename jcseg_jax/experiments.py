@@ -17,7 +17,7 @@ from jcseg_jax.config import CalibrationSettings, SweepConfig
 from jcseg_jax.config_files import validate
 from jcseg_jax.errors import InputError
 from jcseg_jax.evaluation import metrics
-from jcseg_jax.store.atomic import replacing, write_text
+from jcseg_jax.store.atomic import write_bytes, write_text
 
 _MAX_EXPERIMENTS = 100_000
 
@@ -44,8 +44,7 @@ class BatchResult:
         names = (
             metrics.PIXEL_METRICS if f"{prefix}mean_iou" in self.rows[0] else metrics.TAG_METRICS
         )
-        with replacing(Path(path)) as file:
-            file.write(trade_off(self.rows, prefix, names))
+        write_bytes(Path(path), trade_off(self.rows, prefix, names))
 
 
 def calibrate_batch(

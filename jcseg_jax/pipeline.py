@@ -21,7 +21,7 @@ from jcseg_jax.stages.finetuning import finetune
 from jcseg_jax.stages.regions import Item
 from jcseg_jax.stages.run import Run, start_run
 from jcseg_jax.stages.svms import fit_svms
-from jcseg_jax.store.atomic import replacing, write_json
+from jcseg_jax.store.atomic import write_bytes, write_json
 
 
 def train_model(
@@ -94,7 +94,6 @@ def evaluate_model(model: Segmenter, config: Config, folder: Path) -> None:
 def _publish(run: Run, results: dict[str, Any], files: dict[str, bytes], folder: Path) -> None:
     if run.layout.host == 0:
         for name, content in files.items():
-            with replacing(folder / name) as file:
-                file.write(content)
+            write_bytes(folder / name, content)
         write_json(folder / "metrics.json", {"test": results, "seconds": run.seconds})
         log.info(f"{format_table(results)}\nReport: {folder / 'report.html'}")
