@@ -9,7 +9,7 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from jcseg_jax.threads import cores, map_in_threads
+from jcseg_jax.runtime.threads import cores, map_in_threads
 
 
 def describe_machine() -> str:

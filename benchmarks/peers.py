@@ -16,17 +16,17 @@ from torch.nn.utils.fusion import fuse_conv_bn_eval
 from benchmarks import paper_algorithm
 from benchmarks.machine import first_and_best, seconds
 from jcseg_jax import selective_search
-from jcseg_jax.calibration.descent import descend
-from jcseg_jax.calibration.planning import plan
-from jcseg_jax.calibration.rows import Rows, assemble
-from jcseg_jax.config import CalibrationSettings, SvmSettings
+from jcseg_jax.calibration.search.assembly import Rows, assemble
+from jcseg_jax.calibration.search.descent import descend
+from jcseg_jax.calibration.search.planning import plan
+from jcseg_jax.config.settings import CalibrationSettings, SvmSettings
 from jcseg_jax.features.canvas import to_canvas
-from jcseg_jax.features.describer import Describer, _compiled
+from jcseg_jax.features.encoder import Describer, _compiled
 from jcseg_jax.features.weights import _packaged_file
 from jcseg_jax.regions import Forest
+from jcseg_jax.runtime.threads import cores, map_in_threads
 from jcseg_jax.svm.mining import train_svms
 from jcseg_jax.svm.samples import ground_truth_regions
-from jcseg_jax.threads import cores, map_in_threads
 
 
 class Race(NamedTuple):

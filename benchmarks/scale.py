@@ -15,14 +15,14 @@ import numpy as np
 
 from benchmarks.machine import describe_machine, seconds
 from benchmarks.runs import measure
-from jcseg_jax.calibration.fitting import fit_calibrations
-from jcseg_jax.calibration.rows import Rows
-from jcseg_jax.config import CalibrationSettings, SvmSettings
-from jcseg_jax.stages.calibrating import _SHARE_OF_MEMORY
-from jcseg_jax.stages.svms import _FOR_FEATURES
+from jcseg_jax.calibration.search.assembly import Rows
+from jcseg_jax.calibration.search.fitting import fit_calibrations
+from jcseg_jax.config.settings import CalibrationSettings, SvmSettings
 from jcseg_jax.store.cache import Cache
 from jcseg_jax.store.stacked import StackedRows
 from jcseg_jax.svm import mining
+from jcseg_jax.training.calibrating import _SHARE_OF_MEMORY
+from jcseg_jax.training.svms import _FOR_FEATURES
 
 IMAGES, REGIONS, SUPERPIXELS, DIMENSIONS = 2488, 274, 93, 512
 DISTINCT = 500  # images that are generated; the others repeat them

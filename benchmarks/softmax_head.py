@@ -17,9 +17,9 @@ import numpy as np
 import optax
 
 from jcseg_jax import calibrate, load_backbone
-from jcseg_jax.calibration.rows import Rows
+from jcseg_jax.calibration.measures import PIXEL_METRICS, TITLES, overall
+from jcseg_jax.calibration.search.assembly import Rows
 from jcseg_jax.data.images import read_image
-from jcseg_jax.evaluation.metrics import PIXEL_METRICS, TITLES, overall
 
 CLASSES, VOID, STRIDE = 11, 11, 8
 PIXELS_PER_IMAGE, STEPS, BATCH = 600, 3000, 512

@@ -17,18 +17,18 @@ import numpy as np
 from benchmarks import machine, paper_algorithm, peers
 from benchmarks.runs import ROOT, Runs, measure
 from jcseg_jax import Segmenter
-from jcseg_jax.calibration.fitting import fit_calibrations
-from jcseg_jax.calibration.rows import Rows
-from jcseg_jax.config import CalibrationSettings, Config, SvmSettings
-from jcseg_jax.config_files import load_config
+from jcseg_jax.calibration.search.assembly import Rows
+from jcseg_jax.calibration.search.fitting import fit_calibrations
+from jcseg_jax.config.files import load_config
+from jcseg_jax.config.settings import CalibrationSettings, Config, SvmSettings
 from jcseg_jax.data.loading import load_dataset
-from jcseg_jax.model import region_scores
-from jcseg_jax.stages.checking import check_data
-from jcseg_jax.stages.corpus import Corpus, prepare
-from jcseg_jax.stages.features import Extractor
-from jcseg_jax.stages.regions import Item
-from jcseg_jax.stages.run import start_run
-from jcseg_jax.stages.samples import targets_of
+from jcseg_jax.model.segmenter import region_scores
+from jcseg_jax.training.checking import check_data
+from jcseg_jax.training.features import Extractor
+from jcseg_jax.training.region_split import Corpus, prepare
+from jcseg_jax.training.regions import Item
+from jcseg_jax.training.run import start_run
+from jcseg_jax.training.samples import targets_of
 
 SAMPLE_IMAGES = 100
 SAMPLE_CLASSES = 4

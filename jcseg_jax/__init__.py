@@ -8,13 +8,14 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from jcseg_jax.calibrator import Calibration, calibrate
+    from jcseg_jax.calibration.batch import calibrate_batch
+    from jcseg_jax.calibration.calibration import Calibration
+    from jcseg_jax.calibration.single import calibrate
     from jcseg_jax.errors import InputError
-    from jcseg_jax.experiments import calibrate_batch
     from jcseg_jax.features.weights import load_backbone
-    from jcseg_jax.model import Segmenter
-    from jcseg_jax.pipeline import train_model
+    from jcseg_jax.model.segmenter import Segmenter
     from jcseg_jax.regions import selective_search
+    from jcseg_jax.training.pipeline import train_model
 
 __all__ = [
     "Calibration",
@@ -28,14 +29,14 @@ __all__ = [
 ]
 
 _HOMES = {
-    "Calibration": "calibrator",
+    "Calibration": "calibration.calibration",
     "InputError": "errors",
-    "Segmenter": "model",
-    "calibrate": "calibrator",
-    "calibrate_batch": "experiments",
+    "Segmenter": "model.segmenter",
+    "calibrate": "calibration.single",
+    "calibrate_batch": "calibration.batch",
     "load_backbone": "features.weights",
     "selective_search": "regions",
-    "train_model": "pipeline",
+    "train_model": "training.pipeline",
 }
 
 

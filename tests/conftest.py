@@ -21,7 +21,7 @@ def private_cache(tmp_path_factory):
     base = base.parent if os.environ.get("PYTEST_XDIST_WORKER") else base
     os.environ["XDG_CACHE_HOME"] = str(base / "user-cache")
     os.environ["no_proxy"] = "127.0.0.1"
-    from jcseg_jax.compiler import keep_compilations
+    from jcseg_jax.runtime.compiler import keep_compilations
 
     keep_compilations(base / "user-cache" / "jcseg-jax")
 

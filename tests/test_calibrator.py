@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 from jcseg_jax import Calibration, InputError, calibrate, calibrate_batch
-from jcseg_jax.calibration.descent import _tuned_sweep
-from jcseg_jax.calibration.rows import Rows, assemble
+from jcseg_jax.calibration.search.assembly import Rows, assemble
+from jcseg_jax.calibration.search.descent import _tuned_sweep
 from jcseg_jax.cli import main
 from tests.helpers import brute_labels, brute_loss, random_scores, save
 
@@ -115,7 +115,7 @@ def test_a_batch_compiles_its_sweep_once(monkeypatch):
             calls.append(1)
             return lower(*arguments, **options)
 
-    monkeypatch.setattr("jcseg_jax.calibration.descent._tuned_sweep", Counting)
+    monkeypatch.setattr("jcseg_jax.calibration.search.descent._tuned_sweep", Counting)
     calibrate_batch(
         random_scores(5, images=12), [{"a_start": -1 - i} for i in range(7)], search="grid"
     )

@@ -4,7 +4,7 @@ import nbformat
 import pytest
 from nbclient import NotebookClient
 
-from jcseg_jax import calibrator
+from jcseg_jax.calibration import single
 from jcseg_jax.regions import search
 from tests.helpers import ROOT
 
@@ -17,7 +17,7 @@ def test_a_notebook_runs_and_draws(name, tmp_path):
     assert any("image/png" in output.get("data", {}) for output in outputs)
 
 
-@pytest.mark.parametrize("module", [calibrator, search])
+@pytest.mark.parametrize("module", [single, search])
 def test_the_examples_in_docstrings(module):
     failed, attempted = doctest.testmod(module)
     assert attempted and not failed

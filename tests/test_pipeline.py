@@ -10,8 +10,8 @@ from PIL import Image
 from jcseg_jax import InputError, Segmenter, calibrate, train_model
 from jcseg_jax.cli import main
 from jcseg_jax.data.demo import CLASSES, scene
-from jcseg_jax.features.describer import Describer, _compiled
-from jcseg_jax.stages import svms
+from jcseg_jax.features.encoder import Describer, _compiled
+from jcseg_jax.training import svms
 from tests.helpers import brute_loss, demo_config, metrics_of, save, write_scenes
 
 

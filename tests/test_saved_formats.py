@@ -8,10 +8,12 @@ import json
 import numpy as np
 import pytest
 
-from jcseg_jax import Calibration, Segmenter, calibrator, model
+from jcseg_jax import Calibration, Segmenter
+from jcseg_jax.calibration.calibration import FORMAT_VERSION as CALIBRATION_VERSION
+from jcseg_jax.model.segmenter import FORMAT_VERSION as MODEL_VERSION
 from tests.helpers import ROOT
 
-NEWEST = max(model.FORMAT_VERSION, calibrator.FORMAT_VERSION)
+NEWEST = max(MODEL_VERSION, CALIBRATION_VERSION)
 
 
 @pytest.mark.parametrize("version", range(1, NEWEST + 1))

@@ -13,14 +13,14 @@ import numpy as np
 import pytest
 
 from jcseg_jax import Segmenter, train_model
-from jcseg_jax.calibration.planning import plan
 from jcseg_jax.calibration.propagation import push_down
-from jcseg_jax.calibration.rows import Rows, assemble
-from jcseg_jax.calibration.sweep import sweep_batch
-from jcseg_jax.config import CalibrationSettings
+from jcseg_jax.calibration.search.assembly import Rows, assemble
+from jcseg_jax.calibration.search.planning import plan
+from jcseg_jax.calibration.search.sweep import sweep_batch
+from jcseg_jax.config.settings import CalibrationSettings
 from jcseg_jax.data.demo import scene
 from jcseg_jax.features.backbone import RegionBatch
-from jcseg_jax.features.describer import feature_maps, region_vectors
+from jcseg_jax.features.encoder import feature_maps, region_vectors
 from jcseg_jax.features.weights import ARCHITECTURES
 from jcseg_jax.svm.solver import solve
 from tests.helpers import demo_config, metrics_of, save

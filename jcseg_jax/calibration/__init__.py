@@ -1,1 +1,1 @@
-"""Scores and a forest -> the sigmoid parameters (a, b) of each class."""
+"""Joint calibration of any model's scores."""

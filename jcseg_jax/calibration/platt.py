@@ -6,7 +6,7 @@ import numpy as np
 from scipy.optimize import minimize
 from scipy.special import expit
 
-from jcseg_jax.layout import THIS_HOST, Layout
+from jcseg_jax.runtime.devices import THIS_HOST, Layout
 
 # Scores are pooled in bins far narrower than an SVM's margin, so that they can be streamed.
 _BINS = 4096

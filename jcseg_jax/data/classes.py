@@ -3,12 +3,12 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from jcseg_jax.config import Code, DataSettings
+from jcseg_jax.config.settings import Code, DataSettings
+from jcseg_jax.config.text import read_text
 from jcseg_jax.data.dataset import VOID
 from jcseg_jax.data.files import tidy
 from jcseg_jax.data.masks import MaskReader
 from jcseg_jax.errors import InputError, suggestion
-from jcseg_jax.text import read_text
 
 
 def class_index(name: str, classes: Sequence[str]) -> int:

@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 from PIL import Image, ImageOps
 
+from jcseg_jax.config.limits import MAX_PIXELS
 from jcseg_jax.errors import InputError
-from jcseg_jax.limits import MAX_PIXELS
 
 _FORMATS = ("JPEG", "PNG", "BMP", "TIFF", "WEBP", "PPM", "GIF")
 # MAX_PIXELS is the limit that applies, and it is above Pillow's warning.

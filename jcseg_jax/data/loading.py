@@ -6,7 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from jcseg_jax.config import DataSettings
+from jcseg_jax.config.limits import MAX_CLASSES
+from jcseg_jax.config.settings import DataSettings
 from jcseg_jax.data.coco import load_coco
 from jcseg_jax.data.dataset import VOID, Dataset, Example
 from jcseg_jax.data.demo import load_demo
@@ -14,7 +15,6 @@ from jcseg_jax.data.folder import load_folder
 from jcseg_jax.data.labelme import load_labelme
 from jcseg_jax.data.siftflow import load_siftflow
 from jcseg_jax.errors import InputError, abridged
-from jcseg_jax.limits import MAX_CLASSES
 
 
 def list_dataset(settings: DataSettings, cache: Path) -> Dataset:

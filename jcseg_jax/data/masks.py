@@ -8,12 +8,12 @@ from pathlib import Path
 import numpy as np
 from PIL import Image, ImageOps
 
-from jcseg_jax.config import Code
+from jcseg_jax.config.settings import Code
+from jcseg_jax.config.text import read_text
 from jcseg_jax.data.dataset import VOID
 from jcseg_jax.data.images import check_size, opened
 from jcseg_jax.data.matlab import read_matlab
 from jcseg_jax.errors import InputError, abridged
-from jcseg_jax.text import read_text
 
 _MATLAB_NAMES = ("S", "LabelMap", "labels", "mask")
 

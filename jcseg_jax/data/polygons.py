@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 from PIL import Image, ImageDraw
 
-from jcseg_jax.config import DataSettings
+from jcseg_jax.config.settings import DataSettings
+from jcseg_jax.config.text import read_text
 from jcseg_jax.data.dataset import VOID
 from jcseg_jax.data.files import tidy
 from jcseg_jax.errors import InputError
-from jcseg_jax.text import read_text
 
 BACKGROUND = "background"
 

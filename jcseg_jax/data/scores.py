@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jcseg_jax.config.limits import MAX_CLASSES, MAX_PIXELS
 from jcseg_jax.errors import InputError, abridged
-from jcseg_jax.limits import MAX_CLASSES, MAX_PIXELS
 
 _KEYS = ("scores", "superpixels", "parents", "labels", "tags")
 # Beyond this, a * score overflows single precision.

@@ -8,9 +8,9 @@ import numpy as np
 
 from jcseg_jax.data.dataset import Dataset, Example
 from jcseg_jax.errors import InputError
-from jcseg_jax.progress import track
+from jcseg_jax.runtime.progress import track
+from jcseg_jax.runtime.threads import map_in_threads
 from jcseg_jax.store.cache import digest
-from jcseg_jax.threads import map_in_threads
 
 
 @dataclass(frozen=True)

@@ -6,9 +6,9 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
+from jcseg_jax.config.text import read_text
 from jcseg_jax.data.files import tidy
 from jcseg_jax.errors import InputError
-from jcseg_jax.text import read_text
 
 
 class TagRow(NamedTuple):

@@ -1,7 +1,5 @@
-"""The charts of the report and of sweeps, as PNG bytes."""
+"""The charts of the report, as PNG bytes."""
 
-import io
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,9 +8,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from jcseg_jax.evaluation.metrics import TITLES
+from jcseg_jax.calibration.plots import BLUE, to_png
 
-_COLOURS = {"uncalibrated": "#8a8f98", "platt": "#e69f00", "joint": "#0072b2"}
+_COLOURS = {"uncalibrated": "#8a8f98", "platt": "#e69f00", "joint": BLUE}
 _MOST_NAMED = 60
 
 
@@ -36,7 +34,7 @@ def accuracy_against_frequency(results: dict[str, dict[str, Any]]) -> bytes:
     if rows:
         axes.set_xscale("log")
     axes.legend(frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2)
-    return _png(figure)
+    return to_png(figure)
 
 
 def confusion_matrix(confusion: np.ndarray, classes: Sequence[str]) -> bytes:
@@ -50,7 +48,7 @@ def confusion_matrix(confusion: np.ndarray, classes: Sequence[str]) -> bytes:
         axes.set_xticks(range(len(names)), names, rotation=90, size=8, parse_math=False)
         axes.set_yticks(range(len(names)), names, size=8, parse_math=False)
     axes.set(xlabel="predicted", ylabel="true")
-    return _png(figure)
+    return to_png(figure)
 
 
 def loss_curve(losses: Sequence[float]) -> bytes:
@@ -58,20 +56,7 @@ def loss_curve(losses: Sequence[float]) -> bytes:
     axes.plot(losses, "o-", color=_COLOURS["joint"])
     axes.set(xlabel="sweep", ylabel="calibration loss on the training images")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-    return _png(figure)
-
-
-def trade_off(rows: Sequence[dict[str, Any]], prefix: str, metrics: Sequence[str]) -> bytes:
-    """The first metric against each of the others, with a point for each experiment."""
-    figure = Figure(figsize=(4.5 * (len(metrics) - 1), 3.8), layout="constrained")
-    first, *others = metrics
-    for axes, other in zip(figure.subplots(1, len(others), squeeze=False)[0], others, strict=True):
-        x, y = ([100 * row[prefix + name] for row in rows] for name in (other, first))
-        axes.scatter(x, y, 22, _COLOURS["joint"])
-        label = prefix.replace("_", " ")
-        axes.set(xlabel=f"{label}{TITLES[other]}, %", ylabel=f"{label}{TITLES[first]}, %")
-        axes.spines[["top", "right"]].set_visible(False)
-    return _png(figure)
+    return to_png(figure)
 
 
 def _figure(width: float, height: float) -> tuple[Figure, Axes]:
@@ -83,12 +68,3 @@ def _figure(width: float, height: float) -> tuple[Figure, Axes]:
 
 def _short(name: str) -> str:
     return name if len(name) <= 20 else name[:19] + "\N{HORIZONTAL ELLIPSIS}"
-
-
-def _png(figure: Figure) -> bytes:
-    buffer = io.BytesIO()
-    with warnings.catch_warnings():
-        # The report's table has the names that this font cannot draw.
-        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
-        figure.savefig(buffer, format="png", dpi=110)
-    return buffer.getvalue()

@@ -1,42 +1,13 @@
-"""Metrics from counts of shape (..., 3, classes): hits, false alarms and truth.
-
-Void pixels are in no count. A class with no truth is left out of every mean.
-"""
+"""A split's metrics with their intervals, and as a table."""
 
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-PIXEL_METRICS = ("class_accuracy", "pixel_accuracy", "mean_iou")
-TAG_METRICS = ("precision", "recall")
-TITLES = {
-    "class_accuracy": "class accuracy",
-    "pixel_accuracy": "pixel accuracy",
-    "mean_iou": "mean IoU",
-    "precision": "tag precision",
-    "recall": "tag recall",
-}
+from jcseg_jax.calibration.measures import TITLES, overall, per_class
+
 _RESAMPLES = 1000
-
-
-def per_class(counts: np.ndarray, tags: bool) -> dict[str, np.ndarray]:
-    hits, false_alarms, truth = np.moveaxis(counts, -2, 0)
-    if tags:
-        return {"precision": _ratio(hits, hits + false_alarms), "recall": _ratio(hits, truth)}
-    return {"accuracy": _ratio(hits, truth), "iou": _ratio(hits, truth + false_alarms)}
-
-
-def overall(counts: np.ndarray, tags: bool) -> dict[str, np.ndarray]:
-    hits, _, truth = np.moveaxis(counts, -2, 0)
-    means = {
-        name: _ratio((values * (truth > 0)).sum(axis=-1), (truth > 0).sum(axis=-1))
-        for name, values in per_class(counts, tags).items()
-    }
-    if tags:
-        return means
-    pixel_accuracy = _ratio(hits.sum(axis=-1), truth.sum(axis=-1))
-    return dict(zip(PIXEL_METRICS, (means["accuracy"], pixel_accuracy, means["iou"]), strict=True))
 
 
 def summarise(by_image: np.ndarray, classes: Sequence[str], tags: bool) -> dict[str, Any]:
@@ -77,7 +48,3 @@ def format_table(results: dict[str, dict[str, Any]]) -> str:
 def with_interval(metrics: dict[str, Any], name: str) -> str:
     low, high = metrics["intervals"][name]
     return f"{100 * metrics[name]:.1f} ({100 * low:.1f}-{100 * high:.1f})"
-
-
-def _ratio(part: np.ndarray, whole: np.ndarray) -> np.ndarray:
-    return part / np.maximum(whole, 1)

@@ -10,6 +10,7 @@ import jinja2
 import numpy as np
 from PIL import Image
 
+from jcseg_jax.calibration.measures import TITLES
 from jcseg_jax.evaluation import charts, metrics, pictures
 
 COLUMNS = ("photo", "truth", "uncalibrated", "joint")
@@ -57,7 +58,7 @@ def render_report(
         title=title,
         notes=notes,
         results=results,
-        titles=metrics.TITLES,
+        titles=TITLES,
         with_interval=metrics.with_interval,
         colours=dict(zip(classes, colours, strict=True)),
         columns=COLUMNS,

@@ -10,7 +10,7 @@ import optax
 from jaxtyping import Array, Bool
 
 from jcseg_jax.features.backbone import Backbone, RegionBatch
-from jcseg_jax.features.describer import project
+from jcseg_jax.features.encoder import project
 from jcseg_jax.features.projection import Projection
 
 REGIONS_PER_STEP = 64

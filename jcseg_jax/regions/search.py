@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from jcseg_jax.config.limits import MAX_SUPERPIXELS
 from jcseg_jax.errors import InputError
-from jcseg_jax.limits import MAX_SUPERPIXELS
 from jcseg_jax.regions.felzenszwalb import felzenszwalb
 from jcseg_jax.regions.forest import Forest, superpixel_boxes
 from jcseg_jax.regions.grouping import group, neighbours

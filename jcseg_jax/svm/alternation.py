@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jcseg_jax.layout import THIS_HOST, Layout
+from jcseg_jax.runtime.devices import THIS_HOST, Layout
 from jcseg_jax.svm.mining import Rows, Svms, score_blocks
 
 MAX_ROUNDS = 6

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int8
 
-from jcseg_jax.layout import THIS_HOST, Layout, pad
-from jcseg_jax.progress import Report, silent
+from jcseg_jax.runtime.devices import THIS_HOST, Layout, pad
+from jcseg_jax.runtime.progress import Report, silent
 from jcseg_jax.svm.solver import hinge_and_gradient, scores_of, solve
 
 BLOCK_ROWS = 4096

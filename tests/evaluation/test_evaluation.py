@@ -8,7 +8,8 @@ import pytest
 from PIL import Image
 from sklearn.metrics import accuracy_score, jaccard_score, recall_score
 
-from jcseg_jax.calibration.rows import Rows
+from jcseg_jax.calibration.measures import PIXEL_METRICS
+from jcseg_jax.calibration.search.assembly import Rows
 from jcseg_jax.evaluation import metrics, pictures
 from jcseg_jax.evaluation.report import Shown, render_report
 from tests.helpers import save
@@ -32,7 +33,7 @@ def test_metrics_are_scikit_learns_without_void_and_absent_classes():
         accuracy_score(*pair),
         jaccard_score(*pair, **present),
     )
-    for name, value in zip(metrics.PIXEL_METRICS, expected, strict=True):
+    for name, value in zip(PIXEL_METRICS, expected, strict=True):
         assert ours[name] == pytest.approx(value)
         assert ours["intervals"][name][0] < value < ours["intervals"][name][1]
     assert ours["absent_classes"] == ["absent"]

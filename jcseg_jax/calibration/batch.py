@@ -1,0 +1,125 @@
+"""Many calibrations of one set of scores, as a table."""
+
+import csv
+import io
+import itertools
+import json
+import os
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jcseg_jax.calibration import measures
+from jcseg_jax.calibration.calibration import Calibration, calibration_of
+from jcseg_jax.calibration.score_set import ScoreSet
+from jcseg_jax.config.files import validate
+from jcseg_jax.config.settings import CalibrationSettings, SweepConfig
+from jcseg_jax.errors import InputError
+from jcseg_jax.store.atomic import write_bytes, write_text
+
+_MAX_EXPERIMENTS = 100_000
+
+
+@dataclass(frozen=True)
+class BatchResult:
+    """`rows` has one dict for each experiment, ready for `pandas.DataFrame`."""
+
+    rows: list[dict[str, Any]]
+    calibrations: list[Calibration]
+
+    def to_csv(self, path: str | os.PathLike[str]) -> None:
+        text = io.StringIO()
+        writer = csv.DictWriter(text, list(self.rows[0]), lineterminator="\n")
+        writer.writeheader()
+        writer.writerows({key: _cell(value) for key, value in row.items()} for row in self.rows)
+        write_text(Path(path), text.getvalue())
+
+    def plot(self, path: str | os.PathLike[str]) -> None:
+        """Writes a PNG of class accuracy against the other metrics; on test scores if given."""
+        from jcseg_jax.calibration.plots import trade_off  # Matplotlib is slow to import.
+
+        prefix = "test_" if any(key.startswith("test_") for key in self.rows[0]) else ""
+        names = (
+            measures.PIXEL_METRICS if f"{prefix}mean_iou" in self.rows[0] else measures.TAG_METRICS
+        )
+        write_bytes(Path(path), trade_off(self.rows, prefix, names))
+
+
+def calibrate_batch(
+    scores: Any,
+    experiments: Iterable[Mapping[str, Any]],
+    *,
+    labels: Any = None,
+    tags: Any = None,
+    test_scores: Any = None,
+    **settings: Any,
+) -> BatchResult:
+    """Runs `calibrate` once for each experiment, in batches that share one compilation.
+
+    Args:
+        scores, labels, tags: As for `calibrate`.
+        experiments: Settings that differ, such as `[{"a_start": -3}, {"subset": 0.5}]`.
+        test_scores: A folder or dicts of held-out scores, for columns that start with `test_`.
+        **settings: Settings that the experiments share.
+    """
+    experiments = list(experiments)
+    checked = [
+        validate(CalibrationSettings, settings | dict(experiment), f"experiment {index}: ")
+        for index, experiment in enumerate(experiments)
+    ]
+    if len({one.memory_gb for one in checked}) != 1:
+        raise InputError("Expected at least one experiment, and one memory_gb for all of them.")
+    train = ScoreSet(scores, labels, tags)
+    test = None if test_scores is None else ScoreSet(test_scores)
+    if test and test.classes != train.classes:
+        raise InputError(f"test_scores: has {test.classes} classes, and scores {train.classes}.")
+    fits = train.fit(checked)
+
+    varied = dict.fromkeys(key for experiment in experiments for key in experiment)
+    rows = [
+        {"experiment": index}
+        | {key: getattr(one, key) for key in varied}
+        | {"initial_loss": fit.initial_loss, "loss": fit.loss, "sweeps": len(fit.losses) - 1}
+        | _columns("", fit.counts, train.weak)
+        for index, (one, fit) in enumerate(zip(checked, fits, strict=True))
+    ]
+    if test:
+        counts = sum(np.array([image.confusion(f.a, f.b) for f in fits]) for image in test.rows())
+        for row, own in zip(rows, np.asarray(counts), strict=True):
+            row |= _columns("test_", own, test.weak)
+    return BatchResult(rows, [calibration_of(fit) for fit in fits])
+
+
+def run_sweep(config: SweepConfig) -> BatchResult:
+    """Writes `sweep.csv`, `sweep.png` and each experiment's calibration."""
+    table = config.output / "sweep.csv"
+    if table.exists() and not config.overwrite:
+        raise InputError(f"{table}: already exists. Choose another output, or set overwrite=true.")
+    combinations = itertools.product(config.experiments, *config.vary.values())
+    experiments = [
+        experiment | dict(zip(config.vary, values, strict=True))
+        for experiment, *values in itertools.islice(combinations, _MAX_EXPERIMENTS + 1)
+    ]
+    if len(experiments) > _MAX_EXPERIMENTS:
+        raise InputError(f"vary: gives over {_MAX_EXPERIMENTS:,} experiments. Use fewer values.")
+    validate(CalibrationSettings, config.calibration, "calibration.")
+    result = calibrate_batch(
+        config.scores, experiments, test_scores=config.test_scores, **config.calibration
+    )
+    for index, calibration in enumerate(result.calibrations):
+        calibration.save(config.output / "calibrations" / f"{index}.json")
+    result.plot(config.output / "sweep.png")
+    result.to_csv(table)
+    return result
+
+
+def _columns(prefix: str, counts: np.ndarray, weak: bool) -> dict[str, float]:
+    return {prefix + name: float(value) for name, value in measures.overall(counts, weak).items()}
+
+
+def _cell(value: Any) -> Any:
+    # No cell is free text, so none can start a spreadsheet formula.
+    return json.dumps(value) if isinstance(value, list | dict) else value

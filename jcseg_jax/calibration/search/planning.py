@@ -1,0 +1,100 @@
+"""Settings -> the experiments that a sweep runs."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jcseg_jax.calibration.objectives import PIXEL_OBJECTIVES, TAG_OBJECTIVES
+from jcseg_jax.calibration.search.assembly import Assembly
+from jcseg_jax.calibration.search.sweep import Experiment
+from jcseg_jax.calibration.search.tables import TagTable
+from jcseg_jax.config.settings import CalibrationSettings
+from jcseg_jax.errors import InputError, suggestion
+
+PAPER_A_START = -7.0
+PAPER_A_GRID = np.linspace(-12, -2, 10)
+PAPER_B_GRID = np.linspace(-10, 10, 10)
+# The exact search lets a move this many times above or below its start.
+_EXACT_A_FACTOR = 4
+
+
+class Plan(NamedTuple):
+    exact: bool
+    centre: float  # subtracted from all scores, so that a and b act independently
+    experiment: Experiment  # of NumPy arrays
+    replicates: list[Experiment]  # what is run: the experiment, or its bootstrap samples
+
+
+def blend_of(settings: CalibrationSettings, weak: bool) -> np.ndarray:
+    """The weight of each objective; they sum to one."""
+    names = [objective.__name__ for objective in (TAG_OBJECTIVES if weak else PIXEL_OBJECTIVES)]
+    chosen = settings.objective or names[0]
+    weights = {chosen: 1.0} if isinstance(chosen, str) else chosen
+    for name in weights.keys() - names:
+        raise InputError(
+            f"calibration.objective: '{name}' is no objective for "
+            f"{'image tags' if weak else 'pixel labels'}. {suggestion(name, names)}"
+        )
+    blend = np.array([weights.get(name, 0) for name in names], np.float32)
+    return blend / blend.sum()
+
+
+def class_weights_of(settings: CalibrationSettings, classes: Sequence[str]) -> np.ndarray:
+    given = settings.class_weights or {}
+    if isinstance(given, dict):
+        named = {str(name): weight for name, weight in given.items()}
+        for name in named.keys() - classes:
+            raise InputError(
+                f"calibration.class_weights: there is no class '{name}'. "
+                + suggestion(name, classes)
+            )
+        given = [named.get(name, 1.0) for name in classes]
+    if len(given) != len(classes) or not any(given):
+        raise InputError(
+            f"calibration.class_weights: expected {len(classes)} weights, not all zero; "
+            f"got {given}."
+        )
+    return np.array(given, np.float32)
+
+
+def plan(
+    settings: CalibrationSettings,
+    assembly: Assembly,
+    classes: Sequence[str],
+    *,
+    dense: bool,
+    from_svms: bool,
+) -> Plan:
+    """Fills in what the settings leave open.
+
+    The paper's values suit SVM scores. For other scores they are scaled to match, unless the
+    paper's search is asked for by name.
+    """
+    gridded = settings.a_grid is not None or settings.b_grid is not None
+    exact = settings.search == "exact" or (settings.search is None and dense and not gridded)
+    as_paper = not exact and (from_svms or gridded or settings.search == "grid")
+    unit = 1.0 if as_paper else assembly.spread
+    a_start = settings.a_start or PAPER_A_START / unit
+    a_range = a_start * np.array([_EXACT_A_FACTOR, 1 / _EXACT_A_FACTOR])
+    a_grid = settings.a_grid or (a_range if exact else PAPER_A_GRID / unit)
+
+    random = np.random.default_rng(settings.seed)
+    numbers = np.sort(assembly.images)
+    used = random.permutation(numbers)[: max(1, round(settings.subset * len(numbers)))]
+
+    def weights_of(drawn: np.ndarray) -> np.ndarray:
+        return np.bincount(drawn, minlength=numbers[-1] + 1).astype(np.int32)
+
+    fields = (
+        np.full(len(classes), a_start, np.float32),
+        np.full(len(classes), settings.b_start or 0, np.float32),
+        np.sort(np.asarray(a_grid, np.float32)),
+        np.sort(np.asarray(settings.b_grid or PAPER_B_GRID, np.float32)),
+        blend_of(settings, isinstance(assembly.table, TagTable)),
+        class_weights_of(settings, classes),
+    )
+    samples = [random.choice(used, len(used)) for _ in range(settings.bootstraps)]
+    experiment, *replicates = (Experiment(*fields, weights_of(s)) for s in [used, *samples])
+    centre = 0.0 if as_paper else assembly.centre
+    return Plan(exact, centre, experiment, replicates or [experiment])

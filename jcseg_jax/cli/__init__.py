@@ -1,0 +1,60 @@
+"""The `jcseg` command. Each subcommand imports what it needs, so `--help` is instant."""
+
+import argparse
+import io
+import logging
+import sys
+from collections.abc import Sequence
+
+from jcseg_jax.cli import calibrate, check, download, evaluate, predict, sweep, train
+from jcseg_jax.errors import InputError
+
+_COMMANDS = (train, check, predict, evaluate, calibrate, sweep, download)
+_BAD_INPUT = 2
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    options = _parser().parse_args(arguments)
+    _show_log()
+    try:
+        options.run(options)
+    except InputError as error:
+        print(f"error: {error}", file=sys.stderr)
+        return _BAD_INPUT
+    except OSError as error:
+        place = f"{error.filename}: " if error.filename else ""
+        fix = "Check the path, its permissions and the free space, then run the command again."
+        print(f"error: {place}{error.strerror or error}. {fix}", file=sys.stderr)
+        return _BAD_INPUT
+    except KeyboardInterrupt:
+        print("Interrupted. Finished work is cached: run the command again.", file=sys.stderr)
+        return 130
+    return 0
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="jcseg", description="Region-based semantic segmentation with joint calibration."
+    )
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    for module in _COMMANDS:
+        name, summary = module.__name__.rpartition(".")[2], module.run.__doc__
+        command = commands.add_parser(name, help=summary, description=summary)
+        command.set_defaults(run=module.run)
+        module.add_arguments(command)
+    return parser
+
+
+def _show_log() -> None:
+    """Results go to standard output, and warnings to standard error."""
+    results, warnings = logging.StreamHandler(sys.stdout), logging.StreamHandler(sys.stderr)
+    results.addFilter(lambda record: record.levelno < logging.WARNING)
+    warnings.setLevel(logging.WARNING)
+    warnings.setFormatter(logging.Formatter("note: %(message)s"))
+    log = logging.getLogger("jcseg")
+    log.handlers, log.propagate = [results, warnings], False
+    log.setLevel(logging.INFO)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A class or file name must not stop a run on a console that cannot show it.
+        sys.stdout.reconfigure(errors="backslashreplace")

@@ -1,0 +1,36 @@
+"""`jcseg calibrate`."""
+
+import argparse
+from pathlib import Path
+
+from jcseg_jax.cli.shared import add_out, add_set, keep_compilations
+from jcseg_jax.errors import InputError
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_out(parser)
+    add_set(parser)
+    parser.add_argument(
+        "scores", type=Path, metavar="SCORES", help="a folder with one .npz file for each image"
+    )
+
+
+def run(options: argparse.Namespace) -> None:
+    """Calibrate any model's saved scores."""
+    from jcseg_jax.calibration.calibration import FILE_NAME
+    from jcseg_jax.calibration.single import calibrate
+    from jcseg_jax.config.files import load_settings
+    from jcseg_jax.config.settings import CalibrateConfig
+
+    config, target = load_settings(CalibrateConfig, {}, options.set), options.out / FILE_NAME
+    if target.exists() and not config.overwrite:
+        raise InputError(
+            f"{target}: already exists. Choose another --out, or --set overwrite=true."
+        )
+    options.out.mkdir(parents=True, exist_ok=True)
+    keep_compilations()
+    result = calibrate(options.scores, **config.calibration.model_dump(exclude_unset=True))
+    result.save(target)
+    print(
+        f"Loss {result.initial_loss:.4f} -> {result.loss:.4f} in {result.sweeps} sweeps: {target}"
+    )

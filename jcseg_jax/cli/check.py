@@ -1,0 +1,31 @@
+"""`jcseg check`."""
+
+import argparse
+import json
+import sys
+
+from jcseg_jax.cli.shared import add_config, add_set
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_config(parser)
+    add_set(parser)
+    parser.add_argument("--json", action="store_true", help="print JSON")
+
+
+def run(options: argparse.Namespace) -> None:
+    """Report every problem in the data, and the class frequencies."""
+    from jcseg_jax.config.files import load_config
+    from jcseg_jax.data import survey
+    from jcseg_jax.data.loading import load_dataset
+    from jcseg_jax.store.cache import default_directory
+
+    config = load_config(options.config, options.set)
+    dataset = load_dataset(config.data, config.cache or default_directory(), config.seed)
+    splits, weak = survey.survey(dataset), config.supervision == "weak"
+    survey.review_training(dataset, survey.presence(dataset, splits["train"], weak), weak)
+    counts = {name: survey.frequencies(dataset.classes, facts) for name, facts in splits.items()}
+    print(json.dumps(counts, indent=2) if options.json else survey.format_frequencies(counts))
+    for note in dataset.notes:
+        print(f"note: {note}", file=sys.stderr)
+    survey.refuse_problems(dataset, most=None)

@@ -1,0 +1,34 @@
+"""Arguments and steps that several commands have."""
+
+import argparse
+from pathlib import Path
+
+
+def add_run(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("model", type=Path, metavar="RUN", help="a run's output folder")
+
+
+def add_config(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--config", type=Path, required=True, metavar="FILE", help="YAML")
+
+
+def add_out(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--out", type=Path, required=True, metavar="DIR", help="for results")
+
+
+def add_set(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--set",
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="KEY=VALUE",
+        help="change a setting, as in calibration.objective=mean_iou",
+    )
+
+
+def keep_compilations() -> None:
+    from jcseg_jax.runtime import compiler
+    from jcseg_jax.store.cache import default_directory
+
+    compiler.keep_compilations(default_directory())

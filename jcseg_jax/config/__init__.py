@@ -1,0 +1,1 @@
+"""Settings, and the text files that they come from."""

@@ -1,0 +1,155 @@
+"""YAML files and `--set` overrides -> checked settings, with errors that name the key."""
+
+import os
+import re
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, TypeVar, get_args
+
+import yaml
+from pydantic import ValidationError
+
+from jcseg_jax.config.settings import Config, Settings
+from jcseg_jax.config.text import read_text
+from jcseg_jax.errors import InputError, suggestion
+
+Kind = TypeVar("Kind", bound=Settings)
+# Keys that hold paths. A split's own paths are relative to data.root instead.
+_PATH_KEYS = ("output", "cache", "data.root", "features.weights", "scores", "test_scores")
+
+
+class _Loader(yaml.SafeLoader):
+    """Leaves scalars as text for the settings to type, so `no` is a name and `1e-3` a number."""
+
+    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
+        seen = set()
+        for key, _ in node.value:
+            if str(key.value) in seen:
+                raise yaml.MarkedYAMLError(
+                    None, None, f"'{key.value}' is set twice", key.start_mark
+                )
+            seen.add(str(key.value))
+        return super().construct_mapping(node, deep)
+
+
+_Loader.yaml_implicit_resolvers = {}
+_Loader.add_implicit_resolver("tag:yaml.org,2002:null", re.compile(r"^(~|null|)$"), ["~", "n", ""])
+_Loader.add_implicit_resolver("tag:yaml.org,2002:merge", re.compile("^<<$"), ["<"])
+
+
+def load_config(
+    source: str | os.PathLike[str] | Mapping[str, Any] | Config, overrides: Sequence[str] = ()
+) -> Config:
+    """Settings from a YAML file or a dict, changed by `KEY=VALUE` overrides.
+
+    Paths in a file are relative to that file; all others are relative to the working directory.
+    """
+    if isinstance(source, Config):
+        if not overrides:
+            return source
+        source = source.model_dump(exclude_unset=True)
+    return load_settings(Config, source, overrides)
+
+
+def load_settings(
+    kind: type[Kind], source: str | os.PathLike[str] | Mapping[str, Any], overrides: Sequence[str]
+) -> Kind:
+    if isinstance(source, Mapping):
+        values, origin, base = _copy(source), "", Path.cwd()
+    else:
+        path = Path(source)
+        values, origin, base = _parse(read_text(path), str(path)), f"{path}: ", path.parent
+        if not isinstance(values, dict):
+            raise InputError(f"{path}: expected lines of `key: value`. See docs/configuration.md.")
+    if isinstance(values.get("data"), dict):
+        values["data"]["root"] = values["data"].get("root") or "."
+    _anchor_paths(values, base)
+    apply_overrides(values, overrides)
+    _anchor_paths(values, Path.cwd())
+    return validate(kind, values, origin)
+
+
+def apply_overrides(values: dict[str, Any], overrides: Sequence[str]) -> None:
+    for override in overrides:
+        key, equals, text = (part.strip() for part in override.partition("="))
+        if not equals or not key:
+            raise InputError(f"--set {override}: expected KEY=VALUE, as in svm.samples=paper.")
+        *sections, last = key.split(".")
+        target = values
+        for section in sections:
+            if not isinstance(target.get(section), dict):
+                target[section] = {}
+            target = target[section]
+        literal = key in _PATH_KEYS and text not in ("", "null")
+        target[last] = text if literal else _parse(text, f"--set {key}")
+
+
+def validate(kind: type[Kind], values: Mapping[str, Any], origin: str = "") -> Kind:
+    """Checked settings. `origin` goes in front of the key in an error."""
+    sections = {name for name in kind.model_fields if _section_type(kind, name)}
+    values = {
+        key: value for key, value in values.items() if value is not None or key not in sections
+    }
+    try:
+        return kind.model_validate(values)
+    except ValidationError as error:
+        lines = dict.fromkeys(origin + _explain(kind, detail) for detail in error.errors())
+        raise InputError("\n".join(lines)) from None
+
+
+def _explain(kind: type[Settings], detail: Any) -> str:
+    # Pydantic adds the names of a union's members to the place.
+    place = [str(part) for part in detail["loc"] if "[" not in str(part)]
+    key = ".".join(place) or "config"
+    if detail["type"] == "extra_forbidden":
+        for section in place[:-1]:
+            kind = _section_type(kind, section) or kind
+        return f"{key}: is not a setting. {suggestion(place[-1], kind.model_fields)}"
+    if detail["type"] == "missing":
+        return f"{key}: is missing. Add it."
+    if detail["type"] == "literal_error":
+        choices = re.findall("'(.*?)'", detail["ctx"]["expected"])
+        return f"{key}: cannot be {detail['input']!r}. {suggestion(str(detail['input']), choices)}"
+    if detail["type"] == "model_type":
+        return f"{key}: expected indented `key: value` lines, got {detail['input']!r}."
+    got = "" if isinstance(detail["input"], dict) else f" (got {str(detail['input'])[:80]})"
+    return f"{key}: {detail['msg'].removeprefix('Value error, ')}{got}."
+
+
+def _section_type(kind: type[Settings], name: str) -> type[Settings] | None:
+    annotation = kind.model_fields[name].annotation
+    options = (annotation, *get_args(annotation))
+    return next((o for o in options if isinstance(o, type) and issubclass(o, Settings)), None)
+
+
+def _parse(text: str, origin: str) -> Any:
+    text = text.replace("\N{NO-BREAK SPACE}", " ").expandtabs(4)
+    try:
+        return yaml.load(text, _Loader)
+    except (yaml.YAMLError, RecursionError) as error:
+        mark = getattr(error, "problem_mark", None)
+        raise InputError(
+            f"{origin}{f', line {mark.line + 1}' if mark else ''}: is not valid YAML "
+            f"({getattr(error, 'problem', error)}). Check the indentation and brackets, and write "
+            "Windows paths without double quotes."
+        ) from None
+
+
+def _anchor_paths(values: dict[str, Any], base: Path) -> None:
+    for key in _PATH_KEYS:
+        section, _, name = key.rpartition(".")
+        holder = values.get(section) if section else values
+        if isinstance(holder, dict) and isinstance(holder.get(name), str | os.PathLike):
+            holder[name] = Path(os.path.abspath(base / _portable(holder[name]).expanduser()))
+    data = values.get("data")
+    for split in (data.get("train"), data.get("test")) if isinstance(data, dict) else ():
+        if isinstance(split, dict):
+            split |= {key: _portable(path) for key, path in split.items() if isinstance(path, str)}
+
+
+def _portable(path: str | os.PathLike[str]) -> Path:
+    return Path(path.replace("\\", "/") if isinstance(path, str) else path)
+
+
+def _copy(value: Any) -> Any:
+    return {k: _copy(v) for k, v in value.items()} if isinstance(value, Mapping) else value

@@ -1,0 +1,1 @@
+"""The trained model: its scores, its labels and its saved form."""

@@ -1,0 +1,1 @@
+"""Devices, compiler options, threads and progress."""

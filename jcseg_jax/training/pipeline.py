@@ -1,0 +1,99 @@
+"""The stages in order."""
+
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from jcseg_jax.config.files import load_config
+from jcseg_jax.config.settings import Config
+from jcseg_jax.data.loading import load_dataset, load_test_split
+from jcseg_jax.evaluation.metrics import format_table
+from jcseg_jax.features.weights import load_backbone
+from jcseg_jax.model.segmenter import Segmenter
+from jcseg_jax.runtime.progress import log
+from jcseg_jax.store.atomic import write_bytes, write_json
+from jcseg_jax.training.calibrating import calibrate_model, save_scores
+from jcseg_jax.training.checking import check_data, check_output
+from jcseg_jax.training.evaluating import evaluate
+from jcseg_jax.training.features import Extractor, fit_describer
+from jcseg_jax.training.finetuning import finetune
+from jcseg_jax.training.region_split import prepare
+from jcseg_jax.training.regions import Item
+from jcseg_jax.training.run import Run, start_run
+from jcseg_jax.training.svms import fit_svms
+
+
+def train_model(
+    config: str | os.PathLike[str] | Mapping[str, Any] | Config, overrides: Sequence[str] = ()
+) -> Segmenter:
+    """Trains, calibrates, saves and evaluates a model, as `jcseg train` does.
+
+    Args:
+        config: A YAML file, or a dict with the same keys.
+        overrides: `KEY=VALUE` texts, as for `--set`.
+    """
+    config = load_config(config, overrides)
+    run = start_run(config)
+    with run.timed("check"):
+        check_output(run)
+        dataset = load_dataset(config.data, run.cache.root, config.seed)
+        backbone = load_backbone(
+            config.features.backbone, config.features.weights, cache=run.cache.root
+        )
+        items = {
+            split: [Item(fact, config.regions, run.cache) for fact in facts]
+            for split, facts in check_data(run, dataset).items()
+        }
+    with run.timed("projection"):
+        describer = fit_describer(run, backbone, items["train"])
+    if config.finetune.steps:
+        with run.timed("finetune"):
+            describer = fit_describer(run, finetune(run, describer, items["train"]), items["train"])
+    with run.timed("features"):
+        extractor = Extractor(describer)
+        corpora = {split: prepare(own, extractor, split) for split, own in items.items()}
+    with run.timed("svm"):
+        svms = fit_svms(run, corpora["train"])
+    with run.timed("calibration"):
+        calibrations = calibrate_model(run, corpora["train"], svms, dataset.classes)
+    model = Segmenter(
+        dataset.classes,
+        calibrations,
+        config.regions,
+        config.features.backbone,
+        describer,
+        svms["weights"],
+    )
+    with run.timed("evaluation"):
+        results, files = evaluate(run, model, corpora["test"], config.output.name, dataset.notes)
+    with run.timed("save"):
+        for split, corpus in corpora.items() if config.save_scores else ():
+            save_scores(run, corpus, svms["weights"], split)
+        # So late that a run that was killed has no model, and can simply be started again.
+        if run.layout.host == 0:
+            model.save(config.output, overwrite=config.overwrite)
+            write_json(config.output / "config.json", config.model_dump(mode="json"))
+    _publish(run, results, files, config.output)
+    return model
+
+
+def evaluate_model(model: Segmenter, config: Config, folder: Path) -> None:
+    """Writes a saved model's metrics and report on the config's test split."""
+    run = start_run(config)
+    with run.timed("check"):
+        dataset = load_test_split(config.data, run.cache.root, config.seed, model.classes)
+        items = [Item(fact, model._regions, run.cache) for fact in check_data(run, dataset)["test"]]
+    with run.timed("features"):
+        corpus = prepare(items, Extractor(model._describer), "test")
+    with run.timed("evaluation"):
+        results, files = evaluate(run, model, corpus, folder.name, dataset.notes)
+    _publish(run, results, files, folder)
+
+
+def _publish(run: Run, results: dict[str, Any], files: dict[str, bytes], folder: Path) -> None:
+    if run.layout.host == 0:
+        for name, content in files.items():
+            write_bytes(folder / name, content)
+        write_json(folder / "metrics.json", {"test": results, "seconds": run.seconds})
+        log.info(f"{format_table(results)}\nReport: {folder / 'report.html'}")

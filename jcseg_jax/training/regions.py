@@ -1,0 +1,75 @@
+"""Each image's regions, and its labels counted on them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from jcseg_jax.config.settings import RegionSettings
+from jcseg_jax.data.images import resize_labels, shrink_image, shrunk_shape
+from jcseg_jax.data.survey import Facts
+from jcseg_jax.errors import InputError
+from jcseg_jax.model.segmenter import find_regions
+from jcseg_jax.regions import Forest
+from jcseg_jax.store.cache import Arrays, Cache, digest
+
+
+@dataclass(frozen=True, eq=False)
+class Item:
+    """One image. Its pixels and regions are read when needed, and not kept."""
+
+    facts: Facts
+    settings: RegionSettings
+    cache: Cache
+
+    @property
+    def key(self) -> str:
+        return digest(self.facts.digest, self.settings.model_dump())
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The working size."""
+        return shrunk_shape(self.facts.shape, self.settings.max_side)
+
+    def image(self) -> np.ndarray:
+        """At the working size."""
+        return shrink_image(self.facts.example.read_image(), self.settings.max_side)
+
+    def labels(self) -> np.ndarray | None:
+        """At the full size."""
+        read = self.facts.example.read_labels
+        return read(self.facts.shape) if read else None
+
+    def forest(self, image: np.ndarray | None = None) -> Forest:
+        def compute() -> Arrays:
+            try:
+                forest = find_regions(self.image() if image is None else image, self.settings)
+            except InputError as error:
+                raise InputError(f"{self.facts.example.source}: {error}") from None
+            return {"superpixels": forest.superpixels.astype(np.int16), "parents": forest.parents}
+
+        arrays = self.cache.fetch("regions", self.key, compute)
+        return Forest(arrays["superpixels"].astype(np.int32), arrays["parents"])
+
+
+@dataclass(frozen=True, eq=False)
+class Outline:
+    """What training keeps in memory of one image's forest and labels."""
+
+    parents: np.ndarray
+    node_regions: np.ndarray
+    num_regions: int
+    sizes: np.ndarray  # of each superpixel, in the full-size image
+    pixels: np.ndarray | None  # (superpixels, classes), if there is a mask
+
+    def sum_up(self, values: np.ndarray) -> np.ndarray:
+        leaves = np.arange(len(self.sizes), dtype=np.int32)[None]
+        return Forest(leaves, self.parents).sum_up(values)
+
+
+def outline(item: Item) -> Outline:
+    forest, labels = item.forest(), item.labels()
+    # Counting at the mask's size makes the metrics those of the predicted files.
+    full = Forest(resize_labels(forest.superpixels, item.facts.shape), forest.parents)
+    pixels = None if labels is None else full.count(labels, len(item.facts.tags))
+    sizes = np.bincount(full.superpixels.ravel())
+    return Outline(forest.parents, forest.node_regions, forest.num_regions, sizes, pixels)

@@ -1,0 +1,62 @@
+"""What all stages of a run share."""
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+
+import jax
+import numpy as np
+
+from jcseg_jax.config.settings import Config, DistributedSettings
+from jcseg_jax.runtime.compiler import keep_compilations
+from jcseg_jax.runtime.devices import Layout
+from jcseg_jax.store.cache import Arrays, Cache, default_directory, digest
+
+
+@dataclass
+class Run:
+    config: Config
+    cache: Cache
+    layout: Layout
+    seconds: dict[str, float] = field(default_factory=dict)
+
+    @contextmanager
+    def timed(self, stage: str) -> Iterator[None]:
+        began = time.perf_counter()
+        yield
+        self.seconds[stage] = round(self.seconds.get(stage, 0) + time.perf_counter() - began, 3)
+
+    def all_texts(self, texts: list[str]) -> list[str]:
+        """The texts of all hosts."""
+        data = "".join(text + "\0" for text in texts).encode("utf-8", "backslashreplace")
+        return self.layout.gather(np.frombuffer(data, np.uint8)).tobytes().decode().split("\0")[:-1]
+
+    def fetch_jointly(self, kind: str, key: str, compute: Callable[[], Arrays]) -> Arrays:
+        """A cache entry that all hosts compute together, so all must agree that it is missing."""
+        key = digest(key, self.layout.hosts)
+        arrays = self.cache.get(kind, key)
+        contents = self.all_texts([digest(*arrays.values()) if arrays else ""])
+        if arrays is None or len(set(contents)) > 1:
+            arrays = compute()
+            self.cache.put(kind, key, arrays)
+        return arrays
+
+
+def start_run(config: Config) -> Run:
+    if config.distributed and not jax.distributed.is_initialized():
+        _join_hosts(config.distributed)
+    cache = Cache(config.cache or default_directory())
+    cache.root.mkdir(parents=True, exist_ok=True)
+    keep_compilations(cache.root)
+    return Run(config, cache, Layout(across_hosts=jax.process_count() > 1))
+
+
+def _join_hosts(settings: DistributedSettings) -> None:
+    jax.distributed.initialize(
+        settings.coordinator,
+        settings.processes,
+        settings.process,
+        # Without this, the coordinator listens on every interface.
+        coordinator_bind_address=settings.coordinator,
+    )
