@@ -16,12 +16,12 @@ from torch.nn.utils.fusion import fuse_conv_bn_eval
 from benchmarks import paper_algorithm
 from benchmarks.machine import first_and_best, seconds
 from jcseg_jax import selective_search
-from jcseg_jax.calibration.search.assembly import Rows, assemble
+from jcseg_jax.calibration.search.assembly import ImageScores, assemble
 from jcseg_jax.calibration.search.descent import descend
 from jcseg_jax.calibration.search.planning import plan
 from jcseg_jax.config.settings import CalibrationSettings, SvmSettings
 from jcseg_jax.features.canvas import to_canvas
-from jcseg_jax.features.encoder import Describer, _compiled
+from jcseg_jax.features.encoder import RegionEncoder, _compiled
 from jcseg_jax.features.weights import _packaged_file
 from jcseg_jax.regions import Forest
 from jcseg_jax.runtime.threads import cores, map_in_threads
@@ -90,11 +90,11 @@ def _best_overlaps(boxes: np.ndarray, labels: np.ndarray) -> np.ndarray:
     return (shared / (areas[0] + areas[1] - shared)).max(axis=1)
 
 
-def backbone(describer: Describer, images: Sequence[np.ndarray]) -> Race:
+def backbone(encoder: RegionEncoder, images: Sequence[np.ndarray]) -> Race:
     """Up to the last stage, with batch norm folded on both sides, and PyTorch's best threading."""
-    canvases = [to_canvas(image, describer.size)[None] for image in images]
-    weights, structure, _ = describer._on_devices
-    network = EfficientNet.from_name("efficientnet-lite0", image_size=describer.size + 1).eval()
+    canvases = [to_canvas(image, encoder.size)[None] for image in images]
+    weights, structure, _ = encoder._on_devices
+    network = EfficientNet.from_name("efficientnet-lite0", image_size=encoder.size + 1).eval()
     network.load_state_dict(torch.load(_packaged_file("efficientnet_lite0"), weights_only=True))
     pairs = [(network, "_conv_stem", "_bn0")] + [
         (block, f"_{part}_conv", f"_bn{number}")
@@ -176,14 +176,14 @@ def svms(features: np.ndarray, targets: np.ndarray, strength: float, classes: np
     return Race(own, peer, max(first - again, 0), evidence, rate * own)
 
 
-def calibration(rows: list[Rows], packed: paper_algorithm.Packed, truth: np.ndarray) -> Race:
+def calibration(rows: list[ImageScores], packed: paper_algorithm.Packed, truth: np.ndarray) -> Race:
     classes = packed.scores.shape[1]
     settings = CalibrationSettings(objective="hamming" if truth.ndim == 2 else "class_accuracy")
-    assembly = assemble(lambda: rows, classes, 10**9)
-    one = plan(settings, assembly, [*map(str, range(classes))], dense=False, from_svms=True)
+    data = assemble(lambda: rows, classes, 10**9)
+    one = plan(settings, data, [*map(str, range(classes))], dense=False, from_svms=True)
     runs = []
     first, _ = first_and_best(
-        lambda: runs.extend(descend(assembly.table, one.replicates, [1], exact=False)), 5
+        lambda: runs.extend(descend(data.table, one.replicates, [1], exact=False)), 5
     )
     own = min(run.seconds for run in runs)
     paper_algorithm.loss(packed, paper_algorithm.start(classes), truth)
@@ -194,7 +194,6 @@ def calibration(rows: list[Rows], packed: paper_algorithm.Packed, truth: np.ndar
     evidence = require(abs(ours / theirs - 1) < 1e-4, f"loss {ours:.5f} against {theirs:.5f}")
     # The table, the scores a second time, and the suffix maxima written and read.
     traffic = (
-        sum(leaf.nbytes for leaf in jax.tree.leaves(assembly.table))
-        + 4 * assembly.table.scores.nbytes
+        sum(leaf.nbytes for leaf in jax.tree.leaves(data.table)) + 4 * data.table.scores.nbytes
     )
     return Race(own, peer, first - own, evidence, traffic=traffic)

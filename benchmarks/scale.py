@@ -15,7 +15,7 @@ import numpy as np
 
 from benchmarks.machine import describe_machine, seconds
 from benchmarks.runs import measure
-from jcseg_jax.calibration.search.assembly import Rows
+from jcseg_jax.calibration.search.assembly import ImageScores
 from jcseg_jax.calibration.search.fitting import fit_calibrations
 from jcseg_jax.config.settings import CalibrationSettings, SvmSettings
 from jcseg_jax.store.cache import Cache
@@ -70,7 +70,9 @@ def calibration_pass(images: int, classes: int) -> tuple[float, float]:
     random = np.random.default_rng(0)
     truth = np.eye(classes, dtype=np.int32)[labels_of(random, classes, SUPERPIXELS)]
     scores = (truth + random.normal(-0.7, 0.4, truth.shape)).astype(np.float32)
-    rows = [Rows(scores[i % DISTINCT].copy(), 700 * truth[i % DISTINCT]) for i in range(images)]
+    rows = [
+        ImageScores(scores[i % DISTINCT].copy(), 700 * truth[i % DISTINCT]) for i in range(images)
+    ]
     (fit,) = fit_calibrations(
         lambda: rows,
         [str(index) for index in range(classes)],

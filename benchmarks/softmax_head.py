@@ -18,7 +18,7 @@ import optax
 
 from jcseg_jax import calibrate, load_backbone
 from jcseg_jax.calibration.measures import PIXEL_METRICS, TITLES, overall
-from jcseg_jax.calibration.search.assembly import Rows
+from jcseg_jax.calibration.search.assembly import ImageScores
 from jcseg_jax.data.images import read_image
 
 CLASSES, VOID, STRIDE = 11, 11, 8
@@ -82,7 +82,9 @@ def score(
     split: tuple[np.ndarray, np.ndarray], a: np.ndarray, b: np.ndarray
 ) -> dict[str, np.ndarray]:
     logits, labels = split
-    return overall(Rows(logits.reshape(-1, CLASSES), labels=labels.ravel()).confusion(a, b), False)
+    return overall(
+        ImageScores(logits.reshape(-1, CLASSES), labels=labels.ravel()).confusion(a, b), False
+    )
 
 
 def main() -> None:

@@ -17,16 +17,16 @@ import numpy as np
 from benchmarks import machine, paper_algorithm, peers
 from benchmarks.runs import ROOT, Runs, measure
 from jcseg_jax import Segmenter
-from jcseg_jax.calibration.search.assembly import Rows
+from jcseg_jax.calibration.search.assembly import ImageScores
 from jcseg_jax.calibration.search.fitting import fit_calibrations
 from jcseg_jax.config.files import load_config
 from jcseg_jax.config.settings import CalibrationSettings, Config, SvmSettings
 from jcseg_jax.data.loading import load_dataset
 from jcseg_jax.model.segmenter import region_scores
 from jcseg_jax.training.checking import check_data
-from jcseg_jax.training.features import Extractor
-from jcseg_jax.training.region_split import Corpus, prepare
-from jcseg_jax.training.regions import Item
+from jcseg_jax.training.features import VectorCache
+from jcseg_jax.training.region_split import RegionSplit, prepare
+from jcseg_jax.training.regions import RegionImage
 from jcseg_jax.training.run import start_run
 from jcseg_jax.training.samples import targets_of
 
@@ -35,17 +35,17 @@ SAMPLE_CLASSES = 4
 EXPERIMENTS = 32
 
 
-def training_corpus(config: Config, model: Segmenter) -> tuple[Corpus, int]:
+def training_corpus(config: Config, model: Segmenter) -> tuple[RegionSplit, int]:
     """The training split, and the number of images in both splits."""
     run = start_run(config)
     dataset = load_dataset(config.data, run.cache.root, config.seed)
     splits = check_data(run, dataset)
-    items = [Item(facts, config.regions, run.cache) for facts in splits["train"]]
-    return prepare(items, Extractor(model._describer), "train"), sum(map(len, splits.values()))
+    items = [RegionImage(checked, config.regions, run.cache) for checked in splits["train"]]
+    return prepare(items, VectorCache(model._encoder), "train"), sum(map(len, splits.values()))
 
 
-def pack(corpus: Corpus, scores: np.ndarray) -> paper_algorithm.Packed:
-    shapes = corpus.outlines
+def pack(split: RegionSplit, scores: np.ndarray) -> paper_algorithm.Packed:
+    shapes = split.forests
     lengths = [(shape.num_regions, shape.parents.shape[1], len(shape.sizes)) for shape in shapes]
     return paper_algorithm.Packed(
         scores,
@@ -57,7 +57,7 @@ def pack(corpus: Corpus, scores: np.ndarray) -> paper_algorithm.Packed:
 
 
 def race_all(
-    corpus: Corpus, model: Segmenter, images: int, rows: list[Rows]
+    split: RegionSplit, model: Segmenter, images: int, rows: list[ImageScores]
 ) -> dict[str, peers.Race]:
     def scaled(race: peers.Race) -> peers.Race:
         fields = ("ours", "peer", "operations")
@@ -65,21 +65,21 @@ def race_all(
             **{name: getattr(race, name) * images / len(sample) for name in fields}
         )
 
-    sample = corpus.items[:: len(corpus.items) // SAMPLE_IMAGES]
+    sample = split.items[:: len(split.items) // SAMPLE_IMAGES]
     photos = [item.image() for item in sample]
-    features = np.concatenate([corpus.extractor.vectors(item) for item in corpus.items])
-    pairs = zip(corpus.items, corpus.outlines, strict=True)
+    features = np.concatenate([split.vector_cache.vectors(item) for item in split.items])
+    pairs = zip(split.items, split.forests, strict=True)
     targets = np.concatenate([targets_of(item, shape, "purity") for item, shape in pairs])
     # Classes from rare to common, since LinearSVC's time depends on that.
     places = (np.arange(SAMPLE_CLASSES) + 0.5) * targets.shape[1] / SAMPLE_CLASSES
     classes = np.argsort((targets > 0).sum(axis=0))[places.astype(int)]
-    strength = SvmSettings().regularization / np.sqrt(len(corpus.items))
-    packed = pack(corpus, region_scores(features, model._svms))
-    tags = np.array([item.facts.tags for item in corpus.items])
-    weak_rows = [Rows(image.scores, tags=own) for image, own in zip(rows, tags, strict=True)]
+    strength = SvmSettings().regularization / np.sqrt(len(split.items))
+    packed = pack(split, region_scores(features, model._svms))
+    tags = np.array([item.checked.tags for item in split.items])
+    weak_rows = [ImageScores(image.scores, tags=own) for image, own in zip(rows, tags, strict=True)]
     return {
         "regions, OpenCV": scaled(peers.regions(photos, [item.labels() for item in sample])),
-        "backbone, PyTorch": scaled(peers.backbone(model._describer, photos)),
+        "backbone, PyTorch": scaled(peers.backbone(model._encoder, photos)),
         "full sweep, the paper's": peers.calibration(rows, packed, packed.pixels.sum(axis=0)),
         "weak sweep, the paper's": peers.calibration(weak_rows, packed, tags),
         "SVMs, LinearSVC": peers.svms(features, targets, strength, classes),
@@ -105,7 +105,7 @@ def print_races(races: dict[str, peers.Race], cold: float, sweeps: int) -> None:
     )
 
 
-def print_batch(rows: list[Rows], classes: list[str]) -> None:
+def print_batch(rows: list[ImageScores], classes: list[str]) -> None:
     starts = np.linspace(-12, -2, EXPERIMENTS)
     settings = [CalibrationSettings(a_start=a, search="grid", max_sweeps=2) for a in starts]
     rows = rows[::4]
@@ -120,11 +120,11 @@ def print_batch(rows: list[Rows], classes: list[str]) -> None:
     print(f"compilation; {alone:.1f} s as single warm runs ({alone / together:.1f}x).")
 
 
-def print_latency(model: Segmenter, run: Path, item: Item) -> None:
+def print_latency(model: Segmenter, run: Path, item: RegionImage) -> None:
     image = item.image()
     warm = machine.first_and_best(lambda: model.predict(image), 10)[1]
     with tempfile.TemporaryDirectory() as folder:
-        command = "-m", "jcseg_jax", "predict", run, item.facts.example.source, "--out", folder
+        command = "-m", "jcseg_jax", "predict", run, item.checked.example.source, "--out", folder
         cold = min(measure(*command)["wall"] for _ in range(2))
     print(f"\nPrediction: {1000 * warm:.0f} ms warm; {cold:.1f} s for a new process.")
 
@@ -141,11 +141,11 @@ def main() -> None:
     jax.config.update("jax_enable_compilation_cache", False)
     model = Segmenter.load(runs.folder / "siftflow")
     places = [f"data.root={runs.data / 'siftflow'}", f"cache={runs.folder / 'cache'}"]
-    corpus, images = training_corpus(load_config(ROOT / "configs/siftflow.yaml", places), model)
-    rows = corpus.rows(model._svms)
-    print_races(race_all(corpus, model, images, rows), cold, model.calibrations["joint"].sweeps)
+    split, images = training_corpus(load_config(ROOT / "configs/siftflow.yaml", places), model)
+    rows = split.rows(model._svms)
+    print_races(race_all(split, model, images, rows), cold, model.calibrations["joint"].sweeps)
     print_batch(rows, model.classes)
-    print_latency(model, runs.folder / "siftflow", corpus.items[0])
+    print_latency(model, runs.folder / "siftflow", split.items[0])
 
 
 if __name__ == "__main__":

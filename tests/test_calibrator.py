@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from jcseg_jax import Calibration, InputError, calibrate, calibrate_batch
-from jcseg_jax.calibration.search.assembly import Rows, assemble
+from jcseg_jax.calibration.search.assembly import ImageScores, assemble
 from jcseg_jax.calibration.search.descent import _tuned_sweep
 from jcseg_jax.cli import main
 from tests.helpers import brute_labels, brute_loss, random_scores, save
@@ -55,7 +55,9 @@ def test_a_memory_budget_samples_rows_and_reports_the_loss_on_all():
 
 def test_sampling_keeps_rare_classes_whole_and_weights_the_rest():
     scores, labels = dense()
-    rows = [Rows(s.reshape(-1, 3), labels=t.ravel()) for s, t in zip(scores, labels, strict=True)]
+    rows = [
+        ImageScores(s.reshape(-1, 3), labels=t.ravel()) for s, t in zip(scores, labels, strict=True)
+    ]
     pixels = np.asarray(assemble(lambda: rows, 3, 600).table.pixels)
     truth = np.bincount(labels.ravel())
     assert (pixels[2] > 0).sum() == truth[2] and (pixels > 0).sum() <= 600

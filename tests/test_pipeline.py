@@ -10,7 +10,7 @@ from PIL import Image
 from jcseg_jax import InputError, Segmenter, calibrate, train_model
 from jcseg_jax.cli import main
 from jcseg_jax.data.demo import CLASSES, scene
-from jcseg_jax.features.encoder import Describer, _compiled
+from jcseg_jax.features.encoder import RegionEncoder, _compiled
 from jcseg_jax.training import svms
 from tests.helpers import brute_loss, demo_config, metrics_of, save, write_scenes
 
@@ -42,7 +42,7 @@ def test_saved_scores_calibrate_to_the_models_calibration(demo):
 
 def test_another_objective_recomputes_no_features_or_svms(demo, tmp_path, monkeypatch):
     config, _, model = demo
-    monkeypatch.delattr(Describer, "describe")
+    monkeypatch.delattr(RegionEncoder, "describe")
     monkeypatch.delattr(svms, "train_svms")
     other = train_model(config, [f"output={tmp_path}", "calibration.objective=mean_iou"])
     np.testing.assert_array_equal(other._svms, model._svms)

@@ -14,7 +14,7 @@ import pytest
 
 from jcseg_jax import Segmenter, train_model
 from jcseg_jax.calibration.propagation import push_down
-from jcseg_jax.calibration.search.assembly import Rows, assemble
+from jcseg_jax.calibration.search.assembly import ImageScores, assemble
 from jcseg_jax.calibration.search.planning import plan
 from jcseg_jax.calibration.search.sweep import sweep_batch
 from jcseg_jax.config.settings import CalibrationSettings
@@ -135,13 +135,13 @@ def test_the_solver_and_calibration_lower_for_accelerators():
         0
     ].shape == (2, 8, 3)
     for rows in (
-        Rows(ones((4, 3)), labels=np.arange(4) % 3),
-        Rows(ones((4, 3)), tags=np.ones(3, bool)),
+        ImageScores(ones((4, 3)), labels=np.arange(4) % 3),
+        ImageScores(ones((4, 3)), tags=np.ones(3, bool)),
     ):
-        assembly = assemble(partial(list, [rows]), 3, 100)
-        one = plan(CalibrationSettings(), assembly, "abc", dense=False, from_svms=True).experiment
+        data = assemble(partial(list, [rows]), 3, 100)
+        one = plan(CalibrationSettings(), data, "abc", dense=False, from_svms=True).experiment
         batch = jax.tree.map(lambda leaf: np.stack([leaf, leaf]), one)
         for exact in (False, True):
-            assert lowers(partial(sweep_batch, exact=exact), assembly.table, batch).out_avals[
+            assert lowers(partial(sweep_batch, exact=exact), data.table, batch).out_avals[
                 0
             ].shape == (2, 3)

@@ -10,7 +10,7 @@ from typing import Any, Self
 import numpy as np
 
 from jcseg_jax.calibration.propagation import best_class, propagate
-from jcseg_jax.calibration.search.fitting import Fit
+from jcseg_jax.calibration.search.fitting import FittedSigmoids
 from jcseg_jax.config.text import read_text
 from jcseg_jax.data.scores import ScoredImage, check_scores, read_scores
 from jcseg_jax.errors import InputError
@@ -101,7 +101,7 @@ def check_version(version: Any, newest: int, source: Path) -> None:
         )
 
 
-def calibration_of(fit: Fit) -> Calibration:
+def calibration_of(fit: FittedSigmoids) -> Calibration:
     fields = {name: value for name, value in fit._asdict().items() if name != "counts"}
     return Calibration(**fields, sweeps=len(fit.losses) - 1)
 

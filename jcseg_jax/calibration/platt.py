@@ -6,7 +6,7 @@ import numpy as np
 from scipy.optimize import minimize
 from scipy.special import expit
 
-from jcseg_jax.runtime.devices import THIS_HOST, Layout
+from jcseg_jax.runtime.devices import THIS_HOST, Devices
 
 # Scores are pooled in bins far narrower than an SVM's margin, so that they can be streamed.
 _BINS = 4096
@@ -16,7 +16,7 @@ _FLATTEST = -1e-3
 
 
 def platt_scaling(
-    blocks: Iterable[tuple[np.ndarray, np.ndarray]], classes: int, layout: Layout = THIS_HOST
+    blocks: Iterable[tuple[np.ndarray, np.ndarray]], classes: int, devices: Devices = THIS_HOST
 ) -> tuple[np.ndarray, np.ndarray]:
     """(a, b) from blocks of SVM scores and their targets (+1, -1 or 0), both (rows, classes).
 
@@ -29,7 +29,7 @@ def platt_scaling(
         cells = ((3 * np.arange(classes) + 1 + targets) * _BINS + bins).ravel()
         counts += np.bincount(cells, minlength=counts.size)
         sums += np.bincount(cells, scores.ravel(), minlength=sums.size)
-    counts, sums = layout.total(np.stack([counts, sums])).reshape(2, classes, 3, _BINS)[:, :, ::2]
+    counts, sums = devices.total(np.stack([counts, sums])).reshape(2, classes, 3, _BINS)[:, :, ::2]
     a, b = np.array([_fit(*histogram) for histogram in zip(counts, sums, strict=True)]).T
     return a, b
 

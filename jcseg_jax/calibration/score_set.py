@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from jcseg_jax.calibration.calibration import row_scores
-from jcseg_jax.calibration.search.assembly import Rows
-from jcseg_jax.calibration.search.fitting import Fit, fit_calibrations
+from jcseg_jax.calibration.search.assembly import ImageScores
+from jcseg_jax.calibration.search.fitting import FittedSigmoids, fit_calibrations
 from jcseg_jax.calibration.search.planning import blend_of
 from jcseg_jax.config.settings import CalibrationSettings
 from jcseg_jax.data.files import find_files
@@ -38,13 +38,13 @@ class ScoreSet:
         for name, values in self._truth.items():
             if len(values) != len(self._items):
                 raise InputError(f"There are {len(self._items)} scores but {len(values)} {name}.")
-        self._kept: dict[int, Rows] = {}
+        self._kept: dict[int, ImageScores] = {}
         self._kept_bytes = 0
         first = self._read(0)
         self.classes, self.dense = first.scores.shape[2], first.superpixels is None
         self.weak = first.labels is None
 
-    def fit(self, all_settings: Sequence[CalibrationSettings]) -> list[Fit]:
+    def fit(self, all_settings: Sequence[CalibrationSettings]) -> list[FittedSigmoids]:
         for settings in all_settings:
             blend_of(settings, self.weak)
         names = [str(index) for index in range(self.classes)]
@@ -53,7 +53,7 @@ class ScoreSet:
         report_sampling(fits[0])
         return fits
 
-    def rows(self) -> Iterator[Rows]:
+    def rows(self) -> Iterator[ImageScores]:
         for index in track(range(len(self._items)), "read scores"):
             rows = self._kept.get(index) or self._rows_of(index)
             if not self.dense and index not in self._kept and self._kept_bytes < _KEPT_BYTES:
@@ -76,7 +76,7 @@ class ScoreSet:
         truth = {name: values[index] for name, values in self._truth.items()}
         return check_scores(arrays | truth, self._name(index))
 
-    def _rows_of(self, index: int) -> Rows:
+    def _rows_of(self, index: int) -> ImageScores:
         image, name = self._read(index), self._name(index)
         if image.scores.shape[2] != self.classes:
             raise InputError(
@@ -87,15 +87,15 @@ class ScoreSet:
             raise InputError(f"{name}: every image needs 'labels', or every image 'tags'.")
         scores = row_scores(image)
         if image.labels is None:
-            return Rows(scores, tags=image.tags)
+            return ImageScores(scores, tags=image.tags)
         if image.superpixels is None or image.parents is None:
-            return Rows(scores, labels=image.labels.ravel())
-        return Rows(
+            return ImageScores(scores, labels=image.labels.ravel())
+        return ImageScores(
             scores, Forest(image.superpixels, image.parents).count(image.labels, self.classes)
         )
 
 
-def report_sampling(fit: Fit) -> None:
+def report_sampling(fit: FittedSigmoids) -> None:
     if fit.rows_used < fit.rows:
         log.warning(
             f"To stay within calibration.memory_gb, the search used {fit.rows_used:,} of "

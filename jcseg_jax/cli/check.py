@@ -24,7 +24,9 @@ def run(options: argparse.Namespace) -> None:
     dataset = load_dataset(config.data, config.cache or default_directory(), config.seed)
     splits, weak = survey.survey(dataset), config.supervision == "weak"
     survey.review_training(dataset, survey.presence(dataset, splits["train"], weak), weak)
-    counts = {name: survey.frequencies(dataset.classes, facts) for name, facts in splits.items()}
+    counts = {
+        name: survey.frequencies(dataset.classes, checked) for name, checked in splits.items()
+    }
     print(json.dumps(counts, indent=2) if options.json else survey.format_frequencies(counts))
     for note in dataset.notes:
         print(f"note: {note}", file=sys.stderr)

@@ -14,7 +14,7 @@ from jcseg_jax.store.cache import digest
 
 
 @dataclass(frozen=True)
-class Facts:
+class CheckedExample:
     """What one reading of an example tells."""
 
     example: Example
@@ -23,15 +23,15 @@ class Facts:
     pixels: np.ndarray  # for each class; zeros without a mask
     tags: np.ndarray
 
-    def without_mask(self) -> "Facts":
+    def without_mask(self) -> "CheckedExample":
         example = replace(self.example, read_labels=None)
         return replace(self, example=example, pixels=np.zeros_like(self.pixels))
 
 
-def survey(dataset: Dataset) -> dict[str, list[Facts]]:
-    """The facts of each readable example. Problems are added to the data set's."""
+def survey(dataset: Dataset) -> dict[str, list[CheckedExample]]:
+    """Each readable example, checked. Problems are added to the data set's."""
 
-    def inspect(example: Example) -> Facts | str:
+    def inspect(example: Example) -> CheckedExample | str:
         try:
             return _inspect(example, len(dataset.classes))
         except InputError as error:
@@ -41,29 +41,29 @@ def survey(dataset: Dataset) -> dict[str, list[Facts]]:
     for name, examples in dataset.splits.items():
         results = list(track(map_in_threads(inspect, examples), f"check {name}", len(examples)))
         dataset.problems += [result for result in results if isinstance(result, str)]
-        splits[name] = [result for result in results if isinstance(result, Facts)]
+        splits[name] = [result for result in results if isinstance(result, CheckedExample)]
     return splits
 
 
-def _inspect(example: Example, classes: int) -> Facts:
+def _inspect(example: Example, classes: int) -> CheckedExample:
     image = example.read_image()
     shape = image.shape[0], image.shape[1]
     pixels = np.zeros(classes, np.int64)
     if example.read_labels:
         pixels = np.bincount(example.read_labels(shape).ravel() + 1, minlength=classes + 1)[1:]
     tags = pixels > 0 if example.tags is None else np.isin(np.arange(classes), list(example.tags))
-    return Facts(example, digest(image), shape, pixels, tags)
+    return CheckedExample(example, digest(image), shape, pixels, tags)
 
 
-def frequencies(classes: list[str], facts: list[Facts]) -> dict[str, Any]:
+def frequencies(classes: list[str], checked: list[CheckedExample]) -> dict[str, Any]:
     def by_class(rows: list[np.ndarray]) -> dict[str, int]:
         totals = sum(rows, np.zeros(len(classes), np.int64))
         return dict(zip(classes, totals.tolist(), strict=True))
 
     return {
-        "images": len(facts),
-        "pixels": by_class([fact.pixels for fact in facts]),
-        "tags": by_class([fact.tags for fact in facts]),
+        "images": len(checked),
+        "pixels": by_class([one.pixels for one in checked]),
+        "tags": by_class([one.tags for one in checked]),
     }
 
 
@@ -81,9 +81,9 @@ def format_frequencies(splits: dict[str, dict[str, Any]]) -> str:
     return "\n".join(lines)
 
 
-def presence(dataset: Dataset, facts: list[Facts], weak: bool) -> np.ndarray:
+def presence(dataset: Dataset, checked: list[CheckedExample], weak: bool) -> np.ndarray:
     """(images, classes): where training will find each class."""
-    rows = [fact.tags if weak else fact.pixels > 0 for fact in facts]
+    rows = [one.tags if weak else one.pixels > 0 for one in checked]
     return np.array(rows, bool).reshape(-1, len(dataset.classes))
 
 

@@ -29,7 +29,7 @@ def batch_size() -> int:
 
 
 @dataclass(frozen=True, eq=False)
-class Describer:
+class RegionEncoder:
     backbone: Backbone
     size: int  # the side of a square canvas
     projection: Projection | None = None

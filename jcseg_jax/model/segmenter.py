@@ -13,7 +13,7 @@ from jcseg_jax.calibration.propagation import best_class, propagate
 from jcseg_jax.config.settings import RegionSettings
 from jcseg_jax.data.images import read_image, resize_labels, shrink_image, to_rgb
 from jcseg_jax.errors import InputError, suggestion
-from jcseg_jax.features.encoder import Describer
+from jcseg_jax.features.encoder import RegionEncoder
 from jcseg_jax.features.projection import Projection
 from jcseg_jax.features.weights import ARCHITECTURES
 from jcseg_jax.regions import Forest, selective_search, single_scale
@@ -55,7 +55,7 @@ class Segmenter:
     calibrations: dict[str, Calibration]
     _regions: RegionSettings
     _backbone_name: str
-    _describer: Describer
+    _encoder: RegionEncoder
     _svms: np.ndarray
 
     def predict(
@@ -69,7 +69,7 @@ class Segmenter:
         pixels = read_image(Path(image)) if isinstance(image, str | os.PathLike) else to_rgb(image)
         small = shrink_image(pixels, self._regions.max_side)
         forest = find_regions(small, self._regions)
-        scores = region_scores(self._describer.describe([small], [forest])[0], self._svms)
+        scores = region_scores(self._encoder.describe([small], [forest])[0], self._svms)
         (best,) = propagate([(forest.parents, scores[forest.node_regions], forest.num_superpixels)])
         chosen = self.calibrations[calibration]
         labels = best_class(best, chosen.a, chosen.b).astype(np.int32)
@@ -77,18 +77,18 @@ class Segmenter:
 
     def save(self, run: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Writes `run/model`, which holds all that prediction needs and can be moved."""
-        describer = self._describer
-        assert describer.projection is not None
+        encoder = self._encoder
+        assert encoder.projection is not None
         manifest = {
             "format_version": FORMAT_VERSION,
             "classes": self.classes,
             "regions": self._regions.model_dump(),
             "backbone": self._backbone_name,
-            "size": describer.size,
+            "size": encoder.size,
             "calibrations": {name: to_json(one) for name, one in self.calibrations.items()},
         }
-        arrays = {_BACKBONE + name: array for name, array in describer.backbone.arrays().items()}
-        arrays |= {"svms": self._svms, **describer.projection._asdict()}
+        arrays = {_BACKBONE + name: array for name, array in encoder.backbone.arrays().items()}
+        arrays |= {"svms": self._svms, **encoder.projection._asdict()}
         checkpoint.save(model_folder(run), manifest, arrays, overwrite=overwrite)
 
     @classmethod
@@ -117,7 +117,7 @@ class Segmenter:
                 calibrations,
                 RegionSettings(**manifest["regions"]),
                 manifest["backbone"],
-                Describer(backbone, int(manifest["size"]), projection),
+                RegionEncoder(backbone, int(manifest["size"]), projection),
                 arrays["svms"],
             )
         except (KeyError, TypeError, ValueError) as error:

@@ -9,7 +9,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 
 @dataclass(frozen=True)
-class Layout:
+class Devices:
     """Splits rows over devices. On several hosts, every host must make the same calls in order."""
 
     across_hosts: bool = False
@@ -67,7 +67,7 @@ class Layout:
         return self.gather(np.asarray(array)[None]).sum(axis=0)
 
 
-THIS_HOST = Layout()
+THIS_HOST = Devices()
 
 
 def round_up(value: int, multiple: int) -> int:

@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jcseg_jax.runtime.devices import THIS_HOST, Layout
-from jcseg_jax.svm.mining import Rows, Svms, score_blocks
+from jcseg_jax.runtime.devices import THIS_HOST, Devices
+from jcseg_jax.svm.mining import FeatureMatrix, Svms, score_blocks
 
 MAX_ROUNDS = 6
 # Once a relabelling moves fewer regions than this, further rounds only entrench its mistakes.
@@ -20,11 +20,11 @@ def relabel(targets: np.ndarray, scores: np.ndarray) -> np.ndarray:
 
 
 def alternate(
-    features: Rows,
+    features: FeatureMatrix,
     targets: np.ndarray,
     train: Callable[[np.ndarray, np.ndarray | None], Svms],
     rounds: int | None = None,
-    layout: Layout = THIS_HOST,
+    devices: Devices = THIS_HOST,
 ) -> tuple[Svms, np.ndarray, int]:
     """The last SVMs, the targets that they were trained on, and the number of relabellings.
 
@@ -39,9 +39,9 @@ def alternate(
             rows = slice(first, first + len(scores))
             fresh[rows], first = relabel(targets[rows], scores), rows.stop
         # A class that wins no region anywhere would be lost for good, so it starts again.
-        lost = layout.total((fresh > 0).sum(axis=0)) == 0
+        lost = devices.total((fresh > 0).sum(axis=0)) == 0
         fresh[:, lost] = initial[:, lost]
-        moved, total = layout.total(np.array([(fresh != targets).any(axis=1).sum(), len(fresh)]))
+        moved, total = devices.total(np.array([(fresh != targets).any(axis=1).sum(), len(fresh)]))
         if rounds is None and done and moved < _SETTLED * total:
             return svms, targets, done
         svms, targets = train(fresh, svms.weights), fresh

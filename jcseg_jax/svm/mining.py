@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int8
 
-from jcseg_jax.runtime.devices import THIS_HOST, Layout, pad
+from jcseg_jax.runtime.devices import THIS_HOST, Devices, pad
 from jcseg_jax.runtime.progress import Report, silent
 from jcseg_jax.svm.solver import hinge_and_gradient, scores_of, solve
 
@@ -21,7 +21,7 @@ NEVER = -1000.0
 _NEAR_MARGIN = 0.15
 
 
-class Rows(Protocol):
+class FeatureMatrix(Protocol):
     """A (rows, dims) array, or anything that reads slices of one from disk."""
 
     @property
@@ -37,14 +37,14 @@ class Svms(NamedTuple):
 
 
 def train_svms(
-    features: Rows,
+    features: FeatureMatrix,
     targets: Int8[np.ndarray, "rows classes"],
     *,
     regularization: float | np.ndarray,
     tolerance: float = 1e-2,
     working_set: int = 100_000,
     start: Float[np.ndarray, "classes dims_and_bias"] | None = None,
-    layout: Layout = THIS_HOST,
+    devices: Devices = THIS_HOST,
     report: Report = silent,
 ) -> Svms:
     """Squared-hinge SVMs in which a class's positives and negatives weigh half each.
@@ -53,22 +53,22 @@ def train_svms(
     time. Each round scores all rows, keeps the hard ones and a weighted sample of the easy ones,
     and solves on those. It stops when all rows prove each objective to be within `tolerance`.
     """
-    counts = layout.total(np.stack([(targets > 0).sum(axis=0), (targets < 0).sum(axis=0)]))
+    counts = devices.total(np.stack([(targets > 0).sum(axis=0), (targets < 0).sum(axis=0)]))
     learnable = counts[0] > 0
     problem = _Problem(
         features,
         targets,
         (learnable * 0.5 / np.maximum(counts, 1)).astype(np.float32),
         np.broadcast_to(regularization, len(learnable)).astype(np.float32),
-        layout,
+        devices,
     )
     cold = start is None
     weights = np.zeros((len(learnable), features.shape[1] + 1), np.float32)
     if start is not None:
         weights[learnable & (start[:, -1] != NEVER)] = start[learnable & (start[:, -1] != NEVER)]
     used = int(targets.any(axis=1).sum())
-    capacity = layout.common_length(min(used, working_set // layout.hosts))
-    all_fit = not layout.total(np.array(used > capacity))
+    capacity = devices.common_length(min(used, working_set // devices.hosts))
+    all_fit = not devices.total(np.array(used > capacity))
     random = np.random.default_rng(0)
 
     point = problem.measure(weights)
@@ -81,15 +81,15 @@ def train_svms(
         if not all_fit:
             goals = np.maximum(goals, 0.3 if cold else np.minimum(point.gaps / 100, 0.3))
         proposal = solve(
-            layout.replicate(point.weights),
+            devices.replicate(point.weights),
             rows,
             signed_costs,
-            layout.replicate(problem.strengths),
-            layout.replicate(goals.astype(np.float32)),
+            devices.replicate(problem.strengths),
+            devices.replicate(goals.astype(np.float32)),
             # At zero every row violates its margin, which says little about the minimum.
-            None if cold or all_fit else layout.replicate(point.gradient),
+            None if cold or all_fit else devices.replicate(point.gradient),
         )
-        previous, point = point, problem.descend(point, layout.fetch(proposal))
+        previous, point = point, problem.descend(point, devices.fetch(proposal))
         del rows, signed_costs
         cold = False
         report(f"within {point.gaps.max():.2g} of the minimum")
@@ -100,7 +100,7 @@ def train_svms(
     return Svms(point.weights, point.objectives, float(point.gaps.max()))
 
 
-def score_blocks(weights: np.ndarray, features: Rows) -> Iterator[np.ndarray]:
+def score_blocks(weights: np.ndarray, features: FeatureMatrix) -> Iterator[np.ndarray]:
     """The (rows, classes) scores of successive blocks of rows."""
     on_devices = THIS_HOST.replicate(weights)
     for rows in _blocks(features.shape[0]):
@@ -118,11 +118,11 @@ class _Point(NamedTuple):
 
 @dataclass(frozen=True)
 class _Problem:
-    features: Rows
+    features: FeatureMatrix
     targets: np.ndarray
     costs: np.ndarray  # (2, classes): of one positive, and of one negative
     strengths: np.ndarray
-    layout: Layout
+    devices: Devices
 
     def measure(self, weights: np.ndarray) -> _Point:
         """One pass over all rows."""
@@ -140,7 +140,7 @@ class _Problem:
             hard.append(near)
             # Reading runs one block ahead of the devices, and no further.
             hard[max(0, len(hard) - 2)].block_until_ready()
-        totals = self.layout.total(np.asarray(sums))
+        totals = self.devices.total(np.asarray(sums))
         objectives = totals[:, 0] + self.strengths / 2 * (weights**2).sum(axis=1)
         gradient = totals[:, 1:] + self.strengths[:, None] * weights
         gaps = (gradient**2).sum(axis=1) / (2 * self.strengths * np.maximum(objectives, 1e-30))
@@ -183,10 +183,10 @@ class _Problem:
             filled += len(block)
         stands_for = np.maximum(1, cut / hardness[chosen]).astype(np.float32)
         return _working_set(
-            self.layout.shard(features, length=capacity),
-            self.layout.shard(self.targets[chosen], length=capacity),
-            self.layout.shard(stands_for, length=capacity),
-            self.layout.replicate(self.costs),
+            self.devices.shard(features, length=capacity),
+            self.devices.shard(self.targets[chosen], length=capacity),
+            self.devices.shard(stands_for, length=capacity),
+            self.devices.replicate(self.costs),
         )
 
 

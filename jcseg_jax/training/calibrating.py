@@ -13,16 +13,16 @@ from jcseg_jax.data.images import resize_labels
 from jcseg_jax.runtime.progress import steps
 from jcseg_jax.store.atomic import replacing
 from jcseg_jax.store.cache import Arrays
-from jcseg_jax.training.region_split import Corpus
+from jcseg_jax.training.region_split import RegionSplit
 from jcseg_jax.training.run import Run
 
 _SHARE_OF_MEMORY = 0.5
 
 
 def calibrate_model(
-    run: Run, corpus: Corpus, svms: Arrays, classes: list[str]
+    run: Run, prepared: RegionSplit, svms: Arrays, classes: list[str]
 ) -> dict[str, Calibration]:
-    rows = corpus.rows(svms["weights"])
+    rows = prepared.rows(svms["weights"])
     with steps("calibration sweeps") as report:
         (fit,) = fit_calibrations(
             lambda: rows,
@@ -30,7 +30,7 @@ def calibrate_model(
             [run.config.calibration],
             from_svms=True,
             memory_gb=_SHARE_OF_MEMORY * run.config.memory_gb,
-            layout=run.layout,
+            devices=run.devices,
             report=report,
         )
     report_sampling(fit)
@@ -41,20 +41,21 @@ def calibrate_model(
     }
 
 
-def save_scores(run: Run, corpus: Corpus, weights: np.ndarray, split: str) -> None:
+def save_scores(run: Run, prepared: RegionSplit, weights: np.ndarray, split: str) -> None:
     """Writes what `jcseg calibrate` and `jcseg sweep` read."""
-    folder, layout = run.config.output / "scores" / split, run.layout
-    if layout.host == 0:
+    folder, devices = run.config.output / "scores" / split, run.devices
+    if devices.host == 0:
         shutil.rmtree(folder, ignore_errors=True)
-    layout.total(np.zeros(1))  # No host may write before the old scores are gone.
-    scored = zip(corpus.items, corpus.node_scores(weights), strict=True)
+    devices.total(np.zeros(1))  # No host may write before the old scores are gone.
+    scored = zip(prepared.items, prepared.node_scores(weights), strict=True)
     for index, (item, scores) in enumerate(scored):
         forest, labels = item.forest(), item.labels()
-        superpixels = resize_labels(forest.superpixels.astype(np.int16), item.facts.shape)
-        truth: dict[str, Any] = {"tags": item.facts.tags} if labels is None else {"labels": labels}
-        name = (
-            f"{layout.host + layout.hosts * index:06}_{Path(item.facts.example.name).stem[:60]}.npz"
+        superpixels = resize_labels(forest.superpixels.astype(np.int16), item.checked.shape)
+        truth: dict[str, Any] = (
+            {"tags": item.checked.tags} if labels is None else {"labels": labels}
         )
+        number, stem = devices.host + devices.hosts * index, Path(item.checked.example.name).stem
+        name = f"{number:06}_{stem[:60]}.npz"
         with replacing(folder / name, durable=False) as file:
             np.savez_compressed(
                 file, scores=scores, superpixels=superpixels, parents=forest.parents, **truth

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from jcseg_jax.calibration.search.planning import blend_of, class_weights_of
 from jcseg_jax.data.dataset import Dataset
-from jcseg_jax.data.survey import Facts, presence, refuse_problems, review_training, survey
+from jcseg_jax.data.survey import CheckedExample, presence, refuse_problems, review_training, survey
 from jcseg_jax.errors import InputError
 from jcseg_jax.model.segmenter import model_folder
 from jcseg_jax.runtime.progress import log
@@ -21,25 +21,25 @@ def check_output(run: Run) -> None:
     output.mkdir(parents=True, exist_ok=True)
 
 
-def check_data(run: Run, dataset: Dataset) -> dict[str, list[Facts]]:
+def check_data(run: Run, dataset: Dataset) -> dict[str, list[CheckedExample]]:
     """This host's share of each split. Under weak supervision, no training mask gets past here."""
-    weak, layout = run.config.supervision == "weak", run.layout
+    weak, devices = run.config.supervision == "weak", run.devices
     if "train" in dataset.splits:
         blend_of(run.config.calibration, weak)
         class_weights_of(run.config.calibration, dataset.classes)
     for name, examples in dataset.splits.items():
-        if len(examples) < layout.hosts and not dataset.problems:
+        if len(examples) < devices.hosts and not dataset.problems:
             raise InputError(f"The {name} split has fewer images than hosts. Use fewer hosts.")
         if weak and name == "train":
             examples = [e if e.tags is None else replace(e, read_labels=None) for e in examples]
-        dataset.splits[name] = examples[layout.host :: layout.hosts]
+        dataset.splits[name] = examples[devices.host :: devices.hosts]
 
     splits = survey(dataset)
     dataset.problems = run.all_texts(dataset.problems)
     if "train" in splits:
-        review_training(dataset, layout.gather(presence(dataset, splits["train"], weak)), weak)
+        review_training(dataset, devices.gather(presence(dataset, splits["train"], weak)), weak)
         if weak:
-            splits["train"] = [fact.without_mask() for fact in splits["train"]]
+            splits["train"] = [one.without_mask() for one in splits["train"]]
     for note in dataset.notes:
         log.warning(note)
     refuse_problems(dataset)

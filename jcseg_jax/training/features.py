@@ -10,14 +10,14 @@ import numpy as np
 from jcseg_jax.data.images import resize_labels
 from jcseg_jax.features.backbone import Backbone
 from jcseg_jax.features.canvas import canvas_shape
-from jcseg_jax.features.encoder import Describer, batch_size
+from jcseg_jax.features.encoder import RegionEncoder, batch_size
 from jcseg_jax.features.projection import Projection, fit_projection
 from jcseg_jax.regions import Forest
 from jcseg_jax.runtime.progress import track
 from jcseg_jax.runtime.threads import cores, map_in_threads
 from jcseg_jax.store.cache import Arrays, digest
 from jcseg_jax.svm.samples import ground_truth_regions
-from jcseg_jax.training.regions import Item
+from jcseg_jax.training.regions import RegionImage
 from jcseg_jax.training.run import Run
 
 _SAMPLE_IMAGES = 400
@@ -27,29 +27,29 @@ _SMALLEST, _LARGEST = 128, 832
 
 
 @dataclass(frozen=True, eq=False)
-class Extractor:
-    describer: Describer
+class VectorCache:
+    encoder: RegionEncoder
 
     @cached_property
     def key(self) -> str:
-        describer = self.describer
-        arrays = (*describer.backbone.arrays().values(), *(describer.projection or ()))
-        return digest(describer.size, *arrays)
+        encoder = self.encoder
+        arrays = (*encoder.backbone.arrays().values(), *(encoder.projection or ()))
+        return digest(encoder.size, *arrays)
 
     @property
     def dimensions(self) -> int:
-        assert self.describer.projection is not None
-        return self.describer.projection.dimensions
+        assert self.encoder.projection is not None
+        return self.encoder.projection.dimensions
 
-    def fill_cache(self, items: Sequence[Item], title: str) -> None:
+    def fill_cache(self, items: Sequence[RegionImage], title: str) -> None:
         missing = [i for i in items if not i.cache.path("features", self._key_of(i)).exists()]
-        for item, vectors in _describe_all(self.describer, missing, title):
+        for item, vectors in _describe_all(self.encoder, missing, title):
             item.cache.put("features", self._key_of(item), {"vectors": vectors})
 
-    def vectors(self, item: Item) -> np.ndarray:
+    def vectors(self, item: RegionImage) -> np.ndarray:
         return self._fetch(item, self._key_of(item), item.forest)
 
-    def truth_vectors(self, item: Item) -> np.ndarray:
+    def truth_vectors(self, item: RegionImage) -> np.ndarray:
         """The vectors of the image's ground-truth regions, for the paper's samples."""
         labels = item.labels()
         assert labels is not None
@@ -59,24 +59,24 @@ class Extractor:
         key = digest(self._key_of(item), regions)
         return self._fetch(item, key, lambda: forest)[: len(classes)]
 
-    def _key_of(self, item: Item) -> str:
+    def _key_of(self, item: RegionImage) -> str:
         return digest(item.key, self.key)
 
-    def _fetch(self, item: Item, key: str, forest: Callable[[], Forest]) -> np.ndarray:
+    def _fetch(self, item: RegionImage, key: str, forest: Callable[[], Forest]) -> np.ndarray:
         def compute() -> Arrays:
-            (vectors,) = self.describer.describe([item.image()], [forest()], pad_to=batch_size())
+            (vectors,) = self.encoder.describe([item.image()], [forest()], pad_to=batch_size())
             return {"vectors": vectors}
 
         return item.cache.fetch("features", key, compute)["vectors"]
 
 
-def fit_describer(run: Run, backbone: Backbone, items: Sequence[Item]) -> Describer:
+def fit_encoder(run: Run, backbone: Backbone, items: Sequence[RegionImage]) -> RegionEncoder:
     """Chooses the canvas size and fits the projection, from training images alone."""
-    settings, layout = run.config.features, run.layout
-    shapes = layout.gather(np.array([item.shape for item in items]))
+    settings, devices = run.config.features, run.devices
+    shapes = devices.gather(np.array([item.shape for item in items]))
     typical = np.median(np.sqrt(shapes.prod(axis=1)))
     size = settings.size or min(max(32 * round(settings.zoom * typical / 32), _SMALLEST), _LARGEST)
-    raw = Describer(backbone, size)
+    raw = RegionEncoder(backbone, size)
     # Chosen by content, so that adding an image seldom changes the sample, and so every feature.
     keys = sorted(set(run.all_texts([item.key for item in items])))[:_SAMPLE_IMAGES]
 
@@ -86,16 +86,16 @@ def fit_describer(run: Run, backbone: Backbone, items: Sequence[Item]) -> Descri
         width = _width(raw, next(iter(found.values()), None), items[0])
         sample = np.concatenate([np.zeros((0, width), np.float32), *found.values()])
         order = np.array([keys.index(i.key) for i, rows in found.items() for _ in rows], np.int32)
-        sample = layout.gather(sample)[np.argsort(layout.gather(order), kind="stable")]
+        sample = devices.gather(sample)[np.argsort(devices.gather(order), kind="stable")]
         fitted = fit_projection(sample, settings.dimensions, backbone.geometry_features)
         # Hosts may round differently, and all must use one projection.
-        return {name: layout.gather(array[None])[0] for name, array in fitted._asdict().items()}
+        return {name: devices.gather(array[None])[0] for name, array in fitted._asdict().items()}
 
-    key = digest(keys, Extractor(raw).key, settings.dimensions)
+    key = digest(keys, VectorCache(raw).key, settings.dimensions)
     return replace(raw, projection=Projection(**run.fetch_jointly("projections", key, compute)))
 
 
-def _width(raw: Describer, vectors: np.ndarray | None, item: Item) -> int:
+def _width(raw: RegionEncoder, vectors: np.ndarray | None, item: RegionImage) -> int:
     """The length of a pooled vector, even on a host that has none of the sample."""
     if vectors is None:
         (vectors,) = raw.describe([item.image()], [item.forest()], most=1)
@@ -103,20 +103,20 @@ def _width(raw: Describer, vectors: np.ndarray | None, item: Item) -> int:
 
 
 def _describe_all(
-    describer: Describer, items: Sequence[Item], title: str, most: int | None = None
-) -> Iterator[tuple[Item, np.ndarray]]:
+    encoder: RegionEncoder, items: Sequence[RegionImage], title: str, most: int | None = None
+) -> Iterator[tuple[RegionImage, np.ndarray]]:
     """Batches images by canvas shape. Threads find regions while the devices run the backbone."""
     size, buckets = batch_size(), defaultdict(list)
     for item in items:
-        buckets[canvas_shape(*item.shape, describer.size)].append(item)
+        buckets[canvas_shape(*item.shape, encoder.size)].append(item)
     batches = [
         group[i : i + size] for group in buckets.values() for i in range(0, len(group), size)
     ]
 
-    def describe(batch: list[Item]) -> list[tuple[Item, np.ndarray]]:
+    def describe(batch: list[RegionImage]) -> list[tuple[RegionImage, np.ndarray]]:
         images = [item.image() for item in batch]
         forests = [item.forest(image) for item, image in zip(batch, images, strict=True)]
-        return list(zip(batch, describer.describe(images, forests, most, size), strict=True))
+        return list(zip(batch, encoder.describe(images, forests, most, size), strict=True))
 
     done = (pair for pairs in map_in_threads(describe, batches, cores() + 1) for pair in pairs)
     yield from track(done, title, len(items))

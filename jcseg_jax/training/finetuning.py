@@ -9,24 +9,24 @@ import numpy as np
 from jcseg_jax.errors import InputError
 from jcseg_jax.features.backbone import Backbone
 from jcseg_jax.features.canvas import place_regions, to_canvas
-from jcseg_jax.features.encoder import Describer
+from jcseg_jax.features.encoder import RegionEncoder
 from jcseg_jax.features.finetune import Batch, Sampler, TuningState, start_tuning, tuning_step
 from jcseg_jax.runtime.progress import log, track
 from jcseg_jax.runtime.threads import map_in_threads
 from jcseg_jax.store import checkpoint
 from jcseg_jax.store.cache import digest
-from jcseg_jax.training.features import Extractor
-from jcseg_jax.training.regions import Item, outline
+from jcseg_jax.training.features import VectorCache
+from jcseg_jax.training.regions import RegionImage, count_forest
 from jcseg_jax.training.run import Run
 from jcseg_jax.training.samples import targets_of
 
 
-def finetune(run: Run, describer: Describer, items: Sequence[Item]) -> Backbone:
-    settings, projection = run.config.finetune, describer.projection
+def finetune(run: Run, encoder: RegionEncoder, items: Sequence[RegionImage]) -> Backbone:
+    settings, projection = run.config.finetune, encoder.projection
     assert projection is not None
 
-    def positives_of(item: Item) -> np.ndarray:
-        shape = outline(item)
+    def positives_of(item: RegionImage) -> np.ndarray:
+        shape = count_forest(item)
         return targets_of(item, shape, run.config.svm.samples)[: shape.num_regions] > 0
 
     positives = list(track(map_in_threads(positives_of, items), "region labels", len(items)))
@@ -41,14 +41,14 @@ def finetune(run: Run, describer: Describer, items: Sequence[Item]) -> Backbone:
         # Seeded by the step, so that a resumed run draws what an unbroken one would.
         random = np.random.default_rng([run.config.seed, step])
         index = sampler.image(random)
-        canvas = to_canvas(items[index].image(), describer.size)
+        canvas = to_canvas(items[index].image(), encoder.size)
         boxes, masks = place_regions(items[index].forest(), canvas.shape)
         return sampler.batch(random, canvas, boxes, masks, positives[index])
 
-    inputs = Extractor(describer).key, [item.key for item in items], *positives
+    inputs = VectorCache(encoder).key, [item.key for item in items], *positives
     key = digest(settings.steps, settings.learning_rate, run.config.seed, *inputs)
     folder = run.cache.root / "finetuning" / key
-    state = start_tuning(describer.backbone, projection.dimensions, present.shape[1])
+    state = start_tuning(encoder.backbone, projection.dimensions, present.shape[1])
     state, done = _resume(folder, state)
     on_device = jax.device_put(projection)
     batches = map_in_threads(batch_at, range(done, settings.steps), workers=1)

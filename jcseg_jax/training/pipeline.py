@@ -16,10 +16,10 @@ from jcseg_jax.store.atomic import write_bytes, write_json
 from jcseg_jax.training.calibrating import calibrate_model, save_scores
 from jcseg_jax.training.checking import check_data, check_output
 from jcseg_jax.training.evaluating import evaluate
-from jcseg_jax.training.features import Extractor, fit_describer
+from jcseg_jax.training.features import VectorCache, fit_encoder
 from jcseg_jax.training.finetuning import finetune
 from jcseg_jax.training.region_split import prepare
-from jcseg_jax.training.regions import Item
+from jcseg_jax.training.regions import RegionImage
 from jcseg_jax.training.run import Run, start_run
 from jcseg_jax.training.svms import fit_svms
 
@@ -42,36 +42,36 @@ def train_model(
             config.features.backbone, config.features.weights, cache=run.cache.root
         )
         items = {
-            split: [Item(fact, config.regions, run.cache) for fact in facts]
-            for split, facts in check_data(run, dataset).items()
+            split: [RegionImage(one, config.regions, run.cache) for one in checked]
+            for split, checked in check_data(run, dataset).items()
         }
     with run.timed("projection"):
-        describer = fit_describer(run, backbone, items["train"])
+        encoder = fit_encoder(run, backbone, items["train"])
     if config.finetune.steps:
         with run.timed("finetune"):
-            describer = fit_describer(run, finetune(run, describer, items["train"]), items["train"])
+            encoder = fit_encoder(run, finetune(run, encoder, items["train"]), items["train"])
     with run.timed("features"):
-        extractor = Extractor(describer)
-        corpora = {split: prepare(own, extractor, split) for split, own in items.items()}
+        vector_cache = VectorCache(encoder)
+        splits = {split: prepare(own, vector_cache, split) for split, own in items.items()}
     with run.timed("svm"):
-        svms = fit_svms(run, corpora["train"])
+        svms = fit_svms(run, splits["train"])
     with run.timed("calibration"):
-        calibrations = calibrate_model(run, corpora["train"], svms, dataset.classes)
+        calibrations = calibrate_model(run, splits["train"], svms, dataset.classes)
     model = Segmenter(
         dataset.classes,
         calibrations,
         config.regions,
         config.features.backbone,
-        describer,
+        encoder,
         svms["weights"],
     )
     with run.timed("evaluation"):
-        results, files = evaluate(run, model, corpora["test"], config.output.name, dataset.notes)
+        results, files = evaluate(run, model, splits["test"], config.output.name, dataset.notes)
     with run.timed("save"):
-        for split, corpus in corpora.items() if config.save_scores else ():
-            save_scores(run, corpus, svms["weights"], split)
+        for split, prepared in splits.items() if config.save_scores else ():
+            save_scores(run, prepared, svms["weights"], split)
         # So late that a run that was killed has no model, and can simply be started again.
-        if run.layout.host == 0:
+        if run.devices.host == 0:
             model.save(config.output, overwrite=config.overwrite)
             write_json(config.output / "config.json", config.model_dump(mode="json"))
     _publish(run, results, files, config.output)
@@ -83,16 +83,18 @@ def evaluate_model(model: Segmenter, config: Config, folder: Path) -> None:
     run = start_run(config)
     with run.timed("check"):
         dataset = load_test_split(config.data, run.cache.root, config.seed, model.classes)
-        items = [Item(fact, model._regions, run.cache) for fact in check_data(run, dataset)["test"]]
+        items = [
+            RegionImage(one, model._regions, run.cache) for one in check_data(run, dataset)["test"]
+        ]
     with run.timed("features"):
-        corpus = prepare(items, Extractor(model._describer), "test")
+        prepared = prepare(items, VectorCache(model._encoder), "test")
     with run.timed("evaluation"):
-        results, files = evaluate(run, model, corpus, folder.name, dataset.notes)
+        results, files = evaluate(run, model, prepared, folder.name, dataset.notes)
     _publish(run, results, files, folder)
 
 
 def _publish(run: Run, results: dict[str, Any], files: dict[str, bytes], folder: Path) -> None:
-    if run.layout.host == 0:
+    if run.devices.host == 0:
         for name, content in files.items():
             write_bytes(folder / name, content)
         write_json(folder / "metrics.json", {"test": results, "seconds": run.seconds})

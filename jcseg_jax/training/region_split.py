@@ -6,43 +6,43 @@ from dataclasses import dataclass
 import numpy as np
 
 from jcseg_jax.calibration.propagation import propagate
-from jcseg_jax.calibration.search.assembly import Rows
+from jcseg_jax.calibration.search.assembly import ImageScores
 from jcseg_jax.model.segmenter import region_scores
 from jcseg_jax.runtime.progress import track
 from jcseg_jax.runtime.threads import map_in_threads
-from jcseg_jax.training.features import Extractor
-from jcseg_jax.training.regions import Item, Outline, outline
+from jcseg_jax.training.features import VectorCache
+from jcseg_jax.training.regions import ForestCounts, RegionImage, count_forest
 
 _IMAGES_PER_GROUP = 128
 
 
 @dataclass(frozen=True, eq=False)
-class Corpus:
-    items: list[Item]
-    outlines: list[Outline]
-    extractor: Extractor
+class RegionSplit:
+    items: list[RegionImage]
+    forests: list[ForestCounts]
+    vector_cache: VectorCache
 
     def node_scores(self, svms: np.ndarray) -> Iterator[np.ndarray]:
         """Each image's (trees, nodes, classes) scores."""
-        vectors = map_in_threads(self.extractor.vectors, self.items)
-        for own, shape in zip(
-            track(vectors, "scores", len(self.items)), self.outlines, strict=True
-        ):
+        vectors = map_in_threads(self.vector_cache.vectors, self.items)
+        for own, shape in zip(track(vectors, "scores", len(self.items)), self.forests, strict=True):
             yield region_scores(own, svms)[shape.node_regions]
 
-    def rows(self, svms: np.ndarray) -> list[Rows]:
+    def rows(self, svms: np.ndarray) -> list[ImageScores]:
         """Each image's best score for each superpixel and class, with its mask's counts or tags."""
         scores, best = self.node_scores(svms), []
         for first in range(0, len(self.items), _IMAGES_PER_GROUP):
-            group = self.outlines[first : first + _IMAGES_PER_GROUP]
+            group = self.forests[first : first + _IMAGES_PER_GROUP]
             best += propagate([(one.parents, next(scores), len(one.sizes)) for one in group])
         return [
-            Rows(own, tags=item.facts.tags) if one.pixels is None else Rows(own, one.pixels)
-            for own, one, item in zip(best, self.outlines, self.items, strict=True)
+            ImageScores(own, tags=item.checked.tags)
+            if one.pixels is None
+            else ImageScores(own, one.pixels)
+            for own, one, item in zip(best, self.forests, self.items, strict=True)
         ]
 
 
-def prepare(items: list[Item], extractor: Extractor, split: str) -> Corpus:
-    extractor.fill_cache(items, f"regions and features of {split}")
-    outlines = list(track(map_in_threads(outline, items), f"labels of {split}", len(items)))
-    return Corpus(items, outlines, extractor)
+def prepare(items: list[RegionImage], vector_cache: VectorCache, split: str) -> RegionSplit:
+    vector_cache.fill_cache(items, f"regions and features of {split}")
+    forests = list(track(map_in_threads(count_forest, items), f"labels of {split}", len(items)))
+    return RegionSplit(items, forests, vector_cache)

@@ -6,7 +6,7 @@ import numpy as np
 
 from jcseg_jax.config.settings import RegionSettings
 from jcseg_jax.data.images import resize_labels, shrink_image, shrunk_shape
-from jcseg_jax.data.survey import Facts
+from jcseg_jax.data.survey import CheckedExample
 from jcseg_jax.errors import InputError
 from jcseg_jax.model.segmenter import find_regions
 from jcseg_jax.regions import Forest
@@ -14,37 +14,37 @@ from jcseg_jax.store.cache import Arrays, Cache, digest
 
 
 @dataclass(frozen=True, eq=False)
-class Item:
+class RegionImage:
     """One image. Its pixels and regions are read when needed, and not kept."""
 
-    facts: Facts
+    checked: CheckedExample
     settings: RegionSettings
     cache: Cache
 
     @property
     def key(self) -> str:
-        return digest(self.facts.digest, self.settings.model_dump())
+        return digest(self.checked.digest, self.settings.model_dump())
 
     @property
     def shape(self) -> tuple[int, int]:
         """The working size."""
-        return shrunk_shape(self.facts.shape, self.settings.max_side)
+        return shrunk_shape(self.checked.shape, self.settings.max_side)
 
     def image(self) -> np.ndarray:
         """At the working size."""
-        return shrink_image(self.facts.example.read_image(), self.settings.max_side)
+        return shrink_image(self.checked.example.read_image(), self.settings.max_side)
 
     def labels(self) -> np.ndarray | None:
         """At the full size."""
-        read = self.facts.example.read_labels
-        return read(self.facts.shape) if read else None
+        read = self.checked.example.read_labels
+        return read(self.checked.shape) if read else None
 
     def forest(self, image: np.ndarray | None = None) -> Forest:
         def compute() -> Arrays:
             try:
                 forest = find_regions(self.image() if image is None else image, self.settings)
             except InputError as error:
-                raise InputError(f"{self.facts.example.source}: {error}") from None
+                raise InputError(f"{self.checked.example.source}: {error}") from None
             return {"superpixels": forest.superpixels.astype(np.int16), "parents": forest.parents}
 
         arrays = self.cache.fetch("regions", self.key, compute)
@@ -52,7 +52,7 @@ class Item:
 
 
 @dataclass(frozen=True, eq=False)
-class Outline:
+class ForestCounts:
     """What training keeps in memory of one image's forest and labels."""
 
     parents: np.ndarray
@@ -66,10 +66,10 @@ class Outline:
         return Forest(leaves, self.parents).sum_up(values)
 
 
-def outline(item: Item) -> Outline:
+def count_forest(item: RegionImage) -> ForestCounts:
     forest, labels = item.forest(), item.labels()
     # Counting at the mask's size makes the metrics those of the predicted files.
-    full = Forest(resize_labels(forest.superpixels, item.facts.shape), forest.parents)
-    pixels = None if labels is None else full.count(labels, len(item.facts.tags))
+    full = Forest(resize_labels(forest.superpixels, item.checked.shape), forest.parents)
+    pixels = None if labels is None else full.count(labels, len(item.checked.tags))
     sizes = np.bincount(full.superpixels.ravel())
-    return Outline(forest.parents, forest.node_regions, forest.num_regions, sizes, pixels)
+    return ForestCounts(forest.parents, forest.node_regions, forest.num_regions, sizes, pixels)

@@ -10,7 +10,7 @@ import numpy as np
 
 from jcseg_jax.config.settings import Config, DistributedSettings
 from jcseg_jax.runtime.compiler import keep_compilations
-from jcseg_jax.runtime.devices import Layout
+from jcseg_jax.runtime.devices import Devices
 from jcseg_jax.store.cache import Arrays, Cache, default_directory, digest
 
 
@@ -18,7 +18,7 @@ from jcseg_jax.store.cache import Arrays, Cache, default_directory, digest
 class Run:
     config: Config
     cache: Cache
-    layout: Layout
+    devices: Devices
     seconds: dict[str, float] = field(default_factory=dict)
 
     @contextmanager
@@ -30,11 +30,13 @@ class Run:
     def all_texts(self, texts: list[str]) -> list[str]:
         """The texts of all hosts."""
         data = "".join(text + "\0" for text in texts).encode("utf-8", "backslashreplace")
-        return self.layout.gather(np.frombuffer(data, np.uint8)).tobytes().decode().split("\0")[:-1]
+        return (
+            self.devices.gather(np.frombuffer(data, np.uint8)).tobytes().decode().split("\0")[:-1]
+        )
 
     def fetch_jointly(self, kind: str, key: str, compute: Callable[[], Arrays]) -> Arrays:
         """A cache entry that all hosts compute together, so all must agree that it is missing."""
-        key = digest(key, self.layout.hosts)
+        key = digest(key, self.devices.hosts)
         arrays = self.cache.get(kind, key)
         contents = self.all_texts([digest(*arrays.values()) if arrays else ""])
         if arrays is None or len(set(contents)) > 1:
@@ -49,7 +51,7 @@ def start_run(config: Config) -> Run:
     cache = Cache(config.cache or default_directory())
     cache.root.mkdir(parents=True, exist_ok=True)
     keep_compilations(cache.root)
-    return Run(config, cache, Layout(across_hosts=jax.process_count() > 1))
+    return Run(config, cache, Devices(across_hosts=jax.process_count() > 1))
 
 
 def _join_hosts(settings: DistributedSettings) -> None:

@@ -4,22 +4,22 @@ import numpy as np
 
 from jcseg_jax.data.images import resize_labels
 from jcseg_jax.svm import samples
-from jcseg_jax.training.regions import Item, Outline
+from jcseg_jax.training.regions import ForestCounts, RegionImage
 
 
-def targets_of(item: Item, shape: Outline, rule: str) -> np.ndarray:
+def targets_of(item: RegionImage, shape: ForestCounts, rule: str) -> np.ndarray:
     """A row for each region; the paper's rule adds one for each ground-truth region."""
     if shape.pixels is None:
-        return samples.by_tags(item.facts.tags, shape.num_regions)
+        return samples.by_tags(item.checked.tags, shape.num_regions)
     if rule == "purity":
         return purity_targets(shape, shape.pixels)
     labels = item.labels()
     assert labels is not None
     return samples.by_overlap(
-        item.forest(), resize_labels(labels, item.shape), len(item.facts.tags)
+        item.forest(), resize_labels(labels, item.shape), len(item.checked.tags)
     )
 
 
-def purity_targets(shape: Outline, superpixel_counts: np.ndarray) -> np.ndarray:
+def purity_targets(shape: ForestCounts, superpixel_counts: np.ndarray) -> np.ndarray:
     pixels, sizes = shape.sum_up(superpixel_counts), shape.sum_up(shape.sizes[:, None])[:, 0]
     return samples.at_least_one(samples.by_purity(pixels, sizes), pixels, sizes)

@@ -15,7 +15,7 @@ from jcseg_jax.store.cache import Arrays, digest
 from jcseg_jax.store.stacked import StackedRows
 from jcseg_jax.svm.alternation import alternate
 from jcseg_jax.svm.mining import Svms, score_blocks, train_svms
-from jcseg_jax.training.region_split import Corpus
+from jcseg_jax.training.region_split import RegionSplit
 from jcseg_jax.training.run import Run
 from jcseg_jax.training.samples import purity_targets, targets_of
 
@@ -23,38 +23,38 @@ from jcseg_jax.training.samples import purity_targets, targets_of
 _FOR_FEATURES, _FOR_WORKING_SET = 0.3, 0.2
 
 
-def fit_svms(run: Run, corpus: Corpus) -> Arrays:
+def fit_svms(run: Run, split: RegionSplit) -> Arrays:
     """The SVMs' `weights`, and `platt_a` and `platt_b`."""
     config = run.config
 
     def targets_at(index: int) -> np.ndarray:
-        return targets_of(corpus.items[index], corpus.outlines[index], config.svm.samples)
+        return targets_of(split.items[index], split.forests[index], config.svm.samples)
 
-    indices = range(len(corpus.items))
+    indices = range(len(split.items))
     targets = list(track(map_in_threads(targets_at, indices), "samples", len(indices)))
     # With the paper's samples, the mask's regions have vectors too.
     inputs = [
         digest(item.key, own, shape.pixels if len(own) > shape.num_regions else None)
-        for item, shape, own in zip(corpus.items, corpus.outlines, targets, strict=True)
+        for item, shape, own in zip(split.items, split.forests, targets, strict=True)
     ]
-    settings = config.svm.model_dump(), config.supervision, _working_set(run, corpus)
-    key = digest(run.all_texts(inputs), corpus.extractor.key, settings)
-    return run.fetch_jointly("svms", key, partial(_fit, run, corpus, targets))
+    settings = config.svm.model_dump(), config.supervision, _working_set(run, split)
+    key = digest(run.all_texts(inputs), split.vector_cache.key, settings)
+    return run.fetch_jointly("svms", key, partial(_fit, run, split, targets))
 
 
-def _working_set(run: Run, corpus: Corpus) -> int:
-    row_bytes = 8 * corpus.extractor.dimensions + 40 * len(corpus.items[0].facts.tags)
+def _working_set(run: Run, split: RegionSplit) -> int:
+    row_bytes = 8 * split.vector_cache.dimensions + 40 * len(split.items[0].checked.tags)
     affordable = int(_FOR_WORKING_SET * run.config.memory_gb * 1e9 / row_bytes)
-    return min(run.config.svm.working_set, affordable * run.layout.hosts)
+    return min(run.config.svm.working_set, affordable * run.devices.hosts)
 
 
-def _fit(run: Run, corpus: Corpus, by_image: list[np.ndarray]) -> Arrays:
-    settings, layout = run.config.svm, run.layout
-    features = _stack_vectors(run, corpus, [len(own) for own in by_image])
+def _fit(run: Run, split: RegionSplit, by_image: list[np.ndarray]) -> Arrays:
+    settings, devices = run.config.svm, run.devices
+    features = _stack_vectors(run, split, [len(own) for own in by_image])
     targets = np.concatenate(by_image)
     by_image.clear()
     # More images need less regularisation. Regions of one image add little that is independent.
-    strength = settings.regularization / np.sqrt(layout.total(np.array(len(corpus.items))))
+    strength = settings.regularization / np.sqrt(devices.total(np.array(len(split.items))))
 
     with steps("SVM rounds") as report:
 
@@ -64,19 +64,19 @@ def _fit(run: Run, corpus: Corpus, by_image: list[np.ndarray]) -> Arrays:
                 targets,
                 regularization=strength,
                 tolerance=settings.tolerance,
-                working_set=_working_set(run, corpus),
+                working_set=_working_set(run, split),
                 start=start,
-                layout=layout,
+                devices=devices,
                 report=report,
             )
 
         if run.config.supervision == "full":
             svms = train(targets)
         else:
-            svms, targets, rounds = alternate(features, targets, train, settings.rounds, layout)
+            svms, targets, rounds = alternate(features, targets, train, settings.rounds, devices)
             log.info(f"The regions were relabelled {rounds} times.")
             if settings.self_training:
-                targets = _own_labels(run, corpus, svms.weights, targets)
+                targets = _own_labels(run, split, svms.weights, targets)
                 svms = train(targets, svms.weights)
     if svms.gap > settings.tolerance:
         log.warning(
@@ -90,35 +90,37 @@ def _fit(run: Run, corpus: Corpus, by_image: list[np.ndarray]) -> Arrays:
             yield scores, targets[first : first + len(scores)]
             first += len(scores)
 
-    a, b = platt_scaling(scored(), targets.shape[1], layout)
+    a, b = platt_scaling(scored(), targets.shape[1], devices)
     return {"weights": svms.weights, "platt_a": a, "platt_b": b}
 
 
-def _stack_vectors(run: Run, corpus: Corpus, lengths: list[int]) -> StackedRows:
-    extractor = corpus.extractor
+def _stack_vectors(run: Run, split: RegionSplit, lengths: list[int]) -> StackedRows:
+    vector_cache = split.vector_cache
 
     def load(index: int) -> np.ndarray:
-        vectors = extractor.vectors(corpus.items[index])
+        vectors = vector_cache.vectors(split.items[index])
         if lengths[index] == len(vectors):
             return vectors
-        return np.concatenate([vectors, extractor.truth_vectors(corpus.items[index])])
+        return np.concatenate([vectors, vector_cache.truth_vectors(split.items[index])])
 
     extended = [
         item
-        for item, shape, length in zip(corpus.items, corpus.outlines, lengths, strict=True)
+        for item, shape, length in zip(split.items, split.forests, lengths, strict=True)
         if length > shape.num_regions
     ]
     for _ in track(
-        map_in_threads(extractor.truth_vectors, extended), "true regions", len(extended)
+        map_in_threads(vector_cache.truth_vectors, extended), "true regions", len(extended)
     ):
         pass
     budget = _FOR_FEATURES * run.config.memory_gb * 1e9
-    return StackedRows(load, lengths, extractor.dimensions, budget)
+    return StackedRows(load, lengths, vector_cache.dimensions, budget)
 
 
-def _own_labels(run: Run, corpus: Corpus, weights: np.ndarray, before: np.ndarray) -> np.ndarray:
+def _own_labels(
+    run: Run, split: RegionSplit, weights: np.ndarray, before: np.ndarray
+) -> np.ndarray:
     """Targets from the calibrated model's labelling of each image, limited to the image's tags."""
-    rows = corpus.rows(weights)
+    rows = split.rows(weights)
     names = [str(index) for index in range(len(weights))]
     budget = _FOR_FEATURES * run.config.memory_gb
     (fit,) = fit_calibrations(
@@ -127,14 +129,14 @@ def _own_labels(run: Run, corpus: Corpus, weights: np.ndarray, before: np.ndarra
         [CalibrationSettings()],
         from_svms=True,
         memory_gb=budget,
-        layout=run.layout,
+        devices=run.devices,
     )
     parts = []
-    for image, shape in zip(rows, corpus.outlines, strict=True):
+    for image, shape in zip(rows, split.forests, strict=True):
         labels = best_class(image.scores, fit.a, np.where(image.tags, fit.b, np.inf))  # type: ignore[arg-type]
         counts = (labels[:, None] == np.arange(len(weights))) * image.tags * shape.sizes[:, None]
         parts.append(np.where(image.tags, purity_targets(shape, counts), np.int8(-1)))  # type: ignore[arg-type]
     targets = np.concatenate(parts)
-    lost = run.layout.total((targets > 0).sum(axis=0)) == 0
+    lost = run.devices.total((targets > 0).sum(axis=0)) == 0
     targets[:, lost] = before[:, lost]
     return targets

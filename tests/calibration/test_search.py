@@ -7,7 +7,7 @@ import pytest
 from jcseg_jax import Calibration, calibrate
 from jcseg_jax.calibration.objectives import Loss
 from jcseg_jax.calibration.propagation import propagate
-from jcseg_jax.calibration.search.assembly import Rows, assemble
+from jcseg_jax.calibration.search.assembly import ImageScores, assemble
 from jcseg_jax.calibration.search.exact import propose
 from jcseg_jax.calibration.search.line import Best, Line
 from tests.helpers import brute_labels, brute_loss, random_scores
@@ -90,7 +90,7 @@ def test_one_exact_line_search_finds_the_best_of_all_breakpoints(objective, move
     scores = random.normal(size=(256, 8, 3)).astype(np.float32)
     truth = random.random((256, 3)) < 0.5 if weak else random.integers(-1, 3, (256, 8))
     key = "tags" if weak else "labels"
-    rows = [Rows(s, **{key: t}) for s, t in zip(scores, truth, strict=True)]
+    rows = [ImageScores(s, **{key: t}) for s, t in zip(scores, truth, strict=True)]
     table = assemble(lambda: rows, 3, 10**6).table
     weights = table.weigh(jax.device_put(np.r_[0, np.ones(256)].astype(np.int32)))
     blend = np.float32([f.__name__ == objective for f in table.objectives])
@@ -100,8 +100,8 @@ def test_one_exact_line_search_finds_the_best_of_all_breakpoints(objective, move
         rival = Best(table.scores[1:].max(axis=0), table.scores[1:].argmax(axis=0) + 1)
         line = Line(0, table.scores[0], rival, 0.3 if moves_a else -1.0, moves_a)
         loss = Loss(table.objectives, blend, np.ones(3, np.float32), *table.truth(weights))
-        stakes = table.stakes(0, rival.label, weights)
-        return propose(table, line, stakes, loss, -1.0, np.float32([-50, -0.02]), None)
+        row_counts = table.row_counts(0, rival.label, weights)
+        return propose(table, line, row_counts, loss, -1.0, np.float32([-50, -0.02]), None)
 
     images = (
         [{"scores": scores, key: truth}]

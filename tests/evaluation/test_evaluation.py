@@ -9,7 +9,7 @@ from PIL import Image
 from sklearn.metrics import accuracy_score, jaccard_score, recall_score
 
 from jcseg_jax.calibration.measures import PIXEL_METRICS
-from jcseg_jax.calibration.search.assembly import Rows
+from jcseg_jax.calibration.search.assembly import ImageScores
 from jcseg_jax.evaluation import metrics, pictures
 from jcseg_jax.evaluation.report import Shown, render_report
 from tests.helpers import save
@@ -20,7 +20,7 @@ NAMES = ["<script>document.title='run'</script>", "$\\bad{$", "空", "absent"]
 def results():
     random = np.random.default_rng(0)
     truth, scores = random.integers(-1, 3, (9, 50)), random.normal(size=(9, 50, 4))
-    rows = [Rows(s, labels=t) for s, t in zip(scores, truth, strict=True)]
+    rows = [ImageScores(s, labels=t) for s, t in zip(scores, truth, strict=True)]
     counts = np.array([image.confusion(-np.ones(4), np.zeros(4)) for image in rows])
     return metrics.summarise(counts, NAMES, False), truth[truth >= 0], scores.argmax(-1)[truth >= 0]
 

@@ -8,14 +8,14 @@ import numpy as np
 from jcseg_jax.calibration.propagation import best_class
 from jcseg_jax.calibration.search.tables import PixelTable, Table, TagTable
 from jcseg_jax.errors import InputError
-from jcseg_jax.runtime.devices import THIS_HOST, Layout, round_up
+from jcseg_jax.runtime.devices import THIS_HOST, Devices, round_up
 
 # Counts are 32-bit, and bootstrap weights need room too.
 _MAX_COUNT = 2**30
 _PADDING = 256
 
 
-class Rows(NamedTuple):
+class ImageScores(NamedTuple):
     """One image: a row of scores for each superpixel or pixel, and one kind of truth."""
 
     scores: np.ndarray  # (rows, classes)
@@ -49,10 +49,10 @@ class Rows(NamedTuple):
 
 
 # Called for each pass over the images.
-RowSource = Callable[[], Iterable[Rows]]
+RowSource = Callable[[], Iterable[ImageScores]]
 
 
-class Assembly(NamedTuple):
+class CalibrationSet(NamedTuple):
     table: Table
     images: np.ndarray  # the table's number for each of all hosts' images, in host order
     centre: float  # of the best score in a row
@@ -67,8 +67,8 @@ def bytes_per_row(classes: int) -> int:
 
 
 def assemble(
-    source: RowSource, classes: int, max_rows: int, layout: Layout = THIS_HOST
-) -> Assembly:
+    source: RowSource, classes: int, max_rows: int, devices: Devices = THIS_HOST
+) -> CalibrationSet:
     """Reads the images twice: once to count rows, and once to keep those that fit.
 
     If there are too many, every n-th row of a class is kept and counts n times, with n chosen so
@@ -81,24 +81,24 @@ def assemble(
         lengths.append(len(main))
         pixels += len(main) if image.pixels is None else int(image.pixels.sum(dtype=np.int64))
         weak = image.tags is not None
-    all_lengths = layout.gather(np.array(lengths, np.int64))
-    all_strata = layout.total(strata)
+    all_lengths = devices.gather(np.array(lengths, np.int64))
+    all_strata = devices.total(strata)
     if not all_strata.any():
         raise InputError("Every pixel is void, so there is nothing to calibrate. Check the labels.")
     strides = np.maximum(1, -(-all_strata // _ceiling(all_strata, max_rows)))
     per_image = _ceiling(all_lengths, max_rows)
-    unit = -(-int(layout.total(np.array(pixels))) // _MAX_COUNT)
+    unit = -(-int(devices.total(np.array(pixels))) // _MAX_COUNT)
     kept = np.minimum(lengths, per_image).sum() if weak else np.sum(-(-strata // strides))
 
     # Padding to a round length lets similar tables share compiled code.
-    length = layout.common_length(round_up(int(kept), _PADDING))
+    length = devices.common_length(round_up(int(kept), _PADDING))
     scores = np.zeros((classes, length), np.float32)
     counts = np.zeros((classes, 0 if weak else length), np.int32)
     owner = np.zeros(length, np.int32)
     random = np.random.default_rng(0)
     seen, tags, filled = random.integers(strides), [], 0
     # Hosts take images in turn, so this numbering does not depend on how many there are.
-    numbers = 1 + layout.host + layout.hosts * np.arange(len(lengths))
+    numbers = 1 + devices.host + devices.hosts * np.arange(len(lengths))
     for number, image in zip(numbers, source(), strict=True):
         if image.tags is not None:
             chosen = _telling_rows(image.scores, per_image, random)
@@ -110,20 +110,22 @@ def assemble(
         owner[filled : filled + len(chosen)] = number
         filled += len(chosen)
 
-    numbers = layout.gather(numbers)
-    centre, spread = np.median(layout.gather(_scale(scores[:, :filled])), axis=0).tolist()
-    common = layout.shard(scores, 1, length), layout.shard(owner, 0, length)
+    numbers = devices.gather(numbers)
+    centre, spread = np.median(devices.gather(_scale(scores[:, :filled])), axis=0).tolist()
+    common = devices.shard(scores, 1, length), devices.shard(owner, 0, length)
     del scores
     table: Table
     if weak:
         all_tags = np.zeros((numbers.max() + 1, classes), bool)
-        all_tags[numbers] = layout.gather(np.array(tags))
-        table = TagTable(*common, layout.replicate(all_tags))
+        all_tags[numbers] = devices.gather(np.array(tags))
+        table = TagTable(*common, devices.replicate(all_tags))
     else:
         sizes = counts.sum(axis=0, dtype=np.int32)
-        table = PixelTable(*common, layout.shard(counts, 1, length), layout.shard(sizes, 0, length))
-    used = int(layout.total(np.array(filled)))
-    return Assembly(table, numbers, centre, spread or 1.0, int(all_strata.sum()), used)
+        table = PixelTable(
+            *common, devices.shard(counts, 1, length), devices.shard(sizes, 0, length)
+        )
+    used = int(devices.total(np.array(filled)))
+    return CalibrationSet(table, numbers, centre, spread or 1.0, int(all_strata.sum()), used)
 
 
 def _ceiling(sizes: np.ndarray, budget: int) -> int:
@@ -136,7 +138,7 @@ def _ceiling(sizes: np.ndarray, budget: int) -> int:
 
 
 def _every_nth_row(
-    image: Rows, strides: np.ndarray, seen: np.ndarray, random: np.random.Generator
+    image: ImageScores, strides: np.ndarray, seen: np.ndarray, random: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """The chosen rows and their weighted counts. `seen` carries the count from image to image."""
     main = image.strata()

@@ -15,7 +15,7 @@ from jcseg_jax.calibration.objectives import HITS_ONLY
 from jcseg_jax.calibration.search.sweep import Experiment, sweep_batch
 from jcseg_jax.calibration.search.tables import Table
 from jcseg_jax.runtime.compiler import FOR_SWEEPS, supported
-from jcseg_jax.runtime.devices import THIS_HOST, Layout
+from jcseg_jax.runtime.devices import THIS_HOST, Devices
 from jcseg_jax.runtime.progress import Report, silent
 from jcseg_jax.runtime.threads import cores
 
@@ -24,7 +24,7 @@ _CPU_BATCH_ROWS = 200_000
 
 
 @dataclass
-class Descent:
+class SearchResult:
     a: np.ndarray
     b: np.ndarray
     losses: list[float] = field(default_factory=list)  # at the start, then after each sweep
@@ -38,21 +38,21 @@ def descend(
     *,
     exact: bool,
     memory_bytes: float = 4e9,
-    layout: Layout = THIS_HOST,
+    devices: Devices = THIS_HOST,
     report: Report = silent,
-) -> list[Descent]:
+) -> list[SearchResult]:
     """Runs the experiments in batches of one size, so there is one compilation.
 
     An experiment that has converged hands its place in the batch to one that is waiting.
     """
-    workers, width = _batch_shape(table, len(experiments), memory_bytes, layout)
-    results = [Descent(np.asarray(e.a), np.asarray(e.b)) for e in experiments]
+    workers, width = _batch_shape(table, len(experiments), memory_bytes, devices)
+    results = [SearchResult(np.asarray(e.a), np.asarray(e.b)) for e in experiments]
     waiting = deque(range(len(experiments)))
 
     def batch_of(members: list[int]) -> Experiment:
         filled = members + members[-1:] * (width - len(members))
         states = [experiments[i]._replace(a=results[i].a, b=results[i].b) for i in filled]
-        return jax.tree.map(lambda *leaves: layout.replicate(np.stack(leaves)), *states)
+        return jax.tree.map(lambda *leaves: devices.replicate(np.stack(leaves)), *states)
 
     used = {table.objectives[i] for one in experiments for i in np.flatnonzero(one.blend)}
     hits_only = used <= set(HITS_ONLY)
@@ -61,7 +61,7 @@ def descend(
     def work() -> None:
         while members := _take(waiting, width):
             began = time.perf_counter()
-            swept = jax.tree.map(layout.fetch, compiled(table, batch_of(members)))
+            swept = jax.tree.map(devices.fetch, compiled(table, batch_of(members)))
             seconds = (time.perf_counter() - began) / len(members) / workers
             for slot, index in enumerate(members):
                 result, a, b = results[index], swept.a[slot], swept.b[slot]
@@ -99,12 +99,14 @@ def _take(waiting: deque[int], most: int) -> list[int]:
     return taken
 
 
-def _batch_shape(table: Table, count: int, memory_bytes: float, layout: Layout) -> tuple[int, int]:
+def _batch_shape(
+    table: Table, count: int, memory_bytes: float, devices: Devices
+) -> tuple[int, int]:
     """How many batches run at a time, and how many experiments each holds."""
     classes, rows = table.scores.shape
     affordable = min(count, max(1, int(memory_bytes // (rows * (6 * classes + 300)))))
     if jax.default_backend() != "cpu":
         return 1, affordable
     # Programs that span several devices must be launched in one order.
-    workers = min(affordable, cores()) if layout.mesh.size == 1 else 1
+    workers = min(affordable, cores()) if devices.mesh.size == 1 else 1
     return workers, max(1, min(affordable // workers, _CPU_BATCH_ROWS // rows))

@@ -12,7 +12,7 @@ from jaxtyping import Array
 
 from jcseg_jax.calibration.objectives import Loss
 from jcseg_jax.calibration.search.line import Events, Line
-from jcseg_jax.calibration.search.tables import Stakes, Table, extremes, histogram
+from jcseg_jax.calibration.search.tables import RowCounts, Table, extremes, histogram
 
 _BINS = 1024
 # Breakpoints closer than this, relatively, differ only by rounding.
@@ -26,7 +26,7 @@ _REACH = 2000
 def propose(
     table: Table,
     line: Line,
-    stakes: Stakes,
+    row_counts: RowCounts,
     loss: Loss,
     current: Array,
     a_range: Array,
@@ -45,12 +45,12 @@ def propose(
     switch = jnp.where(
         at_low != at_high, jnp.clip(breakpoints, low, high), jnp.where(at_low, jnp.inf, -jnp.inf)
     )
-    events = table.events(line, stakes, switch, at_high & ~at_low)
+    events = table.events(line, row_counts, switch, at_high & ~at_low)
     happens = jnp.isfinite(events.position) & ((events.hits != 0) | (events.false_alarms != 0))
     bin_of = jnp.clip((events.position - low) * (_BINS / (high - low)), 0, _BINS - 1)
     bin_of = jnp.where(happens, bin_of, _BINS).astype(jnp.int32)
 
-    start = jnp.stack(table.tally(line, stakes, low[None]), axis=-1)
+    start = jnp.stack(table.tally(line, row_counts, low[None]), axis=-1)
     edge_counts, hopes = _bin_counts(events, bin_of, start)
     value = jax.vmap(lambda counts: loss.value(counts[:, 0], counts[:, 1]))
     edge_losses = value(edge_counts)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jcseg_jax.calibration.objectives import PIXEL_OBJECTIVES, TAG_OBJECTIVES
-from jcseg_jax.calibration.search.assembly import Assembly
+from jcseg_jax.calibration.search.assembly import CalibrationSet
 from jcseg_jax.calibration.search.sweep import Experiment
 from jcseg_jax.calibration.search.tables import TagTable
 from jcseg_jax.config.settings import CalibrationSettings
@@ -19,7 +19,7 @@ PAPER_B_GRID = np.linspace(-10, 10, 10)
 _EXACT_A_FACTOR = 4
 
 
-class Plan(NamedTuple):
+class SearchSetup(NamedTuple):
     exact: bool
     centre: float  # subtracted from all scores, so that a and b act independently
     experiment: Experiment  # of NumPy arrays
@@ -60,12 +60,12 @@ def class_weights_of(settings: CalibrationSettings, classes: Sequence[str]) -> n
 
 def plan(
     settings: CalibrationSettings,
-    assembly: Assembly,
+    data: CalibrationSet,
     classes: Sequence[str],
     *,
     dense: bool,
     from_svms: bool,
-) -> Plan:
+) -> SearchSetup:
     """Fills in what the settings leave open.
 
     The paper's values suit SVM scores. For other scores they are scaled to match, unless the
@@ -74,13 +74,13 @@ def plan(
     gridded = settings.a_grid is not None or settings.b_grid is not None
     exact = settings.search == "exact" or (settings.search is None and dense and not gridded)
     as_paper = not exact and (from_svms or gridded or settings.search == "grid")
-    unit = 1.0 if as_paper else assembly.spread
+    unit = 1.0 if as_paper else data.spread
     a_start = settings.a_start or PAPER_A_START / unit
     a_range = a_start * np.array([_EXACT_A_FACTOR, 1 / _EXACT_A_FACTOR])
     a_grid = settings.a_grid or (a_range if exact else PAPER_A_GRID / unit)
 
     random = np.random.default_rng(settings.seed)
-    numbers = np.sort(assembly.images)
+    numbers = np.sort(data.images)
     used = random.permutation(numbers)[: max(1, round(settings.subset * len(numbers)))]
 
     def weights_of(drawn: np.ndarray) -> np.ndarray:
@@ -91,10 +91,10 @@ def plan(
         np.full(len(classes), settings.b_start or 0, np.float32),
         np.sort(np.asarray(a_grid, np.float32)),
         np.sort(np.asarray(settings.b_grid or PAPER_B_GRID, np.float32)),
-        blend_of(settings, isinstance(assembly.table, TagTable)),
+        blend_of(settings, isinstance(data.table, TagTable)),
         class_weights_of(settings, classes),
     )
     samples = [random.choice(used, len(used)) for _ in range(settings.bootstraps)]
     experiment, *replicates = (Experiment(*fields, weights_of(s)) for s in [used, *samples])
-    centre = 0.0 if as_paper else assembly.centre
-    return Plan(exact, centre, experiment, replicates or [experiment])
+    centre = 0.0 if as_paper else data.centre
+    return SearchSetup(exact, centre, experiment, replicates or [experiment])

@@ -15,7 +15,7 @@ from jaxtyping import Array
 from jcseg_jax.calibration.objectives import Loss
 from jcseg_jax.calibration.search.exact import propose
 from jcseg_jax.calibration.search.line import Best, Line, logit
-from jcseg_jax.calibration.search.tables import Stakes, Table
+from jcseg_jax.calibration.search.tables import RowCounts, Table
 
 # An improvement smaller than this, relatively, is rounding.
 _MIN_GAIN = 5e-7
@@ -62,11 +62,13 @@ def _sweep(
     nobody = Best(jnp.full(rows, -jnp.inf), jnp.zeros(rows, jnp.int16))
 
     def search(
-        line: Line, stakes: Stakes, current: Array, grid: Array
+        line: Line, row_counts: RowCounts, current: Array, grid: Array
     ) -> tuple[Array, Array, Array]:
-        others = propose(table, line, stakes, loss, current, grid, batch_axis) if exact else grid
+        others = (
+            propose(table, line, row_counts, loss, current, grid, batch_axis) if exact else grid
+        )
         candidates = jnp.sort(jnp.append(others, current))
-        losses = jax.vmap(loss.value)(*table.tally(line, stakes, candidates, hits_only))
+        losses = jax.vmap(loss.value)(*table.tally(line, row_counts, candidates, hits_only))
         now = jnp.where(candidates == current, losses, jnp.inf).min()
         # The grids need not contain the current value, so it stays unless it is beaten.
         losses = jnp.where(losses < now * (1 - _MIN_GAIN), losses, jnp.inf)
@@ -80,9 +82,9 @@ def _sweep(
     def advance(earlier: Best, own: tuple[tuple[Array, ...], Best]) -> tuple[Best, Sweep]:
         (label, scores, a, b), later = own
         rival = earlier.versus(later)
-        stakes = table.stakes(label, rival.label, weights)
-        a, before, _ = search(Line(label, scores, rival, b, True), stakes, a, experiment.a_grid)
-        b, _, after = search(Line(label, scores, rival, a, False), stakes, b, experiment.b_grid)
+        row_counts = table.row_counts(label, rival.label, weights)
+        a, before, _ = search(Line(label, scores, rival, b, True), row_counts, a, experiment.a_grid)
+        b, _, after = search(Line(label, scores, rival, a, False), row_counts, b, experiment.b_grid)
         return earlier.versus(Best(logit(scores, a, b), label)), Sweep(a, b, before, after)
 
     columns = (labels, table.scores, experiment.a, experiment.b)

@@ -15,8 +15,8 @@ from jcseg_jax.calibration.objectives import PIXEL_OBJECTIVES, TAG_OBJECTIVES, O
 from jcseg_jax.calibration.search.line import Events, Line
 
 _IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
-# What a table computes once for a class and uses on both of its lines.
-Stakes = tuple[Array, ...]
+# The paper's label counts that a row adds to one class or to its rival; used on both lines.
+RowCounts = tuple[Array, ...]
 _LANES = 4
 
 
@@ -48,13 +48,13 @@ class PixelTable(NamedTuple):
         truth = jax.lax.map(lambda pixels: jnp.sum(pixels * weights), self.pixels)
         return truth, truth.sum()
 
-    def stakes(self, label: Array, rival: Array, weights: Array) -> Stakes:
+    def row_counts(self, label: Array, rival: Array, weights: Array) -> RowCounts:
         """For each row: the class's pixels, the rival's pixels, and all pixels."""
         rivals = self.pixels.at[rival.astype(jnp.int32), jnp.arange(len(rival))].get(**_IN_BOUNDS)
         return self.pixels[label] * weights, rivals * weights, self.sizes * weights
 
     def tally(
-        self, line: Line, stakes: Stakes, candidates: Array, hits_only: bool = False
+        self, line: Line, row_counts: RowCounts, candidates: Array, hits_only: bool = False
     ) -> tuple[Array, Array]:
         """(candidates, classes) hits and false alarms at each of the sorted candidates."""
         classes, bins = len(self.scores), len(candidates) + 1
@@ -62,23 +62,25 @@ class PixelTable(NamedTuple):
         # Neighbouring rows often share a cell. In separate copies, their additions overlap.
         cells = cells * _LANES + (jnp.arange(len(cells)) & (_LANES - 1))
 
-        def split(stake: Array) -> tuple[Array, Array]:
+        def split(row_count: Array) -> tuple[Array, Array]:
             """What the class wins in all, and what each rival keeps."""
-            sums = histogram(cells, stake, 2 * bins * classes * _LANES)
+            sums = histogram(cells, row_count, 2 * bins * classes * _LANES)
             sums = sums.reshape(2, bins, classes, _LANES).sum(axis=3)
             at_least = jax.lax.cumsum(sums, axis=1, reverse=True)
             won = at_least[0, 1:] + at_least[1, :0:-1]
             return won.sum(axis=1), at_least[:, 0].sum(axis=0)[None] - won
 
-        hits = split(stakes[1])[1].at[:, line.label].set(line.sum_wins(candidates, stakes[0]))
+        hits = (
+            split(row_counts[1])[1].at[:, line.label].set(line.sum_wins(candidates, row_counts[0]))
+        )
         if hits_only:
             return hits, jnp.zeros_like(hits)
-        won, kept = split(stakes[2])
+        won, kept = split(row_counts[2])
         return hits, kept.at[:, line.label].set(won) - hits
 
-    def events(self, line: Line, stakes: Stakes, switch: Array, rising: Array) -> Events:
+    def events(self, line: Line, row_counts: RowCounts, switch: Array, rising: Array) -> Events:
         """A row that changes hands is one event for the class and one for its rival."""
-        own, rivals, sizes = (jnp.where(rising, stake, -stake) for stake in stakes)
+        own, rivals, sizes = (jnp.where(rising, row_count, -row_count) for row_count in row_counts)
         return Events(
             jnp.concatenate([switch, switch]),
             jnp.concatenate([jnp.full_like(line.rival.label, line.label), line.rival.label]),
@@ -102,19 +104,19 @@ class TagTable(NamedTuple):
     def truth(self, weights: Array) -> tuple[Array, Array]:
         return jnp.sum(self.tags * weights[:, None], axis=0), weights.sum()
 
-    def stakes(self, label: Array, rival: Array, weights: Array) -> Stakes:
+    def row_counts(self, label: Array, rival: Array, weights: Array) -> RowCounts:
         """(images, classes): what predicting a class in an image adds to hits, and false alarms."""
         return self.tags * weights[:, None], ~self.tags * weights[:, None]
 
     def tally(
-        self, line: Line, stakes: Stakes, candidates: Array, hits_only: bool = False
+        self, line: Line, row_counts: RowCounts, candidates: Array, hits_only: bool = False
     ) -> tuple[Array, Array]:
         classes, count = len(self.scores), len(candidates)
         wins, rising = line.count_wins(candidates), line.rising()
         # Candidate k lies at k + 1/2, so a row changes hands at a whole number.
         switch = jnp.where(rising, count - wins, wins)
         since, until = self._absences(line, switch, rising)
-        weight = stakes[0] + stakes[1]
+        weight = row_counts[0] + row_counts[1]
         kind = (~self.tags * classes + jnp.arange(classes)[None]) * (count + 1)
 
         def passed(position: Array) -> Array:
@@ -126,11 +128,11 @@ class TagTable(NamedTuple):
         present = (vanished[..., -1:] - vanished + returned)[..., :-1]
         return present[0].T, present[1].T
 
-    def events(self, line: Line, stakes: Stakes, switch: Array, rising: Array) -> Events:
+    def events(self, line: Line, row_counts: RowCounts, switch: Array, rising: Array) -> Events:
         """A class vanishes from an image at most once along the line, and returns at most once."""
         since, until = self._absences(line, switch, rising)
         labels = jnp.broadcast_to(jnp.arange(len(self.scores))[None], since.shape)
-        hits, false_alarms = (stake * (since < until) for stake in stakes)
+        hits, false_alarms = (row_count * (since < until) for row_count in row_counts)
         pairs = ((since, until), (labels, labels), (-hits, hits), (-false_alarms, false_alarms))
         return Events(*(jnp.stack(pair).ravel() for pair in pairs))
 
