@@ -4,8 +4,9 @@ from pathlib import Path
 import pytest
 
 from jcseg_jax import InputError
+from jcseg_jax.config.base import Settings
 from jcseg_jax.config.files import _section_type, load_config, load_settings
-from jcseg_jax.config.settings import Config, Settings, SweepConfig
+from jcseg_jax.config.settings import Config, SweepConfig
 from tests.helpers import ROOT, save
 
 TEXT = """

@@ -10,9 +10,9 @@ from typing import Any, Self
 import numpy as np
 
 from jcseg_jax.calibration.propagation import best_class, propagate
+from jcseg_jax.calibration.score_files import ScoredImage, check_scores, read_scores
 from jcseg_jax.calibration.search.fitting import FittedSigmoids
 from jcseg_jax.config.text import read_text
-from jcseg_jax.data.scores import ScoredImage, check_scores, read_scores
 from jcseg_jax.errors import InputError
 from jcseg_jax.store.atomic import write_json
 

@@ -6,12 +6,12 @@ from pathlib import Path
 from typing import Any
 
 from jcseg_jax.calibration.calibration import row_scores
+from jcseg_jax.calibration.score_files import ScoredImage, check_scores, read_scores
 from jcseg_jax.calibration.search.assembly import ImageScores
 from jcseg_jax.calibration.search.fitting import FittedSigmoids, fit_calibrations
 from jcseg_jax.calibration.search.planning import blend_of
 from jcseg_jax.config.settings import CalibrationSettings
 from jcseg_jax.data.files import find_files
-from jcseg_jax.data.scores import ScoredImage, check_scores, read_scores
 from jcseg_jax.errors import InputError
 from jcseg_jax.regions import Forest
 from jcseg_jax.runtime.progress import log, steps, track

@@ -9,7 +9,8 @@ from typing import Any, TypeVar, get_args
 import yaml
 from pydantic import ValidationError
 
-from jcseg_jax.config.settings import Config, Settings
+from jcseg_jax.config.base import Settings
+from jcseg_jax.config.settings import Config
 from jcseg_jax.config.text import read_text
 from jcseg_jax.errors import InputError, suggestion
 

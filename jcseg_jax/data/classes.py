@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from jcseg_jax.config.settings import Code, DataSettings
+from jcseg_jax.config.data import Code, DataSettings
 from jcseg_jax.config.text import read_text
 from jcseg_jax.data.dataset import VOID
 from jcseg_jax.data.files import tidy

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jcseg_jax.config.settings import DataSettings, SplitSettings
+from jcseg_jax.config.data import DataSettings, SplitSettings
 from jcseg_jax.data import polygons
 from jcseg_jax.data.classes import class_index
 from jcseg_jax.data.dataset import Dataset

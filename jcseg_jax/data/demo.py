@@ -5,7 +5,7 @@ from functools import cache, partial
 import numpy as np
 from PIL import Image, ImageDraw
 
-from jcseg_jax.config.settings import DataSettings
+from jcseg_jax.config.data import DataSettings
 from jcseg_jax.data.dataset import Dataset, Example
 
 CLASSES = ("sky", "grass", "gravel", "wall", "pond", "sign", "balloon")

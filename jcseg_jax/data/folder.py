@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from jcseg_jax.config.settings import DataSettings, SplitSettings
+from jcseg_jax.config.data import DataSettings, SplitSettings
 from jcseg_jax.data.classes import classes_and_reader
 from jcseg_jax.data.dataset import Dataset
 from jcseg_jax.data.files import (

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
+from jcseg_jax.config.data import DataSettings
 from jcseg_jax.config.limits import MAX_CLASSES
-from jcseg_jax.config.settings import DataSettings
 from jcseg_jax.data.coco import load_coco
 from jcseg_jax.data.dataset import VOID, Dataset, Example
 from jcseg_jax.data.demo import load_demo

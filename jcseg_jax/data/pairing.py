@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jcseg_jax.config.settings import DataSettings, SplitSettings
+from jcseg_jax.config.data import DataSettings, SplitSettings
 from jcseg_jax.data.classes import class_index
 from jcseg_jax.data.dataset import Dataset, Example
 from jcseg_jax.data.files import (

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from PIL import Image, ImageDraw
 
-from jcseg_jax.config.settings import DataSettings
+from jcseg_jax.config.data import DataSettings
 from jcseg_jax.config.text import read_text
 from jcseg_jax.data.dataset import VOID
 from jcseg_jax.data.files import tidy

@@ -10,7 +10,7 @@ from pathlib import Path, PurePosixPath
 
 from filelock import FileLock
 
-from jcseg_jax.config.settings import Code, DataSettings
+from jcseg_jax.config.data import Code, DataSettings
 from jcseg_jax.data.dataset import VOID, Dataset, Example
 from jcseg_jax.data.files import IMAGE_TYPES, FileIndex, find_files
 from jcseg_jax.data.images import read_image

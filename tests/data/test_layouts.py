@@ -5,7 +5,7 @@ import pytest
 from pycocotools import mask as coco_mask
 
 from jcseg_jax.cli import main
-from jcseg_jax.config.settings import DataSettings
+from jcseg_jax.config.data import DataSettings
 from jcseg_jax.data.siftflow import load_siftflow
 from tests.helpers import real_data, save
 

@@ -4,7 +4,7 @@ import scipy.io
 from PIL import Image
 
 from jcseg_jax import InputError
-from jcseg_jax.config.settings import DataSettings
+from jcseg_jax.config.data import DataSettings
 from jcseg_jax.data.classes import classes_and_reader
 from tests.helpers import save
 

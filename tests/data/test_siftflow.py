@@ -7,7 +7,7 @@ import scipy.io
 from PIL import Image
 
 from jcseg_jax.cli import main
-from jcseg_jax.config.settings import DataSettings
+from jcseg_jax.config.data import DataSettings
 from jcseg_jax.data import siftflow
 from tests.helpers import save
 

@@ -7,7 +7,7 @@ from scipy.ndimage import binary_dilation
 from skimage.segmentation import felzenszwalb as reference
 
 from jcseg_jax import InputError, selective_search
-from jcseg_jax.data.scores import check_scores
+from jcseg_jax.calibration.score_files import check_scores
 from jcseg_jax.regions import Forest, single_scale
 from jcseg_jax.regions.histograms import colour_histograms, texture_histograms
 from tests.helpers import members

@@ -1,0 +1,10 @@
+"""What all settings share."""
+
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+)
+
+
+class Settings(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)

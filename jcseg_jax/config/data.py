@@ -1,0 +1,103 @@
+"""The `data` section: where the images and labels are, and what their values mean."""
+
+from collections import Counter
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import (
+    BeforeValidator,
+    Field,
+    NonNegativeInt,
+    field_validator,
+    model_validator,
+)
+
+from jcseg_jax.config.base import Settings
+from jcseg_jax.errors import abridged
+
+Code = int | tuple[int, int, int]  # a mask's value or colour
+
+
+def _codes(value: Any) -> list[Code]:
+    """`7`, `[7, 8]`, `[128, 64, 128]`, `"#804080"` or a list of those -> values and colours."""
+    if isinstance(value, str) and value.startswith("#") and len(value) == 7:
+        value = list(bytes.fromhex(value[1:]))
+    try:
+        if not isinstance(value, list | tuple):
+            return [int(str(value))]
+        parts = [code for part in value for code in _codes(part)]
+    except ValueError:
+        raise ValueError(
+            "expected a whole number, an [R, G, B] colour or a list of those"
+        ) from None
+    flat = not any(isinstance(part, list | tuple) for part in value)
+    numbers = [part for part in parts if isinstance(part, int) and 0 <= part <= 255]
+    return (
+        [(numbers[0], numbers[1], numbers[2])]
+        if flat and len(numbers) == 3 == len(parts)
+        else parts
+    )
+
+
+def _void_codes(value: Any) -> list[Code]:
+    """`void` is a list, so three numbers in it are three values; a colour has its own brackets."""
+    parts = value if isinstance(value, list | tuple) else [] if value is None else [value]
+    return [code for part in parts for code in _codes(part)]
+
+
+class SplitSettings(Settings):
+    images: Path = Path()
+    labels: Path | None = None
+    list: Path | None = None
+    tags: Path | None = None
+
+
+class DataSettings(Settings):
+    format: Literal["folder", "siftflow", "demo", "voc", "labelme", "coco"] = "folder"
+    root: Path | None = None
+    classes: Any = None  # a list of names, or {name: [Code]}
+    void: Annotated[list[Code], BeforeValidator(_void_codes)] = Field(default=[])
+    label_suffix: str | None = None
+    encoding: str | None = None
+    train: SplitSettings | None = None
+    test: SplitSettings | None = None
+    holdout: float = Field(default=0.2, gt=0, lt=1)
+    validation_fold: NonNegativeInt | None = None
+    scenes: int = Field(default=120, ge=2)
+
+    @property
+    def folder(self) -> Path:
+        return self.root or Path()
+
+    def splits(self) -> dict[str, SplitSettings]:
+        return {name: split for name in ("train", "test") if (split := getattr(self, name))}
+
+    @field_validator("classes")
+    @classmethod
+    def _check_classes(cls, value: Any) -> Any:
+        if value is None:
+            return None
+        if not isinstance(value, list | tuple | dict) or not all(
+            isinstance(name, str | int) and str(name).strip() for name in value
+        ):
+            raise ValueError("expected names, as in [sky, road] or {sky: 7, road: [128, 64, 128]}")
+        names = [str(name).strip() for name in value]
+        _refuse_repeats(names, "names")
+        if not isinstance(value, dict):
+            return names
+        codes = [_codes(entry) for entry in value.values()]
+        _refuse_repeats([code for entry in codes for code in set(entry)], "values")
+        return dict(zip(names, codes, strict=True))
+
+    @model_validator(mode="after")
+    def _check_void(self) -> Self:
+        if isinstance(self.classes, dict):
+            codes = [code for entry in self.classes.values() for code in set(entry)]
+            _refuse_repeats([*codes, *set(self.void)], "values of classes and void")
+        return self
+
+
+def _refuse_repeats(items: list[Any], kind: str) -> None:
+    repeated = [item for item, count in Counter(items).items() if count > 1]
+    if repeated:
+        raise ValueError(f"these {kind} occur twice, and must occur once: {abridged(repeated)}")
