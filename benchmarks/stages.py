@@ -22,7 +22,7 @@ from jcseg_jax.calibration.search.fitting import fit_calibrations
 from jcseg_jax.config.files import load_config
 from jcseg_jax.config.settings import CalibrationSettings, Config, SvmSettings
 from jcseg_jax.data.loading import load_dataset
-from jcseg_jax.model.segmenter import region_scores
+from jcseg_jax.model.region_scorer import region_scores
 from jcseg_jax.training.checking import check_data
 from jcseg_jax.training.features import VectorCache
 from jcseg_jax.training.region_split import RegionSplit, prepare
@@ -41,7 +41,9 @@ def training_corpus(config: Config, model: Segmenter) -> tuple[RegionSplit, int]
     dataset = load_dataset(config.data, run.cache.root, config.seed)
     splits = check_data(run, dataset)
     items = [RegionImage(checked, config.regions, run.cache) for checked in splits["train"]]
-    return prepare(items, VectorCache(model._encoder), "train"), sum(map(len, splits.values()))
+    return prepare(items, VectorCache(model._scorer.encoder), "train"), sum(
+        map(len, splits.values())
+    )
 
 
 def pack(split: RegionSplit, scores: np.ndarray) -> paper_algorithm.Packed:
@@ -74,12 +76,12 @@ def race_all(
     places = (np.arange(SAMPLE_CLASSES) + 0.5) * targets.shape[1] / SAMPLE_CLASSES
     classes = np.argsort((targets > 0).sum(axis=0))[places.astype(int)]
     strength = SvmSettings().regularization / np.sqrt(len(split.items))
-    packed = pack(split, region_scores(features, model._svms))
+    packed = pack(split, region_scores(features, model._scorer.svms))
     tags = np.array([item.checked.tags for item in split.items])
     weak_rows = [ImageScores(image.scores, tags=own) for image, own in zip(rows, tags, strict=True)]
     return {
         "regions, OpenCV": scaled(peers.regions(photos, [item.labels() for item in sample])),
-        "backbone, PyTorch": scaled(peers.backbone(model._encoder, photos)),
+        "backbone, PyTorch": scaled(peers.backbone(model._scorer.encoder, photos)),
         "full sweep, the paper's": peers.calibration(rows, packed, packed.pixels.sum(axis=0)),
         "weak sweep, the paper's": peers.calibration(weak_rows, packed, tags),
         "SVMs, LinearSVC": peers.svms(features, targets, strength, classes),
@@ -142,7 +144,7 @@ def main() -> None:
     model = Segmenter.load(runs.folder / "siftflow")
     places = [f"data.root={runs.data / 'siftflow'}", f"cache={runs.folder / 'cache'}"]
     split, images = training_corpus(load_config(ROOT / "configs/siftflow.yaml", places), model)
-    rows = split.rows(model._svms)
+    rows = split.rows(model._scorer.svms)
     print_races(race_all(split, model, images, rows), cold, model.calibrations["joint"].sweeps)
     print_batch(rows, model.classes)
     print_latency(model, runs.folder / "siftflow", split.items[0])

@@ -16,7 +16,7 @@ from tests.helpers import brute_loss, demo_config, metrics_of, save, write_scene
 
 
 def assert_same_model(first, second):
-    np.testing.assert_array_equal(first._svms, second._svms)
+    np.testing.assert_array_equal(first._scorer.svms, second._scorer.svms)
     for name, one in first.calibrations.items():
         other = second.calibrations[name]
         np.testing.assert_array_equal([one.a, one.b], [other.a, other.b])
@@ -45,7 +45,7 @@ def test_another_objective_recomputes_no_features_or_svms(demo, tmp_path, monkey
     monkeypatch.delattr(RegionEncoder, "describe")
     monkeypatch.delattr(svms, "train_svms")
     other = train_model(config, [f"output={tmp_path}", "calibration.objective=mean_iou"])
-    np.testing.assert_array_equal(other._svms, model._svms)
+    np.testing.assert_array_equal(other._scorer.svms, model._scorer.svms)
     assert other.calibrations["joint"].initial_loss != model.calibrations["joint"].initial_loss
 
 

@@ -65,7 +65,7 @@ def assert_like_one_device(folder, **more):
         image = scene(1, index)[0]
         assert np.mean(alone.predict(image) == loaded.predict(image)) > 0.99
     # An axis of the projection may point either way.
-    np.testing.assert_allclose(np.abs(loaded._svms), np.abs(alone._svms), atol=1e-3)
+    np.testing.assert_allclose(np.abs(loaded._scorer.svms), np.abs(alone._scorer.svms), atol=1e-3)
     for name, expected in metrics_of(folder / "alone/run").items():
         assert metrics_of(folder / "run")[name]["mean_iou"] == pytest.approx(
             expected["mean_iou"], abs=0.01

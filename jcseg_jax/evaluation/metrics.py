@@ -8,6 +8,32 @@ import numpy as np
 from jcseg_jax.calibration.measures import TITLES, overall, per_class
 
 _RESAMPLES = 1000
+# Counting widens to 64 bits, so a very large image is counted in parts.
+_PIXELS_PER_PART = 1 << 22
+
+
+def confusion_matrix(truth: np.ndarray, predicted: np.ndarray, classes: int) -> np.ndarray:
+    """(true class, predicted class) counts of the pixels that are not void."""
+    truth, predicted, cells = truth.ravel(), predicted.ravel(), (classes + 1) * classes
+    counts = np.zeros(cells, np.int64)
+    for first in range(0, len(truth), _PIXELS_PER_PART):
+        part = slice(first, first + _PIXELS_PER_PART)
+        pairs = (truth[part].astype(np.int64) + 1) * classes + predicted[part]
+        counts += np.bincount(pairs, minlength=cells)
+    return counts.reshape(-1, classes)[1:]
+
+
+def pixel_counts(confusion: np.ndarray) -> np.ndarray:
+    """(3, classes): hits, false alarms and truth."""
+    hits = confusion.diagonal()
+    return np.stack([hits, confusion.sum(axis=0) - hits, confusion.sum(axis=1)])
+
+
+def tag_counts(tags: np.ndarray, predicted: np.ndarray) -> np.ndarray:
+    """As `pixel_counts`, where a class is predicted if any pixel has it."""
+    present = np.zeros(len(tags), bool)
+    present[predicted] = True
+    return np.stack([present & tags, present & ~tags, tags]).astype(np.int64)
 
 
 def summarise(by_image: np.ndarray, classes: Sequence[str], tags: bool) -> dict[str, Any]:

@@ -2,11 +2,13 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from jcseg_jax.calibration.search.planning import blend_of, class_weights_of
 from jcseg_jax.data.dataset import Dataset
 from jcseg_jax.data.survey import CheckedExample, presence, refuse_problems, review_training, survey
 from jcseg_jax.errors import InputError
-from jcseg_jax.model.segmenter import model_folder
+from jcseg_jax.model.saving import model_folder
 from jcseg_jax.runtime.progress import log
 from jcseg_jax.store import checkpoint
 from jcseg_jax.training.run import Run
@@ -44,3 +46,9 @@ def check_data(run: Run, dataset: Dataset) -> dict[str, list[CheckedExample]]:
         log.warning(note)
     refuse_problems(dataset)
     return splits
+
+
+def labels_of(checked: CheckedExample) -> np.ndarray | None:
+    """The image's mask at full size, if it has one."""
+    read = checked.example.read_labels
+    return read(checked.shape) if read else None

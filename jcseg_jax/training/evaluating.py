@@ -1,20 +1,21 @@
-"""Measures a model on a split, and writes the report."""
+"""Measures a model on a split, by the label maps that prediction would give."""
 
 import io
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 from PIL import Image
 
 from jcseg_jax.calibration.measures import overall
-from jcseg_jax.calibration.propagation import best_class
-from jcseg_jax.calibration.search.assembly import ImageScores
 from jcseg_jax.data.images import resize_labels, shrink_image
+from jcseg_jax.data.survey import CheckedExample
 from jcseg_jax.evaluation import metrics
 from jcseg_jax.evaluation.report import Shown, render_report
-from jcseg_jax.model.segmenter import Segmenter
-from jcseg_jax.training.region_split import RegionSplit
-from jcseg_jax.training.regions import RegionImage
+from jcseg_jax.model.saving import ModelParts
+from jcseg_jax.runtime.progress import track
+from jcseg_jax.runtime.threads import map_in_threads
+from jcseg_jax.training.checking import labels_of
 from jcseg_jax.training.run import Run
 
 _SHOWN = 4
@@ -22,44 +23,62 @@ _SHOWN_SIDE = 320
 
 
 def evaluate(
-    run: Run, model: Segmenter, split: RegionSplit, title: str, notes: list[str]
+    run: Run,
+    model: ModelParts,
+    examples: Sequence[CheckedExample],
+    features_at: Callable[[int], Any],
+    title: str,
+    notes: list[str],
 ) -> tuple[dict[str, Any], dict[str, bytes]]:
     """The metrics of each calibration, and the contents of the report's files."""
-    rows, devices, classes = split.rows(model._svms), run.devices, model.classes
-    tags_only = rows[0].pixels is None
-    counts = {
-        name: np.array([image.confusion(one.a, one.b) for image in rows])
-        for name, one in model.calibrations.items()
-    }
+    devices, classes = run.devices, model.classes
+    tags_only = examples[0].example.read_labels is None
+
+    def predict(index: int, names: Sequence[str]) -> list[np.ndarray]:
+        calibrations = [model.calibrations[name] for name in names]
+        return model.scorer.label(features_at(index), examples[index].shape, calibrations)
+
+    def compare(index: int) -> tuple[list[np.ndarray], np.ndarray | int]:
+        """Each calibration's counts, and the joint one's confusion matrix."""
+        maps, truth = predict(index, list(model.calibrations)), labels_of(examples[index])
+        if truth is None:
+            return [metrics.tag_counts(examples[index].tags, labels) for labels in maps], 0
+        counts, joint = [], np.zeros(0)
+        for name, labels in zip(model.calibrations, maps, strict=True):
+            matrix = metrics.confusion_matrix(truth, labels, len(classes))
+            counts.append(metrics.pixel_counts(matrix))
+            joint = matrix if name == "joint" else joint
+        return counts, joint
+
+    by_image, confusion = [], np.zeros((len(classes),) * 2, np.int64)
+    for own, matrix in track(map_in_threads(compare, range(len(examples))), "test", len(examples)):
+        by_image.append(own)
+        confusion += matrix
+    counts = dict(zip(model.calibrations, np.stack(by_image, axis=1), strict=True))
     results = {
         name: metrics.summarise(devices.gather(own), classes, tags_only)
         for name, own in counts.items()
     }
-    confusion = None if tags_only else devices.total(_confusion(rows, model))
     quality = _quality(counts["joint"], tags_only)
     # An image of one class is too easy to be worth showing.
     varied = (counts["joint"][:, 2] > 0).sum(axis=1)
     candidates = np.flatnonzero(varied >= min(2, varied.max()))
     order = candidates[np.argsort(-quality[candidates], kind="stable")]
     best, worst = (
-        [_show(model, split.items[i], rows[i], quality[i]) for i in indices]
+        [
+            _show(examples[i], classes, predict(i, ("uncalibrated", "joint")), quality[i])
+            for i in indices
+        ]
         for indices in (order[:_SHOWN], order[_SHOWN:][::-1][:_SHOWN])
     )
     gallery = {"Best images": best, "Worst images": worst}
     losses = model.calibrations["joint"].losses
-    page = render_report(title, classes, results, confusion, losses, gallery, notes)
+    total = None if tags_only else devices.total(confusion)
+    page = render_report(title, classes, results, total, losses, gallery, notes)
     return results, {
         "report.html": page.encode("utf-8", "backslashreplace"),
         "examples.png": _sheet(best + worst, len(classes)),
     }
-
-
-def _confusion(rows: list[ImageScores], model: Segmenter) -> np.ndarray:
-    joint = model.calibrations["joint"]
-    by_prediction = np.zeros((len(model.classes),) * 2, np.int64)
-    for image in rows:
-        np.add.at(by_prediction, best_class(image.scores, joint.a, joint.b), image.pixels)  # type: ignore[arg-type]
-    return by_prediction.T
 
 
 def _quality(by_image: np.ndarray, tags_only: bool) -> np.ndarray:
@@ -69,20 +88,19 @@ def _quality(by_image: np.ndarray, tags_only: bool) -> np.ndarray:
     return overall(by_image, tags=False)["mean_iou"]
 
 
-def _show(model: Segmenter, item: RegionImage, rows: ImageScores, quality: float) -> Shown:
-    photo, labels = shrink_image(item.image(), _SHOWN_SIDE), item.labels()
-    superpixels = resize_labels(item.forest().superpixels, photo.shape)
-    plain, joint = (model.calibrations[name] for name in ("uncalibrated", "joint"))
+def _show(
+    checked: CheckedExample, classes: list[str], maps: list[np.ndarray], quality: float
+) -> Shown:
+    photo, labels = shrink_image(checked.example.read_image(), _SHOWN_SIDE), labels_of(checked)
+    uncalibrated, joint = (resize_labels(one, photo.shape) for one in maps)
     return Shown(
-        name=item.checked.example.name,
+        name=checked.example.name,
         score=float(quality),
         photo=photo,
         truth=None if labels is None else resize_labels(labels, photo.shape),
-        tags=[
-            name for name, tagged in zip(model.classes, item.checked.tags, strict=True) if tagged
-        ],
-        uncalibrated=best_class(rows.scores, plain.a, plain.b)[superpixels],
-        joint=best_class(rows.scores, joint.a, joint.b)[superpixels],
+        tags=[name for name, tagged in zip(classes, checked.tags, strict=True) if tagged],
+        uncalibrated=uncalibrated,
+        joint=joint,
     )
 
 

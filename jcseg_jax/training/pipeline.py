@@ -10,6 +10,8 @@ from jcseg_jax.config.settings import Config
 from jcseg_jax.data.loading import load_dataset, load_test_split
 from jcseg_jax.evaluation.metrics import format_table
 from jcseg_jax.features.weights import load_backbone
+from jcseg_jax.model.region_scorer import RegionScorer
+from jcseg_jax.model.saving import ModelParts, save_model
 from jcseg_jax.model.segmenter import Segmenter
 from jcseg_jax.runtime.progress import log
 from jcseg_jax.store.atomic import write_bytes, write_json
@@ -57,39 +59,36 @@ def train_model(
         svms = fit_svms(run, splits["train"])
     with run.timed("calibration"):
         calibrations = calibrate_model(run, splits["train"], svms, dataset.classes)
-    model = Segmenter(
-        dataset.classes,
-        calibrations,
-        config.regions,
-        config.features.backbone,
-        encoder,
-        svms["weights"],
-    )
+    scorer = RegionScorer(config.regions, encoder, svms["weights"])
+    model = ModelParts(dataset.classes, calibrations, config.features.backbone, scorer)
     with run.timed("evaluation"):
-        results, files = evaluate(run, model, splits["test"], config.output.name, dataset.notes)
+        test, title = [item.checked for item in items["test"]], config.output.name
+        results, files = evaluate(run, model, test, splits["test"].features, title, dataset.notes)
     with run.timed("save"):
         for split, prepared in splits.items() if config.save_scores else ():
             save_scores(run, prepared, svms["weights"], split)
         # So late that a run that was killed has no model, and can simply be started again.
         if run.devices.host == 0:
-            model.save(config.output, overwrite=config.overwrite)
+            save_model(model, config.output, overwrite=config.overwrite)
             write_json(config.output / "config.json", config.model_dump(mode="json"))
     _publish(run, results, files, config.output)
-    return model
+    return Segmenter(*model)
 
 
-def evaluate_model(model: Segmenter, config: Config, folder: Path) -> None:
+def evaluate_model(model: ModelParts, config: Config, folder: Path) -> None:
     """Writes a saved model's metrics and report on the config's test split."""
     run = start_run(config)
     with run.timed("check"):
         dataset = load_test_split(config.data, run.cache.root, config.seed, model.classes)
         items = [
-            RegionImage(one, model._regions, run.cache) for one in check_data(run, dataset)["test"]
+            RegionImage(one, model.scorer.settings, run.cache)
+            for one in check_data(run, dataset)["test"]
         ]
     with run.timed("features"):
-        prepared = prepare(items, VectorCache(model._encoder), "test")
+        prepared = prepare(items, VectorCache(model.scorer.encoder), "test")
     with run.timed("evaluation"):
-        results, files = evaluate(run, model, prepared, folder.name, dataset.notes)
+        test = [item.checked for item in items]
+        results, files = evaluate(run, model, test, prepared.features, folder.name, dataset.notes)
     _publish(run, results, files, folder)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from jcseg_jax.calibration.propagation import propagate
 from jcseg_jax.calibration.search.assembly import ImageScores
-from jcseg_jax.model.segmenter import region_scores
+from jcseg_jax.model.region_scorer import RegionFeatures, region_scores
 from jcseg_jax.runtime.progress import track
 from jcseg_jax.runtime.threads import map_in_threads
 from jcseg_jax.training.features import VectorCache
@@ -21,6 +21,10 @@ class RegionSplit:
     items: list[RegionImage]
     forests: list[ForestCounts]
     vector_cache: VectorCache
+
+    def features(self, index: int) -> RegionFeatures:
+        item = self.items[index]
+        return RegionFeatures(item.forest(), self.vector_cache.vectors(item))
 
     def node_scores(self, svms: np.ndarray) -> Iterator[np.ndarray]:
         """Each image's (trees, nodes, classes) scores."""

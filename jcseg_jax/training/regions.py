@@ -8,9 +8,10 @@ from jcseg_jax.config.settings import RegionSettings
 from jcseg_jax.data.images import resize_labels, shrink_image, shrunk_shape
 from jcseg_jax.data.survey import CheckedExample
 from jcseg_jax.errors import InputError
-from jcseg_jax.model.segmenter import find_regions
+from jcseg_jax.model.region_scorer import find_regions
 from jcseg_jax.regions import Forest
 from jcseg_jax.store.cache import Arrays, Cache, digest
+from jcseg_jax.training.checking import labels_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,8 +37,7 @@ class RegionImage:
 
     def labels(self) -> np.ndarray | None:
         """At the full size."""
-        read = self.checked.example.read_labels
-        return read(self.checked.shape) if read else None
+        return labels_of(self.checked)
 
     def forest(self, image: np.ndarray | None = None) -> Forest:
         def compute() -> Arrays:

@@ -36,7 +36,7 @@ def test_an_interrupted_run_resumes_to_the_same_weights(tmp_path, monkeypatch):
 
     def train(name):
         config = demo_config(tmp_path / name, finetune={"steps": 8, "checkpoint_every": 3})
-        return train_model(config)._encoder.backbone.arrays()
+        return train_model(config)._scorer.encoder.backbone.arrays()
 
     monkeypatch.setattr(finetuning, "tuning_step", watched)
     unbroken = train("unbroken")

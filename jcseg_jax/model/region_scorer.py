@@ -1,0 +1,63 @@
+"""The paper's model: regions, a vector for each, and one SVM for each class."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from jcseg_jax.calibration.calibration import Calibration
+from jcseg_jax.calibration.propagation import best_class, propagate
+from jcseg_jax.config.settings import RegionSettings
+from jcseg_jax.data.images import resize_labels, shrink_image
+from jcseg_jax.features.encoder import RegionEncoder
+from jcseg_jax.regions import Forest, selective_search, single_scale
+
+
+def find_regions(image: np.ndarray, settings: RegionSettings) -> Forest:
+    """The regions of an image that is already within `settings.max_side`."""
+    search = selective_search if settings.method == "selective_search" else single_scale
+    return search(image, scale=settings.scale, sigma=settings.sigma, min_size=settings.min_size)
+
+
+def region_scores(vectors: np.ndarray, svms: np.ndarray) -> np.ndarray:
+    """(regions, classes). Not in JAX, which would compile once for each number of regions."""
+    return vectors.astype(np.float32) @ svms[:, :-1].T + svms[:, -1]
+
+
+class RegionFeatures(NamedTuple):
+    forest: Forest
+    vectors: np.ndarray  # (regions, dimensions)
+
+
+@dataclass(frozen=True, eq=False)
+class RegionScorer:
+    """`features` is the slow half, which training takes from its cache instead."""
+
+    settings: RegionSettings
+    encoder: RegionEncoder
+    svms: np.ndarray
+
+    def features(self, image: np.ndarray) -> RegionFeatures:
+        small = shrink_image(image, self.settings.max_side)
+        forest = find_regions(small, self.settings)
+        return RegionFeatures(forest, self.encoder.describe([small], [forest])[0])
+
+    def node_scores(self, features: RegionFeatures) -> np.ndarray:
+        """(trees, nodes, classes)."""
+        return region_scores(features.vectors, self.svms)[features.forest.node_regions]
+
+    def superpixel_scores(self, features: RegionFeatures) -> np.ndarray:
+        """(superpixels, classes): the best over the regions that cover each."""
+        forest = features.forest
+        return propagate([(forest.parents, self.node_scores(features), forest.num_superpixels)])[0]
+
+    def label(
+        self, features: RegionFeatures, shape: tuple[int, int], calibrations: Sequence[Calibration]
+    ) -> list[np.ndarray]:
+        """The int16 labels of an image of that shape, under each calibration."""
+        scores, superpixels = self.superpixel_scores(features), features.forest.superpixels
+        return [
+            resize_labels(best_class(scores, one.a, one.b).astype(np.int16)[superpixels], shape)
+            for one in calibrations
+        ]
