@@ -1,12 +1,9 @@
 """Small generated scenes with two common classes and three rare ones. Nothing is downloaded."""
 
-from functools import cache, partial
+from functools import cache
 
 import numpy as np
 from PIL import Image, ImageDraw
-
-from jcseg_jax.config.data import DataSettings
-from jcseg_jax.data.dataset import Dataset, Example
 
 CLASSES = ("sky", "grass", "gravel", "wall", "pond", "sign", "balloon")
 _SIDE = 128
@@ -20,20 +17,6 @@ _LOOKS = {
     "sign": ("gravel", (205, 160, 70)),
     "balloon": ("moon", (205, 110, 130)),
 }
-
-
-def load_demo(settings: DataSettings) -> Dataset:
-    def example(split: int, index: int) -> Example:
-        name = f"scene_{split}_{index:03}.png"
-        draw = partial(scene, split, index)
-        return Example(name, name, lambda: draw()[0], lambda _: draw()[1])
-
-    sizes = {"train": settings.scenes, "test": max(2, settings.scenes // 3)}
-    splits = {
-        name: [example(split, index) for index in range(size)]
-        for split, (name, size) in enumerate(sizes.items())
-    }
-    return Dataset(list(CLASSES), splits, notes=["The demo's scenes are generated."])
 
 
 def scene(split: int, index: int) -> tuple[np.ndarray, np.ndarray]:

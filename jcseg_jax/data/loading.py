@@ -8,22 +8,14 @@ import numpy as np
 
 from jcseg_jax.config.data import DataSettings
 from jcseg_jax.config.limits import MAX_CLASSES
-from jcseg_jax.data.coco import load_coco
 from jcseg_jax.data.dataset import VOID, Dataset, Example
-from jcseg_jax.data.demo import load_demo
-from jcseg_jax.data.folder import load_folder
-from jcseg_jax.data.labelme import load_labelme
-from jcseg_jax.data.siftflow import load_siftflow
+from jcseg_jax.data.formats import FORMATS
 from jcseg_jax.errors import InputError, abridged
 
 
 def list_dataset(settings: DataSettings, cache: Path) -> Dataset:
     """The examples of the splits that the config has. No image is read yet."""
-    if settings.format == "siftflow":
-        dataset = load_siftflow(settings, cache)
-    else:
-        loaders = {"demo": load_demo, "coco": load_coco, "labelme": load_labelme}
-        dataset = loaders.get(settings.format, load_folder)(settings)
+    dataset = FORMATS[settings.format].load(settings, cache)
     if not 2 <= len(dataset.classes) <= MAX_CLASSES:
         raise InputError(
             f"data.classes: there are {len(dataset.classes)}, and there must be from 2 to "

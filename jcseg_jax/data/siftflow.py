@@ -1,22 +1,14 @@
-"""SIFT Flow: the official folder or zip, or the mirror's Octave text."""
+"""Fetches, unpacks and finds SIFT Flow's files."""
 
 import shutil
 import tempfile
 import urllib.parse
 import zipfile
 import zlib
-from functools import partial
 from pathlib import Path, PurePosixPath
 
 from filelock import FileLock
 
-from jcseg_jax.config.data import Code, DataSettings
-from jcseg_jax.data.dataset import VOID, Dataset, Example
-from jcseg_jax.data.files import IMAGE_TYPES, FileIndex, find_files
-from jcseg_jax.data.images import read_image
-from jcseg_jax.data.masks import MaskReader
-from jcseg_jax.data.matlab import read_matlab
-from jcseg_jax.data.tables import read_names
 from jcseg_jax.errors import InputError
 from jcseg_jax.store.download import DownloadError, download, sha256
 
@@ -27,39 +19,6 @@ MIRROR_URL = (
 _TEST_LIST = "TestSet1.txt"
 _PARTS = (_TEST_LIST, "Images", "SemanticLabels")
 _MAX_UNPACKED_BYTES = 4 << 30
-
-
-def load_siftflow(settings: DataSettings, cache: Path) -> Dataset:
-    root = _find_root(settings.folder, cache)
-    label_files = find_files(root / "SemanticLabels", (".mat",))
-    name_files = [path for path in label_files if path.name == "classes.mat"] + label_files
-    classes = read_matlab(name_files[0])[1] if name_files else []
-    if not classes:
-        raise InputError(f"{root / 'SemanticLabels'}: holds no class names. Download it again.")
-    meanings: dict[Code, int] = {index + 1: index for index in range(len(classes))}
-    masks = MaskReader(meanings | {0: VOID})
-    labels = FileIndex((path.name, path) for path in label_files)
-    test = {
-        PurePosixPath(name.replace("\\", "/")).stem
-        for _, name in read_names(root / _TEST_LIST, settings.encoding)
-    }
-
-    dataset = Dataset(classes, {"train": [], "test": []})
-    images = find_files(root / "Images", IMAGE_TYPES)
-    for path in images:
-        mask = labels.find(path.name)
-        if mask is None:
-            dataset.problems.append(f"{path}: has no file in SemanticLabels. Download it again.")
-            continue
-        example = Example(
-            path.name, str(path), partial(read_image, path), partial(masks.read, mask)
-        )
-        dataset.splits["test" if path.stem in test else "train"].append(example)
-    for stem in sorted(test - {path.stem for path in images}):
-        dataset.problems.append(
-            f"{root / _TEST_LIST}: there is no image '{stem}'. Download it again."
-        )
-    return dataset
 
 
 def download_siftflow(folder: Path) -> None:
@@ -84,7 +43,7 @@ def download_siftflow(folder: Path) -> None:
     )
 
 
-def _find_root(root: Path, cache: Path) -> Path:
+def find_root(root: Path, cache: Path) -> Path:
     if root.is_file():
         unpacked = cache / "siftflow" / sha256(root)[:20]
         if not (unpacked / _TEST_LIST).exists():

@@ -6,7 +6,7 @@ from pycocotools import mask as coco_mask
 
 from jcseg_jax.cli import main
 from jcseg_jax.config.data import DataSettings
-from jcseg_jax.data.siftflow import load_siftflow
+from jcseg_jax.data.formats import siftflow
 from tests.helpers import real_data, save
 
 PHOTO = np.zeros((10, 10, 3), np.uint8)
@@ -194,7 +194,7 @@ def test_coco(tmp_path, check):
 
 def test_real_sift_flow_in_the_mirrors_form_and_the_official_one():
     mirror, official = (
-        load_siftflow(DataSettings(root=real_data(n)), None)
+        siftflow.load(DataSettings(root=real_data(n)), None)
         for n in ("siftflow-octave", "siftflow")
     )
     assert [len(split) for split in official.splits.values()] == [2488, 200]

@@ -25,7 +25,7 @@ class _File:
     annotations: dict[Any, list[dict[str, Any]]]
 
 
-def load_coco(settings: DataSettings) -> Dataset:
+def load(settings: DataSettings, cache: Path) -> Dataset:
     splits = settings.splits()
     files = {
         split.labels: _parse(settings.folder / split.labels, settings.encoding)

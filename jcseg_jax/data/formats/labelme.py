@@ -23,7 +23,7 @@ _IGNORE = "__ignore__"
 _LINE_WIDTH = 10  # LabelMe's own, for lines and points
 
 
-def load_labelme(settings: DataSettings) -> Dataset:
+def load(settings: DataSettings, cache: Path) -> Dataset:
     splits = {
         name: split.model_copy(update={"labels": split.labels or split.images})
         for name, split in (settings.splits() if settings.train else _whole(settings)).items()
