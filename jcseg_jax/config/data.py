@@ -5,9 +5,11 @@ from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
+    AfterValidator,
     BeforeValidator,
     Field,
     NonNegativeInt,
+    PositiveInt,
     field_validator,
     model_validator,
 )
@@ -45,6 +47,22 @@ def _void_codes(value: Any) -> list[Code]:
     return [code for part in parts for code in _codes(part)]
 
 
+def _as_list(value: Any) -> Any:
+    return value if isinstance(value, list | tuple) else [value]
+
+
+def _rising(ends: tuple[float, float]) -> tuple[float, float]:
+    if ends[0] >= ends[1]:
+        raise ValueError("expected [black, white] with black the lower, as in [0, 4095]")
+    return ends
+
+
+Bands = Annotated[
+    tuple[PositiveInt, ...], Field(min_length=1, max_length=3), BeforeValidator(_as_list)
+]
+IntensityRange = Annotated[tuple[float, float], AfterValidator(_rising)]
+
+
 class SplitSettings(Settings):
     images: Path = Path()
     labels: Path | None = None
@@ -58,6 +76,8 @@ class DataSettings(Settings):
     classes: Any = None  # a list of names, or {name: [Code]}
     void: Annotated[list[Code], BeforeValidator(_void_codes)] = Field(default=[])
     label_suffix: str | None = None
+    bands: Bands | None = None
+    intensity_range: IntensityRange | None = None
     encoding: str | None = None
     train: SplitSettings | None = None
     test: SplitSettings | None = None

@@ -1,5 +1,6 @@
 """Sizes beyond which input is refused at once instead of exhausting the machine."""
 
 MAX_PIXELS = 150_000_000
+MAX_IMAGE_BYTES = 4 << 30  # decoded, with all bands
 MAX_CLASSES = 4096
 MAX_SUPERPIXELS = 20_000

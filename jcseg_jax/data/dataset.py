@@ -5,6 +5,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from jcseg_jax.data.findings import Findings
+from jcseg_jax.data.images import EIGHT_BIT, ImageReading
+from jcseg_jax.data.pictures.decoding import PictureFile
+
 VOID = -1
 
 
@@ -16,6 +20,7 @@ class Example:
     # int16 class indices with VOID, given the image's (height, width)
     read_labels: Callable[[tuple[int, int]], np.ndarray] | None = None
     tags: frozenset[int] | None = None
+    file: PictureFile | None = None  # None for a generated image
 
 
 @dataclass
@@ -24,3 +29,5 @@ class Dataset:
     splits: dict[str, list[Example]]
     problems: list[str] = field(default_factory=list)  # each stops training
     notes: list[str] = field(default_factory=list)
+    reading: ImageReading = EIGHT_BIT
+    findings: Findings = field(default_factory=Findings)  # the survey turns them into notes

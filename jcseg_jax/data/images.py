@@ -1,78 +1,135 @@
 """Any common picture -> upright uint8 RGB."""
 
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
-from PIL import Image, ImageOps
+from PIL import Image
 
-from jcseg_jax.config.limits import MAX_PIXELS
+from jcseg_jax.config.base import Settings
+from jcseg_jax.config.data import Bands, IntensityRange
+from jcseg_jax.data.findings import Remark
+from jcseg_jax.data.pictures import intensity
+from jcseg_jax.data.pictures.decoding import PictureFile, from_pillow
+from jcseg_jax.data.pictures.raster import Raster, check_size
 from jcseg_jax.errors import InputError
-
-_FORMATS = ("JPEG", "PNG", "BMP", "TIFF", "WEBP", "PPM", "GIF")
-# MAX_PIXELS is the limit that applies, and it is above Pillow's warning.
-warnings.filterwarnings("ignore", category=Image.DecompressionBombWarning)
+from jcseg_jax.runtime.progress import log
 
 
-@contextmanager
-def opened(path: Path) -> Iterator[Image.Image]:
-    """Pillow's image. Any failure to decode it inside the block becomes an `InputError`."""
-    try:
-        with Image.open(path, formats=_FORMATS) as image:
-            check_size(path, image.height, image.width)
-            yield image
-    except InputError:
-        raise
-    except Image.DecompressionBombError:
-        raise InputError(f"{path}: has over {MAX_PIXELS:,} pixels. Shrink or tile it.") from None
-    except Exception as error:  # Decoders raise many types for a damaged file.
-        cause = getattr(error, "strerror", None) or error
-        raise InputError(
-            f"{path}: cannot be read as an image ({cause}). Replace it or remove it."
-        ) from None
+class ImageReading(Settings):
+    """How a model's images become 8-bit RGB. The default is for ordinary pictures."""
+
+    bands: Bands | None = None  # counted from 1
+    band_count: int | None = None  # of the training images, unless they were grey or RGB
+    intensity_range: IntensityRange | None = None  # the stored values of black and white
 
 
-def check_size(source: object, height: int, width: int) -> None:
-    if not 0 < height * width <= MAX_PIXELS:
-        raise InputError(
-            f"{source}: is {width}x{height}, and must have from 1 to {MAX_PIXELS:,} pixels. "
-            "Shrink or tile it."
-        )
+EIGHT_BIT = ImageReading()
 
 
-def read_image(path: Path) -> np.ndarray:
-    with opened(path) as image:
-        return to_rgb(image, str(path))
+def read_image(path: Path, reading: ImageReading = EIGHT_BIT) -> np.ndarray:
+    raster = PictureFile(path).decode(pages_are_bands=bool(reading.bands))
+    return render(raster, str(path), reading, _warn)
 
 
-def to_rgb(image: Image.Image | np.ndarray, source: str = "The image") -> np.ndarray:
-    """(H, W, 3) uint8. Alpha is dropped; floats from 0 to 1 and 16-bit values are rescaled."""
+def to_rgb(
+    image: Image.Image | np.ndarray, source: str = "The image", reading: ImageReading = EIGHT_BIT
+) -> np.ndarray:
+    """(H, W, 3) uint8. Alpha is dropped, and a warning tells of any scale that is a guess."""
     if isinstance(image, Image.Image):
-        image = ImageOps.exif_transpose(image)
-        if not image.mode.startswith(("I", "F")):
-            image = image.convert("RGBA" if image.mode in ("P", "PA") else "RGB")
+        if image.format == "TIFF" and getattr(image, "n_frames", 1) > 1:
+            _warn("Only the current page is read, so pass the file's path instead", source)
+        return render(from_pillow(image), source, reading, _warn)
     array = np.asarray(image)
-    if array.ndim == 2:
-        array = array[..., None]
-    if array.ndim != 3 or array.shape[2] > 4 or array.dtype.kind not in "buif":
+    array = array[..., None] if array.ndim == 2 else array
+    if array.ndim != 3 or not 0 < array.shape[2] <= max(4, (reading.band_count or 0) + 1):
         raise InputError(
             f"{source}: expected numbers of shape (H, W) or (H, W, channels), with channels last; "
             f"got {array.dtype} {array.shape}."
         )
-    check_size(source, *array.shape[:2])
-    array = array[..., :3] if array.shape[2] >= 3 else array[..., :1].repeat(3, axis=2)
-    if array.dtype != np.uint8:
-        low, high = array.min(), array.max()
-        if not 0 <= low <= high <= 65535:
-            raise InputError(f"{source}: has values from {low} to {high}. Scale them to 0-255.")
-        if array.dtype.kind in "bf" and high <= 1:
-            white = 1
-        else:
-            white = 65535 if high > 255 or array.dtype.str.endswith("u2") else 255
-        array = np.rint(array * np.float32(255 / white)).astype(np.uint8)
-    return np.ascontiguousarray(array)
+    has_alpha = array.shape[2] - 1 in ((reading.band_count,) if reading.band_count else (1, 3))
+    return render(Raster(array, has_alpha), source, reading, _warn)
+
+
+def render(raster: Raster, source: str, reading: ImageReading, remark: Remark) -> np.ndarray:
+    values = raster.values
+    if values.dtype.kind not in "buif":
+        raise InputError(f"{source}: expected real numbers; got {values.dtype}.")
+    check_size(source, *values.shape[:2])
+    if raster.palette is not None:
+        colours = np.zeros((256, 3), np.uint8)
+        colours[: len(raster.palette)] = raster.palette
+        raster = Raster(values := colours[values[..., 0]])
+    bands = picked_bands(raster, source, reading)
+    if raster.bands > 3 and not reading.bands:
+        remark(
+            f"Only the first 3 of {raster.bands} bands are used; data.bands picks others", source
+        )
+    if values.dtype != np.uint8:
+        scale = _scale(raster, bands, source, reading, remark)
+        values = intensity.to_bytes(values, bands, scale, raster.no_data)
+    else:
+        if reading.intensity_range not in (None, (0, 255)):
+            remark(
+                "These have 8 bits, unlike the intensity range, and are read as they are", source
+            )
+        values = values if bands == list(range(values.shape[2])) else values[..., bands]
+    if len(bands) == 2:
+        return np.dstack([values, np.zeros(values.shape[:2], np.uint8)])
+    return values.repeat(3, axis=2) if len(bands) == 1 else np.ascontiguousarray(values)
+
+
+def picked_bands(raster: Raster, source: str, reading: ImageReading) -> list[int]:
+    """The channels that become grey; red and green; or red, green and blue."""
+    channels = raster.values.shape[2]
+    if reading.band_count and reading.band_count not in (raster.bands, channels):
+        raise InputError(
+            f"{source}: has {raster.bands} bands, but the training images have "
+            f"{reading.band_count}. Export it with the same bands."
+        )
+    if not reading.bands:
+        return list(range(min(raster.bands, 3)))
+    if max(reading.bands) > channels:
+        raise InputError(
+            f"{source}: has {channels} bands, and data.bands asks for band {max(reading.bands)}. "
+            "Bands are counted from 1."
+        )
+    return [band - 1 for band in reading.bands]
+
+
+def _scale(
+    raster: Raster, bands: list[int], source: str, reading: ImageReading, remark: Remark
+) -> intensity.Range:
+    kind = raster.values.dtype
+    if kind.kind == "b":
+        return 0, 1
+    own = intensity.spread(raster.values, bands, raster.no_data)
+    if own is None:
+        remark("These hold only NaN or no-data values, and are read as black", source)
+        return reading.intensity_range or (0, 1)
+    if reading.intensity_range:
+        if look := intensity.misfit(own, reading.intensity_range):
+            remark(f"These are {look} in the intensity range, so check their scale", source)
+        return reading.intensity_range
+    # Beside 8-bit training images, only the usual ways to hold such an image are certain.
+    if kind.kind == "f" and 0 <= own[0] <= own[1] <= 1:
+        scale = 0.0, 1.0
+    elif 0 <= own[0] <= own[1] <= 255 and (kind.kind != "f" or own[1] > 4):
+        scale = 0.0, 255.0
+    else:
+        fills_16_bits = kind.str.endswith("u2") and own[1] > 16383
+        scale = (0, 65535) if fills_16_bits else intensity.choose_range([own])
+        remark(
+            "The training images have 8 bits and these have more, so their scale is a guess",
+            f"{source} ({scale[0]:g} to {scale[1]:g})",
+        )
+        return scale
+    if look := intensity.misfit(own, scale):
+        remark(f"These are {look} on the scale 0 to {scale[1]:g}, so check their scale", source)
+    return scale
+
+
+def _warn(finding: str, place: object) -> None:
+    log.warning(f"{finding}: {place}.")
 
 
 def shrunk_shape(shape: tuple[int, ...], max_side: int) -> tuple[int, int]:

@@ -10,6 +10,8 @@ from jcseg_jax.config.data import DataSettings
 from jcseg_jax.config.limits import MAX_CLASSES
 from jcseg_jax.data.dataset import VOID, Dataset, Example
 from jcseg_jax.data.formats import FORMATS
+from jcseg_jax.data.images import EIGHT_BIT, ImageReading
+from jcseg_jax.data.reading import apply_reading, find_reading
 from jcseg_jax.errors import InputError, abridged
 
 
@@ -25,6 +27,13 @@ def list_dataset(settings: DataSettings, cache: Path) -> Dataset:
 
 
 def load_dataset(settings: DataSettings, cache: Path, seed: int) -> Dataset:
+    """A training and a test split, whose images are read as the training images need."""
+    dataset = _both_splits(settings, cache, seed)
+    apply_reading(dataset, find_reading(settings, dataset.splits["train"]))
+    return dataset
+
+
+def _both_splits(settings: DataSettings, cache: Path, seed: int) -> Dataset:
     """As `list_dataset`, with a test split cut from the training images if one is needed."""
     dataset = list_dataset(settings, cache)
     train = dataset.splits.get("train")
@@ -62,7 +71,13 @@ def _hold_out(dataset: Dataset, settings: DataSettings, seed: int) -> None:
     )
 
 
-def load_test_split(settings: DataSettings, cache: Path, seed: int, classes: list[str]) -> Dataset:
+def load_test_split(
+    settings: DataSettings,
+    cache: Path,
+    seed: int,
+    classes: list[str],
+    reading: ImageReading = EIGHT_BIT,
+) -> Dataset:
     """What a saved model is evaluated on, with its classes numbered as the model's."""
     if settings.classes is None and settings.format == "folder":
         has_labelmap = (settings.folder / "labelmap.txt").exists()
@@ -70,7 +85,8 @@ def load_test_split(settings: DataSettings, cache: Path, seed: int, classes: lis
     if settings.test and settings.validation_fold is None:
         dataset = list_dataset(settings.model_copy(update={"train": None}), cache)
     else:
-        dataset = load_dataset(settings, cache, seed)
+        dataset = _both_splits(settings, cache, seed)
+    apply_reading(dataset, reading)
     unknown = [name for name in dataset.classes if name not in classes]
     if unknown:
         raise InputError(

@@ -6,13 +6,13 @@ from functools import cached_property
 from pathlib import Path
 
 import numpy as np
-from PIL import Image, ImageOps
 
 from jcseg_jax.config.data import Code
 from jcseg_jax.config.text import read_text
 from jcseg_jax.data.dataset import VOID
-from jcseg_jax.data.images import check_size, opened
 from jcseg_jax.data.matlab import read_matlab
+from jcseg_jax.data.pictures.decoding import PictureFile
+from jcseg_jax.data.pictures.raster import check_size
 from jcseg_jax.errors import InputError, abridged
 
 _MATLAB_NAMES = ("S", "LabelMap", "labels", "mask")
@@ -117,26 +117,18 @@ def _read_values(path: Path) -> tuple[np.ndarray, np.ndarray | None]:
 
 
 def _read_picture(path: Path) -> tuple[np.ndarray, np.ndarray | None]:
-    with opened(path) as file:
-        if file.format in ("JPEG", "MPO") or "jpeg" in str(file.info.get("compression")):
-            raise InputError(
-                f"{path}: is a JPEG, whose compression changes label values. "
-                "Export the masks again as PNG; converting these files does not repair them."
-            )
-        image: Image.Image = ImageOps.exif_transpose(file)
-        if image.mode in ("P", "PA"):
-            palette = np.array(image.getpalette() or [], int).reshape(-1, 3)
-            return np.asarray(image.getchannel(0)), palette
-        if image.mode == "1":
-            return np.asarray(image).astype(np.int32), np.array([[0, 0, 0], [255, 255, 255]])
-        if image.mode == "L" or image.mode.startswith("I"):
-            return np.asarray(image).astype(np.int32), None
-        if image.mode == "F":
-            values = np.asarray(image)
-            if not (values == values.round()).all():
-                raise InputError(f"{path}: holds fractions or NaN. Save whole class values.")
-            return values.astype(np.int64), None
-        return np.asarray(image.convert("RGB")), None
+    raster = PictureFile(path).decode()
+    if raster.lossy:
+        raise InputError(
+            f"{path}: is a {raster.lossy}, whose compression changes label values. "
+            "Export the masks again as PNG; converting these files does not repair them."
+        )
+    values = raster.values[..., :3] if raster.bands >= 3 else raster.values[..., 0]
+    if values.dtype == bool:
+        return values.astype(np.int32), np.array([[0, 0, 0], [255, 255, 255]])
+    if values.dtype.kind == "f" and not (values == values.round()).all():
+        raise InputError(f"{path}: holds fractions or NaN. Save whole class values.")
+    return (values if values.ndim == 3 else values.astype(np.int64)), raster.palette
 
 
 def _read_npy(path: Path) -> np.ndarray:

@@ -20,6 +20,7 @@ from jcseg_jax.data.files import (
     without_type,
 )
 from jcseg_jax.data.images import read_image
+from jcseg_jax.data.pictures.decoding import PictureFile
 from jcseg_jax.data.tables import TagRow, read_names, read_tags
 from jcseg_jax.errors import InputError, abridged
 
@@ -87,7 +88,9 @@ def add_split(
         finder, owners = make_finder(split), dict[Path, Path]()
         for path in images:
             example = Example(relative_name(path, folder), str(path), partial(read_image, path))
-            example = replace(example, tags=None if tags is None else tags[path])
+            example = replace(
+                example, tags=None if tags is None else tags[path], file=PictureFile(path)
+            )
             with recording(dataset):
                 if finder:
                     found = _labels_of(example, finder, settings.folder / (split.labels or ""))

@@ -44,11 +44,7 @@ def test_exif_rotation(tmp_path):
 def test_arrays():
     for array in (GREY, RGB / 255, RGB.astype(int), RGB.astype(np.float32)):
         np.testing.assert_array_equal(to_rgb(array), RGB)
-    for array, cause in (
-        (RGB.transpose(2, 0, 1), "channels last"),
-        (RGB - 1.0, "Scale"),
-        (RGB * np.nan, "nan"),
-    ):
+    for array, cause in ((RGB.transpose(2, 0, 1), "channels last"), (RGB * 1j, "real numbers")):
         with pytest.raises(InputError, match=cause):
             to_rgb(array)
 

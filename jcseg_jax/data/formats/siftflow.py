@@ -9,6 +9,7 @@ from jcseg_jax.data.files import IMAGE_TYPES, FileIndex, find_files
 from jcseg_jax.data.images import read_image
 from jcseg_jax.data.masks import MaskReader
 from jcseg_jax.data.matlab import read_matlab
+from jcseg_jax.data.pictures.decoding import PictureFile
 from jcseg_jax.data.siftflow import find_root
 from jcseg_jax.data.tables import read_names
 from jcseg_jax.errors import InputError
@@ -39,7 +40,11 @@ def load(settings: DataSettings, cache: Path) -> Dataset:
             dataset.problems.append(f"{path}: has no file in SemanticLabels. Download it again.")
             continue
         example = Example(
-            path.name, str(path), partial(read_image, path), partial(masks.read, mask)
+            path.name,
+            str(path),
+            partial(read_image, path),
+            partial(masks.read, mask),
+            file=PictureFile(path),
         )
         dataset.splits["test" if path.stem in test else "train"].append(example)
     for stem in sorted(test - {path.stem for path in images}):

@@ -1,0 +1,1 @@
+"""Picture files -> the numbers that they store, for images and masks alike."""

@@ -1,0 +1,120 @@
+"""Chooses, by a file's first bytes, the decoder that loses none of its bits or pages."""
+
+import io
+import re
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import IO
+
+import numpy as np
+from PIL import ExifTags, Image, ImageOps, UnidentifiedImageError
+
+from jcseg_jax.config.limits import MAX_PIXELS
+from jcseg_jax.data.pictures.raster import Raster, check_size, upright
+from jcseg_jax.errors import InputError
+
+_FORMATS = ("JPEG", "PNG", "BMP", "TIFF", "WEBP", "PPM", "GIF")
+_TIFF = re.compile(rb"II[*+]\0|MM\0[*+]")
+_HEIC = re.compile(rb".{4}ftyp(?:he[iv][cxms]|m[is]f1)", re.DOTALL)
+_DEEP_PNG = re.compile(rb"\x89PNG.{20}\x10", re.DOTALL)
+_GAP = rb"(?:\s|#[^\n]*\n)+"
+_COLOUR_PPM = re.compile(rb"P6%s\d+%s\d+%s(\d+)\s" % (_GAP, _GAP, _GAP))
+_HEAD_BYTES = 512
+# MAX_PIXELS is the limit that applies, and it is above Pillow's warning.
+warnings.filterwarnings("ignore", category=Image.DecompressionBombWarning)
+
+
+@dataclass(frozen=True)
+class PictureFile:
+    path: Path
+    embedded: Callable[[], bytes] | None = None  # if `path` is an annotation that holds it
+
+    def decode(self, pages_are_bands: bool = False) -> Raster:
+        with self._opened() as (stream, head):
+            if _TIFF.match(head):
+                from jcseg_jax.data.pictures.tiff import read_tiff  # Slow to import.
+
+                raster = read_tiff(stream, str(self.path), pages_are_bands)
+                if raster:
+                    return raster
+                stream.seek(0)
+            with self._pillow(stream, head) as image:
+                check_size(self.path, image.height, image.width)
+                # Further frames in other formats are previews and depth maps.
+                if image.format in ("PNG", "GIF", "WEBP") and getattr(image, "n_frames", 1) > 1:
+                    raise InputError(f"{self.path}: has several frames. Save each as its own file.")
+                # Pillow keeps only eight bits of each colour.
+                if _DEEP_PNG.match(head) and not image.mode.startswith("I"):
+                    return _deep_png(stream, image)
+                if (header := _COLOUR_PPM.match(head)) and int(header[1]) > 255:
+                    stream.seek(header.end())
+                    values = np.frombuffer(stream.read(6 * image.height * image.width), ">u2")
+                    return Raster(values.reshape(image.height, image.width, 3))
+                return replace(from_pillow(image), lossy=_lossy(image))
+
+    def may_be_deep(self) -> bool:
+        """False where the header alone shows an ordinary 8-bit picture."""
+        with self._opened() as (_, head):
+            return bool(_TIFF.match(head) or _DEEP_PNG.match(head) or head.startswith(b"P"))
+
+    @contextmanager
+    def _opened(self) -> Iterator[tuple[IO[bytes], bytes]]:
+        """The stream and its first bytes. Any failure inside the block becomes an `InputError`."""
+        try:
+            with io.BytesIO(self.embedded()) if self.embedded else self.path.open("rb") as stream:
+                head = stream.read(_HEAD_BYTES)
+                stream.seek(0)
+                yield stream, head
+        except InputError:
+            raise
+        except Image.DecompressionBombError:
+            raise InputError(
+                f"{self.path}: has over {MAX_PIXELS:,} pixels. Shrink or tile it."
+            ) from None
+        except Exception as error:  # Decoders raise many types for a damaged file.
+            unknown = isinstance(error, UnidentifiedImageError)
+            cause = "its type is unknown" if unknown else getattr(error, "strerror", None) or error
+            raise InputError(
+                f"{self.path}: cannot be read as an image ({cause}). Replace it or remove it."
+            ) from None
+
+    def _pillow(self, stream: IO[bytes], head: bytes) -> Image.Image:
+        if not _HEIC.match(head):
+            return Image.open(stream, formats=_FORMATS)
+        try:
+            import pillow_heif
+        except ImportError:
+            raise InputError(
+                f"{self.path}: is a HEIC photo. Run `pip install pillow-heif`, or save it as JPEG."
+            ) from None
+        pillow_heif.register_heif_opener()
+        return Image.open(stream, formats=["HEIF"])
+
+
+def from_pillow(image: Image.Image) -> Raster:
+    if image.getexif().get(ExifTags.Base.Orientation, 1) != 1:
+        image = ImageOps.exif_transpose(image)
+    if image.mode in ("P", "PA"):
+        palette = np.array(image.getpalette() or [], np.uint8).reshape(-1, 3)
+        return Raster(np.asarray(image.getchannel(0))[..., None], palette=palette)
+    if image.mode not in ("1", "L", "LA", "RGB", "RGBA", "F") and not image.mode.startswith("I"):
+        image = image.convert("RGB")
+    return Raster(np.atleast_3d(np.asarray(image)), has_alpha=image.mode in ("LA", "RGBA"))
+
+
+def _deep_png(stream: IO[bytes], image: Image.Image) -> Raster:
+    import imagecodecs  # Slow to import.
+
+    orientation = image.getexif().get(ExifTags.Base.Orientation, 1)
+    stream.seek(0)
+    values = imagecodecs.png_decode(stream.read())
+    return Raster(upright(values, orientation), has_alpha=values.shape[2] in (2, 4))
+
+
+def _lossy(image: Image.Image) -> str | None:
+    if image.format in ("JPEG", "MPO") or "jpeg" in str(image.info.get("compression")):
+        return "JPEG"
+    return "HEIC" if image.format == "HEIF" else None

@@ -1,0 +1,76 @@
+"""Which stored values are black and white, in images of more than eight bits."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+Range = tuple[float, float]
+_SAMPLED_PIXELS = 1 << 16
+_TAIL = 0.001  # the share of values at each end that may be dead or hot pixels
+_FULL_SCALES = (1, 255, 1023, 4095, 16383, 65535)
+_USUAL_NO_DATA = (-9999, -32767, -32768, -99999, -(2**31))
+_BLOCK_VALUES = 1 << 20
+
+
+def spread(values: np.ndarray, bands: Sequence[int], no_data: float | None) -> Range | None:
+    """Where nearly all of an image's values lie; None if it has no data."""
+    step = max(1, int(np.sqrt(values.shape[0] * values.shape[1] / _SAMPLED_PIXELS)))
+    sample = values[::step, ::step, bands].astype(np.float64).ravel()
+    # The comparison drops NaN, infinities and float32's extremes, which also mean "no data".
+    sample = sample[(np.abs(sample) < 1e30) & ~np.isin(sample, _USUAL_NO_DATA)]
+    sample = sample[sample != no_data]
+    if values.dtype.kind in "iu":
+        ceiling = np.iinfo(values.dtype).max
+        below = sample[sample < ceiling]
+        # Far above all else, the type's largest value is a filler and not a highlight.
+        sample = below if below.size and 0 < below.max() < ceiling / 8 else sample
+    if not sample.size:
+        return None
+    low, high = np.quantile(sample, [_TAIL, 1 - _TAIL], method="nearest")
+    if low == high:
+        low, high = sample.min(), sample.max()
+    return float(low), float(high)
+
+
+def choose_range(spreads: Sequence[Range]) -> Range:
+    """Black and white for images with those spreads.
+
+    A usual full scale is taken if the images fill enough of it, so that the same pictures come
+    out the same in any number of bits. Otherwise the values are stretched.
+    """
+    lows, highs = np.array(spreads).T
+    low = float(np.quantile(lows, 0.05, method="lower"))
+    high = float(np.quantile(highs, 0.95, method="higher"))
+    # Noise dips a little below zero. A signed or offset scale does not start there at all.
+    if low < high and not -0.02 * high <= low <= 0.6 * high:
+        return low, high
+    if high <= 0:
+        return high, high + 1
+    return 0.0, float(next((full for full in _FULL_SCALES if 0.4 * full <= high <= full), high))
+
+
+def misfit(own: Range, scale: Range) -> str | None:
+    """How an image with the spread `own` looks on that scale, if it is all but lost on it."""
+    low, high = ((value - scale[0]) / (scale[1] - scale[0]) for value in own)
+    if own[0] < own[1] and high < 0.08:
+        return "nearly black"
+    return "mostly black or white" if high > 3 or low > 1 or low < -2 else None
+
+
+def to_bytes(
+    values: np.ndarray, bands: Sequence[int], scale: Range, no_data: float | None
+) -> np.ndarray:
+    """Those bands from 0 to 255, with no data black. A few rows are in floats at a time."""
+    black, white = scale
+    result = np.empty((*values.shape[:2], len(bands)), np.uint8)
+    rows = max(1, _BLOCK_VALUES // (values.shape[1] * len(bands)))
+    for top in range(0, len(values), rows):
+        stored = values[top : top + rows, :, bands]
+        block = stored.astype(np.float64)
+        if no_data is not None:
+            block[stored == no_data] = black
+        np.fmin(np.fmax(block, black, out=block), white, out=block)  # fmax also replaces NaN
+        block -= black
+        block *= 255 / (white - black)
+        result[top : top + rows] = np.rint(block, out=block)
+    return result
