@@ -18,16 +18,17 @@ from jcseg_jax.config.base import Settings
 from jcseg_jax.errors import abridged
 
 Code = int | tuple[int, int, int]  # a mask's value or colour
+_CLASS_FILE_TYPES = (".txt", ".csv", ".tsv", ".names", ".labels", ".json", ".yaml", ".yml")
 
 
-def _codes(value: Any) -> list[Code]:
+def parse_codes(value: Any) -> list[Code]:
     """`7`, `[7, 8]`, `[128, 64, 128]`, `"#804080"` or a list of those -> values and colours."""
     if isinstance(value, str) and value.startswith("#") and len(value) == 7:
         value = list(bytes.fromhex(value[1:]))
     try:
         if not isinstance(value, list | tuple):
             return [int(str(value))]
-        parts = [code for part in value for code in _codes(part)]
+        parts = [code for part in value for code in parse_codes(part)]
     except ValueError:
         raise ValueError(
             "expected a whole number, an [R, G, B] colour or a list of those"
@@ -44,7 +45,7 @@ def _codes(value: Any) -> list[Code]:
 def _void_codes(value: Any) -> list[Code]:
     """`void` is a list, so three numbers in it are three values; a colour has its own brackets."""
     parts = value if isinstance(value, list | tuple) else [] if value is None else [value]
-    return [code for part in parts for code in _codes(part)]
+    return [code for part in parts for code in parse_codes(part)]
 
 
 def _as_list(value: Any) -> Any:
@@ -73,9 +74,10 @@ class SplitSettings(Settings):
 class DataSettings(Settings):
     format: Literal["folder", "siftflow", "demo", "voc", "labelme", "coco"] = "folder"
     root: Path | None = None
-    classes: Any = None  # a list of names, or {name: [Code]}
+    classes: Any = None  # a list of names, {name: [Code]}, or the name of a file
     void: Annotated[list[Code], BeforeValidator(_void_codes)] = Field(default=[])
     label_suffix: str | None = None
+    snap_masks: bool = False
     bands: Bands | None = None
     intensity_range: IntensityRange | None = None
     encoding: str | None = None
@@ -97,15 +99,20 @@ class DataSettings(Settings):
     def _check_classes(cls, value: Any) -> Any:
         if value is None:
             return None
+        if isinstance(value, str | Path) and Path(value).suffix.lower() in _CLASS_FILE_TYPES:
+            return str(value).replace("\\", "/")
         if not isinstance(value, list | tuple | dict) or not all(
             isinstance(name, str | int) and str(name).strip() for name in value
         ):
-            raise ValueError("expected names, as in [sky, road] or {sky: 7, road: [128, 64, 128]}")
+            raise ValueError(
+                "expected names, as in [sky, road] or {sky: 7, road: [128, 64, 128]}, or a file "
+                "such as classes.txt"
+            )
         names = [str(name).strip() for name in value]
         _refuse_repeats(names, "names")
         if not isinstance(value, dict):
             return names
-        codes = [_codes(entry) for entry in value.values()]
+        codes = [parse_codes(entry) for entry in value.values()]
         _refuse_repeats([code for entry in codes for code in set(entry)], "values")
         return dict(zip(names, codes, strict=True))
 

@@ -2,5 +2,7 @@
 
 MAX_PIXELS = 150_000_000
 MAX_IMAGE_BYTES = 4 << 30  # decoded, with all bands
+MAX_TEXT_BYTES = 1 << 30  # of an annotation file, table or list
+MAX_NESTING = 64  # levels in JSON, XML and YAML
 MAX_CLASSES = 4096
 MAX_SUPERPIXELS = 20_000

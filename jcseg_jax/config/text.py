@@ -4,6 +4,7 @@ import codecs
 import re
 from pathlib import Path
 
+from jcseg_jax.config.limits import MAX_TEXT_BYTES
 from jcseg_jax.errors import InputError
 
 _MARKS = (
@@ -14,24 +15,28 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _DECLARATION = re.compile(rb"""^[^#\n]*\bencoding\s*:\s*["']?([\w-]+)""", re.MULTILINE)
+_XML_DECLARATION = re.compile(rb"""\s*<\?xml[^>]*\bencoding\s*=\s*["']([\w-]+)""")
 
 
 def read_text(path: Path, encoding: str | None = None) -> str:
     """The file's text with Unix line ends.
 
     UTF-8, UTF-16 and UTF-32 identify themselves. Code pages do not, so one is used only if it is
-    given, or if the file declares it as a config does (`encoding: cp1252`).
+    given, or if the file declares it as XML or a config does (`encoding: cp1252`).
     """
     try:
+        if path.stat().st_size > MAX_TEXT_BYTES:
+            raise InputError(f"{path}: is larger than {MAX_TEXT_BYTES >> 30} GiB. Split it.")
         data = path.read_bytes()
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}. Check the path.") from None
-    declared = _DECLARATION.search(data)
-    code_page = encoding or (declared.group(1).decode() if declared else None)
+    code_page = encoding
     try:
         try:
             text = data.decode(_unicode_form(data))
         except UnicodeDecodeError:
+            declared = _XML_DECLARATION.match(data) or _DECLARATION.search(data)
+            code_page = encoding or (declared[1].decode() if declared else None)
             if code_page is None:
                 raise
             text = data.decode(code_page)

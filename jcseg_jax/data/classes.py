@@ -1,71 +1,88 @@
-"""Class names, and the mask values or colours that stand for them."""
+"""Class names, and when two spellings mean the same class."""
 
-from collections.abc import Sequence
-from pathlib import Path
+import re
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Sequence
 
-from jcseg_jax.config.data import Code, DataSettings
-from jcseg_jax.config.text import read_text
 from jcseg_jax.data.dataset import VOID
 from jcseg_jax.data.files import tidy
-from jcseg_jax.data.masks import MaskReader
-from jcseg_jax.errors import InputError, suggestion
+from jcseg_jax.errors import InputError, abridged, suggestion
+
+BACKGROUND = "background"
+_NUMBERED = re.compile(r"(.*[^\W\d_])[-_ #.]*\(?\d+\)?")
+
+
+def class_key(name: str) -> str:
+    key = tidy(name).casefold()
+    return BACKGROUND if key.strip("_") == BACKGROUND else key
+
+
+def find_class(name: str, classes: Sequence[str]) -> int | None:
+    """The class that a typed name means. Case matters only where it tells two classes apart."""
+    for spell in (tidy, class_key):
+        wanted = spell(name)
+        matches = [index for index, known in enumerate(classes) if spell(known) == wanted]
+        if len(matches) == 1:
+            return matches[0]
+    return None
 
 
 def class_index(name: str, classes: Sequence[str]) -> int:
-    """The class that a typed name means. Case matters only where it tells two classes apart."""
-    for spell in (tidy, lambda text: tidy(text).casefold()):
-        matches = [index for index, known in enumerate(classes) if spell(known) == spell(name)]
-        if len(matches) == 1:
-            return matches[0]
-    raise InputError(f"'{name}' is not in data.classes. {suggestion(name, classes)}")
+    index = find_class(name, classes)
+    if index is None:
+        raise InputError(f"'{name}' is not in data.classes. {suggestion(name, classes)}")
+    return index
 
 
-def classes_and_reader(
-    settings: DataSettings, listed: Sequence[str] = (), void: Sequence[Code] = ()
-) -> tuple[list[str], MaskReader]:
-    """From the config, or else a labelmap.txt in the root, or else the format's own `listed`."""
-    classes = settings.classes
-    labelmap = settings.folder / "labelmap.txt"
-    if labelmap.exists() and not isinstance(classes, dict):
-        colours = _read_labelmap(labelmap, settings.encoding)
-        classes = _choose(colours, classes, labelmap) if classes else colours
-    classes = classes or list(listed)
-    voids = dict.fromkeys(settings.void, VOID)
-    if isinstance(classes, dict):
-        meanings = {code: index for index, codes in enumerate(classes.values()) for code in codes}
-        return list(classes), MaskReader(dict.fromkeys(void, VOID) | meanings | voids)
-    values: dict[Code, int] = {index: index for index in range(len(classes))}
-    meanings = dict.fromkeys(void, VOID) | values | voids
-    return list(classes), MaskReader(meanings, may_be_binary=len(classes) == 2)
+def background_of(classes: Sequence[str]) -> int:
+    """What belongs to no other class is the background class, or void if there is none."""
+    return next(
+        (index for index, name in enumerate(classes) if class_key(name) == BACKGROUND), VOID
+    )
 
 
-def _choose(colours: dict[str, list[Code]], names: list[str], path: Path) -> dict[str, list[Code]]:
-    try:
-        return {name: colours[name] for name in names}
-    except KeyError as error:
-        raise InputError(
-            f"{path}: has no class {error}, which data.classes lists. "
-            + suggestion(error.args[0], colours)
-        ) from None
+def merge_spellings(names: Iterable[str], notes: list[str]) -> list[str]:
+    """Each class once, in order of appearance and in its commonest spelling."""
+    spellings: dict[str, Counter[str]] = defaultdict(Counter)
+    for name, count in Counter(names).items():
+        spellings[class_key(name)][name] = count
+    if merged := [" = ".join(own) for own in spellings.values() if len(own) > 1]:
+        notes.append(f"Names that differ only in case are one class: {abridged(merged)}.")
+    return [own.most_common(1)[0][0] for own in spellings.values()]
 
 
-def _read_labelmap(path: Path, encoding: str | None) -> dict[str, list[Code]]:
-    """CVAT's `name:R,G,B:parts:actions` lines. Index masks follow the order of the lines."""
-    classes: dict[str, list[Code]] = {}
-    for number, line in enumerate(read_text(path, encoding).splitlines(), 1):
-        if not line.strip() or line.lstrip().startswith("#"):
-            continue
-        name, colour, *_ = (*map(tidy, line.split(":")), "")
-        codes: list[Code] = [len(classes)]
-        try:
-            if colour or ":" not in line:
-                red, green, blue = map(int, colour.split(","))
-                codes.append((red, green, blue))
-        except ValueError:
-            raise InputError(
-                f"{path}, line {number}: expected 'name:R,G,B::', got '{line}'."
-            ) from None
-        if name in classes or any(codes[-1] in known for known in classes.values()):
-            raise InputError(f"{path}, line {number}: repeats a name or colour. Change one.")
-        classes[name] = codes
-    return classes
+def without_number(name: str) -> str:
+    """`leaf-2` -> `leaf`."""
+    match = _NUMBERED.fullmatch(name)
+    return match[1] if match else name
+
+
+def note_instances(classes: Sequence[str], notes: list[str]) -> None:
+    stems = Counter(class_key(without_number(name)) for name in classes)
+    numbered = [name for name in classes if without_number(name) != name]
+    shared = [name for name in numbered if stems[class_key(without_number(name))] > 1]
+    if suspects := shared or [name for name in numbered if re.search(r"[-_ ]0*1$", name)]:
+        notes.append(
+            f"These look like numbered instances, but each is its own class: {abridged(suspects)}. "
+            f"To join them, list '{without_number(suspects[0])}' in data.classes."
+        )
+
+
+def match_names(names: Iterable[str], classes: Sequence[str], notes: list[str]) -> dict[str, int]:
+    """The class of each name in the data, with notes on those that `classes` does not list."""
+    blank, indices, joined, others = background_of(classes), {}, [], []
+    for name in dict.fromkeys(names):
+        index = find_class(name, classes)
+        if index is None:
+            index = find_class(without_number(name), classes)
+            if index is not None:
+                joined.append(name)
+            elif class_key(name) != BACKGROUND:
+                others.append(name)
+        indices[name] = blank if index is None else index
+    if joined:
+        notes.append(f"Read as the class without the number: {abridged(joined)}.")
+    if others:
+        fate = "void" if blank == VOID else f"'{classes[blank]}'"
+        notes.append(f"Not in data.classes, so read as {fate}: {abridged(others, 20)}.")
+    return indices

@@ -31,3 +31,5 @@ class Dataset:
     notes: list[str] = field(default_factory=list)
     reading: ImageReading = EIGHT_BIT
     findings: Findings = field(default_factory=Findings)  # the survey turns them into notes
+    # Called after the survey, to judge what only all examples together can show.
+    reviews: list[Callable[["Dataset"], None]] = field(default_factory=list)

@@ -8,9 +8,11 @@ import numpy as np
 
 from jcseg_jax.config.data import DataSettings
 from jcseg_jax.config.limits import MAX_CLASSES
+from jcseg_jax.data.classes import class_index, find_class
 from jcseg_jax.data.dataset import VOID, Dataset, Example
 from jcseg_jax.data.formats import FORMATS
 from jcseg_jax.data.images import EIGHT_BIT, ImageReading
+from jcseg_jax.data.masks.legend import class_file_of
 from jcseg_jax.data.reading import apply_reading, find_reading
 from jcseg_jax.errors import InputError, abridged
 
@@ -80,20 +82,20 @@ def load_test_split(
 ) -> Dataset:
     """What a saved model is evaluated on, with its classes numbered as the model's."""
     if settings.classes is None and settings.format == "folder":
-        has_labelmap = (settings.folder / "labelmap.txt").exists()
-        settings = settings if has_labelmap else settings.model_copy(update={"classes": classes})
+        named = class_file_of(settings, settings.splits().values())
+        settings = settings if named else settings.model_copy(update={"classes": classes})
     if settings.test and settings.validation_fold is None:
         dataset = list_dataset(settings.model_copy(update={"train": None}), cache)
     else:
         dataset = _both_splits(settings, cache, seed)
     apply_reading(dataset, reading)
-    unknown = [name for name in dataset.classes if name not in classes]
+    unknown = [name for name in dataset.classes if find_class(name, classes) is None]
     if unknown:
         raise InputError(
             f"data.classes: the model does not know {abridged(unknown)}. Its classes are "
             f"{abridged(classes, 40)}. Move the others' values to data.void."
         )
-    numbers = np.array([*map(classes.index, dataset.classes), VOID], np.int16)
+    numbers = np.array([*(class_index(name, classes) for name in dataset.classes), VOID], np.int16)
 
     def renumbered(example: Example) -> Example:
         read, tags = example.read_labels, example.tags

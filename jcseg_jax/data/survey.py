@@ -42,6 +42,8 @@ def survey(dataset: Dataset) -> dict[str, list[CheckedExample]]:
         results = list(track(map_in_threads(inspect, examples), f"check {name}", len(examples)))
         dataset.problems += [result for result in results if isinstance(result, str)]
         splits[name] = [result for result in results if isinstance(result, CheckedExample)]
+    for review in dataset.reviews:
+        review(dataset)
     dataset.notes += [note for note in dataset.findings.notes() if note not in dataset.notes]
     return splits
 

@@ -10,6 +10,8 @@ from jcseg_jax.config.text import read_text
 from jcseg_jax.data.files import tidy
 from jcseg_jax.errors import InputError
 
+DELIMITERS = ",;\t|"
+
 
 class TagRow(NamedTuple):
     line: int
@@ -26,8 +28,8 @@ def read_names(path: Path, encoding: str | None) -> list[tuple[int, str]]:
 def read_tags(path: Path, encoding: str | None) -> list[TagRow]:
     """The rows under the header `image,tags`, which need not be the first line."""
     text = read_text(path, encoding).replace("\N{NO-BREAK SPACE}", " ")
-    for delimiter in ",;\t|":
-        rows = _rows(path, text, delimiter)
+    for delimiter in DELIMITERS:
+        rows = table_rows(path, text, delimiter)
         for _, header in rows:
             names = [cell.casefold() for cell in header]
             if "image" in names and "tags" in names:
@@ -37,7 +39,7 @@ def read_tags(path: Path, encoding: str | None) -> list[TagRow]:
     )
 
 
-def _rows(path: Path, text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
+def table_rows(path: Path, text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
     try:
         for cells in reader:

@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 from pycocotools import mask as coco_mask
 
-from jcseg_jax.cli import main
 from jcseg_jax.config.data import DataSettings
 from jcseg_jax.data.formats import siftflow
 from tests.helpers import real_data, save
@@ -12,24 +11,6 @@ from tests.helpers import real_data, save
 PHOTO = np.zeros((10, 10, 3), np.uint8)
 MASK = np.repeat([0, 1], [70, 30]).reshape(10, 10).astype(np.uint8)
 FOLDER = {"classes": ["sky", "café"], "train": {"images": "i", "labels": "m"}}
-
-
-@pytest.fixture
-def check(tmp_path, capsys):
-    """Runs `jcseg check --json`; gives the totals over both splits, or the error."""
-
-    def run(data, **more):
-        config = save(tmp_path / "c.yaml", json.dumps({"output": "o", "data": data} | more))
-        status = main(["check", "--config", str(config), "--json"])
-        out, run.err = capsys.readouterr()
-        if status:
-            assert status == 2
-            return run.err
-        run.splits = json.loads(out)
-        train, test = run.splits.values()
-        return {k: {c: train[k][c] + test[k][c] for c in train[k]} for k in ("pixels", "tags")}
-
-    return run
 
 
 def test_awkward_names_and_a_held_out_split(tmp_path, check):

@@ -1,11 +1,14 @@
+import imagecodecs
 import numpy as np
 import pytest
 import scipy.io
+import tifffile
 from PIL import Image
 
 from jcseg_jax import InputError
 from jcseg_jax.config.data import DataSettings
-from jcseg_jax.data.classes import classes_and_reader
+from jcseg_jax.data.masks.legend import find_legend
+from jcseg_jax.data.masks.reader import MaskReader
 from tests.helpers import save
 
 LABELS = np.array([[0, 1, 2], [2, 1, -1]])
@@ -19,9 +22,9 @@ BY_COLOUR = {
 
 def read(path, shape=(2, 3), **settings):
     settings = {"classes": ["a", "b", "c"], "void": [255]} | settings
-    return (
-        classes_and_reader(DataSettings(root=path.parent, **settings))[1].read(path, shape).tolist()
-    )
+    data = DataSettings(root=path.parent, **settings)
+    reader = MaskReader(find_legend(data, [], []), lambda *_: None, data.snap_masks)
+    return reader.read(path, shape).tolist()
 
 
 def with_palette(indices, colours):
@@ -106,3 +109,132 @@ def test_255_beside_both_classes_is_not_taken_for_the_second(tmp_path):
 def test_refusals_name_the_file_and_the_cause(tmp_path, name, content, cause):
     with pytest.raises(InputError, match=f"{name}: .*{cause}"):
         read(save(tmp_path / name, content))
+
+
+WHOLE = np.array([[0, 1, 2], [2, 1, 0]], np.uint8)
+ZERO = np.zeros_like(WHOLE)
+ONE_HOT = np.eye(3, dtype=np.uint8)[WHOLE]
+VOC = np.uint8([[0, 0, 0], [128, 0, 0], [0, 128, 0]])
+BINARY = {"classes": ["background", "leaf"], "void": []}
+WHITE = np.uint8(WHOLE > 0) * 255
+
+
+def folder(root, masks, **data):
+    for name, mask in masks.items():
+        save(root / f"i/{name}.png", ZERO), save(root / f"m/{name}.png", mask)
+    return {"train": {"images": "i", "labels": "m"}} | data
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        np.dstack([WHOLE] * 3).astype(np.uint16),
+        np.dstack([WHOLE] * 3).astype(np.uint16) * 257,
+        np.dstack([WHOLE, ZERO, ZERO]).astype(np.uint16),
+        np.dstack([ZERO, ZERO, WHOLE]),
+        np.dstack([ZERO, WHOLE, ZERO, ZERO + 255]),
+        np.dstack([ZERO + 255] * 3 + [WHOLE]),
+        np.dstack([ZERO, WHOLE]),
+        VOC[WHOLE],
+    ],
+)
+def test_labels_in_any_channel_of_a_png(tmp_path, content):
+    assert read(save(tmp_path / "m.png", bytes(imagecodecs.png_encode(content)))) == WHOLE.tolist()
+
+
+@pytest.mark.parametrize("kind", ["i1", "u2", "u4", "i8", "u8", "f2", "f4", "f8", ">i4"])
+def test_any_number_type(tmp_path, kind):
+    tifffile.imwrite(tmp_path / "m.tif", WHOLE.astype(kind), compression="lzw")
+    assert read(tmp_path / "m.tif") == WHOLE.tolist()
+
+
+def test_nan_is_void(tmp_path):
+    np.save(tmp_path / "m.npy", np.where(LABELS < 0, np.nan, LABELS))
+    assert read(tmp_path / "m.npy") == LABELS.tolist()
+
+
+@pytest.mark.parametrize(
+    "array",
+    [ONE_HOT, ONE_HOT * 255, ONE_HOT > 0, np.float32(ONE_HOT).transpose(2, 0, 1), ONE_HOT[..., 1:]],
+)
+def test_one_hot_arrays(tmp_path, array):
+    np.save(tmp_path / "m.npy", array)
+    scipy.io.savemat(tmp_path / "m.mat", {"x": array})
+    for path in tmp_path.iterdir():
+        assert read(path, classes=["background", "b", "c"]) == WHOLE.tolist()
+
+
+def test_pages_are_one_hot_or_refused(tmp_path):
+    tifffile.imwrite(tmp_path / "m.tif", ONE_HOT.transpose(2, 0, 1), photometric="minisblack")
+    assert read(tmp_path / "m.tif") == WHOLE.tolist()
+    tifffile.imwrite(tmp_path / "m.tif", np.stack([WHOLE] * 3), photometric="minisblack")
+    with pytest.raises(InputError, match="has 3 pages"):
+        read(tmp_path / "m.tif")
+
+
+@pytest.mark.parametrize(
+    "colours", [[ZERO] * 3, [ZERO + 255] * 3, [255 - WHITE] * 3, [WHITE, WHITE // 2, ZERO]]
+)
+def test_strokes_on_a_transparent_ground(tmp_path, colours):
+    path = save(tmp_path / "m.png", np.dstack([*colours, WHITE]))
+    assert read(path, **BINARY) == (WHOLE > 0).tolist()
+
+
+@pytest.mark.parametrize(
+    ("indices", "greys", "settings", "expected"),
+    [
+        (WHOLE, [0, 100, 200], {"classes": {"a": 0, "b": 100, "c": 200}}, WHOLE),
+        (2 - WHOLE, [2, 1, 0], {}, WHOLE),
+        (WHITE // 255, [0, 2], {}, WHITE // 255 * 2),
+        (1 - WHITE // 255, [255, 0], BINARY, WHOLE > 0),
+        (WHOLE, [0, 128, 255], {}, WHOLE),
+        (WHITE // 255, [0, 255], {}, WHOLE > 0),
+    ],
+)
+def test_grey_palettes(tmp_path, indices, greys, settings, expected):
+    path = save(tmp_path / "m.png", with_palette(indices, np.uint8(greys).repeat(3)))
+    assert read(path, **settings) == expected.tolist()
+
+
+def test_palettes_that_differ_are_refused_until_colours_are_given(tmp_path, check):
+    masks = {"a": with_palette(WHOLE, COLOURS), "b": with_palette(2 - WHOLE, COLOURS[2::-1])}
+    assert "palettes differ" in check(folder(tmp_path, masks, classes=list("abc")))
+    assert check(folder(tmp_path, masks, **BY_COLOUR))["pixels"] == {"a": 4, "b": 4, "c": 4}
+
+
+def test_pure_colours_are_not_taken_for_one_channel(tmp_path, check):
+    masks = {"a": np.dstack([WHITE, ZERO, ZERO]), "b": np.dstack([ZERO, WHITE, ZERO])}
+    assert "different channels" in check(folder(tmp_path, masks, **BINARY))
+
+
+def test_void_does_not_swallow_the_foreground(tmp_path, check):
+    data = folder(tmp_path, {"a": WHITE, "b": WHITE}, classes=["ground", "leaf"], void=[255])
+    assert "255 is void, and no mask has any class but 'ground'" in check(data)
+    save(tmp_path / "m/b.png", WHITE // 255)
+    assert check(data)["pixels"] == {"ground": 4, "leaf": 4} and "255 is void" in check.err
+    save(tmp_path / "m/b.png", np.uint8([0, 1, 255])[WHOLE])
+    assert check(data)["pixels"] == {"ground": 4, "leaf": 2} and "255" not in check.err.replace(
+        str(tmp_path), ""
+    )
+
+
+@pytest.mark.parametrize(
+    ("mask", "settings", "expected"),
+    [
+        (np.uint8([[0, 1, 127], [128, 250, 255]]), BINARY, [[0, 0, 0], [1, 1, 1]]),
+        (COLOURS[LABELS] ^ np.uint8(9), BY_COLOUR, LABELS.tolist()),
+    ],
+)
+def test_smoothed_masks_are_snapped_on_request(tmp_path, mask, settings, expected):
+    path = save(tmp_path / "m.png", mask)
+    with pytest.raises(InputError, match=r"data\.snap_masks"):
+        read(path, **settings)
+    assert read(path, snap_masks=True, **settings) == expected
+
+
+def test_a_jpeg_is_snapped_only_if_its_values_are_far_apart(tmp_path):
+    disc = np.hypot(*np.ogrid[-20:20, -20:20]) < 12
+    path = save(tmp_path / "m.jpg", np.uint8(disc) * 255)
+    assert read(path, (40, 40), snap_masks=True, **BINARY) == disc.tolist()
+    with pytest.raises(InputError, match="too close"):
+        read(save(path, np.uint8(disc) * 2), (40, 40), snap_masks=True)

@@ -7,8 +7,9 @@ from jcseg_jax.config.data import Code, DataSettings
 from jcseg_jax.data.dataset import VOID, Dataset, Example
 from jcseg_jax.data.files import IMAGE_TYPES, FileIndex, find_files
 from jcseg_jax.data.images import read_image
-from jcseg_jax.data.masks import MaskReader
-from jcseg_jax.data.matlab import read_matlab
+from jcseg_jax.data.masks.legend import Legend
+from jcseg_jax.data.masks.matlab import read_matlab
+from jcseg_jax.data.masks.reader import MaskReader
 from jcseg_jax.data.pictures.decoding import PictureFile
 from jcseg_jax.data.siftflow import find_root
 from jcseg_jax.data.tables import read_names
@@ -25,14 +26,14 @@ def load(settings: DataSettings, cache: Path) -> Dataset:
     if not classes:
         raise InputError(f"{root / 'SemanticLabels'}: holds no class names. Download it again.")
     meanings: dict[Code, int] = {index + 1: index for index in range(len(classes))}
-    masks = MaskReader(meanings | {0: VOID})
+    dataset = Dataset(classes, {"train": [], "test": []})
+    masks = MaskReader(Legend(classes, meanings | {0: VOID}, []), dataset.findings.add)
     labels = FileIndex((path.name, path) for path in label_files)
     test = {
         PurePosixPath(name.replace("\\", "/")).stem
         for _, name in read_names(root / _TEST_LIST, settings.encoding)
     }
 
-    dataset = Dataset(classes, {"train": [], "test": []})
     images = find_files(root / "Images", IMAGE_TYPES)
     for path in images:
         mask = labels.find(path.name)

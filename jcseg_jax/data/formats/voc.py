@@ -3,7 +3,6 @@
 from pathlib import Path
 
 from jcseg_jax.config.data import DataSettings, SplitSettings
-from jcseg_jax.data.classes import classes_and_reader
 from jcseg_jax.data.dataset import Dataset
 from jcseg_jax.data.formats.folder import pair_masks
 
@@ -15,8 +14,7 @@ _VOC_VOID = (255, (224, 224, 192))
 
 
 def load(settings: DataSettings, cache: Path) -> Dataset:
-    classes, masks = classes_and_reader(settings, _VOC_CLASSES, _VOC_VOID)
-    return pair_masks(settings, _voc_splits(settings), classes, masks)
+    return pair_masks(settings, _voc_splits(settings), _VOC_CLASSES, _VOC_VOID)
 
 
 def _voc_splits(settings: DataSettings) -> dict[str, SplitSettings]:

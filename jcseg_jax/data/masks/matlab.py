@@ -31,7 +31,7 @@ def read_matlab(path: Path) -> tuple[dict[str, np.ndarray], list[str]]:
     return {
         name: value
         for name, value in variables.items()
-        if isinstance(value, np.ndarray) and value.ndim == 2 and value.dtype.kind in "buif"
+        if isinstance(value, np.ndarray) and value.ndim in (2, 3) and value.dtype.kind in "buif"
     }, names
 
 

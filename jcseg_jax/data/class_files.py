@@ -1,0 +1,168 @@
+"""The files in which labelling tools and data sets name their classes."""
+
+import re
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from jcseg_jax.config.data import Code, parse_codes
+from jcseg_jax.config.text import read_text
+from jcseg_jax.data.documents import parsing, read_json, read_yaml
+from jcseg_jax.data.files import tidy
+from jcseg_jax.data.tables import DELIMITERS, table_rows
+from jcseg_jax.errors import InputError
+
+USUAL_NAMES = (
+    "labelmap.txt",
+    "class_names.txt",
+    "_classes.csv",
+    "class_dict.csv",
+    "label_colors.txt",
+    "classes.txt",
+    "classes.csv",
+)
+_COLUMNS = {
+    "name": "name|class|class name|label|label name|category|class names",
+    "value": "pixel value|value|id|index|class id|class index|label id",
+    "colour": "color|colour|hex|rgb",
+    "red": "r|red",
+    "green": "g|green",
+    "blue": "b|blue",
+}
+_GAP = r"[ ,;:=|]+"
+_RGB = r"[(\[]?(?P<colour>\d+[ ,;]+\d+[ ,;]+\d+|#[0-9a-fA-F]{6})[)\]]?"
+_VALUE, _NAME = r"(?P<value>-?\d+)", r"(?P<name>.*?[^\W\d].*?)"
+# A file's lines all have the first of these forms that fits them all.
+_LINE_FORMS = (
+    rf"(?P<name>[^:]+?) ?: ?(?:{_RGB})? ?:.*",  # CVAT
+    rf"{_VALUE}{_GAP}{_NAME}{_GAP}{_RGB}",
+    rf"{_NAME}{_GAP}{_RGB}:*",
+    rf"{_RGB}{_GAP}{_NAME}",
+    rf"{_VALUE}[.)]?{_GAP}{_NAME}",
+    rf"{_NAME} ?[,;:=|] ?{_VALUE}",
+    rf"{_NAME} {_VALUE}",
+    r"(?P<name>[^:{};|]+?)",
+)
+_MAX_LINE = 300
+
+
+class ClassEntry(NamedTuple):
+    name: str
+    codes: list[Code]  # those that the file states
+    position: int
+
+
+def find_class_file(folders: Iterable[Path], names: Iterable[str] = USUAL_NAMES) -> Path | None:
+    for folder in filter(Path.is_dir, folders):
+        present = {path.name.casefold(): path for path in sorted(folder.iterdir())}
+        for name in names:
+            if name in present:
+                return present[name]
+    return None
+
+
+def read_class_file(path: Path, encoding: str | None) -> list[ClassEntry]:
+    with parsing(path, "as a list of classes"):
+        if path.suffix.lower() in (".yaml", ".yml", ".json"):
+            read = read_json if path.suffix.lower() == ".json" else read_yaml
+            named = _from_document(read(path, encoding))
+        else:
+            text = read_text(path, encoding).replace("\N{NO-BREAK SPACE}", " ")
+            named = _from_table(path, text) or _from_lines(path, text)
+        if not named or not all(name for name, _ in named):
+            raise ValueError("a name is missing")
+    # LabelMe's lists start with this name, at -1.
+    first = -1 if named[0][0] == "__ignore__" else 0
+    return [ClassEntry(name, codes, at) for at, (name, codes) in enumerate(named, first)]
+
+
+def _from_document(content: Any) -> list[tuple[str, list[Code]]]:
+    """A list of names, or a mapping between names and values, alone or under `names`."""
+    names = content.get("names", content) if isinstance(content, dict) else content
+    if isinstance(names, list):
+        return [(tidy(name), []) for name in names]
+    if all(key.strip().isdecimal() for key in names):
+        return [(tidy(names[key]), [int(key)]) for key in sorted(names, key=int)]
+    return [(tidy(name), parse_codes(value)) for name, value in names.items()]
+
+
+def _from_table(path: Path, text: str) -> list[tuple[str, list[Code]]]:
+    """The rows under a header that has a column of names; none without such a header."""
+    for delimiter in DELIMITERS:
+        rows = table_rows(path, text, delimiter)
+        for _, header in rows:
+            titles = [cell.casefold().replace("_", " ") for cell in header]
+            columns = {
+                field: titles.index(title)
+                for field, choices in _COLUMNS.items()
+                for title in reversed(choices.split("|"))
+                if title in titles
+            }
+            alone = len(header) == 1 and path.suffix.lower() == ".csv"
+            if "name" in columns and (len(columns) > 1 or alone):
+                padded = (
+                    (line, cells + [""] * len(header)) for line, cells in rows if cells != header
+                )
+                return [
+                    _entry(path, line, {field: cells[at] for field, at in columns.items()})
+                    for line, cells in padded
+                    if any(cells)
+                ]
+    return []
+
+
+def _from_lines(path: Path, text: str) -> list[tuple[str, list[Code]]]:
+    lines = dict(_content_lines(path, text))
+    for form in _LINE_FORMS:
+        matches = {number: re.fullmatch(form, line) for number, line in lines.items()}
+        fields = {number: match.groupdict() for number, match in matches.items() if match}
+        names = [own["name"] for own in fields.values()]
+        # In `type 1` and `type 2`, the number is part of the name.
+        numbered = form == _LINE_FORMS[-2] and len(set(names)) < len(names)
+        if len(fields) == len(lines) and not numbered:
+            if form == _LINE_FORMS[-1] and any(re.search(_RGB, name) for name in names):
+                break
+            return [_entry(path, number, own) for number, own in fields.items()]
+    odd = min(
+        (
+            [n for n, line in lines.items() if not re.fullmatch(form, line)]
+            for form in _LINE_FORMS[:-2]
+        ),
+        key=len,
+    )[0]
+    raise InputError(
+        f"{path}, line {odd}: got '{lines[odd]}'. Give all lines one form, such as 'name', "
+        "'value name' or 'name:R,G,B::'."
+    )
+
+
+def _content_lines(path: Path, text: str) -> Iterator[tuple[int, str]]:
+    for number, raw in enumerate(text.split("\n"), 1):
+        line = tidy(raw.replace('"', "")).strip(",; ")
+        if line and (line[0] != "#" or re.match(_RGB, line)):
+            if len(line) > _MAX_LINE:
+                raise InputError(f"{path}, line {number}: is too long. Put one class on a line.")
+            yield number, line
+
+
+def _entry(path: Path, line: int, fields: dict[str, Any]) -> tuple[str, list[Code]]:
+    codes: list[Code] = []
+    colour = fields.get("colour") or " ".join(fields.get(c, "") for c in ("red", "green", "blue"))
+    try:
+        if "value" in fields:
+            codes.append(_whole(fields["value"]))
+        if colour.startswith("#"):
+            codes += parse_codes(colour)
+        elif colour.strip():
+            red, green, blue = map(_whole, re.split(r"[ ,;]+", colour.strip("()[] ")))
+            codes.append((red, green, blue))
+    except ValueError:
+        raise InputError(
+            f"{path}, line {line}: expected a whole value or an R, G, B colour. Correct it."
+        ) from None
+    return tidy(fields["name"]), codes
+
+
+def _whole(text: str) -> int:
+    """Spreadsheets may add decimals."""
+    return int(re.sub(r"[.,]0{1,2}$", "", text))

@@ -1,0 +1,1 @@
+"""Mask files of every common kind -> class indices."""
