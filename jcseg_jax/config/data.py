@@ -76,6 +76,7 @@ class DataSettings(Settings):
     root: Path | None = None
     classes: Any = None  # a list of names, {name: [Code]}, or the name of a file
     void: Annotated[list[Code], BeforeValidator(_void_codes)] = Field(default=[])
+    label_prefix: str | None = None
     label_suffix: str | None = None
     snap_masks: bool = False
     bands: Bands | None = None

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from pathlib import Path
 
 import numpy as np
 
@@ -29,6 +30,8 @@ class Dataset:
     splits: dict[str, list[Example]]
     problems: list[str] = field(default_factory=list)  # each stops training
     notes: list[str] = field(default_factory=list)
+    searched: set[Path] = field(default_factory=set)  # folders
+    accounted: set[Path] = field(default_factory=set)  # files that are used, or have a note
     reading: ImageReading = EIGHT_BIT
     findings: Findings = field(default_factory=Findings)  # the survey turns them into notes
     # Called after the survey, to judge what only all examples together can show.

@@ -25,20 +25,27 @@ IMAGE_TYPES = (
 MASK_TYPES = (*IMAGE_TYPES, ".gif", ".npy", ".mat", ".txt")
 
 
-def find_files(folder: Path, types: Collection[str]) -> list[Path]:
-    """The files of those types in and below `folder`, without hidden ones, in a fixed order."""
+def find_files(folder: Path, types: Collection[str], hidden: bool = False) -> list[Path]:
+    """The files of those types in and below `folder`, in a fixed order.
+
+    Hidden folders and those of finished runs are passed over, and hidden files unless asked for.
+    """
     if not folder.is_dir():
         raise InputError(f"{folder}: is not a folder. Check the path.")
     found = []
     for entry in sorted(folder.iterdir(), key=lambda path: tidy(path.name)):
-        if entry.name.startswith(".") or entry.name == "__MACOSX":
-            continue
         if entry.is_dir():
-            if not (entry.is_symlink() and folder.resolve().is_relative_to(entry.resolve())):
-                found += find_files(entry, types)
-        elif entry.suffix.lower() in types:
+            if holds_data(entry):
+                found += find_files(entry, types, hidden)
+        elif entry.suffix.lower() in types and (hidden or not entry.name.startswith(".")):
             found.append(entry)
     return found
+
+
+def holds_data(folder: Path) -> bool:
+    leads_back = folder.is_symlink() and folder.parent.resolve().is_relative_to(folder.resolve())
+    is_run = all((folder / name).exists() for name in ("metrics.json", "report.html"))
+    return not (folder.name.startswith(".") or folder.name == "__MACOSX" or leads_back or is_run)
 
 
 def tidy(name: str) -> str:

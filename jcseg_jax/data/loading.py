@@ -13,6 +13,7 @@ from jcseg_jax.data.dataset import VOID, Dataset, Example
 from jcseg_jax.data.formats import FORMATS
 from jcseg_jax.data.images import EIGHT_BIT, ImageReading
 from jcseg_jax.data.masks.legend import class_file_of
+from jcseg_jax.data.pairing.strays import note_strays
 from jcseg_jax.data.reading import apply_reading, find_reading
 from jcseg_jax.errors import InputError, abridged
 
@@ -25,6 +26,7 @@ def list_dataset(settings: DataSettings, cache: Path) -> Dataset:
             f"data.classes: there are {len(dataset.classes)}, and there must be from 2 to "
             f"{MAX_CLASSES}. With one kind of object, add a class for the background."
         )
+    note_strays(dataset, settings)
     return dataset
 
 

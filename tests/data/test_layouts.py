@@ -145,8 +145,8 @@ def test_labelme(tmp_path, check):
         "dog": 12,
         "cat": 36,
     }
-    save(tmp_path / "b.json", '{"shapes": [{"label": "cat"}]}')
-    assert "b.json: is not valid LabelMe JSON ('points' is missing)" in check({"format": "labelme"})
+    save(tmp_path / "b.json", '{"objects": []}')
+    assert "b.json: is not valid LabelMe JSON ('shapes' is missing)" in check({"format": "labelme"})
 
 
 def test_coco(tmp_path, check):

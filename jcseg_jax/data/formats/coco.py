@@ -1,108 +1,161 @@
-"""COCO JSON: polygons and run-length masks for all images in one file."""
+"""COCO JSON: polygons, run-length masks or panoptic segments for all images in one file."""
 
 from collections import defaultdict
-from dataclasses import dataclass
-from functools import partial
-from pathlib import Path
+from collections.abc import Callable
+from functools import lru_cache, partial
+from pathlib import Path, PurePosixPath
 from typing import Any
 
 import numpy as np
 
-from jcseg_jax.config.data import DataSettings, SplitSettings
-from jcseg_jax.data import polygons
-from jcseg_jax.data.classes import class_index
+from jcseg_jax.config.data import DataSettings
 from jcseg_jax.data.dataset import Dataset
-from jcseg_jax.data.files import FileIndex, tidy
-from jcseg_jax.data.pairing import LabelFinder, add_split, label_key
-from jcseg_jax.errors import InputError
+from jcseg_jax.data.documents import parsing, read_json
+from jcseg_jax.data.files import tidy
+from jcseg_jax.data.masks.stored import StoredMask, read_stored
+from jcseg_jax.data.shapes import spans
+from jcseg_jax.data.shapes.catalogue import Catalogue, load_catalogues
+from jcseg_jax.data.shapes.drawing import Shape, label_text, make_drawing
+from jcseg_jax.data.shapes.spans import Size, Spans
+from jcseg_jax.errors import InputError, abridged
 
-
-@dataclass
-class _File:
-    path: Path
-    categories: dict[Any, str]
-    images: dict[str, dict[str, Any]]
-    annotations: dict[Any, list[dict[str, Any]]]
+Entry = dict[str, Any]
 
 
 def load(settings: DataSettings, cache: Path) -> Dataset:
-    splits = settings.splits()
-    files = {
-        split.labels: _parse(settings.folder / split.labels, settings.encoding)
-        for split in splits.values()
-        if split.labels
-    }
-    drawn = [name for file in files.values() for name in file.categories.values()]
-    dataset = Dataset(polygons.class_names(settings, drawn), {})
-
-    def finder(split: SplitSettings) -> LabelFinder | None:
-        if split.labels is None:
-            return None
-        file = files[split.labels]
-        index = FileIndex((label_key(name), Path(name)) for name in file.images)
-        return LabelFinder(index, partial(_read, file, dataset.classes))
-
-    for name, split in splits.items():
-        # Splits often share one folder of images, and the JSON says which are whose.
-        named = list(files[split.labels].images) if split.labels else None
-        add_split(dataset, name, settings, split, finder, named)
-    return dataset
+    return load_catalogues(settings, parse)
 
 
-def _parse(path: Path, encoding: str | None) -> _File:
-    content = polygons.read_json(path, encoding)
-    with polygons.parsing(path, "COCO JSON"):
-        annotations = defaultdict(list)
-        for annotation in content["annotations"]:
-            annotations[annotation["image_id"]].append(annotation)
-        categories = sorted(content["categories"], key=lambda category: category["id"])
-        return _File(
-            path,
-            {category["id"]: tidy(category["name"]) for category in categories},
-            {
-                Path(tidy(image["file_name"]).replace("\\", "/")).as_posix(): image
-                for image in content["images"]
-            },
-            annotations,
+def parse(path: Path, encoding: str | None) -> Catalogue:
+    content = read_json(path, encoding)
+    with parsing(path, "COCO JSON"):
+        categories = sorted(content["categories"], key=lambda one: _rank(_id(one["id"])))
+        names = {_id(category["id"]): label_text(category["name"]) for category in categories}
+        images = _image_names(content["images"])
+        catalogue = Catalogue([], {})
+        annotations = _by_image(path, content["annotations"], images, catalogue)
+        for image in content["images"]:
+            name = images[_id(image["id"])]
+            catalogue.drawings[name] = make_drawing(
+                f"{path} ({name})",
+                annotations[name],
+                partial(_shape, names),
+                image.get("height"),
+                image.get("width"),
+            )
+        used = {_id(one.get("category_id")) for own in annotations.values() for one in own}
+        catalogue.classes = _without_parents(categories, used)
+        # Where stuff is labelled too, what is left over is unlabelled and not a background.
+        if catalogue.files and any(_id(one.get("isthing")) in ("0", "False") for one in categories):
+            catalogue.has_background = False
+    return catalogue
+
+
+def _id(value: Any) -> str:
+    """7, 7.0 and "7" are the same."""
+    return str(value).strip().removesuffix(".0")
+
+
+def _rank(key: str) -> tuple[float, str]:
+    return int(key) if key.removeprefix("-").isdecimal() else np.inf, key
+
+
+def _image_names(images: list[Entry]) -> dict[str, str]:
+    names: dict[str, str] = {}
+    for image in images:
+        name = str(PurePosixPath(tidy(image["file_name"]).replace("\\", "/")))
+        if names.setdefault(_id(image["id"]), name) != name:
+            raise ValueError(f"two images have the id {image['id']}")
+    return names
+
+
+def _by_image(
+    path: Path, annotations: list[Entry], images: dict[str, str], catalogue: Catalogue
+) -> dict[str, list[Entry]]:
+    """Each panoptic segment becomes an annotation of its own."""
+    grouped: dict[str, list[Entry]] = defaultdict(list)
+    orphans = []
+    # All of an image's segments are drawn in a row, by one of a few threads.
+    read = lru_cache(16)(read_stored)
+    for annotation in annotations:
+        image = _id(annotation.get("image_id")) if isinstance(annotation, dict) else "None"
+        if image not in images:
+            orphans.append(image)
+        elif "segments_info" in annotation:
+            picture = path.with_suffix("") / annotation["file_name"]
+            catalogue.files.append(picture)
+            grouped[images[image]] += [
+                segment | {"segmentation": partial(_segment, read, picture, segment.get("id"))}
+                for segment in annotation["segments_info"]
+            ]
+        else:
+            grouped[images[image]].append(annotation)
+    if orphans:
+        catalogue.notes.append(
+            f"{path}: {len(orphans)} annotations are skipped, as no image has their image_id: "
+            f"{abridged(dict.fromkeys(orphans))}."
         )
+    return grouped
 
 
-def _read(file: _File, classes: list[str], entry: Path, shape: tuple[int, int]) -> np.ndarray:
-    name, labels = entry.as_posix(), polygons.blank_labels(classes, shape)
-    with polygons.parsing(file.path, f"COCO JSON for {name}"):
-        image = file.images[name]
-        polygons.check_same_size(file.path, name, (image.get("height"), image.get("width")), shape)
-        # COCO has no depth order. Small things go on top, so that they stay visible.
-        for annotation in sorted(file.annotations[image["id"]], key=lambda a: -a.get("area", 0)):
-            try:
-                label = class_index(file.categories[annotation["category_id"]], classes)
-            except InputError as error:
-                raise InputError(f"{file.path}: {error}") from None
-            segmentation = annotation.get("segmentation")
-            if not segmentation:
-                raise ValueError("an annotation has no segmentation, and a box is not enough")
-            if isinstance(segmentation, dict):
-                labels[_run_length_mask(segmentation, shape)] = label
-                continue
-            for outline in segmentation:
-                labels[_polygon_mask(outline, shape)] = label
-    return labels
+def _without_parents(categories: list[Entry], used: set[str]) -> list[str]:
+    """Roboflow lists the project as a category, which is the others' parent and is never drawn."""
+    return [
+        label_text(one["name"])
+        for one in categories
+        if _id(one["id"]) in used
+        or not any(
+            other is not one and other.get("supercategory") == one["name"] for other in categories
+        )
+    ]
 
 
-def _polygon_mask(outline: list[float], shape: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
-    from skimage.draw import polygon  # Slow to import, and only this format needs it.
+def _shape(names: dict[str, str], annotation: Entry) -> Shape:
+    category = _id(annotation["category_id"])
+    if category not in names:
+        raise ValueError(f"there is no category {category}")
+    label, segmentation = names[category], annotation.get("segmentation")
+    if callable(segmentation):
+        return Shape(label, segmentation)
+    if isinstance(segmentation, dict):
+        return Shape(label, partial(_run_lengths, segmentation))
+    if segmentation and any(segmentation):
+        return Shape(label, partial(_polygons, segmentation))
+    if not annotation.get("bbox"):
+        raise ValueError("it has no segmentation")
+    return Shape(
+        label, lambda size: spans.polygon(spans.box(*annotation["bbox"]), size), is_box=True
+    )
 
-    # COCO's coordinates run along pixel edges, and scikit-image's through pixel centres.
-    points = np.array(outline, float).reshape(-1, 2) - 0.5
-    return polygon(points[:, 1], points[:, 0], shape)
+
+def _polygons(outlines: list[Any], size: Size) -> Spans:
+    # Some tools write a lone polygon without the list around it, flat or as pairs.
+    if all(not isinstance(outline, list) or np.shape(outline) == (2,) for outline in outlines):
+        outlines = [outlines]
+    parts = [spans.as_points(outline) for outline in outlines]
+    whole = [points for points in parts if len(points) >= 3] or parts
+    return spans.joined([spans.polygon(points, size) for points in whole])
 
 
-def _run_length_mask(encoded: dict[str, Any], shape: tuple[int, int]) -> np.ndarray:
-    runs = encoded["counts"]
-    runs = _unpack_runs(runs) if isinstance(runs, str) else runs
-    if tuple(encoded["size"]) != shape or sum(runs) != shape[0] * shape[1]:
-        raise ValueError("a run-length mask does not have its image's size")
-    return np.repeat(np.arange(len(runs)) % 2 == 1, runs).reshape(shape, order="F")
+def _run_lengths(encoded: Entry, size: Size) -> Spans:
+    if tuple(map(int, encoded["size"])) != size:
+        raise InputError("a run-length mask does not have its image's size. Export it again.")
+    counts = encoded["counts"]
+    runs = _unpack_runs(counts) if isinstance(counts, str) else [*map(int, counts)]
+    columns = spans.alternating(runs, size[::-1])
+    used = np.flatnonzero(columns.any(axis=1))
+    left, right = (used[0], used[-1] + 1) if len(used) else (0, 0)
+    return spans.stencil(columns[left:right].T, left, 0, size)
+
+
+def _segment(read: Callable[[Path], StoredMask], picture: Path, number: Any, size: Size) -> Spans:
+    mask = read(picture)
+    if mask.shape != size:
+        raise InputError(f"{picture} does not have its image's size. Export it again.")
+    colours = mask.colours if mask.palette is None else mask.palette[mask.pixels[:, 0]]
+    numbers = colours @ 256 ** np.arange(colours.shape[1])
+    chosen, ends = (numbers == int(number))[mask.runs], np.cumsum(mask.lengths)
+    return Spans((ends - mask.lengths)[chosen], ends[chosen])
 
 
 def _unpack_runs(text: str) -> list[int]:

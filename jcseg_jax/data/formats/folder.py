@@ -1,14 +1,20 @@
 """Folders of images with masks or tags."""
 
+from collections import defaultdict
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 from jcseg_jax.config.data import Code, DataSettings, SplitSettings
-from jcseg_jax.data.dataset import Dataset
-from jcseg_jax.data.files import MASK_TYPES
+from jcseg_jax.data.dataset import Dataset, Example
+from jcseg_jax.data.files import IMAGE_TYPES, MASK_TYPES, without_type
 from jcseg_jax.data.masks.legend import find_legend
+from jcseg_jax.data.masks.per_class import group_by_class, read_per_class
 from jcseg_jax.data.masks.reader import MaskReader
-from jcseg_jax.data.pairing import LabelFinder, add_split, index_labels
+from jcseg_jax.data.pairing.matching import label_names, match_labels, no_labels
+from jcseg_jax.data.pairing.selection import Selection, list_files, new_split, select
+from jcseg_jax.data.pairing.words import in_label_folder
 from jcseg_jax.data.tables import read_tags
 from jcseg_jax.errors import InputError
 
@@ -33,15 +39,84 @@ def pair_masks(
     if not legend.classes:
         raise InputError("data.classes: is missing. List the classes, as in [sky, road].")
     dataset = Dataset(legend.classes, {}, notes=notes)
-    masks = MaskReader(legend, dataset.findings.add, settings.snap_masks)
-    dataset.reviews.append(masks.review)
-
-    def finder(split: SplitSettings) -> LabelFinder | None:
-        if split.labels is None:
-            return None
-        index = index_labels(settings.folder / split.labels, settings.label_suffix, MASK_TYPES)
-        return LabelFinder(index, masks.read)
-
+    reader = MaskReader(legend, dataset.findings.add, settings.snap_masks)
+    dataset.reviews.append(reader.review)
     for name, split in splits.items():
-        add_split(dataset, name, settings, split, finder)
+        with new_split(dataset, name) as examples:
+            images, masks = images_and_masks(dataset, settings, split)
+            selection = select(dataset, settings, name, split, images)
+            if split.labels is None:
+                examples += selection.examples
+            else:
+                examples += _labelled(
+                    dataset, selection, settings.folder / split.labels, masks, reader
+                )
     return dataset
+
+
+def images_and_masks(
+    dataset: Dataset, settings: DataSettings, split: SplitSettings
+) -> tuple[list[Path], dict[Path, str]]:
+    """Either folder may lie in the other, or be the other."""
+    folder = settings.folder / split.images
+    images = list_files(dataset, folder, IMAGE_TYPES)
+    if split.labels is None:
+        return images, {}
+    labels = settings.folder / split.labels
+    files = list_files(dataset, labels, (*MASK_TYPES, Path(f"x{settings.label_suffix}").suffix))
+    if labels != folder and folder.is_relative_to(labels):
+        files = [path for path in files if not path.is_relative_to(folder)]
+    elif labels == folder and not (settings.label_prefix or settings.label_suffix):
+        below = [path for path in files if in_label_folder(path.relative_to(folder))]
+        if not below and split.list:
+            return images, label_names(settings, labels, files)
+        if not below:
+            raise InputError(
+                f"{folder}: holds both images and labels. Set data.label_suffix or "
+                "data.label_prefix to tell them apart."
+            )
+        files = below
+    masks = label_names(settings, labels, files)
+    inside = labels != folder and labels.is_relative_to(folder)
+    return [
+        p for p in images if p not in masks and not (inside and p.is_relative_to(labels))
+    ], masks
+
+
+def _labelled(
+    dataset: Dataset, selection: Selection, folder: Path, masks: dict[Path, str], reader: MaskReader
+) -> list[Example]:
+    own = {example.file.path for example in selection.examples if example.file}
+    masks = {path: name for path, name in masks.items() if path not in own}
+    names = [without_type(example.name) for example in selection.examples]
+    groups = {} if selection.listed_labels else group_by_class(masks, names, dataset.classes)
+    if groups:
+        return _labelled_per_class(dataset, selection, folder, groups, reader)
+    pairs = match_labels(dataset, selection, folder, masks)
+    dataset.problems += [no_labels(example, folder) for example, path in pairs if not path]
+    reader.files += [path for _, path in pairs if path]
+    return [replace(one, read_labels=partial(reader.read, path)) for one, path in pairs if path]
+
+
+def _labelled_per_class(
+    dataset: Dataset,
+    selection: Selection,
+    folder: Path,
+    groups: dict[int, dict[Path, str]],
+    reader: MaskReader,
+) -> list[Example]:
+    files: dict[str, dict[int, Path]] = defaultdict(dict)
+    for label, masks in sorted(groups.items()):
+        for example, path in match_labels(dataset, selection, folder, masks):
+            if path:
+                files[example.name][label] = path
+    dataset.findings.add("The masks are named after their classes", folder)
+    dataset.problems += [
+        no_labels(one, folder) for one in selection.examples if one.name not in files
+    ]
+    only_one = all(len(own) == 1 for own in files.values())
+    return [
+        replace(one, read_labels=partial(read_per_class, reader, files[one.name], only_one))
+        for one in selection.examples
+        if one.name in files
+    ]

@@ -10,6 +10,7 @@ from jcseg_jax.data.images import read_image
 from jcseg_jax.data.masks.legend import Legend
 from jcseg_jax.data.masks.matlab import read_matlab
 from jcseg_jax.data.masks.reader import MaskReader
+from jcseg_jax.data.pairing.selection import list_files
 from jcseg_jax.data.pictures.decoding import PictureFile
 from jcseg_jax.data.siftflow import find_root
 from jcseg_jax.data.tables import read_names
@@ -34,12 +35,15 @@ def load(settings: DataSettings, cache: Path) -> Dataset:
         for _, name in read_names(root / _TEST_LIST, settings.encoding)
     }
 
-    images = find_files(root / "Images", IMAGE_TYPES)
+    images = list_files(dataset, root / "Images", IMAGE_TYPES)
+    dataset.searched.add(root / "SemanticLabels")
+    dataset.accounted.update([*images, name_files[0]])
     for path in images:
         mask = labels.find(path.name)
         if mask is None:
             dataset.problems.append(f"{path}: has no file in SemanticLabels. Download it again.")
             continue
+        dataset.accounted.add(mask)
         example = Example(
             path.name,
             str(path),

@@ -1,33 +1,60 @@
-"""PASCAL VOC: a folder data set with fixed names."""
+"""PASCAL VOC, and the exports of CVAT and LabelMe in its layout."""
 
 from pathlib import Path
 
 from jcseg_jax.config.data import DataSettings, SplitSettings
 from jcseg_jax.data.dataset import Dataset
+from jcseg_jax.data.files import find_files
 from jcseg_jax.data.formats.folder import pair_masks
+from jcseg_jax.errors import abridged
 
-_VOC_CLASSES = (  # noqa: SIM905
+_CLASSES = (  # noqa: SIM905
     "background aeroplane bicycle bird boat bottle bus car cat chair cow diningtable dog horse "
     "motorbike person pottedplant sheep sofa train tvmonitor"
 ).split()
-_VOC_VOID = (255, (224, 224, 192))
+_VOID = (255, (224, 224, 192))
+_FOLDERS = {"images": "JPEGImages", "labels": "SegmentationClass"}
+_LISTS = Path("ImageSets", "Segmentation")
+# In order of preference: VOC's own test list has no masks.
+_LIST_NAMES = {
+    "train": ("train", "training", "default"),
+    "test": ("val", "validation", "valid", "test", "testing"),
+}
 
 
 def load(settings: DataSettings, cache: Path) -> Dataset:
-    return pair_masks(settings, _voc_splits(settings), _VOC_CLASSES, _VOC_VOID)
+    lists = _lists(settings.folder)
+    splits = _splits(settings, lists)
+    dataset = pair_masks(settings, splits, _CLASSES, _VOID)
+    if not settings.classes and dataset.classes == _CLASSES:
+        dataset.notes.append("The classes are PASCAL VOC's 21. For others, set data.classes.")
+    if unused := [
+        path.name for path in lists.values() if path not in {s.list for s in splits.values()}
+    ]:
+        dataset.notes.append(
+            f"Lists in {settings.folder / _LISTS} that no split uses: {abridged(unused)}. "
+            "data.train.list and data.test.list choose others."
+        )
+    return dataset
 
 
-def _voc_splits(settings: DataSettings) -> dict[str, SplitSettings]:
-    lists = Path("ImageSets", "Segmentation")
+def _lists(root: Path) -> dict[str, Path]:
+    found = find_files(root / _LISTS, (".txt",)) if (root / _LISTS).is_dir() else []
+    return {path.stem.casefold(): path.relative_to(root) for path in found}
+
+
+def _splits(settings: DataSettings, lists: dict[str, Path]) -> dict[str, SplitSettings]:
+    found = {
+        name: next((lists[stem] for stem in stems if stem in lists), None)
+        for name, stems in _LIST_NAMES.items()
+    }
+    # A lone subset is all the data, whatever it is called.
+    if len(lists) == 1 and not (found["train"] or settings.splits()):
+        found = {"train": next(iter(lists.values()))}
     splits = {}
-    for name, stems in (("train", ("train", "default")), ("test", ("val",))):
+    for name, path in found.items():
         given = getattr(settings, name)
-        found = [lists / f"{stem}.txt" for stem in stems]
-        found = [path for path in found if (settings.folder / path).exists()]
-        if given or found or name == "train":
-            usual = {"images": "JPEGImages", "labels": "SegmentationClass"}
+        if given or path or name == "train":
             chosen = given.model_dump(exclude_unset=True) if given else {}
-            splits[name] = SplitSettings.model_validate(
-                usual | {"list": found[0] if found else None} | chosen
-            )
+            splits[name] = SplitSettings.model_validate(_FOLDERS | {"list": path} | chosen)
     return splits

@@ -96,7 +96,7 @@ class MaskReader:
             # Tools leave any colour under full transparency, and here it would hide the outline.
             hidden = channels.only_alpha_varies(mask) & (mask.pixels[:, -1:] == 0)
             yield from channels.plain_views(mask.colours * ~hidden)
-        elif self._is_in_alpha(mask):
+        elif self.is_in_alpha(mask):
             yield from (
                 View(view.codes, channels.ALPHA)
                 for view in channels.plain_views(mask.pixels[:, -1])
@@ -108,7 +108,7 @@ class MaskReader:
                 strokes = np.unique(mask.colours[mask.pixels[:, -1] > 0], axis=0)
                 yield from [channels.alpha_view(mask)] if len(strokes) == 1 else []
 
-    def _is_in_alpha(self, mask: StoredMask) -> bool:
+    def is_in_alpha(self, mask: StoredMask) -> bool:
         if mask.has_alpha and len(mask.pixels) == 1:
             return self._others_are_in_alpha
         if channels.only_alpha_varies(mask):
@@ -126,7 +126,7 @@ class MaskReader:
             with contextlib.suppress(InputError):
                 mask = read_stored(path)
                 if len(mask.pixels) > 1:
-                    return self._is_in_alpha(mask)
+                    return self.is_in_alpha(mask)
         return False
 
     def _snapped(self, path: Path, mask: StoredMask, view: View) -> list[int]:

@@ -1,0 +1,82 @@
+"""One mask for each class, named after it: `leaf/a.png`, `a/leaf.png` or `a_leaf.png`."""
+
+import contextlib
+import re
+from collections import defaultdict
+from collections.abc import Iterator
+from pathlib import Path, PurePosixPath
+
+import numpy as np
+
+from jcseg_jax.data.classes import background_of, class_key
+from jcseg_jax.data.masks.palettes import is_grey
+from jcseg_jax.data.masks.reader import MaskReader
+from jcseg_jax.errors import InputError
+
+_SEPARATOR = re.compile(r"[-_. ]")
+
+
+def group_by_class(
+    labels: dict[Path, str], images: list[str], classes: list[str]
+) -> dict[int, dict[Path, str]]:
+    """Each class's files, named without the class. Empty unless most files are named so."""
+    indices = {class_key(name): index for index, name in enumerate(classes)}
+    own_names = {name.casefold() for name in images}
+    own_stems = {PurePosixPath(name).name for name in own_names}
+    groups: dict[int, dict[Path, str]] = defaultdict(dict)
+    for path, name in labels.items():
+        for word, rest in _cuts(PurePosixPath(name)):
+            # Images may be sorted by class too, with one ordinary mask each.
+            named = class_key(word) in indices and name.casefold() not in own_names
+            if named and rest.name.casefold() in own_stems:
+                groups[indices[class_key(word)]][path] = str(rest)
+                break
+    return groups if 2 * sum(map(len, groups.values())) > len(labels) else {}
+
+
+def _cuts(name: PurePosixPath) -> Iterator[tuple[str, PurePosixPath]]:
+    for at, part in enumerate(name.parts):
+        yield part, PurePosixPath(*name.parts[:at], *name.parts[at + 1 :])
+    for separator in _SEPARATOR.finditer(name.name):
+        before, after = name.name[: separator.start()], name.name[separator.end() :]
+        yield after, name.parent / before
+        yield before, name.parent / after
+
+
+def read_per_class(
+    reader: MaskReader, files: dict[int, Path], only_one: bool, shape: tuple[int, int]
+) -> np.ndarray:
+    """With `only_one` file for every image, they may be ordinary masks sorted by class."""
+    if only_one:
+        ((label, path),) = files.items()
+        with contextlib.suppress(InputError):
+            if ((labels := reader.read(path, shape)) == label).any():
+                return labels
+    blank = background_of(reader.legend.classes)
+    labels = np.full(shape, blank, np.int16)
+    layers = [
+        (label, _foreground(reader, path, shape)) for label, path in files.items() if label != blank
+    ]
+    for label, layer in sorted(layers, key=lambda one: -np.count_nonzero(one[1])):
+        if (labels[layer] != blank).any():
+            reader.remark("Where class masks overlap, the smaller is on top", files[label])
+        labels[layer] = label
+    return labels
+
+
+def _foreground(reader: MaskReader, path: Path, shape: tuple[int, int]) -> np.ndarray:
+    mask = reader.open(path, shape)
+    if mask.paged:
+        raise InputError(f"{path}: has several pages. Save each slice as its own file.")
+    values = mask.pixels[:, -1] if reader.is_in_alpha(mask) else mask.colours.max(axis=1)
+    if mask.palette is not None:
+        shown = mask.palette[values]
+        values = shown[:, 0] if is_grey(shown) and shown.any() else values
+    # Several small values number the instances, and several up to white are smoothed edges.
+    smoothed = mask.lossy or (values.max() == 255 and len(np.unique(values[values > 0])) > 1)
+    if smoothed and not reader.snaps:
+        raise InputError(
+            f"{path}: is one class's mask, and has values between 0 and 255. If they are smoothed "
+            "edges, set data.snap_masks: true."
+        )
+    return mask.paint(values > (127 if smoothed else 0))

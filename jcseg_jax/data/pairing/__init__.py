@@ -1,0 +1,1 @@
+"""Which images a split has, and which label files belong to each."""

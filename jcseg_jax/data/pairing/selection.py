@@ -1,0 +1,147 @@
+"""A split's images: those of its folder, its list or its annotation file, with their tags."""
+
+import re
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+
+from jcseg_jax.config.data import DataSettings, SplitSettings
+from jcseg_jax.data.classes import class_index
+from jcseg_jax.data.dataset import Dataset, Example
+from jcseg_jax.data.files import IMAGE_TYPES, FileIndex, find_files, relative_name
+from jcseg_jax.data.images import read_image
+from jcseg_jax.data.pairing.words import names_images, names_labels
+from jcseg_jax.data.pictures.decoding import PictureFile
+from jcseg_jax.data.tables import TagRow, read_names, read_tags
+from jcseg_jax.errors import InputError, abridged
+
+_COLUMN_GAP = r"""["']?[ ,;|]+["']?"""
+_AFTER_TYPE = re.compile(
+    rf"(.+?(?:{'|'.join(map(re.escape, IMAGE_TYPES))})){_COLUMN_GAP}(.+)", re.IGNORECASE
+)
+_AT_FIRST_GAP = re.compile(rf"(.+?){_COLUMN_GAP}(.+)")
+
+
+class Selection(NamedTuple):
+    examples: list[Example]  # without labels
+    listed_labels: dict[str, str]  # by the example's name, from a list's second column
+
+
+@contextmanager
+def recording(dataset: Dataset, where: str = "") -> Iterator[None]:
+    """Notes a problem and carries on, so that one pass finds them all."""
+    try:
+        yield
+    except InputError as error:
+        dataset.problems.append(f"{where}{error}")
+
+
+@contextmanager
+def new_split(dataset: Dataset, name: str) -> Iterator[list[Example]]:
+    """The split's empty list of examples. An error inside the block becomes a problem."""
+    examples = dataset.splits[name] = []
+    with recording(dataset):
+        yield examples
+
+
+def list_files(dataset: Dataset, folder: Path, types: Iterable[str]) -> list[Path]:
+    """As `find_files`. Whatever stays unused in that folder gets a note."""
+    files = find_files(folder, tuple(types))
+    dataset.searched.add(folder)
+    return files
+
+
+def image_index(folder: Path, images: Iterable[Path]) -> FileIndex:
+    return FileIndex((relative_name(path, folder), path) for path in images)
+
+
+def find_image(index: FileIndex, typed: str) -> Path:
+    path = index.find(typed)
+    if path is None:
+        raise InputError(f"there is no image '{typed}'. Correct the name or remove the entry.")
+    return path
+
+
+def select(
+    dataset: Dataset, settings: DataSettings, name: str, split: SplitSettings, images: list[Path]
+) -> Selection:
+    """Those of `images` that the split's list and tags name, if it has them."""
+    if not (split.labels or split.tags):
+        raise InputError(f"data.{name}: has neither labels nor tags. Add one of them.")
+    folder, listed = settings.folder / split.images, {}
+    index = image_index(folder, images)
+    if split.list:
+        listed = _listed(dataset, settings.folder / split.list, settings.encoding, index)
+        images = sorted(listed)
+    tags = None
+    if split.tags:
+        tags = _tags(dataset, settings.folder / split.tags, settings.encoding, index)
+        if untagged := [path.name for path in images if path not in tags]:
+            dataset.notes.append(
+                f"{len(untagged)} images in {folder} have no row in {split.tags}, and are "
+                f"left out of the {name} split: {abridged(untagged)}."
+            )
+    dataset.accounted.update(images)
+    examples = [
+        Example(
+            relative_name(path, folder),
+            str(path),
+            partial(read_image, path),
+            tags=None if tags is None else tags[path],
+            file=PictureFile(path),
+        )
+        for path in images
+        if tags is None or path in tags
+    ]
+    if not examples:
+        raise InputError(f"{folder}: holds no images for the {name} split. Check data.{name}.")
+    return Selection(
+        examples, {relative_name(p, folder): text for p, text in listed.items() if text}
+    )
+
+
+def list_columns(line: str, index: FileIndex) -> tuple[str, str]:
+    """An image's name and its label's, which may be empty. Either may have spaces."""
+    match = _AFTER_TYPE.fullmatch(line)
+    if not match and index.find(line) is None:
+        match = _AT_FIRST_GAP.fullmatch(line)
+        match = match if match and index.find(match[1]) else None
+    return (match[1], match[2]) if match else (line, "")
+
+
+def _listed(
+    dataset: Dataset, path: Path, encoding: str | None, index: FileIndex
+) -> dict[Path, str]:
+    found: dict[Path, str] = {}
+    for place, (number, line) in enumerate(read_names(path, encoding)):
+        with recording(dataset, f"{path}, line {number}: "):
+            image, labels = list_columns(line, index)
+            if place or index.find(image) or not _is_header(line):
+                found[find_image(index, image)] = labels
+    return found
+
+
+def _is_header(line: str) -> bool:
+    titles = re.split(_COLUMN_GAP, line)
+    plain = len(titles) > 1 and not re.search(r"[\d./]", line)
+    return plain and names_images(titles[0]) and any(map(names_labels, titles[1:]))
+
+
+def _tags(
+    dataset: Dataset, path: Path, encoding: str | None, index: FileIndex
+) -> dict[Path, frozenset[int]]:
+    tags: dict[Path, frozenset[int]] = {}
+    for row in read_tags(path, encoding):
+        with recording(dataset, f"{path}, line {row.line}: "):
+            image = find_image(index, row.image)
+            # One row for each tag is a common way to write the table.
+            tags[image] = tags.get(image, frozenset()) | _classes_of(row, dataset.classes)
+    return tags
+
+
+def _classes_of(row: TagRow, classes: list[str]) -> set[int]:
+    # A comma separates tags too, unless it is part of a class's name.
+    tags = row.tags if any("," in name for name in classes) else ",".join(row.tags).split(",")
+    return {class_index(tag, classes) for tag in tags if tag.strip()}

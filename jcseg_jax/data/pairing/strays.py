@@ -1,0 +1,46 @@
+"""Notes the files that look like data and that nothing has used."""
+
+from collections import defaultdict
+from pathlib import Path
+
+from jcseg_jax.config.data import DataSettings
+from jcseg_jax.data.class_files import USUAL_NAMES
+from jcseg_jax.data.dataset import Dataset
+from jcseg_jax.data.files import MASK_TYPES, find_files
+from jcseg_jax.errors import abridged
+
+UNREADABLE_TYPES = (  # noqa: SIM905
+    ".avif .jp2 .j2k .jxl .jpe .exr .hdr .psd .xcf .tga .pbm .pnm .svg .dng .cr2 .cr3 .nef .arw "
+    ".raf .orf .rw2 .raw .dcm .nii .gz .mha .mhd .nrrd .mrc .czi .nd2 .lif .lsm .svs .ndpi .btf "
+    ".fits .img .h5 .hdf5 .npz .geojson .shp .roi .jsonl"
+).split()
+DATA_TYPES = (*MASK_TYPES, ".json", ".xml", ".csv", *UNREADABLE_TYPES)
+_NO_DATA = ("readme", "licen", "._", *USUAL_NAMES)
+
+
+def note_strays(dataset: Dataset, settings: DataSettings) -> None:
+    named = [
+        own
+        for split in settings.splits().values()
+        for own in (split.labels, split.list, split.tags)
+    ]
+    named += [Path(settings.classes)] if isinstance(settings.classes, str) else []
+    seen = dataset.accounted | {settings.folder / path for path in named if path}
+    strays: dict[str, list[Path]] = defaultdict(list)
+    for folder in sorted(dataset.searched):
+        for path in find_files(folder, DATA_TYPES, hidden=True):
+            if path not in seen and not path.name.casefold().startswith(_NO_DATA):
+                seen.add(path)
+                strays[_reason(path)].append(path)
+    dataset.notes += [
+        f"Skipped {len(paths):,} file{'s' * (len(paths) > 1)} {reason}: {abridged(paths, 3)}."
+        for reason, paths in strays.items()
+    ]
+
+
+def _reason(path: Path) -> str:
+    if path.name.startswith("."):
+        return "with a hidden name"
+    if path.suffix.lower() in UNREADABLE_TYPES:
+        return f"of the type {path.suffix.lower()}, which cannot be read"
+    return f"of the type {path.suffix.lower()} that no split uses"

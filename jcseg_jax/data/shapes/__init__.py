@@ -1,0 +1,1 @@
+"""What the formats of drawn shapes share: outlines and brush strokes -> class indices."""

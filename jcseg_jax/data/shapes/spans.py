@@ -1,0 +1,99 @@
+"""Shapes as stretches of pixels in row order, so that the work grows with their outlines.
+
+Coordinates run along pixel edges, and a pixel belongs to a shape if its centre does.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+Size = tuple[int, int]  # height, width
+_ELLIPSE_CORNERS = 360
+_LONG_SPAN = 64  # from this mean length on, a slice for each span beats an index for each pixel
+_MAX_CROSSINGS = 20_000_000
+
+
+class Spans(NamedTuple):
+    starts: np.ndarray  # in the flattened image
+    ends: np.ndarray
+
+    @property
+    def area(self) -> int:
+        return int((self.ends - self.starts).sum())
+
+    def paint(self, labels: np.ndarray, label: int) -> None:
+        flat, lengths = labels.reshape(-1), self.ends - self.starts
+        if self.area >= _LONG_SPAN * len(lengths):
+            for start, end in zip(self.starts.tolist(), self.ends.tolist(), strict=True):
+                flat[start:end] = label
+        else:
+            flat[np.repeat(self.starts, lengths) + _counting(lengths)] = label
+
+
+def joined(parts: Sequence[Spans]) -> Spans:
+    return Spans(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def as_points(coordinates: Any) -> np.ndarray:
+    """(N, 2) from pairs or a flat list, of numbers or their text."""
+    points = np.array(coordinates, float)
+    if points.size % 2 or points.ndim > 2 or (points.ndim == 2 and points.shape[1] != 2):
+        raise ValueError("its coordinates are not pairs")
+    if not (np.abs(points) < 1e9).all():
+        raise ValueError("a coordinate is missing or far outside")
+    return points.reshape(-1, 2)
+
+
+def polygon(points: np.ndarray, size: Size) -> Spans:
+    """Filled by the even-odd rule."""
+    if len(points) < 3:
+        raise ValueError("it has fewer than 3 points")
+    (x, y), (next_x, next_y) = (points - 0.5).T, np.roll(points - 0.5, -1, axis=0).T
+    first, last = np.ceil(np.sort([y, next_y], axis=0)).clip(0, size[0]).astype(np.int64)
+    if (last - first).sum() > _MAX_CROSSINGS:
+        raise ValueError("its outline is too long")
+    edges = np.repeat(np.arange(len(points)), last - first)
+    rows = first[edges] + _counting(last - first)
+    crossings = x[edges] + (rows - y[edges]) * (next_x - x)[edges] / (next_y - y)[edges]
+    places = np.sort(rows * size[1] + np.ceil(crossings).clip(0, size[1]).astype(np.int64))
+    return Spans(places[::2], places[1::2])
+
+
+def box(left: float, top: float, width: float, height: float) -> np.ndarray:
+    return as_points(
+        [[0, 0], [1, 0], [1, 1], [0, 1]] * as_points([width, height]) + as_points([left, top])
+    )
+
+
+def ellipse(x: float, y: float, x_radius: float, y_radius: float) -> np.ndarray:
+    angles = np.linspace(0, 2 * math.pi, _ELLIPSE_CORNERS, endpoint=False)
+    return as_points(np.c_[x + x_radius * np.cos(angles), y + y_radius * np.sin(angles)])
+
+
+def turned(points: np.ndarray, degrees: float, pivot: np.ndarray) -> np.ndarray:
+    """Clockwise, as seen on a screen."""
+    cos, sin = math.cos(math.radians(degrees)), math.sin(math.radians(degrees))
+    return as_points((points - pivot) @ np.array([[cos, sin], [-sin, cos]]) + pivot)
+
+
+def stencil(mask: np.ndarray, left: int, top: int, size: Size) -> Spans:
+    """The true pixels of a mask that lies at that place in the image."""
+    mask = mask[max(0, -top) : max(0, size[0] - top), max(0, -left) : max(0, size[1] - left)]
+    changes = np.diff(mask, axis=1, prepend=False, append=False)
+    rows, columns = np.divmod(np.flatnonzero(changes), max(1, changes.shape[1]))
+    places = (rows + max(0, top)) * size[1] + columns + max(0, left)
+    return Spans(places[::2], places[1::2])
+
+
+def alternating(runs: Sequence[int], size: Size) -> np.ndarray:
+    """The mask whose rows, end to end, are runs of false and true in turn."""
+    if sum(runs) != size[0] * size[1] or min(runs) < 0:
+        raise ValueError("its run lengths do not add up to its size")
+    return np.repeat(np.arange(len(runs)) % 2 == 1, runs).reshape(size)
+
+
+def _counting(lengths: np.ndarray) -> np.ndarray:
+    """[2, 3] -> [0, 1, 0, 1, 2]."""
+    return np.arange(lengths.sum()) - np.repeat(np.cumsum(lengths) - lengths, lengths)
