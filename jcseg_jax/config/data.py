@@ -72,7 +72,9 @@ class SplitSettings(Settings):
 
 
 class DataSettings(Settings):
-    format: Literal["folder", "siftflow", "demo", "voc", "labelme", "coco"] = "folder"
+    format: Literal[
+        "folder", "siftflow", "demo", "voc", "labelme", "coco", "yolo", "cvat", "labelstudio"
+    ] = "folder"
     root: Path | None = None
     classes: Any = None  # a list of names, {name: [Code]}, or the name of a file
     void: Annotated[list[Code], BeforeValidator(_void_codes)] = Field(default=[])

@@ -5,7 +5,17 @@ from typing import Protocol
 
 from jcseg_jax.config.data import DataSettings
 from jcseg_jax.data.dataset import Dataset
-from jcseg_jax.data.formats import coco, demo, folder, labelme, siftflow, voc
+from jcseg_jax.data.formats import (
+    coco,
+    cvat,
+    demo,
+    folder,
+    labelme,
+    labelstudio,
+    siftflow,
+    voc,
+    yolo,
+)
 
 
 class Format(Protocol):
@@ -17,7 +27,10 @@ FORMATS: dict[str, Format] = {
     "siftflow": siftflow,
     "voc": voc,
     "coco": coco,
+    "cvat": cvat,
+    "labelstudio": labelstudio,
     "labelme": labelme,
+    "yolo": yolo,
     "folder": folder,
     "demo": demo,
 }

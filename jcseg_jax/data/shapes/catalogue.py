@@ -33,6 +33,10 @@ class Catalogue:
     files: list[Path] = field(default_factory=list)  # further ones that it reads
     subsets: set[str] = field(default_factory=set)  # if each name starts with one, as its folder
 
+    def add(self, path: Path, name: str, drawing: Drawing) -> None:
+        if self.drawings.setdefault(name, drawing) is not drawing:
+            raise InputError(f"{path}: has two images named '{name}'. Rename one.")
+
 
 Parser = Callable[[Path, str | None], Catalogue]
 

@@ -40,6 +40,7 @@ class Drawing:
     shapes: list[Shape]
     faults: list[str]  # why each of its other items is no shape
     size: Size | None = None  # of the image that was drawn on
+    error: str | None = None  # why it cannot be painted at all
 
 
 def make_drawing(
@@ -99,6 +100,8 @@ class Painter:
 
     def paint(self, drawing: Drawing, size: Size) -> np.ndarray:
         """Within a layer, smaller shapes go on top, so that they stay visible."""
+        if drawing.error:
+            raise InputError(drawing.error)
         _check_size(drawing, size)
         remark, faults, painted = self.dataset.findings.add, list(drawing.faults), []
         for shape in drawing.shapes:
