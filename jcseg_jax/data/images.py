@@ -41,7 +41,8 @@ def to_rgb(
         return render(from_pillow(image), source, reading, _warn)
     array = np.asarray(image)
     array = array[..., None] if array.ndim == 2 else array
-    if array.ndim != 3 or not 0 < array.shape[2] <= max(4, (reading.band_count or 0) + 1):
+    most = max(4, (reading.band_count or 0) + 1, *(reading.bands or ()))
+    if array.ndim != 3 or not 0 < array.shape[2] <= most:
         raise InputError(
             f"{source}: expected numbers of shape (H, W) or (H, W, channels), with channels last; "
             f"got {array.dtype} {array.shape}."
@@ -60,10 +61,10 @@ def render(raster: Raster, source: str, reading: ImageReading, remark: Remark) -
         colours[: len(raster.palette)] = raster.palette
         raster = Raster(values := colours[values[..., 0]])
     bands = picked_bands(raster, source, reading)
-    if raster.bands > 3 and not reading.bands:
-        remark(
-            f"Only the first 3 of {raster.bands} bands are used; data.bands picks others", source
-        )
+    if not reading.bands and raster.bands not in (
+        (reading.band_count,) if reading.band_count else (1, 3)
+    ):
+        remark(f"The number of bands is {raster.bands} here, and not as in training", source)
     if values.dtype != np.uint8:
         scale = _scale(raster, bands, source, reading, remark)
         values = intensity.to_bytes(values, bands, scale, raster.no_data)
@@ -81,13 +82,13 @@ def render(raster: Raster, source: str, reading: ImageReading, remark: Remark) -
 def picked_bands(raster: Raster, source: str, reading: ImageReading) -> list[int]:
     """The channels that become grey; red and green; or red, green and blue."""
     channels = raster.values.shape[2]
-    if reading.band_count and reading.band_count not in (raster.bands, channels):
-        raise InputError(
-            f"{source}: has {raster.bands} bands, but the training images have "
-            f"{reading.band_count}. Export it with the same bands."
-        )
     if not reading.bands:
         return list(range(min(raster.bands, 3)))
+    if reading.band_count not in (None, raster.bands, channels):
+        raise InputError(
+            f"{source}: the number of bands is {raster.bands}, but the training images have "
+            f"{reading.band_count}. Export it with the same bands."
+        )
     if max(reading.bands) > channels:
         raise InputError(
             f"{source}: has {channels} bands, and data.bands asks for band {max(reading.bands)}. "

@@ -1,6 +1,7 @@
 """Finds from the training images how all images are to be read."""
 
 import contextlib
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import partial
 
@@ -11,27 +12,28 @@ from jcseg_jax.data.dataset import Dataset, Example
 from jcseg_jax.data.images import ImageReading, picked_bands, render
 from jcseg_jax.data.pictures import intensity
 from jcseg_jax.data.pictures.decoding import PictureFile
+from jcseg_jax.data.pictures.raster import Raster
 from jcseg_jax.errors import InputError
 
 _SAMPLED_IMAGES = 64
 
 
 def find_reading(settings: DataSettings, examples: list[Example]) -> ImageReading:
-    """Depends on the files alone, so that every host finds the same.
-
-    An unreadable image is passed over, since the survey reports it.
-    """
-    reading = ImageReading(bands=settings.bands, intensity_range=settings.intensity_range)
+    """Depends on the files alone, so that every host finds the same."""
     files = [example.file for example in examples if example.file]
     files = files if settings.bands else [file for file in files if _may_be_deep(file)]
-    count = min(len(files), _SAMPLED_IMAGES)
-    spreads, band_counts = [], []
-    for index in range(count):
-        file = files[index * len(files) // count]
-        with contextlib.suppress(InputError):
-            bands, spread = _measure(file, reading)
-            band_counts.append(bands)
-            spreads += [spread] if spread else []
+    return reading_for(settings, _sample(files, bool(settings.bands)))
+
+
+def reading_for(settings: DataSettings, rasters: Iterable[Raster]) -> ImageReading:
+    reading, band_counts = ImageReading(bands=settings.bands), []
+    spreads: list[intensity.Range] = []
+    for raster in rasters:
+        band_counts.append(raster.bands)
+        if raster.values.dtype != np.uint8 and raster.values.dtype.kind in "uif":
+            with contextlib.suppress(InputError):
+                bands = picked_bands(raster, "", reading)
+                spreads += filter(None, [intensity.spread(raster.values, bands, raster.no_data)])
     usual = max(sorted(set(band_counts)), key=band_counts.count, default=0)
     found = intensity.choose_range(spreads) if spreads else None
     return ImageReading(
@@ -52,6 +54,11 @@ def apply_reading(dataset: Dataset, reading: ImageReading) -> None:
             replace(one, read_image=partial(read, one.file)) if one.file else one
             for one in examples
         ]
+    if reading.band_count and not reading.bands:
+        dataset.notes.append(
+            f"The images have {reading.band_count} bands or pages, and the first "
+            f"{min(3, reading.band_count)} are used as colours. data.bands picks others."
+        )
     if reading.intensity_range:
         black, white = reading.intensity_range
         dataset.notes.append(
@@ -67,9 +74,9 @@ def _may_be_deep(file: PictureFile) -> bool:
         return False
 
 
-def _measure(file: PictureFile, reading: ImageReading) -> tuple[int, intensity.Range | None]:
-    raster = file.decode(pages_are_bands=bool(reading.bands))
-    bands = picked_bands(raster, str(file.path), reading)
-    if raster.values.dtype in ("uint8", "bool") or raster.values.dtype.kind not in "uif":
-        return raster.bands, None
-    return raster.bands, intensity.spread(raster.values, bands, raster.no_data)
+def _sample(files: list[PictureFile], pages_are_bands: bool) -> Iterator[Raster]:
+    """An unreadable image is passed over, since the survey reports it."""
+    count = min(len(files), _SAMPLED_IMAGES)
+    for index in range(count):
+        with contextlib.suppress(InputError):
+            yield files[index * len(files) // count].decode(pages_are_bands)

@@ -175,7 +175,7 @@ def test_bands_are_picked_and_counted(tmp_path):
     )
     np.testing.assert_array_equal(dataset.splits["test"][0].read_image(), RGB)
     np.testing.assert_array_equal(to_rgb(cube, reading=dataset.reading), RGB)
-    with pytest.raises(InputError, match="has 3 bands, but the training images have 6"):
+    with pytest.raises(InputError, match="bands is 3, but the training images have 6"):
         to_rgb(RGB, reading=dataset.reading)
 
 
@@ -211,3 +211,12 @@ def test_scaling_makes_no_float_copy_of_the_image():
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < deep.nbytes
+
+
+def test_a_fourth_band_is_named_and_does_not_shut_out_rgb(tmp_path):
+    settings = folder_of(tmp_path, np.dstack([RGB, RGB[..., 0]]), extrasamples=["unspecified"])
+    tifffile.imwrite(tmp_path / "test/a.tif", RGB)
+    dataset = load_dataset(settings, None, 0)
+    survey(dataset)
+    assert "4 bands" in dataset.notes[0] and "test/a.tif" in dataset.notes[1]
+    np.testing.assert_array_equal(dataset.splits["test"][0].read_image(), RGB)
