@@ -10,6 +10,7 @@ from jcseg_jax.errors import InputError, abridged, suggestion
 
 BACKGROUND = "background"
 _NUMBERED = re.compile(r"(.*[^\W\d_])[-_ #.]*\(?\d+\)?")
+_NUMBERED_KINDS = ("class", "label", "category", "type", "grade", "level", "stage", "zone")
 
 
 def class_key(name: str) -> str:
@@ -66,6 +67,14 @@ def note_instances(classes: Sequence[str], notes: list[str]) -> None:
             f"These look like numbered instances, but each is its own class: {abridged(suspects)}. "
             f"To join them, list '{without_number(suspects[0])}' in data.classes."
         )
+
+
+def join_instances(classes: Sequence[str]) -> list[str] | None:
+    """The classes without the numbers that seem to count objects; None if no number does."""
+    stems = Counter(class_key(without_number(name)) for name in classes)
+    counted = {stem for stem, count in stems.items() if count > 1 and stem not in _NUMBERED_KINDS}
+    names = (without_number(n) if class_key(without_number(n)) in counted else n for n in classes)
+    return merge_spellings(names, []) if counted else None
 
 
 def match_names(names: Iterable[str], classes: Sequence[str], notes: list[str]) -> dict[str, int]:

@@ -73,6 +73,9 @@ class FileIndex:
         for name, path in named_files:
             self._by_stem[_stem(name)].append((PurePosixPath(name), path))
 
+    def knows(self, typed: str) -> bool:
+        return _stem(tidy(typed).replace("\\", "/")) in self._by_stem
+
     def find(self, typed: str) -> Path | None:
         wanted = PurePosixPath(tidy(typed).replace("\\", "/"))
         candidates = self._by_stem.get(_stem(str(wanted)))

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +11,7 @@ from jcseg_jax.config.data import DataSettings
 from jcseg_jax.config.limits import MAX_CLASSES
 from jcseg_jax.data.classes import class_index, find_class
 from jcseg_jax.data.dataset import VOID, Dataset, Example
+from jcseg_jax.data.discovery.recognition import format_advice
 from jcseg_jax.data.formats import FORMATS
 from jcseg_jax.data.images import EIGHT_BIT, ImageReading
 from jcseg_jax.data.masks.legend import class_file_of
@@ -20,14 +22,28 @@ from jcseg_jax.errors import InputError, abridged
 
 def list_dataset(settings: DataSettings, cache: Path) -> Dataset:
     """The examples of the splits that the config has. No image is read yet."""
-    dataset = FORMATS[settings.format].load(settings, cache)
+    try:
+        dataset = FORMATS[settings.format].load(settings, cache)
+        _check_class_count(dataset)
+    except InputError as error:
+        advice = format_advice(settings, found_examples=False)
+        raise InputError(f"{error}\n{advice}" if advice else str(error)) from None
+    note_strays(dataset, settings)
+    dataset.reviews.append(partial(_advise_on_format, settings))
+    return dataset
+
+
+def _check_class_count(dataset: Dataset) -> None:
     if not 2 <= len(dataset.classes) <= MAX_CLASSES:
         raise InputError(
             f"data.classes: there are {len(dataset.classes)}, and there must be from 2 to "
             f"{MAX_CLASSES}. With one kind of object, add a class for the background."
         )
-    note_strays(dataset, settings)
-    return dataset
+
+
+def _advise_on_format(settings: DataSettings, dataset: Dataset) -> None:
+    if dataset.problems and (advice := format_advice(settings, any(dataset.splits.values()))):
+        dataset.problems.insert(0, advice)
 
 
 def load_dataset(settings: DataSettings, cache: Path, seed: int) -> Dataset:
@@ -42,7 +58,11 @@ def _both_splits(settings: DataSettings, cache: Path, seed: int) -> Dataset:
     dataset = list_dataset(settings, cache)
     train = dataset.splits.get("train")
     if train is None:
-        raise InputError("data.train: is missing. Add it, as in {images: photos, labels: masks}.")
+        advice = format_advice(settings, found_examples=False)
+        raise InputError(
+            "data.train: is missing. "
+            + (advice or "Add it, as in {images: photos, labels: masks}.")
+        )
     if settings.validation_fold is not None or "test" not in dataset.splits:
         _hold_out(dataset, settings, seed)
     sources = Counter(example.source for split in dataset.splits.values() for example in split)

@@ -143,3 +143,11 @@ def test_a_white_class_is_not_vocs_void(tmp_path, check):
         save(tmp_path / f"SegmentationClass/{name}.png", mask(3, 255))
     save(tmp_path / "labelmap.txt", "background:0,0,0::\nleaf:255,255,255::")
     assert check({"format": "voc"})["pixels"] == {"background": 26, "leaf": 6}
+
+
+def test_images_sorted_by_class_keep_their_own_masks(tmp_path, check):
+    for value, name in enumerate(("leaf", "wet_stone"), 1):
+        save(tmp_path / name / "images/a.png", PHOTO)
+        save(tmp_path / name / "masks/a.png", mask(value, value))
+    data = THREE | {"train": {"images": ".", "labels": "."}}
+    assert check(data)["pixels"] == {"background": 29, "leaf": 1, "wet_stone": 2}

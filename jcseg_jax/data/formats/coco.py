@@ -10,6 +10,9 @@ import numpy as np
 
 from jcseg_jax.config.data import DataSettings
 from jcseg_jax.data.dataset import Dataset
+from jcseg_jax.data.discovery.catalogues import propose_catalogues
+from jcseg_jax.data.discovery.inventory import Inventory
+from jcseg_jax.data.discovery.proposal import Proposal
 from jcseg_jax.data.documents import parsing, read_json
 from jcseg_jax.data.files import tidy
 from jcseg_jax.data.masks.stored import StoredMask, read_stored
@@ -24,6 +27,10 @@ Entry = dict[str, Any]
 
 def load(settings: DataSettings, cache: Path) -> Dataset:
     return load_catalogues(settings, parse)
+
+
+def recognise(inventory: Inventory) -> Proposal | None:
+    return propose_catalogues(inventory, "coco", parse)
 
 
 def parse(path: Path, encoding: str | None) -> Catalogue:

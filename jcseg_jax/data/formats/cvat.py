@@ -6,6 +6,9 @@ from xml.etree.ElementTree import Element
 
 from jcseg_jax.config.data import DataSettings
 from jcseg_jax.data.dataset import Dataset
+from jcseg_jax.data.discovery.catalogues import propose_catalogues
+from jcseg_jax.data.discovery.inventory import Inventory
+from jcseg_jax.data.discovery.proposal import Proposal
 from jcseg_jax.data.documents import parsing, read_xml
 from jcseg_jax.data.files import tidy
 from jcseg_jax.data.shapes import spans
@@ -19,6 +22,10 @@ _WITHOUT_AREA = ("tag", "points", "polyline", "skeleton", "cuboid")
 
 def load(settings: DataSettings, cache: Path) -> Dataset:
     return load_catalogues(settings, parse)
+
+
+def recognise(inventory: Inventory) -> Proposal | None:
+    return propose_catalogues(inventory, "cvat", parse)
 
 
 def parse(path: Path, encoding: str | None) -> Catalogue:

@@ -6,6 +6,8 @@ from pathlib import Path
 from jcseg_jax.config.data import DataSettings
 from jcseg_jax.data.dataset import Dataset, Example
 from jcseg_jax.data.demo import CLASSES, scene
+from jcseg_jax.data.discovery.inventory import Inventory
+from jcseg_jax.data.discovery.proposal import Proposal
 
 
 def load(settings: DataSettings, cache: Path) -> Dataset:
@@ -20,3 +22,7 @@ def load(settings: DataSettings, cache: Path) -> Dataset:
         for split, (name, size) in enumerate(sizes.items())
     }
     return Dataset(list(CLASSES), splits, notes=["The demo's scenes are generated."])
+
+
+def recognise(inventory: Inventory) -> Proposal | None:
+    return None

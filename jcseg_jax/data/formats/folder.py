@@ -8,6 +8,10 @@ from pathlib import Path
 
 from jcseg_jax.config.data import Code, DataSettings, SplitSettings
 from jcseg_jax.data.dataset import Dataset, Example
+from jcseg_jax.data.discovery.inventory import Inventory
+from jcseg_jax.data.discovery.mask_folders import propose_masks
+from jcseg_jax.data.discovery.proposal import Proposal
+from jcseg_jax.data.discovery.tables import propose_tags
 from jcseg_jax.data.files import IMAGE_TYPES, MASK_TYPES, without_type
 from jcseg_jax.data.masks.legend import find_legend
 from jcseg_jax.data.masks.per_class import group_by_class, read_per_class
@@ -26,6 +30,10 @@ def load(settings: DataSettings, cache: Path) -> Dataset:
         rows = [row for path in tables for row in read_tags(path, settings.encoding)]
         tags = sorted({tag.casefold(): tag for row in reversed(rows) for tag in row.tags}.values())
     return pair_masks(settings, splits, tags)
+
+
+def recognise(inventory: Inventory) -> Proposal | None:
+    return propose_masks(inventory) or propose_tags(inventory)
 
 
 def pair_masks(

@@ -13,6 +13,8 @@ from PIL import Image, ImageDraw
 
 from jcseg_jax.config.data import DataSettings, SplitSettings
 from jcseg_jax.data.dataset import Dataset, Example
+from jcseg_jax.data.discovery.inventory import Inventory
+from jcseg_jax.data.discovery.proposal import Proposal, propose_splits, splits_of_files
 from jcseg_jax.data.documents import parsing, read_json
 from jcseg_jax.data.files import IMAGE_TYPES, find_files, tidy
 from jcseg_jax.data.pairing.matching import label_names, match_labels, no_labels
@@ -52,6 +54,10 @@ def load(settings: DataSettings, cache: Path) -> Dataset:
         with new_split(painter.dataset, name) as examples:
             examples += _examples(painter, settings, name, split, sheets)
     return painter.dataset
+
+
+def recognise(inventory: Inventory) -> Proposal | None:
+    return propose_splits(splits_of_files(inventory, "labelme"), [])
 
 
 def _examples(

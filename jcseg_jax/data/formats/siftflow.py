@@ -5,6 +5,8 @@ from pathlib import Path, PurePosixPath
 
 from jcseg_jax.config.data import Code, DataSettings
 from jcseg_jax.data.dataset import VOID, Dataset, Example
+from jcseg_jax.data.discovery.inventory import Inventory
+from jcseg_jax.data.discovery.proposal import Proposal
 from jcseg_jax.data.files import IMAGE_TYPES, FileIndex, find_files
 from jcseg_jax.data.images import read_image
 from jcseg_jax.data.masks.legend import Legend
@@ -57,3 +59,9 @@ def load(settings: DataSettings, cache: Path) -> Dataset:
             f"{root / _TEST_LIST}: there is no image '{stem}'. Download it again."
         )
     return dataset
+
+
+def recognise(inventory: Inventory) -> Proposal | None:
+    lists = [path for path in inventory.files if path.name == _TEST_LIST and len(path.parts) <= 2]
+    is_whole = any((inventory.root / path.parent / "SemanticLabels").is_dir() for path in lists)
+    return Proposal() if is_whole else None

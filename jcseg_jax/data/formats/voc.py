@@ -4,11 +4,13 @@ from pathlib import Path
 
 from jcseg_jax.config.data import DataSettings, SplitSettings
 from jcseg_jax.data.dataset import Dataset
+from jcseg_jax.data.discovery.inventory import Inventory
+from jcseg_jax.data.discovery.proposal import Proposal
 from jcseg_jax.data.files import find_files
 from jcseg_jax.data.formats.folder import pair_masks
 from jcseg_jax.errors import abridged
 
-_CLASSES = (  # noqa: SIM905
+VOC_CLASSES = (  # noqa: SIM905
     "background aeroplane bicycle bird boat bottle bus car cat chair cow diningtable dog horse "
     "motorbike person pottedplant sheep sofa train tvmonitor"
 ).split()
@@ -25,8 +27,8 @@ _LIST_NAMES = {
 def load(settings: DataSettings, cache: Path) -> Dataset:
     lists = _lists(settings.folder)
     splits = _splits(settings, lists)
-    dataset = pair_masks(settings, splits, _CLASSES, _VOID)
-    if not settings.classes and dataset.classes == _CLASSES:
+    dataset = pair_masks(settings, splits, VOC_CLASSES, _VOID)
+    if not settings.classes and dataset.classes == VOC_CLASSES:
         dataset.notes.append("The classes are PASCAL VOC's 21. For others, set data.classes.")
     if unused := [
         path.name for path in lists.values() if path not in {s.list for s in splits.values()}
@@ -36,6 +38,21 @@ def load(settings: DataSettings, cache: Path) -> Dataset:
             "data.train.list and data.test.list choose others."
         )
     return dataset
+
+
+def recognise(inventory: Inventory) -> Proposal | None:
+    folders = {
+        up
+        for parent in {path.parent for path in inventory.files}
+        for up in (parent, *parent.parents)
+    }
+    roots = sorted(
+        own for own in folders if all(own / name in folders for name in _FOLDERS.values())
+    )
+    if not roots:
+        return None
+    guesses = [f"{roots[0]} is used, and {other} is not." for other in roots[1:]]
+    return Proposal({"root": roots[0]} if roots[0].parts else {}, guesses)
 
 
 def _lists(root: Path) -> dict[str, Path]:

@@ -12,6 +12,9 @@ from jcseg_jax.config.text import read_text
 from jcseg_jax.data.class_files import find_class_file, read_class_file
 from jcseg_jax.data.classes import BACKGROUND, class_key
 from jcseg_jax.data.dataset import Dataset, Example
+from jcseg_jax.data.discovery.inventory import Inventory
+from jcseg_jax.data.discovery.proposal import Proposal, propose_splits, splits_of_files
+from jcseg_jax.data.discovery.tables import with_lists
 from jcseg_jax.data.documents import read_yaml
 from jcseg_jax.data.files import IMAGE_TYPES, find_files
 from jcseg_jax.data.pairing.matching import label_names, match_labels, no_labels
@@ -30,7 +33,7 @@ def load(settings: DataSettings, cache: Path) -> Dataset:
         for name, split in settings.splits().items()
     }
     if not splits:
-        raise InputError("data.train: is missing. Add it, as in {images: train/images}.")
+        raise InputError("data.train: is missing. Add it, or let `jcseg init` write the config.")
     folders = [settings.folder / (split.labels or "") for split in splits.values()]
     # Until the names are known, a shape's label is its number.
     numbered = {
@@ -49,6 +52,10 @@ def load(settings: DataSettings, cache: Path) -> Dataset:
         with new_split(painter.dataset, name) as examples:
             examples += _examples(painter, settings, name, split, drawings)
     return painter.dataset
+
+
+def recognise(inventory: Inventory) -> Proposal | None:
+    return propose_splits(with_lists(inventory, splits_of_files(inventory, "yolo")), [])
 
 
 def _labels_beside(images: Path) -> Path:

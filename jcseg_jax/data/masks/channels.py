@@ -58,9 +58,13 @@ def alpha_view(mask: StoredMask) -> View:
 
 def plain_views(pixels: np.ndarray) -> Iterator[View]:
     yield View(as_codes(pixels))
-    # Editors widen 8-bit values by one of these factors.
-    if 255 < pixels.max() < 1 << 16 and not ((pixels % 257).any() and (pixels % 256).any()):
+    if is_widened(pixels):
         yield View(as_codes(pixels >> 8))
+
+
+def is_widened(pixels: np.ndarray) -> bool:
+    """Editors turn 8 bits into 16 with a factor of 256 or 257."""
+    return 255 < pixels.max() < 1 << 16 and not ((pixels % 257).any() and (pixels % 256).any())
 
 
 def index_views(colours: np.ndarray) -> Iterator[View]:

@@ -3,7 +3,7 @@
 import contextlib
 import re
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path, PurePosixPath
 
 import numpy as np
@@ -21,20 +21,37 @@ def group_by_class(
 ) -> dict[int, dict[Path, str]]:
     """Each class's files, named without the class. Empty unless most files are named so."""
     indices = {class_key(name): index for index, name in enumerate(classes)}
-    own_names = {name.casefold() for name in images}
-    own_stems = {PurePosixPath(name).name for name in own_names}
     groups: dict[int, dict[Path, str]] = defaultdict(dict)
-    for path, name in labels.items():
-        for word, rest in _cuts(PurePosixPath(name)):
-            # Images may be sorted by class too, with one ordinary mask each.
-            named = class_key(word) in indices and name.casefold() not in own_names
-            if named and rest.name.casefold() in own_stems:
-                groups[indices[class_key(word)]][path] = str(rest)
-                break
+    for path, (word, rest) in extra_words(
+        labels, images, lambda w: class_key(w) in indices
+    ).items():
+        groups[indices[class_key(word)]][path] = rest
     return groups if 2 * sum(map(len, groups.values())) > len(labels) else {}
 
 
+def extra_words(
+    labels: dict[Path, str], images: list[str], may_be_class: Callable[[str], bool]
+) -> dict[Path, tuple[str, str]]:
+    """For masks whose name is an image's and one more word: that word, and the rest."""
+    own = [PurePosixPath(name.casefold()) for name in images]
+    names, stems = set(map(str, own)), {name.name for name in own}
+    # Images may be sorted by class too, with one ordinary mask each.
+    folders = {part for name in own for part in name.parent.parts}
+    found = {}
+    for path, name in labels.items():
+        for word, rest in () if name.casefold() in names else _cuts(PurePosixPath(name)):
+            if (
+                rest.name.casefold() in stems
+                and word.casefold() not in folders
+                and may_be_class(word)
+            ):
+                found[path] = word, str(rest)
+                break
+    return found
+
+
 def _cuts(name: PurePosixPath) -> Iterator[tuple[str, PurePosixPath]]:
+    """Each word that may be a class, with the name that is left without it."""
     for at, part in enumerate(name.parts):
         yield part, PurePosixPath(*name.parts[:at], *name.parts[at + 1 :])
     for separator in _SEPARATOR.finditer(name.name):

@@ -33,14 +33,14 @@ def infer_affixes(
     """From stems: the images' affixes, and each kind of label that then pairs with most images."""
     by_core: dict[str, list[Affixes]] = defaultdict(list)
     for stem in set(labels):
-        for core, affixes in _cuts(stem):
+        for core, affixes in cuts(stem):
             by_core[core].append(affixes)
     sample = sorted(set(images))
     sample = sample[:: max(1, len(sample) // _SAMPLED_IMAGES)]
     votes = Counter(
         (ours, theirs)
         for stem in sample
-        for core, ours in _cuts(stem)
+        for core, ours in cuts(stem)
         if len(by_core.get(core, ())) <= _MAX_KINDS
         for theirs in by_core.get(core, ())
         if _tell_roles(ours, theirs)
@@ -54,7 +54,7 @@ def infer_affixes(
     return ours, [kind for kind in kinds if not names_by_product(str(kind))] or kinds
 
 
-def _cuts(stem: str) -> Iterator[tuple[str, Affixes]]:
+def cuts(stem: str) -> Iterator[tuple[str, Affixes]]:
     """Each way to cut a stem between words, numbers and signs."""
     tokens = list(_TOKEN.finditer(stem))
     for first in tokens[: _MAX_AFFIX_TOKENS + 1]:

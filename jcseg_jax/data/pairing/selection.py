@@ -105,9 +105,9 @@ def select(
 def list_columns(line: str, index: FileIndex) -> tuple[str, str]:
     """An image's name and its label's, which may be empty. Either may have spaces."""
     match = _AFTER_TYPE.fullmatch(line)
-    if not match and index.find(line) is None:
+    if not match and not index.knows(line):
         match = _AT_FIRST_GAP.fullmatch(line)
-        match = match if match and index.find(match[1]) else None
+        match = match if match and index.knows(match[1]) else None
     return (match[1], match[2]) if match else (line, "")
 
 
@@ -118,7 +118,7 @@ def _listed(
     for place, (number, line) in enumerate(read_names(path, encoding)):
         with recording(dataset, f"{path}, line {number}: "):
             image, labels = list_columns(line, index)
-            if place or index.find(image) or not _is_header(line):
+            if place or index.knows(image) or not _is_header(line):
                 found[find_image(index, image)] = labels
     return found
 

@@ -44,7 +44,7 @@ Parser = Callable[[Path, str | None], Catalogue]
 def load_catalogues(settings: DataSettings, parse: Parser) -> Dataset:
     splits = settings.splits()
     if not splits:
-        raise InputError("data.train: is missing. Add it, as in {images: photos, labels: FILE}.")
+        raise InputError("data.train: is missing. Add it, or let `jcseg init` write the config.")
     paths = dict.fromkeys(split.labels for split in splits.values() if split.labels)
     files = {path: parse(settings.folder / path, settings.encoding) for path in paths}
     painter = Painter(

@@ -1,0 +1,1 @@
+"""Works out from a folder alone how its data is laid out."""
