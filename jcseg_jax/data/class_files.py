@@ -153,8 +153,10 @@ def _entry(path: Path, line: int, fields: dict[str, Any]) -> tuple[str, list[Cod
             codes.append(_whole(fields["value"]))
         if colour.startswith("#"):
             codes += parse_codes(colour)
-        elif colour.strip():
+        elif colour.strip() or "red" in fields:
             red, green, blue = map(_whole, re.split(r"[ ,;]+", colour.strip("()[] ")))
+            if not 0 <= min(red, green, blue) <= max(red, green, blue) <= 255:
+                raise ValueError(colour)
             codes.append((red, green, blue))
     except ValueError:
         raise InputError(
@@ -164,5 +166,8 @@ def _entry(path: Path, line: int, fields: dict[str, Any]) -> tuple[str, list[Cod
 
 
 def _whole(text: str) -> int:
-    """Spreadsheets may add decimals."""
-    return int(re.sub(r"[.,]0{1,2}$", "", text))
+    """Spreadsheets may add decimals or an exponent."""
+    number = float(re.sub(r",0{1,2}$", "", text))
+    if not number.is_integer():
+        raise ValueError(text)
+    return int(number)

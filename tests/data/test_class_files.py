@@ -24,7 +24,7 @@ def folder(root, mask, **data):
         ("labelmap.txt", "background:::\nleaf:::\nwet stone:::", INDEX),
         ("labelmap.txt", "#x\nbackground:0,0,0::\nleaf:40,200,90::\nwet stone:210,60,150::", INDEX),
         ("label_colors.txt", "0 0 0\tbackground\n40 200 90\tleaf\n210 60 150\twet stone", COLOURED),
-        ("m/_classes.csv", "Pixel Value, Class\n0, background\n2, wet stone\n1, leaf", INDEX),
+        ("m/_classes.csv", "Pixel Value, Class\n0, background\n2.0, wet stone\n1E+00, leaf", INDEX),
         (
             "class_dict.csv",
             "name,r,g,b\nleaf,40,200,90\nbackground,0,0,0\nwet stone,210,60,150",
@@ -89,6 +89,8 @@ def test_names_that_need_a_note(tmp_path, check, text, pixels, note):
         ("a:0,0,0::\nb:1,2::\nc:3,3,3::", "line 2"),
         ("a:0,0,0::\nb:0,0,0::", "a and b both have"),
         ("item {\n id: 1\n}", "one form"),
+        ("name,r,g,b\na,0,0,0\nb,200,0,0\nTotal,300,0,0", "line 4"),
+        ("name,r,g,b\na,0,0,0\nb,200,0,0\nc", "line 4"),
         ("", "a name is missing"),
     ],
 )

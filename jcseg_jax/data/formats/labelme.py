@@ -117,7 +117,7 @@ def _embedded_image(path: Path, encoding: str | None) -> bytes:
 
 def _shape(entry: dict[str, Any]) -> Shape:
     label, points = label_text(entry["label"]), spans.as_points(entry["points"])
-    kind = entry.get("shape_type") or "polygon"
+    kind = tidy(entry.get("shape_type") or "polygon").casefold()
     if not len(points):
         raise ValueError("it has no points")
     if kind == "mask":
