@@ -238,3 +238,12 @@ def test_a_jpeg_is_snapped_only_if_its_values_are_far_apart(tmp_path):
     assert read(path, (40, 40), snap_masks=True, **BINARY) == disc.tolist()
     with pytest.raises(InputError, match="too close"):
         read(save(path, np.uint8(disc) * 2), (40, 40), snap_masks=True)
+
+
+def test_ones_in_one_channel_of_a_tiff_are_not_one_hot(tmp_path):
+    tifffile.imwrite(tmp_path / "m.tif", np.dstack([WHITE // 255, ZERO, ZERO]), photometric="rgb")
+    assert read(tmp_path / "m.tif") == (WHOLE > 0).tolist()
+
+
+def test_a_faint_smoothed_stroke_is_background(tmp_path):
+    assert read(save(tmp_path / "m.png", WHOLE * 30), snap_masks=True, **BINARY) == ZERO.tolist()

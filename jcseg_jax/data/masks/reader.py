@@ -59,6 +59,7 @@ class MaskReader:
 
     def _meanings(self, path: Path, mask: StoredMask) -> list[int]:
         if (meanings := self._one_hot(mask)) is not None:
+            self.remark("These masks are read as one-hot, with a channel for each class", path)
             return meanings
         if mask.paged or mask.colours.shape[1] not in (1, 3):
             raise InputError(
@@ -84,6 +85,10 @@ class MaskReader:
         if hot is None or (self.legend.by_colour and count in (3, 4) and mask.pixels.max() > 1):
             return None
         if count == len(order):
+            # Black with pure colours, or with one channel of ones, is more likely a picture.
+            pictorial = count == 3 and not mask.paged and hot.min() < 0
+            if pictorial and (len(hot) == 2 or mask.pixels.max() > 1):
+                return None
             return [order[channel] if channel >= 0 else VOID for channel in hot]
         if count == len(order) - 1 and order[0] == background_of(self.legend.classes):
             return [order[channel + 1] for channel in hot]

@@ -14,7 +14,7 @@ def snap(codes: list[Code], legend: Legend) -> tuple[list[int], float]:
     listed = legend.meanings
     if legend.by_colour:
         listed = {code: of for code, of in listed.items() if isinstance(code, tuple)}
-    elif legend.may_be_binary and as_colours(codes).max() > 127:
+    elif legend.may_be_binary and as_colours(codes).max() >= SAFE_GAP:
         listed = {0: listed[0], 255: listed[1]}
     pixels, targets = as_colours(codes), as_colours(list(listed))
     best, meanings, gap = np.full(len(codes), np.inf), np.zeros(len(codes), int), np.inf

@@ -80,7 +80,8 @@ def read_stored(
         np.bincount(runs, lengths).astype(np.int64),
         runs,
         lengths,
-        raster.has_alpha,
+        raster.has_alpha
+        or (values.shape[2] == 4 and values.dtype == np.uint8 and not raster.paged),
         palette,
         is_array=read is not None or path.suffix.lower() in (".tif", ".tiff"),
         paged=raster.paged,
@@ -121,8 +122,7 @@ def _as_raster(path: Path, values: np.ndarray, shape: tuple[int, int] | None) ->
         first = values.shape[1:] == shape or values.shape[0] < values.shape[2]
         values = np.moveaxis(values, 0, 2) if first else values
     check_size(path, *values.shape[:2])
-    values = np.atleast_3d(values)
-    return Raster(values, has_alpha=values.shape[2] == 4 and values.dtype == np.uint8)
+    return Raster(np.atleast_3d(values))
 
 
 def _read_npy(path: Path) -> np.ndarray:
