@@ -92,6 +92,7 @@ def test_coco_is_ordered_by_drawn_area_however_it_is_written(tmp_path, check, ki
         {"segmentation": [[None] * 6]},
         {"segmentation": [[1e300] * 6]},
         {"segmentation": {"size": SIZE, "counts": [3]}},
+        {"segmentation": {"size": [1, 3], "counts": [3]}},
         {"segmentation": 7},
         {"category_id": 77},
         {"image_id": 77},

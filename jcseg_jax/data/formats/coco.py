@@ -146,7 +146,7 @@ def _polygons(outlines: list[Any], size: Size) -> Spans:
 
 def _run_lengths(encoded: Entry, size: Size) -> Spans:
     if tuple(map(int, encoded["size"])) != size:
-        raise InputError("a run-length mask does not have its image's size. Export it again.")
+        raise ValueError("its run-length mask does not have the image's size")
     counts = encoded["counts"]
     runs = _unpack_runs(counts) if isinstance(counts, str) else [*map(int, counts)]
     columns = spans.alternating(runs, size[::-1])
