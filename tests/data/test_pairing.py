@@ -151,3 +151,9 @@ def test_images_sorted_by_class_keep_their_own_masks(tmp_path, check):
         save(tmp_path / name / "masks/a.png", mask(value, value))
     data = THREE | {"train": {"images": ".", "labels": "."}}
     assert check(data)["pixels"] == {"background": 29, "leaf": 1, "wet_stone": 2}
+
+
+def test_a_listed_name_may_look_like_two_columns(tmp_path):
+    numbered(tmp_path, "i/{}.jpg copy.png", "m/{}.jpg copy.png")
+    save(tmp_path / "all.txt", "1.jpg copy.png\n2.jpg copy\n3.jpg copy.png")
+    assert_paired(tmp_path, FOLDER | {"train": FOLDER["train"] | {"list": "all.txt"}})

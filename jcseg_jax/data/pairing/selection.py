@@ -104,11 +104,12 @@ def select(
 
 def list_columns(line: str, index: FileIndex) -> tuple[str, str]:
     """An image's name and its label's, which may be empty. Either may have spaces."""
-    match = _AFTER_TYPE.fullmatch(line)
-    if not match and not index.knows(line):
-        match = _AT_FIRST_GAP.fullmatch(line)
-        match = match if match and index.knows(match[1]) else None
-    return (match[1], match[2]) if match else (line, "")
+    if match := _AFTER_TYPE.fullmatch(line):
+        # `a.jpg copy.png` is one name, if there is such an image.
+        is_pair = index.knows(match[1]) or "/" in match[2] or not index.knows(line)
+    elif match := _AT_FIRST_GAP.fullmatch(line):
+        is_pair = index.knows(match[1]) and not index.knows(line)
+    return (match[1], match[2]) if match and is_pair else (line, "")
 
 
 def _listed(
