@@ -157,3 +157,13 @@ def test_a_listed_name_may_look_like_two_columns(tmp_path):
     numbered(tmp_path, "i/{}.jpg copy.png", "m/{}.jpg copy.png")
     save(tmp_path / "all.txt", "1.jpg copy.png\n2.jpg copy\n3.jpg copy.png")
     assert_paired(tmp_path, FOLDER | {"train": FOLDER["train"] | {"list": "all.txt"}})
+
+
+@pytest.mark.parametrize(("person", "other"), [(15, 1), (1, 0)])
+def test_some_of_vocs_classes(tmp_path, check, person, other):
+    for name, content in {"a": mask(3, person), "b": mask(5, other)}.items():
+        save(tmp_path / f"JPEGImages/{name}.jpg", PHOTO)
+        save(tmp_path / f"SegmentationClass/{name}.png", content)
+    pixels = check({"format": "voc", "classes": ["background", "person"]})["pixels"]
+    assert pixels == {"background": 29, "person": 3}
+    assert ("read as 'background': aeroplane" in check.err) == bool(other)
