@@ -11,6 +11,7 @@ from pydantic import ValidationError
 
 from jcseg_jax.config.base import Settings
 from jcseg_jax.config.settings import Config
+from jcseg_jax.config.size import check_size
 from jcseg_jax.config.text import read_text
 from jcseg_jax.errors import InputError, suggestion
 
@@ -56,6 +57,7 @@ def load_settings(
     kind: type[Kind], source: str | os.PathLike[str] | Mapping[str, Any], overrides: Sequence[str]
 ) -> Kind:
     if isinstance(source, Mapping):
+        check_size(source, "config")
         values, origin, base = _copy(source), "", Path.cwd()
     else:
         path = Path(source)
@@ -126,7 +128,11 @@ def _section_type(kind: type[Settings], name: str) -> type[Settings] | None:
 def _parse(text: str, origin: str) -> Any:
     text = text.replace("\N{NO-BREAK SPACE}", " ").expandtabs(4)
     try:
-        return yaml.load(text, _Loader)
+        loader = _Loader(text)
+        document = loader.get_single_node()
+        # Before anything is built, because building a merge (`<<`) already expands it.
+        check_size(document, origin)
+        return None if document is None else _copy(loader.construct_document(document))
     except (yaml.YAMLError, RecursionError) as error:
         mark = getattr(error, "problem_mark", None)
         raise InputError(
