@@ -2,13 +2,14 @@
 
 import importlib.util
 import os
+from collections import UserDict
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 
-from jcseg_jax.errors import InputError, suggestion
+from jcseg_jax.errors import InputError, abridged, suggestion
 from jcseg_jax.features.backbone import Backbone
 from jcseg_jax.features.classic import AlexNet, Vgg16
 from jcseg_jax.features.efficientnet import EfficientNetLite
@@ -35,6 +36,33 @@ OFFICIAL = {
     "vgg16": ("https://download.pytorch.org/models/vgg16-397923af.pth", "397923af"),
 }
 
+# What DataParallel and torch.compile add to the names of the module that they wrap.
+_WRAPPERS = ("module", "_orig_mod")
+# The layers after the last one that a backbone uses.
+_CLASSIFIERS = ("_fc.", "classifier.")
+
+
+class _State(UserDict[str, np.ndarray]):
+    """A state dict that notes which tensors were asked for."""
+
+    def __init__(self, tensors: dict[str, np.ndarray]) -> None:
+        super().__init__(tensors)
+        self._used: set[str] = set()
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        self._used.add(name)
+        return super().__getitem__(name)
+
+    def unused(self) -> list[str]:
+        """The tensors that show the file to be of another architecture."""
+        return [
+            name
+            for name in self
+            if name not in self._used
+            and not name.startswith(_CLASSIFIERS)
+            and not name.endswith(".num_batches_tracked")
+        ]
+
 
 def load_backbone(
     name: str = "efficientnet_lite0",
@@ -54,12 +82,13 @@ def load_backbone(
         path = _packaged_file(name)
     else:
         path = _official_file(name, Path(cache or default_directory()))
-    state = read_state_dict(path)
-    state = {key.removeprefix("module."): value for key, value in state.items()}
+    state = _State(_unwrapped(read_state_dict(path), path))
     backbone = ARCHITECTURES[name]()
     try:
         arrays = backbone.from_torch(state)
         backbone.restore(arrays)
+        if unused := state.unused():
+            raise ValueError(f"it has tensors that {name} does not use ({abridged(unused)})")
     except (KeyError, ValueError) as error:
         cause = f"it has no tensor {error}" if isinstance(error, KeyError) else error
         raise InputError(
@@ -69,6 +98,16 @@ def load_backbone(
     if not all(np.isfinite(array).all() for array in arrays.values()):
         raise InputError(f"{path}: holds NaN or infinite weights. Use an earlier checkpoint.")
     return backbone
+
+
+def _unwrapped(tensors: dict[str, np.ndarray], path: Path) -> dict[str, np.ndarray]:
+    result = {}
+    for name, tensor in tensors.items():
+        plain = ".".join(part for part in name.split(".") if part not in _WRAPPERS)
+        if plain in result:
+            raise InputError(f"{path}: holds '{plain}' twice. Save one model's state_dict().")
+        result[plain] = tensor
+    return result
 
 
 def _packaged_file(name: str) -> Path:

@@ -3,6 +3,7 @@ import os
 
 import numpy as np
 import pytest
+import safetensors.numpy
 import safetensors.torch
 import torch
 
@@ -51,6 +52,32 @@ def test_the_wrong_architecture_and_a_wrong_hash_are_refused(monkeypatch):
     monkeypatch.setitem(weights.PACKAGED, "efficientnet_lite0", "0" * 64)
     with pytest.raises(InputError, match="SHA-256"):
         load_backbone()
+
+
+@pytest.fixture(scope="module")
+def lite0():
+    return read_state_dict(weights._packaged_file("efficientnet_lite0"))
+
+
+def load_tensors(folder, tensors):
+    data = safetensors.numpy.save({name: array.copy() for name, array in tensors.items()})
+    return load_backbone("efficientnet_lite0", save(folder / "w", data))
+
+
+def test_tensors_of_another_architecture_are_refused_by_name(tmp_path, lite0):
+    # EfficientNet-B0 has Lite0's tensors, and squeeze-and-excitation layers besides.
+    b0 = lite0 | {"_blocks.0._se_reduce.weight": np.ones((8, 32, 1, 1), np.float32)}
+    with pytest.raises(InputError, match=r"does not use \(_blocks.0._se_reduce.weight\)"):
+        load_tensors(tmp_path, b0)
+    with pytest.raises(InputError, match=r"'_bn0\.bias' twice"):
+        load_tensors(tmp_path, lite0 | {"module._bn0.bias": lite0["_bn0.bias"]})
+
+
+@pytest.mark.parametrize("prefix", ["_orig_mod.", "module._orig_mod.", "_orig_mod.module."])
+def test_wrappers_and_another_classifier_change_nothing(tmp_path, lite0, prefix):
+    tuned = lite0 | {"_fc.1.weight": np.ones((3, 1280), np.float32)}
+    loaded = load_tensors(tmp_path, {prefix + name: array for name, array in tuned.items()})
+    np.testing.assert_equal(loaded.arrays(), load_backbone().arrays())
 
 
 def test_official_weights_are_downloaded_once_and_checked(server, tmp_path, monkeypatch):
