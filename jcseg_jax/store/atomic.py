@@ -2,11 +2,17 @@
 
 import json
 import os
+import re
+import time
 import uuid
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, TypeVar
+
+Result = TypeVar("Result")
+DRAFT_NAME = re.compile(r"\.[0-9a-f]{32}\.part")
+_PAUSES_SECONDS = tuple(0.01 * 2**attempt for attempt in range(9))
 
 
 @contextmanager
@@ -16,16 +22,42 @@ def replacing(path: Path, *, durable: bool = True) -> Iterator[IO[bytes]]:
     `durable` waits for the disk, so that a power cut is safe too.
     """
     path.parent.mkdir(parents=True, exist_ok=True)
-    draft = path.with_name(f".{uuid.uuid4().hex}.part")
+    draft = draft_beside(path)
     try:
-        with draft.open("wb") as file:
-            yield file
-            if durable:
-                file.flush()
-                os.fsync(file.fileno())
-        draft.replace(path)
+        with blaming(path, draft):
+            with draft.open("wb") as file:
+                yield file
+                if durable:
+                    file.flush()
+                    os.fsync(file.fileno())
+            patiently(lambda: draft.replace(path))
     finally:
-        draft.unlink(missing_ok=True)
+        with suppress(OSError):
+            draft.unlink()
+
+
+def draft_beside(path: Path) -> Path:
+    return path.with_name(f".{uuid.uuid4().hex}.part")
+
+
+@contextmanager
+def blaming(path: Path, draft: Path | None = None) -> Iterator[None]:
+    """Names `path` in an error that names its draft or, as that of a full disk does, no file."""
+    try:
+        yield
+    except OSError as error:
+        if error.filename not in (None, str(draft)):
+            raise
+        raise OSError(error.errno, error.strerror or str(error), str(path)) from error
+
+
+def patiently(action: Callable[[], Result]) -> Result:
+    """Tries for five seconds: Windows refuses to replace an open file, and to open it meanwhile."""
+    for pause in _PAUSES_SECONDS:
+        with suppress(PermissionError):
+            return action()
+        time.sleep(pause)
+    return action()
 
 
 def write_bytes(path: Path, data: bytes) -> None:

@@ -5,6 +5,7 @@ import zipfile
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
+from typing import IO
 
 import numpy as np
 import platformdirs
@@ -53,15 +54,14 @@ class Cache:
             return None
 
     def put(self, kind: str, key: str, arrays: Arrays) -> None:
-        with (
-            replacing(self.path(kind, key), durable=False) as file,
-            zipfile.ZipFile(file, "w") as archive,
-        ):
-            # A damaged index could otherwise hide a member.
-            archive.comment = " ".join(arrays).encode()
-            for name, array in arrays.items():
-                with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
-                    np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
+        path = self.path(kind, key)
+        try:
+            with replacing(path, durable=False) as file:
+                _write(file, arrays)
+        except PermissionError:
+            # On Windows, another job is reading the entry, which then serves as well as ours.
+            if not path.exists():
+                raise
 
     def fetch(self, kind: str, key: str, compute: Callable[[], Arrays]) -> Arrays:
         arrays = self.get(kind, key)
@@ -69,6 +69,15 @@ class Cache:
             arrays = compute()
             self.put(kind, key, arrays)
         return arrays
+
+
+def _write(file: IO[bytes], arrays: Arrays) -> None:
+    with zipfile.ZipFile(file, "w") as archive:
+        # A damaged index could otherwise hide a member.
+        archive.comment = " ".join(arrays).encode()
+        for name, array in arrays.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
 
 
 def _read(archive: zipfile.ZipFile, name: str) -> np.ndarray:

@@ -19,7 +19,7 @@ import numpy as np
 from filelock import FileLock
 
 from jcseg_jax.errors import InputError
-from jcseg_jax.store.atomic import write_json
+from jcseg_jax.store.atomic import patiently, write_json
 from jcseg_jax.store.cache import Arrays, digest
 
 _MANIFEST = "manifest.json"
@@ -49,7 +49,7 @@ def save(folder: Path, manifest: dict[str, Any], arrays: Arrays, *, overwrite: b
 
 def read_manifest(folder: Path) -> dict[str, Any]:
     try:
-        manifest = json.loads((folder / _MANIFEST).read_bytes())
+        manifest = json.loads(patiently((folder / _MANIFEST).read_bytes))
         if not isinstance(manifest, dict):
             raise ValueError("not a JSON object")
     except (OSError, ValueError) as error:
