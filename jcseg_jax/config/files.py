@@ -147,7 +147,8 @@ def _anchor_paths(values: dict[str, Any], base: Path) -> None:
         section, _, name = key.rpartition(".")
         holder = values.get(section) if section else values
         if isinstance(holder, dict) and isinstance(holder.get(name), str | os.PathLike):
-            holder[name] = Path(os.path.abspath(base / _portable(holder[name]).expanduser()))
+            # Unlike Path's, this expanduser accepts a folder such as `~old` that names no user.
+            holder[name] = Path(os.path.abspath(base / os.path.expanduser(_portable(holder[name]))))
     data = values.get("data")
     for split in (data.get("train"), data.get("test")) if isinstance(data, dict) else ():
         if isinstance(split, dict):

@@ -3,10 +3,12 @@
     folder/manifest.json     what the caller stores, and the name of the arrays' folder
     folder/arrays-<id>/      the Orbax checkpoint
 
-The manifest is replaced last and atomically, so a kill or a full disk leaves the previous save
-whole. Arrays go in and come out as NumPy, so a checkpoint loads on any device layout.
+The manifest is replaced atomically, once the arrays have been read back, so a kill or a full disk
+leaves the previous save whole. Arrays go in and come out as NumPy, so a checkpoint loads on any
+device layout.
 """
 
+import errno
 import json
 import re
 import shutil
@@ -14,16 +16,16 @@ import uuid
 from pathlib import Path
 from typing import Any
 
-import jax
-import numpy as np
 from filelock import FileLock
 
 from jcseg_jax.errors import InputError
-from jcseg_jax.store.atomic import patiently, write_json
+from jcseg_jax.store import orbax_folder
+from jcseg_jax.store.atomic import blaming, patiently, write_json
 from jcseg_jax.store.cache import Arrays, digest
 
 _MANIFEST = "manifest.json"
 _ARRAYS = re.compile(r"arrays-[0-9a-f]{12}")
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 def exists(folder: Path) -> bool:
@@ -37,12 +39,14 @@ def save(folder: Path, manifest: dict[str, Any], arrays: Arrays, *, overwrite: b
             raise InputError(
                 f"{folder}: already holds a model. Choose another folder, or set overwrite=true."
             )
-        name = f"arrays-{uuid.uuid4().hex[:12]}"
+        manifest = manifest | {
+            "arrays": f"arrays-{uuid.uuid4().hex[:12]}",
+            "digest": _digest(arrays),
+        }
         try:
-            _checkpointer().save(folder.resolve() / name, arrays)
-            write_json(folder / _MANIFEST, manifest | {"arrays": name, "digest": _digest(arrays)})
-        except ValueError as error:  # How TensorStore reports a failed write.
-            raise OSError(f"{folder}: could not be written: {str(error)[:300]}") from error
+            with blaming(folder):
+                _write_checked(folder, manifest, arrays)
+            write_json(folder / _MANIFEST, manifest)
         finally:
             _remove_unused(folder)
 
@@ -59,14 +63,31 @@ def read_manifest(folder: Path) -> dict[str, Any]:
 
 def read_arrays(folder: Path, manifest: dict[str, Any]) -> Arrays:
     try:
-        if not _ARRAYS.fullmatch(manifest["arrays"]):
-            raise ValueError("the manifest names no arrays")
-        arrays = _checkpointer().restore(folder.resolve() / manifest["arrays"])
-        arrays = {name: np.asarray(array) for name, array in arrays.items()}
-        if _digest(arrays) != manifest["digest"]:
-            raise ValueError("the arrays do not match their checksum")
+        return _read_checked(folder, manifest)
     except Exception as error:  # Orbax and TensorStore raise many types for a damaged folder.
+        if isinstance(error, OSError) and error.errno in _NO_ROOM:
+            raise  # The temporary folder is at fault, and the checkpoint may be whole.
+        if _current_arrays(folder) not in (None, manifest.get("arrays")):
+            raise InputError(f"{folder}: was replaced while it was read. Load it again.") from None
         raise _damaged(folder, error) from None
+
+
+def _write_checked(folder: Path, manifest: dict[str, Any], arrays: Arrays) -> None:
+    try:
+        orbax_folder.write(folder / manifest["arrays"], arrays)
+        _read_checked(folder, manifest)
+    except OSError:
+        raise
+    except Exception as error:  # TensorStore reports even a full disk as a ValueError.
+        raise OSError(f"could not be written and read back ({str(error)[:300]})") from error
+
+
+def _read_checked(folder: Path, manifest: dict[str, Any]) -> Arrays:
+    if not _ARRAYS.fullmatch(manifest["arrays"]):
+        raise ValueError("the manifest names no arrays")
+    arrays = orbax_folder.read(folder / manifest["arrays"])
+    if _digest(arrays) != manifest["digest"]:
+        raise ValueError("the arrays do not match their checksum")
     return arrays
 
 
@@ -80,23 +101,17 @@ def _damaged(folder: Path, error: Exception) -> InputError:
     )
 
 
-def _remove_unused(folder: Path) -> None:
+def _current_arrays(folder: Path) -> str | None:
     try:
-        current = read_manifest(folder).get("arrays") if exists(folder) else None
+        return read_manifest(folder).get("arrays")
     except InputError:
-        return
+        return None
+
+
+def _remove_unused(folder: Path) -> None:
+    current = _current_arrays(folder)
+    if current is None and exists(folder):
+        return  # Any of them may be the one that the damaged manifest named.
     for entry in folder.iterdir():
         if _ARRAYS.match(entry.name) and entry.name != current:
             shutil.rmtree(entry, ignore_errors=True)
-
-
-def _checkpointer() -> Any:
-    import orbax.checkpoint as ocp  # A second to import, and most commands never get here.
-
-    # Only this process takes part, so Orbax must not wait for the other hosts.
-    host = jax.process_index()
-    alone = ocp.options.MultiprocessingOptions(
-        primary_host=host, active_processes={host}, barrier_sync_key_prefix=f"host{host}"
-    )
-    handler = ocp.PyTreeCheckpointHandler(multiprocessing_options=alone)
-    return ocp.Checkpointer(handler, multiprocessing_options=alone)

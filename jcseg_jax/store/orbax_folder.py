@@ -1,0 +1,89 @@
+"""Writes and reads an Orbax checkpoint under any path.
+
+Orbax takes a path for a glob pattern and for a URL, and TensorStore wants it in UTF-8. So they
+only get to see plain paths, and any other checkpoint is copied through a temporary folder.
+"""
+
+import os
+import re
+import shutil
+import sys
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from jcseg_jax.store.atomic import replacing
+from jcseg_jax.store.cache import Arrays
+
+_PLAIN_NAME = re.compile(
+    r"[\w .,()+@~'&=-]+(?<!\.__lock)", 0 if sys.getfilesystemencoding() == "utf-8" else re.ASCII
+)
+_INDEX = "manifest.ocdbt"
+
+
+def write(folder: Path, arrays: Arrays) -> None:
+    folder = folder.resolve()
+    if _is_plain(folder):
+        _checkpointer().save(folder, arrays)
+        return
+    with _plain_folder() as plain:
+        _checkpointer().save(plain, arrays)
+        _copy(plain, folder, durable=True)
+
+
+def read(folder: Path) -> Arrays:
+    folder = folder.resolve()
+    indexed = (folder / _INDEX).exists()
+    if indexed and _is_plain(folder):
+        return _restore(folder)
+    with _plain_folder() as plain:
+        _copy(folder, plain, durable=False)
+        if not indexed:
+            # Given a path with brackets, Orbax leaves the arrays in their writer's own database.
+            for database in folder.glob("ocdbt.process_*"):
+                _copy(database, plain, durable=False)
+        return _restore(plain)
+
+
+def _is_plain(path: Path) -> bool:
+    return all(_PLAIN_NAME.fullmatch(name) for name in path.parts[1:])
+
+
+@contextmanager
+def _plain_folder() -> Iterator[Path]:
+    """A folder that does not exist yet. The user's temporary folder may itself not be plain."""
+    places = (tempfile.gettempdir(), "/tmp", os.path.expandvars("%SystemRoot%/Temp"))
+    usable = (place for place in places if os.access(place, os.W_OK))
+    parent = next((place for place in usable if _is_plain(Path(place).resolve())), None)
+    with tempfile.TemporaryDirectory(dir=parent, ignore_cleanup_errors=True) as scratch:
+        yield Path(scratch).resolve() / "arrays"
+
+
+def _copy(source: Path, target: Path, *, durable: bool) -> None:
+    for path in source.iterdir():
+        if path.is_dir():
+            _copy(path, target / path.name, durable=durable)
+        else:
+            with path.open("rb") as old, replacing(target / path.name, durable=durable) as new:
+                shutil.copyfileobj(old, new)
+
+
+def _restore(folder: Path) -> Arrays:
+    return {name: np.asarray(array) for name, array in _checkpointer().restore(folder).items()}
+
+
+def _checkpointer() -> Any:
+    import orbax.checkpoint as ocp  # A second to import, and most commands never get here.
+
+    # Only this process takes part, so Orbax must not wait for the other hosts.
+    host = jax.process_index()
+    alone = ocp.options.MultiprocessingOptions(
+        primary_host=host, active_processes={host}, barrier_sync_key_prefix=f"host{host}"
+    )
+    handler = ocp.PyTreeCheckpointHandler(multiprocessing_options=alone)
+    return ocp.Checkpointer(handler, multiprocessing_options=alone)
