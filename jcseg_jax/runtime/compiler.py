@@ -6,6 +6,8 @@ from typing import Any
 
 import jax
 
+from jcseg_jax.runtime.compiled_entries import remove_damaged
+
 _WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_enable_fast_min_max": True}
 # The older loop emitter vectorises loops that index by a traced scalar; the newer one does not.
 FOR_SWEEPS = (*_WIDE_VECTORS.items(), ("xla_cpu_use_fusion_emitters", False))
@@ -37,5 +39,9 @@ def keep_compilations(cache: Path) -> None:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError:
         return  # Compiling again is only slower.
+    remove_damaged(folder)
+    if not str(folder).isprintable():
+        # XLA's own caches take their path as UTF-8, and any other would fail every compilation.
+        jax.config.update("jax_persistent_cache_enable_xla_caches", "none")
     jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
