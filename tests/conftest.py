@@ -37,8 +37,9 @@ def demo(tmp_path_factory):
 
 
 @pytest.fixture
-def server():
+def server(monkeypatch):
     """A loopback server for `files`; those named in `cut` stop half-way."""
+    monkeypatch.setattr("jcseg_jax.store.download._PAUSES_SECONDS", [0] * 4)
 
     class Handler(http.server.BaseHTTPRequestHandler):
         def do_GET(self):

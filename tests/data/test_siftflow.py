@@ -54,7 +54,8 @@ def test_download_falls_back_to_the_mirror(served, tmp_path, official):
         served.files["official"] = b"<html>" if official == "a web page" else archive("")
     served.cut = {"official"} if official == "cut" else set()
     assert main(["download", "siftflow", str(tmp_path)]) == 0
-    assert served.requests == ["official"] + ["mirror"] * (official != "whole")
+    attempts = 5 if official == "cut" else 1
+    assert served.requests == ["official"] * attempts + ["mirror"] * (official != "whole")
     assert {path.name for path in tmp_path.iterdir()} == {
         "Images",
         "SemanticLabels",
