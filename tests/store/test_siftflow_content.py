@@ -1,0 +1,72 @@
+import io
+import zipfile
+
+import numpy as np
+import pytest
+import scipy.io
+from PIL import Image
+
+from jcseg_jax import InputError
+from jcseg_jax.cli import main
+from jcseg_jax.data import siftflow, siftflow_archive
+from tests.helpers import save
+
+
+def labels(values, names=("sea", "sky")):
+    file = io.BytesIO()
+    scipy.io.savemat(file, {"S": np.uint16(values), "names": np.array([names], object)})
+    return file.getvalue()
+
+
+def archive(changes):
+    image, result = io.BytesIO(), io.BytesIO()
+    Image.new("RGB", (3, 1)).save(image, "jpeg")
+    files = {"TestSet1.txt": "b.jpg"}
+    for name in "ab":
+        files[f"Images/{name}.jpg"] = image.getvalue()
+        files[f"SemanticLabels/{name}.mat"] = labels([[0, 1, 2]])
+    with zipfile.ZipFile(result, "w") as file:
+        for name, content in (files | changes).items():
+            if content is not None:
+                file.writestr(name, content)
+    return result.getvalue()
+
+
+@pytest.mark.parametrize(
+    ("changes", "cause"),
+    [
+        ({"Images/a.jpg": "version https"}, r"\(Images.a\.jpg: "),
+        ({"Images/b.jpg": None}, "lacks the test images b"),
+        ({"TestSet1.txt": ""}, "TestSet1.txt"),
+        ({"SemanticLabels/b.mat": None}, "b.jpg has no labels"),
+        ({"SemanticLabels/b.mat": labels([[0, 1, 2]])[:150]}, "b.mat: cannot be read"),
+        ({"SemanticLabels/b.mat": labels([[0, 1]])}, "b.mat: is 2x1"),
+        ({"SemanticLabels/b.mat": labels([[0, 1, 3]])}, "b.mat: .* no class"),
+        ({"SemanticLabels/a.mat": labels([[0, 0, 0]], ())}, "no class names"),
+    ],
+    ids=range(8),
+)
+def test_a_sound_zip_with_unsound_content_leaves_nothing(tmp_path, changes, cause):
+    with pytest.raises(InputError, match=cause):
+        siftflow.find_root(save(tmp_path / "s.zip", archive(changes)), tmp_path / "cache")
+    assert not list(tmp_path.glob("cache/siftflow/*/*"))
+
+
+def test_unsound_content_leads_to_the_mirror(server, tmp_path, monkeypatch):
+    monkeypatch.setattr(siftflow, "ARCHIVE_URL", server.url + "official")
+    monkeypatch.setattr(siftflow, "MIRROR_URL", server.url + "mirror")
+    server.files = {"official": archive({"Images/b.jpg": None}), "mirror": archive({})}
+    assert main(["download", "siftflow", str(tmp_path / "[v2]")]) == 0
+    assert (tmp_path / "[v2]" / "Images" / "b.jpg").exists()
+
+
+def test_other_counts_than_the_published_get_a_note(tmp_path, monkeypatch):
+    notes, path = [], save(tmp_path / "s.zip", archive({}))
+    monkeypatch.setattr(siftflow_archive.log, "warning", notes.append)
+    siftflow.find_root(path, tmp_path / "first")
+    monkeypatch.setattr(
+        siftflow_archive, "_PUBLISHED", {"images": 2, "test images": 1, "classes": 2}
+    )
+    siftflow.find_root(path, tmp_path / "second")
+    (note,) = notes
+    assert "has 2 images" in note and "SIFT Flow has 2,688 images" in note
