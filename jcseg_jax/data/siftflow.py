@@ -9,6 +9,7 @@ from jcseg_jax.data.siftflow_archive import PARTS, TEST_LIST, unpack
 from jcseg_jax.errors import InputError
 from jcseg_jax.store.download import DownloadError, download, sha256
 from jcseg_jax.store.partial import discard_partial
+from jcseg_jax.store.usage import mark_used
 
 ARCHIVE_URL = "http://www.cs.unc.edu/~jtighe/Papers/ECCV10/siftflow/SiftFlowDataset.zip"
 MIRROR_URL = (
@@ -44,6 +45,7 @@ def download_siftflow(folder: Path) -> None:
 def find_root(root: Path, cache: Path) -> Path:
     if root.is_file():
         unpacked = cache / "siftflow" / sha256(root)[:20]
+        mark_used(unpacked / TEST_LIST)
         if not (unpacked / TEST_LIST).exists():
             unpacked.parent.mkdir(parents=True, exist_ok=True)
             with FileLock(unpacked.with_suffix(".lock")):

@@ -84,7 +84,8 @@ def _check(root: Path) -> dict[str, int]:
         raise InputError("it has no class names")
     stems = {path.stem for path in images}
     test = {
-        PurePosixPath(name.replace("\\", "/")).stem for _, name in read_names(root / TEST_LIST, None)
+        PurePosixPath(name.replace("\\", "/")).stem
+        for _, name in read_names(root / TEST_LIST, None)
     }
     if missing := sorted(test - stems):
         raise InputError(f"it lacks the test images {abridged(missing)}")

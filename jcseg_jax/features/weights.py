@@ -16,6 +16,8 @@ from jcseg_jax.features.efficientnet import EfficientNetLite
 from jcseg_jax.features.torch_files import read_state_dict
 from jcseg_jax.store.cache import default_directory
 from jcseg_jax.store.download import DownloadError, download, sha256
+from jcseg_jax.store.inventory import receipt_of
+from jcseg_jax.store.usage import mark_used
 
 ARCHITECTURES: dict[str, Callable[[], Backbone]] = {
     "efficientnet_lite0": EfficientNetLite,
@@ -125,6 +127,7 @@ def _packaged_file(name: str) -> Path:
 def _official_file(name: str, cache: Path) -> Path:
     url, prefix = OFFICIAL[name]
     path = cache / "weights" / url.rsplit("/", 1)[1]
+    mark_used(path)
     if not (path.exists() and sha256(path).startswith(prefix)):
         try:
             download(url, path, prefix)
@@ -134,4 +137,5 @@ def _official_file(name: str, cache: Path) -> Path:
                 "machine and set features.weights to its path, or use efficientnet_lite0, which "
                 "needs no download."
             ) from None
+        receipt_of(path).touch()
     return path

@@ -3,7 +3,7 @@
 import hashlib
 import zipfile
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import IO
 
@@ -11,6 +11,7 @@ import numpy as np
 import platformdirs
 
 from jcseg_jax.store.atomic import replacing
+from jcseg_jax.store.usage import mark_used
 
 Arrays = dict[str, np.ndarray]
 # Raise this whenever the same inputs and settings start to give other results.
@@ -35,21 +36,25 @@ def digest(*parts: object) -> str:
 
 @dataclass(frozen=True)
 class Cache:
-    """Entries are written atomically and carry checksums, so runs can share a cache."""
+    """Entries are written atomically and carry checksums, so runs can share a cache.
+
+    Keys are `digest`s: eviction knows an entry by that, and leaves any other file alone.
+    """
 
     root: Path
+    on_put: Callable[[int], None] | None = field(default=None, compare=False)  # gets the bytes
 
     def path(self, kind: str, key: str) -> Path:
-        return self.root / kind / key[:2] / f"{key}.npz"
+        """Asking counts as a use, so an entry that a job has seen to exist is not evicted."""
+        path = self.root / kind / key[:2] / f"{key}.npz"
+        mark_used(path)
+        return path
 
     def get(self, kind: str, key: str) -> Arrays | None:
         """The entry, or None if it is missing or damaged."""
         try:
             with zipfile.ZipFile(self.path(kind, key)) as archive:
-                names = archive.comment.decode().split()
-                if [f"{name}.npy" for name in names] != archive.namelist():
-                    return None
-                return {name: _read(archive, name) for name in names} or None
+                return {name: _read(archive, name) for name in member_names(archive) or ()} or None
         except Exception:  # Damage shows as any of a dozen errors, and the cure is the same.
             return None
 
@@ -58,10 +63,15 @@ class Cache:
         try:
             with replacing(path, durable=False) as file:
                 _write(file, arrays)
+                size = file.tell()
         except PermissionError:
             # On Windows, another job is reading the entry, which then serves as well as ours.
             if not path.exists():
                 raise
+            return
+        mark_used(path)  # By our clock, which may be ahead of a file server's.
+        if self.on_put:
+            self.on_put(size)
 
     def fetch(self, kind: str, key: str, compute: Callable[[], Arrays]) -> Arrays:
         arrays = self.get(kind, key)
@@ -69,6 +79,12 @@ class Cache:
             arrays = compute()
             self.put(kind, key, arrays)
         return arrays
+
+
+def member_names(archive: zipfile.ZipFile) -> list[str] | None:
+    """The names of an entry's arrays, or None if the archive is not as `put` wrote it."""
+    names = archive.comment.decode(errors="replace").split()
+    return names if [f"{name}.npy" for name in names] == archive.namelist() else None
 
 
 def _write(file: IO[bytes], arrays: Arrays) -> None:

@@ -22,6 +22,7 @@ from jcseg_jax.errors import InputError
 from jcseg_jax.store import orbax_folder
 from jcseg_jax.store.atomic import blaming, patiently, write_json
 from jcseg_jax.store.cache import Arrays, digest
+from jcseg_jax.store.usage import mark_used
 
 _MANIFEST = "manifest.json"
 _ARRAYS = re.compile(r"arrays-[0-9a-f]{12}")
@@ -52,6 +53,7 @@ def save(folder: Path, manifest: dict[str, Any], arrays: Arrays, *, overwrite: b
 
 
 def read_manifest(folder: Path) -> dict[str, Any]:
+    mark_used(folder / _MANIFEST)  # It may lie in the cache.
     try:
         manifest = json.loads(patiently((folder / _MANIFEST).read_bytes))
         if not isinstance(manifest, dict):

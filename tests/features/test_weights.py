@@ -10,6 +10,7 @@ import torch
 from jcseg_jax import InputError, load_backbone
 from jcseg_jax.features import weights
 from jcseg_jax.features.torch_files import read_state_dict
+from jcseg_jax.store.eviction import trim
 from tests.helpers import save
 
 
@@ -102,3 +103,4 @@ def test_official_weights_are_downloaded_once_and_checked(server, tmp_path, monk
         ours = load_backbone("alexnet", cache=tmp_path).arrays()["stem_kernel"]
     assert server.requests == ["a.pth"]
     np.testing.assert_array_equal(ours, load_backbone().arrays()["stem_kernel"])
+    assert [item.path.name for item in trim(tmp_path, 0)] == ["a.pth"]

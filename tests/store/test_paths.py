@@ -16,7 +16,16 @@ from tests.helpers import ROOT, save
 
 OLD, NEW = {"x": np.arange(5.0)}, {"x": np.ones(3), "count": np.array(7)}
 NOT_UTF8 = os.fsdecode(b"caf\xe9")
-NAMES = ["proj [v2]", "a**b", "a\\b", "gs:", "a.__lock", NOT_UTF8, "é 图 (1), a+b@c=d~'&", "5%41#?|"]
+NAMES = [
+    "proj [v2]",
+    "a**b",
+    "a\\b",
+    "gs:",
+    "a.__lock",
+    NOT_UTF8,
+    "é 图 (1), a+b@c=d~'&",
+    "5%41#?|",
+]
 
 
 def restored(folder):
