@@ -7,9 +7,10 @@ import zlib
 from functools import partial
 from pathlib import Path, PurePosixPath
 
+import numpy as np
+
 from jcseg_jax.data.files import IMAGE_TYPES, FileIndex, find_files
 from jcseg_jax.data.images import read_image
-from jcseg_jax.data.masks import MaskReader
 from jcseg_jax.data.matlab import read_matlab
 from jcseg_jax.data.tables import read_names
 from jcseg_jax.errors import InputError, abridged
@@ -92,14 +93,20 @@ def _check(root: Path) -> dict[str, int]:
     if not test:
         raise InputError(f"{TEST_LIST} names no image")
     labels = FileIndex((path.name, path) for path in label_files)
-    masks = MaskReader({value: value for value in range(len(classes) + 1)})
     for path in track(images, "checking SIFT Flow"):
         mask = labels.find(path.name)
         if mask is None:
             raise InputError(f"{path.name} has no labels")
-        height, width = read_image(path).shape[:2]
-        masks.read(mask, (height, width))
+        _check_labels(mask, read_image(path).shape[:2], len(classes))
     return {"images": len(images), "test images": len(test), "classes": len(classes)}
+
+
+def _check_labels(path: Path, shape: tuple[int, ...], classes: int) -> None:
+    matrices = [matrix for matrix in read_matlab(path)[0].values() if matrix.shape == shape]
+    if not matrices:
+        raise InputError(f"{path.name} has no labels of its image's size")
+    if not any(np.isin(matrix, np.arange(classes + 1)).all() for matrix in matrices):
+        raise InputError(f"{path.name} has values of no class")
 
 
 def _in_words(counts: dict[str, int]) -> str:
