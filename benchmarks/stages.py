@@ -37,13 +37,13 @@ EXPERIMENTS = 32
 
 def training_corpus(config: Config, model: Segmenter) -> tuple[RegionSplit, int]:
     """The training split, and the number of images in both splits."""
-    run = start_run(config)
-    dataset = load_dataset(config.data, run.cache.root, config.seed)
-    splits = check_data(run, dataset)
-    items = [RegionImage(checked, config.regions, run.cache) for checked in splits["train"]]
-    return prepare(items, VectorCache(model._scorer.encoder), "train"), sum(
-        map(len, splits.values())
-    )
+    with start_run(config) as run:
+        dataset = load_dataset(config.data, run.cache.root, config.seed)
+        splits = check_data(run, dataset)
+        items = [RegionImage(checked, config.regions, run.cache) for checked in splits["train"]]
+        return prepare(items, VectorCache(model._scorer.encoder), "train"), sum(
+            map(len, splits.values())
+        )
 
 
 def pack(split: RegionSplit, scores: np.ndarray) -> paper_algorithm.Packed:

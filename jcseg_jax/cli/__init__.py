@@ -6,10 +6,10 @@ import logging
 import sys
 from collections.abc import Sequence
 
-from jcseg_jax.cli import calibrate, check, download, evaluate, init, predict, sweep, train
+from jcseg_jax.cli import cache, calibrate, check, download, evaluate, init, predict, sweep, train
 from jcseg_jax.errors import InputError
 
-_COMMANDS = (init, train, check, predict, evaluate, calibrate, sweep, download)
+_COMMANDS = (init, train, check, predict, evaluate, calibrate, sweep, download, cache)
 _BAD_INPUT = 2
 
 

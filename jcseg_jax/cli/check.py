@@ -19,10 +19,13 @@ def run(options: argparse.Namespace) -> None:
     from jcseg_jax.data import survey
     from jcseg_jax.data.loading import load_dataset
     from jcseg_jax.store.cache import default_directory
+    from jcseg_jax.store.usage import running_job
 
     config = load_config(options.config, options.set)
-    dataset = load_dataset(config.data, config.cache or default_directory(), config.seed)
-    splits, weak = survey.survey(dataset), config.supervision == "weak"
+    cache = config.cache or default_directory()
+    with running_job(cache):  # The data may be an archive that is unpacked there.
+        dataset = load_dataset(config.data, cache, config.seed)
+        splits, weak = survey.survey(dataset), config.supervision == "weak"
     survey.review_training(dataset, survey.presence(dataset, splits["train"], weak), weak)
     counts = {
         name: survey.frequencies(dataset.classes, checked) for name, checked in splits.items()

@@ -123,6 +123,7 @@ class Config(Settings):
     output: Path
     data: DataSettings
     cache: Path | None = None
+    cache_gb: float = Field(default=20.0, ge=0)
     supervision: Literal["full", "weak"] = "full"
     recipe: Literal["default", "accurate"] = "default"
     seed: NonNegativeInt = 0

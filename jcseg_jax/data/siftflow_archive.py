@@ -11,7 +11,7 @@ import numpy as np
 
 from jcseg_jax.data.files import IMAGE_TYPES, FileIndex, find_files
 from jcseg_jax.data.images import read_image
-from jcseg_jax.data.matlab import read_matlab
+from jcseg_jax.data.masks.matlab import read_matlab
 from jcseg_jax.data.tables import read_names
 from jcseg_jax.errors import InputError, abridged
 from jcseg_jax.runtime.progress import log, track

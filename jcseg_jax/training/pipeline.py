@@ -35,8 +35,12 @@ def train_model(
         config: A YAML file, or a dict with the same keys.
         overrides: `KEY=VALUE` texts, as for `--set`.
     """
-    config = load_config(config, overrides)
-    run = start_run(config)
+    with start_run(load_config(config, overrides)) as run:
+        return _train(run)
+
+
+def _train(run: Run) -> Segmenter:
+    config = run.config
     with run.timed("check"):
         check_output(run)
         dataset = load_dataset(config.data, run.cache.root, config.seed)
@@ -77,7 +81,12 @@ def train_model(
 
 def evaluate_model(model: ModelParts, config: Config, folder: Path) -> None:
     """Writes a saved model's metrics and report on the config's test split."""
-    run = start_run(config)
+    with start_run(config) as run:
+        _evaluate(run, model, folder)
+
+
+def _evaluate(run: Run, model: ModelParts, folder: Path) -> None:
+    config = run.config
     with run.timed("check"):
         dataset = load_test_split(config.data, run.cache.root, config.seed, model.classes)
         items = [

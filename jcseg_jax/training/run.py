@@ -12,6 +12,7 @@ from jcseg_jax.config.settings import Config, DistributedSettings
 from jcseg_jax.runtime.compiler import keep_compilations
 from jcseg_jax.runtime.devices import Devices
 from jcseg_jax.store.cache import Arrays, Cache, default_directory, digest
+from jcseg_jax.store.eviction import open_cache
 
 
 @dataclass
@@ -45,13 +46,13 @@ class Run:
         return arrays
 
 
-def start_run(config: Config) -> Run:
+@contextmanager
+def start_run(config: Config) -> Iterator[Run]:
     if config.distributed and not jax.distributed.is_initialized():
         _join_hosts(config.distributed)
-    cache = Cache(config.cache or default_directory())
-    cache.root.mkdir(parents=True, exist_ok=True)
-    keep_compilations(cache.root)
-    return Run(config, cache, Devices(across_hosts=jax.process_count() > 1))
+    with open_cache(config.cache or default_directory(), config.cache_gb) as cache:
+        keep_compilations(cache.root)
+        yield Run(config, cache, Devices(across_hosts=jax.process_count() > 1))
 
 
 def _join_hosts(settings: DistributedSettings) -> None:
