@@ -167,3 +167,11 @@ def test_some_of_vocs_classes(tmp_path, check, person, other):
     pixels = check({"format": "voc", "classes": ["background", "person"]})["pixels"]
     assert pixels == {"background": 29, "person": 3}
     assert ("read as 'background': aeroplane" in check.err) == bool(other)
+
+
+def test_a_transparent_class_mask_is_empty(tmp_path, check):
+    for name in "ab":
+        save(tmp_path / f"i/{name}.png", PHOTO)
+        for label, count in (("leaf", 2), ("wet_stone", 0)):
+            save(tmp_path / f"m/{label}/{name}.png", np.dstack([PHOTO + 255, mask(count, 255)]))
+    assert check(THREE)["pixels"] == {"background": 28, "leaf": 4, "wet_stone": 0}

@@ -85,7 +85,10 @@ def _foreground(reader: MaskReader, path: Path, shape: tuple[int, int]) -> np.nd
     mask = reader.open(path, shape)
     if mask.paged:
         raise InputError(f"{path}: has several pages. Save each slice as its own file.")
-    values = mask.pixels[:, -1] if reader.is_in_alpha(mask) else mask.colours.max(axis=1)
+    is_blank = mask.has_alpha and len(mask.pixels) == 1 and not mask.pixels[0, -1]
+    values = (
+        mask.pixels[:, -1] if is_blank or reader.is_in_alpha(mask) else mask.colours.max(axis=1)
+    )
     if mask.palette is not None:
         shown = mask.palette[values]
         values = shown[:, 0] if is_grey(shown) and shown.any() else values
