@@ -190,3 +190,13 @@ def test_init_and_check_do_without_jax(tmp_path):
         subprocess.run([sys.executable, "-c", script, tmp_path], capture_output=True).returncode
         == 0
     )
+
+
+@pytest.mark.parametrize(
+    ("names", "mask", "pixels"),
+    [("leaf\nstone", LABELS, {"leaf": 60, "stone": 100}), ("leaf", WHITE, {"leaf": 160})],
+)
+def test_a_class_file_without_the_background(tmp_path, init, names, mask, pixels):
+    pairs(tmp_path, "images/{n}.jpg", "masks/{n}.png", mask)
+    save(tmp_path / "classes.txt", names)
+    assert init() == {"background": 640} | pixels and "one name short" in init.out

@@ -5,7 +5,7 @@ from pathlib import Path, PurePosixPath
 from jcseg_jax.config.data import DataSettings, SplitSettings
 from jcseg_jax.data.classes import BACKGROUND, class_key, merge_spellings
 from jcseg_jax.data.dataset import Dataset
-from jcseg_jax.data.discovery.mask_values import propose_classes, propose_void, take_census
+from jcseg_jax.data.discovery.mask_values import complete_legend, propose_classes, take_census
 from jcseg_jax.data.discovery.proposal import Proposal
 from jcseg_jax.data.files import relative_name, without_type
 from jcseg_jax.data.formats import FORMATS
@@ -33,8 +33,9 @@ def complete_masks(settings: DataSettings, cache: Path) -> Proposal:
         refuse_problems(dataset, most=3)
         raise InputError(f"{settings.folder}: none of its masks can be read. See docs/own-data.md.")
     if files:
-        proposal = propose_void(census, find_legend(settings, settings.splits().values(), []))
-        proposal.data["classes"] = files[0].relative_to(settings.folder).as_posix()
+        legend = find_legend(settings, settings.splits().values(), [])
+        name = files[0].relative_to(settings.folder).as_posix()
+        proposal = complete_legend(census, legend, name)
     elif settings.format == "voc" and set(census.pixels) - {255} == set(range(len(VOC_CLASSES))):
         proposal = Proposal(guesses=["The masks' 21 values are taken for PASCAL VOC's classes."])
     else:

@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jcseg_jax.config.data import Code
-from jcseg_jax.data.classes import BACKGROUND
+from jcseg_jax.data.classes import BACKGROUND, background_of
+from jcseg_jax.data.dataset import VOID
 from jcseg_jax.data.discovery.proposal import Proposal
 from jcseg_jax.data.masks import channels
 from jcseg_jax.data.masks.legend import Legend
@@ -66,11 +67,21 @@ def take_census(files: Sequence[Path]) -> Census:
     return Census(pixels, per_mask, False)
 
 
-def propose_void(census: Census, legend: Legend) -> Proposal:
-    """For classes that a file names."""
-    codes = list(census.pixels)
+def complete_legend(census: Census, legend: Legend, file: str) -> Proposal:
+    """For classes that a file names, though perhaps not all that the masks hold."""
+    codes, count = list(census.pixels), len(legend.classes)
     unknown = {code for code, of in zip(codes, legend.lookup(codes), strict=True) if of is None}
     proposal = _with_snapping(census)
+    proposal.data["classes"] = file
+    in_order = legend.meanings == {index: index for index in range(count)}
+    if in_order and background_of(legend.classes) == VOID and (count in unknown or count == 1):
+        names = [BACKGROUND, *legend.classes]
+        values: dict[str, list[Code]] = {name: [value] for value, name in enumerate(names)}
+        if count == 1 and 1 not in codes:
+            values[names[1]] = [255]
+            unknown.discard(255)
+        proposal.data["classes"] = values
+        proposal.guesses.append(f"{file} is one name short, so 0 is taken for the background.")
     if void := [code for code in (0, 255, _BLACK, _WHITE) if code in unknown]:
         proposal.data["void"] = void
         proposal.guesses.append(f"Taken for void, as no class has it: {abridged(void)}.")
