@@ -1,15 +1,14 @@
-"""What every backbone offers, and the layers they share."""
+"""What every backbone offers."""
 
 from collections.abc import Mapping
 from typing import ClassVar, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from flax import nnx
 from jaxtyping import Array
 
 from jcseg_jax.errors import InputError
+from jcseg_jax.features.layers import Network
 
 CROP = 224
 _CROPS_PER_BATCH = 8
@@ -22,33 +21,7 @@ class RegionBatch(NamedTuple):
     masks: Array  # (regions, rows, columns): the share of the image in each 8x8 cell of the canvas
 
 
-class Layer(nnx.Module):
-    """A kernel in JAX's layout (inputs, then outputs, last) and a bias."""
-
-    def __init__(self, *shape: int) -> None:
-        # Placeholders: a backbone is of use only after `Backbone.restore`.
-        self.kernel = nnx.Param(np.broadcast_to(np.float32(0), shape))
-        self.bias = nnx.Param(np.zeros(shape[-1], np.float32))
-
-    def dense(self, x: Array) -> Array:
-        return self.add_bias(jnp.matmul(x, self.kernel[...], precision="highest"))
-
-    def convolve(self, x: Array, stride: int, padding: int | str) -> Array:
-        y = jax.lax.conv_general_dilated(
-            x,
-            self.kernel[...],
-            (stride, stride),
-            padding if isinstance(padding, str) else [(padding, padding)] * 2,
-            dimension_numbers=("NHWC", "HWIO", "NHWC"),
-            precision="highest",
-        )
-        return self.add_bias(y)
-
-    def add_bias(self, x: Array) -> Array:
-        return x + jnp.broadcast_to(self.bias[...], x.shape)
-
-
-class Backbone(nnx.Module):
+class Backbone(Network):
     """Turns an image into maps once, and maps into a vector for each region."""
 
     regions_per_batch: ClassVar[int] = 128
@@ -56,6 +29,14 @@ class Backbone(nnx.Module):
 
     def maps(self, images: Array) -> tuple[Array, ...]:
         """From uint8 RGB canvases (N, H, W, 3), whose sides are multiples of 32."""
+        raise NotImplementedError
+
+    def pyramid(self, images: Array) -> list[Array]:
+        """The maps that a pixel head reads, at strides 2 to 32."""
+        raise NotImplementedError
+
+    def maps_from(self, pyramid: list[Array]) -> tuple[Array, ...]:
+        """`maps`, without a second pass."""
         raise NotImplementedError
 
     def pool(self, maps: tuple[Array, ...], regions: RegionBatch) -> Array:
@@ -82,23 +63,6 @@ class Backbone(nnx.Module):
             )
         batches = np.split(crops, range(_CROPS_PER_BATCH, len(crops), _CROPS_PER_BATCH))
         return np.concatenate([_embed(self, batch) for batch in batches])
-
-    def arrays(self) -> dict[str, np.ndarray]:
-        """The parameters by name. Saved models depend on these names."""
-        return {name: np.asarray(param[...]) for name, param in self._params().items()}
-
-    def restore(self, arrays: Mapping[str, np.ndarray]) -> None:
-        for name, param in self._params().items():
-            if arrays[name].shape != param.shape:
-                raise ValueError(f"{name} has shape {arrays[name].shape}, not {param.shape}")
-            param.set_value(jnp.asarray(arrays[name], jnp.float32))
-
-    def _params(self) -> dict[str, nnx.Param]:
-        return {
-            "_".join(map(str, path)): node
-            for path, node in nnx.iter_graph(self)
-            if isinstance(node, nnx.Param)
-        }
 
 
 @jax.jit

@@ -10,7 +10,8 @@ from flax import nnx
 from jaxtyping import Array
 
 from jcseg_jax.features import pooling
-from jcseg_jax.features.backbone import CROP, Backbone, Layer, RegionBatch
+from jcseg_jax.features.backbone import CROP, Backbone, RegionBatch
+from jcseg_jax.features.layers import Layer
 
 _MEAN = np.array([0.485, 0.456, 0.406], np.float32).reshape(1, 1, 1, 3) * 255
 _SPREAD = np.array([0.229, 0.224, 0.225], np.float32).reshape(1, 1, 1, 3) * 255

@@ -11,7 +11,8 @@ from flax import nnx
 from jaxtyping import Array
 
 from jcseg_jax.features import pooling
-from jcseg_jax.features.backbone import Backbone, Layer, RegionBatch
+from jcseg_jax.features.backbone import Backbone, RegionBatch
+from jcseg_jax.features.layers import Layer
 
 # Repeats, kernel size, stride, expansion and output channels of Lite0's stages.
 _STAGES = (
@@ -124,12 +125,18 @@ class EfficientNetLite(Backbone):
     def embed(self, crops: Array) -> Array:
         return _relu6(self.head.dense(self.stages(crops)[-1])).mean(axis=(1, 2))
 
-    def maps(self, images: Array) -> tuple[Array, ...]:
-        """Grids with a point every 8, 16 and 32 pixels."""
+    def pyramid(self, images: Array) -> list[Array]:
         # With odd sides the padding is symmetric. Even sides would shift each grid by half a step.
         stages = self.stages(jnp.pad(images, ((0, 0), (0, 1), (0, 1), (0, 0)), mode="edge"))
-        texture = depthwise(stages[1], jnp.full((3, 3, stages[1].shape[3]), 1 / 9), 2)
-        return jnp.concatenate([texture, stages[2]], axis=3), stages[4], stages[6]
+        return [stages[index] for index in (0, 1, 2, 4, 6)]
+
+    def maps_from(self, pyramid: list[Array]) -> tuple[Array, ...]:
+        """Grids with a point every 8, 16 and 32 pixels."""
+        texture = depthwise(pyramid[1], jnp.full((3, 3, pyramid[1].shape[3]), 1 / 9), 2)
+        return jnp.concatenate([texture, pyramid[2]], axis=3), pyramid[3], pyramid[4]
+
+    def maps(self, images: Array) -> tuple[Array, ...]:
+        return self.maps_from(self.pyramid(images))
 
     def pool(self, maps: tuple[Array, ...], regions: RegionBatch) -> Array:
         """Each grid over the mask, the box and its surroundings; what is above and below; shape."""

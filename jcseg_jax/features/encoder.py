@@ -13,6 +13,7 @@ from jaxtyping import Array
 from jcseg_jax.features.backbone import Backbone, RegionBatch
 from jcseg_jax.features.canvas import place_regions, to_canvas
 from jcseg_jax.features.projection import Projection
+from jcseg_jax.features.pyramid import Pyramid, stack_on_devices
 from jcseg_jax.regions import Forest
 from jcseg_jax.runtime.compiler import FOR_BACKBONES, supported
 from jcseg_jax.runtime.devices import THIS_HOST, pad, round_up
@@ -31,12 +32,12 @@ def batch_size() -> int:
 @dataclass(frozen=True, eq=False)
 class RegionEncoder:
     backbone: Backbone
-    size: int  # the side of a square canvas
+    size: int | None  # the side of a square canvas; None takes a `Pyramid` in place of each image
     projection: Projection | None = None
 
     def describe(
         self,
-        images: Sequence[np.ndarray],
+        images: Sequence[Any],
         forests: Sequence[Forest],
         most: int | None = None,
         pad_to: int = 1,
@@ -45,14 +46,19 @@ class RegionEncoder:
 
         `most` takes an even sample of each image's regions. `pad_to` fills up a short batch.
         """
-        canvases = np.stack([to_canvas(image, self.size) for image in images])
-        placed = [place_regions(forest, canvases.shape[1:]) for forest in forests]
-        if most:
-            placed = [(_thin(boxes, most), _thin(masks, most)) for boxes, masks in placed]
         count = round_up(max(len(images), pad_to), jax.local_device_count())
         weights, structure, projection = self._on_devices
         compute_maps, compute_vectors = _compiled()
-        maps = compute_maps(structure, weights, THIS_HOST.shard(canvases, length=count))
+        inputs: Array | Pyramid
+        if self.size is None:
+            canvas, inputs = images[0].canvas, stack_on_devices(images, count)
+        else:
+            canvases = np.stack([to_canvas(image, self.size) for image in images])
+            canvas, inputs = canvases.shape[1:], THIS_HOST.shard(canvases, length=count)
+        maps = compute_maps(structure, weights, inputs)
+        placed = [place_regions(forest, canvas) for forest in forests]
+        if most:
+            placed = [(_thin(boxes, most), _thin(masks, most)) for boxes, masks in placed]
 
         step, chunks = self.backbone.regions_per_batch, []
         for first in range(0, max(len(boxes) for boxes, _ in placed), step):
@@ -66,14 +72,16 @@ class RegionEncoder:
 
     @cached_property
     def _on_devices(self) -> tuple[list[Array], Any, Projection | None]:
-        # Flattening a module takes milliseconds, so it is done once and not on each call.
-        weights, structure = jax.tree.flatten(self.backbone)
-        weights, projection = jax.tree.map(THIS_HOST.replicate, (weights, self.projection))
-        return weights, structure, projection
+        return *self.backbone.on_devices(), jax.tree.map(THIS_HOST.replicate, self.projection)
 
 
-def feature_maps(structure: Any, weights: list[Array], canvases: Array) -> tuple[Array, ...]:
-    return jax.tree.unflatten(structure, weights).maps(canvases)
+def feature_maps(
+    structure: Any, weights: list[Array], inputs: Array | Pyramid
+) -> tuple[Array, ...]:
+    backbone = jax.tree.unflatten(structure, weights)
+    if isinstance(inputs, Pyramid):
+        return backbone.maps_from(inputs.values())
+    return backbone.maps(inputs)
 
 
 def region_vectors(

@@ -26,8 +26,9 @@ def box_mean(
     grid: Float[Array, "rows columns channels"], boxes: Float[Array, "regions 4"]
 ) -> Float[Array, "regions channels"]:
     """As `mask_mean`, for boxes given as fractions of the image."""
-    rows, columns = (_shares(boxes[:, i], boxes[:, i + 2], grid.shape[i]) for i in range(2))
-    return _weighted_sum(grid, rows[:, :, None] * columns[:, None, :])
+    # With the regions last, the product of the shares runs along whole vectors.
+    rows, columns = (_shares(boxes[:, i], boxes[:, i + 2], grid.shape[i]).T for i in range(2))
+    return _weighted_sum(grid, (rows[:, None] * columns[None]).reshape(-1, len(boxes)).T)
 
 
 def _shares(starts: Array, ends: Array, points: int) -> Array:

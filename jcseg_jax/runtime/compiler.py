@@ -13,6 +13,8 @@ _WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_enable_fast_min_ma
 FOR_SWEEPS = (*_WIDE_VECTORS.items(), ("xla_cpu_use_fusion_emitters", False))
 # Eigen beats YNNPACK on the thin matrix products of EfficientNet.
 FOR_BACKBONES = (*_WIDE_VECTORS.items(), ("xla_cpu_experimental_ynn_fusion_type", ""))
+# The older emitter also compiles the pixel head a third faster.
+FOR_HEADS = (*FOR_BACKBONES, ("xla_cpu_use_fusion_emitters", False))
 
 
 @cache

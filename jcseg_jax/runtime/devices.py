@@ -62,6 +62,21 @@ class Devices:
         joined = np.concatenate([part[:size] for part, size in zip(parts, sizes, strict=True)])
         return joined.view(array.dtype).reshape(-1, *array.shape[1:])
 
+    def numbers(self, count: int) -> np.ndarray:
+        """The places of this host's images in the whole split. Hosts take images in turn."""
+        return self.host + self.hosts * np.arange(count)
+
+    def gather_in_order(self, array: np.ndarray, numbers: np.ndarray) -> np.ndarray:
+        """All hosts' rows, sorted by their `numbers`, so the same however many hosts there are."""
+        return self.gather(array)[np.argsort(self.gather(numbers), kind="stable")]
+
+    def of_first_host(self, array: np.ndarray) -> np.ndarray:
+        """For results that hosts may round differently, and must agree on."""
+        return self.gather(np.asarray(array)[None])[0]
+
+    def wait_for_all(self) -> None:
+        self.gather(np.zeros(1))
+
     def total(self, array: np.ndarray) -> np.ndarray:
         """The sum of all hosts' arrays."""
         return self.gather(np.asarray(array)[None]).sum(axis=0)

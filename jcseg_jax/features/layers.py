@@ -1,0 +1,66 @@
+"""What the backbones and the pixel head are built from."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from flax import nnx
+from jaxtyping import Array
+
+from jcseg_jax.runtime.devices import THIS_HOST
+
+
+class Layer(nnx.Module):
+    """A kernel in JAX's layout (inputs, then outputs, last) and a bias."""
+
+    def __init__(self, *shape: int) -> None:
+        # Placeholders: a network is of use only after `Network.restore`.
+        self.kernel = nnx.Param(np.broadcast_to(np.float32(0), shape))
+        self.bias = nnx.Param(np.zeros(shape[-1], np.float32))
+
+    def dense(self, x: Array) -> Array:
+        """Also a convolution's kernel, applied to flattened patches."""
+        kernel = self.kernel[...].reshape(x.shape[-1], -1)
+        return self.add_bias(jnp.matmul(x, kernel, precision="highest"))
+
+    def convolve(self, x: Array, stride: int, padding: int | str) -> Array:
+        y = jax.lax.conv_general_dilated(
+            x,
+            self.kernel[...],
+            (stride, stride),
+            padding if isinstance(padding, str) else [(padding, padding)] * 2,
+            dimension_numbers=("NHWC", "HWIO", "NHWC"),
+            precision="highest",
+        )
+        return self.add_bias(y)
+
+    def add_bias(self, x: Array) -> Array:
+        return x + jnp.broadcast_to(self.bias[...], x.shape)
+
+
+class Network(nnx.Module):
+    """A module whose parameters are saved and restored by name."""
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        """The parameters by name. Saved models depend on these names."""
+        return {name: np.asarray(param[...]) for name, param in self._params().items()}
+
+    def restore(self, arrays: Mapping[str, np.ndarray]) -> None:
+        for name, param in self._params().items():
+            if arrays[name].shape != param.shape:
+                raise ValueError(f"{name} has shape {arrays[name].shape}, not {param.shape}")
+            param.set_value(jnp.asarray(arrays[name], jnp.float32))
+
+    def on_devices(self) -> tuple[list[Array], Any]:
+        """Its weights on every device, and its structure. Keep them: this takes milliseconds."""
+        weights, structure = jax.tree.flatten(self)
+        return [THIS_HOST.replicate(weight) for weight in weights], structure
+
+    def _params(self) -> dict[str, nnx.Param]:
+        return {
+            "_".join(map(str, path)): node
+            for path, node in nnx.iter_graph(self)
+            if isinstance(node, nnx.Param)
+        }

@@ -1,0 +1,139 @@
+"""How large an image is when the backbone sees it, and the tiles in which it is seen.
+
+An image is resized to its *working shape*, whose sides are multiples of 32. A *tile* is a window
+on that. Scores live on a *grid* with one cell for each 2 x 2 working pixels.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from PIL import Image
+
+from jcseg_jax.features.canvas import canvas_shape
+
+Shape = tuple[int, int]
+GRID_STEP = 2
+# The backbone's coarsest stride. Tiles start at multiples of it, so their maps line up.
+UNIT = 32
+LARGEST_TILE = 832
+_OVERLAP = 96
+
+
+class Tile(NamedTuple):
+    """In working pixels. A tile that is larger than its image is filled up by mirroring."""
+
+    top: int
+    left: int
+    shape: Shape
+    working: Shape
+
+    @property
+    def inside(self) -> Shape:
+        """The shape of the part that lies in the image."""
+        return (
+            min(self.shape[0], self.working[0] - self.top),
+            min(self.shape[1], self.working[1] - self.left),
+        )
+
+    @property
+    def cells(self) -> tuple[slice, slice]:
+        """That part, on the image's grid."""
+        (rows, columns), (top, left) = grid_shape(self.inside), grid_shape((self.top, self.left))
+        return slice(top, top + rows), slice(left, left + columns)
+
+    @property
+    def heights(self) -> np.ndarray:
+        """Where the rows of the coarsest map lie, from 0 at the image's top to 1 at its bottom."""
+        rows = self.top + np.arange(0, self.shape[0] + 1, UNIT, dtype=np.float32)
+        return rows / self.working[0]
+
+
+@dataclass(frozen=True)
+class Resolution:
+    """Either every image is enlarged by `scale`, or each is fitted to about `size` x `size`."""
+
+    scale: float | None = None
+    size: int | None = None
+    tile: Shape = (640, 640)
+
+    def __post_init__(self) -> None:
+        positive = (self.scale or self.size or 0) > 0 and (self.scale is None or self.size is None)
+        if not positive or any(side < UNIT or side % UNIT for side in self.tile):
+            raise ValueError(f"{self} needs a scale or a size, and tiles in multiples of {UNIT}")
+
+    def working_shape(self, shape: tuple[int, ...]) -> Shape:
+        if self.size:
+            return canvas_shape(shape[0], shape[1], self.size)
+        assert self.scale
+        height, width = (UNIT * max(1, round(side * self.scale / UNIT)) for side in shape[:2])
+        return height, width
+
+    def tiles(self, shape: tuple[int, ...]) -> list[Tile]:
+        """Row by row."""
+        working = self.working_shape(shape)
+        tile = working if self.size and self.size <= LARGEST_TILE else self.tile
+        tops, lefts = map(tile_starts, working, tile)
+        return [Tile(top, left, tile, working) for top in tops for left in lefts]
+
+    def tiled_for(self, shapes: Sequence[Shape]) -> "Resolution":
+        """With the one tile shape that covers such images with the fewest pixels."""
+        workings = np.array([self.working_shape(shape) for shape in shapes])
+        workings, counts = np.unique(workings, axis=0, return_counts=True)
+        sides = np.arange(LARGEST_TILE, 4 * UNIT - 1, -UNIT).tolist()
+        rows, columns = (
+            np.array([[side * len(tile_starts(n, side)) for side in sides] for n in lengths])
+            for lengths in workings.T.tolist()
+        )
+        costs = (counts[:, None] * rows).T @ columns
+        row, column = divmod(int(costs.argmin()), len(sides))
+        return Resolution(self.scale, self.size, (sides[row], sides[column]))
+
+
+def grid_shape(working: Shape) -> Shape:
+    return working[0] // GRID_STEP, working[1] // GRID_STEP
+
+
+def tile_starts(length: int, side: int) -> list[int]:
+    """Evenly spread, with overlap, and with the last tile ending where the image ends."""
+    if length <= side:
+        return [0]
+    overlap = min(_OVERLAP, UNIT * math.ceil(side / UNIT / 4), side - UNIT)
+    gaps = math.ceil((length - side) / (side - overlap))
+    return [UNIT * ((length - side) // UNIT * index // gaps) for index in range(gaps + 1)]
+
+
+def blend_weights(length: int, side: int) -> dict[int, np.ndarray]:
+    """For each start along one axis, the tile's share in each of its cells. They sum to one.
+
+    A tile's share falls to zero at its edges, where it has seen the least, so there is no seam.
+    """
+    cells, starts = min(side, length) // GRID_STEP, tile_starts(length, side)
+    ramp = np.minimum(np.arange(cells), np.arange(cells)[::-1]) + 0.5
+    total = np.zeros(length // GRID_STEP)
+    for start in starts:
+        total[start // GRID_STEP :][:cells] += ramp
+    return {
+        start: (ramp / total[start // GRID_STEP :][:cells]).astype(np.float32) for start in starts
+    }
+
+
+def cut(image: Image.Image, tile: Tile, factor: float = 1.0) -> np.ndarray:
+    """The tile's pixels, at `factor` times the working resolution."""
+    down, across = image.height / tile.working[0], image.width / tile.working[1]
+    box = (
+        tile.left * across,
+        tile.top * down,
+        min((tile.left + tile.inside[1]) * across, image.width),
+        min((tile.top + tile.inside[0]) * down, image.height),
+    )
+    (rows, columns), whole = scaled(tile.inside, factor), scaled(tile.shape, factor)
+    part = image.resize((columns, rows), Image.Resampling.BICUBIC, box, reducing_gap=3)
+    missing = (0, whole[0] - rows), (0, whole[1] - columns), (0, 0)
+    return np.pad(np.asarray(part), missing, "symmetric")
+
+
+def scaled(shape: Shape, factor: float) -> Shape:
+    return max(1, round(shape[0] * factor)), max(1, round(shape[1] * factor))
