@@ -1,0 +1,158 @@
+"""The pixel head: a decoder down to stride 8, then a small network at each point of the grid.
+
+The fine part looks only at 3 x 3 patches of the two finest maps. Training can therefore run it at
+a few sampled points, and prediction runs the same weights everywhere, as convolutions.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from flax import nnx
+from jaxtyping import Array, Float, Integer
+
+from jcseg_jax.features.layers import Layer, Network
+from jcseg_jax.features.pyramid import Pyramid
+
+# At strides 32, 16 and 8, and at each point.
+WIDTHS = (128, 96, 48, 48)
+_HEIGHT_BUMPS = 12
+
+
+class Scene(NamedTuple):
+    """What a part of an image knows of the whole. All zero for images that are no scenes."""
+
+    summary: Any  # (batch, channels): the mean of the tile's coarsest map
+    heights: Any  # (batch, rows, bumps): where each row of that map lies in the image
+
+
+def scene_of(pyramid: Pyramid, heights: np.ndarray, is_scene: bool) -> Scene:
+    """For one tile, without the batch axis."""
+    coarsest = pyramid.codes[-1]
+    step, low = pyramid.ranges[:, -coarsest.shape[2] :]
+    summary = coarsest.mean(axis=(0, 1), dtype=np.float32) * step + low
+    offsets = heights[:, None] * (_HEIGHT_BUMPS - 1) - np.arange(_HEIGHT_BUMPS, dtype=np.float32)
+    return Scene(summary * is_scene, np.exp(-(offsets**2) / 2) * is_scene)
+
+
+class _Level(nnx.Module):
+    def __init__(self, channels: int, above: int, width: int, size: int, classes: int) -> None:
+        self.own = Layer(channels, width)
+        self.above = Layer(above, width)
+        self.mix = Layer(size, size, width, width) if size > 1 else Layer(width, width)
+        self.logits = Layer(width, classes)
+
+    def __call__(self, values: Array, context: Array) -> Array:
+        x = jax.nn.relu(self.own.dense(values) + context)
+        mixed = self.mix.convolve(x, 1, 1) if self.mix.kernel.ndim == 4 else self.mix.dense(x)
+        return x + jax.nn.relu(mixed)
+
+
+class PixelHead(Network):
+    def __init__(
+        self, channels: Sequence[int], classes: int, widths: Sequence[int] = WIDTHS
+    ) -> None:
+        """`channels` are those of the five maps, finest first."""
+        self.channels, self.widths = tuple(channels), tuple(widths)
+        *coarse, fine = widths
+        levels = zip(channels[:1:-1], [channels[-1], *coarse], coarse, (3, 3, 1), strict=False)
+        self.levels = nnx.List([_Level(*level, classes) for level in levels])
+        self.height = Layer(_HEIGHT_BUMPS, coarse[0])
+        self.above = Layer(coarse[-1], fine)
+        self.patches = nnx.List([Layer(3, 3, count, fine) for count in channels[:2]])
+        self.hidden = Layer(fine, fine)
+        self.logits = Layer(fine, classes)
+
+    def initial(self, seed: int) -> dict[str, np.ndarray]:
+        """Random parameters for `restore`."""
+        random, arrays = np.random.default_rng(seed), self.arrays()
+        gains = {"logits": 0.05, "mix": 0.5, "height": 0.5, "levels_0_above": 0.3, "patches": 0.7}
+        for name in sorted(name for name in arrays if name.endswith("kernel")):
+            gain = next((value for part, value in gains.items() if part in name), 1.0)
+            shape = arrays[name].shape
+            arrays[name] = random.normal(0, gain / np.sqrt(np.prod(shape[:-1])), shape)
+        return arrays
+
+    def everywhere(self, maps: list[Array], scene: Scene) -> Float[Array, "n rows columns classes"]:
+        """Logits at every point of the finest map."""
+        top, logits = self._decode(maps[2:], scene)
+        logits = upsample(logits) + self.levels[-1].logits.dense(top)
+        finest, second = (
+            layer.convolve(jnp.pad(values, ((0, 0), (1, 1), (1, 1), (0, 0)), "edge"), 1, 0)
+            for layer, values in zip(self.patches, maps[:2], strict=True)
+        )
+        mixed = finest + upsample(second + upsample(self.above.dense(top)))
+        return self._finish(mixed) + upsample(upsample(logits))
+
+    def at_points(
+        self, maps: list[Array], scene: Scene, points: Integer[Array, "n points 2"]
+    ) -> Float[Array, "n points classes"]:
+        """`everywhere` at some points. The two finest maps hold `patches_at` those points."""
+        top, logits = self._decode(maps[2:], scene)
+        top, logits = _interpolate(top, points, 4), _interpolate(logits, points, 8)
+        # A point between two of the second map's gets the mean of their patches.
+        down, across = (points[..., axis, None, None, None] % 2 / 2 for axis in range(2))
+        second = maps[1][:, :, :-1] * (1 - down) + maps[1][:, :, 1:] * down
+        second = second[:, :, :, :-1] * (1 - across) + second[:, :, :, 1:] * across
+        mixed = self.above.dense(top)
+        for layer, patches in zip(self.patches, (maps[0], second), strict=True):
+            mixed += layer.dense(patches.reshape(*points.shape[:2], -1))
+        return self._finish(mixed) + logits + self.levels[-1].logits.dense(top)
+
+    def _decode(self, maps: list[Array], scene: Scene) -> tuple[Array, Array]:
+        """Features at stride 8, and the logits of the levels above it, at stride 16."""
+        first, second, third = self.levels
+        summary, heights = first.above.dense(scene.summary), self.height.dense(scene.heights)
+        coarse = first(maps[2], summary[:, None, None] + heights[:, :, None])
+        middle = second(maps[1], upsample(second.above.dense(coarse)))
+        logits = upsample(first.logits.dense(coarse)) + second.logits.dense(middle)
+        return third(maps[0], upsample(third.above.dense(middle))), logits
+
+    def _finish(self, mixed: Array) -> Array:
+        return self.logits.dense(jax.nn.relu(self.hidden.dense(jax.nn.relu(mixed))))
+
+
+def patches_at(codes: Sequence[np.ndarray], points: np.ndarray) -> list[np.ndarray]:
+    """(points, 3, 3, channels) of the finest map, and (points, 4, 4, channels) of the second."""
+    patches = []
+    for level, size in enumerate((3, 4)):
+        height, width, channels = codes[level].shape
+        reach = (points >> level)[:, :, None] + np.arange(-1, size - 1)
+        rows, columns = reach[:, 0].clip(0, height - 1), reach[:, 1].clip(0, width - 1)
+        places = rows[:, :, None] * width + columns[:, None]
+        patches.append(codes[level].reshape(-1, channels).take(places, axis=0))
+    return patches
+
+
+def upsample(grid: Array) -> Array:
+    """Puts a mean between neighbouring points, so a side of n becomes one of 2n - 1."""
+    for axis in (1, 2):
+        before = jax.lax.slice_in_dim(grid, 0, -1, axis=axis)
+        after = jax.lax.slice_in_dim(grid, 1, None, axis=axis)
+        pairs = jnp.stack([before, (before + after) / 2], axis + 1)
+        pairs = pairs.reshape(*grid.shape[:axis], -1, *grid.shape[axis + 1 :])
+        grid = jnp.concatenate([pairs, jax.lax.slice_in_dim(grid, -1, None, axis=axis)], axis)
+    return grid
+
+
+@jax.vmap
+def _rows(table: Array, index: Array) -> Array:
+    return table.at[index].get(mode="promise_in_bounds")
+
+
+def _interpolate(grid: Array, points: Array, spacing: int) -> Array:
+    """Bilinearly, in a grid that has one point for each `spacing` of the finest map's."""
+    count, height, width, channels = grid.shape
+    corners = np.array([[[[0, 0], [0, 1], [1, 0], [1, 1]]]])
+    places = jnp.minimum(
+        points[:, :, None] // spacing + corners, np.array([[[[height, width]]]]) - 1
+    )
+    shares = points[:, :, None] % spacing / spacing
+    weights = jnp.where(corners, shares, 1 - shares).prod(axis=3)
+    found = _rows(grid.reshape(count, -1, channels), places[..., 0] * width + places[..., 1])
+    return sum(
+        (found[:, :, i] * weights[:, :, i, None] for i in range(1, 4)),
+        found[:, :, 0] * weights[:, :, :1],
+    )

@@ -1,0 +1,103 @@
+"""The head's loss, and one step of AdamW on it."""
+
+from functools import cache
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Array, Float, Integer
+
+from jcseg_jax.pixels.crops import Crops
+from jcseg_jax.pixels.head import PixelHead
+from jcseg_jax.runtime.compiler import FOR_HEADS, supported
+
+LEARNING_RATE = 6e-3
+WEIGHT_DECAY = 0.05
+IOU_WEIGHT = 1.0
+_WARM_UP_SHARE = 0.05
+# The weights that are kept are an average over about this share of the steps.
+_AVERAGED_SHARE = 0.04
+
+
+class Skeleton(NamedTuple):
+    """A head without its parameters. Those form one vector, which compiles much faster."""
+
+    structure: Any
+    shapes: tuple[tuple[int, ...], ...]
+
+    def fill(self, vector: Any) -> PixelHead:
+        ends = np.cumsum([np.prod(shape) for shape in self.shapes]).tolist()
+        pieces = zip([0, *ends], ends, self.shapes, strict=False)
+        leaves = [vector[first:end].reshape(shape) for first, end, shape in pieces]
+        return jax.tree.unflatten(self.structure, leaves)
+
+
+class LearningState(NamedTuple):
+    parameters: Any
+    average: Any
+    optimizer: optax.OptState
+
+
+def start_learning(head: PixelHead) -> tuple[Skeleton, LearningState]:
+    leaves, structure = jax.tree.flatten(head)
+    vector = np.concatenate([np.ravel(leaf) for leaf in leaves])
+    state = LearningState(vector, vector, _optimizer(1.0).init(vector))
+    return Skeleton(structure, tuple(leaf.shape for leaf in leaves)), jax.tree.map(np.array, state)
+
+
+def schedule(step: int, steps: int) -> np.ndarray:
+    """The learning rate, and the share of the newest parameters in their average."""
+    rate = min((step + 1) / (_WARM_UP_SHARE * steps), (1 + np.cos(np.pi * step / steps)) / 2)
+    return np.array([LEARNING_RATE * rate, min(1, 1 / (_AVERAGED_SHARE * steps))], np.float32)
+
+
+def loss(
+    logits: Float[Array, "crops points classes"],
+    labels: Integer[Array, "crops points"],
+    crop_weights: Float[Array, " crops"],
+    class_weights: Float[Array, " classes"],
+) -> Float[Array, ""]:
+    """Cross-entropy, plus one minus a soft mean IoU of the classes in the batch.
+
+    Points were drawn by `class_weights`, which the IoU undoes. The logits lean to rare classes by
+    the same weights, and the IoU takes half of that out, as calibration for it will.
+    """
+    truth = jax.nn.one_hot(labels, logits.shape[2]) * crop_weights[:, None, None]
+    entropy = -jnp.sum(truth * jax.nn.log_softmax(logits)) / jnp.maximum(truth.sum(), 1e-9)
+    class_weights = jnp.maximum(class_weights, 1e-3)[None, None]
+    truth /= class_weights
+    found = jax.nn.softmax(logits - jnp.log(class_weights) / 2)
+    shared, present = jnp.sum(found * truth, axis=(0, 1)), truth.sum(axis=(0, 1))
+    union = present + jnp.sum(found * truth.sum(axis=2, keepdims=True), axis=(0, 1)) - shared
+    misses = (1 - shared / (union + 1e-6)) * (present > 0)
+    return entropy + IOU_WEIGHT * misses.sum() / jnp.maximum(jnp.sum(present > 0), 1)
+
+
+def learning_step(
+    skeleton: Skeleton, state: LearningState, crops: Crops, class_weights: Array, rates: Array
+) -> tuple[LearningState, Array]:
+    """The next state, and the batch's loss. `rates` come from `schedule`."""
+
+    def batch_loss(head: PixelHead) -> Array:
+        logits = head.at_points(crops.pyramid.values(), crops.scene, crops.points)
+        return loss(logits, crops.labels, crops.weight, class_weights)
+
+    value, gradients = jax.value_and_grad(batch_loss)(skeleton.fill(state.parameters))
+    gradient = jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(gradients)])
+    update, optimizer = _optimizer(rates[0]).update(gradient, state.optimizer, state.parameters)
+    parameters = optax.apply_updates(state.parameters, update)
+    average = optax.incremental_update(parameters, state.average, rates[1])
+    return LearningState(parameters, average, optimizer), value
+
+
+@cache
+def compiled_step() -> Any:
+    options = supported(FOR_HEADS)
+    return jax.jit(learning_step, static_argnums=0, donate_argnums=1, compiler_options=options)
+
+
+def _optimizer(rate: Any) -> optax.GradientTransformation:
+    adamw = optax.adamw(rate, b2=0.99, weight_decay=WEIGHT_DECAY)
+    return optax.chain(optax.clip_by_global_norm(1), adamw)

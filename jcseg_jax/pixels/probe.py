@@ -1,0 +1,63 @@
+"""Two quick questions to a sample of the training images, asked before the head is trained."""
+
+import numpy as np
+import scipy.linalg
+from jaxtyping import Float, Integer
+
+from jcseg_jax.features.pyramid import STRIDES, Pyramid
+
+LAYOUT_CELLS = 4
+_FOLDS = 4
+_RIDGE = 0.2
+
+
+def layout_gain(shares: Float[np.ndarray, "images cells classes"]) -> float:
+    """How much of the doubt about a pixel's class its place removes, in an image left out.
+
+    About 0 for aerial or microscope pictures, and well above for scenes with a sky and a ground.
+    """
+    classes = np.count_nonzero(shares.sum(axis=(0, 1)))
+    if len(shares) < 2 or classes < 2:
+        return 0.0
+    others = shares.sum(axis=0) - shares
+    anywhere = others.sum(axis=1, keepdims=True) + 1e-3
+    anywhere /= anywhere.sum(axis=2, keepdims=True)
+    # One image's worth of doubt keeps a class possible where it was not seen.
+    placed = others + anywhere / shares.shape[1]
+    placed /= placed.sum(axis=2, keepdims=True)
+    return float(
+        1 - np.sum(shares * np.log(placed)) / min(np.sum(shares * np.log(anywhere)), -1e-9)
+    )
+
+
+def features_at(pyramid: Pyramid, places: Float[np.ndarray, "points 2"]) -> np.ndarray:
+    """All maps, interpolated at places given in the canvas's pixels."""
+    columns = []
+    for codes, stride in zip(pyramid.codes, STRIDES, strict=True):
+        exact = (places / stride).clip(0, np.array(codes.shape[:2]) - 1.001)
+        (y, x), (down, across) = exact.astype(int).T, (exact % 1).astype(np.float32).T[..., None]
+        left, right = (codes[y, i] * (1 - down) + codes[y + 1, i] * down for i in (x, x + 1))
+        columns.append(left * (1 - across) + right * across)
+    return np.hstack(columns) * pyramid.ranges[0] + pyramid.ranges[1]
+
+
+def held_out_hits(
+    features: Float[np.ndarray, "points channels"],
+    labels: Integer[np.ndarray, " points"],
+    groups: Integer[np.ndarray, " points"],
+) -> np.ndarray:
+    """Which points a ridge classifier gets right when their group is held out."""
+    spread = features.std(axis=0)
+    inputs = (features - features.mean(axis=0)) / (spread + 0.02 * spread.mean() + 1e-6)
+    inputs = np.hstack([inputs, np.full((len(inputs), 1), 10, np.float32)])
+    names, labels = np.unique(labels, return_inverse=True)
+    targets = np.eye(len(names), dtype=np.float32)[labels]
+    folds = np.unique(groups, return_inverse=True)[1] % _FOLDS
+    parts = [(inputs[folds == fold], targets[folds == fold]) for fold in range(_FOLDS)]
+    grams, sums = (np.array([x.T @ (x, y)[side] for x, y in parts], float) for side in range(2))
+    hits = np.zeros(len(labels), bool)
+    for fold, (own, _) in enumerate(parts):
+        gram = grams.sum(axis=0) - grams[fold] + _RIDGE * len(labels) * np.eye(inputs.shape[1])
+        weights = scipy.linalg.solve(gram, sums.sum(axis=0) - sums[fold], assume_a="pos")
+        hits[folds == fold] = (own @ weights).argmax(axis=1) == labels[folds == fold]
+    return hits
