@@ -12,7 +12,9 @@ import numpy as np
 from jcseg_jax.calibration.propagation import best_class, propagate
 from jcseg_jax.calibration.score_files import ScoredImage, check_scores, read_scores
 from jcseg_jax.calibration.search.fitting import FittedSigmoids
+from jcseg_jax.calibration.upsampling import label_bands
 from jcseg_jax.config.text import read_text
+from jcseg_jax.data.images import resize_labels
 from jcseg_jax.errors import InputError
 from jcseg_jax.store.atomic import write_json
 
@@ -44,7 +46,7 @@ class Calibration:
     rows_used: int = 0
 
     def apply(self, scores: Any, superpixels: Any = None, parents: Any = None) -> np.ndarray:
-        """The (H, W) labels of one image, from dense or region scores, or from an `.npz` file."""
+        """The (H, W) labels of one image, from arrays, a dict of them, or an `.npz` file."""
         if isinstance(scores, str | os.PathLike):
             image = read_scores(Path(scores))
         else:
@@ -55,6 +57,9 @@ class Calibration:
                 f"scores has shape {image.scores.shape}, but the calibration is for {len(self.a)} "
                 "classes. The classes go last, not channels-first."
             )
+        if image.pixel_scores is not None and image.superpixels is not None:
+            grid, shape = fused_scores(image), image.superpixels.shape
+            return label_bands([grid], grid.shape, shape, [(self.a, self.b)])[0].astype(np.int64)
         labels = best_class(row_scores(image), self.a, self.b)
         dense = image.superpixels is None
         return labels.reshape(image.scores.shape[:2]) if dense else labels[image.superpixels]
@@ -107,9 +112,17 @@ def calibration_of(fit: FittedSigmoids) -> Calibration:
 
 
 def row_scores(image: ScoredImage) -> np.ndarray:
+    """For each pixel of dense scores, or for each superpixel."""
     if image.superpixels is None or image.parents is None:
         return image.scores.reshape(-1, image.scores.shape[2])
     return propagate([(image.parents, image.scores, int(image.superpixels.max()) + 1)])[0]
+
+
+def fused_scores(image: ScoredImage) -> np.ndarray:
+    """The pixels' scores plus the regions', at the size of the former."""
+    assert image.pixel_scores is not None and image.superpixels is not None
+    cells = resize_labels(image.superpixels, image.pixel_scores.shape)
+    return image.pixel_scores + np.float32(image.region_weight) * row_scores(image)[cells]
 
 
 def _file_of(path: str | os.PathLike[str]) -> Path:

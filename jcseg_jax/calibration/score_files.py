@@ -9,7 +9,7 @@ import numpy as np
 from jcseg_jax.config.limits import MAX_CLASSES, MAX_PIXELS
 from jcseg_jax.errors import InputError, abridged
 
-_KEYS = ("scores", "superpixels", "parents", "labels", "tags")
+_KEYS = ("scores", "superpixels", "parents", "labels", "tags", "pixel_scores", "region_weight")
 # Beyond this, a * score overflows single precision.
 _LARGEST_SCORE = 1e30
 
@@ -20,6 +20,8 @@ class ScoredImage(NamedTuple):
     parents: np.ndarray | None
     labels: np.ndarray | None
     tags: np.ndarray | None
+    pixel_scores: np.ndarray | None = None  # (rows, columns, C), over the whole image
+    region_weight: float = 1.0
 
 
 class _Fault(Exception):
@@ -41,7 +43,9 @@ def check_scores(arrays: Mapping[str, Any], source: str) -> ScoredImage:
     try:
         if arrays.get("scores") is None:
             raise _Fault(f"has no array 'scores', only [{abridged(arrays)}]. Rename it.")
-        scores, superpixels, parents, labels, tags = (_numbers(arrays, key) for key in _KEYS)
+        scores, superpixels, parents, labels, tags, pixel_scores, weight = (
+            _numbers(arrays, key) for key in _KEYS
+        )
         assert scores is not None
         if scores.ndim != 3 or not scores.size:
             raise _Fault(f"scores has shape {scores.shape}. Expected (H, W, C) or (T, 2S-1, C).")
@@ -56,10 +60,15 @@ def check_scores(arrays: Mapping[str, Any], source: str) -> ScoredImage:
         if tags is not None:
             _check_tags(scores, tags)
         _check_values(scores)
+        if pixel_scores is not None:
+            pixel_scores = pixel_scores.astype(np.float32, copy=False)
+            _check_pixel_scores(scores, superpixels, pixel_scores, weight)
     except _Fault as fault:
         raise InputError(f"{source}: {fault}") from None
     tags = None if tags is None else tags.astype(bool)
-    return ScoredImage(scores.astype(np.float32, copy=False), superpixels, parents, labels, tags)
+    scores = scores.astype(np.float32, copy=False)
+    region_weight = 1.0 if weight is None or pixel_scores is None else float(weight)
+    return ScoredImage(scores, superpixels, parents, labels, tags, pixel_scores, region_weight)
 
 
 def _numbers(arrays: Mapping[str, Any], key: str) -> np.ndarray | None:
@@ -82,7 +91,7 @@ def _whole(key: str, array: np.ndarray) -> np.ndarray:
     return whole
 
 
-def _check_values(scores: np.ndarray) -> None:
+def _check_values(scores: np.ndarray, key: str = "scores") -> None:
     if not 2 <= scores.shape[2] <= MAX_CLASSES:
         raise _Fault(
             f"scores has {scores.shape[2]} classes; expected 2 to {MAX_CLASSES}. "
@@ -91,7 +100,19 @@ def _check_values(scores: np.ndarray) -> None:
     # NaN fails both comparisons.
     if not (float(scores.min()) > -_LARGEST_SCORE and float(scores.max()) < _LARGEST_SCORE):
         kind = "NaN" if np.isnan(scores).any() else "infinite or huge"
-        raise _Fault(f"scores holds {kind} values. Replace them; -1e4 rules a class out.")
+        raise _Fault(f"{key} holds {kind} values. Replace them; -1e4 rules a class out.")
+
+
+def _check_pixel_scores(
+    scores: np.ndarray, superpixels: np.ndarray | None, own: np.ndarray, weight: np.ndarray | None
+) -> None:
+    if superpixels is None:
+        raise _Fault("has 'pixel_scores' but no regions to add them to. Name them 'scores'.")
+    if own.ndim != 3 or not own.size or own.shape[2] != scores.shape[2]:
+        raise _Fault(f"pixel_scores has shape {own.shape}. Expected (h, w, {scores.shape[2]}).")
+    if weight is not None and not (weight.ndim == 0 and 0 <= weight < _LARGEST_SCORE):
+        raise _Fault("region_weight must be one number, 0 or more.")
+    _check_values(own, "pixel_scores")
 
 
 def _channels_first(scores: np.ndarray) -> _Fault:

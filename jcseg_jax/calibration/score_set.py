@@ -5,19 +5,22 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from jcseg_jax.calibration.calibration import row_scores
+from jcseg_jax.calibration.calibration import fused_scores, row_scores
 from jcseg_jax.calibration.score_files import ScoredImage, check_scores, read_scores
 from jcseg_jax.calibration.search.assembly import ImageScores
 from jcseg_jax.calibration.search.fitting import FittedSigmoids, fit_calibrations
 from jcseg_jax.calibration.search.planning import blend_of
+from jcseg_jax.calibration.upsampling import enlarge
 from jcseg_jax.config.settings import CalibrationSettings
 from jcseg_jax.data.files import find_files
+from jcseg_jax.data.images import resize_labels
 from jcseg_jax.errors import InputError
 from jcseg_jax.regions import Forest
 from jcseg_jax.runtime.progress import log, steps, track
 
 # Superpixel tables are small, so up to this many bytes of them are kept between passes.
 _KEPT_BYTES = 2e8
+_MOST_ENLARGED = 5e7
 
 
 class ScoreSet:
@@ -41,7 +44,8 @@ class ScoreSet:
         self._kept: dict[int, ImageScores] = {}
         self._kept_bytes = 0
         first = self._read(0)
-        self.classes, self.dense = first.scores.shape[2], first.superpixels is None
+        self.classes = first.scores.shape[2]
+        self.dense = first.superpixels is None or first.pixel_scores is not None
         self.weak = first.labels is None
 
     def fit(self, all_settings: Sequence[CalibrationSettings]) -> list[FittedSigmoids]:
@@ -85,6 +89,7 @@ class ScoreSet:
             )
         if (image.labels is None) != self.weak or (self.weak and image.tags is None):
             raise InputError(f"{name}: every image needs 'labels', or every image 'tags'.")
+        image = image if image.pixel_scores is None else _as_dense(image)
         scores = row_scores(image)
         if image.labels is None:
             return ImageScores(scores, tags=image.tags)
@@ -93,6 +98,16 @@ class ScoreSet:
         return ImageScores(
             scores, Forest(image.superpixels, image.parents).count(image.labels, self.classes)
         )
+
+
+def _as_dense(image: ScoredImage) -> ScoredImage:
+    """Fused scores at full size, or at their own size if that would take too much memory."""
+    assert image.superpixels is not None
+    scores, labels = fused_scores(image), image.labels
+    if image.superpixels.size * scores.shape[2] <= _MOST_ENLARGED:
+        scores = enlarge(scores, image.superpixels.shape)
+    labels = None if labels is None else resize_labels(labels, scores.shape)
+    return ScoredImage(scores, None, None, labels, image.tags)
 
 
 def report_sampling(fit: FittedSigmoids) -> None:

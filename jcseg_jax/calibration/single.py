@@ -19,6 +19,7 @@ def calibrate(scores: Any, labels: Any = None, *, tags: Any = None, **settings: 
         **settings: Keys of the config's `calibration` section, such as `objective="mean_iou"`.
 
     Example:
+        >>> import numpy as np
         >>> scores = np.array([[[[2.0, 0.0], [2.0, 1.5]]]])  # class 1 never wins
         >>> calibrate(scores, [[[0, 1]]]).apply(scores[0]).tolist()
         [[0, 1]]

@@ -58,6 +58,14 @@ def class_weights_of(settings: CalibrationSettings, classes: Sequence[str]) -> n
     return np.array(given, np.float32)
 
 
+def image_draws(settings: CalibrationSettings, numbers: np.ndarray) -> list[np.ndarray]:
+    """How often each image number counts: in the subset, and then in each bootstrap sample."""
+    random = np.random.default_rng(settings.seed)
+    used = random.permutation(numbers)[: max(1, round(settings.subset * len(numbers)))]
+    samples = [used, *(random.choice(used, len(used)) for _ in range(settings.bootstraps))]
+    return [np.bincount(drawn, minlength=numbers[-1] + 1).astype(np.int32) for drawn in samples]
+
+
 def plan(
     settings: CalibrationSettings,
     data: CalibrationSet,
@@ -79,13 +87,6 @@ def plan(
     a_range = a_start * np.array([_EXACT_A_FACTOR, 1 / _EXACT_A_FACTOR])
     a_grid = settings.a_grid or (a_range if exact else PAPER_A_GRID / unit)
 
-    random = np.random.default_rng(settings.seed)
-    numbers = np.sort(data.images)
-    used = random.permutation(numbers)[: max(1, round(settings.subset * len(numbers)))]
-
-    def weights_of(drawn: np.ndarray) -> np.ndarray:
-        return np.bincount(drawn, minlength=numbers[-1] + 1).astype(np.int32)
-
     fields = (
         np.full(len(classes), a_start, np.float32),
         np.full(len(classes), settings.b_start or 0, np.float32),
@@ -94,7 +95,7 @@ def plan(
         blend_of(settings, isinstance(data.table, TagTable)),
         class_weights_of(settings, classes),
     )
-    samples = [random.choice(used, len(used)) for _ in range(settings.bootstraps)]
-    experiment, *replicates = (Experiment(*fields, weights_of(s)) for s in [used, *samples])
+    draws = image_draws(settings, np.sort(data.images))
+    experiment, *replicates = (Experiment(*fields, draw) for draw in draws)
     centre = 0.0 if as_paper else data.centre
     return SearchSetup(exact, centre, experiment, replicates or [experiment])

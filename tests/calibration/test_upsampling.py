@@ -1,0 +1,28 @@
+import numpy as np
+import pytest
+from skimage.transform import resize
+
+from jcseg_jax.calibration.propagation import best_class
+from jcseg_jax.calibration.upsampling import enlarge, label_bands
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_labels_from_bands_are_those_of_the_enlarged_scores(seed):
+    random = np.random.default_rng(seed)
+    grid, shape = random.integers(1, 12, 2), tuple(random.integers(1, 40, 2))
+    scores = (random.normal(size=(*grid, 4)) + np.array([2, 0, 0, 0])).astype(np.float32)
+    enlarged = resize(scores, shape, order=1, mode="edge", anti_aliasing=False)
+    np.testing.assert_allclose(enlarge(scores, shape), enlarged, atol=1e-5)
+    sigmoids = [(-random.uniform(0.5, 2, 4), random.normal(size=4)) for _ in range(2)]
+    bands = np.array_split(scores, random.integers(1, grid[0] + 1))
+    for labels, (a, b) in zip(label_bands(bands, grid, shape, sigmoids), sigmoids, strict=True):
+        np.testing.assert_array_equal(labels, best_class(enlarged, a, b))
+
+
+def test_a_boundary_is_drawn_between_cells():
+    rows, columns = np.mgrid[:8, :8] + 0.5
+    scores = np.stack([0 * rows, rows - 0.6 * columns - 1], axis=2).astype(np.float32)
+    (labels,) = label_bands([scores], (8, 8), (160, 160), [(-np.ones(2), np.zeros(2))])
+    rows, columns = (np.mgrid[:160, :160] + 0.5) / 20
+    exact = rows - 0.6 * columns > 1
+    assert np.mean((labels != exact)[10:-10, 10:-10]) < 0.002
