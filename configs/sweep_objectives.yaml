@@ -1,4 +1,4 @@
-# jcseg train --config configs/siftflow.yaml --set save_scores=true
+# jcseg train --config configs/siftflow.yaml --set model=regions save_scores=true
 # jcseg sweep --config configs/sweep_objectives.yaml
 # What class accuracy costs in pixel accuracy and mean IoU.
 scores: ../runs/siftflow/scores/train

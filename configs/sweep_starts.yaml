@@ -1,4 +1,4 @@
-# jcseg train --config configs/siftflow.yaml --set save_scores=true
+# jcseg train --config configs/siftflow.yaml --set model=regions save_scores=true
 # jcseg sweep --config configs/sweep_starts.yaml
 # Does the start matter? The paper says hardly.
 scores: ../runs/siftflow/scores/train

@@ -2,6 +2,10 @@ import http.server
 import os
 import threading
 
+# Tests run side by side, where BLAS's idle threads would spin on each other's cores.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+
 import jax
 import pytest
 from jaxtyping import install_import_hook
@@ -9,7 +13,14 @@ from jaxtyping import install_import_hook
 jax.config.update("jax_numpy_rank_promotion", "raise")
 # Checks the shapes in the numeric code's annotations on every call.
 install_import_hook(
-    ["jcseg_jax.svm.solver", "jcseg_jax.svm.samples", "jcseg_jax.features.pooling"],
+    [
+        "jcseg_jax.svm.solver",
+        "jcseg_jax.svm.samples",
+        "jcseg_jax.features.pooling",
+        "jcseg_jax.pixels.learning",
+        "jcseg_jax.pixels.probe",
+        "jcseg_jax.training.holdout",
+    ],
     "beartype.beartype",
 )
 
@@ -34,6 +45,24 @@ def demo(tmp_path_factory):
 
     config = demo_config(tmp_path_factory.mktemp("demo")) | {"save_scores": True}
     return config, config["output"], train_model(config)
+
+
+@pytest.fixture(scope="session")
+def fused(tmp_path_factory):
+    """The same for the default model."""
+    from jcseg_jax import train_model
+    from tests.helpers import fused_config
+
+    config = fused_config(tmp_path_factory.mktemp("fused"), save_scores=True)
+    return config, config["output"], train_model(config)
+
+
+@pytest.fixture
+def quick_compiling():
+    """For a test that compiles much and computes little."""
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)
 
 
 @pytest.fixture

@@ -28,7 +28,14 @@ def demo_config(folder, **more):
         "cache": folder / "cache",
         "data": data,
         "features": features,
+        "model": "regions",
     } | more
+
+
+def fused_config(folder, **more):
+    """The default model, with a weight set so that both of its heads are at work."""
+    pixels = {"steps": 120, "region_weight": 1}
+    return demo_config(folder, model=None, pixels=pixels) | more
 
 
 def metrics_of(run):

@@ -41,6 +41,35 @@ def test_a_recipe_yields_to_explicit_settings():
 
 
 @pytest.mark.parametrize(
+    ("overrides", "kind", "zoom", "max_side"),
+    [
+        ([], "fused", None, 256),
+        (["model=pixels", "recipe=accurate"], "pixels", None, 256),
+        (["model=regions"], "regions", 1.5, 512),
+        (["model=regions", "recipe=accurate"], "regions", 2, 512),
+        (["features.backbone=vgg16"], "regions", 1.5, 512),
+        (["supervision=weak", "model=fused"], "regions", 1.5, 512),
+    ],
+)
+def test_the_model_and_its_defaults(overrides, kind, zoom, max_side):
+    config = load_config({"output": "o", "data": {}}, overrides)
+    assert (config.kind, config.features.zoom, config.regions.max_side) == (kind, zoom, max_side)
+    assert load_config(config.model_dump(mode="json")) == config
+
+
+@pytest.mark.parametrize(
+    ("overrides", "message"),
+    [
+        (["model=fused", "features.backbone=alexnet"], "model=regions"),
+        (["pixels.scale=1", "features.zoom=2"], "set only one"),
+    ],
+)
+def test_settings_that_contradict_each_other(overrides, message):
+    with pytest.raises(InputError, match=message):
+        load_config({"output": "o", "data": {}}, overrides)
+
+
+@pytest.mark.parametrize(
     ("override", "message"),
     [
         ("svm.sampels=paper", "svm.sampels: is not a setting. Did you mean 'samples'"),

@@ -12,7 +12,7 @@ from jcseg_jax.cli import main
 from jcseg_jax.data.demo import CLASSES, scene
 from jcseg_jax.features.encoder import RegionEncoder, _compiled
 from jcseg_jax.training import svms
-from tests.helpers import brute_loss, demo_config, metrics_of, save, write_scenes
+from tests.helpers import demo_config, metrics_of, save, write_scenes
 
 
 def assert_same_model(first, second):
@@ -20,18 +20,6 @@ def assert_same_model(first, second):
     for name, one in first.calibrations.items():
         other = second.calibrations[name]
         np.testing.assert_array_equal([one.a, one.b], [other.a, other.b])
-
-
-def test_metrics_are_those_of_a_moved_models_predictions(demo, tmp_path):
-    _, run, _ = demo
-    model = Segmenter.load(shutil.copytree(run / "model", tmp_path / "moved"))
-    scenes = [scene(1, index) for index in range(8)]
-    truth = [{"labels": labels, "scores": np.zeros(7)} for _, labels in scenes]
-    for calibration, reported in metrics_of(run).items():
-        predicted = [model.predict(image, calibration) for image, _ in scenes]
-        for name in ("class_accuracy", "pixel_accuracy", "mean_iou"):
-            assert reported[name] == pytest.approx(1 - brute_loss(truth, predicted, name))
-    assert metrics_of(run)["joint"]["class_accuracy"] > 0.8
 
 
 def test_saved_scores_calibrate_to_the_models_calibration(demo):
@@ -119,8 +107,10 @@ def test_predict_keeps_going_and_keeps_equal_stems_apart(demo, tmp_path, capsys)
     for name, image in images.items():
         save(tmp_path / "in" / name, image)
     save(tmp_path / "in/0 broken.jpg", "junk")
+    save(tmp_path / "in/scan.dcm", "junk")
     assert main(["predict", str(run), str(tmp_path / "in"), "--out", str(tmp_path / "out")]) == 2
-    assert "0 broken.jpg" in capsys.readouterr().err
+    errors = capsys.readouterr().err
+    assert "0 broken.jpg" in errors and "scan.dcm" in errors
     for name, image in zip(["a-2", "a", "a-3", "A-4"], images.values(), strict=True):
         np.testing.assert_array_equal(
             Image.open(tmp_path / f"out/{name}.png"), model.predict(image)

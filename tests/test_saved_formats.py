@@ -20,7 +20,8 @@ NEWEST = max(MODEL_VERSION, CALIBRATION_VERSION)
 def test_each_format_version_opens_and_predicts_as_it_did(version):
     folder = ROOT / "tests" / "saved" / f"version_{version}"
     segmenter, saved = Segmenter.load(folder), np.load(folder / "predictions.npz")
-    for name in ("uncalibrated", "platt", "joint"):
+    assert set(segmenter.calibrations) == set(saved) - {"images"}
+    for name in segmenter.calibrations:
         predicted = [segmenter.predict(image, name) for image in saved["images"]]
         assert np.mean(predicted == saved[name]) > 0.99
     calibration, written = (

@@ -1,6 +1,7 @@
 # jcseg train --config configs/paper/alexnet_fh.yaml
 # Table 2: FH. To choose regions.scale, add --set data.validation_fold=0.
 output: ../../runs/paper/alexnet_fh
+model: regions
 data: {format: siftflow, root: ../../data/siftflow}
 regions: {method: felzenszwalb, scale: 100}
 features: {backbone: alexnet, size: 256, dimensions: null}

@@ -1,6 +1,7 @@
 # jcseg train --config configs/paper/vgg16_full.yaml
 # Table 1, left: Ours SVM+JC (VGG16).
 output: ../../runs/paper/vgg16_full
+model: regions
 data: {format: siftflow, root: ../../data/siftflow}
 features: {backbone: vgg16, size: 608, dimensions: null}
 finetune: {steps: 30000}

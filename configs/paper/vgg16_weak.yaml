@@ -1,6 +1,7 @@
 # jcseg train --config configs/paper/vgg16_weak.yaml
 # Table 1, right: Ours SVM+JC (VGG16).
 output: ../../runs/paper/vgg16_weak
+model: regions
 supervision: weak
 data: {format: siftflow, root: ../../data/siftflow}
 features: {backbone: vgg16, size: 608, dimensions: null}

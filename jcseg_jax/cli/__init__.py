@@ -8,6 +8,7 @@ from collections.abc import Sequence
 
 from jcseg_jax.cli import cache, calibrate, check, download, evaluate, init, predict, sweep, train
 from jcseg_jax.errors import InputError
+from jcseg_jax.runtime.allocator import reuse_large_buffers
 
 _COMMANDS = (init, train, check, predict, evaluate, calibrate, sweep, download, cache)
 _BAD_INPUT = 2
@@ -16,6 +17,7 @@ _BAD_INPUT = 2
 def main(arguments: Sequence[str] | None = None) -> int:
     options = _parser().parse_args(arguments)
     _show_log()
+    reuse_large_buffers()
     try:
         options.run(options)
     except InputError as error:

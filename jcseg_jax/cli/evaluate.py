@@ -18,9 +18,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(options: argparse.Namespace) -> None:
     """Measure a trained model on a config's test split, and write a report."""
     from jcseg_jax.config.files import load_config
-    from jcseg_jax.model.saving import load_model
     from jcseg_jax.training.pipeline import evaluate_model
 
     folder = options.out or options.model / "evaluations" / options.config.stem
     config = load_config(options.config, [*options.set, f"output={folder}"])
-    evaluate_model(load_model(options.model), config, folder)
+    evaluate_model(options.model, config)

@@ -11,6 +11,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_run(parser)
     add_out(parser)
     parser.add_argument("images", type=Path, nargs="+", metavar="IMAGE_OR_FOLDER")
+    parser.add_argument(
+        "--calibration",
+        default="joint",
+        metavar="NAME",
+        help="joint (the default), class_accuracy, pixel_accuracy, mean_iou, platt or uncalibrated",
+    )
 
 
 def run(options: argparse.Namespace) -> None:
@@ -18,7 +24,8 @@ def run(options: argparse.Namespace) -> None:
     from jcseg_jax.model.files import predict_files
     from jcseg_jax.model.segmenter import Segmenter
 
-    done, failures = predict_files(Segmenter.load(options.model), options.images, options.out)
+    model = Segmenter.load(options.model)
+    done, failures = predict_files(model, options.images, options.out, options.calibration)
     print(f"Wrote {done} mask{'s' * (done != 1)} to {options.out}")
     if failures:
         raise InputError("These inputs were skipped:\n  " + "\n  ".join(failures))

@@ -48,7 +48,7 @@ class RegionSettings(Settings):
 class FeatureSettings(Settings):
     backbone: str = "efficientnet_lite0"
     weights: Path | None = None
-    zoom: PositiveFloat = 1.5
+    zoom: PositiveFloat | None = None
     size: int | None = Field(default=None, ge=32, le=2048)
     dimensions: PositiveInt | None = 512
 
@@ -57,6 +57,12 @@ class FinetuneSettings(Settings):
     steps: NonNegativeInt = 0
     learning_rate: PositiveFloat = 1e-3
     checkpoint_every: PositiveInt = 200
+
+
+class PixelSettings(Settings):
+    scale: float | None = Field(default=None, gt=0, le=8)
+    steps: PositiveInt | None = None
+    region_weight: float | None = Field(default=None, ge=0, le=100)
 
 
 class SvmSettings(Settings):
@@ -108,15 +114,30 @@ class DistributedSettings(Settings):
         return self
 
 
-# What each recipe changes in the defaults.
-RECIPES: dict[str, dict[str, dict[str, Any]]] = {
-    "default": {},
-    "accurate": {
-        "features": {"backbone": "efficientnet_lite2", "zoom": 2.0},
-        "regions": {"scale": 50, "min_size": 30},
-        "calibration": {"bootstraps": 8},
-    },
-}
+REGION_ZOOM = 1.5
+_PAPER_BACKBONES = ("alexnet", "vgg16")
+
+
+def _kind(model: Any, supervision: Any, backbone: Any) -> str:
+    if supervision == "weak":
+        return "regions"
+    return model or ("regions" if backbone in _PAPER_BACKBONES else "fused")
+
+
+def _changed_defaults(kind: str, recipe: Any) -> dict[str, dict[str, Any]]:
+    """What the kind of model and the recipe change in each section's defaults."""
+    accurate = recipe == "accurate"
+    changes: dict[str, dict[str, Any]] = {"features": {}, "regions": {}, "calibration": {}}
+    if kind == "regions":
+        changes["features"]["zoom"] = 2.0 if accurate else REGION_ZOOM
+    else:
+        # The head draws the boundaries, so coarser and cheaper regions will do.
+        changes["regions"]["max_side"] = 256
+    if accurate:
+        changes["features"]["backbone"] = "efficientnet_lite2"
+        changes["regions"] |= {"scale": 50, "min_size": 30}
+        changes["calibration"]["bootstraps"] = 8
+    return changes
 
 
 class Config(Settings):
@@ -124,6 +145,7 @@ class Config(Settings):
     data: DataSettings
     cache: Path | None = None
     cache_gb: float = Field(default=20.0, ge=0)
+    model: Literal["fused", "pixels", "regions"] | None = None
     supervision: Literal["full", "weak"] = "full"
     recipe: Literal["default", "accurate"] = "default"
     seed: NonNegativeInt = 0
@@ -133,21 +155,39 @@ class Config(Settings):
     regions: RegionSettings = RegionSettings()
     features: FeatureSettings = FeatureSettings()
     finetune: FinetuneSettings = FinetuneSettings()
+    pixels: PixelSettings = PixelSettings()
     svm: SvmSettings = SvmSettings()
     calibration: CalibrationSettings = CalibrationSettings()
     distributed: DistributedSettings | None = None
 
+    @property
+    def kind(self) -> str:
+        """The model that is trained."""
+        return _kind(self.model, self.supervision, self.features.backbone)
+
     @model_validator(mode="before")
     @classmethod
-    def _apply_recipe(cls, values: Any) -> Any:
+    def _apply_defaults(cls, values: Any) -> Any:
         if not isinstance(values, dict):
             return values
+        features = values.get("features")
+        backbone = features.get("backbone") if isinstance(features, dict) else None
+        kind = _kind(values.get("model"), values.get("supervision"), backbone)
         sections = {
             section: changes | (values.get(section) or {})
-            for section, changes in RECIPES.get(str(values.get("recipe")), {}).items()
+            for section, changes in _changed_defaults(kind, values.get("recipe")).items()
             if isinstance(values.get(section) or {}, dict)
         }
         return values | sections
+
+    @model_validator(mode="after")
+    def _check_model(self) -> Self:
+        if self.kind != "regions" and self.features.backbone in _PAPER_BACKBONES:
+            raise ValueError("the pixel head needs an EfficientNet backbone; set model=regions")
+        sized = self.features.size or self.features.zoom
+        if self.kind != "regions" and self.pixels.scale and sized:
+            raise ValueError("pixels.scale contradicts features.size or zoom; set only one")
+        return self
 
     @model_validator(mode="after")
     def _check_finetuning(self) -> Self:

@@ -54,7 +54,7 @@ def confusion_matrix(confusion: np.ndarray, classes: Sequence[str]) -> bytes:
 def loss_curve(losses: Sequence[float]) -> bytes:
     figure, axes = _figure(4.2, 4.2)
     axes.plot(losses, "o-", color=_COLOURS["joint"])
-    axes.set(xlabel="sweep", ylabel="calibration loss on the training images")
+    axes.set(xlabel="step of the search", ylabel="calibration loss")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     return to_png(figure)
 

@@ -57,14 +57,16 @@ def summarise(by_image: np.ndarray, classes: Sequence[str], tags: bool) -> dict[
     }
 
 
-def format_table(results: dict[str, dict[str, Any]]) -> str:
+def format_table(results: dict[str, dict[str, Any]], objectives: dict[str, dict[str, Any]]) -> str:
     """One line for each calibration, in percent."""
     first = next(iter(results.values()))
     names = list(first["intervals"])
-    lines = [" " * 12 + "".join(f"{TITLES[name]:>22}" for name in names)]
-    for calibration, metrics in results.items():
+    lines = [" " * 14 + "".join(f"{TITLES[name]:>22}" for name in names)]
+    for calibration, metrics in (results | objectives).items():
+        if calibration == next(iter(objectives), None):
+            lines.append("For one metric alone (predict --calibration NAME):")
         cells = [with_interval(metrics, name) for name in names]
-        lines.append(f"{calibration:<12}" + "".join(f"{cell:>22}" for cell in cells))
+        lines.append(f"{calibration:<14}" + "".join(f"{cell:>22}" for cell in cells))
     lines.append("Percent, with 95% bootstrap intervals over images.")
     if first["absent_classes"]:
         lines.append(f"Absent, so left out of the means: {', '.join(first['absent_classes'])}.")

@@ -40,6 +40,7 @@ def render_report(
     losses: Sequence[float],
     gallery: dict[str, list[Shown]],
     notes: Sequence[str],
+    objectives: dict[str, dict[str, Any]],
 ) -> str:
     colours = ["#" + row.tobytes().hex() for row in pictures.palette(len(classes))]
 
@@ -58,6 +59,7 @@ def render_report(
         title=title,
         notes=notes,
         results=results,
+        objectives=objectives,
         titles=TITLES,
         with_interval=metrics.with_interval,
         colours=dict(zip(classes, colours, strict=True)),

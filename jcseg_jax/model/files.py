@@ -5,8 +5,9 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from jcseg_jax.data.files import IMAGE_TYPES, find_files, tidy
-from jcseg_jax.data.images import read_image, resize_labels, shrink_image
-from jcseg_jax.errors import InputError
+from jcseg_jax.data.images import resize_labels, shrink_image
+from jcseg_jax.data.pairing.strays import UNREADABLE_TYPES
+from jcseg_jax.errors import InputError, abridged
 from jcseg_jax.evaluation import pictures
 from jcseg_jax.model.segmenter import Segmenter
 from jcseg_jax.runtime.progress import log, track
@@ -18,8 +19,11 @@ _OVERLAY_SIDE = 1600
 _MAX_WORKERS = 4
 
 
-def predict_files(model: Segmenter, inputs: Sequence[Path], folder: Path) -> tuple[int, list[str]]:
+def predict_files(
+    model: Segmenter, inputs: Sequence[Path], folder: Path, calibration: str
+) -> tuple[int, list[str]]:
     """Writes each image's mask and overlay. Returns their number, and each failure's message."""
+    chosen = model._calibration(calibration)
     files, failures = _gather(inputs, folder)
     names = _output_names(files)
     sources = {path.resolve() for path in files}
@@ -32,8 +36,8 @@ def predict_files(model: Segmenter, inputs: Sequence[Path], folder: Path) -> tup
     def label(job: tuple[Path, str]) -> str | None:
         path, name = job
         try:
-            image = read_image(path)
-            labels = model.predict(image)
+            image = model._read(path)
+            labels = model._label(image, chosen)
         except InputError as error:
             return str(error) if str(path) in str(error) else f"{path}: {error}"
         small = shrink_image(image, _OVERLAY_SIDE)
@@ -53,6 +57,8 @@ def _gather(inputs: Sequence[Path], output: Path) -> tuple[list[Path], list[str]
     files, failures = dict[Path, Path](), []
     for path in inputs:
         found = find_files(path, IMAGE_TYPES) if path.is_dir() else [path]
+        if path.is_dir() and (unread := find_files(path, UNREADABLE_TYPES)):
+            log.warning(f"Skipped, as their type cannot be read: {abridged(unread)}.")
         if path.is_dir() and path.resolve() in output.resolve().parents:
             # Earlier predictions below the input folder are not inputs.
             found = [file for file in found if output.resolve() not in file.resolve().parents]

@@ -1,31 +1,41 @@
 """A model's parts as a manifest and arrays, in every format version."""
 
 import os
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from jcseg_jax.calibration.calibration import Calibration, check_version, from_json, to_json
 from jcseg_jax.config.settings import RegionSettings
+from jcseg_jax.data.images import ImageReading
 from jcseg_jax.errors import InputError
+from jcseg_jax.features.backbone import Backbone
 from jcseg_jax.features.encoder import RegionEncoder
+from jcseg_jax.features.layers import Network
 from jcseg_jax.features.projection import Projection
+from jcseg_jax.features.pyramid import PyramidEncoder
+from jcseg_jax.features.tiles import Resolution
 from jcseg_jax.features.weights import ARCHITECTURES
+from jcseg_jax.model.pixel_scorer import PixelScorer
 from jcseg_jax.model.region_scorer import RegionScorer
+from jcseg_jax.pixels.head import PixelHead
+from jcseg_jax.pixels.predictor import PixelPredictor
 from jcseg_jax.runtime.compiler import keep_compilations
 from jcseg_jax.store import checkpoint
 from jcseg_jax.store.cache import Arrays, default_directory
 
-# The version covers what the arrays mean too: how regions are found, pooled and scored.
-FORMAT_VERSION = 1
+# The version covers what the arrays mean too: how images are tiled, pooled and scored.
+FORMAT_VERSION = 2
 CALIBRATIONS = ("uncalibrated", "platt", "joint")
-_BACKBONE = "backbone_"
+_BACKBONE, _HEAD = "backbone_", "head_"
 
 
 class ModelParts(NamedTuple):
     classes: list[str]
     calibrations: dict[str, Calibration]
     backbone_name: str
-    scorer: RegionScorer
+    scorer: RegionScorer | PixelScorer
+    reading: ImageReading
 
 
 def model_folder(run: str | os.PathLike[str]) -> Path:
@@ -33,18 +43,30 @@ def model_folder(run: str | os.PathLike[str]) -> Path:
 
 
 def save_model(parts: ModelParts, run: str | os.PathLike[str], *, overwrite: bool) -> None:
-    scorer, encoder = parts.scorer, parts.scorer.encoder
-    assert encoder.projection is not None
-    manifest = {
+    """Version 1 has the regions' keys alone. Version 2 may have `pixels`, with or without them."""
+    scorer = parts.scorer
+    manifest: dict[str, Any] = {
         "format_version": FORMAT_VERSION,
         "classes": parts.classes,
-        "regions": scorer.settings.model_dump(),
         "backbone": parts.backbone_name,
-        "size": encoder.size,
-        "calibrations": {name: to_json(one) for name, one in parts.calibrations.items()},
+        "reading": parts.reading.model_dump(),
     }
-    arrays = {_BACKBONE + name: array for name, array in encoder.backbone.arrays().items()}
-    arrays |= {"svms": scorer.svms, **encoder.projection._asdict()}
+    arrays = _named(_BACKBONE, scorer.encoder.backbone)
+    if regions := scorer if isinstance(scorer, RegionScorer) else scorer.regions:
+        assert regions.encoder.projection is not None
+        manifest |= {"regions": regions.settings.model_dump(), "size": regions.encoder.size}
+        arrays |= {"svms": regions.svms, **regions.encoder.projection._asdict()}
+    if isinstance(scorer, PixelScorer):
+        predictor = scorer.predictor
+        manifest["pixels"] = asdict(scorer.resolution) | {
+            "region_weight": scorer.region_weight,
+            "scenes": predictor.scenes,
+            "channels": predictor.head.channels,
+            "widths": predictor.head.widths,
+        }
+        arrays |= _named(_HEAD, predictor.head)
+        arrays |= {"moments": predictor.moments, "learned": predictor.learned}
+    manifest["calibrations"] = {name: to_json(one) for name, one in parts.calibrations.items()}
     checkpoint.save(model_folder(run), manifest, arrays, overwrite=overwrite)
 
 
@@ -59,21 +81,54 @@ def load_model(run: str | os.PathLike[str]) -> ModelParts:
     arrays = checkpoint.read_arrays(folder, manifest)
     try:
         return _parts(manifest, arrays, folder)
-    except (KeyError, TypeError, ValueError) as error:
+    except (AttributeError, KeyError, TypeError, ValueError) as error:
         raise InputError(f"{folder}: its manifest is damaged ({error}). Copy it again.") from None
 
 
 def _parts(manifest: dict[str, Any], arrays: Arrays, folder: Path) -> ModelParts:
-    backbone = ARCHITECTURES[manifest["backbone"]]()
-    backbone.restore({name.removeprefix(_BACKBONE): array for name, array in arrays.items()})
+    backbone, classes = ARCHITECTURES[manifest["backbone"]](), list(manifest["classes"])
+    _restore(_BACKBONE, backbone, arrays)
     calibrations = {
         name: Calibration(**from_json(manifest["calibrations"][name], folder))
-        for name in CALIBRATIONS
+        for name in dict.fromkeys([*CALIBRATIONS, *manifest["calibrations"]])
     }
-    lengths = {len(one.a) for one in calibrations.values()} | {len(manifest["classes"])}
-    if lengths != {len(arrays["svms"])}:
+    per_class = [one.a for one in calibrations.values()]
+    per_class += [arrays[name] for name in ("svms", "learned") if name in arrays]
+    if {len(values) for values in per_class} != {len(classes)}:
         raise ValueError("the numbers of classes differ")
-    projection = Projection(arrays["mean"], arrays["matrix"])
-    encoder = RegionEncoder(backbone, int(manifest["size"]), projection)
-    scorer = RegionScorer(RegionSettings(**manifest["regions"]), encoder, arrays["svms"])
-    return ModelParts(list(manifest["classes"]), calibrations, manifest["backbone"], scorer)
+    read = _pixel_scorer if "learned" in arrays else _region_scorer
+    reading = ImageReading(**manifest.get("reading", {}))
+    scorer = read(manifest, arrays, backbone)
+    return ModelParts(classes, calibrations, manifest["backbone"], scorer, reading)
+
+
+def _region_scorer(manifest: dict[str, Any], arrays: Arrays, backbone: Backbone) -> RegionScorer:
+    size = None if "pixels" in manifest else int(manifest["size"])
+    encoder = RegionEncoder(backbone, size, Projection(arrays["mean"], arrays["matrix"]))
+    return RegionScorer(RegionSettings(**manifest["regions"]), encoder, arrays["svms"])
+
+
+def _pixel_scorer(manifest: dict[str, Any], arrays: Arrays, backbone: Backbone) -> PixelScorer:
+    own = manifest["pixels"]
+    head, weight = (
+        PixelHead(own["channels"], len(arrays["learned"]), own["widths"]),
+        float(own["region_weight"]),
+    )
+    _restore(_HEAD, head, arrays)
+    height, width = own["tile"]
+    return PixelScorer(
+        Resolution(own["scale"], own["size"], (height, width)),
+        PyramidEncoder(backbone),
+        PixelPredictor(head, arrays["moments"], arrays["learned"], bool(own["scenes"])),
+        _region_scorer(manifest, arrays, backbone) if weight else None,
+        weight,
+    )
+
+
+def _named(prefix: str, network: Network) -> Arrays:
+    return {prefix + name: array for name, array in network.arrays().items()}
+
+
+def _restore(prefix: str, network: Network, arrays: Arrays) -> None:
+    own = {name: array for name, array in arrays.items() if name.startswith(prefix)}
+    network.restore({name.removeprefix(prefix): array for name, array in own.items()})

@@ -3,14 +3,16 @@
 import os
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from PIL import Image
 
 from jcseg_jax.calibration.calibration import Calibration
-from jcseg_jax.data.images import read_image, to_rgb
+from jcseg_jax.calibration.measures import PIXEL_METRICS
+from jcseg_jax.data.images import ImageReading, read_image, to_rgb
 from jcseg_jax.errors import InputError, suggestion
+from jcseg_jax.model.pixel_scorer import PixelScorer
 from jcseg_jax.model.region_scorer import RegionScorer
 from jcseg_jax.model.saving import ModelParts, load_model, save_model
 
@@ -21,32 +23,49 @@ class Segmenter:
 
     Attributes:
         classes: The names that predicted indices stand for.
-        calibrations: `uncalibrated`, `platt` and `joint`.
+        calibrations: `uncalibrated`, `platt` and `joint`; from pixel labels also
+            `class_accuracy`, `pixel_accuracy` and `mean_iou`, each the best for that metric.
     """
 
     classes: list[str]
     calibrations: dict[str, Calibration]
     _backbone_name: str
-    _scorer: RegionScorer
+    _scorer: RegionScorer | PixelScorer
+    _reading: ImageReading
 
     def predict(
         self, image: np.ndarray | Image.Image | str | os.PathLike[str], calibration: str = "joint"
     ) -> np.ndarray:
         """The class index of each pixel, (H, W), for an array, a Pillow image or a file."""
-        if calibration not in self.calibrations:
-            hint = suggestion(calibration, self.calibrations)
-            raise InputError(f"There is no calibration '{calibration}'. {hint}")
-        pixels = read_image(Path(image)) if isinstance(image, str | os.PathLike) else to_rgb(image)
-        features, shape = self._scorer.features(pixels), (pixels.shape[0], pixels.shape[1])
-        (labels,) = self._scorer.label(features, shape, [self.calibrations[calibration]])
-        return labels.astype(np.int32)
+        return self._label(self._read(image), self._calibration(calibration)).astype(np.int32)
 
     def save(self, run: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Writes `run/model`, which holds all that prediction needs and can be moved."""
-        parts = ModelParts(self.classes, self.calibrations, self._backbone_name, self._scorer)
+        parts = ModelParts(
+            self.classes, self.calibrations, self._backbone_name, self._scorer, self._reading
+        )
         save_model(parts, run, overwrite=overwrite)
 
     @classmethod
     def load(cls, run: str | os.PathLike[str]) -> Self:
         """The model in a run's folder, or in its `model` folder."""
         return cls(*load_model(run))
+
+    def _calibration(self, name: str) -> Calibration:
+        if name in self.calibrations:
+            return self.calibrations[name]
+        if name in PIXEL_METRICS:
+            raise InputError(
+                f"This model has no calibration '{name}': it was trained from tags, or by an "
+                "earlier release. Use 'joint', or train it again with pixel labels."
+            )
+        raise InputError(f"There is no calibration '{name}'. {suggestion(name, self.calibrations)}")
+
+    def _read(self, image: np.ndarray | Image.Image | str | os.PathLike[str]) -> np.ndarray:
+        if isinstance(image, str | os.PathLike):
+            return read_image(Path(image), self._reading)
+        return to_rgb(image, reading=self._reading)
+
+    def _label(self, image: np.ndarray, calibration: Calibration) -> np.ndarray:
+        features: Any = self._scorer.features(image)
+        return self._scorer.label(features, (image.shape[0], image.shape[1]), [calibration])[0]

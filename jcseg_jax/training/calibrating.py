@@ -1,62 +1,94 @@
-"""The three calibrations of a trained model, and its scores for further experiments."""
+"""Every calibration that a trained model carries."""
 
-import shutil
-from pathlib import Path
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from jcseg_jax.calibration.calibration import Calibration, calibration_of
+from jcseg_jax.calibration.measures import PIXEL_METRICS
+from jcseg_jax.calibration.platt import platt_scaling
 from jcseg_jax.calibration.score_set import report_sampling
-from jcseg_jax.calibration.search.fitting import fit_calibrations
-from jcseg_jax.data.images import resize_labels
+from jcseg_jax.calibration.search.assembly import ImageScores
+from jcseg_jax.calibration.search.fitting import FittedSigmoids, fit_calibrations
+from jcseg_jax.calibration.search.smooth import PixelSample, SmoothSearch
+from jcseg_jax.config.settings import CalibrationSettings
 from jcseg_jax.runtime.progress import steps
-from jcseg_jax.store.atomic import replacing
 from jcseg_jax.store.cache import Arrays
 from jcseg_jax.training.region_split import RegionSplit
 from jcseg_jax.training.run import Run
 
 _SHARE_OF_MEMORY = 0.5
+# Class accuracy alone floods a picture with rare classes, and pixel accuracy alone erases them.
+PICTURE_BLEND = {"class_accuracy": 1.0, "pixel_accuracy": 2.0, "mean_iou": 1.0}
+# Setting one of these asks for the paper's coordinate descent.
+_DESCENT_KEYS = ("search", "a_start", "b_start", "a_grid", "b_grid")
 
 
-def calibrate_model(
-    run: Run, prepared: RegionSplit, svms: Arrays, classes: list[str]
+def calibrate_regions(
+    run: Run, split: RegionSplit, svms: Arrays, classes: list[str]
 ) -> dict[str, Calibration]:
-    rows = prepared.rows(svms["weights"])
-    with steps("calibration sweeps") as report:
-        (fit,) = fit_calibrations(
-            lambda: rows,
-            classes,
-            [run.config.calibration],
-            from_svms=True,
-            memory_gb=_SHARE_OF_MEMORY * run.config.memory_gb,
-            devices=run.devices,
-            report=report,
-        )
-    report_sampling(fit)
-    return {
-        "uncalibrated": Calibration(-np.ones(len(classes)), np.zeros(len(classes))),
-        "platt": Calibration(svms["platt_a"], svms["platt_b"]),
-        "joint": calibration_of(fit),
-    }
+    """On all training images, as in the paper."""
+    rows, settings = split.rows(svms["weights"]), run.config.calibration
 
-
-def save_scores(run: Run, prepared: RegionSplit, weights: np.ndarray, split: str) -> None:
-    """Writes what `jcseg calibrate` and `jcseg sweep` read."""
-    folder, devices = run.config.output / "scores" / split, run.devices
-    if devices.host == 0:
-        shutil.rmtree(folder, ignore_errors=True)
-    devices.total(np.zeros(1))  # No host may write before the old scores are gone.
-    scored = zip(prepared.items, prepared.node_scores(weights), strict=True)
-    for index, (item, scores) in enumerate(scored):
-        forest, labels = item.forest(), item.labels()
-        superpixels = resize_labels(forest.superpixels.astype(np.int16), item.checked.shape)
-        truth: dict[str, Any] = (
-            {"tags": item.checked.tags} if labels is None else {"labels": labels}
-        )
-        number, stem = devices.host + devices.hosts * index, Path(item.checked.example.name).stem
-        name = f"{number:06}_{stem[:60]}.npz"
-        with replacing(folder / name, durable=False) as file:
-            np.savez_compressed(
-                file, scores=scores, superpixels=superpixels, parents=forest.parents, **truth
+    def fit(all_settings: Sequence[CalibrationSettings]) -> list[FittedSigmoids]:
+        with steps("calibration sweeps") as report:
+            return fit_calibrations(
+                lambda: rows,
+                classes,
+                all_settings,
+                from_svms=True,
+                memory_gb=_SHARE_OF_MEMORY * run.config.memory_gb,
+                devices=run.devices,
+                report=report,
             )
+
+    weak = run.config.supervision == "weak"
+    if not weak and settings.objective is None:
+        settings = settings.model_copy(update={"objective": "class_accuracy"})
+    fits = _fit_all(settings, () if weak else PIXEL_METRICS, fit)
+    report_sampling(fits["joint"])
+    return _carried(Calibration(svms["platt_a"], svms["platt_b"]), fits)
+
+
+def calibrate_pixels(
+    run: Run, sample: PixelSample, pixels: np.ndarray, classes: list[str]
+) -> dict[str, Calibration]:
+    """Every host holds the whole sample. `pixels` are the classes' counts in training."""
+    settings, smooth = run.config.calibration, SmoothSearch(sample, pixels)
+    settings = settings.model_copy(update={"objective": settings.objective or PICTURE_BLEND})
+    truth = sample.labels[:, None] == np.arange(len(classes))
+
+    def fit(all_settings: Sequence[CalibrationSettings]) -> list[FittedSigmoids]:
+        if all(getattr(settings, key) is None for key in _DESCENT_KEYS):
+            return [smooth.fit(one, classes) for one in all_settings]
+        images = [sample.images == number for number in np.unique(sample.images)]
+        rows = [ImageScores(sample.scores[i], truth[i] * sample.weights[i, None]) for i in images]
+        with steps("calibration sweeps") as report:
+            return fit_calibrations(lambda: rows, classes, all_settings, dense=True, report=report)
+
+    fits = _fit_all(settings, PIXEL_METRICS, fit)
+    agree = run.devices.of_first_host
+    platt = platt_scaling([(sample.scores, 2 * truth.astype(np.int8) - 1)], len(classes))
+    fits = {name: one._replace(a=agree(one.a), b=agree(one.b)) for name, one in fits.items()}
+    return _carried(Calibration(agree(platt[0]), agree(platt[1])), fits)
+
+
+def _fit_all(
+    settings: CalibrationSettings,
+    metrics: Sequence[str],
+    fit: Callable[[Sequence[CalibrationSettings]], list[FittedSigmoids]],
+) -> dict[str, FittedSigmoids]:
+    """`joint` for the configured objective, and one for each metric alone."""
+    (joint,) = fit([settings])
+    plain = {
+        m: settings.model_copy(update={"objective": m, "class_weights": None}) for m in metrics
+    }
+    others = {name: one for name, one in plain.items() if one != settings}
+    fitted = dict(zip(others, fit(list(others.values())), strict=True)) if others else {}
+    return {"joint": joint} | {name: fitted.get(name, joint) for name in metrics}
+
+
+def _carried(platt: Calibration, fits: dict[str, FittedSigmoids]) -> dict[str, Calibration]:
+    plain = Calibration(-np.ones(len(platt.a)), np.zeros(len(platt.a)))
+    joint = {name: calibration_of(fit) for name, fit in fits.items()}
+    return {"uncalibrated": plain, "platt": platt} | joint

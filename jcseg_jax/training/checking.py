@@ -29,6 +29,8 @@ def check_data(run: Run, dataset: Dataset) -> dict[str, list[CheckedExample]]:
     if "train" in dataset.splits:
         blend_of(run.config.calibration, weak)
         class_weights_of(run.config.calibration, dataset.classes)
+        if weak and run.config.model in ("fused", "pixels"):
+            dataset.notes.append("The pixel head needs pixel labels, so tags train model: regions.")
     for name, examples in dataset.splits.items():
         if len(examples) < devices.hosts and not dataset.problems:
             raise InputError(f"The {name} split has fewer images than hosts. Use fewer hosts.")
@@ -38,6 +40,7 @@ def check_data(run: Run, dataset: Dataset) -> dict[str, list[CheckedExample]]:
 
     splits = survey(dataset)
     dataset.problems = run.all_texts(dataset.problems)
+    dataset.notes = list(dict.fromkeys(run.all_texts(dataset.notes)))
     if "train" in splits:
         review_training(dataset, devices.gather(presence(dataset, splits["train"], weak)), weak)
         if weak:

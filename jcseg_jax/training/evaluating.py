@@ -2,7 +2,7 @@
 
 import io
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from PIL import Image
@@ -12,9 +12,11 @@ from jcseg_jax.data.images import resize_labels, shrink_image
 from jcseg_jax.data.survey import CheckedExample
 from jcseg_jax.evaluation import metrics
 from jcseg_jax.evaluation.report import Shown, render_report
-from jcseg_jax.model.saving import ModelParts
+from jcseg_jax.model.saving import CALIBRATIONS, ModelParts
+from jcseg_jax.model.summary import facts_of, in_words
 from jcseg_jax.runtime.progress import track
 from jcseg_jax.runtime.threads import map_in_threads
+from jcseg_jax.training.cached import cached_features
 from jcseg_jax.training.checking import labels_of
 from jcseg_jax.training.run import Run
 
@@ -22,15 +24,29 @@ _SHOWN = 4
 _SHOWN_SIDE = 320
 
 
+class Evaluation(NamedTuple):
+    metrics: dict[str, Any]  # for metrics.json
+    summary: str
+    files: dict[str, bytes]
+
+
 def evaluate(
+    run: Run, model: ModelParts, examples: Sequence[CheckedExample], title: str, notes: list[str]
+) -> Evaluation:
+    with run.timed("features"):
+        features_at = cached_features(run, model.scorer, examples, "test")
+    with run.timed("evaluation"):
+        return _evaluate(run, model, examples, features_at, title, notes)
+
+
+def _evaluate(
     run: Run,
     model: ModelParts,
     examples: Sequence[CheckedExample],
     features_at: Callable[[int], Any],
     title: str,
     notes: list[str],
-) -> tuple[dict[str, Any], dict[str, bytes]]:
-    """The metrics of each calibration, and the contents of the report's files."""
+) -> Evaluation:
     devices, classes = run.devices, model.classes
     tags_only = examples[0].example.read_labels is None
 
@@ -74,11 +90,15 @@ def evaluate(
     gallery = {"Best images": best, "Worst images": worst}
     losses = model.calibrations["joint"].losses
     total = None if tags_only else devices.total(confusion)
-    page = render_report(title, classes, results, total, losses, gallery, notes)
-    return results, {
+    test = {name: results.pop(name) for name in CALIBRATIONS}
+    facts = facts_of(model.scorer, [one.shape for one in examples])
+    summary = in_words(facts)
+    page = render_report(title, classes, test, total, losses, gallery, [summary, *notes], results)
+    files = {
         "report.html": page.encode("utf-8", "backslashreplace"),
         "examples.png": _sheet(best + worst, len(classes)),
     }
+    return Evaluation({"test": test, "objectives": results, "model": facts}, summary, files)
 
 
 def _quality(by_image: np.ndarray, tags_only: bool) -> np.ndarray:

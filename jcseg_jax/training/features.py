@@ -7,9 +7,9 @@ from functools import cached_property
 
 import numpy as np
 
+from jcseg_jax.config.settings import REGION_ZOOM
 from jcseg_jax.data.images import resize_labels
 from jcseg_jax.features.backbone import Backbone
-from jcseg_jax.features.canvas import canvas_shape
 from jcseg_jax.features.encoder import RegionEncoder, batch_size
 from jcseg_jax.features.projection import Projection, fit_projection
 from jcseg_jax.regions import Forest
@@ -17,7 +17,7 @@ from jcseg_jax.runtime.progress import track
 from jcseg_jax.runtime.threads import cores, map_in_threads
 from jcseg_jax.store.cache import Arrays, digest
 from jcseg_jax.svm.samples import ground_truth_regions
-from jcseg_jax.training.regions import RegionImage
+from jcseg_jax.training.regions import HasRegions
 from jcseg_jax.training.run import Run
 
 _SAMPLE_IMAGES = 400
@@ -41,15 +41,15 @@ class VectorCache:
         assert self.encoder.projection is not None
         return self.encoder.projection.dimensions
 
-    def fill_cache(self, items: Sequence[RegionImage], title: str) -> None:
+    def fill_cache(self, items: Sequence[HasRegions], title: str) -> None:
         missing = [i for i in items if not i.cache.path("features", self._key_of(i)).exists()]
         for item, vectors in _describe_all(self.encoder, missing, title):
             item.cache.put("features", self._key_of(item), {"vectors": vectors})
 
-    def vectors(self, item: RegionImage) -> np.ndarray:
+    def vectors(self, item: HasRegions) -> np.ndarray:
         return self._fetch(item, self._key_of(item), item.forest)
 
-    def truth_vectors(self, item: RegionImage) -> np.ndarray:
+    def truth_vectors(self, item: HasRegions) -> np.ndarray:
         """The vectors of the image's ground-truth regions, for the paper's samples."""
         labels = item.labels()
         assert labels is not None
@@ -59,23 +59,29 @@ class VectorCache:
         key = digest(self._key_of(item), regions)
         return self._fetch(item, key, lambda: forest)[: len(classes)]
 
-    def _key_of(self, item: RegionImage) -> str:
+    def _key_of(self, item: HasRegions) -> str:
         return digest(item.key, self.key)
 
-    def _fetch(self, item: RegionImage, key: str, forest: Callable[[], Forest]) -> np.ndarray:
+    def _fetch(self, item: HasRegions, key: str, forest: Callable[[], Forest]) -> np.ndarray:
         def compute() -> Arrays:
-            (vectors,) = self.encoder.describe([item.image()], [forest()], pad_to=batch_size())
+            (vectors,) = self.encoder.describe([item.source()], [forest()], pad_to=batch_size())
             return {"vectors": vectors}
 
         return item.cache.fetch("features", key, compute)["vectors"]
 
 
-def fit_encoder(run: Run, backbone: Backbone, items: Sequence[RegionImage]) -> RegionEncoder:
-    """Chooses the canvas size and fits the projection, from training images alone."""
+def canvas_size(run: Run, items: Sequence[HasRegions]) -> int:
+    """For whole images, from the training images alone."""
+    settings, shapes = run.config.features, run.devices.gather(np.array([i.shape for i in items]))
+    side = (settings.zoom or REGION_ZOOM) * np.median(np.sqrt(shapes.prod(axis=1)))
+    return settings.size or min(max(32 * round(side / 32), _SMALLEST), _LARGEST)
+
+
+def fit_encoder(
+    run: Run, backbone: Backbone, size: int | None, items: Sequence[HasRegions]
+) -> RegionEncoder:
+    """Fits the projection to a sample of the training images."""
     settings, devices = run.config.features, run.devices
-    shapes = devices.gather(np.array([item.shape for item in items]))
-    typical = np.median(np.sqrt(shapes.prod(axis=1)))
-    size = settings.size or min(max(32 * round(settings.zoom * typical / 32), _SMALLEST), _LARGEST)
     raw = RegionEncoder(backbone, size)
     # Chosen by content, so that adding an image seldom changes the sample, and so every feature.
     keys = sorted(set(run.all_texts([item.key for item in items])))[:_SAMPLE_IMAGES]
@@ -86,35 +92,34 @@ def fit_encoder(run: Run, backbone: Backbone, items: Sequence[RegionImage]) -> R
         width = _width(raw, next(iter(found.values()), None), items[0])
         sample = np.concatenate([np.zeros((0, width), np.float32), *found.values()])
         order = np.array([keys.index(i.key) for i, rows in found.items() for _ in rows], np.int32)
-        sample = devices.gather(sample)[np.argsort(devices.gather(order), kind="stable")]
+        sample = devices.gather_in_order(sample, order)
         fitted = fit_projection(sample, settings.dimensions, backbone.geometry_features)
-        # Hosts may round differently, and all must use one projection.
-        return {name: devices.gather(array[None])[0] for name, array in fitted._asdict().items()}
+        return {name: devices.of_first_host(array) for name, array in fitted._asdict().items()}
 
     key = digest(keys, VectorCache(raw).key, settings.dimensions)
     return replace(raw, projection=Projection(**run.fetch_jointly("projections", key, compute)))
 
 
-def _width(raw: RegionEncoder, vectors: np.ndarray | None, item: RegionImage) -> int:
+def _width(raw: RegionEncoder, vectors: np.ndarray | None, item: HasRegions) -> int:
     """The length of a pooled vector, even on a host that has none of the sample."""
     if vectors is None:
-        (vectors,) = raw.describe([item.image()], [item.forest()], most=1)
+        (vectors,) = raw.describe([item.source()], [item.forest()], most=1)
     return vectors.shape[1]
 
 
 def _describe_all(
-    encoder: RegionEncoder, items: Sequence[RegionImage], title: str, most: int | None = None
-) -> Iterator[tuple[RegionImage, np.ndarray]]:
+    encoder: RegionEncoder, items: Sequence[HasRegions], title: str, most: int | None = None
+) -> Iterator[tuple[HasRegions, np.ndarray]]:
     """Batches images by canvas shape. Threads find regions while the devices run the backbone."""
     size, buckets = batch_size(), defaultdict(list)
     for item in items:
-        buckets[canvas_shape(*item.shape, encoder.size)].append(item)
+        buckets[item.canvas(encoder.size)].append(item)
     batches = [
         group[i : i + size] for group in buckets.values() for i in range(0, len(group), size)
     ]
 
-    def describe(batch: list[RegionImage]) -> list[tuple[RegionImage, np.ndarray]]:
-        images = [item.image() for item in batch]
+    def describe(batch: list[HasRegions]) -> list[tuple[HasRegions, np.ndarray]]:
+        images = [item.source() for item in batch]
         forests = [item.forest(image) for item, image in zip(batch, images, strict=True)]
         return list(zip(batch, encoder.describe(images, forests, most, size), strict=True))
 

@@ -41,7 +41,8 @@ def finetune(run: Run, encoder: RegionEncoder, items: Sequence[RegionImage]) -> 
         # Seeded by the step, so that a resumed run draws what an unbroken one would.
         random = np.random.default_rng([run.config.seed, step])
         index = sampler.image(random)
-        canvas = to_canvas(items[index].image(), encoder.size)
+        assert encoder.size
+        canvas = to_canvas(items[index].source(), encoder.size)
         boxes, masks = place_regions(items[index].forest(), canvas.shape)
         return sampler.batch(random, canvas, boxes, masks, positives[index])
 

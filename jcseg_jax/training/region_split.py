@@ -1,30 +1,26 @@
 """A split whose regions and vectors are ready."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from jcseg_jax.calibration.propagation import propagate
 from jcseg_jax.calibration.search.assembly import ImageScores
-from jcseg_jax.model.region_scorer import RegionFeatures, region_scores
+from jcseg_jax.model.region_scorer import region_scores
 from jcseg_jax.runtime.progress import track
 from jcseg_jax.runtime.threads import map_in_threads
 from jcseg_jax.training.features import VectorCache
-from jcseg_jax.training.regions import ForestCounts, RegionImage, count_forest
+from jcseg_jax.training.regions import ForestCounts, HasRegions, count_forest
 
 _IMAGES_PER_GROUP = 128
 
 
 @dataclass(frozen=True, eq=False)
 class RegionSplit:
-    items: list[RegionImage]
+    items: Sequence[HasRegions]
     forests: list[ForestCounts]
     vector_cache: VectorCache
-
-    def features(self, index: int) -> RegionFeatures:
-        item = self.items[index]
-        return RegionFeatures(item.forest(), self.vector_cache.vectors(item))
 
     def node_scores(self, svms: np.ndarray) -> Iterator[np.ndarray]:
         """Each image's (trees, nodes, classes) scores."""
@@ -39,14 +35,12 @@ class RegionSplit:
             group = self.forests[first : first + _IMAGES_PER_GROUP]
             best += propagate([(one.parents, next(scores), len(one.sizes)) for one in group])
         return [
-            ImageScores(own, tags=item.checked.tags)
-            if one.pixels is None
-            else ImageScores(own, one.pixels)
+            ImageScores(own, tags=item.tags) if one.pixels is None else ImageScores(own, one.pixels)
             for own, one, item in zip(best, self.forests, self.items, strict=True)
         ]
 
 
-def prepare(items: list[RegionImage], vector_cache: VectorCache, split: str) -> RegionSplit:
+def prepare(items: Sequence[HasRegions], vector_cache: VectorCache, split: str) -> RegionSplit:
     vector_cache.fill_cache(items, f"regions and features of {split}")
     forests = list(track(map_in_threads(count_forest, items), f"labels of {split}", len(items)))
     return RegionSplit(items, forests, vector_cache)

@@ -1,6 +1,8 @@
 """Each image's regions, and its labels counted on them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -8,10 +10,52 @@ from jcseg_jax.config.settings import RegionSettings
 from jcseg_jax.data.images import resize_labels, shrink_image, shrunk_shape
 from jcseg_jax.data.survey import CheckedExample
 from jcseg_jax.errors import InputError
+from jcseg_jax.features.canvas import canvas_shape
 from jcseg_jax.model.region_scorer import find_regions
 from jcseg_jax.regions import Forest
 from jcseg_jax.store.cache import Arrays, Cache, digest
 from jcseg_jax.training.checking import labels_of
+
+
+class HasRegions(Protocol):
+    """A whole image, or for the fused model one tile."""
+
+    @property
+    def cache(self) -> Cache: ...
+
+    @property
+    def key(self) -> str: ...
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The size at which regions are found."""
+
+    @property
+    def tags(self) -> np.ndarray: ...
+
+    def canvas(self, size: int | None) -> tuple[int, int]: ...
+
+    def source(self) -> Any:
+        """What the `RegionEncoder` takes."""
+
+    def forest(self, source: Any = None) -> Forest: ...
+
+    def labels(self) -> np.ndarray | None: ...
+
+    @property
+    def label_shape(self) -> tuple[int, int]: ...
+
+
+def fetch_forest(cache: Cache, key: str, source: str, find: Callable[[], Forest]) -> Forest:
+    def compute() -> Arrays:
+        try:
+            forest = find()
+        except InputError as error:
+            raise InputError(f"{source}: {error}") from None
+        return {"superpixels": forest.superpixels.astype(np.int16), "parents": forest.parents}
+
+    arrays = cache.fetch("regions", key, compute)
+    return Forest(arrays["superpixels"].astype(np.int32), arrays["parents"])
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +75,19 @@ class RegionImage:
         """The working size."""
         return shrunk_shape(self.checked.shape, self.settings.max_side)
 
-    def image(self) -> np.ndarray:
+    @property
+    def label_shape(self) -> tuple[int, int]:
+        return self.checked.shape
+
+    @property
+    def tags(self) -> np.ndarray:
+        return self.checked.tags
+
+    def canvas(self, size: int | None) -> tuple[int, int]:
+        assert size
+        return canvas_shape(*self.shape, size)
+
+    def source(self) -> np.ndarray:
         """At the working size."""
         return shrink_image(self.checked.example.read_image(), self.settings.max_side)
 
@@ -39,16 +95,11 @@ class RegionImage:
         """At the full size."""
         return labels_of(self.checked)
 
-    def forest(self, image: np.ndarray | None = None) -> Forest:
-        def compute() -> Arrays:
-            try:
-                forest = find_regions(self.image() if image is None else image, self.settings)
-            except InputError as error:
-                raise InputError(f"{self.checked.example.source}: {error}") from None
-            return {"superpixels": forest.superpixels.astype(np.int16), "parents": forest.parents}
+    def forest(self, source: np.ndarray | None = None) -> Forest:
+        def find() -> Forest:
+            return find_regions(self.source() if source is None else source, self.settings)
 
-        arrays = self.cache.fetch("regions", self.key, compute)
-        return Forest(arrays["superpixels"].astype(np.int32), arrays["parents"])
+        return fetch_forest(self.cache, self.key, self.checked.example.source, find)
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,10 +117,10 @@ class ForestCounts:
         return Forest(leaves, self.parents).sum_up(values)
 
 
-def count_forest(item: RegionImage) -> ForestCounts:
+def count_forest(item: HasRegions) -> ForestCounts:
     forest, labels = item.forest(), item.labels()
     # Counting at the mask's size makes the metrics those of the predicted files.
-    full = Forest(resize_labels(forest.superpixels, item.checked.shape), forest.parents)
-    pixels = None if labels is None else full.count(labels, len(item.checked.tags))
+    full = Forest(resize_labels(forest.superpixels, item.label_shape), forest.parents)
+    pixels = None if labels is None else full.count(labels, len(item.tags))
     sizes = np.bincount(full.superpixels.ravel())
     return ForestCounts(forest.parents, forest.node_regions, forest.num_regions, sizes, pixels)

@@ -4,20 +4,18 @@ import numpy as np
 
 from jcseg_jax.data.images import resize_labels
 from jcseg_jax.svm import samples
-from jcseg_jax.training.regions import ForestCounts, RegionImage
+from jcseg_jax.training.regions import ForestCounts, HasRegions
 
 
-def targets_of(item: RegionImage, shape: ForestCounts, rule: str) -> np.ndarray:
+def targets_of(item: HasRegions, shape: ForestCounts, rule: str) -> np.ndarray:
     """A row for each region; the paper's rule adds one for each ground-truth region."""
     if shape.pixels is None:
-        return samples.by_tags(item.checked.tags, shape.num_regions)
+        return samples.by_tags(item.tags, shape.num_regions)
     if rule == "purity":
         return purity_targets(shape, shape.pixels)
     labels = item.labels()
     assert labels is not None
-    return samples.by_overlap(
-        item.forest(), resize_labels(labels, item.shape), len(item.checked.tags)
-    )
+    return samples.by_overlap(item.forest(), resize_labels(labels, item.shape), len(item.tags))
 
 
 def purity_targets(shape: ForestCounts, superpixel_counts: np.ndarray) -> np.ndarray:

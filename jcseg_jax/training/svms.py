@@ -23,12 +23,18 @@ from jcseg_jax.training.samples import purity_targets, targets_of
 _FOR_FEATURES, _FOR_WORKING_SET = 0.3, 0.2
 
 
-def fit_svms(run: Run, split: RegionSplit) -> Arrays:
-    """The SVMs' `weights`, and `platt_a` and `platt_b`."""
+def fit_svms(
+    run: Run,
+    split: RegionSplit,
+    ignored: np.ndarray | None = None,
+    start: np.ndarray | None = None,
+) -> Arrays:
+    """The SVMs' `weights`, and `platt_a` and `platt_b`. `ignored` marks held-out images."""
     config = run.config
 
     def targets_at(index: int) -> np.ndarray:
-        return targets_of(split.items[index], split.forests[index], config.svm.samples)
+        own = targets_of(split.items[index], split.forests[index], config.svm.samples)
+        return np.zeros_like(own) if ignored is not None and ignored[index] else own
 
     indices = range(len(split.items))
     targets = list(track(map_in_threads(targets_at, indices), "samples", len(indices)))
@@ -39,16 +45,19 @@ def fit_svms(run: Run, split: RegionSplit) -> Arrays:
     ]
     settings = config.svm.model_dump(), config.supervision, _working_set(run, split)
     key = digest(run.all_texts(inputs), split.vector_cache.key, settings)
-    return run.fetch_jointly("svms", key, partial(_fit, run, split, targets))
+    key = key if start is None else digest(key, start)
+    return run.fetch_jointly("svms", key, partial(_fit, run, split, targets, start))
 
 
 def _working_set(run: Run, split: RegionSplit) -> int:
-    row_bytes = 8 * split.vector_cache.dimensions + 40 * len(split.items[0].checked.tags)
+    row_bytes = 8 * split.vector_cache.dimensions + 40 * len(split.items[0].tags)
     affordable = int(_FOR_WORKING_SET * run.config.memory_gb * 1e9 / row_bytes)
     return min(run.config.svm.working_set, affordable * run.devices.hosts)
 
 
-def _fit(run: Run, split: RegionSplit, by_image: list[np.ndarray]) -> Arrays:
+def _fit(
+    run: Run, split: RegionSplit, by_image: list[np.ndarray], start: np.ndarray | None
+) -> Arrays:
     settings, devices = run.config.svm, run.devices
     features = _stack_vectors(run, split, [len(own) for own in by_image])
     targets = np.concatenate(by_image)
@@ -71,7 +80,7 @@ def _fit(run: Run, split: RegionSplit, by_image: list[np.ndarray]) -> Arrays:
             )
 
         if run.config.supervision == "full":
-            svms = train(targets)
+            svms = train(targets, start)
         else:
             svms, targets, rounds = alternate(features, targets, train, settings.rounds, devices)
             log.info(f"The regions were relabelled {rounds} times.")

@@ -6,7 +6,7 @@ import subprocess
 import numpy as np
 import pytest
 from PIL import Image
-from sklearn.metrics import accuracy_score, jaccard_score, recall_score
+from sklearn.metrics import accuracy_score, confusion_matrix, jaccard_score, recall_score
 
 from jcseg_jax.calibration.measures import PIXEL_METRICS
 from jcseg_jax.calibration.search.assembly import ImageScores
@@ -39,6 +39,15 @@ def test_metrics_are_scikit_learns_without_void_and_absent_classes():
     assert ours["absent_classes"] == ["absent"]
 
 
+def test_counts_from_label_maps_are_scikit_learns(monkeypatch):
+    monkeypatch.setattr(metrics, "_PIXELS_PER_PART", 7)
+    truth, predicted = np.random.default_rng(0).integers(
+        [[[-1]], [[0]]], 200, (2, 30, 30), np.int16
+    )
+    expected = confusion_matrix(truth[truth >= 0], predicted[truth >= 0], labels=range(200))
+    np.testing.assert_array_equal(metrics.confusion_matrix(truth, predicted, 200), expected)
+
+
 def test_tag_metrics():
     ours = metrics.summarise(
         np.array([[[1, 0], [0, 1], [1, 0]], [[1, 1], [0, 0], [1, 1]]]), "ab", True
@@ -59,7 +68,7 @@ def page():
     labels = np.array([[0, 1], [2, -1]])
     shown = Shown(NAMES[0], 0.5, np.zeros((2, 2, 3), np.uint8), labels, [], labels, labels)
     both = dict.fromkeys(["uncalibrated", "joint"], results()[0])
-    return render_report(NAMES[0], NAMES, both, np.eye(4), [0.5, 0.4], {"Best": [shown]}, NAMES)
+    return render_report(NAMES[0], NAMES, both, np.eye(4), [0.5, 0.4], {"Best": [shown]}, NAMES, {})
 
 
 def test_the_report_escapes_names_and_refers_to_no_other_file():

@@ -1,0 +1,30 @@
+"""What training chose, for `metrics.json` and for people."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jcseg_jax.features.tiles import Shape
+from jcseg_jax.model.pixel_scorer import PixelScorer
+from jcseg_jax.model.region_scorer import RegionScorer
+
+
+def facts_of(scorer: RegionScorer | PixelScorer, shapes: Sequence[Shape]) -> dict[str, Any]:
+    """With a `size`, `scale` is that of the median among images of these shapes."""
+    if isinstance(scorer, RegionScorer):
+        size, scale, weight = scorer.encoder.size, None, None
+    else:
+        size, scale, weight = scorer.resolution.size, scorer.resolution.scale, scorer.region_weight
+    side = float(np.median(np.sqrt(np.prod(shapes, axis=1))))
+    return {"scale": scale or round((size or 0) / side, 3), "size": size, "region_weight": weight}
+
+
+def in_words(facts: dict[str, Any]) -> str:
+    size, weight = facts["size"], facts["region_weight"]
+    fitted = f"each image is resized to the area of {size} x {size} pixels"
+    meaning = fitted if size else "the same for images of any size"
+    scale = f"Working scale {facts['scale']:.3g}: {meaning}."
+    if weight is None:
+        return scale
+    return f"{scale} The regions' weight is {weight:g}{'' if weight else ', so none are computed'}."

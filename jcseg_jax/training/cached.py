@@ -1,0 +1,43 @@
+"""A scorer's features for a split, through the cache."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+from jcseg_jax.data.survey import CheckedExample
+from jcseg_jax.model.pixel_scorer import PixelScorer, TileFeatures
+from jcseg_jax.model.region_scorer import RegionFeatures, RegionScorer
+from jcseg_jax.training.features import VectorCache
+from jcseg_jax.training.regions import RegionImage
+from jcseg_jax.training.run import Run
+from jcseg_jax.training.tiles import ImageTile, Tiler, by_image
+
+
+def cached_features(
+    run: Run, scorer: RegionScorer | PixelScorer, examples: Sequence[CheckedExample], split: str
+) -> Callable[[int], Any]:
+    """For each index, what `scorer.features` gives for that example's image."""
+    title = f"regions of {split}"
+    if isinstance(scorer, RegionScorer):
+        items = [RegionImage(checked, scorer.settings, run.cache) for checked in examples]
+        whole = VectorCache(scorer.encoder)
+        whole.fill_cache(items, title)
+        return lambda index: RegionFeatures(items[index].forest(), whole.vectors(items[index]))
+
+    regions = scorer.regions
+    tiler = Tiler(
+        scorer.resolution, scorer.encoder, regions.settings if regions else None, run.cache
+    )
+    tiles, vectors = tiler.tiles(examples, split), VectorCache(regions.encoder) if regions else None
+    if vectors:
+        vectors.fill_cache(tiles, title)
+    groups = by_image(tiles)
+
+    def features_at(index: int) -> Iterator[TileFeatures]:
+        return (tile_features(tile, vectors) for tile in groups[index])
+
+    return features_at
+
+
+def tile_features(tile: ImageTile, vectors: VectorCache | None) -> TileFeatures:
+    regions = RegionFeatures(tile.forest(), vectors.vectors(tile)) if vectors else None
+    return TileFeatures(tile.tile, tile.source(), regions)

@@ -1,0 +1,90 @@
+"""The stages of `model: fused` and `model: pixels`."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from jcseg_jax.calibration.calibration import Calibration
+from jcseg_jax.data.survey import CheckedExample
+from jcseg_jax.features.backbone import Backbone
+from jcseg_jax.features.pyramid import PyramidEncoder
+from jcseg_jax.model.pixel_scorer import PixelScorer
+from jcseg_jax.model.region_scorer import RegionScorer
+from jcseg_jax.svm.mining import NEVER
+from jcseg_jax.training.cached import tile_features
+from jcseg_jax.training.calibrating import calibrate_pixels
+from jcseg_jax.training.features import VectorCache, fit_encoder
+from jcseg_jax.training.fusion import best_weight, score_pixels
+from jcseg_jax.training.head import train_head
+from jcseg_jax.training.holdout import enough_of_each, hold_out, stand_ins
+from jcseg_jax.training.region_model import tuned
+from jcseg_jax.training.region_split import RegionSplit, prepare
+from jcseg_jax.training.resolution import choose_resolution
+from jcseg_jax.training.run import Run
+from jcseg_jax.training.svms import fit_svms
+from jcseg_jax.training.tiles import ImageTile, Tiler, with_labels
+
+
+def train_pixel_model(
+    run: Run, backbone: Backbone, examples: Sequence[CheckedExample], classes: list[str]
+) -> tuple[PixelScorer, dict[str, Calibration]]:
+    """Both heads first learn without the held-out images, and take them in at the end."""
+    config, devices, numbers = run.config, run.devices, run.devices.numbers(len(examples))
+    pixels = devices.gather_in_order(np.array([one.pixels for one in examples]), numbers)
+    held, weight = hold_out(pixels > 0, config.seed), config.pixels.region_weight
+    if config.kind == "pixels" or (weight is None and not held.any()):
+        weight = 0.0
+    with_regions = config.kind == "fused" and (weight != 0 or config.save_scores)
+
+    unheld = [one for one, number in zip(examples, numbers, strict=True) if not held[number]]
+    encoder = PyramidEncoder(tuned(run, backbone, unheld))
+    with run.timed("resolution"):
+        resolution, scenes = choose_resolution(run, encoder, examples)
+    calibrated_on = held | stand_ins(pixels, held)
+    for_svms = calibrated_on | enough_of_each(pixels > 0, held, config.seed)
+    # Every host needs an image. Up to four hosts then use the same images as one does.
+    for_svms[: max(4, devices.hosts)] = True
+    with run.timed("features"):
+        tiler = Tiler(resolution, encoder, config.regions if with_regions else None, run.cache)
+        tiles = with_labels(tiler.tiles(examples, "train", for_svms[numbers]))
+    owners = numbers[[tile.image for tile in tiles]]
+
+    split, blind_svms = None, None
+    if with_regions:
+        described = _chosen(tiles, for_svms[owners])
+        with run.timed("projection"):
+            vectors = VectorCache(fit_encoder(run, encoder.backbone, None, described))
+        with run.timed("features"):
+            split = prepare(described, vectors, "train")
+        with run.timed("svm"):
+            blind_svms = fit_svms(run, split, ignored=held[owners][for_svms[owners]])["weights"]
+    with run.timed("head"):
+        heads = train_head(run, tiles, held, scenes)
+
+    with run.timed("calibration"):
+        blind = PixelScorer(resolution, encoder, heads.blind, _regions(run, split, blind_svms))
+        features_of = partial(tile_features, vectors=split.vector_cache if split else None)
+        scored = score_pixels(run, blind, _chosen(tiles, calibrated_on[owners]), features_of)
+        if weight is None:
+            weight = float(devices.of_first_host(np.array(best_weight(scored, held, heads.pixels))))
+        calibrations = calibrate_pixels(run, scored.fused(weight), heads.pixels, classes)
+    regions = None
+    if split and (weight or config.save_scores):
+        with run.timed("svm"):
+            regions = _regions(run, split, fit_svms(run, split, start=blind_svms)["weights"])
+    scorer = replace(blind, predictor=heads.final, regions=regions, region_weight=weight)
+    return scorer, calibrations
+
+
+def _chosen(tiles: Sequence[ImageTile], marks: np.ndarray) -> list[ImageTile]:
+    return [tile for tile, marked in zip(tiles, marks, strict=True) if marked]
+
+
+def _regions(run: Run, split: RegionSplit | None, svms: np.ndarray | None) -> RegionScorer | None:
+    if split is None or svms is None:
+        return None
+    # A class too thin for any region is left to the pixel head, and not ruled out.
+    svms = np.where(svms == NEVER, np.float32(-1), svms)
+    return RegionScorer(run.config.regions, split.vector_cache.encoder, svms)

@@ -1,0 +1,42 @@
+"""The stages of `model: regions`, the paper's method."""
+
+from collections.abc import Sequence
+
+from jcseg_jax.calibration.calibration import Calibration
+from jcseg_jax.data.survey import CheckedExample
+from jcseg_jax.features.backbone import Backbone
+from jcseg_jax.model.region_scorer import RegionScorer
+from jcseg_jax.training.calibrating import calibrate_regions
+from jcseg_jax.training.features import VectorCache, canvas_size, fit_encoder
+from jcseg_jax.training.finetuning import finetune
+from jcseg_jax.training.region_split import prepare
+from jcseg_jax.training.regions import RegionImage
+from jcseg_jax.training.run import Run
+from jcseg_jax.training.svms import fit_svms
+
+
+def train_region_model(
+    run: Run, backbone: Backbone, examples: Sequence[CheckedExample], classes: list[str]
+) -> tuple[RegionScorer, dict[str, Calibration]]:
+    items = [RegionImage(checked, run.config.regions, run.cache) for checked in examples]
+    backbone = tuned(run, backbone, examples)
+    with run.timed("projection"):
+        encoder = fit_encoder(run, backbone, canvas_size(run, items), items)
+    with run.timed("features"):
+        split = prepare(items, VectorCache(encoder), "train")
+    with run.timed("svm"):
+        svms = fit_svms(run, split)
+    with run.timed("calibration"):
+        calibrations = calibrate_regions(run, split, svms, classes)
+    return RegionScorer(run.config.regions, encoder, svms["weights"]), calibrations
+
+
+def tuned(run: Run, backbone: Backbone, examples: Sequence[CheckedExample]) -> Backbone:
+    """The backbone after `finetune.steps` on the examples' regions."""
+    if not run.config.finetune.steps:
+        return backbone
+    items = [RegionImage(checked, run.config.regions, run.cache) for checked in examples]
+    with run.timed("projection"):
+        encoder = fit_encoder(run, backbone, canvas_size(run, items), items)
+    with run.timed("finetune"):
+        return finetune(run, encoder, items)

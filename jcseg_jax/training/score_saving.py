@@ -1,0 +1,102 @@
+"""Writes a split's scores as `jcseg calibrate` and `jcseg sweep` read them."""
+
+import shutil
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jcseg_jax.data.images import resize_labels
+from jcseg_jax.data.survey import CheckedExample
+from jcseg_jax.features.tiles import Shape, grid_shape
+from jcseg_jax.model.pixel_scorer import PixelScorer, TileFeatures
+from jcseg_jax.model.region_scorer import RegionFeatures, RegionScorer
+from jcseg_jax.runtime.progress import track
+from jcseg_jax.runtime.threads import map_in_threads
+from jcseg_jax.store.atomic import replacing
+from jcseg_jax.training.cached import cached_features
+from jcseg_jax.training.checking import labels_of
+from jcseg_jax.training.run import Run
+
+
+def save_scores(
+    run: Run, scorer: RegionScorer | PixelScorer, examples: Sequence[CheckedExample], split: str
+) -> None:
+    """Earlier scores stay until all the new ones are written."""
+    folder, devices = run.config.output / "scores" / split, run.devices
+    draft, numbers = folder.with_name(f".{split}.part"), devices.numbers(len(examples))
+    features_at = cached_features(run, scorer, examples, split)
+
+    def write(index: int) -> None:
+        checked, labels = examples[index], labels_of(examples[index])
+        if isinstance(scorer, RegionScorer):
+            arrays = _region_arrays(scorer, features_at(index), checked.shape)
+        else:
+            arrays = _pixel_arrays(scorer, features_at(index), checked.shape)
+        arrays |= {"tags": checked.tags} if labels is None else {"labels": labels}
+        name = f"{numbers[index]:06}_{Path(checked.example.name).stem[:60]}.npz"
+        with replacing(draft / name, durable=False) as file:
+            np.savez_compressed(file, **arrays)
+
+    if devices.host == 0:
+        shutil.rmtree(draft, ignore_errors=True)
+    devices.wait_for_all()
+    for _ in track(
+        map_in_threads(write, range(len(examples))), f"scores of {split}", len(examples)
+    ):
+        pass
+    devices.wait_for_all()
+    if devices.host == 0:
+        shutil.rmtree(folder, ignore_errors=True)
+        draft.rename(folder)
+
+
+def _region_arrays(scorer: RegionScorer, features: RegionFeatures, shape: Shape) -> dict[str, Any]:
+    return {
+        "scores": scorer.node_scores(features),
+        "superpixels": resize_labels(features.forest.superpixels.astype(np.int16), shape),
+        "parents": features.forest.parents,
+    }
+
+
+def _pixel_arrays(
+    scorer: PixelScorer, tiles: Iterable[TileFeatures], shape: Shape
+) -> dict[str, Any]:
+    features = list(tiles)
+    scores = np.concatenate(list(scorer.bands(features)))
+    first = features[0]
+    if scorer.regions and first.regions and first.tile.shape == first.tile.working:
+        arrays = _region_arrays(scorer.regions, first.regions, shape)
+        best = scorer.regions.superpixel_scores(first.regions)
+    else:
+        superpixels, best = _flat_regions(scorer, features, scores.shape[2])
+        used, superpixels = np.unique(superpixels, return_inverse=True)
+        superpixels, best = resize_labels(superpixels.astype(np.int32), shape), best[used]
+        # An image smaller than its grid can lose the last superpixels.
+        best = best[: superpixels.max() + 1]
+        parents = np.arange(len(best), dtype=np.int32)[None]
+        arrays = {"scores": best[None], "superpixels": superpixels, "parents": parents}
+    # Whatever blending and resizing change in the regions' part goes here, so the sum is exact.
+    scores = (
+        scores - scorer.region_weight * best[resize_labels(arrays["superpixels"], scores.shape)]
+    )
+    return arrays | {
+        "pixel_scores": scores.astype(np.float16),
+        "region_weight": scorer.region_weight,
+    }
+
+
+def _flat_regions(
+    scorer: PixelScorer, features: Sequence[TileFeatures], classes: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """All tiles' superpixels on the image's grid, and the best score of each."""
+    grid = np.zeros(grid_shape(features[0].tile.working), np.int32)
+    scores = [np.zeros((1, classes), np.float32)]
+    for one in features:
+        if scorer.regions and one.regions:
+            cells = resize_labels(one.regions.forest.superpixels, grid_shape(one.tile.shape))
+            rows, columns = grid_shape(one.tile.inside)
+            grid[one.tile.cells] = cells[:rows, :columns] + sum(map(len, scores))
+            scores.append(scorer.regions.superpixel_scores(one.regions))
+    return grid, np.concatenate(scores)

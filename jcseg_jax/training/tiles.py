@@ -1,0 +1,179 @@
+"""Each image's tiles: their maps and regions through the cache, and their labels."""
+
+import zlib
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from itertools import groupby
+
+import numpy as np
+from PIL import Image
+
+from jcseg_jax.config.settings import RegionSettings
+from jcseg_jax.data.dataset import VOID
+from jcseg_jax.data.images import resize_labels
+from jcseg_jax.data.survey import CheckedExample
+from jcseg_jax.features.encoder import batch_size
+from jcseg_jax.features.pyramid import Pyramid, PyramidEncoder
+from jcseg_jax.features.tiles import Resolution, Tile, cut, grid_shape, scaled
+from jcseg_jax.model.pixel_scorer import region_factor, tile_forest
+from jcseg_jax.regions import Forest
+from jcseg_jax.runtime.progress import track
+from jcseg_jax.runtime.threads import cores, map_in_threads
+from jcseg_jax.store.cache import Arrays, Cache, digest
+from jcseg_jax.training.checking import labels_of
+from jcseg_jax.training.regions import fetch_forest
+
+
+@dataclass(frozen=True, eq=False)
+class Tiler:
+    resolution: Resolution
+    encoder: PyramidEncoder
+    regions: RegionSettings | None
+    cache: Cache
+
+    @cached_property
+    def key(self) -> str:
+        return digest(*self.encoder.backbone.arrays().values())
+
+    def tiles(
+        self, examples: Sequence[CheckedExample], split: str, used: np.ndarray | None = None
+    ) -> list["ImageTile"]:
+        """Image by image, with their maps in the cache, and the regions of the `used` images."""
+        tiles = [
+            ImageTile(self, checked, index, tile)
+            for index, checked in enumerate(examples)
+            for tile in self.resolution.tiles(checked.shape)
+        ]
+        missing = [tile for tile in tiles if not self.cache.path("maps", tile.maps_key).exists()]
+        batches = map_in_threads(partial(self._encode, used), _batches(missing), cores() + 1)
+        for _ in track((t for batch in batches for t in batch), f"maps of {split}", len(missing)):
+            pass
+        return tiles
+
+    def _encode(
+        self, used: np.ndarray | None, batch: list[tuple["ImageTile", Image.Image]]
+    ) -> list["ImageTile"]:
+        canvases = [cut(picture, one.tile) for one, picture in batch]
+        pyramids = self.encoder.encode(canvases, batch_size())
+        for (one, picture), pyramid in zip(batch, pyramids, strict=True):
+            self.cache.put("maps", one.maps_key, pyramid.arrays())
+            if self.regions and (used is None or used[one.image]):
+                one.forest(picture)
+        return [one for one, _ in batch]
+
+
+@dataclass(frozen=True, eq=False)
+class ImageTile:
+    """Its maps and regions are read when needed, and not kept."""
+
+    tiler: Tiler
+    checked: CheckedExample
+    image: int  # among this host's
+    tile: Tile
+    packed_labels: bytes = b""
+    counts: np.ndarray | None = None  # of each class on the tile's grid
+
+    @property
+    def cache(self) -> Cache:
+        return self.tiler.cache
+
+    @cached_property
+    def maps_key(self) -> str:
+        return digest(self.checked.digest, self.tile, self.tiler.key)
+
+    def picture(self) -> Image.Image:
+        return Image.fromarray(self.checked.example.read_image())
+
+    def source(self) -> Pyramid:
+        def compute() -> Arrays:
+            canvas = cut(self.picture(), self.tile)
+            return self.tiler.encoder.encode([canvas], batch_size())[0].arrays()
+
+        return Pyramid.from_arrays(self.cache.fetch("maps", self.maps_key, compute))
+
+    def grid_labels(self) -> np.ndarray:
+        labels = np.frombuffer(zlib.decompress(self.packed_labels), np.int16)
+        return labels.reshape(grid_shape(self.tile.shape))
+
+    # The rest is for the regions' stages.
+
+    @property
+    def _regions(self) -> RegionSettings:
+        assert self.tiler.regions
+        return self.tiler.regions
+
+    @cached_property
+    def key(self) -> str:
+        return digest(self.checked.digest, self.tile, self._regions.model_dump())
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return scaled(self.tile.shape, region_factor(self.tile, self.checked.shape, self._regions))
+
+    @property
+    def label_shape(self) -> tuple[int, int]:
+        return self.shape
+
+    @property
+    def tags(self) -> np.ndarray:
+        return self.checked.tags
+
+    def canvas(self, size: int | None) -> tuple[int, int]:
+        return self.tile.shape
+
+    def labels(self) -> np.ndarray:
+        return resize_labels(self.grid_labels(), self.shape)
+
+    def forest(self, source: object = None) -> Forest:
+        def find() -> Forest:
+            picture = source if isinstance(source, Image.Image) else self.picture()
+            return tile_forest(picture, self.tile, self._regions)
+
+        return fetch_forest(self.cache, self.key, self.checked.example.source, find)
+
+
+def by_image(tiles: Sequence[ImageTile]) -> list[list[ImageTile]]:
+    return [list(group) for _, group in groupby(tiles, lambda tile: tile.image)]
+
+
+def with_labels(tiles: Sequence[ImageTile]) -> list[ImageTile]:
+    def label(group: list[ImageTile]) -> list[ImageTile]:
+        checked, labelled = group[0].checked, []
+        grid = _on_grid(checked, grid_shape(group[0].tile.working))
+        for one in group:
+            labels, part = np.full(grid_shape(one.tile.shape), VOID, np.int16), grid[one.tile.cells]
+            labels[: part.shape[0], : part.shape[1]] = part
+            counts = np.bincount(labels.ravel() + 1, minlength=len(checked.tags) + 1)[1:]
+            labelled.append(
+                replace(one, packed_labels=zlib.compress(labels.data, 1), counts=counts)
+            )
+        return labelled
+
+    groups = by_image(tiles)
+    return [t for own in track(map_in_threads(label, groups), "labels", len(groups)) for t in own]
+
+
+def _on_grid(checked: CheckedExample, shape: tuple[int, int]) -> np.ndarray:
+    labels = labels_of(checked)
+    assert labels is not None
+    grid = resize_labels(labels, shape).copy()
+    kept = np.bincount(grid.ravel() + 1, minlength=len(checked.pixels) + 1)[1:] > 0
+    # A class of a few pixels can fall between the cells, and must still be learned.
+    for label in np.flatnonzero((checked.pixels > 0) & ~kept):
+        rows, columns = np.nonzero(labels == label)
+        grid[rows * shape[0] // labels.shape[0], columns * shape[1] // labels.shape[1]] = label
+    return grid
+
+
+def _batches(tiles: list[ImageTile]) -> Iterator[list[tuple[ImageTile, Image.Image]]]:
+    """Tiles of one shape with their pictures, each of which is read once."""
+    groups, waiting = by_image(tiles), defaultdict(list)
+    pictures = map_in_threads(lambda group: group[0].picture(), groups, workers=1)
+    for group, picture in zip(groups, pictures, strict=True):
+        for one in group:
+            waiting[one.tile.shape].append((one, picture))
+            if len(waiting[one.tile.shape]) == batch_size():
+                yield waiting.pop(one.tile.shape)
+    yield from waiting.values()

@@ -1,0 +1,82 @@
+import numpy as np
+import pytest
+from scipy.special import softmax
+
+from jcseg_jax.calibration.search import smooth
+from jcseg_jax.calibration.search.smooth import PixelSample, SmoothSearch
+from jcseg_jax.config.settings import CalibrationSettings
+from jcseg_jax.training.fusion import ScoredPixels, best_weight
+from tests.helpers import brute_loss
+
+SHARES = np.array([0.7, 0.2, 0.08, 0.02])
+
+
+def sample(seed=0, images=20, bias=0, rows=6000):
+    """The log-probabilities of a network that leans half-way to rare classes, plus `bias`."""
+    random = np.random.default_rng(seed)
+    labels = random.choice(4, rows, p=SHARES)
+    evidence = 2 * (2 * np.eye(4)[labels] + random.normal(size=(rows, 4)))
+    scores = (evidence + np.log(SHARES) / 2 + bias).astype(np.float32)
+    return PixelSample(scores, labels, np.ones(rows, int), np.arange(rows) * images // rows)
+
+
+def fit(own, **settings):
+    return SmoothSearch(own, SHARES * 1000).fit(CalibrationSettings(**settings), list("abcd"))
+
+
+def loss_of(own, b, objective):
+    images = [{"scores": own.scores, "labels": own.labels}]
+    return brute_loss(images, [(own.scores - b).argmax(axis=1)], objective)
+
+
+@pytest.mark.parametrize("objective", ["class_accuracy", "pixel_accuracy", "mean_iou"])
+def test_a_bias_that_no_logit_adjustment_undoes_is_undone_on_new_images(objective):
+    bias = np.array([0, -3, 3, 0])
+    own, new = sample(bias=bias), sample(1, bias=bias, rows=30000)
+    result = fit(own, objective=objective)
+    assert result.loss == pytest.approx(loss_of(own, result.b, objective), abs=1e-5)
+    assert result.initial_loss == pytest.approx(loss_of(own, 0, objective), abs=1e-5)
+    adjusted = min(loss_of(new, t * np.log(SHARES), objective) for t in np.linspace(-1, 2, 31))
+    assert loss_of(new, result.b, objective) < adjusted - 0.005
+
+
+def test_with_too_few_images_to_check_a_move_it_is_logit_adjustment():
+    ratios = fit(sample(images=3, bias=np.array([0, -3, 3, 0]))).b / np.log(SHARES)
+    np.testing.assert_allclose(ratios, ratios[0])
+
+
+def test_few_images_move_the_temperature_less_than_many(monkeypatch):
+    monkeypatch.setattr(smooth, "_SHARES_OF_MOVE", (0.0,))
+    bias = np.log(SHARES) * 1.2  # So the best temperature is 1.7.
+    few, many = (fit(sample(images=n, bias=bias)).b[0] / np.log(SHARES[0]) for n in (2, 600))
+    assert 0.8 <= few <= 1.2 and 1.5 <= many <= 1.9
+
+
+def test_each_metric_gets_the_adjustment_that_theory_gives_it(monkeypatch):
+    monkeypatch.setattr(smooth, "_SHARES_OF_MOVE", (0.0,))
+    own = sample(rows=60000, images=600)
+    for objective, temperature in (("class_accuracy", 0.5), ("pixel_accuracy", -0.5)):
+        np.testing.assert_allclose(
+            fit(own, objective=objective).b / np.log(SHARES), temperature, atol=0.25
+        )
+
+
+def test_the_smoothed_loss_counts_softmax_shares():
+    own, move = sample(rows=300), np.float32([0.3, -0.2, 0, 0.5])
+    weights = np.random.default_rng(0).uniform(1, 9, 300).astype("f")
+    shares, truth = softmax(3 * (own.scores - move), axis=1), np.eye(4)[own.labels]
+    hits = weights @ (shares * truth)
+    expected = 1 - np.mean(hits / (weights @ (shares + truth) - hits))
+    odds = softmax(3 * own.scores, axis=1)
+    rows = odds[np.arange(300), own.labels], own.labels, weights
+    value, _ = smooth._soft_loss(move, odds, rows, (np.float32([0, 0, 1]), np.ones(4, "f")))
+    assert float(value) == pytest.approx(expected, rel=1e-4)
+
+
+def test_regions_get_weight_only_if_they_help_on_held_out_images():
+    own, random = sample(), np.random.default_rng(5)
+    held, noise = np.arange(20) < 10, random.normal(size=own.scores.shape).astype("f")
+    truth = np.eye(4, dtype="f")[own.labels]
+    assert best_weight(ScoredPixels(own, noise + truth), held, SHARES) >= 0.5
+    seen_only = noise + 9 * truth * ~held[own.images, None]
+    assert best_weight(ScoredPixels(own, seen_only), held, SHARES) == 0

@@ -1,0 +1,25 @@
+import numpy as np
+import pytest
+
+from jcseg_jax.training.holdout import hold_out, stand_ins
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_every_class_keeps_most_of_its_images_and_is_calibrated_on_some(seed):
+    random = np.random.default_rng(seed)
+    images = int(random.choice([1, 2, 3, 4, 7, 30, 300]))
+    present = random.random((images, 8)) < [0.95, 0.5, 0.2, 0.05, 0.02, 0.01, 0.003, 0]
+    held = hold_out(present, seed)
+    occurs = present.any(axis=0)
+    assert (2 * present[~held].sum(axis=0) > present.sum(axis=0))[occurs].all()
+    assert present[held].any(axis=1).all()
+    used = held | stand_ins(present.astype(int), held)
+    np.testing.assert_array_equal(present[used].any(axis=0), occurs)
+    if images >= 30:
+        assert 0.08 < held.mean() < 0.27
+
+
+def test_neighbours_are_held_out_together_all_along_the_list():
+    held = np.flatnonzero(hold_out(np.ones((400, 2), bool), 0))
+    runs = np.split(held, np.flatnonzero(np.diff(held) > 1) + 1)
+    assert [len(run) for run in runs] == [7] * 8 and np.diff(held).max() < 60
