@@ -23,49 +23,58 @@ from jcseg_jax.features.backbone import RegionBatch
 from jcseg_jax.features.encoder import feature_maps, region_vectors
 from jcseg_jax.features.weights import ARCHITECTURES
 from jcseg_jax.svm.solver import solve
-from tests.helpers import demo_config, metrics_of, save
+from tests.helpers import demo_config, fused_config, metrics_of, save
 
 # Tight, so that every layout finds the same minimum; small, so that mining runs.
 SVM = {"tolerance": 1e-7, "working_set": 200}
 
 
-def launch(folder, overrides, devices=1, **more):
-    config = save(folder / "c.yaml", json.dumps(demo_config(folder, svm=SVM, **more), default=str))
-    command = [
-        sys.executable,
-        "-m",
-        "jcseg_jax.train",
-        "--config",
-        config,
-        "--set",
-        "seed=0",
-        *overrides,
-    ]
+def config_of(folder, kind):
+    if kind == "fused":
+        return fused_config(folder, svm=SVM, pixels={"steps": 30, "region_weight": 1})
+    return demo_config(folder, svm=SVM, supervision="weak" if kind == "weak" else "full")
+
+
+def launch(folder, kind, *overrides, devices=1):
+    config = save(folder / "c.yaml", json.dumps(config_of(folder, kind), default=str))
+    program = "import jcseg_jax.training.head as head; head.CHECKPOINT_EVERY = 5"
+    program += "; import runpy; runpy.run_module('jcseg_jax.train', run_name='__main__')"
     environment = {
         "JAX_NUM_CPU_DEVICES": str(devices),
         "JAX_COMPILATION_CACHE_DIR": jax.config.jax_compilation_cache_dir,
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0.1",
     }
-    return subprocess.Popen(command, env=os.environ | environment)
+    command = [sys.executable, "-c", program, "--config", config, "--set", "seed=0", *overrides]
+    return subprocess.Popen(command, env=os.environ | environment, stdout=subprocess.PIPE)
+
+
+def launch_hosts(folder, kind, devices=1):
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        hosts = f"coordinator: '127.0.0.1:{free.getsockname()[1]}', processes: 2"
+    settings = [f"distributed={{{hosts}, process: {index}}}" for index in range(2)]
+    return [launch(folder, kind, one, devices=devices) for one in settings]
 
 
 def finish(processes):
+    """What the first one printed."""
     try:
-        assert [process.wait(timeout=300) for process in processes] == [0] * len(processes)
+        outputs = [process.communicate(timeout=600)[0] for process in processes]
+        assert [process.returncode for process in processes] == [0] * len(processes)
+        return outputs[0].decode()
     finally:
         for process in processes:
             process.kill()
 
 
-def assert_like_one_device(folder, **more):
-    alone, loaded = (
-        train_model(demo_config(folder / "alone", svm=SVM, **more)),
-        Segmenter.load(folder / "run"),
-    )
+def assert_like_one_device(folder, kind):
+    alone, loaded = train_model(config_of(folder / "alone", kind)), Segmenter.load(folder / "run")
     for index in range(8):
         image = scene(1, index)[0]
         assert np.mean(alone.predict(image) == loaded.predict(image)) > 0.99
-    # An axis of the projection may point either way.
-    np.testing.assert_allclose(np.abs(loaded._scorer.svms), np.abs(alone._scorer.svms), atol=1e-3)
+    ours, theirs = (getattr(m._scorer, "regions", m._scorer).svms for m in (loaded, alone))
+    # An axis of the projection may point either way. From tags, rounding can relabel a region.
+    np.testing.assert_allclose(np.abs(ours), np.abs(theirs), atol=1e-2 if kind == "weak" else 1e-3)
     for name, expected in metrics_of(folder / "alone/run").items():
         assert metrics_of(folder / "run")[name]["mean_iou"] == pytest.approx(
             expected["mean_iou"], abs=0.01
@@ -73,38 +82,31 @@ def assert_like_one_device(folder, **more):
 
 
 def test_four_devices(tmp_path):
-    finish([launch(tmp_path, [], devices=4)])
-    assert_like_one_device(tmp_path)
+    finish([launch(tmp_path, "fused", devices=4)])
+    assert_like_one_device(tmp_path, "fused")
 
 
-@pytest.mark.parametrize("supervision", ["full", "weak"])
-def test_two_processes_resume_after_one_is_killed(tmp_path, supervision):
-    def start_both():
-        with socket.socket() as free:
-            free.bind(("127.0.0.1", 0))
-            address = f"127.0.0.1:{free.getsockname()[1]}"
-        both = [
-            f"distributed={{coordinator: '{address}', processes: 2, process: {i}}}"
-            for i in range(2)
-        ]
-        return [launch(tmp_path, [one], supervision=supervision) for one in both]
+@pytest.mark.parametrize(("kind", "devices"), [("regions", 2), ("weak", 1)])
+def test_two_hosts(tmp_path, kind, devices):
+    finish(launch_hosts(tmp_path, kind, devices))
+    assert_like_one_device(tmp_path, kind)
 
-    def features():
-        return {path: path.stat().st_mtime_ns for path in tmp_path.glob("cache/features/*/*.npz")}
 
-    done = {}
-    if supervision == "full":
-        processes, deadline = start_both(), time.monotonic() + 200
-        while not features() and time.monotonic() < deadline and processes[0].poll() is None:
-            time.sleep(0.05)
-        for process in reversed(processes):
-            process.kill()
-            process.wait()
-        done = features()
-        assert done and not (tmp_path / "run/model").exists()
-    finish(start_both())
-    assert done.items() <= features().items()
-    assert_like_one_device(tmp_path, supervision=supervision)
+def test_two_hosts_resume_after_they_are_killed(tmp_path):
+    def entries(kind):
+        return {path: path.stat().st_mtime_ns for path in tmp_path.glob(f"cache/{kind}/*/*.npz")}
+
+    processes, deadline = launch_hosts(tmp_path, "fused"), time.monotonic() + 400
+    while not entries("heads") and time.monotonic() < deadline and processes[0].poll() is None:
+        time.sleep(0.02)
+    for process in reversed(processes):
+        process.kill()
+        process.communicate()
+    done = entries("features")
+    assert done and not (tmp_path / "run/model").exists()
+    assert "The pixel head resumes" in finish(launch_hosts(tmp_path, "fused"))
+    assert done.items() <= entries("features").items()
+    assert_like_one_device(tmp_path, "fused")
 
 
 def lowers(function, *arguments):
