@@ -15,7 +15,7 @@ from jcseg_jax import Segmenter, load_backbone, train_model
 from jcseg_jax.data.demo import scene
 from jcseg_jax.features import pooling
 from jcseg_jax.features.backbone import RegionBatch
-from jcseg_jax.features.weights import _packaged_file
+from jcseg_jax.features.weights import ARCHITECTURES, _packaged_file
 from tests.helpers import demo_config
 
 PHOTO = skimage.data.astronaut()
@@ -75,7 +75,9 @@ def test_efficientnet(version):
 
 
 @pytest.mark.parametrize("name", ["alexnet", "vgg16"])
-def test_the_papers_backbones_match_and_run_the_whole_pipeline(name, tmp_path):
+def test_the_papers_backbones_match_and_run_the_whole_pipeline(name, tmp_path, monkeypatch):
+    monkeypatch.setattr("jcseg_jax.features.finetune.REGIONS_PER_STEP", 4)
+    monkeypatch.setattr(ARCHITECTURES[name], "regions_per_batch", 16)
     peer = torchvision_layout(name)
     torch.save(peer.state_dict(), tmp_path / "weights.pth")
     backbone = load_backbone(name, tmp_path / "weights.pth")
@@ -110,9 +112,9 @@ def test_the_papers_backbones_match_and_run_the_whole_pipeline(name, tmp_path):
     model = train_model(config, ["data.scenes=2", "regions.min_size=1500"])
     (tmp_path / "weights.pth").unlink()
     loaded = Segmenter.load(tmp_path / "run")
-    before, after = backbone.arrays(), loaded._encoder.backbone.arrays()
+    before, after = backbone.arrays(), loaded._scorer.encoder.backbone.arrays()
     assert (before["convolutions_4_kernel"] != after["convolutions_4_kernel"]).any()
-    assert loaded._svms.shape[1] == 4097
+    assert loaded._scorer.svms.shape[1] == 4097
     np.testing.assert_array_equal(loaded.predict(scene(1, 0)[0]), model.predict(scene(1, 0)[0]))
     shutil.rmtree(tmp_path)
 

@@ -24,7 +24,7 @@ def test_classes_weigh_the_same_and_flips_move_regions_with_the_image():
     assert 650 < flips < 850
 
 
-def test_an_interrupted_run_resumes_to_the_same_weights(tmp_path, monkeypatch):
+def test_an_interrupted_run_resumes_to_the_same_weights(tmp_path, monkeypatch, quick_compiling):
     step, losses, stop_at = finetuning.tuning_step, [], None
 
     def watched(*arguments):
@@ -36,7 +36,9 @@ def test_an_interrupted_run_resumes_to_the_same_weights(tmp_path, monkeypatch):
 
     def train(name):
         config = demo_config(tmp_path / name, finetune={"steps": 8, "checkpoint_every": 3})
-        return train_model(config)._scorer.encoder.backbone.arrays()
+        return train_model(
+            config, ["data.scenes=6", "features.size=64"]
+        )._scorer.encoder.backbone.arrays()
 
     monkeypatch.setattr(finetuning, "tuning_step", watched)
     unbroken = train("unbroken")
