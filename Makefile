@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo demo-weak test lint results benchmarks
+.PHONY: demo demo-weak test lint results validation paper benchmarks
 
 demo: $(VENV)/.runtime
 	$(BIN)/jcseg train --config configs/demo.yaml --set overwrite=true
@@ -19,11 +19,11 @@ lint: $(VENV)/.dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-# DATA is a folder that holds siftflow/ and camvid/.
+# DATA is a folder that holds siftflow/, camvid/, aerial/ and cracks/.
 DATA ?= data
 
-results: $(VENV)/.benchmarks
-	$(BIN)/python -m benchmarks.results $(DATA)
+results validation paper: $(VENV)/.benchmarks
+	$(BIN)/python -m benchmarks.$@ $(DATA)
 
 benchmarks: $(VENV)/.benchmarks
 	$(BIN)/python -m benchmarks.stages $(DATA)

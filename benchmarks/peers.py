@@ -9,12 +9,11 @@ import cv2
 import jax
 import numpy as np
 import torch
-from efficientnet_lite_pytorch import EfficientNet
 from sklearn.svm import LinearSVC
-from torch.nn.utils.fusion import fuse_conv_bn_eval
 
 from benchmarks import paper_algorithm
 from benchmarks.machine import first_and_best, seconds
+from benchmarks.torch_backbone import TorchBackbone
 from jcseg_jax import selective_search
 from jcseg_jax.calibration.search.assembly import ImageScores, assemble
 from jcseg_jax.calibration.search.descent import descend
@@ -22,7 +21,6 @@ from jcseg_jax.calibration.search.planning import plan
 from jcseg_jax.config.settings import CalibrationSettings, SvmSettings
 from jcseg_jax.features.canvas import to_canvas
 from jcseg_jax.features.encoder import RegionEncoder, _compiled
-from jcseg_jax.features.weights import _packaged_file
 from jcseg_jax.regions import Forest
 from jcseg_jax.runtime.threads import cores, map_in_threads
 from jcseg_jax.svm.mining import train_svms
@@ -94,29 +92,10 @@ def backbone(encoder: RegionEncoder, images: Sequence[np.ndarray]) -> Race:
     """Up to the last stage, with batch norm folded on both sides, and PyTorch's best threading."""
     canvases = [to_canvas(image, encoder.size)[None] for image in images]
     weights, structure, _ = encoder._on_devices
-    network = EfficientNet.from_name("efficientnet-lite0", image_size=encoder.size + 1).eval()
-    network.load_state_dict(torch.load(_packaged_file("efficientnet_lite0"), weights_only=True))
-    pairs = [(network, "_conv_stem", "_bn0")] + [
-        (block, f"_{part}_conv", f"_bn{number}")
-        for block in network._blocks
-        for number, part in enumerate(("expand", "depthwise", "project"))
-        if hasattr(block, f"_bn{number}")
-    ]
-    for owner, conv, norm in pairs:
-        setattr(owner, conv, fuse_conv_bn_eval(getattr(owner, conv), getattr(owner, norm)))
-        setattr(owner, norm, torch.nn.Identity())
-        owner._swish = torch.nn.ReLU6(inplace=True)
-    network = network.to(memory_format=torch.channels_last)
+    network = TorchBackbone()
 
-    @torch.inference_mode()
     def theirs(batch: np.ndarray) -> np.ndarray:
-        padded = np.pad(batch, ((0, 0), (0, 1), (0, 1), (0, 0)), mode="edge")
-        x = network._swish(
-            network._conv_stem((torch.tensor(padded).permute(0, 3, 1, 2) - 127.0) / 128)
-        )
-        for block in network._blocks:
-            x = block(x)
-        return x.permute(0, 2, 3, 1).numpy()
+        return network.maps(batch)[-1].permute(0, 2, 3, 1).numpy()
 
     def ours(batch: np.ndarray) -> np.ndarray:
         return np.asarray(_compiled()[0](structure, weights, batch)[-1])

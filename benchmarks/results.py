@@ -1,66 +1,40 @@
-"""Trains every model in docs/results.md and rewrites that page.
+"""Trains our three models and two peers on four data sets, and rewrites docs/results.md.
 
-python -m benchmarks.results DATA      # DATA holds siftflow/ and camvid/
+python -m benchmarks.results DATA      # DATA holds siftflow/, camvid/, aerial/ and cracks/
+
+Nothing else should be running. Finished runs are kept, so an interrupted job carries on.
 """
 
 import argparse
-import csv
+import json
 import shutil
 from pathlib import Path
 from typing import Any
 
-import jinja2
-
-from benchmarks.machine import describe_machine
+from benchmarks.machine import matrix_rate
+from benchmarks.pages import TITLES, write_page
 from benchmarks.runs import ROOT, Runs, measure
-from jcseg_jax.evaluation.metrics import with_interval
-
-FINETUNE_STEPS = 1500
-FH_SCALES = (50, 150, 450)
-PAPERS_WEAK = ("calibration.objective=hamming", "svm.self_training=false")
 
 
-def recipes(runs: Runs) -> dict[str, Any]:
-    """In this order, the first run of each recipe on each data set starts from no features."""
-    results = {}
-    for suffix, overrides in (("", ()), ("_accurate", ("recipe=accurate",))):
-        for config in ("siftflow", "siftflow_weak", "siftflow_iou", "camvid"):
-            results[config + suffix] = runs.train(config + suffix, config, *overrides)
-    return results
+def cold(runs: Runs, name: str, model: str) -> dict[str, Any]:
+    """From an empty cache, so the time includes compilation."""
+    run = f"{name}_{model}"
+    if not (runs.folder / run / "cost.json").exists():
+        shutil.rmtree(runs.folder / f"cache_{run}", ignore_errors=True)
+    return runs.train(run, name, f"model={model}", cache=f"cache_{run}")
 
 
-def ablations(runs: Runs) -> dict[str, Any]:
-    single = "regions.method=felzenszwalb"
-    # A smaller canvas keeps the search for the scale short.
-    validation = single, "data.validation_fold=0", "features.zoom=0.75"
-    scales = {
-        scale: runs.train(f"fh_{scale}", "siftflow", *validation, f"regions.scale={scale}")
-        for scale in FH_SCALES
-    }
-    accuracies = {scale: run["test"]["joint"]["class_accuracy"] for scale, run in scales.items()}
-    best = max(accuracies, key=accuracies.__getitem__)
-    return {
-        "fh_validation": accuracies,
-        "fh_scale": best,
-        "fh": runs.train("fh", "siftflow", single, f"regions.scale={best}"),
-        "paper_samples": runs.train("paper_samples", "siftflow", "svm.samples=paper"),
-        "paper_weak": runs.train("paper_weak", "siftflow_weak", *PAPERS_WEAK),
-        "finetuned": runs.train("finetuned", "siftflow", f"finetune.steps={FINETUNE_STEPS}"),
-        "finetuned_iou": runs.train(
-            "finetuned_iou", "siftflow_iou", f"finetune.steps={FINETUNE_STEPS}"
-        ),
-        "recalibrated": runs.train(
-            "recalibrated", "siftflow", "calibration.objective=mean_iou", "save_scores=true"
-        ),
-    }
+def pixels_alone(runs: Runs, name: str) -> dict[str, Any]:
+    """The fused run's cache holds this very head."""
+    return runs.train(f"{name}_pixels", name, "model=pixels", cache=f"cache_{name}_fused")
 
 
-def sweep(runs: Runs, name: str) -> list[dict[str, str]]:
-    output, scores = runs.folder / name, runs.folder / "recalibrated" / "scores"
-    if not (output / "sweep.csv").exists():
-        places = f"scores={scores / 'train'}", f"test_scores={scores / 'test'}", f"output={output}"
-        measure("-m", "jcseg_jax", "sweep", "--config", f"configs/{name}.yaml", "--set", *places)
-    return list(csv.DictReader((output / "sweep.csv").read_text().splitlines()))
+def peers(runs: Runs, name: str) -> dict[str, Any]:
+    output = runs.folder / f"{name}_peers.json"
+    if not output.exists():
+        places = f"configs/{name}.yaml", runs.data / name, runs.folder / f"{name}_fused", output
+        measure("-m", "benchmarks.torch_peers", *places)
+    return json.loads(output.read_text())
 
 
 def main() -> None:
@@ -69,30 +43,12 @@ def main() -> None:
     parser.add_argument("--runs", type=Path, default=ROOT / "runs" / "results")
     options = parser.parse_args()
     runs = Runs(options.data.resolve(), options.runs.resolve())
-    values = recipes(runs) | ablations(runs)
-    starts = sweep(runs, "sweep_starts")
-    sweep(runs, "sweep_objectives")
-    shutil.copy(runs.folder / "sweep_objectives" / "sweep.png", ROOT / "docs" / "trade_off.png")
-
-    def accuracy(run: dict[str, Any], calibration: str = "joint") -> float:
-        return round(100 * run["test"][calibration]["class_accuracy"], 1)
-
-    def span(column: str, factor: float = 1, digits: int = 3) -> str:
-        found = [factor * float(row[column]) for row in starts]
-        return f"{min(found):.{digits}f} to {max(found):.{digits}f}"
-
-    template = (Path(__file__).parent / "results.md.jinja").read_text()
-    environment = jinja2.Environment(undefined=jinja2.StrictUndefined, keep_trailing_newline=True)
-    page = environment.from_string(template).render(
-        **values,
-        accuracy=accuracy,
-        span=span,
-        starts=len(starts),
-        with_interval=with_interval,
-        machine=describe_machine(),
-        finetune_steps=FINETUNE_STEPS,
-    )
-    (ROOT / "docs" / "results.md").write_text(page)
+    results = {name: {"fused": cold(runs, name, "fused")} for name in TITLES}
+    for name, own in results.items():
+        own |= {"pixels": pixels_alone(runs, name)} | peers(runs, name)
+    for name, own in results.items():
+        own["regions"] = cold(runs, name, "regions")
+    write_page("results", results=results, gigaflops=matrix_rate() / 1e9)
 
 
 if __name__ == "__main__":

@@ -29,14 +29,24 @@ class Runs:
 
     data: Path
     folder: Path
+    overrides: tuple[str, ...] = ()
 
-    def train(self, name: str, config: str, *overrides: str) -> dict[str, Any]:
+    def train(
+        self,
+        name: str,
+        config: str,
+        *overrides: str,
+        cache: str = "cache",
+        program: tuple[str, ...] = ("-m", "jcseg_jax"),
+    ) -> dict[str, Any]:
         output = self.folder / name
         if not (output / "cost.json").exists():
             data = self.data / config.split("_")[0]
-            places = f"data.root={data}", f"output={output}", f"cache={self.folder / 'cache'}"
-            command = "-m", "jcseg_jax", "train", "--config", f"configs/{config}.yaml"
-            cost = measure(*command, "--set", "overwrite=true", *places, *overrides)
+            places = f"data.root={data}", f"output={output}", f"cache={self.folder / cache}"
+            command = *program, "train", "--config", f"configs/{config}.yaml"
+            cost = measure(
+                *command, "--set", "overwrite=true", *places, *self.overrides, *overrides
+            )
             (output / "cost.json").write_text(json.dumps(cost))
         files = (output / "metrics.json", output / "cost.json")
         return {key: value for path in files for key, value in json.loads(path.read_text()).items()}

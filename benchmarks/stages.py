@@ -2,7 +2,7 @@
 
 python -m benchmarks.stages DATA      # DATA holds siftflow/; nothing else should be running
 
-The cold run of `benchmarks.results` is reused if it is there. Regions and the backbone run on a
+The cold run of `benchmarks.paper` is reused if it is there. Regions and the backbone run on a
 sample of the images and LinearSVC on a sample of the classes; their times are scaled up.
 """
 
@@ -68,7 +68,7 @@ def race_all(
         )
 
     sample = split.items[:: len(split.items) // SAMPLE_IMAGES]
-    photos = [item.image() for item in sample]
+    photos = [item.source() for item in sample]
     features = np.concatenate([split.vector_cache.vectors(item) for item in split.items])
     pairs = zip(split.items, split.forests, strict=True)
     targets = np.concatenate([targets_of(item, shape, "purity") for item, shape in pairs])
@@ -123,7 +123,7 @@ def print_batch(rows: list[ImageScores], classes: list[str]) -> None:
 
 
 def print_latency(model: Segmenter, run: Path, item: RegionImage) -> None:
-    image = item.image()
+    image = item.source()
     warm = machine.first_and_best(lambda: model.predict(image), 10)[1]
     with tempfile.TemporaryDirectory() as folder:
         command = "-m", "jcseg_jax", "predict", run, item.checked.example.source, "--out", folder
@@ -134,15 +134,19 @@ def print_latency(model: Segmenter, run: Path, item: RegionImage) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path)
-    parser.add_argument("--runs", type=Path, default=ROOT / "runs" / "results")
+    parser.add_argument("--runs", type=Path, default=ROOT / "runs" / "paper")
     options = parser.parse_args()
     sys.stdout.reconfigure(line_buffering=True)
-    runs = Runs(options.data.resolve(), options.runs.resolve())
+    runs = Runs(options.data.resolve(), options.runs.resolve(), ("model=regions",))
     cold = runs.train("siftflow", "siftflow")["wall"]
     # Compilation is to be measured, not loaded.
     jax.config.update("jax_enable_compilation_cache", False)
     model = Segmenter.load(runs.folder / "siftflow")
-    places = [f"data.root={runs.data / 'siftflow'}", f"cache={runs.folder / 'cache'}"]
+    places = [
+        "model=regions",
+        f"data.root={runs.data / 'siftflow'}",
+        f"cache={runs.folder / 'cache'}",
+    ]
     split, images = training_corpus(load_config(ROOT / "configs/siftflow.yaml", places), model)
     rows = split.rows(model._scorer.svms)
     print_races(race_all(split, model, images, rows), cold, model.calibrations["joint"].sweeps)
