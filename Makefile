@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo demo-weak test lint results validation paper benchmarks
+.PHONY: demo demo-weak test test-pytorch lint results validation paper benchmarks
 
 demo: $(VENV)/.runtime
 	$(BIN)/jcseg train --config configs/demo.yaml --set overwrite=true
@@ -11,7 +11,11 @@ demo-weak: $(VENV)/.runtime
 	$(BIN)/jcseg train --config configs/demo_weak.yaml --set overwrite=true
 
 test: $(VENV)/.dev
-	$(BIN)/pytest -q -n 2 --dist worksteal
+	$(BIN)/pytest -q -n 2 --dist worksteal --ignore tests/pytorch
+
+# Apart, because PyTorch brings gigabytes of CUDA on most Linux systems.
+test-pytorch: $(VENV)/.pytorch
+	$(BIN)/pytest -q -n 2 --dist worksteal tests/pytorch
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -35,6 +39,6 @@ $(VENV)/.runtime: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install -q -e .
 	touch $@
 
-$(VENV)/.dev $(VENV)/.benchmarks: $(VENV)/.%: pyproject.toml | $(BIN)/python
+$(VENV)/.dev $(VENV)/.pytorch $(VENV)/.benchmarks: $(VENV)/.%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install -q -e ".[$*]"
 	touch $@

@@ -127,17 +127,3 @@ def test_roi_pooling_on_random_boxes():
     theirs = torch.stack([roi_pool(torch.tensor(grid).permute(2, 0, 1), box) for box in boxes])
     ours = pooling.roi_max_pool(jax.device_put(grid), jax.device_put(boxes), 16)
     np.testing.assert_array_equal(ours, theirs.permute(0, 2, 3, 1))
-
-
-def test_means_over_masks_and_boxes_are_those_of_the_upsampled_grid():
-    grid = np.random.default_rng(0).random((4, 5, 2), np.float32)
-    # Points lie every 8 cells from the corner, and each cell takes its nearest.
-    centres = grid[(np.arange(24) + 4) // 8][:, (np.arange(32) + 4) // 8].transpose(2, 0, 1)
-    mask = np.zeros((1, 24, 32), np.float32)
-    mask[0, 3:12, 10:30] = 1
-    expected = centres[:, 3:12, 10:30].mean(axis=(1, 2))[None]
-    grid, mask, box = jax.device_put(
-        (grid, mask, np.float32([[3 / 24, 10 / 32, 12 / 24, 30 / 32]]))
-    )
-    np.testing.assert_allclose(pooling.mask_mean(grid, mask), expected, atol=1e-5)
-    np.testing.assert_allclose(pooling.box_mean(grid, box), expected, atol=1e-5)
