@@ -106,6 +106,7 @@ class DistributedSettings(Settings):
     coordinator: str = Field(pattern=r"^.+:\d+$")
     processes: PositiveInt
     process: NonNegativeInt
+    bind: str | None = Field(default=None, pattern=r"^.+:\d+$")
 
     @model_validator(mode="after")
     def _check_process(self) -> Self:

@@ -8,11 +8,12 @@ from dataclasses import dataclass, field
 import jax
 import numpy as np
 
-from jcseg_jax.config.settings import Config, DistributedSettings
+from jcseg_jax.config.settings import Config
 from jcseg_jax.runtime.compiler import keep_compilations
 from jcseg_jax.runtime.devices import Devices
 from jcseg_jax.store.cache import Arrays, Cache, default_directory, digest
 from jcseg_jax.store.eviction import open_cache
+from jcseg_jax.training.hosts import join_hosts
 
 
 @dataclass
@@ -49,17 +50,7 @@ class Run:
 @contextmanager
 def start_run(config: Config) -> Iterator[Run]:
     if config.distributed and not jax.distributed.is_initialized():
-        _join_hosts(config.distributed)
+        join_hosts(config.distributed)
     with open_cache(config.cache or default_directory(), config.cache_gb) as cache:
         keep_compilations(cache.root)
         yield Run(config, cache, Devices(across_hosts=jax.process_count() > 1))
-
-
-def _join_hosts(settings: DistributedSettings) -> None:
-    jax.distributed.initialize(
-        settings.coordinator,
-        settings.processes,
-        settings.process,
-        # Without this, the coordinator listens on every interface.
-        coordinator_bind_address=settings.coordinator,
-    )
