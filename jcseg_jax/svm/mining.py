@@ -113,7 +113,7 @@ class _Point(NamedTuple):
     objectives: np.ndarray
     gradient: np.ndarray
     gaps: np.ndarray
-    hard: list[Array]  # for each block, the targets of the rows near or over the margin
+    hard: list[np.ndarray]  # for each block, the targets of the rows near or over the margin
 
 
 @dataclass(frozen=True)
@@ -128,7 +128,8 @@ class _Problem:
         """One pass over all rows."""
         on_devices, costs = THIS_HOST.replicate(weights), THIS_HOST.replicate(self.costs)
         sums = THIS_HOST.replicate(np.zeros((len(weights), weights.shape[1] + 1), np.float32))
-        hard: list[Array] = []
+        hard: list[np.ndarray] = []
+        pending: list[Array] = []
         for rows in _blocks(len(self.targets)):
             sums, near = _measure_block(
                 sums,
@@ -137,9 +138,10 @@ class _Problem:
                 _to_devices(self.targets[rows]),
                 costs,
             )
-            hard.append(near)
-            # Reading runs one block ahead of the devices, and no further.
-            hard[max(0, len(hard) - 2)].block_until_ready()
+            # Reading runs one block ahead of the devices, and they keep no earlier block.
+            hard += map(np.array, pending)
+            pending = [near]
+        hard += map(np.array, pending)
         totals = self.devices.total(np.asarray(sums))
         objectives = totals[:, 0] + self.strengths / 2 * (weights**2).sum(axis=1)
         gradient = totals[:, 1:] + self.strengths[:, None] * weights
@@ -158,7 +160,7 @@ class _Problem:
         return self.measure(weights)
 
     def mine(
-        self, hard: list[Array], capacity: int, random: np.random.Generator
+        self, hard: list[np.ndarray], capacity: int, random: np.random.Generator
     ) -> tuple[Array, Array]:
         """A priority sample of rows, weighted so that its objective is unbiased.
 

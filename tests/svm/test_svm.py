@@ -1,10 +1,11 @@
+import jax
 import numpy as np
 import pytest
 from sklearn.svm import LinearSVC
 
 from jcseg_jax.regions import Forest
 from jcseg_jax.store.stacked import StackedRows
-from jcseg_jax.svm import samples
+from jcseg_jax.svm import mining, samples
 from jcseg_jax.svm.alternation import alternate, relabel
 from jcseg_jax.svm.mining import NEVER, score_blocks, train_svms
 
@@ -105,3 +106,16 @@ def test_alternation_recovers_region_labels_from_warm_starts():
     assert [start is None for start in starts] == [True] + [False] * rounds
     assert 1 <= rounds < 6
     assert alternate(features, targets, train, rounds=3)[2] == 3
+
+
+def test_the_devices_hold_no_more_than_a_few_blocks_of_targets(monkeypatch):
+    monkeypatch.setattr(mining, "BLOCK_ROWS", 200)
+    measure, held = mining._measure_block, []
+
+    def watched(*arguments):
+        held.append(sum(a.shape == (4, 200) and a.dtype == np.int8 for a in jax.live_arrays()))
+        return measure(*arguments)
+
+    monkeypatch.setattr(mining, "_measure_block", watched)
+    train_svms(*problem(), regularization=1.0, working_set=600)
+    assert len(held) >= 60 and 1 <= max(held) <= 2
