@@ -139,3 +139,16 @@ def test_help_needs_no_jax_and_bad_input_shows_no_traceback(tmp_path):
     assert (
         failed.returncode == 2 and "none.yaml" in failed.stderr and "Traceback" not in failed.stderr
     )
+
+
+def test_true_regions_fill_their_batches(demo, tmp_path, monkeypatch):
+    describe, sizes = RegionEncoder.describe, []
+
+    def watched(encoder, images, forests, *_, **__):
+        sizes.append(len(images))
+        return [describe(encoder, [i], [f])[0] for i, f in zip(images, forests, strict=True)]
+
+    monkeypatch.setattr("jcseg_jax.training.features.batch_size", lambda: 8)
+    monkeypatch.setattr(RegionEncoder, "describe", watched)
+    train_model(demo[0], [f"output={tmp_path}", "svm.samples=paper", "save_scores=false"])
+    assert sizes == [8, 8, 8]

@@ -49,15 +49,19 @@ class VectorCache:
     def vectors(self, item: HasRegions) -> np.ndarray:
         return self._fetch(item, self._key_of(item), item.forest)
 
+    def fill_truth_cache(self, items: Sequence[HasRegions]) -> None:
+        keys = dict(zip(items, map_in_threads(self._truth_key, items), strict=True))
+        missing = [item for item in items if not item.cache.path("features", keys[item]).exists()]
+        for item, vectors in _describe_all(self.encoder, missing, "true regions", truth=True):
+            item.cache.put("features", keys[item], {"vectors": vectors})
+
     def truth_vectors(self, item: HasRegions) -> np.ndarray:
         """The vectors of the image's ground-truth regions, for the paper's samples."""
-        labels = item.labels()
-        assert labels is not None
-        regions, classes = ground_truth_regions(resize_labels(labels, item.shape))
-        regions[regions < 0] = len(classes)
-        forest = Forest(regions, np.arange(regions.max() + 1, dtype=np.int32)[None])
-        key = digest(self._key_of(item), regions)
-        return self._fetch(item, key, lambda: forest)[: len(classes)]
+        forest, count = _truth_forest(item)
+        return self._fetch(item, self._truth_key(item, forest), lambda: forest)[:count]
+
+    def _truth_key(self, item: HasRegions, forest: Forest | None = None) -> str:
+        return digest(self._key_of(item), (forest or _truth_forest(item)[0]).superpixels)
 
     def _key_of(self, item: HasRegions) -> str:
         return digest(item.key, self.key)
@@ -68,6 +72,15 @@ class VectorCache:
             return {"vectors": vectors}
 
         return item.cache.fetch("features", key, compute)["vectors"]
+
+
+def _truth_forest(item: HasRegions) -> tuple[Forest, int]:
+    """The ground-truth regions and their number. Void pixels form one more."""
+    labels = item.labels()
+    assert labels is not None
+    regions, classes = ground_truth_regions(resize_labels(labels, item.shape))
+    regions[regions < 0] = len(classes)
+    return Forest(regions, np.arange(regions.max() + 1, dtype=np.int32)[None]), len(classes)
 
 
 def canvas_size(run: Run, items: Sequence[HasRegions]) -> int:
@@ -108,7 +121,11 @@ def _width(raw: RegionEncoder, vectors: np.ndarray | None, item: HasRegions) -> 
 
 
 def _describe_all(
-    encoder: RegionEncoder, items: Sequence[HasRegions], title: str, most: int | None = None
+    encoder: RegionEncoder,
+    items: Sequence[HasRegions],
+    title: str,
+    most: int | None = None,
+    truth: bool = False,
 ) -> Iterator[tuple[HasRegions, np.ndarray]]:
     """Batches images by canvas shape. Threads find regions while the devices run the backbone."""
     size, buckets = batch_size(), defaultdict(list)
@@ -120,7 +137,10 @@ def _describe_all(
 
     def describe(batch: list[HasRegions]) -> list[tuple[HasRegions, np.ndarray]]:
         images = [item.source() for item in batch]
-        forests = [item.forest(image) for item, image in zip(batch, images, strict=True)]
+        forests = [
+            _truth_forest(item)[0] if truth else item.forest(image)
+            for item, image in zip(batch, images, strict=True)
+        ]
         return list(zip(batch, encoder.describe(images, forests, most, size), strict=True))
 
     done = (pair for pairs in map_in_threads(describe, batches, cores() + 1) for pair in pairs)

@@ -117,10 +117,7 @@ def _stack_vectors(run: Run, split: RegionSplit, lengths: list[int]) -> StackedR
         for item, shape, length in zip(split.items, split.forests, lengths, strict=True)
         if length > shape.num_regions
     ]
-    for _ in track(
-        map_in_threads(vector_cache.truth_vectors, extended), "true regions", len(extended)
-    ):
-        pass
+    vector_cache.fill_truth_cache(extended)
     budget = _FOR_FEATURES * run.config.memory_gb * 1e9
     return StackedRows(load, lengths, vector_cache.dimensions, budget)
 
