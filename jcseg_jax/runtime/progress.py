@@ -2,8 +2,10 @@
 
 import logging
 import sys
-from collections.abc import Callable, Iterable, Iterator
+import threading
+from collections.abc import Callable, Iterable, Iterator, Sized
 from contextlib import contextmanager
+from itertools import islice
 from typing import TypeVar
 
 from tqdm.auto import tqdm
@@ -11,14 +13,25 @@ from tqdm.auto import tqdm
 Item = TypeVar("Item")
 Report = Callable[[str], None]
 log = logging.getLogger("jcseg")
+_PATIENCE_SECONDS = 4
 
 
 def silent(status: str) -> None:
     """The `Report` that says nothing."""
 
 
-def track(items: Iterable[Item], title: str, total: int | None = None) -> Iterable[Item]:
-    return tqdm(items, desc=title, total=total, delay=1, mininterval=_interval())
+def track(items: Iterable[Item], title: str, total: int | None = None) -> Iterator[Item]:
+    """A bar that starts after the first item, whose compilation says nothing of the time left."""
+    total = len(items) if total is None and isinstance(items, Sized) else total
+    rest, message = iter(items), f"{title}: starting. On a first run, code is compiled here."
+    notice = threading.Timer(_PATIENCE_SECONDS, tqdm.write, [message, sys.stderr])
+    notice.daemon = True
+    notice.start()
+    try:
+        yield from islice(rest, 1)
+    finally:
+        notice.cancel()
+    yield from tqdm(rest, desc=title, total=total, initial=1, delay=1, mininterval=_interval())
 
 
 @contextmanager
