@@ -2,8 +2,10 @@
 
 import json
 import os
+import re
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 from PIL import Image
@@ -36,6 +38,14 @@ def fused_config(folder, **more):
     """The default model, with a weight set so that both of its heads are at work."""
     pixels = {"steps": 120, "region_weight": 1}
     return demo_config(folder, model=None, pixels=pixels) | more
+
+
+def lowers(function, *arguments):
+    """For CUDA and TPU, where a product without a stated precision would drop bits."""
+    exported = jax.export.export(jax.jit(function), platforms=["cuda", "tpu"])(*arguments)
+    for product in re.findall(r"stablehlo\.(?:dot_general|convolution).*", exported.mlir_module()):
+        assert product.count("HIGHEST") == 2, product
+    return exported
 
 
 def metrics_of(run):

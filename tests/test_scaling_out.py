@@ -23,7 +23,7 @@ from jcseg_jax.features.backbone import RegionBatch
 from jcseg_jax.features.encoder import feature_maps, region_vectors
 from jcseg_jax.features.weights import ARCHITECTURES
 from jcseg_jax.svm.solver import solve
-from tests.helpers import demo_config, fused_config, metrics_of, save
+from tests.helpers import demo_config, fused_config, lowers, metrics_of, save
 
 # Tight, so that every layout finds the same minimum; small, so that mining runs.
 SVM = {"tolerance": 1e-7, "working_set": 200}
@@ -109,8 +109,13 @@ def test_two_hosts_resume_after_they_are_killed(tmp_path):
     assert_like_one_device(tmp_path, "fused")
 
 
-def lowers(function, *arguments):
-    return jax.export.export(jax.jit(function), platforms=["cuda", "tpu"])(*arguments)
+def test_a_product_in_default_precision_is_caught():
+    image = np.ones((1, 2, 2, 2), np.float32)
+    convolve = partial(jax.lax.conv, window_strides=(1, 1), padding="SAME")
+    for product in (jax.numpy.matmul, convolve):
+        assert lowers(partial(product, precision="highest"), image, image)
+        with pytest.raises(AssertionError, match="stablehlo"):
+            lowers(product, image, image)
 
 
 @pytest.mark.parametrize("name", ["efficientnet_lite0", "alexnet", "vgg16"])
@@ -125,7 +130,6 @@ def test_backbones_lower_for_accelerators(name):
     regions = RegionBatch(np.zeros((2, 8, 4), np.float32), np.zeros((2, 8, 8, 8), np.float32))
     exported = lowers(describe, weights, np.zeros((2, 64, 64, 3), np.uint8), regions)
     assert exported.out_avals[0].shape[:2] == (2, 8)
-    assert "DEFAULT" not in exported.mlir_module(), "a TPU would multiply in bfloat16"
 
 
 def test_the_solver_and_calibration_lower_for_accelerators():

@@ -9,6 +9,7 @@ from jcseg_jax.pixels.crops import CropSampler, LabelledTile, class_weights, sta
 from jcseg_jax.pixels.head import PixelHead, patches_at, scene_of
 from jcseg_jax.pixels.learning import learning_step, loss, schedule, start_learning
 from jcseg_jax.pixels.predictor import grid_scores
+from tests.helpers import lowers
 
 CHANNELS = (2, 3, 4, 5, 6)
 
@@ -88,5 +89,5 @@ def test_training_and_prediction_lower_for_accelerators():
         _, value = learning_step(skeleton, *jax.tree.map(jnp.asarray, batch))
         return value, grid_scores(structure, leaves, *inputs, jnp.ones(3, bool))
 
-    exported = jax.export.export(jax.jit(both), platforms=["cuda", "tpu"])(state.parameters, leaves)
+    exported = lowers(both, state.parameters, leaves)
     assert [out.shape for out in exported.out_avals] == [(), (1, 32, 48, 3)]
