@@ -29,10 +29,10 @@ _INDEX = "manifest.ocdbt"
 def write(folder: Path, arrays: Arrays) -> None:
     folder = folder.resolve()
     if _is_plain(folder):
-        _checkpointer().save(folder, arrays)
+        _save(folder, arrays)
         return
     with _plain_folder() as plain:
-        _checkpointer().save(plain, arrays)
+        _save(plain, arrays)
         _copy(plain, folder, durable=True)
 
 
@@ -71,6 +71,13 @@ def _copy(source: Path, target: Path, *, durable: bool) -> None:
         else:
             with path.open("rb") as old, replacing(target / path.name, durable=durable) as new:
                 shutil.copyfileobj(old, new)
+
+
+def _save(folder: Path, arrays: Arrays) -> None:
+    _checkpointer().save(folder, arrays)
+    # Orbax notes the full path here, which a model that is passed on should not give away.
+    for marker in folder.glob("commit_success.txt"):
+        os.truncate(marker, 0)
 
 
 def _restore(folder: Path) -> Arrays:

@@ -98,3 +98,9 @@ def test_weights_are_read_under_a_name_that_is_not_utf8(tmp_path):
 def test_a_tilde_that_names_no_user_is_part_of_the_name(tmp_path):
     config = load_config(save(tmp_path / "c.yaml", "output: ~old runs\ndata: {}"))
     assert config.output == tmp_path / "~old runs"
+
+
+def test_a_checkpoint_does_not_say_where_it_was_saved(tmp_path):
+    checkpoint.save(tmp_path / "private-name", {}, OLD, overwrite=False)
+    files = [path for path in tmp_path.rglob("*") if path.is_file()]
+    assert files and not any(b"private-name" in path.read_bytes() for path in files)
