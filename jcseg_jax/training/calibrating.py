@@ -19,7 +19,8 @@ from jcseg_jax.training.run import Run
 
 _SHARE_OF_MEMORY = 0.5
 # Class accuracy alone floods a picture with rare classes, and pixel accuracy alone erases them.
-PICTURE_BLEND = {"class_accuracy": 1.0, "pixel_accuracy": 2.0, "mean_iou": 1.0}
+# With less of the latter, held-out pictures had more specks than the plain argmax's.
+PICTURE_BLEND = {"class_accuracy": 1.0, "pixel_accuracy": 8.0, "mean_iou": 1.0}
 # Setting one of these asks for the paper's coordinate descent.
 _DESCENT_KEYS = ("search", "a_start", "b_start", "a_grid", "b_grid")
 
