@@ -16,12 +16,12 @@ from benchmarks.pages import TITLES, write_page
 from benchmarks.runs import ROOT, Runs, measure
 
 
-def cold(runs: Runs, name: str, model: str) -> dict[str, Any]:
+def fused(runs: Runs, name: str) -> dict[str, Any]:
     """From an empty cache, so the time includes compilation."""
-    run = f"{name}_{model}"
+    run = f"{name}_fused"
     if not (runs.folder / run / "cost.json").exists():
         shutil.rmtree(runs.folder / f"cache_{run}", ignore_errors=True)
-    return runs.train(run, name, f"model={model}", cache=f"cache_{run}")
+    return runs.train(run, name, cache=f"cache_{run}")
 
 
 def pixels_alone(runs: Runs, name: str) -> dict[str, Any]:
@@ -43,11 +43,11 @@ def main() -> None:
     parser.add_argument("--runs", type=Path, default=ROOT / "runs" / "results")
     options = parser.parse_args()
     runs = Runs(options.data.resolve(), options.runs.resolve())
-    results = {name: {"fused": cold(runs, name, "fused")} for name in TITLES}
+    results = {name: {"fused": fused(runs, name)} for name in TITLES}
     for name, own in results.items():
         own |= {"pixels": pixels_alone(runs, name)} | peers(runs, name)
     for name, own in results.items():
-        own["regions"] = cold(runs, name, "regions")
+        own["regions"] = runs.train(f"{name}_regions", name, "model=regions")
     write_page("results", results=results, gigaflops=matrix_rate() / 1e9)
 
 

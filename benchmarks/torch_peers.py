@@ -10,7 +10,6 @@ logit adjustment (Menon et al., ICLR 2021) is tuned on the held-out images befor
 import argparse
 import json
 import math
-import time
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -223,7 +222,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     for name in ("config", "data", "run", "output"):
         parser.add_argument(name, type=Path)
-    options, began = parser.parse_args(), time.perf_counter()
+    options = parser.parse_args()
     reuse_large_buffers()
     torch.manual_seed(0)
     dataset = load_dataset(
@@ -235,9 +234,8 @@ def main() -> None:
         encode(dataset.splits["train"], resolution), len(dataset.classes), ours["scenes"]
     )
     test = [trainer.standardise(one) for one in encode(dataset.splits["test"], resolution)]
-    shared, results = time.perf_counter() - began, {}
+    results = {}
     for name, train in (("probe", trainer.probe), ("decoder", trainer.decoder)):
-        began = time.perf_counter()
         head, temperatures = train()
         counts = zip(PIXEL_METRICS, trainer.test(head, temperatures, test), strict=True)
         results[name] = {
@@ -245,7 +243,6 @@ def main() -> None:
                 metric: summarise(own, dataset.classes, False) for metric, own in counts
             },
             "temperatures": temperatures,
-            "wall": shared + time.perf_counter() - began,
         }
     options.output.write_text(json.dumps(results))
 
