@@ -1,3 +1,4 @@
+import errno
 import json
 import shutil
 import subprocess
@@ -152,3 +153,18 @@ def test_true_regions_fill_their_batches(demo, tmp_path, monkeypatch):
     monkeypatch.setattr(RegionEncoder, "describe", watched)
     train_model(demo[0], [f"output={tmp_path}", "svm.samples=paper", "save_scores=false"])
     assert sizes == [8, 8, 8]
+
+
+def test_a_full_disk_after_the_save_leaves_the_model_and_no_old_report(
+    demo, tmp_path, monkeypatch, capsys
+):
+    def full(path, _):
+        raise OSError(errno.ENOSPC, "No space left on device", str(path))
+
+    monkeypatch.setattr("jcseg_jax.training.pipeline.write_bytes", full)
+    old = [save(tmp_path / name, "old") for name in ("metrics.json", "report.html")]
+    command = ["train", "--config", str(demo[1] / "config.json"), "--set", f"output={tmp_path}"]
+    assert main([*command, "save_scores=false"]) == 2
+    assert "The model is saved" in capsys.readouterr().err
+    assert not any(path.exists() for path in old)
+    assert_same_model(Segmenter.load(tmp_path), demo[2])

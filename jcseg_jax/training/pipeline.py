@@ -56,8 +56,16 @@ def _train(run: Run) -> ModelParts:
         # So late that a run that was killed has no model, and can simply be started again.
         if run.devices.host == 0:
             save_model(model, config.output, overwrite=config.overwrite)
+    try:
+        if run.devices.host == 0:
+            # What an earlier model left here must not pass for this one's.
+            for name in ("config.json", "metrics.json", *evaluation.files):
+                (config.output / name).unlink(missing_ok=True)
             write_json(config.output / "config.json", config.model_dump(mode="json"))
-    _publish(run, evaluation, config.output)
+        _publish(run, evaluation, config.output)
+    except OSError:
+        log.warning(f"The model is saved in {config.output}. `jcseg evaluate` writes its report.")
+        raise
     return model
 
 
