@@ -17,6 +17,11 @@ def test_a_notebook_runs_and_draws(name, tmp_path):
     assert any("image/png" in output.get("data", {}) for output in outputs)
 
 
+def test_the_notebooks_share_one_install_cell():
+    notebooks = [nbformat.read(path, as_version=4) for path in ROOT.glob("notebooks/*.ipynb")]
+    assert len({notebook.cells[1].source for notebook in notebooks}) == 1
+
+
 @pytest.mark.parametrize("module", [single, search])
 def test_the_examples_in_docstrings(module):
     failed, attempted = doctest.testmod(module)
