@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo demo-weak test test-pytorch lint results validation paper benchmarks
+.PHONY: demo demo-weak test test-pytorch test-versions test-colab lint results validation paper benchmarks
 
 demo: $(VENV)/.runtime
 	$(BIN)/jcseg train --config configs/demo.yaml --set overwrite=true
@@ -11,11 +11,15 @@ demo-weak: $(VENV)/.runtime
 	$(BIN)/jcseg train --config configs/demo_weak.yaml --set overwrite=true
 
 test: $(VENV)/.dev
-	$(BIN)/pytest -q -n 2 --dist worksteal --ignore tests/pytorch
+	$(BIN)/pytest -q -n 2 --dist worksteal --ignore tests/pytorch --ignore tests/installing
 
 # Apart, because PyTorch brings gigabytes of CUDA on most Linux systems.
 test-pytorch: $(VENV)/.pytorch
 	$(BIN)/pytest -q -n 2 --dist worksteal tests/pytorch
+
+# These two download packages into environments of their own, with Python 3.11 and 3.13.
+test-versions test-colab: test-%: $(VENV)/.installing
+	$(BIN)/pytest -q tests/installing/test_$*.py
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -39,6 +43,6 @@ $(VENV)/.runtime: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install -q -e .
 	touch $@
 
-$(VENV)/.dev $(VENV)/.pytorch $(VENV)/.benchmarks: $(VENV)/.%: pyproject.toml | $(BIN)/python
+$(VENV)/.dev $(VENV)/.pytorch $(VENV)/.installing $(VENV)/.benchmarks: $(VENV)/.%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install -q -e ".[$*]"
 	touch $@
