@@ -3,13 +3,28 @@
 The scores are enlarged bilinearly and then compared, so boundaries are drawn at full size.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 from numba import njit
 
+_SCORES_PER_PART = 1 << 21
+Neighbours = tuple[np.ndarray, np.ndarray, np.ndarray]
 
-def _neighbours(size: int, cells: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+
+class Watcher(NamedTuple):
+    """Is shown an image's scores at a size of its choice, a few rows at a time, from the top."""
+
+    shape: tuple[int, int]
+    see: Callable[[slice, np.ndarray], None]
+
+    def parts(self, rows: slice, classes: int) -> Iterator[slice]:
+        step = max(1, _SCORES_PER_PART // (self.shape[1] * classes))
+        return (slice(at, min(at + step, rows.stop)) for at in range(rows.start, rows.stop, step))
+
+
+def _neighbours(size: int, cells: int) -> Neighbours:
     """For each pixel along one axis: the cells on either side, and the second one's share."""
     places = ((np.arange(size) + 0.5) * cells / size - 0.5).clip(0, cells - 1)
     first = places.astype(np.int64)
@@ -18,11 +33,46 @@ def _neighbours(size: int, cells: int) -> tuple[np.ndarray, np.ndarray, np.ndarr
 
 def enlarge(scores: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     """(rows, columns, classes) scores, resized bilinearly to `shape`."""
-    for axis in (0, 1):
-        first, second, share = _neighbours(shape[axis], scores.shape[axis])
+    return _blend(scores, *map(_neighbours, shape[:2], scores.shape))
+
+
+def _blend(scores: np.ndarray, rows: Neighbours, columns: Neighbours) -> np.ndarray:
+    for axis, (first, second, share) in enumerate((rows, columns)):
         share = share.reshape(-1, *[1] * (2 - axis))
         scores = scores.take(first, axis) * (1 - share) + scores.take(second, axis) * share
     return scores
+
+
+class _Rows:
+    """Follows an image's bands, and tells which rows of another height each one completes."""
+
+    def __init__(self, size: int, cells: int) -> None:
+        self._neighbours, self._seen, self._done = _neighbours(size, cells), 0, 0
+        self._last: np.ndarray | None = None
+
+    def add(self, band: np.ndarray) -> tuple[slice, np.ndarray]:
+        """Those rows, and the scores that they lie in."""
+        self._seen += len(band)
+        scores = band if self._last is None else np.concatenate([self._last, band])
+        rows = slice(self._done, int(np.searchsorted(self._neighbours[1], self._seen)))
+        self._last, self._done, self._top = band[-1:].copy(), rows.stop, self._seen - len(scores)
+        return rows, scores
+
+    def neighbours(self, rows: slice) -> Neighbours:
+        above, below, down = self._neighbours
+        return above[rows] - self._top, below[rows] - self._top, down[rows]
+
+
+def watched(
+    bands: Iterable[np.ndarray], grid: tuple[int, ...], watcher: Watcher
+) -> Iterator[np.ndarray]:
+    """The same bands, each once the watcher has seen it."""
+    follower, columns = _Rows(watcher.shape[0], grid[0]), _neighbours(watcher.shape[1], grid[1])
+    for band in bands:
+        rows, scores = follower.add(band)
+        for part in watcher.parts(rows, band.shape[2]):
+            watcher.see(part, _blend(scores, follower.neighbours(part), columns))
+        yield band
 
 
 def label_bands(
@@ -37,24 +87,13 @@ def label_bands(
     """
     parameters = np.array(list(sigmoids), np.float64)
     maps = [np.empty(shape[:2], np.int16) for _ in parameters]
-    (above, below, down), columns = _neighbours(shape[0], grid[0]), _neighbours(shape[1], grid[1])
-    last, seen, done = None, 0, 0
+    follower, columns = _Rows(shape[0], grid[0]), _neighbours(shape[1], grid[1])
     for band in bands:
-        seen += len(band)
-        scores = np.ascontiguousarray(band if last is None else np.concatenate([last, band]))
-        scores = scores.view()
+        rows, scores = follower.add(band)
+        scores = np.ascontiguousarray(scores).view()
         scores.flags.writeable = False  # One kind of array, so one compilation.
-        rows, top = slice(done, int(np.searchsorted(below, seen))), seen - len(scores)
         for (a, b), labels in zip(parameters, maps, strict=True):
-            _label(
-                scores,
-                a,
-                b,
-                (above[rows] - top, below[rows] - top, down[rows]),
-                columns,
-                labels[rows],
-            )
-        last, done = band[-1:].copy(), rows.stop
+            _label(scores, a, b, follower.neighbours(rows), columns, labels[rows])
     return maps
 
 

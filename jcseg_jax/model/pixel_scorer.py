@@ -13,7 +13,7 @@ import numpy as np
 from PIL import Image
 
 from jcseg_jax.calibration.calibration import Calibration
-from jcseg_jax.calibration.upsampling import label_bands
+from jcseg_jax.calibration.upsampling import Watcher, label_bands, watched
 from jcseg_jax.config.settings import RegionSettings
 from jcseg_jax.data.images import resize_labels
 from jcseg_jax.features.pyramid import Pyramid, PyramidEncoder
@@ -102,8 +102,13 @@ class PixelScorer:
         yield band
 
     def label(
-        self, features: Iterable[TileFeatures], shape: Shape, calibrations: Sequence[Calibration]
+        self,
+        features: Iterable[TileFeatures],
+        shape: Shape,
+        calibrations: Sequence[Calibration],
+        watcher: Watcher | None = None,
     ) -> list[np.ndarray]:
         """The int16 labels of an image of that shape, under each calibration."""
         grid = grid_shape(self.resolution.working_shape(shape))
-        return label_bands(self.bands(features), grid, shape, [(c.a, c.b) for c in calibrations])
+        bands = watched(self.bands(features), grid, watcher) if watcher else self.bands(features)
+        return label_bands(bands, grid, shape, [(c.a, c.b) for c in calibrations])

@@ -5,6 +5,8 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from jcseg_jax.calibration.calibration import Calibration, check_version, from_json, to_json
 from jcseg_jax.config.settings import RegionSettings
 from jcseg_jax.data.images import ImageReading
@@ -36,6 +38,7 @@ class ModelParts(NamedTuple):
     backbone_name: str
     scorer: RegionScorer | PixelScorer
     reading: ImageReading
+    temperatures: dict[str, float]  # for each calibration, if there were labels to fit them to
 
 
 def model_folder(run: str | os.PathLike[str]) -> Path:
@@ -50,6 +53,7 @@ def save_model(parts: ModelParts, run: str | os.PathLike[str], *, overwrite: boo
         "classes": parts.classes,
         "backbone": parts.backbone_name,
         "reading": parts.reading.model_dump(),
+        "temperatures": parts.temperatures,
     }
     arrays = _named(_BACKBONE, scorer.encoder.backbone)
     if regions := scorer if isinstance(scorer, RegionScorer) else scorer.regions:
@@ -99,7 +103,10 @@ def _parts(manifest: dict[str, Any], arrays: Arrays, folder: Path) -> ModelParts
     read = _pixel_scorer if "learned" in arrays else _region_scorer
     reading = ImageReading(**manifest.get("reading", {}))
     scorer = read(manifest, arrays, backbone)
-    return ModelParts(classes, calibrations, manifest["backbone"], scorer, reading)
+    temperatures = {name: float(value) for name, value in manifest.get("temperatures", {}).items()}
+    if not all(0 < value < np.inf for value in temperatures.values()):
+        raise ValueError("a temperature is not positive")
+    return ModelParts(classes, calibrations, manifest["backbone"], scorer, reading, temperatures)
 
 
 def _region_scorer(manifest: dict[str, Any], arrays: Arrays, backbone: Backbone) -> RegionScorer:

@@ -9,17 +9,20 @@ import numpy as np
 from PIL import Image
 
 from jcseg_jax.calibration.calibration import Calibration
+from jcseg_jax.calibration.confidence import probabilities
 from jcseg_jax.calibration.measures import PIXEL_METRICS
+from jcseg_jax.calibration.upsampling import Watcher
 from jcseg_jax.data.images import ImageReading, read_image, to_rgb
 from jcseg_jax.errors import InputError, suggestion
 from jcseg_jax.model.pixel_scorer import PixelScorer
 from jcseg_jax.model.region_scorer import RegionScorer
 from jcseg_jax.model.saving import ModelParts, load_model, save_model
+from jcseg_jax.runtime.progress import log
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Segmenter:
-    """A trained model. Get one from `train_model` or `Segmenter.load`.
+    """A trained model. Get one from `fit`, `train_model` or `Segmenter.load`.
 
     Attributes:
         classes: The names that predicted indices stand for.
@@ -32,6 +35,7 @@ class Segmenter:
     _backbone_name: str
     _scorer: RegionScorer | PixelScorer
     _reading: ImageReading
+    _temperatures: dict[str, float]
 
     def predict(
         self, image: np.ndarray | Image.Image | str | os.PathLike[str], calibration: str = "joint"
@@ -39,10 +43,32 @@ class Segmenter:
         """The class index of each pixel, (H, W), for an array, a Pillow image or a file."""
         return self._label(self._read(image), self._calibration(calibration)).astype(np.int32)
 
+    def predict_proba(
+        self, image: np.ndarray | Image.Image | str | os.PathLike[str], calibration: str = "joint"
+    ) -> np.ndarray:
+        """Each class's probability at each pixel, (H, W, C). Their argmax is `predict`'s."""
+        chosen, temperature = self._calibration(calibration), self._temperature(calibration)
+        pixels = self._read(image)
+        result = np.empty((*pixels.shape[:2], len(self.classes)), np.float32)
+
+        def see(rows: slice, scores: np.ndarray) -> None:
+            result[rows] = probabilities(scores, chosen, temperature)
+
+        labels = self._label(pixels, chosen, Watcher((len(pixels), pixels.shape[1]), see))
+        # Rounding can turn a near tie the other way.
+        ties = np.nonzero(result.argmax(axis=2) != labels)
+        result[*ties, labels[ties]] = np.nextafter(result[ties].max(axis=1), np.float32(1))
+        return result
+
     def save(self, run: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Writes `run/model`, which holds all that prediction needs and can be moved."""
         parts = ModelParts(
-            self.classes, self.calibrations, self._backbone_name, self._scorer, self._reading
+            self.classes,
+            self.calibrations,
+            self._backbone_name,
+            self._scorer,
+            self._reading,
+            self._temperatures,
         )
         save_model(parts, run, overwrite=overwrite)
 
@@ -66,6 +92,17 @@ class Segmenter:
             return read_image(Path(image), self._reading)
         return to_rgb(image, reading=self._reading)
 
-    def _label(self, image: np.ndarray, calibration: Calibration) -> np.ndarray:
+    def _temperature(self, calibration: str) -> float:
+        if calibration not in self._temperatures:
+            log.warning(
+                "This model has no fitted temperature, so its probabilities only rank pixels. "
+                "Train it again with pixel labels to get one."
+            )
+        return self._temperatures.get(calibration, 1.0)
+
+    def _label(
+        self, image: np.ndarray, calibration: Calibration, watcher: Watcher | None = None
+    ) -> np.ndarray:
         features: Any = self._scorer.features(image)
-        return self._scorer.label(features, (image.shape[0], image.shape[1]), [calibration])[0]
+        shape = image.shape[0], image.shape[1]
+        return self._scorer.label(features, shape, [calibration], watcher)[0]

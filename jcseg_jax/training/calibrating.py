@@ -1,10 +1,12 @@
 """Every calibration that a trained model carries."""
 
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from jcseg_jax.calibration.calibration import Calibration, calibration_of
+from jcseg_jax.calibration.confidence import fit_temperatures
 from jcseg_jax.calibration.measures import PIXEL_METRICS
 from jcseg_jax.calibration.platt import platt_scaling
 from jcseg_jax.calibration.score_set import report_sampling
@@ -18,6 +20,7 @@ from jcseg_jax.training.region_split import RegionSplit
 from jcseg_jax.training.run import Run
 
 _SHARE_OF_MEMORY = 0.5
+_GATHERED = 1_000_000  # scores, for the temperatures
 # Class accuracy alone floods a picture with rare classes, and pixel accuracy alone erases them.
 # With less of the latter, held-out pictures had more specks than the plain argmax's.
 PICTURE_BLEND = {"class_accuracy": 1.0, "pixel_accuracy": 8.0, "mean_iou": 1.0}
@@ -25,9 +28,12 @@ PICTURE_BLEND = {"class_accuracy": 1.0, "pixel_accuracy": 8.0, "mean_iou": 1.0}
 _DESCENT_KEYS = ("search", "a_start", "b_start", "a_grid", "b_grid")
 
 
-def calibrate_regions(
-    run: Run, split: RegionSplit, svms: Arrays, classes: list[str]
-) -> dict[str, Calibration]:
+class Calibrated(NamedTuple):
+    calibrations: dict[str, Calibration]
+    temperatures: dict[str, float]
+
+
+def calibrate_regions(run: Run, split: RegionSplit, svms: Arrays, classes: list[str]) -> Calibrated:
     """On all training images, as in the paper."""
     rows, settings = split.rows(svms["weights"]), run.config.calibration
 
@@ -48,12 +54,18 @@ def calibrate_regions(
         settings = settings.model_copy(update={"objective": "class_accuracy"})
     fits = _fit_all(settings, () if weak else PIXEL_METRICS, fit)
     report_sampling(fits["joint"])
-    return _carried(Calibration(svms["platt_a"], svms["platt_b"]), fits)
+    calibrations = _carried(Calibration(svms["platt_a"], svms["platt_b"]), fits)
+    if weak:
+        return Calibrated(calibrations, {})
+    step = 1 + int(run.devices.total(np.array(sum(one.scores.size for one in rows)))) // _GATHERED
+    pairs = [np.stack([one.scores, one.pixels], 1)[i % step :: step] for i, one in enumerate(rows)]  # type: ignore[list-item]
+    sample = run.devices.gather(np.concatenate(pairs))
+    return Calibrated(calibrations, fit_temperatures(sample[:, 0], sample[:, 1], calibrations))
 
 
 def calibrate_pixels(
     run: Run, sample: PixelSample, pixels: np.ndarray, classes: list[str]
-) -> dict[str, Calibration]:
+) -> Calibrated:
     """Every host holds the whole sample. `pixels` are the classes' counts in training."""
     settings, smooth = run.config.calibration, SmoothSearch(sample, pixels)
     settings = settings.model_copy(update={"objective": settings.objective or PICTURE_BLEND})
@@ -71,7 +83,9 @@ def calibrate_pixels(
     agree = run.devices.of_first_host
     platt = platt_scaling([(sample.scores, 2 * truth.astype(np.int8) - 1)], len(classes))
     fits = {name: one._replace(a=agree(one.a), b=agree(one.b)) for name, one in fits.items()}
-    return _carried(Calibration(agree(platt[0]), agree(platt[1])), fits)
+    calibrations = _carried(Calibration(agree(platt[0]), agree(platt[1])), fits)
+    pixels = truth * sample.weights[:, None].astype(np.float32)
+    return Calibrated(calibrations, fit_temperatures(sample.scores, pixels, calibrations))
 
 
 def _fit_all(

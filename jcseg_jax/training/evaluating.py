@@ -7,7 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from PIL import Image
 
+from jcseg_jax.calibration import confidence
 from jcseg_jax.calibration.measures import overall
+from jcseg_jax.calibration.upsampling import Watcher
 from jcseg_jax.data.images import resize_labels, shrink_image
 from jcseg_jax.data.survey import CheckedExample
 from jcseg_jax.evaluation import metrics
@@ -22,6 +24,8 @@ from jcseg_jax.training.run import Run
 
 _SHOWN = 4
 _SHOWN_SIDE = 320
+# Confidence is judged on an even grid of about this many of an image's pixels.
+_JUDGED_PIXELS = 10_000
 
 
 class Evaluation(NamedTuple):
@@ -49,14 +53,19 @@ def _evaluate(
 ) -> Evaluation:
     devices, classes = run.devices, model.classes
     tags_only = examples[0].example.read_labels is None
+    reliabilities = np.zeros((len(examples), 3, confidence.BINS))
 
-    def predict(index: int, names: Sequence[str]) -> list[np.ndarray]:
+    def predict(
+        index: int, names: Sequence[str], watcher: Watcher | None = None
+    ) -> list[np.ndarray]:
         calibrations = [model.calibrations[name] for name in names]
-        return model.scorer.label(features_at(index), examples[index].shape, calibrations)
+        return model.scorer.label(features_at(index), examples[index].shape, calibrations, watcher)
 
     def compare(index: int) -> tuple[list[np.ndarray], np.ndarray | int]:
         """Each calibration's counts, and the joint one's confusion matrix."""
-        maps, truth = predict(index, list(model.calibrations)), labels_of(examples[index])
+        truth = labels_of(examples[index])
+        watcher = None if truth is None else _judge(model, truth, reliabilities[index])
+        maps = predict(index, list(model.calibrations), watcher)
         if truth is None:
             return [metrics.tag_counts(examples[index].tags, labels) for labels in maps], 0
         counts, joint = [], np.zeros(0)
@@ -92,13 +101,31 @@ def _evaluate(
     total = None if tags_only else devices.total(confusion)
     test = {name: results.pop(name) for name in CALIBRATIONS}
     facts = facts_of(model.scorer, [one.shape for one in examples])
-    summary = in_words(facts)
+    summary, extra = in_words(facts), {}
+    if not tags_only:
+        error = confidence.expected_error(devices.total(reliabilities.sum(axis=0)))
+        temperature = model.temperatures.get("joint")
+        extra["confidence"] = {"temperature": temperature, "expected_calibration_error": error}
+        summary += f" The confidence has an expected calibration error of {100 * error:.1f} points."
     page = render_report(title, classes, test, total, losses, gallery, [summary, *notes], results)
     files = {
         "report.html": page.encode("utf-8", "backslashreplace"),
         "examples.png": _sheet(best + worst, len(classes)),
     }
-    return Evaluation({"test": test, "objectives": results, "model": facts}, summary, files)
+    return Evaluation({"test": test, "objectives": results, "model": facts} | extra, summary, files)
+
+
+def _judge(model: ModelParts, truth: np.ndarray, sums: np.ndarray) -> Watcher:
+    """Adds the image's `reliability` to `sums`."""
+    step = max(1, int(np.sqrt(truth.size / _JUDGED_PIXELS)))
+    shape = -(-truth.shape[0] // step), -(-truth.shape[1] // step)
+    sample, temperature = resize_labels(truth, shape), model.temperatures.get("joint", 1.0)
+
+    def see(rows: slice, scores: np.ndarray) -> None:
+        chances = confidence.probabilities(scores, model.calibrations["joint"], temperature)
+        sums[:] += confidence.reliability(chances, sample[rows]) * truth.size / sample.size
+
+    return Watcher(shape, see)
 
 
 def _quality(by_image: np.ndarray, tags_only: bool) -> np.ndarray:

@@ -45,8 +45,10 @@ def _train(run: Run) -> ModelParts:
         backbone = load_backbone(features.backbone, features.weights, cache=run.cache.root)
         splits = check_data(run, dataset)
     train = train_region_model if config.kind == "regions" else train_pixel_model
-    scorer, calibrations = train(run, backbone, splits["train"], dataset.classes)
-    model = ModelParts(dataset.classes, calibrations, features.backbone, scorer, dataset.reading)
+    scorer, (calibrations, temperatures) = train(run, backbone, splits["train"], dataset.classes)
+    model = ModelParts(
+        dataset.classes, calibrations, features.backbone, scorer, dataset.reading, temperatures
+    )
     if isinstance(scorer, PixelScorer) and not scorer.region_weight:
         model = model._replace(scorer=replace(scorer, regions=None))
     evaluation = evaluate(run, model, splits["test"], config.output.name, dataset.notes)

@@ -6,7 +6,6 @@ from functools import partial
 
 import numpy as np
 
-from jcseg_jax.calibration.calibration import Calibration
 from jcseg_jax.data.survey import CheckedExample
 from jcseg_jax.features.backbone import Backbone
 from jcseg_jax.features.pyramid import PyramidEncoder
@@ -14,7 +13,7 @@ from jcseg_jax.model.pixel_scorer import PixelScorer
 from jcseg_jax.model.region_scorer import RegionScorer
 from jcseg_jax.svm.mining import NEVER
 from jcseg_jax.training.cached import tile_features
-from jcseg_jax.training.calibrating import calibrate_pixels
+from jcseg_jax.training.calibrating import Calibrated, calibrate_pixels
 from jcseg_jax.training.features import VectorCache, fit_encoder
 from jcseg_jax.training.fusion import best_weight, score_pixels
 from jcseg_jax.training.head import train_head
@@ -29,7 +28,7 @@ from jcseg_jax.training.tiles import ImageTile, Tiler, with_labels
 
 def train_pixel_model(
     run: Run, backbone: Backbone, examples: Sequence[CheckedExample], classes: list[str]
-) -> tuple[PixelScorer, dict[str, Calibration]]:
+) -> tuple[PixelScorer, Calibrated]:
     """Both heads first learn without the held-out images, and take them in at the end."""
     config, devices, numbers = run.config, run.devices, run.devices.numbers(len(examples))
     pixels = devices.gather_in_order(np.array([one.pixels for one in examples]), numbers)
@@ -69,13 +68,17 @@ def train_pixel_model(
         scored = score_pixels(run, blind, _chosen(tiles, calibrated_on[owners]), features_of)
         if weight is None:
             weight = float(devices.of_first_host(np.array(best_weight(scored, held, heads.pixels))))
-        calibrations = calibrate_pixels(run, scored.fused(weight), heads.pixels, classes)
+        calibrated = calibrate_pixels(run, scored.fused(weight), heads.pixels, classes)
+    if not held.any():
+        # The head has seen the images that it was calibrated on, and is too often right there.
+        warmer = {name: max(value, 1.0) for name, value in calibrated.temperatures.items()}
+        calibrated = calibrated._replace(temperatures=warmer)
     regions = None
     if split and (weight or config.save_scores):
         with run.timed("svm"):
             regions = _regions(run, split, fit_svms(run, split, start=blind_svms)["weights"])
     scorer = replace(blind, predictor=heads.final, regions=regions, region_weight=weight)
-    return scorer, calibrations
+    return scorer, calibrated
 
 
 def _chosen(tiles: Sequence[ImageTile], marks: np.ndarray) -> list[ImageTile]:

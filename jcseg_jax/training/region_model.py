@@ -2,11 +2,10 @@
 
 from collections.abc import Sequence
 
-from jcseg_jax.calibration.calibration import Calibration
 from jcseg_jax.data.survey import CheckedExample
 from jcseg_jax.features.backbone import Backbone
 from jcseg_jax.model.region_scorer import RegionScorer
-from jcseg_jax.training.calibrating import calibrate_regions
+from jcseg_jax.training.calibrating import Calibrated, calibrate_regions
 from jcseg_jax.training.features import VectorCache, canvas_size, fit_encoder
 from jcseg_jax.training.finetuning import finetune
 from jcseg_jax.training.region_split import prepare
@@ -17,7 +16,7 @@ from jcseg_jax.training.svms import fit_svms
 
 def train_region_model(
     run: Run, backbone: Backbone, examples: Sequence[CheckedExample], classes: list[str]
-) -> tuple[RegionScorer, dict[str, Calibration]]:
+) -> tuple[RegionScorer, Calibrated]:
     items = [RegionImage(checked, run.config.regions, run.cache) for checked in examples]
     backbone = tuned(run, backbone, examples)
     with run.timed("projection"):
@@ -27,8 +26,8 @@ def train_region_model(
     with run.timed("svm"):
         svms = fit_svms(run, split)
     with run.timed("calibration"):
-        calibrations = calibrate_regions(run, split, svms, classes)
-    return RegionScorer(run.config.regions, encoder, svms["weights"]), calibrations
+        calibrated = calibrate_regions(run, split, svms, classes)
+    return RegionScorer(run.config.regions, encoder, svms["weights"]), calibrated
 
 
 def tuned(run: Run, backbone: Backbone, examples: Sequence[CheckedExample]) -> Backbone:
