@@ -4,7 +4,6 @@ import argparse
 from pathlib import Path
 
 from jcseg_jax.cli.shared import add_out, add_run
-from jcseg_jax.errors import InputError
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -17,15 +16,26 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="NAME",
         help="joint (the default), class_accuracy, pixel_accuracy, mean_iou, platt or uncalibrated",
     )
+    parser.add_argument(
+        "--confidence", action="store_true", help="also write how sure the model is, as a picture"
+    )
+    parser.add_argument(
+        "--format",
+        choices=("png", "labelme", "coco"),
+        default="png",
+        help="masks (the default), or annotations to correct in LabelMe or CVAT",
+    )
 
 
 def run(options: argparse.Namespace) -> None:
     """Label images with a trained model."""
     from jcseg_jax.model.files import predict_files
+    from jcseg_jax.model.inputs import refuse_failures
     from jcseg_jax.model.segmenter import Segmenter
 
-    model = Segmenter.load(options.model)
-    done, failures = predict_files(model, options.images, options.out, options.calibration)
+    model, choices = Segmenter.load(options.model), (options.format, options.confidence)
+    done, failures = predict_files(
+        model, options.images, options.out, options.calibration, *choices
+    )
     print(f"Wrote {done} mask{'s' * (done != 1)} to {options.out}")
-    if failures:
-        raise InputError("These inputs were skipped:\n  " + "\n  ".join(failures))
+    refuse_failures(failures)

@@ -23,6 +23,8 @@ IMAGE_TYPES = (
     ".heif",
 )
 MASK_TYPES = (*IMAGE_TYPES, ".gif", ".npy", ".mat", ".txt")
+# A folder with a file of this name holds pictures that were drawn for people to look at.
+PICTURES_MARK = ".not-data"
 
 
 def find_files(folder: Path, types: Collection[str], hidden: bool = False) -> list[Path]:
@@ -44,8 +46,9 @@ def find_files(folder: Path, types: Collection[str], hidden: bool = False) -> li
 
 def holds_data(folder: Path) -> bool:
     leads_back = folder.is_symlink() and folder.parent.resolve().is_relative_to(folder.resolve())
-    is_run = all((folder / name).exists() for name in ("metrics.json", "report.html"))
-    return not (folder.name.startswith(".") or folder.name == "__MACOSX" or leads_back or is_run)
+    is_output = all((folder / name).exists() for name in ("metrics.json", "report.html"))
+    is_output |= (folder / PICTURES_MARK).exists()
+    return not (folder.name.startswith(".") or folder.name == "__MACOSX" or leads_back or is_output)
 
 
 def tidy(name: str) -> str:

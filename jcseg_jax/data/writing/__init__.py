@@ -1,0 +1,1 @@
+"""Label maps as annotations that people can correct in LabelMe or CVAT."""

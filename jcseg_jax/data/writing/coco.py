@@ -1,0 +1,62 @@
+"""Labels as COCO JSON, with one run-length mask for each class of each image."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+
+class CocoImage(NamedTuple):
+    name: str
+    shape: tuple[int, ...]
+    annotations: list[dict[str, Any]]
+
+
+def coco_image(name: str, labels: np.ndarray) -> CocoImage:
+    columns = labels.ravel("F")
+    starts = np.append(0, np.flatnonzero(columns[1:] != columns[:-1]) + 1)
+    stretches, annotations = np.stack([starts, np.append(starts[1:], labels.size)], axis=1), []
+    for label in np.unique(columns[starts]).tolist():
+        runs = np.diff(stretches[columns[starts] == label].ravel(), prepend=0, append=labels.size)
+        xs, ys = (np.flatnonzero((labels == label).any(axis)).tolist() for axis in (0, 1))
+        counts = _pack_runs(np.trim_zeros(runs, "b").tolist())
+        annotations.append(
+            {
+                "category_id": label + 1,
+                "segmentation": {"size": list(labels.shape), "counts": counts},
+                "area": int(runs[1::2].sum()),
+                "bbox": [xs[0], ys[0], xs[-1] + 1 - xs[0], ys[-1] + 1 - ys[0]],
+                # CVAT takes only these for masks.
+                "iscrowd": 1,
+            }
+        )
+    return CocoImage(name, labels.shape, annotations)
+
+
+def coco_file(images: Sequence[CocoImage], classes: Sequence[str]) -> dict[str, Any]:
+    numbered = list(enumerate(images, 1))
+    annotations = [own | {"image_id": i} for i, image in numbered for own in image.annotations]
+    return {
+        "info": {"description": "Predicted by a jcseg-jax model"},
+        "licenses": [],
+        "categories": [
+            {"id": i, "name": name, "supercategory": ""} for i, name in enumerate(classes, 1)
+        ],
+        "images": [
+            {"id": i, "file_name": image.name, "height": image.shape[0], "width": image.shape[1]}
+            for i, image in numbered
+        ],
+        "annotations": [{"id": i} | own for i, own in enumerate(annotations, 1)],
+    }
+
+
+def _pack_runs(runs: list[int]) -> str:
+    """The reverse of the reader's `_unpack_runs`."""
+    codes = bytearray()
+    for index, run in enumerate(runs):
+        value, more = run - (runs[index - 2] if index > 2 else 0), True
+        while more:
+            group, value = value & 31, value >> 5
+            more = value != (-1 if group & 16 else 0)
+            codes.append(48 + group + 32 * more)
+    return codes.decode()

@@ -1,0 +1,63 @@
+"""One image's labels as a LabelMe file."""
+
+import base64
+import io
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from PIL import ExifTags, Image
+
+from jcseg_jax.data.classes import background_of
+from jcseg_jax.data.writing.outlines import polygons
+
+_FORMAT_VERSION = "5.0.1"
+
+
+def labelme_file(
+    labels: np.ndarray, classes: Sequence[str], image: np.ndarray, source: Path, folder: Path
+) -> dict[str, Any]:
+    """It holds the picture, so it can be moved, and LabelMe shows what the model saw."""
+    background = background_of(classes)
+    shapes = [
+        {
+            "label": classes[label],
+            "points": points.round(2).tolist(),
+            "group_id": None,
+            "shape_type": "polygon",
+            "flags": {},
+        }
+        for label, points in polygons(labels)
+        if label != background
+    ]
+    return {
+        "version": _FORMAT_VERSION,
+        "flags": {},
+        "shapes": shapes,
+        "imagePath": _relative(source, folder),
+        "imageData": base64.b64encode(_encoded(image, source)).decode(),
+        "imageHeight": labels.shape[0],
+        "imageWidth": labels.shape[1],
+    }
+
+
+def _relative(source: Path, folder: Path) -> str:
+    try:
+        return Path(os.path.relpath(source, folder)).as_posix()
+    except ValueError:  # They are on different drives.
+        return str(source.absolute())
+
+
+def _encoded(image: np.ndarray, source: Path) -> bytes:
+    """A photo stays the JPEG that it is, which is far smaller."""
+    content = source.read_bytes()
+    if content.startswith(b"\xff\xd8"):
+        photo = Image.open(io.BytesIO(content))
+        upright = photo.getexif().get(ExifTags.Base.Orientation, 1) == 1
+        if upright and np.array_equal(photo.convert("RGB"), image):
+            return content
+    file = io.BytesIO()
+    Image.fromarray(image).save(file, "png", compress_level=3)
+    return file.getvalue()

@@ -1,0 +1,65 @@
+import json
+
+import numpy as np
+import pytest
+from pycocotools import mask as coco_mask
+from pycocotools.coco import COCO
+from scipy.ndimage import gaussian_filter
+
+from jcseg_jax.config.data import DataSettings
+from jcseg_jax.data.loading import list_dataset
+from jcseg_jax.data.writing import outlines
+from jcseg_jax.data.writing.coco import coco_file, coco_image
+from jcseg_jax.data.writing.labelme import labelme_file
+from tests.helpers import save
+
+CLASSES = ["background", "a", "b", "ç"]
+SHAPES = [(1, 1, 0), (1, 9, 0), (20, 30, 0), (40, 30, 1), (90, 70, 3), (300, 400, 20)]
+
+
+def blobs(height, width, smoothness):
+    """With islands in holes, and specks."""
+    random = np.random.default_rng(height)
+    scores = gaussian_filter(random.normal(size=(height, width, 4)), (smoothness, smoothness, 0))
+    labels = (scores + np.array([0, 1, 0, -1]) * scores.std()).argmax(axis=2).astype(np.int16)
+    return np.where(random.random(labels.shape) < 0.0005, 2, labels)
+
+
+def least_iou(ours, theirs):
+    pairs = [(ours == label, theirs == label) for label in np.unique(ours)]
+    return min((one & other).sum() / (one | other).sum() for one, other in pairs)
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_pycocotools_reads_run_lengths_exactly(shape, tmp_path):
+    labels = blobs(*shape)
+    content = coco_file([coco_image("a.png", labels)], CLASSES)
+    coco = COCO(save(tmp_path / "a.json", json.dumps(content)))
+    assert len(coco.anns) == len(np.unique(labels))
+    for one in coco.anns.values():
+        mask = labels == CLASSES.index(coco.cats[one["category_id"]]["name"])
+        np.testing.assert_array_equal(coco.annToMask(one), mask)
+        assert one["bbox"] == coco_mask.toBbox(one["segmentation"]).tolist()
+        assert one["area"] == mask.sum()
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_polygons_are_read_back_with_their_holes(shape, tmp_path):
+    labels, image = blobs(*shape), np.zeros((*shape[:2], 3), np.uint8)
+    sheet = labelme_file(labels, CLASSES, image, save(tmp_path / "a.png", image), tmp_path)
+    save(tmp_path / "a.json", json.dumps(sheet))
+    data = DataSettings(format="labelme", root=tmp_path, classes=CLASSES)
+    (example,) = list_dataset(data, tmp_path).splits["train"]
+    assert least_iou(labels, example.read_labels(labels.shape)) >= 0.98
+
+    # Smallest first, so that only true holes can keep the islands.
+    drawn = np.full(labels.shape, -1)
+    for label, points in outlines.polygons(labels)[::-1]:
+        (encoded,) = coco_mask.frPyObjects([points.ravel().tolist()], *labels.shape)
+        drawn[coco_mask.decode(encoded) > 0] = label
+    assert least_iou(labels, drawn) >= 0.98
+
+
+def test_a_large_disc_has_few_corners():
+    labels = (np.hypot(*np.ogrid[-300:300, -300:300]) < 250).astype(np.int16)
+    assert max(len(points) for _, points in outlines.polygons(labels)) < 100
