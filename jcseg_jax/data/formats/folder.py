@@ -7,7 +7,7 @@ from functools import partial
 from pathlib import Path
 
 from jcseg_jax.config.data import Code, DataSettings, SplitSettings
-from jcseg_jax.data.dataset import Dataset, Example
+from jcseg_jax.data.dataset import VOID, Dataset, Example
 from jcseg_jax.data.discovery.inventory import Inventory
 from jcseg_jax.data.discovery.mask_folders import propose_masks
 from jcseg_jax.data.discovery.proposal import Proposal
@@ -59,7 +59,24 @@ def pair_masks(
                 examples += _labelled(
                     dataset, selection, settings.folder / split.labels, masks, reader
                 )
+    if isinstance(settings.classes, list) and len(settings.classes) > 1 and 0 in settings.void:
+        _choose_numbering(dataset, reader, settings.void)
     return dataset
+
+
+def _choose_numbering(dataset: Dataset, reader: MaskReader, void: Sequence[Code]) -> None:
+    """With 0 void, the listed classes start at 1 if some mask's values need that."""
+    meanings, names = reader.legend.meanings, dataset.classes
+    if any(meanings.get(value) not in (value, VOID) for value in range(len(names))):
+        return  # A class file has given the values.
+    if len(names) not in meanings and reader.has_value(len(names)):
+        reader.legend = reader.legend.counted_from_one(void)
+        dataset.notes.append(f"0 is void, so mask value 1 is '{names[0]}', and so on.")
+    else:
+        dataset.notes.append(
+            f"Mask value 0 is void, and 1 is '{names[1]}'. If 1 is '{names[0]}', give the values, "
+            f"as in classes: {{{names[0]}: 1, {names[1]}: 2}}."
+        )
 
 
 def images_and_masks(

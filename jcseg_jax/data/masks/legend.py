@@ -33,6 +33,11 @@ class Legend:
     def by_colour(self) -> bool:
         return any(isinstance(code, tuple) for code, of in self.meanings.items() if of != VOID)
 
+    def counted_from_one(self, void: Sequence[Code]) -> "Legend":
+        """As napari and Labkit number their labels, with 0 for none."""
+        meanings: dict[Code, int] = {index + 1: index for index in range(len(self.classes))}
+        return Legend(self.classes, meanings | dict.fromkeys(void, VOID), self.channels)
+
     def lookup(self, codes: Sequence[Code]) -> list[int | None]:
         """The meanings of all the codes of one mask; None for those that have none."""
         # Beside a 1, a 255 is more likely void that was not declared.

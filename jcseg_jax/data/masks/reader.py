@@ -49,6 +49,13 @@ class MaskReader:
             )
         return mask
 
+    def has_value(self, value: int) -> bool:
+        for path in self.files:
+            with contextlib.suppress(InputError):
+                if (read_stored(path).colours == value).all(axis=1).any():
+                    return True
+        return False
+
     def review(self, dataset: Dataset) -> None:
         def read_all() -> None:
             for path in self.files:
