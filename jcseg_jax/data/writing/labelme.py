@@ -20,7 +20,6 @@ def labelme_file(
     labels: np.ndarray, classes: Sequence[str], image: np.ndarray, source: Path, folder: Path
 ) -> dict[str, Any]:
     """It holds the picture, so it can be moved, and LabelMe shows what the model saw."""
-    background = background_of(classes)
     shapes = [
         {
             "label": classes[label],
@@ -29,8 +28,7 @@ def labelme_file(
             "shape_type": "polygon",
             "flags": {},
         }
-        for label, points in polygons(labels)
-        if label != background
+        for label, points in polygons(labels, background_of(classes))
     ]
     return {
         "version": _FORMAT_VERSION,

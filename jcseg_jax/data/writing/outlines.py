@@ -32,27 +32,27 @@ class _Part(NamedTuple):
     simple: np.ndarray
 
 
-def polygons(labels: np.ndarray) -> list[Polygon]:
-    """Largest first. Drawn in that order, each class has an IoU of over 0.98 with the map's."""
-    parts = sorted(_parts(labels), key=lambda part: -part.area)
-    exact = np.zeros(labels.max() + 1, bool)
+def polygons(labels: np.ndarray, background: int = -1) -> list[Polygon]:
+    """Largest first. Drawn in that order on the background, each class keeps an IoU of 0.98."""
+    parts = sorted(_parts(labels, background), key=lambda part: -part.area)
+    areas = np.bincount(labels.ravel(), minlength=background + 1)
+    exact = np.zeros(len(areas), bool)
     while True:
         result = [Polygon(p.label, p.exact if exact[p.label] else p.simple) for p in parts]
-        drawn = _drawn(result, labels.shape)
+        drawn = _drawn(result, labels.shape, background)
         wrong = drawn != labels
         lost, gained = (
             np.bincount(own[wrong] + 1, minlength=len(exact) + 1)[1:] for own in (labels, drawn)
         )
-        areas = np.bincount([p.label for p in parts], [p.area for p in parts], len(exact))
-        poor = areas - lost < _LEAST_IOU * (areas + gained)
+        poor = (areas > 0) & (areas - lost < _LEAST_IOU * (areas + gained))
         if exact.all() or not poor.any():
             return result
         # If their own outlines are exact already, their neighbours' are at fault.
         exact |= poor if (poor & ~exact).any() else True
 
 
-def _parts(labels: np.ndarray) -> Iterator[_Part]:
-    for label in np.unique(labels).tolist():
+def _parts(labels: np.ndarray, background: int) -> Iterator[_Part]:
+    for label in np.setdiff1d(labels, background).tolist():
         numbers, _ = ndimage.label(labels == label)
         for number, box in enumerate(ndimage.find_objects(numbers), 1):
             mask = numbers[box] == number
@@ -105,8 +105,8 @@ def _corners(arc: np.ndarray) -> np.ndarray:
     return arc[np.concatenate([[True], turns, [True]])]
 
 
-def _drawn(shapes: list[Polygon], size: tuple[int, ...]) -> np.ndarray:
-    canvas = Image.new("I", size[::-1], -1)  # type: ignore[arg-type]
+def _drawn(shapes: list[Polygon], size: tuple[int, ...], background: int = -1) -> np.ndarray:
+    canvas = Image.new("I", size[::-1], background)  # type: ignore[arg-type]
     pen = ImageDraw.Draw(canvas)
     for label, points in shapes:
         pen.polygon(points.ravel().tolist(), fill=label, outline=label)
