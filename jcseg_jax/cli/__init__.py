@@ -6,11 +6,22 @@ import logging
 import sys
 from collections.abc import Sequence
 
-from jcseg_jax.cli import cache, calibrate, check, download, evaluate, init, predict, sweep, train
+from jcseg_jax.cli import (
+    cache,
+    calibrate,
+    check,
+    download,
+    evaluate,
+    init,
+    predict,
+    suggest,
+    sweep,
+    train,
+)
 from jcseg_jax.errors import InputError
 from jcseg_jax.runtime.allocator import reuse_large_buffers
 
-_COMMANDS = (init, train, check, predict, evaluate, calibrate, sweep, download, cache)
+_COMMANDS = (init, train, check, predict, suggest, evaluate, calibrate, sweep, download, cache)
 _BAD_INPUT = 2
 
 

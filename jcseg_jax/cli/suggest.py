@@ -1,0 +1,29 @@
+"""`jcseg suggest`."""
+
+import argparse
+from pathlib import Path
+
+from jcseg_jax.cli.shared import add_run
+from jcseg_jax.errors import InputError
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_run(parser)
+    parser.add_argument("images", type=Path, nargs="+", metavar="IMAGE_OR_FOLDER")
+    parser.add_argument(
+        "--count", type=int, default=10, metavar="N", help="how many; 10 if not set"
+    )
+
+
+def run(options: argparse.Namespace) -> None:
+    """List the unlabelled images that would teach a model most, best first."""
+    from jcseg_jax.model.inputs import refuse_failures
+    from jcseg_jax.model.segmenter import Segmenter
+    from jcseg_jax.model.suggesting import suggest_files
+
+    if options.count < 1:
+        raise InputError(f"--count: expected 1 or more; got {options.count}.")
+    paths, failures = suggest_files(Segmenter.load(options.model), options.images, options.count)
+    for path in paths:
+        print(path)
+    refuse_failures(failures)

@@ -1,0 +1,39 @@
+import numpy as np
+import pytest
+
+from jcseg_jax.cli import main
+from jcseg_jax.data.demo import scene
+from jcseg_jax.model.suggesting import Impression, rank
+from tests.helpers import save
+
+
+def impressions(doubts, looks, shares=(0.9, 0.1)):
+    return [
+        Impression(np.array(shares), *map(np.array, pair))
+        for pair in zip(doubts, looks, strict=True)
+    ]
+
+
+def test_doubt_about_rare_classes_comes_first():
+    assert rank(impressions([(0.1, 0), (0.2, 0), (0, 0.1)], np.eye(3)), 5) == [2, 1, 0]
+
+
+def test_a_near_duplicate_comes_last_however_doubtful():
+    looks = np.eye(4)[[0, 0, 1, 2, 3]] + np.random.default_rng(0).normal(0, 0.02, (5, 4))
+    order = rank(impressions([(0.3, 0), (0.29, 0), *[(0.03, 0)] * 3], looks), 5)
+    assert {order[0], order[-1]} == {0, 1}
+
+
+@pytest.mark.parametrize("fixture", ["demo", "fused"])
+def test_the_command_lists_images_and_skips_what_it_cannot_read(fixture, request, tmp_path, capsys):
+    run = request.getfixturevalue(fixture)[1]
+    for index in range(4):
+        save(tmp_path / f"{index}.png", scene(1, index)[0])
+    save(tmp_path / "0.bmp", scene(1, 0)[0] | 1)
+    save(tmp_path / "broken.jpg", "junk")
+    capsys.readouterr()
+    assert main(["suggest", str(run), str(tmp_path), "--count", "4"]) == 2
+    listed, errors = capsys.readouterr()
+    stems = [line.removeprefix(str(tmp_path))[1] for line in listed.splitlines()]
+    assert sorted(stems) == list("0123") and "broken.jpg" in errors
+    assert main(["suggest", str(run), str(tmp_path), "--count", "0"]) == 2
