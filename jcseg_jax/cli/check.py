@@ -26,7 +26,8 @@ def run(options: argparse.Namespace) -> None:
     with running_job(cache):  # The data may be an archive that is unpacked there.
         dataset = load_dataset(config.data, cache, config.seed)
         splits, weak = survey.survey(dataset), config.supervision == "weak"
-    survey.review_training(dataset, survey.presence(dataset, splits["train"], weak), weak)
+    masked = any(example.read_labels for example in dataset.splits["train"])
+    survey.review_training(dataset, survey.presence(dataset, splits["train"], weak), weak, masked)
     counts = {
         name: survey.frequencies(dataset.classes, checked) for name, checked in splits.items()
     }

@@ -119,10 +119,20 @@ REGION_ZOOM = 1.5
 _PAPER_BACKBONES = ("alexnet", "vgg16")
 
 
-def _kind(model: Any, supervision: Any, backbone: Any) -> str:
-    if supervision == "weak":
-        return "regions"
+def _kind(model: Any, backbone: Any) -> str:
     return model or ("regions" if backbone in _PAPER_BACKBONES else "fused")
+
+
+def _asks_for_alternation(values: dict[str, Any]) -> bool:
+    """From tags, these settings mean something to the paper's method alone."""
+    svm, calibration = (
+        v if isinstance(v := values.get(k), dict) else {} for k in ("svm", "calibration")
+    )
+    return values.get("supervision") == "weak" and (
+        svm.get("rounds") is not None
+        or str(svm.get("self_training", True)).lower() in ("false", "no", "off", "0")
+        or "hamming" in str(calibration.get("objective"))
+    )
 
 
 def _changed_defaults(kind: str, recipe: Any) -> dict[str, dict[str, Any]]:
@@ -164,16 +174,18 @@ class Config(Settings):
     @property
     def kind(self) -> str:
         """The model that is trained."""
-        return _kind(self.model, self.supervision, self.features.backbone)
+        return _kind(self.model, self.features.backbone)
 
     @model_validator(mode="before")
     @classmethod
     def _apply_defaults(cls, values: Any) -> Any:
         if not isinstance(values, dict):
             return values
+        if not values.get("model") and _asks_for_alternation(values):
+            values = values | {"model": "regions"}
         features = values.get("features")
         backbone = features.get("backbone") if isinstance(features, dict) else None
-        kind = _kind(values.get("model"), values.get("supervision"), backbone)
+        kind = _kind(values.get("model"), backbone)
         sections = {
             section: changes | (values.get(section) or {})
             for section, changes in _changed_defaults(kind, values.get("recipe")).items()

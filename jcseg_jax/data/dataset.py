@@ -11,6 +11,8 @@ from jcseg_jax.data.images import EIGHT_BIT, ImageReading
 from jcseg_jax.data.pictures.decoding import PictureFile
 
 VOID = -1
+# int16 class indices with VOID, given the image's (height, width)
+LabelReader = Callable[[tuple[int, int]], np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -18,8 +20,7 @@ class Example:
     name: str
     source: str  # what to call the image in an error
     read_image: Callable[[], np.ndarray]  # uint8 RGB, upright
-    # int16 class indices with VOID, given the image's (height, width)
-    read_labels: Callable[[tuple[int, int]], np.ndarray] | None = None
+    read_labels: LabelReader | None = None
     tags: frozenset[int] | None = None
     file: PictureFile | None = None  # None for a generated image
 

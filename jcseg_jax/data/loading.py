@@ -82,8 +82,11 @@ def _hold_out(dataset: Dataset, settings: DataSettings, seed: int) -> None:
     if not examples:
         dataset.splits["test"] = []
         return
-    count = max(1, round(settings.holdout * len(examples)))
-    order = np.random.default_rng(seed).permutation(len(examples))
+    # Metrics need one kind of truth: masks, unless that would leave none to train on.
+    masked = np.array([example.read_labels is not None for example in examples])
+    candidates = np.flatnonzero(masked if masked.sum() > 1 or masked.all() else ~masked)
+    count = max(1, round(settings.holdout * len(candidates)))
+    order = candidates[np.random.default_rng(seed).permutation(len(candidates))]
     held = set(np.roll(order, -count * (settings.validation_fold or 0))[:count].tolist())
     dataset.splits = {
         "train": [example for index, example in enumerate(examples) if index not in held],

@@ -86,17 +86,21 @@ def format_frequencies(splits: dict[str, dict[str, Any]]) -> str:
 
 def presence(dataset: Dataset, checked: list[CheckedExample], weak: bool) -> np.ndarray:
     """(images, classes): where training will find each class."""
-    rows = [one.tags if weak else one.pixels > 0 for one in checked]
+    rows = [one.tags if weak or not one.pixels.any() else one.pixels > 0 for one in checked]
     return np.array(rows, bool).reshape(-1, len(dataset.classes))
 
 
-def review_training(dataset: Dataset, present: np.ndarray, weak: bool) -> None:
-    """Notes the classes that cannot be learned, given which are `present` in each image."""
+def review_training(dataset: Dataset, present: np.ndarray, weak: bool, masked: bool) -> None:
+    """Notes the classes that cannot be learned, given which are `present` in each image.
+
+    `masked` says whether any training image has a mask.
+    """
     if not len(present):
         return
-    if not weak and dataset.splits["train"][0].read_labels is None:
+    if not weak and not masked:
         dataset.problems.append(
-            "data.train.labels: is missing. Add the masks' folder, or set supervision: weak."
+            "data.train.labels: is missing, or has no image's labels. Add the masks' folder, or "
+            "set supervision: weak."
         )
         return
     names = np.array(dataset.classes)

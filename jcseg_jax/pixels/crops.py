@@ -18,7 +18,7 @@ CROP_SIDE = 160
 CROPS_PER_STEP = 12
 POINTS_PER_CROP = 160
 # The share of each map's channels that a crop loses, and of the scene's summary.
-_DROPOUT = (0, 0, 0.05, 0.1, 0.25)
+DROPOUT = (0, 0, 0.05, 0.1, 0.25)
 _SUMMARY_DROPOUT = 0.5
 _CELLS_PER_UNIT = UNIT // GRID_STEP
 
@@ -52,6 +52,7 @@ class CropSampler:
     masses: np.ndarray  # (tiles, classes): the weight of each class's pixels in each tile
     weights: np.ndarray  # (classes,)
     shape: Shape  # of a crop
+    dropout: Sequence[float] = DROPOUT
 
     def draw(self, random: np.random.Generator, chances: np.ndarray, weight: float) -> Crops:
         """One crop, from a tile drawn by `chances`. Where those are all zero, it weighs nothing."""
@@ -73,7 +74,7 @@ class CropSampler:
         codes = patches_at(pyramid.codes, points + corner * _CELLS_PER_UNIT)
         for level, stride in zip(pyramid.codes[2:], STRIDES[2:], strict=True):
             codes.append(level[_window(corner, sides, UNIT // stride, 1)])
-        rates = np.repeat(_DROPOUT, [level.shape[-1] for level in codes])
+        rates = np.repeat(self.dropout, [level.shape[-1] for level in codes])
         summary = _drop(random, scene.summary, np.full(len(scene.summary), _SUMMARY_DROPOUT))
         return Crops(
             Pyramid(tuple(codes), _drop(random, pyramid.ranges, rates)),

@@ -4,11 +4,24 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Float, Integer
 
+from jcseg_jax.data.images import resize_labels
 from jcseg_jax.features.pyramid import STRIDES, Pyramid
 
-LAYOUT_CELLS = 4
+LAYOUT_CELLS, _CELL_SIDE = 4, 32
+# Images are scenes if a pixel's place removes this share of the doubt about its class.
+SCENE_GAIN = 0.06
 _FOLDS = 4
 _RIDGE = 0.2
+
+
+def layout_of(labels: np.ndarray, classes: int) -> Float[np.ndarray, "cells classes"]:
+    """Each class's share of an image, by place."""
+    side = _CELL_SIDE * LAYOUT_CELLS
+    cells = np.arange(LAYOUT_CELLS**2).reshape(LAYOUT_CELLS, -1)
+    cells, labels = (resize_labels(own, (side, side)) for own in (cells, labels))
+    pairs = (cells * classes + labels)[labels >= 0]
+    counts = np.bincount(pairs, minlength=LAYOUT_CELLS**2 * classes)
+    return counts.reshape(-1, classes) / max(len(pairs), 1)
 
 
 def layout_gain(shares: Float[np.ndarray, "images cells classes"]) -> float:

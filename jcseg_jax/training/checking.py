@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from jcseg_jax.calibration.search.planning import blend_of, class_weights_of
-from jcseg_jax.data.dataset import Dataset
+from jcseg_jax.data.dataset import Dataset, Example
 from jcseg_jax.data.survey import CheckedExample, presence, refuse_problems, review_training, survey
 from jcseg_jax.errors import InputError
 from jcseg_jax.model.saving import model_folder
@@ -27,28 +27,42 @@ def check_data(run: Run, dataset: Dataset) -> dict[str, list[CheckedExample]]:
     """This host's share of each split. Under weak supervision, no training mask gets past here."""
     weak, devices = run.config.supervision == "weak", run.devices
     if "train" in dataset.splits:
-        blend_of(run.config.calibration, weak)
+        # The pixel head is calibrated on the labels that it is taught, even if tags gave them.
+        blend_of(run.config.calibration, weak and run.config.kind == "regions")
         class_weights_of(run.config.calibration, dataset.classes)
-        if weak and run.config.model in ("fused", "pixels"):
-            dataset.notes.append("The pixel head needs pixel labels, so tags train model: regions.")
+        dataset.splits["train"] = _usable(run, dataset)
+    masked = any(example.read_labels for example in dataset.splits.get("train", ()))
     for name, examples in dataset.splits.items():
         if len(examples) < devices.hosts and not dataset.problems:
             raise InputError(f"The {name} split has fewer images than hosts. Use fewer hosts.")
-        if weak and name == "train":
-            examples = [e if e.tags is None else replace(e, read_labels=None) for e in examples]
         dataset.splits[name] = examples[devices.host :: devices.hosts]
 
     splits = survey(dataset)
     dataset.problems = run.all_texts(dataset.problems)
     dataset.notes = list(dict.fromkeys(run.all_texts(dataset.notes)))
     if "train" in splits:
-        review_training(dataset, devices.gather(presence(dataset, splits["train"], weak)), weak)
+        present = devices.gather(presence(dataset, splits["train"], weak))
+        review_training(dataset, present, weak, masked)
         if weak:
             splits["train"] = [one.without_mask() for one in splits["train"]]
     for note in dataset.notes:
         log.warning(note)
     refuse_problems(dataset)
     return splits
+
+
+def _usable(run: Run, dataset: Dataset) -> list[Example]:
+    """Of images with masks and images with tags, those that the model can learn from."""
+    examples = kept = dataset.splits["train"]
+    if run.config.supervision == "weak":
+        kept = [replace(one, read_labels=None) for one in examples if one.tags is not None]
+        reason = "have no row in the tags' table"
+    elif run.config.kind == "regions":
+        kept = [one for one in examples if one.read_labels]
+        reason = "have no mask, and model: regions cannot mix masks with tags"
+    if 0 < len(kept) < len(examples):
+        dataset.notes.append(f"{len(examples) - len(kept)} training images {reason}: left out.")
+    return kept or examples
 
 
 def labels_of(checked: CheckedExample) -> np.ndarray | None:

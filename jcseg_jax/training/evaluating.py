@@ -21,6 +21,7 @@ from jcseg_jax.runtime.threads import map_in_threads
 from jcseg_jax.training.cached import cached_features
 from jcseg_jax.training.checking import labels_of
 from jcseg_jax.training.run import Run
+from jcseg_jax.training.supervision import SPARSE_SHARE
 
 _SHOWN = 4
 _SHOWN_SIDE = 320
@@ -107,6 +108,12 @@ def _evaluate(
         temperature = model.temperatures.get("joint")
         extra["confidence"] = {"temperature": temperature, "expected_calibration_error": error}
         summary += f" The confidence has an expected calibration error of {100 * error:.1f} points."
+    sizes = np.sum([(one.pixels.sum(), np.prod(one.shape)) for one in examples], axis=0)
+    if not tags_only and (share := np.divide(*devices.total(sizes))) < SPARSE_SHARE:
+        summary += (
+            f" The test masks are sparse: the metrics count only the {share:.1%} of the pixels "
+            "that are labelled, and say little of whole images."
+        )
     page = render_report(title, classes, test, total, losses, gallery, [summary, *notes], results)
     files = {
         "report.html": page.encode("utf-8", "backslashreplace"),

@@ -11,7 +11,14 @@ import numpy as np
 
 from jcseg_jax.errors import InputError
 from jcseg_jax.pixels import crops, learning
-from jcseg_jax.pixels.crops import Crops, CropSampler, LabelledTile, class_weights
+from jcseg_jax.pixels.crops import (
+    CROPS_PER_STEP,
+    DROPOUT,
+    Crops,
+    CropSampler,
+    LabelledTile,
+    class_weights,
+)
 from jcseg_jax.pixels.head import PixelHead, scene_of
 from jcseg_jax.pixels.learning import LearningState, Skeleton, schedule, start_learning
 from jcseg_jax.pixels.predictor import PixelPredictor, standardised
@@ -38,11 +45,22 @@ class TrainedHeads(NamedTuple):
     pixels: np.ndarray  # each class's cells in all tiles
 
 
+class Lesson(NamedTuple):
+    steps: int = 0  # 0 takes the config's, or goes by the labelled pixels
+    crops: int = CROPS_PER_STEP
+    dropout: tuple[float, ...] = DROPOUT
+
+
+def steps_for(pixels: int) -> int:
+    steps = _STEPS_FOR_A_MEGAPIXEL * math.sqrt(pixels / 1e6)
+    return int(np.clip(steps, _FEWEST_STEPS, _MOST_STEPS))
+
+
 def train_head(
-    run: Run, tiles: Sequence[ImageTile], held: np.ndarray, scenes: bool
+    run: Run, tiles: Sequence[ImageTile], held: np.ndarray, scenes: bool, lesson: Lesson
 ) -> TrainedHeads:
     """`held` marks the held-out images among those of all hosts."""
-    return _HeadTraining(run, tiles, held, scenes).train()
+    return _HeadTraining(run, tiles, held, scenes, lesson).train()
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +69,7 @@ class _HeadTraining:
     tiles: Sequence[ImageTile]
     held: np.ndarray
     scenes: bool
+    lesson: Lesson
 
     def train(self) -> TrainedHeads:
         head = PixelHead(
@@ -58,10 +77,11 @@ class _HeadTraining:
         )
         head.restore(head.initial(self.run.config.seed))
         skeleton, state = start_learning(head)
-        own = [digest(tile.maps_key, tile.packed_labels) for tile in self.tiles]
+        own = [digest(tile.maps_key, tile.packed_labels, tile.emphasis) for tile in self.tiles]
         inputs = self.run.all_texts(own), self.held, self.scenes, self.moments, state.parameters
         recipe = learning.LEARNING_RATE, learning.WEIGHT_DECAY, learning.IOU_WEIGHT, crops.CROP_SIDE
-        key = digest(*inputs, recipe, self.steps, self.run.config.seed, self.run.devices.hosts)
+        lesson = self.lesson._replace(steps=self.steps)
+        key = digest(*inputs, recipe, lesson, self.run.config.seed, self.run.devices.hosts)
         blind, final = (
             PixelPredictor(
                 skeleton.fill(jax.device_put(vector)), self.moments, self.pixels > 0, self.scenes
@@ -76,7 +96,8 @@ class _HeadTraining:
 
     @cached_property
     def pixels(self) -> np.ndarray:
-        return self.run.devices.total(self.counts.sum(axis=0))
+        emphases = np.array([tile.emphasis for tile in self.tiles])
+        return self.run.devices.total((emphases @ self.counts).round().astype(np.int64))
 
     @cached_property
     def numbers(self) -> np.ndarray:
@@ -86,8 +107,8 @@ class _HeadTraining:
 
     @cached_property
     def steps(self) -> int:
-        steps = _STEPS_FOR_A_MEGAPIXEL * math.sqrt(4 * self.pixels.sum() / 1e6)
-        return self.run.config.pixels.steps or int(np.clip(steps, _FEWEST_STEPS, _MOST_STEPS))
+        cells = int(self.run.devices.total(self.counts.sum()))
+        return self.lesson.steps or self.run.config.pixels.steps or steps_for(4 * cells)
 
     @cached_property
     def moments(self) -> np.ndarray:
@@ -156,10 +177,13 @@ class _HeadTraining:
         """
         devices, weights = self.run.devices, class_weights(self.pixels)
         groups = math.lcm(devices.hosts, min(4, 1 << (len(self.held).bit_length() - 1)))
-        places = range(devices.host, round_up(crops.CROPS_PER_STEP, groups), devices.hosts)
+        places = range(devices.host, round_up(self.lesson.crops, groups), devices.hosts)
         sides = devices.gather(np.array([tile.tile.shape for tile in self.tiles])).min(axis=0)
         height, width = np.minimum(sides, crops.CROP_SIDE).tolist()
-        sampler = CropSampler(self._loader(), self.counts * weights, weights, (height, width))
+        by_class = self.counts * weights * np.array([[tile.emphasis] for tile in self.tiles])
+        sampler = CropSampler(
+            self._loader(), by_class, weights, (height, width), self.lesson.dropout
+        )
         masses = (self.numbers % groups == np.arange(groups)[:, None]) * sampler.masses.sum(axis=1)
         phases = [masses * np.where(self.held[self.numbers], f, 1) for f in (0, _CATCHING_UP)]
         totals = [devices.total(phase.sum(axis=1)) for phase in phases]

@@ -15,13 +15,16 @@ from jcseg_jax.svm.mining import NEVER
 from jcseg_jax.training.cached import tile_features
 from jcseg_jax.training.calibrating import Calibrated, calibrate_pixels
 from jcseg_jax.training.features import VectorCache, fit_encoder
+from jcseg_jax.training.from_scribbles import reweighted, spread_strokes
+from jcseg_jax.training.from_tags import label_from_tags, look_like_scenes
 from jcseg_jax.training.fusion import best_weight, score_pixels
-from jcseg_jax.training.head import train_head
+from jcseg_jax.training.head import Lesson, train_head
 from jcseg_jax.training.holdout import enough_of_each, hold_out, stand_ins
 from jcseg_jax.training.region_model import tuned
 from jcseg_jax.training.region_split import RegionSplit, prepare
 from jcseg_jax.training.resolution import choose_resolution
 from jcseg_jax.training.run import Run
+from jcseg_jax.training.supervision import supervision_of
 from jcseg_jax.training.svms import fit_svms
 from jcseg_jax.training.tiles import ImageTile, Tiler, with_labels
 
@@ -31,41 +34,59 @@ def train_pixel_model(
 ) -> tuple[PixelScorer, Calibrated]:
     """Both heads first learn without the held-out images, and take them in at the end."""
     config, devices, numbers = run.config, run.devices, run.devices.numbers(len(examples))
-    pixels = devices.gather_in_order(np.array([one.pixels for one in examples]), numbers)
-    held, weight = hold_out(pixels > 0, config.seed), config.pixels.region_weight
+    known = supervision_of(examples, devices)
+    held, weight = hold_out(known.present, config.seed), config.pixels.region_weight
     if config.kind == "pixels" or (weight is None and not held.any()):
         weight = 0.0
     with_regions = config.kind == "fused" and (weight != 0 or config.save_scores)
+    with_tags = bool(known.tags_only.any())
 
     unheld = [one for one, number in zip(examples, numbers, strict=True) if not held[number]]
-    encoder = PyramidEncoder(tuned(run, backbone, unheld))
+    encoder = PyramidEncoder(tuned(run, backbone, [e for e in unheld if e.example.read_labels]))
     with run.timed("resolution"):
         resolution, scenes = choose_resolution(run, encoder, examples)
-    calibrated_on = held | stand_ins(pixels, held)
-    for_svms = calibrated_on | enough_of_each(pixels > 0, held, config.seed)
+    calibrated_on = held | stand_ins(np.maximum(known.pixels, known.present), held)
+    for_svms = calibrated_on | enough_of_each(known.present, held, config.seed)
     # Every host needs an image. Up to four hosts then use the same images as one does.
     for_svms[: max(4, devices.hosts)] = True
     with run.timed("features"):
-        tiler = Tiler(resolution, encoder, config.regions if with_regions else None, run.cache)
-        tiles = with_labels(tiler.tiles(examples, "train", for_svms[numbers]))
-    owners = numbers[[tile.image for tile in tiles]]
+        settings = config.regions if with_regions or with_tags else None
+        tiler = Tiler(resolution, encoder, settings, run.cache)
+        tiles = with_labels(tiler.tiles(examples, "train", for_svms[numbers] | with_tags))
+
+    def of(own: Sequence[ImageTile], marks: np.ndarray) -> list[ImageTile]:
+        return [tile for tile in own if marks[numbers[tile.image]] and not tile.flips]
+
+    vectors = None
+    if settings:
+        with run.timed("projection"):
+            vectors = VectorCache(fit_encoder(run, encoder.backbone, None, of(tiles, for_svms)))
+    taught, shares, lesson = tiles, None, Lesson()
+    if vectors and with_tags:
+        with run.timed("tags"):
+            taught = tiles = label_from_tags(run, tiles, vectors, known)
+            scenes = scenes and look_like_scenes(run, tiles)
+    elif known.scribbled:
+        with run.timed("scribbles"):
+            taught, shares, lesson = spread_strokes(run, tiles, known, scenes)
 
     split, blind_svms = None, None
-    if with_regions:
-        described = _chosen(tiles, for_svms[owners])
-        with run.timed("projection"):
-            vectors = VectorCache(fit_encoder(run, encoder.backbone, None, described))
+    if vectors and with_regions:
+        described = of(taught, for_svms)
         with run.timed("features"):
             split = prepare(described, vectors, "train")
         with run.timed("svm"):
-            blind_svms = fit_svms(run, split, ignored=held[owners][for_svms[owners]])["weights"]
+            ignored = held[numbers[[tile.image for tile in described]]]
+            blind_svms = fit_svms(run, split, ignored=ignored)["weights"]
     with run.timed("head"):
-        heads = train_head(run, tiles, held, scenes)
+        heads = train_head(run, taught, held, scenes, lesson)
 
     with run.timed("calibration"):
         blind = PixelScorer(resolution, encoder, heads.blind, _regions(run, split, blind_svms))
-        features_of = partial(tile_features, vectors=split.vector_cache if split else None)
-        scored = score_pixels(run, blind, _chosen(tiles, calibrated_on[owners]), features_of)
+        features_of = partial(tile_features, vectors=vectors if split else None)
+        scored = score_pixels(run, blind, of(tiles, calibrated_on), features_of)
+        if shares is not None:
+            scored = scored._replace(sample=reweighted(scored.sample, shares))
         if weight is None:
             weight = float(devices.of_first_host(np.array(best_weight(scored, held, heads.pixels))))
         calibrated = calibrate_pixels(run, scored.fused(weight), heads.pixels, classes)
@@ -79,10 +100,6 @@ def train_pixel_model(
             regions = _regions(run, split, fit_svms(run, split, start=blind_svms)["weights"])
     scorer = replace(blind, predictor=heads.final, regions=regions, region_weight=weight)
     return scorer, calibrated
-
-
-def _chosen(tiles: Sequence[ImageTile], marks: np.ndarray) -> list[ImageTile]:
-    return [tile for tile, marked in zip(tiles, marks, strict=True) if marked]
 
 
 def _regions(run: Run, split: RegionSplit | None, svms: np.ndarray | None) -> RegionScorer | None:

@@ -8,21 +8,26 @@ from functools import cached_property
 import numpy as np
 from PIL import Image
 
-from jcseg_jax.data.images import resize_labels
 from jcseg_jax.data.survey import CheckedExample
 from jcseg_jax.features.encoder import batch_size
 from jcseg_jax.features.pyramid import PyramidEncoder
 from jcseg_jax.features.tiles import UNIT, Resolution, Shape, Tile, cut
 from jcseg_jax.pixels.crops import class_weights
-from jcseg_jax.pixels.probe import LAYOUT_CELLS, features_at, held_out_hits, layout_gain
+from jcseg_jax.pixels.probe import (
+    LAYOUT_CELLS,
+    SCENE_GAIN,
+    features_at,
+    held_out_hits,
+    layout_gain,
+    layout_of,
+)
 from jcseg_jax.runtime.progress import log, track
 from jcseg_jax.runtime.threads import map_in_threads
 from jcseg_jax.store.cache import Arrays, digest
 from jcseg_jax.training.checking import labels_of
 from jcseg_jax.training.run import Run
+from jcseg_jax.training.supervision import SPARSE_SHARE
 
-# Images are scenes if a pixel's place removes this share of the doubt about its class.
-_SCENE_GAIN = 0.06
 _SMALLEST_SIDE, _LARGEST_SCALE = 128, 2.5
 # The search starts from small images enlarged by half, and from scenes of at most this side.
 _SMALL_SIDE, _ENLARGED, _SCENE_SIDE = 512, 1.5, 640
@@ -59,7 +64,10 @@ class _Search:
     def choose(self) -> Arrays:
         features, scale = self.run.config.features, self.run.config.pixels.scale
         # One scale for all sizes is asked for where an image is more ground, not a finer view.
-        scenes = scale is None and layout_gain(self._layouts()) > _SCENE_GAIN
+        # A tag speaks of the whole picture, so images with nothing else are taken for scenes.
+        scenes = scale is None and (
+            not len(self._sample) or layout_gain(self._layouts()) > SCENE_GAIN
+        )
         scale = features.size / self.side if features.size else scale or features.zoom
         return {
             "scale": np.array(scale or self._walk(scenes)),
@@ -91,7 +99,7 @@ class _Search:
         labelled = np.flatnonzero(self._pixels.any(axis=1))
         count = int(np.clip(_SAMPLE_PIXELS / self.side**2, _FEWEST_SAMPLED, _SAMPLE_IMAGES))
         count = min(count, len(labelled))
-        return labelled[np.arange(count) * len(labelled) // count]
+        return labelled[np.arange(count) * len(labelled) // max(count, 1)]
 
     @cached_property
     def _own(self) -> list[tuple[int, CheckedExample]]:
@@ -105,17 +113,9 @@ class _Search:
 
     def _layouts(self) -> np.ndarray:
         """(images, cells, classes): each class's share of each image, by place."""
-        classes, side = self._pixels.shape[1], 32 * LAYOUT_CELLS
-        cells = np.kron(
-            np.arange(LAYOUT_CELLS**2).reshape(LAYOUT_CELLS, -1), np.ones((32, 32), int)
-        )
-
-        def layout(pair: tuple[int, CheckedExample]) -> np.ndarray:
-            labels = resize_labels(_mask(pair[1]), (side, side))
-            pairs = (cells * classes + labels)[labels >= 0]
-            return np.bincount(pairs, minlength=LAYOUT_CELLS**2 * classes) / max(len(pairs), 1)
-
-        shares = np.reshape([*map_in_threads(layout, self._own)], (-1, LAYOUT_CELLS**2, classes))
+        classes = self._pixels.shape[1]
+        found = map_in_threads(lambda pair: layout_of(_mask(pair[1]), classes), self._own)
+        shares = np.reshape([*found], (-1, LAYOUT_CELLS**2, classes))
         numbers = np.array([number for number, _ in self._own], int)
         return self.run.devices.gather_in_order(shares, numbers)
 
@@ -123,6 +123,10 @@ class _Search:
         scale = _ENLARGED if self.side <= _SMALL_SIDE else 1.0
         scale = min(scale, _SCENE_SIDE / self.side) if scenes else scale
         start = scale = max(scale, _SMALLEST_SIDE / self.side)
+        area = sum(math.prod(self.shapes[number]) for number in self._sample)
+        if len(self._sample) < _FEWEST_SAMPLED and self._pixels.sum() <= SPARSE_SHARE * area:
+            # A few strokes, or none, cannot tell one scale from another.
+            return min(scale, _COSTLY_SIDE / self.side)
         for step in (1 / _STEP, _STEP):
             while (
                 scale * step * self.side >= _SMALLEST_SIDE

@@ -79,7 +79,7 @@ def _fit(
                 report=report,
             )
 
-        if run.config.supervision == "full":
+        if run.config.supervision == "full" or run.config.kind != "regions":
             svms = train(targets, start)
         else:
             svms, targets, rounds = alternate(features, targets, train, settings.rounds, devices)

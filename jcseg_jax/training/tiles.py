@@ -46,20 +46,25 @@ class Tiler:
             for index, checked in enumerate(examples)
             for tile in self.resolution.tiles(checked.shape)
         ]
+        self.fill_cache(tiles, f"maps of {split}", used)
+        return tiles
+
+    def fill_cache(
+        self, tiles: Sequence["ImageTile"], title: str, used: np.ndarray | None = None
+    ) -> None:
         missing = [tile for tile in tiles if not self.cache.path("maps", tile.maps_key).exists()]
         batches = map_in_threads(partial(self._encode, used), _batches(missing), cores() + 1)
-        for _ in track((t for batch in batches for t in batch), f"maps of {split}", len(missing)):
+        for _ in track((tile for batch in batches for tile in batch), title, len(missing)):
             pass
-        return tiles
 
     def _encode(
         self, used: np.ndarray | None, batch: list[tuple["ImageTile", Image.Image]]
     ) -> list["ImageTile"]:
-        canvases = [cut(picture, one.tile) for one, picture in batch]
+        canvases = [np.flip(cut(picture, one.tile), one.flips) for one, picture in batch]
         pyramids = self.encoder.encode(canvases, batch_size())
         for (one, picture), pyramid in zip(batch, pyramids, strict=True):
             self.cache.put("maps", one.maps_key, pyramid.arrays())
-            if self.regions and (used is None or used[one.image]):
+            if self.regions and not one.flips and (used is None or used[one.image]):
                 one.forest(picture)
         return [one for one, _ in batch]
 
@@ -74,6 +79,8 @@ class ImageTile:
     tile: Tile
     packed_labels: bytes = b""
     counts: np.ndarray | None = None  # of each class on the tile's grid
+    flips: tuple[int, ...] = ()  # the axes along which the head sees it mirrored
+    emphasis: float = 1.0  # how much more often the head draws from it
 
     @property
     def cache(self) -> Cache:
@@ -81,21 +88,29 @@ class ImageTile:
 
     @cached_property
     def maps_key(self) -> str:
-        return digest(self.checked.digest, self.tile, self.tiler.key)
+        return digest(self.checked.digest, self.tile, self.tiler.key, *self.flips)
 
     def picture(self) -> Image.Image:
         return Image.fromarray(self.checked.example.read_image())
 
     def source(self) -> Pyramid:
         def compute() -> Arrays:
-            canvas = cut(self.picture(), self.tile)
+            canvas = np.flip(cut(self.picture(), self.tile), self.flips)
             return self.tiler.encoder.encode([canvas], batch_size())[0].arrays()
 
         return Pyramid.from_arrays(self.cache.fetch("maps", self.maps_key, compute))
 
     def grid_labels(self) -> np.ndarray:
         labels = np.frombuffer(zlib.decompress(self.packed_labels), np.int16)
-        return labels.reshape(grid_shape(self.tile.shape))
+        return np.flip(labels.reshape(grid_shape(self.tile.shape)), self.flips)
+
+    def relabelled(self, labels: np.ndarray) -> "ImageTile":
+        """`labels` are on its grid, and may leave out what lies beyond the image."""
+        rows, columns = grid_shape(self.tile.inside)
+        grid = np.full(grid_shape(self.tile.shape), VOID, np.int16)
+        grid[:rows, :columns] = labels[:rows, :columns]
+        counts = np.bincount(grid.ravel() + 1, minlength=len(self.checked.tags) + 1)[1:]
+        return replace(self, packed_labels=zlib.compress(grid.data, 1), counts=counts)
 
     # The rest is for the regions' stages.
 
@@ -140,16 +155,8 @@ def by_image(tiles: Sequence[ImageTile]) -> list[list[ImageTile]]:
 
 def with_labels(tiles: Sequence[ImageTile]) -> list[ImageTile]:
     def label(group: list[ImageTile]) -> list[ImageTile]:
-        checked, labelled = group[0].checked, []
-        grid = _on_grid(checked, grid_shape(group[0].tile.working))
-        for one in group:
-            labels, part = np.full(grid_shape(one.tile.shape), VOID, np.int16), grid[one.tile.cells]
-            labels[: part.shape[0], : part.shape[1]] = part
-            counts = np.bincount(labels.ravel() + 1, minlength=len(checked.tags) + 1)[1:]
-            labelled.append(
-                replace(one, packed_labels=zlib.compress(labels.data, 1), counts=counts)
-            )
-        return labelled
+        grid = _on_grid(group[0].checked, grid_shape(group[0].tile.working))
+        return [one.relabelled(grid[one.tile.cells]) for one in group]
 
     groups = by_image(tiles)
     return [t for own in track(map_in_threads(label, groups), "labels", len(groups)) for t in own]
@@ -157,7 +164,8 @@ def with_labels(tiles: Sequence[ImageTile]) -> list[ImageTile]:
 
 def _on_grid(checked: CheckedExample, shape: tuple[int, int]) -> np.ndarray:
     labels = labels_of(checked)
-    assert labels is not None
+    if labels is None:
+        return np.full(shape, VOID, np.int16)
     grid = resize_labels(labels, shape).copy()
     kept = np.bincount(grid.ravel() + 1, minlength=len(checked.pixels) + 1)[1:] > 0
     # A class of a few pixels can fall between the cells, and must still be learned.

@@ -175,3 +175,15 @@ def test_a_transparent_class_mask_is_empty(tmp_path, check):
         for label, count in (("leaf", 2), ("wet_stone", 0)):
             save(tmp_path / f"m/{label}/{name}.png", np.dstack([PHOTO + 255, mask(count, 255)]))
     assert check(THREE)["pixels"] == {"background": 28, "leaf": 4, "wet_stone": 0}
+
+
+def test_a_training_image_needs_a_mask_or_tags(tmp_path, check):
+    for name in ("both", "mask", "mask2", "tags", "neither"):
+        save(tmp_path / f"images/{name}.png", np.zeros((1, 2, 3), np.uint8))
+    for name in ("both", "mask", "mask2"):
+        save(tmp_path / f"masks/{name}.png", np.array([[0, 1]], np.uint8))
+    save(tmp_path / "tags.csv", "image,tags\nboth.png,x;y\ntags.png,z")
+    split = {"images": "images", "labels": "masks", "tags": "tags.csv"}
+    assert check({"classes": ["x", "y", "z"], "train": split})["tags"] == {"x": 3, "y": 3, "z": 1}
+    assert "no labels and no tags" in check.err and "neither.png" in check.err
+    assert check.splits["test"]["pixels"] == {"x": 1, "y": 1, "z": 0}

@@ -2,7 +2,6 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -118,9 +117,11 @@ def _labelled(
     if groups:
         return _labelled_per_class(dataset, selection, folder, groups, reader)
     pairs = match_labels(dataset, selection, folder, masks)
-    dataset.problems += [no_labels(example, folder) for example, path in pairs if not path]
+    if not selection.mixed:
+        dataset.problems += [no_labels(example, folder) for example, path in pairs if not path]
     reader.files += [path for _, path in pairs if path]
-    return [replace(one, read_labels=partial(reader.read, path)) for one, path in pairs if path]
+    readers = [(one, partial(reader.read, path) if path else None) for one, path in pairs]
+    return selection.labelled(dataset, readers)
 
 
 def _labelled_per_class(
@@ -136,12 +137,9 @@ def _labelled_per_class(
             if path:
                 files[example.name][label] = path
     dataset.findings.add("The masks are named after their classes", folder)
-    dataset.problems += [
-        no_labels(one, folder) for one in selection.examples if one.name not in files
-    ]
+    if not selection.mixed:
+        unlabelled = [one for one in selection.examples if one.name not in files]
+        dataset.problems += [no_labels(one, folder) for one in unlabelled]
     only_one = all(len(own) == 1 for own in files.values())
-    return [
-        replace(one, read_labels=partial(read_per_class, reader, files[one.name], only_one))
-        for one in selection.examples
-        if one.name in files
-    ]
+    readers = {name: partial(read_per_class, reader, own, only_one) for name, own in files.items()}
+    return selection.labelled(dataset, [(one, readers.get(one.name)) for one in selection.examples])

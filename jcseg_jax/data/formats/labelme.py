@@ -84,7 +84,9 @@ def _examples(
     selection = select(dataset, settings, name, split, sorted([*images, *embedded]))
     pairs, examples = match_labels(dataset, selection, labels, names), []
     for example, found in pairs:
-        if found is None:
+        if found is None and selection.mixed:
+            examples += selection.labelled(dataset, [(example, None)])
+        elif found is None:
             dataset.findings.add("Left out, as they have no JSON file", example.source)
         elif isinstance(sheet := sheets[found], InputError):
             dataset.problems.append(str(sheet))

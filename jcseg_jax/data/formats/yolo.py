@@ -80,7 +80,7 @@ def _examples(
     pairs = match_labels(dataset, selection, labels, label_names(settings, labels, files))
     if pairs and not any(path for _, path in pairs):
         raise InputError(no_labels(pairs[0][0], labels))
-    # To YOLO, an image without a file has no objects.
+    # To YOLO, an image without a file has no objects. Its tags, if it has any, know better.
     return [
         replace(
             one,
@@ -88,6 +88,8 @@ def _examples(
                 painter.paint, drawings[path] if path else Drawing(one.source, [], [])
             ),
         )
+        if path or not (selection.mixed and one.tags is not None)
+        else one
         for one, path in pairs
     ]
 

@@ -3,13 +3,14 @@
 import re
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
 from jcseg_jax.config.data import DataSettings, SplitSettings
 from jcseg_jax.data.classes import class_index
-from jcseg_jax.data.dataset import Dataset, Example
+from jcseg_jax.data.dataset import Dataset, Example, LabelReader
 from jcseg_jax.data.files import IMAGE_TYPES, FileIndex, find_files, relative_name
 from jcseg_jax.data.images import read_image
 from jcseg_jax.data.pairing.words import names_images, names_labels
@@ -27,6 +28,19 @@ _AT_FIRST_GAP = re.compile(rf"(.+?){_COLUMN_GAP}(.+)")
 class Selection(NamedTuple):
     examples: list[Example]  # without labels
     listed_labels: dict[str, str]  # by the example's name, from a list's second column
+    mixed: bool = False  # whether either a mask or tags will do for an image
+
+    def labelled(
+        self, dataset: Dataset, readers: Iterable[tuple[Example, LabelReader | None]]
+    ) -> list[Example]:
+        """The examples with their labels, and in a mixed split also those with tags alone."""
+        examples = []
+        for example, read in readers:
+            if read or (self.mixed and example.tags is not None):
+                examples.append(replace(example, read_labels=read))
+            elif self.mixed:
+                dataset.findings.add("Left out, as they have no labels and no tags", example.source)
+        return examples
 
 
 @contextmanager
@@ -75,10 +89,10 @@ def select(
     if split.list:
         listed = _listed(dataset, settings.folder / split.list, settings.encoding, index)
         images = sorted(listed)
-    tags = None
+    tags, mixed = None, name == "train" and bool(split.labels and split.tags)
     if split.tags:
         tags = _tags(dataset, settings.folder / split.tags, settings.encoding, index)
-        if untagged := [path.name for path in images if path not in tags]:
+        if untagged := [path.name for path in images if path not in tags and not mixed]:
             dataset.notes.append(
                 f"{len(untagged)} images in {folder} have no row in {split.tags}, and are "
                 f"left out of the {name} split: {abridged(untagged)}."
@@ -89,16 +103,16 @@ def select(
             relative_name(path, folder),
             str(path),
             partial(read_image, path),
-            tags=None if tags is None else tags[path],
+            tags=None if tags is None else tags.get(path),
             file=PictureFile(path),
         )
         for path in images
-        if tags is None or path in tags
+        if tags is None or path in tags or mixed
     ]
     if not examples:
         raise InputError(f"{folder}: holds no images for the {name} split. Check data.{name}.")
     return Selection(
-        examples, {relative_name(p, folder): text for p, text in listed.items() if text}
+        examples, {relative_name(p, folder): text for p, text in listed.items() if text}, mixed
     )
 
 

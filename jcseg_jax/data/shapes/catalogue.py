@@ -86,10 +86,12 @@ def _examples(
     drawings = _by_image(dataset, split, file, image_index(folder, images))
     # Splits often share one folder of images, and the file says which are whose.
     images = images if split.list or split.tags else sorted(drawings)
-    examples = []
-    for example in select(dataset, settings, name, split, images).examples:
+    selection, examples = select(dataset, settings, name, split, images), []
+    for example in selection.examples:
         if drawing := drawings.get(Path(example.source)):
             examples.append(replace(example, read_labels=partial(painter.paint, drawing)))
+        elif selection.mixed:
+            examples += selection.labelled(dataset, [(example, None)])
         else:
             dataset.findings.add(f"Left out, as {split.labels} does not have them", example.source)
     return examples

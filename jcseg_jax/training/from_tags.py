@@ -1,0 +1,129 @@
+"""Labels for the pixels of images that have only tags, from a softmax over their superpixels."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from jcseg_jax.data.images import resize_labels
+from jcseg_jax.features.tiles import grid_shape
+from jcseg_jax.model.region_scorer import region_scores
+from jcseg_jax.pixels.probe import SCENE_GAIN, layout_gain, layout_of
+from jcseg_jax.runtime.progress import track
+from jcseg_jax.runtime.threads import map_in_threads
+from jcseg_jax.store.cache import Arrays, digest
+from jcseg_jax.svm.tag_softmax import BAG_SIZE, Bags, fit_tag_softmax
+from jcseg_jax.training.features import VectorCache
+from jcseg_jax.training.run import Run
+from jcseg_jax.training.supervision import Supervision
+from jcseg_jax.training.tiles import ImageTile, by_image
+
+_SHARE_OF_MEMORY = 0.15
+# The head takes at least this share of its crops from true masks, if there are any.
+_MASKS_SHARE = 0.3
+
+
+class _Superpixels(NamedTuple):
+    """Those of all of an image's tiles."""
+
+    vectors: np.ndarray
+    areas: np.ndarray
+    pixels: np.ndarray
+    grids: list[np.ndarray]  # for each tile, each cell's superpixel
+
+
+def label_from_tags(
+    run: Run, tiles: Sequence[ImageTile], vectors: VectorCache, known: Supervision
+) -> list[ImageTile]:
+    """Strokes stay as they are, and so do full masks."""
+    groups = by_image(tiles)
+    numbers = run.devices.numbers(len(groups))
+    vectors.fill_cache(tiles, "regions of train")
+    own = [digest(one.key, one.packed_labels, one.tags) for one in tiles]
+    key = digest(run.all_texts(own), vectors.key, BAG_SIZE, run.config.seed, run.config.memory_gb)
+
+    def fit() -> Arrays:
+        weights = fit_tag_softmax(_bags(run, groups, vectors, known), run.config.seed)
+        return {"weights": run.devices.of_first_host(weights)}
+
+    weights = run.fetch_jointly("svms", key, fit)["weights"]
+    masks, others = (int(marks.sum()) for marks in (known.full, ~known.full))
+    emphasis = max(1.0, _MASKS_SHARE / (1 - _MASKS_SHARE) * others / max(masks, 1))
+
+    def label(index: int) -> list[ImageTile]:
+        group, number = groups[index], numbers[index]
+        if known.full[number]:
+            return [replace(one, emphasis=emphasis) for one in group]
+        if not known.present[number].any():
+            return group
+        found = _superpixels(group, vectors)
+        labels = _choose(region_scores(found.vectors, weights), found.areas, known, number)
+        return [
+            one.relabelled(np.where(one.grid_labels() >= 0, one.grid_labels(), labels[grid]))
+            for one, grid in zip(group, found.grids, strict=True)
+        ]
+
+    labelled = track(map_in_threads(label, range(len(groups))), "labels from tags", len(groups))
+    return [tile for group in labelled for tile in group]
+
+
+def look_like_scenes(run: Run, tiles: Sequence[ImageTile]) -> bool:
+    """As the search for a resolution asks of masks."""
+    layouts = np.array([layout_of(one.grid_labels(), len(one.tags)) for one in tiles], np.float32)
+    return layout_gain(run.devices.gather(layouts)) > SCENE_GAIN
+
+
+def _choose(logits: np.ndarray, areas: np.ndarray, known: Supervision, number: int) -> np.ndarray:
+    """Each superpixel's best possible class. A tag that wins nowhere gets its likeliest one."""
+    logits = np.where(known.possible[number], logits, -np.inf)
+    labels, logs = logits.argmax(axis=1), logits - logits.max(axis=1, keepdims=True)
+    for tag in np.flatnonzero(known.present[number]):
+        owned = np.bincount(labels, areas > 0, len(known.possible[number]))
+        if not owned[tag] and (spare := (owned[labels] > 1) & (areas > 0)).any():
+            labels[np.where(spare, logs[:, tag], -np.inf).argmax()] = tag
+    return labels
+
+
+def _bags(
+    run: Run, groups: list[list[ImageTile]], vectors: VectorCache, known: Supervision
+) -> Bags:
+    """Every host gets the same sample: as many images as fit, those with rare classes first."""
+    classes, numbers = known.present.shape[1], run.devices.numbers(len(groups))
+    size = BAG_SIZE * (2 * vectors.dimensions + 4 * classes)
+    rarest = (known.present / np.maximum(known.present.sum(axis=0), 1)).max(axis=1)
+    luck = np.random.default_rng(run.config.seed).random(len(rarest))
+    order = np.argsort(luck / (rarest + known.pixels.any(axis=1) + 1e-12))
+    sample = order[: int(_SHARE_OF_MEMORY * run.config.memory_gb * 1e9 / size)]
+    indices = np.flatnonzero(np.isin(numbers, sample) & known.present[numbers].any(axis=1))
+    bags = Bags(
+        np.zeros((len(indices), BAG_SIZE, vectors.dimensions), np.float16),
+        np.zeros((len(indices), BAG_SIZE), np.float32),
+        known.present[numbers[indices]] & known.tags_only[numbers[indices], None],
+        np.zeros((len(indices), BAG_SIZE, classes), np.float32),
+    )
+    found = map_in_threads(lambda index: _superpixels(groups[index], vectors), indices.tolist())
+    for row, one in enumerate(track(found, "superpixels", len(indices))):
+        useful = np.flatnonzero(one.pixels.any(axis=1) if one.pixels.any() else one.areas)
+        count = min(len(useful), BAG_SIZE)
+        chosen = useful[np.arange(count) * len(useful) // count]
+        bags.vectors[row, :count], bags.areas[row, :count] = one.vectors[chosen], one.areas[chosen]
+        bags.pixels[row, :count] = one.pixels[chosen]
+    return Bags(*(run.devices.gather_in_order(part, numbers[indices]) for part in bags))
+
+
+def _superpixels(group: list[ImageTile], vectors: VectorCache) -> _Superpixels:
+    rows, grids, first = [], [], 0
+    for one in group:
+        forest = one.forest()
+        rows.append(vectors.vectors(one)[: forest.num_superpixels])
+        grids.append(resize_labels(forest.superpixels, grid_shape(one.tile.shape)) + first)
+        first += forest.num_superpixels
+    classes = len(group[0].tags)
+    counts = np.zeros(first * (classes + 1), np.int64)
+    for one, grid in zip(group, grids, strict=True):
+        height, width = grid_shape(one.tile.inside)
+        cells = (grid * (classes + 1) + one.grid_labels() + 1)[:height, :width]
+        counts += np.bincount(cells.ravel(), minlength=len(counts))
+    table = counts.reshape(first, classes + 1)
+    return _Superpixels(np.concatenate(rows), table.sum(axis=1), table[:, 1:], grids)
