@@ -1,4 +1,4 @@
-"""Region-based semantic segmentation with joint calibration.
+"""Semantic segmentation that trains in minutes on a CPU, with joint calibration.
 
 The names in `__all__` are the public interface. They load on first use, so that importing the
 package does not import JAX.
@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from jcseg_jax.features.weights import load_backbone
     from jcseg_jax.model.segmenter import Segmenter
     from jcseg_jax.regions import selective_search
+    from jcseg_jax.training.fitting import fit
     from jcseg_jax.training.pipeline import train_model
 
 __all__ = [
@@ -23,6 +24,7 @@ __all__ = [
     "Segmenter",
     "calibrate",
     "calibrate_batch",
+    "fit",
     "load_backbone",
     "selective_search",
     "train_model",
@@ -34,6 +36,7 @@ _HOMES = {
     "Segmenter": "model.segmenter",
     "calibrate": "calibration.single",
     "calibrate_batch": "calibration.batch",
+    "fit": "training.fitting",
     "load_backbone": "features.weights",
     "selective_search": "regions",
     "train_model": "training.pipeline",

@@ -6,6 +6,7 @@ from nbclient import NotebookClient
 
 from jcseg_jax.calibration import single
 from jcseg_jax.regions import search
+from jcseg_jax.training import fitting
 from tests.helpers import ROOT
 
 
@@ -22,7 +23,7 @@ def test_the_notebooks_share_one_install_cell():
     assert len({notebook.cells[1].source for notebook in notebooks}) == 1
 
 
-@pytest.mark.parametrize("module", [single, search])
+@pytest.mark.parametrize("module", [single, search, fitting])
 def test_the_examples_in_docstrings(module):
     failed, attempted = doctest.testmod(module)
     assert attempted and not failed

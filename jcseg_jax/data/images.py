@@ -35,10 +35,14 @@ def to_rgb(
     image: Image.Image | np.ndarray, source: str = "The image", reading: ImageReading = EIGHT_BIT
 ) -> np.ndarray:
     """(H, W, 3) uint8. Alpha is dropped, and a warning tells of any scale that is a guess."""
+    return render(raster_of(image, source, reading), source, reading, _warn)
+
+
+def raster_of(image: Image.Image | np.ndarray, source: str, reading: ImageReading) -> Raster:
     if isinstance(image, Image.Image):
         if image.format == "TIFF" and getattr(image, "n_frames", 1) > 1:
             _warn("Only the current page is read, so pass the file's path instead", source)
-        return render(from_pillow(image), source, reading, _warn)
+        return from_pillow(image)
     array = np.asarray(image)
     array = array[..., None] if array.ndim == 2 else array
     most = max(4, (reading.band_count or 0) + 1, *(reading.bands or ()))
@@ -48,7 +52,7 @@ def to_rgb(
             f"got {array.dtype} {array.shape}."
         )
     has_alpha = array.shape[2] - 1 in ((reading.band_count,) if reading.band_count else (1, 3))
-    return render(Raster(array, has_alpha), source, reading, _warn)
+    return Raster(array, has_alpha)
 
 
 def render(raster: Raster, source: str, reading: ImageReading, remark: Remark) -> np.ndarray:

@@ -8,10 +8,14 @@ from typing import Any
 
 from jcseg_jax.config.files import load_config
 from jcseg_jax.config.settings import Config
+from jcseg_jax.data.dataset import Dataset
 from jcseg_jax.data.loading import load_dataset, load_test_split
+from jcseg_jax.data.survey import CheckedExample
 from jcseg_jax.evaluation.metrics import format_table
+from jcseg_jax.features.backbone import Backbone
 from jcseg_jax.features.weights import load_backbone
 from jcseg_jax.model.pixel_scorer import PixelScorer
+from jcseg_jax.model.region_scorer import RegionScorer
 from jcseg_jax.model.saving import ModelParts, load_model, save_model
 from jcseg_jax.model.segmenter import Segmenter
 from jcseg_jax.runtime.progress import log
@@ -44,13 +48,7 @@ def _train(run: Run) -> ModelParts:
         dataset = load_dataset(config.data, run.cache.root, config.seed)
         backbone = load_backbone(features.backbone, features.weights, cache=run.cache.root)
         splits = check_data(run, dataset)
-    train = train_region_model if config.kind == "regions" else train_pixel_model
-    scorer, (calibrations, temperatures) = train(run, backbone, splits["train"], dataset.classes)
-    model = ModelParts(
-        dataset.classes, calibrations, features.backbone, scorer, dataset.reading, temperatures
-    )
-    if isinstance(scorer, PixelScorer) and not scorer.region_weight:
-        model = model._replace(scorer=replace(scorer, regions=None))
+    model, scorer = learn(run, backbone, dataset, splits["train"])
     evaluation = evaluate(run, model, splits["test"], config.output.name, dataset.notes)
     with run.timed("save"):
         for split, examples in splits.items() if config.save_scores else ():
@@ -69,6 +67,19 @@ def _train(run: Run) -> ModelParts:
         log.warning(f"The model is saved in {config.output}. `jcseg evaluate` writes its report.")
         raise
     return model
+
+
+def learn(
+    run: Run, backbone: Backbone, dataset: Dataset, examples: Sequence[CheckedExample]
+) -> tuple[ModelParts, RegionScorer | PixelScorer]:
+    """The model, and its scorer before regions of no weight were dropped."""
+    train = train_region_model if run.config.kind == "regions" else train_pixel_model
+    scorer, (calibrations, temperatures) = train(run, backbone, examples, dataset.classes)
+    name = run.config.features.backbone
+    model = ModelParts(dataset.classes, calibrations, name, scorer, dataset.reading, temperatures)
+    if isinstance(scorer, PixelScorer) and not scorer.region_weight:
+        model = model._replace(scorer=replace(scorer, regions=None))
+    return model, scorer
 
 
 def evaluate_model(model_folder: Path, config: Config) -> None:

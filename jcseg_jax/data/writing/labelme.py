@@ -54,7 +54,7 @@ def _encoded(image: np.ndarray, source: Path) -> bytes:
     if content.startswith(b"\xff\xd8"):
         photo = Image.open(io.BytesIO(content))
         upright = photo.getexif().get(ExifTags.Base.Orientation, 1) == 1
-        if upright and np.array_equal(photo.convert("RGB"), image):
+        if upright and np.array_equal(np.asarray(photo.convert("RGB")), image):
             return content
     file = io.BytesIO()
     Image.fromarray(image).save(file, "png", compress_level=3)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from contourpy import contour_generator
@@ -72,8 +72,10 @@ def _arcs(mask: np.ndarray) -> list[np.ndarray]:
     """One closed walk round a part and its holes, cut wherever a slit begins or ends."""
     height, width = mask.shape
     places = np.arange(width + 2) - 0.5, np.arange(height + 2) - 0.5
-    lines = contour_generator(*places, np.pad(mask, 1), line_type="Separate").lines(0.5 + _INSET)
-    rings = sorted((np.round(line[:-1], 2) for line in lines), key=lambda ring: ring[:, 1].min())  # type: ignore[index]
+    lines: Any = contour_generator(*places, np.pad(mask, 1), line_type="Separate").lines(
+        0.5 + _INSET
+    )
+    rings = sorted((np.round(line[:-1], 2) for line in lines), key=lambda ring: ring[:, 1].min())
     points, ends = np.concatenate(rings), np.cumsum([len(ring) for ring in rings])
     following = np.arange(1, len(points) + 1)
     following[ends - 1] = ends - [len(ring) for ring in rings]

@@ -1,0 +1,55 @@
+"""A model from arrays, with no files but the cache."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from jcseg_jax.config.files import load_config
+from jcseg_jax.data.arrays import dataset_of
+from jcseg_jax.errors import InputError
+from jcseg_jax.features.weights import load_backbone
+from jcseg_jax.model.segmenter import Segmenter
+from jcseg_jax.training.checking import check_data
+from jcseg_jax.training.pipeline import learn
+from jcseg_jax.training.run import start_run
+
+_FOR_FILES = {"output", "overwrite", "save_scores"}
+_FOR_ARRAYS = {"void", "bands", "intensity_range"}
+
+
+def fit(
+    images: Any, labels: Any, classes: Sequence[str] | None = None, **settings: Any
+) -> Segmenter:
+    """Trains a model on all of the images.
+
+    Args:
+        images: One image or a list: (H, W) or (H, W, channels) arrays, or Pillow images.
+        labels: For each image: (H, W) class numbers with -1 where there is no label, so scribbles
+            too; or a set of the classes that it shows; or None.
+        classes: Their names. Without them, a class is named by its number.
+        **settings: Keys of a config, such as `model="pixels"` or `pixels={"scale": 1}`. Of its
+            `data` section, `void`, `bands` and `intensity_range` apply, and may stand alone.
+
+    Example:
+        >>> from jcseg_jax.data.demo import scene
+        >>> image, labels = scene(0, 0)
+        >>> labels[1::8] = -1  # unlabelled
+        >>> fit(image, labels, pixels={"steps": 20}).predict(image).shape
+        (128, 128)
+    """
+    data = dict(settings.pop("data", None) or {})
+    data |= {key: settings.pop(key) for key in _FOR_ARRAYS & settings.keys()}
+    for key in [*(_FOR_FILES & settings.keys()), *(f"data.{k}" for k in data.keys() - _FOR_ARRAYS)]:
+        raise InputError(f"{key}: is no setting of fit, which works on arrays. Use train_model.")
+    if isinstance(classes, str | dict):
+        raise InputError("classes: expected a list of names, in the order of their numbers.")
+    data["classes"] = None if classes is None else [str(name) for name in classes]
+    values = settings | {"output": ".", "data": data}
+    dataset = dataset_of(images, labels, load_config(values).data)
+    if all(example.tags is not None for example in dataset.splits["train"]):
+        values["supervision"] = "weak"
+
+    with start_run(load_config(values)) as run:
+        features = run.config.features
+        backbone = load_backbone(features.backbone, features.weights, cache=run.cache.root)
+        model, _ = learn(run, backbone, dataset, check_data(run, dataset)["train"])
+    return Segmenter(*model)
