@@ -24,6 +24,8 @@ _GATHERED = 1_000_000  # scores, for the temperatures
 # Class accuracy alone floods a picture with rare classes, and pixel accuracy alone erases them.
 # With less of the latter, held-out pictures had more specks than the plain argmax's.
 PICTURE_BLEND = {"class_accuracy": 1.0, "pixel_accuracy": 8.0, "mean_iou": 1.0}
+# Labels that were guessed from tags already miss much of the rare classes.
+TAG_BLEND = {"class_accuracy": 1.0, "pixel_accuracy": 1.0, "mean_iou": 1.0}
 # Setting one of these asks for the paper's coordinate descent.
 _DESCENT_KEYS = ("search", "a_start", "b_start", "a_grid", "b_grid")
 
@@ -68,7 +70,8 @@ def calibrate_pixels(
 ) -> Calibrated:
     """Every host holds the whole sample. `pixels` are the classes' counts in training."""
     settings, smooth = run.config.calibration, SmoothSearch(sample, pixels)
-    settings = settings.model_copy(update={"objective": settings.objective or PICTURE_BLEND})
+    blend = TAG_BLEND if run.config.supervision == "weak" else PICTURE_BLEND
+    settings = settings.model_copy(update={"objective": settings.objective or blend})
     truth = sample.labels[:, None] == np.arange(len(classes))
 
     def fit(all_settings: Sequence[CalibrationSettings]) -> list[FittedSigmoids]:
