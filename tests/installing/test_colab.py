@@ -1,6 +1,7 @@
 """The notebooks' install cell, in a kernel with Colab's packages."""
 
 import json
+from contextlib import contextmanager
 from pathlib import Path
 
 import nbformat
@@ -36,16 +37,23 @@ def run_all(environment, tmp_path, monkeypatch):
     return run
 
 
+@contextmanager
+def stopping(sentence):
+    with pytest.raises(CellExecutionError) as stop:
+        yield
+    assert stop.value.ename == "SystemExit" and stop.value.evalue.startswith(sentence)
+
+
 def test_run_all_needs_a_source_and_no_restart(run_all, source):
-    with pytest.raises(CellExecutionError, match="SystemExit: Set SOURCE"):
+    with stopping("Set SOURCE"):
         run_all("tour")
-    with pytest.raises(CellExecutionError, match="SystemExit: The install failed"):
+    with stopping("The install failed"):
         run_all("tour", source / "missing.whl")
     for name in ("own_data", "tour", "batched_calibration"):
         assert run_all(name, source) > 0
 
 
 def test_an_old_jax_that_is_already_imported_needs_a_restart(run_all, source):
-    with pytest.raises(CellExecutionError, match="SystemExit: Installed: now restart"):
+    with stopping("Installed: now restart"):
         run_all("tour", source, "import jax")
     assert run_all("tour", source, "import jax") > 0
