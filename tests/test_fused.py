@@ -152,7 +152,8 @@ def test_one_image_is_enough(tmp_path):
     assert np.mean(model.predict(image) == labels) > 0.9
     assert written(tmp_path / "run")["model"]["region_weight"] == 0
     for name in model.calibrations:
-        assert set(model.predict(scene(1, 3)[0], name).ravel()) <= set(labels.ravel())
+        possible = model.predict_proba(scene(1, 3)[0], name).any(axis=(0, 1))
+        np.testing.assert_array_equal(np.flatnonzero(possible), np.unique(labels))
 
 
 def test_awkward_images_of_any_size_train_in_tiles(tmp_path):
@@ -196,14 +197,16 @@ def test_tiles_are_blended_back_into_their_places(fused, monkeypatch):
     np.testing.assert_allclose(np.concatenate(bands), whole, atol=1e-5)
 
 
-def test_scores_change_no_faster_where_tiles_meet(fused):
-    scorer = replace(fused[2]._scorer, resolution=Resolution(scale=1, tile=(96, 96)))
-    image = np.hstack([scene(1, index)[0][:96] for index in range(6)])
-    scores = np.exp(np.concatenate(list(scorer.bands(scorer.features(image)))).clip(-20, 5))
-    jumps = np.abs(np.diff(scores / scores.sum(axis=2, keepdims=True), axis=1)).mean(axis=(0, 2))
-    # Tiles begin and end at multiples of 32 pixels. The scenes themselves meet at those of 128.
-    edges = [cell - 1 for cell in range(16, len(jumps), 16) if cell % 64]
-    assert jumps[edges].mean() < 1.3 * jumps.mean()
+def test_tiles_that_disagree_meet_without_a_seam(fused, monkeypatch):
+    resolution = Resolution(scale=1, tile=(384, 384))
+    scorer = replace(fused[2]._scorer, resolution=resolution, region_weight=0)
+    features = [pixel_scorer.TileFeatures(t, None, None) for t in resolution.tiles((672, 672))]
+    monkeypatch.setattr(
+        type(scorer), "pixel_scores", lambda _, one: np.full((192, 192, 1), one is features[0], "f")
+    )
+    scores = np.concatenate(list(scorer.bands(features)))
+    assert scores[0, 0] == 1 and scores[-1, -1] == 0
+    assert max(np.abs(np.diff(scores, axis=axis)).max() for axis in (0, 1)) < 0.03
 
 
 def test_evaluate_gives_the_figures_of_training(fused, tmp_path):

@@ -88,7 +88,7 @@ def test_awkward_data_trains(tmp_path, overrides):
     assert "unseen" in metrics_of(tmp_path / "run")["joint"]["absent_classes"]
     for calibration in model.calibrations:
         assert len(set(model.predict(scene(0, 0)[0], calibration).ravel()) - {7}) > 1
-        assert 7 not in model.predict(np.zeros((3, 3)), calibration)
+        assert model.predict_proba(np.zeros((3, 3)), calibration)[..., 7].max() < 1e-9
 
 
 def test_mixed_sizes_share_compilations(demo):

@@ -24,6 +24,10 @@ def test_each_format_version_opens_and_predicts_as_it_did(version):
     for name in segmenter.calibrations:
         predicted = [segmenter.predict(image, name) for image in saved["images"]]
         assert np.mean(predicted == saved[name]) > 0.99
+    if version > 1:
+        # Labels hardly change if, say, the regions' scores are lost.
+        chances = segmenter.predict_proba(saved["images"][0])[::8, ::8]
+        np.testing.assert_allclose(chances, np.load(folder / "probabilities.npy"), atol=0.01)
     calibration, written = (
         Calibration.load(folder),
         json.loads((folder / "calibration.json").read_text()),

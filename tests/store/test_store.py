@@ -28,6 +28,7 @@ def test_no_damage_to_an_entry_gives_wrong_arrays(tmp_path):
     cache, arrays = Cache(tmp_path), {"a": np.arange(3), "b": np.ones(2)}
     cache.put("kind", "key", arrays)
     path = cache.path("kind", "key")
+    np.testing.assert_equal(cache.get("kind", "key"), arrays)
     whole = path.read_bytes()
     for at in range(len(whole)):
         for damaged in (whole[:at], whole[:at] + bytes([whole[at] ^ 1]) + whole[at + 1 :]):
