@@ -47,7 +47,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
-        prog="jcseg", description="Region-based semantic segmentation with joint calibration."
+        prog="jcseg", description="Semantic segmentation with joint calibration."
     )
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
 
