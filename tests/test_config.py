@@ -48,7 +48,7 @@ def test_a_recipe_yields_to_explicit_settings():
         (["model=regions"], "regions", 1.5, 512),
         (["model=regions", "recipe=accurate"], "regions", 2, 512),
         (["features.backbone=vgg16"], "regions", 1.5, 512),
-        (["supervision=weak", "model=fused"], "regions", 1.5, 512),
+        (["supervision=weak", "model=fused"], "fused", None, 256),
     ],
 )
 def test_the_model_and_its_defaults(overrides, kind, zoom, max_side):
