@@ -5,7 +5,6 @@ python -m benchmarks.few_labels DATA      # DATA holds siftflow/, camvid/ and ae
 Finished runs are kept, so an interrupted job carries on.
 """
 
-import argparse
 import json
 from pathlib import Path
 from typing import Any
@@ -14,7 +13,7 @@ import numpy as np
 from PIL import Image
 
 from benchmarks.pages import write_page
-from benchmarks.runs import ROOT, Runs, measure
+from benchmarks.runs import ROOT, Runs, command_line, measure
 from benchmarks.scribbles import scribbled
 from jcseg_jax.config.files import load_config
 from jcseg_jax.data.dataset import Dataset, Example
@@ -72,11 +71,8 @@ def suggestions(runs: Runs, name: str) -> dict[str, Any]:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", type=Path)
-    parser.add_argument("--runs", type=Path, default=ROOT / "runs" / "few_labels")
-    options = parser.parse_args()
-    runs = Runs(options.data.resolve(), options.runs.resolve())
+    options = command_line("few_labels", __doc__).parse_args()
+    runs = Runs(options.data, options.runs)
     some, fold = rewritten(runs, "siftflow", "masks"), "data.validation_fold=0"
     write_page(
         "few-labels",

@@ -3,14 +3,12 @@
 python -m benchmarks.paper DATA      # DATA holds siftflow/ and camvid/
 """
 
-import argparse
 import csv
 import shutil
-from pathlib import Path
 from typing import Any
 
 from benchmarks.pages import write_page
-from benchmarks.runs import ROOT, Runs, measure
+from benchmarks.runs import ROOT, Runs, command_line, measure
 
 FINETUNE_STEPS = 1500
 FH_SCALES = (50, 150, 450)
@@ -61,11 +59,8 @@ def sweep(runs: Runs, name: str) -> list[dict[str, str]]:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", type=Path)
-    parser.add_argument("--runs", type=Path, default=ROOT / "runs" / "paper")
-    options = parser.parse_args()
-    runs = Runs(options.data.resolve(), options.runs.resolve(), ("model=regions",))
+    options = command_line("paper", __doc__).parse_args()
+    runs = Runs(options.data, options.runs, ("model=regions",))
     values = recipes(runs) | ablations(runs)
     starts = sweep(runs, "sweep_starts")
     sweep(runs, "sweep_objectives")

@@ -5,15 +5,13 @@ python -m benchmarks.results DATA      # DATA holds siftflow/, camvid/, aerial/ 
 Nothing else should be running. Finished runs are kept, so an interrupted job carries on.
 """
 
-import argparse
 import json
 import shutil
-from pathlib import Path
 from typing import Any
 
 from benchmarks.machine import matrix_rate
 from benchmarks.pages import TITLES, write_page
-from benchmarks.runs import ROOT, Runs, measure
+from benchmarks.runs import Runs, command_line, measure
 
 
 def fused(runs: Runs, name: str) -> dict[str, Any]:
@@ -38,11 +36,8 @@ def peers(runs: Runs, name: str) -> dict[str, Any]:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", type=Path)
-    parser.add_argument("--runs", type=Path, default=ROOT / "runs" / "results")
-    options = parser.parse_args()
-    runs = Runs(options.data.resolve(), options.runs.resolve())
+    options = command_line("results", __doc__).parse_args()
+    runs = Runs(options.data, options.runs)
     results = {name: {"fused": fused(runs, name)} for name in TITLES}
     for name, own in results.items():
         own |= {"pixels": pixels_alone(runs, name)} | peers(runs, name)

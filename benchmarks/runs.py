@@ -1,5 +1,6 @@
 """Runs `jcseg` commands in processes of their own, and keeps their time and peak memory."""
 
+import argparse
 import json
 import os
 import subprocess
@@ -10,6 +11,16 @@ from pathlib import Path
 from typing import Any
 
 ROOT = Path(__file__).parent.parent
+
+
+def command_line(name: str, description: str | None) -> argparse.ArgumentParser:
+    """Takes the data's folder, and `--runs` for that of the runs."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("data", type=lambda text: Path(text).resolve())
+    parser.add_argument(
+        "--runs", type=lambda text: Path(text).resolve(), default=ROOT / "runs" / name
+    )
+    return parser
 
 
 def measure(*arguments: object) -> dict[str, float]:

@@ -7,12 +7,10 @@ Each variant changes one thing. Every run trains on one part of the training ima
 on the rest; no test image is read.
 """
 
-import argparse
-from pathlib import Path
 from typing import NamedTuple
 
 from benchmarks.pages import TITLES
-from benchmarks.runs import ROOT, Runs
+from benchmarks.runs import Runs, command_line
 
 SPLITS = {
     "siftflow": ("data.validation_fold=0",),
@@ -64,12 +62,10 @@ def cell(runs: Runs, name: str, key: str) -> str:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", type=Path)
-    parser.add_argument("--runs", type=Path, default=ROOT / "runs" / "validation")
+    parser = command_line("validation", __doc__)
     parser.add_argument("--sets", nargs="+", choices=TITLES, default=list(TITLES))
     options = parser.parse_args()
-    runs = Runs(options.data.resolve(), options.runs.resolve())
+    runs = Runs(options.data, options.runs)
     rows = [["", *(TITLES[name] for name in options.sets)], ["---"] * (1 + len(options.sets))]
     for key, variant in VARIANTS.items():
         rows.append([variant.title, *(cell(runs, name, key) for name in options.sets)])
