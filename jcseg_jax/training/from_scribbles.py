@@ -62,12 +62,13 @@ def spread_strokes(
     numbers = run.devices.numbers(tiles[-1].image + 1)
 
     def scores(one: ImageTile) -> np.ndarray:
-        rows, columns = grid_shape(one.tile.inside)
-        return head.scores(one.source(), one.tile.heights)[:rows, :columns]
+        """Mirrored back."""
+        return np.flip(head.scores(one.source(), one.tile.heights), one.flips)
 
     def sample(one: ImageTile) -> np.ndarray:
+        rows, columns = grid_shape(one.tile.inside)
         step = 1 + int(math.sqrt(area / 4 / _SAMPLED_CELLS))
-        return scores(one)[::step, ::step].reshape(-1, len(strokes))
+        return scores(one)[:rows:step, :columns:step].reshape(-1, len(strokes))
 
     parts = list(track(map_in_threads(sample, tiles), "class shares", len(tiles)))
     owners = numbers[[one.image for one in tiles]].repeat([len(part) for part in parts])
@@ -77,14 +78,12 @@ def spread_strokes(
         number = numbers[one.image]
         if known.full[number]:
             return one
-        logits = sum(
-            np.flip(head.scores(v.source(), v.tile.heights), v.flips) for v in views([one])
-        )
+        logits = sum(map(scores, views([one])))
         unseen = ~known.present[number] & ~known.tags[number]
         shift = np.where(known.possible[number], np.log(shares / drawn) - _UNSEEN * unseen, -np.inf)
         chances = softmax(logits / len(flips) + shift.astype(np.float32), axis=2)
         guessed = np.where(chances.max(axis=2) >= _CONFIDENT, chances.argmax(axis=2), -1)
-        return one.relabelled(np.where(one.grid_labels() >= 0, one.grid_labels(), guessed))
+        return one.filled(guessed)
 
     labelled = list(track(map_in_threads(label, tiles), "labels between strokes", len(tiles)))
     return Spread(views(labelled), shares, lesson)

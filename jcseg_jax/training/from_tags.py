@@ -59,10 +59,7 @@ def label_from_tags(
             return group
         found = _superpixels(group, vectors)
         labels = _choose(region_scores(found.vectors, weights), found.areas, known, number)
-        return [
-            one.relabelled(np.where(one.grid_labels() >= 0, one.grid_labels(), labels[grid]))
-            for one, grid in zip(group, found.grids, strict=True)
-        ]
+        return [one.filled(labels[grid]) for one, grid in zip(group, found.grids, strict=True)]
 
     labelled = track(map_in_threads(label, range(len(groups))), "labels from tags", len(groups))
     return [tile for group in labelled for tile in group]

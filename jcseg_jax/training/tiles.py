@@ -112,6 +112,11 @@ class ImageTile:
         counts = np.bincount(grid.ravel() + 1, minlength=len(self.checked.tags) + 1)[1:]
         return replace(self, packed_labels=zlib.compress(grid.data, 1), counts=counts)
 
+    def filled(self, guessed: np.ndarray) -> "ImageTile":
+        """With `guessed` wherever it has no label."""
+        labels = self.grid_labels()
+        return self.relabelled(np.where(labels >= 0, labels, guessed))
+
     # The rest is for the regions' stages.
 
     @property
