@@ -144,4 +144,6 @@ def brute_loss(images, predictions, objective):
     if objective == "class_accuracy":
         return np.mean([np.mean(found[truth == c] != c) for c in np.unique(truth)])
     pairs = [(found == c, truth == c) for c in np.unique(truth)]
+    if objective == "dice":
+        return 1 - np.mean([2 * (p & t).sum() / (p.sum() + t.sum()) for p, t in pairs])
     return 1 - np.mean([(one & other).sum() / (one | other).sum() for one, other in pairs])

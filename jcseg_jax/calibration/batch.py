@@ -117,7 +117,8 @@ def run_sweep(config: SweepConfig) -> BatchResult:
 
 
 def _columns(prefix: str, counts: np.ndarray, weak: bool) -> dict[str, float]:
-    return {prefix + name: float(value) for name, value in measures.overall(counts, weak).items()}
+    values = measures.overall(counts, weak) | ({} if weak else {"dice": measures.mean_dice(counts)})
+    return {prefix + name: float(value) for name, value in values.items()}
 
 
 def _cell(value: Any) -> Any:

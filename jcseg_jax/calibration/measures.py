@@ -35,5 +35,11 @@ def overall(counts: np.ndarray, tags: bool) -> dict[str, np.ndarray]:
     return dict(zip(PIXEL_METRICS, (means["accuracy"], pixel_accuracy, means["iou"]), strict=True))
 
 
+def mean_dice(counts: np.ndarray) -> np.ndarray:
+    hits, false_alarms, truth = np.moveaxis(counts, -2, 0)
+    each = _ratio(2 * hits, hits + false_alarms + truth)
+    return _ratio(each.sum(axis=-1), (truth > 0).sum(axis=-1))
+
+
 def _ratio(part: np.ndarray, whole: np.ndarray) -> np.ndarray:
     return part / np.maximum(whole, 1)

@@ -38,6 +38,11 @@ def mean_iou(counts: Counts) -> Array:
     return (1 - counts.hits / (counts.truth + counts.false_alarms)) / counts.classes
 
 
+def dice(counts: Counts) -> Array:
+    wrong = counts.misses + counts.false_alarms
+    return wrong / (wrong + 2 * counts.hits) / counts.classes
+
+
 def hamming(counts: Counts) -> Array:
     """The paper's weak loss: both kinds of error divided by the images that have the class."""
     return (counts.misses + counts.false_alarms) / counts.truth
@@ -51,7 +56,7 @@ def balanced_hamming(counts: Counts) -> Array:
 
 Objective = Callable[[Counts], Array]
 # The first of each kind is its default.
-PIXEL_OBJECTIVES: tuple[Objective, ...] = (class_accuracy, pixel_accuracy, mean_iou)
+PIXEL_OBJECTIVES: tuple[Objective, ...] = (class_accuracy, pixel_accuracy, mean_iou, dice)
 TAG_OBJECTIVES: tuple[Objective, ...] = (balanced_hamming, hamming)
 # A grid search for these alone skips counting false alarms.
 HITS_ONLY: tuple[Objective, ...] = (class_accuracy, pixel_accuracy)

@@ -12,7 +12,7 @@ from jcseg_jax.calibration.search.exact import propose
 from jcseg_jax.calibration.search.line import Best, Line
 from tests.helpers import brute_labels, brute_loss, random_scores
 
-OBJECTIVES = ["class_accuracy", "pixel_accuracy", "mean_iou", "hamming", "balanced_hamming"]
+OBJECTIVES = ["class_accuracy", "pixel_accuracy", "mean_iou", "dice", "hamming", "balanced_hamming"]
 # Exact in binary, so that ties are ties in every precision.
 GRIDS = {"a_grid": [-12, -8, -7, -4, -2], "b_grid": [-8, -3.5, -1, 0, 2, 7]}
 
@@ -83,7 +83,7 @@ def test_no_value_on_a_fine_grid_beats_the_exact_search(objective):
             assert loss(result.a, result.b + shift * np.eye(3)[label]) > result.loss - 2e-6
 
 
-@pytest.mark.parametrize("objective", ["mean_iou", "balanced_hamming"])
+@pytest.mark.parametrize("objective", ["mean_iou", "dice", "balanced_hamming"])
 @pytest.mark.parametrize("moves_a", [True, False])
 def test_one_exact_line_search_finds_the_best_of_all_breakpoints(objective, moves_a):
     random, weak = np.random.default_rng(1), "hamming" in objective

@@ -24,7 +24,7 @@ from jcseg_jax.config.settings import CalibrationSettings
 _TEMPERATURES = np.append(np.arange(-10, 10), np.arange(10, 27, 2)) / 10
 # Each objective's usual temperature, for a network trained with class weights of share ** -1/2.
 # A few images place the optimum badly, so it is pulled there by this over their number.
-_USUAL_TEMPERATURES, _TEMPERATURE_PULL = np.array([0.8, -0.5, -0.2]), 0.3
+_USUAL_TEMPERATURES, _TEMPERATURE_PULL = np.array([0.8, -0.5, -0.2, -0.2]), 0.3
 # The argmax is smoothed to a softmax at this many times the scores.
 _SHARPNESS = 3.0
 _PULL = 0.05
