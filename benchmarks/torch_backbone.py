@@ -11,6 +11,12 @@ from jcseg_jax.features.weights import _packaged_file
 _ENDS = (0, 2, 4, 10, 15)
 
 
+def fastest_precision() -> torch.autocast:
+    """Bfloat16, where the CPU has instructions for it."""
+    native = any(torch.cpu.get_capabilities().get(name) for name in ("avx512_bf16", "bf16"))
+    return torch.autocast("cpu", enabled=native)
+
+
 class TorchBackbone:
     def __init__(self) -> None:
         # Its padding is fixed when it is built, and is the same for all sides of 32 n + 1.

@@ -19,7 +19,7 @@ import torch
 from PIL import Image
 from torch.nn import functional
 
-from benchmarks.torch_backbone import TorchBackbone
+from benchmarks.torch_backbone import TorchBackbone, fastest_precision
 from benchmarks.torch_heads import Decoder, LinearProbe
 from jcseg_jax.calibration.measures import PIXEL_METRICS, overall
 from jcseg_jax.config.files import load_config
@@ -65,7 +65,8 @@ def encode(examples: Sequence[Example], resolution: Resolution) -> list[Encoded]
         image = example.read_image()
         size = resolution.working_shape(image.shape)[::-1]
         canvas = np.asarray(Image.fromarray(image).resize(size, Image.Resampling.BICUBIC))
-        maps = [grid.half() for grid in backbone.maps(canvas[None])]
+        with fastest_precision():
+            maps = [grid.half() for grid in backbone.maps(canvas[None])]
         return Encoded(maps, example.read_labels(image.shape[:2]))
 
     torch.set_num_threads(1)
@@ -75,13 +76,15 @@ def encode(examples: Sequence[Example], resolution: Resolution) -> list[Encoded]
 
 
 class Trainer:
-    def __init__(self, images: list[Encoded], classes: int, scenes: bool) -> None:
+    def __init__(
+        self, images: list[Encoded], classes: int, scenes: bool, held_out: bool = True
+    ) -> None:
         self.images, self.classes, self.scenes = images, classes, scenes
         self.random = np.random.default_rng(0)
         counts = [np.bincount(one.labels.ravel() + 1, minlength=classes + 1)[1:] for one in images]
-        pixels = np.sum(counts, axis=0)
-        self.held, self.weights = hold_out(np.array(counts) > 0, 0), class_weights(pixels)
-        self.masses = np.array(counts) @ self.weights.astype(float)
+        self.counts, pixels = np.array(counts), np.sum(counts, axis=0)
+        self.held = hold_out(self.counts > 0, 0) & held_out
+        self.weigh(class_weights(pixels))
         self.log_shares = torch.tensor(np.log(pixels.clip(1) / pixels.sum()), dtype=torch.float32)
         some = images[:: 1 + len(images) // 32]
         levels = [
@@ -90,6 +93,9 @@ class Trainer:
         self.moments = [torch.std_mean(level.float(), dim=1) for level in levels]
         for one in images:
             self.standardise(one)
+
+    def weigh(self, weights: np.ndarray) -> None:
+        self.weights, self.masses = weights, self.counts @ weights.astype(float)
 
     def standardise(self, image: Encoded) -> Encoded:
         for grid, (spread, mean) in zip(image.maps, self.moments, strict=True):
@@ -154,9 +160,10 @@ class Trainer:
         def loss(with_held_out: bool) -> torch.Tensor:
             drawn = self.random.choice(len(self.images), CROPS, p=self.chances(with_held_out))
             *maps, summary, heights, truth = map(torch.cat, zip(*map(crop, drawn), strict=True))
-            logits = head(maps, summary, heights)
+            with fastest_precision():
+                logits = head(maps, summary, heights)
             logits = functional.interpolate(
-                logits, truth.shape[1:], mode="bilinear", align_corners=True
+                logits.float(), truth.shape[1:], mode="bilinear", align_corners=True
             )
             total = functional.cross_entropy(
                 logits, truth, weights, ignore_index=-1, reduction="sum"
@@ -171,8 +178,9 @@ class Trainer:
         """Trains the head, and returns the best temperature for each metric."""
         optimizer = torch.optim.AdamW(head.parameters(), weight_decay=0.05, fused=True)
         schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, 4e-3, steps, pct_start=0.05)
+        temperatures = {}
         for step in range(steps):
-            if step == steps * 3 // 4:
+            if step == steps * 3 // 4 and self.held.any():
                 temperatures = self.tune(head.eval())
                 head.train()
             optimizer.zero_grad()
