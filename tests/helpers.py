@@ -110,6 +110,16 @@ def random_scores(seed, images=6, classes=4, ties=False, tags=False):
     return result
 
 
+def network_logits(seed=0, images=12):
+    """(images, 16, 20, 4) logits that neglect rare classes and are exact in bfloat16; labels."""
+    random, shares = np.random.default_rng(seed), [0.7, 0.2, 0.07, 0.03]
+    labels = random.choice(4, (images, 16, 20), p=shares)
+    logits = 2 * (2 * np.eye(4)[labels] + random.normal(size=(*labels.shape, 4)))
+    logits += 2 * np.log(shares)
+    labels[:, :2, :3] = -1
+    return (np.round(logits * 8) / 8).astype(np.float32), labels
+
+
 def members(parents, node):
     """The leaves below a node."""
     children = [child for child, parent in enumerate(parents) if parent == node != child]

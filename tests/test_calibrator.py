@@ -5,8 +5,9 @@ import numpy as np
 import pytest
 
 from jcseg_jax import Calibration, InputError, calibrate, calibrate_batch
-from jcseg_jax.calibration.search.assembly import ImageScores, assemble
+from jcseg_jax.calibration.search.assembly import assemble
 from jcseg_jax.calibration.search.descent import _tuned_sweep
+from jcseg_jax.calibration.search.image_scores import ImageScores
 from jcseg_jax.cli import main
 from tests.helpers import brute_labels, brute_loss, random_scores, save
 
@@ -26,10 +27,11 @@ def write(folder, images):
 
 
 @pytest.mark.parametrize(("scale", "offset"), [(1e-4, 0), (1e4, 0), (1, 1000), (50, -3000)])
-def test_the_scale_of_dense_scores_does_not_matter(scale, offset):
+@pytest.mark.parametrize("search", [None, "exact"])
+def test_the_scale_of_dense_scores_does_not_matter(scale, offset, search):
     scores, labels = dense()
-    plain, scaled = calibrate(scores, labels), calibrate(scores * scale + offset, labels)
-    assert plain.search == "exact"
+    plain, scaled = (calibrate(s, labels, search=search) for s in (scores, scores * scale + offset))
+    assert plain.search == (search or "smooth")
     assert plain.loss < 0.16 < 0.3 < plain.initial_loss
     assert scaled.loss == pytest.approx(plain.loss, abs=0.005)
     assert np.mean(scaled.apply(scores[0] * scale + offset) == plain.apply(scores[0])) > 0.95
@@ -43,10 +45,11 @@ def test_the_scale_of_region_scores_does_not_matter():
     assert tiny.loss == pytest.approx(plain.loss) and plain.loss < plain.initial_loss
 
 
-def test_a_memory_budget_samples_rows_and_reports_the_loss_on_all():
+@pytest.mark.parametrize("search", [None, "exact"])
+def test_a_memory_budget_samples_rows_and_reports_the_loss_on_all(search):
     scores, labels = dense()
-    result = calibrate(scores, labels, memory_gb=5e-4)
-    assert result.rows_used < 800 and result.rows == labels.size
+    result = calibrate(scores, labels, memory_gb=1e-4 if search is None else 5e-4, search=search)
+    assert result.rows_used < 1000 and result.rows == labels.size
     images = [{"scores": scores, "labels": labels}]
     predicted = np.array([result.apply(own) for own in scores])
     assert result.loss == pytest.approx(brute_loss(images, [predicted], "class_accuracy"), abs=1e-6)

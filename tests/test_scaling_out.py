@@ -14,7 +14,8 @@ import pytest
 
 from jcseg_jax import Segmenter, train_model
 from jcseg_jax.calibration.propagation import push_down
-from jcseg_jax.calibration.search.assembly import ImageScores, assemble
+from jcseg_jax.calibration.search.assembly import assemble
+from jcseg_jax.calibration.search.image_scores import ImageScores
 from jcseg_jax.calibration.search.planning import plan
 from jcseg_jax.calibration.search.sweep import sweep_batch
 from jcseg_jax.config.settings import CalibrationSettings

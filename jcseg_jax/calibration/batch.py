@@ -5,7 +5,7 @@ import io
 import itertools
 import json
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -13,10 +13,10 @@ from typing import Any
 import numpy as np
 
 from jcseg_jax.calibration import measures
-from jcseg_jax.calibration.calibration import Calibration, calibration_of
+from jcseg_jax.calibration.calibration import Calibration
 from jcseg_jax.calibration.score_set import ScoreSet
 from jcseg_jax.config.files import validate
-from jcseg_jax.config.settings import CalibrationSettings, SweepConfig
+from jcseg_jax.config.settings import CalibrationSettings, ScoreForm, SweepConfig
 from jcseg_jax.errors import InputError
 from jcseg_jax.store.atomic import write_bytes, write_text
 
@@ -55,14 +55,17 @@ def calibrate_batch(
     labels: Any = None,
     tags: Any = None,
     test_scores: Any = None,
+    channels_first: bool = False,
+    void: int | Sequence[int] = -1,
+    priors: Any = None,
     **settings: Any,
 ) -> BatchResult:
     """Runs `calibrate` once for each experiment, in batches that share one compilation.
 
     Args:
-        scores, labels, tags: As for `calibrate`.
+        scores, labels, tags, channels_first, void, priors: As for `calibrate`.
         experiments: Settings that differ, such as `[{"a_start": -3}, {"subset": 0.5}]`.
-        test_scores: A folder or dicts of held-out scores, for columns that start with `test_`.
+        test_scores: Held-out scores with their labels, for columns that start with `test_`.
         **settings: Settings that the experiments share.
     """
     experiments = list(experiments)
@@ -72,25 +75,29 @@ def calibrate_batch(
     ]
     if len({one.memory_gb for one in checked}) != 1:
         raise InputError("Expected at least one experiment, and one memory_gb for all of them.")
-    train = ScoreSet(scores, labels, tags)
-    test = None if test_scores is None else ScoreSet(test_scores)
+    form = validate(ScoreForm, {"channels_first": channels_first, "void": void, "priors": priors})
+    train = ScoreSet(scores, labels, tags, form)
+    test = None if test_scores is None else ScoreSet(test_scores, None, None, form)
     if test and test.classes != train.classes:
         raise InputError(f"test_scores: has {test.classes} classes, and scores {train.classes}.")
     fits = train.fit(checked)
 
     varied = dict.fromkeys(key for experiment in experiments for key in experiment)
+    estimated = next((fit.expected for fit in fits if fit.expected), {})
     rows = [
         {"experiment": index}
         | {key: getattr(one, key) for key in varied}
         | {"initial_loss": fit.initial_loss, "loss": fit.loss, "sweeps": len(fit.losses) - 1}
         | _columns("", fit.counts, train.weak)
+        | {f"expected_{name}": fit.expected.get(name) for name in estimated}
         for index, (one, fit) in enumerate(zip(checked, fits, strict=True))
     ]
     if test:
-        counts = sum(np.array([image.confusion(f.a, f.b) for f in fits]) for image in test.rows())
+        sigmoids = np.array([(fit.a, fit.b) for fit in fits])
+        counts = sum(image.confusions(sigmoids) for image in test.rows())
         for row, own in zip(rows, np.asarray(counts), strict=True):
             row |= _columns("test_", own, test.weak)
-    return BatchResult(rows, [calibration_of(fit) for fit in fits])
+    return BatchResult(rows, [train.calibration(fit) for fit in fits])
 
 
 def run_sweep(config: SweepConfig) -> BatchResult:
@@ -107,7 +114,13 @@ def run_sweep(config: SweepConfig) -> BatchResult:
         raise InputError(f"vary: gives over {_MAX_EXPERIMENTS:,} experiments. Use fewer values.")
     validate(CalibrationSettings, config.calibration, "calibration.")
     result = calibrate_batch(
-        config.scores, experiments, test_scores=config.test_scores, **config.calibration
+        config.scores,
+        experiments,
+        test_scores=config.test_scores,
+        channels_first=config.channels_first,
+        void=config.void,
+        priors=config.priors,
+        **config.calibration,
     )
     for index, calibration in enumerate(result.calibrations):
         calibration.save(config.output / "calibrations" / f"{index}.json")

@@ -1,11 +1,12 @@
 """Scores from any model, as `.npz` files or dicts of arrays, checked before use."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from jcseg_jax.calibration.forms import numbers
 from jcseg_jax.config.limits import MAX_CLASSES, MAX_PIXELS
 from jcseg_jax.errors import InputError, abridged
 
@@ -16,10 +17,10 @@ _LARGEST_SCORE = 1e30
 
 class ScoredImage(NamedTuple):
     scores: np.ndarray  # (H, W, C), or (T, N, C) with a forest
-    superpixels: np.ndarray | None
-    parents: np.ndarray | None
-    labels: np.ndarray | None
-    tags: np.ndarray | None
+    superpixels: np.ndarray | None = None
+    parents: np.ndarray | None = None
+    labels: np.ndarray | None = None
+    tags: np.ndarray | None = None
     pixel_scores: np.ndarray | None = None  # (rows, columns, C), over the whole image
     region_weight: float = 1.0
 
@@ -28,23 +29,23 @@ class _Fault(Exception):
     pass
 
 
-def read_scores(path: Path) -> ScoredImage:
+def read_arrays(path: Path) -> dict[str, Any]:
     try:
         with np.load(path, allow_pickle=False) as file:
-            arrays = {key: file[key] if key in _KEYS else None for key in file.files}
+            return {key: file[key] if key in _KEYS else None for key in file.files}
     except Exception as error:  # Damage shows as any of a dozen errors.
         raise InputError(
             f"{path}: is not an .npz file of plain arrays ({error}). Write it with numpy.savez."
         ) from None
-    return check_scores(arrays, str(path))
 
 
-def check_scores(arrays: Mapping[str, Any], source: str) -> ScoredImage:
+def check_scores(arrays: Mapping[str, Any], source: str, void: Sequence[int] = ()) -> ScoredImage:
     try:
         if arrays.get("scores") is None:
             raise _Fault(f"has no array 'scores', only [{abridged(arrays)}]. Rename it.")
         scores, superpixels, parents, labels, tags, pixel_scores, weight = (
-            _numbers(arrays, key) for key in _KEYS
+            None if arrays.get(key) is None else numbers(arrays[key], f"{source}: {key}")
+            for key in _KEYS
         )
         assert scores is not None
         if scores.ndim != 3 or not scores.size:
@@ -56,10 +57,12 @@ def check_scores(arrays: Mapping[str, Any], source: str) -> ScoredImage:
             _check_forest(scores, superpixels, parents)
         if labels is not None:
             labels = _whole("labels", labels)
+            for value in void:
+                labels[labels == value] = -1
             _check_labels(scores, superpixels, labels)
         if tags is not None:
             _check_tags(scores, tags)
-        _check_values(scores)
+        _check_values(scores, fewest=1 if superpixels is None else 2)
         if pixel_scores is not None:
             pixel_scores = pixel_scores.astype(np.float32, copy=False)
             _check_pixel_scores(scores, superpixels, pixel_scores, weight)
@@ -69,16 +72,6 @@ def check_scores(arrays: Mapping[str, Any], source: str) -> ScoredImage:
     scores = scores.astype(np.float32, copy=False)
     region_weight = 1.0 if weight is None or pixel_scores is None else float(weight)
     return ScoredImage(scores, superpixels, parents, labels, tags, pixel_scores, region_weight)
-
-
-def _numbers(arrays: Mapping[str, Any], key: str) -> np.ndarray | None:
-    if arrays.get(key) is None:
-        return None
-    try:
-        array = np.asarray(arrays[key])
-        return array if array.dtype.kind in "buif" else array.astype(np.float32)
-    except (ValueError, TypeError, RuntimeError) as error:
-        raise _Fault(f"{key} is not an array of numbers ({error}).") from None
 
 
 def _whole(key: str, array: np.ndarray) -> np.ndarray:
@@ -91,12 +84,9 @@ def _whole(key: str, array: np.ndarray) -> np.ndarray:
     return whole
 
 
-def _check_values(scores: np.ndarray, key: str = "scores") -> None:
-    if not 2 <= scores.shape[2] <= MAX_CLASSES:
-        raise _Fault(
-            f"scores has {scores.shape[2]} classes; expected 2 to {MAX_CLASSES}. "
-            "For a single logit z, use numpy.stack([0 * z, z], -1)."
-        )
+def _check_values(scores: np.ndarray, key: str = "scores", fewest: int = 2) -> None:
+    if not fewest <= scores.shape[2] <= MAX_CLASSES:
+        raise _Fault(f"scores has {scores.shape[2]} classes; expected {fewest} to {MAX_CLASSES}.")
     # NaN fails both comparisons.
     if not (float(scores.min()) > -_LARGEST_SCORE and float(scores.max()) < _LARGEST_SCORE):
         kind = "NaN" if np.isnan(scores).any() else "infinite or huge"
@@ -118,30 +108,48 @@ def _check_pixel_scores(
 def _channels_first(scores: np.ndarray) -> _Fault:
     return _Fault(
         f"scores has shape {scores.shape}, which looks channels-first. "
-        "Put the classes last: numpy.moveaxis(scores, 0, -1)."
+        "Put the classes last or, for dense scores, set channels_first (--channels-first)."
     )
 
 
 def _check_tags(scores: np.ndarray, tags: np.ndarray) -> None:
     if tags.shape == scores.shape[:1] != scores.shape[2:]:
         raise _channels_first(scores)
-    if tags.shape != scores.shape[2:] or not np.isin(tags, (0, 1)).all():
-        raise _Fault(f"tags (shape {tags.shape}) must be {scores.shape[2]} booleans, one a class.")
+    classes = max(2, scores.shape[2])
+    if tags.shape != (classes,) or not np.isin(tags, (0, 1)).all():
+        raise _Fault(f"tags (shape {tags.shape}) must be {classes} booleans, one a class.")
 
 
 def _check_labels(scores: np.ndarray, superpixels: np.ndarray | None, labels: np.ndarray) -> None:
     name, shape = (
         ("scores", scores.shape) if superpixels is None else ("superpixels", superpixels.shape)
     )
+    classes = max(2, scores.shape[2])
     if labels.shape != shape[:2]:
-        if labels.shape == shape[1:]:
+        if superpixels is None and _looks_channels_first(scores, labels):
             raise _channels_first(scores)
-        raise _Fault(f"labels has shape {labels.shape} but {name} has {shape}. Resize to match.")
-    if labels.min() < -1 or labels.max() >= scores.shape[2]:
+        if superpixels is not None or np.less(labels.shape, shape[:2]).any():
+            raise _Fault(
+                f"labels has shape {labels.shape} but {name} has {shape}. Resize to match."
+            )
+    if labels.min() < -1 or labels.max() >= classes:
         raise _Fault(
-            f"labels runs from {labels.min()} to {labels.max()}, but there are "
-            f"{scores.shape[2]} classes. Number them from 0, and use -1 for void."
+            f"labels runs from {labels.min()} to {labels.max()}, but there are {classes} classes. "
+            "Number them from 0, and use -1 for void, or name its value, as in void=255 "
+            "(--void 255)."
         )
+
+
+def _looks_channels_first(scores: np.ndarray, labels: np.ndarray) -> bool:
+    """Whether the scores' last two axes have the labels' proportions, and the first two do not."""
+
+    def proportional(rows: int, columns: int) -> bool:
+        height, width = labels.shape
+        return abs(rows * width - columns * height) < max(height, width)
+
+    if labels.shape == scores.shape[1:]:
+        return True
+    return proportional(*scores.shape[1:]) and not proportional(*scores.shape[:2])
 
 
 def _check_forest(scores: np.ndarray, superpixels: np.ndarray, parents: np.ndarray) -> None:

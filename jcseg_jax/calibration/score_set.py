@@ -1,22 +1,20 @@
 """A data set of scores, as the search reads it."""
 
 import os
-from collections.abc import Iterator, Mapping, Sequence
-from pathlib import Path
+from collections.abc import Iterator, Sequence
 from typing import Any
 
-from jcseg_jax.calibration.calibration import fused_scores, row_scores
-from jcseg_jax.calibration.score_files import ScoredImage, check_scores, read_scores
-from jcseg_jax.calibration.search.assembly import ImageScores
+from jcseg_jax.calibration.calibration import Calibration, calibration_of, fused_scores, row_scores
+from jcseg_jax.calibration.forms import are_probabilities, two_classes
+from jcseg_jax.calibration.score_files import ScoredImage
 from jcseg_jax.calibration.search.fitting import FittedSigmoids, fit_calibrations
-from jcseg_jax.calibration.search.planning import blend_of
+from jcseg_jax.calibration.search.image_scores import ImageScores
+from jcseg_jax.calibration.sources import images_from
 from jcseg_jax.calibration.upsampling import enlarge
-from jcseg_jax.config.settings import CalibrationSettings
-from jcseg_jax.data.files import find_files
-from jcseg_jax.data.images import resize_labels
+from jcseg_jax.config.settings import CalibrationSettings, ScoreForm
 from jcseg_jax.errors import InputError
 from jcseg_jax.regions import Forest
-from jcseg_jax.runtime.progress import log, steps, track
+from jcseg_jax.runtime.progress import log, steps
 
 # Superpixel tables are small, so up to this many bytes of them are kept between passes.
 _KEPT_BYTES = 2e8
@@ -26,92 +24,81 @@ _MOST_ENLARGED = 5e7
 class ScoreSet:
     """Images' scores and truth from any of the accepted sources, read one at a time."""
 
-    def __init__(self, scores: Any, labels: Any = None, tags: Any = None) -> None:
-        if isinstance(scores, str | os.PathLike):
-            self._items: Sequence[Any] = find_files(Path(scores), (".npz",))
-        else:
-            indexable = hasattr(scores, "__getitem__") and hasattr(scores, "__len__")
-            self._items = (
-                [scores] if isinstance(scores, Mapping) else scores if indexable else [*scores]
-            )
-        if not len(self._items):
+    def __init__(self, scores: Any, labels: Any, tags: Any, form: ScoreForm) -> None:
+        self._images = images_from(scores, labels, tags, form)
+        self._kept: list[ImageScores] | None = None
+        self._first_name, first = next(iter(self._images), ("", None))
+        if first is None:
             where = scores if isinstance(scores, str | os.PathLike) else "scores"
             raise InputError(f"{where}: holds no scores. Expected one .npz file or array an image.")
-        self._truth = {k: v for k, v in (("labels", labels), ("tags", tags)) if v is not None}
-        for name, values in self._truth.items():
-            if len(values) != len(self._items):
-                raise InputError(f"There are {len(self._items)} scores but {len(values)} {name}.")
-        self._kept: dict[int, ImageScores] = {}
-        self._kept_bytes = 0
-        first = self._read(0)
-        self.classes = first.scores.shape[2]
+        self._channels = first.scores.shape[2]
+        self.classes = max(2, self._channels)
         self.dense = first.superpixels is None or first.pixel_scores is not None
         self.weak = first.labels is None
+        self._priors = form.priors
+        if form.priors is not None and (len(form.priors) != self.classes or not any(form.priors)):
+            raise InputError(f"priors: expected {self.classes} numbers, not all zero.")
+        self._form = {
+            "channels_first": form.channels_first,
+            "one_channel": self._channels == 1,
+            "probabilities": first.superpixels is None
+            and all(are_probabilities(image.scores) for _, image in self._images),
+        }
 
     def fit(self, all_settings: Sequence[CalibrationSettings]) -> list[FittedSigmoids]:
-        for settings in all_settings:
-            blend_of(settings, self.weak)
         names = [str(index) for index in range(self.classes)]
         with steps("calibration sweeps") as report:
-            fits = fit_calibrations(self.rows, names, all_settings, dense=self.dense, report=report)
+            fits = fit_calibrations(
+                self.rows, names, all_settings, dense=self.dense, priors=self._priors, report=report
+            )
         report_sampling(fits[0])
         return fits
 
+    def calibration(self, fit: FittedSigmoids) -> Calibration:
+        return calibration_of(fit, self._form)
+
     def rows(self) -> Iterator[ImageScores]:
-        for index in track(range(len(self._items)), "read scores"):
-            rows = self._kept.get(index) or self._rows_of(index)
-            if not self.dense and index not in self._kept and self._kept_bytes < _KEPT_BYTES:
-                self._kept[index] = rows
-                self._kept_bytes += 2 * rows.scores.nbytes
+        if self._kept is not None:
+            yield from self._kept
+            return
+        kept, room = [], -1 if self.dense else _KEPT_BYTES
+        for name, image in self._images:
+            rows = self._rows_of(name, image)
+            room -= 2 * rows.scores.nbytes
+            if room >= 0:
+                kept.append(rows)
             yield rows
+        self._kept = kept if room >= 0 else None
 
-    def _name(self, index: int) -> str:
-        item = self._items[index]
-        return str(item) if isinstance(item, str | os.PathLike) else f"image {index}"
-
-    def _read(self, index: int) -> ScoredImage:
-        item = self._items[index]
-        if isinstance(item, str | os.PathLike):
-            item = read_scores(Path(item))
-            if not self._truth:
-                return item
-            item = item._asdict()
-        arrays = dict(item) if isinstance(item, Mapping) else {"scores": item}
-        truth = {name: values[index] for name, values in self._truth.items()}
-        return check_scores(arrays | truth, self._name(index))
-
-    def _rows_of(self, index: int) -> ImageScores:
-        image, name = self._read(index), self._name(index)
-        if image.scores.shape[2] != self.classes:
+    def _rows_of(self, name: str, image: ScoredImage) -> ImageScores:
+        if image.scores.shape[2] != self._channels:
             raise InputError(
-                f"{name}: has {image.scores.shape[2]} classes, but {self._name(0)} has "
-                f"{self.classes}. All images need the same classes, on the last axis."
+                f"{name}: has {image.scores.shape[2]} classes, but {self._first_name} has "
+                f"{self._channels}. All images need the same classes, on the last axis or, with "
+                "channels_first, on the first."
             )
         if (image.labels is None) != self.weak or (self.weak and image.tags is None):
             raise InputError(f"{name}: every image needs 'labels', or every image 'tags'.")
-        image = image if image.pixel_scores is None else _as_dense(image)
-        scores = row_scores(image)
+        if image.superpixels is not None and image.pixel_scores is None:
+            if image.labels is None or image.parents is None:
+                return ImageScores(row_scores(image), tags=image.tags)
+            forest = Forest(image.superpixels, image.parents)
+            return ImageScores(row_scores(image), forest.count(image.labels, self.classes))
+
+        grid = image.scores if image.pixel_scores is None else fused_scores(image)
+        grid = two_classes(grid, self._form["probabilities"])
         if image.labels is None:
-            return ImageScores(scores, tags=image.tags)
-        if image.superpixels is None or image.parents is None:
-            return ImageScores(scores, labels=image.labels.ravel())
-        return ImageScores(
-            scores, Forest(image.superpixels, image.parents).count(image.labels, self.classes)
-        )
-
-
-def _as_dense(image: ScoredImage) -> ScoredImage:
-    """Fused scores at full size, or at their own size if that would take too much memory."""
-    assert image.superpixels is not None
-    scores, labels = fused_scores(image), image.labels
-    if image.superpixels.size * scores.shape[2] <= _MOST_ENLARGED:
-        scores = enlarge(scores, image.superpixels.shape)
-    labels = None if labels is None else resize_labels(labels, scores.shape)
-    return ScoredImage(scores, None, None, labels, image.tags)
+            superpixels = image.superpixels
+            if superpixels is not None and superpixels.size * self.classes <= _MOST_ENLARGED:
+                grid = enlarge(grid, superpixels.shape)
+            return ImageScores(grid.reshape(-1, self.classes), tags=image.tags)
+        if grid.shape[:2] == image.labels.shape:
+            return ImageScores(grid.reshape(-1, self.classes), labels=image.labels.ravel())
+        return ImageScores(grid, labels=image.labels.ravel(), shape=image.labels.shape)
 
 
 def report_sampling(fit: FittedSigmoids) -> None:
-    if fit.rows_used < fit.rows:
+    if fit.rows_used < fit.rows and fit.search != "smooth":
         log.warning(
             f"To stay within calibration.memory_gb, the search used {fit.rows_used:,} of "
             f"{fit.rows:,} rows, sampled by class. The losses reported are over all rows."

@@ -36,6 +36,21 @@ def enlarge(scores: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     return _blend(scores, *map(_neighbours, shape[:2], scores.shape))
 
 
+def enlarged_at(scores: np.ndarray, shape: tuple[int, ...], pixels: np.ndarray) -> np.ndarray:
+    """(pixels, classes): `enlarge` at some pixels, which are counted row by row."""
+    (top, bottom, down), (left, right, across) = (
+        [part[places] for part in _neighbours(size, cells)]
+        for places, size, cells in zip(
+            np.divmod(pixels, shape[1]), shape, scores.shape, strict=False
+        )
+    )
+    near, far = (
+        scores[top, side] * (1 - down[:, None]) + scores[bottom, side] * down[:, None]
+        for side in (left, right)
+    )
+    return near * (1 - across[:, None]) + far * across[:, None]
+
+
 def _blend(scores: np.ndarray, rows: Neighbours, columns: Neighbours) -> np.ndarray:
     for axis, (first, second, share) in enumerate((rows, columns)):
         share = share.reshape(-1, *[1] * (2 - axis))

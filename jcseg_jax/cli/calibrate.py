@@ -13,6 +13,23 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "scores", type=Path, metavar="SCORES", help="a folder with one .npz file for each image"
     )
+    parser.add_argument(
+        "--channels-first", action="store_true", help="dense scores are (C, h, w), as in PyTorch"
+    )
+    parser.add_argument(
+        "--void",
+        type=int,
+        action="append",
+        default=[],
+        metavar="VALUE",
+        help="a label to ignore besides -1, such as 255; may be repeated",
+    )
+    parser.add_argument(
+        "--priors",
+        type=lambda text: text.split(","),
+        metavar="N,N,...",
+        help="each class's share, or number, of the pixels that trained the model",
+    )
 
 
 def run(options: argparse.Namespace) -> None:
@@ -29,8 +46,12 @@ def run(options: argparse.Namespace) -> None:
         )
     options.out.mkdir(parents=True, exist_ok=True)
     keep_compilations()
-    result = calibrate(options.scores, **config.calibration.model_dump(exclude_unset=True))
-    result.save(target)
-    print(
-        f"Loss {result.initial_loss:.4f} -> {result.loss:.4f} in {result.sweeps} sweeps: {target}"
+    result = calibrate(
+        options.scores,
+        channels_first=options.channels_first or config.channels_first,
+        void=options.void + config.void,
+        priors=options.priors or config.priors,
+        **config.calibration.model_dump(exclude_unset=True),
     )
+    result.save(target)
+    print(f"{result}\nSaved: {target}")

@@ -12,6 +12,7 @@ from pydantic import (
     NonNegativeInt,
     PositiveFloat,
     PositiveInt,
+    ValidationInfo,
     field_validator,
     model_validator,
 )
@@ -77,7 +78,7 @@ class SvmSettings(Settings):
 class CalibrationSettings(Settings):
     objective: Any = None  # a name, or {name: weight}
     class_weights: dict[Any, NonNegativeFloat] | list[NonNegativeFloat] | None = None
-    search: Literal["grid", "exact"] | None = None
+    search: Literal["smooth", "grid", "exact"] | None = None
     a_start: Slope | None = None
     b_start: float | None = None
     a_grid: Annotated[list[Slope], BeforeValidator(_grid), Field(min_length=1)] | None = None
@@ -87,6 +88,17 @@ class CalibrationSettings(Settings):
     subset: float = Field(default=1.0, gt=0, le=1)
     seed: NonNegativeInt = 0
     memory_gb: PositiveFloat | None = None
+
+    @property
+    def asks_for_descent(self) -> bool:
+        own = self.a_start, self.b_start, self.a_grid, self.b_grid
+        return self.search in ("grid", "exact") or any(value is not None for value in own)
+
+    @model_validator(mode="after")
+    def _check_search(self) -> Self:
+        if self.search == "smooth" and self.asks_for_descent:
+            raise ValueError("the smooth search takes no start or grid; use search=grid or exact")
+        return self
 
     @field_validator("objective")
     @classmethod
@@ -100,6 +112,21 @@ class CalibrationSettings(Settings):
         if not 0 < sum(blend.values()) < np.inf or min(blend.values()) < 0:
             raise ValueError("expected a name, or positive weights as in {mean_iou: 2, ...}")
         return blend
+
+
+class ScoreForm(Settings):
+    """What is known of another model's scores and their labels."""
+
+    channels_first: bool = False
+    void: list[int] = Field(default=[])
+    priors: list[NonNegativeFloat] | None = None
+
+    @field_validator("void", "priors", mode="before")
+    @classmethod
+    def _as_list(cls, value: Any, info: ValidationInfo) -> Any:
+        if value is None:
+            return [] if info.field_name == "void" else None
+        return np.ravel(value.tolist() if hasattr(value, "tolist") else value).tolist()
 
 
 class DistributedSettings(Settings):
@@ -209,14 +236,14 @@ class Config(Settings):
         return self
 
 
-class CalibrateConfig(Settings):
+class CalibrateConfig(ScoreForm):
     """What `jcseg calibrate --set` accepts."""
 
     calibration: CalibrationSettings = CalibrationSettings()
     overwrite: bool = False
 
 
-class SweepConfig(Settings):
+class SweepConfig(ScoreForm):
     """Calibration experiments: every combination of `vary`, for each of `experiments`."""
 
     scores: Path

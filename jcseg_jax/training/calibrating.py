@@ -10,9 +10,10 @@ from jcseg_jax.calibration.confidence import fit_temperatures
 from jcseg_jax.calibration.measures import PIXEL_METRICS
 from jcseg_jax.calibration.platt import platt_scaling
 from jcseg_jax.calibration.score_set import report_sampling
-from jcseg_jax.calibration.search.assembly import ImageScores
 from jcseg_jax.calibration.search.fitting import FittedSigmoids, fit_calibrations
-from jcseg_jax.calibration.search.smooth import PixelSample, SmoothSearch
+from jcseg_jax.calibration.search.image_scores import ImageScores
+from jcseg_jax.calibration.search.pixel_sample import PixelSample
+from jcseg_jax.calibration.search.smooth import SmoothSearch
 from jcseg_jax.config.settings import CalibrationSettings
 from jcseg_jax.runtime.progress import steps
 from jcseg_jax.store.cache import Arrays
@@ -26,8 +27,6 @@ _GATHERED = 1_000_000  # scores, for the temperatures
 PICTURE_BLEND = {"class_accuracy": 1.0, "pixel_accuracy": 8.0, "mean_iou": 1.0}
 # Labels that were guessed from tags already miss much of the rare classes.
 TAG_BLEND = {"class_accuracy": 1.0, "pixel_accuracy": 1.0, "mean_iou": 1.0}
-# Setting one of these asks for the paper's coordinate descent.
-_DESCENT_KEYS = ("search", "a_start", "b_start", "a_grid", "b_grid")
 
 
 class Calibrated(NamedTuple):
@@ -75,7 +74,7 @@ def calibrate_pixels(
     truth = sample.labels[:, None] == np.arange(len(classes))
 
     def fit(all_settings: Sequence[CalibrationSettings]) -> list[FittedSigmoids]:
-        if all(getattr(settings, key) is None for key in _DESCENT_KEYS):
+        if not settings.asks_for_descent:
             return [smooth.fit(one, classes) for one in all_settings]
         images = [sample.images == number for number in np.unique(sample.images)]
         rows = [ImageScores(sample.scores[i], truth[i] * sample.weights[i, None]) for i in images]

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import softmax
 
-from jcseg_jax.calibration.search.smooth import PixelSample
+from jcseg_jax.calibration.search.pixel_sample import PixelSample
 from jcseg_jax.features.tiles import grid_shape
 from jcseg_jax.pixels.crops import class_weights
 from jcseg_jax.runtime.progress import track

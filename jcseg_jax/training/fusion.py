@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jcseg_jax.calibration.measures import overall
-from jcseg_jax.calibration.search.smooth import PixelSample, SmoothSearch
+from jcseg_jax.calibration.search.pixel_sample import PixelSample
+from jcseg_jax.calibration.search.smooth import SmoothSearch
 from jcseg_jax.model.pixel_scorer import PixelScorer, TileFeatures
 from jcseg_jax.runtime.progress import track
 from jcseg_jax.runtime.threads import map_in_threads

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from jcseg_jax.calibration.propagation import propagate
-from jcseg_jax.calibration.search.assembly import ImageScores
+from jcseg_jax.calibration.search.image_scores import ImageScores
 from jcseg_jax.model.region_scorer import region_scores
 from jcseg_jax.runtime.progress import track
 from jcseg_jax.runtime.threads import map_in_threads

@@ -2,8 +2,9 @@ import numpy as np
 import pytest
 from scipy.special import softmax
 
-from jcseg_jax.calibration.search import smooth
-from jcseg_jax.calibration.search.smooth import PixelSample, SmoothSearch
+from jcseg_jax.calibration.search import offsets, smooth
+from jcseg_jax.calibration.search.pixel_sample import PixelSample
+from jcseg_jax.calibration.search.smooth import SmoothSearch
 from jcseg_jax.config.settings import CalibrationSettings
 from jcseg_jax.training.fusion import ScoredPixels, best_weight
 from tests.helpers import brute_loss
@@ -69,7 +70,7 @@ def test_the_smoothed_loss_counts_softmax_shares():
     expected = 1 - np.mean(hits / (weights @ (shares + truth) - hits))
     odds = softmax(3 * own.scores, axis=1)
     rows = odds[np.arange(300), own.labels], own.labels, weights
-    value, _ = smooth._soft_loss(move, odds, rows, (np.float32([0, 0, 1, 0]), np.ones(4, "f")))
+    value, _ = offsets._soft_loss(move, odds, rows, (np.float32([0, 0, 1, 0]), np.ones(4, "f")))
     assert float(value) == pytest.approx(expected, rel=1e-4)
 
 

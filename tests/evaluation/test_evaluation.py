@@ -9,7 +9,7 @@ from PIL import Image
 from sklearn.metrics import accuracy_score, confusion_matrix, jaccard_score, recall_score
 
 from jcseg_jax.calibration.measures import PIXEL_METRICS
-from jcseg_jax.calibration.search.assembly import ImageScores
+from jcseg_jax.calibration.search.image_scores import ImageScores
 from jcseg_jax.evaluation import metrics, pictures
 from jcseg_jax.evaluation.report import Shown, render_report
 from tests.helpers import save
@@ -21,7 +21,7 @@ def results():
     random = np.random.default_rng(0)
     truth, scores = random.integers(-1, 3, (9, 50)), random.normal(size=(9, 50, 4))
     rows = [ImageScores(s, labels=t) for s, t in zip(scores, truth, strict=True)]
-    counts = np.array([image.confusion(-np.ones(4), np.zeros(4)) for image in rows])
+    counts = np.array([image.confusions(np.array([[[-1] * 4, [0] * 4]]))[0] for image in rows])
     return metrics.summarise(counts, NAMES, False), truth[truth >= 0], scores.argmax(-1)[truth >= 0]
 
 

@@ -1,11 +1,10 @@
 """Images' scores -> one table within a memory budget."""
 
-from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
 
-from jcseg_jax.calibration.propagation import best_class
+from jcseg_jax.calibration.search.image_scores import ALL_VOID, ImageScores, RowSource
 from jcseg_jax.calibration.search.tables import PixelTable, Table, TagTable
 from jcseg_jax.errors import InputError
 from jcseg_jax.runtime.devices import THIS_HOST, Devices, round_up
@@ -13,43 +12,6 @@ from jcseg_jax.runtime.devices import THIS_HOST, Devices, round_up
 # Counts are 32-bit, and bootstrap weights need room too.
 _MAX_COUNT = 2**30
 _PADDING = 256
-
-
-class ImageScores(NamedTuple):
-    """One image: a row of scores for each superpixel or pixel, and one kind of truth."""
-
-    scores: np.ndarray  # (rows, classes)
-    pixels: np.ndarray | None = None  # (rows, classes): counts of the true labels
-    labels: np.ndarray | None = None  # (rows,): the one true label of a pixel; negative is void
-    tags: np.ndarray | None = None  # (classes,)
-
-    def strata(self) -> np.ndarray:
-        """Each row's main true class, or its best class if there are only tags; -1 is void."""
-        if self.labels is not None:
-            return self.labels
-        if self.pixels is None:
-            return self.scores.argmax(axis=1)
-        return np.where(self.pixels.any(axis=1), self.pixels.argmax(axis=1), -1)
-
-    def confusion(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
-        """(3, classes): the hits, false alarms and truth of this image under a calibration."""
-        classes, predicted = self.scores.shape[1], best_class(self.scores, a, b)
-        if self.tags is not None:
-            present = np.bincount(predicted, minlength=classes) > 0
-            return np.stack([present & self.tags, present & ~self.tags, self.tags]).astype(np.int64)
-        if self.pixels is not None:
-            right = self.pixels[np.arange(len(predicted)), predicted]
-            sizes, truth = self.pixels.sum(axis=1), self.pixels.sum(axis=0)
-        else:
-            labels = self.strata()
-            right, sizes = predicted == labels, labels >= 0
-            truth = np.bincount(labels[sizes], minlength=classes)
-        hits, claimed = (np.bincount(predicted, count, classes) for count in (right, sizes))
-        return np.stack([hits, claimed - hits, truth]).astype(np.int64)
-
-
-# Called for each pass over the images.
-RowSource = Callable[[], Iterable[ImageScores]]
 
 
 class CalibrationSet(NamedTuple):
@@ -84,7 +46,7 @@ def assemble(
     all_lengths = devices.gather(np.array(lengths, np.int64))
     all_strata = devices.total(strata)
     if not all_strata.any():
-        raise InputError("Every pixel is void, so there is nothing to calibrate. Check the labels.")
+        raise InputError(ALL_VOID)
     strides = np.maximum(1, -(-all_strata // _ceiling(all_strata, max_rows)))
     per_image = _ceiling(all_lengths, max_rows)
     unit = -(-int(devices.total(np.array(pixels))) // _MAX_COUNT)
@@ -106,7 +68,7 @@ def assemble(
         else:
             chosen, weighted = _every_nth_row(image, strides, seen, random)
             counts[:, filled : filled + len(chosen)] = _in_units(weighted, unit, random).T
-        scores[:, filled : filled + len(chosen)] = image.scores[chosen].T
+        scores[:, filled : filled + len(chosen)] = image.take(chosen).T
         owner[filled : filled + len(chosen)] = number
         filled += len(chosen)
 

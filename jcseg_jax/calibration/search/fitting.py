@@ -1,23 +1,38 @@
 """Calibrations of one data set, from its rows to results that are checked on all of it."""
 
+import time
 from collections import defaultdict
 from collections.abc import Sequence
+from itertools import compress
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from jcseg_jax.calibration.objectives import Loss
-from jcseg_jax.calibration.search.assembly import CalibrationSet, RowSource, assemble, bytes_per_row
+from jcseg_jax.calibration.objectives import PIXEL_OBJECTIVES, TAG_OBJECTIVES, Loss
+from jcseg_jax.calibration.search.assembly import CalibrationSet, assemble, bytes_per_row
+from jcseg_jax.calibration.search.cross_validation import CrossValidation
 from jcseg_jax.calibration.search.descent import SearchResult, descend
-from jcseg_jax.calibration.search.planning import SearchSetup, plan
-from jcseg_jax.calibration.search.tables import TagTable
+from jcseg_jax.calibration.search.image_scores import RowSource
+from jcseg_jax.calibration.search.offsets import Goal
+from jcseg_jax.calibration.search.pixel_sample import draw_sample
+from jcseg_jax.calibration.search.planning import (
+    SearchSetup,
+    blend_of,
+    class_weights_of,
+    image_draws,
+    is_smooth,
+    plan,
+)
 from jcseg_jax.config.settings import CalibrationSettings
 from jcseg_jax.errors import InputError
 from jcseg_jax.runtime.devices import THIS_HOST, Devices
 from jcseg_jax.runtime.progress import Report, silent
+from jcseg_jax.runtime.threads import cores, map_in_threads
 
 DEFAULT_MEMORY_GB = 2.0
+_MOST_SMOOTH_AT_ONCE = 4
+_NO_LABELS = "No image used for calibration has a label or tag. Check the labels."
 
 
 class FittedSigmoids(NamedTuple):
@@ -31,6 +46,26 @@ class FittedSigmoids(NamedTuple):
     rows: int
     rows_used: int
     counts: np.ndarray  # (3, classes): hits, false alarms and truth
+    expected: dict[str, float]
+
+
+class _Job(NamedTuple):
+    source: RowSource
+    classes: Sequence[str]
+    budget: float  # bytes
+    devices: Devices
+    report: Report
+
+
+class _Found(NamedTuple):
+    """A search's result, before it is checked on all rows."""
+
+    end: tuple[np.ndarray, np.ndarray]
+    plain: tuple[np.ndarray, np.ndarray]  # the argmax, in the search's terms
+    goal: Goal
+    image_weights: np.ndarray
+    facts: dict  # the fields of `FittedSigmoids` that the check leaves alone
+    expected: dict[str, float]
 
 
 def fit_calibrations(
@@ -40,47 +75,93 @@ def fit_calibrations(
     *,
     dense: bool = False,
     from_svms: bool = False,
+    priors: Sequence[float] | None = None,
     memory_gb: float = DEFAULT_MEMORY_GB,
     devices: Devices = THIS_HOST,
     report: Report = silent,
 ) -> list[FittedSigmoids]:
     """One fit for each of the settings, none worse on its objective than the plain argmax."""
     budget = (all_settings[0].memory_gb or memory_gb) * 1e9
+    weak = next(iter(source())).tags is not None
+    for settings in all_settings:  # Refused now, and not after minutes of reading.
+        blend_of(settings, weak)
+        class_weights_of(settings, classes)
+    smooth = [is_smooth(settings, weak, from_svms) for settings in all_settings]
+    job, results = _Job(source, classes, budget, devices, report), {}
+    if validated := list(compress(all_settings, smooth)):
+        results[True] = iter(_cross_validate(job, validated, priors))
+    if descended := list(compress(all_settings, np.logical_not(smooth))):
+        results[False] = iter(_descend(job, descended, dense, from_svms))
+    found = [next(results[kind]) for kind in smooth]
+
+    fits = []
+    for one, before, after in zip(found, *_count(source, found, devices), strict=True):
+        initial, loss = (_loss(one.goal, weak, counts) for counts in (before, after))
+        (a, b), counts, expected = one.end, after, one.expected
+        # A sample of rows, an average of several results, or rounding can make it worse.
+        if loss > initial:
+            (a, b), counts = one.plain, before
+            expected = expected and expected | {"calibrated": expected["argmax"]}
+        checked = a.astype(np.float64), b.astype(np.float64), min(loss, initial), initial
+        fits.append(FittedSigmoids(*checked, **one.facts, counts=counts[:3], expected=expected))
+    return fits
+
+
+def _cross_validate(
+    job: _Job, all_settings: Sequence[CalibrationSettings], priors: Sequence[float] | None
+) -> list[_Found]:
+    source, classes, budget, devices, report = job
+    sample, numbers, rows = draw_sample(source, len(classes), budget, devices)
+    search, plain = (
+        CrossValidation(sample, priors),
+        (-np.ones(len(classes)), np.zeros(len(classes))),
+    )
+
+    def run(settings: CalibrationSettings) -> _Found:
+        began, draws = time.perf_counter(), image_draws(settings, numbers)
+        goal = Goal(blend_of(settings, weak=False), class_weights_of(settings, classes))
+        if not draws[0][sample.images].any():
+            raise InputError(_NO_LABELS)
+        a, b, losses, expected = search.fit(goal, draws, settings.max_sweeps)
+        report(f"loss {losses[-1]:.4f}")
+        facts = {
+            "losses": losses,
+            "search": "smooth",
+            "search_seconds": time.perf_counter() - began,
+        }
+        facts |= {"rows": rows, "rows_used": min(rows, len(sample.labels))}
+        return _Found((a, b), plain, goal, draws[0], facts, expected)
+
+    found = map_in_threads(run, all_settings, min(cores(), _MOST_SMOOTH_AT_ONCE))
+    return [
+        one._replace(end=tuple(devices.of_first_host(np.array(one.end)))) for one in list(found)
+    ]
+
+
+def _descend(
+    job: _Job, all_settings: Sequence[CalibrationSettings], dense: bool, from_svms: bool
+) -> list[_Found]:
+    source, classes, budget, devices, report = job
     max_rows = max(len(classes), int(0.7 * budget / bytes_per_row(len(classes))))
     data = assemble(source, len(classes), max_rows, devices=devices)
     plans = [plan(s, data, classes, dense=dense, from_svms=from_svms) for s in all_settings]
     spare = budget - data.rows_used * 16 * len(classes)
     runs = _run(data, plans, [s.max_sweeps for s in all_settings], spare, devices, report)
-
-    starts = [(one.experiment.a, one.experiment.b) for one in plans]
-    ends = []
-    for one, group in zip(plans, runs, strict=True):
+    found = []
+    for (exact, centre, experiment, _), group in zip(plans, runs, strict=True):
         a, b = np.array([(run.a, run.b) for run in group], np.float64).mean(axis=0)
-        ends.append((a, b - a * one.centre))
-    before, after = _count(source, data, plans, ends, devices)
-
-    fits = []
-    for index, (one, group) in enumerate(zip(plans, runs, strict=True)):
-        initial, loss = (_loss(data, one, counts[index]) for counts in (before, after))
-        # A sample of rows, an average of bootstrap runs, or rounding can make it worse.
-        (a, b), counts = (ends[index], after) if loss <= initial else (starts[index], before)
         length = max(len(run.losses) for run in group)
         curves = [np.pad(run.losses, (0, length - len(run.losses)), "edge") for run in group]
-        fits.append(
-            FittedSigmoids(
-                a=a.astype(np.float64),
-                b=b.astype(np.float64),
-                loss=min(loss, initial),
-                initial_loss=initial,
-                losses=np.mean(curves, axis=0).tolist(),
-                search="exact" if one.exact else "grid",
-                search_seconds=sum(run.seconds for run in group),
-                rows=data.rows,
-                rows_used=data.rows_used,
-                counts=counts[index, :3],
-            )
-        )
-    return fits
+        facts = {
+            "losses": np.mean(curves, axis=0).tolist(),
+            "search": "exact" if exact else "grid",
+            "search_seconds": sum(run.seconds for run in group),
+            "rows": data.rows,
+            "rows_used": data.rows_used,
+        }
+        goal, start = Goal(experiment.blend, experiment.class_weights), (experiment.a, experiment.b)
+        found.append(_Found((a, b - a * centre), start, goal, experiment.image_weights, facts, {}))
+    return found
 
 
 def _run(
@@ -119,33 +200,27 @@ def _run(
     return runs
 
 
-def _count(
-    source: RowSource,
-    data: CalibrationSet,
-    plans: list[SearchSetup],
-    ends: list[tuple[np.ndarray, np.ndarray]],
-    devices: Devices,
-) -> np.ndarray:
-    """(2, plans, 4, classes): hits, false alarms, truth and images, before and after."""
-    classes = len(data.table.scores)
-    counts = np.zeros((2, len(plans), 4, classes), np.int64)
+def _count(source: RowSource, found: list[_Found], devices: Devices) -> np.ndarray:
+    """(2, found, 4, classes): hits, false alarms, truth and images, before and after."""
+    classes = len(found[0].end[0])
+    counts = np.zeros((2, len(found), 4, classes), np.int64)
+    sigmoids = np.array([(-np.ones(classes), np.zeros(classes)), *(one.end for one in found)])
+    used = np.array([one.image_weights for one in found]) > 0
     for position, image in enumerate(source()):
-        number = 1 + devices.host + devices.hosts * position
-        plain = image.confusion(-np.ones(classes), np.zeros(classes))
-        for index, (one, end) in enumerate(zip(plans, ends, strict=True)):
-            if one.experiment.image_weights[number]:
-                counts[:, index, :3] += [plain, image.confusion(*end)]
-                counts[:, index, 3] += 1
+        members = used[:, 1 + devices.host + devices.hosts * position]
+        own = image.confusions(sigmoids[np.append(True, members)])
+        counts[0, members, :3] += own[0]
+        counts[1, members, :3] += own[1:]
+        counts[:, members, 3] += 1
     return devices.total(counts)
 
 
-def _loss(data: CalibrationSet, one: SearchSetup, counts: np.ndarray) -> float:
+def _loss(goal: Goal, weak: bool, counts: np.ndarray) -> float:
     hits, false_alarms, truth, images = counts.astype(np.float32)
     if not truth.any():
-        raise InputError("No image used for calibration has a label or tag. Check the labels.")
-    total = images[0] if isinstance(data.table, TagTable) else truth.sum()
-    fields = one.experiment.blend, one.experiment.class_weights, truth, total
-    return float(_value(data.table.objectives, fields, hits, false_alarms))
+        raise InputError(_NO_LABELS)
+    fields = *goal, truth, images[0] if weak else truth.sum()
+    return float(_value(TAG_OBJECTIVES if weak else PIXEL_OBJECTIVES, fields, hits, false_alarms))
 
 
 @jax.jit(static_argnums=0)

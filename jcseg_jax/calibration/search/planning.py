@@ -26,6 +26,13 @@ class SearchSetup(NamedTuple):
     replicates: list[Experiment]  # what is run: the experiment, or its bootstrap samples
 
 
+def is_smooth(settings: CalibrationSettings, weak: bool, from_svms: bool) -> bool:
+    """The paper's method keeps its coordinate descent, and tags have no other search."""
+    if weak and settings.search == "smooth":
+        raise InputError("calibration.search: 'smooth' needs pixel labels. Use grid or exact.")
+    return settings.search == "smooth" or not (weak or from_svms or settings.asks_for_descent)
+
+
 def blend_of(settings: CalibrationSettings, weak: bool) -> np.ndarray:
     """The weight of each objective; they sum to one."""
     names = [objective.__name__ for objective in (TAG_OBJECTIVES if weak else PIXEL_OBJECTIVES)]

@@ -1,0 +1,98 @@
+"""Arrays as networks give them -> NumPy arrays of one image each, with the classes last."""
+
+import sys
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jcseg_jax.errors import InputError
+
+# Bfloat16 has eight bits, so its probabilities do not sum to 1 much more closely than this.
+_SUM_TOLERANCE = 0.02
+HIGHEST_PROBABILITY = 1 + _SUM_TOLERANCE
+
+
+def numbers(value: Any, name: str) -> np.ndarray:
+    """From NumPy, JAX or PyTorch, on any device and of any type."""
+    torch = sys.modules.get("torch")
+    if torch and isinstance(value, torch.Tensor):
+        value = value.detach().cpu()
+        value = (value.float() if value.is_floating_point() else value).numpy()
+    try:
+        array = np.asarray(value)
+        return array if array.dtype.kind in "buif" else array.astype(np.float32)
+    except (ValueError, TypeError, RuntimeError) as error:
+        raise InputError(f"{name} is not an array of numbers ({error}).") from None
+
+
+def classes_last(scores: np.ndarray, channels_first: bool, batch: bool) -> np.ndarray:
+    """(images, h, w, channels) if the scores have a plausible number of axes."""
+    scores = scores if batch else scores[None]
+    if scores.ndim == 3:
+        return scores[..., None]
+    return np.moveaxis(scores, 1, -1) if channels_first and scores.ndim == 4 else scores
+
+
+def split(arrays: Mapping[str, Any], channels_first: bool, source: str) -> list[dict[str, Any]]:
+    """The images of an entry, which for dense scores may be a batch."""
+    if arrays.get("scores") is None or any(
+        arrays.get(key) is not None for key in ("superpixels", "parents")
+    ):
+        return [dict(arrays)]
+    found = {
+        key: numbers(arrays[key], f"{source}: {key}")
+        for key in ("scores", "labels", "tags")
+        if arrays.get(key) is not None
+    }
+    scores, labels = found.pop("scores"), found.get("labels")
+    batch = scores.ndim == 4
+    if labels is not None and labels.ndim == scores.ndim > 2:
+        if labels.shape[-1] == 1:
+            found["labels"] = labels[..., 0]
+        elif batch and labels.shape[1] == 1:
+            found["labels"] = labels[:, 0]
+        elif channels_first and not batch and len(labels) == 1:
+            found["labels"] = labels[0]
+        else:
+            batch = batch or len(labels) == len(scores)  # of one logit a pixel
+    scores = classes_last(scores, channels_first, batch)
+    for key, truth in found.items():
+        if not batch or (len(scores) == 1 and truth.ndim == (2 if key == "labels" else 1)):
+            found[key] = truth[None]
+        elif truth.shape[:1] != scores.shape[:1]:
+            raise InputError(
+                f"{source}: is a batch of {len(scores)} images, but {key} has shape "
+                f"{truth.shape}. Give a volume as a batch of its slices."
+            )
+    found["scores"] = scores
+    return [dict(arrays) | {k: v[i] for k, v in found.items()} for i in range(len(scores))]
+
+
+def label_size(shape: tuple[int, ...]) -> tuple[int, ...]:
+    """(H, W) of labels that may have a batch axis, and a channel axis of length 1."""
+    return shape[-3:-1] if len(shape) > 2 and shape[-1] == 1 else shape[-2:]
+
+
+def are_probabilities(scores: np.ndarray) -> bool:
+    """Within 0 and 1, and with several channels summing to 1."""
+    if scores.min() < 0 or scores.max() > HIGHEST_PROBABILITY:
+        return False
+    return scores.shape[-1] == 1 or bool(np.abs(scores.sum(axis=-1) - 1).max() < _SUM_TOLERANCE)
+
+
+def surely_probabilities(scores: np.ndarray) -> bool:
+    """A few logits, one-hot ones, or a single unsure channel can pass for them by chance."""
+    varied = scores.shape[-1] > 1 and scores.size > 100 and are_probabilities(scores)
+    return varied and len(np.unique(scores)) > 10
+
+
+def logarithms(probabilities: np.ndarray) -> np.ndarray:
+    return np.log(np.maximum(probabilities, np.float32(1e-30)))
+
+
+def two_classes(scores: np.ndarray, probabilities: bool) -> np.ndarray:
+    """A single channel is class 1's, against a background."""
+    if scores.shape[-1] > 1:
+        return scores
+    return np.concatenate([1 - scores if probabilities else 0 * scores, scores], axis=-1)

@@ -1,0 +1,119 @@
+"""One image as the searches read it, and its counts under many calibrations at once."""
+
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+import numpy as np
+from numba import njit
+
+from jcseg_jax.calibration.upsampling import enlarged_at, label_bands
+
+ALL_VOID = "Every pixel is void, so there is nothing to calibrate. Check the labels."
+_BLOCK = 256  # rows whose scores stay in the CPU's cache while every calibration reads them
+_LABELS_AT_ONCE = 20_000_000
+
+
+class ImageScores(NamedTuple):
+    """A row of scores for each superpixel or pixel, and one kind of truth."""
+
+    scores: np.ndarray  # (rows, classes); with `shape`, (h, w, classes)
+    pixels: np.ndarray | None = None  # (rows, classes): counts of the true labels
+    labels: np.ndarray | None = None  # (rows,): the one true label of a pixel; negative is void
+    tags: np.ndarray | None = None  # (classes,)
+    shape: tuple[int, ...] | None = None  # the rows are the pixels of the scores enlarged to this
+
+    def take(self, rows: np.ndarray) -> np.ndarray:
+        return enlarged_at(self.scores, self.shape, rows) if self.shape else self.scores[rows]
+
+    def strata(self) -> np.ndarray:
+        """Each row's main true class, or its best class if there are only tags; -1 is void."""
+        if self.labels is not None:
+            return self.labels
+        if self.pixels is None:
+            return self.scores.argmax(axis=1)
+        return np.where(self.pixels.any(axis=1), self.pixels.argmax(axis=1), -1)
+
+    def confusions(self, sigmoids: np.ndarray) -> np.ndarray:
+        """(n, 2, classes) values of a and b -> (n, 3, classes) hits, false alarms and truth."""
+        step = max(1, _LABELS_AT_ONCE // len(self.scores if self.labels is None else self.labels))
+        parts = (sigmoids[at : at + step] for at in range(0, len(sigmoids), step))
+        return np.concatenate([self._count(self._predict(part)) for part in parts])
+
+    def _predict(self, sigmoids: np.ndarray) -> np.ndarray:
+        if self.shape is None:
+            return best_classes(self.scores, sigmoids)
+        maps = label_bands([self.scores], self.scores.shape, self.shape, sigmoids)
+        return np.reshape(maps, (len(maps), -1))
+
+    def _count(self, predicted: np.ndarray) -> np.ndarray:
+        classes = self.scores.shape[-1]
+        if self.labels is not None:
+            return count_labels(predicted, self.labels, None, classes)
+        if self.pixels is not None:
+            rows, labels = np.nonzero(self.pixels)
+            return count_labels(predicted.take(rows, 1), labels, self.pixels[rows, labels], classes)
+        present = np.zeros((len(predicted), classes), bool)
+        np.put_along_axis(present, predicted, True, axis=1)
+        tags = np.broadcast_to(self.tags, present.shape)  # type: ignore[arg-type]
+        return np.stack([present & tags, present & ~tags, tags], axis=1).astype(np.int64)
+
+
+# Called for each pass over the images.
+RowSource = Callable[[], Iterable[ImageScores]]
+
+
+def best_classes(scores: np.ndarray, sigmoids: np.ndarray) -> np.ndarray:
+    """(n, rows) int16: `best_class` for each of n calibrations."""
+    scores = scores.view()
+    scores.flags.writeable = False  # Fewer kinds of array, so fewer compilations.
+    out = np.empty((len(sigmoids), len(scores)), np.int16)
+    _best_classes(scores, np.array(sigmoids, np.float64), out)
+    return out
+
+
+def count_labels(
+    predicted: np.ndarray, labels: np.ndarray, weights: np.ndarray | None, classes: int
+) -> np.ndarray:
+    """(n, 3, classes) hits, false alarms and truth, for (n, rows) predictions."""
+    counts = np.zeros((len(predicted), 3, classes), np.int64)
+    weights = None if weights is None else weights.astype(np.int64)
+    _count_labels(predicted, labels.astype(np.int32), weights, counts)
+    return counts
+
+
+@njit(cache=True, nogil=True)
+def _best_classes(scores: np.ndarray, sigmoids: np.ndarray, out: np.ndarray) -> None:
+    rows, classes = scores.shape
+    block, lowest, best = np.zeros((classes, _BLOCK)), np.empty(_BLOCK), np.empty(_BLOCK, np.int64)
+    for first in range(0, rows, _BLOCK):
+        count = min(_BLOCK, rows - first)
+        for label in range(classes):
+            for row in range(count):
+                block[label, row] = scores[first + row, label]
+        for index in range(len(sigmoids)):
+            lowest[:], best[:] = np.inf, 0
+            for label in range(classes):
+                a, b = sigmoids[index, 0, label], sigmoids[index, 1, label]
+                for row in range(_BLOCK):
+                    value = a * block[label, row] + b
+                    best[row] = label if value < lowest[row] else best[row]
+                    lowest[row] = value if value < lowest[row] else lowest[row]
+            for row in range(count):
+                out[index, first + row] = best[row]
+
+
+@njit(cache=True, nogil=True)
+def _count_labels(
+    predicted: np.ndarray, labels: np.ndarray, weights: np.ndarray | None, counts: np.ndarray
+) -> None:
+    for index in range(len(predicted)):
+        own, found, row = counts[index], predicted[index], 0
+        while row < len(labels):
+            # Neighbours mostly agree, and a run of them is added at once.
+            label, guess, weight = labels[row], found[row], 0
+            while row < len(labels) and labels[row] == label and found[row] == guess:
+                weight += 1 if weights is None else weights[row]
+                row += 1
+            if label >= 0:
+                own[0 if guess == label else 1, guess] += weight
+                own[2, label] += weight
