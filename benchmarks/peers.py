@@ -15,8 +15,9 @@ from benchmarks import paper_algorithm
 from benchmarks.machine import first_and_best, seconds
 from benchmarks.torch_backbone import TorchBackbone
 from jcseg_jax import selective_search
-from jcseg_jax.calibration.search.assembly import ImageScores, assemble
+from jcseg_jax.calibration.search.assembly import assemble
 from jcseg_jax.calibration.search.descent import descend
+from jcseg_jax.calibration.search.image_scores import ImageScores
 from jcseg_jax.calibration.search.planning import plan
 from jcseg_jax.config.settings import CalibrationSettings, SvmSettings
 from jcseg_jax.features.canvas import to_canvas

@@ -15,8 +15,8 @@ import numpy as np
 
 from benchmarks.machine import describe_machine, seconds
 from benchmarks.runs import measure
-from jcseg_jax.calibration.search.assembly import ImageScores
 from jcseg_jax.calibration.search.fitting import fit_calibrations
+from jcseg_jax.calibration.search.image_scores import ImageScores
 from jcseg_jax.config.settings import CalibrationSettings, SvmSettings
 from jcseg_jax.store.cache import Cache
 from jcseg_jax.store.stacked import StackedRows

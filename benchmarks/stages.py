@@ -17,8 +17,8 @@ import numpy as np
 from benchmarks import machine, paper_algorithm, peers
 from benchmarks.runs import ROOT, Runs, measure
 from jcseg_jax import Segmenter
-from jcseg_jax.calibration.search.assembly import ImageScores
 from jcseg_jax.calibration.search.fitting import fit_calibrations
+from jcseg_jax.calibration.search.image_scores import ImageScores
 from jcseg_jax.config.files import load_config
 from jcseg_jax.config.settings import CalibrationSettings, Config, SvmSettings
 from jcseg_jax.data.loading import load_dataset
