@@ -7,7 +7,7 @@ from torch.nn import functional
 
 from jcseg_jax.calibration.search.pixel_sample import PixelSample
 
-_TEMPERATURES = np.arange(-40, 81) / 40
+_TEMPERATURES = np.union1d(np.arange(-10, 17) / 10, np.arange(-16, 17) / 40)
 
 
 def logit_adjustments(log_priors: np.ndarray) -> np.ndarray:

@@ -24,7 +24,7 @@ from jcseg_jax.store.atomic import write_json
 FORMAT_VERSION = 1
 FILE_NAME = "calibration.json"
 _EXPECTED = ("argmax", "logit_adjustment", "calibrated", "error")
-_SMALLEST_GAIN = 0.001
+_SMALLEST_GAIN, _FEW_IMAGES = 0.001, 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,8 +38,8 @@ class Calibration:
         search_seconds: The time of all sweeps, without loading and compilation.
         rows, rows_used: How many pixels or superpixels there were, and how many the search saw.
         expected: From the smooth search: the objective's metric to expect on new images under the
-            `argmax`, under `logit_adjustment` and `calibrated`, and the standard `error` of the
-            gain. `print(calibration)` says it in words.
+            `argmax`, under `logit_adjustment` and `calibrated`, the standard `error` of the
+            gain, and how many `independent_images` that rests on. Printing says it in words.
         form: Whether the scores were `channels_first`, `one_channel` and `probabilities`.
     """
 
@@ -77,6 +77,11 @@ class Calibration:
             if self.expected_gain
             else "There is no gain to expect: the argmax is as good, as far as these images show."
         )
+        if (images := self.expected.get("independent_images", np.inf)) < _FEW_IMAGES:
+            verdict += (
+                f" The images count as only {max(images, 1):.0f} independent ones, so this may not "
+                "hold for others. Add more varied images."
+            )
         return (
             f"{fitted}\nOn new images, by cross-validation: argmax {plain:.1f}%, logit adjustment "
             f"{adjusted:.1f}%, calibrated {ours:.1f}%.\n{verdict}"
@@ -199,7 +204,9 @@ def from_json(content: Any, source: Path) -> dict[str, Any]:
         expected, form = (content.get(key, {}) for key in ("expected", "form"))
         if not isinstance(expected, dict) or not isinstance(form, dict):
             raise ValueError("expected and form must be objects")
-        if expected and not all(isinstance(expected[name], int | float) for name in _EXPECTED):
+        if expected and not all(
+            isinstance(expected[k], int | float) for k in {*_EXPECTED, *expected}
+        ):
             raise ValueError("expected must hold numbers")
     except InputError:
         raise

@@ -62,16 +62,21 @@ def check_scores(arrays: Mapping[str, Any], source: str, void: Sequence[int] = (
             _check_labels(scores, superpixels, labels)
         if tags is not None:
             _check_tags(scores, tags)
+        scores = _single(scores)
         _check_values(scores, fewest=1 if superpixels is None else 2)
         if pixel_scores is not None:
-            pixel_scores = pixel_scores.astype(np.float32, copy=False)
+            pixel_scores = _single(pixel_scores)
             _check_pixel_scores(scores, superpixels, pixel_scores, weight)
     except _Fault as fault:
         raise InputError(f"{source}: {fault}") from None
     tags = None if tags is None else tags.astype(bool)
-    scores = scores.astype(np.float32, copy=False)
     region_weight = 1.0 if weight is None or pixel_scores is None else float(weight)
     return ScoredImage(scores, superpixels, parents, labels, tags, pixel_scores, region_weight)
+
+
+def _single(array: np.ndarray) -> np.ndarray:
+    with np.errstate(over="ignore"):  # What overflows is refused as infinite.
+        return array.astype(np.float32, copy=False)
 
 
 def _whole(key: str, array: np.ndarray) -> np.ndarray:

@@ -118,3 +118,14 @@ def test_the_smooth_search_takes_no_tags_and_no_grid():
         calibrate(random_scores(0, tags=True), search="smooth")
     with pytest.raises(InputError, match="no start or grid"):
         calibrate(random_scores(0), search="smooth", a_start=-3)
+
+
+def test_the_frames_of_one_video_count_as_few_images():
+    logits, labels = logits_of(0, 40, offsets=np.array([0, -1, 1, 0]))
+    for frame in range(40):
+        labels[frame][(labels[frame] == 0) & (np.arange(20) < frame / 2.2)] = -1
+    order = np.random.default_rng(0).permutation(40)
+    video, apart = (calibrate(logits[o], labels[o], priors=SHARES) for o in (range(40), order))
+    assert video.expected["independent_images"] < 8 < 20 < apart.expected["independent_images"]
+    assert "more varied" in str(video) and "more varied" not in str(apart)
+    assert video.b[2] - video.b[1] < apart.b[2] - apart.b[1] - 0.2

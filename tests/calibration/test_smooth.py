@@ -69,8 +69,8 @@ def test_the_smoothed_loss_counts_softmax_shares():
     hits = weights @ (shares * truth)
     expected = 1 - np.mean(hits / (weights @ (shares + truth) - hits))
     odds = softmax(3 * own.scores, axis=1)
-    rows = odds[np.arange(300), own.labels], own.labels, weights
-    value, _ = offsets._soft_loss(move, odds, rows, (np.float32([0, 0, 1, 0]), np.ones(4, "f")))
+    rows = odds[np.arange(300), own.labels], own.labels, weights, weights @ truth
+    value, _ = offsets._soft_loss(move, odds.T, rows, (np.float32([0, 0, 1, 0]), np.ones(4, "f")))
     assert float(value) == pytest.approx(expected, rel=1e-4)
 
 

@@ -1,8 +1,8 @@
 """The smooth search for scores of unknown origin, with its estimate of the gain on new images.
 
-There are two starts: the best logit adjustment (Menon et al., ICLR 2021) of the scores as they
-are, and that of their vector scaling. From each, `b` moves down a smoothed loss. Cross-validation
-over images says which points on those two paths to average.
+It starts from the best logit adjustments (Menon et al., ICLR 2021): of the scores as they are, and
+of their vector scaling. From each start, `b` moves down a smoothed loss. Cross-validation over
+images says which points on those paths to average.
 """
 
 import threading
@@ -24,12 +24,15 @@ _TEMPERATURE_PULL = 0.2
 # A class in n effective images is pulled to its start by 3 / n^2 + 1 / n + 0.02.
 _PULL = (3, 1, 0.02)
 _RAREST = 1e-6
-_SHARES_OF_MOVE = (0.0, 0.5, 1.0, 1.5)
+_SHARES_OF_MOVE = (0.0, 0.5, 1.0)
 # Neighbouring images are often alike, so each fold is a few runs of them.
 _FOLDS, _RUNS = 4, 12
+# Folds of one video share its quirks, so all beyond logit adjustment looks better than it is: by
+# about this much, over the number of independent images.
+_FLATTERY = 0.1
 _MOST_GROUPS, _RESAMPLES = 48, 200
 _PADDING = 2048  # so that samples of similar size share compiled code
-# The candidates: the argmax, then each share of the first start's move, then of the second's.
+# The candidates: the argmax, and then for each start each share of its move.
 _ARGMAX, _ADJUSTED = 0, 1
 
 
@@ -76,7 +79,12 @@ class CrossValidation:
         images = np.unique(sample.images[weights > 0])
         candidates = self._candidates(goal, used, steps, resampled)
         if len(images) > 1:
-            votes, expected = _vote(goal, self._held_out_counts(goal, used, images, steps))
+            independent = len(images) / sample.redundancy(weights)
+            count = min(len(images), int(np.clip(independent, _FOLDS, _MOST_GROUPS)))
+            groups = np.array_split(images, count)
+            counts = self._held_out_counts(goal, used, groups, steps)
+            votes, expected = _vote(goal, counts, _FLATTERY * (1 / independent - 1 / len(images)))
+            expected["independent_images"] = independent
         else:
             votes, expected = goal.losses(sample.confusions(-candidates, weights)).argsort()[:1], {}
         end = candidates[votes].mean(axis=0)
@@ -85,10 +93,9 @@ class CrossValidation:
         return Validated(*self._sigmoids(end), curve.tolist(), expected)
 
     def _held_out_counts(
-        self, goal: Goal, used: np.ndarray, images: np.ndarray, steps: int
+        self, goal: Goal, used: np.ndarray, groups: list[np.ndarray], steps: int
     ) -> np.ndarray:
         """(groups of images, candidates, 3, classes), each from a fit without its fold."""
-        groups = np.array_split(images, min(len(images), _MOST_GROUPS))
         folds = np.arange(len(groups)) * min(len(groups), _RUNS) // len(groups) % _FOLDS
         counts = []
         for fold in np.unique(folds):
@@ -134,8 +141,13 @@ class CrossValidation:
         labelled = np.log(pixels.clip(pixels[pixels > 0].min()) / pixels.sum())
         slope, scaled = self._scaling.fit(weights, labelled)
         images, starts = len(np.unique(sample.images[weights > 0])), []
-        for scaling, priors in ((slope * self._plain(), self._priors), (scaled, None)):
-            shares = self._claimed(scaling, weights) if priors is None else np.array(priors)
+        plain = slope * self._plain()
+        if self._priors is None:
+            origins = [(plain, np.exp(labelled))]
+            origins += [(scaling, self._claimed(scaling, weights)) for scaling in (plain, scaled)]
+        else:
+            origins = [(scaling, np.array(self._priors)) for scaling in (plain, scaled)]
+        for scaling, shares in origins:
             lean = np.log((shares / shares.sum()).clip(_RAREST))
             # A class that the model never saw is not raised.
             lean[shares == 0] = 0
@@ -144,7 +156,7 @@ class CrossValidation:
         return starts
 
     def _claimed(self, scaling: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """The model's own idea of the shares, which is steadier than that of a few labels."""
+        """The model's own idea of the shares, which knows of classes that the labels lack."""
         rows = np.flatnonzero(weights)
         rows, (slopes, offsets) = rows[:: 1 + len(rows) // 30_000], scaling.astype(np.float32)
         return weights[rows] @ softmax(self._sample.scores[rows] * slopes + offsets, axis=1)
@@ -162,16 +174,18 @@ class CrossValidation:
         return -slopes, 0 - offsets
 
 
-def _vote(goal: Goal, counts: np.ndarray) -> tuple[np.ndarray, dict[str, float]]:
+def _vote(goal: Goal, counts: np.ndarray, flattery: float) -> tuple[np.ndarray, dict[str, float]]:
     """The best candidate on each bootstrap sample of the held-out images, and what to expect.
 
     The best of several looks better than it is. So each sample's choice is judged on the images
     that the sample left out, beside the overall best.
     """
-    scores, groups = 1 - goal.losses(counts.sum(axis=0)), len(counts)
+    best_possible = 1 - flattery * (np.arange(counts.shape[1]) > _ADJUSTED)
+    scores, groups = best_possible - goal.losses(counts.sum(axis=0)), len(counts)
     draws = np.random.default_rng(0).multinomial(groups, np.full(groups, 1 / groups), _RESAMPLES)
     inside, outside = (
-        1 - goal.losses(np.tensordot(own.astype(float), counts, 1)) for own in (draws, draws == 0)
+        best_possible - goal.losses(np.tensordot(own.astype(float), counts, 1))
+        for own in (draws, draws == 0)
     )
     best, votes = scores.argmax(), inside.argmax(axis=1)
     behind = outside[np.arange(_RESAMPLES), votes] - outside[:, best]

@@ -107,13 +107,12 @@ def _count_labels(
     predicted: np.ndarray, labels: np.ndarray, weights: np.ndarray | None, counts: np.ndarray
 ) -> None:
     for index in range(len(predicted)):
-        own, found, row = counts[index], predicted[index], 0
-        while row < len(labels):
-            # Neighbours mostly agree, and a run of them is added at once.
-            label, guess, weight = labels[row], found[row], 0
-            while row < len(labels) and labels[row] == label and found[row] == guess:
-                weight += 1 if weights is None else weights[row]
-                row += 1
+        own, found = counts[index], predicted[index]
+        for row in range(len(labels)):
+            label, guess = labels[row], found[row]
             if label >= 0:
-                own[0 if guess == label else 1, guess] += weight
-                own[2, label] += weight
+                weight = 1 if weights is None else weights[row]
+                own[np.uint8(guess != label), np.uint16(guess)] += weight
+                if index == 0:
+                    own[2, label] += weight
+        own[2] = counts[0, 2]

@@ -44,10 +44,10 @@ class OffsetDescent:
     def move(self, weights: np.ndarray, pull: np.ndarray) -> np.ndarray:
         """The best change of `b` for rows of these weights. A class pays `pull` * change^2 / 2."""
         sample, classes = self.sample, self.start.shape[1]
-        present = np.bincount(sample.labels, weights, classes) > 0
-        pull = pull / max(present.sum(), 1)
-        own = np.asarray(self._odds)[np.arange(len(weights)), sample.labels]
-        rows = jax.device_put((own, sample.labels, weights.astype(np.float32)))
+        truth = np.bincount(sample.labels, weights, classes).astype(np.float32)
+        pull = pull / max(np.count_nonzero(truth), 1)
+        own = np.asarray(self._odds)[sample.labels, np.arange(len(weights))]
+        rows = jax.device_put((own, sample.labels, weights.astype(np.float32), truth))
 
         def objective(move: np.ndarray) -> tuple[float, np.ndarray]:
             value, gradient = _soft_loss(move.astype(np.float32), self._odds, rows, self.goal)
@@ -55,17 +55,17 @@ class OffsetDescent:
             penalised = float(value) + pull @ move**2 / 2, np.asarray(gradient) + pull * move
             return classes * penalised[0], classes * penalised[1]
 
-        bounds = [(-_FARTHEST, _FARTHEST) if occurs else (0, 0) for occurs in present]
+        bounds = [(-_FARTHEST, _FARTHEST) if pixels else (0, 0) for pixels in truth]
         options = {"maxiter": self.steps, "gtol": 1e-3}
         return minimize(objective, np.zeros(classes), jac=True, bounds=bounds, options=options).x
 
 
 @jax.jit
 def _odds(scores: Array, sigmoids: Array) -> Array:
-    """Moving b only rescales their columns, so the exponentials are taken once."""
-    logits = -(scores * sigmoids[:1] + sigmoids[1:])
+    """(classes, rows). Moving b only rescales each class's, so the exponentials are taken once."""
+    logits = -(scores * sigmoids[:1] + sigmoids[1:]).T
     # Far smaller numbers would be denormal, and slow.
-    return jnp.exp((_SHARPNESS * (logits - logits.max(axis=1, keepdims=True))).clip(-40))
+    return jnp.exp((_SHARPNESS * (logits - logits.max(axis=0, keepdims=True))).clip(-40))
 
 
 def _loss(goal: Goal, counts: Array) -> Array:
@@ -79,9 +79,9 @@ _losses = jax.jit(jax.vmap(_loss, (None, 0)))
 @jax.jit
 @jax.value_and_grad
 def _soft_loss(move: Array, odds: Array, rows: tuple[Array, ...], goal: Goal) -> Array:
-    own, labels, weights = rows
+    own, labels, weights, truth = rows
     gains = jnp.exp(-_SHARPNESS * move)
-    shares = weights / jnp.matmul(odds, gains, precision="highest")
-    claimed = gains * jnp.matmul(shares, odds, precision="highest")
-    hits, truth = (jax.ops.segment_sum(v, labels, len(move)) for v in (shares * own, weights))
+    shares = weights / jnp.matmul(gains, odds, precision="highest")
+    claimed = gains * jnp.matmul(odds, shares, precision="highest")
+    hits = jax.ops.segment_sum(shares * own, labels, len(move))
     return _loss(goal, jnp.stack([gains * hits, claimed - gains * hits, truth]))

@@ -40,10 +40,23 @@ class PixelSample(NamedTuple):
         cells = self.images.astype(np.int64) * classes + self.labels
         return np.bincount(cells, weights, images * classes).reshape(images, classes)
 
-    def effective_images(self, weights: np.ndarray) -> np.ndarray:
-        """For each class: as many images with equal parts of it would tell as much (Kish)."""
+    def redundancy(self, weights: np.ndarray) -> float:
+        """How many images in a row tell as much as one. Frames of a video tell little each.
+
+        It follows from the correlation of each image's class shares with the next one's.
+        """
         pixels = self.pixels_by_image(weights)
-        return pixels.sum(axis=0) ** 2 / np.maximum((pixels**2).sum(axis=0), 1)
+        pixels = pixels[pixels.any(axis=1)]
+        roots = np.sqrt(pixels / pixels.sum(axis=1, keepdims=True))
+        roots -= roots.mean(axis=0)
+        correlation = max(0, np.sum(roots[1:] * roots[:-1]) / (np.sum(roots**2) + 1e-12))
+        return float((1 + correlation) / (1 - correlation))
+
+    def effective_images(self, weights: np.ndarray) -> np.ndarray:
+        """For each class: as many independent images with equal parts of it would tell as much."""
+        pixels = self.pixels_by_image(weights)
+        equal = pixels.sum(axis=0) ** 2 / np.maximum((pixels**2).sum(axis=0), 1)
+        return equal / self.redundancy(weights)
 
 
 def sampling_strides(pixels: np.ndarray, memory_bytes: float = np.inf) -> np.ndarray:
