@@ -17,7 +17,7 @@ from benchmarks import calibration_peers as peers
 from benchmarks.pages import TITLES, write_page
 from benchmarks.runs import command_line, measure
 from jcseg_jax import calibrate_batch
-from jcseg_jax.calibration.calibration import row_scores
+from jcseg_jax.calibration.labelling import row_scores
 from jcseg_jax.calibration.measures import mean_dice, overall
 from jcseg_jax.calibration.score_files import check_scores, read_arrays
 from jcseg_jax.calibration.score_set import ScoreSet
@@ -97,6 +97,13 @@ def compare(folder: Path, model: str) -> dict[str, Any]:
     return results
 
 
+def summarise(rows: list[dict[str, float]], method: str) -> dict[str, float]:
+    """In points, beside logit adjustment and beside the best peer."""
+    gaps = np.array([100 * (row[method] - max(row[peer] for peer in PEERS)) for row in rows])
+    lead = np.mean([100 * (row[method] - row["logit adjustment"]) for row in rows])
+    return {"lead": lead, "close": int(np.sum(gaps >= -0.3)), "worst": gaps.min()}
+
+
 def main() -> None:
     options = command_line("calibration", __doc__).parse_args()
     results = {}
@@ -113,7 +120,21 @@ def main() -> None:
     if not speeds.exists():
         measure("-m", "benchmarks.calibration_speed", options.runs, speeds)
     speed = json.loads(speeds.read_text())
-    write_page("calibration-results", results=results, tables=METRICS, peers=PEERS, speed=speed)
+    summary = {
+        metric: {
+            method: summarise([own[metric] for own in results.values()], method)
+            for method in ("ours", "with priors")
+        }
+        for metric in METRICS
+    }
+    write_page(
+        "calibration-results",
+        results=results,
+        summary=summary,
+        tables=METRICS,
+        peers=PEERS,
+        speed=speed,
+    )
 
 
 if __name__ == "__main__":

@@ -4,8 +4,9 @@ import os
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from jcseg_jax.calibration.calibration import Calibration, calibration_of, fused_scores, row_scores
+from jcseg_jax.calibration.calibration import Calibration, calibration_of
 from jcseg_jax.calibration.forms import are_probabilities, two_classes
+from jcseg_jax.calibration.labelling import fused_scores, row_scores
 from jcseg_jax.calibration.score_files import ScoredImage
 from jcseg_jax.calibration.search.fitting import FittedSigmoids, fit_calibrations
 from jcseg_jax.calibration.search.image_scores import ImageScores
