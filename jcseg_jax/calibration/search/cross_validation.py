@@ -66,6 +66,7 @@ class CrossValidation:
         scores, self._centre, self._unit = standardise(scores)
         length = round_up(len(scores), _PADDING)
         self._sample = PixelSample(*(pad(column, length) for column in (scores, *sample[1:])))
+        self._images = sample.images  # in order, as they have no padding
         self._classes = scores.shape[1]
         # No a and b on probabilities can change a slope. Two classes need only a threshold.
         self._scaling = VectorScaling(self._sample, self._probabilities or self._classes == 2)
@@ -103,8 +104,10 @@ class CrossValidation:
             draw = used * ~np.isin(np.arange(len(used)), np.concatenate(held))
             sigmoids = -self._candidates(goal, draw, steps)
             for group in held:
-                part = self._sample.take(np.flatnonzero(np.isin(self._sample.images, group)))
-                counts.append(part.confusions(sigmoids, part.weights))
+                part = self._sample.take(
+                    np.arange(*np.searchsorted(self._images, [group[0], group[-1] + 1]))
+                )
+                counts.append(part.confusions(sigmoids, part.weights * used[part.images]))
         return np.array(counts)
 
     def _candidates(

@@ -16,6 +16,7 @@ from jcseg_jax.calibration.search.pixel_sample import PixelSample
 # The argmax is smoothed to a softmax at this many times the scores.
 _SHARPNESS = 3.0
 _FARTHEST = 3.0
+_LANES = 128
 
 
 class Goal(NamedTuple):
@@ -56,7 +57,7 @@ class OffsetDescent:
             return classes * penalised[0], classes * penalised[1]
 
         bounds = [(-_FARTHEST, _FARTHEST) if pixels else (0, 0) for pixels in truth]
-        options = {"maxiter": self.steps, "gtol": 1e-3}
+        options = {"maxiter": self.steps, "gtol": 1e-3, "ftol": 1e-5, "maxls": 5}
         return minimize(objective, np.zeros(classes), jac=True, bounds=bounds, options=options).x
 
 
@@ -83,5 +84,7 @@ def _soft_loss(move: Array, odds: Array, rows: tuple[Array, ...], goal: Goal) ->
     gains = jnp.exp(-_SHARPNESS * move)
     shares = weights / jnp.matmul(gains, odds, precision="highest")
     claimed = gains * jnp.matmul(odds, shares, precision="highest")
-    hits = jax.ops.segment_sum(shares * own, labels, len(move))
+    # One long running sum would round so coarsely that the optimiser's line search fails.
+    lanes = labels * _LANES + jnp.arange(len(labels)) % _LANES
+    hits = jax.ops.segment_sum(shares * own, lanes, len(move) * _LANES).reshape(-1, _LANES).sum(1)
     return _loss(goal, jnp.stack([gains * hits, claimed - gains * hits, truth]))
