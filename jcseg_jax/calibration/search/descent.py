@@ -20,7 +20,7 @@ from jcseg_jax.runtime.progress import Report, silent
 from jcseg_jax.runtime.threads import cores
 
 # On a CPU a wider batch only falls out of the cache; cores are filled by threads instead.
-_CPU_BATCH_ROWS = 200_000
+_CPU_BATCH_ROWS = 20_000
 
 
 @dataclass
