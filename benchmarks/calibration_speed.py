@@ -22,9 +22,11 @@ EXPERIMENTS = 32
 BILLIONS = {"19 classes": (101, 19, 512, 1024), "one logit a pixel": (955, 1, 1024, 1024)}
 STARTS = [{"a_start": a, "search": "grid"} for a in np.linspace(-12, -2, EXPERIMENTS)]
 BLENDS = [{"objective": {"class_accuracy": k, "mean_iou": 31 - k}} for k in range(EXPERIMENTS)]
+EXACT = [start | {"search": "exact", "max_sweeps": 3, "memory_gb": 0.1} for start in STARTS]
 BATCHES = {
     "blends of objectives, the default search": ("camvid/plain", BLENDS),
     "starts, `search: grid`": ("siftflow/svms", STARTS),
+    "starts, `search: exact`, three sweeps, `memory_gb: 0.1`": ("cracks/plain", EXACT),
     "blends of objectives, `search: grid`": (
         "siftflow/svms",
         [b | {"search": "grid"} for b in BLENDS],

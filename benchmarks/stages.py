@@ -17,10 +17,9 @@ import numpy as np
 from benchmarks import machine, paper_algorithm, peers
 from benchmarks.runs import ROOT, Runs, measure
 from jcseg_jax import Segmenter
-from jcseg_jax.calibration.search.fitting import fit_calibrations
 from jcseg_jax.calibration.search.image_scores import ImageScores
 from jcseg_jax.config.files import load_config
-from jcseg_jax.config.settings import CalibrationSettings, Config, SvmSettings
+from jcseg_jax.config.settings import Config, SvmSettings
 from jcseg_jax.data.loading import load_dataset
 from jcseg_jax.model.region_scorer import region_scores
 from jcseg_jax.training.checking import check_data
@@ -32,7 +31,6 @@ from jcseg_jax.training.samples import targets_of
 
 SAMPLE_IMAGES = 100
 SAMPLE_CLASSES = 4
-EXPERIMENTS = 32
 
 
 def training_corpus(config: Config, model: Segmenter) -> tuple[RegionSplit, int]:
@@ -107,21 +105,6 @@ def print_races(races: dict[str, peers.Race], cold: float, sweeps: int) -> None:
     )
 
 
-def print_batch(rows: list[ImageScores], classes: list[str]) -> None:
-    starts = np.linspace(-12, -2, EXPERIMENTS)
-    settings = [CalibrationSettings(a_start=a, search="grid", max_sweeps=2) for a in starts]
-    rows = rows[::4]
-    fit_calibrations(lambda: rows, classes, settings[:1])
-    alone = machine.seconds(
-        lambda: [fit_calibrations(lambda: rows, classes, [one]) for one in settings]
-    )
-    together = machine.seconds(lambda: fit_calibrations(lambda: rows, classes, settings))
-    print(
-        f"\n{EXPERIMENTS} experiments on {len(rows)} images: {together:.1f} s as a batch, with its"
-    )
-    print(f"compilation; {alone:.1f} s as single warm runs ({alone / together:.1f}x).")
-
-
 def print_latency(model: Segmenter, run: Path, item: RegionImage) -> None:
     image = item.source()
     warm = machine.first_and_best(lambda: model.predict(image), 10)[1]
@@ -150,7 +133,6 @@ def main() -> None:
     split, images = training_corpus(load_config(ROOT / "configs/siftflow.yaml", places), model)
     rows = split.rows(model._scorer.svms)
     print_races(race_all(split, model, images, rows), cold, model.calibrations["joint"].sweeps)
-    print_batch(rows, model.classes)
     print_latency(model, runs.folder / "siftflow", split.items[0])
 
 
