@@ -14,6 +14,7 @@ import pytest
 
 from jcseg_jax import Segmenter, train_model
 from jcseg_jax.calibration.propagation import push_down
+from jcseg_jax.calibration.search import offsets, scaling
 from jcseg_jax.calibration.search.assembly import assemble
 from jcseg_jax.calibration.search.image_scores import ImageScores
 from jcseg_jax.calibration.search.planning import plan
@@ -131,6 +132,16 @@ def test_backbones_lower_for_accelerators(name):
     regions = RegionBatch(np.zeros((2, 8, 4), np.float32), np.zeros((2, 8, 8, 8), np.float32))
     exported = lowers(describe, weights, np.zeros((2, 64, 64, 3), np.uint8), regions)
     assert exported.out_avals[0].shape[:2] == (2, 8)
+
+
+def test_the_smooth_search_lowers_for_accelerators():
+    odds, labels, weights = np.ones((3, 9), "f"), np.arange(9) % 3, np.ones(9, "f")
+    rows, goal = (weights, labels, weights, weights[:3]), offsets.Goal(weights[:4], weights[:3])
+    assert lowers(offsets._soft_loss, weights[:3], odds, rows, goal).out_avals[1].shape == (3,)
+    assert lowers(scaling._surprise, odds[:2, :3], odds, labels, weights).out_avals[1].shape == (
+        2,
+        3,
+    )
 
 
 def test_the_solver_and_calibration_lower_for_accelerators():

@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 
-from jcseg_jax import Calibration, InputError, calibrate, calibrate_batch
+from jcseg_jax import Calibration, InputError, calibrate, calibrate_batch, train_model
+from jcseg_jax.calibration.search.scaling import VectorScaling
 from tests.helpers import brute_loss, random_scores
 
 SHARES = np.array([0.7, 0.2, 0.07, 0.03])
@@ -129,3 +130,19 @@ def test_the_frames_of_one_video_count_as_few_images():
     assert video.expected["independent_images"] < 8 < 20 < apart.expected["independent_images"]
     assert "more varied" in str(video) and "more varied" not in str(apart)
     assert video.b[2] - video.b[1] < apart.b[2] - apart.b[1] - 0.2
+
+
+def test_experiments_on_the_same_images_share_their_starts(monkeypatch):
+    fit, calls = VectorScaling.fit, []
+    monkeypatch.setattr(VectorScaling, "fit", lambda *given: calls.append(1) or fit(*given))
+    logits, labels = logits_of(0)
+    calibrate_batch(logits, [{"class_weights": {3: k}} for k in range(1, 6)], labels=labels)
+    assert len(calls) == 5  # All images, and four folds.
+
+
+def test_the_papers_model_takes_the_smooth_search_only_if_asked(demo, tmp_path):
+    config, _, model = demo
+    asked = {"output": tmp_path, "save_scores": False, "calibration": {"search": "smooth"}}
+    assert model.calibrations["joint"].search == "grid"
+    smooth = train_model(config | asked).calibrations["joint"]
+    assert smooth.search == "smooth" and smooth.loss < smooth.initial_loss
