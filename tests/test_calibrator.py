@@ -139,9 +139,13 @@ def test_the_command_saves_what_load_and_apply_read(tmp_path, capsys):
     )
     assert main(arguments) == 2
     assert "already exists" in capsys.readouterr().err
-    save(tmp_path / "newer.json", json.dumps(saved | {"format_version": 2}))
-    with pytest.raises(InputError, match="Upgrade"):
-        Calibration.load(tmp_path / "newer.json")
+    for change, message in (
+        ({"format_version": 2}, "Upgrade"),
+        ({"format_version": "1"}, "no number"),
+        ({"expected": {"argmax": "high"}}, "no saved calibration"),
+    ):
+        with pytest.raises(InputError, match=message):
+            Calibration.load(save(tmp_path / "changed.json", json.dumps(saved | change)))
 
 
 def test_the_sweep_command(tmp_path):

@@ -145,6 +145,8 @@ def from_json(content: Any, source: Path) -> dict[str, Any]:
 
 
 def check_version(version: Any, newest: int, source: Path) -> None:
+    if not isinstance(version, int | float):
+        raise InputError(f"{source}: its format version, {version!r}, is no number. Copy it again.")
     if version not in range(1, newest + 1):
         raise InputError(
             f"{source}: has format version {version}, and this release reads up to {newest}. "
