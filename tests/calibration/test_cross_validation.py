@@ -43,7 +43,8 @@ def test_it_matches_logit_adjustment_or_beats_it_and_says_by_how_much(fault, lea
     found = score(result.apply(new[0]), *new, objective)
     assert found > best_adjustment(*new, objective) + lead
     gain = found - score(new[0].argmax(-1), *new, objective)
-    assert result.expected_gain == pytest.approx(gain, abs=0.03)
+    assert result.expected["error"] < 0.03
+    assert result.expected_gain == pytest.approx(gain, abs=0.005 + 3 * result.expected["error"])
 
 
 def test_it_does_not_follow_the_drift_of_a_few_images_as_the_exact_search_does():
