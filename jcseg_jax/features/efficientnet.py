@@ -1,7 +1,8 @@
 """EfficientNet-Lite with batch norm folded into its convolutions."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from functools import reduce
 from typing import ClassVar
 
 import jax
@@ -31,28 +32,27 @@ def _relu6(x: Array) -> Array:
     return jnp.clip(x, 0, 6)
 
 
-def depthwise(x: Array, kernel: Array, stride: int) -> Array:
-    """A depthwise convolution with TensorFlow's SAME padding, as a sum of shifted slices.
+def _padded(x: Array, size: int, stride: int) -> Array:
+    """With TensorFlow's SAME padding."""
+    extras = [(-(-side // stride) - 1) * stride + size - side for side in x.shape[1:3]]
+    return jnp.pad(x, [(0, 0), *[(extra // 2, extra - extra // 2) for extra in extras], (0, 0)])
 
-    On a CPU, XLA fuses this into one loop; its grouped convolution is many times slower.
+
+def _taps(x: Array, kernel: Array, stride: int) -> Iterator[tuple[Array, Array]]:
+    """For each place in the kernel: what it sees of a padded `x`, and its weights.
+
+    On a CPU, XLA fuses a sum over these into one loop. Its own convolution is many times slower
+    with groups, and three times with so few inputs as an image has.
     """
-    size = len(kernel)
-    rows, columns = (-(-side // stride) for side in x.shape[1:3])
-    spans = [(side - 1) * stride + 1 for side in (rows, columns)]
-    extras = [span + size - 1 - side for span, side in zip(spans, x.shape[1:3], strict=True)]
-    x = jnp.pad(x, [(0, 0), *[(extra // 2, extra - extra // 2) for extra in extras], (0, 0)])
-    terms = [
-        jax.lax.slice(
-            x,
-            (0, i, j, 0),
-            (len(x), i + spans[0], j + spans[1], x.shape[3]),
-            (1, stride, stride, 1),
-        )
-        * jax.lax.slice(kernel, (i, j, 0), (i + 1, j + 1, x.shape[3]))[None]
-        for i in range(size)
-        for j in range(size)
-    ]
-    return sum(terms[1:], terms[0])
+    rows, columns = (side - len(kernel) + 1 for side in x.shape[1:3])
+    for i, j in np.ndindex(kernel.shape[:2]):
+        ends = len(x), i + rows, j + columns, x.shape[3]
+        yield jax.lax.slice(x, (0, i, j, 0), ends, (1, stride, stride, 1)), kernel[i, j]
+
+
+def depthwise(x: Array, kernel: Array, stride: int) -> Array:
+    taps = _taps(_padded(x, len(kernel), stride), kernel, stride)
+    return reduce(jnp.add, (seen * weights[None, None, None] for seen, weights in taps))
 
 
 def _geometry(regions: RegionBatch) -> Array:
@@ -85,10 +85,21 @@ class _Block(nnx.Module):
         self.project = Layer(inputs * expansion, outputs)
 
     def __call__(self, x: Array) -> Array:
-        wide = x if self.expand is None else _relu6(self.expand.dense(x))
-        wide = depthwise(wide, self.depthwise.kernel[...], self.stride)
-        y = self.project.dense(_relu6(self.depthwise.add_bias(wide)))
+        y = self.project.dense(_relu6(self.depthwise.add_bias(self._filtered(x))))
         return x + y if y.shape == x.shape else y
+
+    def _filtered(self, x: Array) -> Array:
+        kernel = self.depthwise.kernel[...]
+        if self.expand is None:
+            return depthwise(x, kernel, self.stride)
+        if self.stride == 1:
+            return depthwise(_relu6(self.expand.dense(x)), kernel, 1)
+        # Few taps read each value here, so they clip it, which saves a pass over the wide map.
+        # A channel of ones brings in the bias, and leaves the padding at zero.
+        x = _padded(jnp.concatenate([x, jnp.ones_like(x[..., :1])], 3), len(kernel), self.stride)
+        weights = jnp.concatenate([self.expand.kernel[...], self.expand.bias[...][None]])
+        taps = _taps(jnp.matmul(x, weights, precision="highest"), kernel, self.stride)
+        return reduce(jnp.add, (_relu6(seen) * own[None, None, None] for seen, own in taps))
 
 
 class EfficientNetLite(Backbone):
@@ -111,8 +122,13 @@ class EfficientNetLite(Backbone):
 
     def stages(self, images: Array) -> list[Array]:
         """The output of each of the seven stages."""
-        x = _relu6(self.stem.convolve((images.astype(jnp.float32) - 127) / 128, 2, "SAME"))
-        outputs = []
+        x = _padded((images.astype(jnp.float32) - 127) / 128, 3, 2)
+        terms = (
+            seen[..., colour, None] * weights[None, None, None, colour]
+            for seen, weights in _taps(x, self.stem.kernel[...], 2)
+            for colour in range(3)
+        )
+        x, outputs = _relu6(self.stem.add_bias(reduce(jnp.add, terms))), []
         for index, block in enumerate(self.blocks):
             x = block(x)
             if index <= self.stage_ends[2]:

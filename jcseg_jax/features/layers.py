@@ -23,14 +23,16 @@ class Layer(nnx.Module):
     def dense(self, x: Array) -> Array:
         """Also a convolution's kernel, applied to flattened patches."""
         kernel = self.kernel[...].reshape(x.shape[-1], -1)
-        return self.add_bias(jnp.matmul(x, kernel, precision="highest"))
+        # As a plain matrix, the kernel's gradient needs no transposed copy.
+        y = jnp.matmul(x.reshape(-1, x.shape[-1]), kernel, precision="highest")
+        return self.add_bias(y).reshape(*x.shape[:-1], -1)
 
-    def convolve(self, x: Array, stride: int, padding: int | str) -> Array:
+    def convolve(self, x: Array, stride: int, padding: int) -> Array:
         y = jax.lax.conv_general_dilated(
             x,
             self.kernel[...],
             (stride, stride),
-            padding if isinstance(padding, str) else [(padding, padding)] * 2,
+            [(padding, padding)] * 2,
             dimension_numbers=("NHWC", "HWIO", "NHWC"),
             precision="highest",
         )

@@ -78,8 +78,13 @@ def pyramids(structure: Any, weights: list[Array], canvases: Array) -> Pyramid:
     """Each channel of each canvas is spread over 0 to 255, so no value is clipped."""
     codes, ranges = [], []
     for values in jax.tree.unflatten(structure, weights).pyramid(canvases):
-        # Rows first: those reductions run along whole vectors.
-        low, high = values.min(axis=1).min(axis=1), values.max(axis=1).max(axis=1)
+        # One reduction with two outputs reads the map once.
+        low, high = jax.lax.reduce(
+            (values, values),
+            (jnp.inf, -jnp.inf),
+            lambda a, b: (jnp.minimum(a[0], b[0]), jnp.maximum(a[1], b[1])),
+            (1, 2),
+        )
         step = (high - low) / 255 + 1e-8
         exact = (values - low[:, None, None]) * (1 / step)[:, None, None]
         codes.append((exact + 0.5).astype(jnp.uint8))
