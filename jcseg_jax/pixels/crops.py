@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from numba import njit
 
 from jcseg_jax.features.pyramid import STRIDES, Pyramid
 from jcseg_jax.features.tiles import GRID_STEP, UNIT, Shape
@@ -56,32 +57,27 @@ class CropSampler:
 
     def draw(self, random: np.random.Generator, chances: np.ndarray, weight: float) -> Crops:
         """One crop, from a tile drawn by `chances`. Where those are all zero, it weighs nothing."""
-        index = _choose(random, chances) if chances.any() else 0
+        usable = bool(chances.any())
+        index = _choose(random, chances) if usable else 0
         pyramid, scene, labels = self.load(index)
-        sides = np.array(self.shape) // UNIT
-        corner, crop = np.zeros(2, int), np.zeros((1, 1), int)
-        if chances.any():
-            cell = random.choice(np.flatnonzero(labels == _choose(random, self.masses[index])))
-            unit = np.array(divmod(cell, labels.shape[1])) // _CELLS_PER_UNIT
-            last = np.array(labels.shape) // _CELLS_PER_UNIT - sides
-            corner = (unit - random.integers(sides)).clip(0, last)
-            crop = labels[_window(corner, sides, _CELLS_PER_UNIT, 0)]
-        running = np.cumsum(np.append(self.weights, 0)[crop.ravel()])
-        marks = (np.arange(POINTS_PER_CROP) + random.uniform(1e-6, 1)) / POINTS_PER_CROP
-        drawn = np.searchsorted(running, marks * running[-1]).clip(max=crop.size - 1)
-        points = np.stack(np.divmod(drawn, crop.shape[1]), axis=1).astype(np.int32)
+        sides = self.shape[0] // UNIT, self.shape[1] // UNIT
+        label = _choose(random, self.masses[index]) if usable else -1
+        # One kind of array, so one compilation.
+        labels = np.ascontiguousarray(labels).view()
+        labels.flags.writeable = False
+        corner, points, found = _place(labels, label, sides, self.weights, random.random(4))
 
-        codes = patches_at(pyramid.codes, points + corner * _CELLS_PER_UNIT)
+        codes = patches_at(pyramid.codes, points + np.int32(corner) * _CELLS_PER_UNIT)
         for level, stride in zip(pyramid.codes[2:], STRIDES[2:], strict=True):
-            codes.append(level[_window(corner, sides, UNIT // stride, 1)])
+            codes.append(level[_window(corner, sides, UNIT // stride)])
         rates = np.repeat(self.dropout, [level.shape[-1] for level in codes])
         summary = _drop(random, scene.summary, np.full(len(scene.summary), _SUMMARY_DROPOUT))
         return Crops(
             Pyramid(tuple(codes), _drop(random, pyramid.ranges, rates)),
-            Scene(summary, scene.heights[_window(corner, sides, 1, 1)[0]]),
+            Scene(summary, scene.heights[_window(corner, sides, 1)[0]]),
             points,
-            crop.ravel()[drawn].astype(np.int32),
-            np.float32(weight * chances.any()),
+            found,
+            np.float32(weight * usable),
         )
 
 
@@ -94,9 +90,47 @@ def _choose(random: np.random.Generator, chances: np.ndarray) -> int:
     return int(np.searchsorted(running, random.random() * running[-1], side="right"))
 
 
-def _window(corner: np.ndarray, sides: np.ndarray, factor: int, more: int) -> tuple[slice, ...]:
-    pairs = zip(corner * factor, (corner + sides) * factor + more, strict=True)
-    return tuple(slice(first, end) for first, end in pairs)
+@njit(cache=True, nogil=True)
+def _place(
+    labels: np.ndarray, label: int, sides: Shape, weights: np.ndarray, luck: np.ndarray
+) -> tuple[Shape, np.ndarray, np.ndarray]:
+    """A crop around a random cell of `label`: its corner in units, its points and their labels."""
+    in_row = np.zeros(len(labels), np.int64)
+    for y in range(len(labels)):
+        for own in labels[y]:
+            in_row[y] += own == label
+    row, column, skipped = 0, -1, int(luck[0] * in_row.sum())
+    while row + 1 < len(labels) and skipped >= in_row[row]:
+        row, skipped = row + 1, skipped - in_row[row]
+    while column + 1 < labels.shape[1] and skipped >= 0:
+        column += 1
+        skipped -= labels[row, column] == label
+    top = row // _CELLS_PER_UNIT - int(luck[1] * sides[0])
+    left = column // _CELLS_PER_UNIT - int(luck[2] * sides[1])
+    top = max(0, min(top, labels.shape[0] // _CELLS_PER_UNIT - sides[0]))
+    left = max(0, min(left, labels.shape[1] // _CELLS_PER_UNIT - sides[1]))
+
+    crop = labels[top * _CELLS_PER_UNIT :, left * _CELLS_PER_UNIT :]
+    height, width = sides[0] * _CELLS_PER_UNIT, sides[1] * _CELLS_PER_UNIT
+    running, total = np.empty(height * width), 0.0
+    for y in range(height):
+        for x in range(width):
+            total += weights[crop[y, x]] if crop[y, x] >= 0 else 0
+            running[y * width + x] = total
+    points, found = np.empty((POINTS_PER_CROP, 2), np.int32), np.empty(POINTS_PER_CROP, np.int32)
+    cell = 0
+    for n in range(POINTS_PER_CROP):
+        # Evenly spaced in the cells' weight.
+        while running[cell] < (n + 1 - luck[3]) / POINTS_PER_CROP * total:
+            cell += 1
+        y, x = divmod(cell, width)
+        points[n, 0], points[n, 1], found[n] = y, x, crop[y, x]
+    return (top, left), points, found
+
+
+def _window(corner: Shape, sides: Shape, factor: int) -> tuple[slice, ...]:
+    pairs = zip(corner, sides, strict=True)
+    return tuple(slice(first * factor, (first + side) * factor + 1) for first, side in pairs)
 
 
 def _drop(random: np.random.Generator, values: np.ndarray, rates: np.ndarray) -> np.ndarray:

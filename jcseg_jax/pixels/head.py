@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from flax import nnx
 from jaxtyping import Array, Float, Integer
+from numba import njit
 
 from jcseg_jax.features.layers import Layer, Network
 from jcseg_jax.features.pyramid import Pyramid
@@ -92,12 +93,8 @@ class PixelHead(Network):
         """`everywhere` at some points. The two finest maps hold `patches_at` those points."""
         top, logits = self._decode(maps[2:], scene)
         top, logits = _interpolate(top, points, 4), _interpolate(logits, points, 8)
-        # A point between two of the second map's gets the mean of their patches.
-        down, across = (points[..., axis, None, None, None] % 2 / 2 for axis in range(2))
-        second = maps[1][:, :, :-1] * (1 - down) + maps[1][:, :, 1:] * down
-        second = second[:, :, :, :-1] * (1 - across) + second[:, :, :, 1:] * across
         mixed = self.above.dense(top)
-        for layer, patches in zip(self.patches, (maps[0], second), strict=True):
+        for layer, patches in zip(self.patches, maps[:2], strict=True):
             mixed += layer.dense(patches.reshape(*points.shape[:2], -1))
         return self._finish(mixed) + logits + self.levels[-1].logits.dense(top)
 
@@ -115,14 +112,30 @@ class PixelHead(Network):
 
 
 def patches_at(codes: Sequence[np.ndarray], points: np.ndarray) -> list[np.ndarray]:
-    """(points, 3, 3, channels) of the finest map, and (points, 4, 4, channels) of the second."""
-    patches = []
-    for level, size in enumerate((3, 4)):
-        height, width, channels = codes[level].shape
-        reach = (points >> level)[:, :, None] + np.arange(-1, size - 1)
-        rows, columns = reach[:, 0].clip(0, height - 1), reach[:, 1].clip(0, width - 1)
-        places = rows[:, :, None] * width + columns[:, None]
-        patches.append(codes[level].reshape(-1, channels).take(places, axis=0))
+    """(points, 3, 3, channels) of each of the two finest maps."""
+    maps = [level.view() for level in codes[:2]]
+    for level in maps:
+        level.flags.writeable = False  # One kind of array, so one compilation.
+    return [_patches(level, points, shift) for shift, level in enumerate(maps)]
+
+
+@njit(cache=True, nogil=True)
+def _patches(codes: np.ndarray, points: np.ndarray, shift: int) -> np.ndarray:
+    """A point between some of the map's gets the mean of their patches."""
+    height, width, channels = codes.shape
+    patches = np.empty((len(points), 3, 3, channels), np.float32)
+    for n in range(len(points)):
+        for i in range(3):
+            top = min(max((points[n, 0] >> shift) + i - 1, 0), height - 1)
+            bottom = min(max((points[n, 0] + shift >> shift) + i - 1, 0), height - 1)
+            for j in range(3):
+                left = min(max((points[n, 1] >> shift) + j - 1, 0), width - 1)
+                right = min(max((points[n, 1] + shift >> shift) + j - 1, 0), width - 1)
+                a, b = codes[top, left], codes[top, right]
+                c, d = codes[bottom, left], codes[bottom, right]
+                own = patches[n, i, j]
+                for k in range(channels):
+                    own[k] = np.float32(np.int32(a[k]) + b[k] + c[k] + d[k]) * np.float32(0.25)
     return patches
 
 

@@ -79,9 +79,10 @@ class _HeadTraining:
         skeleton, state = start_learning(head)
         own = [digest(tile.maps_key, tile.packed_labels, tile.emphasis) for tile in self.tiles]
         inputs = self.run.all_texts(own), self.held, self.scenes, self.moments, state.parameters
-        recipe = learning.LEARNING_RATE, learning.WEIGHT_DECAY, learning.IOU_WEIGHT, crops.CROP_SIDE
+        recipe = learning.LEARNING_RATE, learning.WEIGHT_DECAY, learning.IOU_WEIGHT
+        sizes = crops.CROP_SIDE, crops.POINTS_PER_CROP
         lesson = self.lesson._replace(steps=self.steps)
-        key = digest(*inputs, recipe, lesson, self.run.config.seed, self.run.devices.hosts)
+        key = digest(*inputs, recipe, sizes, lesson, self.run.config.seed, self.run.devices.hosts)
         blind, final = (
             PixelPredictor(
                 skeleton.fill(jax.device_put(vector)), self.moments, self.pixels > 0, self.scenes
@@ -206,20 +207,17 @@ class _HeadTraining:
 
     def _loader(self) -> Callable[[int], LabelledTile]:
         """Tiles stay in memory while the budget lasts. The others are read each time."""
-        kept: dict[int, LabelledTile] = {}
-        room = _FOR_MAPS * (self.run.config.memory_gb - _PROGRAM_GB) * 1e9
 
         def load(index: int) -> LabelledTile:
-            nonlocal room
-            if index in kept:
-                return kept[index]
             tile = self.tiles[index]
             pyramid = standardised(tile.source(), self.moments)
             scene = scene_of(pyramid, tile.tile.heights, self.scenes)
-            loaded = LabelledTile(pyramid, scene, tile.grid_labels())
-            size = sum(leaf.nbytes for leaf in jax.tree.leaves(loaded))
-            if size <= room:
-                kept[index], room = loaded, room - size
-            return loaded
+            return LabelledTile(pyramid, scene, np.ascontiguousarray(tile.grid_labels()))
 
-        return load
+        kept, room = [], _FOR_MAPS * (self.run.config.memory_gb - _PROGRAM_GB) * 1e9
+        for loaded in map_in_threads(load, range(len(self.tiles))):
+            room -= sum(leaf.nbytes for leaf in jax.tree.leaves(loaded))
+            if room < 0:
+                break
+            kept.append(loaded)
+        return lambda index: kept[index] if index < len(kept) else load(index)
