@@ -1,18 +1,20 @@
 """A linear probe and a small decoder in PyTorch, on the frozen weights that we use.
 
-python -m benchmarks.torch_peers CONFIG DATA_SET RUN OUTPUT.json
+python -m benchmarks.torch_peers CONFIG DATA_SET RUN OUTPUT.json [--heads NAME ...]
 
 They get what our model in RUN had: its working scale, its held-out images, class weights of share
 to the power -1/2, and all training images in the last quarter of their steps. For each metric,
 logit adjustment (Menon et al., ICLR 2021) is tuned on the held-out images before those join.
+A head's `seconds` are for reading, encoding, training and testing, but not for starting Python.
 """
 
 import argparse
 import json
 import math
-from collections.abc import Callable, Sequence
+import time
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -58,6 +60,14 @@ def sample(grid: torch.Tensor, places: torch.Tensor) -> torch.Tensor:
     return found[0].permute(1, 2, 0)
 
 
+def each(function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
+    """One image to a core, which is PyTorch's fastest way through many."""
+    torch.set_num_threads(1)
+    results = list(map_in_threads(function, items))
+    torch.set_num_threads(cores())
+    return results
+
+
 def encode(examples: Sequence[Example], resolution: Resolution) -> list[Encoded]:
     backbone = TorchBackbone()
 
@@ -69,10 +79,7 @@ def encode(examples: Sequence[Example], resolution: Resolution) -> list[Encoded]
             maps = [grid.half() for grid in backbone.maps(canvas[None])]
         return Encoded(maps, example.read_labels(image.shape[:2]))
 
-    torch.set_num_threads(1)
-    encoded = list(map_in_threads(one, examples))
-    torch.set_num_threads(cores())
-    return encoded
+    return each(one, examples)
 
 
 class Trainer:
@@ -91,8 +98,7 @@ class Trainer:
             torch.cat([one.maps[i][0].flatten(1)[:, ::5] for one in some], 1) for i in range(5)
         ]
         self.moments = [torch.std_mean(level.float(), dim=1) for level in levels]
-        for one in images:
-            self.standardise(one)
+        each(self.standardise, images)
 
     def weigh(self, weights: np.ndarray) -> None:
         self.weights, self.masses = weights, self.counts @ weights.astype(float)
@@ -206,31 +212,33 @@ class Trainer:
 
     def test(self, head: torch.nn.Module, temperatures: dict, images: list[Encoded]) -> np.ndarray:
         """(metrics, images, 3, classes)."""
-        counts = []
-        for image in images:
+
+        def count(image: Encoded) -> list[np.ndarray]:
             places = image.places(*np.ogrid[: image.labels.shape[0], : image.labels.shape[1]])
             logits = sample(logits_of(head, image), places).contiguous()
             maps = [
                 (logits - temperatures[m] * self.log_shares).numpy().argmax(2)
                 for m in PIXEL_METRICS
             ]
-            counts.append(
-                [pixel_counts(confusion_matrix(image.labels, m, self.classes)) for m in maps]
-            )
-        return np.stack(counts, axis=1)
+            return [pixel_counts(confusion_matrix(image.labels, m, self.classes)) for m in maps]
+
+        return np.stack(each(count, images), axis=1)
 
 
 @torch.no_grad()
 def logits_of(head: torch.nn.Module, image: Encoded) -> torch.Tensor:
     maps = [grid.float() for grid in image.maps]
-    return head(maps, maps[-1].mean(dim=(2, 3)), torch.linspace(0, 1, maps[-1].shape[2])[None])
+    heights = torch.linspace(0, 1, maps[-1].shape[2])[None]
+    with fastest_precision():
+        return head(maps, maps[-1].mean(dim=(2, 3)), heights).float()
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     for name in ("config", "data", "run", "output"):
         parser.add_argument(name, type=Path)
-    options = parser.parse_args()
+    parser.add_argument("--heads", nargs="+", default=["probe", "decoder"])
+    options, began = parser.parse_args(), time.perf_counter()
     reuse_large_buffers()
     torch.manual_seed(0)
     dataset = load_dataset(
@@ -242,15 +250,17 @@ def main() -> None:
         encode(dataset.splits["train"], resolution), len(dataset.classes), ours["scenes"]
     )
     test = [trainer.standardise(one) for one in encode(dataset.splits["test"], resolution)]
-    results = {}
-    for name, train in (("probe", trainer.probe), ("decoder", trainer.decoder)):
-        head, temperatures = train()
+    results, shared = {}, time.perf_counter() - began
+    for name in options.heads:
+        began = time.perf_counter()
+        head, temperatures = getattr(trainer, name)()
         counts = zip(PIXEL_METRICS, trainer.test(head, temperatures, test), strict=True)
         results[name] = {
             "objectives": {
                 metric: summarise(own, dataset.classes, False) for metric, own in counts
             },
             "temperatures": temperatures,
+            "seconds": shared + time.perf_counter() - began,
         }
     options.output.write_text(json.dumps(results))
 
