@@ -93,13 +93,13 @@ def backbone(encoder: RegionEncoder, images: Sequence[np.ndarray]) -> Race:
     """Up to the last stage, with batch norm folded on both sides, and PyTorch's best threading."""
     canvases = [to_canvas(image, encoder.size)[None] for image in images]
     weights, structure, _ = encoder._on_devices
-    network = TorchBackbone()
+    network, maps = TorchBackbone(), _compiled(encoder.backbone.compiler_options)[0]
 
     def theirs(batch: np.ndarray) -> np.ndarray:
         return network.maps(batch)[-1].permute(0, 2, 3, 1).numpy()
 
     def ours(batch: np.ndarray) -> np.ndarray:
-        return np.asarray(_compiled()[0](structure, weights, batch)[-1])
+        return np.asarray(maps(structure, weights, batch)[-1])
 
     compilation = seconds(lambda: ours(canvases[0]))
     difference = np.abs(ours(canvases[0]) - theirs(canvases[0])).max()
@@ -112,7 +112,7 @@ def backbone(encoder: RegionEncoder, images: Sequence[np.ndarray]) -> Race:
             seconds(lambda b=batches, t=threads: [*map_in_threads(theirs, b, cores() // t)])
         )
     own = seconds(lambda: [*map_in_threads(ours, canvases, cores() + 1)])
-    cost = _compiled()[0].lower(structure, weights, canvases[0]).cost_analysis()
+    cost = maps.lower(structure, weights, canvases[0]).cost_analysis()
     evidence = require(difference < 1e-3, f"outputs differ by at most {difference:.0e}")
     return Race(own, min(peer), compilation, evidence, cost["flops"] * len(images))
 

@@ -94,10 +94,11 @@ def test_awkward_data_trains(tmp_path, overrides):
 def test_mixed_sizes_share_compilations(demo):
     model, image = demo[2], Image.fromarray(scene(1, 0)[0])
     model.predict(image)
-    before = [function._cache_size() for function in _compiled()]
+    functions = _compiled(model._scorer.encoder.backbone.compiler_options)
+    before = [function._cache_size() for function in functions]
     for size in ((50, 52), (131, 127), (700, 650), (3000, 3100)):
         assert model.predict(image.resize(size)).shape == size[::-1]
-    assert [function._cache_size() for function in _compiled()] == before
+    assert [function._cache_size() for function in functions] == before
 
 
 def test_predict_keeps_going_and_keeps_equal_stems_apart(demo, tmp_path, capsys):

@@ -9,9 +9,17 @@ from jaxtyping import Array
 
 from jcseg_jax.errors import InputError
 from jcseg_jax.features.layers import Network
+from jcseg_jax.runtime.compiler import FOR_BACKBONES, Options
 
 CROP = 224
 _CROPS_PER_BATCH = 8
+_MEAN, _SPREAD = 255 * np.float32([[0.485, 0.456, 0.406], [0.229, 0.224, 0.225]])
+
+
+def normalised(images: Array) -> Array:
+    """By ImageNet's mean and spread."""
+    mean, spread = (own.reshape(*[1] * (images.ndim - 1), 3) for own in (_MEAN, _SPREAD))
+    return (images - mean) / spread
 
 
 class RegionBatch(NamedTuple):
@@ -24,6 +32,7 @@ class RegionBatch(NamedTuple):
 class Backbone(Network):
     """Turns an image into maps once, and maps into a vector for each region."""
 
+    compiler_options: ClassVar[Options] = FOR_BACKBONES
     regions_per_batch: ClassVar[int] = 128
     geometry_features: ClassVar[int] = 0  # how many of the last features describe place and shape
 

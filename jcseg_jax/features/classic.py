@@ -10,11 +10,8 @@ from flax import nnx
 from jaxtyping import Array
 
 from jcseg_jax.features import pooling
-from jcseg_jax.features.backbone import CROP, Backbone, RegionBatch
+from jcseg_jax.features.backbone import CROP, Backbone, RegionBatch, normalised
 from jcseg_jax.features.layers import Layer
-
-_MEAN = np.array([0.485, 0.456, 0.406], np.float32).reshape(1, 1, 1, 3) * 255
-_SPREAD = np.array([0.229, 0.224, 0.225], np.float32).reshape(1, 1, 1, 3) * 255
 
 
 def _max_pool(x: Array, size: int) -> Array:
@@ -65,7 +62,7 @@ class AlexNet(_Classic):
         return self.embed(pooling.warp(maps[0], boxes, CROP))
 
     def embed(self, crops: Array) -> Array:
-        x = (crops - _MEAN) / _SPREAD
+        x = normalised(crops)
         for index, layer in enumerate(self.convolutions):
             x = jax.nn.relu(layer.convolve(x, 4 if index == 0 else 1, 2 if index < 2 else 1))
             if index in (0, 1, 4):
@@ -85,7 +82,7 @@ class Vgg16(_Classic):
         self.dense = Layer(512 * 7 * 7, 4096)
 
     def maps(self, images: Array) -> tuple[Array, ...]:
-        x = (images - _MEAN) / _SPREAD
+        x = normalised(images)
         for index, layer in enumerate(self.convolutions):
             x = jax.nn.relu(layer.convolve(x, 1, 1))
             if index in (1, 3, 6, 9):

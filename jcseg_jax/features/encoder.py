@@ -15,7 +15,7 @@ from jcseg_jax.features.canvas import place_regions, to_canvas
 from jcseg_jax.features.projection import Projection
 from jcseg_jax.features.pyramid import Pyramid, stack_on_devices
 from jcseg_jax.regions import Forest
-from jcseg_jax.runtime.compiler import FOR_BACKBONES, supported
+from jcseg_jax.runtime.compiler import FOR_BACKBONES, Options, supported
 from jcseg_jax.runtime.devices import THIS_HOST, pad, round_up
 
 _IMAGES_PER_ACCELERATOR = 8
@@ -48,7 +48,7 @@ class RegionEncoder:
         """
         count = round_up(max(len(images), pad_to), jax.local_device_count())
         weights, structure, projection = self._on_devices
-        compute_maps, compute_vectors = _compiled()
+        compute_maps, compute_vectors = _compiled(self.backbone.compiler_options)
         inputs: Array | Pyramid
         if self.size is None:
             canvas, inputs = images[0].canvas, stack_on_devices(images, count)
@@ -105,11 +105,10 @@ def project(pooled: Array, projection: Projection) -> Array:
 
 
 @cache
-def _compiled() -> tuple[Any, Any]:
-    options = supported(FOR_BACKBONES)
+def _compiled(for_maps: Options) -> tuple[Any, Any]:
     return (
-        jax.jit(feature_maps, static_argnums=0, compiler_options=options),
-        jax.jit(region_vectors, static_argnums=0, compiler_options=options),
+        jax.jit(feature_maps, static_argnums=0, compiler_options=supported(for_maps)),
+        jax.jit(region_vectors, static_argnums=0, compiler_options=supported(FOR_BACKBONES)),
     )
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jcseg_jax.features.backbone import Backbone
-from jcseg_jax.runtime.compiler import FOR_BACKBONES, supported
+from jcseg_jax.runtime.compiler import Options, supported
 from jcseg_jax.runtime.devices import THIS_HOST, round_up
 
 STRIDES = (2, 4, 8, 16, 32)
@@ -58,7 +58,8 @@ class PyramidEncoder:
         """For canvases of one shape, on all devices. `pad_to` fills up a short batch."""
         count = round_up(max(len(canvases), pad_to), jax.local_device_count())
         weights, structure = self._on_devices
-        batch = _compiled()(structure, weights, THIS_HOST.shard(np.stack(canvases), length=count))
+        compute = _compiled(self.backbone.compiler_options)
+        batch = compute(structure, weights, THIS_HOST.shard(np.stack(canvases), length=count))
         codes, ranges = jax.tree.map(np.asarray, batch)
         return [
             Pyramid(tuple(level[index] for level in codes), ranges[index])
@@ -93,5 +94,5 @@ def pyramids(structure: Any, weights: list[Array], canvases: Array) -> Pyramid:
 
 
 @cache
-def _compiled() -> Any:
-    return jax.jit(pyramids, static_argnums=0, compiler_options=supported(FOR_BACKBONES))
+def _compiled(options: Options) -> Any:
+    return jax.jit(pyramids, static_argnums=0, compiler_options=supported(options))

@@ -12,6 +12,7 @@ import numpy as np
 from jcseg_jax.errors import InputError, abridged, suggestion
 from jcseg_jax.features.backbone import Backbone
 from jcseg_jax.features.classic import AlexNet, Vgg16
+from jcseg_jax.features.dinov2 import Dinov2
 from jcseg_jax.features.efficientnet import EfficientNetLite
 from jcseg_jax.features.torch_files import read_state_dict
 from jcseg_jax.store.cache import default_directory
@@ -23,6 +24,7 @@ ARCHITECTURES: dict[str, Callable[[], Backbone]] = {
     "efficientnet_lite0": EfficientNetLite,
     "efficientnet_lite1": partial(EfficientNetLite, 1.0, 1.1),
     "efficientnet_lite2": partial(EfficientNetLite, 1.1, 1.2),
+    "dinov2_small": Dinov2,
     "alexnet": AlexNet,
     "vgg16": Vgg16,
 }
@@ -37,11 +39,22 @@ OFFICIAL = {
     "alexnet": ("https://download.pytorch.org/models/alexnet-owt-7be5be79.pth", "7be5be79"),
     "vgg16": ("https://download.pytorch.org/models/vgg16-397923af.pth", "397923af"),
 }
+# Repositories on the Hugging Face Hub, and the SHA-256 of their model.safetensors.
+ON_HUB = {
+    "dinov2_small": (
+        "facebook/dinov2-small",
+        "ae1e99fcefd534ed978cdeb8326f08030c96e28b7a81ffcbc98a857c84d14be1",
+    )
+}
 
 # What DataParallel and torch.compile add to the names of the module that they wrap.
 _WRAPPERS = ("module", "_orig_mod")
-# The layers after the last one that a backbone uses.
-_CLASSIFIERS = ("_fc.", "classifier.")
+# The layers after the last one that a backbone uses, and what only pretraining needs.
+_UNUSED = ("_fc.", "classifier.", "layernorm.", "embeddings.mask_token")
+
+
+class UnavailableError(InputError):
+    """Weights could not be fetched."""
 
 
 class _State(UserDict[str, np.ndarray]):
@@ -61,7 +74,7 @@ class _State(UserDict[str, np.ndarray]):
             name
             for name in self
             if name not in self._used
-            and not name.startswith(_CLASSIFIERS)
+            and not name.startswith(_UNUSED)
             and not name.endswith(".num_batches_tracked")
         ]
 
@@ -72,9 +85,10 @@ def load_backbone(
     *,
     cache: str | os.PathLike[str] | None = None,
 ) -> Backbone:
-    """A backbone with the weights in a `.pth` or safetensors file, or else its ImageNet weights.
+    """A backbone with the weights in a `.pth` or safetensors file, or else its published ones.
 
-    EfficientNet's come from a PyPI package. AlexNet's and VGG16's are downloaded once, to `cache`.
+    EfficientNet's come from a PyPI package. AlexNet's and VGG16's are downloaded once, to `cache`,
+    and DINOv2's to Hugging Face's cache.
     """
     if name not in ARCHITECTURES:
         raise InputError(f"There is no backbone '{name}'. {suggestion(name, ARCHITECTURES)}")
@@ -82,10 +96,14 @@ def load_backbone(
         path = Path(weights)
     elif name in PACKAGED:
         path = _packaged_file(name)
+    elif name in ON_HUB:
+        path = _hub_file(name)
     else:
         path = _official_file(name, Path(cache or default_directory()))
     state = _State(_unwrapped(read_state_dict(path), path))
     backbone = ARCHITECTURES[name]()
+    if isinstance(backbone, Dinov2):
+        state.update(read_state_dict(_packaged_file("efficientnet_lite0")))
     try:
         arrays = backbone.from_torch(state)
         backbone.restore(arrays)
@@ -122,6 +140,29 @@ def _packaged_file(name: str) -> Path:
     if sha256(files[0]) != PACKAGED[name]:
         raise InputError(f"{files[0]}: does not have the expected SHA-256. Run: {install}")
     return files[0]
+
+
+def _hub_file(name: str) -> Path:
+    repository, checksum = ON_HUB[name]
+    try:
+        from huggingface_hub import hf_hub_download, try_to_load_from_cache
+    except ImportError:
+        raise UnavailableError(
+            f"{name} needs a package. Run: pip install huggingface-hub"
+        ) from None
+    kept = try_to_load_from_cache(repository, "model.safetensors")
+    if isinstance(kept, str) and sha256(Path(kept)) == checksum:
+        return Path(kept)
+    try:
+        path = Path(hf_hub_download(repository, "model.safetensors", force_download=True))
+        if sha256(path) != checksum:
+            raise ValueError("it does not have the expected SHA-256")
+    except Exception as error:  # The hub's errors have no common type.
+        raise UnavailableError(
+            f"Could not download model.safetensors of {repository} from Hugging Face ({error}). "
+            f"Fetch it on another machine, and set features.backbone={name} and features.weights."
+        ) from None
+    return path
 
 
 def _official_file(name: str, cache: Path) -> Path:

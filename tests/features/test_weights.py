@@ -70,3 +70,24 @@ def test_official_weights_are_downloaded_once_and_checked(server, tmp_path, monk
     assert server.requests == ["a.pth"]
     np.testing.assert_array_equal(ours, load_backbone().arrays()["stem_kernel"])
     assert [item.path.name for item in trim(tmp_path, 0)] == ["a.pth"]
+
+
+def test_hub_weights_are_checked_and_fetched_once(tmp_path, monkeypatch):
+    file, fetched = tmp_path / "model.safetensors", []
+    answers = iter([OSError("offline"), b"other", b"right"])
+
+    def fetch(*_, **__):
+        fetched.append(answer := next(answers))
+        if isinstance(answer, OSError):
+            raise answer
+        return str(save(file, answer))
+
+    monkeypatch.setattr("huggingface_hub.hf_hub_download", fetch)
+    monkeypatch.setattr(
+        "huggingface_hub.try_to_load_from_cache", lambda *_: str(file) if file.exists() else None
+    )
+    monkeypatch.setitem(weights.ON_HUB, "some", ("a/b", hashlib.sha256(b"right").hexdigest()))
+    for cause in ("offline", "SHA-256"):
+        with pytest.raises(InputError, match=f"{cause}.*features.weights"):
+            weights._hub_file("some")
+    assert [weights._hub_file("some") for _ in range(2)] == [file] * 2 and len(fetched) == 3

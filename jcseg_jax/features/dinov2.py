@@ -1,0 +1,163 @@
+"""DINOv2's small vision transformer, beside EfficientNet-Lite0 for the detail that it lacks.
+
+Reference: Oquab et al., "DINOv2: Learning Robust Visual Features without Supervision", TMLR 2024.
+"""
+
+from collections.abc import Mapping
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from flax import nnx
+from jaxtyping import Array, Float
+
+from jcseg_jax.features.backbone import normalised
+from jcseg_jax.features.efficientnet import EfficientNetLite, depthwise
+from jcseg_jax.features.layers import Layer, Network
+from jcseg_jax.runtime.compiler import FOR_TRANSFORMERS, Options
+
+# The published patches are 14 pixels wide. Ours are resampled, to line up with the other maps.
+PATCH = 16
+_HEAD_WIDTH = 64
+_EPSILON = 1e-6
+
+
+def _product(first: Array, second: Array) -> Array:
+    """Of factors rounded to bfloat16, summed in float32: twice as fast on recent CPUs."""
+    factors = first.astype(jnp.bfloat16), second.astype(jnp.bfloat16)
+    return jnp.matmul(*factors, precision="highest", preferred_element_type=jnp.float32)
+
+
+def _dense(layer: Layer, x: Array) -> Array:
+    return layer.add_bias(_product(x, layer.kernel[...]))
+
+
+def _standardised(x: Array) -> Array:
+    return jax.nn.standardize(x, epsilon=_EPSILON, algorithm="stable")
+
+
+def _attend(parts: Float[Array, "3 tokens width"]) -> Array:
+    queries, keys, values = parts
+    logits = _product(queries, keys.T)
+    weights = jnp.exp(logits - logits.max(axis=1, keepdims=True))
+    return _product(weights, values) / weights.sum(axis=1, keepdims=True)
+
+
+class _Block(nnx.Module):
+    """Layer norm's gains and biases, and the layer scales, are folded into the four layers."""
+
+    def __init__(self, width: int) -> None:
+        self.attention, self.merge = Layer(width, 3 * width), Layer(width, width)
+        self.expand, self.project = Layer(width, 4 * width), Layer(4 * width, width)
+
+    def __call__(self, x: Float[Array, "tokens width"]) -> Array:
+        parts = _dense(self.attention, _standardised(x)).reshape(len(x), 3, -1, _HEAD_WIDTH)
+        # One head's weights at a time stay in the CPU's cache.
+        heads = jax.lax.map(_attend, parts.transpose(2, 1, 0, 3))
+        x += _dense(self.merge, heads.swapaxes(0, 1).reshape(x.shape))
+        wide = jax.nn.gelu(_dense(self.expand, _standardised(x)), approximate=False)
+        return x + _dense(self.project, wide)
+
+
+class VisionTransformer(Network):
+    def __init__(self, width: int = 384, depth: int = 12, side: int = 37) -> None:
+        self.patches = Layer(PATCH * PATCH * 3, width)
+        self.places = Layer(side, side, width)  # its bias is the class token
+        self.blocks = nnx.List([_Block(width) for _ in range(depth)])
+
+    def tokens(self, image: Array) -> Float[Array, "rows columns width"]:
+        """For an RGB image whose sides are multiples of `PATCH`."""
+        rows, columns = len(image) // PATCH, image.shape[1] // PATCH
+        patches = normalised(image).reshape(rows, PATCH, columns, -1).swapaxes(1, 2)
+        places = self.places.kernel[...]
+        down, across = _bicubic(rows, len(places)), _bicubic(columns, len(places))
+        places = jnp.einsum("yi,xj,ijc->yxc", down, across, places, precision="highest")
+        x = self.patches.dense(patches.reshape(rows, columns, -1)) + places
+        x = jnp.concatenate([self.places.bias[...][None], x.reshape(rows * columns, -1)])
+        for block in self.blocks:
+            x = block(x)
+        return _standardised(x[1:]).reshape(rows, columns, -1)
+
+    def from_torch(self, state: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """From the names of Hugging Face's `Dinov2Model`."""
+        kernel = state["embeddings.patch_embeddings.projection.weight"]
+        shrink = _areas(kernel.shape[2], PATCH)
+        kernel = np.einsum("ocij,iy,jx->yxco", kernel, shrink, shrink, optimize=True)
+        places = state["embeddings.position_embeddings"][0]
+        arrays = {
+            "patches_kernel": kernel.reshape(-1, kernel.shape[3]),
+            "patches_bias": state["embeddings.patch_embeddings.projection.bias"],
+            "places_kernel": places[1:].reshape(self.places.kernel.shape),
+            "places_bias": state["embeddings.cls_token"][0, 0] + places[0],
+        }
+        for index in range(len(self.blocks)):
+            for name, (kernel, bias) in _folded(state, f"encoder.layer.{index}").items():
+                arrays[f"blocks_{index}_{name}_kernel"] = kernel
+                arrays[f"blocks_{index}_{name}_bias"] = bias
+        return arrays
+
+
+def _folded(state: Mapping[str, np.ndarray], block: str) -> dict[str, tuple[np.ndarray, ...]]:
+    def layer(name: str) -> tuple[np.ndarray, np.ndarray]:
+        return state[f"{block}.{name}.weight"].T, state[f"{block}.{name}.bias"]
+
+    def after(norm: str, kernel: np.ndarray, bias: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        gain, shift = layer(norm)
+        return gain[:, None] * kernel, shift @ kernel + bias
+
+    def scaled(name: str, gain: np.ndarray | float) -> tuple[np.ndarray, ...]:
+        return tuple(part * gain for part in layer(name))
+
+    gains = {"query": _HEAD_WIDTH**-0.5, "key": 1, "value": 1}
+    three = [scaled(f"attention.attention.{name}", gain) for name, gain in gains.items()]
+    return {
+        "attention": after("norm1", *map(np.hstack, zip(*three, strict=True))),
+        "merge": scaled("attention.output.dense", state[f"{block}.layer_scale1.lambda1"]),
+        "expand": after("norm2", *layer("mlp.fc1")),
+        "project": scaled("mlp.fc2", state[f"{block}.layer_scale2.lambda1"]),
+    }
+
+
+def _areas(size: int, source: int) -> np.ndarray:
+    """(size, source): resizes a line by averaging what each new pixel covers."""
+    edges = np.linspace(0, source, size + 1)[:, None]
+    return np.diff((edges - np.arange(source)[None]).clip(0, 1), axis=0) * size / source
+
+
+def _bicubic(size: int, source: int) -> np.ndarray:
+    """The same by PyTorch's cubic kernel, which the transformer was trained with. JAX's differs."""
+    centres = (np.arange(size)[:, None] + 0.5) * source / size - 0.5
+    near = np.floor(centres).astype(int) + np.arange(-1, 3)[None]
+    gap = np.abs(near - centres)
+    weights = np.where(
+        gap < 1, np.polyval([1.25, -2.25, 0, 1], gap), np.polyval([-0.75, 3.75, -6, 3], gap)
+    )
+    return np.einsum("nk,nks->ns", weights, np.eye(source)[near.clip(0, source - 1)]).astype("f")
+
+
+class Dinov2(EfficientNetLite):
+    """Lite0's maps, with the transformer's tokens added to those at strides 16 and 32."""
+
+    compiler_options: ClassVar[Options] = FOR_TRANSFORMERS
+
+    def __init__(self, transformer: VisionTransformer | None = None) -> None:
+        super().__init__()
+        self.transformer = transformer or VisionTransformer()
+
+    def pyramid(self, images: Array) -> list[Array]:
+        *fine, middle, coarse = super().pyramid(images)
+        # Half a patch more on each side centres the outer tokens on the border.
+        margins = (0, 0), (PATCH // 2,) * 2, (PATCH // 2,) * 2, (0, 0)
+        tokens = jax.vmap(self.transformer.tokens)(jnp.pad(images, margins, "symmetric"))
+        means = depthwise(tokens, jnp.full((3, 3, tokens.shape[3]), 1 / 9), 2)
+        return [*fine, jnp.concatenate([middle, tokens], 3), jnp.concatenate([coarse, means], 3)]
+
+    def maps_from(self, pyramid: list[Array]) -> tuple[Array, ...]:
+        """Regions average the tokens themselves, so they need not pool their means too."""
+        *finer, coarse = super().maps_from(pyramid)
+        return *finer, coarse[..., : len(self.head.kernel)]
+
+    def from_torch(self, state: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        own = self.transformer.from_torch(state)
+        return super().from_torch(state) | {f"transformer_{name}": a for name, a in own.items()}
