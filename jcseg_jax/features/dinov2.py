@@ -34,7 +34,8 @@ def _dense(layer: Layer, x: Array) -> Array:
 
 
 def _standardised(x: Array) -> Array:
-    return jax.nn.standardize(x, epsilon=_EPSILON, algorithm="stable")
+    x -= x.mean(axis=1, keepdims=True)
+    return x * jax.lax.rsqrt(jnp.mean(x**2, axis=1, keepdims=True) + _EPSILON)
 
 
 def _attend(parts: Float[Array, "3 tokens width"]) -> Array:
@@ -88,7 +89,7 @@ class VisionTransformer(Network):
         arrays = {
             "patches_kernel": kernel.reshape(-1, kernel.shape[3]),
             "patches_bias": state["embeddings.patch_embeddings.projection.bias"],
-            "places_kernel": places[1:].reshape(self.places.kernel.shape),
+            "places_kernel": places[1:].reshape(self.places.kernel[...].shape),
             "places_bias": state["embeddings.cls_token"][0, 0] + places[0],
         }
         for index in range(len(self.blocks)):
