@@ -3,6 +3,7 @@
 import json
 import os
 import re
+import tempfile
 import time
 import uuid
 from collections.abc import Callable, Iterator
@@ -49,6 +50,14 @@ def blaming(path: Path, draft: Path | None = None) -> Iterator[None]:
         if error.filename not in (None, str(draft)):
             raise
         raise OSError(error.errno, error.strerror or str(error), str(path)) from error
+
+
+@contextmanager
+def scratch_file(folder: Path) -> Iterator[IO[bytes]]:
+    """A file that vanishes with the block, or the process. The temporary folder may be memory."""
+    folder.mkdir(parents=True, exist_ok=True)
+    with blaming(folder), tempfile.TemporaryFile(dir=folder) as file:
+        yield file
 
 
 def patiently(action: Callable[[], Result]) -> Result:

@@ -1,15 +1,18 @@
-"""Many arrays on disk, read as if they were one."""
+"""Many arrays, read as if they were one that need not fit in memory."""
 
 from collections.abc import Callable, Sequence
-from functools import lru_cache
+from typing import IO
 
 import numpy as np
 
+from jcseg_jax.runtime.threads import map_in_threads
+
 
 class StackedRows:
-    """Row slices of the concatenation of `load(0)`, `load(1)`, ...
+    """Row slices of the concatenation of `load(0)`, `load(1)`, ..., as float16.
 
-    The first parts stay in memory, up to `memory_bytes`. The others are read on every pass.
+    The first rows stay in memory, up to `memory_bytes`. The others are copied to the empty file
+    `overflow`, which reads several times faster than as many small files with checksums.
     """
 
     def __init__(
@@ -18,25 +21,24 @@ class StackedRows:
         lengths: Sequence[int],
         width: int,
         memory_bytes: float,
+        overflow: IO[bytes],
     ) -> None:
-        self._load = lru_cache(maxsize=1)(load)
-        self._starts = np.concatenate([[0], np.cumsum(lengths, dtype=np.int64)])
-        self.shape = (int(self._starts[-1]), width)
-        affordable = memory_bytes // (width * np.dtype(np.float16).itemsize)
-        parts = int(np.searchsorted(self._starts, affordable, side="right")) - 1
-        self._resident = np.empty((self._starts[parts], width), np.float16)
-        for part in range(parts):
-            self._resident[self._starts[part] : self._starts[part + 1]] = load(part)
+        self.shape, self._overflow = (int(sum(lengths)), width), overflow
+        self._row_bytes = width * np.dtype(np.float16).itemsize
+        resident = int(min(memory_bytes // self._row_bytes, self.shape[0]))
+        self._resident, first = np.empty((resident, width), np.float16), 0
+        for part in map_in_threads(load, range(len(lengths))):
+            kept = self._resident[first : first + len(part)]
+            kept[:], first = part[: len(kept)], first + len(part)
+            overflow.write(part[len(kept) :].astype(np.float16).tobytes())
 
     def __getitem__(self, rows: slice) -> np.ndarray:
         first, end, _ = rows.indices(self.shape[0])
+        kept = self._resident[first:end]
         if end <= len(self._resident):
-            return self._resident[first:end]
-        pieces = [self._resident[first:]]
-        first = max(first, len(self._resident))
-        while first < end:
-            part = int(np.searchsorted(self._starts, first, side="right")) - 1
-            start = self._starts[part]
-            pieces.append(self._load(part)[first - start : end - start])
-            first = int(self._starts[part + 1])
-        return np.concatenate(pieces)
+            return kept
+        block = np.empty((end - first, self.shape[1]), np.float16)
+        block[: len(kept)] = kept
+        self._overflow.seek((first + len(kept) - len(self._resident)) * self._row_bytes)
+        self._overflow.readinto(block[len(kept) :].view(np.uint8))  # type: ignore[attr-defined]
+        return block

@@ -1,7 +1,7 @@
 """Trains the SVMs, and fits Platt scaling to their samples."""
 
 from collections.abc import Iterator
-from functools import partial
+from typing import IO
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from jcseg_jax.calibration.search.fitting import fit_calibrations
 from jcseg_jax.config.settings import CalibrationSettings
 from jcseg_jax.runtime.progress import log, steps, track
 from jcseg_jax.runtime.threads import map_in_threads
+from jcseg_jax.store.atomic import scratch_file
 from jcseg_jax.store.cache import Arrays, digest
 from jcseg_jax.store.stacked import StackedRows
 from jcseg_jax.svm.alternation import alternate
@@ -46,7 +47,13 @@ def fit_svms(
     settings = config.svm.model_dump(), config.supervision, _working_set(run, split)
     key = digest(run.all_texts(inputs), split.vector_cache.key, settings)
     key = key if start is None else digest(key, start)
-    return run.fetch_jointly("svms", key, partial(_fit, run, split, targets, start))
+
+    def fit() -> Arrays:
+        with scratch_file(run.cache.root) as overflow:
+            features = _stack_vectors(run, split, [len(own) for own in targets], overflow)
+            return _fit(run, split, features, targets, start)
+
+    return run.fetch_jointly("svms", key, fit)
 
 
 def _working_set(run: Run, split: RegionSplit) -> int:
@@ -56,10 +63,13 @@ def _working_set(run: Run, split: RegionSplit) -> int:
 
 
 def _fit(
-    run: Run, split: RegionSplit, by_image: list[np.ndarray], start: np.ndarray | None
+    run: Run,
+    split: RegionSplit,
+    features: StackedRows,
+    by_image: list[np.ndarray],
+    start: np.ndarray | None,
 ) -> Arrays:
     settings, devices = run.config.svm, run.devices
-    features = _stack_vectors(run, split, [len(own) for own in by_image])
     targets = np.concatenate(by_image)
     by_image.clear()
     # More images need less regularisation. Regions of one image add little that is independent.
@@ -103,23 +113,20 @@ def _fit(
     return {"weights": svms.weights, "platt_a": a, "platt_b": b}
 
 
-def _stack_vectors(run: Run, split: RegionSplit, lengths: list[int]) -> StackedRows:
+def _stack_vectors(
+    run: Run, split: RegionSplit, lengths: list[int], overflow: IO[bytes]
+) -> StackedRows:
     vector_cache = split.vector_cache
 
     def load(index: int) -> np.ndarray:
         vectors = vector_cache.vectors(split.items[index])
         if lengths[index] == len(vectors):
             return vectors
-        return np.concatenate([vectors, vector_cache.truth_vectors(split.items[index])])
+        truth = vector_cache.vectors(split.items[index], truth=True)
+        return np.concatenate([vectors, truth])[: lengths[index]]
 
-    extended = [
-        item
-        for item, shape, length in zip(split.items, split.forests, lengths, strict=True)
-        if length > shape.num_regions
-    ]
-    vector_cache.fill_truth_cache(extended)
     budget = _FOR_FEATURES * run.config.memory_gb * 1e9
-    return StackedRows(load, lengths, vector_cache.dimensions, budget)
+    return StackedRows(load, lengths, vector_cache.dimensions, budget, overflow)
 
 
 def _own_labels(

@@ -4,6 +4,7 @@ import pytest
 from sklearn.svm import LinearSVC
 
 from jcseg_jax.regions import Forest
+from jcseg_jax.store.atomic import scratch_file
 from jcseg_jax.store.stacked import StackedRows
 from jcseg_jax.svm import mining, samples
 from jcseg_jax.svm.alternation import alternate, relabel
@@ -42,13 +43,16 @@ def test_objective_is_linear_svcs(strength, working_set, tolerance):
 
 
 @pytest.mark.parametrize("memory", [0, 50_000])
-def test_streaming_from_disk_changes_nothing(memory):
+def test_streaming_from_disk_changes_nothing(memory, tmp_path):
     features, targets = problem()
     parts = np.split(features, [10, 10, 900, 5000])
-    streamed = StackedRows(parts.__getitem__, [len(part) for part in parts], 16, memory)
-    results = [
-        train_svms(x, targets, regularization=1.0, working_set=600) for x in (features, streamed)
-    ]
+    with scratch_file(tmp_path) as file:
+        streamed = StackedRows(parts.__getitem__, [len(part) for part in parts], 16, memory, file)
+        results = [
+            train_svms(x, targets, regularization=1.0, working_set=600)
+            for x in (features, streamed)
+        ]
+    assert not list(tmp_path.iterdir())
     np.testing.assert_array_equal(results[0].weights, results[1].weights)
 
 
