@@ -22,10 +22,9 @@ from jcseg_jax.calibration.search.planning import plan
 from jcseg_jax.config.settings import CalibrationSettings, SvmSettings
 from jcseg_jax.features.canvas import to_canvas
 from jcseg_jax.features.encoder import RegionEncoder, _compiled
-from jcseg_jax.regions import Forest
 from jcseg_jax.runtime.threads import cores, map_in_threads
 from jcseg_jax.svm.mining import train_svms
-from jcseg_jax.svm.samples import ground_truth_regions
+from jcseg_jax.svm.samples import truth_forest
 
 
 class Race(NamedTuple):
@@ -80,9 +79,8 @@ def regions(images: Sequence[np.ndarray], labels: Sequence[np.ndarray]) -> Race:
 
 def _best_overlaps(boxes: np.ndarray, labels: np.ndarray) -> np.ndarray:
     """For the box of each true region, its highest IoU with a proposal."""
-    components, classes = ground_truth_regions(labels)
-    components[components < 0] = len(classes)
-    truth = Forest(components, np.arange(components.max() + 1)[None]).boxes[: len(classes), None]
+    forest, count = truth_forest(labels)
+    truth = forest.boxes[:count, None]
     sides = np.minimum(truth[..., 2:], boxes[:, 2:]) - np.maximum(truth[..., :2], boxes[:, :2])
     shared = sides.clip(0).prod(axis=-1)
     areas = [(own[..., 2:] - own[..., :2]).prod(axis=-1) for own in (truth, boxes)]

@@ -143,7 +143,7 @@ def test_help_needs_no_jax_and_bad_input_shows_no_traceback(tmp_path):
     )
 
 
-def test_true_regions_fill_their_batches(demo, tmp_path, monkeypatch):
+def test_each_image_goes_through_the_backbone_once_in_a_full_batch(tmp_path, monkeypatch):
     describe, sizes = RegionEncoder.describe, []
 
     def watched(encoder, images, forests, *_, **__):
@@ -152,8 +152,10 @@ def test_true_regions_fill_their_batches(demo, tmp_path, monkeypatch):
 
     monkeypatch.setattr("jcseg_jax.training.features.batch_size", lambda: 8)
     monkeypatch.setattr(RegionEncoder, "describe", watched)
-    train_model(demo[0], [f"output={tmp_path}", "svm.samples=paper", "save_scores=false"])
-    assert sizes == [8, 8, 8]
+    monkeypatch.setattr("jcseg_jax.training.features._SAMPLE_IMAGES", 16)
+    data = write_scenes(tmp_path / "data", train=24, test=8)
+    train_model(demo_config(tmp_path, data=data), ["svm.samples=paper"])
+    assert sizes == [8] * 4
 
 
 def test_a_full_disk_after_the_save_leaves_the_model_and_no_old_report(

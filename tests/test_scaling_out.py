@@ -127,7 +127,7 @@ def test_backbones_lower_for_accelerators(name):
 
     def describe(weights, canvases, regions):
         maps = feature_maps(structure, weights, canvases)
-        return region_vectors(structure, weights, None, maps, regions)
+        return region_vectors(structure, weights, maps, regions)
 
     regions = RegionBatch(np.zeros((2, 8, 4), np.float32), np.zeros((2, 8, 8, 8), np.float32))
     exported = lowers(describe, weights, np.zeros((2, 64, 64, 3), np.uint8), regions)

@@ -13,7 +13,7 @@ from jcseg_jax.runtime.compiler import FOR_BACKBONES, Options
 
 CROP = 224
 _CROPS_PER_BATCH = 8
-_MEAN, _SPREAD = 255 * np.float32([[0.485, 0.456, 0.406], [0.229, 0.224, 0.225]])
+_MEAN, _SPREAD = 255 * np.array([[0.485, 0.456, 0.406], [0.229, 0.224, 0.225]], np.float32)
 
 
 def normalised(images: Array) -> Array:
@@ -34,6 +34,7 @@ class Backbone(Network):
 
     compiler_options: ClassVar[Options] = FOR_BACKBONES
     regions_per_batch: ClassVar[int] = 128
+    reads_masks: ClassVar[bool] = True  # if not, regions with the same box are described once
     geometry_features: ClassVar[int] = 0  # how many of the last features describe place and shape
 
     def maps(self, images: Array) -> tuple[Array, ...]:

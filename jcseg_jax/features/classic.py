@@ -22,6 +22,7 @@ def _max_pool(x: Array, size: int) -> Array:
 
 class _Classic(Backbone):
     regions_per_batch: ClassVar[int] = 32
+    reads_masks: ClassVar[bool] = False
     torch_convolutions: ClassVar[tuple[int, ...]]
     torch_fc6: ClassVar[int]
     convolutions: nnx.List

@@ -36,19 +36,15 @@ class RegionEncoder:
     projection: Projection | None = None
 
     def describe(
-        self,
-        images: Sequence[Any],
-        forests: Sequence[Forest],
-        most: int | None = None,
-        pad_to: int = 1,
+        self, images: Sequence[Any], forests: Sequence[Sequence[Forest]], pad_to: int = 1
     ) -> list[np.ndarray]:
-        """Vectors for images that share a canvas shape: float16 if projected, else float32.
+        """For images that share a canvas shape: the vectors of all regions of each one's forests.
 
-        `most` takes an even sample of each image's regions. `pad_to` fills up a short batch.
+        They are float16 if projected, else float32. `pad_to` fills up a short batch.
         """
         count = round_up(max(len(images), pad_to), jax.local_device_count())
         weights, structure, projection = self._on_devices
-        compute_maps, compute_vectors = _compiled(self.backbone.compiler_options)
+        compute_maps, pool = _compiled(self.backbone.compiler_options)
         inputs: Array | Pyramid
         if self.size is None:
             canvas, inputs = images[0].canvas, stack_on_devices(images, count)
@@ -56,19 +52,38 @@ class RegionEncoder:
             canvases = np.stack([to_canvas(image, self.size) for image in images])
             canvas, inputs = canvases.shape[1:], THIS_HOST.shard(canvases, length=count)
         maps = compute_maps(structure, weights, inputs)
-        placed = [place_regions(forest, canvas) for forest in forests]
-        if most:
-            placed = [(_thin(boxes, most), _thin(masks, most)) for boxes, masks in placed]
+        placed, orders = zip(*(self._place(own, canvas) for own in forests), strict=True)
 
         step, chunks = self.backbone.regions_per_batch, []
         for first in range(0, max(len(boxes) for boxes, _ in placed), step):
             parts = [[pad(part[first : first + step], step) for part in one] for one in placed]
             stacked = (THIS_HOST.shard(np.stack(p), length=count) for p in zip(*parts, strict=True))
-            chunks.append(
-                compute_vectors(structure, weights, projection, maps, RegionBatch(*stacked))
-            )
+            pooled = pool(structure, weights, maps, RegionBatch(*stacked))
+            chunks.append(pooled if projection is None else _stored()(pooled, projection))
         vectors = np.concatenate(chunks, axis=1)
-        return [vectors[index, : len(boxes)] for index, (boxes, _) in enumerate(placed)]
+        return [vectors[index, order] for index, order in enumerate(orders)]
+
+    def project(self, pooled: np.ndarray) -> np.ndarray:
+        """What `describe` gives, from what it gave without the projection."""
+        step, projection = self.backbone.regions_per_batch, self._on_devices[2]
+        chunks = [
+            _stored()(
+                THIS_HOST.replicate(pad(pooled[first : first + step], step)[None]), projection
+            )
+            for first in range(0, len(pooled), step)
+        ]
+        return np.concatenate(chunks, axis=1)[0, : len(pooled)]
+
+    def _place(
+        self, forests: Sequence[Forest], canvas: tuple[int, ...]
+    ) -> tuple[tuple[np.ndarray, np.ndarray], np.ndarray]:
+        """The boxes and masks to pool over, and for each region which of them is its own."""
+        placed = [place_regions(forest, canvas) for forest in forests]
+        boxes, masks = map(np.concatenate, zip(*placed, strict=True))
+        if self.backbone.reads_masks:
+            return (boxes, masks), np.arange(len(boxes))
+        boxes, order = np.unique(boxes, axis=0, return_inverse=True)
+        return (boxes, masks[: len(boxes), :0, :0]), order.ravel()
 
     @cached_property
     def _on_devices(self) -> tuple[list[Array], Any, Projection | None]:
@@ -85,16 +100,9 @@ def feature_maps(
 
 
 def region_vectors(
-    structure: Any,
-    weights: list[Array],
-    projection: Projection | None,
-    maps: tuple[Array, ...],
-    regions: RegionBatch,
+    structure: Any, weights: list[Array], maps: tuple[Array, ...], regions: RegionBatch
 ) -> Array:
-    pooled = jax.vmap(jax.tree.unflatten(structure, weights).pool)(maps, regions)
-    if projection is None:
-        return pooled
-    return project(pooled, projection).clip(-_LARGEST, _LARGEST).astype(jnp.float16)
+    return jax.vmap(jax.tree.unflatten(structure, weights).pool)(maps, regions)
 
 
 def project(pooled: Array, projection: Projection) -> Array:
@@ -112,5 +120,9 @@ def _compiled(for_maps: Options) -> tuple[Any, Any]:
     )
 
 
-def _thin(rows: np.ndarray, most: int) -> np.ndarray:
-    return rows if len(rows) <= most else rows[np.arange(most) * len(rows) // most]
+@cache
+def _stored() -> Any:
+    def stored(pooled: Array, projection: Projection) -> Array:
+        return project(pooled, projection).clip(-_LARGEST, _LARGEST).astype(jnp.float16)
+
+    return jax.jit(stored, compiler_options=supported(FOR_BACKBONES))

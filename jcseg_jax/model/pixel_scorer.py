@@ -62,7 +62,7 @@ class PixelScorer:
             if self.regions is None or not self.region_weight:
                 return TileFeatures(tile, pyramid, None)
             forest = tile_forest(picture, tile, self.regions.settings)
-            (vectors,) = self.regions.encoder.describe([pyramid], [forest])
+            (vectors,) = self.regions.encoder.describe([pyramid], [[forest]])
             return TileFeatures(tile, pyramid, RegionFeatures(forest, vectors))
 
         tiles = self.resolution.tiles(image.shape)

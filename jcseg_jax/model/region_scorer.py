@@ -42,7 +42,7 @@ class RegionScorer:
     def features(self, image: np.ndarray) -> RegionFeatures:
         small = shrink_image(image, self.settings.max_side)
         forest = find_regions(small, self.settings)
-        return RegionFeatures(forest, self.encoder.describe([small], [forest])[0])
+        return RegionFeatures(forest, self.encoder.describe([small], [[forest]])[0])
 
     def node_scores(self, features: RegionFeatures) -> np.ndarray:
         """(trees, nodes, classes)."""

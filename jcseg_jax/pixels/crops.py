@@ -67,7 +67,7 @@ class CropSampler:
         labels.flags.writeable = False
         corner, points, found = _place(labels, label, sides, self.weights, random.random(4))
 
-        codes = patches_at(pyramid.codes, points + np.int32(corner) * _CELLS_PER_UNIT)
+        codes = patches_at(pyramid.codes, points + np.array([corner], np.int32) * _CELLS_PER_UNIT)
         for level, stride in zip(pyramid.codes[2:], STRIDES[2:], strict=True):
             codes.append(level[_window(corner, sides, UNIT // stride)])
         rates = np.repeat(self.dropout, [level.shape[-1] for level in codes])

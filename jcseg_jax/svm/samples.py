@@ -29,6 +29,13 @@ def ground_truth_regions(labels: Integer[np.ndarray, "h w"]) -> tuple[np.ndarray
     return components, classes
 
 
+def truth_forest(labels: Integer[np.ndarray, "h w"]) -> tuple[Forest, int]:
+    """The ground-truth regions, and their number. Void pixels form one more, at the end."""
+    regions, classes = ground_truth_regions(labels)
+    regions[regions < 0] = len(classes)
+    return Forest(regions, np.arange(regions.max() + 1, dtype=np.int32)[None]), len(classes)
+
+
 def by_overlap(
     forest: Forest, labels: Integer[np.ndarray, "h w"], num_classes: int
 ) -> Int8[np.ndarray, "samples classes"]:

@@ -1,7 +1,7 @@
 """Each image's region vectors, through the cache."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -15,8 +15,9 @@ from jcseg_jax.features.projection import Projection, fit_projection
 from jcseg_jax.regions import Forest
 from jcseg_jax.runtime.progress import track
 from jcseg_jax.runtime.threads import cores, map_in_threads
+from jcseg_jax.store.atomic import scratch_file
 from jcseg_jax.store.cache import Arrays, digest
-from jcseg_jax.svm.samples import ground_truth_regions
+from jcseg_jax.svm.samples import truth_forest
 from jcseg_jax.training.regions import HasRegions
 from jcseg_jax.training.run import Run
 
@@ -24,6 +25,7 @@ _SAMPLE_IMAGES = 400
 _SAMPLE_REGIONS = 64
 # Limits on the automatic canvas: the backbone's last grid needs a few points, and time is finite.
 _SMALLEST, _LARGEST = 128, 832
+_Described = tuple[HasRegions, dict[bool, np.ndarray]]  # by whether the regions are the truth's
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,46 +43,45 @@ class VectorCache:
         assert self.encoder.projection is not None
         return self.encoder.projection.dimensions
 
-    def fill_cache(self, items: Sequence[HasRegions], title: str) -> None:
-        missing = [i for i in items if not i.cache.path("features", self._key_of(i)).exists()]
-        for item, vectors in _describe_all(self.encoder, missing, title):
-            item.cache.put("features", self._key_of(item), {"vectors": vectors})
+    def fill_cache(self, items: Sequence[HasRegions], title: str, with_truth: bool = False) -> None:
+        """`with_truth` describes the ground-truth regions too, in the same pass of the backbone."""
 
-    def vectors(self, item: HasRegions) -> np.ndarray:
-        return self._fetch(item, self._key_of(item), item.forest)
+        def lacking(item: HasRegions) -> list[bool]:
+            keys = {kind: self._key_of(item, kind) for kind in _kinds(item, with_truth)}
+            return [k for k, key in keys.items() if not item.cache.path("features", key).exists()]
 
-    def fill_truth_cache(self, items: Sequence[HasRegions]) -> None:
-        keys = dict(zip(items, map_in_threads(self._truth_key, items), strict=True))
-        missing = [item for item in items if not item.cache.path("features", keys[item]).exists()]
-        for item, vectors in _describe_all(self.encoder, missing, "true regions", truth=True):
-            item.cache.put("features", keys[item], {"vectors": vectors})
+        found = map_in_threads(lacking, items) if with_truth else map(lacking, items)
+        wanted = {item: kinds for item, kinds in zip(items, found, strict=True) if kinds}
+        for item, parts in _describe_all(self.encoder, wanted, title):
+            for truth, vectors in parts.items():
+                self.put(item, truth, vectors)
 
-    def truth_vectors(self, item: HasRegions) -> np.ndarray:
-        """The vectors of the image's ground-truth regions, for the paper's samples."""
-        forest, count = _truth_forest(item)
-        return self._fetch(item, self._truth_key(item, forest), lambda: forest)[:count]
+    def put(self, item: HasRegions, truth: bool, vectors: np.ndarray) -> None:
+        item.cache.put("features", self._key_of(item, truth), {"vectors": vectors})
 
-    def _truth_key(self, item: HasRegions, forest: Forest | None = None) -> str:
-        return digest(self._key_of(item), (forest or _truth_forest(item)[0]).superpixels)
+    def vectors(self, item: HasRegions, truth: bool = False) -> np.ndarray:
+        """Of the image's regions, or of its ground-truth regions with the void as one more."""
 
-    def _key_of(self, item: HasRegions) -> str:
-        return digest(item.key, self.key)
-
-    def _fetch(self, item: HasRegions, key: str, forest: Callable[[], Forest]) -> np.ndarray:
         def compute() -> Arrays:
-            (vectors,) = self.encoder.describe([item.source()], [forest()], pad_to=batch_size())
-            return {"vectors": vectors}
+            forest = _truth_forest(item) if truth else item.forest()
+            return {"vectors": self.encoder.describe([item.source()], [[forest]], batch_size())[0]}
 
-        return item.cache.fetch("features", key, compute)["vectors"]
+        return item.cache.fetch("features", self._key_of(item, truth), compute)["vectors"]
+
+    def _key_of(self, item: HasRegions, truth: bool) -> str:
+        key = digest(item.key, self.key)
+        return digest(key, _truth_forest(item).superpixels) if truth else key
 
 
-def _truth_forest(item: HasRegions) -> tuple[Forest, int]:
-    """The ground-truth regions and their number. Void pixels form one more."""
+def _kinds(item: HasRegions, with_truth: bool) -> list[bool]:
+    """For each forest to describe, whether it is the ground truth's."""
+    return [False, True] if with_truth and item.labels() is not None else [False]
+
+
+def _truth_forest(item: HasRegions) -> Forest:
     labels = item.labels()
     assert labels is not None
-    regions, classes = ground_truth_regions(resize_labels(labels, item.shape))
-    regions[regions < 0] = len(classes)
-    return Forest(regions, np.arange(regions.max() + 1, dtype=np.int32)[None]), len(classes)
+    return truth_forest(resize_labels(labels, item.shape))[0]
 
 
 def canvas_size(run: Run, items: Sequence[HasRegions]) -> int:
@@ -93,55 +94,77 @@ def canvas_size(run: Run, items: Sequence[HasRegions]) -> int:
 def fit_encoder(
     run: Run, backbone: Backbone, size: int | None, items: Sequence[HasRegions]
 ) -> RegionEncoder:
-    """Fits the projection to a sample of the training images."""
+    """Fits the projection to a sample of the training images, and caches their vectors."""
     settings, devices = run.config.features, run.devices
     raw = RegionEncoder(backbone, size)
     # Chosen by content, so that adding an image seldom changes the sample, and so every feature.
     keys = sorted(set(run.all_texts([item.key for item in items])))[:_SAMPLE_IMAGES]
+    own = {item.key: item for item in items if item.key in keys}
+    with_truth = size is not None and run.config.svm.samples == "paper"
 
-    def compute() -> Arrays:
-        own = {item.key: item for item in items if item.key in keys}
-        found = dict(_describe_all(raw, list(own.values()), "projection", _SAMPLE_REGIONS))
-        width = _width(raw, next(iter(found.values()), None), items[0])
-        sample = np.concatenate([np.zeros((0, width), np.float32), *found.values()])
-        order = np.array([keys.index(i.key) for i, rows in found.items() for _ in rows], np.int32)
+    def fit(samples: dict[HasRegions, np.ndarray]) -> Arrays:
+        width = _width(raw, next(iter(samples.values()), None), items[0])
+        sample = np.concatenate([np.zeros((0, width), np.float32), *samples.values()])
+        order = np.array([keys.index(i.key) for i, rows in samples.items() for _ in rows], np.int32)
         sample = devices.gather_in_order(sample, order)
         fitted = fit_projection(sample, settings.dimensions, backbone.geometry_features)
         return {name: devices.of_first_host(array) for name, array in fitted._asdict().items()}
+
+    def compute() -> Arrays:
+        wanted, samples, waiting = {i: _kinds(i, with_truth) for i in own.values()}, {}, []
+        with scratch_file(run.cache.root) as file:
+            for item, parts in _describe_all(raw, wanted, "projection"):
+                samples[item] = _thin(parts[False])
+                for truth, pooled in parts.items():
+                    waiting.append((item, truth))
+                    np.save(file, pooled)
+            fitted = fit(samples)
+            vectors = VectorCache(replace(raw, projection=Projection(**fitted)))
+            file.seek(0)
+            for item, truth in waiting:
+                vectors.put(item, truth, vectors.encoder.project(np.load(file)))
+        return fitted
 
     key = digest(keys, VectorCache(raw).key, settings.dimensions)
     return replace(raw, projection=Projection(**run.fetch_jointly("projections", key, compute)))
 
 
+def _thin(rows: np.ndarray) -> np.ndarray:
+    count = min(len(rows), _SAMPLE_REGIONS)
+    return rows[np.arange(count) * len(rows) // count]
+
+
 def _width(raw: RegionEncoder, vectors: np.ndarray | None, item: HasRegions) -> int:
     """The length of a pooled vector, even on a host that has none of the sample."""
     if vectors is None:
-        (vectors,) = raw.describe([item.source()], [item.forest()], most=1)
+        (vectors,) = raw.describe([item.source()], [[item.forest()]])
     return vectors.shape[1]
 
 
 def _describe_all(
-    encoder: RegionEncoder,
-    items: Sequence[HasRegions],
-    title: str,
-    most: int | None = None,
-    truth: bool = False,
-) -> Iterator[tuple[HasRegions, np.ndarray]]:
+    encoder: RegionEncoder, wanted: dict[HasRegions, list[bool]], title: str
+) -> Iterator[_Described]:
     """Batches images by canvas shape. Threads find regions while the devices run the backbone."""
     size, buckets = batch_size(), defaultdict(list)
-    for item in items:
+    for item in wanted:
         buckets[item.canvas(encoder.size)].append(item)
     batches = [
         group[i : i + size] for group in buckets.values() for i in range(0, len(group), size)
     ]
 
-    def describe(batch: list[HasRegions]) -> list[tuple[HasRegions, np.ndarray]]:
-        images = [item.source() for item in batch]
+    def describe(batch: list[HasRegions]) -> list[_Described]:
+        images, described = [item.source() for item in batch], []
         forests = [
-            _truth_forest(item)[0] if truth else item.forest(image)
+            [_truth_forest(item) if truth else item.forest(image) for truth in wanted[item]]
             for item, image in zip(batch, images, strict=True)
         ]
-        return list(zip(batch, encoder.describe(images, forests, most, size), strict=True))
+        found = encoder.describe(images, forests, size)
+        for item, own, vectors in zip(batch, forests, found, strict=True):
+            parts = np.split(
+                vectors, np.cumsum([forest.num_regions for forest in own[:-1]], dtype=int)
+            )
+            described.append((item, dict(zip(wanted[item], parts, strict=True))))
+        return described
 
     done = (pair for pairs in map_in_threads(describe, batches, cores() + 1) for pair in pairs)
-    yield from track(done, title, len(items))
+    yield from track(done, title, len(wanted))

@@ -74,7 +74,7 @@ def train_pixel_model(
     if vectors and with_regions:
         described = of(taught, for_svms)
         with run.timed("features"):
-            split = prepare(described, vectors, "train")
+            split = prepare(described, vectors, "train", config.svm.samples == "paper")
         with run.timed("svm"):
             ignored = held[numbers[[tile.image for tile in described]]]
             blind_svms = fit_svms(run, split, ignored=ignored)["weights"]

@@ -22,7 +22,7 @@ def train_region_model(
     with run.timed("projection"):
         encoder = fit_encoder(run, backbone, canvas_size(run, items), items)
     with run.timed("features"):
-        split = prepare(items, VectorCache(encoder), "train")
+        split = prepare(items, VectorCache(encoder), "train", run.config.svm.samples == "paper")
     with run.timed("svm"):
         svms = fit_svms(run, split)
     with run.timed("calibration"):

@@ -40,7 +40,9 @@ class RegionSplit:
         ]
 
 
-def prepare(items: Sequence[HasRegions], vector_cache: VectorCache, split: str) -> RegionSplit:
-    vector_cache.fill_cache(items, f"regions and features of {split}")
+def prepare(
+    items: Sequence[HasRegions], vector_cache: VectorCache, split: str, with_truth: bool = False
+) -> RegionSplit:
+    vector_cache.fill_cache(items, f"regions and features of {split}", with_truth)
     forests = list(track(map_in_threads(count_forest, items), f"labels of {split}", len(items)))
     return RegionSplit(items, forests, vector_cache)
