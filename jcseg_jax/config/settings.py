@@ -143,6 +143,7 @@ class DistributedSettings(Settings):
 
 
 REGION_ZOOM = 1.5
+ACCURATE_OFFLINE = "efficientnet_lite2"
 _PAPER_BACKBONES = ("alexnet", "vgg16")
 
 
@@ -162,7 +163,7 @@ def _asks_for_alternation(values: dict[str, Any]) -> bool:
     )
 
 
-def _changed_defaults(kind: str, recipe: Any) -> dict[str, dict[str, Any]]:
+def _changed_defaults(kind: str, recipe: Any, own_weights: bool) -> dict[str, dict[str, Any]]:
     """What the kind of model and the recipe change in each section's defaults."""
     accurate = recipe == "accurate"
     changes: dict[str, dict[str, Any]] = {"features": {}, "regions": {}, "calibration": {}}
@@ -172,7 +173,9 @@ def _changed_defaults(kind: str, recipe: Any) -> dict[str, dict[str, Any]]:
         # The head draws the boundaries, so coarser and cheaper regions will do.
         changes["regions"]["max_side"] = 256
     if accurate:
-        changes["features"]["backbone"] = "efficientnet_lite2"
+        # Weights without a backbone's name have always meant Lite2's here.
+        plain = kind == "regions" or own_weights
+        changes["features"]["backbone"] = ACCURATE_OFFLINE if plain else "dinov2_small"
         changes["regions"] |= {"scale": 50, "min_size": 30}
         changes["calibration"]["bootstraps"] = 8
     return changes
@@ -210,12 +213,12 @@ class Config(Settings):
             return values
         if not values.get("model") and _asks_for_alternation(values):
             values = values | {"model": "regions"}
-        features = values.get("features")
-        backbone = features.get("backbone") if isinstance(features, dict) else None
-        kind = _kind(values.get("model"), backbone)
+        features = own if isinstance(own := values.get("features"), dict) else {}
+        kind = _kind(values.get("model"), features.get("backbone"))
+        changed = _changed_defaults(kind, values.get("recipe"), bool(features.get("weights")))
         sections = {
             section: changes | (values.get(section) or {})
-            for section, changes in _changed_defaults(kind, values.get("recipe")).items()
+            for section, changes in changed.items()
             if isinstance(values.get(section) or {}, dict)
         }
         return values | sections
@@ -223,7 +226,7 @@ class Config(Settings):
     @model_validator(mode="after")
     def _check_model(self) -> Self:
         if self.kind != "regions" and self.features.backbone in _PAPER_BACKBONES:
-            raise ValueError("the pixel head needs an EfficientNet backbone; set model=regions")
+            raise ValueError("the pixel head needs an EfficientNet or DINOv2 backbone; set model=regions")
         sized = self.features.size or self.features.zoom
         if self.kind != "regions" and self.pixels.scale and sized:
             raise ValueError("pixels.scale contradicts features.size or zoom; set only one")

@@ -6,8 +6,8 @@ from typing import Any
 from jcseg_jax.config.files import load_config
 from jcseg_jax.data.arrays import dataset_of
 from jcseg_jax.errors import InputError
-from jcseg_jax.features.weights import load_backbone
 from jcseg_jax.model.segmenter import Segmenter
+from jcseg_jax.training.backbone import backbone_for
 from jcseg_jax.training.checking import check_data
 from jcseg_jax.training.pipeline import learn
 from jcseg_jax.training.run import start_run
@@ -49,7 +49,6 @@ def fit(
         values["supervision"] = "weak"
 
     with start_run(load_config(values)) as run:
-        features = run.config.features
-        backbone = load_backbone(features.backbone, features.weights, cache=run.cache.root)
+        backbone = backbone_for(run)
         model, _ = learn(run, backbone, dataset, check_data(run, dataset)["train"])
     return Segmenter(*model)

@@ -13,13 +13,13 @@ from jcseg_jax.data.loading import load_dataset, load_test_split
 from jcseg_jax.data.survey import CheckedExample
 from jcseg_jax.evaluation.metrics import format_table
 from jcseg_jax.features.backbone import Backbone
-from jcseg_jax.features.weights import load_backbone
 from jcseg_jax.model.pixel_scorer import PixelScorer
 from jcseg_jax.model.region_scorer import RegionScorer
 from jcseg_jax.model.saving import ModelParts, load_model, save_model
 from jcseg_jax.model.segmenter import Segmenter
 from jcseg_jax.runtime.progress import log
 from jcseg_jax.store.atomic import write_bytes, write_json
+from jcseg_jax.training.backbone import backbone_for
 from jcseg_jax.training.checking import check_data, check_output
 from jcseg_jax.training.evaluating import Evaluation, evaluate
 from jcseg_jax.training.pixel_model import train_pixel_model
@@ -42,11 +42,11 @@ def train_model(
 
 
 def _train(run: Run) -> ModelParts:
-    config, features = run.config, run.config.features
+    config = run.config
     with run.timed("check"):
         check_output(run)
         dataset = load_dataset(config.data, run.cache.root, config.seed)
-        backbone = load_backbone(features.backbone, features.weights, cache=run.cache.root)
+        backbone = backbone_for(run)
         splits = check_data(run, dataset)
     model, scorer = learn(run, backbone, dataset, splits["train"])
     evaluation = evaluate(run, model, splits["test"], config.output.name, dataset.notes)
@@ -61,7 +61,7 @@ def _train(run: Run) -> ModelParts:
             # What an earlier model left here must not pass for this one's.
             for name in ("config.json", "metrics.json", *evaluation.files):
                 (config.output / name).unlink(missing_ok=True)
-            write_json(config.output / "config.json", config.model_dump(mode="json"))
+            write_json(config.output / "config.json", run.config.model_dump(mode="json"))
         _publish(run, evaluation, config.output)
     except OSError:
         log.warning(f"The model is saved in {config.output}. `jcseg evaluate` writes its report.")

@@ -1,0 +1,21 @@
+import sys
+
+import pytest
+
+from jcseg_jax import InputError
+from jcseg_jax.config.files import load_config
+from jcseg_jax.features.efficientnet import EfficientNetLite
+from jcseg_jax.training.backbone import backbone_for
+from jcseg_jax.training.run import start_run
+from tests.helpers import fused_config
+
+
+def test_only_the_accurate_recipe_does_without_the_hub(tmp_path, monkeypatch, capsys):
+    monkeypatch.setitem(sys.modules, "huggingface_hub", None)
+    with start_run(load_config(fused_config(tmp_path), ["recipe=accurate"])) as run:
+        assert type(backbone_for(run)) is EfficientNetLite
+        assert run.config.features.backbone == "efficientnet_lite2"
+    assert "less accurate" in "".join(capsys.readouterr())
+    named = load_config(fused_config(tmp_path), ["features.backbone=dinov2_small"])
+    with start_run(named) as run, pytest.raises(InputError, match="pip install huggingface-hub"):
+        backbone_for(run)
