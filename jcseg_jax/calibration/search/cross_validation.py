@@ -28,8 +28,8 @@ _SHARES_OF_MOVE = (0.0, 0.5, 1.0)
 # Neighbouring images are often alike, so each fold is a few runs of them.
 _FOLDS, _RUNS = 4, 12
 # Folds of one video share its quirks, so all beyond logit adjustment looks better than it is: by
-# about this much, over the number of independent images.
-_FLATTERY = 0.1
+# about this much, over the number of independent images. It was measured on held-out videos.
+_FLATTERY = 0.07
 _MOST_GROUPS, _RESAMPLES = 48, 200
 _PADDING = 2048  # so that samples of similar size share compiled code
 # The candidates: the argmax, and then for each start each share of its move.
