@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jcseg_jax.calibration.measures import overall
-from jcseg_jax.calibration.search.pixel_sample import PixelSample
+from jcseg_jax.calibration.search.pixel_sample import PixelSample, sampling_strides
 from jcseg_jax.calibration.search.smooth import SmoothSearch
 from jcseg_jax.model.pixel_scorer import PixelScorer, TileFeatures
 from jcseg_jax.runtime.progress import track
@@ -17,7 +17,6 @@ from jcseg_jax.training.tiles import ImageTile
 WEIGHTS = (0.0, 0.5, 1.0, 2.0, 3.0, 5.0)
 # Regions double the time of prediction, so they must add this much to the mean of the metrics.
 _WORTHWHILE = 0.002
-_MOST_ROWS, _MOST_SCORES = 200_000, 10_000_000
 
 
 class ScoredPixels(NamedTuple):
@@ -42,8 +41,7 @@ def score_pixels(
     counts = devices.total(
         np.array([t.counts for t in tiles], int).reshape(-1, classes).sum(axis=0)
     )
-    wanted = min(_MOST_ROWS, _MOST_SCORES // classes) * np.sqrt(counts) / np.sqrt(counts).sum()
-    strides = np.maximum(1, np.round(counts / np.maximum(wanted, 1))).astype(np.int32)
+    strides = sampling_strides(counts).astype(np.int32)
 
     def score(tile: ImageTile) -> tuple[np.ndarray, ...]:
         number, labels = devices.numbers(tile.image + 1)[-1], tile.grid_labels()
