@@ -17,6 +17,7 @@ install_import_hook(
         "jcseg_jax.svm.solver",
         "jcseg_jax.svm.samples",
         "jcseg_jax.features.pooling",
+        "jcseg_jax.features.winograd",
         "jcseg_jax.pixels.learning",
         "jcseg_jax.pixels.probe",
         "jcseg_jax.training.holdout",

@@ -1,6 +1,7 @@
 """The paper's backbones, laid out as in torchvision and cut after fc6."""
 
 from collections.abc import Mapping
+from functools import reduce
 from typing import ClassVar
 
 import jax
@@ -12,12 +13,29 @@ from jaxtyping import Array
 from jcseg_jax.features import pooling
 from jcseg_jax.features.backbone import CROP, Backbone, RegionBatch, normalised
 from jcseg_jax.features.layers import Layer
+from jcseg_jax.features.winograd import convolve_quickly
 
 
 def _max_pool(x: Array, size: int) -> Array:
-    return jax.lax.reduce_window(
-        x, -jnp.inf, jax.lax.max, (1, size, size, 1), (1, 2, 2, 1), "VALID"
+    """With a stride of 2. XLA's own window reduction is many times slower on a CPU."""
+    rows, columns = (side - size + 1 for side in x.shape[1:3])
+    views = (
+        jax.lax.slice(x, (0, i, j, 0), (len(x), i + rows, j + columns, x.shape[3]), (1, 2, 2, 1))
+        for i, j in np.ndindex(size, size)
     )
+    return reduce(jnp.maximum, views)
+
+
+def _activate(layer: Layer, x: Array, pool: int = 0) -> Array:
+    """The bias and the ReLU commute with pooling, after which there is less to do."""
+    return jax.nn.relu(layer.add_bias(_max_pool(x, pool) if pool else x))
+
+
+def _in_blocks(x: Array) -> Array:
+    """Each 4 x 4 block of (n, rows, columns, channels) becomes one point."""
+    count, rows, columns, _ = x.shape
+    x = x.reshape(count, rows // 4, 4, columns // 4, -1).swapaxes(2, 3)
+    return x.reshape(count, rows // 4, columns // 4, -1)
 
 
 class _Classic(Backbone):
@@ -63,17 +81,22 @@ class AlexNet(_Classic):
         return self.embed(pooling.warp(maps[0], boxes, CROP))
 
     def embed(self, crops: Array) -> Array:
-        x = normalised(crops)
-        for index, layer in enumerate(self.convolutions):
-            x = jax.nn.relu(layer.convolve(x, 4 if index == 0 else 1, 2 if index < 2 else 1))
-            if index in (0, 1, 4):
-                x = _max_pool(x, 3)
+        first, second, *others = self.convolutions
+        # An 11 x 11 kernel at stride 4 is a 3 x 3 one on blocks of pixels.
+        x = _in_blocks(jnp.pad(normalised(crops), ((0, 0), (2, 2), (2, 2), (0, 0))))
+        kernel = jnp.pad(first.kernel[...], ((0, 1), (0, 1), (0, 0), (0, 0)))
+        kernel = _in_blocks(kernel.transpose(3, 0, 1, 2)).transpose(1, 2, 3, 0)
+        x = _activate(first, convolve_quickly(x, kernel, 0), 3)
+        x = _activate(second, convolve_quickly(x, second.kernel[...], 2), 3)
+        for layer, pool in zip(others, (0, 0, 3), strict=True):
+            x = _activate(layer, convolve_quickly(x, layer.kernel[...], 1), pool)
         return self.flat_fc6(x)
 
 
 class Vgg16(_Classic):
     """Fast R-CNN: one pass over the image, then RoI max pooling in place of the last pooling."""
 
+    regions_per_batch = 64  # With fewer, fc6 waits for its weights.
     torch_convolutions = (0, 2, 5, 7, 10, 12, 14, 17, 19, 21, 24, 26, 28)
     torch_fc6 = 0
 
@@ -85,9 +108,9 @@ class Vgg16(_Classic):
     def maps(self, images: Array) -> tuple[Array, ...]:
         x = normalised(images)
         for index, layer in enumerate(self.convolutions):
-            x = jax.nn.relu(layer.convolve(x, 1, 1))
-            if index in (1, 3, 6, 9):
-                x = _max_pool(x, 2)
+            x = _activate(
+                layer, convolve_quickly(x, layer.kernel[...], 1), 2 * (index in (1, 3, 6, 9))
+            )
             if index == 3:
                 # As in Fast R-CNN, fine-tuning starts at conv3_1.
                 x = jax.lax.stop_gradient(x)

@@ -12,6 +12,18 @@ from jaxtyping import Array
 from jcseg_jax.runtime.devices import THIS_HOST
 
 
+def convolve(x: Array, kernel: Array, stride: int, padding: tuple[int, int]) -> Array:
+    """`padding` is for the rows and for the columns, on both sides."""
+    return jax.lax.conv_general_dilated(
+        x,
+        kernel,
+        (stride, stride),
+        [(own, own) for own in padding],
+        dimension_numbers=("NHWC", "HWIO", "NHWC"),
+        precision="highest",
+    )
+
+
 class Layer(nnx.Module):
     """A kernel in JAX's layout (inputs, then outputs, last) and a bias."""
 
@@ -28,15 +40,7 @@ class Layer(nnx.Module):
         return self.add_bias(y).reshape(*x.shape[:-1], -1)
 
     def convolve(self, x: Array, stride: int, padding: int) -> Array:
-        y = jax.lax.conv_general_dilated(
-            x,
-            self.kernel[...],
-            (stride, stride),
-            [(padding, padding)] * 2,
-            dimension_numbers=("NHWC", "HWIO", "NHWC"),
-            precision="highest",
-        )
-        return self.add_bias(y)
+        return self.add_bias(convolve(x, self.kernel[...], stride, (padding, padding)))
 
     def add_bias(self, x: Array) -> Array:
         return x + jnp.broadcast_to(self.bias[...], x.shape)

@@ -1,5 +1,7 @@
 """Ways to summarise a feature map (rows, columns, channels) over regions."""
 
+from functools import reduce
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -54,18 +56,20 @@ def pixel_boxes(boxes: Array, height: int, width: int) -> Array:
 def warp(image: Array, boxes: Array, side: int) -> Array:
     """R-CNN's input: each whole-pixel box resized bilinearly to (side, side)."""
 
-    def resample(pixels: Array, first: Array, end: Array) -> Array:
-        centres = (jnp.arange(side) + 0.5) * ((end - first) / side) - 0.5
-        centres = jnp.clip(centres, 0, end - first - 1)
-        below = jnp.floor(centres).astype(jnp.int32)
-        share = (centres - below)[:, None, None]
-        above = jnp.minimum(below + 1, end - first - 1)
-        return pixels[first + below] * (1 - share) + pixels[first + above] * share
+    def centres(first: Array, end: Array) -> Array:
+        places = (jnp.arange(side) + 0.5) * ((end - first) / side) - 0.5
+        return first + jnp.clip(places, 0, end - first - 1)
 
     def one(box: Array) -> Array:
-        rows = resample(image, box[0], box[2])
-        return resample(rows.swapaxes(0, 1), box[1], box[3]).swapaxes(0, 1)
+        # Whole rows are quick to gather. Single pixels are not, so the columns take a product.
+        share, above = jnp.modf(centres(box[0], box[2]))
+        top, bottom = (planes.at[above.astype(jnp.int32) + n].get(mode="clip") for n in range(2))
+        rows = top + (bottom - top) * share[:, None, None]
+        gaps = jnp.arange(image.shape[1])[:, None] - centres(box[1], box[3])[None]
+        weights = jnp.maximum(0, 1 - jnp.abs(gaps))
+        return jnp.matmul(rows, weights, precision="highest").swapaxes(1, 2)
 
+    planes = image.swapaxes(1, 2)
     return jax.vmap(one)(boxes)
 
 
@@ -76,15 +80,34 @@ def roi_max_pool(grid: Array, boxes: Array, stride: int, side: int = 7) -> Array
     falls outside the grid is zero.
     """
 
-    def bins(first: Array, end: Array, cells: int) -> Array:
-        first, last = (first + stride // 2) // stride, (end - 1 + stride // 2) // stride
-        length, steps = last - first + 1, jnp.arange(side)[:, None]
-        offset = jnp.arange(cells)[None] - first
-        return (offset >= steps * length // side) & (offset < -(-(steps + 1) * length // side))
+    # A bin is the union of two runs a side, whose length is a power of two.
+    levels = [(-(-(cells + 1) // side) + 1).bit_length() for cells in grid.shape[:2]]
+    table = jnp.pad(grid, ((0, 1), (0, 1), (0, 0)))
+    table = _run_maxima(_run_maxima(table, 1, levels[1]), 1, levels[0])
 
-    def one(box: Array) -> Array:
-        rows, columns = bins(box[0], box[2], grid.shape[0]), bins(box[1], box[3], grid.shape[1])
-        strips = jnp.where(rows[:, :, None, None], grid[None], 0).max(axis=1)
-        return jnp.where(columns[None, :, :, None], strips[:, None], 0).max(axis=2)
+    def runs(axis: int) -> tuple[Array, tuple[Array, Array]]:
+        """(regions, side): the level of each bin's runs, and where the two start."""
+        first = (boxes[:, axis, None] + stride // 2) // stride
+        length = (boxes[:, axis + 2, None] - 1 + stride // 2) // stride - first + 1
+        steps = jnp.arange(side)[None]
+        start, end = first + steps * length // side, first - (-(steps + 1) * length // side)
+        level = 31 - jax.lax.clz(end - start)
+        return level, (start, end - (1 << level))
 
-    return jax.lax.map(jax.checkpoint(one), boxes)
+    (down, tops), (across, lefts) = runs(0), runs(1)
+    corners = (
+        table[down[:, :, None], across[:, None], top[:, :, None], left[:, None]]
+        for top in tops
+        for left in lefts
+    )
+    # Fused with what follows, the gathers would fetch one number at a time.
+    return reduce(jnp.maximum, jax.lax.optimization_barrier(list(corners)))
+
+
+def _run_maxima(values: Array, axis: int, levels: int) -> Array:
+    """Along a new first axis: the maxima of the 1, 2, 4, ... places from each one on."""
+    found = [values]
+    for level in range(levels - 1):
+        # What wraps around belongs to runs that no bin has.
+        found.append(jnp.maximum(found[-1], jnp.roll(found[-1], -(1 << level), axis)))
+    return jnp.stack(found)
