@@ -89,6 +89,7 @@ class DataSettings(Settings):
     holdout: float = Field(default=0.2, gt=0, lt=1)
     validation_fold: NonNegativeInt | None = None
     scenes: int = Field(default=120, ge=2)
+    thin_things: bool = False
 
     @property
     def folder(self) -> Path:

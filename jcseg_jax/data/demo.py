@@ -6,6 +6,7 @@ import numpy as np
 from PIL import Image, ImageDraw
 
 CLASSES = ("sky", "grass", "gravel", "wall", "pond", "sign", "balloon")
+THIN_CLASSES = ("pole", "wire", "crack")
 _SIDE = 128
 # Each class's texture among scikit-image's, and its colour. Some colours nearly coincide.
 _LOOKS = {
@@ -16,16 +17,22 @@ _LOOKS = {
     "pond": ("moon", (85, 135, 165)),
     "sign": ("gravel", (205, 160, 70)),
     "balloon": ("moon", (205, 110, 130)),
+    "pole": ("moon", (200, 200, 205)),
+    "wire": ("moon", (60, 65, 80)),
+    "crack": ("gravel", (70, 62, 55)),
 }
 
 
-def scene(split: int, index: int) -> tuple[np.ndarray, np.ndarray]:
+def scene(split: int, index: int, thin_things: bool = False) -> tuple[np.ndarray, np.ndarray]:
     """An image and its labels, the same on every call."""
     random = np.random.default_rng([split, index])
-    labels = _lay_out(random)
+    canvas = _lay_out(random)
+    if thin_things:
+        _add_thin_things(random, canvas)
+    labels = np.asarray(canvas).astype(np.int16)
     image = np.zeros((_SIDE, _SIDE, 3))
     for label in np.unique(labels):
-        texture, colour = _LOOKS[CLASSES[label]]
+        texture, colour = _LOOKS[(CLASSES + THIN_CLASSES)[label]]
         top, left = random.integers(0, 256 - _SIDE, 2)
         grain = _texture(texture)[top : top + _SIDE, left : left + _SIDE, None]
         painted = (colour + random.normal(0, 14, 3)) * (1 + 0.4 * grain)
@@ -34,7 +41,7 @@ def scene(split: int, index: int) -> tuple[np.ndarray, np.ndarray]:
     return image.clip(0, 255).astype(np.uint8), labels
 
 
-def _lay_out(random: np.random.Generator) -> np.ndarray:
+def _lay_out(random: np.random.Generator) -> Image.Image:
     ground = CLASSES.index("grass" if random.random() < 0.6 else "gravel")
     canvas = Image.new("L", (_SIDE, _SIDE), ground)
     pen = ImageDraw.Draw(canvas)
@@ -51,7 +58,21 @@ def _lay_out(random: np.random.Generator) -> np.ndarray:
         pen.regular_polygon((x[2] + 20, 50 + y[2] // 2, 12), 3, fill=CLASSES.index("sign"))
     if random.random() < 0.2:
         pen.circle((x[3] + 20, 10 + y[3] // 3), 8, CLASSES.index("balloon"))
-    return np.asarray(canvas).astype(np.int16)
+    return canvas
+
+
+def _add_thin_things(random: np.random.Generator, canvas: Image.Image) -> None:
+    pen, (pole, wire, crack) = ImageDraw.Draw(canvas), range(len(CLASSES), len(_LOOKS))
+    if random.random() < 0.6:
+        walk = np.cumsum(random.normal((9, 0), (3, 4), (9, 2)), axis=0)
+        pen.line((walk + random.uniform((0, 95), (50, 115))).ravel().tolist(), crack, 2)
+    if random.random() < 0.6:
+        x, top, sag = random.uniform((25, 12, 5), (103, 35, 14)).tolist()
+        along = np.linspace(-1, 1, 41)
+        across = np.interp(along, (-1, 0, 1), (-20, x, _SIDE + 20))
+        curve = np.column_stack([across, top + 3 + sag * np.abs(np.sin(np.pi * along))])
+        pen.line(curve.ravel().tolist(), wire, 2)
+        pen.line((x, top, x + random.normal(0, 3), 92), pole, 3)
 
 
 @cache
