@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple, Protocol
 
 import jax
@@ -19,6 +20,9 @@ MAX_ROUNDS = 60
 NEVER = -1000.0
 # Rows this close to the margin count as hard, since the next step may push them over it.
 _NEAR_MARGIN = 0.15
+# Easy rows are sampled by their cost. Left out, a rare class's easy positive lets a step run away.
+_EASY_SHARE = 0.2
+_ROUGH_GAP = 0.05
 
 
 class FeatureMatrix(Protocol):
@@ -77,9 +81,8 @@ def train_svms(
             break
         rows, signed_costs = problem.mine(point.hard, capacity, random)
         # A sample's minimum is only near the true one, so solving it precisely is wasted.
-        goals = np.full_like(point.gaps, tolerance / 2)
-        if not all_fit:
-            goals = np.maximum(goals, 0.3 if cold else np.minimum(point.gaps / 100, 0.3))
+        enough = 0 if all_fit else np.minimum(point.gaps / 100, _ROUGH_GAP)
+        goals = np.maximum(np.full_like(point.gaps, tolerance / 2), enough)
         proposal = solve(
             devices.replicate(point.weights),
             rows,
@@ -123,6 +126,12 @@ class _Problem:
     costs: np.ndarray  # (2, classes): of one positive, and of one negative
     strengths: np.ndarray
     devices: Devices
+
+    @cached_property
+    def _dearest(self) -> np.ndarray:
+        """Each row's highest cost."""
+        blocks = (pad(self.targets[rows], BLOCK_ROWS).T for rows in _blocks(len(self.targets)))
+        return np.concatenate([_hardness(own, self.costs) for own in blocks])[: len(self.targets)]
 
     def measure(self, weights: np.ndarray) -> _Point:
         """One pass over all rows."""
@@ -169,7 +178,7 @@ class _Problem:
         mass = sum(_hard_mass(block, self.costs) for block in hard)
         shares = self.costs / np.maximum(np.asarray(mass), 1e-30)[None]
         hardness = np.concatenate([_hardness(block, shares) for block in hard])[: len(self.targets)]
-        hardness = (hardness + 0.05 * hardness.mean() + 1e-12) * self.targets.any(axis=1)
+        hardness = hardness + _EASY_SHARE * self._dearest
         priority = hardness / (1 - random.random(len(hardness)))
         cut = (
             np.partition(priority, -capacity - 1)[-capacity - 1] if len(priority) > capacity else 0

@@ -42,6 +42,17 @@ def test_objective_is_linear_svcs(strength, working_set, tolerance):
         assert reported == pytest.approx(objective(weights, x, y, strength), rel=1e-4)
 
 
+def test_a_rare_positive_is_mined_even_while_it_is_easy():
+    features, targets = problem(mining.BLOCK_ROWS)
+    targets[:, 3] = -1
+    targets[7, 3] = 1
+    costs = np.float32(0.5 / np.stack([(targets > 0).sum(axis=0), (targets < 0).sum(axis=0)]))
+    hard = targets.T * (np.arange(len(targets)) >= 2000)[None]
+    whole = mining._Problem(features, targets, costs, np.ones(4), mining.THIS_HOST)
+    _, signed_costs = whole.mine([hard], 200, np.random.default_rng(0))
+    assert signed_costs[3].max() == 0.5
+
+
 @pytest.mark.parametrize("memory", [0, 50_000])
 def test_streaming_from_disk_changes_nothing(memory, tmp_path):
     features, targets = problem()
