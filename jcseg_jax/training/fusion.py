@@ -14,7 +14,7 @@ from jcseg_jax.runtime.threads import map_in_threads
 from jcseg_jax.training.run import Run
 from jcseg_jax.training.tiles import ImageTile
 
-WEIGHTS = (0.0, 0.5, 1.0, 2.0, 3.0, 5.0)
+WEIGHTS = (0.0, 0.5, 1.0, 2.0, 3.0, 5.0, 8.0)
 # Regions double the time of prediction, so they must add this much to the mean of the metrics.
 _WORTHWHILE = 0.002
 
