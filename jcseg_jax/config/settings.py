@@ -226,7 +226,9 @@ class Config(Settings):
     @model_validator(mode="after")
     def _check_model(self) -> Self:
         if self.kind != "regions" and self.features.backbone in _PAPER_BACKBONES:
-            raise ValueError("the pixel head needs an EfficientNet or DINOv2 backbone; set model=regions")
+            raise ValueError(
+                "the pixel head needs an EfficientNet or DINOv2 backbone; set model=regions"
+            )
         sized = self.features.size or self.features.zoom
         if self.kind != "regions" and self.pixels.scale and sized:
             raise ValueError("pixels.scale contradicts features.size or zoom; set only one")

@@ -6,7 +6,7 @@ learns from all views with heavy dropout, and only what they agree on is taught 
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -20,7 +20,7 @@ from jcseg_jax.runtime.threads import map_in_threads
 from jcseg_jax.training.head import Lesson, steps_for, train_head
 from jcseg_jax.training.run import Run
 from jcseg_jax.training.supervision import Supervision
-from jcseg_jax.training.tiles import ImageTile
+from jcseg_jax.training.tiles import ImageTile, mirrored, working_pixels
 
 _DROPOUT = (0.1, 0.2, 0.35, 0.5, 0.7)
 _CONFIDENT = 0.75
@@ -44,15 +44,11 @@ class Spread(NamedTuple):
 def spread_strokes(
     run: Run, tiles: Sequence[ImageTile], known: Supervision, scenes: bool
 ) -> Spread:
-    area = int(run.devices.total(np.array(sum(math.prod(one.tile.inside) for one in tiles))))
+    area = working_pixels(tiles, run.devices)
     lesson = _QUICK if area < _FEW_PIXELS else Lesson(steps_for(area))
     lesson = lesson._replace(steps=run.config.pixels.steps or lesson.steps)
-    # A scene is never upside down.
-    flips = [(), (1,), (0,), (0, 1)][: 2 if scenes or area > _MANY_PIXELS else 4]
-
-    def views(own: Sequence[ImageTile]) -> list[ImageTile]:
-        return [replace(one, flips=axes) for one in own for axes in flips]
-
+    count = 2 if scenes or area > _MANY_PIXELS else 4
+    views = partial(mirrored, views=count)
     tiles[0].tiler.fill_cache(views(tiles), "mirrored maps")
     steps = max(math.ceil(_FIRST_SHARE_OF_STEPS * lesson.steps), min(lesson.steps, _QUICK.steps))
     first = lesson._replace(steps=steps, dropout=_DROPOUT)
@@ -81,7 +77,7 @@ def spread_strokes(
         logits = sum(map(scores, views([one])))
         unseen = ~known.present[number] & ~known.tags[number]
         shift = np.where(known.possible[number], np.log(shares / drawn) - _UNSEEN * unseen, -np.inf)
-        chances = softmax(logits / len(flips) + shift.astype(np.float32), axis=2)
+        chances = softmax(logits / count + shift.astype(np.float32), axis=2)
         guessed = np.where(chances.max(axis=2) >= _CONFIDENT, chances.argmax(axis=2), -1)
         return one.filled(guessed)
 

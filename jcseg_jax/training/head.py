@@ -19,7 +19,7 @@ from jcseg_jax.pixels.crops import (
     LabelledTile,
     class_weights,
 )
-from jcseg_jax.pixels.head import PixelHead, scene_of
+from jcseg_jax.pixels.head import WIDTHS, PixelHead, scene_of
 from jcseg_jax.pixels.learning import LearningState, Skeleton, schedule, start_learning
 from jcseg_jax.pixels.predictor import PixelPredictor, standardised
 from jcseg_jax.runtime.devices import round_up
@@ -34,6 +34,8 @@ CHECKPOINT_EVERY = 100
 _BEFORE_HELD_OUT, _CATCHING_UP = 0.75, 2.0
 # Steps grow with the square root of the labelled working pixels.
 _STEPS_FOR_A_MEGAPIXEL, _FEWEST_STEPS, _MOST_STEPS = 125, 200, 20_000
+# For each recipe: the head's widths, and how many times those steps it takes.
+_RECIPES = {"default": (WIDTHS, 1), "accurate": ((192, 160, 96, 96), 3)}
 _MOMENT_IMAGES = 64
 # Maps stay in memory up to this share of the budget, after what the program itself needs.
 _FOR_MAPS, _PROGRAM_GB = 0.5, 1.6
@@ -72,9 +74,8 @@ class _HeadTraining:
     lesson: Lesson
 
     def train(self) -> TrainedHeads:
-        head = PixelHead(
-            [codes.shape[2] for codes in self.tiles[0].source().codes], len(self.pixels)
-        )
+        channels = [codes.shape[2] for codes in self.tiles[0].source().codes]
+        head = PixelHead(channels, len(self.pixels), _RECIPES[self.run.config.recipe][0])
         head.restore(head.initial(self.run.config.seed))
         skeleton, state = start_learning(head)
         own = [digest(tile.maps_key, tile.packed_labels, tile.emphasis) for tile in self.tiles]
@@ -108,8 +109,9 @@ class _HeadTraining:
 
     @cached_property
     def steps(self) -> int:
-        cells = int(self.run.devices.total(self.counts.sum()))
-        return self.lesson.steps or self.run.config.pixels.steps or steps_for(4 * cells)
+        config, cells = self.run.config, int(self.run.devices.total(self.counts.sum()))
+        usual = _RECIPES[config.recipe][1] * steps_for(4 * cells)
+        return self.lesson.steps or config.pixels.steps or usual
 
     @cached_property
     def moments(self) -> np.ndarray:

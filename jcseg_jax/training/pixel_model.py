@@ -15,10 +15,9 @@ from jcseg_jax.svm.mining import NEVER
 from jcseg_jax.training.cached import tile_features
 from jcseg_jax.training.calibrating import Calibrated, calibrate_pixels
 from jcseg_jax.training.features import VectorCache, fit_encoder
-from jcseg_jax.training.from_scribbles import reweighted, spread_strokes
-from jcseg_jax.training.from_tags import label_from_tags, look_like_scenes
+from jcseg_jax.training.from_scribbles import reweighted
 from jcseg_jax.training.fusion import best_weight, score_pixels
-from jcseg_jax.training.head import Lesson, train_head
+from jcseg_jax.training.head import train_head
 from jcseg_jax.training.holdout import enough_of_each, hold_out, stand_ins
 from jcseg_jax.training.region_model import tuned
 from jcseg_jax.training.region_split import RegionSplit, prepare
@@ -26,6 +25,7 @@ from jcseg_jax.training.resolution import choose_resolution
 from jcseg_jax.training.run import Run
 from jcseg_jax.training.supervision import supervision_of
 from jcseg_jax.training.svms import fit_svms
+from jcseg_jax.training.teaching import teaching_of
 from jcseg_jax.training.tiles import ImageTile, Tiler, with_labels
 
 
@@ -61,14 +61,7 @@ def train_pixel_model(
     if settings:
         with run.timed("projection"):
             vectors = VectorCache(fit_encoder(run, encoder.backbone, None, of(tiles, for_svms)))
-    taught, shares, lesson = tiles, None, Lesson()
-    if vectors and with_tags:
-        with run.timed("tags"):
-            taught = tiles = label_from_tags(run, tiles, vectors, known)
-            scenes = scenes and look_like_scenes(run, tiles)
-    elif known.scribbled:
-        with run.timed("scribbles"):
-            taught, shares, lesson = spread_strokes(run, tiles, known, scenes)
+    tiles, taught, scenes, shares, lesson = teaching_of(run, tiles, vectors, known, scenes)
 
     split, blind_svms = None, None
     if vectors and with_regions:

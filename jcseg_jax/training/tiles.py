@@ -1,5 +1,6 @@
 """Each image's tiles: their maps and regions through the cache, and their labels."""
 
+import math
 import zlib
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -19,11 +20,14 @@ from jcseg_jax.features.pyramid import Pyramid, PyramidEncoder
 from jcseg_jax.features.tiles import Resolution, Tile, cut, grid_shape, scaled
 from jcseg_jax.model.pixel_scorer import region_factor, tile_forest
 from jcseg_jax.regions import Forest
+from jcseg_jax.runtime.devices import Devices
 from jcseg_jax.runtime.progress import track
 from jcseg_jax.runtime.threads import cores, map_in_threads
 from jcseg_jax.store.cache import Arrays, Cache, digest
 from jcseg_jax.training.checking import labels_of
 from jcseg_jax.training.regions import fetch_forest
+
+_FLIPS = ((), (1,), (0,), (0, 1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -156,6 +160,15 @@ class ImageTile:
 
 def by_image(tiles: Sequence[ImageTile]) -> list[list[ImageTile]]:
     return [list(group) for _, group in groupby(tiles, lambda tile: tile.image)]
+
+
+def mirrored(tiles: Sequence[ImageTile], views: int) -> list[ImageTile]:
+    """Each tile in 1, 2 or 4 views. The second is left to right, which suits scenes too."""
+    return [replace(one, flips=axes) for one in tiles for axes in _FLIPS[:views]]
+
+
+def working_pixels(tiles: Sequence[ImageTile], devices: Devices) -> int:
+    return int(devices.total(np.array(sum(math.prod(one.tile.inside) for one in tiles))))
 
 
 def with_labels(tiles: Sequence[ImageTile]) -> list[ImageTile]:

@@ -1,0 +1,44 @@
+"""What the heads are taught: the masks as they are, or labels guessed from tags or strokes."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jcseg_jax.training.features import VectorCache
+from jcseg_jax.training.from_scribbles import spread_strokes
+from jcseg_jax.training.from_tags import label_from_tags, look_like_scenes
+from jcseg_jax.training.head import Lesson
+from jcseg_jax.training.run import Run
+from jcseg_jax.training.supervision import Supervision
+from jcseg_jax.training.tiles import ImageTile, mirrored, working_pixels
+
+# Each view takes a pass of the backbone, and the maps of more pixels would not stay in memory.
+_MOST_VIEWED_PIXELS = 320e6
+
+
+class Teaching(NamedTuple):
+    judged: list[ImageTile]  # with the labels to calibrate on
+    taught: list[ImageTile]  # in all views
+    scenes: bool
+    shares: np.ndarray | None = None  # of each class, where the labels' counts do not tell them
+    lesson: Lesson = Lesson()
+
+
+def teaching_of(
+    run: Run, tiles: list[ImageTile], vectors: VectorCache | None, known: Supervision, scenes: bool
+) -> Teaching:
+    if vectors and known.tags_only.any():
+        with run.timed("tags"):
+            tiles = label_from_tags(run, tiles, vectors, known)
+            return Teaching(tiles, tiles, scenes and look_like_scenes(run, tiles))
+    if known.scribbled:
+        with run.timed("scribbles"):
+            taught, shares, lesson = spread_strokes(run, tiles, known, scenes)
+            return Teaching(tiles, taught, scenes, shares, lesson)
+    if run.config.recipe != "accurate":
+        return Teaching(tiles, tiles, scenes)
+    with run.timed("features"):
+        affordable = _MOST_VIEWED_PIXELS / working_pixels(tiles, run.devices)
+        taught = mirrored(tiles, 1 if affordable < 2 else 2 if scenes or affordable < 4 else 4)
+        tiles[0].tiler.fill_cache(taught, "mirrored maps")
+    return Teaching(tiles, taught, scenes)
