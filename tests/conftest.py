@@ -5,6 +5,8 @@ import threading
 # Tests run side by side, where BLAS's idle threads would spin on each other's cores.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("OMP_NUM_THREADS", "1")
+# On inputs this small, compiling takes longer than computing.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
 
 import jax
 import pytest
