@@ -13,7 +13,7 @@ import numpy as np
 from PIL import Image
 
 from benchmarks.pages import write_page
-from benchmarks.runs import ROOT, Runs, command_line, measure
+from benchmarks.runs import ROOT, Runs, command_line
 from benchmarks.scribbles import scribbled
 from jcseg_jax.config.files import load_config
 from jcseg_jax.data.dataset import Dataset, Example
@@ -62,12 +62,8 @@ def rewritten(runs: Runs, name: str, kind: str) -> str:
 
 
 def suggestions(runs: Runs, name: str) -> dict[str, Any]:
-    output = runs.folder / f"{name}_suggestions.json"
-    if not output.exists():
-        measure(
-            "-m", "benchmarks.suggesting", name, runs.data / name, runs.folder / "cache", output
-        )
-    return json.loads(output.read_text())
+    places = runs.data / name, runs.folder / "cache"
+    return runs.result(f"{name}_suggestions", "suggesting", name, *places)
 
 
 def main() -> None:

@@ -31,6 +31,11 @@ def first_and_best(function: Callable[[], object], repeats: int = 3) -> tuple[fl
     return seconds(function), min(seconds(function) for _ in range(repeats))
 
 
+def fastest_in_turns(*functions: Callable[[], object], rounds: int = 3) -> list[float]:
+    """Each one's least seconds. Taking turns spreads the machine's slow spells over all."""
+    return np.min([[seconds(one) for one in functions] for _ in range(rounds)], axis=0).tolist()
+
+
 def matrix_rate() -> float:
     """Float32 operations a second in a large product, through BLAS."""
     matrix = np.ones((2048, 2048), np.float32)

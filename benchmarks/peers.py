@@ -1,20 +1,23 @@
 """Each stage beside its fastest peer, on the same cores and the same input."""
 
 import time
-import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
+from pathlib import Path
 from typing import NamedTuple
 
 import cv2
 import jax
 import numpy as np
 import torch
-from sklearn.svm import LinearSVC
+from scipy.optimize import OptimizeResult, minimize
+from threadpoolctl import threadpool_limits
 
 from benchmarks import paper_algorithm
-from benchmarks.machine import first_and_best, seconds
+from benchmarks.machine import fastest_in_turns, first_and_best, seconds
 from benchmarks.torch_backbone import TorchBackbone
-from jcseg_jax import selective_search
+from benchmarks.torch_classic import TorchClassic
+from jcseg_jax import load_backbone, selective_search
 from jcseg_jax.calibration.search.assembly import assemble
 from jcseg_jax.calibration.search.descent import descend
 from jcseg_jax.calibration.search.image_scores import ImageScores
@@ -22,8 +25,9 @@ from jcseg_jax.calibration.search.planning import plan
 from jcseg_jax.config.settings import CalibrationSettings, SvmSettings
 from jcseg_jax.features.canvas import to_canvas
 from jcseg_jax.features.encoder import RegionEncoder, _compiled
+from jcseg_jax.regions import Forest
 from jcseg_jax.runtime.threads import cores, map_in_threads
-from jcseg_jax.svm.mining import train_svms
+from jcseg_jax.svm.mining import BLOCK_ROWS, train_svms
 from jcseg_jax.svm.samples import truth_forest
 
 
@@ -101,57 +105,89 @@ def backbone(encoder: RegionEncoder, images: Sequence[np.ndarray]) -> Race:
 
     compilation = seconds(lambda: ours(canvases[0]))
     difference = np.abs(ours(canvases[0]) - theirs(canvases[0])).max()
-    peer = []
-    for threads, size in ((1, 1), (cores(), 1), (cores(), 4)):
-        torch.set_num_threads(threads)
-        batches = [np.concatenate(canvases[i : i + size]) for i in range(0, len(canvases), size)]
-        theirs(batches[0])
-        peer.append(
-            seconds(lambda b=batches, t=threads: [*map_in_threads(theirs, b, cores() // t)])
-        )
-    own = seconds(lambda: [*map_in_threads(ours, canvases, cores() + 1)])
+    fours = [np.concatenate(canvases[i : i + 4]) for i in range(0, len(canvases), 4)]
+    ways = (canvases, 1), (canvases, cores()), (fours, cores())
+    own, *peer = fastest_in_turns(
+        lambda: [*map_in_threads(ours, canvases, cores() + 1)],
+        *(partial(_in_torch, theirs, *way) for way in ways),
+    )
     cost = maps.lower(structure, weights, canvases[0]).cost_analysis()
     evidence = require(difference < 1e-3, f"outputs differ by at most {difference:.0e}")
     return Race(own, min(peer), compilation, evidence, cost["flops"] * len(images))
 
 
-def svms(features: np.ndarray, targets: np.ndarray, strength: float, classes: np.ndarray) -> Race:
-    """Ours trains all classes. LinearSVC trains `classes`, and its time is scaled up to all.
-
-    Our default tolerance stops up to 1% short, so it is tightened to reach the same objective.
-    """
-    settings = SvmSettings()
-    options = {"regularization": strength, "working_set": settings.working_set, "tolerance": 1e-3}
-    few = slice(2 * settings.working_set)
-    first, again = first_and_best(
-        lambda: train_svms(features[few], targets[few], **options | {"tolerance": 1}), 1
+def classic(name: str, weights: Path, images: Sequence[np.ndarray], size: int) -> Race:
+    """From an image and its regions to fc6, in float32 on both sides."""
+    encoder, network = (
+        RegionEncoder(load_backbone(name, weights), size),
+        TorchClassic(name, weights),
     )
-    began = time.perf_counter()
-    ours = train_svms(features, targets, **options)
-    own = time.perf_counter() - began
-    dense = features.astype(np.float64)
+    pairs = [(image, selective_search(image)) for image in images]
 
-    def liblinear(label: int) -> tuple[float, float]:
-        signs = targets[:, label]
-        # An ignored row has no weight, which saves copying the features for each class.
-        costs = np.where(signs > 0, 0.5 / (signs > 0).sum(), 0.5 / (signs < 0).sum()) * (signs != 0)
-        started = time.perf_counter()
-        with warnings.catch_warnings(action="ignore"):
-            peer = LinearSVC(C=1 / strength, dual=False, tol=1e-2).fit(dense, signs > 0, costs)
-        spent = time.perf_counter() - started
-        losses = np.maximum(0, 1 - signs * peer.decision_function(dense)) ** 2
-        return spent, strength / 2 * (
-            (peer.coef_**2).sum() + peer.intercept_[0] ** 2
-        ) + costs @ losses
+    def ours(pair: tuple[np.ndarray, Forest]) -> np.ndarray:
+        return encoder.describe([pair[0]], [[pair[1]]])[0]
 
-    times, objectives = np.array(list(map_in_threads(liblinear, classes))).T
-    excess = (ours.objectives[classes] / objectives - 1).max()
-    evidence = require(excess < 1e-3, f"our objectives are at most {max(excess, 0):.3%} above its")
-    peer = times.mean() * targets.shape[1] / cores()
-    # The rate of a pass over all rows, which is where most of the time goes.
-    one_pass = seconds(lambda: train_svms(features, targets, **options, start=ours.weights))
-    rate = 4 * features.size * targets.shape[1] / one_pass
-    return Race(own, peer, max(first - again, 0), evidence, rate * own)
+    def theirs(pair: tuple[np.ndarray, Forest]) -> np.ndarray:
+        boxes = pair[1].boxes / np.tile(pair[0].shape[:2], 2)
+        return network.describe(to_canvas(pair[0], size), boxes)
+
+    first, again = first_and_best(lambda: ours(pairs[0]), 1)
+    expected = theirs(pairs[0])
+    difference = np.abs(ours(pairs[0]) - expected).max() / expected.max()
+    evidence = require(difference < 1e-4, f"fc6 differs by {difference:.0e} of its largest value")
+    own, *peer = fastest_in_turns(
+        lambda: [*map_in_threads(ours, pairs, cores() + 1)],
+        *(partial(_in_torch, theirs, pairs, threads) for threads in (1, cores())),
+    )
+    return Race(own, min(peer), first - again, evidence)
+
+
+def _in_torch(function: Callable, items: Sequence, threads: int) -> list:
+    """With that many threads for each item, and as many items at a time as there are cores for."""
+    torch.set_num_threads(threads)
+    return list(map_in_threads(function, items, cores() // threads))
+
+
+def svms(features: np.ndarray, targets: np.ndarray, strength: float) -> Race:
+    """The peer is SciPy's L-BFGS on all classes at once, with float32 products.
+
+    It is stopped as soon as its total objective is as low as ours, so it needs no stopping rule.
+    """
+    settings, found = SvmSettings(), []
+    options = {"working_set": settings.working_set, "tolerance": settings.tolerance}
+    first, own = first_and_best(
+        lambda: found.append(train_svms(features, targets, regularization=strength, **options)), 2
+    )
+    learnable = (targets > 0).any(axis=0)
+    goal, dense = found[0].objectives[learnable].sum(), features.astype(np.float32)
+    signs = targets[:, learnable].astype(np.float32)
+    costs = np.where(signs > 0, 0.5 / (signs > 0).sum(axis=0), 0.5 / (signs < 0).sum(axis=0))
+    costs = (costs * signs).astype(np.float32)
+
+    def objective(flat: np.ndarray) -> tuple[float, np.ndarray]:
+        weights = flat.reshape(-1, signs.shape[1]).astype(np.float32)
+
+        def block(first: int) -> tuple[float, np.ndarray]:
+            x, y, cost = (own[first : first + BLOCK_ROWS] for own in (dense, signs, costs))
+            violations = np.maximum(0, 1 - y * (x @ weights[:-1] + weights[-1]))
+            pull = cost * violations
+            return np.vdot(np.abs(pull), violations), np.vstack([x.T @ pull, pull.sum(axis=0)])
+
+        hinges, pulls = zip(*map_in_threads(block, range(0, len(dense), BLOCK_ROWS)), strict=True)
+        value = np.sum(hinges, dtype=float) + strength / 2 * flat @ flat
+        return value, strength * flat - 2 * np.sum(pulls, axis=0, dtype=float).ravel()
+
+    def stop(intermediate_result: OptimizeResult) -> None:
+        if intermediate_result.fun <= goal:
+            raise StopIteration
+
+    # A block of rows to each core is faster than BLAS's own threads.
+    with threadpool_limits(1):
+        began, start = time.perf_counter(), np.zeros((dense.shape[1] + 1) * signs.shape[1])
+        result = minimize(objective, start, jac=True, method="L-BFGS-B", tol=0, callback=stop)
+        peer = time.perf_counter() - began
+    evidence = f"objective {goal:.4f} against {result.fun:.4f}, after {result.nit} of its steps"
+    return Race(own, peer, first - own, require(abs(result.fun / goal - 1) < 0.01, evidence))
 
 
 def calibration(rows: list[ImageScores], packed: paper_algorithm.Packed, truth: np.ndarray) -> Race:

@@ -3,6 +3,7 @@
 import argparse
 import json
 import os
+import shutil
 import subprocess
 import sys
 import time
@@ -42,6 +43,20 @@ class Runs:
     folder: Path
     overrides: tuple[str, ...] = ()
 
+    def result(self, name: str, module: str, *arguments: object) -> Any:
+        """What `python -m benchmarks.MODULE ARGUMENTS OUTPUT.json` writes."""
+        output = self.folder / f"{name}.json"
+        if not output.exists():
+            self.folder.mkdir(parents=True, exist_ok=True)
+            measure("-m", f"benchmarks.{module}", *arguments, output)
+        return json.loads(output.read_text())
+
+    def train_cold(self, name: str, config: str, *overrides: str) -> dict[str, Any]:
+        """From an empty cache of its own, so the time includes compilation."""
+        if not (self.folder / name / "cost.json").exists():
+            shutil.rmtree(self.folder / f"cache_{name}", ignore_errors=True)
+        return self.train(name, config, *overrides, cache=f"cache_{name}")
+
     def train(
         self,
         name: str,
@@ -52,7 +67,7 @@ class Runs:
     ) -> dict[str, Any]:
         output = self.folder / name
         if not (output / "cost.json").exists():
-            data = self.data / config.split("_")[0]
+            data = self.data / ("siftflow" if config.startswith("paper/") else config.split("_")[0])
             places = f"data.root={data}", f"output={output}", f"cache={self.folder / cache}"
             command = *program, "train", "--config", f"configs/{config}.yaml"
             cost = measure(

@@ -1,33 +1,44 @@
-"""Time per pass and peak memory of the SVM and calibration stages, on generated data.
+"""Time and peak memory of the pixel head, the SVMs and calibration, on generated data.
 
-python -m benchmarks.scale
+python -m benchmarks.scale OUTPUT.json
 
-One unit has SIFT Flow's size: 2,488 images of 274 regions and 93 superpixels, with 512 features.
-Each case runs in a process of its own, under the default budget of 8 GB.
+One unit has SIFT Flow's size: 2,488 images of 274 regions and 93 superpixels, with 512 features,
+and with maps of 384 x 384 pixels. Each case runs in a process of its own, within 8 GB.
 """
 
 import json
 import sys
 import tempfile
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from benchmarks.machine import describe_machine, seconds
+from benchmarks.machine import seconds
 from benchmarks.runs import measure
 from jcseg_jax.calibration.search.fitting import fit_calibrations
 from jcseg_jax.calibration.search.image_scores import ImageScores
-from jcseg_jax.config.settings import CalibrationSettings, SvmSettings
-from jcseg_jax.store.cache import Cache
+from jcseg_jax.config.files import load_config
+from jcseg_jax.config.settings import CalibrationSettings
+from jcseg_jax.data.loading import load_dataset
+from jcseg_jax.features.pyramid import PyramidEncoder
+from jcseg_jax.features.tiles import Resolution
+from jcseg_jax.features.weights import load_backbone
+from jcseg_jax.runtime.allocator import reuse_large_buffers
+from jcseg_jax.store.atomic import scratch_file
 from jcseg_jax.store.stacked import StackedRows
-from jcseg_jax.svm import mining
+from jcseg_jax.svm.mining import train_svms
 from jcseg_jax.training.calibrating import _SHARE_OF_MEMORY
+from jcseg_jax.training.checking import check_data
+from jcseg_jax.training.head import Lesson, train_head
+from jcseg_jax.training.run import start_run
 from jcseg_jax.training.svms import _FOR_FEATURES
+from jcseg_jax.training.tiles import Tiler, with_labels
 
 IMAGES, REGIONS, SUPERPIXELS, DIMENSIONS = 2488, 274, 93, 512
-DISTINCT = 500  # images that are generated; the others repeat them
+DISTINCT = 250  # images that are generated; the others repeat them
 BUDGET_GB = 8
-CASES = ((1, 33), (10, 33), (1, 150), (10, 150))
+UNITS = (1, 10)
 
 
 def labels_of(random: np.random.Generator, classes: int, count: int) -> np.ndarray:
@@ -35,37 +46,40 @@ def labels_of(random: np.random.Generator, classes: int, count: int) -> np.ndarr
     return random.choice(classes, (DISTINCT, count), p=frequencies / frequencies.sum())
 
 
-def svm_pass(images: int, classes: int, folder: Path) -> float:
-    """The time of the fastest pass over all rows in one mining round."""
-    random, cache = np.random.default_rng(0), Cache(folder)
-    labels, centres = (
-        labels_of(random, classes, REGIONS),
-        random.normal(0, 0.15, (classes, DIMENSIONS)),
+def head(images: int, classes: int, folder: Path) -> tuple[float, float]:
+    """Seconds to train it, with the maps in the cache."""
+    data = {"format": "demo", "scenes": DISTINCT}
+    config = load_config({"output": folder, "cache": folder, "data": data, "memory_gb": BUDGET_GB})
+    with start_run(config) as run:
+        examples = check_data(run, load_dataset(config.data, folder, 0))["train"]
+        tiler = Tiler(Resolution(size=384), PyramidEncoder(load_backbone()), None, run.cache)
+        distinct = with_labels(tiler.tiles(examples, "train"))
+        tiles = [replace(distinct[index % DISTINCT], image=index) for index in range(images)]
+        return seconds(lambda: train_head(run, tiles, np.zeros(images, bool), True, Lesson())), 1
+
+
+def svms(images: int, classes: int, folder: Path) -> tuple[float, float]:
+    """Seconds to stack the features and train to the default tolerance."""
+    random = np.random.default_rng(0)
+    labels = labels_of(random, classes, REGIONS)
+    centres = random.normal(0, 0.15, (classes, DIMENSIONS))
+    vectors = np.float16(
+        [centres[own] + random.normal(size=(REGIONS, DIMENSIONS)) for own in labels]
     )
-    for index, own in enumerate(labels):
-        vectors = centres[own] + random.standard_normal((REGIONS, DIMENSIONS), np.float32)
-        cache.put("features", f"{index:04}", {"vectors": vectors.astype(np.float16)})
-    features = StackedRows(
-        lambda index: cache.get("features", f"{index % DISTINCT:04}")["vectors"],
-        [REGIONS] * images,
-        DIMENSIONS,
-        _FOR_FEATURES * BUDGET_GB * 1e9,
-    )
-    signs = (2 * np.eye(classes) - 1).astype(np.int8)
-    targets = signs[np.resize(labels, images * REGIONS)]
-    measure_all, times = mining._Problem.measure, []
+    targets = (2 * np.eye(classes) - 1).astype(np.int8)[np.resize(labels, images * REGIONS)]
+    options = {"regularization": 2.0, "working_set": 40_000}
 
-    def timed(problem: mining._Problem, weights: np.ndarray) -> mining._Point:
-        points = []
-        times.append(seconds(lambda: points.append(measure_all(problem, weights))))
-        return points[0]
+    def train(count: int) -> None:
+        with scratch_file(folder) as overflow:
+            sizes = [REGIONS] * count, DIMENSIONS, _FOR_FEATURES * BUDGET_GB * 1e9
+            features = StackedRows(lambda index: vectors[index % DISTINCT], *sizes, overflow)
+            train_svms(features, targets[: count * REGIONS], **options)
 
-    mining._Problem.measure, mining.MAX_ROUNDS = timed, 1
-    mining.train_svms(features, targets, regularization=2.0, working_set=SvmSettings().working_set)
-    return min(times)
+    train(DISTINCT)  # compiles
+    return seconds(lambda: train(images)), 1
 
 
-def calibration_pass(images: int, classes: int) -> tuple[float, float]:
+def sweep(images: int, classes: int, folder: Path) -> tuple[float, float]:
     """Seconds for a sweep, and the share of the rows that the budget let it use."""
     random = np.random.default_rng(0)
     truth = np.eye(classes, dtype=np.int32)[labels_of(random, classes, SUPERPIXELS)]
@@ -83,29 +97,30 @@ def calibration_pass(images: int, classes: int) -> tuple[float, float]:
     return fit.search_seconds / (len(fit.losses) - 1), fit.rows_used / fit.rows
 
 
+STAGES = {"pixel head": (head, [7]), "SVMs": (svms, [33, 150]), "a sweep": (sweep, [33, 150])}
+
+
+def case(stage: str, units: int, classes: int) -> dict[str, float]:
+    with tempfile.TemporaryDirectory() as folder:
+        result = Path(folder, "result.json")
+        cost = measure("-m", "benchmarks.scale", result, stage, units, classes)
+        spent, share = json.loads(result.read_text())
+    return {"seconds": spent, "rows_used": share, "peak_gb": cost["peak_gb"]}
+
+
 def main() -> None:
-    if sys.argv[1:]:
-        stage, units, classes, result = sys.argv[1:]
-        size = int(units) * IMAGES, int(classes)
-        found = (
-            (svm_pass(*size, Path(result).parent), 1)
-            if stage == "SVMs"
-            else calibration_pass(*size)
-        )
-        Path(result).write_text(json.dumps(found))
-        return
-    print(f"{describe_machine()}\n\n| stage | size | classes | pass, s | rows used | peak, GB |")
-    print("| --- " * 6 + "|")
-    for stage in ("SVMs", "calibration"):
-        for units, classes in CASES:
-            with tempfile.TemporaryDirectory() as folder:
-                result = Path(folder, "result.json")
-                peak = measure("-m", "benchmarks.scale", stage, units, classes, result)["peak_gb"]
-                spent, share = json.loads(result.read_text())
-            print(
-                f"| {stage} | {units}x | {classes} | {spent:.2f} | {share:.0%} | {peak:.1f} |",
-                flush=True,
-            )
+    output, *one = sys.argv[1:]
+    found: object
+    if one:
+        reuse_large_buffers()
+        found = STAGES[one[0]][0](int(one[1]) * IMAGES, int(one[2]), Path(output).parent)
+    else:
+        found = [
+            {"stage": stage, "classes": classes, "sizes": [case(stage, n, classes) for n in UNITS]}
+            for stage, (_, counts) in STAGES.items()
+            for classes in counts
+        ]
+    Path(output).write_text(json.dumps(found))
 
 
 if __name__ == "__main__":

@@ -1,27 +1,27 @@
-"""Times each stage beside its peer on SIFT Flow, and prints the tables of docs/performance.md.
+"""Times each stage of `model: regions` beside its peer, on SIFT Flow.
 
-python -m benchmarks.stages DATA      # DATA holds siftflow/; nothing else should be running
+python -m benchmarks.stages DATA FOLDER OUTPUT.json
 
-The cold run of `benchmarks.paper` is reused if it is there. Regions and the backbone run on a
-sample of the images and LinearSVC on a sample of the classes; their times are scaled up.
+Regions and backbones run on a sample of the images.
 """
 
 import argparse
-import sys
-import tempfile
+import json
 from pathlib import Path
 
 import jax
 import numpy as np
 
 from benchmarks import machine, paper_algorithm, peers
-from benchmarks.runs import ROOT, Runs, measure
+from benchmarks.classic_weights import weights_file
+from benchmarks.runs import ROOT, Runs
 from jcseg_jax import Segmenter
 from jcseg_jax.calibration.search.image_scores import ImageScores
 from jcseg_jax.config.files import load_config
 from jcseg_jax.config.settings import Config, SvmSettings
 from jcseg_jax.data.loading import load_dataset
 from jcseg_jax.model.region_scorer import region_scores
+from jcseg_jax.runtime.allocator import reuse_large_buffers
 from jcseg_jax.training.checking import check_data
 from jcseg_jax.training.features import VectorCache
 from jcseg_jax.training.region_split import RegionSplit, prepare
@@ -30,18 +30,16 @@ from jcseg_jax.training.run import start_run
 from jcseg_jax.training.samples import targets_of
 
 SAMPLE_IMAGES = 100
-SAMPLE_CLASSES = 4
+# Each classic backbone's images, and the paper's `features.size` for it.
+CLASSIC = {"vgg16": ("VGG16", 6, 608), "alexnet": ("AlexNet", 4, 256)}
+FEW_REGIONS = 45_000
 
 
-def training_corpus(config: Config, model: Segmenter) -> tuple[RegionSplit, int]:
-    """The training split, and the number of images in both splits."""
+def training_split(config: Config, model: Segmenter) -> RegionSplit:
     with start_run(config) as run:
-        dataset = load_dataset(config.data, run.cache.root, config.seed)
-        splits = check_data(run, dataset)
-        items = [RegionImage(checked, config.regions, run.cache) for checked in splits["train"]]
-        return prepare(items, VectorCache(model._scorer.encoder), "train"), sum(
-            map(len, splits.values())
-        )
+        examples = check_data(run, load_dataset(config.data, run.cache.root, config.seed))["train"]
+        items = [RegionImage(checked, config.regions, run.cache) for checked in examples]
+        return prepare(items, VectorCache(model._scorer.encoder), "train")
 
 
 def pack(split: RegionSplit, scores: np.ndarray) -> paper_algorithm.Packed:
@@ -56,84 +54,66 @@ def pack(split: RegionSplit, scores: np.ndarray) -> paper_algorithm.Packed:
     )
 
 
-def race_all(
-    split: RegionSplit, model: Segmenter, images: int, rows: list[ImageScores]
-) -> dict[str, peers.Race]:
-    def scaled(race: peers.Race) -> peers.Race:
-        fields = ("ours", "peer", "operations")
-        return race._replace(
-            **{name: getattr(race, name) * images / len(sample) for name in fields}
+def race_images(split: RegionSplit, folder: Path) -> dict[str, peers.Race]:
+    sample = split.items[:: len(split.items) // SAMPLE_IMAGES][:SAMPLE_IMAGES]
+    photos, of = [item.source() for item in sample], f"{len(sample)} images"
+    races = {
+        f"regions of {of}, OpenCV": peers.regions(photos, [item.labels() for item in sample]),
+        f"Lite0 on {of}, PyTorch": peers.backbone(split.vector_cache.encoder, photos),
+    }
+    for name, (title, count, size) in CLASSIC.items():
+        some = photos[:: len(photos) // count][:count]
+        races[f"{title} on {count} images at size {size}, PyTorch"] = peers.classic(
+            name, weights_file(name, folder), some, size
         )
+    return races
 
-    sample = split.items[:: len(split.items) // SAMPLE_IMAGES]
-    photos = [item.source() for item in sample]
-    features = np.concatenate([split.vector_cache.vectors(item) for item in split.items])
-    pairs = zip(split.items, split.forests, strict=True)
-    targets = np.concatenate([targets_of(item, shape, "purity") for item, shape in pairs])
-    # Classes from rare to common, since LinearSVC's time depends on that.
-    places = (np.arange(SAMPLE_CLASSES) + 0.5) * targets.shape[1] / SAMPLE_CLASSES
-    classes = np.argsort((targets > 0).sum(axis=0))[places.astype(int)]
-    strength = SvmSettings().regularization / np.sqrt(len(split.items))
-    packed = pack(split, region_scores(features, model._scorer.svms))
-    tags = np.array([item.checked.tags for item in split.items])
+
+def race_svms(split: RegionSplit, vectors: list[np.ndarray]) -> dict[str, peers.Race]:
+    pairs, races = zip(split.items, split.forests, strict=True), {}
+    targets = [targets_of(item, shape, "purity") for item, shape in pairs]
+    for step in (round(sum(map(len, targets)) / FEW_REGIONS), 1):
+        strength = SvmSettings().regularization / np.sqrt(len(targets[::step]))
+        rows = np.concatenate(vectors[::step]), np.concatenate(targets[::step])
+        races[f"SVMs on {len(rows[0]):,} regions, SciPy"] = peers.svms(*rows, strength)
+    return races
+
+
+def race_sweeps(
+    split: RegionSplit, vectors: list[np.ndarray], svms: np.ndarray
+) -> dict[str, peers.Race]:
+    packed = pack(split, np.concatenate([region_scores(own, svms) for own in vectors]))
+    rows, tags = split.rows(svms), np.array([item.tags for item in split.items])
     weak_rows = [ImageScores(image.scores, tags=own) for image, own in zip(rows, tags, strict=True)]
     return {
-        "regions, OpenCV": scaled(peers.regions(photos, [item.labels() for item in sample])),
-        "backbone, PyTorch": scaled(peers.backbone(model._scorer.encoder, photos)),
-        "full sweep, the paper's": peers.calibration(rows, packed, packed.pixels.sum(axis=0)),
-        "weak sweep, the paper's": peers.calibration(weak_rows, packed, tags),
-        "SVMs, LinearSVC": peers.svms(features, targets, strength, classes),
+        "a sweep, the paper's": peers.calibration(rows, packed, packed.pixels.sum(axis=0)),
+        "a sweep from tags, the paper's": peers.calibration(weak_rows, packed, tags),
     }
-
-
-def print_races(races: dict[str, peers.Race], cold: float, sweeps: int) -> None:
-    rate, bandwidth = machine.matrix_rate(), machine.memory_bandwidth()
-    print(f"{machine.describe_machine()}: {rate / 1e9:.0f} GFLOP/s, {bandwidth / 1e9:.0f} GB/s\n")
-    print("| stage, peer | ours, s | peer, s | ratio | compilation, s | of the limit | same work |")
-    print("| --- " * 7 + "|")
-    for name, race in races.items():
-        share = max(race.operations / rate, race.traffic / bandwidth) / race.ours
-        print(
-            f"| {name} | {race.ours:.3g} | {race.peer:.3g} | {race.peer / race.ours:.1f}x "
-            f"| {race.compilation:.1f} | {f'{share:.0%}' if share else '-'} | {race.check} |"
-        )
-    repeats = {"full": sweeps, "weak": 0}
-    total = sum(race.peer * repeats.get(name[:4], 1) for name, race in races.items())
-    print(
-        f"| cold training, their sum | {cold:.0f} | {total:.0f} | {total / cold:.1f}x "
-        f"| included | - | {sweeps} sweeps |"
-    )
-
-
-def print_latency(model: Segmenter, run: Path, item: RegionImage) -> None:
-    image = item.source()
-    warm = machine.first_and_best(lambda: model.predict(image), 10)[1]
-    with tempfile.TemporaryDirectory() as folder:
-        command = "-m", "jcseg_jax", "predict", run, item.checked.example.source, "--out", folder
-        cold = min(measure(*command)["wall"] for _ in range(2))
-    print(f"\nPrediction: {1000 * warm:.0f} ms warm; {cold:.1f} s for a new process.")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", type=Path)
-    parser.add_argument("--runs", type=Path, default=ROOT / "runs" / "paper")
+    for name in ("data", "folder", "output"):
+        parser.add_argument(name, type=Path)
     options = parser.parse_args()
-    sys.stdout.reconfigure(line_buffering=True)
-    runs = Runs(options.data.resolve(), options.runs.resolve(), ("model=regions",))
-    cold = runs.train("siftflow", "siftflow")["wall"]
+    reuse_large_buffers()
+    Runs(options.data, options.folder).train("regions", "siftflow", "model=regions")
     # Compilation is to be measured, not loaded.
     jax.config.update("jax_enable_compilation_cache", False)
-    model = Segmenter.load(runs.folder / "siftflow")
-    places = [
-        "model=regions",
-        f"data.root={runs.data / 'siftflow'}",
-        f"cache={runs.folder / 'cache'}",
-    ]
-    split, images = training_corpus(load_config(ROOT / "configs/siftflow.yaml", places), model)
-    rows = split.rows(model._scorer.svms)
-    print_races(race_all(split, model, images, rows), cold, model.calibrations["joint"].sweeps)
-    print_latency(model, runs.folder / "siftflow", split.items[0])
+    model = Segmenter.load(options.folder / "regions")
+    places = f"data.root={options.data / 'siftflow'}", f"cache={options.folder / 'cache'}"
+    config = load_config(ROOT / "configs/siftflow.yaml", ["model=regions", *places])
+    split = training_split(config, model)
+    vectors = [split.vector_cache.vectors(item) for item in split.items]
+    races = race_images(split, options.folder) | race_svms(split, vectors)
+    races |= race_sweeps(split, vectors, model._scorer.svms)
+    rate, bandwidth = machine.matrix_rate(), machine.memory_bandwidth()
+    found = {
+        name: race._asdict()
+        | {"of_limit": max(race.operations / rate, race.traffic / bandwidth) / race.ours}
+        for name, race in races.items()
+    }
+    options.output.write_text(json.dumps({"races": found, "rate": rate, "bandwidth": bandwidth}))
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """A linear probe and a small decoder in PyTorch, on the frozen weights that we use.
 
-python -m benchmarks.torch_peers CONFIG DATA_SET RUN OUTPUT.json [--heads NAME ...]
+python -m benchmarks.torch_peers CONFIG DATA_SET RUN [--head NAME] OUTPUT.json
 
 They get what our model in RUN had: its working scale, its held-out images, class weights of share
 to the power -1/2, and all training images in the last quarter of their steps. For each metric,
@@ -35,6 +35,7 @@ from jcseg_jax.runtime.threads import cores, map_in_threads
 from jcseg_jax.training.holdout import hold_out
 
 TEMPERATURES = np.arange(-10, 21) / 10
+HEADS = ("probe", "decoder")
 TUNING_PIXELS, PROBE_PIXELS = 500_000, 400_000
 PROBE_STEPS, PROBE_BATCH = 4000, 1024
 CROP_CELLS, CROPS = 8, 4  # a crop's side in cells of 32 pixels; crops in a step
@@ -237,7 +238,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     for name in ("config", "data", "run", "output"):
         parser.add_argument(name, type=Path)
-    parser.add_argument("--heads", nargs="+", default=["probe", "decoder"])
+    parser.add_argument("--head", choices=HEADS)
     options, began = parser.parse_args(), time.perf_counter()
     reuse_large_buffers()
     torch.manual_seed(0)
@@ -251,7 +252,7 @@ def main() -> None:
     )
     test = [trainer.standardise(one) for one in encode(dataset.splits["test"], resolution)]
     results, shared = {}, time.perf_counter() - began
-    for name in options.heads:
+    for name in [options.head] if options.head else HEADS:
         began = time.perf_counter()
         head, temperatures = getattr(trainer, name)()
         counts = zip(PIXEL_METRICS, trainer.test(head, temperatures, test), strict=True)
