@@ -37,6 +37,9 @@ class TorchBackbone:
     @torch.no_grad()
     def maps(self, canvases: np.ndarray) -> list[torch.Tensor]:
         """The five maps that our pixel head reads, for uint8 (N, H, W, 3)."""
+        return self.trainable_maps(canvases)
+
+    def trainable_maps(self, canvases: np.ndarray) -> list[torch.Tensor]:
         padded = np.pad(canvases, ((0, 0), (0, 1), (0, 1), (0, 0)), mode="edge")
         x = (torch.tensor(padded).permute(0, 3, 1, 2) - 127.0) / 128
         x, maps = self.network._swish(self.network._conv_stem(x)), []

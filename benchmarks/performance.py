@@ -1,0 +1,38 @@
+"""Times whole runs, stages and prediction beside their peers, and rewrites docs/performance.md.
+
+python -m benchmarks.performance DATA      # DATA holds siftflow/ and camvid/
+
+Nothing else should be running. Finished parts are kept, so an interrupted job carries on.
+"""
+
+from benchmarks.pages import write_page
+from benchmarks.runs import Runs, command_line
+
+UNET_MINUTES = 20
+# Longer training of the default model, to see whether it reaches the U-Net.
+MORE_STEPS = 6000
+
+
+def main() -> None:
+    options = command_line("performance", __doc__).parse_args()
+    runs = Runs(options.data, options.runs)
+    camvid, trained = ("configs/camvid.yaml", runs.data / "camvid"), runs.folder / "pixels"
+    write_page(
+        "performance",
+        pixels=runs.train_cold("pixels", "camvid", "model=pixels"),
+        decoder=runs.result("decoder", "torch_peers", "--head=decoder", *camvid, trained)[
+            "decoder"
+        ],
+        fused=runs.train_cold("fused", "camvid"),
+        longer=runs.train_cold("longer", "camvid", "model=pixels", f"pixels.steps={MORE_STEPS}"),
+        unet=runs.result("unet", "torch_unet", *camvid, UNET_MINUTES),
+        latency=runs.result("latency", "latency", trained, min(camvid[1].glob("test/*"))),
+        stages=runs.result("stages", "stages", runs.data, runs.folder),
+        scaling=runs.result("scale", "scale"),
+        unet_minutes=UNET_MINUTES,
+        more_steps=MORE_STEPS,
+    )
+
+
+if __name__ == "__main__":
+    main()
