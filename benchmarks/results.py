@@ -1,25 +1,15 @@
-"""Trains our three models and two peers on four data sets, and rewrites docs/results.md.
+"""Trains our four models and two peers on four data sets, and rewrites docs/results.md.
 
 python -m benchmarks.results DATA      # DATA holds siftflow/, camvid/, aerial/ and cracks/
 
 Nothing else should be running. Finished runs are kept, so an interrupted job carries on.
 """
 
-import json
-import shutil
 from typing import Any
 
 from benchmarks.machine import matrix_rate
 from benchmarks.pages import TITLES, write_page
-from benchmarks.runs import Runs, command_line, measure
-
-
-def fused(runs: Runs, name: str) -> dict[str, Any]:
-    """From an empty cache, so the time includes compilation."""
-    run = f"{name}_fused"
-    if not (runs.folder / run / "cost.json").exists():
-        shutil.rmtree(runs.folder / f"cache_{run}", ignore_errors=True)
-    return runs.train(run, name, cache=f"cache_{run}")
+from benchmarks.runs import Runs, command_line
 
 
 def pixels_alone(runs: Runs, name: str) -> dict[str, Any]:
@@ -28,21 +18,20 @@ def pixels_alone(runs: Runs, name: str) -> dict[str, Any]:
 
 
 def peers(runs: Runs, name: str) -> dict[str, Any]:
-    output = runs.folder / f"{name}_peers.json"
-    if not output.exists():
-        places = f"configs/{name}.yaml", runs.data / name, runs.folder / f"{name}_fused", output
-        measure("-m", "benchmarks.torch_peers", *places)
-    return json.loads(output.read_text())
+    places = f"configs/{name}.yaml", runs.data / name, runs.folder / f"{name}_fused"
+    return runs.result(f"{name}_peers", "torch_peers", *places)
 
 
 def main() -> None:
     options = command_line("results", __doc__).parse_args()
     runs = Runs(options.data, options.runs)
-    results = {name: {"fused": fused(runs, name)} for name in TITLES}
+    results = {name: {"fused": runs.train_cold(f"{name}_fused", name)} for name in TITLES}
     for name, own in results.items():
         own |= {"pixels": pixels_alone(runs, name)} | peers(runs, name)
     for name, own in results.items():
         own["regions"] = runs.train(f"{name}_regions", name, "model=regions")
+    for name, own in results.items():
+        own["accurate"] = runs.train_cold(f"{name}_accurate", name, "recipe=accurate")
     write_page("results", results=results, gigaflops=matrix_rate() / 1e9)
 
 
