@@ -8,10 +8,6 @@ Nothing else should be running. Finished parts are kept, so an interrupted job c
 from benchmarks.pages import write_page
 from benchmarks.runs import Runs, command_line
 
-UNET_MINUTES = 20
-# Longer training of the default model, to see whether it reaches the U-Net.
-MORE_STEPS = 6000
-
 
 def main() -> None:
     options = command_line("performance", __doc__).parse_args()
@@ -24,13 +20,9 @@ def main() -> None:
             "decoder"
         ],
         fused=runs.train_cold("fused", "camvid"),
-        longer=runs.train_cold("longer", "camvid", "model=pixels", f"pixels.steps={MORE_STEPS}"),
-        unet=runs.result("unet", "torch_unet", *camvid, UNET_MINUTES),
         latency=runs.result("latency", "latency", trained, min(camvid[1].glob("test/*"))),
         stages=runs.result("stages", "stages", runs.data, runs.folder),
         scaling=runs.result("scale", "scale"),
-        unet_minutes=UNET_MINUTES,
-        more_steps=MORE_STEPS,
     )
 
 
