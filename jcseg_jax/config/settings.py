@@ -176,6 +176,7 @@ def _changed_defaults(kind: str, recipe: Any, own_weights: bool) -> dict[str, di
         # Weights without a backbone's name have always meant Lite2's here.
         plain = kind == "regions" or own_weights
         changes["features"]["backbone"] = ACCURATE_OFFLINE if plain else "dinov2_small"
+    if accurate and kind == "regions":
         changes["regions"] |= {"scale": 50, "min_size": 30}
         changes["calibration"]["bootstraps"] = 8
     return changes
