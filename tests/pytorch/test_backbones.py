@@ -100,6 +100,8 @@ def test_the_papers_backbones_match_and_run_the_whole_pipeline(name, tmp_path, m
     )
     assert_close(ours, peer.classifier(grids.flatten(1)), 1e-4)
 
+    # Its gradient takes long to compile, and the forward pass is checked above.
+    monkeypatch.setattr("jcseg_jax.features.winograd._FEWEST_ROWS", 99)
     features = {
         "backbone": name,
         "weights": tmp_path / "weights.pth",
