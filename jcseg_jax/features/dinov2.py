@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 from jcseg_jax.features.backbone import normalised
 from jcseg_jax.features.efficientnet import EfficientNetLite, depthwise
 from jcseg_jax.features.layers import Layer, Network
-from jcseg_jax.runtime.compiler import FOR_TRANSFORMERS, Options
+from jcseg_jax.runtime.compiler import FOR_TRANSFORMERS, Options, multiplies_bfloat16
 
 # The published patches are 14 pixels wide. Ours are resampled, to line up with the other maps.
 PATCH = 16
@@ -25,7 +25,10 @@ _EPSILON = 1e-6
 
 def _product(first: Array, second: Array) -> Array:
     """Of factors rounded to bfloat16, summed in float32: twice as fast on recent CPUs."""
-    factors = first.astype(jnp.bfloat16), second.astype(jnp.bfloat16)
+    if multiplies_bfloat16():
+        factors = [factor.astype(jnp.bfloat16) for factor in (first, second)]
+    else:  # The same rounding, so that a model gives the same labels on every machine.
+        factors = [jax.lax.reduce_precision(factor, 8, 7) for factor in (first, second)]
     return jnp.matmul(*factors, precision="highest", preferred_element_type=jnp.float32)
 
 

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import jax
+from llvmlite.binding import get_host_cpu_features
 
 from jcseg_jax.runtime.compiled_entries import remove_damaged
 
@@ -35,6 +36,18 @@ def supported(options: Options) -> dict[str, Any]:
             continue
         known[name] = value
     return known
+
+
+@cache
+def multiplies_bfloat16() -> bool:
+    """Whether the device has instructions for it. XLA's stand-in is far slower than float32."""
+    if jax.default_backend() != "cpu":
+        return True
+    try:
+        features = get_host_cpu_features()
+    except RuntimeError:  # LLVM cannot ask every system.
+        return False
+    return any(present and name.endswith("bf16") for name, present in features.items())
 
 
 def keep_compilations(cache: Path) -> None:

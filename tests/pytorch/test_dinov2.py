@@ -91,6 +91,16 @@ def test_tokens_match(tmp_path, monkeypatch):
     np.testing.assert_allclose(exact, expected, atol=1e-4)
 
 
+def test_products_agree_with_and_without_instructions_for_bfloat16(monkeypatch):
+    first, second = np.random.default_rng(0).standard_normal((2, 32, 32), np.float32)
+    expected = torch.matmul(*(torch.tensor(own).bfloat16().float() for own in (first, second)))
+    assert np.abs(first @ second - expected.numpy()).max() > 0.01
+    for native in (True, False):
+        monkeypatch.setattr(dinov2, "multiplies_bfloat16", partial(bool, native))
+        product = jax.jit(partial(dinov2._product))(first, second)
+        np.testing.assert_allclose(product, expected, atol=1e-5)
+
+
 def test_the_accurate_recipe_trains_and_its_model_needs_no_other_file(tmp_path, monkeypatch):
     small_weights(tmp_path, monkeypatch)
     monkeypatch.setattr(weights, "_hub_file", lambda _: tmp_path / "weights")
