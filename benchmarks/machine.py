@@ -9,15 +9,16 @@ from pathlib import Path
 import jax
 import numpy as np
 
+from jcseg_jax.runtime.compiler import multiplies_bfloat16
 from jcseg_jax.runtime.threads import cores, map_in_threads
 
 
 def describe_machine() -> str:
     info = Path("/proc/cpuinfo")
     model = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
-    return (
-        f"{cores()} cores of {model[1] if model else platform.processor()}, JAX {jax.__version__}"
-    )
+    name = model[1] if model else platform.processor()
+    bfloat16 = "with" if multiplies_bfloat16() else "without"
+    return f"{cores()} cores of {name} ({bfloat16} bfloat16), JAX {jax.__version__}"
 
 
 def seconds(function: Callable[[], object]) -> float:
