@@ -14,7 +14,7 @@ from benchmarks.runs import Runs, command_line
 from jcseg_jax.config.data import DataSettings
 from jcseg_jax.data.loading import load_dataset
 
-VGG_SIZE, ALEXNET_STEP = 384, 8
+VGG_SIZE, ALEXNET_STEP = 320, 8
 
 
 def subset(runs: Runs) -> tuple[Path, int]:
