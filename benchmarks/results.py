@@ -1,4 +1,4 @@
-"""Trains our four models and three peers on four data sets, and rewrites docs/results.md.
+"""Trains our three models and two peers on four data sets, and rewrites docs/results.md.
 
 python -m benchmarks.results DATA      # DATA holds siftflow/, camvid/, aerial/ and cracks/
 
@@ -10,10 +10,6 @@ from typing import Any
 from benchmarks.machine import matrix_rate
 from benchmarks.pages import TITLES, write_page
 from benchmarks.runs import Runs, command_line
-
-UNET_MINUTES = 20
-# Longer training of the pixel head, to see whether it reaches the U-Net.
-MORE_STEPS = 6000
 
 
 def pixels_alone(runs: Runs, name: str) -> dict[str, Any]:
@@ -34,20 +30,7 @@ def main() -> None:
         own |= {"pixels": pixels_alone(runs, name)} | peers(runs, name)
     for name, own in results.items():
         own["regions"] = runs.train(f"{name}_regions", name, "model=regions")
-    for name, own in results.items():
-        own["accurate"] = runs.train_cold(f"{name}_accurate", name, "recipe=accurate")
-    camvid = "configs/camvid.yaml", runs.data / "camvid"
-    write_page(
-        "results",
-        results=results,
-        gigaflops=matrix_rate() / 1e9,
-        unet=runs.result("camvid_unet", "torch_unet", *camvid, UNET_MINUTES),
-        unet_minutes=UNET_MINUTES,
-        longer=runs.train_cold(
-            "camvid_longer", "camvid", "model=pixels", f"pixels.steps={MORE_STEPS}"
-        ),
-        more_steps=MORE_STEPS,
-    )
+    write_page("results", results=results, gigaflops=matrix_rate() / 1e9)
 
 
 if __name__ == "__main__":
