@@ -30,13 +30,19 @@ def subset(runs: Runs) -> tuple[Path, int]:
     return part, len(train)
 
 
-def both(runs: Runs, backbone: str, *overrides: str) -> list[dict[str, Any]]:
-    """From masks, and then from tags with the same features."""
+def recipes(runs: Runs, backbone: str, *overrides: str) -> dict[str, dict[str, Any]]:
+    """From masks, and then from tags with the same features: by the paper's loss, and by ours."""
     settings = f"features.weights={weights_file(backbone, runs.folder)}", "finetune.steps=0"
-    return [
-        runs.train(f"{backbone}_{kind}", f"paper/{backbone}_{kind}", *settings, *overrides)
-        for kind in ("full", "weak")
-    ]
+
+    def train(name: str, config: str, *own: str) -> dict[str, Any]:
+        names = f"{backbone}_{name}", f"paper/{backbone}_{config}"
+        return runs.train(*names, *settings, *overrides, *own)
+
+    return {
+        "masks": train("full", "full"),
+        "tags": train("weak", "weak"),
+        "balanced": train("balanced", "weak", "calibration.objective=balanced_hamming"),
+    }
 
 
 def main() -> None:
@@ -45,8 +51,8 @@ def main() -> None:
     part, images = subset(runs)
     write_page(
         "paper-backbones",
-        vgg16=both(runs, "vgg16", f"features.size={VGG_SIZE}"),
-        alexnet=both(runs, "alexnet", f"data.root={part}"),
+        vgg16=recipes(runs, "vgg16", f"features.size={VGG_SIZE}"),
+        alexnet=recipes(runs, "alexnet", f"data.root={part}"),
         size=VGG_SIZE,
         step=ALEXNET_STEP,
         images=images,
