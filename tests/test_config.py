@@ -86,6 +86,7 @@ def test_settings_that_contradict_each_other(overrides, message):
         ("data.classes={a: red}", "colour"),
         ("data.classes=[a", "not valid YAML"),
         ("seed", "KEY=VALUE"),
+        *((f"{key}=", f"^{key}: is empty") for key in ("output", "seed", "svm.samples")),
     ],
 )
 def test_mistakes_name_the_key(override, message):

@@ -110,6 +110,8 @@ def _explain(kind: type[Settings], detail: Any) -> str:
         return f"{key}: is not a setting. {suggestion(place[-1], kind.model_fields)}"
     if detail["type"] == "missing":
         return f"{key}: is missing. Add it."
+    if detail["input"] is None and detail["type"] != "value_error":
+        return f"{key}: is empty. Give it a value."
     if detail["type"] == "literal_error":
         choices = re.findall("'(.*?)'", detail["ctx"]["expected"])
         return f"{key}: cannot be {detail['input']!r}. {suggestion(str(detail['input']), choices)}"
