@@ -42,10 +42,17 @@ def calibrate(
         >>> calibrate(scores, [[[0, 1]]]).apply(scores[0]).tolist()
         [[0, 1]]
     """
-    checked = validate(CalibrationSettings, settings, "calibration.")
-    form = validate(ScoreForm, {"channels_first": channels_first, "void": void, "priors": priors})
-    data = ScoreSet(scores, labels, tags, form)
-    result = data.calibration(data.fit([checked])[0])
+    form = {"channels_first": channels_first, "void": void, "priors": priors}
+    result = calibrate_silently(scores, labels, tags, form, settings)
     if result.expected_gain == 0:
         log.warning(str(result).splitlines()[-1])
     return result
+
+
+def calibrate_silently(
+    scores: Any, labels: Any, tags: Any, form: dict[str, Any], settings: dict[str, Any]
+) -> Calibration:
+    """Does not warn that there is no gain, for callers that print the result."""
+    checked = validate(CalibrationSettings, settings, "calibration.")
+    data = ScoreSet(scores, labels, tags, validate(ScoreForm, form))
+    return data.calibration(data.fit([checked])[0])

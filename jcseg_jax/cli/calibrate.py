@@ -35,7 +35,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(options: argparse.Namespace) -> None:
     """Calibrate any model's saved scores."""
     from jcseg_jax.calibration.calibration import FILE_NAME
-    from jcseg_jax.calibration.single import calibrate
+    from jcseg_jax.calibration.single import calibrate_silently
     from jcseg_jax.config.files import load_settings
     from jcseg_jax.config.settings import CalibrateConfig
 
@@ -46,12 +46,12 @@ def run(options: argparse.Namespace) -> None:
         )
     options.out.mkdir(parents=True, exist_ok=True)
     keep_compilations()
-    result = calibrate(
-        options.scores,
-        channels_first=options.channels_first or config.channels_first,
-        void=options.void + config.void,
-        priors=options.priors or config.priors,
-        **config.calibration.model_dump(exclude_unset=True),
-    )
+    form = {
+        "channels_first": options.channels_first or config.channels_first,
+        "void": options.void + config.void,
+        "priors": options.priors or config.priors,
+    }
+    settings = config.calibration.model_dump(exclude_unset=True)
+    result = calibrate_silently(options.scores, None, None, form, settings)
     result.save(target)
     print(f"{result}\nSaved: {target}")

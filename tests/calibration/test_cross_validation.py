@@ -5,6 +5,7 @@ import pytest
 
 from jcseg_jax import Calibration, InputError, calibrate, calibrate_batch, train_model
 from jcseg_jax.calibration.search.scaling import VectorScaling
+from jcseg_jax.cli import main
 from tests.helpers import brute_loss, random_scores
 
 SHARES = np.array([0.7, 0.2, 0.07, 0.03])
@@ -63,6 +64,14 @@ def test_it_says_when_there_is_no_gain(caplog, tmp_path):
     assert f"gain of {100 * helped.expected_gain:.1f} points" in str(helped)
     helped.save(tmp_path)
     assert str(Calibration.load(tmp_path)) == str(helped)
+
+
+def test_the_command_says_once_that_there_is_no_gain(tmp_path, capsys):
+    for index, (scores, labels) in enumerate(zip(*logits_of(0), strict=True)):
+        np.savez(tmp_path / f"{index:02}.npz", scores=scores, labels=labels)
+    objective = "--set", "calibration.objective=pixel_accuracy"
+    assert main(["calibrate", str(tmp_path), "--out", str(tmp_path), *objective]) == 0
+    assert "".join(capsys.readouterr()).count("no gain") == 1
 
 
 def test_one_image_gives_a_calibration_but_no_estimate():
