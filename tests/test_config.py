@@ -80,6 +80,7 @@ def test_settings_that_contradict_each_other(overrides, message):
         ("supervision=week", "Did you mean 'weak'"),
         ("regions.scale=big", r"regions.scale: .*number.*big"),
         ("regions.scale=nan", "regions.scale: .*finite"),
+        ("pixels.views=3", "pixels.views: expected 1, 2 or 4"),
         ("svm=paper", "svm: expected indented"),
         ("data.classes=[a, a]", "occur twice"),
         ("data.classes={a: 1, b: [1, 2]}", "occur twice"),

@@ -79,8 +79,9 @@ def test_masks_and_tags_teach_one_model(tmp_path):
     for index in kept:
         save(masks / f"{index:03}.png", scene(0, index)[1].astype(np.uint8))
     data["train"]["tags"] = "train.csv"
-    model = train_model(fused_config(tmp_path, data=data, pixels={"steps": 60}))
+    model = train_model(fused_config(tmp_path, data=data, pixels={"steps": 60, "views": 2}))
     assert accuracy(model) > 0.85 and model._scorer.predictor.learned[balloon]
+    assert model._scorer.views == 2
 
 
 def test_fit_learns_one_image_from_strokes_and_writes_no_files(tmp_path, monkeypatch):

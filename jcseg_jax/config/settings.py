@@ -35,6 +35,12 @@ def _negative(value: float) -> float:
     return value
 
 
+def checked_views(value: int) -> int:
+    if value not in (1, 2, 4):
+        raise ValueError("expected 1, 2 or 4 views")
+    return int(value)
+
+
 Slope = Annotated[float, AfterValidator(_negative)]
 
 
@@ -64,6 +70,7 @@ class PixelSettings(Settings):
     scale: float | None = Field(default=None, gt=0, le=8)
     steps: PositiveInt | None = None
     region_weight: float | None = Field(default=None, ge=0, le=100)
+    views: Annotated[int, AfterValidator(checked_views)] | None = None
 
 
 class SvmSettings(Settings):

@@ -20,6 +20,8 @@ GRID_STEP = 2
 UNIT = 32
 LARGEST_TILE = 832
 _OVERLAP = 96
+# The axes along which each view of a tile is mirrored. The second suits scenes too.
+FLIPS = ((), (1,), (0,), (0, 1))
 
 
 class Tile(NamedTuple):

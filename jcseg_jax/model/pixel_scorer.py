@@ -3,6 +3,7 @@
     score(p, c) = pixel_score(p, c) + weight * max over regions r that cover p of svm_c(r)
 
 Both work tile by tile, from one pass of the backbone, and the tiles' scores are blended.
+Each mirrored view, if there are any, takes another pass, for the head alone.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
@@ -11,13 +12,14 @@ from typing import NamedTuple
 
 import numpy as np
 from PIL import Image
+from scipy.special import log_softmax
 
 from jcseg_jax.calibration.calibration import Calibration
 from jcseg_jax.calibration.upsampling import Watcher, label_bands, watched
 from jcseg_jax.config.settings import RegionSettings
 from jcseg_jax.data.images import resize_labels
 from jcseg_jax.features.pyramid import Pyramid, PyramidEncoder
-from jcseg_jax.features.tiles import Resolution, Shape, Tile, blend_weights, cut, grid_shape
+from jcseg_jax.features.tiles import FLIPS, Resolution, Shape, Tile, blend_weights, cut, grid_shape
 from jcseg_jax.model.region_scorer import RegionFeatures, RegionScorer, find_regions
 from jcseg_jax.pixels.predictor import PixelPredictor
 from jcseg_jax.regions import Forest
@@ -31,6 +33,7 @@ class TileFeatures(NamedTuple):
     tile: Tile
     pyramid: Pyramid
     regions: RegionFeatures | None
+    mirrored: tuple[Pyramid, ...] = ()  # of the other views, in the order of `FLIPS`
 
 
 def region_factor(tile: Tile, shape: Shape, settings: RegionSettings) -> float:
@@ -53,24 +56,34 @@ class PixelScorer:
     predictor: PixelPredictor
     regions: RegionScorer | None = None
     region_weight: float = 0.0
+    views: int = 1
 
     def features(self, image: np.ndarray) -> Iterator[TileFeatures]:
         picture = Image.fromarray(image)
 
         def describe(tile: Tile) -> TileFeatures:
-            (pyramid,) = self.encoder.encode([cut(picture, tile)])
+            canvas = cut(picture, tile)
+            pyramid, *mirrored = (
+                self.encoder.encode([np.flip(canvas, axes)])[0] for axes in FLIPS[: self.views]
+            )
             if self.regions is None or not self.region_weight:
-                return TileFeatures(tile, pyramid, None)
+                return TileFeatures(tile, pyramid, None, tuple(mirrored))
             forest = tile_forest(picture, tile, self.regions.settings)
             (vectors,) = self.regions.encoder.describe([pyramid], [[forest]])
-            return TileFeatures(tile, pyramid, RegionFeatures(forest, vectors))
+            return TileFeatures(tile, pyramid, RegionFeatures(forest, vectors), tuple(mirrored))
 
         tiles = self.resolution.tiles(image.shape)
         return map_in_threads(describe, tiles, min(cores(), _MAX_WORKERS, len(tiles)))
 
     def pixel_scores(self, features: TileFeatures) -> np.ndarray:
         """On the tile's grid, like the next."""
-        return self.predictor.scores(features.pyramid, features.tile.heights)
+        heights = features.tile.heights
+        scores = self.predictor.scores(features.pyramid, heights)
+        if not features.mirrored:
+            return scores
+        for axes, pyramid in zip(FLIPS[1:], features.mirrored, strict=False):
+            scores = scores + np.flip(self.predictor.scores(pyramid, heights), axes)
+        return log_softmax(scores / (1 + len(features.mirrored)), axis=2)
 
     def region_scores(self, features: TileFeatures) -> np.ndarray:
         assert self.regions and features.regions

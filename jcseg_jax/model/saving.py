@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jcseg_jax.calibration.calibration import Calibration, check_version, from_json, to_json
-from jcseg_jax.config.settings import RegionSettings
+from jcseg_jax.config.settings import RegionSettings, checked_views
 from jcseg_jax.data.images import ImageReading
 from jcseg_jax.errors import InputError
 from jcseg_jax.features.backbone import Backbone
@@ -27,7 +27,7 @@ from jcseg_jax.store import checkpoint
 from jcseg_jax.store.cache import Arrays, default_directory
 
 # The version covers what the arrays mean too: how images are tiled, pooled and scored.
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 CALIBRATIONS = ("uncalibrated", "platt", "joint")
 _BACKBONE, _HEAD = "backbone_", "head_"
 
@@ -46,7 +46,7 @@ def model_folder(run: str | os.PathLike[str]) -> Path:
 
 
 def save_model(parts: ModelParts, run: str | os.PathLike[str], *, overwrite: bool) -> None:
-    """Version 1 has the regions' keys alone. Version 2 may have `pixels`, with or without them."""
+    """Version 1 has the regions' keys alone. Version 2 may have `pixels`, and 3 their `views`."""
     scorer = parts.scorer
     manifest: dict[str, Any] = {
         "format_version": FORMAT_VERSION,
@@ -64,6 +64,7 @@ def save_model(parts: ModelParts, run: str | os.PathLike[str], *, overwrite: boo
         predictor = scorer.predictor
         manifest["pixels"] = asdict(scorer.resolution) | {
             "region_weight": scorer.region_weight,
+            "views": scorer.views,
             "scenes": predictor.scenes,
             "channels": predictor.head.channels,
             "widths": predictor.head.widths,
@@ -129,6 +130,7 @@ def _pixel_scorer(manifest: dict[str, Any], arrays: Arrays, backbone: Backbone) 
         PixelPredictor(head, arrays["moments"], arrays["learned"], bool(own["scenes"])),
         _region_scorer(manifest, arrays, backbone) if weight else None,
         weight,
+        checked_views(own["views"]) if manifest["format_version"] >= 3 else 1,
     )
 
 

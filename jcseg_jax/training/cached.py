@@ -9,7 +9,7 @@ from jcseg_jax.model.region_scorer import RegionFeatures, RegionScorer
 from jcseg_jax.training.features import VectorCache
 from jcseg_jax.training.regions import RegionImage
 from jcseg_jax.training.run import Run
-from jcseg_jax.training.tiles import ImageTile, Tiler, by_image
+from jcseg_jax.training.tiles import ImageTile, Tiler, by_image, mirrored
 
 
 def cached_features(
@@ -30,14 +30,16 @@ def cached_features(
     tiles, vectors = tiler.tiles(examples, split), VectorCache(regions.encoder) if regions else None
     if vectors:
         vectors.fill_cache(tiles, title)
+    tiler.fill_cache(mirrored(tiles, scorer.views), f"mirrored maps of {split}")
     groups = by_image(tiles)
 
     def features_at(index: int) -> Iterator[TileFeatures]:
-        return (tile_features(tile, vectors) for tile in groups[index])
+        return (tile_features(tile, vectors, scorer.views) for tile in groups[index])
 
     return features_at
 
 
-def tile_features(tile: ImageTile, vectors: VectorCache | None) -> TileFeatures:
+def tile_features(tile: ImageTile, vectors: VectorCache | None, views: int) -> TileFeatures:
     regions = RegionFeatures(tile.forest(), vectors.vectors(tile)) if vectors else None
-    return TileFeatures(tile.tile, tile.source(), regions)
+    pyramid, *others = (view.source() for view in mirrored([tile], views))
+    return TileFeatures(tile.tile, pyramid, regions, tuple(others))

@@ -47,7 +47,7 @@ def spread_strokes(
     area = working_pixels(tiles, run.devices)
     lesson = _QUICK if area < _FEW_PIXELS else Lesson(steps_for(area))
     lesson = lesson._replace(steps=run.config.pixels.steps or lesson.steps)
-    count = 2 if scenes or area > _MANY_PIXELS else 4
+    count = run.config.pixels.views or (2 if scenes or area > _MANY_PIXELS else 4)
     views = partial(mirrored, views=count)
     tiles[0].tiler.fill_cache(views(tiles), "mirrored maps")
     steps = max(math.ceil(_FIRST_SHARE_OF_STEPS * lesson.steps), min(lesson.steps, _QUICK.steps))

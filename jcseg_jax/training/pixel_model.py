@@ -61,7 +61,7 @@ def train_pixel_model(
     if settings:
         with run.timed("projection"):
             vectors = VectorCache(fit_encoder(run, encoder.backbone, None, of(tiles, for_svms)))
-    tiles, taught, scenes, shares, lesson = teaching_of(run, tiles, vectors, known, scenes)
+    tiles, taught, scenes, views, shares, lesson = teaching_of(run, tiles, vectors, known, scenes)
 
     split, blind_svms = None, None
     if vectors and with_regions:
@@ -75,8 +75,9 @@ def train_pixel_model(
         heads = train_head(run, taught, held, scenes, lesson)
 
     with run.timed("calibration"):
-        blind = PixelScorer(resolution, encoder, heads.blind, _regions(run, split, blind_svms))
-        features_of = partial(tile_features, vectors=vectors if split else None)
+        regions = _regions(run, split, blind_svms)
+        blind = PixelScorer(resolution, encoder, heads.blind, regions, views=views)
+        features_of = partial(tile_features, vectors=vectors if split else None, views=views)
         scored = score_pixels(run, blind, of(tiles, calibrated_on), features_of)
         if shares is not None:
             scored = scored._replace(sample=reweighted(scored.sample, shares))

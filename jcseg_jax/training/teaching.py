@@ -20,6 +20,7 @@ class Teaching(NamedTuple):
     judged: list[ImageTile]  # with the labels to calibrate on
     taught: list[ImageTile]  # in all views
     scenes: bool
+    views: int  # that prediction averages
     shares: np.ndarray | None = None  # of each class, where the labels' counts do not tell them
     lesson: Lesson = Lesson()
 
@@ -27,18 +28,19 @@ class Teaching(NamedTuple):
 def teaching_of(
     run: Run, tiles: list[ImageTile], vectors: VectorCache | None, known: Supervision, scenes: bool
 ) -> Teaching:
+    views: int = run.config.pixels.views or 1
     if vectors and known.tags_only.any():
         with run.timed("tags"):
             tiles = label_from_tags(run, tiles, vectors, known)
-            return Teaching(tiles, tiles, scenes and look_like_scenes(run, tiles))
-    if known.scribbled:
+            scenes = scenes and look_like_scenes(run, tiles)
+    elif known.scribbled:
         with run.timed("scribbles"):
             taught, shares, lesson = spread_strokes(run, tiles, known, scenes)
-            return Teaching(tiles, taught, scenes, shares, lesson)
-    if run.config.recipe != "accurate":
-        return Teaching(tiles, tiles, scenes)
-    with run.timed("features"):
+            return Teaching(tiles, taught, scenes, views, shares, lesson)
+    elif run.config.recipe == "accurate" and not run.config.pixels.views:
         affordable = _MOST_VIEWED_PIXELS / working_pixels(tiles, run.devices)
-        taught = mirrored(tiles, 1 if affordable < 2 else 2 if scenes or affordable < 4 else 4)
+        views = 1 if affordable < 2 else 2 if scenes or affordable < 4 else 4
+    taught = mirrored(tiles, views)
+    with run.timed("features"):
         tiles[0].tiler.fill_cache(taught, "mirrored maps")
-    return Teaching(tiles, taught, scenes)
+    return Teaching(tiles, taught, scenes, views)

@@ -17,7 +17,7 @@ from jcseg_jax.data.images import resize_labels
 from jcseg_jax.data.survey import CheckedExample
 from jcseg_jax.features.encoder import batch_size
 from jcseg_jax.features.pyramid import Pyramid, PyramidEncoder
-from jcseg_jax.features.tiles import Resolution, Tile, cut, grid_shape, scaled
+from jcseg_jax.features.tiles import FLIPS, Resolution, Tile, cut, grid_shape, scaled
 from jcseg_jax.model.pixel_scorer import region_factor, tile_forest
 from jcseg_jax.regions import Forest
 from jcseg_jax.runtime.devices import Devices
@@ -26,8 +26,6 @@ from jcseg_jax.runtime.threads import cores, map_in_threads
 from jcseg_jax.store.cache import Arrays, Cache, digest
 from jcseg_jax.training.checking import labels_of
 from jcseg_jax.training.regions import fetch_forest
-
-_FLIPS = ((), (1,), (0,), (0, 1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -163,8 +161,8 @@ def by_image(tiles: Sequence[ImageTile]) -> list[list[ImageTile]]:
 
 
 def mirrored(tiles: Sequence[ImageTile], views: int) -> list[ImageTile]:
-    """Each tile in 1, 2 or 4 views. The second is left to right, which suits scenes too."""
-    return [replace(one, flips=axes) for one in tiles for axes in _FLIPS[:views]]
+    """Each tile in 1, 2 or 4 views, the plain one first."""
+    return [replace(one, flips=axes) for one in tiles for axes in FLIPS[:views]]
 
 
 def working_pixels(tiles: Sequence[ImageTile], devices: Devices) -> int:

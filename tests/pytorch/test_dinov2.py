@@ -107,6 +107,6 @@ def test_the_accurate_recipe_trains_and_its_model_needs_no_other_file(tmp_path, 
     model = train_model(fused_config(tmp_path, recipe="accurate"), ["data.scenes=8"])
     (tmp_path / "weights").unlink()
     loaded, (image, labels) = Segmenter.load(tmp_path / "run"), scene(1, 0)
-    assert loaded._backbone_name == "dinov2_small"
+    assert (loaded._backbone_name, loaded._scorer.views) == ("dinov2_small", 2)
     np.testing.assert_array_equal(loaded.predict(image), model.predict(image))
     assert np.mean(loaded.predict(image) == labels) > 0.8
