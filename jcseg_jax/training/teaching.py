@@ -12,8 +12,8 @@ from jcseg_jax.training.run import Run
 from jcseg_jax.training.supervision import Supervision
 from jcseg_jax.training.tiles import ImageTile, mirrored, working_pixels
 
-# Each view takes a pass of the backbone, and the maps of more pixels would not stay in memory.
-_MOST_VIEWED_PIXELS = 320e6
+# Each view takes a pass of the backbone, and the default memory holds about this many pixels' maps.
+_MOST_VIEWED_PIXELS = 400e6
 
 
 class Teaching(NamedTuple):
