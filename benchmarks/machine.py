@@ -18,7 +18,8 @@ def describe_machine() -> str:
     model = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
     name = model[1] if model else platform.processor()
     bfloat16 = "with" if multiplies_bfloat16() else "without"
-    return f"{cores()} cores of {name} ({bfloat16} bfloat16), JAX {jax.__version__}"
+    count = "one core" if cores() == 1 else f"{cores()} cores"
+    return f"{count} of {name} ({bfloat16} bfloat16), JAX {jax.__version__}"
 
 
 def seconds(function: Callable[[], object]) -> float:
