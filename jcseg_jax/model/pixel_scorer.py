@@ -66,11 +66,12 @@ class PixelScorer:
             pyramid, *mirrored = (
                 self.encoder.encode([np.flip(canvas, axes)])[0] for axes in FLIPS[: self.views]
             )
-            if self.regions is None or not self.region_weight:
-                return TileFeatures(tile, pyramid, None, tuple(mirrored))
-            forest = tile_forest(picture, tile, self.regions.settings)
-            (vectors,) = self.regions.encoder.describe([pyramid], [[forest]])
-            return TileFeatures(tile, pyramid, RegionFeatures(forest, vectors), tuple(mirrored))
+            regions = None
+            if self.regions and self.region_weight:
+                forest = tile_forest(picture, tile, self.regions.settings)
+                (vectors,) = self.regions.encoder.describe([pyramid], [[forest]])
+                regions = RegionFeatures(forest, vectors)
+            return TileFeatures(tile, pyramid, regions, tuple(mirrored))
 
         tiles = self.resolution.tiles(image.shape)
         return map_in_threads(describe, tiles, min(cores(), _MAX_WORKERS, len(tiles)))
@@ -78,12 +79,10 @@ class PixelScorer:
     def pixel_scores(self, features: TileFeatures) -> np.ndarray:
         """On the tile's grid, like the next."""
         heights = features.tile.heights
-        scores = self.predictor.scores(features.pyramid, heights)
         if not features.mirrored:
-            return scores
-        for axes, pyramid in zip(FLIPS[1:], features.mirrored, strict=False):
-            scores = scores + np.flip(self.predictor.scores(pyramid, heights), axes)
-        return log_softmax(scores / (1 + len(features.mirrored)), axis=2)
+            return self.predictor.scores(features.pyramid, heights)
+        views = features.pyramid, *features.mirrored
+        return log_softmax(self.predictor.mean_scores(views, heights), axis=2)
 
     def region_scores(self, features: TileFeatures) -> np.ndarray:
         assert self.regions and features.regions

@@ -1,7 +1,8 @@
 """A trained head: one tile's maps -> log-probabilities on its grid."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache, cached_property, reduce
 from typing import Any
 
 import jax
@@ -10,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jcseg_jax.features.pyramid import Pyramid
+from jcseg_jax.features.tiles import FLIPS
 from jcseg_jax.pixels.head import PixelHead, Scene, scene_of
 from jcseg_jax.runtime.compiler import FOR_HEADS, supported
 
@@ -37,6 +39,14 @@ class PixelPredictor:
         batch = jax.tree.map(lambda array: array[None], inputs)
         weights, structure = self._flat
         return np.asarray(_compiled()(structure, weights, *batch, self.learned))[0]
+
+    def mean_scores(self, views: Iterable[Pyramid], heights: np.ndarray) -> np.ndarray:
+        """Over views in the order of `FLIPS`, each mirrored back. The mean is not normalised."""
+        each = [
+            np.flip(self.scores(view, heights), axes)
+            for view, axes in zip(views, FLIPS, strict=False)
+        ]
+        return reduce(np.add, each) / len(each)
 
     @cached_property
     def _flat(self) -> tuple[list[Array], Any]:

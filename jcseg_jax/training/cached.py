@@ -30,7 +30,7 @@ def cached_features(
     tiles, vectors = tiler.tiles(examples, split), VectorCache(regions.encoder) if regions else None
     if vectors:
         vectors.fill_cache(tiles, title)
-    tiler.fill_cache(mirrored(tiles, scorer.views), f"mirrored maps of {split}")
+    tiler.fill_mirrored(tiles, scorer.views, f"mirrored maps of {split}")
     groups = by_image(tiles)
 
     def features_at(index: int) -> Iterator[TileFeatures]:

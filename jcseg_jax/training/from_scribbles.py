@@ -49,7 +49,7 @@ def spread_strokes(
     lesson = lesson._replace(steps=run.config.pixels.steps or lesson.steps)
     count = run.config.pixels.views or (2 if scenes or area > _MANY_PIXELS else 4)
     views = partial(mirrored, views=count)
-    tiles[0].tiler.fill_cache(views(tiles), "mirrored maps")
+    tiles[0].tiler.fill_mirrored(tiles, count, "mirrored maps")
     steps = max(math.ceil(_FIRST_SHARE_OF_STEPS * lesson.steps), min(lesson.steps, _QUICK.steps))
     first = lesson._replace(steps=steps, dropout=_DROPOUT)
     _, head, strokes = train_head(run, views(tiles), np.zeros_like(known.full), scenes, first)
@@ -57,14 +57,11 @@ def spread_strokes(
     drawn = np.maximum(drawn / drawn.sum(), 1e-9)
     numbers = run.devices.numbers(tiles[-1].image + 1)
 
-    def scores(one: ImageTile) -> np.ndarray:
-        """Mirrored back."""
-        return np.flip(head.scores(one.source(), one.tile.heights), one.flips)
-
     def sample(one: ImageTile) -> np.ndarray:
         rows, columns = grid_shape(one.tile.inside)
         step = 1 + int(math.sqrt(area / 4 / _SAMPLED_CELLS))
-        return scores(one)[:rows:step, :columns:step].reshape(-1, len(strokes))
+        scores = head.scores(one.source(), one.tile.heights)
+        return scores[:rows:step, :columns:step].reshape(-1, len(strokes))
 
     parts = list(track(map_in_threads(sample, tiles), "class shares", len(tiles)))
     owners = numbers[[one.image for one in tiles]].repeat([len(part) for part in parts])
@@ -74,10 +71,10 @@ def spread_strokes(
         number = numbers[one.image]
         if known.full[number]:
             return one
-        logits = sum(map(scores, views([one])))
+        logits = head.mean_scores(map(ImageTile.source, views([one])), one.tile.heights)
         unseen = ~known.present[number] & ~known.tags[number]
         shift = np.where(known.possible[number], np.log(shares / drawn) - _UNSEEN * unseen, -np.inf)
-        chances = softmax(logits / count + shift.astype(np.float32), axis=2)
+        chances = softmax(logits + shift.astype(np.float32), axis=2)
         guessed = np.where(chances.max(axis=2) >= _CONFIDENT, chances.argmax(axis=2), -1)
         return one.filled(guessed)
 

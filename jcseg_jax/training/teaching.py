@@ -40,7 +40,6 @@ def teaching_of(
     elif run.config.recipe == "accurate" and not run.config.pixels.views:
         affordable = _MOST_VIEWED_PIXELS / working_pixels(tiles, run.devices)
         views = 1 if affordable < 2 else 2 if scenes or affordable < 4 else 4
-    taught = mirrored(tiles, views)
     with run.timed("features"):
-        tiles[0].tiler.fill_cache(taught, "mirrored maps")
-    return Teaching(tiles, taught, scenes, views)
+        tiles[0].tiler.fill_mirrored(tiles, views, "mirrored maps")
+    return Teaching(tiles, mirrored(tiles, views), scenes, views)

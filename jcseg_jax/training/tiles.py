@@ -59,6 +59,9 @@ class Tiler:
         for _ in track((tile for batch in batches for tile in batch), title, len(missing)):
             pass
 
+    def fill_mirrored(self, tiles: Sequence["ImageTile"], views: int, title: str) -> None:
+        self.fill_cache([one for one in mirrored(tiles, views) if one.flips], title)
+
     def _encode(
         self, used: np.ndarray | None, batch: list[tuple["ImageTile", Image.Image]]
     ) -> list["ImageTile"]:
@@ -162,7 +165,7 @@ def by_image(tiles: Sequence[ImageTile]) -> list[list[ImageTile]]:
 
 def mirrored(tiles: Sequence[ImageTile], views: int) -> list[ImageTile]:
     """Each tile in 1, 2 or 4 views, the plain one first."""
-    return [replace(one, flips=axes) for one in tiles for axes in FLIPS[:views]]
+    return [replace(one, flips=axes) if axes else one for one in tiles for axes in FLIPS[:views]]
 
 
 def working_pixels(tiles: Sequence[ImageTile], devices: Devices) -> int:
