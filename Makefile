@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo demo-weak test test-pytorch test-versions test-colab lint results accurate few_labels calibration validation paper paper_backbones benchmarks
+.PHONY: demo demo-weak test test-pytorch test-versions test-colab lint results accurate few_labels calibration validation paper paper_backbones unet benchmarks
 
 demo: $(VENV)/.runtime
 	$(BIN)/jcseg train --config configs/demo.yaml --set overwrite=true
@@ -30,7 +30,7 @@ lint: $(VENV)/.dev
 # DATA is a folder that holds siftflow/, camvid/, aerial/ and cracks/.
 DATA ?= data
 
-results accurate few_labels calibration validation paper paper_backbones: $(VENV)/.benchmarks
+results accurate few_labels calibration validation paper paper_backbones unet: $(VENV)/.benchmarks
 	$(BIN)/python -m benchmarks.$@ $(DATA)
 
 benchmarks: $(VENV)/.benchmarks

@@ -9,10 +9,6 @@ from benchmarks.pages import write_page
 from benchmarks.runs import Runs, command_line
 from jcseg_jax.runtime.compiler import multiplies_bfloat16
 
-UNET_MINUTES = 20
-# Longer training of the pixel head, to see whether it reaches the U-Net.
-MORE_STEPS = 6000
-
 
 def main() -> None:
     options = command_line("performance", __doc__).parse_args()
@@ -28,10 +24,6 @@ def main() -> None:
         latency=runs.result("latency", "latency", trained, min(camvid[1].glob("test/*"))),
         stages=runs.result("stages", "stages", runs.data, runs.folder),
         scaling=runs.result("scale", "scale"),
-        longer=runs.train_cold("longer", "camvid", "model=pixels", f"pixels.steps={MORE_STEPS}"),
-        more_steps=MORE_STEPS,
-        unet=runs.result("unet", "torch_unet", *camvid, UNET_MINUTES),
-        unet_minutes=UNET_MINUTES,
         bfloat16=multiplies_bfloat16(),
     )
 
