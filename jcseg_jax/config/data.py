@@ -81,6 +81,7 @@ class DataSettings(Settings):
     label_prefix: str | None = None
     label_suffix: str | None = None
     snap_masks: bool = False
+    instances: bool | None = None  # whether masks number their objects; None asks the masks
     bands: Bands | None = None
     intensity_range: IntensityRange | None = None
     encoding: str | None = None
