@@ -1,12 +1,11 @@
 """Proposed settings as a commented config."""
 
-import json
 import re
 import textwrap
 from pathlib import PurePath
 from typing import Any
 
-from jcseg_jax.config.data import SplitSettings
+from jcseg_jax.config.data import Code, SplitSettings
 
 _COMMENTS = {
     "format": "How the labels are stored.",
@@ -17,27 +16,49 @@ _COMMENTS = {
     "label_suffix": "What a mask's name has after its image's.",
     "classes": "The classes, in the order that predictions number them.",
     "void": "Values or colours that belong to no class.",
+    "instances": "Whether the masks number their objects, which are then all one class.",
     "snap_masks": "Other values and colours become the nearest listed one.",
 }
 _PLAIN = re.compile(r"(?!null$)[\w.][\w./-]*(?: [\w./-]+)*")
+_MAX_KEY = 1000  # YAML wants a longer key marked with `?`
 
 
 def config_text(output: str, weak: bool, data: dict[str, Any], remarks: list[str]) -> str:
     lines = ["# Written by `jcseg init`. Any setting can be changed, here or with --set."]
-    for remark in remarks:
-        lines += textwrap.wrap(remark, 100, initial_indent="# - ", subsequent_indent="#   ")
-    lines += ["", f"output: {output}  # for the model and its report"]
+    for remark in map(printable, remarks):
+        lines += textwrap.wrap(
+            remark,
+            100,
+            initial_indent="# - ",
+            subsequent_indent="#   ",
+            break_long_words=False,
+            break_on_hyphens=False,
+        )
+    lines += ["", f"output: {_text(output)}  # for the model and its report"]
     lines += ["supervision: weak  # learn from tags"] * weak + ["data:"]
     for key, comment in _COMMENTS.items():
-        if isinstance(value := data.get(key), dict):
-            lines += [f"  # {comment}", f"  {key}:"]
-            lines += [
-                f"    {_text(name)}: {_text(own if own[1:] else own[0])}"
-                for name, own in value.items()
-            ]
-        elif value is not None:
-            lines += [f"  # {comment}", f"  {key}: {_text(value)}"]
+        if (value := data.get(key)) is None:
+            continue
+        lines.append(f"  # {comment}")
+        if isinstance(value, dict):
+            lines += [f"  {key}:", *(_class_line(name, codes) for name, codes in value.items())]
+        elif key in ("train", "test") and isinstance(value, list | tuple):
+            lines += [f"  {key}:", *(f"    - {_text(part)}" for part in value)]
+        else:
+            lines.append(f"  {key}: {_text(value)}")
     return "\n".join(lines) + "\n"
+
+
+def printable(text: str) -> str:
+    """With escapes, which YAML reads too, for control characters and other invisible ones."""
+    return "".join(own if own.isprintable() else ascii(own)[1:-1] for own in text)
+
+
+def _class_line(name: str, codes: list[Code]) -> str:
+    # Three bare numbers would be read as a colour.
+    values = [[code] if len(codes) == 3 and isinstance(code, int) else code for code in codes]
+    key, value = _text(name), _text(values if values[1:] else values[0])
+    return f"    ? {key}\n    : {value}" if len(key) > _MAX_KEY else f"    {key}: {value}"
 
 
 def _text(value: Any) -> str:
@@ -46,6 +67,10 @@ def _text(value: Any) -> str:
         return "{" + ", ".join(f"{key}: {_text(path)}" for key, path in paths.items()) + "}"
     if isinstance(value, list | tuple):
         return f"[{', '.join(map(_text, value))}]"
-    value = value.as_posix() if isinstance(value, PurePath) else value
-    plain = isinstance(value, str) and _PLAIN.fullmatch(value)
-    return value if plain else json.dumps(value, ensure_ascii=False)
+    if isinstance(value, int):
+        return str(value).lower()
+    if isinstance(value, PurePath):
+        value = re.sub("^~", "./~", value.as_posix())  # and not the home folder
+    if _PLAIN.fullmatch(value):
+        return value
+    return '"' + printable(re.sub(r'["\\]', r"\\\g<0>", value)) + '"'
