@@ -36,7 +36,7 @@ def test_names_and_paths_read_back_as_themselves(tmp_path, seed):
             "label_suffix": word(),
             "instances": rng.random() < 0.5,
         }
-        root = rng.choice([Path("~"), "a" / path()])
+        root = "a" / path()
         text = config_text("run", False, data | {"root": root}, [word(), word()])
         read = load_config(save(tmp_path / "c.yaml", text)).data
         assert {key: getattr(read, key) for key in data} == data

@@ -70,7 +70,7 @@ def _text(value: Any) -> str:
     if isinstance(value, int):
         return str(value).lower()
     if isinstance(value, PurePath):
-        value = re.sub("^~", "./~", value.as_posix())  # and not the home folder
+        value = value.as_posix()
     if _PLAIN.fullmatch(value):
         return value
     return '"' + printable(re.sub(r'["\\]', r"\\\g<0>", value)) + '"'
