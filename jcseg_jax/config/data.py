@@ -7,9 +7,11 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import (
     AfterValidator,
     BeforeValidator,
+    Discriminator,
     Field,
     NonNegativeInt,
     PositiveInt,
+    Tag,
     field_validator,
     model_validator,
 )
@@ -64,17 +66,47 @@ Bands = Annotated[
 IntensityRange = Annotated[tuple[float, float], AfterValidator(_rising)]
 
 
+Format = Literal[
+    "folder", "siftflow", "demo", "voc", "labelme", "coco", "yolo", "cvat", "labelstudio"
+]
+
+
 class SplitSettings(Settings):
+    """One folder of images with its labels. A split has one such part, or a list of them."""
+
+    format: Format | None = None  # where it is not `data.format`
     images: Path = Path()
     labels: Path | None = None
     list: Path | None = None
     tags: Path | None = None
 
 
+def _as_parts(value: Any) -> Any:
+    """`{images: [a, b], labels: [c, d]}` is short for a list of two parts."""
+    if not isinstance(value, dict):
+        return value
+    lengths = {len(own) for own in value.values() if isinstance(own, list | tuple)}
+    if len(lengths) > 1:
+        raise ValueError("its lists must have the same length, with one entry for each folder")
+    if not lengths:
+        return value
+    return [
+        {key: own[index] if isinstance(own, list | tuple) else own for key, own in value.items()}
+        for index in range(lengths.pop())
+    ]
+
+
+# Tags in brackets are left out of error messages.
+Split = Annotated[
+    Annotated[SplitSettings, Tag("[one]")]
+    | Annotated[list[SplitSettings], Field(min_length=1), Tag("[several]")],
+    Discriminator(lambda value: "[several]" if isinstance(value, list | tuple) else "[one]"),
+    BeforeValidator(_as_parts),
+]
+
+
 class DataSettings(Settings):
-    format: Literal[
-        "folder", "siftflow", "demo", "voc", "labelme", "coco", "yolo", "cvat", "labelstudio"
-    ] = "folder"
+    format: Format = "folder"
     root: Path | None = None
     classes: Any = None  # a list of names, {name: [Code]}, or the name of a file
     void: Annotated[list[Code], BeforeValidator(_void_codes)] = Field(default=[])
@@ -85,9 +117,9 @@ class DataSettings(Settings):
     bands: Bands | None = None
     intensity_range: IntensityRange | None = None
     encoding: str | None = None
-    train: SplitSettings | None = None
-    test: SplitSettings | None = None
-    holdout: float = Field(default=0.2, gt=0, lt=1)
+    train: Split | None = None
+    test: Split | None = None
+    holdout: float = Field(default=0.2, ge=0, lt=1)
     validation_fold: NonNegativeInt | None = None
     scenes: int = Field(default=120, ge=2)
     thin_things: bool = False
@@ -96,8 +128,14 @@ class DataSettings(Settings):
     def folder(self) -> Path:
         return self.root or Path()
 
+    def parts(self) -> list[tuple[str, SplitSettings]]:
+        """Every part, with the name of its split."""
+        splits = {"train": self.train, "test": self.test}
+        return [(name, part) for name, own in splits.items() if own for part in _as_list(own)]
+
     def splits(self) -> dict[str, SplitSettings]:
-        return {name: split for name in ("train", "test") if (split := getattr(self, name))}
+        """For a format's reader, which is given one part of each split at most."""
+        return dict(self.parts())
 
     @field_validator("classes")
     @classmethod
@@ -126,6 +164,12 @@ class DataSettings(Settings):
         if isinstance(self.classes, dict):
             codes = [code for entry in self.classes.values() for code in set(entry)]
             _refuse_repeats([*codes, *set(self.void)], "values of classes and void")
+        return self
+
+    @model_validator(mode="after")
+    def _check_fold(self) -> Self:
+        if self.validation_fold is not None and not self.holdout:
+            raise ValueError("validation_fold needs images to validate on; set holdout above 0")
         return self
 
 

@@ -122,9 +122,13 @@ def _explain(kind: type[Settings], detail: Any) -> str:
 
 
 def _section_type(kind: type[Settings], name: str) -> type[Settings] | None:
-    annotation = kind.model_fields[name].annotation
-    options = (annotation, *get_args(annotation))
-    return next((o for o in options if isinstance(o, type) and issubclass(o, Settings)), None)
+    """None for a plain value, and for a place in a list."""
+    options: list[Any] = [kind.model_fields[name].annotation] if name in kind.model_fields else []
+    for option in options:
+        if isinstance(option, type) and issubclass(option, Settings):
+            return option
+        options += get_args(option)
+    return None
 
 
 def _parse(text: str, origin: str) -> Any:
@@ -152,9 +156,16 @@ def _anchor_paths(values: dict[str, Any], base: Path) -> None:
             # Unlike Path's, this expanduser accepts a folder such as `~old` that names no user.
             holder[name] = Path(os.path.abspath(base / os.path.expanduser(_portable(holder[name]))))
     data = values.get("data")
-    for split in (data.get("train"), data.get("test")) if isinstance(data, dict) else ():
-        if isinstance(split, dict):
-            split |= {key: _portable(path) for key, path in split.items() if isinstance(path, str)}
+    if isinstance(data, dict):
+        data |= {name: _with_slashes(data[name]) for name in ("train", "test") if name in data}
+
+
+def _with_slashes(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _with_slashes(own) for key, own in value.items()}
+    if isinstance(value, list | tuple):
+        return [_with_slashes(own) for own in value]
+    return value.replace("\\", "/") if isinstance(value, str) else value
 
 
 def _portable(path: str | os.PathLike[str]) -> Path:

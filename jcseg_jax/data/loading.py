@@ -4,32 +4,60 @@ from collections import Counter
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
-import numpy as np
-
-from jcseg_jax.config.data import DataSettings
+from jcseg_jax.config.data import DataSettings, SplitSettings
 from jcseg_jax.config.limits import MAX_CLASSES
-from jcseg_jax.data.classes import class_index, find_class
-from jcseg_jax.data.dataset import VOID, Dataset, Example
+from jcseg_jax.data.classes import find_class
+from jcseg_jax.data.dataset import Dataset
 from jcseg_jax.data.discovery.recognition import format_advice
 from jcseg_jax.data.formats import FORMATS
 from jcseg_jax.data.images import EIGHT_BIT, ImageReading
+from jcseg_jax.data.joining import join, renumbered
 from jcseg_jax.data.masks.legend import class_file_of
 from jcseg_jax.data.pairing.strays import note_strays
 from jcseg_jax.data.reading import apply_reading, find_reading
+from jcseg_jax.data.splitting import SplitRecord, cut_test_split
+from jcseg_jax.data.survey import refuse_problems
 from jcseg_jax.errors import InputError, abridged
+
+_MASK_FORMATS = ("folder", "voc")
 
 
 def list_dataset(settings: DataSettings, cache: Path) -> Dataset:
     """The examples of the splits that the config has. No image is read yet."""
+    parts = settings.parts()
+    if len(parts) == len(settings.splits()) and not any(part.format for _, part in parts):
+        dataset = _read_format(settings.model_copy(update=settings.splits()), cache)
+    else:
+        dataset = join([_read_part(settings, name, part, cache) for name, part in parts])
+        _check_class_count(dataset)
+    named = (path for _, part in parts for path in (part.labels, part.list, part.tags) if path)
+    dataset.accounted.update(settings.folder / path for path in named)
+    note_strays(dataset, settings)
+    return dataset
+
+
+def _read_format(settings: DataSettings, cache: Path) -> Dataset:
     try:
         dataset = FORMATS[settings.format].load(settings, cache)
         _check_class_count(dataset)
     except InputError as error:
         advice = format_advice(settings, found_examples=False)
         raise InputError(f"{error}\n{advice}" if advice else str(error)) from None
-    note_strays(dataset, settings)
     dataset.reviews.append(partial(_advise_on_format, settings))
+    return dataset
+
+
+def _read_part(settings: DataSettings, name: str, part: SplitSettings, cache: Path) -> Dataset:
+    kind = part.format or settings.format
+    changes: dict[str, Any] = {"format": kind, "train": None, "test": None} | {name: part}
+    if kind != settings.format and kind not in _MASK_FORMATS:
+        # The masks' values and names say nothing of shapes, and YOLO's numbers are its own.
+        changes |= {"label_prefix": None, "label_suffix": None}
+        changes |= {"classes": list(settings.classes)} if isinstance(settings.classes, dict) else {}
+    dataset = _read_format(settings.model_copy(update=changes), cache)
+    dataset.splits = {name: dataset.splits[name]}
     return dataset
 
 
@@ -47,55 +75,47 @@ def _advise_on_format(settings: DataSettings, dataset: Dataset) -> None:
 
 
 def load_dataset(settings: DataSettings, cache: Path, seed: int) -> Dataset:
-    """A training and a test split, whose images are read as the training images need."""
-    dataset = _both_splits(settings, cache, seed)
+    """A training split and mostly a test split, with images read as the training images need."""
+    return load_for_run(settings, cache, seed, None)[0]
+
+
+def load_for_run(
+    settings: DataSettings, cache: Path, seed: int, earlier: SplitRecord | None
+) -> tuple[Dataset, SplitRecord | None]:
+    """As `load_dataset`. A test split that is cut keeps the `earlier` sides, and is recorded."""
+    dataset, record = _both_splits(settings, cache, seed, earlier)
     apply_reading(dataset, find_reading(settings, dataset.splits["train"]))
-    return dataset
+    return dataset, record
 
 
-def _both_splits(settings: DataSettings, cache: Path, seed: int) -> Dataset:
+def _both_splits(
+    settings: DataSettings,
+    cache: Path,
+    seed: int,
+    earlier: SplitRecord | None,
+    by_place: bool = False,
+) -> tuple[Dataset, SplitRecord | None]:
     """As `list_dataset`, with a test split cut from the training images if one is needed."""
-    dataset = list_dataset(settings, cache)
-    train = dataset.splits.get("train")
-    if train is None:
+    dataset, record = list_dataset(settings, cache), None
+    if "train" not in dataset.splits:
         advice = format_advice(settings, found_examples=False)
         raise InputError(
             "data.train: is missing. "
             + (advice or "Add it, as in {images: photos, labels: masks}.")
         )
     if settings.validation_fold is not None or "test" not in dataset.splits:
-        _hold_out(dataset, settings, seed)
+        record = cut_test_split(dataset, settings, seed, earlier, by_place)
     sources = Counter(example.source for split in dataset.splits.values() for example in split)
     shared = [source for source, count in sources.items() if count > 1]
-    if shared:
+    if shared and not dataset.problems:
         dataset.notes.append(
             f"{len(shared)} test images are also training images, so the test figures are too "
             f"high: {abridged(shared, 3)}."
         )
-    if not dataset.problems and not all(dataset.splits.values()):
-        dataset.problems.append("data: needs at least one training and one test image. Add more.")
-    return dataset
-
-
-def _hold_out(dataset: Dataset, settings: DataSettings, seed: int) -> None:
-    examples = dataset.splits["train"]
-    if not examples:
-        dataset.splits["test"] = []
-        return
-    # Metrics need one kind of truth: masks, unless that would leave none to train on.
-    masked = np.array([example.read_labels is not None for example in examples])
-    candidates = np.flatnonzero(masked if masked.sum() > 1 or masked.all() else ~masked)
-    count = max(1, round(settings.holdout * len(candidates)))
-    order = candidates[np.random.default_rng(seed).permutation(len(candidates))]
-    held = set(np.roll(order, -count * (settings.validation_fold or 0))[:count].tolist())
-    dataset.splits = {
-        "train": [example for index, example in enumerate(examples) if index not in held],
-        "test": [example for index, example in enumerate(examples) if index in held],
-    }
-    reason = "There is no test split" if settings.validation_fold is None else "For validation"
-    dataset.notes.append(
-        f"{reason}: {len(held)} of the {len(examples)} training images are held out (seed {seed})."
-    )
+    if not dataset.problems:
+        empty = (name for name, examples in dataset.splits.items() if not examples)
+        dataset.problems += [f"data.{name}: has no labelled image. Add one." for name in empty]
+    return dataset, record
 
 
 def load_test_split(
@@ -104,15 +124,23 @@ def load_test_split(
     seed: int,
     classes: list[str],
     reading: ImageReading = EIGHT_BIT,
+    earlier: SplitRecord | None = None,
+    by_place: bool = False,
 ) -> Dataset:
     """What a saved model is evaluated on, with its classes numbered as the model's."""
     if settings.classes is None and settings.format == "folder":
-        named = class_file_of(settings, settings.splits().values())
+        named = class_file_of(settings, [part for _, part in settings.parts()])
         settings = settings if named else settings.model_copy(update={"classes": classes})
     if settings.test and settings.validation_fold is None:
         dataset = list_dataset(settings.model_copy(update={"train": None}), cache)
     else:
-        dataset = _both_splits(settings, cache, seed)
+        dataset, _ = _both_splits(settings, cache, seed, earlier, by_place)
+    if "test" not in dataset.splits:
+        refuse_problems(dataset)
+        raise InputError(
+            "data.test: is missing, and no training image is held out. Add images that the model "
+            "has not been trained on."
+        )
     apply_reading(dataset, reading)
     unknown = [name for name in dataset.classes if find_class(name, classes) is None]
     if unknown:
@@ -120,15 +148,5 @@ def load_test_split(
             f"data.classes: the model does not know {abridged(unknown)}. Its classes are "
             f"{abridged(classes, 40)}. Move the others' values to data.void."
         )
-    numbers = np.array([*(class_index(name, classes) for name in dataset.classes), VOID], np.int16)
-
-    def renumbered(example: Example) -> Example:
-        read, tags = example.read_labels, example.tags
-        return replace(
-            example,
-            read_labels=None if read is None else lambda shape: numbers[read(shape)],
-            tags=None if tags is None else frozenset(numbers[list(tags)].tolist()),
-        )
-
-    test = [renumbered(example) for example in dataset.splits["test"]]
+    test = renumbered(dataset.splits["test"], dataset.classes, classes)
     return replace(dataset, classes=classes, splits={"test": test})

@@ -1,0 +1,66 @@
+"""Joins data sets that were read apart, and may number their classes differently, by name."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from jcseg_jax.data.classes import class_index, merge_spellings
+from jcseg_jax.data.dataset import VOID, Dataset, Example
+from jcseg_jax.errors import abridged
+
+
+def join(parts: Sequence[Dataset]) -> Dataset:
+    joined = Dataset(parts[0].classes, {})
+    if any(part.classes != joined.classes for part in parts):
+        names = (name for part in parts for name in part.classes)
+        joined.classes = merge_spellings(names, joined.notes)
+        joined.notes.append(
+            f"The folders' classes are joined by name: {abridged(joined.classes, 20)}. "
+            "data.classes chooses among them."
+        )
+    for part in parts:
+        for name, examples in part.splits.items():
+            own = renumbered(examples, part.classes, joined.classes)
+            joined.splits.setdefault(name, []).extend(own)
+        joined.searched |= part.searched
+        joined.accounted |= part.accounted
+        joined.reviews.append(partial(_review, part))
+        _pass_on(part, joined)
+    for name, examples in joined.splits.items():
+        sources = Counter(example.source for example in examples)
+        if twice := [source for source, count in sources.items() if count > 1]:
+            joined.problems.append(
+                f"data.{name}: more than one of its entries labels {abridged(twice, 3)}. Keep one "
+                "set of labels for each image."
+            )
+    return joined
+
+
+def renumbered(examples: list[Example], old: list[str], new: list[str]) -> list[Example]:
+    """The examples with their classes numbered as in `new`, which has all of `old`."""
+    numbers = np.array([*(class_index(name, new) for name in old), VOID], np.int16)
+
+    def renumber(example: Example) -> Example:
+        read, tags = example.read_labels, example.tags
+        return replace(
+            example,
+            read_labels=None if read is None else lambda shape: numbers[read(shape)],
+            tags=None if tags is None else frozenset(numbers[list(tags)].tolist()),
+        )
+
+    return list(map(renumber, examples))
+
+
+def _review(part: Dataset, joined: Dataset) -> None:
+    for review in part.reviews:
+        review(part)
+    part.notes += part.findings.notes()
+    _pass_on(part, joined)
+
+
+def _pass_on(part: Dataset, joined: Dataset) -> None:
+    joined.problems = list(dict.fromkeys([*joined.problems, *part.problems]))
+    joined.notes = list(dict.fromkeys([*joined.notes, *part.notes]))
