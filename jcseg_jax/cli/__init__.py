@@ -18,6 +18,7 @@ from jcseg_jax.cli import (
     sweep,
     train,
 )
+from jcseg_jax.cli.shared import keep_compilations
 from jcseg_jax.errors import InputError
 from jcseg_jax.runtime.allocator import reuse_large_buffers
 
@@ -30,6 +31,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     _show_log()
     reuse_large_buffers()
     try:
+        if options.run in (predict.run, suggest.run):
+            keep_compilations()
         options.run(options)
     except InputError as error:
         print(f"error: {error}", file=sys.stderr)

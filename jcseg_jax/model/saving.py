@@ -22,9 +22,9 @@ from jcseg_jax.model.pixel_scorer import PixelScorer
 from jcseg_jax.model.region_scorer import RegionScorer
 from jcseg_jax.pixels.head import PixelHead
 from jcseg_jax.pixels.predictor import PixelPredictor
-from jcseg_jax.runtime.compiler import keep_compilations
+from jcseg_jax.runtime.forks import refuse_forked
 from jcseg_jax.store import checkpoint
-from jcseg_jax.store.cache import Arrays, default_directory
+from jcseg_jax.store.cache import Arrays
 
 # The version covers what the arrays mean too: how images are tiled, pooled and scored.
 FORMAT_VERSION = 3
@@ -47,6 +47,7 @@ def model_folder(run: str | os.PathLike[str]) -> Path:
 
 def save_model(parts: ModelParts, run: str | os.PathLike[str], *, overwrite: bool) -> None:
     """Version 1 has the regions' keys alone. Version 2 may have `pixels`, and 3 their `views`."""
+    refuse_forked()
     scorer = parts.scorer
     manifest: dict[str, Any] = {
         "format_version": FORMAT_VERSION,
@@ -77,12 +78,12 @@ def save_model(parts: ModelParts, run: str | os.PathLike[str], *, overwrite: boo
 
 def load_model(run: str | os.PathLike[str]) -> ModelParts:
     """From a run's folder, or from its `model` folder."""
+    refuse_forked()
     folder = Path(run) if checkpoint.exists(Path(run)) else model_folder(run)
     if not checkpoint.exists(folder):
         raise InputError(f"{run}: holds no trained model. Give the `output` folder of a run.")
     manifest = checkpoint.read_manifest(folder)
     check_version(manifest.get("format_version"), FORMAT_VERSION, folder)
-    keep_compilations(default_directory())
     arrays = checkpoint.read_arrays(folder, manifest)
     try:
         return _parts(manifest, arrays, folder)

@@ -17,6 +17,7 @@ from jcseg_jax.errors import InputError, suggestion
 from jcseg_jax.model.pixel_scorer import PixelScorer
 from jcseg_jax.model.region_scorer import RegionScorer
 from jcseg_jax.model.saving import ModelParts, load_model, save_model
+from jcseg_jax.runtime.forks import refuse_forked
 from jcseg_jax.runtime.progress import log
 
 
@@ -103,6 +104,7 @@ class Segmenter:
     def _label(
         self, image: np.ndarray, calibration: Calibration, watcher: Watcher | None = None
     ) -> np.ndarray:
+        refuse_forked()
         features: Any = self._scorer.features(image)
         shape = image.shape[0], image.shape[1]
         return self._scorer.label(features, shape, [calibration], watcher)[0]

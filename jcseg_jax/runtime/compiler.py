@@ -1,16 +1,21 @@
 """XLA settings that save time. Results do not depend on them."""
 
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 import jax
+from jax.experimental.compilation_cache.compilation_cache import reset_cache
 from llvmlite.binding import get_host_cpu_features
 
 from jcseg_jax.runtime.compiled_entries import remove_damaged
 
 Options = tuple[tuple[str, Any], ...]
 
+_CONFIGURING = threading.Lock()
 _YNNPACK = "xla_cpu_experimental_ynn_fusion_type"
 _WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_enable_fast_min_max": True}
 # The older loop emitter vectorises loops that index by a traced scalar; the newer one does not.
@@ -50,18 +55,42 @@ def multiplies_bfloat16() -> bool:
     return any(present and name.endswith("bf16") for name, present in features.items())
 
 
-def keep_compilations(cache: Path) -> None:
-    """Turns on JAX's persistent compilation cache, unless the user has set it up."""
+def keep_compilations(cache: Path) -> dict[str, Any]:
+    """Turns on JAX's persistent compilation cache, unless the user has set it up.
+
+    It holds for the whole process, so this is for the commands. Returns the settings it replaced.
+    """
     if jax.config.values["jax_compilation_cache_dir"] is not None:
-        return
+        return {}
     folder = cache / "compiled"
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError:
-        return  # Compiling again is only slower.
+        return {}  # Compiling again is only slower.
     remove_damaged(folder)
+    settings: dict[str, Any] = {"jax_persistent_cache_min_compile_time_secs": 0.1}
     if not str(folder).isprintable():
         # XLA's own caches take their path as UTF-8, and any other would fail every compilation.
-        jax.config.update("jax_persistent_cache_enable_xla_caches", "none")
-    jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+        settings["jax_persistent_cache_enable_xla_caches"] = "none"
+    return _configure(settings | {"jax_compilation_cache_dir": str(folder)})
+
+
+@contextmanager
+def keeping_compilations(cache: Path) -> Iterator[None]:
+    """The same until the block ends, when JAX is as it was before."""
+    with _CONFIGURING:
+        replaced = keep_compilations(cache)
+    try:
+        yield
+    finally:
+        if replaced:
+            with _CONFIGURING:
+                _configure(replaced)
+                reset_cache()  # JAX holds on to the folder, whatever its config says.
+
+
+def _configure(settings: dict[str, Any]) -> dict[str, Any]:
+    replaced = {name: jax.config.values[name] for name in settings}
+    for name, value in settings.items():
+        jax.config.update(name, value)
+    return replaced

@@ -9,8 +9,9 @@ import jax
 import numpy as np
 
 from jcseg_jax.config.settings import Config
-from jcseg_jax.runtime.compiler import keep_compilations
+from jcseg_jax.runtime.compiler import keeping_compilations
 from jcseg_jax.runtime.devices import Devices
+from jcseg_jax.runtime.forks import refuse_forked
 from jcseg_jax.store.cache import Arrays, Cache, default_directory, digest
 from jcseg_jax.store.eviction import open_cache
 from jcseg_jax.training.hosts import join_hosts
@@ -49,8 +50,9 @@ class Run:
 
 @contextmanager
 def start_run(config: Config) -> Iterator[Run]:
+    refuse_forked()
     if config.distributed and not jax.distributed.is_initialized():
         join_hosts(config.distributed)
-    with open_cache(config.cache or default_directory(), config.cache_gb) as cache:
-        keep_compilations(cache.root)
+    root = config.cache or default_directory()
+    with open_cache(root, config.cache_gb) as cache, keeping_compilations(root):
         yield Run(config, cache, Devices(across_hosts=jax.process_count() > 1))
