@@ -7,7 +7,8 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
+
+from jcseg_jax.runtime.kernels import njit
 
 _SCORES_PER_PART = 1 << 21
 Neighbours = tuple[np.ndarray, np.ndarray, np.ndarray]
@@ -112,7 +113,7 @@ def label_bands(
     return maps
 
 
-@njit(cache=True, nogil=True)
+@njit()
 def _label(
     scores: np.ndarray, a: np.ndarray, b: np.ndarray, rows: tuple, columns: tuple, out: np.ndarray
 ) -> None:

@@ -3,10 +3,10 @@
 import math
 
 import numpy as np
-from numba import njit
 from PIL import Image
 
 from jcseg_jax.regions import Forest
+from jcseg_jax.runtime.kernels import njit
 
 CELL = 8
 _ASPECTS = (1 / 2, 3 / 4, 1.0, 4 / 3, 2.0)
@@ -31,7 +31,7 @@ def place_regions(forest: Forest, canvas: tuple[int, ...]) -> tuple[np.ndarray, 
     return boxes.astype(np.float32), forest.sum_up(cover).reshape(-1, rows, columns)
 
 
-@njit(cache=True, nogil=True)
+@njit()
 def _cover(superpixels: np.ndarray, count: int, rows: int, columns: int) -> np.ndarray:
     """The share of the image that each superpixel has in each cell, by pixel centres."""
     height, width = superpixels.shape

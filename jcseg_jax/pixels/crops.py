@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from numba import njit
 
 from jcseg_jax.features.pyramid import STRIDES, Pyramid
 from jcseg_jax.features.tiles import GRID_STEP, UNIT, Shape
 from jcseg_jax.pixels.head import Scene, patches_at
+from jcseg_jax.runtime.kernels import njit
 
 CROP_SIDE = 160
 CROPS_PER_STEP = 12
@@ -90,7 +90,7 @@ def _choose(random: np.random.Generator, chances: np.ndarray) -> int:
     return int(np.searchsorted(running, random.random() * running[-1], side="right"))
 
 
-@njit(cache=True, nogil=True)
+@njit()
 def _place(
     labels: np.ndarray, label: int, sides: Shape, weights: np.ndarray, luck: np.ndarray
 ) -> tuple[Shape, np.ndarray, np.ndarray]:

@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from flax import nnx
 from jaxtyping import Array, Float, Integer
-from numba import njit
 
 from jcseg_jax.features.layers import Layer, Network
 from jcseg_jax.features.pyramid import Pyramid
+from jcseg_jax.runtime.kernels import njit
 
 # At strides 32, 16 and 8, and at each point.
 WIDTHS = (128, 96, 48, 48)
@@ -119,7 +119,7 @@ def patches_at(codes: Sequence[np.ndarray], points: np.ndarray) -> list[np.ndarr
     return [_patches(level, points, shift) for shift, level in enumerate(maps)]
 
 
-@njit(cache=True, nogil=True)
+@njit()
 def _patches(codes: np.ndarray, points: np.ndarray, shift: int) -> np.ndarray:
     """A point between some of the map's gets the mean of their patches."""
     height, width, channels = codes.shape

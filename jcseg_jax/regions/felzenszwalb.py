@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 from jaxtyping import Int32, UInt8
-from numba import njit
 from scipy import ndimage
+
+from jcseg_jax.runtime.kernels import njit
 
 _NO_EDGE = np.uint64(2**64 - 1)
 
@@ -26,7 +27,7 @@ def felzenszwalb(
     return _join(costs, keys, index_mask, width, scale / 255, min_size).reshape(height, width)
 
 
-@njit(cache=True, nogil=True)
+@njit()
 def _edges(image: np.ndarray, index_mask: np.uint64) -> tuple[np.ndarray, np.ndarray]:
     """Edge `4 * pixel + direction` has a cost, and a key: the cost's top bits, then its index.
 
@@ -49,7 +50,7 @@ def _edges(image: np.ndarray, index_mask: np.uint64) -> tuple[np.ndarray, np.nda
     return costs, keys
 
 
-@njit(cache=True, nogil=True)
+@njit()
 def _sort(keys: np.ndarray) -> None:
     """Stable radix sort by the 44 bits below the sign: costs within 1e-10 of each other tie."""
     source, target = keys, np.empty_like(keys)
@@ -67,7 +68,7 @@ def _sort(keys: np.ndarray) -> None:
         source, target = target, source
 
 
-@njit(cache=True, nogil=True, inline="always")
+@njit(inline="always")
 def _root(parent: np.ndarray, node: Any) -> int:
     while parent[node] != node:
         parent[node] = parent[parent[node]]
@@ -75,7 +76,7 @@ def _root(parent: np.ndarray, node: Any) -> int:
     return node
 
 
-@njit(cache=True, nogil=True, inline="always")
+@njit(inline="always")
 def _unite(parent: np.ndarray, size: np.ndarray, first: int, second: int) -> int:
     if size[first] < size[second]:
         first, second = second, first
@@ -84,7 +85,7 @@ def _unite(parent: np.ndarray, size: np.ndarray, first: int, second: int) -> int
     return first
 
 
-@njit(cache=True, nogil=True)
+@njit()
 def _join(
     costs: np.ndarray,
     keys: np.ndarray,

@@ -5,7 +5,8 @@ from functools import cached_property
 
 import numpy as np
 from jaxtyping import Integer, Shaped
-from numba import njit
+
+from jcseg_jax.runtime.kernels import njit
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +65,7 @@ class Forest:
         return _number_regions(self.parents, marks)
 
 
-@njit(cache=True, nogil=True)
+@njit()
 def superpixel_boxes(superpixels: np.ndarray, count: int) -> np.ndarray:
     boxes = np.zeros((count, 4), np.int64)
     boxes[:, :2] = max(superpixels.shape)
@@ -76,7 +77,7 @@ def superpixel_boxes(superpixels: np.ndarray, count: int) -> np.ndarray:
     return boxes
 
 
-@njit(cache=True, nogil=True)
+@njit()
 def _number_regions(parents: np.ndarray, marks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The region of each node, and the two parts of each region that is no superpixel."""
     leaves = len(marks)
@@ -98,7 +99,7 @@ def _number_regions(parents: np.ndarray, marks: np.ndarray) -> tuple[np.ndarray,
     return regions, parts[: len(known) - leaves].copy()
 
 
-@njit(cache=True, nogil=True)
+@njit()
 def _sum_up(values: np.ndarray, parts: np.ndarray) -> np.ndarray:
     sums = np.empty((len(values) + len(parts), values.shape[1]), values.dtype)
     for leaf in range(len(values)):
@@ -115,7 +116,7 @@ def _sum_up(values: np.ndarray, parts: np.ndarray) -> np.ndarray:
     return sums
 
 
-@njit(cache=True, nogil=True)
+@njit()
 def _merge_boxes(leaves: np.ndarray, parts: np.ndarray) -> np.ndarray:
     boxes = np.concatenate((leaves, np.empty((len(parts), 4), np.int64)))
     for index, (first, second) in enumerate(parts):
@@ -127,7 +128,7 @@ def _merge_boxes(leaves: np.ndarray, parts: np.ndarray) -> np.ndarray:
     return boxes
 
 
-@njit(cache=True, nogil=True)
+@njit()
 def _count(superpixels: np.ndarray, labels: np.ndarray, rows: int, columns: int) -> np.ndarray:
     if labels.shape != superpixels.shape or labels.max() >= columns:
         raise ValueError("labels must have the superpixels' shape and lie below num_labels")

@@ -1,7 +1,8 @@
 """Greedy merging of neighbouring regions into one binary hierarchy."""
 
 import numpy as np
-from numba import njit
+
+from jcseg_jax.runtime.kernels import njit
 
 
 def neighbours(superpixels: np.ndarray, count: int) -> np.ndarray:
@@ -19,7 +20,7 @@ def neighbours(superpixels: np.ndarray, count: int) -> np.ndarray:
     return np.stack(np.divmod(np.unique(np.concatenate(codes)), count), axis=1)
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@njit(fastmath=True)
 def _similarity(
     first: int, second: int, histograms: np.ndarray, sizes: np.ndarray, boxes: np.ndarray, area: int
 ) -> float:
@@ -33,7 +34,7 @@ def _similarity(
     return shared - together / area - (height * width - together) / area
 
 
-@njit(cache=True, nogil=True)
+@njit()
 def group(
     edges: np.ndarray, histograms: np.ndarray, sizes: np.ndarray, boxes: np.ndarray
 ) -> np.ndarray:

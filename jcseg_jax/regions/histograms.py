@@ -1,14 +1,15 @@
 """The colour and texture histograms that Selective Search compares."""
 
 import numpy as np
-from numba import njit
 from scipy import ndimage
+
+from jcseg_jax.runtime.kernels import njit
 
 COLOUR_BINS = 25
 TEXTURE_BINS = 10
 
 
-@njit(cache=True, nogil=True)
+@njit()
 def colour_histograms(image: np.ndarray, superpixels: np.ndarray, count: int) -> np.ndarray:
     """(count, 75): 25 bins for each channel; rows sum to one."""
     histograms = np.zeros((count, 3 * COLOUR_BINS), np.float32)
@@ -32,7 +33,7 @@ def texture_histograms(image: np.ndarray, superpixels: np.ndarray, count: int) -
     return _bin_slopes(slopes, scales, superpixels.ravel(), count)
 
 
-@njit(cache=True, nogil=True)
+@njit()
 def _bin_slopes(
     slopes: np.ndarray, scales: np.ndarray, superpixels: np.ndarray, count: int
 ) -> np.ndarray:

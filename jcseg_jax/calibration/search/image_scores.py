@@ -4,9 +4,9 @@ from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
 from jcseg_jax.calibration.upsampling import enlarged_at, label_bands
+from jcseg_jax.runtime.kernels import njit
 
 ALL_VOID = "Every pixel is void, so there is nothing to calibrate. Check the labels."
 _BLOCK = 256  # rows whose scores stay in the CPU's cache while every calibration reads them
@@ -81,7 +81,7 @@ def count_labels(
     return counts
 
 
-@njit(cache=True, nogil=True)
+@njit()
 def _best_classes(scores: np.ndarray, sigmoids: np.ndarray, out: np.ndarray) -> None:
     rows, classes = scores.shape
     block, lowest, best = np.zeros((classes, _BLOCK)), np.empty(_BLOCK), np.empty(_BLOCK, np.int64)
@@ -102,7 +102,7 @@ def _best_classes(scores: np.ndarray, sigmoids: np.ndarray, out: np.ndarray) -> 
                 out[index, first + row] = best[row]
 
 
-@njit(cache=True, nogil=True)
+@njit()
 def _count_labels(
     predicted: np.ndarray, labels: np.ndarray, weights: np.ndarray | None, counts: np.ndarray
 ) -> None:
