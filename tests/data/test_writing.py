@@ -35,12 +35,31 @@ def test_pycocotools_reads_run_lengths_exactly(shape, tmp_path):
     labels = blobs(*shape)
     content = coco_file([coco_image("a.png", labels)], CLASSES)
     coco = COCO(save(tmp_path / "a.json", json.dumps(content)))
-    assert len(coco.anns) == len(np.unique(labels))
+    assert len(coco.anns) == len(np.setdiff1d(labels, 0))
     for one in coco.anns.values():
         mask = labels == CLASSES.index(coco.cats[one["category_id"]]["name"])
         np.testing.assert_array_equal(coco.annToMask(one), mask)
         assert one["bbox"] == coco_mask.toBbox(one["segmentation"]).tolist()
         assert one["area"] == mask.sum()
+
+
+@pytest.mark.parametrize("listed", [True, False])
+@pytest.mark.parametrize("blank", range(4))
+def test_coco_has_no_background_and_is_read_back_exactly(tmp_path, blank, listed):
+    classes = np.roll(CLASSES, blank)
+    maps = {"a.png": blobs(20, 30, 0), "b.png": np.full((20, 30), blank)}
+    content = coco_file([coco_image(*one) for one in maps.items()], classes.tolist())
+    coco = COCO(save(tmp_path / "a.json", json.dumps(content)))
+    assert {one["name"] for one in coco.cats.values()} == set(CLASSES[1:])
+    assert [len(coco.getAnnIds(image)) for image in coco.imgs] == [3, 0]
+    for name in maps:
+        save(tmp_path / name, np.zeros((20, 30, 3), np.uint8))
+    more = {"classes": classes.tolist()} if listed else {}
+    data = DataSettings(format="coco", root=tmp_path, train={"labels": "a.json"}, **more)
+    dataset = list_dataset(data, tmp_path)
+    for example, labels in zip(dataset.splits["train"], maps.values(), strict=True):
+        names = np.array(dataset.classes)[example.read_labels(labels.shape)]
+        np.testing.assert_array_equal(names, classes[labels])
 
 
 @pytest.mark.parametrize("shape", SHAPES)

@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jcseg_jax.data.classes import background_of
+
 
 class CocoImage(NamedTuple):
     name: str
@@ -34,13 +36,21 @@ def coco_image(name: str, labels: np.ndarray) -> CocoImage:
 
 
 def coco_file(images: Sequence[CocoImage], classes: Sequence[str]) -> dict[str, Any]:
-    numbered = list(enumerate(images, 1))
-    annotations = [own | {"image_id": i} for i, image in numbered for own in image.annotations]
+    """Without the background, since CVAT refuses a label that its task does not have."""
+    numbered, blank = list(enumerate(images, 1)), background_of(classes) + 1
+    annotations = [
+        own | {"image_id": i}
+        for i, image in numbered
+        for own in image.annotations
+        if own["category_id"] != blank
+    ]
     return {
         "info": {"description": "Predicted by a jcseg-jax model"},
         "licenses": [],
         "categories": [
-            {"id": i, "name": name, "supercategory": ""} for i, name in enumerate(classes, 1)
+            {"id": i, "name": name, "supercategory": ""}
+            for i, name in enumerate(classes, 1)
+            if i != blank
         ],
         "images": [
             {"id": i, "file_name": image.name, "height": image.shape[0], "width": image.shape[1]}
