@@ -75,6 +75,9 @@ STONE = {"category_id": 10, "segmentation": [LARGE], "area": 1}
         {"segmentation": [[2, 2], [6, 2], [6, 5], [2, 5]]},
         {"segmentation": [[*map(str, SMALL)], [1, 1]]},
         {"segmentation": [], "bbox": [2, 2, 4, 3]},
+        {"segmentation": [[2, 2, 6, 5]], "bbox": [2, 2, 4, 3]},
+        {"segmentation": [6, 2, 2, 5], "bbox": [2, 2, 5, 4]},
+        {"segmentation": [[[6, 5], [2, 2]]], "bbox": [2, 2, 4, 3]},
     ],
 )
 def test_coco_is_ordered_by_drawn_area_however_it_is_written(tmp_path, check, kind, leaf):
@@ -89,6 +92,7 @@ def test_coco_is_ordered_by_drawn_area_however_it_is_written(tmp_path, check, ki
         {"segmentation": None, "bbox": [0, 0, 0, 0]},
         {"segmentation": [[1, 2, 3]]},
         {"segmentation": [[1, 2, 3, 4]]},
+        {"segmentation": [[1, 2, 3, 4]], "bbox": [10, 10, 9, 9]},
         {"segmentation": [[None] * 6]},
         {"segmentation": [[1e300] * 6]},
         {"segmentation": {"size": SIZE, "counts": [3]}},
@@ -104,8 +108,22 @@ def test_one_odd_annotation_gets_a_note(tmp_path, check, odd):
     assert "skipped" in check.err
 
 
-def test_boxes_alone_are_refused(tmp_path, check):
-    coco(tmp_path, {"category_id": 9, "bbox": [2, 2, 4, 3]})
+@pytest.mark.parametrize(
+    ("points", "box", "area"),
+    [
+        ([20, 10, 23, 14], [15, 5, 10, 10], 80),  # a circle
+        ([20, 10, 4, 3], [20, 10, 4, 3], 12),  # the box again
+        ([1, 2, 5, 9], [1, 2, 5, 9], 45),
+    ],
+)
+def test_the_box_tells_what_two_points_mean(tmp_path, check, points, box, area):
+    coco(tmp_path, LEAF | {"segmentation": [points], "bbox": box}, STONE)
+    assert check(COCO)["pixels"]["leaf"] == 2 * area
+
+
+@pytest.mark.parametrize("outline", [None, [[2, 2, 6, 5]]])
+def test_boxes_alone_are_refused(tmp_path, check, outline):
+    coco(tmp_path, {"category_id": 9, "bbox": [2, 2, 4, 3], "segmentation": outline})
     assert "boxes only" in check(COCO)
 
 

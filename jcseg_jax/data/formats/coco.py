@@ -1,6 +1,7 @@
 """COCO JSON: polygons, run-length masks or panoptic segments for all images in one file."""
 
-from collections import defaultdict
+import math
+from collections import Counter, defaultdict
 from collections.abc import Callable
 from functools import lru_cache, partial
 from pathlib import Path, PurePosixPath
@@ -23,6 +24,7 @@ from jcseg_jax.data.shapes.spans import Size, Spans
 from jcseg_jax.errors import InputError, abridged
 
 Entry = dict[str, Any]
+_BOX_SLACK = 2  # pixels; converters round a box, or take it from a drawn mask
 
 
 def load(settings: DataSettings, cache: Path) -> Dataset:
@@ -107,13 +109,13 @@ def _by_image(
 
 def _without_parents(categories: list[Entry], used: set[str]) -> list[str]:
     """Roboflow lists the project as a category, which is the others' parent and is never drawn."""
+    parents = [str(one.get("supercategory") or "") for one in categories]
+    children = Counter(parents)
     return [
         label_text(one["name"])
-        for one in categories
-        if _id(one["id"]) in used
-        or not any(
-            other is not one and other.get("supercategory") == one["name"] for other in categories
-        )
+        for one, parent in zip(categories, parents, strict=True)
+        # A category may be its own parent.
+        if _id(one["id"]) in used or children[one["name"]] == (parent == one["name"])
     ]
 
 
@@ -126,19 +128,43 @@ def _shape(names: dict[str, str], annotation: Entry) -> Shape:
         return Shape(label, segmentation)
     if isinstance(segmentation, dict):
         return Shape(label, partial(_run_lengths, segmentation))
-    if segmentation and any(segmentation):
-        return Shape(label, partial(_polygons, segmentation))
-    if not annotation.get("bbox"):
-        raise ValueError("it has no segmentation")
-    return Shape(
-        label, lambda size: spans.polygon(spans.box(*annotation["bbox"]), size), is_box=True
-    )
+    box = annotation.get("bbox")
+    if not (segmentation and any(segmentation)):
+        if not box:
+            raise ValueError("it has no segmentation")
+        return _box(label, box)
+    # Some tools write a lone polygon without the list around it, flat or as pairs.
+    if all(not isinstance(part, list) or _is_pair(part) for part in segmentation):
+        segmentation = [segmentation]
+    if box and len(segmentation) == 1 and len(segmentation[0]) <= 4:
+        points = spans.as_points(segmentation[0])
+        if len(points) == 2:
+            return _two_points(label, points, spans.as_points(box))
+    return Shape(label, partial(_polygons, segmentation))
+
+
+def _is_pair(part: list[Any]) -> bool:
+    return len(part) == 2 and not isinstance(part[0], list)
+
+
+def _box(label: str, box: Any) -> Shape:
+    return Shape(label, lambda size: spans.polygon(spans.box(*box), size), is_box=True)
+
+
+def _two_points(label: str, points: np.ndarray, box: np.ndarray) -> Shape:
+    """Converters copy the two points of LabelMe's rectangles and circles. The box tells which."""
+    if np.array_equal(points, box):
+        return _box(label, box.ravel())
+    corner, sides, radius = points.min(axis=0), np.ptp(points, axis=0), math.dist(*points)
+    if np.abs(box - [corner, sides]).max() <= _BOX_SLACK:
+        return _box(label, [*corner, *sides])
+    if np.abs(box - [points[0] - radius, [2 * radius] * 2]).max() <= _BOX_SLACK:
+        x, y = points[0]
+        return Shape(label, partial(spans.polygon, spans.ellipse(x, y, radius, radius)))
+    raise ValueError("it has 2 points, which do not fit its box")
 
 
 def _polygons(outlines: list[Any], size: Size) -> Spans:
-    # Some tools write a lone polygon without the list around it, flat or as pairs.
-    if all(not isinstance(outline, list) or np.shape(outline) == (2,) for outline in outlines):
-        outlines = [outlines]
     parts = [spans.as_points(outline) for outline in outlines]
     whole = [points for points in parts if len(points) >= 3] or parts
     return spans.joined([spans.polygon(points, size) for points in whole])
