@@ -1,6 +1,5 @@
 """Formats in which one file holds the shapes of all of a split's images."""
 
-import re
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -8,7 +7,7 @@ from pathlib import Path, PurePosixPath
 
 from jcseg_jax.config.data import DataSettings, SplitSettings
 from jcseg_jax.data.dataset import Dataset, Example
-from jcseg_jax.data.files import IMAGE_TYPES, FileIndex
+from jcseg_jax.data.files import IMAGE_TYPES
 from jcseg_jax.data.pairing.selection import (
     find_image,
     image_index,
@@ -18,10 +17,8 @@ from jcseg_jax.data.pairing.selection import (
     select,
 )
 from jcseg_jax.data.shapes.drawing import Drawing, Painter
+from jcseg_jax.data.shapes.renaming import UPLOAD_MARK, RenamedImages
 from jcseg_jax.errors import InputError
-
-# Label Studio puts this in front of the name of each file that is uploaded.
-_UPLOAD_MARK = re.compile(r"^[0-9a-f]{8}-")
 
 
 @dataclass
@@ -67,7 +64,7 @@ def load_catalogues(settings: DataSettings, parse: Parser) -> Dataset:
 
 def original_name(name: str) -> str:
     path = PurePosixPath(name.replace("\\", "/"))
-    return str(path.parent / _UPLOAD_MARK.sub("", path.name))
+    return str(path.parent / UPLOAD_MARK.sub("", path.name))
 
 
 def _examples(
@@ -83,7 +80,7 @@ def _examples(
         return select(dataset, settings, name, split, images).examples
     owned = set(file.files)
     images = [path for path in images if path not in owned]
-    drawings = _by_image(dataset, split, file, image_index(folder, images))
+    drawings = _by_image(dataset, split, file, folder, images)
     # Splits often share one folder of images, and the file says which are whose.
     images = images if split.list or split.tags else sorted(drawings)
     selection, examples = select(dataset, settings, name, split, images), []
@@ -98,15 +95,16 @@ def _examples(
 
 
 def _by_image(
-    dataset: Dataset, split: SplitSettings, file: Catalogue, index: FileIndex
+    dataset: Dataset, split: SplitSettings, file: Catalogue, folder: Path, images: list[Path]
 ) -> dict[Path, Drawing]:
+    index, renamed = image_index(folder, images), RenamedImages(folder, images)
     subset = split.images.name if split.images.name in file.subsets else None
     drawings: dict[Path, Drawing] = {}
     for name, drawing in file.drawings.items():
         if subset and not name.startswith(f"{subset}/"):
             continue
         with recording(dataset, f"{split.labels}: "):
-            path = index.find(name) or index.find(original_name(name))
+            path = index.find(name) or renamed.find(name)
             if path is None and split.list:
                 continue
             path = path or find_image(index, name)
