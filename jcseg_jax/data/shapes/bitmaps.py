@@ -1,0 +1,21 @@
+"""Masks that an annotation file holds as PNGs."""
+
+import base64
+import io
+
+import numpy as np
+from PIL import Image
+
+
+def png_mask(encoded: str) -> np.ndarray:
+    """The pixels that are painted: not transparent if any can be, and else not black."""
+    content = io.BytesIO(base64.b64decode(encoded.rpartition(",")[2]))
+    try:
+        picture = Image.open(content, formats=["PNG"])
+        if not picture.has_transparency_data:
+            return np.asarray(picture.convert("L")) > 0
+        colours = np.asarray(picture.convert("RGBA"))
+    except (OSError, SyntaxError, Image.DecompressionBombError):
+        raise ValueError("its mask is no PNG") from None
+    opaque, coloured = colours[..., 3] > 0, colours[..., :3].any(axis=2)
+    return coloured if opaque.all() and coloured.any() else opaque
