@@ -19,6 +19,7 @@ import numpy as np
 
 from jcseg_jax.store.atomic import replacing
 from jcseg_jax.store.cache import Arrays
+from jcseg_jax.store.orbax_thread import run_apart
 
 _PLAIN_NAME = re.compile(
     r"[\w .,()+@~'&=-]+(?<!\.__lock)", 0 if sys.getfilesystemencoding() == "utf-8" else re.ASCII
@@ -27,7 +28,7 @@ _INDEX = "manifest.ocdbt"
 
 
 def write(folder: Path, arrays: Arrays) -> None:
-    folder = folder.resolve()
+    folder = Path(os.path.realpath(folder))
     if _is_plain(folder):
         _save(folder, arrays)
         return
@@ -37,7 +38,7 @@ def write(folder: Path, arrays: Arrays) -> None:
 
 
 def read(folder: Path) -> Arrays:
-    folder = folder.resolve()
+    folder = Path(os.path.realpath(folder))
     indexed = (folder / _INDEX).exists()
     if indexed and _is_plain(folder):
         return _restore(folder)
@@ -74,14 +75,15 @@ def _copy(source: Path, target: Path, *, durable: bool) -> None:
 
 
 def _save(folder: Path, arrays: Arrays) -> None:
-    _checkpointer().save(folder, arrays)
+    run_apart(lambda: _checkpointer().save(folder, arrays))
     # Orbax notes the full path here, which a model that is passed on should not give away.
     for marker in folder.glob("commit_success.txt"):
         os.truncate(marker, 0)
 
 
 def _restore(folder: Path) -> Arrays:
-    return {name: np.asarray(array) for name, array in _checkpointer().restore(folder).items()}
+    arrays = run_apart(lambda: _checkpointer().restore(folder))
+    return {name: np.asarray(array) for name, array in arrays.items()}
 
 
 def _checkpointer() -> Any:
