@@ -6,14 +6,22 @@ import threading
 from collections.abc import Callable, Iterable, Iterator, Sized
 from contextlib import contextmanager
 from itertools import islice
-from typing import TypeVar
+from typing import Any, TypeVar
 
-from tqdm.auto import tqdm
+from tqdm import auto
+from tqdm.std import TqdmDefaultWriteLock
 
 Item = TypeVar("Item")
 Report = Callable[[str], None]
 log = logging.getLogger("jcseg")
 _PATIENCE_SECONDS = 4
+
+
+class tqdm(auto.tqdm):
+    """tqdm's own lock spans processes, and making it fixes the program's start method for good."""
+
+    _lock = TqdmDefaultWriteLock.th_lock
+    monitor_interval = 0  # no thread that outlives the bar
 
 
 def silent(status: str) -> None:
@@ -31,13 +39,13 @@ def track(items: Iterable[Item], title: str, total: int | None = None) -> Iterat
         yield from islice(rest, 1)
     finally:
         notice.cancel()
-    yield from tqdm(rest, desc=title, total=total, initial=1, delay=1, mininterval=_interval())
+    yield from tqdm(rest, desc=title, total=total, initial=1, **_pace())
 
 
 @contextmanager
 def steps(title: str) -> Iterator[Report]:
     """A counter for work of unknown length. Each call of the result is one step."""
-    with tqdm(desc=title, delay=1, mininterval=_interval()) as bar:
+    with tqdm(desc=title, **_pace()) as bar:
 
         def report(status: str) -> None:
             bar.set_postfix_str(status, refresh=False)
@@ -46,6 +54,7 @@ def steps(title: str) -> Iterator[Report]:
         yield report
 
 
-def _interval() -> float:
+def _pace() -> dict[str, Any]:
     """A log file needs fewer updates than a screen."""
-    return 0.2 if sys.stderr.isatty() or "ipykernel" in sys.modules else 10
+    interval = 0.2 if sys.stderr.isatty() or "ipykernel" in sys.modules else 10
+    return {"delay": 1, "miniters": 1, "mininterval": interval}
