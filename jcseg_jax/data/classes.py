@@ -3,6 +3,7 @@
 import re
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
+from functools import lru_cache
 
 from jcseg_jax.data.dataset import VOID
 from jcseg_jax.data.files import tidy
@@ -11,6 +12,7 @@ from jcseg_jax.errors import InputError, abridged, suggestion
 BACKGROUND = "background"
 _NUMBERED = re.compile(r"(.*[^\W\d_])[-_ #.]*\(?\d+\)?")
 _NUMBERED_KINDS = ("class", "label", "category", "type", "grade", "level", "stage", "zone")
+_MAX_SUGGESTIONS = 20  # Each one compares a name with every class.
 
 
 def class_key(name: str) -> str:
@@ -18,21 +20,46 @@ def class_key(name: str) -> str:
     return BACKGROUND if key.strip("_") == BACKGROUND else key
 
 
-def find_class(name: str, classes: Sequence[str]) -> int | None:
-    """The class that a typed name means. Case matters only where it tells two classes apart."""
+class ClassIndex:
+    """Finds classes by typed names. Case matters only where it tells two classes apart."""
+
+    def __init__(self, classes: Sequence[str]) -> None:
+        self._classes, self._tables = classes, _tables(tuple(classes))
+        self._advice: dict[str, str] = {}
+
+    def find(self, name: str) -> int | None:
+        exact, folded = self._tables
+        index = exact.get(tidy(name))
+        return folded.get(class_key(name)) if index is None else index
+
+    def require(self, name: str) -> int:
+        index = self.find(name)
+        if index is not None:
+            return index
+        if name not in self._advice and len(self._advice) < _MAX_SUGGESTIONS:
+            self._advice[name] = suggestion(name, self._classes)
+        advice = self._advice.get(name, "Correct it, or add it there.")
+        raise InputError(f"'{name}' is not in data.classes. {advice}")
+
+
+@lru_cache(maxsize=4)
+def _tables(classes: tuple[str, ...]) -> list[dict[str, int]]:
+    """For tidy names and for keys: the classes that share theirs with no other."""
+    tables = []
     for spell in (tidy, class_key):
-        wanted = spell(name)
-        matches = [index for index, known in enumerate(classes) if spell(known) == wanted]
-        if len(matches) == 1:
-            return matches[0]
-    return None
+        keys = [spell(name) for name in classes]
+        counts = Counter(keys)
+        tables.append({key: index for index, key in enumerate(keys) if counts[key] == 1})
+    return tables
+
+
+def find_class(name: str, classes: Sequence[str]) -> int | None:
+    """For one name. Many are found faster through one `ClassIndex`."""
+    return ClassIndex(classes).find(name)
 
 
 def class_index(name: str, classes: Sequence[str]) -> int:
-    index = find_class(name, classes)
-    if index is None:
-        raise InputError(f"'{name}' is not in data.classes. {suggestion(name, classes)}")
-    return index
+    return ClassIndex(classes).require(name)
 
 
 def background_of(classes: Sequence[str]) -> int:
@@ -80,10 +107,11 @@ def join_instances(classes: Sequence[str]) -> list[str] | None:
 def match_names(names: Iterable[str], classes: Sequence[str], notes: list[str]) -> dict[str, int]:
     """The class of each name in the data, with notes on those that `classes` does not list."""
     blank, indices, joined, others = background_of(classes), {}, [], []
+    known = ClassIndex(classes)
     for name in dict.fromkeys(names):
-        index = find_class(name, classes)
+        index = known.find(name)
         if index is None:
-            index = find_class(without_number(name), classes)
+            index = known.find(without_number(name))
             if index is not None:
                 joined.append(name)
             elif class_key(name) != BACKGROUND:
