@@ -1,7 +1,8 @@
 """The one exception that means "the input is wrong", as opposed to "the program is"."""
 
 import difflib
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
+from itertools import islice
 
 
 class InputError(ValueError):
@@ -21,6 +22,6 @@ def suggestion(word: str, choices: Iterable[str]) -> str:
 
 def abridged(items: Iterable[object], most: int = 5) -> str:
     """A comma-separated list that stays readable when it is long."""
-    names = [str(item) for item in items]
-    rest = f" and {len(names) - most} more" if len(names) > most else ""
-    return ", ".join(names[:most]) + rest
+    items = items if isinstance(items, Collection) else list(items)
+    rest = f" and {len(items) - most} more" if len(items) > most else ""
+    return ", ".join(map(str, islice(items, most))) + rest

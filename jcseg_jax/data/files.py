@@ -1,9 +1,10 @@
 """Finding files in folders that people filled by hand."""
 
 import contextlib
+import os
 import unicodedata
-from collections import defaultdict
-from collections.abc import Collection, Iterable
+from collections import defaultdict, deque
+from collections.abc import Callable, Collection, Hashable, Iterable, Iterator
 from pathlib import Path, PurePosixPath
 
 from jcseg_jax.errors import InputError, abridged
@@ -25,6 +26,8 @@ IMAGE_TYPES = (
 MASK_TYPES = (*IMAGE_TYPES, ".gif", ".npy", ".mat", ".txt")
 # A folder with a file of this name holds pictures that were drawn for people to look at.
 PICTURES_MARK = ".not-data"
+_SPELLINGS = 4  # the aspects that `_spelling` has
+_Trait = Callable[[PurePosixPath, int], Hashable]
 
 
 def find_files(folder: Path, types: Collection[str], hidden: bool = False) -> list[Path]:
@@ -32,23 +35,66 @@ def find_files(folder: Path, types: Collection[str], hidden: bool = False) -> li
 
     Hidden folders and those of finished runs are passed over, and hidden files unless asked for.
     """
+    found = (path for path in walk(folder) if path.suffix.lower() in types)
+    return sorted(
+        (path for path in found if hidden or not path.name.startswith(".")),
+        key=lambda path: [(tidy(name), name) for name in path.parts[len(folder.parts) :]],
+    )
+
+
+def walk(folder: Path) -> Iterator[Path]:
+    """All files and broken links. Each real folder is listed once, by the way with fewest links.
+
+    A link up to a folder that encloses the way to it is not followed: it would take in the
+    neighbours, such as the masks beside the images.
+    """
     if not folder.is_dir():
         raise InputError(f"{folder}: is not a folder. Check the path.")
-    found = []
-    for entry in sorted(folder.iterdir(), key=lambda path: tidy(path.name)):
-        if entry.is_dir():
-            if holds_data(entry):
-                found += find_files(entry, types, hidden)
-        elif entry.suffix.lower() in types and (hidden or not entry.name.startswith(".")):
-            found.append(entry)
-    return found
+    enclosing = {real_path(up) for up in Path(os.path.abspath(folder)).parents}
+    pending, listed = deque([(folder, real_path(folder), enclosing)]), set()
+    while pending:
+        path, real, above = pending.popleft()
+        if real in listed:
+            continue
+        listed.add(real)
+        above = above | set(real.parents)
+        for entry in sorted(path.iterdir(), key=lambda entry: entry.name):
+            if not os.path.isdir(entry):
+                yield entry
+            elif holds_data(entry):
+                target = real_path(entry)
+                if target == real / entry.name:
+                    pending.appendleft((entry, target, above))
+                elif target not in above:
+                    pending.append((entry, target, above))
 
 
 def holds_data(folder: Path) -> bool:
-    leads_back = folder.is_symlink() and folder.parent.resolve().is_relative_to(folder.resolve())
-    is_output = all((folder / name).exists() for name in ("metrics.json", "report.html"))
-    is_output |= (folder / PICTURES_MARK).exists()
-    return not (folder.name.startswith(".") or folder.name == "__MACOSX" or leads_back or is_output)
+    def has(name: str) -> bool:
+        return (folder / name).exists()
+
+    if folder.name.startswith(".") or folder.name == "__MACOSX" or has(PICTURES_MARK):
+        return False
+    return not (has("metrics.json") and (has("report.html") or has("model/manifest.json")))
+
+
+def real_path(path: Path) -> Path:
+    """As `Path.resolve`, which before Python 3.13 fails on links that loop."""
+    return Path(os.path.realpath(path))
+
+
+def is_broken_link(path: Path) -> bool:
+    return path.is_symlink() and not os.path.exists(path)
+
+
+def not_through_links(files: list[Path], folder: Path, others: Iterable[Path]) -> list[Path]:
+    """The files that `folder` has without its links to the `others`, or all if it has none."""
+    avoided = {real_path(other) for other in others} - {real_path(folder)}
+    parents = {path.parent for path in files}
+    below = {up for own in parents for up in (own, *own.parents) if folder in up.parents}
+    links = {up for up in below if up.is_symlink() and real_path(up) in avoided}
+    foreign = {own for own in parents if not links.isdisjoint((own, *own.parents))}
+    return [path for path in files if path.parent not in foreign] or files
 
 
 def tidy(name: str) -> str:
@@ -72,35 +118,62 @@ class FileIndex:
     """Finds a file by a typed name: with or without its type and folders, in either case."""
 
     def __init__(self, named_files: Iterable[tuple[str, Path]]) -> None:
-        self._by_stem: dict[str, list[tuple[PurePosixPath, Path]]] = defaultdict(list)
+        self._by_stem: dict[str, _Candidates] = defaultdict(_Candidates)
         for name, path in named_files:
-            self._by_stem[_stem(name)].append((PurePosixPath(name), path))
+            self._by_stem[_stem(name)].add(PurePosixPath(name), path)
 
     def knows(self, typed: str) -> bool:
         return _stem(tidy(typed).replace("\\", "/")) in self._by_stem
 
     def find(self, typed: str) -> Path | None:
+        """Of those with its stem: the one that shares most of its last folders, then spelling."""
         wanted = PurePosixPath(tidy(typed).replace("\\", "/"))
-        candidates = self._by_stem.get(_stem(str(wanted)))
-        if not candidates:
+        best = self._by_stem.get(_stem(str(wanted)))
+        if best is None:
             return None
-
-        def likeness(name: PurePosixPath) -> tuple[int, ...]:
-            pairs = zip(name.parts[-2::-1], wanted.parts[-2::-1], strict=False)
-            same = [ours.casefold() == theirs.casefold() for ours, theirs in pairs]
-            return (
-                [*same, False].index(False),
-                name.parent == wanted.parent,
-                name.name == wanted.name,
-                name.name.casefold() == wanted.name.casefold(),
-                without_type(name.name) == without_type(wanted.name),
+        for up in range(1, len(wanted.parts)):
+            if not (nearer := best.sharing(_folder, up, wanted)):
+                break
+            best = nearer
+        for aspect in range(_SPELLINGS):
+            best = best.sharing(_spelling, aspect, wanted) or best
+        if len(best.paths) > 1:
+            raise InputError(
+                f"'{typed}' could be any of {abridged(best.paths)}. Rename all but one."
             )
+        return best.paths[0]
 
-        best = max(likeness(name) for name, _ in candidates)
-        matches = [path for name, path in candidates if likeness(name) == best]
-        if len(matches) > 1:
-            raise InputError(f"'{typed}' could be any of {abridged(matches)}. Rename all but one.")
-        return matches[0]
+
+def _folder(name: PurePosixPath, up: int) -> str | None:
+    return name.parts[-1 - up].casefold() if up < len(name.parts) else None
+
+
+def _spelling(name: PurePosixPath, aspect: int) -> Hashable:
+    return (name.parent, name.name, name.name.casefold(), without_type(name.name))[aspect]
+
+
+class _Candidates:
+    """Files that a name may mean. They are grouped by a trait once, when it is first asked for."""
+
+    def __init__(self) -> None:
+        self.names: list[PurePosixPath] = []
+        self.paths: list[Path] = []
+        self._groups: dict[tuple[_Trait, int], dict[Hashable, _Candidates]] = {}
+
+    def add(self, name: PurePosixPath, path: Path) -> None:
+        self.names.append(name)
+        self.paths.append(path)
+
+    def sharing(self, trait: _Trait, which: int, wanted: PurePosixPath) -> "_Candidates | None":
+        """Those that have the trait as `wanted` has it. One alone needs no telling apart."""
+        if len(self.paths) == 1:
+            return self
+        if (trait, which) not in self._groups:
+            groups: dict[Hashable, _Candidates] = defaultdict(_Candidates)
+            for name, path in zip(self.names, self.paths, strict=True):
+                groups[trait(name, which)].add(name, path)
+            self._groups[trait, which] = groups
+        return self._groups[trait, which].get(trait(wanted, which))
 
 
 def _stem(name: str) -> str:

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from jcseg_jax.data.files import IMAGE_TYPES, find_files
+from jcseg_jax.data.files import IMAGE_TYPES, find_files, is_broken_link, real_path
 from jcseg_jax.data.pairing.strays import UNREADABLE_TYPES
 from jcseg_jax.errors import InputError, abridged
 from jcseg_jax.runtime.progress import log
@@ -16,12 +16,17 @@ def find_images(inputs: Sequence[Path], output: Path | None = None) -> tuple[lis
         found = find_files(path, IMAGE_TYPES) if path.is_dir() else [path]
         if path.is_dir() and (unread := find_files(path, UNREADABLE_TYPES)):
             log.warning(f"Skipped, as their type cannot be read: {abridged(unread)}.")
-        if output and path.is_dir() and path.resolve() in output.resolve().parents:
+        if output and path.is_dir() and real_path(path) in (results := real_path(output)).parents:
             # Earlier predictions below the input folder are not inputs.
-            found = [file for file in found if output.resolve() not in file.resolve().parents]
+            found = [file for file in found if results not in real_path(file).parents]
         if not found:
             failures.append(f"{path}: holds no images. Check the path.")
-        files |= {file.absolute(): file for file in found}
+        for file in found:
+            if is_broken_link(file):
+                failures.append(f"{file}: is a link that leads nowhere. Repair it or remove it.")
+            else:
+                # A linked file counts under its own name, which its results get.
+                files.setdefault(real_path(file.parent) / file.name, file)
     return list(files.values()), failures
 
 

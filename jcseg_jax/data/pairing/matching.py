@@ -4,7 +4,7 @@ from pathlib import Path, PurePosixPath
 
 from jcseg_jax.config.data import DataSettings
 from jcseg_jax.data.dataset import Dataset, Example
-from jcseg_jax.data.files import FileIndex, relative_name, without_type
+from jcseg_jax.data.files import FileIndex, not_through_links, relative_name, without_type
 from jcseg_jax.data.pairing.affixes import Affixes, infer_affixes
 from jcseg_jax.data.pairing.selection import Selection, recording
 from jcseg_jax.data.pairing.words import names_images, names_labels
@@ -14,7 +14,8 @@ from jcseg_jax.errors import InputError, abridged
 def label_names(settings: DataSettings, folder: Path, files: list[Path]) -> dict[Path, str]:
     """The files that have the config's prefix and suffix, named without those and their type."""
     affixes, names = Affixes(settings.label_prefix or "", settings.label_suffix or ""), {}
-    for path in files:
+    images = (settings.folder / part.images for _, part in settings.parts())
+    for path in not_through_links(files, folder, images):
         name = PurePosixPath(relative_name(path, folder))
         # The suffix may or may not include the file's type.
         if core := affixes.strip(name.stem) or affixes.strip(name.name):

@@ -9,13 +9,19 @@ from pathlib import Path
 from typing import NamedTuple
 
 from jcseg_jax.config.data import DataSettings, SplitSettings
-from jcseg_jax.data.classes import class_index
+from jcseg_jax.data.classes import ClassIndex
 from jcseg_jax.data.dataset import Dataset, Example, LabelReader
-from jcseg_jax.data.files import IMAGE_TYPES, FileIndex, find_files, relative_name
+from jcseg_jax.data.files import (
+    IMAGE_TYPES,
+    FileIndex,
+    find_files,
+    not_through_links,
+    relative_name,
+)
 from jcseg_jax.data.images import read_image
 from jcseg_jax.data.pairing.words import names_images, names_labels
 from jcseg_jax.data.pictures.decoding import PictureFile
-from jcseg_jax.data.tables import TagRow, read_names, read_tags
+from jcseg_jax.data.tables import read_names, read_tags
 from jcseg_jax.errors import InputError, abridged
 
 _COLUMN_GAP = r"""["']?[ ,;|]+["']?"""
@@ -85,6 +91,8 @@ def select(
     if not (split.labels or split.tags):
         raise InputError(f"data.{name}: has neither labels nor tags. Add one of them.")
     folder, listed = settings.folder / split.images, {}
+    if split.labels:
+        images = not_through_links(images, folder, [settings.folder / split.labels])
     index = image_index(folder, images)
     if split.list:
         listed = _listed(dataset, settings.folder / split.list, settings.encoding, index)
@@ -147,16 +155,15 @@ def _is_header(line: str) -> bool:
 def _tags(
     dataset: Dataset, path: Path, encoding: str | None, index: FileIndex
 ) -> dict[Path, frozenset[int]]:
-    tags: dict[Path, frozenset[int]] = {}
+    tags: dict[Path, set[int]] = {}
+    classes = ClassIndex(dataset.classes)
+    # A comma separates tags too, unless it is part of a class's name.
+    keep_commas = any("," in name for name in dataset.classes)
     for row in read_tags(path, encoding):
         with recording(dataset, f"{path}, line {row.line}: "):
             image = find_image(index, row.image)
+            names = row.tags if keep_commas else ",".join(row.tags).split(",")
+            own = {classes.require(name) for name in names if name.strip()}
             # One row for each tag is a common way to write the table.
-            tags[image] = tags.get(image, frozenset()) | _classes_of(row, dataset.classes)
-    return tags
-
-
-def _classes_of(row: TagRow, classes: list[str]) -> set[int]:
-    # A comma separates tags too, unless it is part of a class's name.
-    tags = row.tags if any("," in name for name in classes) else ",".join(row.tags).split(",")
-    return {class_index(tag, classes) for tag in tags if tag.strip()}
+            tags.setdefault(image, set()).update(own)
+    return {image: frozenset(own) for image, own in tags.items()}

@@ -6,7 +6,7 @@ from pathlib import Path
 from jcseg_jax.config.data import DataSettings
 from jcseg_jax.data.class_files import USUAL_NAMES
 from jcseg_jax.data.dataset import Dataset
-from jcseg_jax.data.files import MASK_TYPES, find_files
+from jcseg_jax.data.files import MASK_TYPES, is_broken_link, walk
 from jcseg_jax.errors import abridged
 
 UNREADABLE_TYPES = (  # noqa: SIM905
@@ -28,7 +28,7 @@ def note_strays(dataset: Dataset, settings: DataSettings) -> None:
     seen = dataset.accounted | {settings.folder / path for path in named if path}
     strays: dict[str, list[Path]] = defaultdict(list)
     for folder in sorted(dataset.searched):
-        for path in find_files(folder, DATA_TYPES, hidden=True):
+        for path in sorted(filter(_may_be_data, walk(folder))):
             if path not in seen and not path.name.casefold().startswith(_NO_DATA):
                 seen.add(path)
                 strays[_reason(path)].append(path)
@@ -38,7 +38,14 @@ def note_strays(dataset: Dataset, settings: DataSettings) -> None:
     ]
 
 
+def _may_be_data(path: Path) -> bool:
+    """A broken link may have stood for a whole folder."""
+    return path.suffix.lower() in DATA_TYPES or is_broken_link(path)
+
+
 def _reason(path: Path) -> str:
+    if is_broken_link(path):
+        return "with a link that leads nowhere"
     if path.name.startswith("."):
         return "with a hidden name"
     if path.suffix.lower() in UNREADABLE_TYPES:
