@@ -38,10 +38,52 @@ def test_suffixes_and_lists_in_one_folder(tmp_path, check, suffix):
     assert [split["images"] for split in check.splits.values()] == [2, 1]
 
 
-def test_an_image_does_not_borrow_the_mask_of_its_namesake(tmp_path, check):
-    for path, content in (("i/x/0.png", PHOTO), ("i/y/0.png", PHOTO), ("m/x/0.png", MASK)):
-        save(tmp_path / path, content)
+@pytest.mark.parametrize("suffix", ["", "_mask"])
+def test_an_image_does_not_borrow_the_mask_of_its_namesake(tmp_path, check, suffix):
+    masks = [f"{name}{suffix}" for name in ("x/0", "y/1", "z/0")]
+    photos_and_masks(tmp_path, ["x/0", "x/1", "y/0", "y/1", "z/0"], masks)
+    assert check(FOLDER)["pixels"]["café"] == 90 and "x/1.png, y/0.png." in check.err
+
+
+def test_namesakes_do_not_share_a_mask(tmp_path, check):
+    photos_and_masks(tmp_path, ["x/0", "y/0"], ["0"])
     assert "would share the labels" in check(FOLDER)
+
+
+def photos_and_masks(root, photos, masks, folders=("i", "m")):
+    for name in photos:
+        save(root / folders[0] / f"{name}.png", PHOTO)
+    for name in masks:
+        save(root / folders[1] / f"{name}.png", MASK)
+
+
+@pytest.mark.parametrize(
+    ("data", "folders", "mask"),
+    [
+        (FOLDER, ("i", "m"), "{}"),
+        (FOLDER, ("i", "m"), "{}_mask"),
+        (FOLDER | {"classes": ["background", "café"]}, ("i", "m"), "café/{}"),
+        ({"format": "voc", "classes": ["sky", "café"]}, ("JPEGImages", "SegmentationClass"), "{}"),
+    ],
+)
+def test_photos_without_labels_are_left_out_with_one_note(tmp_path, check, data, folders, mask):
+    photos_and_masks(tmp_path, "abcdefg", map(mask.format, "abc"), folders)
+    assert check(data)["pixels"]["café"] == 90
+    assert check.err.count("Left out 4 images") == 1 and "d.png, e.png, f.png, g.png" in check.err
+
+
+def test_masks_that_do_not_pair_are_no_unlabelled_photos(tmp_path, check):
+    photos_and_masks(tmp_path, ["a", "b", "c", "d", "e"], ["x"])
+    assert "a.png: has no labels" in check(FOLDER)
+    photos_and_masks(tmp_path, [], ["a", "b", "c_final", "d_final"])
+    assert "3 of its 5 masks have no image (c_final.png, d_final.png, x.png)" in check(FOLDER)
+
+
+def test_the_masks_of_another_split_are_no_sign_of_misnaming(tmp_path, check):
+    photos_and_masks(tmp_path, ["a", "new"], "abcd")
+    photos_and_masks(tmp_path, "bcd", [], ("other", "m"))
+    check(FOLDER | {"test": {"images": "other", "labels": "m"}})
+    assert [split["images"] for split in check.splits.values()] == [1, 3]
 
 
 def test_every_problem_is_reported_in_one_pass(tmp_path, check):
@@ -56,11 +98,10 @@ def test_every_problem_is_reported_in_one_pass(tmp_path, check):
     )
     error = check(FOLDER)
     for cause in (
-        "5 problems",
+        "4 problems",
         "a.png: cannot be read",
         "b.png: is 10x5",
         "9 (30 pixels)",
-        "d.png: has no labels",
         "could be any",
     ):
         assert cause in error

@@ -6,7 +6,7 @@ from functools import partial
 from pathlib import Path
 
 from jcseg_jax.config.data import Code, DataSettings, SplitSettings
-from jcseg_jax.data.dataset import VOID, Dataset, Example
+from jcseg_jax.data.dataset import VOID, Dataset, Example, LabelReader
 from jcseg_jax.data.discovery.inventory import Inventory
 from jcseg_jax.data.discovery.mask_folders import propose_masks
 from jcseg_jax.data.discovery.proposal import Proposal
@@ -15,11 +15,14 @@ from jcseg_jax.data.files import IMAGE_TYPES, MASK_TYPES, without_type
 from jcseg_jax.data.masks.legend import find_legend
 from jcseg_jax.data.masks.per_class import group_by_class, read_per_class
 from jcseg_jax.data.masks.reader import MaskReader
-from jcseg_jax.data.pairing.matching import label_names, match_labels, no_labels
+from jcseg_jax.data.masks.unlabelled import bare_namesakes, leave_out, named_in
+from jcseg_jax.data.pairing.matching import label_names, match_labels
 from jcseg_jax.data.pairing.selection import Selection, list_files, new_split, select
 from jcseg_jax.data.pairing.words import in_label_folder
 from jcseg_jax.data.tables import read_tags
 from jcseg_jax.errors import InputError
+
+Readers = list[tuple[Example, LabelReader | None]]
 
 
 def load(settings: DataSettings, cache: Path) -> Dataset:
@@ -54,10 +57,11 @@ def pair_masks(
             selection = select(dataset, settings, name, split, images)
             if split.labels is None:
                 examples += selection.examples
-            else:
-                examples += _labelled(
-                    dataset, selection, settings.folder / split.labels, masks, reader
-                )
+                continue
+            readers = _readers(dataset, selection, settings.folder / split.labels, masks, reader)
+            examples += selection.labelled(dataset, readers)
+            if not selection.mixed and (unlabelled := [one for one, read in readers if not read]):
+                leave_out(dataset, settings, split, examples, unlabelled, masks)
     if isinstance(settings.classes, list) and len(settings.classes) > 1 and 0 in settings.void:
         _choose_numbering(dataset, reader, settings.void)
     return dataset
@@ -107,39 +111,41 @@ def images_and_masks(
     ], masks
 
 
-def _labelled(
+def _readers(
     dataset: Dataset, selection: Selection, folder: Path, masks: dict[Path, str], reader: MaskReader
-) -> list[Example]:
+) -> Readers:
     own = {example.file.path for example in selection.examples if example.file}
     masks = {path: name for path, name in masks.items() if path not in own}
     names = [without_type(example.name) for example in selection.examples]
     groups = {} if selection.listed_labels else group_by_class(masks, names, dataset.classes)
     if groups:
-        return _labelled_per_class(dataset, selection, folder, groups, reader)
-    pairs = match_labels(dataset, selection, folder, masks)
-    if not selection.mixed:
-        dataset.problems += [no_labels(example, folder) for example, path in pairs if not path]
+        return _per_class_readers(dataset, selection, folder, groups, reader)
+    bare = set() if selection.listed_labels else bare_namesakes(masks, selection.examples)
+    wanted = [one for one in selection.examples if one.name not in bare]
+    pairs = match_labels(dataset, selection._replace(examples=wanted), folder, masks)
+    if not any(path for _, path in pairs):
+        # Affixes are inferred from most images, which may be the unlabelled ones.
+        likely = selection._replace(examples=named_in(masks, [one for one, _ in pairs]))
+        found = {one.name: path for one, path in match_labels(dataset, likely, folder, masks)}
+        pairs = [(one, found.get(one.name)) for one, _ in pairs]
+    pairs += [(one, None) for one in selection.examples if one.name in bare]
     reader.files += [path for _, path in pairs if path]
-    readers = [(one, partial(reader.read, path) if path else None) for one, path in pairs]
-    return selection.labelled(dataset, readers)
+    return [(one, partial(reader.read, path) if path else None) for one, path in pairs]
 
 
-def _labelled_per_class(
+def _per_class_readers(
     dataset: Dataset,
     selection: Selection,
     folder: Path,
     groups: dict[int, dict[Path, str]],
     reader: MaskReader,
-) -> list[Example]:
+) -> Readers:
     files: dict[str, dict[int, Path]] = defaultdict(dict)
     for label, masks in sorted(groups.items()):
         for example, path in match_labels(dataset, selection, folder, masks):
             if path:
                 files[example.name][label] = path
     dataset.findings.add("The masks are named after their classes", folder)
-    if not selection.mixed:
-        unlabelled = [one for one in selection.examples if one.name not in files]
-        dataset.problems += [no_labels(one, folder) for one in unlabelled]
     only_one = all(len(own) == 1 for own in files.values())
     readers = {name: partial(read_per_class, reader, own, only_one) for name, own in files.items()}
-    return selection.labelled(dataset, [(one, readers.get(one.name)) for one in selection.examples])
+    return [(one, readers.get(one.name)) for one in selection.examples]
