@@ -1,58 +1,45 @@
 """LabelMe: one JSON file of shapes for each image, which may hold the image too."""
 
-import base64
-import io
-import math
 from dataclasses import replace
+from functools import cache as cached
 from functools import partial
-from pathlib import Path, PurePosixPath, PureWindowsPath
-from typing import Any, NamedTuple
-
-import numpy as np
-from PIL import Image, ImageDraw
+from pathlib import Path
 
 from jcseg_jax.config.data import DataSettings, SplitSettings
 from jcseg_jax.data.dataset import Dataset, Example
 from jcseg_jax.data.discovery.inventory import Inventory
 from jcseg_jax.data.discovery.proposal import Proposal, propose_splits, splits_of_files
-from jcseg_jax.data.documents import parsing, read_json
-from jcseg_jax.data.files import IMAGE_TYPES, find_files, tidy
+from jcseg_jax.data.files import IMAGE_TYPES, find_files
+from jcseg_jax.data.images import read_image
 from jcseg_jax.data.pairing.matching import label_names, match_labels, no_labels
-from jcseg_jax.data.pairing.selection import list_files, new_split, select
+from jcseg_jax.data.pairing.selection import Selection, new_split, select
 from jcseg_jax.data.pictures.decoding import PictureFile
-from jcseg_jax.data.shapes import spans
-from jcseg_jax.data.shapes.drawing import Drawing, Painter, Shape, label_text, make_drawing
-from jcseg_jax.data.shapes.spans import Size, Spans
+from jcseg_jax.data.shapes.drawing import Painter
+from jcseg_jax.data.shapes.sheet_pairing import Pairing, Reader, pair_sheets
+from jcseg_jax.data.shapes.sheets import embedded_image, read_sheet
 from jcseg_jax.errors import InputError
-
-_LINE_WIDTH = 10  # LabelMe's own, for lines and points
-_POLYGONS = ("polygon", "oriented_rectangle", "rotation")
-
-
-class _Sheet(NamedTuple):
-    drawing: Drawing
-    image: str  # the name that it states
-    holds_image: bool
 
 
 def load(settings: DataSettings, cache: Path) -> Dataset:
+    # The root is the training split, unless one is given or has been taken away.
+    whole = not settings.test or "train" not in settings.model_fields_set
     splits = {
         name: split.model_copy(update={"labels": split.labels or split.images})
-        for name, split in ({"train": SplitSettings()} | settings.splits()).items()
+        for name, split in (
+            ({"train": SplitSettings()} if whole else {}) | settings.splits()
+        ).items()
     }
-    sheets: dict[Path, _Sheet | InputError] = {}
-    for split in splits.values():
-        folder = settings.folder / (split.labels or "")
-        for path in find_files(folder, (".json",)):
-            sheets[path] = sheets.get(path) or _try_sheet(path, settings.encoding)
-    drawings = [sheet.drawing for sheet in sheets.values() if isinstance(sheet, _Sheet)]
-    if not drawings and not settings.classes:
-        empty = InputError(f"{settings.folder}: the splits hold no LabelMe JSON. Check the paths.")
-        raise next((error for error in sheets.values() if isinstance(error, InputError)), empty)
+    read = cached(partial(read_sheet, encoding=settings.encoding))
+    pairings = {name: _pairing(settings, name, splits, read) for name in splits}
+    files = (path for own in pairings.values() for path in (*own.names, *own.sheets.values()))
+    drawings = [read(path).drawing for path in dict.fromkeys(files)]
+    if all(drawing.error for drawing in drawings) and not settings.classes:
+        empty = f"{settings.folder}: the splits hold no LabelMe JSON. Check the paths."
+        raise InputError(drawings[0].error if drawings else empty)
     painter = Painter(settings, [], drawings)
     for name, split in splits.items():
         with new_split(painter.dataset, name) as examples:
-            examples += _examples(painter, settings, name, split, sheets)
+            examples += _examples(painter, settings, name, split, pairings[name], read)
     return painter.dataset
 
 
@@ -60,103 +47,83 @@ def recognise(inventory: Inventory) -> Proposal | None:
     return propose_splits(splits_of_files(inventory, "labelme"), [])
 
 
+def _pairing(
+    settings: DataSettings, name: str, splits: dict[str, SplitSettings], read: Reader
+) -> Pairing:
+    split = splits[name]
+    folder, labels = settings.folder / split.images, settings.folder / (split.labels or "")
+    names = label_names(settings, labels, find_files(labels, (".json",)))
+    # A test split, or a part that has a format, may be read without the config's others.
+    alone = name == "train" and not split.format
+    alone &= [other.labels for other in splits.values()].count(split.labels) == 1
+    images = find_files(folder, IMAGE_TYPES)
+    return pair_sheets(names, read, folder, images, shared=labels != folder and not alone)
+
+
 def _examples(
     painter: Painter,
     settings: DataSettings,
     name: str,
     split: SplitSettings,
-    sheets: dict[Path, _Sheet | InputError],
+    pairing: Pairing,
+    read: Reader,
 ) -> list[Example]:
     dataset = painter.dataset
     folder, labels = settings.folder / split.images, settings.folder / (split.labels or "")
-    images = list_files(dataset, folder, IMAGE_TYPES)
-    names = label_names(settings, labels, list_files(dataset, labels, (".json",)))
-    stems = {tidy(path.stem).casefold() for path in images}
-    unclaimed = stems - {PurePosixPath(own).name.casefold() for own in names.values()}
-    embedded = {}
-    for path, own in names.items():
-        sheet = sheets[path]
-        if isinstance(sheet, _Sheet) and PurePosixPath(own).name.casefold() not in stems:
-            if sheet.image.casefold() in unclaimed:
-                names[path] = str(PurePosixPath(own).with_name(sheet.image))
-            elif sheet.holds_image:
-                embedded[folder / f"{own}.png"] = path
-    selection = select(dataset, settings, name, split, sorted([*images, *embedded]))
-    pairs, examples = match_labels(dataset, selection, labels, names), []
+    dataset.searched |= {folder, labels}
+    images = sorted([*pairing.images, *pairing.elsewhere])
+    if pairing.names and not images:
+        raise InputError(
+            f"{min(pairing.names)}: holds no image, and its imagePath leads to none. Set the "
+            f"images of data.{name} to the photos' folder, and its labels to the JSON files'."
+        )
+    selection = select(dataset, settings, name, split, images)
+    pairs, examples = _pairs(dataset, selection, labels, pairing), []
     for example, found in pairs:
         if found is None and selection.mixed:
             examples += selection.labelled(dataset, [(example, None)])
         elif found is None:
             dataset.findings.add("Left out, as they have no JSON file", example.source)
-        elif isinstance(sheet := sheets[found], InputError):
-            dataset.problems.append(str(sheet))
+        elif error := (sheet := read(found)).drawing.error:
+            dataset.problems.append(error)
         else:
-            if Path(example.source) in embedded:
-                file = PictureFile(found, partial(_embedded_image, found, settings.encoding))
-                example = replace(example, source=str(found), file=file)
+            if sheet.is_uncorrected:
+                dataset.findings.add("Predictions that nobody has corrected are used", found)
+            if source := pairing.elsewhere.get(Path(example.source)):
+                example = _moved(example, source, settings.encoding)
+            dataset.accounted.update((found, Path(example.source)))
             examples.append(replace(example, read_labels=partial(painter.paint, sheet.drawing)))
     if pairs and not any(found for _, found in pairs):
         raise InputError(no_labels(pairs[0][0], labels))
+    for path in pairing.unused.keys() - {found for _, found in pairs}:
+        dataset.accounted.add(path)
+        dataset.findings.add(pairing.unused[path], path)
     return examples
 
 
-def _try_sheet(path: Path, encoding: str | None) -> _Sheet | InputError:
-    """A broken file is a problem only if an image needs it."""
-    try:
-        content = read_json(path, encoding)
-        with parsing(path, "LabelMe JSON"):
-            size = content.get("imageHeight"), content.get("imageWidth")
-            drawing = make_drawing(path, content["shapes"], _shape, *size)
-            image = tidy(PureWindowsPath(content.get("imagePath") or "").stem)
-            return _Sheet(drawing, image, bool(content.get("imageData")))
-    except InputError as error:
-        return error
+def _pairs(
+    dataset: Dataset, selection: Selection, labels: Path, pairing: Pairing
+) -> list[tuple[Example, Path | None]]:
+    """A list's second column overrules what the files say."""
+    pairs, rest = list[tuple[Example, Path | None]](), []
+    for example in selection.examples:
+        place = Path(example.source)
+        if place not in pairing.sheets or example.name in selection.listed_labels:
+            rest.append(example)
+        elif place in pairing.conflicts:
+            dataset.problems.append(pairing.conflicts[place])
+        else:
+            pairs.append((example, pairing.sheets[place]))
+    names = pairing.names | pairing.unpaired if selection.listed_labels else pairing.unpaired
+    if rest:
+        pairs += match_labels(dataset, selection._replace(examples=rest), labels, names)
+    return sorted(pairs, key=lambda pair: Path(pair[0].source))
 
 
-def _embedded_image(path: Path, encoding: str | None) -> bytes:
-    return base64.b64decode(read_json(path, encoding)["imageData"].rpartition(",")[2])
-
-
-def _shape(entry: dict[str, Any]) -> Shape:
-    label, points = label_text(entry["label"]), spans.as_points(entry["points"])
-    kind = tidy(entry.get("shape_type") or "polygon").casefold()
-    if not len(points):
-        raise ValueError("it has no points")
-    if kind == "mask":
-        return Shape(label, partial(_mask, entry["mask"], points[0]))
-    if kind not in (*_POLYGONS, "rectangle", "circle", "point", "line", "linestrip"):
-        raise ValueError(f"'{kind}' is no known shape")
-    return Shape(label, partial(_outline, kind, points))
-
-
-def _outline(kind: str, points: np.ndarray, size: Size) -> Spans:
-    """Drawn by Pillow, as LabelMe's own exports are, on a canvas no larger than the shape."""
-    radius = _LINE_WIDTH / 2
-    if kind == "circle":
-        centre, rim = points
-        radius = math.dist(centre, rim)
-    elif kind in _POLYGONS and len(points) < 3:
-        raise ValueError("it has fewer than 3 points")
-    low = np.floor(points.min(axis=0) - radius - 2).clip(0, size[::-1]).astype(int)
-    high = np.ceil(points.max(axis=0) + radius + 2).clip(0, size[::-1]).astype(int)
-    if radius > 4 * max(size) + _LINE_WIDTH:
-        raise ValueError("it is far larger than its image")
-    canvas = Image.new("L", tuple((high - low).tolist()))
-    pen, moved = ImageDraw.Draw(canvas), points - low
-    if kind in _POLYGONS:
-        pen.polygon(moved.ravel().tolist(), fill=1, outline=1)
-    elif kind == "rectangle":
-        pen.rectangle([*moved.min(axis=0), *moved.max(axis=0)], fill=1)
-    elif kind in ("circle", "point"):
-        pen.circle(moved[0].tolist(), radius, fill=1)
-    else:
-        pen.line(moved.ravel().tolist(), fill=1, width=_LINE_WIDTH)
-    return spans.stencil(np.asarray(canvas).view(bool), low[0], low[1], size)
-
-
-def _mask(encoded: str, corner: np.ndarray, size: Size) -> Spans:
-    try:
-        patch = Image.open(io.BytesIO(base64.b64decode(encoded)), formats=["PNG"]).convert("L")
-    except (OSError, SyntaxError, Image.DecompressionBombError):
-        raise ValueError("its mask is no PNG") from None
-    return spans.stencil(np.asarray(patch) > 0, int(corner[0]), int(corner[1]), size)
+def _moved(example: Example, source: Path, encoding: str | None) -> Example:
+    """The example with the image that is at `source`, or inside it."""
+    if source.suffix.lower() == ".json":
+        file = PictureFile(source, partial(embedded_image, source, encoding))
+        return replace(example, source=str(source), file=file)
+    read = partial(read_image, source)
+    return replace(example, source=str(source), read_image=read, file=PictureFile(source))

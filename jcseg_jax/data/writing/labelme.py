@@ -12,8 +12,7 @@ from PIL import ExifTags, Image
 
 from jcseg_jax.data.classes import background_of
 from jcseg_jax.data.writing.outlines import polygons
-
-_FORMAT_VERSION = "5.0.1"
+from jcseg_jax.data.writing.stamp import STAMP, VERSION, checksum
 
 
 def labelme_file(
@@ -30,8 +29,8 @@ def labelme_file(
         }
         for label, points in polygons(labels, background_of(classes))
     ]
-    return {
-        "version": _FORMAT_VERSION,
+    content = {
+        "version": VERSION,
         "flags": {},
         "shapes": shapes,
         "imagePath": _relative(source, folder),
@@ -39,11 +38,16 @@ def labelme_file(
         "imageHeight": labels.shape[0],
         "imageWidth": labels.shape[1],
     }
+    return content | {STAMP: checksum(content)}
 
 
 def _relative(source: Path, folder: Path) -> str:
     try:
-        return Path(os.path.relpath(source, folder)).as_posix()
+        path = os.path.relpath(source, folder)
+        # Out of a linked folder, `..` leads to the parent of its target.
+        if (folder / path).resolve() != source.resolve():
+            path = os.path.relpath(source.parent.resolve() / source.name, folder.resolve())
+        return Path(path).as_posix()
     except ValueError:  # They are on different drives.
         return str(source.absolute())
 
