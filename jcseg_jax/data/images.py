@@ -24,6 +24,7 @@ class ImageReading(Settings):
 
 
 EIGHT_BIT = ImageReading()
+_FEW_BANDS = 16
 
 
 def read_image(path: Path, reading: ImageReading = EIGHT_BIT) -> np.ndarray:
@@ -45,14 +46,19 @@ def raster_of(image: Image.Image | np.ndarray, source: str, reading: ImageReadin
         return from_pillow(image)
     array = np.asarray(image)
     array = array[..., None] if array.ndim == 2 else array
-    most = max(4, (reading.band_count or 0) + 1, *(reading.bands or ()))
-    if array.ndim != 3 or not 0 < array.shape[2] <= most:
+    if array.ndim != 3 or not _has_channels_last(array.shape, reading):
         raise InputError(
             f"{source}: expected numbers of shape (H, W) or (H, W, channels), with channels last; "
-            f"got {array.dtype} {array.shape}."
+            f"got {array.dtype} {array.shape}. Of more than four channels, `bands` picks three."
         )
     has_alpha = array.shape[2] - 1 in ((reading.band_count,) if reading.band_count else (1, 3))
     return Raster(array, has_alpha)
+
+
+def _has_channels_last(shape: tuple[int, ...], reading: ImageReading) -> bool:
+    if reading.bands and not reading.band_count:  # Training has yet to count the bands.
+        return shape[2] > 0 and not shape[0] <= _FEW_BANDS < min(shape[1:])
+    return 0 < shape[2] <= max(4, (reading.band_count or 0) + 1, *(reading.bands or ()))
 
 
 def render(raster: Raster, source: str, reading: ImageReading, remark: Remark) -> np.ndarray:
