@@ -91,8 +91,8 @@ def test_fit_learns_one_image_from_strokes_and_writes_no_files(tmp_path, monkeyp
     assert not list(tmp_path.iterdir())
     model.save("run")
     predicted = Segmenter.load("run").predict(image.astype(np.uint16) * 16)
-    assert np.mean(predicted == labels + 1) > 0.85
-    assert model.classes == [str(value) for value in range(labels.max() + 2)]
+    assert np.mean(predicted == labels) > 0.85
+    assert model.classes == [str(value) for value in range(1, labels.max() + 2)]
 
 
 def test_fit_takes_masks_tags_and_nothing():
@@ -101,6 +101,15 @@ def test_fit_takes_masks_tags_and_nothing():
     model = fit(np.stack(images), labels, CLASSES, model="pixels", **SMALL)
     assert model.classes == list(CLASSES)
     assert np.mean(model.predict(images[0]) == labels[0]) > 0.85
+
+
+def test_fit_takes_the_classes_values_and_picks_bands():
+    image, labels = scene(0, 0)
+    cube = np.dstack([image[..., ::-1], np.zeros((*labels.shape, 5), np.uint8)])
+    classes = {"rest": np.arange(1, 7) * 10_000, "sky": [0, 5, 6]}
+    model = fit(cube, labels.astype(int) * 10_000, classes, bands=[3, 2, 1], **SMALL)
+    assert model.classes == ["rest", "sky"]
+    assert np.mean(model.predict(cube) == (labels == 0)) > 0.9
 
 
 IMAGE, MASK = np.zeros((4, 6, 3), np.uint8), np.arange(24).reshape(4, 6) % 2
@@ -139,6 +148,9 @@ def test_fit_names_the_image_at_fault(image, labels, message):
         (IMAGE, MASK * 0, {}, "two classes"),
         (IMAGE, MASK * 0 - 1, {"classes": ["a", "b"]}, "two classes"),
         ([IMAGE] * 2, [MASK, {"a"}], {}, "classes: is missing"),
+        (IMAGE, MASK, {"classes": {"a": 0, "b": "#ff0000"}}, "whole numbers"),
+        (IMAGE, MASK * 70000, {}, "4096 classes at most"),
+        (np.zeros((8, 20, 20)), np.eye(20), {"bands": [3, 2, 1]}, "channels last"),
         (IMAGE, MASK, {"output": "run"}, "output: is no setting of fit"),
         (IMAGE, MASK, {"modle": "pixels"}, "model"),
     ],

@@ -1,7 +1,10 @@
 """A model from arrays, with no files but the cache."""
 
-from collections.abc import Sequence
+import operator
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
+
+import numpy as np
 
 from jcseg_jax.config.files import load_config
 from jcseg_jax.data.arrays import dataset_of
@@ -13,21 +16,27 @@ from jcseg_jax.training.pipeline import learn
 from jcseg_jax.training.run import start_run
 
 _FOR_FILES = {"output", "overwrite", "save_scores"}
-_FOR_ARRAYS = {"void", "bands", "intensity_range"}
+_FOR_ARRAYS = {"void", "bands", "intensity_range", "instances"}
 
 
 def fit(
-    images: Any, labels: Any, classes: Sequence[str] | None = None, **settings: Any
+    images: Any,
+    labels: Any,
+    classes: Sequence[str] | Mapping[str, int | Iterable[int]] | None = None,
+    **settings: Any,
 ) -> Segmenter:
     """Trains a model on all of the images.
 
     Args:
         images: One image or a list: (H, W) or (H, W, channels) arrays, or Pillow images.
-        labels: For each image: (H, W) class numbers with -1 where there is no label, so scribbles
-            too; or a set of the classes that it shows; or None.
-        classes: Their names. Without them, a class is named by its number.
+        labels: For each image: (H, W) class values with -1 where there is no label, so scribbles
+            too; or a set of the classes that it shows, by name or value; or None.
+        classes: `{name: value}`, with one value or several; or names, whose values count from 0.
+            With `void=0` they count from 1, unless the first means background or unlabelled.
+            Without names, each value that is not void is a class, and is its name.
         **settings: Keys of a config, such as `model="pixels"` or `pixels={"scale": 1}`. Of its
-            `data` section, `void`, `bands` and `intensity_range` apply, and may stand alone.
+            `data` section, `void`, `instances`, `bands` and `intensity_range` apply, and may
+            stand alone.
 
     Example:
         >>> from jcseg_jax.data.demo import scene
@@ -40,9 +49,7 @@ def fit(
     data |= {key: settings.pop(key) for key in _FOR_ARRAYS & settings.keys()}
     for key in [*(_FOR_FILES & settings.keys()), *(f"data.{k}" for k in data.keys() - _FOR_ARRAYS)]:
         raise InputError(f"{key}: is no setting of fit, which works on arrays. Use train_model.")
-    if isinstance(classes, str | dict):
-        raise InputError("classes: expected a list of names, in the order of their numbers.")
-    data["classes"] = None if classes is None else [str(name) for name in classes]
+    data["classes"] = _as_in_config(classes)
     values = settings | {"output": ".", "data": data}
     dataset = dataset_of(images, labels, load_config(values).data)
     if all(example.tags is not None for example in dataset.splits["train"]):
@@ -52,3 +59,20 @@ def fit(
         backbone = backbone_for(run)
         model, _ = learn(run, backbone, dataset, check_data(run, dataset)["train"])
     return Segmenter(*model)
+
+
+def _as_in_config(classes: Any) -> list[str] | dict[str, list[list[int]]] | None:
+    if isinstance(classes, str):
+        raise InputError("classes: expected a list of names, or {name: value}.")
+    if not isinstance(classes, Mapping):
+        return None if classes is None else [str(name) for name in classes]
+    try:
+        # Each value has its own brackets, or three would be a colour.
+        return {
+            str(name): [[operator.index(one)] for one in (own if np.iterable(own) else [own])]
+            for name, own in classes.items()
+        }
+    except TypeError:
+        raise InputError(
+            "classes: expected whole numbers as values, as in {'sky': 1, 'car': [2, 3]}."
+        ) from None

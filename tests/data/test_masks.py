@@ -247,15 +247,3 @@ def test_ones_in_one_channel_of_a_tiff_are_not_one_hot(tmp_path):
 
 def test_a_faint_smoothed_stroke_is_background(tmp_path):
     assert read(save(tmp_path / "m.png", WHOLE * 30), snap_masks=True, **BINARY) == ZERO.tolist()
-
-
-@pytest.mark.parametrize(("highest", "expected"), [(3, [2, 2, 2]), (2, [0, 2, 4])])
-def test_with_a_void_of_0_classes_count_from_1_if_the_masks_need_it(
-    tmp_path, check, highest, expected
-):
-    for name in "ab":
-        save(tmp_path / f"images/{name}.png", np.zeros((1, 4, 3), np.uint8))
-        save(tmp_path / f"masks/{name}.png", np.array([[0, 1, 2, highest]], np.uint8))
-    data = {"classes": ["x", "y", "z"], "void": 0, "train": {"images": "images", "labels": "masks"}}
-    assert list(check(data)["pixels"].values()) == expected
-    assert ("value 1 is 'x'" if highest == 3 else "1 is 'y'") in check.err

@@ -6,12 +6,13 @@ from functools import partial
 from pathlib import Path
 
 from jcseg_jax.config.data import Code, DataSettings, SplitSettings
-from jcseg_jax.data.dataset import VOID, Dataset, Example, LabelReader
+from jcseg_jax.data.dataset import Dataset, Example, LabelReader
 from jcseg_jax.data.discovery.inventory import Inventory
 from jcseg_jax.data.discovery.mask_folders import propose_masks
 from jcseg_jax.data.discovery.proposal import Proposal
 from jcseg_jax.data.discovery.tables import propose_tags
 from jcseg_jax.data.files import IMAGE_TYPES, MASK_TYPES, without_type
+from jcseg_jax.data.masks.instances import instance_legend, may_be_instances, numbers_objects
 from jcseg_jax.data.masks.legend import find_legend
 from jcseg_jax.data.masks.per_class import group_by_class, read_per_class
 from jcseg_jax.data.masks.reader import MaskReader
@@ -22,6 +23,7 @@ from jcseg_jax.data.pairing.words import in_label_folder
 from jcseg_jax.data.tables import read_tags
 from jcseg_jax.errors import InputError
 
+_NO_CLASSES = "data.classes: is missing. List the classes, as in [sky, road]."
 Readers = list[tuple[Example, LabelReader | None]]
 
 
@@ -44,11 +46,17 @@ def pair_masks(
     usual_classes: Sequence[str],
     usual_void: Sequence[Code] = (),
 ) -> Dataset:
-    notes: list[str] = []
-    legend = find_legend(settings, splits.values(), notes, usual_classes, usual_void)
+    legend_for = partial(
+        find_legend, settings, splits.values(), usual_classes=usual_classes, usual_void=usual_void
+    )
+    # Pairing needs the names, and what the values mean may depend on the masks that it finds.
+    legend = legend_for([])
+    names = legend.classes
+    if settings.instances or (not names and may_be_instances(settings)):
+        legend = instance_legend(settings, names if names != usual_classes else [], [])
     if not legend.classes:
-        raise InputError("data.classes: is missing. List the classes, as in [sky, road].")
-    dataset = Dataset(legend.classes, {}, notes=notes)
+        raise InputError(_NO_CLASSES)
+    dataset = Dataset(legend.classes, {})
     reader = MaskReader(legend, dataset.findings.add, settings.snap_masks)
     dataset.reviews.append(reader.review)
     for name, split in splits.items():
@@ -62,24 +70,17 @@ def pair_masks(
             examples += selection.labelled(dataset, readers)
             if not selection.mixed and (unlabelled := [one for one, read in readers if not read]):
                 leave_out(dataset, settings, split, examples, unlabelled, masks)
-    if isinstance(settings.classes, list) and len(settings.classes) > 1 and 0 in settings.void:
-        _choose_numbering(dataset, reader, settings.void)
-    return dataset
-
-
-def _choose_numbering(dataset: Dataset, reader: MaskReader, void: Sequence[Code]) -> None:
-    """With 0 void, the listed classes start at 1 if some mask's values need that."""
-    meanings, names = reader.legend.meanings, dataset.classes
-    if any(meanings.get(value) not in (value, VOID) for value in range(len(names))):
-        return  # A class file has given the values.
-    if len(names) not in meanings and reader.has_value(len(names)):
-        reader.legend = reader.legend.counted_from_one(void)
-        dataset.notes.append(f"0 is void, so mask value 1 is '{names[0]}', and so on.")
+    if settings.instances or (
+        may_be_instances(settings)
+        and (not names or legend.may_be_binary)
+        and numbers_objects(reader.files, settings.void)
+    ):
+        reader.legend = instance_legend(settings, dataset.classes, dataset.notes)
+    elif names:
+        reader.legend = legend_for(dataset.notes, holds=reader.has_value)
     else:
-        dataset.notes.append(
-            f"Mask value 0 is void, and 1 is '{names[1]}'. If 1 is '{names[0]}', give the values, "
-            f"as in classes: {{{names[0]}: 1, {names[1]}: 2}}."
-        )
+        raise InputError(_NO_CLASSES)
+    return dataset
 
 
 def images_and_masks(

@@ -1,11 +1,12 @@
 """What each value or colour in a data set's masks stands for."""
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence, Sized
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 
 from jcseg_jax.config.data import Code, DataSettings, SplitSettings
+from jcseg_jax.config.limits import MAX_CLASSES
 from jcseg_jax.data.class_files import ClassEntry, find_class_file, read_class_file
 from jcseg_jax.data.classes import (
     class_key,
@@ -16,6 +17,7 @@ from jcseg_jax.data.classes import (
     without_number,
 )
 from jcseg_jax.data.dataset import VOID
+from jcseg_jax.data.masks.numbering import Holds, values_of
 from jcseg_jax.errors import InputError, suggestion
 
 _VOID_NAMES = ("ignore", "ignored", "__ignore__", "void")
@@ -28,15 +30,11 @@ class Legend:
     channels: list[int]  # the meaning of each channel of a one-hot array
     # Only 0 and 1 are named, so a mask of 0 and 255 can stand for them.
     may_be_binary: bool = False
+    others: int | None = None  # the meaning of all unlisted codes, in masks that number objects
 
     @cached_property
     def by_colour(self) -> bool:
         return any(isinstance(code, tuple) for code, of in self.meanings.items() if of != VOID)
-
-    def counted_from_one(self, void: Sequence[Code]) -> "Legend":
-        """As napari and Labkit number their labels, with 0 for none."""
-        meanings: dict[Code, int] = {index + 1: index for index in range(len(self.classes))}
-        return Legend(self.classes, meanings | dict.fromkeys(void, VOID), self.channels)
 
     def lookup(self, codes: Sequence[Code]) -> list[int | None]:
         """The meanings of all the codes of one mask; None for those that have none."""
@@ -48,11 +46,11 @@ class Legend:
         if code in self.meanings:
             return self.meanings[code]
         if isinstance(code, tuple):
-            return self._meaning(code[0], binary) if len(set(code)) == 1 else None
+            return self._meaning(code[0], binary) if len(set(code)) == 1 else self.others
         if code < 0:
             return VOID
         return self.meanings.get(
-            (code, code, code), self.meanings[1] if binary and code == 255 else None
+            (code, code, code), self.meanings[1] if binary and code == 255 else self.others
         )
 
 
@@ -76,25 +74,49 @@ def find_legend(
     notes: list[str],
     usual_classes: Sequence[str] = (),
     usual_void: Sequence[Code] = (),
+    holds: Holds = lambda _: False,
 ) -> Legend:
     """From the config's values, or else a class file, or else the order of the names."""
-    given, legend = settings.classes, None
-    if isinstance(given, dict):
-        meanings = {code: index for index, codes in enumerate(given.values()) for code in codes}
-        legend = Legend(list(given), meanings, list(range(len(given))))
-    elif files := class_file_of(settings, splits):
-        legend = _from_files(files, settings, notes)
+    legend = None
+    if not isinstance(settings.classes, dict) and (files := class_file_of(settings, splits)):
+        legend = _from_files(files, settings, notes, holds)
     if legend is None:
-        names = list(given or usual_classes)
-        order = list(range(len(names)))
-        legend = Legend(names, dict(zip(order, order, strict=True)), order, len(names) == 2)
+        legend = listed_legend(settings.classes or usual_classes, settings.void, holds, notes)
     taken = {code[0] for code in legend.meanings if isinstance(code, tuple) and len(set(code)) == 1}
     usual: dict[Code, int] = {code: VOID for code in usual_void if code not in taken}
     meanings = usual | legend.meanings | dict.fromkeys(settings.void, VOID)
-    return Legend(legend.classes, meanings, legend.channels, legend.may_be_binary)
+    return replace(legend, meanings=meanings)
 
 
-def _from_files(files: list[Path], settings: DataSettings, notes: list[str]) -> Legend | None:
+def listed_legend(
+    classes: Sequence[str] | dict[str, list[Code]],
+    void: Sequence[Code],
+    holds: Holds,
+    notes: list[str],
+) -> Legend:
+    """For names with their values, or a plain list of names."""
+    _check_count(classes, "data.classes")
+    names, order = list(classes), list(range(len(classes)))
+    meanings: dict[Code, int]
+    if isinstance(classes, dict):
+        meanings = {code: index for index, codes in enumerate(classes.values()) for code in codes}
+    else:
+        meanings = dict(zip(values_of(names, void, holds, notes), order, strict=True))
+    binary = not isinstance(classes, dict) and set(meanings) == {0, 1}
+    return Legend(names, meanings | dict.fromkeys(void, VOID), order, binary)
+
+
+def _check_count(classes: Sized, source: object) -> None:
+    if len(classes) > MAX_CLASSES:
+        raise InputError(
+            f"{source}: there are {len(classes)} classes, and there must be from 2 to "
+            f"{MAX_CLASSES}. Join some, or list only those that you need."
+        )
+
+
+def _from_files(
+    files: list[Path], settings: DataSettings, notes: list[str], holds: Holds
+) -> Legend | None:
     path, listed = files[0], settings.classes if isinstance(settings.classes, list) else []
     try:
         entries = read_class_file(path, settings.encoding)
@@ -108,12 +130,15 @@ def _from_files(files: list[Path], settings: DataSettings, notes: list[str]) -> 
     for other in files[1:]:
         if read_class_file(other, settings.encoding) != entries:
             raise InputError(f"{other}: differs from {path}. Export all splits together.")
+    if not any(entry.codes for entry in entries):
+        entries = _numbered(entries, settings.void, holds, notes)
     names = [entry.name for entry in entries]
     ignored = [n for n in names if class_key(n) in _VOID_NAMES and find_class(n, listed) is None]
     if ignored:
         notes.append(f"Read as void, unless data.classes lists it: {', '.join(ignored)} in {path}.")
     names = [name for name in names if name not in ignored]
     classes = listed or merge_spellings(names, notes)
+    _check_count(classes, path)
     if not listed:
         note_instances(classes, notes)
     indices = match_names(names, classes, notes) | dict.fromkeys(ignored, VOID)
@@ -124,6 +149,17 @@ def _from_files(files: list[Path], settings: DataSettings, notes: list[str]) -> 
     if listed and channels[: len(listed)] != list(range(len(listed))):
         notes.append(f"What each mask value means is taken from {path}.")
     return Legend(classes, meanings, channels, set(meanings) - {-1} == {0, 1})
+
+
+def _numbered(
+    entries: list[ClassEntry], void: Sequence[Code], holds: Holds, notes: list[str]
+) -> list[ClassEntry]:
+    """Names alone are numbered as a plain list is."""
+    counted = [entry for entry in entries if entry.position >= 0]
+    values = values_of([entry.name for entry in counted], void, holds, notes)
+    return [entry for entry in entries if entry.position < 0] + [
+        entry._replace(position=value) for entry, value in zip(counted, values, strict=True)
+    ]
 
 
 def _check_listed(path: Path, entries: list[ClassEntry], listed: list[str]) -> None:

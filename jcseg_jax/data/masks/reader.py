@@ -83,7 +83,8 @@ class MaskReader:
             meanings = self._snapped(path, mask, view)
         if view.source:
             self.remark(f"The labels of these masks are read from {view.source}", path)
-        self._audit.record(path, mask, view, meanings)
+        if self.legend.others is None:  # The colours of numbered objects mean nothing.
+            self._audit.record(path, mask, view, meanings)
         return meanings
 
     def _one_hot(self, mask: StoredMask) -> list[int] | None:
@@ -171,4 +172,6 @@ class MaskReader:
             f"{path}: has {kind} that belong to no class"
             f"{f' in {view.source}' if view.source == channels.ALPHA else ''}: {listing}. Add them "
             f"to data.classes or data.void. If they are smoothed edges, {_SNAP}."
+            + " If they number objects, set data.instances: true."
+            * self.legend.may_be_binary
         )

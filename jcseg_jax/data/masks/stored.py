@@ -57,6 +57,13 @@ def read_stored(
         if read
         else PictureFile(path).decode(pages_are_bands=True)
     )
+    is_array = read is not None or path.suffix.lower() in (".tif", ".tiff")
+    return stored_of(raster, path, is_array, rounding)
+
+
+def stored_of(
+    raster: Raster, path: Path | str, is_array: bool = False, rounding: bool = False
+) -> StoredMask:
     values, palette = raster.values, raster.palette
     if values.dtype.kind not in "buif":
         raise InputError(f"{path}: holds {values.dtype}. Save integers of shape (H, W).")
@@ -83,7 +90,7 @@ def read_stored(
         raster.has_alpha
         or (values.shape[2] == 4 and values.dtype == np.uint8 and not raster.paged),
         palette,
-        is_array=read is not None or path.suffix.lower() in (".tif", ".tiff"),
+        is_array,
         paged=raster.paged,
         lossy=raster.lossy,
     )
@@ -99,7 +106,7 @@ def _distinct(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return ordered[first], places
 
 
-def _whole(path: Path, values: np.ndarray, rounding: bool) -> np.ndarray:
+def _whole(path: Path | str, values: np.ndarray, rounding: bool) -> np.ndarray:
     if values.dtype.kind != "f":
         return values.astype(np.uint8) if values.dtype == bool else values
     whole = np.rint(np.maximum(values.astype(np.float64), -1))

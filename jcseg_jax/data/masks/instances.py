@@ -1,0 +1,135 @@
+"""Masks that number their objects, as those of Cellpose and StarDist do."""
+
+import contextlib
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from jcseg_jax.config.data import Code, DataSettings
+from jcseg_jax.data.classes import BACKGROUND
+from jcseg_jax.data.dataset import VOID
+from jcseg_jax.data.masks.legend import Legend
+from jcseg_jax.data.masks.numbering import means_blank
+from jcseg_jax.data.masks.palettes import is_grey
+from jcseg_jax.data.masks.stored import StoredMask, read_stored
+from jcseg_jax.errors import InputError
+
+NAMES = (BACKGROUND, "foreground")
+_SAMPLED_MASKS = 16
+_SAMPLED_PIXELS = 1 << 22
+_MANY = 40  # more classes than one picture shows
+_Item = TypeVar("_Item")
+
+
+class _Objects(NamedTuple):
+    """Of each value above 0 in one mask."""
+
+    values: np.ndarray
+    areas: np.ndarray
+    whole: np.ndarray  # whether it is one connected piece, but for crumbs
+    compact: np.ndarray  # unlike a stroke or a layer
+    free: np.ndarray  # whether much of its outline lies against 0
+
+
+def numbers_objects(files: Sequence[Path], void: Sequence[Code] = ()) -> bool:
+    """Whether a sample of the masks gives each object its own value, rather than each class."""
+
+    def masks() -> Iterator[StoredMask]:
+        for path in _sample(files):
+            with contextlib.suppress(InputError):
+                yield read_stored(path)
+
+    return _are_objects(masks(), void)
+
+
+def are_numbered(masks: Sequence[StoredMask], void: Sequence[Code]) -> bool:
+    """As `numbers_objects`, for masks that have been read."""
+    return _are_objects(_sample(masks), void)
+
+
+def may_be_instances(settings: DataSettings) -> bool:
+    """Whether the config leaves it to the masks."""
+    classes = settings.classes
+    fits = not classes or (isinstance(classes, list) and len(classes) == 2)
+    return settings.instances is None and fits and 0 not in settings.void
+
+
+def instance_legend(settings: DataSettings, names: Sequence[str], notes: list[str]) -> Legend:
+    if len(names) == 1 and not means_blank(names[0]):
+        names = [BACKGROUND, *names]
+    ground, thing, *more = names if len(names) > 1 else NAMES
+    if more or 0 in settings.void or (means_blank(thing) and not means_blank(ground)):
+        raise InputError(
+            "data.instances: masks that number their objects have two classes, 0 and all other "
+            "values. List the background and then the objects in data.classes, without 0 in "
+            "data.void, or set data.instances: false."
+        )
+    if not settings.instances:
+        notes.append(
+            f"The masks number their objects, and are read as instance masks: 0 is '{ground}' and "
+            f"every other value '{thing}'. If the values are classes, list them in data.classes "
+            "or set data.instances: false."
+        )
+    meanings: dict[Code, int] = {0: 0, 1: 1}
+    return Legend([ground, thing], meanings | dict.fromkeys(settings.void, VOID), [0, 1], others=1)
+
+
+def _sample(items: Sequence[_Item]) -> Sequence[_Item]:
+    return items[:: max(1, math.ceil(len(items) / _SAMPLED_MASKS))]
+
+
+def _are_objects(masks: Iterable[StoredMask], void: Sequence[Code]) -> bool:
+    """Organs too are one piece each, so the values must also behave as a count does."""
+    plain = (one for one in masks if len(one.pixels) > 2 and is_grey(one.colours) and not one.lossy)
+    measured = (_objects(mask.paint(mask.pixels[:, 0]), void) for mask in plain)
+    found = [own for own in measured if len(own.values) > 1]
+    counts = [len(own.values) for own in found]
+    if max(counts, default=0) < 3:
+        return False
+    values, areas, whole, compact, free = map(np.concatenate, zip(*found, strict=True))
+    if whole.mean() < 0.85:
+        return False
+    if max(counts) >= _MANY:
+        return True
+    if compact.mean() < 0.5 or free.mean() < 0.5:
+        return False
+    distinct = np.unique(values)
+    # Tiles that are cut from one large mask keep its numbers.
+    if len(distinct) >= max(_MANY, len(values) / 2) and np.median(counts) >= 5:
+        return True
+    if np.mean([len(own.values) >= 0.9 * own.values[-1] for own in found]) < 0.8:
+        return False
+    sizes = [np.median(areas[values == value]) for value in distinct]
+    alike = np.divide(*np.quantile(sizes, [0.9, 0.1])) < 4
+    return max(counts) >= 5 and bool(alike or len(set(counts)) >= 3)
+
+
+def _objects(mask: np.ndarray, void: Sequence[Code]) -> _Objects:
+    from scipy import ndimage  # Slow to import.
+    from skimage.measure import label
+
+    step = math.ceil(math.sqrt(mask.size / _SAMPLED_PIXELS))
+    values, places = np.unique(mask[::step, ::step], return_inverse=True)
+    kept = (values > 0) & ~np.isin(values, [code for code in void if isinstance(code, int)])
+    # Far above the others, the last value of 8 or 16 bits marks outlines.
+    kept &= ~(np.isin(values, (255, 65535)) & (values > 2 * len(values)))
+    places = places.reshape(mask[::step, ::step].shape)
+    areas = np.bincount(places.ravel())
+
+    pieces = label(places + 1, connectivity=2)
+    largest = np.zeros_like(areas)
+    np.maximum.at(largest, places, np.bincount(pieces.ravel())[pieces])
+    boxes = ndimage.find_objects(places + 1)
+    lengths = np.array([max(side.stop - side.start for side in box) for box in boxes])
+
+    outline, bare = np.zeros((2, len(values)))
+    for one, other in ((places[1:], places[:-1]), (places[:, 1:], places[:, :-1])):
+        edge = one != other
+        for own, beside in ((one[edge], other[edge]), (other[edge], one[edge])):
+            outline += np.bincount(own, (kept | (values == 0))[beside], len(values))
+            bare += np.bincount(own, values[beside] == 0, len(values))
+    traits = values, areas, largest >= 0.9 * areas, areas > lengths**2 / 5, bare > 0.3 * outline
+    return _Objects(*(trait[kept] for trait in traits))
