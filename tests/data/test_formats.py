@@ -50,7 +50,7 @@ def test_yolo_backgrounds_boxes_and_odd_lines(tmp_path, check):
         tmp_path / "labels/train/b.txt", "1 0.5 0.5 0.25 0.5\r\n\r\n0 0.1 0.2 0.3\r\n0 4 4 9 4 9 9"
     )
     assert check(settings_of("yolo"))["pixels"] == {"background": 2140, "leaf": 60, "stone": 200}
-    for note in ("all is background", "Boxes", "not pairs", "not fractions"):
+    for note in ("all is background", "1 of the images", "Boxes", "not pairs", "not fractions"):
         assert note in check.err
     save(tmp_path / "labels/train/b.txt", "2 0 0 1 0 1 1")
     assert "b.txt: class 2 has no name" in check(settings_of("yolo"))
@@ -159,3 +159,11 @@ def test_label_studio_tasks_of_every_kind(tmp_path, check):
     save(tmp_path / "train.json", json.dumps(tasks))
     assert check(settings_of("labelstudio"))["pixels"] == PIXELS
     assert "left out: b.jpg" in check.err and "several annotations" in check.err
+
+
+@pytest.mark.parametrize("kind", ["coco", "cvat", "labelme", "labelstudio"])
+def test_a_photo_without_labels_is_left_out_with_a_note(tmp_path, check, kind):
+    EXPORTS[kind][0](tmp_path)
+    save(tmp_path / settings_of(kind)["train"]["images"] / "new.jpg", exports.PHOTO)
+    assert check(settings_of(kind))["pixels"] == PIXELS
+    assert "new.jpg" in check.err

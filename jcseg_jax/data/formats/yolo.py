@@ -1,50 +1,51 @@
 """YOLO segmentation: for each image, a text file with a class number and a polygon on each line."""
 
-import contextlib
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-import numpy as np
-
 from jcseg_jax.config.data import DataSettings, SplitSettings
-from jcseg_jax.config.text import read_text
 from jcseg_jax.data.class_files import find_class_file, read_class_file
 from jcseg_jax.data.classes import BACKGROUND, class_key
 from jcseg_jax.data.dataset import Dataset, Example
-from jcseg_jax.data.discovery.inventory import Inventory
+from jcseg_jax.data.discovery.inventory import Inventory, common_folder
 from jcseg_jax.data.discovery.proposal import Proposal, propose_splits, splits_of_files
 from jcseg_jax.data.discovery.tables import with_lists
+from jcseg_jax.data.discovery.yolo_yaml import data_yaml, labels_beside, propose_from_yaml
 from jcseg_jax.data.documents import read_yaml
-from jcseg_jax.data.files import IMAGE_TYPES, find_files
+from jcseg_jax.data.files import IMAGE_TYPES, find_files, relative_name, tidy, without_type
+from jcseg_jax.data.findings import Findings
 from jcseg_jax.data.pairing.matching import label_names, match_labels, no_labels
 from jcseg_jax.data.pairing.selection import list_files, new_split, select
-from jcseg_jax.data.shapes import spans
-from jcseg_jax.data.shapes.drawing import Drawing, Painter, Shape, make_drawing
-from jcseg_jax.data.shapes.spans import Size, Spans
-from jcseg_jax.errors import InputError
+from jcseg_jax.data.shapes.drawing import Drawing, Painter
+from jcseg_jax.data.shapes.renaming import stem_of, with_image_names
+from jcseg_jax.data.shapes.yolo_rows import no_polygons, read_drawings
+from jcseg_jax.errors import InputError, abridged
 
 _NAME_FILES = ("classes.txt", "obj.names", "classes.names", "labelmap.txt", "class_names.txt")
 
 
 def load(settings: DataSettings, cache: Path) -> Dataset:
     splits = {
-        name: split.model_copy(update={"labels": split.labels or _labels_beside(split.images)})
+        name: split.model_copy(update={"labels": split.labels or labels_beside(split.images)})
         for name, split in settings.splits().items()
     }
     if not splits:
         raise InputError("data.train: is missing. Add it, or let `jcseg init` write the config.")
     folders = [settings.folder / (split.labels or "") for split in splits.values()]
-    # Until the names are known, a shape's label is its number.
-    numbered = {
-        path: _read(path, settings.encoding)
-        for folder in folders
-        for path in find_files(folder, (".txt",))
-        if path.name.casefold() not in _NAME_FILES
-    }
-    notes: list[str] = []
+    described = data_yaml(settings.folder, settings.encoding)
+    if described and _has_keypoints(described, settings.encoding):
+        raise no_polygons(described)
+    files = dict.fromkeys(path for folder in folders for path in find_files(folder, (".txt",)))
+    findings = Findings()
+    numbered = read_drawings(
+        [path for path in files if path.name.casefold() not in _NAME_FILES],
+        settings.encoding,
+        findings.add,
+    )
+    notes = findings.notes()
     numbers = {int(shape.label) for drawing in numbered.values() for shape in drawing.shapes}
-    names = _names(settings, folders, numbers, notes)
+    names = _names(settings, described, folders, numbers, notes)
     drawings = {path: _named(drawing, names) for path, drawing in numbered.items()}
     painter = Painter(settings, list(names.values()), drawings.values())
     painter.dataset.notes += notes
@@ -55,15 +56,20 @@ def load(settings: DataSettings, cache: Path) -> Dataset:
 
 
 def recognise(inventory: Inventory) -> Proposal | None:
-    return propose_splits(with_lists(inventory, splits_of_files(inventory, "yolo")), [])
+    found = splits_of_files(inventory, "yolo")
+    if not found:
+        return None
+    guesses: list[str] = []
+    stated = propose_from_yaml(inventory.root, guesses)
+    return stated or propose_splits(with_lists(inventory, found), guesses)
 
 
-def _labels_beside(images: Path) -> Path:
-    """YOLO's rule: the last `images` in the path becomes `labels`."""
-    for at in reversed(range(len(images.parts))):
-        if images.parts[at] == "images":
-            return Path(*images.parts[:at], "labels", *images.parts[at + 1 :])
-    return images
+def _has_keypoints(path: Path, encoding: str | None) -> bool:
+    try:
+        content = read_yaml(path, encoding)
+    except InputError:  # It is told if the names are needed.
+        return False
+    return isinstance(content, dict) and bool(content.get("kpt_shape"))
 
 
 def _examples(
@@ -73,54 +79,58 @@ def _examples(
     split: SplitSettings,
     drawings: dict[Path, Drawing],
 ) -> list[Example]:
-    dataset, labels = painter.dataset, settings.folder / (split.labels or "")
-    images = list_files(dataset, settings.folder / split.images, IMAGE_TYPES)
+    dataset, folder = painter.dataset, settings.folder / split.images
+    labels = settings.folder / (split.labels or "")
+    images = list_files(dataset, folder, IMAGE_TYPES)
     files = [path for path in list_files(dataset, labels, (".txt",)) if path in drawings]
     selection = select(dataset, settings, name, split, images)
-    pairs = match_labels(dataset, selection, labels, label_names(settings, labels, files))
+    names = with_image_names(label_names(settings, labels, files), folder, images)
+    if not selection.listed_labels:
+        # The file of an image that is left out must not go to its namesake in another folder.
+        others = {without_type(relative_name(path, folder)) for path in images}
+        others -= {without_type(one.name) for one in selection.examples}
+        names = {path: own for path, own in names.items() if own not in others}
+    pairs = match_labels(dataset, selection, labels, names)
     if pairs and not any(path for _, path in pairs):
         raise InputError(no_labels(pairs[0][0], labels))
     # To YOLO, an image without a file has no objects. Its tags, if it has any, know better.
-    return [
-        replace(
-            one,
-            read_labels=partial(
-                painter.paint, drawings[path] if path else Drawing(one.source, [], [])
-            ),
-        )
-        if path or not (selection.mixed and one.tags is not None)
-        else one
+    bare = [
+        one.source
         for one, path in pairs
+        if not (path or (selection.mixed and one.tags is not None))
     ]
+    paired = {path for _, path in pairs}
+    spare = {
+        path: own for path, own in names.items() if path not in paired and drawings[path].shapes
+    }
+    orphans = _orphans(settings, split, spare) if bare and spare else []
+    if bare:
+        fate = "so all is background"
+        if orphans:
+            fate = f"and are left out, since these files match no image: {abridged(orphans, 3)}"
+        dataset.notes.append(
+            f"{len(bare):,} of the images in {folder} have no label file ({abridged(bare, 3)}), "
+            f"{fate}."
+        )
+    unlabelled, examples = set(bare), []
+    for one, path in pairs:
+        if path:
+            examples.append(replace(one, read_labels=partial(painter.paint, drawings[path])))
+        elif one.source not in unlabelled:
+            examples.append(one)
+        elif not orphans:
+            examples.append(replace(one, read_labels=painter.blank))
+    return examples
 
 
-def _read(path: Path, encoding: str | None) -> Drawing:
-    try:
-        text = read_text(path, encoding).replace("\N{MINUS SIGN}", "-")
-    except InputError as error:
-        return Drawing(str(path), [], [], error=str(error))
-    rows = (line.split() for line in text.split("\n"))
-    return make_drawing(path, (row for row in rows if row and row[0][0] != "#"), _shape)
-
-
-def _shape(row: list[str]) -> Shape:
-    try:
-        number, *coordinates = (float(cell.replace(",", ".")) for cell in row)
-    except ValueError:
-        raise ValueError("a line is not numbers with spaces between them") from None
-    if number < 0 or not number.is_integer():
-        raise ValueError("a line does not start with a class number")
-    points = spans.as_points(coordinates)
-    if np.abs(points).max(initial=0) > 2:
-        raise ValueError("its coordinates are not fractions of the image's size")
-    if is_box := len(points) == 2:
-        centre, sides = points
-        points = spans.box(*(centre - sides / 2), *sides)
-    return Shape(str(int(number)), partial(_outline, points), is_box=is_box)
-
-
-def _outline(points: np.ndarray, size: Size) -> Spans:
-    return spans.polygon(points * size[::-1], size)
+def _orphans(settings: DataSettings, split: SplitSettings, spare: dict[Path, str]) -> list[Path]:
+    """The label files that have no image, here or, if splits may share their folder, nearby."""
+    folder = settings.folder / split.images
+    if split.labels != labels_beside(split.images):
+        common = common_folder([folder, settings.folder / (split.labels or "")])
+        folder = common if common.is_relative_to(settings.folder) else folder
+    stems = {tidy(path.stem).casefold() for path in find_files(folder, IMAGE_TYPES)}
+    return [path for path, name in spare.items() if stem_of(name) not in stems]
 
 
 def _named(drawing: Drawing, names: dict[int, str]) -> Drawing:
@@ -134,16 +144,16 @@ def _named(drawing: Drawing, names: dict[int, str]) -> Drawing:
 
 
 def _names(
-    settings: DataSettings, folders: list[Path], numbers: set[int], notes: list[str]
+    settings: DataSettings,
+    described: Path | None,
+    folders: list[Path],
+    numbers: set[int],
+    notes: list[str],
 ) -> dict[int, str]:
     given = settings.classes
     if isinstance(given, dict):
         return {code: name for name, codes in given.items() for code in codes}
-    path = (
-        settings.folder / given
-        if isinstance(given, str)
-        else _data_yaml(settings.folder, settings.encoding)
-    )
+    path = settings.folder / given if isinstance(given, str) else described
     path = path or find_class_file(
         [settings.folder, *folders, *(f.parent for f in folders)], _NAME_FILES
     )
@@ -161,14 +171,3 @@ def _names(
     names = objects if max(numbers, default=0) < len(objects) else given
     notes.append(f"The class numbers follow data.classes: 0 is '{names[0]}'.")
     return dict(enumerate(names))
-
-
-def _data_yaml(folder: Path, encoding: str | None) -> Path | None:
-    """`data.yaml`, or else any YAML file in the folder that has `names`."""
-    if usual := find_class_file([folder], ("data.yaml", "data.yml", "dataset.yaml")):
-        return usual
-    for path in sorted([*folder.glob("*.yaml"), *folder.glob("*.yml")]):
-        with contextlib.suppress(InputError):
-            if isinstance(content := read_yaml(path, encoding), dict) and "names" in content:
-                return path
-    return None

@@ -89,6 +89,7 @@ class Painter:
         self._indices = match_names((n for n in drawn if n != _IGNORE), classes, notes) | {
             _IGNORE: VOID
         }
+        self._blank = background_of(classes)
         self.dataset = Dataset(classes, {}, notes=notes)
         if faults and not drawn:
             raise InputError(f"{faults[0]}, and no other shape can be read. Export them again.")
@@ -97,6 +98,9 @@ class Painter:
                 "data: the annotations have boxes only, and a box is not enough. Export them with "
                 "their polygons or masks."
             )
+
+    def blank(self, size: Size) -> np.ndarray:
+        return np.full(size, self._blank, np.int16)
 
     def paint(self, drawing: Drawing, size: Size) -> np.ndarray:
         """Within a layer, smaller shapes go on top, so that they stay visible."""
@@ -119,13 +123,12 @@ class Painter:
             painted.append((shape, spans))
         for fault in faults:
             remark(f"A shape is skipped ({fault})", drawing.source)
-        blank = background_of(self.dataset.classes)
         if not painted and not faults:
             remark(
-                f"With no shapes, all is {'void' if blank == VOID else 'background'}",
+                f"With no shapes, all is {'void' if self._blank == VOID else 'background'}",
                 drawing.source,
             )
-        labels = np.full(size, blank, np.int16)
+        labels = self.blank(size)
         for shape, spans in sorted(painted, key=lambda one: (one[0].layer, -one[1].area)):
             spans.paint(labels, self._indices[shape.label])
         return labels
