@@ -10,7 +10,10 @@ from jcseg_jax.config.data import DataSettings
 from jcseg_jax.data.classes import ClassIndex
 from jcseg_jax.data.dataset import VOID, Dataset, Example
 from jcseg_jax.data.images import ImageReading, raster_of, render
+from jcseg_jax.data.masks.channels import View
 from jcseg_jax.data.masks.in_memory import Truth, legend_of, meanings_of, tags_of, truth_of
+from jcseg_jax.data.masks.stored import StoredMask, as_codes
+from jcseg_jax.data.masks.style import style_of
 from jcseg_jax.data.reading import reading_for
 from jcseg_jax.errors import InputError
 
@@ -32,6 +35,8 @@ def dataset_of(images: Any, labels: Any, settings: DataSettings) -> Dataset:
     dataset = Dataset(legend.classes, {}, notes=notes)
     dataset.reading = reading_for(settings, rasters[:: 1 + len(rasters) // _SAMPLED_IMAGES])
     classes = ClassIndex(legend.classes)
+    masks = [truth for truth in truths if isinstance(truth, StoredMask)]
+    style = partial(style_of, legend, [(mask, View(as_codes(mask.pixels))) for mask in masks])
 
     def example(name: str, raster: Any, truth: Truth) -> Example:
         read = partial(render, raster, name, dataset.reading, dataset.findings.add)
@@ -40,7 +45,7 @@ def dataset_of(images: Any, labels: Any, settings: DataSettings) -> Dataset:
         if truth is None:
             return Example(name, name, read, lambda shape: np.full(shape, VOID, np.int16))
         meanings = meanings_of(truth, legend, name)
-        return Example(name, name, read, lambda _: truth.paint(meanings))
+        return Example(name, name, read, lambda _: truth.paint(meanings), mask_style=style)
 
     dataset.splits["train"] = list(map(example, names, rasters, truths))
     return dataset

@@ -9,6 +9,7 @@ import numpy as np
 from jcseg_jax.data.findings import Findings
 from jcseg_jax.data.images import EIGHT_BIT, ImageReading
 from jcseg_jax.data.pictures.decoding import PictureFile
+from jcseg_jax.data.writing.masks import MaskStyle
 
 VOID = -1
 # int16 class indices with VOID, given the image's (height, width)
@@ -23,6 +24,8 @@ class Example:
     read_labels: LabelReader | None = None
     tags: frozenset[int] | None = None
     file: PictureFile | None = None  # None for a generated image
+    # That of the masks among which its own lies, given the data set's classes.
+    mask_style: Callable[[list[str]], MaskStyle] | None = None
 
 
 @dataclass
@@ -37,3 +40,11 @@ class Dataset:
     findings: Findings = field(default_factory=Findings)  # the survey turns them into notes
     # Called after the survey, to judge what only all examples together can show.
     reviews: list[Callable[["Dataset"], None]] = field(default_factory=list)
+
+    def mask_style(self) -> MaskStyle:
+        """That of the first folder of training masks. Shapes and tags give grey indices."""
+        for name in sorted(self.splits, key=lambda name: name != "train"):
+            for example in self.splits[name]:
+                if example.mask_style:
+                    return example.mask_style(self.classes)
+        return MaskStyle(codes=tuple(range(len(self.classes))))

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -16,11 +17,13 @@ from jcseg_jax.data.masks.instances import instance_legend, may_be_instances, nu
 from jcseg_jax.data.masks.legend import find_legend
 from jcseg_jax.data.masks.per_class import group_by_class, read_per_class
 from jcseg_jax.data.masks.reader import MaskReader
+from jcseg_jax.data.masks.style import naming_of, style_of_files
 from jcseg_jax.data.masks.unlabelled import bare_namesakes, leave_out, named_in
 from jcseg_jax.data.pairing.matching import label_names, match_labels
 from jcseg_jax.data.pairing.selection import Selection, list_files, new_split, select
 from jcseg_jax.data.pairing.words import in_label_folder
 from jcseg_jax.data.tables import read_tags
+from jcseg_jax.data.writing.masks import MaskStyle
 from jcseg_jax.errors import InputError
 
 _NO_CLASSES = "data.classes: is missing. List the classes, as in [sky, road]."
@@ -66,7 +69,7 @@ def pair_masks(
             if split.labels is None:
                 examples += selection.examples
                 continue
-            readers = _readers(dataset, selection, settings.folder / split.labels, masks, reader)
+            readers = _readers(dataset, settings, split, selection, masks, reader)
             examples += selection.labelled(dataset, readers)
             if not selection.mixed and (unlabelled := [one for one, read in readers if not read]):
                 leave_out(dataset, settings, split, examples, unlabelled, masks)
@@ -113,14 +116,43 @@ def images_and_masks(
 
 
 def _readers(
-    dataset: Dataset, selection: Selection, folder: Path, masks: dict[Path, str], reader: MaskReader
+    dataset: Dataset,
+    settings: DataSettings,
+    split: SplitSettings,
+    selection: Selection,
+    masks: dict[Path, str],
+    reader: MaskReader,
 ) -> Readers:
+    """Each example, with what reads its labels if it has any."""
+    folder = settings.folder / (split.labels or "")
     own = {example.file.path for example in selection.examples if example.file}
     masks = {path: name for path, name in masks.items() if path not in own}
     names = [without_type(example.name) for example in selection.examples]
     groups = {} if selection.listed_labels else group_by_class(masks, names, dataset.classes)
+    layered = _per_class_readers(dataset, selection, folder, groups, reader) if groups else {}
+    rest = selection._replace(examples=[e for e in selection.examples if e.name not in layered])
     if groups:
-        return _per_class_readers(dataset, selection, folder, groups, reader)
+        plain = {without_type(example.name).casefold() for example in rest.examples}
+        masks = {path: name for path, name in masks.items() if name.casefold() in plain}
+    pairs = _pairs(dataset, rest, folder, masks)
+    files = [path for _, path in pairs if path]
+    reader.files += files
+
+    def style(classes: list[str]) -> MaskStyle:
+        named = [(without_type(one.name), masks[path]) for one, path in pairs if path]
+        return style_of_files(reader, files, classes).model_copy(update=naming_of(settings, named))
+
+    readers = layered | {one.name: path and partial(reader.read, path) for one, path in pairs}
+    return [
+        (replace(one, mask_style=style), readers[one.name])
+        for one in selection.examples
+        if one.name in readers
+    ]
+
+
+def _pairs(
+    dataset: Dataset, selection: Selection, folder: Path, masks: dict[Path, str]
+) -> list[tuple[Example, Path | None]]:
     bare = set() if selection.listed_labels else bare_namesakes(masks, selection.examples)
     wanted = [one for one in selection.examples if one.name not in bare]
     pairs = match_labels(dataset, selection._replace(examples=wanted), folder, masks)
@@ -129,9 +161,7 @@ def _readers(
         likely = selection._replace(examples=named_in(masks, [one for one, _ in pairs]))
         found = {one.name: path for one, path in match_labels(dataset, likely, folder, masks)}
         pairs = [(one, found.get(one.name)) for one, _ in pairs]
-    pairs += [(one, None) for one in selection.examples if one.name in bare]
-    reader.files += [path for _, path in pairs if path]
-    return [(one, partial(reader.read, path) if path else None) for one, path in pairs]
+    return pairs + [(one, None) for one in selection.examples if one.name in bare]
 
 
 def _per_class_readers(
@@ -140,7 +170,7 @@ def _per_class_readers(
     folder: Path,
     groups: dict[int, dict[Path, str]],
     reader: MaskReader,
-) -> Readers:
+) -> dict[str, LabelReader | None]:
     files: dict[str, dict[int, Path]] = defaultdict(dict)
     for label, masks in sorted(groups.items()):
         for example, path in match_labels(dataset, selection, folder, masks):
@@ -148,5 +178,4 @@ def _per_class_readers(
                 files[example.name][label] = path
     dataset.findings.add("The masks are named after their classes", folder)
     only_one = all(len(own) == 1 for own in files.values())
-    readers = {name: partial(read_per_class, reader, own, only_one) for name, own in files.items()}
-    return [(one, readers.get(one.name)) for one in selection.examples]
+    return {name: partial(read_per_class, reader, own, only_one) for name, own in files.items()}

@@ -12,6 +12,7 @@ from jcseg_jax.data.images import read_image
 from jcseg_jax.data.masks.legend import Legend
 from jcseg_jax.data.masks.matlab import read_matlab
 from jcseg_jax.data.masks.reader import MaskReader
+from jcseg_jax.data.masks.style import style_of
 from jcseg_jax.data.pairing.selection import list_files
 from jcseg_jax.data.pictures.decoding import PictureFile
 from jcseg_jax.data.siftflow import find_root
@@ -52,6 +53,7 @@ def load(settings: DataSettings, cache: Path) -> Dataset:
             partial(read_image, path),
             partial(masks.read, mask),
             file=PictureFile(path),
+            mask_style=partial(style_of, masks.legend, []),
         )
         dataset.splits["test" if path.stem in test else "train"].append(example)
     for stem in sorted(test - {path.stem for path in images}):

@@ -19,15 +19,16 @@ class View(NamedTuple):
     source: str | None = None  # where they are from, unless it is the obvious place
 
 
-def _voc_colour(index: int) -> tuple[int, ...]:
+def voc_colour(index: int) -> tuple[int, int, int]:
     """An index's bits are dealt to red, green and blue in turn, from the highest bit down."""
-    return tuple(
+    red, green, blue = (
         sum((index >> (3 * turn + channel) & 1) << (7 - turn) for turn in range(3))
         for channel in range(3)
     )
+    return red, green, blue
 
 
-_VOC_INDICES = {_voc_colour(index): index for index in range(256)}
+_VOC_INDICES: dict[tuple[int, ...], int] = {voc_colour(index): index for index in range(256)}
 
 
 def one_hot(mask: StoredMask) -> np.ndarray | None:

@@ -26,7 +26,11 @@ def group_by_class(
         labels, images, lambda w: class_key(w) in indices
     ).items():
         groups[indices[class_key(word)]][path] = rest
-    return groups if 2 * sum(map(len, groups.values())) > len(labels) else {}
+    # An image without such files may have an ordinary mask, as a corrected prediction is.
+    done = {rest.casefold() for group in groups.values() for rest in group.values()}
+    bare = set(map(str.casefold, images)) - done
+    others = sum(name.casefold() not in bare for name in labels.values())
+    return groups if 2 * sum(map(len, groups.values())) > others else {}
 
 
 def extra_words(

@@ -33,8 +33,17 @@ class MaskReader:
         mask = self.open(path, shape)
         return mask.paint(np.array(self._meanings(path, mask), np.int16))
 
+    def quiet(self) -> "MaskReader":
+        """A reader that reads alike, and reports nothing to the data set."""
+        reader = MaskReader(self.legend, lambda *_: None, self.snaps)
+        reader.files = self.files
+        return reader
+
+    def load(self, path: Path, shape: tuple[int, int] | None = None) -> StoredMask:
+        return read_stored(path, shape, rounding=self.snaps)
+
     def open(self, path: Path, shape: tuple[int, int]) -> StoredMask:
-        mask = read_stored(path, shape, rounding=self.snaps)
+        mask = self.load(path, shape)
         if mask.lossy and not self.snaps:
             raise InputError(
                 f"{path}: is a {mask.lossy}, whose compression changes label values. Export the "
@@ -60,14 +69,22 @@ class MaskReader:
         def read_all() -> None:
             for path in self.files:
                 with contextlib.suppress(InputError):
-                    self._meanings(path, read_stored(path, rounding=self.snaps))
+                    self._meanings(path, self.load(path))
 
         self._audit.review(dataset, read_all)
 
     def _meanings(self, path: Path, mask: StoredMask) -> list[int]:
+        view, meanings = self.interpret(path, mask)
+        # The colours of numbered objects mean nothing.
+        if view.codes and self.legend.others is None:
+            self._audit.record(path, mask, view, meanings)
+        return meanings
+
+    def interpret(self, path: Path, mask: StoredMask) -> tuple[View, list[int]]:
+        """Where the labels are, and the meaning of each distinct pixel. One-hot has no codes."""
         if (meanings := self._one_hot(mask)) is not None:
             self.remark("These masks are read as one-hot, with a channel for each class", path)
-            return meanings
+            return View([]), meanings
         if mask.paged or mask.colours.shape[1] not in (1, 3):
             raise InputError(
                 f"{path}: has {mask.pixels.shape[1]} {'pages' if mask.paged else 'channels'}, "
@@ -83,9 +100,7 @@ class MaskReader:
             meanings = self._snapped(path, mask, view)
         if view.source:
             self.remark(f"The labels of these masks are read from {view.source}", path)
-        if self.legend.others is None:  # The colours of numbered objects mean nothing.
-            self._audit.record(path, mask, view, meanings)
-        return meanings
+        return view, meanings
 
     def _one_hot(self, mask: StoredMask) -> list[int] | None:
         hot, order = channels.one_hot(mask), self.legend.channels

@@ -1,0 +1,71 @@
+"""Labels as mask files like those that a model was trained on."""
+
+from pathlib import PurePath
+
+import numpy as np
+from PIL import Image
+
+from jcseg_jax.config.base import Settings
+from jcseg_jax.config.data import Code
+from jcseg_jax.data.files import MASK_TYPES
+from jcseg_jax.data.pairing.affixes import Affixes
+from jcseg_jax.errors import InputError
+
+Colour = tuple[int, int, int]
+_MAX_VALUE = 65535
+_PICTURE_TYPES = (".png", ".bmp", ".tif", ".tiff", ".gif")
+
+
+class MaskStyle(Settings):
+    """How a data set's masks hold their classes, and how they are named."""
+
+    codes: tuple[Code, ...]  # for each class: all values, or all colours
+    void: tuple[Code, ...] = ()
+    palette: tuple[Colour, ...] | None = None  # the values are its indices
+    instances: bool = False  # each connected part of the second class has its own value
+    prefix: str = ""
+    suffix: str = ""
+    # What an image's name has, and its mask's has not.
+    image_prefix: str = ""
+    image_suffix: str = ""
+
+
+def fits_png(code: Code) -> bool:
+    return max(code) <= 255 if isinstance(code, tuple) else 0 <= code <= _MAX_VALUE
+
+
+def mask_picture(labels: np.ndarray, style: MaskStyle) -> Image.Image:
+    """(H, W) class indices, with -1 for void, as a picture to save as PNG."""
+    codes = [*style.codes, *style.void[:1]] if labels.min() < 0 else list(style.codes)
+    if labels.min() < 0 and not style.void:
+        raise InputError("The labels have void pixels, and data.void has no value for them.")
+    if len(set(map(type, codes))) > 1 or not all(map(fits_png, codes)):
+        raise InputError(
+            f"A PNG holds colours, or values from 0 to {_MAX_VALUE}, and not those of the "
+            "training masks. Choose another --format."
+        )
+    table = np.array(codes)
+    if style.instances:
+        values = np.where(labels == 1, _numbered(labels == 1, style), table[labels])
+        return Image.fromarray(values.astype(np.uint16))
+    picture = Image.fromarray(table.astype(np.uint8 if table.max() < 256 else np.uint16)[labels])
+    if style.palette:
+        picture.putpalette(np.array(style.palette, np.uint8).tobytes())
+    return picture
+
+
+def mask_name(stem: str, style: MaskStyle) -> str:
+    """The file name that pairs with an image of that stem. A label suffix may fix its type."""
+    core = Affixes(style.image_prefix, style.image_suffix).strip(stem) or stem
+    kind = PurePath(f"x{style.suffix}").suffix
+    if kind.lower() in _PICTURE_TYPES:
+        return f"{style.prefix}{core}{style.suffix}"
+    suffix = style.suffix.removesuffix(kind) if kind.lower() in MASK_TYPES else style.suffix
+    return f"{style.prefix}{core}{suffix}.png"
+
+
+def _numbered(objects: np.ndarray, style: MaskStyle) -> np.ndarray:
+    from scipy import ndimage  # Slow to import.
+
+    free = np.setdiff1d(np.arange(1, _MAX_VALUE + 1), np.array(style.void, int))
+    return free.take(ndimage.label(objects, np.ones((3, 3)))[0] - 1, mode="wrap")
