@@ -94,33 +94,32 @@ def _examples(
     if pairs and not any(path for _, path in pairs):
         raise InputError(no_labels(pairs[0][0], labels))
     # To YOLO, an image without a file has no objects. Its tags, if it has any, know better.
-    bare = [
-        one.source
-        for one, path in pairs
-        if not (path or (selection.mixed and one.tags is not None))
-    ]
-    paired = {path for _, path in pairs}
-    spare = {
-        path: own for path, own in names.items() if path not in paired and drawings[path].shapes
-    }
-    orphans = _orphans(settings, split, spare) if bare and spare else []
+    tagged = {one.source for one, _ in pairs if selection.mixed and one.tags is not None}
+    bare = [one.source for one, path in pairs if not path and one.source not in tagged]
+    spare = names.keys() - {path for _, path in pairs}
+    drawn = {path: names[path] for path in sorted(spare) if drawings[path].shapes}
+    orphans = _orphans(settings, split, drawn) if bare and drawn else []
     if bare:
-        fate = "so all is background"
-        if orphans:
-            fate = f"and are left out, since these files match no image: {abridged(orphans, 3)}"
-        dataset.notes.append(
-            f"{len(bare):,} of the images in {folder} have no label file ({abridged(bare, 3)}), "
-            f"{fate}."
-        )
-    unlabelled, examples = set(bare), []
+        dataset.notes.append(_note_on_bare(folder, bare, orphans))
+    examples = []
     for one, path in pairs:
         if path:
             examples.append(replace(one, read_labels=partial(painter.paint, drawings[path])))
-        elif one.source not in unlabelled:
+        elif one.source in tagged:
             examples.append(one)
         elif not orphans:
             examples.append(replace(one, read_labels=painter.blank))
     return examples
+
+
+def _note_on_bare(folder: Path, bare: list[str], orphans: list[Path]) -> str:
+    start = f"{len(bare):,} of the images in {folder} have no label file ({abridged(bare, 3)})"
+    if not orphans:
+        return f"{start}, so all is background."
+    return (
+        f"{start}, and are left out, since these files match no image: {abridged(orphans, 3)}. "
+        "Give each its image's name, or remove it."
+    )
 
 
 def _orphans(settings: DataSettings, split: SplitSettings, spare: dict[Path, str]) -> list[Path]:

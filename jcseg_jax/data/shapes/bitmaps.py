@@ -17,5 +17,5 @@ def png_mask(encoded: str) -> np.ndarray:
         colours = np.asarray(picture.convert("RGBA"))
     except (OSError, SyntaxError, Image.DecompressionBombError):
         raise ValueError("its mask is no PNG") from None
-    opaque, coloured = colours[..., 3] > 0, colours[..., :3].any(axis=2)
+    opaque, coloured = colours[..., 3] > 0, colours[..., :3].max(axis=2) > 0
     return coloured if opaque.all() and coloured.any() else opaque

@@ -8,7 +8,7 @@ from jcseg_jax.data.shapes.spans import as_points
 
 Vertex = dict[str, Any]
 _STEPS = np.linspace(0, 1, 32, endpoint=False)[:, None]
-_CUBIC = [1, 3, 3, 1] * _STEPS ** np.arange(4) * (1 - _STEPS) ** np.arange(3, -1, -1)
+_CUBIC = np.array([1, 3, 3, 1]) * _STEPS ** np.arange(4) * (1 - _STEPS) ** np.arange(3, -1, -1)
 _HANDLE = 0.3  # how far along a curve the editor puts the control point that a corner lacks
 
 
