@@ -21,8 +21,12 @@ USUAL_NAMES = (
     "classes.txt",
     "classes.csv",
 )
+_MACHINE_COLOURS = "obj_class_to_machine_color.json"  # Supervisely's values for masks_machine
+_SECTIONS = ("names", "id2label", "label_map", "labels", "classes", "categories", "class_names")
+_DOCUMENTS = (".yaml", ".yml", ".json")
+_TELLING_NAME = re.compile("class|label|categor|colou?r|legend")
 _COLUMNS = {
-    "name": "name|class|class name|label|label name|category|class names",
+    "name": "name|class|class name|label|label name|category|class names|title",
     "value": "pixel value|value|id|index|class id|class index|label id",
     "colour": "color|colour|hex|rgb",
     "red": "r|red",
@@ -61,11 +65,27 @@ def find_class_file(folders: Iterable[Path], names: Iterable[str] = USUAL_NAMES)
     return None
 
 
+def may_name_classes(path: Path) -> bool:
+    """Whether a file of no usual name is worth trying: by its name, or by a key in it."""
+    name, suffix = path.stem.casefold(), path.suffix.lower()
+    if suffix in (*_DOCUMENTS, ".txt", ".csv", ".tsv") and _TELLING_NAME.search(name):
+        return True
+    if suffix not in _DOCUMENTS or not re.match("data|meta|config|info", name):
+        return False
+    try:
+        return bool(re.search(rf"\b(?:{'|'.join(_SECTIONS)})\W*:", read_text(path)))
+    except InputError:
+        return False
+
+
 def read_class_file(path: Path, encoding: str | None) -> list[ClassEntry]:
     with parsing(path, "as a list of classes"):
-        if path.suffix.lower() in (".yaml", ".yml", ".json"):
+        if path.suffix.lower() in _DOCUMENTS:
             read = read_json if path.suffix.lower() == ".json" else read_yaml
-            named = _from_document(read(path, encoding))
+            named = _from_document(content := read(path, encoding))
+            taken = {own for name, codes in named for own in (name.casefold(), *codes)}
+            if _is_superviselys(path, content) and not taken & {"background", (0, 0, 0)}:
+                named.insert(0, ("background", [(0, 0, 0)]))
         else:
             text = read_text(path, encoding).replace("\N{NO-BREAK SPACE}", " ")
             named = _from_table(path, text) or _from_lines(path, text)
@@ -77,13 +97,43 @@ def read_class_file(path: Path, encoding: str | None) -> list[ClassEntry]:
 
 
 def _from_document(content: Any) -> list[tuple[str, list[Code]]]:
-    """A list of names, or a mapping between names and values, alone or under `names`."""
-    names = content.get("names", content) if isinstance(content, dict) else content
+    """Names, records or a mapping between names and values, alone or under a usual key."""
+    names, colours = content, None
+    if isinstance(content, dict):
+        if "regions_class_order" in content:
+            raise ValueError("its labels are regions that overlap, and a pixel has one class")
+        sections = (content[key] for key in _SECTIONS if _is_section(content.get(key)))
+        names, colours = next(sections, content), content.get("segmentation_colors")  # Datumaro
     if isinstance(names, list):
-        return [(tidy(name), []) for name in names]
+        return [_from_record(one) if isinstance(one, dict) else (tidy(one), []) for one in names]
     if all(key.strip().isdecimal() for key in names):
-        return [(tidy(names[key]), [int(key)]) for key in sorted(names, key=int)]
+        keys = sorted(names, key=int)
+        shown = map(parse_codes, colours or [[]] * len(keys))
+        return [(tidy(names[key]), [int(key), *own]) for key, own in zip(keys, shown, strict=True)]
     return [(tidy(name), parse_codes(value)) for name, value in names.items()]
+
+
+def _is_section(value: Any) -> bool:
+    """As opposed to the colour of a class that happens to be called `labels`."""
+    return isinstance(value, dict) or (
+        isinstance(value, list) and not all(isinstance(one, int) for one in value)
+    )
+
+
+def _from_record(record: dict[str, Any]) -> tuple[str, list[Code]]:
+    fields = {key.casefold().replace("_", " "): value for key, value in record.items()}
+    # Beside Supervisely's `shape`, the id is a database's and not a mask's.
+    wanted = ("name", "colour") if "shape" in fields else ("name", "value", "colour")
+    name, *codes = (
+        next((fields[key] for key in _COLUMNS[field].split("|") if key in fields), None)
+        for field in wanted
+    )
+    return tidy(name or ""), [code for own in codes if own is not None for code in parse_codes(own)]
+
+
+def _is_superviselys(path: Path, content: Any) -> bool:
+    is_meta = isinstance(content, dict) and {"classes", "tags"} <= set(content)
+    return path.name == _MACHINE_COLOURS or (is_meta and path.name == "meta.json")
 
 
 def _from_table(path: Path, text: str) -> list[tuple[str, list[Code]]]:
