@@ -7,8 +7,6 @@ from pathlib import Path
 
 from jcseg_jax.errors import InputError
 
-_SHOWN_PROBLEMS = 5
-
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("folder", type=Path, metavar="FOLDER", help="images and their labels")
@@ -16,6 +14,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(options: argparse.Namespace) -> None:
     """Recognise a folder of labelled images, and write its config."""
+    from jcseg_jax.data.discovery.config_text import printable
     from jcseg_jax.data.discovery.starter import draft_config
     from jcseg_jax.store.cache import default_directory
 
@@ -23,13 +22,10 @@ def run(options: argparse.Namespace) -> None:
     if path.exists():
         raise InputError(f"{path}: already exists, and is left as it is. Edit it, or remove it.")
     draft = draft_config(options.folder, default_directory())
-    with path.open("x", encoding="utf-8", errors="backslashreplace") as file:
+    with path.open("x", encoding="utf-8") as file:
         file.write(draft.text)
-    print(draft.summary, *(f"guess: {guess}" for guess in draft.guesses), sep="\n")
+    for line in (draft.summary, *(f"guess: {guess}" for guess in draft.guesses)):
+        print(printable(line))
     for note in draft.notes:
-        print(f"note: {note}", file=sys.stderr)
-    for problem in draft.problems[:_SHOWN_PROBLEMS]:
-        print(f"problem: {problem}", file=sys.stderr)
-    step = "List all problems with" if draft.problems else "Next"
-    command = "check" if draft.problems else "train"
-    print(f"Wrote {path}. {step}:\n  jcseg {command} --config {shlex.quote(str(path))}")
+        print(f"note: {printable(note)}", file=sys.stderr)
+    print(f"Wrote {path}. Next:\n  jcseg train --config {shlex.quote(str(path))}")

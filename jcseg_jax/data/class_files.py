@@ -133,7 +133,7 @@ def _from_record(record: dict[str, Any]) -> tuple[str, list[Code]]:
 
 def _is_superviselys(path: Path, content: Any) -> bool:
     is_meta = isinstance(content, dict) and {"classes", "tags"} <= set(content)
-    return path.name == _MACHINE_COLOURS or (is_meta and path.name == "meta.json")
+    return path.name.casefold() == ("meta.json" if is_meta else _MACHINE_COLOURS)
 
 
 def _from_table(path: Path, text: str) -> list[tuple[str, list[Code]]]:

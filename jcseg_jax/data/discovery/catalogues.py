@@ -4,7 +4,7 @@ from pathlib import Path
 
 from jcseg_jax.config.data import SplitSettings
 from jcseg_jax.data.discovery.inventory import Inventory
-from jcseg_jax.data.discovery.proposal import Proposal, Splits, propose_splits
+from jcseg_jax.data.discovery.proposal import Proposal, Splits, labels_of, propose_splits
 from jcseg_jax.data.pairing.words import split_named
 from jcseg_jax.data.shapes.catalogue import Parser, original_name
 from jcseg_jax.errors import InputError
@@ -28,7 +28,7 @@ def propose_catalogues(inventory: Inventory, name: str, parse: Parser) -> Propos
             if images is None:
                 guesses.append(f"The images that {path} names are not in the folder. Add them.")
             if split in found:
-                guesses.append(f"{found[split].labels} is used, and {path} is not.")
+                guesses.append(f"{labels_of(found[split])} is used, and {path} is not.")
             found.setdefault(split, SplitSettings(images=images or path.parent, labels=path))
     if errors and not found:
         raise errors[0]

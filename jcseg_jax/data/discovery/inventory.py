@@ -51,7 +51,7 @@ class Inventory:
 
     def __init__(self, root: Path) -> None:
         self.root = root
-        types = (*MASK_TYPES, ".json", ".xml", ".csv", ".lst")
+        types = (*MASK_TYPES, ".json", ".xml", ".csv", ".tsv", ".lst", ".yaml", ".yml")
         self.files = [path.relative_to(root) for path in find_files(root, types)]
 
     def of_type(self, types: Collection[str]) -> list[Path]:

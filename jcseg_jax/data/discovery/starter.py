@@ -1,20 +1,26 @@
-"""A first config for a folder."""
+"""A first config for a folder: the likeliest reading of it that passes a trial."""
 
 import itertools
+from collections import Counter
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from jcseg_jax.config.data import DataSettings
-from jcseg_jax.data.classes import join_instances
 from jcseg_jax.data.discovery.config_text import config_text
 from jcseg_jax.data.discovery.inventory import Inventory
-from jcseg_jax.data.discovery.mask_classes import complete_masks
-from jcseg_jax.data.discovery.recognition import recognise
-from jcseg_jax.data.loading import load_dataset
-from jcseg_jax.data.survey import survey
+from jcseg_jax.data.discovery.mixing import with_format
+from jcseg_jax.data.discovery.readings import (
+    Reading,
+    first_passing,
+    is_weak,
+    passed_over,
+    proposals,
+)
+from jcseg_jax.data.files import IMAGE_TYPES
+from jcseg_jax.data.formats import FORMATS
+from jcseg_jax.data.pairing.words import names_images, names_labels
 from jcseg_jax.errors import InputError, abridged
 
-_SAMPLED_EXAMPLES = 8
+_WHOLE_LAYOUTS = ("siftflow", "voc")  # other formats would only read their files again
 
 
 class Draft(NamedTuple):
@@ -22,46 +28,82 @@ class Draft(NamedTuple):
     summary: str
     guesses: list[str]
     notes: list[str]
-    problems: list[str]
-
-
-def _settings(folder: Path, data: dict[str, Any]) -> DataSettings:
-    """Proposals hold their values as checked settings do."""
-    return DataSettings().model_copy(update=data | {"root": folder / data.get("root", "")})
 
 
 def draft_config(folder: Path, cache: Path) -> Draft:
-    """The config is tried on a few images, so that what is wrong is told at once."""
-    recognised = recognise(Inventory(folder))
-    if recognised is None:
-        raise InputError(
-            f"{folder}: holds no images with labels in a known format. Masks are found in folders "
-            "such as images/ and masks/, under their images' names. See docs/own-data.md."
-        )
-    name, proposal = recognised
-    data: dict[str, Any] = {"format": name, **proposal.data}
-    guesses, settings = proposal.guesses, _settings(folder, data)
-    weak = bool(settings.train and settings.train.tags)
-    if name in ("folder", "voc") and not weak:
-        completion = complete_masks(settings, cache)
-        data, guesses = data | completion.data, guesses + completion.guesses
-    dataset = load_dataset(_settings(folder, data), cache, seed=0)
-    if "classes" not in data and not weak and (joined := join_instances(dataset.classes)):
-        data["classes"] = joined
-        numbered = abridged(own for own in dataset.classes if own not in joined)
-        guesses.append(f"Taken for numbered instances, and not for classes: {numbered}.")
-        dataset = load_dataset(_settings(folder, data), cache, seed=0)
+    inventory = Inventory(folder)
+    reading = _best_reading(inventory, cache)
+    data, dataset = reading.data, reading.dataset
+    guesses = [*dict.fromkeys(reading.guesses), *_unused_folders(inventory, reading)]
     sizes = " and ".join(f"{len(own):,} {split}" for split, own in dataset.splits.items())
     summary = (
-        f"Found the format '{name}', with {sizes} images and {len(dataset.classes)} classes: "
-        f"{abridged(dataset.classes, 20)}."
+        f"Found the format '{data['format']}', with {sizes} images and {len(dataset.classes)} "
+        f"classes: {abridged(dataset.classes, 20)}."
     )
-    if name != "siftflow":
-        data.setdefault("classes", dataset.classes)
-    for examples in dataset.splits.values():
-        examples[:] = examples[:: max(1, len(examples) // _SAMPLED_EXAMPLES)]
-    survey(dataset)
+    notes = list(dataset.notes)
+    if reading.trial.read < sum(map(len, dataset.splits.values())):
+        notes.append(
+            f"The config was tried on {reading.trial.read} images. `jcseg check` reads all."
+        )
     outputs = itertools.chain(["run"], (f"run-{number}" for number in itertools.count(2)))
     output = next(own for own in outputs if not (folder / own).exists())
-    text = config_text(output, weak, data, [summary, *guesses])
-    return Draft(text, summary, guesses, dataset.notes, list(dict.fromkeys(dataset.problems)))
+    text = config_text(output, is_weak(data), data, [summary, *guesses])
+    return Draft(text, summary, guesses, notes)
+
+
+def _best_reading(inventory: Inventory, cache: Path) -> Reading:
+    reading, errors = None, list[InputError]()
+    for name in FORMATS:
+        if reading:
+            reading = with_format(inventory, reading, name, cache)
+            continue
+        try:
+            reading = first_passing(inventory, proposals(inventory, name), cache)
+        except InputError as error:
+            errors.append(error)
+        if name in _WHOLE_LAYOUTS and (reading or errors):
+            break
+    if reading:
+        reading.guesses.extend(map(passed_over, errors))
+        return reading
+    cause = _folder_for_each_image(inventory) or next(iter(errors), None)
+    raise InputError(
+        f"{inventory.root}: no config is written, as its data could not be read back.\n{cause}"
+        if cause
+        else f"{inventory.root}: holds no images with labels in a known format. Masks are found in "
+        "folders such as images/ and masks/, under their images' names. See docs/own-data.md."
+    )
+
+
+def _folder_for_each_image(inventory: Inventory) -> str | None:
+    """Such files cannot be paired by their names."""
+    pictures = inventory.of_type(IMAGE_TYPES)
+    images = {path.parent: path for path in pictures if names_images(path.stem)}
+    masks = [path for path in pictures if path.parent in images and names_labels(path.stem)]
+    if not masks or 4 * len(images) < len(pictures):
+        return None
+    mask, image = inventory.root / masks[0], images[masks[0].parent]
+    if (mask.parent / "label_names.txt").exists():
+        return (
+            f"{mask.parent}: is LabelMe's export of one image, which numbers that image's classes "
+            "in its own way. Use the JSON files that LabelMe saved, beside their images."
+        )
+    if not (mask.stem.isalpha() and image.stem.isalpha()):
+        return None
+    return (
+        f"{mask}: is not named after its image {image.name}. Name each mask as in "
+        f"{image.stem}_mask{mask.suffix}."
+    )
+
+
+def _unused_folders(inventory: Inventory, reading: Reading) -> list[str]:
+    """Those that no guess names, and of which no picture is used."""
+    used = {path.parent for path in reading.dataset.accounted}
+    said = " ".join(reading.guesses)
+    counts = Counter(path.parent for path in inventory.of_type((*IMAGE_TYPES, ".npy", ".mat")))
+    unused = [
+        own
+        for own in counts
+        if own.parts and inventory.root / own not in used and f" {own} " not in said
+    ]
+    return [f"The files in {abridged(unused)} are not used."] if unused else []

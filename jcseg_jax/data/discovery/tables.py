@@ -20,7 +20,9 @@ def with_lists(inventory: Inventory, found: Splits) -> Splits:
     for path in inventory.of_type((".txt", ".lst", ".csv")):
         split = split_named(Path(path.name))
         folders = found.get(split) or found.get(None)
-        if not split or not folders or _tagged_images(inventory.root / path):
+        if not split or not isinstance(folders, SplitSettings):
+            continue
+        if _tagged_images(inventory.root / path):
             continue
         with contextlib.suppress(InputError):
             _, line = [(0, ""), *read_names(inventory.root / path, None)][-1]

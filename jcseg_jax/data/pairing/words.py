@@ -3,11 +3,17 @@
 import re
 from pathlib import PurePath
 
+_STROKES = re.compile(r"scribble|strokes")
 _LABELS = re.compile(
-    r"mask|label|annot|truth|manual|segmentation|segmap|trimap|(?<![a-z])(?:gt|(?:ann|seg|lbl|target)s?(?![a-z]))"
+    r"mask|label|annot|truth|manual|segmentation|segmap|semantic|trimap|scribble|strokes|painted"
+    r"|(?<![a-z])(?:gt|(?:ann|seg|lbl|target)s?(?![a-z]))"
 )
-_IMAGES = re.compile(r"image|img|photo|picture|frame|input|(?<![a-z])(?:rgb|raw)(?![a-z])")
-_BY_PRODUCTS = re.compile(r"colou?r|instance|object|panoptic|visual|viz|overlay|preview|rgb")
+_IMAGES = re.compile(r"image|img|photo|picture|frame|input")
+_ENCODINGS = re.compile(r"(?<![a-z])(?:rgb|raw)(?![a-z])")
+_BY_PRODUCTS = re.compile(
+    r"colou?r|instance|object|panoptic|visual|viz|overlay|preview|rgb|masks_human|predict|outline"
+    r"|(?<![a-z])(?:vis|inst|preds?|flows?|depth|edges?|thumb(?:nail)?s?)(?![a-z])"
+)
 _SPLITS = re.compile(
     r"(?<![a-z])(train|val|test)(?:ing|id|idation)?"
     r"(?=[^a-z]|$|annot|set|data|im|label|mask)"
@@ -24,7 +30,13 @@ def names_labels(name: str) -> bool:
 
 
 def names_images(name: str) -> bool:
-    return bool(_IMAGES.search(name.casefold())) and not names_labels(name)
+    """`rgb` alone is an image, and `labels_rgb` is not."""
+    name = name.casefold()
+    return bool(_IMAGES.search(name) or _ENCODINGS.search(name)) and not names_labels(name)
+
+
+def names_strokes(name: str) -> bool:
+    return bool(_STROKES.search(name.casefold()))
 
 
 def names_by_product(name: str) -> bool:
@@ -36,6 +48,11 @@ def split_named(path: PurePath) -> str | None:
     """`train`, `val` or `test`, by the last part of the path that names one."""
     matches = (_SPLITS.search(part.casefold()) for part in reversed(path.parts))
     return next((match[1] for match in matches if match), None)
+
+
+def without_split(name: str) -> str:
+    """`trainannot` and `testannot` -> `annot`."""
+    return _SPLITS.sub("", name.casefold())
 
 
 def in_label_folder(path: PurePath) -> bool:
