@@ -1,5 +1,6 @@
 """Images and labels that are already in memory, as a data set."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -36,7 +37,8 @@ def dataset_of(images: Any, labels: Any, settings: DataSettings) -> Dataset:
     dataset.reading = reading_for(settings, rasters[:: 1 + len(rasters) // _SAMPLED_IMAGES])
     classes = ClassIndex(legend.classes)
     masks = [truth for truth in truths if isinstance(truth, StoredMask)]
-    style = partial(style_of, legend, [(mask, View(as_codes(mask.pixels))) for mask in masks])
+    samples = [(replace(mask, palette=None), View(as_codes(mask.pixels))) for mask in masks]
+    style = partial(style_of, legend, samples)
 
     def example(name: str, raster: Any, truth: Truth) -> Example:
         read = partial(render, raster, name, dataset.reading, dataset.findings.add)

@@ -11,6 +11,7 @@ import numpy as np
 from PIL import Image
 
 from jcseg_jax.calibration.measures import TITLES
+from jcseg_jax.data.colours import palette
 from jcseg_jax.evaluation import charts, metrics, pictures
 
 COLUMNS = ("photo", "truth", "uncalibrated", "joint")
@@ -42,7 +43,7 @@ def render_report(
     notes: Sequence[str],
     objectives: dict[str, dict[str, Any]],
 ) -> str:
-    colours = ["#" + row.tobytes().hex() for row in pictures.palette(len(classes))]
+    colours = ["#" + row.tobytes().hex() for row in palette(len(classes))]
 
     def figure(shown: Shown) -> dict[str, Any]:
         maps = [m for m in (shown.truth, shown.uncalibrated, shown.joint) if m is not None]

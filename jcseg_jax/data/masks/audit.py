@@ -7,6 +7,7 @@ from jcseg_jax.config.data import Code
 from jcseg_jax.data.dataset import VOID, Dataset
 from jcseg_jax.data.masks.channels import CHANNELS, View
 from jcseg_jax.data.masks.palettes import conflicts
+from jcseg_jax.data.masks.predictions import PREDICTED
 from jcseg_jax.data.masks.stored import StoredMask, as_codes
 from jcseg_jax.errors import abridged
 
@@ -24,7 +25,7 @@ class MaskAudit:
 
     def record(self, path: Path, mask: StoredMask, view: View, meanings: list[int]) -> None:
         indices = mask.pixels[:, 0].tolist()
-        if mask.palette is not None and view.codes == indices:
+        if mask.palette is not None and view.codes == indices and view.source != PREDICTED:
             self._palettes[path] = list(zip(indices, as_codes(mask.palette[indices]), strict=True))
         if view.source in CHANNELS:
             self._channels[path] = view.source

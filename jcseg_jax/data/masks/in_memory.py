@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from PIL import Image
 
 from jcseg_jax.config.data import Code, DataSettings
 from jcseg_jax.config.limits import MAX_CLASSES
@@ -12,6 +13,7 @@ from jcseg_jax.data.classes import ClassIndex
 from jcseg_jax.data.dataset import VOID
 from jcseg_jax.data.masks.instances import are_numbered, instance_legend, may_be_instances
 from jcseg_jax.data.masks.legend import Legend, listed_legend
+from jcseg_jax.data.masks.predictions import predicted_view
 from jcseg_jax.data.masks.stored import StoredMask, stored_of
 from jcseg_jax.data.pictures.raster import Raster
 from jcseg_jax.errors import InputError
@@ -41,8 +43,10 @@ def truth_of(labels: Any, shape: tuple[int, ...], name: str, void: Sequence[Code
         raise InputError(
             f"{name}: its labels hold {value:g}. Expected whole numbers, and {_UNLABELLED}."
         )
-    mask = stored_of(Raster(values[..., None]), name)
-    return replace(mask, palette=None)
+    if isinstance(labels, Image.Image) and labels.mode == "P":
+        palette = np.array(labels.getpalette() or [], np.uint8).reshape(-1, 3)
+        return stored_of(Raster(values[..., None], palette=palette), name)
+    return replace(stored_of(Raster(values[..., None]), name), palette=None)
 
 
 def legend_of(truths: list[Truth], settings: DataSettings, notes: list[str]) -> Legend:
@@ -71,7 +75,8 @@ def legend_of(truths: list[Truth], settings: DataSettings, notes: list[str]) -> 
 def meanings_of(mask: StoredMask, legend: Legend, name: str) -> np.ndarray:
     """The class of each of the mask's distinct values."""
     values = mask.pixels[:, 0].tolist()
-    meanings = legend.lookup(values)
+    predicted = predicted_view(name, mask, legend)
+    meanings = legend.lookup(predicted.codes if predicted else values)
     if unknown := [value for value, of in zip(values, meanings, strict=True) if of is None]:
         raise InputError(
             f"{name}: its labels hold {unknown[0]} and reach {values[-1]}, but none of the "

@@ -15,6 +15,7 @@ from jcseg_jax.data.masks.audit import MaskAudit
 from jcseg_jax.data.masks.channels import View
 from jcseg_jax.data.masks.legend import Legend
 from jcseg_jax.data.masks.palettes import palette_view
+from jcseg_jax.data.masks.predictions import predicted_view
 from jcseg_jax.data.masks.snapping import SAFE_GAP, snap
 from jcseg_jax.data.masks.stored import StoredMask, as_codes, read_stored
 from jcseg_jax.errors import InputError, abridged
@@ -91,7 +92,8 @@ class MaskReader:
                 f"which are not one-hot for {len(self.legend.channels)} classes. Save one mask of "
                 "shape (H, W) for each image, and each slice of a stack as its own file."
             )
-        for view in () if mask.lossy else self._views(mask):
+        predicted = predicted_view(path, mask, self.legend)
+        for view in [predicted] if predicted else () if mask.lossy else self._views(mask):
             meanings = [of for of in self.legend.lookup(view.codes) if of is not None]
             if len(meanings) == len(view.codes):
                 break

@@ -14,6 +14,7 @@ from jcseg_jax.data.dataset import VOID
 from jcseg_jax.data.masks.channels import CHANNELS, VOC_COLOURS, View, voc_colour
 from jcseg_jax.data.masks.legend import Legend
 from jcseg_jax.data.masks.palettes import UNLISTED
+from jcseg_jax.data.masks.predictions import PREDICTED
 from jcseg_jax.data.masks.reader import MaskReader
 from jcseg_jax.data.masks.stored import StoredMask, as_codes, stored_of
 from jcseg_jax.data.pairing.affixes import Affixes, infer_affixes
@@ -91,6 +92,8 @@ class _Tally:
                 break
 
     def _add(self, mask: StoredMask, view: View) -> set[int | None]:
+        if view.source == PREDICTED:
+            return set()
         kind = self._kind(mask, view)
         self.kinds[kind] += 1
         if mask.palette is not None:
