@@ -4,6 +4,7 @@ import argparse
 import io
 import logging
 import sys
+import warnings
 from collections.abc import Sequence
 
 from jcseg_jax.cli import (
@@ -29,6 +30,7 @@ _BAD_INPUT = 2
 def main(arguments: Sequence[str] | None = None) -> int:
     options = _parser().parse_args(arguments)
     _show_log()
+    _hide_echoes()
     reuse_large_buffers()
     try:
         if options.run in (predict.run, suggest.run):
@@ -64,13 +66,28 @@ def _parser() -> argparse.ArgumentParser:
 
 def _show_log() -> None:
     """Results go to standard output, and warnings to standard error."""
-    results, warnings = logging.StreamHandler(sys.stdout), logging.StreamHandler(sys.stderr)
+    results, notes = logging.StreamHandler(sys.stdout), logging.StreamHandler(sys.stderr)
     results.addFilter(lambda record: record.levelno < logging.WARNING)
-    warnings.setLevel(logging.WARNING)
-    warnings.setFormatter(logging.Formatter("note: %(message)s"))
+    notes.setLevel(logging.WARNING)
+    notes.setFormatter(logging.Formatter("note: %(message)s"))
     log = logging.getLogger("jcseg")
-    log.handlers, log.propagate = [results, warnings], False
+    log.handlers, log.propagate = [results, notes], False
     log.setLevel(logging.INFO)
     if isinstance(sys.stdout, io.TextIOWrapper):
         # A class or file name must not stop a run on a console that cannot show it.
         sys.stdout.reconfigure(errors="backslashreplace")
+
+
+def _hide_echoes() -> None:
+    """What libraries say of a full or read-only disk, beside the one error that matters."""
+    # Their own caches only save time.
+    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+    logging.getLogger("matplotlib").setLevel(logging.ERROR)
+    if sys.unraisablehook is sys.__unraisablehook__:
+        sys.unraisablehook = _show_unraisable
+
+
+def _show_unraisable(report: "sys.UnraisableHookArgs") -> None:
+    # After one write has failed, each other one reports to the loop that Orbax has closed.
+    if str(report.exc_value) != "Event loop is closed":
+        sys.__unraisablehook__(report)

@@ -4,6 +4,7 @@ Orbax takes a path for a glob pattern and for a URL, and TensorStore wants it in
 only get to see plain paths, and any other checkpoint is copied through a temporary folder.
 """
 
+import errno
 import os
 import re
 import shutil
@@ -17,7 +18,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jcseg_jax.store.atomic import replacing
+from jcseg_jax.store.atomic import replacing, scratch_file
 from jcseg_jax.store.cache import Arrays
 from jcseg_jax.store.orbax_thread import run_apart
 
@@ -25,14 +26,18 @@ _PLAIN_NAME = re.compile(
     r"[\w .,()+@~'&=-]+(?<!\.__lock)", 0 if sys.getfilesystemencoding() == "utf-8" else re.ASCII
 )
 _INDEX = "manifest.ocdbt"
+_METADATA_BYTES, _BYTES_AN_ARRAY = 1 << 16, 1 << 11
+NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 def write(folder: Path, arrays: Arrays) -> None:
     folder = Path(os.path.realpath(folder))
+    _require_room(folder.parent, arrays)
     if _is_plain(folder):
         _save(folder, arrays)
         return
     with _plain_folder() as plain:
+        _require_room(plain.parent, arrays)
         _save(plain, arrays)
         _copy(plain, folder, durable=True)
 
@@ -49,6 +54,19 @@ def read(folder: Path) -> Arrays:
             for database in folder.glob("ocdbt.process_*"):
                 _copy(database, plain, durable=False)
         return _restore(plain)
+
+
+def _require_room(folder: Path, arrays: Arrays) -> None:
+    """Asks the system first, as TensorStore answers a full disk with a traceback for each array."""
+    if not hasattr(os, "posix_fallocate"):
+        return
+    size = _METADATA_BYTES + sum(array.nbytes + _BYTES_AN_ARRAY for array in arrays.values())
+    with scratch_file(folder) as file:
+        try:
+            os.posix_fallocate(file.fileno(), 0, size)
+        except OSError as error:
+            if error.errno in NO_ROOM:  # Some file systems cannot be asked.
+                raise
 
 
 def _is_plain(path: Path) -> bool:
