@@ -1,6 +1,7 @@
 """Arguments and steps that several commands have."""
 
 import argparse
+from contextlib import suppress
 from pathlib import Path
 
 
@@ -31,4 +32,5 @@ def keep_compilations() -> None:
     from jcseg_jax.runtime import compiler
     from jcseg_jax.store.cache import default_directory
 
-    compiler.keep_compilations(default_directory())
+    with suppress(RuntimeError):  # The user has no home, and so no cache.
+        compiler.keep_compilations(default_directory())

@@ -1,20 +1,25 @@
 """What all stages of a run share."""
 
+import os
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from pathlib import Path
 
 import jax
 import numpy as np
 
 from jcseg_jax.config.settings import Config
+from jcseg_jax.errors import InputError
 from jcseg_jax.runtime.compiler import keeping_compilations
 from jcseg_jax.runtime.devices import Devices
 from jcseg_jax.runtime.forks import refuse_forked
 from jcseg_jax.store.cache import Arrays, Cache, default_directory, digest
 from jcseg_jax.store.eviction import open_cache
 from jcseg_jax.training.hosts import join_hosts
+
+_SET_CACHE = "Set `cache` to a folder that can be written"
 
 
 @dataclass
@@ -53,6 +58,30 @@ def start_run(config: Config) -> Iterator[Run]:
     refuse_forked()
     if config.distributed and not jax.distributed.is_initialized():
         join_hosts(config.distributed)
-    root = config.cache or default_directory()
-    with open_cache(root, config.cache_gb) as cache, keeping_compilations(root):
+    try:
+        root = config.cache or default_directory()
+    except RuntimeError:
+        raise InputError(
+            f"This user has no home folder to keep a cache in. {_SET_CACHE}."
+        ) from None
+    with (
+        _advising_on(root, config.output),
+        open_cache(root, config.cache_gb) as cache,
+        keeping_compilations(root),
+    ):
         yield Run(config, cache, Devices(across_hosts=jax.process_count() > 1))
+
+
+@contextmanager
+def _advising_on(cache: Path, output: Path) -> Iterator[None]:
+    """Names the setting in an error about the cache, whose place most users never chose."""
+    try:
+        yield
+    except OSError as error:
+        if not isinstance(error.filename, str):
+            raise
+        path = Path(error.filename)
+        is_result = path.is_relative_to(output) and not cache.is_relative_to(output)
+        if (path.is_relative_to(cache) and not is_result) or not os.path.isdir(cache):
+            error.strerror = f"{error.strerror}. {_SET_CACHE}"
+        raise
