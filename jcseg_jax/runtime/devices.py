@@ -7,6 +7,8 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jcseg_jax.runtime.forks import refuse_forked
+
 
 @dataclass(frozen=True)
 class Devices:
@@ -16,6 +18,7 @@ class Devices:
 
     @property
     def hosts(self) -> int:
+        refuse_forked()  # Every search asks this before it computes.
         return jax.process_count() if self.across_hosts else 1
 
     @property
