@@ -9,7 +9,7 @@ from itertools import islice
 from typing import Any, TypeVar
 
 from tqdm import auto
-from tqdm.std import TqdmDefaultWriteLock
+from tqdm.std import TqdmDefaultWriteLock  # type: ignore[attr-defined]
 
 Item = TypeVar("Item")
 Report = Callable[[str], None]
