@@ -7,7 +7,8 @@ from filelock import FileLock
 
 from jcseg_jax.data.siftflow_archive import PARTS, TEST_LIST, unpack
 from jcseg_jax.errors import InputError
-from jcseg_jax.store.download import DownloadError, download, sha256
+from jcseg_jax.store.checksums import sha256
+from jcseg_jax.store.download import DownloadError, download
 from jcseg_jax.store.partial import discard_partial
 from jcseg_jax.store.usage import mark_used
 

@@ -1,6 +1,7 @@
 """Reads a whole data set once: finds every problem, and counts what is there."""
 
 from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,7 +11,7 @@ from jcseg_jax.data.dataset import Dataset, Example
 from jcseg_jax.errors import InputError
 from jcseg_jax.runtime.progress import track
 from jcseg_jax.runtime.threads import map_in_threads
-from jcseg_jax.store.cache import digest
+from jcseg_jax.store.checksums import digest
 
 
 @dataclass(frozen=True)
@@ -52,10 +53,30 @@ def _inspect(example: Example, classes: int) -> CheckedExample:
     image = example.read_image()
     shape = image.shape[0], image.shape[1]
     pixels = np.zeros(classes, np.int64)
-    if example.read_labels:
-        pixels = np.bincount(example.read_labels(shape).ravel() + 1, minlength=classes + 1)[1:]
+    key = digest(image)
+    example = replace(example, read_image=_unchanged(example.read_image, key, example.source))
+    if read := example.read_labels:
+        labels = read(shape)
+        pixels = np.bincount(labels.ravel() + 1, minlength=classes + 1)[1:]
+        source = f"{example.source} (its labels)"
+        example = replace(example, read_labels=_unchanged(read, digest(labels), source))
     tags = pixels > 0 if example.tags is None else np.isin(np.arange(classes), list(example.tags))
-    return CheckedExample(example, digest(image), shape, pixels, tags)
+    return CheckedExample(example, key, shape, pixels, tags)
+
+
+def _unchanged(read: Callable[..., np.ndarray], key: str, source: str) -> Callable[..., np.ndarray]:
+    """Results are cached under what the survey read, so no later reading may differ from it."""
+
+    def read_again(*arguments: Any) -> np.ndarray:
+        values = read(*arguments)
+        if digest(values) != key:
+            raise InputError(
+                f"{source}: was changed during the run. Start the run again; what it has finished "
+                "is cached."
+            )
+        return values
+
+    return read_again
 
 
 def frequencies(classes: list[str], checked: list[CheckedExample]) -> dict[str, Any]:
@@ -109,7 +130,14 @@ def review_training(dataset: Dataset, present: np.ndarray, weak: bool, masked: b
         dataset.problems.append(
             "data.train: no image has any class. Check its labels or tags, and data.void."
         )
-    if never.any():
+    if (~never).sum() == 1 and not dataset.problems:
+        dataset.problems.append(
+            f"data.train: its labels hold only the class '{names[~never][0]}', and a model needs "
+            "two to tell apart. Label another, or check data.classes and data.void."
+            + " With few images, data.holdout: 0 trains on all."
+            * ("test" in dataset.splits)
+        )
+    elif never.any():
         dataset.notes.append(
             f"In no training image, so never predicted: {', '.join(names[never])}."
         )

@@ -16,7 +16,8 @@ from jcseg_jax.features.dinov2 import Dinov2
 from jcseg_jax.features.efficientnet import EfficientNetLite
 from jcseg_jax.features.torch_files import read_state_dict
 from jcseg_jax.store.cache import default_directory
-from jcseg_jax.store.download import DownloadError, download, sha256
+from jcseg_jax.store.checksums import sha256
+from jcseg_jax.store.download import DownloadError, download
 from jcseg_jax.store.inventory import receipt_of
 from jcseg_jax.store.usage import mark_used
 

@@ -1,6 +1,5 @@
 """Arrays cached under a digest of everything that went into them."""
 
-import hashlib
 import zipfile
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -11,34 +10,23 @@ import numpy as np
 import platformdirs
 
 from jcseg_jax.store.atomic import replacing
+from jcseg_jax.store.checksums import digest
 from jcseg_jax.store.usage import mark_used
 
 Arrays = dict[str, np.ndarray]
 # Raise this whenever the same inputs and settings start to give other results.
-_REVISION = 1
+_REVISION = 2
 
 
 def default_directory() -> Path:
     return platformdirs.user_cache_path("jcseg-jax")
 
 
-def digest(*parts: object) -> str:
-    """A key for arrays, and for values whose `repr` says all about them."""
-    state = hashlib.sha256(bytes([_REVISION]))
-    for part in parts:
-        if isinstance(part, np.ndarray):
-            state.update(f"{part.dtype}{part.shape}".encode())
-            state.update(np.ascontiguousarray(part).view(np.uint8).data)
-        else:
-            state.update(repr(part).encode() + b"\0")
-    return state.hexdigest()[:40]
-
-
 @dataclass(frozen=True)
 class Cache:
     """Entries are written atomically and carry checksums, so runs can share a cache.
 
-    Keys are `digest`s: eviction knows an entry by that, and leaves any other file alone.
+    Entries are named by a `digest`: eviction knows them by that, and leaves any other file alone.
     """
 
     root: Path
@@ -46,9 +34,14 @@ class Cache:
 
     def path(self, kind: str, key: str) -> Path:
         """Asking counts as a use, so an entry that a job has seen to exist is not evicted."""
-        path = self.root / kind / key[:2] / f"{key}.npz"
+        name = digest(_REVISION, key)
+        path = self.root / kind / name[:2] / f"{name}.npz"
         mark_used(path)
         return path
+
+    def folder(self, kind: str, key: str) -> Path:
+        """For a checkpoint."""
+        return self.root / kind / digest(_REVISION, key)
 
     def get(self, kind: str, key: str) -> Arrays | None:
         """The entry, or None if it is missing or damaged."""

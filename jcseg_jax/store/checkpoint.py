@@ -21,7 +21,8 @@ from filelock import FileLock
 from jcseg_jax.errors import InputError
 from jcseg_jax.store import orbax_folder
 from jcseg_jax.store.atomic import blaming, patiently, write_json
-from jcseg_jax.store.cache import Arrays, digest
+from jcseg_jax.store.cache import Arrays
+from jcseg_jax.store.checksums import digest
 from jcseg_jax.store.usage import mark_used
 
 _MANIFEST = "manifest.json"

@@ -1,6 +1,5 @@
 """Fetches a file over HTTP, whole or not at all, with retries that resume where they can."""
 
-import hashlib
 import http.client
 import os
 import re
@@ -13,6 +12,7 @@ from pathlib import Path
 from tqdm.auto import tqdm
 
 from jcseg_jax.store.atomic import blaming, patiently
+from jcseg_jax.store.checksums import sha256
 from jcseg_jax.store.partial import PartialFile, partial_file
 
 _TIMEOUT_SECONDS = 30
@@ -30,11 +30,6 @@ class DownloadError(Exception):
 
 class _PassingError(DownloadError):
     """Another attempt may succeed."""
-
-
-def sha256(path: Path) -> str:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def download(url: str, path: Path, sha256_prefix: str = "", *, quiet: bool = False) -> None:

@@ -16,7 +16,8 @@ from jcseg_jax.regions import Forest
 from jcseg_jax.runtime.progress import track
 from jcseg_jax.runtime.threads import cores, map_in_threads
 from jcseg_jax.store.atomic import scratch_file
-from jcseg_jax.store.cache import Arrays, digest
+from jcseg_jax.store.cache import Arrays
+from jcseg_jax.store.checksums import digest
 from jcseg_jax.svm.samples import truth_forest
 from jcseg_jax.training.regions import HasRegions
 from jcseg_jax.training.run import Run

@@ -14,7 +14,7 @@ from jcseg_jax.features.finetune import Batch, Sampler, TuningState, start_tunin
 from jcseg_jax.runtime.progress import log, track
 from jcseg_jax.runtime.threads import map_in_threads
 from jcseg_jax.store import checkpoint
-from jcseg_jax.store.cache import digest
+from jcseg_jax.store.checksums import digest
 from jcseg_jax.training.features import VectorCache
 from jcseg_jax.training.regions import RegionImage, count_forest
 from jcseg_jax.training.run import Run
@@ -48,7 +48,7 @@ def finetune(run: Run, encoder: RegionEncoder, items: Sequence[RegionImage]) -> 
 
     inputs = VectorCache(encoder).key, [item.key for item in items], *positives
     key = digest(settings.steps, settings.learning_rate, run.config.seed, *inputs)
-    folder = run.cache.root / "finetuning" / key
+    folder = run.cache.folder("finetuning", key)
     state = start_tuning(encoder.backbone, projection.dimensions, present.shape[1])
     state, done = _resume(folder, state)
     on_device = jax.device_put(projection)

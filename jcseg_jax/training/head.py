@@ -25,7 +25,8 @@ from jcseg_jax.pixels.predictor import PixelPredictor, standardised
 from jcseg_jax.runtime.devices import round_up
 from jcseg_jax.runtime.progress import log, track
 from jcseg_jax.runtime.threads import map_in_threads
-from jcseg_jax.store.cache import Arrays, digest
+from jcseg_jax.store.cache import Arrays
+from jcseg_jax.store.checksums import digest
 from jcseg_jax.training.run import Run
 from jcseg_jax.training.tiles import ImageTile
 

@@ -13,7 +13,8 @@ from jcseg_jax.errors import InputError
 from jcseg_jax.features.canvas import canvas_shape
 from jcseg_jax.model.region_scorer import find_regions
 from jcseg_jax.regions import Forest
-from jcseg_jax.store.cache import Arrays, Cache, digest
+from jcseg_jax.store.cache import Arrays, Cache
+from jcseg_jax.store.checksums import digest
 from jcseg_jax.training.checking import labels_of
 
 

@@ -23,7 +23,8 @@ from jcseg_jax.pixels.probe import (
 )
 from jcseg_jax.runtime.progress import log, track
 from jcseg_jax.runtime.threads import map_in_threads
-from jcseg_jax.store.cache import Arrays, digest
+from jcseg_jax.store.cache import Arrays
+from jcseg_jax.store.checksums import digest
 from jcseg_jax.training.checking import labels_of
 from jcseg_jax.training.run import Run
 from jcseg_jax.training.supervision import SPARSE_SHARE

@@ -15,7 +15,8 @@ from jcseg_jax.errors import InputError
 from jcseg_jax.runtime.compiler import keeping_compilations
 from jcseg_jax.runtime.devices import Devices
 from jcseg_jax.runtime.forks import refuse_forked
-from jcseg_jax.store.cache import Arrays, Cache, default_directory, digest
+from jcseg_jax.store.cache import Arrays, Cache, default_directory
+from jcseg_jax.store.checksums import digest
 from jcseg_jax.store.eviction import open_cache
 from jcseg_jax.training.hosts import join_hosts
 

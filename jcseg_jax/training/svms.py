@@ -12,7 +12,8 @@ from jcseg_jax.config.settings import CalibrationSettings
 from jcseg_jax.runtime.progress import log, steps, track
 from jcseg_jax.runtime.threads import map_in_threads
 from jcseg_jax.store.atomic import scratch_file
-from jcseg_jax.store.cache import Arrays, digest
+from jcseg_jax.store.cache import Arrays
+from jcseg_jax.store.checksums import digest
 from jcseg_jax.store.stacked import StackedRows
 from jcseg_jax.svm.alternation import alternate
 from jcseg_jax.svm.mining import Svms, score_blocks, train_svms

@@ -23,7 +23,8 @@ from jcseg_jax.regions import Forest
 from jcseg_jax.runtime.devices import Devices
 from jcseg_jax.runtime.progress import track
 from jcseg_jax.runtime.threads import cores, map_in_threads
-from jcseg_jax.store.cache import Arrays, Cache, digest
+from jcseg_jax.store.cache import Arrays, Cache
+from jcseg_jax.store.checksums import digest
 from jcseg_jax.training.checking import labels_of
 from jcseg_jax.training.regions import fetch_forest
 

@@ -8,7 +8,8 @@ import pytest
 
 from jcseg_jax.data.siftflow import find_root
 from jcseg_jax.store import checkpoint, eviction, usage
-from jcseg_jax.store.cache import Cache, digest
+from jcseg_jax.store.cache import Cache
+from jcseg_jax.store.checksums import digest
 from jcseg_jax.store.eviction import open_cache, trim
 from jcseg_jax.store.inventory import inventory, receipt_of, remove
 from tests.helpers import ROOT, save
@@ -36,8 +37,9 @@ def name(index):
 
 
 def left(root):
-    stems = {path.stem for path in root.rglob("*.npz")}
-    return [index for index in range(20) if digest(index) in stems]
+    """Asked of another folder, since asking for a path counts as using it."""
+    names, other = {path.name for path in root.rglob("*.npz")}, Cache(root / "other")
+    return [index for index in range(20) if other.path(*name(index)).name in names]
 
 
 def files(root):

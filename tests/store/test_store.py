@@ -9,7 +9,8 @@ import pytest
 
 from jcseg_jax import InputError
 from jcseg_jax.store import checkpoint
-from jcseg_jax.store.cache import Cache, digest
+from jcseg_jax.store.cache import Cache
+from jcseg_jax.store.checksums import digest
 
 OLD = {"x": np.arange(1000.0)}
 
