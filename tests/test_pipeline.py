@@ -161,13 +161,14 @@ def test_each_image_goes_through_the_backbone_once_in_a_full_batch(tmp_path, mon
 def test_a_full_disk_after_the_save_leaves_the_model_and_no_old_report(
     demo, tmp_path, monkeypatch, capsys
 ):
-    def full(path, _):
+    def full(path, durable):
         raise OSError(errno.ENOSPC, "No space left on device", str(path))
 
-    monkeypatch.setattr("jcseg_jax.training.pipeline.write_bytes", full)
-    old = [save(tmp_path / name, "old") for name in ("metrics.json", "report.html")]
+    monkeypatch.setattr("jcseg_jax.store.outputs.replacing", full)
+    shutil.copytree(demo[1], tmp_path, dirs_exist_ok=True)
+    old = [tmp_path / name for name in ("metrics.json", "report.html")]
     command = ["train", "--config", str(demo[1] / "config.json"), "--set", f"output={tmp_path}"]
-    assert main([*command, "save_scores=false"]) == 2
+    assert main([*command, "save_scores=false", "overwrite=true"]) == 2
     assert "The model is saved" in capsys.readouterr().err
     assert not any(path.exists() for path in old)
     assert_same_model(Segmenter.load(tmp_path), demo[2])

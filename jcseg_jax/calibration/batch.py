@@ -2,7 +2,6 @@
 
 import csv
 import io
-import itertools
 import json
 import os
 from collections.abc import Iterable, Mapping, Sequence
@@ -16,11 +15,9 @@ from jcseg_jax.calibration import measures
 from jcseg_jax.calibration.calibration import Calibration
 from jcseg_jax.calibration.score_set import ScoreSet
 from jcseg_jax.config.files import validate
-from jcseg_jax.config.settings import CalibrationSettings, ScoreForm, SweepConfig
+from jcseg_jax.config.settings import CalibrationSettings, ScoreForm
 from jcseg_jax.errors import InputError
-from jcseg_jax.store.atomic import write_bytes, write_text
-
-_MAX_EXPERIMENTS = 100_000
+from jcseg_jax.store.atomic import write_bytes
 
 
 @dataclass(frozen=True)
@@ -31,21 +28,27 @@ class BatchResult:
     calibrations: list[Calibration]
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
-        text = io.StringIO()
-        writer = csv.DictWriter(text, list(self.rows[0]), lineterminator="\n")
-        writer.writeheader()
-        writer.writerows({key: _cell(value) for key, value in row.items()} for row in self.rows)
-        write_text(Path(path), text.getvalue())
+        write_bytes(Path(path), table_of(self.rows))
 
     def plot(self, path: str | os.PathLike[str]) -> None:
         """Writes a PNG of class accuracy against the other metrics; on test scores if given."""
-        from jcseg_jax.calibration.plots import trade_off  # Matplotlib is slow to import.
+        write_bytes(Path(path), plot_of(self.rows))
 
-        prefix = "test_" if any(key.startswith("test_") for key in self.rows[0]) else ""
-        names = (
-            measures.PIXEL_METRICS if f"{prefix}mean_iou" in self.rows[0] else measures.TAG_METRICS
-        )
-        write_bytes(Path(path), trade_off(self.rows, prefix, names))
+
+def table_of(rows: list[dict[str, Any]]) -> bytes:
+    text = io.StringIO()
+    writer = csv.DictWriter(text, list(rows[0]), lineterminator="\n")
+    writer.writeheader()
+    writer.writerows({key: _cell(value) for key, value in row.items()} for row in rows)
+    return text.getvalue().encode("utf-8", "backslashreplace")
+
+
+def plot_of(rows: list[dict[str, Any]]) -> bytes:
+    from jcseg_jax.calibration.plots import trade_off  # Matplotlib is slow to import.
+
+    prefix = "test_" if any(key.startswith("test_") for key in rows[0]) else ""
+    names = measures.PIXEL_METRICS if f"{prefix}mean_iou" in rows[0] else measures.TAG_METRICS
+    return trade_off(rows, prefix, names)
 
 
 def calibrate_batch(
@@ -98,35 +101,6 @@ def calibrate_batch(
         for row, own in zip(rows, np.asarray(counts), strict=True):
             row |= _columns("test_", own, test.weak)
     return BatchResult(rows, [train.calibration(fit) for fit in fits])
-
-
-def run_sweep(config: SweepConfig) -> BatchResult:
-    """Writes `sweep.csv`, `sweep.png` and each experiment's calibration."""
-    table = config.output / "sweep.csv"
-    if table.exists() and not config.overwrite:
-        raise InputError(f"{table}: already exists. Choose another output, or set overwrite=true.")
-    combinations = itertools.product(config.experiments, *config.vary.values())
-    experiments = [
-        experiment | dict(zip(config.vary, values, strict=True))
-        for experiment, *values in itertools.islice(combinations, _MAX_EXPERIMENTS + 1)
-    ]
-    if len(experiments) > _MAX_EXPERIMENTS:
-        raise InputError(f"vary: gives over {_MAX_EXPERIMENTS:,} experiments. Use fewer values.")
-    validate(CalibrationSettings, config.calibration, "calibration.")
-    result = calibrate_batch(
-        config.scores,
-        experiments,
-        test_scores=config.test_scores,
-        channels_first=config.channels_first,
-        void=config.void,
-        priors=config.priors,
-        **config.calibration,
-    )
-    for index, calibration in enumerate(result.calibrations):
-        calibration.save(config.output / "calibrations" / f"{index}.json")
-    result.plot(config.output / "sweep.png")
-    result.to_csv(table)
-    return result
 
 
 def _columns(prefix: str, counts: np.ndarray, weak: bool) -> dict[str, float]:

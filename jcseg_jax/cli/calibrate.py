@@ -1,6 +1,7 @@
 """`jcseg calibrate`."""
 
 import argparse
+import os
 from pathlib import Path
 
 from jcseg_jax.cli.shared import add_out, add_set, keep_compilations
@@ -40,10 +41,7 @@ def run(options: argparse.Namespace) -> None:
     from jcseg_jax.config.settings import CalibrateConfig
 
     config, target = load_settings(CalibrateConfig, {}, options.set), options.out / FILE_NAME
-    if target.exists() and not config.overwrite:
-        raise InputError(
-            f"{target}: already exists. Choose another --out, or --set overwrite=true."
-        )
+    _refuse_existing(target, config.overwrite)
     options.out.mkdir(parents=True, exist_ok=True)
     keep_compilations()
     form = {
@@ -53,5 +51,13 @@ def run(options: argparse.Namespace) -> None:
     }
     settings = config.calibration.model_dump(exclude_unset=True)
     result = calibrate_silently(options.scores, None, None, form, settings)
+    _refuse_existing(target, config.overwrite)  # Another job may have finished meanwhile.
     result.save(target)
     print(f"{result}\nSaved: {target}")
+
+
+def _refuse_existing(target: Path, overwrite: bool) -> None:
+    if os.path.lexists(target) and not overwrite:
+        raise InputError(
+            f"{target}: already exists. Choose another --out, or --set overwrite=true."
+        )

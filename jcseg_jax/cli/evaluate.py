@@ -3,13 +3,14 @@
 import argparse
 from pathlib import Path
 
-from jcseg_jax.cli.shared import add_config, add_run, add_set
+from jcseg_jax.cli.shared import add_config, add_overwrite, add_run, add_set
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_run(parser)
     add_config(parser)
     add_set(parser)
+    add_overwrite(parser)
     parser.add_argument(
         "--out", type=Path, metavar="DIR", help="default: RUN/evaluations/<the config's name>"
     )
@@ -21,5 +22,7 @@ def run(options: argparse.Namespace) -> None:
     from jcseg_jax.training.pipeline import evaluate_model
 
     folder = options.out or options.model / "evaluations" / options.config.stem
-    config = load_config(options.config, [*options.set, f"output={folder}"])
+    # The config's own `overwrite` speaks of another folder.
+    overrides = [f"overwrite={options.overwrite}", *options.set, f"output={folder}"]
+    config = load_config(options.config, overrides)
     evaluate_model(options.model, config)

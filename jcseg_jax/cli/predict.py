@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from jcseg_jax.cli.shared import add_out, add_run
+from jcseg_jax.cli.shared import add_out, add_overwrite, add_run
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -21,21 +21,25 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument(
         "--format",
-        choices=("png", "labelme", "coco"),
+        choices=("png", "masks", "labelme", "coco"),
         default="png",
-        help="masks (the default), or annotations to correct in LabelMe or CVAT",
+        help="png (the default) numbers the classes from 0; masks has the training masks' own "
+        "values or colours; labelme and coco are annotations to correct in LabelMe or CVAT",
     )
+    add_overwrite(parser)
 
 
 def run(options: argparse.Namespace) -> None:
     """Label images with a trained model."""
     from jcseg_jax.model.files import predict_files
     from jcseg_jax.model.inputs import refuse_failures
+    from jcseg_jax.model.mask_style import with_mask_style
     from jcseg_jax.model.segmenter import Segmenter
 
-    model, choices = Segmenter.load(options.model), (options.format, options.confidence)
-    done, failures = predict_files(
-        model, options.images, options.out, options.calibration, *choices
-    )
+    model = Segmenter.load(options.model)
+    if options.format == "masks":
+        model = with_mask_style(model, options.model)
+    choices = options.calibration, options.format, options.confidence, options.overwrite
+    done, failures = predict_files(model, options.images, options.out, *choices)
     print(f"Wrote {done} mask{'s' * (done != 1)} to {options.out}")
     refuse_failures(failures)

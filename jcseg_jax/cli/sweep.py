@@ -12,7 +12,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(options: argparse.Namespace) -> None:
     """Run many calibration experiments on saved scores, and write a CSV."""
-    from jcseg_jax.calibration.batch import run_sweep
+    from jcseg_jax.calibration.sweeping import run_sweep
     from jcseg_jax.config.files import load_settings
     from jcseg_jax.config.settings import SweepConfig
 

@@ -37,15 +37,17 @@ def tag_counts(tags: np.ndarray, predicted: np.ndarray) -> np.ndarray:
 
 
 def summarise(by_image: np.ndarray, classes: Sequence[str], tags: bool) -> dict[str, Any]:
-    """The metrics of a split, with 95% bootstrap intervals over its images."""
+    """The metrics of a split, with 95% bootstrap intervals over its images if it has several."""
     counts, images = by_image.sum(axis=0), len(by_image)
     draws = np.random.default_rng(0).multinomial(images, np.full(images, 1 / images), _RESAMPLES)
     resampled = overall(np.tensordot(draws.astype(float), by_image.astype(float), 1), tags)
-    columns = per_class(counts, tags)
+    columns, labelled = per_class(counts, tags), by_image.any(axis=(1, 2)).sum()
     return {
         **{name: float(value) for name, value in overall(counts, tags).items()},
         "intervals": {
-            name: np.quantile(values, [0.025, 0.975]).tolist() for name, values in resampled.items()
+            name: np.quantile(values, [0.025, 0.975]).tolist()
+            for name, values in resampled.items()
+            if labelled > 1
         },
         "per_class": {
             name: {key: float(values[index]) for key, values in columns.items()}
@@ -60,19 +62,27 @@ def summarise(by_image: np.ndarray, classes: Sequence[str], tags: bool) -> dict[
 def format_table(results: dict[str, dict[str, Any]], objectives: dict[str, dict[str, Any]]) -> str:
     """One line for each calibration, in percent."""
     first = next(iter(results.values()))
-    names = list(first["intervals"])
+    names = [name for name in first if name in TITLES]
     lines = [" " * 14 + "".join(f"{TITLES[name]:>22}" for name in names)]
     for calibration, metrics in (results | objectives).items():
         if calibration == next(iter(objectives), None):
             lines.append("For one metric alone (predict --calibration NAME):")
         cells = [with_interval(metrics, name) for name in names]
         lines.append(f"{calibration:<14}" + "".join(f"{cell:>22}" for cell in cells))
-    lines.append("Percent, with 95% bootstrap intervals over images.")
+    lines.append(about_intervals(first))
     if first["absent_classes"]:
         lines.append(f"Absent, so left out of the means: {', '.join(first['absent_classes'])}.")
     return "\n".join(lines)
 
 
+def about_intervals(metrics: dict[str, Any]) -> str:
+    if metrics["intervals"]:
+        return "Percent, with 95% bootstrap intervals over images."
+    return "Percent, on a single image. Others may give very different figures."
+
+
 def with_interval(metrics: dict[str, Any], name: str) -> str:
+    if name not in metrics["intervals"]:
+        return f"{100 * metrics[name]:.1f}"
     low, high = metrics["intervals"][name]
     return f"{100 * metrics[name]:.1f} ({100 * low:.1f}-{100 * high:.1f})"

@@ -4,14 +4,19 @@ import numpy as np
 from PIL import Image
 
 from jcseg_jax.data.colours import palette
+from jcseg_jax.data.images import resize_labels, shrink_image
+
+_OVERLAY_SIDE = 1600
 
 
 def colour(labels: np.ndarray, classes: int) -> np.ndarray:
     return np.concatenate([palette(classes), np.zeros((1, 3), np.uint8)])[labels]
 
 
-def overlay(image: np.ndarray, labels: np.ndarray, classes: int) -> Image.Image:
-    return Image.blend(Image.fromarray(image), Image.fromarray(colour(labels, classes)), 0.55)
+def small_overlay(image: np.ndarray, labels: np.ndarray) -> Image.Image:
+    small = shrink_image(image, _OVERLAY_SIDE)
+    colours = colour(resize_labels(labels, small.shape), int(labels.max()) + 1)
+    return Image.blend(Image.fromarray(small), Image.fromarray(colours), 0.55)
 
 
 def label_image(labels: np.ndarray, classes: int) -> Image.Image:

@@ -21,7 +21,7 @@ class Shown(NamedTuple):
     """One image of the gallery, with label maps of its size."""
 
     name: str
-    score: float
+    score: float | None  # None for a training image
     photo: np.ndarray
     truth: np.ndarray | None
     tags: list[str]
@@ -63,10 +63,11 @@ def render_report(
         objectives=objectives,
         titles=TITLES,
         with_interval=metrics.with_interval,
+        about_intervals=metrics.about_intervals,
         colours=dict(zip(classes, colours, strict=True)),
         columns=COLUMNS,
-        frequency_chart=_address(charts.accuracy_against_frequency(results), "png"),
-        loss_chart=_address(charts.loss_curve(losses), "png"),
+        frequency_chart=results and _address(charts.accuracy_against_frequency(results), "png"),
+        loss_chart=results and _address(charts.loss_curve(losses), "png"),
         confusion_chart=confusion is not None
         and _address(charts.confusion_matrix(confusion, classes), "png"),
         gallery={heading: [figure(one) for one in group] for heading, group in gallery.items()},

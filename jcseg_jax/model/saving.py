@@ -10,6 +10,7 @@ import numpy as np
 from jcseg_jax.calibration.calibration import Calibration, check_version, from_json, to_json
 from jcseg_jax.config.settings import RegionSettings, checked_views
 from jcseg_jax.data.images import ImageReading
+from jcseg_jax.data.writing.masks import MaskStyle
 from jcseg_jax.errors import InputError
 from jcseg_jax.features.backbone import Backbone
 from jcseg_jax.features.encoder import RegionEncoder
@@ -39,10 +40,16 @@ class ModelParts(NamedTuple):
     scorer: RegionScorer | PixelScorer
     reading: ImageReading
     temperatures: dict[str, float]  # for each calibration, if there were labels to fit them to
+    mask_style: MaskStyle | None  # of the training masks; the first releases saved none
 
 
 def model_folder(run: str | os.PathLike[str]) -> Path:
     return Path(run) / "model"
+
+
+def run_folder(path: Path) -> Path:
+    """Either a run's folder or its `model` folder names a model."""
+    return path.resolve().parent if checkpoint.exists(path) else path
 
 
 def save_model(parts: ModelParts, run: str | os.PathLike[str], *, overwrite: bool) -> None:
@@ -55,6 +62,7 @@ def save_model(parts: ModelParts, run: str | os.PathLike[str], *, overwrite: boo
         "backbone": parts.backbone_name,
         "reading": parts.reading.model_dump(),
         "temperatures": parts.temperatures,
+        "mask_style": parts.mask_style and parts.mask_style.model_dump(mode="json"),
     }
     arrays = _named(_BACKBONE, scorer.encoder.backbone)
     if regions := scorer if isinstance(scorer, RegionScorer) else scorer.regions:
@@ -108,7 +116,9 @@ def _parts(manifest: dict[str, Any], arrays: Arrays, folder: Path) -> ModelParts
     temperatures = {name: float(value) for name, value in manifest.get("temperatures", {}).items()}
     if not all(0 < value < np.inf for value in temperatures.values()):
         raise ValueError("a temperature is not positive")
-    return ModelParts(classes, calibrations, manifest["backbone"], scorer, reading, temperatures)
+    style = MaskStyle(**manifest["mask_style"]) if manifest.get("mask_style") else None
+    name = manifest["backbone"]
+    return ModelParts(classes, calibrations, name, scorer, reading, temperatures, style)
 
 
 def _region_scorer(manifest: dict[str, Any], arrays: Arrays, backbone: Backbone) -> RegionScorer:

@@ -13,6 +13,7 @@ from jcseg_jax.calibration.confidence import probabilities
 from jcseg_jax.calibration.measures import PIXEL_METRICS
 from jcseg_jax.calibration.upsampling import Watcher
 from jcseg_jax.data.images import ImageReading, read_image, to_rgb
+from jcseg_jax.data.writing.masks import MaskStyle
 from jcseg_jax.errors import InputError, suggestion
 from jcseg_jax.model.pixel_scorer import PixelScorer
 from jcseg_jax.model.region_scorer import RegionScorer
@@ -37,6 +38,7 @@ class Segmenter:
     _scorer: RegionScorer | PixelScorer
     _reading: ImageReading
     _temperatures: dict[str, float]
+    _mask_style: MaskStyle | None
 
     def predict(
         self, image: np.ndarray | Image.Image | str | os.PathLike[str], calibration: str = "joint"
@@ -70,6 +72,7 @@ class Segmenter:
             self._scorer,
             self._reading,
             self._temperatures,
+            self._mask_style,
         )
         save_model(parts, run, overwrite=overwrite)
 

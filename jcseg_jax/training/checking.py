@@ -8,19 +8,8 @@ from jcseg_jax.calibration.search.planning import blend_of, class_weights_of
 from jcseg_jax.data.dataset import Dataset, Example
 from jcseg_jax.data.survey import CheckedExample, presence, refuse_problems, review_training, survey
 from jcseg_jax.errors import InputError
-from jcseg_jax.model.saving import model_folder
 from jcseg_jax.runtime.progress import log
-from jcseg_jax.store import checkpoint
 from jcseg_jax.training.run import Run
-
-
-def check_output(run: Run) -> None:
-    output = run.config.output
-    if checkpoint.exists(model_folder(output)) and not run.config.overwrite:
-        raise InputError(
-            f"{output}: already holds a model. Choose another output, or --set overwrite=true."
-        )
-    output.mkdir(parents=True, exist_ok=True)
 
 
 def check_data(run: Run, dataset: Dataset) -> dict[str, list[CheckedExample]]:

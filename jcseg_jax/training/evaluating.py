@@ -44,6 +44,24 @@ def evaluate(
         return _evaluate(run, model, examples, features_at, title, notes)
 
 
+def preview(
+    run: Run, model: ModelParts, examples: Sequence[CheckedExample], title: str, notes: list[str]
+) -> Evaluation:
+    """In place of `evaluate` where there is no test split: a few training images, no figures."""
+    facts = facts_of(model.scorer, [one.shape for one in examples])
+    few = examples[:: -(-len(examples) // _SHOWN)]
+    features_at = cached_features(run, model.scorer, few, "train")
+    calibrations = [model.calibrations[name] for name in ("uncalibrated", "joint")]
+    shown = [
+        _show(one, model.classes, model.scorer.label(features_at(i), one.shape, calibrations), None)
+        for i, one in enumerate(few)
+    ]
+    summary = f"{in_words(facts)} No image was left to test on, so the accuracy is unknown."
+    gallery = {"Training images, which come out better than new ones will": shown}
+    page = render_report(title, model.classes, {}, None, [], gallery, [summary, *notes], {})
+    return Evaluation({"model": facts}, summary, _files(page, shown, len(model.classes)))
+
+
 def _evaluate(
     run: Run,
     model: ModelParts,
@@ -115,11 +133,18 @@ def _evaluate(
             "that are labelled, and say little of whole images."
         )
     page = render_report(title, classes, test, total, losses, gallery, [summary, *notes], results)
-    files = {
+    return Evaluation(
+        {"test": test, "objectives": results, "model": facts} | extra,
+        f"{summary}\n{metrics.format_table(test, results)}",
+        _files(page, best + worst, len(classes)),
+    )
+
+
+def _files(page: str, gallery: list[Shown], classes: int) -> dict[str, bytes]:
+    return {
         "report.html": page.encode("utf-8", "backslashreplace"),
-        "examples.png": _sheet(best + worst, len(classes)),
+        "examples.png": _sheet(gallery, classes),
     }
-    return Evaluation({"test": test, "objectives": results, "model": facts} | extra, summary, files)
 
 
 def _judge(model: ModelParts, truth: np.ndarray, sums: np.ndarray) -> Watcher:
@@ -143,13 +168,13 @@ def _quality(by_image: np.ndarray, tags_only: bool) -> np.ndarray:
 
 
 def _show(
-    checked: CheckedExample, classes: list[str], maps: list[np.ndarray], quality: float
+    checked: CheckedExample, classes: list[str], maps: list[np.ndarray], quality: float | None
 ) -> Shown:
     photo, labels = shrink_image(checked.example.read_image(), _SHOWN_SIDE), labels_of(checked)
     uncalibrated, joint = (resize_labels(one, photo.shape) for one in maps)
     return Shown(
         name=checked.example.name,
-        score=float(quality),
+        score=quality,
         photo=photo,
         truth=None if labels is None else resize_labels(labels, photo.shape),
         tags=[name for name, tagged in zip(classes, checked.tags, strict=True) if tagged],

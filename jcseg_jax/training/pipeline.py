@@ -1,5 +1,6 @@
 """A run from its config to its model and report."""
 
+import json
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -9,22 +10,25 @@ from typing import Any
 from jcseg_jax.config.files import load_config
 from jcseg_jax.config.settings import Config
 from jcseg_jax.data.dataset import Dataset
-from jcseg_jax.data.loading import load_dataset, load_test_split
+from jcseg_jax.data.loading import load_for_run, load_test_split
+from jcseg_jax.data.splitting import SPLIT_FILE, SplitRecord, read_record
 from jcseg_jax.data.survey import CheckedExample
-from jcseg_jax.evaluation.metrics import format_table
+from jcseg_jax.errors import InputError
 from jcseg_jax.features.backbone import Backbone
 from jcseg_jax.model.pixel_scorer import PixelScorer
 from jcseg_jax.model.region_scorer import RegionScorer
-from jcseg_jax.model.saving import ModelParts, load_model, save_model
+from jcseg_jax.model.saving import ModelParts, load_model, run_folder, save_model
 from jcseg_jax.model.segmenter import Segmenter
 from jcseg_jax.runtime.progress import log
-from jcseg_jax.store.atomic import write_bytes, write_json
+from jcseg_jax.store.atomic import json_bytes
+from jcseg_jax.store.outputs import OutputFolder
 from jcseg_jax.training.backbone import backbone_for
-from jcseg_jax.training.checking import check_data, check_output
-from jcseg_jax.training.evaluating import Evaluation, evaluate
+from jcseg_jax.training.checking import check_data
+from jcseg_jax.training.evaluating import Evaluation, evaluate, preview
 from jcseg_jax.training.pixel_model import train_pixel_model
 from jcseg_jax.training.region_model import train_region_model
 from jcseg_jax.training.run import Run, start_run
+from jcseg_jax.training.run_folder import claiming, replace_results
 from jcseg_jax.training.score_saving import save_scores
 
 
@@ -37,35 +41,38 @@ def train_model(
         config: A YAML file, or a dict with the same keys.
         overrides: `KEY=VALUE` texts, as for `--set`.
     """
-    with start_run(load_config(config, overrides)) as run:
-        return Segmenter(*_train(run))
+    with start_run(load_config(config, overrides)) as run, claiming(run, training=True) as folder:
+        return Segmenter(*_train(run, folder))
 
 
-def _train(run: Run) -> ModelParts:
+def _train(run: Run, folder: OutputFolder | None) -> ModelParts:
     config = run.config
     with run.timed("check"):
-        check_output(run)
-        dataset = load_dataset(config.data, run.cache.root, config.seed)
+        dataset, record = load_for_run(
+            config.data, run.cache.root, config.seed, _record_in(run, config.output)
+        )
         backbone = backbone_for(run)
         splits = check_data(run, dataset)
     model, scorer = learn(run, backbone, dataset, splits["train"])
-    evaluation = evaluate(run, model, splits["test"], config.output.name, dataset.notes)
+    if "test" in splits:
+        evaluation = evaluate(run, model, splits["test"], config.output.name, dataset.notes)
+    else:
+        evaluation = preview(run, model, splits["train"], config.output.name, dataset.notes)
     with run.timed("save"):
         for split, examples in splits.items() if config.save_scores else ():
             save_scores(run, scorer, examples, split)
+        if folder is None:
+            return model
         # So late that a run that was killed has no model, and can simply be started again.
-        if run.devices.host == 0:
-            save_model(model, config.output, overwrite=config.overwrite)
+        save_model(model, config.output, overwrite=config.overwrite)
+    files = {SPLIT_FILE: json_bytes(record.model_dump())} if record else {}
+    files["config.json"] = json_bytes(run.config.model_dump(mode="json"))
     try:
-        if run.devices.host == 0:
-            # What an earlier model left here must not pass for this one's.
-            for name in ("config.json", "metrics.json", *evaluation.files):
-                (config.output / name).unlink(missing_ok=True)
-            write_json(config.output / "config.json", run.config.model_dump(mode="json"))
-        _publish(run, evaluation, config.output)
-    except OSError:
+        replace_results(folder, files | _report_files(run, evaluation))
+    except (OSError, InputError):
         log.warning(f"The model is saved in {config.output}. `jcseg evaluate` writes its report.")
         raise
+    _announce(evaluation, config.output)
     return model
 
 
@@ -76,29 +83,47 @@ def learn(
     train = train_region_model if run.config.kind == "regions" else train_pixel_model
     scorer, (calibrations, temperatures) = train(run, backbone, examples, dataset.classes)
     name = run.config.features.backbone
-    model = ModelParts(dataset.classes, calibrations, name, scorer, dataset.reading, temperatures)
+    reading, style = dataset.reading, dataset.mask_style()
+    model = ModelParts(dataset.classes, calibrations, name, scorer, reading, temperatures, style)
     if isinstance(scorer, PixelScorer) and not scorer.region_weight:
         model = model._replace(scorer=replace(scorer, regions=None))
     return model, scorer
 
 
-def evaluate_model(model_folder: Path, config: Config) -> None:
+def evaluate_model(path: Path, config: Config) -> None:
     """Writes a saved model's metrics and report on the config's test split."""
-    with start_run(config) as run:
+    model = load_model(path)
+    with start_run(config) as run, claiming(run, training=False) as folder:
         with run.timed("check"):
-            model = load_model(model_folder)
             dataset = load_test_split(
-                config.data, run.cache.root, config.seed, model.classes, model.reading
+                config.data,
+                run.cache.root,
+                config.seed,
+                model.classes,
+                model.reading,
+                _record_in(run, run_folder(path)),
+                # The releases that saved no style also cut their test split in another way.
+                by_place=model.mask_style is None,
             )
             examples = check_data(run, dataset)["test"]
-        title = config.output.name
-        _publish(run, evaluate(run, model, examples, title, dataset.notes), config.output)
+        evaluation = evaluate(run, model, examples, config.output.name, dataset.notes)
+        if folder:
+            for name, content in _report_files(run, evaluation).items():
+                folder.write(config.output / name, content)
+            _announce(evaluation, config.output)
 
 
-def _publish(run: Run, evaluation: Evaluation, folder: Path) -> None:
-    if run.devices.host == 0:
-        for name, content in evaluation.files.items():
-            write_bytes(folder / name, content)
-        write_json(folder / "metrics.json", evaluation.metrics | {"seconds": run.seconds})
-        table = format_table(evaluation.metrics["test"], evaluation.metrics["objectives"])
-        log.info(f"{evaluation.summary}\n{table}\nReport: {folder / 'report.html'}")
+def _record_in(run: Run, folder: Path) -> SplitRecord | None:
+    """Host 0's, as the others may not see its files."""
+    own = read_record(folder) if run.devices.host == 0 else None
+    texts = run.all_texts([json.dumps(own.model_dump())] if own else [])
+    return SplitRecord(**json.loads(texts[0])) if texts else None
+
+
+def _report_files(run: Run, evaluation: Evaluation) -> dict[str, bytes]:
+    metrics = json_bytes(evaluation.metrics | {"seconds": run.seconds})
+    return evaluation.files | {"metrics.json": metrics}
+
+
+def _announce(evaluation: Evaluation, folder: Path) -> None:
+    log.info(f"{evaluation.summary}\nReport: {folder / 'report.html'}")

@@ -1,6 +1,5 @@
 """Writes a split's scores as `jcseg calibrate` and `jcseg sweep` read them."""
 
-import shutil
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
@@ -18,14 +17,14 @@ from jcseg_jax.store.atomic import replacing
 from jcseg_jax.training.cached import cached_features
 from jcseg_jax.training.checking import labels_of
 from jcseg_jax.training.run import Run
+from jcseg_jax.training.run_folder import score_draft
 
 
 def save_scores(
     run: Run, scorer: RegionScorer | PixelScorer, examples: Sequence[CheckedExample], split: str
 ) -> None:
-    """Earlier scores stay until all the new ones are written."""
-    folder, devices = run.config.output / "scores" / split, run.devices
-    draft, numbers = folder.with_name(f".{split}.part"), devices.numbers(len(examples))
+    """Into a draft, so that earlier scores stay until the new model is saved."""
+    draft, numbers = score_draft(run.config.output, split), run.devices.numbers(len(examples))
     features_at = cached_features(run, scorer, examples, split)
 
     def write(index: int) -> None:
@@ -39,17 +38,11 @@ def save_scores(
         with replacing(draft / name, durable=False) as file:
             np.savez_compressed(file, **arrays)
 
-    if devices.host == 0:
-        shutil.rmtree(draft, ignore_errors=True)
-    devices.wait_for_all()
     for _ in track(
         map_in_threads(write, range(len(examples))), f"scores of {split}", len(examples)
     ):
         pass
-    devices.wait_for_all()
-    if devices.host == 0:
-        shutil.rmtree(folder, ignore_errors=True)
-        draft.rename(folder)
+    run.devices.wait_for_all()
 
 
 def _region_arrays(scorer: RegionScorer, features: RegionFeatures, shape: Shape) -> dict[str, Any]:

@@ -1,0 +1,73 @@
+"""A sweep config's experiments, and the files that hold their results."""
+
+import itertools
+import json
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from jcseg_jax.calibration.batch import BatchResult, calibrate_batch, plot_of, table_of
+from jcseg_jax.calibration.calibration import to_json
+from jcseg_jax.config.files import validate
+from jcseg_jax.config.settings import CalibrationSettings, SweepConfig
+from jcseg_jax.errors import InputError
+from jcseg_jax.store.atomic import json_bytes
+from jcseg_jax.store.outputs import OutputFolder, exclusively
+
+_MAX_EXPERIMENTS = 100_000
+
+
+def run_sweep(config: SweepConfig) -> BatchResult:
+    """Writes `sweep.csv`, `sweep.png` and each experiment's calibration."""
+    root, experiments = config.output, _experiments(config)
+    table, plot = root / "sweep.csv", root / "sweep.png"
+    paths = [root / "calibrations" / f"{index}.json" for index in range(len(experiments))]
+    with exclusively(root):
+        if table.exists() and not config.overwrite:
+            raise InputError(
+                f"{table}: already exists. Choose another output, or set overwrite=true."
+            )
+        folder = OutputFolder(root, overwrite=config.overwrite, is_unlisted_ours=_listed_in(table))
+        folder.refuse_others([plot, *paths])
+        result = calibrate_batch(
+            config.scores,
+            experiments,
+            test_scores=config.test_scores,
+            channels_first=config.channels_first,
+            void=config.void,
+            priors=config.priors,
+            **config.calibration,
+        )
+        # Those of an earlier, longer sweep would pass for this one's.
+        folder.remove_ours(set(root.glob("calibrations/*.json")).difference(paths))
+        for path, calibration in zip(paths, result.calibrations, strict=True):
+            folder.write(path, json_bytes(to_json(calibration)))
+        folder.write(plot, plot_of(result.rows))
+        folder.write(table, table_of(result.rows))
+    return result
+
+
+def _experiments(config: SweepConfig) -> list[dict[str, Any]]:
+    combinations = itertools.product(config.experiments, *config.vary.values())
+    experiments = [
+        experiment | dict(zip(config.vary, values, strict=True))
+        for experiment, *values in itertools.islice(combinations, _MAX_EXPERIMENTS + 1)
+    ]
+    if len(experiments) > _MAX_EXPERIMENTS:
+        raise InputError(f"vary: gives over {_MAX_EXPERIMENTS:,} experiments. Use fewer values.")
+    validate(CalibrationSettings, config.calibration, "calibration.")
+    return experiments
+
+
+def _listed_in(table: Path) -> Callable[[Path], bool]:
+    """Knows the calibrations that a release without a ledger wrote with this table."""
+    rows = table.read_bytes().count(b"\n") - 1 if table.is_file() else 0
+
+    def is_listed(path: Path) -> bool:
+        with suppress(ValueError):
+            content = path.read_bytes()
+            return 0 <= int(path.stem) < rows and content == json_bytes(json.loads(content))
+        return False
+
+    return is_listed
