@@ -239,6 +239,7 @@ def test_a_pickled_mask_is_named(tmp_path, refusal):
         ("images/{n}.jpg", "masks/{n}.png", LABELS * 0, "two classes"),
         ("{s}/{n}.jpg", "{s}/{n}.png", lambda n: LABELS * (n > 1), "two classes"),
         ("images/{n}.jpg", "masks/{n}{n}{n}.png", LABELS, "masks"),
+        ("img/{n}.jpg", "ann/{n}.jpg.json", "{}", "0.jpg.json: is in no known format"),
         ("p{n}/image.png", "p{n}/mask.png", LABELS, "image_mask.png"),
     ],
 )

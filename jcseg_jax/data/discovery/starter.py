@@ -15,7 +15,7 @@ from jcseg_jax.data.discovery.readings import (
     passed_over,
     proposals,
 )
-from jcseg_jax.data.files import IMAGE_TYPES
+from jcseg_jax.data.files import IMAGE_TYPES, without_type
 from jcseg_jax.data.formats import FORMATS
 from jcseg_jax.data.pairing.words import names_images, names_labels
 from jcseg_jax.errors import InputError, abridged
@@ -67,6 +67,7 @@ def _best_reading(inventory: Inventory, cache: Path) -> Reading:
         reading.guesses.extend(map(passed_over, errors))
         return reading
     cause = _folder_for_each_image(inventory) or next(iter(errors), None)
+    cause = cause or _unknown_annotations(inventory)
     raise InputError(
         f"{inventory.root}: no config is written, as its data could not be read back.\n{cause}"
         if cause
@@ -94,6 +95,17 @@ def _folder_for_each_image(inventory: Inventory) -> str | None:
         f"{mask}: is not named after its image {image.name}. Name each mask as in "
         f"{image.stem}_mask{mask.suffix}."
     )
+
+
+def _unknown_annotations(inventory: Inventory) -> str | None:
+    stems = {path.stem for path in inventory.of_type(IMAGE_TYPES)}
+    for path in inventory.of_type((".json", ".xml")):
+        if without_type(path.stem) in stems:
+            return (
+                f"{inventory.root / path}: is in no known format. Export the labels as masks, or "
+                "in one of the formats in docs/own-data.md."
+            )
+    return None
 
 
 def _unused_folders(inventory: Inventory, reading: Reading) -> list[str]:
