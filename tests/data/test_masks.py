@@ -245,5 +245,13 @@ def test_ones_in_one_channel_of_a_tiff_are_not_one_hot(tmp_path):
     assert read(tmp_path / "m.tif") == (WHOLE > 0).tolist()
 
 
+def test_too_many_classes_are_refused_before_any_mask_is_read(tmp_path):
+    names = [f"kind {index}x" for index in range(4097)]
+    save(tmp_path / "many.txt", "\n".join(names))
+    for classes in (names, "many.txt"):
+        with pytest.raises(InputError, match="4097 classes"):
+            read(tmp_path / "missing.png", classes=classes)
+
+
 def test_a_faint_smoothed_stroke_is_background(tmp_path):
     assert read(save(tmp_path / "m.png", WHOLE * 30), snap_masks=True, **BINARY) == ZERO.tolist()
