@@ -1,3 +1,6 @@
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 from PIL import Image
@@ -57,6 +60,26 @@ def test_damaged_and_huge_files_are_named(tmp_path):
     for side in (12_500, 40_000):
         with pytest.raises(InputError, match="150,000,000 pixels"):
             read_image(save(tmp_path / "huge.pgm", f"P5 {side} {side} 255\n"))
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("name", ["a.png", "a.jpg", "a.tif"])
+def test_our_limit_applies_and_not_pillows(tmp_path, monkeypatch, name):
+    path = save(tmp_path / name, Image.fromarray(GREY).convert("CMYK" if "tif" in name else "L"))
+    monkeypatch.setattr(Image, "MAX_IMAGE_PIXELS", 100)
+    np.testing.assert_allclose(read_image(path), RGB, atol=2)
+
+
+def test_the_host_program_keeps_pillows_warning():
+    program = """
+import io, warnings
+from PIL import Image
+warnings.simplefilter("error", Image.DecompressionBombWarning)
+import jcseg_jax.data.pictures.decoding
+Image.open(io.BytesIO(b"P5 10000 10000 255 "))
+"""
+    done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
+    assert "DecompressionBombWarning" in done.stderr
 
 
 def test_resizing_never_invents_a_label():

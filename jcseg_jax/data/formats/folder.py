@@ -50,10 +50,10 @@ def pair_masks(
     usual_void: Sequence[Code] = (),
 ) -> Dataset:
     legend_for = partial(
-        find_legend, settings, splits.values(), usual_classes=usual_classes, usual_void=usual_void
+        find_legend, splits=splits.values(), usual_classes=usual_classes, usual_void=usual_void
     )
     # Pairing needs the names, and what the values mean may depend on the masks that it finds.
-    legend = legend_for([])
+    legend = legend_for(settings, notes=[])
     names = legend.classes
     if settings.instances or (not names and may_be_instances(settings)):
         legend = instance_legend(settings, names if names != usual_classes else [], [])
@@ -80,10 +80,27 @@ def pair_masks(
     ):
         reader.legend = instance_legend(settings, dataset.classes, dataset.notes)
     elif names:
-        reader.legend = legend_for(dataset.notes, holds=reader.has_value)
+        settings = _with_no_data_void(settings, reader, dataset.notes)
+        reader.legend = legend_for(settings, notes=dataset.notes, holds=reader.has_value)
     else:
         raise InputError(_NO_CLASSES)
     return dataset
+
+
+def _with_no_data_void(
+    settings: DataSettings, reader: MaskReader, notes: list[str]
+) -> DataSettings:
+    """A list's first class has the no-data value 0, unless the masks cannot count from 0."""
+    count = len(reader.legend.classes)
+    if isinstance(settings.classes, dict) or reader.legend.lookup([0, count]) != [0, None]:
+        return settings
+    if not (reader.has_0_as_no_data() and reader.has_value(count)):
+        return settings
+    notes.append(
+        f"The masks' no-data value is 0 and they hold {count}, so 0 is void. Set data.void: [0], "
+        "so that this does not depend on what is painted."
+    )
+    return settings.model_copy(update={"void": [*settings.void, 0]})
 
 
 def images_and_masks(
@@ -176,6 +193,7 @@ def _per_class_readers(
         for example, path in match_labels(dataset, selection, folder, masks):
             if path:
                 files[example.name][label] = path
+    reader.layers += [path for own in files.values() for path in own.values()]
     dataset.findings.add("The masks are named after their classes", folder)
     only_one = all(len(own) == 1 for own in files.values())
     return {name: partial(read_per_class, reader, own, only_one) for name, own in files.items()}

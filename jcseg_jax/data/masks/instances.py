@@ -84,7 +84,7 @@ def _sample(items: Sequence[_Item]) -> Sequence[_Item]:
 def _are_objects(masks: Iterable[StoredMask], void: Sequence[Code]) -> bool:
     """Organs too are one piece each, so the values must also behave as a count does."""
     plain = (one for one in masks if len(one.pixels) > 2 and is_grey(one.colours) and not one.lossy)
-    measured = (_objects(mask.paint(mask.pixels[:, 0]), void) for mask in plain)
+    measured = (_objects(mask.labels(mask.pixels[:, 0]), void) for mask in plain)
     found = [own for own in measured if len(own.values) > 1]
     counts = [len(own.values) for own in found]
     if max(counts, default=0) < 3:

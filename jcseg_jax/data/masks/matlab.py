@@ -1,21 +1,67 @@
 """Label matrices and name lists in MATLAB files, or in Octave's text format."""
 
 import re
+from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from jcseg_jax.errors import InputError
+from jcseg_jax.config.limits import MAX_NESTING
+from jcseg_jax.data.pictures.raster import check_size
+from jcseg_jax.errors import InputError, abridged
 
 _MATRIX = re.compile(
     r"# name: (\w+)\n# type: [\w ]*matrix\n"
     r"(?:# ndims: 2\n *(\d+) +(\d+)|# rows: (\d+)\n# columns: (\d+))\n([^#]*)"
 )
 _STRING = re.compile(r"# type: (?:sq_)?string\n# elements: 1\n# length: \d+\n(.*)")
+_LABEL_NAMES = ("s", "labelmap", "labels", "mask", "segmentation")
+_ANNOTATIONS = re.compile(r"groundTruth\{\d+\}\.Segmentation")  # as in BSDS
 
 
-def read_matlab(path: Path) -> tuple[dict[str, np.ndarray], list[str]]:
-    """The file's numeric matrices by name, and the strings in its variable `names`."""
+def read_labels(path: Path, shape: tuple[int, int] | None, findings: list[str]) -> np.ndarray:
+    """The matrix of labels, wherever in structs and cells it lies. `shape` is the image's."""
+    matrices, _ = read_matlab(path)
+    names = _likeliest(matrices, shape)
+    if len(names) > 1 and all(map(_ANNOTATIONS.fullmatch, names)):
+        findings.append("These masks hold several annotations, and the first is read")
+    elif len(names) != 1:
+        raise InputError(
+            f"{path}: has the matrices [{abridged(matrices)}]. Save the labels as one matrix, "
+            "named 'S'."
+        )
+    elif not names[0].isidentifier():
+        findings.append(f"The labels of these masks are read from the struct or cell {names[0]}")
+    matrix = matrices[names[0]]
+    if isinstance(matrix, np.ndarray):
+        return matrix
+    check_size(path, *matrix.shape)
+    return np.asarray(matrix.toarray())
+
+
+def _likeliest(matrices: dict[str, Any], shape: tuple[int, int] | None) -> list[str]:
+    def field(name: str) -> str:
+        return name.rpartition(".")[2].partition("{")[0].casefold()
+
+    names = [name for name, matrix in matrices.items() if min(matrix.shape) > 0]
+    tests: list[Callable[[str], bool]] = [
+        lambda name: max(matrices[name].shape) > 1,
+        lambda name: shape in (matrices[name].shape[:2], matrices[name].shape[1:]),
+        lambda name: min(matrices[name].shape[:2]) > 1,
+        lambda name: field(name) in _LABEL_NAMES,
+        lambda name: field(name) != "boundaries",
+    ]
+    for test in tests:
+        names = list(filter(test, names)) or names
+    for usual in _LABEL_NAMES:
+        if named := [name for name in names if field(name) == usual]:
+            return named
+    return [name for name in names if matrices[name].ndim == 2] or names
+
+
+def read_matlab(path: Path) -> tuple[dict[str, Any], list[str]]:
+    """The file's dense and sparse matrices, named as in `a{2}.b`, and the strings in `names`."""
     import scipy.io  # Slow to import, and only these files need it.
 
     try:
@@ -28,17 +74,30 @@ def read_matlab(path: Path) -> tuple[dict[str, np.ndarray], list[str]]:
         raise InputError(
             f"{path}: cannot be read as a MATLAB or Octave file ({error}). Save it with -v7."
         ) from None
-    return {
-        name: value
-        for name, value in variables.items()
-        if isinstance(value, np.ndarray) and value.ndim in (2, 3) and value.dtype.kind in "buif"
-    }, names
+    return dict(found for item in variables.items() for found in _matrices(*item)), names
+
+
+def _matrices(name: str, value: Any, depth: int = 0) -> Iterator[tuple[str, Any]]:
+    if depth > MAX_NESTING or not hasattr(value, "dtype"):
+        return
+    if value.dtype.kind in "buif" and value.ndim in (2, 3):
+        yield name, value
+    elif value.dtype.names:
+        for number, record in enumerate(value.ravel("F"), 1):
+            own = f"{name}({number})" if value.size > 1 else name
+            for field in value.dtype.names:
+                yield from _matrices(f"{own}.{field}", record[field], depth + 1)
+    elif value.dtype == object:
+        for number, cell in enumerate(value.ravel("F"), 1):
+            yield from _matrices(f"{name}{{{number}}}", cell, depth + 1)
 
 
 def _read_octave(text: str) -> tuple[dict[str, np.ndarray], list[str]]:
-    matrices = {}
+    matrices: dict[str, np.ndarray] = {}
     for name, height, width, rows, columns, body in _MATRIX.findall(text):
         values = np.array(body.split(), float)
+        # The structs in a cell have the same fields.
+        name = f"{name}{{{len(matrices) + 1}}}" if name in matrices else name
         if height:
             matrices[name] = values.reshape((int(height), int(width)), order="F")
         else:

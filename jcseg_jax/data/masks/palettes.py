@@ -9,6 +9,7 @@ from jcseg_jax.config.data import Code
 from jcseg_jax.data.masks.channels import View
 from jcseg_jax.data.masks.legend import Legend
 from jcseg_jax.data.masks.stored import as_codes
+from jcseg_jax.data.pictures.raster import grey_ramp
 
 GREYS = "their palette's greys, which differ from its indices"
 UNLISTED = "their indices where the palette's colours belong to no class"
@@ -32,7 +33,8 @@ def palette_view(indices: np.ndarray, palette: np.ndarray, legend: Legend) -> Vi
         return View(as_codes(greys))
     # Both readings fit. A palette that is only for show has other colours, or gets brighter.
     all_listed = is_grey(palette) and None not in legend.lookup(as_codes(palette))
-    for_show = palette[:, 0].tolist() == [0, 255] or not (all_listed or (np.diff(greys) < 0).any())
+    is_ramp = np.array_equal(palette, grey_ramp(len(palette) - 1))
+    for_show = is_ramp or not (all_listed or (np.diff(greys) < 0).any())
     return View(numbers) if for_show or not is_grey(palette) else View(as_codes(greys), GREYS)
 
 

@@ -9,6 +9,7 @@ from pathlib import Path, PurePosixPath
 import numpy as np
 
 from jcseg_jax.data.classes import background_of, class_key
+from jcseg_jax.data.dataset import VOID
 from jcseg_jax.data.masks.palettes import is_grey
 from jcseg_jax.data.masks.reader import MaskReader
 from jcseg_jax.errors import InputError
@@ -78,14 +79,17 @@ def read_per_class(
     layers = [
         (label, _foreground(reader, path, shape)) for label, path in files.items() if label != blank
     ]
-    for label, layer in sorted(layers, key=lambda one: -np.count_nonzero(one[1])):
-        if (labels[layer] != blank).any():
+    for label, layer in sorted(layers, key=lambda one: -np.count_nonzero(one[1] > 0)):
+        if (labels[layer > 0] != blank).any():
             reader.remark("Where class masks overlap, the smaller is on top", files[label])
-        labels[layer] = label
+        labels[layer > 0] = label
+    for _, layer in layers:
+        labels[(layer == VOID) & (labels == blank)] = VOID
     return labels
 
 
 def _foreground(reader: MaskReader, path: Path, shape: tuple[int, int]) -> np.ndarray:
+    """1 for the class, 0 for any other, and void where the file has no data."""
     mask = reader.open(path, shape)
     if mask.paged:
         raise InputError(f"{path}: has several pages. Save each slice as its own file.")
@@ -103,4 +107,6 @@ def _foreground(reader: MaskReader, path: Path, shape: tuple[int, int]) -> np.nd
             f"{path}: is one class's mask, and has values between 0 and 255. If they are smoothed "
             "edges, set data.snap_masks: true."
         )
-    return mask.paint(values > (127 if smoothed else 0))
+    return mask.labels(
+        np.where(values < 0, VOID, values > (127 if smoothed else 0)).astype(np.int8)
+    )

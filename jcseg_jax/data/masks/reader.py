@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from jcseg_jax.config.data import Code
 from jcseg_jax.data.classes import background_of
 from jcseg_jax.data.dataset import VOID, Dataset
 from jcseg_jax.data.findings import Remark
@@ -28,11 +29,12 @@ class MaskReader:
     def __init__(self, legend: Legend, remark: Remark, snaps: bool = False) -> None:
         self.legend, self.remark, self.snaps = legend, remark, snaps
         self.files: list[Path] = []  # all the data set's masks
+        self.layers: list[Path] = []  # those that hold one class each
         self._audit = MaskAudit()
 
     def read(self, path: Path, shape: tuple[int, int]) -> np.ndarray:
         mask = self.open(path, shape)
-        return mask.paint(np.array(self._meanings(path, mask), np.int16))
+        return mask.labels(np.array(self._meanings(path, mask), np.int16))
 
     def quiet(self) -> "MaskReader":
         """A reader that reads alike, and reports nothing to the data set."""
@@ -41,7 +43,32 @@ class MaskReader:
         return reader
 
     def load(self, path: Path, shape: tuple[int, int] | None = None) -> StoredMask:
-        return read_stored(path, shape, rounding=self.snaps)
+        mask = read_stored(path, shape, self.snaps, self._is_label)
+        for finding in mask.findings:
+            self.remark(finding, path)
+        return mask
+
+    def _is_label(self, codes: list[Code]) -> bool:
+        """Whether a class has the no-data value. So it is with 255 if no mask has a 1."""
+        listed = self.legend.meanings
+        greys = [(code,) * 3 for code in codes if isinstance(code, int)]
+        if meanings := [listed[code] for code in (*codes, *greys) if code in listed]:
+            return meanings[0] != VOID
+        if self.layers and codes[0] == 0:
+            return True
+        return (
+            codes[0] == 255 and bool(self.legend.may_be_binary or self.layers) and not self._has_1
+        )
+
+    @cached_property
+    def _has_1(self) -> bool:
+        return self.has_value(1)
+
+    def has_0_as_no_data(self) -> bool:
+        for path in [own for own in self.files if own.suffix.lower() in (".tif", ".tiff")][:1]:
+            with contextlib.suppress(InputError):
+                return read_stored(path).no_data == 0
+        return False
 
     def open(self, path: Path, shape: tuple[int, int]) -> StoredMask:
         mask = self.load(path, shape)
@@ -60,7 +87,7 @@ class MaskReader:
         return mask
 
     def has_value(self, value: int) -> bool:
-        for path in self.files:
+        for path in self.files + self.layers:
             with contextlib.suppress(InputError):
                 if (read_stored(path).colours == value).all(axis=1).any():
                     return True
@@ -83,6 +110,8 @@ class MaskReader:
 
     def interpret(self, path: Path, mask: StoredMask) -> tuple[View, list[int]]:
         """Where the labels are, and the meaning of each distinct pixel. One-hot has no codes."""
+        if not mask.counts.any():
+            return View([]), [VOID]
         if (meanings := self._one_hot(mask)) is not None:
             self.remark("These masks are read as one-hot, with a channel for each class", path)
             return View([]), meanings

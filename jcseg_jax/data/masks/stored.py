@@ -1,20 +1,23 @@
 """A mask file as its few distinct pixels and where they lie, whatever its number type."""
 
 import io
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
 from jcseg_jax.config.data import Code
 from jcseg_jax.config.text import read_text
-from jcseg_jax.data.masks.matlab import read_matlab
+from jcseg_jax.data.dataset import VOID
+from jcseg_jax.data.masks.matlab import read_labels
 from jcseg_jax.data.pictures.decoding import PictureFile
-from jcseg_jax.data.pictures.raster import Raster, check_size
-from jcseg_jax.errors import InputError, abridged
+from jcseg_jax.data.pictures.raster import Raster, check_size, grey_ramp
+from jcseg_jax.errors import InputError
 
-_MATLAB_NAMES = ("S", "LabelMap", "labels", "mask")
-_BLACK_AND_WHITE = np.array([[0, 0, 0], [255, 255, 255]])
+_INVERTING = grey_ramp(255)[::-1]  # ImageJ shows masks so
+# Whether a file's no-data value is a label all the same, given it and its colour in a palette.
+IsLabel = Callable[[list[Code]], bool]
 
 
 @dataclass(frozen=True)
@@ -29,6 +32,9 @@ class StoredMask:
     is_array: bool  # its channels need not be colours
     paged: bool
     lossy: str | None
+    no_data: float | None = None  # the value that the file declares
+    missing: np.ndarray | None = None  # (H, W) bool: pixels without data, which `runs` fills in
+    findings: tuple[str, ...] = ()  # the choices that were made in reading it
 
     @property
     def colours(self) -> np.ndarray:
@@ -39,6 +45,13 @@ class StoredMask:
         """The image in which each distinct pixel has become its meaning."""
         return np.repeat(meanings[self.runs], self.lengths).reshape(self.shape)
 
+    def labels(self, meanings: np.ndarray) -> np.ndarray:
+        """As `paint`, with void where there is no data."""
+        labels = self.paint(meanings)
+        if self.missing is not None:
+            labels[self.missing] = VOID
+        return labels
+
 
 def as_codes(pixels: np.ndarray) -> list[Code]:
     """(N,) or (N, 1) as values, and (N, 3) as colours."""
@@ -47,28 +60,64 @@ def as_codes(pixels: np.ndarray) -> list[Code]:
     return [(red, green, blue) for red, green, blue in pixels.tolist()]
 
 
+def _is_zero(codes: list[Code]) -> bool:
+    return codes[0] == 0
+
+
 def read_stored(
-    path: Path, shape: tuple[int, int] | None = None, rounding: bool = False
+    path: Path,
+    shape: tuple[int, int] | None = None,
+    rounding: bool = False,
+    is_label: IsLabel = _is_zero,
 ) -> StoredMask:
     """`shape` is the image's, and tells whether an array's channels come first."""
-    read = {".npy": _read_npy, ".mat": _read_mat, ".txt": _read_txt}.get(path.suffix.lower())
-    raster = (
-        _as_raster(path, read(path), shape)
-        if read
-        else PictureFile(path).decode(pages_are_bands=True)
-    )
-    is_array = read is not None or path.suffix.lower() in (".tif", ".tiff")
-    return stored_of(raster, path, is_array, rounding)
+    kind, findings = path.suffix.lower(), list[str]()
+    if kind == ".mat":
+        raster = _as_raster(path, read_labels(path, shape, findings), shape)
+    elif read := {".npy": _read_npy, ".txt": _read_txt}.get(kind):
+        raster = _as_raster(path, read(path), shape)
+    else:
+        raster = PictureFile(path).decode(pages_are_bands=True, as_labels=True)
+    raster = _with_no_data_missing(raster, is_label, findings)
+    mask = stored_of(raster, path, kind in (".mat", ".npy", ".txt", ".tif", ".tiff"), rounding)
+    return replace(mask, findings=tuple(findings))
+
+
+def _with_no_data_missing(raster: Raster, is_label: IsLabel, findings: list[str]) -> Raster:
+    value, missing = raster.no_data, raster.missing
+    with np.errstate(over="ignore"):
+        marked = None if value is None else (raster.values == value).all(axis=2)
+    if value is not None and marked is not None and marked.any():
+        codes: list[Code] = [int(value)] if value.is_integer() else []
+        if codes and raster.palette is not None:
+            codes += as_codes(raster.palette[int(value) :][:1])
+        if codes and is_label(codes):
+            findings.append(
+                f"The no-data value of these masks, {value:.10g}, is also a class's value, and is "
+                "read as that class unless data.void has it"
+            )
+        else:
+            missing = marked if missing is None else marked | missing
+    if missing is None or not missing.any():
+        return replace(raster, missing=None)
+    findings.append("What these masks mark as no-data is void")
+    return replace(raster, missing=missing)
 
 
 def stored_of(
     raster: Raster, path: Path | str, is_array: bool = False, rounding: bool = False
 ) -> StoredMask:
-    values, palette = raster.values, raster.palette
+    values, palette, missing = raster.values, raster.palette, raster.missing
     if values.dtype.kind not in "buif":
         raise InputError(f"{path}: holds {values.dtype}. Save integers of shape (H, W).")
-    if values.dtype == bool and values.shape[2] == 1:
-        palette = _BLACK_AND_WHITE
+    if palette is not None and np.array_equal(palette, _INVERTING):
+        palette = None
+    if palette is None and values.dtype == bool and values.shape[2] == 1:
+        palette = grey_ramp(1)
+    if missing is not None:
+        # Whatever lies there is no label, so it gives way to a pixel that is one.
+        filler = values[~missing][:1] if not missing.all() else values.dtype.type(0)
+        values = np.where(missing[..., None], filler, values)
     flat = values.reshape(-1, values.shape[2])
     if flat.dtype.kind == "f":
         flat = np.where(np.isnan(flat), -1, flat)
@@ -79,12 +128,15 @@ def stored_of(
     starts = np.flatnonzero(changes)
     lengths = np.diff(starts, append=len(flat))
     pixels, runs = _distinct(_whole(path, flat[starts], rounding))
+    counts = np.bincount(runs, lengths).astype(np.int64)
+    if missing is not None:
+        counts[runs[np.searchsorted(starts, missing.argmax(), "right") - 1]] -= missing.sum()
     if palette is not None:
         palette = np.pad(palette, ((0, max(0, int(pixels.max()) + 1 - len(palette))), (0, 0)))
     return StoredMask(
         (values.shape[0], values.shape[1]),
         pixels.astype(np.int64),
-        np.bincount(runs, lengths).astype(np.int64),
+        counts,
         runs,
         lengths,
         raster.has_alpha
@@ -93,6 +145,8 @@ def stored_of(
         is_array,
         paged=raster.paged,
         lossy=raster.lossy,
+        no_data=raster.no_data,
+        missing=missing,
     )
 
 
@@ -137,19 +191,6 @@ def _read_npy(path: Path) -> np.ndarray:
         return np.lib.format.open_memmap(path, mode="r")
     except (OSError, ValueError, EOFError) as error:
         raise InputError(f"{path}: is no plain NumPy array ({error}). Save it again.") from None
-
-
-def _read_mat(path: Path) -> np.ndarray:
-    matrices, _ = read_matlab(path)
-    names = [name for name in _MATLAB_NAMES if name in matrices][:1] or list(matrices)
-    if len(names) > 1:
-        names = [name for name in names if matrices[name].size > 1]
-        names = [name for name in names if matrices[name].ndim == 2] or names
-    if len(names) != 1:
-        raise InputError(
-            f"{path}: has the matrices [{abridged(matrices)}]. Name the labels' matrix 'S'."
-        )
-    return matrices[names[0]]
 
 
 def _read_txt(path: Path) -> np.ndarray:

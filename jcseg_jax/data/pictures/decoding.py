@@ -2,18 +2,19 @@
 
 import io
 import re
-import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+import struct
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import IO
 
 import numpy as np
 from PIL import ExifTags, Image, ImageOps, UnidentifiedImageError
+from PIL.TiffImagePlugin import PHOTOMETRIC_INTERPRETATION, TiffImageFile
 
 from jcseg_jax.config.limits import MAX_PIXELS
-from jcseg_jax.data.pictures.raster import Raster, check_size, upright
+from jcseg_jax.data.pictures.raster import Raster, check_size, grey_ramp, upright
 from jcseg_jax.errors import InputError
 
 _FORMATS = ("JPEG", "PNG", "BMP", "TIFF", "WEBP", "PPM", "GIF")
@@ -22,9 +23,9 @@ _HEIC = re.compile(rb".{4}ftyp(?:he[iv][cxms]|m[is]f1)", re.DOTALL)
 _DEEP_PNG = re.compile(rb"\x89PNG.{20}\x10", re.DOTALL)
 _GAP = rb"(?:\s|#[^\n]*\n)+"
 _COLOUR_PPM = re.compile(rb"P6%s\d+%s\d+%s(\d+)\s" % (_GAP, _GAP, _GAP))
+_GREY_PGM = re.compile(rb"P[25]%s\d+%s\d+%s(\d+)\s" % (_GAP, _GAP, _GAP))
+_SHALLOW_PNG = re.compile(rb"\x89PNG.{20}([\x02\x04])\0", re.DOTALL)
 _HEAD_BYTES = 512
-# MAX_PIXELS is the limit that applies, and it is above Pillow's warning.
-warnings.filterwarnings("ignore", category=Image.DecompressionBombWarning)
 
 
 @dataclass(frozen=True)
@@ -32,17 +33,17 @@ class PictureFile:
     path: Path
     embedded: Callable[[], bytes] | None = None  # if `path` is an annotation that holds it
 
-    def decode(self, pages_are_bands: bool = False) -> Raster:
+    def decode(self, pages_are_bands: bool = False, as_labels: bool = False) -> Raster:
+        """As a viewer shows it or, `as_labels`, the stored numbers."""
         with self._opened() as (stream, head):
             if _TIFF.match(head):
                 from jcseg_jax.data.pictures.tiff import read_tiff  # Slow to import.
 
-                raster = read_tiff(stream, str(self.path), pages_are_bands)
+                raster = read_tiff(stream, str(self.path), pages_are_bands, as_labels)
                 if raster:
                     return raster
                 stream.seek(0)
             with self._pillow(stream, head) as image:
-                check_size(self.path, image.height, image.width)
                 # Further frames in other formats are previews and depth maps.
                 if image.format in ("PNG", "GIF", "WEBP") and getattr(image, "n_frames", 1) > 1:
                     raise InputError(f"{self.path}: has several frames. Save each as its own file.")
@@ -53,7 +54,8 @@ class PictureFile:
                     stream.seek(header.end())
                     values = np.frombuffer(stream.read(6 * image.height * image.width), ">u2")
                     return Raster(values.reshape(image.height, image.width, 3))
-                return replace(from_pillow(image), lossy=_lossy(image))
+                raster = replace(from_pillow(image), lossy=_lossy(image))
+                return _as_stored(raster, image, head) if as_labels else raster
 
     def may_be_deep(self) -> bool:
         """False where the header alone shows an ordinary 8-bit picture."""
@@ -83,15 +85,43 @@ class PictureFile:
 
     def _pillow(self, stream: IO[bytes], head: bytes) -> Image.Image:
         if not _HEIC.match(head):
-            return Image.open(stream, formats=_FORMATS)
+            return open_picture(stream, self.path)
         try:
             import pillow_heif
         except ImportError:
             raise InputError(
                 f"{self.path}: is a HEIC photo. Run `pip install pillow-heif`, or save it as JPEG."
             ) from None
-        pillow_heif.register_heif_opener()
-        return Image.open(stream, formats=["HEIF"])
+        image: Image.Image = pillow_heif.HeifImageFile(stream)
+        check_size(self.path, image.height, image.width)
+        return image
+
+
+def open_picture(
+    stream: IO[bytes], source: object, formats: Sequence[str] = _FORMATS
+) -> Image.Image:
+    """As `Image.open`, with MAX_PIXELS in place of Pillow's limit and its warning.
+
+    Both that limit and the warning filters belong to the whole process, so neither is changed.
+    """
+    head = stream.read(16)
+    Image.preinit()
+    for name in formats:
+        if name not in Image.OPEN:
+            Image.init()
+        factory, accepts = Image.OPEN[name]
+        if accepts and accepts(head) is True:
+            stream.seek(0)
+            with suppress(SyntaxError, IndexError, TypeError, struct.error):
+                image = factory(stream, "")
+                break
+    else:
+        raise UnidentifiedImageError("its type is unknown")
+    check_size(source, image.height, image.width)
+    if isinstance(image, TiffImageFile):  # It would check its size again, to allocate this.
+        size = image.tag_v2[ExifTags.Base.ImageWidth], image.tag_v2[ExifTags.Base.ImageLength]
+        image.im = Image.new(image.mode, size).im
+    return image
 
 
 def from_pillow(image: Image.Image) -> Raster:
@@ -103,6 +133,22 @@ def from_pillow(image: Image.Image) -> Raster:
     if image.mode not in ("1", "L", "LA", "RGB", "RGBA", "F") and not image.mode.startswith("I"):
         image = image.convert("RGB")
     return Raster(np.atleast_3d(np.asarray(image)), has_alpha=image.mode in ("LA", "RGBA"))
+
+
+def _as_stored(raster: Raster, image: Image.Image, head: bytes) -> Raster:
+    """Undoes Pillow's inverting and stretching. What a viewer shows becomes the palette."""
+    values = raster.values
+    if isinstance(image, TiffImageFile) and image.mode == "1":
+        is_inverted = image.tag_v2.get(PHOTOMETRIC_INTERPRETATION, 0) == 0
+        return replace(raster, values=~values) if is_inverted else raster
+    if header := _SHALLOW_PNG.match(head):
+        top = (1 << header[1][0]) - 1
+    elif (header := _GREY_PGM.match(head)) and int(header[1]) not in (255, 65535):
+        top = int(header[1])
+    else:
+        return raster
+    stored = np.rint(values * (top / (255 if top < 255 else 65535))).astype(values.dtype)
+    return replace(raster, values=stored, palette=grey_ramp(top) if top < 255 else None)
 
 
 def _deep_png(stream: IO[bytes], image: Image.Image) -> Raster:

@@ -25,6 +25,7 @@ class Raster:
     has_alpha: bool = False  # in the last channel
     palette: np.ndarray | None = None  # (entries, 3), if the values are indices
     no_data: float | None = None
+    missing: np.ndarray | None = None  # (H, W) bool, where a mask in the file says no data
     paged: bool = False  # each channel was a page of the file
     lossy: str | None = None  # the name of a compression that changes values
 
@@ -39,6 +40,11 @@ def check_size(source: object, height: int, width: int) -> None:
             f"{source}: is {width}x{height}, and must have from 1 to {MAX_PIXELS:,} pixels. "
             "Shrink or tile it."
         )
+
+
+def grey_ramp(top: int) -> np.ndarray:
+    """The palette in which a viewer shows the numbers from 0 to `top`."""
+    return np.linspace(0, 255, top + 1).round().astype(np.uint8)[:, None].repeat(3, axis=1)
 
 
 def upright(values: np.ndarray, orientation: int) -> np.ndarray:

@@ -7,18 +7,23 @@ import tifffile
 from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC
 
 from jcseg_jax.config.limits import MAX_IMAGE_BYTES
-from jcseg_jax.data.pictures.raster import Raster, check_size, upright
+from jcseg_jax.data.pictures.raster import Raster, check_size, grey_ramp, upright
 from jcseg_jax.errors import InputError
 
 _JPEGS = (COMPRESSION.JPEG, COMPRESSION.OJPEG)
-_NUMBERS = (PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.RGB)
+_FAXES = (COMPRESSION.CCITTRLE, COMPRESSION.CCITTFAX3, COMPRESSION.CCITTFAX4)
+_GREYS = (PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.MINISWHITE)
+_THREE_JPEG_BANDS = (COMPRESSION.JPEG, PHOTOMETRIC.MINISBLACK, 3)
+_ALPHAS = (EXTRASAMPLE.ASSOCALPHA, EXTRASAMPLE.UNASSALPHA)
 _INKS = (PHOTOMETRIC.SEPARATED, PHOTOMETRIC.CIELAB)
 # An array with a last side this short was saved with its channels last, whatever its pages say.
 _NARROW = 16
 
 
-def read_tiff(stream: IO[bytes], source: str, pages_are_bands: bool) -> Raster | None:
-    """None for a single page whose colours must be converted, which Pillow does."""
+def read_tiff(
+    stream: IO[bytes], source: str, pages_are_bands: bool, as_labels: bool
+) -> Raster | None:
+    """None for a single page that Pillow must decode or convert."""
     with tifffile.TiffFile(stream, name="picture.tif") as file:
         first, *others = file.series
         series = [first, *(s for s in others if not (s.keyframe.is_reduced or s.keyframe.is_mask))]
@@ -36,17 +41,24 @@ def read_tiff(stream: IO[bytes], source: str, pages_are_bands: bool) -> Raster |
         check_size(source, shape[axes.index("Y")], shape[axes.index("X")])
         if sum(one.nbytes for one in series) > MAX_IMAGE_BYTES:
             raise InputError(f"{source}: unpacks to over {MAX_IMAGE_BYTES >> 30} GiB. Tile it.")
-        if pages == 1 and _needs_conversion(page):
+        if pages == 1 and _needs_pillow(page, as_labels):
             return None
+        if (page.compression, page.photometric, page.shaped[-1]) == _THREE_JPEG_BANDS:
+            # Told nothing, the decoder would take them for YCbCr.
+            page.photometric, page.extrasamples = PHOTOMETRIC.RGB, ()
         values = np.stack([one.asarray() for one in series]) if series[1:] else first.asarray()
         values = np.moveaxis(values.reshape(shape), (axes.index("Y"), axes.index("X")), (0, 1))
-        if page.photometric == PHOTOMETRIC.MINISWHITE and values.dtype.kind == "u":
-            np.subtract((1 << page.bitspersample) - 1, values, out=values)
-        alphas = (EXTRASAMPLE.ASSOCALPHA, EXTRASAMPLE.UNASSALPHA)
+        orientation = page.tags.valueof("Orientation", 1)
+        missing = _missing(file, values.shape[:2]) if as_labels else None
+        has_alpha = bool(page.extrasamples) and page.extrasamples[-1] in _ALPHAS
+        if as_labels and has_alpha and page.is_geotiff and values.shape[2] == 2:
+            values, missing, has_alpha = values[..., 0], values[..., 1] == 0, False  # GDAL's use
         return Raster(
-            upright(np.atleast_3d(values), page.tags.valueof("Orientation", 1)),
-            has_alpha=bool(page.extrasamples) and page.extrasamples[-1] in alphas,
-            no_data=page.nodata if "GDAL_NODATA" in page.tags else None,
+            upright(np.atleast_3d(values if as_labels else _as_shown(values, page)), orientation),
+            has_alpha=has_alpha,
+            palette=_palette(page) if as_labels and values.ndim == 2 else None,
+            no_data=_no_data(page),
+            missing=None if missing is None else upright(missing, orientation),
             paged=pages > 1 and depth != ["S"],
             lossy="JPEG" if page.compression in _JPEGS else None,
         )
@@ -61,12 +73,46 @@ def _layout(series: Any, pages_are_bands: bool) -> tuple[tuple[int, ...], str]:
     return tuple(shape[index] for index in kept), "".join(axes[index] for index in kept)
 
 
-def _needs_conversion(page: Any) -> bool:
-    if page.bitspersample > 8 or page.samplesperpixel > 4:
-        return page.photometric in _INKS
-    return (
-        page.photometric not in _NUMBERS
-        or page.bitspersample < 8
-        or page.compression in _JPEGS
-        or EXTRASAMPLE.ASSOCALPHA in page.extrasamples
-    )
+def _needs_pillow(page: Any, as_labels: bool) -> bool:
+    samples, kind = page.samplesperpixel, page.photometric
+    if page.bitspersample > 8 or samples > 4:
+        return kind in _INKS
+    if page.compression in (*_FAXES, COMPRESSION.OJPEG):
+        return True
+    if page.compression in _JPEGS and (kind, samples) == (PHOTOMETRIC.RGB, 3):
+        return True
+    if kind == PHOTOMETRIC.PALETTE:
+        return not (as_labels and samples == 1)
+    return kind not in (*_GREYS, PHOTOMETRIC.RGB) or EXTRASAMPLE.ASSOCALPHA in page.extrasamples
+
+
+def _as_shown(values: np.ndarray, page: Any) -> np.ndarray:
+    if values.dtype.kind not in "bu":
+        return values
+    top = (1 << page.bitspersample) - 1
+    if page.photometric == PHOTOMETRIC.MINISWHITE:
+        values = ~values if values.dtype == bool else np.subtract(top, values, out=values)
+    return grey_ramp(top)[values, 0] if 1 < top < 255 else values
+
+
+def _palette(page: Any) -> np.ndarray | None:
+    if page.photometric == PHOTOMETRIC.PALETTE and page.bitspersample <= 8:
+        colours = page.colormap.T
+        return (colours >> 8 if colours.max() > 255 else colours).astype(np.uint8)
+    return grey_ramp((1 << page.bitspersample) - 1) if 1 < page.bitspersample < 8 else None
+
+
+def _no_data(page: Any) -> float | None:
+    """tifffile's own reading is 0 for a value that the pixels' type cannot hold."""
+    try:
+        return float(page.tags.valueof("GDAL_NODATA", "").replace(",", "."))
+    except (ValueError, AttributeError):
+        return None
+
+
+def _missing(file: tifffile.TiffFile, shape: tuple[int, ...]) -> np.ndarray | None:
+    """GDAL keeps a mask of the valid pixels as a page of its own."""
+    for page in file.pages:
+        if page.keyframe.is_mask and page.shape == shape:
+            return page.asarray() == 0
+    return None
