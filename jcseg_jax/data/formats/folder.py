@@ -159,7 +159,9 @@ def _readers(
         named = [(without_type(one.name), masks[path]) for one, path in pairs if path]
         return style_of_files(reader, files, classes).model_copy(update=naming_of(settings, named))
 
-    readers = layered | {one.name: path and partial(reader.read, path) for one, path in pairs}
+    readers = layered | {
+        one.name: partial(reader.read, path) if path else None for one, path in pairs
+    }
     return [
         (replace(one, mask_style=style), readers[one.name])
         for one in selection.examples

@@ -113,6 +113,6 @@ def _no_data(page: Any) -> float | None:
 def _missing(file: tifffile.TiffFile, shape: tuple[int, ...]) -> np.ndarray | None:
     """GDAL keeps a mask of the valid pixels as a page of its own."""
     for page in file.pages:
-        if page.keyframe.is_mask and page.shape == shape:
+        if page.keyframe and page.keyframe.is_mask and page.shape == shape:
             return page.asarray() == 0
     return None
