@@ -154,11 +154,14 @@ def test_mistakes_in_tags_and_classes_that_tags_cannot_teach(tmp_path, check):
 def test_pascal_voc_and_cvat(tmp_path, check):
     for name, split in (("a", "train"), ("b", "val")):
         save(tmp_path / f"JPEGImages/{name}.jpg", PHOTO)
-        save(tmp_path / f"SegmentationClass/{name}.png", np.uint8([15, 255])[MASK])
+        save(
+            tmp_path / f"SegmentationClass/{name}.png",
+            np.uint8([15, 255, 0])[MASK + np.eye(10, dtype=int)],
+        )
         save(tmp_path / f"ImageSets/Segmentation/{split}.txt", name)
     save(tmp_path / "JPEGImages/unlabelled.jpg", PHOTO)
     pixels = check({"format": "voc"})["pixels"]
-    assert len(pixels) == 21 and pixels["person"] == sum(pixels.values()) == 140
+    assert len(pixels) == 21 and pixels["person"] == 126 and sum(pixels.values()) == 132
 
     save(
         tmp_path / "labelmap.txt",

@@ -209,11 +209,12 @@ def test_pure_colours_are_not_taken_for_one_channel(tmp_path, check):
 
 def test_void_does_not_swallow_the_foreground(tmp_path, check):
     data = folder(tmp_path, {"a": WHITE, "b": WHITE}, classes=["ground", "leaf"], void=[255])
+    data["test"] = data["train"]
     assert "255 is void, and no mask has any class but 'ground'" in check(data)
     save(tmp_path / "m/b.png", WHITE // 255)
-    assert check(data)["pixels"] == {"ground": 4, "leaf": 4} and "255 is void" in check.err
+    assert check(data)["pixels"] == {"ground": 8, "leaf": 8} and "255 is void" in check.err
     save(tmp_path / "m/b.png", np.uint8([0, 1, 255])[WHOLE])
-    assert check(data)["pixels"] == {"ground": 4, "leaf": 2} and "255" not in check.err.replace(
+    assert check(data)["pixels"] == {"ground": 8, "leaf": 4} and "255" not in check.err.replace(
         str(tmp_path), ""
     )
 
