@@ -154,6 +154,17 @@ def test_numbered_objects_are_foreground(tmp_path, init, name):
     assert init.data.instances and "instance" in init.out
 
 
+@pytest.mark.parametrize(
+    ("mask", "no_data", "counts"),
+    [(np.uint8([0, 1, 255])[LABELS], "255", [640, 60]), (WHITE // 255, "0", [640, 160])],
+)
+def test_no_data_is_void_unless_it_is_the_only_ground(tmp_path, init, mask, no_data, counts):
+    pairs(tmp_path, "images/{n}.jpg", "masks/{n}.tif")
+    for path in tmp_path.glob("masks/*"):
+        tifffile.imwrite(path, mask, extratags=[(42113, "s", 0, no_data)])
+    assert list(init().values()) == counts
+
+
 RECORDS = [{"title": k, "shape": "bitmap", "id": 900 + i} for i, k in enumerate(BOXES)]
 
 

@@ -170,6 +170,9 @@ def _found_classes(settings: DataSettings, census: Census, bare: Code | None) ->
         return Proposal(guesses=["The masks' 21 values are taken for PASCAL VOC's classes."])
     if bare is None and not census.smoothed and numbers_objects(files):
         return _instances(NAMES)
+    if len(census.pixels) == 1 and read_stored(files[0]).no_data == 0:
+        guess = "The masks mark 0 as no-data, but have one other value, so 0 is the background."
+        return Proposal({"classes": {BACKGROUND: [0], "foreground": [*census.pixels]}}, [guess])
     if len(census.pixels) < 2:
         raise InputError(
             f"{files[0]}: holds only {abridged(census.pixels)}, and no mask holds anything else. "
