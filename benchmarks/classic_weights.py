@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 import safetensors.numpy
 
-from jcseg_jax.features.weights import ARCHITECTURES
+from jcseg_jax.backbones.registry import empty_backbone
 
 _SHA256 = {
     "alexnet": "443c5bc35326b81e4ac7517b853fd22d3effe38783697d87e2ec65cb01d744b1",
@@ -53,7 +53,7 @@ def weights_file(name: str, folder: Path) -> Path:
     path = folder / f"{name}.safetensors"
     if not path.exists():
         folder.mkdir(parents=True, exist_ok=True)
-        backbone, layers, state = ARCHITECTURES[name](), _convolutions(name, folder), {}
+        backbone, layers, state = empty_backbone(name), _convolutions(name, folder), {}
         for index, position in enumerate(backbone.torch_convolutions):
             layer = layers[f"Conv_{index}"]
             state[f"features.{position}.weight"] = layer["kernel"].transpose(3, 2, 0, 1).copy()

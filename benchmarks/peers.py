@@ -23,12 +23,12 @@ from jcseg_jax.calibration.search.descent import descend
 from jcseg_jax.calibration.search.image_scores import ImageScores
 from jcseg_jax.calibration.search.planning import plan
 from jcseg_jax.config.settings import CalibrationSettings, SvmSettings
-from jcseg_jax.features.canvas import to_canvas
-from jcseg_jax.features.encoder import RegionEncoder, _compiled
-from jcseg_jax.regions import Forest
+from jcseg_jax.regions.canvas import to_canvas
+from jcseg_jax.regions.encoder import RegionEncoder, _compiled
+from jcseg_jax.regions.proposals.forest import Forest
+from jcseg_jax.regions.svm.mining import BLOCK_ROWS, train_svms
+from jcseg_jax.regions.svm.samples import truth_forest
 from jcseg_jax.runtime.threads import cores, map_in_threads
-from jcseg_jax.svm.mining import BLOCK_ROWS, train_svms
-from jcseg_jax.svm.samples import truth_forest
 
 
 class Race(NamedTuple):

@@ -16,6 +16,7 @@ import numpy as np
 
 from benchmarks.machine import seconds
 from benchmarks.runs import measure
+from jcseg_jax.backbones.registry import load_backbone
 from jcseg_jax.calibration.search.fitting import fit_calibrations
 from jcseg_jax.calibration.search.image_scores import ImageScores
 from jcseg_jax.config.files import load_config
@@ -23,11 +24,10 @@ from jcseg_jax.config.settings import CalibrationSettings
 from jcseg_jax.data.loading import load_dataset
 from jcseg_jax.features.pyramid import PyramidEncoder
 from jcseg_jax.features.tiles import Resolution
-from jcseg_jax.features.weights import load_backbone
+from jcseg_jax.regions.svm.mining import train_svms
 from jcseg_jax.runtime.allocator import reuse_large_buffers
 from jcseg_jax.store.atomic import scratch_file
 from jcseg_jax.store.stacked import StackedRows
-from jcseg_jax.svm.mining import train_svms
 from jcseg_jax.training.calibrating import _SHARE_OF_MEMORY
 from jcseg_jax.training.checking import check_data
 from jcseg_jax.training.head import Lesson, train_head

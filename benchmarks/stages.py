@@ -20,7 +20,7 @@ from jcseg_jax.calibration.search.image_scores import ImageScores
 from jcseg_jax.config.files import load_config
 from jcseg_jax.config.settings import Config, SvmSettings
 from jcseg_jax.data.loading import load_dataset
-from jcseg_jax.model.region_scorer import region_scores
+from jcseg_jax.regions.scorer import region_scores
 from jcseg_jax.runtime.allocator import reuse_large_buffers
 from jcseg_jax.training.checking import check_data
 from jcseg_jax.training.features import VectorCache

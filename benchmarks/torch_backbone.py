@@ -5,7 +5,7 @@ import torch
 from efficientnet_lite_pytorch import EfficientNet
 from torch.nn.utils.fusion import fuse_conv_bn_eval
 
-from jcseg_jax.features.weights import _packaged_file
+from jcseg_jax.backbones.registry import BACKBONES
 
 # The last blocks at strides 2, 4 and 8, and of the last stages at 16 and 32.
 _ENDS = (0, 2, 4, 10, 15)
@@ -21,7 +21,9 @@ class TorchBackbone:
     def __init__(self) -> None:
         # Its padding is fixed when it is built, and is the same for all sides of 32 n + 1.
         network = EfficientNet.from_name("efficientnet-lite0", image_size=385).eval()
-        network.load_state_dict(torch.load(_packaged_file("efficientnet_lite0"), weights_only=True))
+        network.load_state_dict(
+            torch.load(BACKBONES["efficientnet_lite0"][0].source.fetch(), weights_only=True)
+        )
         pairs = [(network, "_conv_stem", "_bn0")] + [
             (block, f"_{part}_conv", f"_bn{number}")
             for block in network._blocks

@@ -8,13 +8,13 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from jcseg_jax.backbones.registry import load_backbone
     from jcseg_jax.calibration.batch import calibrate_batch
     from jcseg_jax.calibration.calibration import Calibration
     from jcseg_jax.calibration.single import calibrate
     from jcseg_jax.errors import InputError
-    from jcseg_jax.features.weights import load_backbone
     from jcseg_jax.model.segmenter import Segmenter
-    from jcseg_jax.regions import selective_search
+    from jcseg_jax.regions.proposals.search import selective_search
     from jcseg_jax.training.fitting import fit
     from jcseg_jax.training.pipeline import train_model
 
@@ -37,8 +37,8 @@ _HOMES = {
     "calibrate": "calibration.single",
     "calibrate_batch": "calibration.batch",
     "fit": "training.fitting",
-    "load_backbone": "features.weights",
-    "selective_search": "regions",
+    "load_backbone": "backbones.registry",
+    "selective_search": "regions.proposals.search",
     "train_model": "training.pipeline",
 }
 

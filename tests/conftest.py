@@ -16,10 +16,10 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 # Checks the shapes in the numeric code's annotations on every call.
 install_import_hook(
     [
-        "jcseg_jax.svm.solver",
-        "jcseg_jax.svm.samples",
-        "jcseg_jax.features.pooling",
-        "jcseg_jax.features.winograd",
+        "jcseg_jax.regions.svm.solver",
+        "jcseg_jax.regions.svm.samples",
+        "jcseg_jax.regions.pooling",
+        "jcseg_jax.backbones.winograd",
         "jcseg_jax.pixels.learning",
         "jcseg_jax.pixels.probe",
         "jcseg_jax.training.holdout",

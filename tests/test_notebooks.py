@@ -5,7 +5,7 @@ import pytest
 from nbclient import NotebookClient
 
 from jcseg_jax.calibration import single
-from jcseg_jax.regions import search
+from jcseg_jax.regions.proposals import search
 from jcseg_jax.training import fitting
 from tests.helpers import ROOT
 

@@ -11,7 +11,7 @@ from PIL import Image
 from jcseg_jax import InputError, Segmenter, calibrate, train_model
 from jcseg_jax.cli import main
 from jcseg_jax.data.demo import CLASSES, scene
-from jcseg_jax.features.encoder import RegionEncoder, _compiled
+from jcseg_jax.regions.encoder import RegionEncoder, _compiled
 from jcseg_jax.training import svms
 from tests.helpers import demo_config, metrics_of, save, write_scenes
 

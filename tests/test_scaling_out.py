@@ -21,10 +21,7 @@ from jcseg_jax.calibration.search.planning import plan
 from jcseg_jax.calibration.search.sweep import sweep_batch
 from jcseg_jax.config.settings import CalibrationSettings
 from jcseg_jax.data.demo import scene
-from jcseg_jax.features.backbone import RegionBatch
-from jcseg_jax.features.encoder import feature_maps, region_vectors
-from jcseg_jax.features.weights import ARCHITECTURES
-from jcseg_jax.svm.solver import solve
+from jcseg_jax.regions.svm.solver import solve
 from tests.helpers import demo_config, fused_config, lowers, metrics_of, save
 
 # Tight, so that every layout finds the same minimum; small, so that mining runs.
@@ -118,20 +115,6 @@ def test_a_product_in_default_precision_is_caught():
         assert lowers(partial(product, precision="highest"), image, image)
         with pytest.raises(AssertionError, match="stablehlo"):
             lowers(product, image, image)
-
-
-@pytest.mark.parametrize("name", ["efficientnet_lite0", "alexnet", "vgg16"])
-def test_backbones_lower_for_accelerators(name):
-    weights, structure = jax.tree.flatten(ARCHITECTURES[name]())
-    weights = [jax.ShapeDtypeStruct(weight.shape, weight.dtype) for weight in weights]
-
-    def describe(weights, canvases, regions):
-        maps = feature_maps(structure, weights, canvases)
-        return region_vectors(structure, weights, maps, regions)
-
-    regions = RegionBatch(np.zeros((2, 8, 4), np.float32), np.zeros((2, 8, 8, 8), np.float32))
-    exported = lowers(describe, weights, np.zeros((2, 64, 64, 3), np.uint8), regions)
-    assert exported.out_avals[0].shape[:2] == (2, 8)
 
 
 def test_the_smooth_search_lowers_for_accelerators():

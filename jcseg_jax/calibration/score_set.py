@@ -4,6 +4,8 @@ import os
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+import numpy as np
+
 from jcseg_jax.calibration.calibration import Calibration, calibration_of
 from jcseg_jax.calibration.forms import are_probabilities, two_classes
 from jcseg_jax.calibration.labelling import fused_scores, row_scores
@@ -14,7 +16,6 @@ from jcseg_jax.calibration.sources import images_from
 from jcseg_jax.calibration.upsampling import enlarge
 from jcseg_jax.config.settings import CalibrationSettings, ScoreForm
 from jcseg_jax.errors import InputError
-from jcseg_jax.regions import Forest
 from jcseg_jax.runtime.progress import log, steps
 
 # Superpixel tables are small, so up to this many bytes of them are kept between passes.
@@ -83,8 +84,10 @@ class ScoreSet:
         if image.superpixels is not None and image.pixel_scores is None:
             if image.labels is None or image.parents is None:
                 return ImageScores(row_scores(image), tags=image.tags)
-            forest = Forest(image.superpixels, image.parents)
-            return ImageScores(row_scores(image), forest.count(image.labels, self.classes))
+            scores = row_scores(image)
+            pairs = image.superpixels.astype(np.int64) * self.classes + image.labels
+            counts = np.bincount(pairs[image.labels >= 0], minlength=scores.size)
+            return ImageScores(scores, counts.reshape(scores.shape).astype(np.int32))
 
         grid = image.scores if image.pixel_scores is None else fused_scores(image)
         grid = two_classes(grid, self._form["probabilities"])

@@ -1,1 +1,1 @@
-"""Image and regions -> one vector for each region."""
+"""An image -> its tiles, and their feature maps."""

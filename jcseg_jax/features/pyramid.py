@@ -10,11 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jcseg_jax.features.backbone import Backbone
+from jcseg_jax.backbones.backbone import Backbone
 from jcseg_jax.runtime.compiler import Options, supported
 from jcseg_jax.runtime.devices import THIS_HOST, round_up
 
 STRIDES = (2, 4, 8, 16, 32)
+_IMAGES_PER_ACCELERATOR = 8
 
 
 class Pyramid(NamedTuple):
@@ -50,6 +51,12 @@ class Pyramid(NamedTuple):
         return cls(tuple(arrays[f"stride{stride}"] for stride in STRIDES), arrays["ranges"])
 
 
+def batch_size() -> int:
+    """On a CPU, one image at a time stays in the cache."""
+    each = 1 if jax.default_backend() == "cpu" else _IMAGES_PER_ACCELERATOR
+    return each * jax.local_device_count()
+
+
 @dataclass(frozen=True, eq=False)
 class PyramidEncoder:
     backbone: Backbone
@@ -78,7 +85,7 @@ def stack_on_devices(pyramids: Sequence[Pyramid], count: int) -> Pyramid:
 def pyramids(structure: Any, weights: list[Array], canvases: Array) -> Pyramid:
     """Each channel of each canvas is spread over 0 to 255, so no value is clipped."""
     codes, ranges = [], []
-    for values in jax.tree.unflatten(structure, weights).pyramid(canvases):
+    for values in jax.tree.unflatten(structure, weights)(canvases):
         # One reduction with two outputs reads the map once.
         low, high = jax.lax.reduce(
             (values, values),

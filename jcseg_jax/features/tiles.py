@@ -12,14 +12,13 @@ from typing import NamedTuple
 import numpy as np
 from PIL import Image
 
-from jcseg_jax.features.canvas import canvas_shape
-
 Shape = tuple[int, int]
 GRID_STEP = 2
 # The backbone's coarsest stride. Tiles start at multiples of it, so their maps line up.
 UNIT = 32
 LARGEST_TILE = 832
 _OVERLAP = 96
+_ASPECTS = (1 / 2, 3 / 4, 1.0, 4 / 3, 2.0)
 # The axes along which each view of a tile is mirrored. The second suits scenes too.
 FLIPS = ((), (1,), (0,), (0, 1))
 
@@ -92,6 +91,12 @@ class Resolution:
         costs = (counts[:, None] * rows).T @ columns
         row, column = divmod(int(costs.argmin()), len(sides))
         return Resolution(self.scale, self.size, (sides[row], sides[column]))
+
+
+def canvas_shape(height: int, width: int, size: int) -> tuple[int, int]:
+    """The canvas of about `size` x `size` pixels whose shape is nearest to the image's."""
+    root = math.sqrt(min(_ASPECTS, key=lambda aspect: abs(math.log(aspect * height / width))))
+    return max(1, round(size / root / 32)) * 32, max(1, round(size * root / 32)) * 32
 
 
 def grid_shape(working: Shape) -> Shape:

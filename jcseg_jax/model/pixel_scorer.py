@@ -20,9 +20,9 @@ from jcseg_jax.config.settings import RegionSettings
 from jcseg_jax.data.images import resize_labels
 from jcseg_jax.features.pyramid import Pyramid, PyramidEncoder
 from jcseg_jax.features.tiles import FLIPS, Resolution, Shape, Tile, blend_weights, cut, grid_shape
-from jcseg_jax.model.region_scorer import RegionFeatures, RegionScorer, find_regions
 from jcseg_jax.pixels.predictor import PixelPredictor
-from jcseg_jax.regions import Forest
+from jcseg_jax.regions.proposals.forest import Forest
+from jcseg_jax.regions.scorer import RegionFeatures, RegionScorer, find_regions
 from jcseg_jax.runtime.threads import cores, map_in_threads
 
 # Each holds a tile's activations, a few hundred megabytes.

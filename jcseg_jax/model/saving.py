@@ -7,22 +7,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jcseg_jax.backbones.backbone import Backbone
+from jcseg_jax.backbones.layers import Network
+from jcseg_jax.backbones.registry import empty_backbone
 from jcseg_jax.calibration.calibration import Calibration, check_version, from_json, to_json
 from jcseg_jax.config.settings import RegionSettings, checked_views
 from jcseg_jax.data.images import ImageReading
 from jcseg_jax.data.writing.masks import MaskStyle
 from jcseg_jax.errors import InputError
-from jcseg_jax.features.backbone import Backbone
-from jcseg_jax.features.encoder import RegionEncoder
-from jcseg_jax.features.layers import Network
-from jcseg_jax.features.projection import Projection
 from jcseg_jax.features.pyramid import PyramidEncoder
 from jcseg_jax.features.tiles import Resolution
-from jcseg_jax.features.weights import ARCHITECTURES
 from jcseg_jax.model.pixel_scorer import PixelScorer
-from jcseg_jax.model.region_scorer import RegionScorer
 from jcseg_jax.pixels.head import PixelHead
 from jcseg_jax.pixels.predictor import PixelPredictor
+from jcseg_jax.regions.encoder import RegionEncoder
+from jcseg_jax.regions.projection import Projection
+from jcseg_jax.regions.scorer import RegionScorer
 from jcseg_jax.runtime.forks import refuse_forked
 from jcseg_jax.store import checkpoint
 from jcseg_jax.store.cache import Arrays
@@ -100,7 +100,7 @@ def load_model(run: str | os.PathLike[str]) -> ModelParts:
 
 
 def _parts(manifest: dict[str, Any], arrays: Arrays, folder: Path) -> ModelParts:
-    backbone, classes = ARCHITECTURES[manifest["backbone"]](), list(manifest["classes"])
+    backbone, classes = empty_backbone(manifest["backbone"]), list(manifest["classes"])
     _restore(_BACKBONE, backbone, arrays)
     calibrations = {
         name: Calibration(**from_json(manifest["calibrations"][name], folder))

@@ -16,8 +16,8 @@ from jcseg_jax.data.images import ImageReading, read_image, to_rgb
 from jcseg_jax.data.writing.masks import MaskStyle
 from jcseg_jax.errors import InputError, suggestion
 from jcseg_jax.model.pixel_scorer import PixelScorer
-from jcseg_jax.model.region_scorer import RegionScorer
 from jcseg_jax.model.saving import ModelParts, load_model, save_model
+from jcseg_jax.regions.scorer import RegionScorer
 from jcseg_jax.runtime.forks import refuse_forked
 from jcseg_jax.runtime.progress import log
 

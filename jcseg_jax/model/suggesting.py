@@ -11,10 +11,10 @@ from jcseg_jax.calibration.upsampling import Watcher
 from jcseg_jax.errors import InputError
 from jcseg_jax.model.inputs import failure, find_images
 from jcseg_jax.model.pixel_scorer import TileFeatures
-from jcseg_jax.model.region_scorer import RegionScorer
 from jcseg_jax.model.segmenter import Segmenter
 from jcseg_jax.pixels.head import scene_of
 from jcseg_jax.pixels.predictor import standardised
+from jcseg_jax.regions.scorer import RegionScorer
 from jcseg_jax.runtime.progress import track
 from jcseg_jax.runtime.threads import cores, map_in_threads
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from jcseg_jax.features.tiles import Shape
 from jcseg_jax.model.pixel_scorer import PixelScorer
-from jcseg_jax.model.region_scorer import RegionScorer
+from jcseg_jax.regions.scorer import RegionScorer
 
 
 def facts_of(scorer: RegionScorer | PixelScorer, shapes: Sequence[Shape]) -> dict[str, Any]:

@@ -13,7 +13,7 @@ import numpy as np
 from flax import nnx
 from jaxtyping import Array, Float, Integer
 
-from jcseg_jax.features.layers import Layer, Network
+from jcseg_jax.backbones.layers import Layer, Network
 from jcseg_jax.features.pyramid import Pyramid
 from jcseg_jax.runtime.kernels import njit
 

@@ -1,6 +1,1 @@
-"""Image -> superpixels and a forest of region hierarchies."""
-
-from jcseg_jax.regions.forest import Forest
-from jcseg_jax.regions.search import selective_search, single_scale
-
-__all__ = ["Forest", "selective_search", "single_scale"]
+"""The paper's method: region proposals, a vector for each, and one SVM for each class."""

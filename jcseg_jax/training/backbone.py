@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from jcseg_jax.backbones.backbone import Backbone
+from jcseg_jax.backbones.registry import load_backbone
+from jcseg_jax.backbones.sources import UnavailableError
 from jcseg_jax.config.settings import ACCURATE_OFFLINE
-from jcseg_jax.features.backbone import Backbone
-from jcseg_jax.features.weights import UnavailableError, load_backbone
 from jcseg_jax.runtime.progress import log
 from jcseg_jax.training.run import Run
 

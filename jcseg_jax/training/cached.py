@@ -5,7 +5,7 @@ from typing import Any
 
 from jcseg_jax.data.survey import CheckedExample
 from jcseg_jax.model.pixel_scorer import PixelScorer, TileFeatures
-from jcseg_jax.model.region_scorer import RegionFeatures, RegionScorer
+from jcseg_jax.regions.scorer import RegionFeatures, RegionScorer
 from jcseg_jax.training.features import VectorCache
 from jcseg_jax.training.regions import RegionImage
 from jcseg_jax.training.run import Run

@@ -7,18 +7,19 @@ from functools import cached_property
 
 import numpy as np
 
+from jcseg_jax.backbones.backbone import Backbone
 from jcseg_jax.config.settings import REGION_ZOOM
 from jcseg_jax.data.images import resize_labels
-from jcseg_jax.features.backbone import Backbone
-from jcseg_jax.features.encoder import RegionEncoder, batch_size
-from jcseg_jax.features.projection import Projection, fit_projection
-from jcseg_jax.regions import Forest
+from jcseg_jax.features.pyramid import batch_size
+from jcseg_jax.regions.encoder import RegionEncoder
+from jcseg_jax.regions.projection import Projection, fit_projection
+from jcseg_jax.regions.proposals.forest import Forest
+from jcseg_jax.regions.svm.samples import truth_forest
 from jcseg_jax.runtime.progress import track
 from jcseg_jax.runtime.threads import cores, map_in_threads
 from jcseg_jax.store.atomic import scratch_file
 from jcseg_jax.store.cache import Arrays
 from jcseg_jax.store.checksums import digest
-from jcseg_jax.svm.samples import truth_forest
 from jcseg_jax.training.regions import HasRegions
 from jcseg_jax.training.run import Run
 
@@ -108,7 +109,7 @@ def fit_encoder(
         sample = np.concatenate([np.zeros((0, width), np.float32), *samples.values()])
         order = np.array([keys.index(i.key) for i, rows in samples.items() for _ in rows], np.int32)
         sample = devices.gather_in_order(sample, order)
-        fitted = fit_projection(sample, settings.dimensions, backbone.geometry_features)
+        fitted = fit_projection(sample, settings.dimensions, raw.descriptor.geometry_features)
         return {name: devices.of_first_host(array) for name, array in fitted._asdict().items()}
 
     def compute() -> Arrays:

@@ -6,11 +6,11 @@ from pathlib import Path
 import jax
 import numpy as np
 
+from jcseg_jax.backbones.backbone import Backbone
 from jcseg_jax.errors import InputError
-from jcseg_jax.features.backbone import Backbone
-from jcseg_jax.features.canvas import place_regions, to_canvas
-from jcseg_jax.features.encoder import RegionEncoder
-from jcseg_jax.features.finetune import Batch, Sampler, TuningState, start_tuning, tuning_step
+from jcseg_jax.regions.canvas import place_regions, to_canvas
+from jcseg_jax.regions.encoder import RegionEncoder
+from jcseg_jax.regions.finetune import Batch, Sampler, TuningState, start_tuning, tuning_step
 from jcseg_jax.runtime.progress import log, track
 from jcseg_jax.runtime.threads import map_in_threads
 from jcseg_jax.store import checkpoint

@@ -8,13 +8,13 @@ import numpy as np
 
 from jcseg_jax.data.images import resize_labels
 from jcseg_jax.features.tiles import grid_shape
-from jcseg_jax.model.region_scorer import region_scores
 from jcseg_jax.pixels.probe import SCENE_GAIN, layout_gain, layout_of
+from jcseg_jax.regions.scorer import region_scores
 from jcseg_jax.runtime.progress import track
 from jcseg_jax.runtime.threads import map_in_threads
 from jcseg_jax.store.cache import Arrays
 from jcseg_jax.store.checksums import digest
-from jcseg_jax.svm.tag_softmax import BAG_SIZE, Bags, fit_tag_softmax
+from jcseg_jax.supervision.tag_softmax import BAG_SIZE, Bags, fit_tag_softmax
 from jcseg_jax.training.features import VectorCache
 from jcseg_jax.training.run import Run
 from jcseg_jax.training.supervision import Supervision

@@ -7,6 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from jcseg_jax.backbones.backbone import Backbone
 from jcseg_jax.config.files import load_config
 from jcseg_jax.config.settings import Config
 from jcseg_jax.data.dataset import Dataset
@@ -14,11 +15,10 @@ from jcseg_jax.data.loading import load_for_run, load_test_split
 from jcseg_jax.data.splitting import SPLIT_FILE, SplitRecord, read_record
 from jcseg_jax.data.survey import CheckedExample
 from jcseg_jax.errors import InputError
-from jcseg_jax.features.backbone import Backbone
 from jcseg_jax.model.pixel_scorer import PixelScorer
-from jcseg_jax.model.region_scorer import RegionScorer
 from jcseg_jax.model.saving import ModelParts, load_model, run_folder, save_model
 from jcseg_jax.model.segmenter import Segmenter
+from jcseg_jax.regions.scorer import RegionScorer
 from jcseg_jax.runtime.progress import log
 from jcseg_jax.store.atomic import json_bytes
 from jcseg_jax.store.outputs import OutputFolder

@@ -6,12 +6,12 @@ from functools import partial
 
 import numpy as np
 
+from jcseg_jax.backbones.backbone import Backbone
 from jcseg_jax.data.survey import CheckedExample
-from jcseg_jax.features.backbone import Backbone
 from jcseg_jax.features.pyramid import PyramidEncoder
 from jcseg_jax.model.pixel_scorer import PixelScorer
-from jcseg_jax.model.region_scorer import RegionScorer
-from jcseg_jax.svm.mining import NEVER
+from jcseg_jax.regions.scorer import RegionScorer
+from jcseg_jax.regions.svm.mining import NEVER
 from jcseg_jax.training.cached import tile_features
 from jcseg_jax.training.calibrating import Calibrated, calibrate_pixels
 from jcseg_jax.training.features import VectorCache, fit_encoder

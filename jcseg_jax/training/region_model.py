@@ -2,9 +2,9 @@
 
 from collections.abc import Sequence
 
+from jcseg_jax.backbones.backbone import Backbone
 from jcseg_jax.data.survey import CheckedExample
-from jcseg_jax.features.backbone import Backbone
-from jcseg_jax.model.region_scorer import RegionScorer
+from jcseg_jax.regions.scorer import RegionScorer
 from jcseg_jax.training.calibrating import Calibrated, calibrate_regions
 from jcseg_jax.training.features import VectorCache, canvas_size, fit_encoder
 from jcseg_jax.training.finetuning import finetune

@@ -10,9 +10,9 @@ from jcseg_jax.config.settings import RegionSettings
 from jcseg_jax.data.images import resize_labels, shrink_image, shrunk_shape
 from jcseg_jax.data.survey import CheckedExample
 from jcseg_jax.errors import InputError
-from jcseg_jax.features.canvas import canvas_shape
-from jcseg_jax.model.region_scorer import find_regions
-from jcseg_jax.regions import Forest
+from jcseg_jax.features.tiles import canvas_shape
+from jcseg_jax.regions.proposals.forest import Forest
+from jcseg_jax.regions.scorer import find_regions
 from jcseg_jax.store.cache import Arrays, Cache
 from jcseg_jax.store.checksums import digest
 from jcseg_jax.training.checking import labels_of

@@ -9,8 +9,7 @@ import numpy as np
 from PIL import Image
 
 from jcseg_jax.data.survey import CheckedExample
-from jcseg_jax.features.encoder import batch_size
-from jcseg_jax.features.pyramid import PyramidEncoder
+from jcseg_jax.features.pyramid import PyramidEncoder, batch_size
 from jcseg_jax.features.tiles import UNIT, Resolution, Shape, Tile, cut
 from jcseg_jax.pixels.crops import class_weights
 from jcseg_jax.pixels.probe import (

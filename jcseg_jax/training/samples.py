@@ -3,7 +3,7 @@
 import numpy as np
 
 from jcseg_jax.data.images import resize_labels
-from jcseg_jax.svm import samples
+from jcseg_jax.regions.svm import samples
 from jcseg_jax.training.regions import ForestCounts, HasRegions
 
 

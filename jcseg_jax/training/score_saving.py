@@ -10,7 +10,7 @@ from jcseg_jax.data.images import resize_labels
 from jcseg_jax.data.survey import CheckedExample
 from jcseg_jax.features.tiles import Shape, grid_shape
 from jcseg_jax.model.pixel_scorer import PixelScorer, TileFeatures
-from jcseg_jax.model.region_scorer import RegionFeatures, RegionScorer
+from jcseg_jax.regions.scorer import RegionFeatures, RegionScorer
 from jcseg_jax.runtime.progress import track
 from jcseg_jax.runtime.threads import map_in_threads
 from jcseg_jax.store.atomic import replacing

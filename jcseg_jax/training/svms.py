@@ -9,14 +9,14 @@ from jcseg_jax.calibration.platt import platt_scaling
 from jcseg_jax.calibration.propagation import best_class
 from jcseg_jax.calibration.search.fitting import fit_calibrations
 from jcseg_jax.config.settings import CalibrationSettings
+from jcseg_jax.regions.svm.alternation import alternate
+from jcseg_jax.regions.svm.mining import Svms, score_blocks, train_svms
 from jcseg_jax.runtime.progress import log, steps, track
 from jcseg_jax.runtime.threads import map_in_threads
 from jcseg_jax.store.atomic import scratch_file
 from jcseg_jax.store.cache import Arrays
 from jcseg_jax.store.checksums import digest
 from jcseg_jax.store.stacked import StackedRows
-from jcseg_jax.svm.alternation import alternate
-from jcseg_jax.svm.mining import Svms, score_blocks, train_svms
 from jcseg_jax.training.region_split import RegionSplit
 from jcseg_jax.training.run import Run
 from jcseg_jax.training.samples import purity_targets, targets_of

@@ -15,11 +15,10 @@ from jcseg_jax.config.settings import RegionSettings
 from jcseg_jax.data.dataset import VOID
 from jcseg_jax.data.images import resize_labels
 from jcseg_jax.data.survey import CheckedExample
-from jcseg_jax.features.encoder import batch_size
-from jcseg_jax.features.pyramid import Pyramid, PyramidEncoder
+from jcseg_jax.features.pyramid import Pyramid, PyramidEncoder, batch_size
 from jcseg_jax.features.tiles import FLIPS, Resolution, Tile, cut, grid_shape, scaled
 from jcseg_jax.model.pixel_scorer import region_factor, tile_forest
-from jcseg_jax.regions import Forest
+from jcseg_jax.regions.proposals.forest import Forest
 from jcseg_jax.runtime.devices import Devices
 from jcseg_jax.runtime.progress import track
 from jcseg_jax.runtime.threads import cores, map_in_threads

@@ -12,10 +12,10 @@ from torch import nn
 from torch.nn import functional
 
 from jcseg_jax import Segmenter, load_backbone, train_model
+from jcseg_jax.backbones.registry import BACKBONES
 from jcseg_jax.data.demo import scene
-from jcseg_jax.features import pooling
-from jcseg_jax.features.backbone import RegionBatch
-from jcseg_jax.features.weights import ARCHITECTURES, _packaged_file
+from jcseg_jax.regions import pooling
+from jcseg_jax.regions.descriptors import RegionBatch, descriptor_of
 from tests.helpers import demo_config
 
 PHOTO = skimage.data.astronaut()
@@ -68,7 +68,7 @@ def assert_close(ours, theirs, tolerance):
 def test_efficientnet(version):
     name = f"efficientnet_lite{version}"
     peer = EfficientNet.from_name(name.replace("_", "-"), image_size=224).eval()
-    peer.load_state_dict(torch.load(_packaged_file(name), weights_only=True))
+    peer.load_state_dict(torch.load(BACKBONES[name][0].source.fetch(), weights_only=True))
     with torch.no_grad():
         theirs = peer.extract_features((torch.tensor(CROPS).permute(0, 3, 1, 2) - 127.0) / 128)
     np.testing.assert_allclose(load_backbone(name).fc6(CROPS), theirs.mean((2, 3)), atol=1e-3)
@@ -76,8 +76,7 @@ def test_efficientnet(version):
 
 @pytest.mark.parametrize("name", ["alexnet", "vgg16"])
 def test_the_papers_backbones_match_and_run_the_whole_pipeline(name, tmp_path, monkeypatch):
-    monkeypatch.setattr("jcseg_jax.features.finetune.REGIONS_PER_STEP", 4)
-    monkeypatch.setattr(ARCHITECTURES[name], "regions_per_batch", 16)
+    monkeypatch.setattr("jcseg_jax.regions.finetune.REGIONS_PER_STEP", 4)
     peer = torchvision_layout(name)
     torch.save(peer.state_dict(), tmp_path / "weights.pth")
     backbone = load_backbone(name, tmp_path / "weights.pth")
@@ -95,13 +94,14 @@ def test_the_papers_backbones_match_and_run_the_whole_pipeline(name, tmp_path, m
         grid = peer.features[:-1](normalised(image))
         grids = torch.cat([roi_pool(grid, box) for box in BOXES])
     regions = RegionBatch(jax.device_put(BOXES / [64, 96, 64, 96]), None)
-    ours = jax.jit(lambda net: net.pool((net.maps(jax.device_put(image))[0][0],), regions))(
+    grids_of, pool, *_ = descriptor_of(backbone)
+    ours = jax.jit(lambda net: pool(net, (grids_of(net, jax.device_put(image))[0][0],), regions))(
         backbone
     )
     assert_close(ours, peer.classifier(grids.flatten(1)), 1e-4)
 
     # Its gradient takes long to compile, and the forward pass is checked above.
-    monkeypatch.setattr("jcseg_jax.features.winograd._FEWEST_ROWS", 99)
+    monkeypatch.setattr("jcseg_jax.backbones.winograd._FEWEST_ROWS", 99)
     features = {
         "backbone": name,
         "weights": tmp_path / "weights.pth",

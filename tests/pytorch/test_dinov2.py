@@ -1,6 +1,7 @@
 """The transformer against PyTorch's own layers, with random weights under Hugging Face's names."""
 
 from functools import partial
+from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -10,8 +11,9 @@ from torch import nn
 from torch.nn import functional
 
 from jcseg_jax import Segmenter, load_backbone, train_model
+from jcseg_jax.backbones import dinov2
+from jcseg_jax.backbones.registry import BACKBONES, Part
 from jcseg_jax.data.demo import scene
-from jcseg_jax.features import dinov2, weights
 from tests.helpers import fused_config, lowers
 
 WIDTH, SIDE = 128, 5
@@ -44,11 +46,9 @@ def small_weights(folder, monkeypatch):
             state[f"{block}.{name}.bias"] = torch.randn(shape[0]) / 2
         state |= {f"{block}.layer_scale{n}.lambda1": torch.rand(WIDTH) + 0.5 for n in (1, 2)}
     safetensors.torch.save_file(state, folder / "weights")
-    monkeypatch.setitem(
-        weights.ARCHITECTURES,
-        "dinov2_small",
-        lambda: dinov2.Dinov2(dinov2.VisionTransformer(WIDTH, 2, SIDE)),
-    )
+    source = SimpleNamespace(fetch=lambda _: folder / "weights")
+    small = Part(partial(dinov2.Dinov2, WIDTH, 2, SIDE), source)
+    monkeypatch.setitem(BACKBONES, "dinov2_small", (BACKBONES["dinov2_small"][0], small))
     return state
 
 
@@ -103,7 +103,6 @@ def test_products_agree_with_and_without_instructions_for_bfloat16(monkeypatch):
 
 def test_the_accurate_recipe_trains_and_its_model_needs_no_other_file(tmp_path, monkeypatch):
     small_weights(tmp_path, monkeypatch)
-    monkeypatch.setattr(weights, "_hub_file", lambda _: tmp_path / "weights")
     model = train_model(fused_config(tmp_path, recipe="accurate"), ["data.scenes=8"])
     (tmp_path / "weights").unlink()
     loaded, (image, labels) = Segmenter.load(tmp_path / "run"), scene(1, 0)

@@ -2,8 +2,8 @@ import jax
 import numpy as np
 from scipy.special import log_softmax, softmax
 
-from jcseg_jax.svm import tag_softmax
-from jcseg_jax.svm.tag_softmax import Bags
+from jcseg_jax.supervision import tag_softmax
+from jcseg_jax.supervision.tag_softmax import Bags
 from jcseg_jax.training.from_scribbles import estimate_shares
 
 

@@ -10,10 +10,9 @@ import numpy as np
 from flax import nnx
 from jaxtyping import Array
 
-from jcseg_jax.features import pooling
-from jcseg_jax.features.backbone import CROP, Backbone, RegionBatch, normalised
-from jcseg_jax.features.layers import Layer
-from jcseg_jax.features.winograd import convolve_quickly
+from jcseg_jax.backbones.backbone import Backbone, normalised
+from jcseg_jax.backbones.layers import Layer
+from jcseg_jax.backbones.winograd import convolve_quickly
 
 
 def _max_pool(x: Array, size: int) -> Array:
@@ -39,12 +38,17 @@ def _in_blocks(x: Array) -> Array:
 
 
 class _Classic(Backbone):
-    regions_per_batch: ClassVar[int] = 32
-    reads_masks: ClassVar[bool] = False
+    """Its one map is the last convolution's, at about stride 16. No head reads it."""
+
+    strides = (16,)
     torch_convolutions: ClassVar[tuple[int, ...]]
     torch_fc6: ClassVar[int]
+    last_pool: ClassVar[int]
     convolutions: nnx.List
     dense: Layer
+
+    def embed(self, crops: Array) -> Array:
+        return self.flat_fc6(_max_pool(self(crops)[0], self.last_pool))
 
     def flat_fc6(self, grids: Array) -> Array:
         # torchvision flattens channels first.
@@ -63,8 +67,7 @@ class _Classic(Backbone):
 
 
 class AlexNet(_Classic):
-    """R-CNN: each region's tight box is warped to 224 x 224 and goes through the network."""
-
+    channels, last_pool = (256,), 3
     torch_convolutions = (0, 3, 6, 8, 10)
     torch_fc6 = 1
 
@@ -73,30 +76,21 @@ class AlexNet(_Classic):
         self.convolutions = nnx.List([Layer(size, size, *sides) for size, *sides in shapes])
         self.dense = Layer(256 * 6 * 6, 4096)
 
-    def maps(self, images: Array) -> tuple[Array, ...]:
-        return (images.astype(jnp.float32),)
-
-    def pool(self, maps: tuple[Array, ...], regions: RegionBatch) -> Array:
-        boxes = pooling.pixel_boxes(regions.boxes, *maps[0].shape[:2])
-        return self.embed(pooling.warp(maps[0], boxes, CROP))
-
-    def embed(self, crops: Array) -> Array:
+    def __call__(self, images: Array) -> list[Array]:
         first, second, *others = self.convolutions
         # An 11 x 11 kernel at stride 4 is a 3 x 3 one on blocks of pixels.
-        x = _in_blocks(jnp.pad(normalised(crops), ((0, 0), (2, 2), (2, 2), (0, 0))))
+        x = _in_blocks(jnp.pad(normalised(images), ((0, 0), (2, 2), (2, 2), (0, 0))))
         kernel = jnp.pad(first.kernel[...], ((0, 1), (0, 1), (0, 0), (0, 0)))
         kernel = _in_blocks(kernel.transpose(3, 0, 1, 2)).transpose(1, 2, 3, 0)
         x = _activate(first, convolve_quickly(x, kernel, 0), 3)
         x = _activate(second, convolve_quickly(x, second.kernel[...], 2), 3)
-        for layer, pool in zip(others, (0, 0, 3), strict=True):
-            x = _activate(layer, convolve_quickly(x, layer.kernel[...], 1), pool)
-        return self.flat_fc6(x)
+        for layer in others:
+            x = _activate(layer, convolve_quickly(x, layer.kernel[...], 1))
+        return [x]
 
 
 class Vgg16(_Classic):
-    """Fast R-CNN: one pass over the image, then RoI max pooling in place of the last pooling."""
-
-    regions_per_batch = 64  # With fewer, fc6 waits for its weights.
+    channels, last_pool = (512,), 2
     torch_convolutions = (0, 2, 5, 7, 10, 12, 14, 17, 19, 21, 24, 26, 28)
     torch_fc6 = 0
 
@@ -105,7 +99,7 @@ class Vgg16(_Classic):
         self.convolutions = nnx.List([Layer(3, 3, *widths[i : i + 2]) for i in range(13)])
         self.dense = Layer(512 * 7 * 7, 4096)
 
-    def maps(self, images: Array) -> tuple[Array, ...]:
+    def __call__(self, images: Array) -> list[Array]:
         x = normalised(images)
         for index, layer in enumerate(self.convolutions):
             x = _activate(
@@ -114,12 +108,4 @@ class Vgg16(_Classic):
             if index == 3:
                 # As in Fast R-CNN, fine-tuning starts at conv3_1.
                 x = jax.lax.stop_gradient(x)
-        return (x,)
-
-    def pool(self, maps: tuple[Array, ...], regions: RegionBatch) -> Array:
-        (grid,) = maps
-        boxes = pooling.pixel_boxes(regions.boxes, 16 * grid.shape[0], 16 * grid.shape[1])
-        return self.flat_fc6(pooling.roi_max_pool(grid, boxes, stride=16))
-
-    def embed(self, crops: Array) -> Array:
-        return self.flat_fc6(_max_pool(self.maps(crops)[0], 2))
+        return [x]

@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
+from jcseg_jax.regions.svm.mining import FeatureMatrix, Svms, score_blocks
 from jcseg_jax.runtime.devices import THIS_HOST, Devices
-from jcseg_jax.svm.mining import FeatureMatrix, Svms, score_blocks
 
 MAX_ROUNDS = 6
 # Once a relabelling moves fewer regions than this, further rounds only entrench its mistakes.

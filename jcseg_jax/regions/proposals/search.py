@@ -4,10 +4,10 @@ import numpy as np
 
 from jcseg_jax.config.limits import MAX_SUPERPIXELS
 from jcseg_jax.errors import InputError
-from jcseg_jax.regions.felzenszwalb import felzenszwalb
-from jcseg_jax.regions.forest import Forest, superpixel_boxes
-from jcseg_jax.regions.grouping import group, neighbours
-from jcseg_jax.regions.histograms import colour_histograms, texture_histograms
+from jcseg_jax.regions.proposals.felzenszwalb import felzenszwalb
+from jcseg_jax.regions.proposals.forest import Forest, superpixel_boxes
+from jcseg_jax.regions.proposals.grouping import group, neighbours
+from jcseg_jax.regions.proposals.histograms import colour_histograms, texture_histograms
 
 
 def selective_search(

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int8
 
+from jcseg_jax.regions.svm.solver import hinge_and_gradient, scores_of, solve
 from jcseg_jax.runtime.devices import THIS_HOST, Devices, pad
 from jcseg_jax.runtime.progress import Report, silent
-from jcseg_jax.svm.solver import hinge_and_gradient, scores_of, solve
 
 BLOCK_ROWS = 4096
 MAX_ROUNDS = 60

@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Bool, Int8, Integer
 from skimage.measure import label as connected_components
 
-from jcseg_jax.regions import Forest
+from jcseg_jax.regions.proposals.forest import Forest
 
 _PURE, _IMPURE = 0.7, 0.3
 

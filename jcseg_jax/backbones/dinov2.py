@@ -1,4 +1,4 @@
-"""DINOv2's small vision transformer, beside EfficientNet-Lite0 for the detail that it lacks.
+"""DINOv2's vision transformer.
 
 Reference: Oquab et al., "DINOv2: Learning Robust Visual Features without Supervision", TMLR 2024.
 """
@@ -12,9 +12,8 @@ import numpy as np
 from flax import nnx
 from jaxtyping import Array, Float
 
-from jcseg_jax.features.backbone import normalised
-from jcseg_jax.features.efficientnet import EfficientNetLite, depthwise
-from jcseg_jax.features.layers import Layer, Network
+from jcseg_jax.backbones.backbone import Backbone, normalised
+from jcseg_jax.backbones.layers import Layer, depthwise
 from jcseg_jax.runtime.compiler import FOR_TRANSFORMERS, Options, multiplies_bfloat16
 
 # The published patches are 14 pixels wide. Ours are resampled, to line up with the other maps.
@@ -64,11 +63,23 @@ class _Block(nnx.Module):
         return x + _dense(self.project, wide)
 
 
-class VisionTransformer(Network):
+class Dinov2(Backbone):
+    """Its maps are the tokens, and their local means."""
+
+    compiler_options: ClassVar[Options] = FOR_TRANSFORMERS
+    strides = (16, 32)
+
     def __init__(self, width: int = 384, depth: int = 12, side: int = 37) -> None:
+        self.channels, self.averaged = (width, width), width
         self.patches = Layer(PATCH * PATCH * 3, width)
         self.places = Layer(side, side, width)  # its bias is the class token
         self.blocks = nnx.List([_Block(width) for _ in range(depth)])
+
+    def __call__(self, images: Array) -> list[Array]:
+        # Half a patch more on each side centres the outer tokens on the border.
+        margins = (0, 0), (PATCH // 2,) * 2, (PATCH // 2,) * 2, (0, 0)
+        tokens = jax.vmap(self.tokens)(jnp.pad(images, margins, "symmetric"))
+        return [tokens, depthwise(tokens, jnp.full((3, 3, tokens.shape[3]), 1 / 9), 2)]
 
     def tokens(self, image: Array) -> Float[Array, "rows columns width"]:
         """For an RGB image whose sides are multiples of `PATCH`."""
@@ -138,30 +149,3 @@ def _bicubic(size: int, source: int) -> np.ndarray:
         gap < 1, np.polyval([1.25, -2.25, 0, 1], gap), np.polyval([-0.75, 3.75, -6, 3], gap)
     )
     return np.einsum("nk,nks->ns", weights, np.eye(source)[near.clip(0, source - 1)]).astype("f")
-
-
-class Dinov2(EfficientNetLite):
-    """Lite0's maps, with the transformer's tokens added to those at strides 16 and 32."""
-
-    compiler_options: ClassVar[Options] = FOR_TRANSFORMERS
-
-    def __init__(self, transformer: VisionTransformer | None = None) -> None:
-        super().__init__()
-        self.transformer = transformer or VisionTransformer()
-
-    def pyramid(self, images: Array) -> list[Array]:
-        *fine, middle, coarse = super().pyramid(images)
-        # Half a patch more on each side centres the outer tokens on the border.
-        margins = (0, 0), (PATCH // 2,) * 2, (PATCH // 2,) * 2, (0, 0)
-        tokens = jax.vmap(self.transformer.tokens)(jnp.pad(images, margins, "symmetric"))
-        means = depthwise(tokens, jnp.full((3, 3, tokens.shape[3]), 1 / 9), 2)
-        return [*fine, jnp.concatenate([middle, tokens], 3), jnp.concatenate([coarse, means], 3)]
-
-    def maps_from(self, pyramid: list[Array]) -> tuple[Array, ...]:
-        """Regions average the tokens themselves, so they need not pool their means too."""
-        *finer, coarse = super().maps_from(pyramid)
-        return *finer, coarse[..., : len(self.head.kernel)]
-
-    def from_torch(self, state: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-        own = self.transformer.from_torch(state)
-        return super().from_torch(state) | {f"transformer_{name}": a for name, a in own.items()}

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from jcseg_jax import load_backbone, train_model
-from jcseg_jax.features.finetune import Sampler
+from jcseg_jax.regions.finetune import Sampler
 from jcseg_jax.training import finetuning
 from tests.helpers import demo_config
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jcseg_jax.features.layers import convolve
+from jcseg_jax.backbones.layers import convolve
 
 # The rows are a polynomial's coefficients, which is evaluated at these points and at infinity.
 _POINTS, _DIVISORS = (0, 1, -1, 2, -2), (4, -6, -6, 24, 24, 1)

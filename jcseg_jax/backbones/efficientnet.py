@@ -1,9 +1,8 @@
 """EfficientNet-Lite with batch norm folded into its convolutions."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from functools import reduce
-from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -11,9 +10,8 @@ import numpy as np
 from flax import nnx
 from jaxtyping import Array
 
-from jcseg_jax.features import pooling
-from jcseg_jax.features.backbone import Backbone, RegionBatch
-from jcseg_jax.features.layers import Layer
+from jcseg_jax.backbones.backbone import Backbone
+from jcseg_jax.backbones.layers import Layer, depthwise, padded, taps
 
 # Repeats, kernel size, stride, expansion and output channels of Lite0's stages.
 _STAGES = (
@@ -25,56 +23,12 @@ _STAGES = (
     (4, 5, 2, 6, 192),
     (1, 3, 1, 6, 320),
 )
+_MAP_STAGES = (0, 1, 2, 4, 6)  # the last at each stride
 _BATCH_NORM_EPSILON = 1e-3
 
 
 def _relu6(x: Array) -> Array:
     return jnp.clip(x, 0, 6)
-
-
-def _padded(x: Array, size: int, stride: int) -> Array:
-    """With TensorFlow's SAME padding."""
-    extras = [(-(-side // stride) - 1) * stride + size - side for side in x.shape[1:3]]
-    return jnp.pad(x, [(0, 0), *[(extra // 2, extra - extra // 2) for extra in extras], (0, 0)])
-
-
-def _taps(x: Array, kernel: Array, stride: int) -> Iterator[tuple[Array, Array]]:
-    """For each place in the kernel: what it sees of a padded `x`, and its weights.
-
-    On a CPU, XLA fuses a sum over these into one loop. Its own convolution is many times slower
-    with groups, and three times with so few inputs as an image has.
-    """
-    rows, columns = (side - len(kernel) + 1 for side in x.shape[1:3])
-    for i, j in np.ndindex(kernel.shape[:2]):
-        ends = len(x), i + rows, j + columns, x.shape[3]
-        yield jax.lax.slice(x, (0, i, j, 0), ends, (1, stride, stride, 1)), kernel[i, j]
-
-
-def depthwise(x: Array, kernel: Array, stride: int) -> Array:
-    taps = _taps(_padded(x, len(kernel), stride), kernel, stride)
-    return reduce(jnp.add, (seen * weights[None, None, None] for seen, weights in taps))
-
-
-def _geometry(regions: RegionBatch) -> Array:
-    """Place, size and shape. Bumps along each let a linear SVM prefer a middle value."""
-
-    def bumps(value: Array, count: int) -> Array:
-        return jnp.exp(-((value[:, None] * (count - 1) - jnp.arange(count)[None]) ** 2))
-
-    top, left, bottom, right = regions.boxes.T
-    height, width = bottom - top + 1e-4, right - left + 1e-4
-    area = regions.masks.sum(axis=(1, 2)) + 1e-9
-    plain = [jnp.log(height), jnp.log(width), jnp.log(area), jnp.sqrt(area), area / height / width]
-    parts = [
-        regions.boxes,
-        jnp.stack(plain, axis=1),
-        bumps((top + bottom) / 2, 8),
-        bumps(1 + jnp.log(area) / 7, 8),
-        bumps(0.5 + jnp.log(height / width) / 5, 7),
-        bumps(1 + jnp.log(height) / 4, 6),
-        bumps(1 + jnp.log(width) / 4, 6),
-    ]
-    return jnp.concatenate(parts, axis=1)
 
 
 class _Block(nnx.Module):
@@ -96,14 +50,14 @@ class _Block(nnx.Module):
             return depthwise(_relu6(self.expand.dense(x)), kernel, 1)
         # Few taps read each value here, so they clip it, which saves a pass over the wide map.
         # A channel of ones brings in the bias, and leaves the padding at zero.
-        x = _padded(jnp.concatenate([x, jnp.ones_like(x[..., :1])], 3), len(kernel), self.stride)
+        x = padded(jnp.concatenate([x, jnp.ones_like(x[..., :1])], 3), len(kernel), self.stride)
         weights = jnp.concatenate([self.expand.kernel[...], self.expand.bias[...][None]])
-        taps = _taps(jnp.matmul(x, weights, precision="highest"), kernel, self.stride)
-        return reduce(jnp.add, (_relu6(seen) * own[None, None, None] for seen, own in taps))
+        wide = taps(jnp.matmul(x, weights, precision="highest"), kernel, self.stride)
+        return reduce(jnp.add, (_relu6(seen) * own[None, None, None] for seen, own in wide))
 
 
 class EfficientNetLite(Backbone):
-    geometry_features: ClassVar[int] = 44
+    strides = (2, 4, 8, 16, 32)
 
     def __init__(self, width: float = 1.0, depth: float = 1.0) -> None:
         self.stem = Layer(3, 3, 3, 32)
@@ -118,14 +72,15 @@ class EfficientNetLite(Backbone):
             ends.append(len(blocks) - 1)
         self.blocks = nnx.List(blocks)
         self.stage_ends = tuple(ends)
+        self.channels = tuple(len(blocks[ends[stage]].project.bias) for stage in _MAP_STAGES)
         self.head = Layer(channels, 1280)
 
     def stages(self, images: Array) -> list[Array]:
         """The output of each of the seven stages."""
-        x = _padded((images.astype(jnp.float32) - 127) / 128, 3, 2)
+        x = padded((images.astype(jnp.float32) - 127) / 128, 3, 2)
         terms = (
             seen[..., colour, None] * weights[None, None, None, colour]
-            for seen, weights in _taps(x, self.stem.kernel[...], 2)
+            for seen, weights in taps(x, self.stem.kernel[...], 2)
             for colour in range(3)
         )
         x, outputs = _relu6(self.stem.add_bias(reduce(jnp.add, terms))), []
@@ -141,31 +96,10 @@ class EfficientNetLite(Backbone):
     def embed(self, crops: Array) -> Array:
         return _relu6(self.head.dense(self.stages(crops)[-1])).mean(axis=(1, 2))
 
-    def pyramid(self, images: Array) -> list[Array]:
+    def __call__(self, images: Array) -> list[Array]:
         # With odd sides the padding is symmetric. Even sides would shift each grid by half a step.
         stages = self.stages(jnp.pad(images, ((0, 0), (0, 1), (0, 1), (0, 0)), mode="edge"))
-        return [stages[index] for index in (0, 1, 2, 4, 6)]
-
-    def maps_from(self, pyramid: list[Array]) -> tuple[Array, ...]:
-        """Grids with a point every 8, 16 and 32 pixels."""
-        texture = depthwise(pyramid[1], jnp.full((3, 3, pyramid[1].shape[3]), 1 / 9), 2)
-        return jnp.concatenate([texture, pyramid[2]], axis=3), pyramid[3], pyramid[4]
-
-    def maps(self, images: Array) -> tuple[Array, ...]:
-        return self.maps_from(self.pyramid(images))
-
-    def pool(self, maps: tuple[Array, ...], regions: RegionBatch) -> Array:
-        """Each grid over the mask, the box and its surroundings; what is above and below; shape."""
-        boxes = regions.boxes
-        top, left, bottom, right = boxes.T
-        reach = (boxes[:, 2:] - boxes[:, :2]) / 2 + 0.06
-        around = boxes + jnp.concatenate([-reach, reach], axis=1)
-        above = jnp.stack([top - 0.12, left, top + 0.01, right], axis=1)
-        below = jnp.stack([bottom - 0.01, left, bottom + 0.12, right], axis=1)
-        parts = [pooling.mask_mean(grid, regions.masks) for grid in maps]
-        parts += [pooling.box_mean(grid, box) for grid in maps for box in (boxes, around)]
-        parts += [pooling.box_mean(maps[1], box) for box in (above, below)]
-        return jnp.concatenate([*parts, _geometry(regions)], axis=1)
+        return [stages[index] for index in _MAP_STAGES]
 
     def from_torch(self, state: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
         sources = {"stem": ("_conv_stem", "_bn0"), "head": ("_conv_head", "_bn1")}

@@ -9,9 +9,10 @@ import numpy as np
 import optax
 from jaxtyping import Array, Bool
 
-from jcseg_jax.features.backbone import Backbone, RegionBatch
-from jcseg_jax.features.encoder import project
-from jcseg_jax.features.projection import Projection
+from jcseg_jax.backbones.backbone import Backbone
+from jcseg_jax.regions.descriptors import RegionBatch, descriptor_of
+from jcseg_jax.regions.encoder import project
+from jcseg_jax.regions.projection import Projection
 
 REGIONS_PER_STEP = 64
 _CLASSIFIER_RATE = 1e-3
@@ -79,8 +80,13 @@ def tuning_step(
 
     def loss(parameters: dict[str, Any]) -> Array:
         backbone, (kernel, bias) = parameters["backbone"], parameters["classifier"]
-        maps = tuple(grid[0] for grid in backbone.maps(batch.canvas[None]))
-        logits = project(backbone.pool(maps, batch.regions), projection) @ kernel + bias
+        descriptor = descriptor_of(backbone)
+        grids = tuple(
+            grid[0] for grid in descriptor.grids(backbone, jnp.asarray(batch.canvas)[None])
+        )
+        logits = (
+            project(descriptor.pool(backbone, grids, batch.regions), projection) @ kernel + bias
+        )
         errors = optax.softmax_cross_entropy_with_integer_labels(logits, batch.labels)
         return jnp.mean(batch.weights * errors)
 

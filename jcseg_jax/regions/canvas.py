@@ -1,21 +1,13 @@
 """Places an image and its regions on one of a few canvas shapes, to bound compilations."""
 
-import math
-
 import numpy as np
 from PIL import Image
 
-from jcseg_jax.regions import Forest
+from jcseg_jax.features.tiles import canvas_shape
+from jcseg_jax.regions.proposals.forest import Forest
 from jcseg_jax.runtime.kernels import njit
 
 CELL = 8
-_ASPECTS = (1 / 2, 3 / 4, 1.0, 4 / 3, 2.0)
-
-
-def canvas_shape(height: int, width: int, size: int) -> tuple[int, int]:
-    """The canvas of about `size` x `size` pixels whose shape is nearest to the image's."""
-    root = math.sqrt(min(_ASPECTS, key=lambda aspect: abs(math.log(aspect * height / width))))
-    return max(1, round(size / root / 32)) * 32, max(1, round(size * root / 32)) * 32
 
 
 def to_canvas(image: np.ndarray, size: int) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from typing import Any
 
 import jax
@@ -10,23 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jcseg_jax.features.backbone import Backbone, RegionBatch
-from jcseg_jax.features.canvas import place_regions, to_canvas
-from jcseg_jax.features.projection import Projection
+from jcseg_jax.backbones.backbone import Backbone
 from jcseg_jax.features.pyramid import Pyramid, stack_on_devices
-from jcseg_jax.regions import Forest
+from jcseg_jax.regions.canvas import place_regions, to_canvas
+from jcseg_jax.regions.descriptors import Descriptor, RegionBatch, descriptor_of, grids_from
+from jcseg_jax.regions.projection import Projection
+from jcseg_jax.regions.proposals.forest import Forest
 from jcseg_jax.runtime.compiler import FOR_BACKBONES, Options, supported
 from jcseg_jax.runtime.devices import THIS_HOST, pad, round_up
 
-_IMAGES_PER_ACCELERATOR = 8
 # Far beyond any real feature, and within float16.
 _LARGEST = 1e4
-
-
-def batch_size() -> int:
-    """On a CPU, one image at a time stays in the cache."""
-    each = 1 if jax.default_backend() == "cpu" else _IMAGES_PER_ACCELERATOR
-    return each * jax.local_device_count()
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +28,10 @@ class RegionEncoder:
     backbone: Backbone
     size: int | None  # the side of a square canvas; None takes a `Pyramid` in place of each image
     projection: Projection | None = None
+
+    @property
+    def descriptor(self) -> Descriptor:
+        return descriptor_of(self.backbone)
 
     def describe(
         self, images: Sequence[Any], forests: Sequence[Sequence[Forest]], pad_to: int = 1
@@ -54,7 +52,7 @@ class RegionEncoder:
         maps = compute_maps(structure, weights, inputs)
         placed, orders = zip(*(self._place(own, canvas) for own in forests), strict=True)
 
-        step, chunks = self.backbone.regions_per_batch, []
+        step, chunks = self.descriptor.regions_per_batch, []
         for first in range(0, max(len(boxes) for boxes, _ in placed), step):
             parts = [[pad(part[first : first + step], step) for part in one] for one in placed]
             stacked = (THIS_HOST.shard(np.stack(p), length=count) for p in zip(*parts, strict=True))
@@ -65,7 +63,7 @@ class RegionEncoder:
 
     def project(self, pooled: np.ndarray) -> np.ndarray:
         """What `describe` gives, from what it gave without the projection."""
-        step, projection = self.backbone.regions_per_batch, self._on_devices[2]
+        step, projection = self.descriptor.regions_per_batch, self._on_devices[2]
         chunks = [
             _stored()(
                 THIS_HOST.replicate(pad(pooled[first : first + step], step)[None]), projection
@@ -80,7 +78,7 @@ class RegionEncoder:
         """The boxes and masks to pool over, and for each region which of them is its own."""
         placed = [place_regions(forest, canvas) for forest in forests]
         boxes, masks = map(np.concatenate, zip(*placed, strict=True))
-        if self.backbone.reads_masks:
+        if self.descriptor.reads_masks:
             return (boxes, masks), np.arange(len(boxes))
         boxes, order = np.unique(boxes, axis=0, return_inverse=True)
         return (boxes, masks[: len(boxes), :0, :0]), order.ravel()
@@ -95,14 +93,15 @@ def feature_maps(
 ) -> tuple[Array, ...]:
     backbone = jax.tree.unflatten(structure, weights)
     if isinstance(inputs, Pyramid):
-        return backbone.maps_from(inputs.values())
-    return backbone.maps(inputs)
+        return grids_from(backbone, inputs.values())
+    return descriptor_of(backbone).grids(backbone, inputs)
 
 
 def region_vectors(
     structure: Any, weights: list[Array], maps: tuple[Array, ...], regions: RegionBatch
 ) -> Array:
-    return jax.vmap(jax.tree.unflatten(structure, weights).pool)(maps, regions)
+    backbone = jax.tree.unflatten(structure, weights)
+    return jax.vmap(partial(descriptor_of(backbone).pool, backbone))(maps, regions)
 
 
 def project(pooled: Array, projection: Projection) -> Array:

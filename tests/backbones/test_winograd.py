@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jcseg_jax.features.layers import convolve
-from jcseg_jax.features.winograd import convolve_quickly
+from jcseg_jax.backbones.layers import convolve
+from jcseg_jax.backbones.winograd import convolve_quickly
 
 
 @pytest.mark.parametrize(

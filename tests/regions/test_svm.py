@@ -3,12 +3,12 @@ import numpy as np
 import pytest
 from sklearn.svm import LinearSVC
 
-from jcseg_jax.regions import Forest
+from jcseg_jax.regions.proposals.forest import Forest
+from jcseg_jax.regions.svm import mining, samples
+from jcseg_jax.regions.svm.alternation import alternate, relabel
+from jcseg_jax.regions.svm.mining import NEVER, score_blocks, train_svms
 from jcseg_jax.store.atomic import scratch_file
 from jcseg_jax.store.stacked import StackedRows
-from jcseg_jax.svm import mining, samples
-from jcseg_jax.svm.alternation import alternate, relabel
-from jcseg_jax.svm.mining import NEVER, score_blocks, train_svms
 
 
 def problem(rows=6000, seed=0):

@@ -8,8 +8,9 @@ from skimage.segmentation import felzenszwalb as reference
 
 from jcseg_jax import InputError, selective_search
 from jcseg_jax.calibration.score_files import check_scores
-from jcseg_jax.regions import Forest, single_scale
-from jcseg_jax.regions.histograms import colour_histograms, texture_histograms
+from jcseg_jax.regions.proposals.forest import Forest
+from jcseg_jax.regions.proposals.histograms import colour_histograms, texture_histograms
+from jcseg_jax.regions.proposals.search import single_scale
 from tests.helpers import members
 
 

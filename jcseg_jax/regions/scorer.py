@@ -11,8 +11,9 @@ from jcseg_jax.calibration.propagation import best_class, propagate
 from jcseg_jax.calibration.upsampling import Watcher
 from jcseg_jax.config.settings import RegionSettings
 from jcseg_jax.data.images import resize_labels, shrink_image
-from jcseg_jax.features.encoder import RegionEncoder
-from jcseg_jax.regions import Forest, selective_search, single_scale
+from jcseg_jax.regions.encoder import RegionEncoder
+from jcseg_jax.regions.proposals.forest import Forest
+from jcseg_jax.regions.proposals.search import selective_search, single_scale
 
 
 def find_regions(image: np.ndarray, settings: RegionSettings) -> Forest:

@@ -1,7 +1,7 @@
 import jax
 import numpy as np
 
-from jcseg_jax.features import pooling
+from jcseg_jax.regions import pooling
 
 
 def test_means_over_masks_and_boxes_are_those_of_the_upsampled_grid():

@@ -1,6 +1,7 @@
 """What the backbones and the pixel head are built from."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from functools import reduce
 from typing import Any
 
 import jax
@@ -22,6 +23,29 @@ def convolve(x: Array, kernel: Array, stride: int, padding: tuple[int, int]) -> 
         dimension_numbers=("NHWC", "HWIO", "NHWC"),
         precision="highest",
     )
+
+
+def padded(x: Array, size: int, stride: int) -> Array:
+    """With TensorFlow's SAME padding."""
+    extras = [(-(-side // stride) - 1) * stride + size - side for side in x.shape[1:3]]
+    return jnp.pad(x, [(0, 0), *[(extra // 2, extra - extra // 2) for extra in extras], (0, 0)])
+
+
+def taps(x: Array, kernel: Array, stride: int) -> Iterator[tuple[Array, Array]]:
+    """For each place in the kernel: what it sees of a padded `x`, and its weights.
+
+    On a CPU, XLA fuses a sum over these into one loop. Its own convolution is many times slower
+    with groups, and three times with so few inputs as an image has.
+    """
+    rows, columns = (side - len(kernel) + 1 for side in x.shape[1:3])
+    for i, j in np.ndindex(kernel.shape[:2]):
+        ends = len(x), i + rows, j + columns, x.shape[3]
+        yield jax.lax.slice(x, (0, i, j, 0), ends, (1, stride, stride, 1)), kernel[i, j]
+
+
+def depthwise(x: Array, kernel: Array, stride: int) -> Array:
+    own = taps(padded(x, len(kernel), stride), kernel, stride)
+    return reduce(jnp.add, (seen * weights[None, None, None] for seen, weights in own))
 
 
 class Layer(nnx.Module):

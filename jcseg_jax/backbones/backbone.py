@@ -1,14 +1,14 @@
 """What every backbone offers."""
 
 from collections.abc import Mapping
-from typing import ClassVar, NamedTuple
+from typing import ClassVar
 
 import jax
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, UInt8
 
+from jcseg_jax.backbones.layers import Network
 from jcseg_jax.errors import InputError
-from jcseg_jax.features.layers import Network
 from jcseg_jax.runtime.compiler import FOR_BACKBONES, Options
 
 CROP = 224
@@ -22,35 +22,28 @@ def normalised(images: Array) -> Array:
     return (images - mean) / spread
 
 
-class RegionBatch(NamedTuple):
-    """Regions of one image, placed on the canvas that the backbone sees."""
-
-    boxes: Array  # (regions, 4): top, left, bottom, right, as fractions of the image
-    masks: Array  # (regions, rows, columns): the share of the image in each 8x8 cell of the canvas
-
-
 class Backbone(Network):
-    """Turns an image into maps once, and maps into a vector for each region."""
+    """Turns images into feature maps.
+
+    Attributes:
+        name: Its name in the registry.
+        strides: For each map, finest first: the pixels between two of its points.
+        channels: For each map.
+        averaged: How many of the last map's last channels are local means of the map before it.
+    """
 
     compiler_options: ClassVar[Options] = FOR_BACKBONES
-    regions_per_batch: ClassVar[int] = 128
-    reads_masks: ClassVar[bool] = True  # if not, regions with the same box are described once
-    geometry_features: ClassVar[int] = 0  # how many of the last features describe place and shape
+    name: str
+    strides: tuple[int, ...]
+    channels: tuple[int, ...]
+    averaged: int = 0
 
-    def maps(self, images: Array) -> tuple[Array, ...]:
-        """From uint8 RGB canvases (N, H, W, 3), whose sides are multiples of 32."""
-        raise NotImplementedError
+    def __call__(self, images: UInt8[Array, "n height width 3"]) -> list[Array]:
+        """The maps, (n, rows, columns, channels) each, of RGB images with sides in multiples of 32.
 
-    def pyramid(self, images: Array) -> list[Array]:
-        """The maps that a pixel head reads, at strides 2 to 32."""
-        raise NotImplementedError
-
-    def maps_from(self, pyramid: list[Array]) -> tuple[Array, ...]:
-        """`maps`, without a second pass."""
-        raise NotImplementedError
-
-    def pool(self, maps: tuple[Array, ...], regions: RegionBatch) -> Array:
-        """(regions, features), from one image's maps."""
+        In the maps that a head reads, a side of n pixels has n / stride + 1 points, and the outer
+        ones lie on the border.
+        """
         raise NotImplementedError
 
     def embed(self, crops: Array) -> Array:

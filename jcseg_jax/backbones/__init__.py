@@ -1,0 +1,1 @@
+"""Pretrained networks: one interface, one registry, and one file for each family."""

@@ -1,0 +1,1 @@
+"""Image -> superpixels and a forest of region hierarchies."""
