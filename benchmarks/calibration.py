@@ -17,9 +17,9 @@ from benchmarks import calibration_peers as peers
 from benchmarks.pages import TITLES, write_page
 from benchmarks.runs import command_line, measure
 from jcseg_jax import calibrate_batch
+from jcseg_jax.calibration.inputs.score_files import check_scores, read_arrays
 from jcseg_jax.calibration.labelling import row_scores
 from jcseg_jax.calibration.measures import mean_dice, overall
-from jcseg_jax.calibration.score_files import check_scores, read_arrays
 from jcseg_jax.calibration.score_set import ScoreSet
 from jcseg_jax.calibration.search.image_scores import count_labels
 from jcseg_jax.calibration.search.pixel_sample import draw_sample

@@ -17,8 +17,8 @@ import numpy as np
 from benchmarks.machine import seconds
 from benchmarks.runs import measure
 from jcseg_jax.backbones.registry import load_backbone
-from jcseg_jax.calibration.search.fitting import fit_calibrations
 from jcseg_jax.calibration.search.image_scores import ImageScores
+from jcseg_jax.calibration.search.searches import fit_calibrations
 from jcseg_jax.config.files import load_config
 from jcseg_jax.config.settings import CalibrationSettings
 from jcseg_jax.data.loading import load_dataset
@@ -87,14 +87,14 @@ def sweep(images: int, classes: int, folder: Path) -> tuple[float, float]:
     rows = [
         ImageScores(scores[i % DISTINCT].copy(), 700 * truth[i % DISTINCT]) for i in range(images)
     ]
-    (fit,) = fit_calibrations(
+    ((fit, _),) = fit_calibrations(
         lambda: rows,
         [str(index) for index in range(classes)],
         [CalibrationSettings(max_sweeps=2)],
         from_svms=True,
         memory_gb=_SHARE_OF_MEMORY * BUDGET_GB,
     )
-    return fit.search_seconds / (len(fit.losses) - 1), fit.rows_used / fit.rows
+    return fit.search_seconds / fit.sweeps, fit.rows_used / fit.rows
 
 
 STAGES = {"pixel head": (head, [7]), "SVMs": (svms, [33, 150]), "a sweep": (sweep, [33, 150])}

@@ -83,15 +83,16 @@ def calibrate_batch(
     test = None if test_scores is None else ScoreSet(test_scores, None, None, form)
     if test and test.classes != train.classes:
         raise InputError(f"test_scores: has {test.classes} classes, and scores {train.classes}.")
-    fits = train.fit(checked)
+    results = train.fit(checked)
+    fits = [result.calibration for result in results]
 
     varied = dict.fromkeys(key for experiment in experiments for key in experiment)
     estimated = next((fit.expected for fit in fits if fit.expected), {})
     rows = [
         {"experiment": index}
         | {key: getattr(one, key) for key in varied}
-        | {"initial_loss": fit.initial_loss, "loss": fit.loss, "sweeps": len(fit.losses) - 1}
-        | _columns("", fit.counts, train.weak)
+        | {"initial_loss": fit.initial_loss, "loss": fit.loss, "sweeps": fit.sweeps}
+        | _columns("", results[index].counts, train.weak)
         | {f"expected_{name}": fit.expected.get(name) for name in estimated}
         for index, (one, fit) in enumerate(zip(checked, fits, strict=True))
     ]
@@ -100,7 +101,7 @@ def calibrate_batch(
         counts = sum(image.confusions(sigmoids) for image in test.rows())
         for row, own in zip(rows, np.asarray(counts), strict=True):
             row |= _columns("test_", own, test.weak)
-    return BatchResult(rows, [train.calibration(fit) for fit in fits])
+    return BatchResult(rows, fits)
 
 
 def _columns(prefix: str, counts: np.ndarray, weak: bool) -> dict[str, float]:

@@ -2,7 +2,7 @@
 
 import json
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any, Self
@@ -10,7 +10,6 @@ from typing import Any, Self
 import numpy as np
 
 from jcseg_jax.calibration.labelling import Labeller
-from jcseg_jax.calibration.search.fitting import FittedSigmoids
 from jcseg_jax.config.text import read_text
 from jcseg_jax.errors import InputError
 from jcseg_jax.store.atomic import write_json
@@ -152,11 +151,6 @@ def check_version(version: Any, newest: int, source: Path) -> None:
             f"{source}: has format version {version}, and this release reads up to {newest}. "
             "Upgrade jcseg-jax."
         )
-
-
-def calibration_of(fit: FittedSigmoids, form: Mapping[str, bool] | None = None) -> Calibration:
-    fields = {name: value for name, value in fit._asdict().items() if name != "counts"}
-    return Calibration(**fields, sweeps=len(fit.losses) - 1, form=dict(form or {}))
 
 
 def _file_of(path: str | os.PathLike[str]) -> Path:

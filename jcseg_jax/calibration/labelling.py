@@ -9,10 +9,9 @@ from typing import Any
 import numpy as np
 from scipy.special import expit, softmax
 
-from jcseg_jax.calibration import forms
-from jcseg_jax.calibration.propagation import best_class, propagate
-from jcseg_jax.calibration.score_files import ScoredImage, check_scores, read_arrays
-from jcseg_jax.calibration.upsampling import label_bands
+from jcseg_jax.calibration.inputs import forms
+from jcseg_jax.calibration.inputs.score_files import ScoredImage, check_scores, read_arrays
+from jcseg_jax.calibration.upsampling import best_class, label_bands
 from jcseg_jax.config.limits import MAX_PIXELS
 from jcseg_jax.data.images import resize_labels
 from jcseg_jax.errors import InputError
@@ -101,6 +100,8 @@ class Labeller:
 
 def row_scores(image: ScoredImage) -> np.ndarray:
     """For each superpixel."""
+    from jcseg_jax.calibration.propagation import propagate  # Only regions need JAX.
+
     assert image.superpixels is not None and image.parents is not None
     return propagate([(image.parents, image.scores, int(image.superpixels.max()) + 1)])[0]
 

@@ -56,13 +56,3 @@ def propagate(images: Sequence[tuple[np.ndarray, np.ndarray, int]]) -> list[np.n
             for slot, index in enumerate(batch):
                 results[index] = best[slot, : images[index][2]].copy()
     return [results[index] for index in range(len(images))]
-
-
-def best_class(
-    scores: Float[np.ndarray, "*rows classes"], a: np.ndarray, b: np.ndarray
-) -> Integer[np.ndarray, "*rows"]:
-    """The class with the highest sigmoid 1 / (1 + exp(a * score + b)); the first wins a tie.
-
-    Logits are compared, because sigmoids saturate and would tie.
-    """
-    return np.argmin(scores * np.asarray(a, np.float64) + np.asarray(b, np.float64), axis=-1)

@@ -2,17 +2,18 @@
 
 import os
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from jcseg_jax.calibration.calibration import Calibration, calibration_of
-from jcseg_jax.calibration.forms import are_probabilities, two_classes
+from jcseg_jax.calibration.calibration import Calibration
+from jcseg_jax.calibration.inputs.forms import are_probabilities, two_classes
+from jcseg_jax.calibration.inputs.score_files import ScoredImage
+from jcseg_jax.calibration.inputs.sources import images_from
 from jcseg_jax.calibration.labelling import fused_scores, row_scores
-from jcseg_jax.calibration.score_files import ScoredImage
-from jcseg_jax.calibration.search.fitting import FittedSigmoids, fit_calibrations
 from jcseg_jax.calibration.search.image_scores import ImageScores
-from jcseg_jax.calibration.sources import images_from
+from jcseg_jax.calibration.search.searches import Fit, fit_calibrations
 from jcseg_jax.calibration.upsampling import enlarge
 from jcseg_jax.config.settings import CalibrationSettings, ScoreForm
 from jcseg_jax.errors import InputError
@@ -47,17 +48,14 @@ class ScoreSet:
             and all(are_probabilities(image.scores) for _, image in self._images),
         }
 
-    def fit(self, all_settings: Sequence[CalibrationSettings]) -> list[FittedSigmoids]:
+    def fit(self, all_settings: Sequence[CalibrationSettings]) -> list[Fit]:
         names = [str(index) for index in range(self.classes)]
         with steps("calibration sweeps") as report:
             fits = fit_calibrations(
                 self.rows, names, all_settings, dense=self.dense, priors=self._priors, report=report
             )
-        report_sampling(fits[0])
-        return fits
-
-    def calibration(self, fit: FittedSigmoids) -> Calibration:
-        return calibration_of(fit, self._form)
+        report_sampling(fits[0].calibration)
+        return [Fit(replace(one, form=dict(self._form)), counts) for one, counts in fits]
 
     def rows(self) -> Iterator[ImageScores]:
         if self._kept is not None:
@@ -101,7 +99,7 @@ class ScoreSet:
         return ImageScores(grid, labels=image.labels.ravel(), shape=image.labels.shape)
 
 
-def report_sampling(fit: FittedSigmoids) -> None:
+def report_sampling(fit: Calibration) -> None:
     if fit.rows_used < fit.rows and fit.search != "smooth":
         log.warning(
             f"To stay within calibration.memory_gb, the search used {fit.rows_used:,} of "

@@ -55,4 +55,4 @@ def calibrate_silently(
     """Does not warn that there is no gain, for callers that print the result."""
     checked = validate(CalibrationSettings, settings, "calibration.")
     data = ScoreSet(scores, labels, tags, validate(ScoreForm, form))
-    return data.calibration(data.fit([checked])[0])
+    return data.fit([checked])[0].calibration

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Integer
 
 from jcseg_jax.runtime.kernels import njit
 
@@ -14,7 +15,7 @@ _SCORES_PER_PART = 1 << 21
 Neighbours = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
-class Watcher(NamedTuple):
+class ScoreSink(NamedTuple):
     """Is shown an image's scores at a size of its choice, a few rows at a time, from the top."""
 
     shape: tuple[int, int]
@@ -79,16 +80,26 @@ class _Rows:
         return above[rows] - self._top, below[rows] - self._top, down[rows]
 
 
-def watched(
-    bands: Iterable[np.ndarray], grid: tuple[int, ...], watcher: Watcher
+def passed_to(
+    bands: Iterable[np.ndarray], grid: tuple[int, ...], sink: ScoreSink
 ) -> Iterator[np.ndarray]:
-    """The same bands, each once the watcher has seen it."""
-    follower, columns = _Rows(watcher.shape[0], grid[0]), _neighbours(watcher.shape[1], grid[1])
+    """The same bands, each once the sink has seen it."""
+    follower, columns = _Rows(sink.shape[0], grid[0]), _neighbours(sink.shape[1], grid[1])
     for band in bands:
         rows, scores = follower.add(band)
-        for part in watcher.parts(rows, band.shape[2]):
-            watcher.see(part, _blend(scores, follower.neighbours(part), columns))
+        for part in sink.parts(rows, band.shape[2]):
+            sink.see(part, _blend(scores, follower.neighbours(part), columns))
         yield band
+
+
+def best_class(
+    scores: Float[np.ndarray, "*rows classes"], a: np.ndarray, b: np.ndarray
+) -> Integer[np.ndarray, "*rows"]:
+    """The class with the highest sigmoid 1 / (1 + exp(a * score + b)); the first wins a tie.
+
+    Logits are compared, because sigmoids saturate and would tie.
+    """
+    return np.argmin(scores * np.asarray(a, np.float64) + np.asarray(b, np.float64), axis=-1)
 
 
 def label_bands(

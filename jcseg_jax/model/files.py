@@ -13,7 +13,7 @@ from PIL import Image
 
 from jcseg_jax.calibration.calibration import Calibration
 from jcseg_jax.calibration.confidence import probabilities
-from jcseg_jax.calibration.upsampling import Watcher
+from jcseg_jax.calibration.upsampling import ScoreSink
 from jcseg_jax.data.files import PICTURES_MARK
 from jcseg_jax.data.writing.coco import CocoImage, coco_file, coco_image
 from jcseg_jax.data.writing.labelme import labelme_file
@@ -146,7 +146,7 @@ class _Writer:
         def see(rows: slice, scores: np.ndarray) -> None:
             levels[rows] = 255 * probabilities(scores, self.calibration, temperature).max(2) + 0.5
 
-        return self.model._label(image, self.calibration, Watcher(image.shape[:2], see)), levels
+        return self.model._label(image, self.calibration, ScoreSink(image.shape[:2], see)), levels
 
     def _encoded(self, labels: np.ndarray, image: np.ndarray, source: Path, path: Path) -> bytes:
         classes = self.model.classes

@@ -15,7 +15,7 @@ from PIL import Image
 from scipy.special import log_softmax
 
 from jcseg_jax.calibration.calibration import Calibration
-from jcseg_jax.calibration.upsampling import Watcher, label_bands, watched
+from jcseg_jax.calibration.upsampling import ScoreSink, label_bands, passed_to
 from jcseg_jax.config.settings import RegionSettings
 from jcseg_jax.data.images import resize_labels
 from jcseg_jax.features.pyramid import Pyramid, PyramidEncoder
@@ -118,9 +118,9 @@ class PixelScorer:
         features: Iterable[TileFeatures],
         shape: Shape,
         calibrations: Sequence[Calibration],
-        watcher: Watcher | None = None,
+        sink: ScoreSink | None = None,
     ) -> list[np.ndarray]:
         """The int16 labels of an image of that shape, under each calibration."""
         grid = grid_shape(self.resolution.working_shape(shape))
-        bands = watched(self.bands(features), grid, watcher) if watcher else self.bands(features)
+        bands = passed_to(self.bands(features), grid, sink) if sink else self.bands(features)
         return label_bands(bands, grid, shape, [(c.a, c.b) for c in calibrations])

@@ -11,7 +11,7 @@ from PIL import Image
 from jcseg_jax.calibration.calibration import Calibration
 from jcseg_jax.calibration.confidence import probabilities
 from jcseg_jax.calibration.measures import PIXEL_METRICS
-from jcseg_jax.calibration.upsampling import Watcher
+from jcseg_jax.calibration.upsampling import ScoreSink
 from jcseg_jax.data.images import ImageReading, read_image, to_rgb
 from jcseg_jax.data.writing.masks import MaskStyle
 from jcseg_jax.errors import InputError, suggestion
@@ -57,7 +57,7 @@ class Segmenter:
         def see(rows: slice, scores: np.ndarray) -> None:
             result[rows] = probabilities(scores, chosen, temperature)
 
-        labels = self._label(pixels, chosen, Watcher((len(pixels), pixels.shape[1]), see))
+        labels = self._label(pixels, chosen, ScoreSink((len(pixels), pixels.shape[1]), see))
         # Rounding can turn a near tie the other way.
         ties = np.nonzero(result.argmax(axis=2) != labels)
         result[*ties, labels[ties]] = np.nextafter(result[ties].max(axis=1), np.float32(1))
@@ -105,9 +105,9 @@ class Segmenter:
         return self._temperatures.get(calibration, 1.0)
 
     def _label(
-        self, image: np.ndarray, calibration: Calibration, watcher: Watcher | None = None
+        self, image: np.ndarray, calibration: Calibration, sink: ScoreSink | None = None
     ) -> np.ndarray:
         refuse_forked()
         features: Any = self._scorer.features(image)
         shape = image.shape[0], image.shape[1]
-        return self._scorer.label(features, shape, [calibration], watcher)[0]
+        return self._scorer.label(features, shape, [calibration], sink)[0]

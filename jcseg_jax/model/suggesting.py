@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jcseg_jax.calibration.confidence import probabilities
-from jcseg_jax.calibration.upsampling import Watcher
+from jcseg_jax.calibration.upsampling import ScoreSink
 from jcseg_jax.errors import InputError
 from jcseg_jax.model.inputs import failure, find_images
 from jcseg_jax.model.pixel_scorer import TileFeatures
@@ -53,12 +53,12 @@ def suggest_files(
 def impression(model: Segmenter, image: np.ndarray) -> Impression:
     scorer, calibration, looks = model._scorer, model.calibrations["joint"], []
     scores = np.empty((*_GRID, len(model.classes)), np.float32)
-    watcher = Watcher(_GRID, scores.__setitem__)
+    sink = ScoreSink(_GRID, scores.__setitem__)
     if isinstance(scorer, RegionScorer):
         forest, vectors = features = scorer.features(image)
         leaves = slice(forest.num_superpixels)
         looks.append(np.average(vectors[leaves].astype(float), 0, forest.sizes[leaves]))
-        scorer.label(features, _GRID, [], watcher)
+        scorer.label(features, _GRID, [], sink)
     else:
 
         def tiles() -> Iterator[TileFeatures]:
@@ -67,7 +67,7 @@ def impression(model: Segmenter, image: np.ndarray) -> Impression:
                 looks.append(scene_of(pyramid, one.tile.heights, True).summary)
                 yield one
 
-        scorer.label(tiles(), image.shape[:2], [], watcher)
+        scorer.label(tiles(), image.shape[:2], [], sink)
     chances = probabilities(scores, calibration, model._temperatures.get("joint", 1.0))
     shares, doubts = (values.mean(axis=(0, 1)) for values in (chances, chances * (1 - chances)))
     return Impression(shares, doubts, np.mean(looks, axis=0))

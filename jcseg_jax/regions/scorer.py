@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jcseg_jax.calibration.calibration import Calibration
-from jcseg_jax.calibration.propagation import best_class, propagate
-from jcseg_jax.calibration.upsampling import Watcher
+from jcseg_jax.calibration.propagation import propagate
+from jcseg_jax.calibration.upsampling import ScoreSink, best_class
 from jcseg_jax.config.settings import RegionSettings
 from jcseg_jax.data.images import resize_labels, shrink_image
 from jcseg_jax.regions.encoder import RegionEncoder
@@ -59,14 +59,14 @@ class RegionScorer:
         features: RegionFeatures,
         shape: tuple[int, int],
         calibrations: Sequence[Calibration],
-        watcher: Watcher | None = None,
+        sink: ScoreSink | None = None,
     ) -> list[np.ndarray]:
         """The int16 labels of an image of that shape, under each calibration."""
         scores, superpixels = self.superpixel_scores(features), features.forest.superpixels
-        if watcher:
-            resized = resize_labels(superpixels, watcher.shape)
-            for rows in watcher.parts(slice(0, len(resized)), scores.shape[1]):
-                watcher.see(rows, scores[resized[rows]])
+        if sink:
+            resized = resize_labels(superpixels, sink.shape)
+            for rows in sink.parts(slice(0, len(resized)), scores.shape[1]):
+                sink.see(rows, scores[resized[rows]])
         return [
             resize_labels(best_class(scores, one.a, one.b).astype(np.int16)[superpixels], shape)
             for one in calibrations

@@ -1,18 +1,19 @@
 """Every calibration that a trained model carries."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from jcseg_jax.calibration.calibration import Calibration, calibration_of
+from jcseg_jax.calibration.calibration import Calibration
 from jcseg_jax.calibration.confidence import fit_temperatures
 from jcseg_jax.calibration.measures import PIXEL_METRICS
 from jcseg_jax.calibration.platt import platt_scaling
 from jcseg_jax.calibration.score_set import report_sampling
-from jcseg_jax.calibration.search.fitting import FittedSigmoids, fit_calibrations
 from jcseg_jax.calibration.search.image_scores import ImageScores
 from jcseg_jax.calibration.search.pixel_sample import PixelSample
+from jcseg_jax.calibration.search.searches import fit_calibrations
 from jcseg_jax.calibration.search.smooth import SmoothSearch
 from jcseg_jax.config.settings import CalibrationSettings
 from jcseg_jax.runtime.progress import steps
@@ -38,9 +39,9 @@ def calibrate_regions(run: Run, split: RegionSplit, svms: Arrays, classes: list[
     """On all training images, as in the paper."""
     rows, settings = split.rows(svms["weights"]), run.config.calibration
 
-    def fit(all_settings: Sequence[CalibrationSettings]) -> list[FittedSigmoids]:
+    def fit(all_settings: Sequence[CalibrationSettings]) -> list[Calibration]:
         with steps("calibration sweeps") as report:
-            return fit_calibrations(
+            fits = fit_calibrations(
                 lambda: rows,
                 classes,
                 all_settings,
@@ -49,6 +50,7 @@ def calibrate_regions(run: Run, split: RegionSplit, svms: Arrays, classes: list[
                 devices=run.devices,
                 report=report,
             )
+        return [one.calibration for one in fits]
 
     weak = run.config.supervision == "weak"
     if not weak and settings.objective is None:
@@ -73,18 +75,19 @@ def calibrate_pixels(
     settings = settings.model_copy(update={"objective": settings.objective or blend})
     truth = sample.labels[:, None] == np.arange(len(classes))
 
-    def fit(all_settings: Sequence[CalibrationSettings]) -> list[FittedSigmoids]:
+    def fit(all_settings: Sequence[CalibrationSettings]) -> list[Calibration]:
         if not settings.asks_for_descent:
             return [smooth.fit(one, classes) for one in all_settings]
         images = [sample.images == number for number in np.unique(sample.images)]
         rows = [ImageScores(sample.scores[i], truth[i] * sample.weights[i, None]) for i in images]
         with steps("calibration sweeps") as report:
-            return fit_calibrations(lambda: rows, classes, all_settings, dense=True, report=report)
+            fits = fit_calibrations(lambda: rows, classes, all_settings, dense=True, report=report)
+        return [one.calibration for one in fits]
 
     fits = _fit_all(settings, PIXEL_METRICS, fit)
     agree = run.devices.of_first_host
     platt = platt_scaling([(sample.scores, 2 * truth.astype(np.int8) - 1)], len(classes))
-    fits = {name: one._replace(a=agree(one.a), b=agree(one.b)) for name, one in fits.items()}
+    fits = {name: replace(one, a=agree(one.a), b=agree(one.b)) for name, one in fits.items()}
     calibrations = _carried(Calibration(agree(platt[0]), agree(platt[1])), fits)
     pixels = truth * sample.weights[:, None].astype(np.float32)
     return Calibrated(calibrations, fit_temperatures(sample.scores, pixels, calibrations))
@@ -93,8 +96,8 @@ def calibrate_pixels(
 def _fit_all(
     settings: CalibrationSettings,
     metrics: Sequence[str],
-    fit: Callable[[Sequence[CalibrationSettings]], list[FittedSigmoids]],
-) -> dict[str, FittedSigmoids]:
+    fit: Callable[[Sequence[CalibrationSettings]], list[Calibration]],
+) -> dict[str, Calibration]:
     """`joint` for the configured objective, and one for each metric alone."""
     (joint,) = fit([settings])
     plain = {
@@ -105,7 +108,6 @@ def _fit_all(
     return {"joint": joint} | {name: fitted.get(name, joint) for name in metrics}
 
 
-def _carried(platt: Calibration, fits: dict[str, FittedSigmoids]) -> dict[str, Calibration]:
+def _carried(platt: Calibration, fits: dict[str, Calibration]) -> dict[str, Calibration]:
     plain = Calibration(-np.ones(len(platt.a)), np.zeros(len(platt.a)))
-    joint = {name: calibration_of(fit) for name, fit in fits.items()}
-    return {"uncalibrated": plain, "platt": platt} | joint
+    return {"uncalibrated": plain, "platt": platt} | fits

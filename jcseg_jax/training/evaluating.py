@@ -9,7 +9,7 @@ from PIL import Image
 
 from jcseg_jax.calibration import confidence
 from jcseg_jax.calibration.measures import overall
-from jcseg_jax.calibration.upsampling import Watcher
+from jcseg_jax.calibration.upsampling import ScoreSink
 from jcseg_jax.data.images import resize_labels, shrink_image
 from jcseg_jax.data.survey import CheckedExample
 from jcseg_jax.evaluation import metrics
@@ -75,16 +75,16 @@ def _evaluate(
     reliabilities = np.zeros((len(examples), 3, confidence.BINS))
 
     def predict(
-        index: int, names: Sequence[str], watcher: Watcher | None = None
+        index: int, names: Sequence[str], sink: ScoreSink | None = None
     ) -> list[np.ndarray]:
         calibrations = [model.calibrations[name] for name in names]
-        return model.scorer.label(features_at(index), examples[index].shape, calibrations, watcher)
+        return model.scorer.label(features_at(index), examples[index].shape, calibrations, sink)
 
     def compare(index: int) -> tuple[list[np.ndarray], np.ndarray | int]:
         """Each calibration's counts, and the joint one's confusion matrix."""
         truth = labels_of(examples[index])
-        watcher = None if truth is None else _judge(model, truth, reliabilities[index])
-        maps = predict(index, list(model.calibrations), watcher)
+        sink = None if truth is None else _judge(model, truth, reliabilities[index])
+        maps = predict(index, list(model.calibrations), sink)
         if truth is None:
             return [metrics.tag_counts(examples[index].tags, labels) for labels in maps], 0
         counts, joint = [], np.zeros(0)
@@ -147,7 +147,7 @@ def _files(page: str, gallery: list[Shown], classes: int) -> dict[str, bytes]:
     }
 
 
-def _judge(model: ModelParts, truth: np.ndarray, sums: np.ndarray) -> Watcher:
+def _judge(model: ModelParts, truth: np.ndarray, sums: np.ndarray) -> ScoreSink:
     """Adds the image's `reliability` to `sums`."""
     step = max(1, int(np.sqrt(truth.size / _JUDGED_PIXELS)))
     shape = -(-truth.shape[0] // step), -(-truth.shape[1] // step)
@@ -157,7 +157,7 @@ def _judge(model: ModelParts, truth: np.ndarray, sums: np.ndarray) -> Watcher:
         chances = confidence.probabilities(scores, model.calibrations["joint"], temperature)
         sums[:] += confidence.reliability(chances, sample[rows]) * truth.size / sample.size
 
-    return Watcher(shape, see)
+    return ScoreSink(shape, see)
 
 
 def _quality(by_image: np.ndarray, tags_only: bool) -> np.ndarray:

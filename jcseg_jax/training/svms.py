@@ -6,8 +6,8 @@ from typing import IO
 import numpy as np
 
 from jcseg_jax.calibration.platt import platt_scaling
-from jcseg_jax.calibration.propagation import best_class
-from jcseg_jax.calibration.search.fitting import fit_calibrations
+from jcseg_jax.calibration.search.searches import fit_calibrations
+from jcseg_jax.calibration.upsampling import best_class
 from jcseg_jax.config.settings import CalibrationSettings
 from jcseg_jax.regions.svm.alternation import alternate
 from jcseg_jax.regions.svm.mining import Svms, score_blocks, train_svms
@@ -137,7 +137,7 @@ def _own_labels(
     rows = split.rows(weights)
     names = [str(index) for index in range(len(weights))]
     budget = _FOR_FEATURES * run.config.memory_gb
-    (fit,) = fit_calibrations(
+    ((fit, _),) = fit_calibrations(
         lambda: rows,
         names,
         [CalibrationSettings()],

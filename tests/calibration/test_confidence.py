@@ -41,7 +41,7 @@ def test_the_expected_error_is_the_mean_gap_over_bins():
 def test_a_watcher_sees_the_enlarged_scores(shape, monkeypatch):
     monkeypatch.setattr(upsampling, "_SCORES_PER_PART", 300)
     grid, seen = np.random.default_rng(0).normal(size=(17, 9, 4)), np.full((*shape, 4), np.nan)
-    watcher = upsampling.Watcher(shape, seen.__setitem__)
-    passed = list(upsampling.watched(np.split(grid, [1, 5, 6]), grid.shape, watcher))
+    sink = upsampling.ScoreSink(shape, seen.__setitem__)
+    passed = list(upsampling.passed_to(np.split(grid, [1, 5, 6]), grid.shape, sink))
     np.testing.assert_array_equal(np.concatenate(passed), grid)
     np.testing.assert_allclose(seen, upsampling.enlarge(grid, shape))

@@ -10,7 +10,7 @@ import pytest
 from scipy.special import expit, softmax
 
 from jcseg_jax import Calibration, InputError, calibrate, calibrate_batch
-from jcseg_jax.calibration import sources
+from jcseg_jax.calibration.inputs import sources
 from jcseg_jax.cli import main
 from tests.helpers import network_logits
 

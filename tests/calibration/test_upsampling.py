@@ -2,8 +2,7 @@ import numpy as np
 import pytest
 from skimage.transform import resize
 
-from jcseg_jax.calibration.propagation import best_class
-from jcseg_jax.calibration.upsampling import enlarge, label_bands
+from jcseg_jax.calibration.upsampling import best_class, enlarge, label_bands
 
 
 @pytest.mark.parametrize("seed", range(20))

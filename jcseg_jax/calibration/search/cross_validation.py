@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import softmax
 
-from jcseg_jax.calibration.forms import are_probabilities, logarithms
+from jcseg_jax.calibration.inputs.forms import are_probabilities, logarithms
 from jcseg_jax.calibration.search.offsets import Goal, OffsetDescent
 from jcseg_jax.calibration.search.pixel_sample import PixelSample
 from jcseg_jax.calibration.search.scaling import VectorScaling, standardise
@@ -29,7 +29,7 @@ _SHARES_OF_MOVE = (0.0, 0.5, 1.0)
 _FOLDS, _RUNS = 4, 12
 # Folds of one video share its quirks, so all beyond logit adjustment looks better than it is: by
 # about this much, over the number of independent images. It was measured on held-out videos.
-_FLATTERY = 0.07
+_OPTIMISM = 0.07
 _MOST_GROUPS, _RESAMPLES = 48, 200
 _PADDING = 2048  # so that samples of similar size share compiled code
 # The candidates: the argmax, and then for each start each share of its move.
@@ -84,7 +84,7 @@ class CrossValidation:
             count = min(len(images), int(np.clip(independent, _FOLDS, _MOST_GROUPS)))
             groups = np.array_split(images, count)
             counts = self._held_out_counts(goal, used, groups, steps)
-            votes, expected = _vote(goal, counts, _FLATTERY * (1 / independent - 1 / len(images)))
+            votes, expected = _vote(goal, counts, _OPTIMISM * (1 / independent - 1 / len(images)))
             expected["independent_images"] = independent
         else:
             votes, expected = goal.losses(sample.confusions(-candidates, weights)).argsort()[:1], {}
@@ -177,13 +177,13 @@ class CrossValidation:
         return -slopes, 0 - offsets
 
 
-def _vote(goal: Goal, counts: np.ndarray, flattery: float) -> tuple[np.ndarray, dict[str, float]]:
+def _vote(goal: Goal, counts: np.ndarray, optimism: float) -> tuple[np.ndarray, dict[str, float]]:
     """The best candidate on each bootstrap sample of the held-out images, and what to expect.
 
     The best of several looks better than it is. So each sample's choice is judged on the images
     that the sample left out, beside the overall best.
     """
-    best_possible = 1 - flattery * (np.arange(counts.shape[1]) > _ADJUSTED)
+    best_possible = 1 - optimism * (np.arange(counts.shape[1]) > _ADJUSTED)
     scores, groups = best_possible - goal.losses(counts.sum(axis=0)), len(counts)
     draws = np.random.default_rng(0).multinomial(groups, np.full(groups, 1 / groups), _RESAMPLES)
     inside, outside = (

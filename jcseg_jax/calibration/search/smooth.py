@@ -11,7 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
-from jcseg_jax.calibration.search.fitting import FittedSigmoids
+from jcseg_jax.calibration.calibration import Calibration
 from jcseg_jax.calibration.search.offsets import Goal, OffsetDescent
 from jcseg_jax.calibration.search.pixel_sample import PixelSample
 from jcseg_jax.calibration.search.planning import blend_of, class_weights_of, image_draws
@@ -40,7 +40,7 @@ class SmoothSearch:
         """(temperatures, 3, classes)."""
         return self._counts(np.outer(_TEMPERATURES, self._log_shares), weights)
 
-    def fit(self, settings: CalibrationSettings, classes: Sequence[str]) -> FittedSigmoids:
+    def fit(self, settings: CalibrationSettings, classes: Sequence[str]) -> Calibration:
         began, sample = time.perf_counter(), self.sample
         goal = Goal(blend_of(settings, weak=False), class_weights_of(settings, classes))
         draws = image_draws(settings, np.unique(sample.images))
@@ -52,18 +52,17 @@ class SmoothSearch:
             b = start + share * np.mean([_move(descent, w) for w in resampled or [weights]], axis=0)
         counts = self._counts([0 * b, start, b], weights)
         plain, adjusted, moved = goal.losses(counts).tolist()
-        return FittedSigmoids(
+        return Calibration(
             a=-np.ones(len(b)),
             b=b if moved <= adjusted else start,
             loss=min(adjusted, moved),
             initial_loss=plain,
             losses=[plain, adjusted, min(adjusted, moved)],
+            sweeps=2,
             search="smooth",
             search_seconds=time.perf_counter() - began,
             rows=int(sample.weights.sum()),
             rows_used=len(weights),
-            counts=counts[2 if moved <= adjusted else 1],
-            expected={},
         )
 
     def _counts(

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from jcseg_jax.calibration.calibration import Calibration
 from jcseg_jax.calibration.objectives import PIXEL_OBJECTIVES, TAG_OBJECTIVES, Loss
 from jcseg_jax.calibration.search.assembly import CalibrationSet, assemble, bytes_per_row
 from jcseg_jax.calibration.search.cross_validation import CrossValidation
@@ -35,18 +36,9 @@ _MOST_SMOOTH_AT_ONCE = 4
 _NO_LABELS = "No image used for calibration has a label or tag. Check the labels."
 
 
-class FittedSigmoids(NamedTuple):
-    a: np.ndarray
-    b: np.ndarray
-    loss: float  # on all rows, even if the search saw a sample
-    initial_loss: float  # of the uncalibrated argmax
-    losses: list[float]  # as the search saw them: at the start, then after each sweep
-    search: str
-    search_seconds: float
-    rows: int
-    rows_used: int
-    counts: np.ndarray  # (3, classes): hits, false alarms and truth
-    expected: dict[str, float]
+class Fit(NamedTuple):
+    calibration: Calibration
+    counts: np.ndarray  # (3, classes) on all rows: hits, false alarms and truth
 
 
 class _Job(NamedTuple):
@@ -64,7 +56,7 @@ class _Found(NamedTuple):
     plain: tuple[np.ndarray, np.ndarray]  # the argmax, in the search's terms
     goal: Goal
     image_weights: np.ndarray
-    facts: dict  # the fields of `FittedSigmoids` that the check leaves alone
+    facts: dict  # the fields of `Calibration` that the check leaves alone
     expected: dict[str, float]
 
 
@@ -79,7 +71,7 @@ def fit_calibrations(
     memory_gb: float = DEFAULT_MEMORY_GB,
     devices: Devices = THIS_HOST,
     report: Report = silent,
-) -> list[FittedSigmoids]:
+) -> list[Fit]:
     """One fit for each of the settings, none worse on its objective than the plain argmax."""
     budget = (all_settings[0].memory_gb or memory_gb) * 1e9
     weak = next(iter(source())).tags is not None
@@ -103,7 +95,8 @@ def fit_calibrations(
             (a, b), counts = one.plain, before
             expected = expected and expected | {"calibrated": expected["argmax"]}
         checked = a.astype(np.float64), b.astype(np.float64), min(loss, initial), initial
-        fits.append(FittedSigmoids(*checked, **one.facts, counts=counts[:3], expected=expected))
+        facts = one.facts | {"sweeps": len(one.facts["losses"]) - 1, "expected": expected}
+        fits.append(Fit(Calibration(*checked, **facts), counts[:3]))
     return fits
 
 

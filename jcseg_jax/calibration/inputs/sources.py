@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from jcseg_jax.calibration.forms import split
-from jcseg_jax.calibration.score_files import ScoredImage, check_scores, read_arrays
+from jcseg_jax.calibration.inputs.forms import split
+from jcseg_jax.calibration.inputs.score_files import ScoredImage, check_scores, read_arrays
 from jcseg_jax.config.settings import ScoreForm
 from jcseg_jax.data.files import find_files
 from jcseg_jax.errors import InputError

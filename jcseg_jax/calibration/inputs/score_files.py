@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jcseg_jax.calibration.forms import numbers
+from jcseg_jax.calibration.inputs.forms import numbers
 from jcseg_jax.config.limits import MAX_CLASSES, MAX_PIXELS
 from jcseg_jax.errors import InputError, abridged
 

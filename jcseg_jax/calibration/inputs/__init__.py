@@ -1,0 +1,1 @@
+"""Scores in the forms that other models give them -> checked arrays."""
