@@ -22,7 +22,7 @@ from jcseg_jax.calibration.search.searches import fit_calibrations
 from jcseg_jax.config.files import load_config
 from jcseg_jax.config.settings import CalibrationSettings
 from jcseg_jax.data.loading import load_dataset
-from jcseg_jax.features.pyramid import PyramidEncoder
+from jcseg_jax.features.encoder import Encoder
 from jcseg_jax.features.tiles import Resolution
 from jcseg_jax.regions.svm.mining import train_svms
 from jcseg_jax.runtime.allocator import reuse_large_buffers
@@ -30,10 +30,10 @@ from jcseg_jax.store.atomic import scratch_file
 from jcseg_jax.store.stacked import StackedRows
 from jcseg_jax.training.calibrating import _SHARE_OF_MEMORY
 from jcseg_jax.training.checking import check_data
-from jcseg_jax.training.head import Lesson, train_head
+from jcseg_jax.training.pixels.optimising import Lesson, train_head
+from jcseg_jax.training.pixels.tiling import Tiler, with_labels
+from jcseg_jax.training.regions.svms import _FOR_FEATURES
 from jcseg_jax.training.run import start_run
-from jcseg_jax.training.svms import _FOR_FEATURES
-from jcseg_jax.training.tiles import Tiler, with_labels
 
 IMAGES, REGIONS, SUPERPIXELS, DIMENSIONS = 2488, 274, 93, 512
 DISTINCT = 250  # images that are generated; the others repeat them
@@ -52,7 +52,7 @@ def head(images: int, classes: int, folder: Path) -> tuple[float, float]:
     config = load_config({"output": folder, "cache": folder, "data": data, "memory_gb": BUDGET_GB})
     with start_run(config) as run:
         examples = check_data(run, load_dataset(config.data, folder, 0))["train"]
-        tiler = Tiler(Resolution(size=384), PyramidEncoder(load_backbone()), None, run.cache)
+        tiler = Tiler(Resolution(size=384), Encoder(load_backbone()), None, run.cache)
         distinct = with_labels(tiler.tiles(examples, "train"))
         tiles = [replace(distinct[index % DISTINCT], image=index) for index in range(images)]
         return seconds(lambda: train_head(run, tiles, np.zeros(images, bool), True, Lesson())), 1

@@ -23,11 +23,10 @@ from jcseg_jax.data.loading import load_dataset
 from jcseg_jax.regions.scorer import region_scores
 from jcseg_jax.runtime.allocator import reuse_large_buffers
 from jcseg_jax.training.checking import check_data
-from jcseg_jax.training.features import VectorCache
-from jcseg_jax.training.region_split import RegionSplit, prepare
-from jcseg_jax.training.regions import RegionImage
+from jcseg_jax.training.regions.images import RegionImage, targets_of
+from jcseg_jax.training.regions.split import RegionSplit, prepare
+from jcseg_jax.training.regions.vectors import VectorCache
 from jcseg_jax.training.run import start_run
-from jcseg_jax.training.samples import targets_of
 
 SAMPLE_IMAGES = 100
 # Each classic backbone's images, and the paper's `features.size` for it.

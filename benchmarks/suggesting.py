@@ -15,7 +15,7 @@ from jcseg_jax.calibration.measures import overall
 from jcseg_jax.config.files import load_config
 from jcseg_jax.data.loading import load_dataset
 from jcseg_jax.evaluation.metrics import confusion_matrix, pixel_counts
-from jcseg_jax.model.suggesting import impression, rank
+from jcseg_jax.model.suggesting import rank, uncertainty_of
 from jcseg_jax.runtime.allocator import reuse_large_buffers
 from jcseg_jax.runtime.threads import map_in_threads
 
@@ -47,7 +47,7 @@ def main(name: str, data: str, cache: str, output: str) -> None:
         return float(overall(pixel_counts(confusion), tags=False)["mean_iou"])
 
     def suggested(model: Segmenter, pool: list[int]) -> list[int]:
-        seen = map_in_threads(lambda index: impression(model, train[index].read_image()), pool)
+        seen = map_in_threads(lambda index: uncertainty_of(model, train[index].read_image()), pool)
         return [pool[place] for place in rank(list(seen), ADDED)]
 
     results = {"random": [], "suggested": []}

@@ -29,10 +29,10 @@ from jcseg_jax.data.dataset import Example
 from jcseg_jax.data.loading import load_dataset
 from jcseg_jax.evaluation.metrics import confusion_matrix, pixel_counts, summarise
 from jcseg_jax.features.tiles import Resolution
-from jcseg_jax.pixels.crops import class_weights
+from jcseg_jax.heads.decoder.crops import class_weights
 from jcseg_jax.runtime.allocator import reuse_large_buffers
 from jcseg_jax.runtime.threads import cores, map_in_threads
-from jcseg_jax.training.holdout import hold_out
+from jcseg_jax.supervision.validation import validation_images
 
 TEMPERATURES = np.arange(-10, 21) / 10
 HEADS = ("probe", "decoder")
@@ -91,7 +91,7 @@ class Trainer:
         self.random = np.random.default_rng(0)
         counts = [np.bincount(one.labels.ravel() + 1, minlength=classes + 1)[1:] for one in images]
         self.counts, pixels = np.array(counts), np.sum(counts, axis=0)
-        self.held = hold_out(self.counts > 0, 0) & held_out
+        self.held = validation_images(self.counts > 0, 0) & held_out
         self.weigh(class_weights(pixels))
         self.log_shares = torch.tensor(np.log(pixels.clip(1) / pixels.sum()), dtype=torch.float32)
         some = images[:: 1 + len(images) // 32]

@@ -26,9 +26,9 @@ from jcseg_jax.calibration.measures import overall
 from jcseg_jax.config.files import load_config
 from jcseg_jax.data.loading import load_dataset
 from jcseg_jax.evaluation.metrics import confusion_matrix, pixel_counts, summarise
-from jcseg_jax.pixels.crops import class_weights
+from jcseg_jax.heads.decoder.crops import class_weights
 from jcseg_jax.runtime.allocator import reuse_large_buffers
-from jcseg_jax.training.holdout import hold_out
+from jcseg_jax.supervision.validation import validation_images
 
 WIDTHS = (128, 64, 32, 16)
 CROP, CROPS, SCALES = 256, 4, (0.8, 1.3)
@@ -105,7 +105,7 @@ def train(images: Sequence[Labelled], classes: int, seconds: float) -> tuple[UNe
     counts = np.array(
         [np.bincount(own.ravel() + 1, minlength=classes + 1)[1:] for _, own in images]
     )
-    held, weights = hold_out(counts > 0, 0), class_weights(counts.sum(axis=0))
+    held, weights = validation_images(counts > 0, 0), class_weights(counts.sum(axis=0))
     offsets = np.outer(TEMPERATURES, np.log(counts.sum(axis=0).clip(1) / counts.sum()))
     network = UNet(classes).to(memory_format=torch.channels_last)
     groups = [{"params": network.parameters(), "peak": DECODER_RATE}] + [

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from jcseg_jax.errors import InputError
     from jcseg_jax.model.segmenter import Segmenter
     from jcseg_jax.regions.proposals.search import selective_search
-    from jcseg_jax.training.fitting import fit
+    from jcseg_jax.training.from_arrays import fit
     from jcseg_jax.training.pipeline import train_model
 
 __all__ = [
@@ -36,7 +36,7 @@ _HOMES = {
     "Segmenter": "model.segmenter",
     "calibrate": "calibration.single",
     "calibrate_batch": "calibration.batch",
-    "fit": "training.fitting",
+    "fit": "training.from_arrays",
     "load_backbone": "backbones.registry",
     "selective_search": "regions.proposals.search",
     "train_model": "training.pipeline",

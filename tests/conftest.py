@@ -20,9 +20,9 @@ install_import_hook(
         "jcseg_jax.regions.svm.samples",
         "jcseg_jax.regions.pooling",
         "jcseg_jax.backbones.winograd",
-        "jcseg_jax.pixels.learning",
-        "jcseg_jax.pixels.probe",
-        "jcseg_jax.training.holdout",
+        "jcseg_jax.heads.decoder.learning",
+        "jcseg_jax.features.probe",
+        "jcseg_jax.supervision.validation",
     ],
     "beartype.beartype",
 )

@@ -80,7 +80,7 @@ def test_masks_and_tags_teach_one_model(tmp_path):
         save(masks / f"{index:03}.png", scene(0, index)[1].astype(np.uint8))
     data["train"]["tags"] = "train.csv"
     model = train_model(fused_config(tmp_path, data=data, pixels={"steps": 60, "views": 2}))
-    assert accuracy(model) > 0.85 and model._scorer.predictor.learned[balloon]
+    assert accuracy(model) > 0.85 and model._scorer.head.learned[balloon]
     assert model._scorer.views == 2
 
 

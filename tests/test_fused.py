@@ -12,11 +12,12 @@ from PIL import Image
 from jcseg_jax import InputError, Segmenter, calibrate, calibrate_batch, train_model
 from jcseg_jax.cli import main
 from jcseg_jax.data.demo import CLASSES, scene
-from jcseg_jax.features.pyramid import PyramidEncoder
+from jcseg_jax.features.encoder import Encoder
 from jcseg_jax.features.tiles import Resolution
+from jcseg_jax.heads.decoder import learning
 from jcseg_jax.model import pixel_scorer
-from jcseg_jax.pixels import learning
-from jcseg_jax.training import head, pixel_model
+from jcseg_jax.training import pixel_model
+from jcseg_jax.training.pixels import optimising as head
 from tests.helpers import brute_loss, fused_config, metrics_of, save, write_scenes
 
 METRICS = ("class_accuracy", "pixel_accuracy", "mean_iou")
@@ -27,7 +28,7 @@ def written(run):
 
 
 def assert_same_head(first, second):
-    ours, theirs = (model._scorer.predictor.head.arrays() for model in (first, second))
+    ours, theirs = (model._scorer.head.network.arrays() for model in (first, second))
     assert all(np.array_equal(ours[name], theirs[name]) for name in ours)
 
 
@@ -78,7 +79,7 @@ def test_saved_scores_give_the_models_labels_and_metrics(fused):
 
 def test_another_objective_or_search_trains_nothing_again(fused, tmp_path, monkeypatch):
     config, _, model = fused
-    monkeypatch.delattr(PyramidEncoder, "encode")
+    monkeypatch.delattr(Encoder, "encode")
     monkeypatch.delattr(learning, "compiled_step")
     changes = "calibration={objective: mean_iou, search: grid, max_sweeps: 2}", "save_scores=false"
     other = train_model(config, [f"output={tmp_path}", *changes])
@@ -105,7 +106,7 @@ def test_the_weight_is_fitted_on_images_that_neither_head_has_seen(fused, tmp_pa
     """With their labels exchanged, the held-out images' scores stay exactly as they were."""
     data, seen = write_scenes(tmp_path / "data", train=8, test=1), []
     held = np.isin(np.arange(8), [2, 5])
-    monkeypatch.setattr(pixel_model, "hold_out", lambda *_: held)
+    monkeypatch.setattr(pixel_model, "validation_images", lambda *_: held)
     score_pixels = pixel_model.score_pixels
 
     def watched(run, scorer, tiles, features_of):
@@ -174,7 +175,7 @@ def test_awkward_images_of_any_size_train_in_tiles(tmp_path):
     model = train_model(
         fused_config(tmp_path, data=data, pixels=pixels, features=features, save_scores=True)
     )
-    assert model._scorer.predictor.learned[CLASSES.index("balloon")]
+    assert model._scorer.head.learned[CLASSES.index("balloon")]
     assert len(model._scorer.resolution.tiles((1, 1500))) > 1
     photos, scores = (
         sorted((tmp_path / part).iterdir()) for part in ("data/test", "run/scores/test")

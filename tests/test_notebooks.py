@@ -6,7 +6,7 @@ from nbclient import NotebookClient
 
 from jcseg_jax.calibration import single
 from jcseg_jax.regions.proposals import search
-from jcseg_jax.training import fitting
+from jcseg_jax.training import from_arrays as fitting
 from tests.helpers import ROOT
 
 

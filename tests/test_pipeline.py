@@ -12,7 +12,7 @@ from jcseg_jax import InputError, Segmenter, calibrate, train_model
 from jcseg_jax.cli import main
 from jcseg_jax.data.demo import CLASSES, scene
 from jcseg_jax.regions.encoder import RegionEncoder, _compiled
-from jcseg_jax.training import svms
+from jcseg_jax.training.regions import svms
 from tests.helpers import demo_config, metrics_of, save, write_scenes
 
 
@@ -150,9 +150,9 @@ def test_each_image_goes_through_the_backbone_once_in_a_full_batch(tmp_path, mon
         sizes.append(len(images))
         return [describe(encoder, [i], [f])[0] for i, f in zip(images, forests, strict=True)]
 
-    monkeypatch.setattr("jcseg_jax.training.features.batch_size", lambda: 8)
+    monkeypatch.setattr("jcseg_jax.training.regions.vectors.batch_size", lambda: 8)
     monkeypatch.setattr(RegionEncoder, "describe", watched)
-    monkeypatch.setattr("jcseg_jax.training.features._SAMPLE_IMAGES", 16)
+    monkeypatch.setattr("jcseg_jax.training.regions.vectors._SAMPLE_IMAGES", 16)
     data = write_scenes(tmp_path / "data", train=24, test=8)
     train_model(demo_config(tmp_path, data=data), ["svm.samples=paper"])
     assert sizes == [8] * 4

@@ -3,24 +3,24 @@ import pytest
 
 from jcseg_jax.cli import main
 from jcseg_jax.data.demo import scene
-from jcseg_jax.model.suggesting import Impression, rank
+from jcseg_jax.model.suggesting import Uncertainty, rank
 from tests.helpers import save
 
 
-def impressions(doubts, looks, shares=(0.9, 0.1)):
+def uncertainties(doubts, appearance, shares=(0.9, 0.1)):
     return [
-        Impression(np.array(shares), *map(np.array, pair))
-        for pair in zip(doubts, looks, strict=True)
+        Uncertainty(np.array(shares), *map(np.array, pair))
+        for pair in zip(doubts, appearance, strict=True)
     ]
 
 
 def test_doubt_about_rare_classes_comes_first():
-    assert rank(impressions([(0.1, 0), (0.2, 0), (0, 0.1)], np.eye(3)), 5) == [2, 1, 0]
+    assert rank(uncertainties([(0.1, 0), (0.2, 0), (0, 0.1)], np.eye(3)), 5) == [2, 1, 0]
 
 
 def test_a_near_duplicate_comes_last_however_doubtful():
-    looks = np.eye(4)[[0, 0, 1, 2, 3]] + np.random.default_rng(0).normal(0, 0.02, (5, 4))
-    order = rank(impressions([(0.3, 0), (0.29, 0), *[(0.03, 0)] * 3], looks), 5)
+    appearance = np.eye(4)[[0, 0, 1, 2, 3]] + np.random.default_rng(0).normal(0, 0.02, (5, 4))
+    order = rank(uncertainties([(0.3, 0), (0.29, 0), *[(0.03, 0)] * 3], appearance), 5)
     assert {order[0], order[-1]} == {0, 1}
 
 

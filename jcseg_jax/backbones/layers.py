@@ -73,12 +73,13 @@ class Layer(nnx.Module):
 class Network(nnx.Module):
     """A module whose parameters are saved and restored by name."""
 
-    def arrays(self) -> dict[str, np.ndarray]:
+    def arrays(self, prefix: str = "") -> dict[str, np.ndarray]:
         """The parameters by name. Saved models depend on these names."""
-        return {name: np.asarray(param[...]) for name, param in self._params().items()}
+        return {prefix + name: np.asarray(own[...]) for name, own in self._params().items()}
 
-    def restore(self, arrays: Mapping[str, np.ndarray]) -> None:
-        for name, param in self._params().items():
+    def restore(self, arrays: Mapping[str, np.ndarray], prefix: str = "") -> None:
+        for own, param in self._params().items():
+            name = prefix + own
             if arrays[name].shape != param.shape:
                 raise ValueError(f"{name} has shape {arrays[name].shape}, not {param.shape}")
             param.set_value(jnp.asarray(arrays[name], jnp.float32))

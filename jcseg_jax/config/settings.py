@@ -19,6 +19,7 @@ from pydantic import (
 
 from jcseg_jax.config.base import Settings
 from jcseg_jax.config.data import DataSettings
+from jcseg_jax.config.recipes import RECIPES, Recipe
 
 
 def _grid(value: Any) -> Any:
@@ -149,8 +150,6 @@ class DistributedSettings(Settings):
         return self
 
 
-REGION_ZOOM = 1.5
-ACCURATE_OFFLINE = "efficientnet_lite2"
 _PAPER_BACKBONES = ("alexnet", "vgg16")
 
 
@@ -168,25 +167,6 @@ def _asks_for_alternation(values: dict[str, Any]) -> bool:
         or str(svm.get("self_training", True)).lower() in ("false", "no", "off", "0")
         or "hamming" in str(calibration.get("objective"))
     )
-
-
-def _changed_defaults(kind: str, recipe: Any, own_weights: bool) -> dict[str, dict[str, Any]]:
-    """What the kind of model and the recipe change in each section's defaults."""
-    accurate = recipe == "accurate"
-    changes: dict[str, dict[str, Any]] = {"features": {}, "regions": {}, "calibration": {}}
-    if kind == "regions":
-        changes["features"]["zoom"] = 2.0 if accurate else REGION_ZOOM
-    else:
-        # The head draws the boundaries, so coarser and cheaper regions will do.
-        changes["regions"]["max_side"] = 256
-    if accurate:
-        # Weights without a backbone's name have always meant Lite2's here.
-        plain = kind == "regions" or own_weights
-        changes["features"]["backbone"] = ACCURATE_OFFLINE if plain else "dinov2_small"
-    if accurate and kind == "regions":
-        changes["regions"] |= {"scale": 50, "min_size": 30}
-        changes["calibration"]["bootstraps"] = 8
-    return changes
 
 
 class Config(Settings):
@@ -214,6 +194,10 @@ class Config(Settings):
         """The model that is trained."""
         return _kind(self.model, self.features.backbone)
 
+    @property
+    def resolved_recipe(self) -> Recipe:
+        return RECIPES[self.recipe]
+
     @model_validator(mode="before")
     @classmethod
     def _apply_defaults(cls, values: Any) -> Any:
@@ -223,7 +207,8 @@ class Config(Settings):
             values = values | {"model": "regions"}
         features = own if isinstance(own := values.get("features"), dict) else {}
         kind = _kind(values.get("model"), features.get("backbone"))
-        changed = _changed_defaults(kind, values.get("recipe"), bool(features.get("weights")))
+        recipe = RECIPES.get(str(values.get("recipe")), RECIPES["default"])
+        changed = recipe.defaults(kind, own_weights=bool(features.get("weights")))
         sections = {
             section: changes | (values.get(section) or {})
             for section, changes in changed.items()

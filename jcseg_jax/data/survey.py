@@ -23,6 +23,12 @@ class CheckedExample:
     shape: tuple[int, int]
     pixels: np.ndarray  # for each class; zeros without a mask
     tags: np.ndarray
+    number: int  # its place in its split, among the images of all hosts
+
+    def labels(self) -> np.ndarray | None:
+        """Its mask at full size, if it has one."""
+        read = self.example.read_labels
+        return read(self.shape) if read else None
 
     def without_mask(self) -> "CheckedExample":
         example = replace(self.example, read_labels=None)
@@ -32,15 +38,16 @@ class CheckedExample:
 def survey(dataset: Dataset) -> dict[str, list[CheckedExample]]:
     """Each readable example, checked. Problems are added to the data set's."""
 
-    def inspect(example: Example) -> CheckedExample | str:
+    def inspect(number: int, example: Example) -> CheckedExample | str:
         try:
-            return _inspect(example, len(dataset.classes))
+            return _inspect(example, number, len(dataset.classes))
         except InputError as error:
             return str(error)
 
     splits = {}
     for name, examples in dataset.splits.items():
-        results = list(track(map_in_threads(inspect, examples), f"check {name}", len(examples)))
+        found = map_in_threads(lambda pair: inspect(*pair), enumerate(examples))
+        results = list(track(found, f"check {name}", len(examples)))
         dataset.problems += [result for result in results if isinstance(result, str)]
         splits[name] = [result for result in results if isinstance(result, CheckedExample)]
     for review in dataset.reviews:
@@ -49,7 +56,7 @@ def survey(dataset: Dataset) -> dict[str, list[CheckedExample]]:
     return splits
 
 
-def _inspect(example: Example, classes: int) -> CheckedExample:
+def _inspect(example: Example, number: int, classes: int) -> CheckedExample:
     image = example.read_image()
     shape = image.shape[0], image.shape[1]
     pixels = np.zeros(classes, np.int64)
@@ -61,7 +68,7 @@ def _inspect(example: Example, classes: int) -> CheckedExample:
         source = f"{example.source} (its labels)"
         example = replace(example, read_labels=_unchanged(read, digest(labels), source))
     tags = pixels > 0 if example.tags is None else np.isin(np.arange(classes), list(example.tags))
-    return CheckedExample(example, key, shape, pixels, tags)
+    return CheckedExample(example, key, shape, pixels, tags, number)
 
 
 def _unchanged(read: Callable[..., np.ndarray], key: str, source: str) -> Callable[..., np.ndarray]:

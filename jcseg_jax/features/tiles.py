@@ -112,21 +112,6 @@ def tile_starts(length: int, side: int) -> list[int]:
     return [UNIT * ((length - side) // UNIT * index // gaps) for index in range(gaps + 1)]
 
 
-def blend_weights(length: int, side: int) -> dict[int, np.ndarray]:
-    """For each start along one axis, the tile's share in each of its cells. They sum to one.
-
-    A tile's share falls to zero at its edges, where it has seen the least, so there is no seam.
-    """
-    cells, starts = min(side, length) // GRID_STEP, tile_starts(length, side)
-    ramp = np.minimum(np.arange(cells), np.arange(cells)[::-1]) + 0.5
-    total = np.zeros(length // GRID_STEP)
-    for start in starts:
-        total[start // GRID_STEP :][:cells] += ramp
-    return {
-        start: (ramp / total[start // GRID_STEP :][:cells]).astype(np.float32) for start in starts
-    }
-
-
 def cut(image: Image.Image, tile: Tile, factor: float = 1.0) -> np.ndarray:
     """The tile's pixels, at `factor` times the working resolution."""
     down, across = image.height / tile.working[0], image.width / tile.working[1]

@@ -16,13 +16,13 @@ from scipy.special import log_softmax
 
 from jcseg_jax.calibration.calibration import Calibration
 from jcseg_jax.calibration.upsampling import ScoreSink, label_bands, passed_to
-from jcseg_jax.config.settings import RegionSettings
 from jcseg_jax.data.images import resize_labels
-from jcseg_jax.features.pyramid import Pyramid, PyramidEncoder
-from jcseg_jax.features.tiles import FLIPS, Resolution, Shape, Tile, blend_weights, cut, grid_shape
-from jcseg_jax.pixels.predictor import PixelPredictor
-from jcseg_jax.regions.proposals.forest import Forest
-from jcseg_jax.regions.scorer import RegionFeatures, RegionScorer, find_regions
+from jcseg_jax.features.encoder import Encoder
+from jcseg_jax.features.maps import FeatureMaps
+from jcseg_jax.features.tiles import FLIPS, Resolution, Shape, Tile, cut, grid_shape
+from jcseg_jax.heads.head import Head
+from jcseg_jax.model.blending import blend
+from jcseg_jax.regions.scorer import RegionFeatures, RegionScorer, tile_forest
 from jcseg_jax.runtime.threads import cores, map_in_threads
 
 # Each holds a tile's activations, a few hundred megabytes.
@@ -31,20 +31,9 @@ _MAX_WORKERS = 4
 
 class TileFeatures(NamedTuple):
     tile: Tile
-    pyramid: Pyramid
+    maps: FeatureMaps
     regions: RegionFeatures | None
-    mirrored: tuple[Pyramid, ...] = ()  # of the other views, in the order of `FLIPS`
-
-
-def region_factor(tile: Tile, shape: Shape, settings: RegionSettings) -> float:
-    """A tile's regions are found at this times its resolution, and never above the image's."""
-    native = np.sqrt(shape[0] * shape[1] / (tile.working[0] * tile.working[1]))
-    return float(min(1, native, settings.max_side / max(tile.shape)))
-
-
-def tile_forest(image: Image.Image, tile: Tile, settings: RegionSettings) -> Forest:
-    factor = region_factor(tile, (image.height, image.width), settings)
-    return find_regions(cut(image, tile, factor), settings)
+    mirrored: tuple[FeatureMaps, ...] = ()  # of the other views, in the order of `FLIPS`
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,8 +41,8 @@ class PixelScorer:
     """`features` is the slow half, which training takes from its cache instead."""
 
     resolution: Resolution
-    encoder: PyramidEncoder
-    predictor: PixelPredictor
+    encoder: Encoder
+    head: Head
     regions: RegionScorer | None = None
     region_weight: float = 0.0
     views: int = 1
@@ -63,15 +52,15 @@ class PixelScorer:
 
         def describe(tile: Tile) -> TileFeatures:
             canvas = cut(picture, tile)
-            pyramid, *mirrored = (
+            maps, *mirrored = (
                 self.encoder.encode([np.flip(canvas, axes)])[0] for axes in FLIPS[: self.views]
             )
             regions = None
             if self.regions and self.region_weight:
                 forest = tile_forest(picture, tile, self.regions.settings)
-                (vectors,) = self.regions.encoder.describe([pyramid], [[forest]])
+                (vectors,) = self.regions.encoder.describe([maps], [[forest]])
                 regions = RegionFeatures(forest, vectors)
-            return TileFeatures(tile, pyramid, regions, tuple(mirrored))
+            return TileFeatures(tile, maps, regions, tuple(mirrored))
 
         tiles = self.resolution.tiles(image.shape)
         return map_in_threads(describe, tiles, min(cores(), _MAX_WORKERS, len(tiles)))
@@ -80,9 +69,9 @@ class PixelScorer:
         """On the tile's grid, like the next."""
         heights = features.tile.heights
         if not features.mirrored:
-            return self.predictor.scores(features.pyramid, heights)
-        views = features.pyramid, *features.mirrored
-        return log_softmax(self.predictor.mean_scores(views, heights), axis=2)
+            return self.head.scores(features.maps, heights)
+        views = features.maps, *features.mirrored
+        return log_softmax(self.head.mean_scores(views, heights), axis=2)
 
     def region_scores(self, features: TileFeatures) -> np.ndarray:
         assert self.regions and features.regions
@@ -91,27 +80,11 @@ class PixelScorer:
 
     def bands(self, features: Iterable[TileFeatures]) -> Iterator[np.ndarray]:
         """The scores on the image's grid, as bands of rows from the top."""
-        band, top = None, 0
-        for one in features:
-            tile, (rows, columns) = one.tile, one.tile.cells
-            scores = self.pixel_scores(one)
-            if self.region_weight:
-                scores = scores + np.float32(self.region_weight) * self.region_scores(one)
-            scores = scores[: rows.stop - rows.start, : columns.stop - columns.start]
-            if tile.inside == tile.working:
-                yield scores
-                return
-            if band is None:
-                down, across = map(blend_weights, tile.working, tile.shape)
-                width = grid_shape(tile.working)[1]
-                band = np.zeros((len(scores), width, scores.shape[2]), np.float32)
-            if rows.start > top:
-                done, top = rows.start - top, rows.start
-                yield band[:done]
-                band = np.concatenate([band[done:], np.zeros_like(band[:done])])
-            band[:, columns] += scores * np.outer(down[tile.top], across[tile.left])[..., None]
-        assert band is not None
-        yield band
+        return blend((one.tile, self._tile_scores(one)) for one in features)
+
+    def scores(self, image: np.ndarray) -> np.ndarray:
+        """(rows, columns, classes) on the grid of an RGB image."""
+        return np.concatenate(list(self.bands(self.features(image))))
 
     def label(
         self,
@@ -124,3 +97,9 @@ class PixelScorer:
         grid = grid_shape(self.resolution.working_shape(shape))
         bands = passed_to(self.bands(features), grid, sink) if sink else self.bands(features)
         return label_bands(bands, grid, shape, [(c.a, c.b) for c in calibrations])
+
+    def _tile_scores(self, features: TileFeatures) -> np.ndarray:
+        scores = self.pixel_scores(features)
+        if self.region_weight:
+            return scores + np.float32(self.region_weight) * self.region_scores(features)
+        return scores

@@ -16,7 +16,7 @@ from jcseg_jax.data.images import ImageReading, read_image, to_rgb
 from jcseg_jax.data.writing.masks import MaskStyle
 from jcseg_jax.errors import InputError, suggestion
 from jcseg_jax.model.pixel_scorer import PixelScorer
-from jcseg_jax.model.saving import ModelParts, load_model, save_model
+from jcseg_jax.model.saving import load_fields, save_model
 from jcseg_jax.regions.scorer import RegionScorer
 from jcseg_jax.runtime.forks import refuse_forked
 from jcseg_jax.runtime.progress import log
@@ -34,11 +34,10 @@ class Segmenter:
 
     classes: list[str]
     calibrations: dict[str, Calibration]
-    _backbone_name: str
     _scorer: RegionScorer | PixelScorer
     _reading: ImageReading
-    _temperatures: dict[str, float]
-    _mask_style: MaskStyle | None
+    _temperatures: dict[str, float]  # for each calibration, if there were labels to fit them to
+    _mask_style: MaskStyle | None  # of the training masks; the first releases saved none
 
     def predict(
         self, image: np.ndarray | Image.Image | str | os.PathLike[str], calibration: str = "joint"
@@ -65,21 +64,12 @@ class Segmenter:
 
     def save(self, run: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Writes `run/model`, which holds all that prediction needs and can be moved."""
-        parts = ModelParts(
-            self.classes,
-            self.calibrations,
-            self._backbone_name,
-            self._scorer,
-            self._reading,
-            self._temperatures,
-            self._mask_style,
-        )
-        save_model(parts, run, overwrite=overwrite)
+        save_model(self, run, overwrite=overwrite)
 
     @classmethod
     def load(cls, run: str | os.PathLike[str]) -> Self:
         """The model in a run's folder, or in its `model` folder."""
-        return cls(*load_model(run))
+        return cls(**load_fields(run))
 
     def _calibration(self, name: str) -> Calibration:
         if name in self.calibrations:

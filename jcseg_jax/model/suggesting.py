@@ -12,8 +12,6 @@ from jcseg_jax.errors import InputError
 from jcseg_jax.model.inputs import failure, find_images
 from jcseg_jax.model.pixel_scorer import TileFeatures
 from jcseg_jax.model.segmenter import Segmenter
-from jcseg_jax.pixels.head import scene_of
-from jcseg_jax.pixels.predictor import standardised
 from jcseg_jax.regions.scorer import RegionScorer
 from jcseg_jax.runtime.progress import track
 from jcseg_jax.runtime.threads import cores, map_in_threads
@@ -24,10 +22,10 @@ _MAX_WORKERS = 4
 _MOST_COMPARED = 2000
 
 
-class Impression(NamedTuple):
+class Uncertainty(NamedTuple):
     shares: np.ndarray  # each class's mean probability p
     doubts: np.ndarray  # and its mean p * (1 - p)
-    looks: np.ndarray  # the image's mean features
+    appearance: np.ndarray  # the image's mean features
 
 
 def suggest_files(
@@ -36,63 +34,66 @@ def suggest_files(
     """The best first, and each failure's message."""
     files, failures = find_images(inputs)
 
-    def read(path: Path) -> Impression | str:
+    def read(path: Path) -> Uncertainty | str:
         try:
-            return impression(model, model._read(path))
+            return uncertainty_of(model, model._read(path))
         except InputError as error:
             return failure(path, error)
 
     running = map_in_threads(read, files, min(cores(), _MAX_WORKERS))
     results = dict(zip(files, track(running, "suggest", len(files)), strict=True))
-    seen = {path: one for path, one in results.items() if isinstance(one, Impression)}
+    seen = {path: one for path, one in results.items() if isinstance(one, Uncertainty)}
     failures += [one for one in results.values() if isinstance(one, str)]
     paths = list(seen)
     return [paths[index] for index in rank(list(seen.values()), count)], failures
 
 
-def impression(model: Segmenter, image: np.ndarray) -> Impression:
-    scorer, calibration, looks = model._scorer, model.calibrations["joint"], []
+def uncertainty_of(model: Segmenter, image: np.ndarray) -> Uncertainty:
+    scorer, calibration, appearance = model._scorer, model.calibrations["joint"], []
     scores = np.empty((*_GRID, len(model.classes)), np.float32)
     sink = ScoreSink(_GRID, scores.__setitem__)
     if isinstance(scorer, RegionScorer):
         forest, vectors = features = scorer.features(image)
         leaves = slice(forest.num_superpixels)
-        looks.append(np.average(vectors[leaves].astype(float), 0, forest.sizes[leaves]))
+        appearance.append(np.average(vectors[leaves].astype(float), 0, forest.sizes[leaves]))
         scorer.label(features, _GRID, [], sink)
     else:
 
         def tiles() -> Iterator[TileFeatures]:
             for one in scorer.features(image):
-                pyramid = standardised(one.pyramid, scorer.predictor.moments)
-                looks.append(scene_of(pyramid, one.tile.heights, True).summary)
+                appearance.append(one.maps.standardised(scorer.head.moments).summary())
                 yield one
 
         scorer.label(tiles(), image.shape[:2], [], sink)
     chances = probabilities(scores, calibration, model._temperatures.get("joint", 1.0))
     shares, doubts = (values.mean(axis=(0, 1)) for values in (chances, chances * (1 - chances)))
-    return Impression(shares, doubts, np.mean(looks, axis=0))
+    return Uncertainty(shares, doubts, np.mean(appearance, axis=0))
 
 
-def rank(impressions: Sequence[Impression], count: int) -> list[int]:
+def rank(uncertainties: Sequence[Uncertainty], count: int) -> list[int]:
     """Greedily, by doubt, times novelty, times the root of the images that it would stand for.
 
     Doubt about a rare class counts more. Novelty is one minus the likeness to the nearest image
     chosen, so a near-duplicate of that has next to none.
     """
-    if not impressions:
+    if not uncertainties:
         return []
-    shares, doubts, looks = (np.array(part, float) for part in zip(*impressions, strict=True))
+    shares, doubts, appearance = (
+        np.array(part, float) for part in zip(*uncertainties, strict=True)
+    )
     doubt = doubts @ (shares.mean(axis=0) + 1e-3) ** -0.5 + 1e-9
     # Not fully centred, or the only two images of a pool would always be opposites.
-    looks -= looks.sum(axis=0) / (len(looks) + 1)
-    looks = (looks / (np.linalg.norm(looks, axis=1, keepdims=True) + 1e-12)).astype(np.float32)
-    compared = slice(None, None, 1 + len(looks) // _MOST_COMPARED)
-    likeness = (looks @ looks[compared].T).clip(0) ** 2
-    covered, chosen = np.zeros(len(looks), np.float32), list[int]()
-    for _ in range(min(count, len(looks))):
+    appearance -= appearance.sum(axis=0) / (len(appearance) + 1)
+    appearance = (appearance / (np.linalg.norm(appearance, axis=1, keepdims=True) + 1e-12)).astype(
+        np.float32
+    )
+    compared = slice(None, None, 1 + len(appearance) // _MOST_COMPARED)
+    likeness = (appearance @ appearance[compared].T).clip(0) ** 2
+    covered, chosen = np.zeros(len(appearance), np.float32), list[int]()
+    for _ in range(min(count, len(appearance))):
         reach = (likeness - covered[compared]).clip(0).sum(axis=1)
         worth = doubt * (1 - covered).clip(1e-6) * np.sqrt(reach + 1e-3)
         worth[chosen] = -1
         chosen.append(int(worth.argmax()))
-        covered = np.maximum(covered, (looks @ looks[chosen[-1]]).clip(0) ** 2)
+        covered = np.maximum(covered, (appearance @ appearance[chosen[-1]]).clip(0) ** 2)
     return chosen

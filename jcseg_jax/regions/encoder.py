@@ -11,7 +11,8 @@ import numpy as np
 from jaxtyping import Array
 
 from jcseg_jax.backbones.backbone import Backbone
-from jcseg_jax.features.pyramid import Pyramid, stack_on_devices
+from jcseg_jax.features.encoder import stack_on_devices
+from jcseg_jax.features.maps import FeatureMaps
 from jcseg_jax.regions.canvas import place_regions, to_canvas
 from jcseg_jax.regions.descriptors import Descriptor, RegionBatch, descriptor_of, grids_from
 from jcseg_jax.regions.projection import Projection
@@ -26,7 +27,9 @@ _LARGEST = 1e4
 @dataclass(frozen=True, eq=False)
 class RegionEncoder:
     backbone: Backbone
-    size: int | None  # the side of a square canvas; None takes a `Pyramid` in place of each image
+    size: (
+        int | None
+    )  # the side of a square canvas; None takes a `FeatureMaps` in place of each image
     projection: Projection | None = None
 
     @property
@@ -43,7 +46,7 @@ class RegionEncoder:
         count = round_up(max(len(images), pad_to), jax.local_device_count())
         weights, structure, projection = self._on_devices
         compute_maps, pool = _compiled(self.backbone.compiler_options)
-        inputs: Array | Pyramid
+        inputs: Array | FeatureMaps
         if self.size is None:
             canvas, inputs = images[0].canvas, stack_on_devices(images, count)
         else:
@@ -89,10 +92,10 @@ class RegionEncoder:
 
 
 def feature_maps(
-    structure: Any, weights: list[Array], inputs: Array | Pyramid
+    structure: Any, weights: list[Array], inputs: Array | FeatureMaps
 ) -> tuple[Array, ...]:
     backbone = jax.tree.unflatten(structure, weights)
-    if isinstance(inputs, Pyramid):
+    if isinstance(inputs, FeatureMaps):
         return grids_from(backbone, inputs.values())
     return descriptor_of(backbone).grids(backbone, inputs)
 

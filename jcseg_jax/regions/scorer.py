@@ -5,12 +5,14 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from PIL import Image
 
 from jcseg_jax.calibration.calibration import Calibration
 from jcseg_jax.calibration.propagation import propagate
 from jcseg_jax.calibration.upsampling import ScoreSink, best_class
 from jcseg_jax.config.settings import RegionSettings
 from jcseg_jax.data.images import resize_labels, shrink_image
+from jcseg_jax.features.tiles import Shape, Tile, cut
 from jcseg_jax.regions.encoder import RegionEncoder
 from jcseg_jax.regions.proposals.forest import Forest
 from jcseg_jax.regions.proposals.search import selective_search, single_scale
@@ -20,6 +22,17 @@ def find_regions(image: np.ndarray, settings: RegionSettings) -> Forest:
     """The regions of an image that is already within `settings.max_side`."""
     search = selective_search if settings.method == "selective_search" else single_scale
     return search(image, scale=settings.scale, sigma=settings.sigma, min_size=settings.min_size)
+
+
+def region_factor(tile: Tile, shape: Shape, settings: RegionSettings) -> float:
+    """A tile's regions are found at this times its resolution, and never above the image's."""
+    native = np.sqrt(shape[0] * shape[1] / (tile.working[0] * tile.working[1]))
+    return float(min(1, native, settings.max_side / max(tile.shape)))
+
+
+def tile_forest(image: Image.Image, tile: Tile, settings: RegionSettings) -> Forest:
+    factor = region_factor(tile, (image.height, image.width), settings)
+    return find_regions(cut(image, tile, factor), settings)
 
 
 def region_scores(vectors: np.ndarray, svms: np.ndarray) -> np.ndarray:

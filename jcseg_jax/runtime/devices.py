@@ -65,6 +65,10 @@ class Devices:
         joined = np.concatenate([part[:size] for part, size in zip(parts, sizes, strict=True)])
         return joined.view(array.dtype).reshape(-1, *array.shape[1:])
 
+    def gather_texts(self, texts: list[str]) -> list[str]:
+        data = "".join(text + "\0" for text in texts).encode("utf-8", "backslashreplace")
+        return self.gather(np.frombuffer(data, np.uint8)).tobytes().decode().split("\0")[:-1]
+
     def numbers(self, count: int) -> np.ndarray:
         """The places of this host's images in the whole split. Hosts take images in turn."""
         return self.host + self.hosts * np.arange(count)
@@ -72,6 +76,10 @@ class Devices:
     def gather_in_order(self, array: np.ndarray, numbers: np.ndarray) -> np.ndarray:
         """All hosts' rows, sorted by their `numbers`, so the same however many hosts there are."""
         return self.gather(array)[np.argsort(self.gather(numbers), kind="stable")]
+
+    def gather_images(self, rows: np.ndarray) -> np.ndarray:
+        """The same, where this host has one row for each of its images."""
+        return self.gather_in_order(rows, self.numbers(len(rows)))
 
     def of_first_host(self, array: np.ndarray) -> np.ndarray:
         """For results that hosts may round differently, and must agree on."""

@@ -17,6 +17,8 @@ import numpy as np
 import optax
 from jaxtyping import Array
 
+from jcseg_jax.supervision.known import Supervision
+
 BAG_SIZE = 128
 _STEPS, _BATCH, _LEARNING_RATE = 300, 48, 0.01
 _SOMEWHERE, _DECIDED, _LABELLED = 0.3, 0.9, 8.0
@@ -66,6 +68,19 @@ def fit_tag_softmax(bags: Bags, seed: int) -> np.ndarray:
         emphases = Emphases(rarity, balance, decided, _DECAY / np.sqrt(len(bags.tags)))
         weights, state = jax.block_until_ready(_step(weights, state, batch, emphases, rate))
     return np.asarray(weights)
+
+
+def likeliest_tags(
+    logits: np.ndarray, areas: np.ndarray, known: Supervision, image: int
+) -> np.ndarray:
+    """Each superpixel's best possible class. A tag that wins nowhere gets its likeliest one."""
+    logits = np.where(known.possible[image], logits, -np.inf)
+    labels, logs = logits.argmax(axis=1), logits - logits.max(axis=1, keepdims=True)
+    for tag in np.flatnonzero(known.present[image]):
+        owned = np.bincount(labels, areas > 0, len(known.possible[image]))
+        if not owned[tag] and (spare := (owned[labels] > 1) & (areas > 0)).any():
+            labels[np.where(spare, logs[:, tag], -np.inf).argmax()] = tag
+    return labels
 
 
 def loss(weights: Array, bags: Bags, emphases: Emphases) -> Array:

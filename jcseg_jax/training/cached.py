@@ -6,10 +6,10 @@ from typing import Any
 from jcseg_jax.data.survey import CheckedExample
 from jcseg_jax.model.pixel_scorer import PixelScorer, TileFeatures
 from jcseg_jax.regions.scorer import RegionFeatures, RegionScorer
-from jcseg_jax.training.features import VectorCache
-from jcseg_jax.training.regions import RegionImage
+from jcseg_jax.training.pixels.tiling import ImageTile, Tiler, by_image, encoded_views, mirrored
+from jcseg_jax.training.regions.images import RegionImage
+from jcseg_jax.training.regions.vectors import VectorCache
 from jcseg_jax.training.run import Run
-from jcseg_jax.training.tiles import ImageTile, Tiler, by_image, mirrored
 
 
 def cached_features(
@@ -30,7 +30,7 @@ def cached_features(
     tiles, vectors = tiler.tiles(examples, split), VectorCache(regions.encoder) if regions else None
     if vectors:
         vectors.fill_cache(tiles, title)
-    tiler.fill_mirrored(tiles, scorer.views, f"mirrored maps of {split}")
+    encoded_views(tiles, scorer.views)
     groups = by_image(tiles)
 
     def features_at(index: int) -> Iterator[TileFeatures]:
@@ -41,5 +41,5 @@ def cached_features(
 
 def tile_features(tile: ImageTile, vectors: VectorCache | None, views: int) -> TileFeatures:
     regions = RegionFeatures(tile.forest(), vectors.vectors(tile)) if vectors else None
-    pyramid, *others = (view.source() for view in mirrored([tile], views))
-    return TileFeatures(tile.tile, pyramid, regions, tuple(others))
+    maps, *others = (view.source() for view in mirrored([tile], views))
+    return TileFeatures(tile.tile, maps, regions, tuple(others))

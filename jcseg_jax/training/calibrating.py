@@ -18,7 +18,7 @@ from jcseg_jax.calibration.search.smooth import SmoothSearch
 from jcseg_jax.config.settings import CalibrationSettings
 from jcseg_jax.runtime.progress import steps
 from jcseg_jax.store.cache import Arrays
-from jcseg_jax.training.region_split import RegionSplit
+from jcseg_jax.training.regions.split import RegionSplit
 from jcseg_jax.training.run import Run
 
 _SHARE_OF_MEMORY = 0.5

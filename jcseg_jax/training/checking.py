@@ -2,8 +2,6 @@
 
 from dataclasses import replace
 
-import numpy as np
-
 from jcseg_jax.calibration.search.planning import blend_of, class_weights_of
 from jcseg_jax.data.dataset import Dataset, Example
 from jcseg_jax.data.survey import CheckedExample, presence, refuse_problems, review_training, survey
@@ -27,8 +25,8 @@ def check_data(run: Run, dataset: Dataset) -> dict[str, list[CheckedExample]]:
         dataset.splits[name] = examples[devices.host :: devices.hosts]
 
     splits = survey(dataset)
-    dataset.problems = run.all_texts(dataset.problems)
-    dataset.notes = list(dict.fromkeys(run.all_texts(dataset.notes)))
+    dataset.problems = run.devices.gather_texts(dataset.problems)
+    dataset.notes = list(dict.fromkeys(run.devices.gather_texts(dataset.notes)))
     if "train" in splits:
         present = devices.gather(presence(dataset, splits["train"], weak))
         review_training(dataset, present, weak, masked)
@@ -37,6 +35,9 @@ def check_data(run: Run, dataset: Dataset) -> dict[str, list[CheckedExample]]:
     for note in dataset.notes:
         log.warning(note)
     refuse_problems(dataset)
+    for checked in splits.values():
+        numbers = devices.numbers(len(checked)).tolist()
+        checked[:] = [replace(one, number=n) for one, n in zip(checked, numbers, strict=True)]
     return splits
 
 
@@ -52,9 +53,3 @@ def _usable(run: Run, dataset: Dataset) -> list[Example]:
     if 0 < len(kept) < len(examples):
         dataset.notes.append(f"{len(examples) - len(kept)} training images {reason}: left out.")
     return kept or examples
-
-
-def labels_of(checked: CheckedExample) -> np.ndarray | None:
-    """The image's mask at full size, if it has one."""
-    read = checked.example.read_labels
-    return read(checked.shape) if read else None

@@ -14,14 +14,14 @@ from jcseg_jax.data.images import resize_labels, shrink_image
 from jcseg_jax.data.survey import CheckedExample
 from jcseg_jax.evaluation import metrics
 from jcseg_jax.evaluation.report import Shown, render_report
-from jcseg_jax.model.saving import CALIBRATIONS, ModelParts
+from jcseg_jax.model.saving import CALIBRATIONS
+from jcseg_jax.model.segmenter import Segmenter
 from jcseg_jax.model.summary import facts_of, in_words
 from jcseg_jax.runtime.progress import track
 from jcseg_jax.runtime.threads import map_in_threads
+from jcseg_jax.supervision.known import SPARSE_SHARE
 from jcseg_jax.training.cached import cached_features
-from jcseg_jax.training.checking import labels_of
 from jcseg_jax.training.run import Run
-from jcseg_jax.training.supervision import SPARSE_SHARE
 
 _SHOWN = 4
 _SHOWN_SIDE = 320
@@ -36,24 +36,26 @@ class Evaluation(NamedTuple):
 
 
 def evaluate(
-    run: Run, model: ModelParts, examples: Sequence[CheckedExample], title: str, notes: list[str]
+    run: Run, model: Segmenter, examples: Sequence[CheckedExample], title: str, notes: list[str]
 ) -> Evaluation:
     with run.timed("features"):
-        features_at = cached_features(run, model.scorer, examples, "test")
+        features_at = cached_features(run, model._scorer, examples, "test")
     with run.timed("evaluation"):
         return _evaluate(run, model, examples, features_at, title, notes)
 
 
 def preview(
-    run: Run, model: ModelParts, examples: Sequence[CheckedExample], title: str, notes: list[str]
+    run: Run, model: Segmenter, examples: Sequence[CheckedExample], title: str, notes: list[str]
 ) -> Evaluation:
     """In place of `evaluate` where there is no test split: a few training images, no figures."""
-    facts = facts_of(model.scorer, [one.shape for one in examples])
+    facts = facts_of(model._scorer, [one.shape for one in examples])
     few = examples[:: -(-len(examples) // _SHOWN)]
-    features_at = cached_features(run, model.scorer, few, "train")
+    features_at = cached_features(run, model._scorer, few, "train")
     calibrations = [model.calibrations[name] for name in ("uncalibrated", "joint")]
     shown = [
-        _show(one, model.classes, model.scorer.label(features_at(i), one.shape, calibrations), None)
+        _show(
+            one, model.classes, model._scorer.label(features_at(i), one.shape, calibrations), None
+        )
         for i, one in enumerate(few)
     ]
     summary = f"{in_words(facts)} No image was left to test on, so the accuracy is unknown."
@@ -64,7 +66,7 @@ def preview(
 
 def _evaluate(
     run: Run,
-    model: ModelParts,
+    model: Segmenter,
     examples: Sequence[CheckedExample],
     features_at: Callable[[int], Any],
     title: str,
@@ -78,11 +80,11 @@ def _evaluate(
         index: int, names: Sequence[str], sink: ScoreSink | None = None
     ) -> list[np.ndarray]:
         calibrations = [model.calibrations[name] for name in names]
-        return model.scorer.label(features_at(index), examples[index].shape, calibrations, sink)
+        return model._scorer.label(features_at(index), examples[index].shape, calibrations, sink)
 
     def compare(index: int) -> tuple[list[np.ndarray], np.ndarray | int]:
         """Each calibration's counts, and the joint one's confusion matrix."""
-        truth = labels_of(examples[index])
+        truth = examples[index].labels()
         sink = None if truth is None else _judge(model, truth, reliabilities[index])
         maps = predict(index, list(model.calibrations), sink)
         if truth is None:
@@ -119,11 +121,11 @@ def _evaluate(
     losses = model.calibrations["joint"].losses
     total = None if tags_only else devices.total(confusion)
     test = {name: results.pop(name) for name in CALIBRATIONS}
-    facts = facts_of(model.scorer, [one.shape for one in examples])
+    facts = facts_of(model._scorer, [one.shape for one in examples])
     summary, extra = in_words(facts), {}
     if not tags_only:
         error = confidence.expected_error(devices.total(reliabilities.sum(axis=0)))
-        temperature = model.temperatures.get("joint")
+        temperature = model._temperatures.get("joint")
         extra["confidence"] = {"temperature": temperature, "expected_calibration_error": error}
         summary += f" The confidence has an expected calibration error of {100 * error:.1f} points."
     sizes = np.sum([(one.pixels.sum(), np.prod(one.shape)) for one in examples], axis=0)
@@ -147,11 +149,11 @@ def _files(page: str, gallery: list[Shown], classes: int) -> dict[str, bytes]:
     }
 
 
-def _judge(model: ModelParts, truth: np.ndarray, sums: np.ndarray) -> ScoreSink:
+def _judge(model: Segmenter, truth: np.ndarray, sums: np.ndarray) -> ScoreSink:
     """Adds the image's `reliability` to `sums`."""
     step = max(1, int(np.sqrt(truth.size / _JUDGED_PIXELS)))
     shape = -(-truth.shape[0] // step), -(-truth.shape[1] // step)
-    sample, temperature = resize_labels(truth, shape), model.temperatures.get("joint", 1.0)
+    sample, temperature = resize_labels(truth, shape), model._temperatures.get("joint", 1.0)
 
     def see(rows: slice, scores: np.ndarray) -> None:
         chances = confidence.probabilities(scores, model.calibrations["joint"], temperature)
@@ -170,7 +172,7 @@ def _quality(by_image: np.ndarray, tags_only: bool) -> np.ndarray:
 def _show(
     checked: CheckedExample, classes: list[str], maps: list[np.ndarray], quality: float | None
 ) -> Shown:
-    photo, labels = shrink_image(checked.example.read_image(), _SHOWN_SIDE), labels_of(checked)
+    photo, labels = shrink_image(checked.example.read_image(), _SHOWN_SIDE), checked.labels()
     uncalibrated, joint = (resize_labels(one, photo.shape) for one in maps)
     return Shown(
         name=checked.example.name,

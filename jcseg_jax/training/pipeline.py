@@ -7,7 +7,11 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from jcseg_jax.backbones.backbone import Backbone
+from jcseg_jax.backbones.registry import load_backbone
+from jcseg_jax.backbones.sources import UnavailableError
 from jcseg_jax.config.files import load_config
 from jcseg_jax.config.settings import Config
 from jcseg_jax.data.dataset import Dataset
@@ -16,13 +20,12 @@ from jcseg_jax.data.splitting import SPLIT_FILE, SplitRecord, read_record
 from jcseg_jax.data.survey import CheckedExample
 from jcseg_jax.errors import InputError
 from jcseg_jax.model.pixel_scorer import PixelScorer
-from jcseg_jax.model.saving import ModelParts, load_model, run_folder, save_model
+from jcseg_jax.model.saving import run_folder
 from jcseg_jax.model.segmenter import Segmenter
 from jcseg_jax.regions.scorer import RegionScorer
 from jcseg_jax.runtime.progress import log
 from jcseg_jax.store.atomic import json_bytes
 from jcseg_jax.store.outputs import OutputFolder
-from jcseg_jax.training.backbone import backbone_for
 from jcseg_jax.training.checking import check_data
 from jcseg_jax.training.evaluating import Evaluation, evaluate, preview
 from jcseg_jax.training.pixel_model import train_pixel_model
@@ -42,10 +45,10 @@ def train_model(
         overrides: `KEY=VALUE` texts, as for `--set`.
     """
     with start_run(load_config(config, overrides)) as run, claiming(run, training=True) as folder:
-        return Segmenter(*_train(run, folder))
+        return _train(run, folder)
 
 
-def _train(run: Run, folder: OutputFolder | None) -> ModelParts:
+def _train(run: Run, folder: OutputFolder | None) -> Segmenter:
     config = run.config
     with run.timed("check"):
         dataset, record = load_for_run(
@@ -64,9 +67,11 @@ def _train(run: Run, folder: OutputFolder | None) -> ModelParts:
         if folder is None:
             return model
         # So late that a run that was killed has no model, and can simply be started again.
-        save_model(model, config.output, overwrite=config.overwrite)
+        model.save(config.output, overwrite=config.overwrite)
     files = {SPLIT_FILE: json_bytes(record.model_dump())} if record else {}
-    files["config.json"] = json_bytes(run.config.model_dump(mode="json"))
+    settings = config.model_dump(mode="json")
+    settings["features"]["backbone"] = model._scorer.encoder.backbone.name
+    files["config.json"] = json_bytes(settings)
     try:
         replace_results(folder, files | _report_files(run, evaluation))
     except (OSError, InputError):
@@ -76,23 +81,39 @@ def _train(run: Run, folder: OutputFolder | None) -> ModelParts:
     return model
 
 
+def backbone_for(run: Run) -> Backbone:
+    """A recipe's own backbone has a stand-in that needs no network."""
+    features, recipe, backbone = run.config.features, run.config.resolved_recipe, None
+    try:
+        backbone = load_backbone(features.backbone, features.weights, cache=run.cache.root)
+    except UnavailableError as error:
+        if recipe.backbone == recipe.offline_backbone:
+            raise
+        log.warning(str(error))
+    hosts_without = run.devices.total(np.array(int(backbone is None)))
+    if backbone is not None and not hosts_without:
+        return backbone
+    offline = recipe.offline_backbone
+    log.warning(f"Using {offline} in place of {features.backbone}. It is less accurate.")
+    return load_backbone(offline)
+
+
 def learn(
     run: Run, backbone: Backbone, dataset: Dataset, examples: Sequence[CheckedExample]
-) -> tuple[ModelParts, RegionScorer | PixelScorer]:
+) -> tuple[Segmenter, RegionScorer | PixelScorer]:
     """The model, and its scorer before regions of no weight were dropped."""
     train = train_region_model if run.config.kind == "regions" else train_pixel_model
     scorer, (calibrations, temperatures) = train(run, backbone, examples, dataset.classes)
-    name = run.config.features.backbone
     reading, style = dataset.reading, dataset.mask_style()
-    model = ModelParts(dataset.classes, calibrations, name, scorer, reading, temperatures, style)
+    model = Segmenter(dataset.classes, calibrations, scorer, reading, temperatures, style)
     if isinstance(scorer, PixelScorer) and not scorer.region_weight:
-        model = model._replace(scorer=replace(scorer, regions=None))
+        model = replace(model, _scorer=replace(scorer, regions=None))
     return model, scorer
 
 
 def evaluate_model(path: Path, config: Config) -> None:
     """Writes a saved model's metrics and report on the config's test split."""
-    model = load_model(path)
+    model = Segmenter.load(path)
     with start_run(config) as run, claiming(run, training=False) as folder:
         with run.timed("check"):
             dataset = load_test_split(
@@ -100,10 +121,10 @@ def evaluate_model(path: Path, config: Config) -> None:
                 run.cache.root,
                 config.seed,
                 model.classes,
-                model.reading,
+                model._reading,
                 _record_in(run, run_folder(path)),
                 # The releases that saved no style also cut their test split in another way.
-                by_place=model.mask_style is None,
+                by_place=model._mask_style is None,
             )
             examples = check_data(run, dataset)["test"]
         evaluation = evaluate(run, model, examples, config.output.name, dataset.notes)
@@ -116,7 +137,7 @@ def evaluate_model(path: Path, config: Config) -> None:
 def _record_in(run: Run, folder: Path) -> SplitRecord | None:
     """Host 0's, as the others may not see its files."""
     own = read_record(folder) if run.devices.host == 0 else None
-    texts = run.all_texts([json.dumps(own.model_dump())] if own else [])
+    texts = run.devices.gather_texts([json.dumps(own.model_dump())] if own else [])
     return SplitRecord(**json.loads(texts[0])) if texts else None
 
 

@@ -6,12 +6,12 @@ from jcseg_jax.backbones.backbone import Backbone
 from jcseg_jax.data.survey import CheckedExample
 from jcseg_jax.regions.scorer import RegionScorer
 from jcseg_jax.training.calibrating import Calibrated, calibrate_regions
-from jcseg_jax.training.features import VectorCache, canvas_size, fit_encoder
-from jcseg_jax.training.finetuning import finetune
-from jcseg_jax.training.region_split import prepare
-from jcseg_jax.training.regions import RegionImage
+from jcseg_jax.training.regions.finetuning import finetune
+from jcseg_jax.training.regions.images import RegionImage
+from jcseg_jax.training.regions.split import prepare
+from jcseg_jax.training.regions.svms import fit_svms
+from jcseg_jax.training.regions.vectors import VectorCache, canvas_size, fit_encoder
 from jcseg_jax.training.run import Run
-from jcseg_jax.training.svms import fit_svms
 
 
 def train_region_model(

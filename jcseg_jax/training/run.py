@@ -8,7 +8,6 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 import jax
-import numpy as np
 
 from jcseg_jax.config.settings import Config
 from jcseg_jax.errors import InputError
@@ -23,7 +22,7 @@ from jcseg_jax.training.hosts import join_hosts
 _SET_CACHE = "Set `cache` to a folder that can be written"
 
 
-@dataclass
+@dataclass(frozen=True)
 class Run:
     config: Config
     cache: Cache
@@ -36,18 +35,11 @@ class Run:
         yield
         self.seconds[stage] = round(self.seconds.get(stage, 0) + time.perf_counter() - began, 3)
 
-    def all_texts(self, texts: list[str]) -> list[str]:
-        """The texts of all hosts."""
-        data = "".join(text + "\0" for text in texts).encode("utf-8", "backslashreplace")
-        return (
-            self.devices.gather(np.frombuffer(data, np.uint8)).tobytes().decode().split("\0")[:-1]
-        )
-
     def fetch_jointly(self, kind: str, key: str, compute: Callable[[], Arrays]) -> Arrays:
         """A cache entry that all hosts compute together, so all must agree that it is missing."""
         key = digest(key, self.devices.hosts)
         arrays = self.cache.get(kind, key)
-        contents = self.all_texts([digest(*arrays.values()) if arrays else ""])
+        contents = self.devices.gather_texts([digest(*arrays.values()) if arrays else ""])
         if arrays is None or len(set(contents)) > 1:
             arrays = compute()
             self.cache.put(kind, key, arrays)

@@ -35,7 +35,7 @@ def claiming(run: Run, *, training: bool) -> Iterator[OutputFolder | None]:
             folder = _claim(run, training, stack) if run.devices.host == 0 else None
         except InputError as error:
             refusals.append(str(error))
-        for refusal in run.all_texts(refusals):
+        for refusal in run.devices.gather_texts(refusals):
             raise InputError(refusal)
         yield folder
 

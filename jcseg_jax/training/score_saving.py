@@ -15,7 +15,6 @@ from jcseg_jax.runtime.progress import track
 from jcseg_jax.runtime.threads import map_in_threads
 from jcseg_jax.store.atomic import replacing
 from jcseg_jax.training.cached import cached_features
-from jcseg_jax.training.checking import labels_of
 from jcseg_jax.training.run import Run
 from jcseg_jax.training.run_folder import score_draft
 
@@ -24,17 +23,17 @@ def save_scores(
     run: Run, scorer: RegionScorer | PixelScorer, examples: Sequence[CheckedExample], split: str
 ) -> None:
     """Into a draft, so that earlier scores stay until the new model is saved."""
-    draft, numbers = score_draft(run.config.output, split), run.devices.numbers(len(examples))
+    draft = score_draft(run.config.output, split)
     features_at = cached_features(run, scorer, examples, split)
 
     def write(index: int) -> None:
-        checked, labels = examples[index], labels_of(examples[index])
+        checked, labels = examples[index], examples[index].labels()
         if isinstance(scorer, RegionScorer):
             arrays = _region_arrays(scorer, features_at(index), checked.shape)
         else:
             arrays = _pixel_arrays(scorer, features_at(index), checked.shape)
         arrays |= {"tags": checked.tags} if labels is None else {"labels": labels}
-        name = f"{numbers[index]:06}_{Path(checked.example.name).stem[:60]}.npz"
+        name = f"{checked.number:06}_{Path(checked.example.name).stem[:60]}.npz"
         with replacing(draft / name, durable=False) as file:
             np.savez_compressed(file, **arrays)
 

@@ -6,7 +6,7 @@ import pytest
 
 from jcseg_jax.backbones.backbone import CROP
 from jcseg_jax.backbones.registry import BACKBONES, empty_backbone
-from jcseg_jax.features.pyramid import STRIDES
+from jcseg_jax.features.maps import STRIDES
 from jcseg_jax.regions.descriptors import RegionBatch
 from jcseg_jax.regions.encoder import feature_maps, region_vectors
 from tests.helpers import lowers

@@ -6,7 +6,7 @@ from jcseg_jax.calibration.search import offsets, smooth
 from jcseg_jax.calibration.search.pixel_sample import PixelSample
 from jcseg_jax.calibration.search.smooth import SmoothSearch
 from jcseg_jax.config.settings import CalibrationSettings
-from jcseg_jax.training.fusion import ScoredPixels, best_weight
+from jcseg_jax.training.pixels.fusion import ScoredPixels, best_weight
 from tests.helpers import brute_loss
 
 SHARES = np.array([0.7, 0.2, 0.08, 0.02])

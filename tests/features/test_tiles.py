@@ -5,8 +5,10 @@ from PIL import Image
 
 from jcseg_jax import load_backbone
 from jcseg_jax.data.demo import scene
-from jcseg_jax.features.pyramid import Pyramid, PyramidEncoder
-from jcseg_jax.features.tiles import Resolution, blend_weights, cut, grid_shape, tile_starts
+from jcseg_jax.features.encoder import Encoder
+from jcseg_jax.features.maps import FeatureMaps
+from jcseg_jax.features.tiles import Resolution, cut, grid_shape, tile_starts
+from jcseg_jax.model.blending import blend_weights
 
 
 @pytest.mark.parametrize("seed", range(30))
@@ -54,9 +56,9 @@ def test_a_tile_is_a_crop_of_the_resized_image_and_mirrors_beyond_it():
 
 def test_stored_maps_are_within_half_a_step_of_the_backbones():
     backbone, canvas = load_backbone(), scene(0, 0)[0][:96, :96]
-    (pyramid,) = PyramidEncoder(backbone).encode([canvas])
-    exact = jax.jit(lambda own, images: own.pyramid(images))(backbone, canvas[None])
-    assert pyramid.canvas == (96, 96)
-    for stored, (true,) in zip(Pyramid.from_arrays(pyramid.arrays()).values(), exact, strict=True):
+    (maps,) = Encoder(backbone).encode([canvas])
+    exact = jax.jit(lambda own, images: own.maps(images))(backbone, canvas[None])
+    assert maps.canvas == (96, 96)
+    for stored, (true,) in zip(FeatureMaps.from_arrays(maps.arrays()).values(), exact, strict=True):
         errors, spans = np.abs(stored - np.asarray(true)), np.ptp(np.asarray(true), axis=(0, 1))
         assert (errors <= spans / 510 + 1e-3).all()

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 from scipy.special import softmax
 
-from jcseg_jax.features.pyramid import STRIDES, Pyramid
-from jcseg_jax.pixels.crops import CropSampler, LabelledTile, class_weights, stack
-from jcseg_jax.pixels.head import PixelHead, patches_at, scene_of
-from jcseg_jax.pixels.learning import learning_step, loss, schedule, start_learning
-from jcseg_jax.pixels.predictor import grid_scores
+from jcseg_jax.features.maps import STRIDES, FeatureMaps
+from jcseg_jax.heads.decoder.crops import CropSampler, LabelledTile, class_weights, stack
+from jcseg_jax.heads.decoder.decoder import grid_scores
+from jcseg_jax.heads.decoder.learning import learning_step, loss, schedule, start_learning
+from jcseg_jax.heads.decoder.network import DecoderNetwork, patches_at, scene_of
 from tests.helpers import lowers
 
 CHANNELS = (2, 3, 4, 5, 6)
@@ -17,24 +17,24 @@ CHANNELS = (2, 3, 4, 5, 6)
 def random_tile(random, height=64, width=96):
     shapes = [(height // s + 1, width // s + 1, c) for s, c in zip(STRIDES, CHANNELS, strict=True)]
     codes = tuple(random.integers(256, size=shape, dtype=np.uint8) for shape in shapes)
-    pyramid = Pyramid(codes, np.float32([[0.01], [-1]]) * random.uniform(1, 2, 20).astype("f"))
-    return pyramid, scene_of(pyramid, np.linspace(0, 1, height // 32 + 1, dtype="f"), True)
+    maps = FeatureMaps(codes, np.float32([[0.01], [-1]]) * random.uniform(1, 2, 20).astype("f"))
+    return maps, scene_of(maps, np.linspace(0, 1, height // 32 + 1, dtype="f"), True)
 
 
 def test_training_at_points_sees_what_prediction_computes_everywhere():
-    random, head = np.random.default_rng(0), PixelHead(CHANNELS, 3, (8, 7, 6, 5))
+    random, head = np.random.default_rng(0), DecoderNetwork(CHANNELS, 3, (8, 7, 6, 5))
     head.restore({name: random.normal(0, 0.3, a.shape) for name, a in head.arrays().items()})
-    pyramid, scene = random_tile(random)
+    maps, scene = random_tile(random)
     points = np.argwhere(np.ones((33, 49))).astype(np.int32)
-    patched = pyramid._replace(codes=(*patches_at(pyramid.codes, points), *pyramid.codes[2:]))
+    patched = maps._replace(codes=(*patches_at(maps.codes, points), *maps.codes[2:]))
 
     @jax.jit
     def both(*inputs):
-        pyramid, patched, scene, points = jax.tree.map(lambda array: array[None], inputs)
-        dense = head.everywhere(pyramid.values(), scene)
+        maps, patched, scene, points = jax.tree.map(lambda array: array[None], inputs)
+        dense = head.everywhere(maps.values(), scene)
         return dense[0], head.at_points(patched.values(), scene, points)[0]
 
-    dense, sparse = both(pyramid, patched, scene, points)
+    dense, sparse = both(maps, patched, scene, points)
     assert np.std(dense, axis=(0, 1)).min() > 0.1
     np.testing.assert_allclose(sparse.reshape(dense.shape), dense, atol=1e-4)
 
@@ -56,17 +56,17 @@ def test_the_loss_is_cross_entropy_plus_a_soft_iou():
 
 def test_points_carry_their_own_labels_and_patches_and_favour_rare_classes():
     random = np.random.default_rng(0)
-    pyramid, scene = random_tile(random, 192, 256)
+    maps, scene = random_tile(random, 192, 256)
     labels = random.choice([-1, 0, 1], (96, 128), p=[0.5, 0.495, 0.005]).astype(np.int16)
-    pyramid.codes[0][:-1, :-1, 0] = labels + 1
-    pyramid.codes[0][..., 1] = np.arange(97)[:, None]
-    pyramid.codes[2][..., 0] = 4 * np.arange(25)[:, None]
+    maps.codes[0][:-1, :-1, 0] = labels + 1
+    maps.codes[0][..., 1] = np.arange(97)[:, None]
+    maps.codes[2][..., 0] = 4 * np.arange(25)[:, None]
     counts = np.bincount(labels[labels >= 0], minlength=3)
-    weights, tile = class_weights(counts), LabelledTile(pyramid, scene, labels)
+    weights, tile = class_weights(counts), LabelledTile(maps, scene, labels)
     sampler = CropSampler(lambda _: tile, (counts * weights)[None], weights, (64, 96))
     crops = [sampler.draw(random, np.ones(1), 1) for _ in range(100)]
     for crop in crops:
-        centres, top = crop.pyramid.codes[0][:, 1, 1].astype(int), crop.pyramid.codes[2][0, 0, 0]
+        centres, top = crop.maps.codes[0][:, 1, 1].astype(int), crop.maps.codes[2][0, 0, 0]
         np.testing.assert_array_equal(centres[:, 0] - 1, crop.labels)
         np.testing.assert_array_equal(centres[:, 1], top + crop.points[:, 0])
     shares = np.bincount(np.concatenate([crop.labels for crop in crops])) / (100 * len(crop.labels))
@@ -75,16 +75,16 @@ def test_points_carry_their_own_labels_and_patches_and_favour_rare_classes():
 
 
 def test_training_and_prediction_lower_for_accelerators():
-    random, head = np.random.default_rng(0), PixelHead(CHANNELS, 3, (8, 7, 6, 5))
-    pyramid, scene = random_tile(random)
-    weights, tile = np.ones(3, "f"), LabelledTile(pyramid, scene, np.zeros((32, 48), np.int16))
+    random, head = np.random.default_rng(0), DecoderNetwork(CHANNELS, 3, (8, 7, 6, 5))
+    maps, scene = random_tile(random)
+    weights, tile = np.ones(3, "f"), LabelledTile(maps, scene, np.zeros((32, 48), np.int16))
     crops = stack(
         [CropSampler(lambda _: tile, np.eye(3)[:1], weights, (64, 64)).draw(random, np.ones(1), 1)]
     )
     (skeleton, state), (leaves, structure) = start_learning(head), jax.tree.flatten(head)
 
     def both(parameters, leaves):
-        inputs = jax.tree.map(lambda array: jnp.asarray(array)[None], (pyramid, scene))
+        inputs = jax.tree.map(lambda array: jnp.asarray(array)[None], (maps, scene))
         batch = state._replace(parameters=parameters), crops, weights, schedule(0, 9)
         _, value = learning_step(skeleton, *jax.tree.map(jnp.asarray, batch))
         return value, grid_scores(structure, leaves, *inputs, jnp.ones(3, bool))

@@ -3,7 +3,7 @@ import pytest
 
 from jcseg_jax import load_backbone, train_model
 from jcseg_jax.regions.finetune import Sampler
-from jcseg_jax.training import finetuning
+from jcseg_jax.training.regions import finetuning
 from tests.helpers import demo_config
 
 

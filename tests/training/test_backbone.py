@@ -5,7 +5,7 @@ import pytest
 from jcseg_jax import InputError
 from jcseg_jax.backbones.efficientnet import EfficientNetLite
 from jcseg_jax.config.files import load_config
-from jcseg_jax.training.backbone import backbone_for
+from jcseg_jax.training.pipeline import backbone_for
 from jcseg_jax.training.run import start_run
 from tests.helpers import fused_config
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from jcseg_jax.training.holdout import hold_out, stand_ins
+from jcseg_jax.supervision.validation import stand_ins, validation_images
 
 
 @pytest.mark.parametrize("seed", range(30))
@@ -9,7 +9,7 @@ def test_every_class_keeps_most_of_its_images_and_is_calibrated_on_some(seed):
     random = np.random.default_rng(seed)
     images = int(random.choice([1, 2, 3, 4, 7, 30, 300]))
     present = random.random((images, 8)) < [0.95, 0.5, 0.2, 0.05, 0.02, 0.01, 0.003, 0]
-    held = hold_out(present, seed)
+    held = validation_images(present, seed)
     occurs = present.any(axis=0)
     assert (2 * present[~held].sum(axis=0) > present.sum(axis=0))[occurs].all()
     assert present[held].any(axis=1).all()
@@ -20,6 +20,6 @@ def test_every_class_keeps_most_of_its_images_and_is_calibrated_on_some(seed):
 
 
 def test_neighbours_are_held_out_together_all_along_the_list():
-    held = np.flatnonzero(hold_out(np.ones((400, 2), bool), 0))
+    held = np.flatnonzero(validation_images(np.ones((400, 2), bool), 0))
     runs = np.split(held, np.flatnonzero(np.diff(held) > 1) + 1)
     assert [len(run) for run in runs] == [7] * 8 and np.diff(held).max() < 60

@@ -7,14 +7,14 @@ from jcseg_jax.config.files import load_config
 from jcseg_jax.data.dataset import Dataset, Example
 from jcseg_jax.data.demo import scene
 from jcseg_jax.data.survey import survey
-from jcseg_jax.features.pyramid import PyramidEncoder
-from jcseg_jax.training.resolution import choose_resolution
+from jcseg_jax.features.encoder import Encoder
+from jcseg_jax.training.pixels.scale import choose_resolution
 from jcseg_jax.training.run import start_run
 
 
 @pytest.fixture(autouse=True)
 def fewer_windows(monkeypatch):
-    monkeypatch.setattr("jcseg_jax.training.resolution._WINDOWS", 16)
+    monkeypatch.setattr("jcseg_jax.training.pixels.scale._WINDOWS", 16)
 
 
 def choose(tmp_path, pairs, *overrides):
@@ -22,7 +22,7 @@ def choose(tmp_path, pairs, *overrides):
     checked = survey(Dataset(list("abcdefg"), {"train": examples}))["train"]
     config = load_config({"output": tmp_path, "cache": tmp_path, "data": {}}, overrides)
     with start_run(config) as run:
-        return choose_resolution(run, PyramidEncoder(load_backbone()), checked)
+        return choose_resolution(run, Encoder(load_backbone()), checked)
 
 
 def enlarged_scenes(count, side):
@@ -74,6 +74,6 @@ def test_a_large_picture_without_detail_is_shrunk_even_alone(tmp_path):
     ],
 )
 def test_what_the_user_sets_is_not_searched_for(tmp_path, monkeypatch, setting, scale, size):
-    monkeypatch.delattr(PyramidEncoder, "encode")
+    monkeypatch.delattr(Encoder, "encode")
     resolution, _ = choose(tmp_path, enlarged_scenes(16, 128), setting)
     assert (resolution.scale, resolution.size) == (scale, size)

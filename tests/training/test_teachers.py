@@ -4,7 +4,7 @@ from scipy.special import log_softmax, softmax
 
 from jcseg_jax.supervision import tag_softmax
 from jcseg_jax.supervision.tag_softmax import Bags
-from jcseg_jax.training.from_scribbles import estimate_shares
+from jcseg_jax.training.pixels.from_strokes import estimate_shares
 
 
 def test_class_shares_are_recovered_from_a_balanced_model():

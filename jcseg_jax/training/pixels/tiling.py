@@ -15,37 +15,40 @@ from jcseg_jax.config.settings import RegionSettings
 from jcseg_jax.data.dataset import VOID
 from jcseg_jax.data.images import resize_labels
 from jcseg_jax.data.survey import CheckedExample
-from jcseg_jax.features.pyramid import Pyramid, PyramidEncoder, batch_size
+from jcseg_jax.features.encoder import Encoder, batch_size
+from jcseg_jax.features.maps import FeatureMaps
+from jcseg_jax.features.stores import DiskStore
 from jcseg_jax.features.tiles import FLIPS, Resolution, Tile, cut, grid_shape, scaled
-from jcseg_jax.model.pixel_scorer import region_factor, tile_forest
+from jcseg_jax.heads.head import count_classes
 from jcseg_jax.regions.proposals.forest import Forest
+from jcseg_jax.regions.scorer import region_factor, tile_forest
 from jcseg_jax.runtime.devices import Devices
 from jcseg_jax.runtime.progress import track
 from jcseg_jax.runtime.threads import cores, map_in_threads
-from jcseg_jax.store.cache import Arrays, Cache
+from jcseg_jax.store.cache import Cache
 from jcseg_jax.store.checksums import digest
-from jcseg_jax.training.checking import labels_of
-from jcseg_jax.training.regions import fetch_forest
+from jcseg_jax.supervision.known import labels_on_grid
+from jcseg_jax.training.regions.images import fetch_forest
 
 
 @dataclass(frozen=True, eq=False)
 class Tiler:
     resolution: Resolution
-    encoder: PyramidEncoder
+    encoder: Encoder
     regions: RegionSettings | None
     cache: Cache
 
-    @cached_property
-    def key(self) -> str:
-        return digest(*self.encoder.backbone.arrays().values())
+    @property
+    def store(self) -> DiskStore:
+        return DiskStore(self.cache)
 
     def tiles(
         self, examples: Sequence[CheckedExample], split: str, used: np.ndarray | None = None
     ) -> list["ImageTile"]:
         """Image by image, with their maps in the cache, and the regions of the `used` images."""
         tiles = [
-            ImageTile(self, checked, index, tile)
-            for index, checked in enumerate(examples)
+            ImageTile(self, checked, tile)
+            for checked in examples
             for tile in self.resolution.tiles(checked.shape)
         ]
         self.fill_cache(tiles, f"maps of {split}", used)
@@ -54,21 +57,18 @@ class Tiler:
     def fill_cache(
         self, tiles: Sequence["ImageTile"], title: str, used: np.ndarray | None = None
     ) -> None:
-        missing = [tile for tile in tiles if not self.cache.path("maps", tile.maps_key).exists()]
+        missing = [tile for tile in tiles if tile.maps_key not in self.store]
         batches = map_in_threads(partial(self._encode, used), _batches(missing), cores() + 1)
         for _ in track((tile for batch in batches for tile in batch), title, len(missing)):
             pass
-
-    def fill_mirrored(self, tiles: Sequence["ImageTile"], views: int, title: str) -> None:
-        self.fill_cache([one for one in mirrored(tiles, views) if one.flips], title)
 
     def _encode(
         self, used: np.ndarray | None, batch: list[tuple["ImageTile", Image.Image]]
     ) -> list["ImageTile"]:
         canvases = [np.flip(cut(picture, one.tile), one.flips) for one, picture in batch]
-        pyramids = self.encoder.encode(canvases, batch_size())
-        for (one, picture), pyramid in zip(batch, pyramids, strict=True):
-            self.cache.put("maps", one.maps_key, pyramid.arrays())
+        encoded = self.encoder.encode(canvases, batch_size())
+        for (one, picture), maps in zip(batch, encoded, strict=True):
+            self.store.put(one.maps_key, maps)
             if self.regions and not one.flips and (used is None or used[one.image]):
                 one.forest(picture)
         return [one for one, _ in batch]
@@ -80,7 +80,6 @@ class ImageTile:
 
     tiler: Tiler
     checked: CheckedExample
-    image: int  # among this host's
     tile: Tile
     packed_labels: bytes = b""
     counts: np.ndarray | None = None  # of each class on the tile's grid
@@ -91,19 +90,23 @@ class ImageTile:
     def cache(self) -> Cache:
         return self.tiler.cache
 
+    @property
+    def image(self) -> int:
+        return self.checked.number
+
     @cached_property
     def maps_key(self) -> str:
-        return digest(self.checked.digest, self.tile, self.tiler.key, *self.flips)
+        return digest(self.checked.digest, self.tile, self.tiler.encoder.key, *self.flips)
 
     def picture(self) -> Image.Image:
         return Image.fromarray(self.checked.example.read_image())
 
-    def source(self) -> Pyramid:
-        def compute() -> Arrays:
+    def source(self) -> FeatureMaps:
+        def compute() -> FeatureMaps:
             canvas = np.flip(cut(self.picture(), self.tile), self.flips)
-            return self.tiler.encoder.encode([canvas], batch_size())[0].arrays()
+            return self.tiler.encoder.encode([canvas], batch_size())[0]
 
-        return Pyramid.from_arrays(self.cache.fetch("maps", self.maps_key, compute))
+        return self.tiler.store.fetch(self.maps_key, compute)
 
     def grid_labels(self) -> np.ndarray:
         labels = np.frombuffer(zlib.decompress(self.packed_labels), np.int16)
@@ -114,7 +117,7 @@ class ImageTile:
         rows, columns = grid_shape(self.tile.inside)
         grid = np.full(grid_shape(self.tile.shape), VOID, np.int16)
         grid[:rows, :columns] = labels[:rows, :columns]
-        counts = np.bincount(grid.ravel() + 1, minlength=len(self.checked.tags) + 1)[1:]
+        counts = count_classes(grid, len(self.tags))
         return replace(self, packed_labels=zlib.compress(grid.data, 1), counts=counts)
 
     def filled(self, guessed: np.ndarray) -> "ImageTile":
@@ -163,9 +166,21 @@ def by_image(tiles: Sequence[ImageTile]) -> list[list[ImageTile]]:
     return [list(group) for _, group in groupby(tiles, lambda tile: tile.image)]
 
 
+def of_images(tiles: Sequence[ImageTile], marks: np.ndarray) -> list[ImageTile]:
+    """The plain view of the marked images' tiles."""
+    return [tile for tile in tiles if marks[tile.image] and not tile.flips]
+
+
 def mirrored(tiles: Sequence[ImageTile], views: int) -> list[ImageTile]:
     """Each tile in 1, 2 or 4 views, the plain one first."""
     return [replace(one, flips=axes) if axes else one for one in tiles for axes in FLIPS[:views]]
+
+
+def encoded_views(tiles: Sequence[ImageTile], views: int) -> list[ImageTile]:
+    """The same, with their maps in the cache."""
+    every = mirrored(tiles, views)
+    tiles[0].tiler.fill_cache([one for one in every if one.flips], "mirrored maps")
+    return every
 
 
 def working_pixels(tiles: Sequence[ImageTile], devices: Devices) -> int:
@@ -174,24 +189,11 @@ def working_pixels(tiles: Sequence[ImageTile], devices: Devices) -> int:
 
 def with_labels(tiles: Sequence[ImageTile]) -> list[ImageTile]:
     def label(group: list[ImageTile]) -> list[ImageTile]:
-        grid = _on_grid(group[0].checked, grid_shape(group[0].tile.working))
+        grid = labels_on_grid(group[0].checked, grid_shape(group[0].tile.working))
         return [one.relabelled(grid[one.tile.cells]) for one in group]
 
     groups = by_image(tiles)
     return [t for own in track(map_in_threads(label, groups), "labels", len(groups)) for t in own]
-
-
-def _on_grid(checked: CheckedExample, shape: tuple[int, int]) -> np.ndarray:
-    labels = labels_of(checked)
-    if labels is None:
-        return np.full(shape, VOID, np.int16)
-    grid = resize_labels(labels, shape).copy()
-    kept = np.bincount(grid.ravel() + 1, minlength=len(checked.pixels) + 1)[1:] > 0
-    # A class of a few pixels can fall between the cells, and must still be learned.
-    for label in np.flatnonzero((checked.pixels > 0) & ~kept):
-        rows, columns = np.nonzero(labels == label)
-        grid[rows * shape[0] // labels.shape[0], columns * shape[1] // labels.shape[1]] = label
-    return grid
 
 
 def _batches(tiles: list[ImageTile]) -> Iterator[list[tuple[ImageTile, Image.Image]]]:

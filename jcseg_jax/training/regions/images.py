@@ -1,4 +1,4 @@
-"""Each image's regions, and its labels counted on them."""
+"""Each image's regions, its labels counted on them, and the SVMs' targets."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -13,9 +13,9 @@ from jcseg_jax.errors import InputError
 from jcseg_jax.features.tiles import canvas_shape
 from jcseg_jax.regions.proposals.forest import Forest
 from jcseg_jax.regions.scorer import find_regions
+from jcseg_jax.regions.svm import samples
 from jcseg_jax.store.cache import Arrays, Cache
 from jcseg_jax.store.checksums import digest
-from jcseg_jax.training.checking import labels_of
 
 
 class HasRegions(Protocol):
@@ -94,7 +94,7 @@ class RegionImage:
 
     def labels(self) -> np.ndarray | None:
         """At the full size."""
-        return labels_of(self.checked)
+        return self.checked.labels()
 
     def forest(self, source: np.ndarray | None = None) -> Forest:
         def find() -> Forest:
@@ -125,3 +125,19 @@ def count_forest(item: HasRegions) -> ForestCounts:
     pixels = None if labels is None else full.count(labels, len(item.tags))
     sizes = np.bincount(full.superpixels.ravel())
     return ForestCounts(forest.parents, forest.node_regions, forest.num_regions, sizes, pixels)
+
+
+def targets_of(item: HasRegions, shape: ForestCounts, rule: str) -> np.ndarray:
+    """A row for each region; the paper's rule adds one for each ground-truth region."""
+    if shape.pixels is None:
+        return samples.by_tags(item.tags, shape.num_regions)
+    if rule == "purity":
+        return purity_targets(shape, shape.pixels)
+    labels = item.labels()
+    assert labels is not None
+    return samples.by_overlap(item.forest(), resize_labels(labels, item.shape), len(item.tags))
+
+
+def purity_targets(shape: ForestCounts, superpixel_counts: np.ndarray) -> np.ndarray:
+    pixels, sizes = shape.sum_up(superpixel_counts), shape.sum_up(shape.sizes[:, None])[:, 0]
+    return samples.at_least_one(samples.by_purity(pixels, sizes), pixels, sizes)

@@ -10,8 +10,8 @@ from jcseg_jax.calibration.search.image_scores import ImageScores
 from jcseg_jax.regions.scorer import region_scores
 from jcseg_jax.runtime.progress import track
 from jcseg_jax.runtime.threads import map_in_threads
-from jcseg_jax.training.features import VectorCache
-from jcseg_jax.training.regions import ForestCounts, HasRegions, count_forest
+from jcseg_jax.training.regions.images import ForestCounts, HasRegions, count_forest
+from jcseg_jax.training.regions.vectors import VectorCache
 
 _IMAGES_PER_GROUP = 128
 

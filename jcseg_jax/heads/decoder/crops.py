@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jcseg_jax.features.pyramid import STRIDES, Pyramid
+from jcseg_jax.features.maps import STRIDES, FeatureMaps
 from jcseg_jax.features.tiles import GRID_STEP, UNIT, Shape
-from jcseg_jax.pixels.head import Scene, patches_at
+from jcseg_jax.heads.decoder.network import Scene, patches_at
 from jcseg_jax.runtime.kernels import njit
 
 CROP_SIDE = 160
@@ -24,8 +24,8 @@ _SUMMARY_DROPOUT = 0.5
 _CELLS_PER_UNIT = UNIT // GRID_STEP
 
 
-class LabelledTile(NamedTuple):
-    pyramid: Pyramid  # standardised
+class CropSource(NamedTuple):
+    maps: FeatureMaps  # standardised
     scene: Scene
     labels: np.ndarray  # on the tile's grid
 
@@ -33,7 +33,7 @@ class LabelledTile(NamedTuple):
 class Crops(NamedTuple):
     """With a leading batch axis, once stacked."""
 
-    pyramid: Pyramid  # the coarse maps cropped, and the fine ones as patches
+    maps: FeatureMaps  # the coarse maps cropped, and the fine ones as patches
     scene: Scene
     points: Any  # (points, 2), in the crop's finest map
     labels: Any  # (points,)
@@ -49,7 +49,7 @@ def class_weights(pixels: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class CropSampler:
-    load: Callable[[int], LabelledTile]
+    load: Callable[[int], CropSource]
     masses: np.ndarray  # (tiles, classes): the weight of each class's pixels in each tile
     weights: np.ndarray  # (classes,)
     shape: Shape  # of a crop
@@ -59,7 +59,7 @@ class CropSampler:
         """One crop, from a tile drawn by `chances`. Where those are all zero, it weighs nothing."""
         usable = bool(chances.any())
         index = _choose(random, chances) if usable else 0
-        pyramid, scene, labels = self.load(index)
+        maps, scene, labels = self.load(index)
         sides = self.shape[0] // UNIT, self.shape[1] // UNIT
         label = _choose(random, self.masses[index]) if usable else -1
         # One kind of array, so one compilation.
@@ -67,13 +67,13 @@ class CropSampler:
         labels.flags.writeable = False
         corner, points, found = _place(labels, label, sides, self.weights, random.random(4))
 
-        codes = patches_at(pyramid.codes, points + np.array([corner], np.int32) * _CELLS_PER_UNIT)
-        for level, stride in zip(pyramid.codes[2:], STRIDES[2:], strict=True):
+        codes = patches_at(maps.codes, points + np.array([corner], np.int32) * _CELLS_PER_UNIT)
+        for level, stride in zip(maps.codes[2:], STRIDES[2:], strict=True):
             codes.append(level[_window(corner, sides, UNIT // stride)])
         rates = np.repeat(self.dropout, [level.shape[-1] for level in codes])
         summary = _drop(random, scene.summary, np.full(len(scene.summary), _SUMMARY_DROPOUT))
         return Crops(
-            Pyramid(tuple(codes), _drop(random, pyramid.ranges, rates)),
+            FeatureMaps(tuple(codes), _drop(random, maps.ranges, rates)),
             Scene(summary, scene.heights[_window(corner, sides, 1)[0]]),
             points,
             found,

@@ -1,14 +1,15 @@
 """What is known of each training image: a mask, strokes or tags."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
+from jcseg_jax.data.dataset import VOID
+from jcseg_jax.data.images import resize_labels
 from jcseg_jax.data.survey import CheckedExample
-from jcseg_jax.runtime.devices import Devices
 
 # Masks with fewer labelled pixels than this are scribbles.
 SPARSE_SHARE = 0.25
@@ -16,7 +17,7 @@ SPARSE_SHARE = 0.25
 
 @dataclass(frozen=True, eq=False)
 class Supervision:
-    """With a row for each image of all hosts."""
+    """With a row for each image."""
 
     pixels: np.ndarray  # (images, classes)
     areas: np.ndarray
@@ -48,9 +49,22 @@ class Supervision:
         return not self.tags_only.any() and self.pixels.sum() < SPARSE_SHARE * self.areas.sum()
 
 
-def supervision_of(examples: Sequence[CheckedExample], devices: Devices) -> Supervision:
+def supervision_of(
+    examples: Sequence[CheckedExample], gather: Callable[[np.ndarray], np.ndarray] = np.asarray
+) -> Supervision:
+    """`gather` adds the rows of images that lie elsewhere."""
     rows = [(e.pixels, math.prod(e.shape), e.tags, e.example.tags is not None) for e in examples]
-    numbers = devices.numbers(len(examples))
-    return Supervision(
-        *(devices.gather_in_order(np.array(c), numbers) for c in zip(*rows, strict=True))
-    )
+    return Supervision(*(gather(np.array(column)) for column in zip(*rows, strict=True)))
+
+
+def labels_on_grid(checked: CheckedExample, shape: tuple[int, int]) -> np.ndarray:
+    labels = checked.labels()
+    if labels is None:
+        return np.full(shape, VOID, np.int16)
+    grid = resize_labels(labels, shape).copy()
+    kept = np.bincount(grid.ravel() + 1, minlength=len(checked.pixels) + 1)[1:] > 0
+    # A class of a few pixels can fall between the cells, and must still be learned.
+    for label in np.flatnonzero((checked.pixels > 0) & ~kept):
+        rows, columns = np.nonzero(labels == label)
+        grid[rows * shape[0] // labels.shape[0], columns * shape[1] // labels.shape[1]] = label
+    return grid

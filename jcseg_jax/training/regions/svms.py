@@ -17,9 +17,9 @@ from jcseg_jax.store.atomic import scratch_file
 from jcseg_jax.store.cache import Arrays
 from jcseg_jax.store.checksums import digest
 from jcseg_jax.store.stacked import StackedRows
-from jcseg_jax.training.region_split import RegionSplit
+from jcseg_jax.training.regions.images import purity_targets, targets_of
+from jcseg_jax.training.regions.split import RegionSplit
 from jcseg_jax.training.run import Run
-from jcseg_jax.training.samples import purity_targets, targets_of
 
 # Shares of the memory budget. A working set needs about 8 bytes a feature and 40 a class, a row.
 _FOR_FEATURES, _FOR_WORKING_SET = 0.3, 0.2
@@ -31,7 +31,7 @@ def fit_svms(
     ignored: np.ndarray | None = None,
     start: np.ndarray | None = None,
 ) -> Arrays:
-    """The SVMs' `weights`, and `platt_a` and `platt_b`. `ignored` marks held-out images."""
+    """The SVMs' `weights`, and `platt_a` and `platt_b`. `ignored` marks validation images."""
     config = run.config
 
     def targets_at(index: int) -> np.ndarray:
@@ -46,7 +46,7 @@ def fit_svms(
         for item, shape, own in zip(split.items, split.forests, targets, strict=True)
     ]
     settings = config.svm.model_dump(), config.supervision, _working_set(run, split)
-    key = digest(run.all_texts(inputs), split.vector_cache.key, settings)
+    key = digest(run.devices.gather_texts(inputs), split.vector_cache.key, settings)
     key = key if start is None else digest(key, start)
 
     def fit() -> Arrays:

@@ -7,18 +7,18 @@ from typing import NamedTuple
 import numpy as np
 
 from jcseg_jax.data.images import resize_labels
+from jcseg_jax.features.probe import SCENE_GAIN, layout_gain, layout_of
 from jcseg_jax.features.tiles import grid_shape
-from jcseg_jax.pixels.probe import SCENE_GAIN, layout_gain, layout_of
 from jcseg_jax.regions.scorer import region_scores
 from jcseg_jax.runtime.progress import track
 from jcseg_jax.runtime.threads import map_in_threads
 from jcseg_jax.store.cache import Arrays
 from jcseg_jax.store.checksums import digest
-from jcseg_jax.supervision.tag_softmax import BAG_SIZE, Bags, fit_tag_softmax
-from jcseg_jax.training.features import VectorCache
+from jcseg_jax.supervision.known import Supervision
+from jcseg_jax.supervision.tag_softmax import BAG_SIZE, Bags, fit_tag_softmax, likeliest_tags
+from jcseg_jax.training.pixels.tiling import ImageTile, by_image
+from jcseg_jax.training.regions.vectors import VectorCache
 from jcseg_jax.training.run import Run
-from jcseg_jax.training.supervision import Supervision
-from jcseg_jax.training.tiles import ImageTile, by_image
 
 _SHARE_OF_MEMORY = 0.15
 # The head takes at least this share of its crops from true masks, if there are any.
@@ -39,10 +39,11 @@ def label_from_tags(
 ) -> list[ImageTile]:
     """Strokes stay as they are, and so do full masks."""
     groups = by_image(tiles)
-    numbers = run.devices.numbers(len(groups))
     vectors.fill_cache(tiles, "regions of train")
     own = [digest(one.key, one.packed_labels, one.tags) for one in tiles]
-    key = digest(run.all_texts(own), vectors.key, BAG_SIZE, run.config.seed, run.config.memory_gb)
+    key = digest(
+        run.devices.gather_texts(own), vectors.key, BAG_SIZE, run.config.seed, run.config.memory_gb
+    )
 
     def fit() -> Arrays:
         weights = fit_tag_softmax(_bags(run, groups, vectors, known), run.config.seed)
@@ -52,17 +53,17 @@ def label_from_tags(
     masks, others = (int(marks.sum()) for marks in (known.full, ~known.full))
     emphasis = max(1.0, _MASKS_SHARE / (1 - _MASKS_SHARE) * others / max(masks, 1))
 
-    def label(index: int) -> list[ImageTile]:
-        group, number = groups[index], numbers[index]
+    def label(group: list[ImageTile]) -> list[ImageTile]:
+        number = group[0].image
         if known.full[number]:
             return [replace(one, emphasis=emphasis) for one in group]
         if not known.present[number].any():
             return group
         found = _superpixels(group, vectors)
-        labels = _choose(region_scores(found.vectors, weights), found.areas, known, number)
+        labels = likeliest_tags(region_scores(found.vectors, weights), found.areas, known, number)
         return [one.filled(labels[grid]) for one, grid in zip(group, found.grids, strict=True)]
 
-    labelled = track(map_in_threads(label, range(len(groups))), "labels from tags", len(groups))
+    labelled = track(map_in_threads(label, groups), "labels from tags", len(groups))
     return [tile for group in labelled for tile in group]
 
 
@@ -72,22 +73,11 @@ def look_like_scenes(run: Run, tiles: Sequence[ImageTile]) -> bool:
     return layout_gain(run.devices.gather(layouts)) > SCENE_GAIN
 
 
-def _choose(logits: np.ndarray, areas: np.ndarray, known: Supervision, number: int) -> np.ndarray:
-    """Each superpixel's best possible class. A tag that wins nowhere gets its likeliest one."""
-    logits = np.where(known.possible[number], logits, -np.inf)
-    labels, logs = logits.argmax(axis=1), logits - logits.max(axis=1, keepdims=True)
-    for tag in np.flatnonzero(known.present[number]):
-        owned = np.bincount(labels, areas > 0, len(known.possible[number]))
-        if not owned[tag] and (spare := (owned[labels] > 1) & (areas > 0)).any():
-            labels[np.where(spare, logs[:, tag], -np.inf).argmax()] = tag
-    return labels
-
-
 def _bags(
     run: Run, groups: list[list[ImageTile]], vectors: VectorCache, known: Supervision
 ) -> Bags:
     """Every host gets the same sample: as many images as fit, those with rare classes first."""
-    classes, numbers = known.present.shape[1], run.devices.numbers(len(groups))
+    classes, numbers = known.present.shape[1], np.array([group[0].image for group in groups])
     size = BAG_SIZE * (2 * vectors.dimensions + 4 * classes)
     rarest = (known.present / np.maximum(known.present.sum(axis=0), 1)).max(axis=1)
     luck = np.random.default_rng(run.config.seed).random(len(rarest))

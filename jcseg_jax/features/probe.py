@@ -5,7 +5,7 @@ import scipy.linalg
 from jaxtyping import Float, Integer
 
 from jcseg_jax.data.images import resize_labels
-from jcseg_jax.features.pyramid import STRIDES, Pyramid
+from jcseg_jax.features.maps import STRIDES, FeatureMaps
 
 LAYOUT_CELLS, _CELL_SIDE = 4, 32
 # Images are scenes if a pixel's place removes this share of the doubt about its class.
@@ -43,15 +43,15 @@ def layout_gain(shares: Float[np.ndarray, "images cells classes"]) -> float:
     )
 
 
-def features_at(pyramid: Pyramid, places: Float[np.ndarray, "points 2"]) -> np.ndarray:
+def features_at(maps: FeatureMaps, places: Float[np.ndarray, "points 2"]) -> np.ndarray:
     """All maps, interpolated at places given in the canvas's pixels."""
     columns = []
-    for codes, stride in zip(pyramid.codes, STRIDES, strict=True):
+    for codes, stride in zip(maps.codes, STRIDES, strict=True):
         exact = (places / stride).clip(0, np.array(codes.shape[:2]) - 1.001)
         (y, x), (down, across) = exact.astype(int).T, (exact % 1).astype(np.float32).T[..., None]
         left, right = (codes[y, i] * (1 - down) + codes[y + 1, i] * down for i in (x, x + 1))
         columns.append(left * (1 - across) + right * across)
-    return np.hstack(columns) * pyramid.ranges[0] + pyramid.ranges[1]
+    return np.hstack(columns) * maps.ranges[0] + maps.ranges[1]
 
 
 def held_out_hits(

@@ -15,10 +15,9 @@ from jcseg_jax.runtime.progress import log, track
 from jcseg_jax.runtime.threads import map_in_threads
 from jcseg_jax.store import checkpoint
 from jcseg_jax.store.checksums import digest
-from jcseg_jax.training.features import VectorCache
-from jcseg_jax.training.regions import RegionImage, count_forest
+from jcseg_jax.training.regions.images import RegionImage, count_forest, targets_of
+from jcseg_jax.training.regions.vectors import VectorCache
 from jcseg_jax.training.run import Run
-from jcseg_jax.training.samples import targets_of
 
 
 def finetune(run: Run, encoder: RegionEncoder, items: Sequence[RegionImage]) -> Backbone:

@@ -1,6 +1,6 @@
-"""Scores of held-out pixels, and the weight of the regions that is best on them."""
+"""Scores of the calibration images' pixels, and the weight of the regions that is best there."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -8,11 +8,14 @@ import numpy as np
 from jcseg_jax.calibration.measures import overall
 from jcseg_jax.calibration.search.pixel_sample import PixelSample, sampling_strides
 from jcseg_jax.calibration.search.smooth import SmoothSearch
-from jcseg_jax.model.pixel_scorer import PixelScorer, TileFeatures
+from jcseg_jax.model.pixel_scorer import PixelScorer
 from jcseg_jax.runtime.progress import track
 from jcseg_jax.runtime.threads import map_in_threads
+from jcseg_jax.supervision.strokes import reweighted
+from jcseg_jax.training.cached import tile_features
+from jcseg_jax.training.pixels.tiling import ImageTile
+from jcseg_jax.training.regions.vectors import VectorCache
 from jcseg_jax.training.run import Run
-from jcseg_jax.training.tiles import ImageTile
 
 WEIGHTS = (0.0, 0.5, 1.0, 2.0, 3.0, 5.0, 8.0)
 # Regions double the time of prediction, so they must add this much to the mean of the metrics.
@@ -31,38 +34,41 @@ class ScoredPixels(NamedTuple):
 
 
 def score_pixels(
-    run: Run,
-    scorer: PixelScorer,
-    tiles: Sequence[ImageTile],
-    features_of: Callable[[ImageTile], TileFeatures],
+    run: Run, scorer: PixelScorer, tiles: Sequence[ImageTile], shares: np.ndarray | None
 ) -> ScoredPixels:
-    """A sample of all hosts' tiles, in which a class's rows grow with the root of its pixels."""
-    devices, classes = run.devices, len(scorer.predictor.learned)
+    """A sample of all hosts' tiles, in which a class's rows grow with the root of its pixels.
+
+    It is weighted to the classes' `shares`, if they are given.
+    """
+    devices, classes = run.devices, len(scorer.head.learned)
     counts = devices.total(
         np.array([t.counts for t in tiles], int).reshape(-1, classes).sum(axis=0)
     )
+    vectors = VectorCache(scorer.regions.encoder) if scorer.regions else None
     strides = sampling_strides(counts).astype(np.int32)
 
     def score(tile: ImageTile) -> tuple[np.ndarray, ...]:
-        number, labels = devices.numbers(tile.image + 1)[-1], tile.grid_labels()
+        number, labels = tile.image, tile.grid_labels()
         random = np.random.default_rng([run.config.seed, number, tile.tile.top, tile.tile.left])
         chosen = (labels >= 0) & (random.random(labels.shape) * strides[labels] < 1)
-        features, labels = features_of(tile), labels[chosen].astype(np.int32)
+        features = tile_features(tile, vectors, scorer.views)
+        labels = labels[chosen].astype(np.int32)
         pixels = scorer.pixel_scores(features)[chosen]
         regions = scorer.region_scores(features)[chosen] if scorer.regions else 0 * pixels
         return pixels, labels, strides[labels], np.full(len(labels), number, np.int32), regions
 
     nothing = np.zeros((0, classes), np.float32), np.zeros(0, np.int32)
     parts = [tuple(nothing[kind] for kind in (0, 1, 1, 1, 0))]
-    parts += track(map_in_threads(score, tiles), "held-out scores", len(tiles))
+    parts += track(map_in_threads(score, tiles), "validation scores", len(tiles))
     columns = [np.concatenate(column) for column in zip(*parts, strict=True)]
-    *sample, regions = (devices.gather_in_order(column, columns[3]) for column in columns)
-    return ScoredPixels(PixelSample(*sample), regions)
+    *rows, regions = (devices.gather_in_order(column, columns[3]) for column in columns)
+    sample = PixelSample(*rows)
+    return ScoredPixels(sample if shares is None else reweighted(sample, shares), regions)
 
 
-def best_weight(scored: ScoredPixels, held: np.ndarray, pixels: np.ndarray) -> float:
+def best_weight(scored: ScoredPixels, validation: np.ndarray, pixels: np.ndarray) -> float:
     """By the mean of the three metrics, each at its best logit adjustment."""
-    rows = np.flatnonzero(held[scored.sample.images])
+    rows = np.flatnonzero(validation[scored.sample.images])
 
     def quality(weight: float) -> float:
         sample = scored.fused(weight).take(rows)

@@ -1,11 +1,11 @@
-"""The pixel head: a decoder down to stride 8, then a small network at each point of the grid.
+"""A decoder down to stride 8, then a small network at each point of the grid.
 
 The fine part looks only at 3 x 3 patches of the two finest maps. Training can therefore run it at
 a few sampled points, and prediction runs the same weights everywhere, as convolutions.
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ from flax import nnx
 from jaxtyping import Array, Float, Integer
 
 from jcseg_jax.backbones.layers import Layer, Network
-from jcseg_jax.features.pyramid import Pyramid
+from jcseg_jax.features.maps import FeatureMaps
 from jcseg_jax.runtime.kernels import njit
 
 # At strides 32, 16 and 8, and at each point.
@@ -29,13 +29,10 @@ class Scene(NamedTuple):
     heights: Any  # (batch, rows, bumps): where each row of that map lies in the image
 
 
-def scene_of(pyramid: Pyramid, heights: np.ndarray, is_scene: bool) -> Scene:
+def scene_of(maps: FeatureMaps, heights: np.ndarray, is_scene: bool) -> Scene:
     """For one tile, without the batch axis."""
-    coarsest = pyramid.codes[-1]
-    step, low = pyramid.ranges[:, -coarsest.shape[2] :]
-    summary = coarsest.mean(axis=(0, 1), dtype=np.float32) * step + low
     offsets = heights[:, None] * (_HEIGHT_BUMPS - 1) - np.arange(_HEIGHT_BUMPS, dtype=np.float32)
-    return Scene(summary * is_scene, np.exp(-(offsets**2) / 2) * is_scene)
+    return Scene(maps.summary() * is_scene, np.exp(-(offsets**2) / 2) * is_scene)
 
 
 class _Level(nnx.Module):
@@ -51,7 +48,7 @@ class _Level(nnx.Module):
         return x + jax.nn.relu(mixed)
 
 
-class PixelHead(Network):
+class DecoderNetwork(Network):
     def __init__(
         self, channels: Sequence[int], classes: int, widths: Sequence[int] = WIDTHS
     ) -> None:
@@ -66,15 +63,16 @@ class PixelHead(Network):
         self.hidden = Layer(fine, fine)
         self.logits = Layer(fine, classes)
 
-    def initial(self, seed: int) -> dict[str, np.ndarray]:
-        """Random parameters for `restore`."""
+    def initialised(self, seed: int) -> Self:
+        """Itself, with random parameters."""
         random, arrays = np.random.default_rng(seed), self.arrays()
         gains = {"logits": 0.05, "mix": 0.5, "height": 0.5, "levels_0_above": 0.3, "patches": 0.7}
         for name in sorted(name for name in arrays if name.endswith("kernel")):
             gain = next((value for part, value in gains.items() if part in name), 1.0)
             shape = arrays[name].shape
             arrays[name] = random.normal(0, gain / np.sqrt(np.prod(shape[:-1])), shape)
-        return arrays
+        self.restore(arrays)
+        return self
 
     def everywhere(self, maps: list[Array], scene: Scene) -> Float[Array, "n rows columns classes"]:
         """Logits at every point of the finest map."""

@@ -10,9 +10,8 @@ from jcseg_jax.config.files import load_config
 from jcseg_jax.data.arrays import dataset_of
 from jcseg_jax.errors import InputError
 from jcseg_jax.model.segmenter import Segmenter
-from jcseg_jax.training.backbone import backbone_for
 from jcseg_jax.training.checking import check_data
-from jcseg_jax.training.pipeline import learn
+from jcseg_jax.training.pipeline import backbone_for, learn
 from jcseg_jax.training.run import start_run
 
 _FOR_FILES = {"output", "overwrite", "save_scores"}
@@ -57,8 +56,7 @@ def fit(
 
     with start_run(load_config(values)) as run:
         backbone = backbone_for(run)
-        model, _ = learn(run, backbone, dataset, check_data(run, dataset)["train"])
-    return Segmenter(*model)
+        return learn(run, backbone, dataset, check_data(run, dataset)["train"])[0]
 
 
 def _as_in_config(classes: Any) -> list[str] | dict[str, list[list[int]]] | None:

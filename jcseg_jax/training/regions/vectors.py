@@ -8,9 +8,9 @@ from functools import cached_property
 import numpy as np
 
 from jcseg_jax.backbones.backbone import Backbone
-from jcseg_jax.config.settings import REGION_ZOOM
+from jcseg_jax.config.recipes import REGION_ZOOM
 from jcseg_jax.data.images import resize_labels
-from jcseg_jax.features.pyramid import batch_size
+from jcseg_jax.features.encoder import batch_size
 from jcseg_jax.regions.encoder import RegionEncoder
 from jcseg_jax.regions.projection import Projection, fit_projection
 from jcseg_jax.regions.proposals.forest import Forest
@@ -20,7 +20,7 @@ from jcseg_jax.runtime.threads import cores, map_in_threads
 from jcseg_jax.store.atomic import scratch_file
 from jcseg_jax.store.cache import Arrays
 from jcseg_jax.store.checksums import digest
-from jcseg_jax.training.regions import HasRegions
+from jcseg_jax.training.regions.images import HasRegions
 from jcseg_jax.training.run import Run
 
 _SAMPLE_IMAGES = 400
@@ -100,7 +100,7 @@ def fit_encoder(
     settings, devices = run.config.features, run.devices
     raw = RegionEncoder(backbone, size)
     # Chosen by content, so that adding an image seldom changes the sample, and so every feature.
-    keys = sorted(set(run.all_texts([item.key for item in items])))[:_SAMPLE_IMAGES]
+    keys = sorted(set(run.devices.gather_texts([item.key for item in items])))[:_SAMPLE_IMAGES]
     own = {item.key: item for item in items if item.key in keys}
     with_truth = size is not None and run.config.svm.samples == "paper"
 

@@ -1,4 +1,4 @@
-"""Chooses the working scale: from a likely one, step by step while held-out images agree."""
+"""Chooses the working scale: from a likely one, step by step while cross-validation agrees."""
 
 import math
 from collections.abc import Sequence
@@ -9,10 +9,8 @@ import numpy as np
 from PIL import Image
 
 from jcseg_jax.data.survey import CheckedExample
-from jcseg_jax.features.pyramid import PyramidEncoder, batch_size
-from jcseg_jax.features.tiles import UNIT, Resolution, Shape, Tile, cut
-from jcseg_jax.pixels.crops import class_weights
-from jcseg_jax.pixels.probe import (
+from jcseg_jax.features.encoder import Encoder, batch_size
+from jcseg_jax.features.probe import (
     LAYOUT_CELLS,
     SCENE_GAIN,
     features_at,
@@ -20,13 +18,14 @@ from jcseg_jax.pixels.probe import (
     layout_gain,
     layout_of,
 )
+from jcseg_jax.features.tiles import UNIT, Resolution, Shape, Tile, cut
+from jcseg_jax.heads.decoder.crops import class_weights
 from jcseg_jax.runtime.progress import log, track
 from jcseg_jax.runtime.threads import map_in_threads
 from jcseg_jax.store.cache import Arrays
 from jcseg_jax.store.checksums import digest
-from jcseg_jax.training.checking import labels_of
+from jcseg_jax.supervision.known import SPARSE_SHARE
 from jcseg_jax.training.run import Run
-from jcseg_jax.training.supervision import SPARSE_SHARE
 
 _SMALLEST_SIDE, _LARGEST_SCALE = 128, 2.5
 # The search starts from small images enlarged by half, and from scenes of at most this side.
@@ -43,13 +42,13 @@ _PRICE, _HIGHEST_PRICE = 0.003, 0.02
 
 
 def choose_resolution(
-    run: Run, encoder: PyramidEncoder, examples: Sequence[CheckedExample]
+    run: Run, encoder: Encoder, examples: Sequence[CheckedExample]
 ) -> tuple[Resolution, bool]:
     """The resolution, and whether the images are scenes: framed alike, whatever their size."""
     search, config = _Search(run, encoder, examples), run.config
     own = [digest(one.digest, one.pixels) for one in examples]
     settings = config.pixels.scale, config.features.size, config.features.zoom, config.seed
-    key = digest(run.all_texts(own), settings, *encoder.backbone.arrays().values())
+    key = digest(run.devices.gather_texts(own), settings, encoder.key)
     found = run.fetch_jointly("resolutions", key, search.choose)
     scenes, fitted = bool(found["scenes"]), bool(found["fitted"])
     return search.resolution(float(found["scale"]), fitted).tiled_for(search.shapes), scenes
@@ -58,7 +57,7 @@ def choose_resolution(
 @dataclass(frozen=True, eq=False)
 class _Search:
     run: Run
-    encoder: PyramidEncoder
+    encoder: Encoder
     examples: Sequence[CheckedExample]
 
     def choose(self) -> Arrays:
@@ -83,7 +82,12 @@ class _Search:
 
     @cached_property
     def shapes(self) -> list[Shape]:
-        return [(h, w) for h, w in self._of_all([one.shape for one in self.examples]).tolist()]
+        return [
+            (h, w)
+            for h, w in self.run.devices.gather_images(
+                np.array([one.shape for one in self.examples])
+            ).tolist()
+        ]
 
     @cached_property
     def side(self) -> float:
@@ -91,7 +95,7 @@ class _Search:
 
     @cached_property
     def _pixels(self) -> np.ndarray:
-        return self._of_all([one.pixels for one in self.examples])
+        return self.run.devices.gather_images(np.array([one.pixels for one in self.examples]))
 
     @cached_property
     def _sample(self) -> np.ndarray:
@@ -102,21 +106,15 @@ class _Search:
         return labelled[np.arange(count) * len(labelled) // max(count, 1)]
 
     @cached_property
-    def _own(self) -> list[tuple[int, CheckedExample]]:
-        numbers = self.run.devices.numbers(len(self.examples)).tolist()
-        return [
-            pair for pair in zip(numbers, self.examples, strict=True) if pair[0] in self._sample
-        ]
-
-    def _of_all(self, rows: list) -> np.ndarray:
-        return self.run.devices.gather_in_order(np.array(rows), self.run.devices.numbers(len(rows)))
+    def _own(self) -> list[CheckedExample]:
+        return [one for one in self.examples if one.number in self._sample]
 
     def _layouts(self) -> np.ndarray:
         """(images, cells, classes): each class's share of each image, by place."""
         classes = self._pixels.shape[1]
-        found = map_in_threads(lambda pair: layout_of(_mask(pair[1]), classes), self._own)
+        found = map_in_threads(lambda one: layout_of(_mask(one), classes), self._own)
         shares = np.reshape([*found], (-1, LAYOUT_CELLS**2, classes))
-        numbers = np.array([number for number, _ in self._own], int)
+        numbers = np.array([one.number for one in self._own], int)
         return self.run.devices.gather_in_order(shares, numbers)
 
     def _walk(self, scenes: bool) -> float:
@@ -151,8 +149,8 @@ class _Search:
         first = self._sample[:: 3 if len(self._sample) >= 3 * _FEWEST_SAMPLED else 1]
         parts: list[np.ndarray] = []
         for numbers in filter(len, (first, np.setdiff1d(self._sample, first))):
-            own = [pair for pair in self._own if pair[0] in numbers]
-            found = map_in_threads(lambda pair: self._points(*pair, resolutions, weights), own)
+            own = [one for one in self._own if one.number in numbers]
+            found = map_in_threads(lambda one: self._points(one, resolutions, weights), own)
             parts += [part for one in track(found, f"scale {other:.3g}", len(own)) for part in one]
             gain, error = self.run.devices.of_first_host(self._gain(parts))
             log.debug(f"Scale {other:.3g} gains {gain:.4f} ({error:.4f}) at {price:.4f}.")
@@ -175,13 +173,12 @@ class _Search:
 
     def _points(
         self,
-        number: int,
         checked: CheckedExample,
         resolutions: list[Resolution],
         weights: np.ndarray,
     ) -> list[np.ndarray]:
         """For each of an image's windows, rows of: group, label, and features at both scales."""
-        random = np.random.default_rng([self.run.config.seed, number])
+        random = np.random.default_rng([self.run.config.seed, checked.number])
         picture, labels = Image.fromarray(checked.example.read_image()), _mask(checked)
         workings = np.array([one.working_shape(checked.shape) for one in resolutions])
         # Points keep clear of the window's edge at the larger scale, where they can.
@@ -200,17 +197,17 @@ class _Search:
                 corner = np.round(centre * factors - _WINDOW_SIDE / 2).astype(int)
                 top, left = corner.clip(0, np.maximum(working - _WINDOW_SIDE, 0)).tolist()
                 tile = Tile(top, left, (_WINDOW_SIDE, _WINDOW_SIDE), (working[0], working[1]))
-                (pyramid,) = self.encoder.encode([cut(picture, tile)], batch_size())
-                columns.append(features_at(pyramid, (points + 0.5) * factors - 0.5 - [top, left]))
+                (maps,) = self.encoder.encode([cut(picture, tile)], batch_size())
+                columns.append(features_at(maps, (points + 0.5) * factors - 0.5 - [top, left]))
             # A lone image is held out from itself, by quarters.
             quarter = (2 * centre // checked.shape) @ [2, 1]
-            group = np.full(len(points), number if len(self._sample) > 1 else quarter)
+            group = np.full(len(points), checked.number if len(self._sample) > 1 else quarter)
             parts.append(np.column_stack([group, labels[*points.T], *columns]).astype(np.float32))
         return parts
 
 
 def _mask(checked: CheckedExample) -> np.ndarray:
-    labels = labels_of(checked)
+    labels = checked.labels()
     assert labels is not None
     return labels
 

@@ -1,5 +1,7 @@
-"""The head's loss, and one step of AdamW on it."""
+"""The decoder's loss, and AdamW on it."""
 
+import math
+from collections.abc import Iterable, Iterator
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -9,8 +11,8 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float, Integer
 
-from jcseg_jax.pixels.crops import Crops
-from jcseg_jax.pixels.head import PixelHead
+from jcseg_jax.heads.decoder.crops import CROPS_PER_STEP, DROPOUT, Crops
+from jcseg_jax.heads.decoder.network import WIDTHS, DecoderNetwork
 from jcseg_jax.runtime.compiler import FOR_HEADS, supported
 
 LEARNING_RATE = 6e-3
@@ -19,6 +21,21 @@ IOU_WEIGHT = 1.0
 _WARM_UP_SHARE = 0.05
 # The weights that are kept are an average over about this share of the steps.
 _AVERAGED_SHARE = 0.04
+# Steps grow with the square root of the labelled working pixels.
+_STEPS_FOR_A_MEGAPIXEL, _FEWEST_STEPS, _MOST_STEPS = 125, 200, 20_000
+
+
+class Hyperparameters(NamedTuple):
+    steps: int
+    crops: int = CROPS_PER_STEP
+    dropout: tuple[float, ...] = DROPOUT
+    widths: tuple[int, ...] = WIDTHS
+    seed: int = 0
+
+
+def steps_for(pixels: int) -> int:
+    steps = _STEPS_FOR_A_MEGAPIXEL * math.sqrt(pixels / 1e6)
+    return int(np.clip(steps, _FEWEST_STEPS, _MOST_STEPS))
 
 
 class Skeleton(NamedTuple):
@@ -27,7 +44,7 @@ class Skeleton(NamedTuple):
     structure: Any
     shapes: tuple[tuple[int, ...], ...]
 
-    def fill(self, vector: Any) -> PixelHead:
+    def fill(self, vector: Any) -> DecoderNetwork:
         ends = np.cumsum([np.prod(shape) for shape in self.shapes]).tolist()
         pieces = zip([0, *ends], ends, self.shapes, strict=False)
         leaves = [vector[first:end].reshape(shape) for first, end, shape in pieces]
@@ -40,7 +57,7 @@ class LearningState(NamedTuple):
     optimizer: optax.OptState
 
 
-def start_learning(head: PixelHead) -> tuple[Skeleton, LearningState]:
+def start_learning(head: DecoderNetwork) -> tuple[Skeleton, LearningState]:
     leaves, structure = jax.tree.flatten(head)
     vector = np.concatenate([np.ravel(leaf) for leaf in leaves])
     state = LearningState(vector, vector, _optimizer(1.0).init(vector))
@@ -80,8 +97,8 @@ def learning_step(
 ) -> tuple[LearningState, Array]:
     """The next state, and the batch's loss. `rates` come from `schedule`."""
 
-    def batch_loss(head: PixelHead) -> Array:
-        logits = head.at_points(crops.pyramid.values(), crops.scene, crops.points)
+    def batch_loss(head: DecoderNetwork) -> Array:
+        logits = head.at_points(crops.maps.values(), crops.scene, crops.points)
         return loss(logits, crops.labels, crops.weight, class_weights)
 
     value, gradients = jax.value_and_grad(batch_loss)(skeleton.fill(state.parameters))
@@ -92,8 +109,24 @@ def learning_step(
     return LearningState(parameters, average, optimizer), value
 
 
+def descend(
+    skeleton: Skeleton,
+    state: LearningState,
+    batches: Iterable[Crops],
+    class_weights: Any,
+    steps: range,
+) -> Iterator[tuple[LearningState, Array]]:
+    """The state and the loss after each of the last `steps`. A state is valid until the next."""
+    earlier = None
+    for step, batch in zip(steps, batches, strict=True):
+        state, loss = _compiled()(skeleton, state, batch, class_weights, schedule(step, steps.stop))
+        # Python runs one step ahead of the devices, and no further.
+        earlier, _ = loss, jax.block_until_ready(earlier)
+        yield state, loss
+
+
 @cache
-def compiled_step() -> Any:
+def _compiled() -> Any:
     options = supported(FOR_HEADS)
     return jax.jit(learning_step, static_argnums=0, donate_argnums=1, compiler_options=options)
 

@@ -1,0 +1,78 @@
+"""Tiles' pixels -> their feature maps, on all devices of this host."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cache, cached_property
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jcseg_jax.backbones.backbone import Backbone
+from jcseg_jax.features.maps import FeatureMaps
+from jcseg_jax.runtime.compiler import Options, supported
+from jcseg_jax.runtime.devices import THIS_HOST, round_up
+from jcseg_jax.store.checksums import digest
+
+_IMAGES_PER_ACCELERATOR = 8
+
+
+def batch_size() -> int:
+    """On a CPU, one image at a time stays in the cache."""
+    each = 1 if jax.default_backend() == "cpu" else _IMAGES_PER_ACCELERATOR
+    return each * jax.local_device_count()
+
+
+@dataclass(frozen=True, eq=False)
+class Encoder:
+    backbone: Backbone
+
+    def encode(self, canvases: Sequence[np.ndarray], pad_to: int = 1) -> list[FeatureMaps]:
+        """For canvases of one shape, on all devices. `pad_to` fills up a short batch."""
+        count = round_up(max(len(canvases), pad_to), jax.local_device_count())
+        weights, structure = self._on_devices
+        compute = _compiled(self.backbone.compiler_options)
+        batch = compute(structure, weights, THIS_HOST.shard(np.stack(canvases), length=count))
+        codes, ranges = jax.tree.map(np.asarray, batch)
+        return [
+            FeatureMaps(tuple(level[index] for level in codes), ranges[index])
+            for index in range(len(canvases))
+        ]
+
+    @cached_property
+    def key(self) -> str:
+        """For maps that are kept."""
+        return digest(*self.backbone.arrays().values())
+
+    @cached_property
+    def _on_devices(self) -> tuple[list[Array], Any]:
+        return self.backbone.on_devices()
+
+
+def stack_on_devices(maps: Sequence[FeatureMaps], count: int) -> FeatureMaps:
+    return jax.tree.map(lambda *parts: THIS_HOST.shard(np.stack(parts), length=count), *maps)
+
+
+def quantised_maps(structure: Any, weights: list[Array], canvases: Array) -> FeatureMaps:
+    """Each channel of each canvas is spread over 0 to 255, so no value is clipped."""
+    codes, ranges = [], []
+    for values in jax.tree.unflatten(structure, weights)(canvases):
+        # One reduction with two outputs reads the map once.
+        low, high = jax.lax.reduce(
+            (values, values),
+            (jnp.inf, -jnp.inf),
+            lambda a, b: (jnp.minimum(a[0], b[0]), jnp.maximum(a[1], b[1])),
+            (1, 2),
+        )
+        step = (high - low) / 255 + 1e-8
+        exact = (values - low[:, None, None]) * (1 / step)[:, None, None]
+        codes.append((exact + 0.5).astype(jnp.uint8))
+        ranges.append(jnp.stack([step, low], axis=1))
+    return FeatureMaps(tuple(codes), jnp.concatenate(ranges, axis=2))
+
+
+@cache
+def _compiled(options: Options) -> Any:
+    return jax.jit(quantised_maps, static_argnums=0, compiler_options=supported(options))

@@ -1,0 +1,69 @@
+"""A tile's five feature maps, at one byte a value so that thousands stay in memory."""
+
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from jaxtyping import Float
+
+STRIDES = (2, 4, 8, 16, 32)
+
+
+class FeatureMaps(NamedTuple):
+    """Of NumPy or JAX arrays, with or without a leading batch axis.
+
+    A map of a side of n pixels has n / stride + 1 points, the outer ones on the border.
+    """
+
+    codes: tuple[Any, ...]  # uint8 (rows, columns, channels) for each stride
+    ranges: Any  # (2, all maps' channels): a value is its code times the first, plus the second
+
+    @property
+    def canvas(self) -> tuple[int, int]:
+        rows, columns = self.codes[0].shape[-3:-1]
+        return STRIDES[0] * (rows - 1), STRIDES[0] * (columns - 1)
+
+    @property
+    def channels(self) -> list[int]:
+        return [codes.shape[-1] for codes in self.codes]
+
+    def values(self) -> list[Any]:
+        ends = np.cumsum(self.channels)
+        maps = []
+        for codes, end in zip(self.codes, ends, strict=True):
+            own = self.ranges[..., end - codes.shape[-1] : end]
+            step, low = (own[..., row, :] for row in range(2))
+            shape = (*step.shape[:-1], *[1] * (codes.ndim - step.ndim), -1)
+            maps.append(codes * step.reshape(shape) + low.reshape(shape))
+        return maps
+
+    def standardised(self, moments: Float[np.ndarray, "2 channels"]) -> Self:
+        """`moments` are each channel's mean and spread over the training images."""
+        (step, low), (mean, spread) = self.ranges, moments
+        return self._replace(ranges=np.stack([step, low - mean]) / spread)
+
+    def summary(self) -> np.ndarray:
+        """The mean of the coarsest map."""
+        step, low = self.ranges[:, -self.codes[-1].shape[2] :]
+        return self.codes[-1].mean(axis=(0, 1), dtype=np.float32) * step + low
+
+    def powers(self) -> Float[np.ndarray, "2 channels"]:
+        """Each channel's mean and mean square, on a sample of the points."""
+        thinned = [own[:: 1 + len(own) // 32, :: 1 + len(own) // 32] for own in self.codes]
+        maps = [own.astype(float) for own in self._replace(codes=tuple(thinned)).values()]
+        return np.hstack([[(own**power).mean(axis=(0, 1)) for power in (1, 2)] for own in maps])
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        named = {f"stride{s}": codes for s, codes in zip(STRIDES, self.codes, strict=True)}
+        return named | {"ranges": self.ranges}
+
+    @classmethod
+    def from_arrays(cls, arrays: dict[str, np.ndarray]) -> Self:
+        return cls(tuple(arrays[f"stride{stride}"] for stride in STRIDES), arrays["ranges"])
+
+
+def moments_of(powers: Float[np.ndarray, "tiles 2 channels"]) -> Float[np.ndarray, "2 channels"]:
+    """Each channel's mean and spread, from several tiles' `powers`."""
+    mean, square = powers.mean(axis=0)
+    spread = np.sqrt(np.maximum(square - mean**2, 0))
+    # A channel that is flat in the training images must not be blown up in others.
+    return np.array([mean, spread + 0.02 * spread.mean() + 1e-3], np.float32)

@@ -1,0 +1,49 @@
+"""Where feature maps are kept between uses."""
+
+import threading
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
+from typing import Generic, TypeVar
+
+import jax
+
+from jcseg_jax.features.maps import FeatureMaps
+from jcseg_jax.store.cache import Cache
+
+Value = TypeVar("Value")
+_KIND = "maps"
+
+
+@dataclass(frozen=True)
+class DiskStore:
+    cache: Cache
+
+    def __contains__(self, key: str) -> bool:
+        return self.cache.path(_KIND, key).exists()
+
+    def put(self, key: str, maps: FeatureMaps) -> None:
+        self.cache.put(_KIND, key, maps.arrays())
+
+    def fetch(self, key: str, compute: Callable[[], FeatureMaps]) -> FeatureMaps:
+        return FeatureMaps.from_arrays(self.cache.fetch(_KIND, key, lambda: compute().arrays()))
+
+
+class MemoryStore(Generic[Value]):
+    """Maps, or any tree of arrays, within `room` bytes.
+
+    It keeps what comes first. Tiles are drawn at random, so replacing one would gain nothing.
+    """
+
+    def __init__(self, room: float) -> None:
+        self._kept: dict[Hashable, Value] = {}
+        self._room, self._lock = room, threading.Lock()
+
+    def fetch(self, key: Hashable, compute: Callable[[], Value]) -> Value:
+        if key in self._kept:
+            return self._kept[key]
+        value = compute()
+        size = sum(leaf.nbytes for leaf in jax.tree.leaves(value))
+        with self._lock:
+            if key not in self._kept and size <= self._room:
+                self._kept[key], self._room = value, self._room - size
+        return value

@@ -1,0 +1,1 @@
+"""Feature maps -> class scores for each pixel: one interface, and one registry."""

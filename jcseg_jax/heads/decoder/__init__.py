@@ -1,0 +1,1 @@
+"""A small decoder, trained on points in crops."""

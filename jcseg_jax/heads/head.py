@@ -1,0 +1,65 @@
+"""What every head offers."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Sequence
+from functools import reduce
+from typing import Any, ClassVar, NamedTuple, Self
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jcseg_jax.features.maps import FeatureMaps
+from jcseg_jax.features.tiles import FLIPS
+
+# The score of a class that no training pixel has: low enough that no calibration lets it win.
+NEVER = -1000.0
+
+
+class LabelledTile(NamedTuple):
+    maps: FeatureMaps
+    heights: np.ndarray  # its `Tile`'s
+    labels: np.ndarray  # int16 on its grid, with -1 where there is none
+
+
+class Head(ABC):
+    """Scores each cell of a tile's grid.
+
+    Attributes:
+        kind: Its name in the registry, and in saved models.
+        moments: Each channel's mean and spread over the training images.
+        learned: Which classes had a training pixel.
+    """
+
+    kind: ClassVar[str]
+    moments: Float[np.ndarray, "2 channels"]
+    learned: Bool[np.ndarray, " classes"]
+
+    @classmethod
+    @abstractmethod
+    def fit(cls, tiles: Sequence[LabelledTile], classes: int, start: Self | None = None) -> Self:
+        """A head for tiles in memory. It carries on from `start`, which stays as it is."""
+
+    @abstractmethod
+    def scores(self, maps: FeatureMaps, heights: np.ndarray) -> np.ndarray:
+        """(rows, columns, classes) log-probabilities."""
+
+    @abstractmethod
+    def saved(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        """Facts for a JSON manifest, and arrays."""
+
+    @classmethod
+    @abstractmethod
+    def restored(cls, facts: dict[str, Any], arrays: dict[str, np.ndarray]) -> Self:
+        """The reverse of `saved`. Both may hold other entries too."""
+
+    def mean_scores(self, views: Iterable[FeatureMaps], heights: np.ndarray) -> np.ndarray:
+        """Over views in the order of `FLIPS`, each mirrored back. The mean is not normalised."""
+        each = [
+            np.flip(self.scores(view, heights), axes)
+            for view, axes in zip(views, FLIPS, strict=False)
+        ]
+        return reduce(np.add, each) / len(each)
+
+
+def count_classes(labels: np.ndarray, classes: int) -> np.ndarray:
+    return np.bincount(labels.ravel() + 1, minlength=classes + 1)[1:]

@@ -1,0 +1,1 @@
+"""The stages of the pixel head, through the cache and across hosts."""

@@ -1,0 +1,49 @@
+"""What the heads learn from: the masks as they are, or labels guessed from tags or strokes."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jcseg_jax.features.tiles import GRID_STEP
+from jcseg_jax.heads.decoder.learning import Hyperparameters, steps_for
+from jcseg_jax.supervision.known import Supervision
+from jcseg_jax.training.pixels.from_strokes import label_from_strokes
+from jcseg_jax.training.pixels.from_tags import label_from_tags, look_like_scenes
+from jcseg_jax.training.pixels.optimising import hyperparameters
+from jcseg_jax.training.pixels.tiling import ImageTile, encoded_views, working_pixels
+from jcseg_jax.training.regions.vectors import VectorCache
+from jcseg_jax.training.run import Run
+
+# Each view takes a pass of the backbone, and the default memory holds about this many pixels' maps.
+_MOST_VIEWED_PIXELS = 400e6
+
+
+class Targets(NamedTuple):
+    training: list[ImageTile]  # in all views
+    calibration: list[ImageTile]
+    plan: Hyperparameters
+    scenes: bool
+    views: int  # that prediction averages
+    shares: np.ndarray | None = None  # of each class, where the labels' counts do not tell them
+
+
+def targets_of(
+    run: Run, tiles: list[ImageTile], vectors: VectorCache | None, known: Supervision, scenes: bool
+) -> Targets:
+    config, views = run.config, run.config.pixels.views or 1
+    if vectors and known.tags_only.any():
+        with run.timed("tags"):
+            tiles = label_from_tags(run, tiles, vectors, known)
+            scenes = scenes and look_like_scenes(run, tiles)
+    elif known.scribbled:
+        with run.timed("scribbles"):
+            filled, shares, plan = label_from_strokes(run, tiles, known, scenes)
+            return Targets(filled, tiles, plan, scenes, views, shares)
+    elif config.resolved_recipe.mirrors and not config.pixels.views:
+        affordable = _MOST_VIEWED_PIXELS / working_pixels(tiles, run.devices)
+        views = 1 if affordable < 2 else 2 if scenes or affordable < 4 else 4
+    with run.timed("features"):
+        training = encoded_views(tiles, views)
+    cells = int(run.devices.total(np.array([tile.counts for tile in training]).sum()))
+    steps = config.resolved_recipe.step_factor * steps_for(GRID_STEP**2 * cells)
+    return Targets(training, tiles, hyperparameters(config, steps), scenes, views)
