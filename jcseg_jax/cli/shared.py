@@ -1,7 +1,6 @@
 """Arguments and steps that several commands have."""
 
 import argparse
-from contextlib import suppress
 from pathlib import Path
 
 
@@ -40,5 +39,4 @@ def keep_compilations() -> None:
     from jcseg_jax.runtime import compiler
     from jcseg_jax.store.cache import default_directory
 
-    with suppress(RuntimeError):  # The user has no home, and so no cache.
-        compiler.keep_compilations(default_directory())
+    compiler.keep_compilations(default_directory())

@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from jcseg_jax.data.classes import class_index, merge_spellings
+from jcseg_jax.data.classes import ClassIndex, merge_spellings
 from jcseg_jax.data.dataset import VOID, Dataset, Example
 from jcseg_jax.errors import abridged
 
@@ -41,7 +41,7 @@ def join(parts: Sequence[Dataset]) -> Dataset:
 
 def renumbered(examples: list[Example], old: list[str], new: list[str]) -> list[Example]:
     """The examples with their classes numbered as in `new`, which has all of `old`."""
-    numbers = np.array([*(class_index(name, new) for name in old), VOID], np.int16)
+    numbers = np.array([*map(ClassIndex(new).require, old), VOID], np.int16)
 
     def renumber(example: Example) -> Example:
         read, tags = example.read_labels, example.tags

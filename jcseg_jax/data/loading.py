@@ -8,7 +8,7 @@ from typing import Any
 
 from jcseg_jax.config.data import DataSettings, SplitSettings
 from jcseg_jax.config.limits import MAX_CLASSES
-from jcseg_jax.data.classes import find_class
+from jcseg_jax.data.classes import ClassIndex
 from jcseg_jax.data.dataset import Dataset
 from jcseg_jax.data.discovery.recognition import format_advice
 from jcseg_jax.data.formats import FORMATS
@@ -51,7 +51,9 @@ def _read_format(settings: DataSettings, cache: Path) -> Dataset:
 
 def _read_part(settings: DataSettings, name: str, part: SplitSettings, cache: Path) -> Dataset:
     kind = part.format or settings.format
-    changes: dict[str, Any] = {"format": kind, "train": None, "test": None} | {name: part}
+    changes: dict[str, Any] = {"format": kind, "train": None, "test": None}
+    # With a format of its own, a part knows that others may share its folders.
+    changes[name] = part.model_copy(update={"format": kind})
     if kind != settings.format and kind not in _MASK_FORMATS:
         # The masks' values and names say nothing of shapes, and YOLO's numbers are its own.
         changes |= {"label_prefix": None, "label_suffix": None}
@@ -142,8 +144,8 @@ def load_test_split(
             "has not been trained on."
         )
     apply_reading(dataset, reading)
-    unknown = [name for name in dataset.classes if find_class(name, classes) is None]
-    if unknown:
+    known = ClassIndex(classes)
+    if unknown := [name for name in dataset.classes if known.find(name) is None]:
         raise InputError(
             f"data.classes: the model does not know {abridged(unknown)}. Its classes are "
             f"{abridged(classes, 40)}. Move the others' values to data.void."

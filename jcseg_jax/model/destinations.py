@@ -7,9 +7,9 @@ from functools import cache
 from pathlib import Path, PurePosixPath
 
 import numpy as np
-from PIL import Image
 
 from jcseg_jax.data.files import PICTURES_MARK, tidy
+from jcseg_jax.data.pictures.decoding import PictureFile
 from jcseg_jax.errors import InputError
 from jcseg_jax.evaluation import pictures
 
@@ -50,11 +50,10 @@ def unlisted_predictions(
 
     @cache
     def is_unchanged(name: str) -> bool:
-        with suppress(InputError, OSError, ValueError, Image.DecompressionBombError):
-            with Image.open(root / name) as mask, Image.open(root / OVERLAYS / name) as overlay:
-                labels, shown = np.asarray(mask), np.asarray(overlay)
-            image = read(photos[name])
-            if labels.shape == image.shape[:2] and labels.dtype.kind in "ui":
+        with suppress(InputError):
+            mask, shown = (PictureFile(up / name).decode().values for up in (root, root / OVERLAYS))
+            labels, image = mask[..., 0], read(photos[name])
+            if mask.shape == (*image.shape[:2], 1) and labels.dtype.kind == "u":
                 return np.array_equal(shown, np.asarray(pictures.small_overlay(image, labels)))
         return False
 

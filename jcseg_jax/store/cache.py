@@ -1,5 +1,6 @@
 """Arrays cached under a digest of everything that went into them."""
 
+import os
 import zipfile
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -19,7 +20,11 @@ _REVISION = 2
 
 
 def default_directory() -> Path:
-    return platformdirs.user_cache_path("jcseg-jax")
+    """For a user without a home, a place that cannot be written: that fails only what needs it."""
+    try:
+        return platformdirs.user_cache_path("jcseg-jax")
+    except RuntimeError:
+        return Path(os.devnull, "jcseg-jax")
 
 
 @dataclass(frozen=True)

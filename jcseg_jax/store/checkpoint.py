@@ -8,7 +8,6 @@ leaves the previous save whole. Arrays go in and come out as NumPy, so a checkpo
 device layout.
 """
 
-import errno
 import json
 import re
 import shutil
@@ -27,7 +26,6 @@ from jcseg_jax.store.usage import mark_used
 
 _MANIFEST = "manifest.json"
 _ARRAYS = re.compile(r"arrays-[0-9a-f]{12}")
-_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 def exists(folder: Path) -> bool:
@@ -68,7 +66,7 @@ def read_arrays(folder: Path, manifest: dict[str, Any]) -> Arrays:
     try:
         return _read_checked(folder, manifest)
     except Exception as error:  # Orbax and TensorStore raise many types for a damaged folder.
-        if isinstance(error, OSError) and error.errno in _NO_ROOM:
+        if isinstance(error, OSError) and error.errno in orbax_folder.NO_ROOM:
             raise  # The temporary folder is at fault, and the checkpoint may be whole.
         if _current_arrays(folder) not in (None, manifest.get("arrays")):
             raise InputError(f"{folder}: was replaced while it was read. Load it again.") from None

@@ -9,8 +9,7 @@ import urllib.error
 import urllib.request
 from pathlib import Path
 
-from tqdm.auto import tqdm
-
+from jcseg_jax.runtime.progress import tqdm
 from jcseg_jax.store.atomic import blaming, patiently
 from jcseg_jax.store.checksums import sha256
 from jcseg_jax.store.partial import PartialFile, partial_file

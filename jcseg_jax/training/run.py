@@ -10,7 +10,6 @@ from pathlib import Path
 import jax
 
 from jcseg_jax.config.settings import Config
-from jcseg_jax.errors import InputError
 from jcseg_jax.runtime.compiler import keeping_compilations
 from jcseg_jax.runtime.devices import Devices
 from jcseg_jax.runtime.forks import refuse_forked
@@ -51,12 +50,7 @@ def start_run(config: Config) -> Iterator[Run]:
     refuse_forked()
     if config.distributed and not jax.distributed.is_initialized():
         join_hosts(config.distributed)
-    try:
-        root = config.cache or default_directory()
-    except RuntimeError:
-        raise InputError(
-            f"This user has no home folder to keep a cache in. {_SET_CACHE}."
-        ) from None
+    root = config.cache or default_directory()
     with (
         _advising_on(root, config.output),
         open_cache(root, config.cache_gb) as cache,

@@ -45,6 +45,7 @@ def images(init):
         ("p{}.jpg", "p{}.png"),
         ("p{}.png", "p{}_mask.png"),
         ("p{}.jpg", "p{}-x.png"),
+        ("images/image_{}.jpg", "masks/mask_{}.png"),
     ],
 )
 def test_only_some_photos_are_painted(tmp_path, init, image, labels, painted):
@@ -306,3 +307,15 @@ def test_the_format_that_labels_all_images_wins(tmp_path, init):
     pairs(tmp_path, "images/{n}.jpg", "masks/{n}.png")
     save(tmp_path / "images/0.json", SHAPES)
     assert init() == NUMBERED and images(init) == 4 and "'labelme' are not used" in init.out
+
+
+def test_uploads_are_found_under_the_names_that_they_had(tmp_path, init):
+    region = {"type": "polygonlabels", "from_name": "label", "original_width": 40}
+    region |= {"original_height": 20}
+    region["value"] = {"points": [[0, 0], [50, 0], [50, 50], [0, 50]], "polygonlabels": ["leaf"]}
+    task = {"data": {"image": "/data/upload/1/0a1b2c3d-plot_a_1.png"}}
+    save(
+        tmp_path / "export/tasks.json", json.dumps([task | {"annotations": [{"result": [region]}]}])
+    )
+    save(tmp_path / "photos/plot a (1).png", PHOTO)
+    assert init() == {"background": 600, "leaf": 200} and "not in the folder" not in init.out

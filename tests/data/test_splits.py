@@ -98,8 +98,11 @@ STROKES, DRAWN = {"images": "old", "labels": "strokes"}, {"format": "labelme", "
 def test_a_split_lists_folders_in_different_formats(folders):
     data = folders | {"classes": {"sky": 1, "road": 2, "car": 3}}
     assert pixels(data | {"train": [STROKES, DRAWN]}) == {"sky": 20, "road": 15, "car": 4}
-    mixed = data | {"train": DRAWN, "test": STROKES}
-    assert pixels(mixed) == {"sky": 0, "road": 9, "car": 4}
+    assert pixels(data | {"train": STROKES, "test": DRAWN}, "test") == {
+        "sky": 0,
+        "road": 9,
+        "car": 4,
+    }
     lists = {"images": ["old", "more"], "labels": ["strokes", "more_strokes"]}
     assert pixels(data | {"train": lists}) == {"sky": 30, "road": 9, "car": 0}
 

@@ -39,3 +39,14 @@ def test_training_in_brackets_with_a_small_cache_gives_the_same_model(demo, tmp_
     assert sum(item.size for item in inventory(cache)) <= 100_000
     image, _ = scene(1, 0)
     np.testing.assert_equal(Segmenter.load(folder / "run").predict(image), model.predict(image))
+
+
+def test_only_training_needs_a_home(tmp_path, monkeypatch, capsys):
+    def homeless(name):
+        raise RuntimeError("Could not determine home directory.")
+
+    monkeypatch.setattr("platformdirs.user_cache_path", homeless)
+    config = save(tmp_path / "c.yaml", "{output: run, data: {format: demo, scenes: 3}}")
+    assert main(["check", "--config", str(config)]) == main(["cache"]) == 0
+    assert main(["train", "--config", str(config)]) == 2
+    assert "Set `cache`" in capsys.readouterr().err

@@ -35,8 +35,21 @@ def infer_affixes(
     for stem in set(labels):
         for core, affixes in cuts(stem):
             by_core[core].append(affixes)
-    sample = sorted(set(images))
-    sample = sample[:: max(1, len(sample) // _SAMPLED_IMAGES)]
+    ours, kinds = _vote(set(images), by_core)
+    if kinds:
+        return ours, kinds
+    # Few images may be labelled. Then the rule must find an image for most of the labels.
+    named = {stem for stem in images if any(core in by_core for core, _ in cuts(stem))}
+    ours, kinds = _vote(named, by_core)
+    cores = {core.casefold() for core in map(ours.strip, named) if core}
+    paired = sum(
+        any((kind.strip(stem) or "").casefold() in cores for kind in kinds) for stem in labels
+    )
+    return (ours, kinds) if 2 * paired > len(labels) else (Affixes(), [])
+
+
+def _vote(images: set[str], by_core: dict[str, list[Affixes]]) -> tuple[Affixes, list[Affixes]]:
+    sample = sorted(images)[:: max(1, len(images) // _SAMPLED_IMAGES)]
     votes = Counter(
         (ours, theirs)
         for stem in sample

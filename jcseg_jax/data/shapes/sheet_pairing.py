@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from pathlib import Path, PurePosixPath
 
 from jcseg_jax.data.discovery.inventory import format_of
-from jcseg_jax.data.files import tidy
+from jcseg_jax.data.files import real_path, tidy
 from jcseg_jax.data.shapes.renaming import stem_of, with_image_names
 from jcseg_jax.data.shapes.sheets import Sheet
 from jcseg_jax.errors import abridged
@@ -55,7 +55,7 @@ def pair_sheets(
             pairing.unpaired[path] = names[path]
     rivals = defaultdict(list)
     for path, photo in photos.items():
-        rivals[photo if photo in inside else photo.resolve()].append(path)
+        rivals[photo if photo in inside else real_path(photo)].append(path)
     for paths in rivals.values():
         place = photo = photos[paths[0]]
         if photo not in inside:

@@ -11,7 +11,7 @@ import numpy as np
 from PIL import Image, ImageDraw
 
 from jcseg_jax.data.documents import parsing, read_json
-from jcseg_jax.data.files import IMAGE_TYPES, tidy
+from jcseg_jax.data.files import IMAGE_TYPES, real_path, tidy
 from jcseg_jax.data.shapes import spans
 from jcseg_jax.data.shapes.bitmaps import png_mask
 from jcseg_jax.data.shapes.drawing import Drawing, Shape, label_text, make_drawing
@@ -60,7 +60,7 @@ def _photo(folder: Path, stated: PureWindowsPath) -> Path | None:
     if stated.suffix.lower() not in IMAGE_TYPES or stated.drive.startswith("\\"):
         return None
     # `..` out of a linked folder may mean the parent of the link, or of its target.
-    paths = (os.path.normpath(own / stated.as_posix()) for own in (folder, folder.resolve()))
+    paths = (os.path.normpath(own / stated.as_posix()) for own in (folder, real_path(folder)))
     return next((Path(path) for path in paths if os.path.isfile(path)), None)
 
 

@@ -11,6 +11,8 @@ import numpy as np
 from PIL import ExifTags, Image
 
 from jcseg_jax.data.classes import background_of
+from jcseg_jax.data.files import real_path
+from jcseg_jax.data.pictures.decoding import open_picture
 from jcseg_jax.data.writing.outlines import polygons
 from jcseg_jax.data.writing.stamp import STAMP, VERSION, checksum
 
@@ -45,8 +47,8 @@ def _relative(source: Path, folder: Path) -> str:
     try:
         path = os.path.relpath(source, folder)
         # Out of a linked folder, `..` leads to the parent of its target.
-        if (folder / path).resolve() != source.resolve():
-            path = os.path.relpath(source.parent.resolve() / source.name, folder.resolve())
+        if real_path(folder / path) != real_path(source):
+            path = os.path.relpath(real_path(source.parent) / source.name, real_path(folder))
         return Path(path).as_posix()
     except ValueError:  # They are on different drives.
         return str(source.absolute())
@@ -56,7 +58,7 @@ def _encoded(image: np.ndarray, source: Path) -> bytes:
     """A photo stays the JPEG that it is, which is far smaller."""
     content = source.read_bytes()
     if content.startswith(b"\xff\xd8"):
-        photo = Image.open(io.BytesIO(content))
+        photo = open_picture(io.BytesIO(content), source)
         upright = photo.getexif().get(ExifTags.Base.Orientation, 1) == 1
         if upright and np.array_equal(np.asarray(photo.convert("RGB")), image):
             return content
