@@ -6,6 +6,7 @@ One unit has SIFT Flow's size: 2,488 images of 274 regions and 93 superpixels, w
 and with maps of 384 x 384 pixels. Each case runs in a process of its own, within 8 GB.
 """
 
+import itertools
 import json
 import sys
 import tempfile
@@ -24,13 +25,14 @@ from jcseg_jax.config.settings import CalibrationSettings
 from jcseg_jax.data.loading import load_dataset
 from jcseg_jax.features.encoder import Encoder
 from jcseg_jax.features.tiles import Resolution
+from jcseg_jax.heads.decoder.learning import Hyperparameters, steps_for
 from jcseg_jax.regions.svm.mining import train_svms
 from jcseg_jax.runtime.allocator import reuse_large_buffers
 from jcseg_jax.store.atomic import scratch_file
 from jcseg_jax.store.stacked import StackedRows
 from jcseg_jax.training.calibrating import _SHARE_OF_MEMORY
 from jcseg_jax.training.checking import check_data
-from jcseg_jax.training.pixels.optimising import Lesson, train_head
+from jcseg_jax.training.pixels.optimising import train_decoder
 from jcseg_jax.training.pixels.tiling import Tiler, with_labels
 from jcseg_jax.training.regions.svms import _FOR_FEATURES
 from jcseg_jax.training.run import start_run
@@ -54,8 +56,12 @@ def head(images: int, classes: int, folder: Path) -> tuple[float, float]:
         examples = check_data(run, load_dataset(config.data, folder, 0))["train"]
         tiler = Tiler(Resolution(size=384), Encoder(load_backbone()), None, run.cache)
         distinct = with_labels(tiler.tiles(examples, "train"))
-        tiles = [replace(distinct[index % DISTINCT], image=index) for index in range(images)]
-        return seconds(lambda: train_head(run, tiles, np.zeros(images, bool), True, Lesson())), 1
+        tiles = [
+            replace(one, checked=replace(one.checked, number=index))
+            for index, one in zip(range(images), itertools.cycle(distinct))
+        ]
+        plan = Hyperparameters(steps_for(images * 384**2))
+        return seconds(lambda: train_decoder(run, tiles, np.zeros(images, bool), True, plan)), 1
 
 
 def svms(images: int, classes: int, folder: Path) -> tuple[float, float]:

@@ -15,7 +15,7 @@ from jcseg_jax.calibration.measures import overall
 from jcseg_jax.config.files import load_config
 from jcseg_jax.data.loading import load_dataset
 from jcseg_jax.evaluation.metrics import confusion_matrix, pixel_counts
-from jcseg_jax.model.suggesting import rank, uncertainty_of
+from jcseg_jax.evaluation.suggestions import rank, uncertainty_of
 from jcseg_jax.runtime.allocator import reuse_large_buffers
 from jcseg_jax.runtime.threads import map_in_threads
 

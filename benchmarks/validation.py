@@ -46,11 +46,12 @@ VARIANTS = {
         "and `calibration.search: exact`", ("model=pixels", "calibration.search=exact")
     ),
     "entropy": Variant(
-        "and no IoU term in the loss", constants=(("pixels.learning", "IOU_WEIGHT", 0),)
+        "and no IoU term in the loss", constants=(("heads.decoder.learning", "IOU_WEIGHT", 0),)
     ),
     "native": Variant("and `pixels.scale: 1`", ("model=pixels", "pixels.scale=1")),
     "short": Variant(
-        "and a third of the steps", constants=(("training.head", "_STEPS_FOR_A_MEGAPIXEL", 40),)
+        "and a third of the steps",
+        constants=(("heads.decoder.learning", "_STEPS_FOR_A_MEGAPIXEL", 40),),
     ),
 }
 

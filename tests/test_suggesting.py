@@ -3,7 +3,7 @@ import pytest
 
 from jcseg_jax.cli import main
 from jcseg_jax.data.demo import scene
-from jcseg_jax.model.suggesting import Uncertainty, rank
+from jcseg_jax.evaluation.suggestions import Uncertainty, rank
 from tests.helpers import save
 
 

@@ -31,9 +31,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(options: argparse.Namespace) -> None:
     """Label images with a trained model."""
-    from jcseg_jax.model.files import predict_files
-    from jcseg_jax.model.inputs import refuse_failures
-    from jcseg_jax.model.mask_style import with_mask_style
+    from jcseg_jax.data.inputs import refuse_failures
+    from jcseg_jax.export.mask_style import with_mask_style
+    from jcseg_jax.export.predictions import predict_files
     from jcseg_jax.model.segmenter import Segmenter
 
     model = Segmenter.load(options.model)

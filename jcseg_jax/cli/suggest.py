@@ -17,9 +17,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(options: argparse.Namespace) -> None:
     """List the unlabelled images that would teach a model most, best first."""
-    from jcseg_jax.model.inputs import refuse_failures
+    from jcseg_jax.data.inputs import refuse_failures
+    from jcseg_jax.evaluation.suggestions import suggest_files
     from jcseg_jax.model.segmenter import Segmenter
-    from jcseg_jax.model.suggesting import suggest_files
 
     if options.count < 1:
         raise InputError(f"--count: expected 1 or more; got {options.count}.")

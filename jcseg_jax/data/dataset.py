@@ -8,8 +8,8 @@ import numpy as np
 
 from jcseg_jax.data.findings import Findings
 from jcseg_jax.data.images import EIGHT_BIT, ImageReading
-from jcseg_jax.data.pictures.decoding import PictureFile
-from jcseg_jax.data.writing.masks import MaskStyle
+from jcseg_jax.data.masks.writing import MaskStyle
+from jcseg_jax.data.rasters.decoding import PictureFile
 
 VOID = -1
 # int16 class indices with VOID, given the image's (height, width)

@@ -8,9 +8,9 @@ from PIL import Image
 from jcseg_jax.config.base import Settings
 from jcseg_jax.config.data import Bands, IntensityRange
 from jcseg_jax.data.findings import Remark
-from jcseg_jax.data.pictures import intensity
-from jcseg_jax.data.pictures.decoding import PictureFile, from_pillow
-from jcseg_jax.data.pictures.raster import Raster, check_size
+from jcseg_jax.data.rasters import intensity
+from jcseg_jax.data.rasters.decoding import PictureFile, from_pillow
+from jcseg_jax.data.rasters.raster import Raster, check_size
 from jcseg_jax.errors import InputError
 from jcseg_jax.runtime.progress import log
 

@@ -10,9 +10,9 @@ import numpy as np
 from jcseg_jax.config.data import DataSettings
 from jcseg_jax.data.dataset import Dataset, Example
 from jcseg_jax.data.images import ImageReading, picked_bands, render
-from jcseg_jax.data.pictures import intensity
-from jcseg_jax.data.pictures.decoding import PictureFile
-from jcseg_jax.data.pictures.raster import Raster
+from jcseg_jax.data.rasters import intensity
+from jcseg_jax.data.rasters.decoding import PictureFile
+from jcseg_jax.data.rasters.raster import Raster
 from jcseg_jax.errors import InputError
 
 _SAMPLED_IMAGES = 64

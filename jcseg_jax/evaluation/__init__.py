@@ -1,1 +1,1 @@
-"""Predictions and truth -> metrics, pictures and the report."""
+"""How good a model is, and what to label next: metrics, the report and suggestions."""

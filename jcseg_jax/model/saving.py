@@ -13,7 +13,7 @@ from jcseg_jax.backbones.registry import empty_backbone
 from jcseg_jax.calibration.calibration import Calibration, check_version, from_json, to_json
 from jcseg_jax.config.settings import RegionSettings, checked_views
 from jcseg_jax.data.images import ImageReading
-from jcseg_jax.data.writing.masks import MaskStyle
+from jcseg_jax.data.masks.writing import MaskStyle
 from jcseg_jax.errors import InputError
 from jcseg_jax.features.encoder import Encoder
 from jcseg_jax.features.tiles import Resolution

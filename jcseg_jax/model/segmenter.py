@@ -13,7 +13,7 @@ from jcseg_jax.calibration.confidence import probabilities
 from jcseg_jax.calibration.measures import PIXEL_METRICS
 from jcseg_jax.calibration.upsampling import ScoreSink
 from jcseg_jax.data.images import ImageReading, read_image, to_rgb
-from jcseg_jax.data.writing.masks import MaskStyle
+from jcseg_jax.data.masks.writing import MaskStyle
 from jcseg_jax.errors import InputError, suggestion
 from jcseg_jax.model.pixel_scorer import PixelScorer
 from jcseg_jax.model.saving import load_fields, save_model

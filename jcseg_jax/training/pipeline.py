@@ -27,12 +27,12 @@ from jcseg_jax.runtime.progress import log
 from jcseg_jax.store.atomic import json_bytes
 from jcseg_jax.store.outputs import OutputFolder
 from jcseg_jax.training.checking import check_data
-from jcseg_jax.training.evaluating import Evaluation, evaluate, preview
 from jcseg_jax.training.pixel_model import train_pixel_model
 from jcseg_jax.training.region_model import train_region_model
 from jcseg_jax.training.run import Run, start_run
 from jcseg_jax.training.run_folder import claiming, replace_results
 from jcseg_jax.training.score_saving import save_scores
+from jcseg_jax.training.testing import Evaluation, evaluate, preview
 
 
 def train_model(

@@ -75,7 +75,7 @@ def test_the_host_program_keeps_pillows_warning():
 import io, warnings
 from PIL import Image
 warnings.simplefilter("error", Image.DecompressionBombWarning)
-import jcseg_jax.data.pictures.decoding
+import jcseg_jax.data.rasters.decoding
 Image.open(io.BytesIO(b"P5 10000 10000 255 "))
 """
     done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)

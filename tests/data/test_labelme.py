@@ -7,8 +7,8 @@ import pytest
 from jcseg_jax.config.data import DataSettings
 from jcseg_jax.data.loading import list_dataset, load_test_split
 from jcseg_jax.data.reading import apply_reading, find_reading
-from jcseg_jax.data.writing.labelme import labelme_file
-from jcseg_jax.data.writing.stamp import STAMP
+from jcseg_jax.data.shapes.stamp import STAMP
+from jcseg_jax.export.labelme import labelme_file
 from tests.data.exports import LABELS, PHOTO
 from tests.helpers import save
 

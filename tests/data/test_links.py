@@ -8,7 +8,7 @@ import pytest
 
 from jcseg_jax.cli import main
 from jcseg_jax.data.files import IMAGE_TYPES, find_files
-from jcseg_jax.model.inputs import find_images
+from jcseg_jax.data.inputs import find_images
 from tests.helpers import save
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="links need a privilege")

@@ -11,8 +11,8 @@ from jcseg_jax.config.data import DataSettings
 from jcseg_jax.data.arrays import dataset_of
 from jcseg_jax.data.loading import list_dataset
 from jcseg_jax.data.masks.channels import voc_colour
+from jcseg_jax.data.masks.writing import MaskStyle, mask_name, mask_picture
 from jcseg_jax.data.survey import survey
-from jcseg_jax.data.writing.masks import MaskStyle, mask_name, mask_picture
 from tests.data.test_masks import with_palette
 from tests.helpers import save
 

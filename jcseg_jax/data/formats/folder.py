@@ -19,11 +19,11 @@ from jcseg_jax.data.masks.per_class import group_by_class, read_per_class
 from jcseg_jax.data.masks.reader import MaskReader
 from jcseg_jax.data.masks.style import naming_of, style_of_files
 from jcseg_jax.data.masks.unlabelled import bare_namesakes, leave_out, named_in
+from jcseg_jax.data.masks.writing import MaskStyle
 from jcseg_jax.data.pairing.matching import label_names, match_labels
 from jcseg_jax.data.pairing.selection import Selection, list_files, new_split, select
 from jcseg_jax.data.pairing.words import in_label_folder
 from jcseg_jax.data.tables import read_tags
-from jcseg_jax.data.writing.masks import MaskStyle
 from jcseg_jax.errors import InputError
 
 _NO_CLASSES = "data.classes: is missing. List the classes, as in [sky, road]."

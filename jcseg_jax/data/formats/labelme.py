@@ -13,7 +13,7 @@ from jcseg_jax.data.files import IMAGE_TYPES, find_files
 from jcseg_jax.data.images import read_image
 from jcseg_jax.data.pairing.matching import label_names, match_labels, no_labels
 from jcseg_jax.data.pairing.selection import Selection, new_split, select
-from jcseg_jax.data.pictures.decoding import PictureFile
+from jcseg_jax.data.rasters.decoding import PictureFile
 from jcseg_jax.data.shapes.drawing import Painter
 from jcseg_jax.data.shapes.sheet_pairing import Pairing, Reader, pair_sheets
 from jcseg_jax.data.shapes.sheets import embedded_image, read_sheet

@@ -14,7 +14,7 @@ from jcseg_jax.data.masks.matlab import read_matlab
 from jcseg_jax.data.masks.reader import MaskReader
 from jcseg_jax.data.masks.style import style_of
 from jcseg_jax.data.pairing.selection import list_files
-from jcseg_jax.data.pictures.decoding import PictureFile
+from jcseg_jax.data.rasters.decoding import PictureFile
 from jcseg_jax.data.siftflow import find_root
 from jcseg_jax.data.tables import read_names
 from jcseg_jax.errors import InputError

@@ -15,7 +15,7 @@ from jcseg_jax.data.masks.instances import are_numbered, instance_legend, may_be
 from jcseg_jax.data.masks.legend import Legend, listed_legend
 from jcseg_jax.data.masks.predictions import predicted_view
 from jcseg_jax.data.masks.stored import StoredMask, stored_of
-from jcseg_jax.data.pictures.raster import Raster
+from jcseg_jax.data.rasters.raster import Raster
 from jcseg_jax.errors import InputError
 
 Truth = StoredMask | frozenset[Any] | None  # a mask, tags, or nothing

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jcseg_jax.config.limits import MAX_NESTING
-from jcseg_jax.data.pictures.raster import check_size
+from jcseg_jax.data.rasters.raster import check_size
 from jcseg_jax.errors import InputError, abridged
 
 _MATRIX = re.compile(

@@ -9,7 +9,7 @@ from jcseg_jax.config.data import Code
 from jcseg_jax.data.masks.channels import View
 from jcseg_jax.data.masks.legend import Legend
 from jcseg_jax.data.masks.stored import as_codes
-from jcseg_jax.data.pictures.raster import grey_ramp
+from jcseg_jax.data.rasters.raster import grey_ramp
 
 GREYS = "their palette's greys, which differ from its indices"
 UNLISTED = "their indices where the palette's colours belong to no class"

@@ -11,8 +11,8 @@ from jcseg_jax.config.data import Code
 from jcseg_jax.config.text import read_text
 from jcseg_jax.data.dataset import VOID
 from jcseg_jax.data.masks.matlab import read_labels
-from jcseg_jax.data.pictures.decoding import PictureFile
-from jcseg_jax.data.pictures.raster import Raster, check_size, grey_ramp
+from jcseg_jax.data.rasters.decoding import PictureFile
+from jcseg_jax.data.rasters.raster import Raster, check_size, grey_ramp
 from jcseg_jax.errors import InputError
 
 _INVERTING = grey_ramp(255)[::-1]  # ImageJ shows masks so

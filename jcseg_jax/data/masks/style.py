@@ -17,9 +17,9 @@ from jcseg_jax.data.masks.palettes import UNLISTED
 from jcseg_jax.data.masks.predictions import PREDICTED
 from jcseg_jax.data.masks.reader import MaskReader
 from jcseg_jax.data.masks.stored import StoredMask, as_codes, stored_of
+from jcseg_jax.data.masks.writing import Colour, MaskStyle, fits_png, mask_picture
 from jcseg_jax.data.pairing.affixes import Affixes, infer_affixes
-from jcseg_jax.data.pictures.decoding import from_pillow
-from jcseg_jax.data.writing.masks import Colour, MaskStyle, fits_png, mask_picture
+from jcseg_jax.data.rasters.decoding import from_pillow
 from jcseg_jax.errors import InputError
 
 Sample = tuple[StoredMask, View]

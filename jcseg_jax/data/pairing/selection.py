@@ -20,7 +20,7 @@ from jcseg_jax.data.files import (
 )
 from jcseg_jax.data.images import read_image
 from jcseg_jax.data.pairing.words import names_images, names_labels
-from jcseg_jax.data.pictures.decoding import PictureFile
+from jcseg_jax.data.rasters.decoding import PictureFile
 from jcseg_jax.data.tables import read_names, read_tags
 from jcseg_jax.errors import InputError, abridged
 

@@ -5,7 +5,7 @@ import io
 
 import numpy as np
 
-from jcseg_jax.data.pictures.decoding import open_picture
+from jcseg_jax.data.rasters.decoding import open_picture
 
 
 def png_mask(encoded: str) -> np.ndarray:

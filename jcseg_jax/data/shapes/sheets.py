@@ -12,11 +12,10 @@ from PIL import Image, ImageDraw
 
 from jcseg_jax.data.documents import parsing, read_json
 from jcseg_jax.data.files import IMAGE_TYPES, real_path, tidy
-from jcseg_jax.data.shapes import spans
+from jcseg_jax.data.shapes import spans, stamp
 from jcseg_jax.data.shapes.bitmaps import png_mask
 from jcseg_jax.data.shapes.drawing import Drawing, Shape, label_text, make_drawing
 from jcseg_jax.data.shapes.spans import Size, Spans
-from jcseg_jax.data.writing import stamp
 from jcseg_jax.errors import InputError
 
 _LINE_WIDTH = 10  # LabelMe's own, for lines and points

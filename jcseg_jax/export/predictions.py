@@ -15,13 +15,13 @@ from jcseg_jax.calibration.calibration import Calibration
 from jcseg_jax.calibration.confidence import probabilities
 from jcseg_jax.calibration.upsampling import ScoreSink
 from jcseg_jax.data.files import PICTURES_MARK
-from jcseg_jax.data.writing.coco import CocoImage, coco_file, coco_image
-from jcseg_jax.data.writing.labelme import labelme_file
-from jcseg_jax.data.writing.masks import MaskStyle, mask_name, mask_picture
+from jcseg_jax.data.inputs import failure, find_images
+from jcseg_jax.data.masks.writing import MaskStyle, mask_name, mask_picture
 from jcseg_jax.errors import InputError, abridged
 from jcseg_jax.evaluation import pictures
-from jcseg_jax.model.destinations import CONFIDENCE, OVERLAYS, result_stems, unlisted_predictions
-from jcseg_jax.model.inputs import failure, find_images
+from jcseg_jax.export.coco import CocoImage, coco_file, coco_image
+from jcseg_jax.export.destinations import CONFIDENCE, OVERLAYS, result_stems, unlisted_predictions
+from jcseg_jax.export.labelme import labelme_file
 from jcseg_jax.model.segmenter import Segmenter
 from jcseg_jax.runtime.progress import log, track
 from jcseg_jax.runtime.threads import cores, map_in_threads

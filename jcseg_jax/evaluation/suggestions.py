@@ -8,8 +8,8 @@ import numpy as np
 
 from jcseg_jax.calibration.confidence import probabilities
 from jcseg_jax.calibration.upsampling import ScoreSink
+from jcseg_jax.data.inputs import failure, find_images
 from jcseg_jax.errors import InputError
-from jcseg_jax.model.inputs import failure, find_images
 from jcseg_jax.model.pixel_scorer import TileFeatures
 from jcseg_jax.model.segmenter import Segmenter
 from jcseg_jax.regions.scorer import RegionScorer

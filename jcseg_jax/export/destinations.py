@@ -9,7 +9,7 @@ from pathlib import Path, PurePosixPath
 import numpy as np
 
 from jcseg_jax.data.files import PICTURES_MARK, tidy
-from jcseg_jax.data.pictures.decoding import PictureFile
+from jcseg_jax.data.rasters.decoding import PictureFile
 from jcseg_jax.errors import InputError
 from jcseg_jax.evaluation import pictures
 

@@ -14,7 +14,7 @@ from PIL import ExifTags, Image, ImageOps, UnidentifiedImageError
 from PIL.TiffImagePlugin import PHOTOMETRIC_INTERPRETATION, TiffImageFile
 
 from jcseg_jax.config.limits import MAX_PIXELS
-from jcseg_jax.data.pictures.raster import Raster, check_size, grey_ramp, upright
+from jcseg_jax.data.rasters.raster import Raster, check_size, grey_ramp, upright
 from jcseg_jax.errors import InputError
 
 _FORMATS = ("JPEG", "PNG", "BMP", "TIFF", "WEBP", "PPM", "GIF")
@@ -37,7 +37,7 @@ class PictureFile:
         """As a viewer shows it or, `as_labels`, the stored numbers."""
         with self._opened() as (stream, head):
             if _TIFF.match(head):
-                from jcseg_jax.data.pictures.tiff import read_tiff  # Slow to import.
+                from jcseg_jax.data.rasters.tiff import read_tiff  # Slow to import.
 
                 raster = read_tiff(stream, str(self.path), pages_are_bands, as_labels)
                 if raster:

@@ -7,7 +7,7 @@ import tifffile
 from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC
 
 from jcseg_jax.config.limits import MAX_IMAGE_BYTES
-from jcseg_jax.data.pictures.raster import Raster, check_size, grey_ramp, upright
+from jcseg_jax.data.rasters.raster import Raster, check_size, grey_ramp, upright
 from jcseg_jax.errors import InputError
 
 _JPEGS = (COMPRESSION.JPEG, COMPRESSION.OJPEG)

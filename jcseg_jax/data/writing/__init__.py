@@ -1,1 +1,0 @@
-"""Label maps as annotations that people can correct in LabelMe or CVAT."""

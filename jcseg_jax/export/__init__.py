@@ -1,0 +1,1 @@
+"""A model's labels as files: masks, pictures and annotations."""
