@@ -1,0 +1,48 @@
+import numpy as np
+import pytest
+
+from jcseg_jax.features.maps import STRIDES, FeatureMaps
+from jcseg_jax.features.stores import DiskStore, MemoryStore
+from jcseg_jax.store.cache import Cache
+
+
+def maps_of(seed, side=32):
+    random = np.random.default_rng(seed)
+    codes = [random.integers(256, size=(side // s + 1,) * 2 + (2,), dtype="B") for s in STRIDES]
+    return FeatureMaps(tuple(codes), random.random((2, 10), np.float32))
+
+
+def never():
+    pytest.fail("What was kept is computed again.")
+
+
+def test_maps_on_disk_come_back_as_they_were_put_or_computed(tmp_path):
+    store = DiskStore(Cache(tmp_path))
+    assert "put" not in store
+    store.put("put", maps_of(0))
+    np.testing.assert_equal(store.fetch("computed", lambda: maps_of(1)), maps_of(1))
+    later = DiskStore(Cache(tmp_path))
+    for seed, key in enumerate(["put", "computed"]):
+        assert key in later
+        maps = later.fetch(key, never)
+        np.testing.assert_equal(maps, maps_of(seed))
+        assert (maps.codes[0].dtype, maps.ranges.dtype) == (np.uint8, np.float32)
+
+
+def test_damaged_maps_are_computed_and_kept_again(tmp_path):
+    store = DiskStore(Cache(tmp_path))
+    store.put("key", maps_of(0))
+    (path,) = tmp_path.rglob("*.npz")
+    path.write_bytes(path.read_bytes()[:500])
+    np.testing.assert_equal(store.fetch("key", lambda: maps_of(1)), maps_of(1))
+    np.testing.assert_equal(store.fetch("key", never), maps_of(1))
+
+
+@pytest.mark.parametrize(("spare", "kept"), [(0, [1, 2]), (-1, [1])])
+def test_memory_keeps_the_first_that_fit_and_serves_the_rest(spare, kept):
+    values = [maps_of(0, side=128), maps_of(1), maps_of(2), maps_of(3)]
+    size = sum(array.nbytes for array in values[1].arrays().values())
+    store = MemoryStore(2 * size + spare)
+    for key, value in enumerate(values):
+        assert store.fetch(key, lambda value=value: value) is value
+    assert [key for key, value in enumerate(values) if store.fetch(key, tuple) is value] == kept
