@@ -1,8 +1,9 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PYTEST := $(BIN)/pytest -q -n 2 --dist worksteal
 
-.PHONY: demo demo-weak test test-pytorch test-versions test-colab lint results accurate few_labels calibration validation paper paper_backbones unet benchmarks
+.PHONY: demo demo-weak test test-slow test-pytorch test-versions test-colab lint results accurate few_labels calibration validation paper paper_backbones unet benchmarks
 
 demo: $(VENV)/.runtime
 	$(BIN)/jcseg train --config configs/demo.yaml --set overwrite=true
@@ -11,11 +12,15 @@ demo-weak: $(VENV)/.runtime
 	$(BIN)/jcseg train --config configs/demo_weak.yaml --set overwrite=true
 
 test: $(VENV)/.dev
-	$(BIN)/pytest -q -n 2 --dist worksteal --ignore tests/pytorch --ignore tests/installing
+	$(PYTEST) --ignore tests/pytorch --ignore tests/installing -m "not slow"
+
+# Several hosts and devices, notebooks, subprocesses, long searches, and most runs that train anew.
+test-slow: $(VENV)/.dev
+	$(PYTEST) --ignore tests/pytorch --ignore tests/installing -m slow
 
 # Apart, because PyTorch brings gigabytes of CUDA on most Linux systems.
 test-pytorch: $(VENV)/.pytorch
-	$(BIN)/pytest -q -n 2 --dist worksteal tests/pytorch
+	$(PYTEST) tests/pytorch
 
 # These two download packages into environments of their own, with Python 3.11 and 3.13.
 test-versions test-colab: test-%: $(VENV)/.installing

@@ -1,6 +1,12 @@
 import http.server
+import json
+import logging
 import os
+import shutil
+import tempfile
 import threading
+from functools import partial
+from pathlib import Path
 
 # Tests run side by side, where BLAS's idle threads would spin on each other's cores.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -10,7 +16,19 @@ os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
 
 import jax
 import pytest
+from filelock import FileLock
 from jaxtyping import install_import_hook
+
+# The hub's client reads these when it is imported. A worker inherits them, so the user's go along.
+HUB_VARIABLES = ("HF_HUB_OFFLINE", "HF_HOME", "HF_HUB_CACHE", "HUGGINGFACE_HUB_CACHE")
+USERS_HUB = os.environ.setdefault(
+    "JCSEG_TESTS_USERS_HUB",
+    json.dumps({name: os.environ.get(name) for name in (*HUB_VARIABLES, "XDG_CACHE_HOME")}),
+)
+EMPTY_HUB = tempfile.TemporaryDirectory(prefix="empty-hub-")
+for name in HUB_VARIABLES:
+    os.environ.pop(name, None)
+os.environ.update(HF_HUB_OFFLINE="1", HF_HOME=EMPTY_HUB.name)
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
 # Checks the shapes in the numeric code's annotations on every call.
@@ -28,36 +46,111 @@ install_import_hook(
 )
 
 
-@pytest.fixture(scope="session", autouse=True)
-def private_cache(tmp_path_factory):
-    """Keeps the user's cache out of the tests, and shares compiled code between workers."""
+def pytest_unconfigure():
+    EMPTY_HUB.cleanup()
+
+
+@pytest.fixture(scope="session")
+def shared_folder(tmp_path_factory):
+    """The same for all workers."""
     base = tmp_path_factory.getbasetemp()
-    base = base.parent if os.environ.get("PYTEST_XDIST_WORKER") else base
-    os.environ["XDG_CACHE_HOME"] = str(base / "user-cache")
-    os.environ["no_proxy"] = "127.0.0.1"
+    return base.parent if os.environ.get("PYTEST_XDIST_WORKER") else base
+
+
+@pytest.fixture(scope="session", autouse=True)
+def private_cache(shared_folder, pytestconfig):
+    """Keeps the user's cache out of the tests.
+
+    Workers, subprocesses and later sessions share compiled code, which JAX finds by its content.
+    """
     from jcseg_jax.runtime.compiler import keep_compilations
 
-    keep_compilations(base / "user-cache" / "jcseg-jax")
+    os.environ["XDG_CACHE_HOME"] = str(shared_folder / "user-cache")
+    os.environ["no_proxy"] = "127.0.0.1"
+    for setting in keep_compilations(pytestconfig.rootpath / ".pytest_cache"):
+        os.environ[setting.upper()] = str(jax.config.values[setting])
+
+
+@pytest.fixture(autouse=True)
+def library_log():
+    """A command takes the log for itself, which would leave the next test's `caplog` empty."""
+    yield
+    log = logging.getLogger("jcseg")
+    log.handlers, log.propagate = [], True
+    log.setLevel(logging.NOTSET)
+
+
+@pytest.fixture
+def hub():
+    """The environment for a subprocess that may use the real model hub, and the user's copies."""
+    users = json.loads(USERS_HUB)
+    caches = Path(users.pop("XDG_CACHE_HOME") or Path.home() / ".cache")
+    users["HF_HOME"] = users["HF_HOME"] or str(caches / "huggingface")
+    return {name: value for name, value in (os.environ | users).items() if value is not None}
 
 
 @pytest.fixture(scope="session")
-def demo(tmp_path_factory):
+def trained_once(shared_folder, tmp_path_factory):
+    """The first worker to ask trains. Each gets its own copy of the run and its cache."""
+    from jcseg_jax import Segmenter, train_model
+
+    def trained(name, config_in):
+        folder, kept = tmp_path_factory.mktemp(name), shared_folder / f"trained-{name}"
+        config = config_in(folder)
+        with FileLock(kept.with_suffix(".lock")):
+            if kept.exists():
+                shutil.copytree(kept, folder, dirs_exist_ok=True)
+            else:
+                train_model(config)
+                shutil.copytree(folder, kept)
+        return config, config["output"], Segmenter.load(config["output"])
+
+    return trained
+
+
+@pytest.fixture(scope="session")
+def demo(trained_once):
     """A small trained run: its config, its folder and its model."""
-    from jcseg_jax import train_model
     from tests.helpers import demo_config
 
-    config = demo_config(tmp_path_factory.mktemp("demo")) | {"save_scores": True}
-    return config, config["output"], train_model(config)
+    return trained_once("demo", partial(demo_config, save_scores=True))
 
 
 @pytest.fixture(scope="session")
-def fused(tmp_path_factory):
+def fused(trained_once):
     """The same for the default model."""
-    from jcseg_jax import train_model
     from tests.helpers import fused_config
 
-    config = fused_config(tmp_path_factory.mktemp("fused"), save_scores=True)
-    return config, config["output"], train_model(config)
+    return trained_once("fused", partial(fused_config, save_scores=True))
+
+
+@pytest.fixture
+def lowered():
+    """The names of the functions that JAX prepares for compiling, as it does so."""
+    names = []
+
+    def listen(event, _, fun_name="", **__):
+        if event.endswith("jaxpr_to_mlir_module_duration"):
+            names.append(fun_name.removeprefix("jit(").removesuffix(")"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield names
+    jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.fixture
+def on_write(monkeypatch):
+    """Takes a function to call with each draft and its path, before the one becomes the other."""
+    replace = os.replace
+
+    def start(watch):
+        def watched(draft, path):
+            watch(Path(draft), Path(path))
+            replace(draft, path)
+
+        monkeypatch.setattr(os, "replace", watched)
+
+    return start
 
 
 @pytest.fixture

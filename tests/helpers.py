@@ -13,6 +13,9 @@ from PIL import Image
 from jcseg_jax.data.demo import CLASSES, scene
 
 ROOT = Path(__file__).parent.parent
+# What every test trains with, whatever the default is: it is quick, and needs no download.
+BACKBONE = "efficientnet_lite0"
+SMALL_FEATURES = {"backbone": BACKBONE, "size": 96, "dimensions": 64}
 
 
 def real_data(name):
@@ -22,14 +25,12 @@ def real_data(name):
     return path
 
 
-def demo_config(folder, **more):
-    data = {"format": "demo", "scenes": 24}
-    features = {"size": 96, "dimensions": 64}
+def demo_config(folder, features=SMALL_FEATURES, **more):
     return {
         "output": folder / "run",
         "cache": folder / "cache",
-        "data": data,
-        "features": features,
+        "data": {"format": "demo", "scenes": 24},
+        "features": {"backbone": BACKBONE} | features,
         "model": "regions",
     } | more
 
@@ -38,6 +39,17 @@ def fused_config(folder, **more):
     """The default model, with a weight set so that both of its heads are at work."""
     pixels = {"steps": 120, "region_weight": 1}
     return demo_config(folder, model=None, pixels=pixels) | more
+
+
+def with_recipe(config, recipe):
+    """The config, with its backbone left to the recipe."""
+    features = {key: value for key, value in config["features"].items() if key != "backbone"}
+    return config | {"recipe": recipe, "features": features}
+
+
+def cache_entries(cache, kind="*"):
+    """When each entry was written. Whatever a run computes again, it writes again."""
+    return {path: path.stat().st_mtime_ns for path in cache.glob(f"{kind}/*/*.npz")}
 
 
 def lowers(function, *arguments):

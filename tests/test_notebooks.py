@@ -6,10 +6,11 @@ from nbclient import NotebookClient
 
 from jcseg_jax.calibration import single
 from jcseg_jax.regions.proposals import search
-from jcseg_jax.training import from_arrays as fitting
+from jcseg_jax.training import from_arrays
 from tests.helpers import ROOT
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["tour", "own_data", "batched_calibration"])
 def test_a_notebook_runs_and_draws(name, tmp_path):
     notebook = nbformat.read(ROOT / "notebooks" / f"{name}.ipynb", as_version=4)
@@ -23,7 +24,9 @@ def test_the_notebooks_share_one_install_cell():
     assert len({notebook.cells[1].source for notebook in notebooks}) == 1
 
 
-@pytest.mark.parametrize("module", [single, search, fitting])
+@pytest.mark.parametrize(
+    "module", [single, search, pytest.param(from_arrays, marks=pytest.mark.slow)]
+)
 def test_the_examples_in_docstrings(module):
     failed, attempted = doctest.testmod(module)
     assert attempted and not failed

@@ -6,7 +6,6 @@ import pytest
 
 from jcseg_jax import Calibration, InputError, calibrate, calibrate_batch
 from jcseg_jax.calibration.search.assembly import assemble
-from jcseg_jax.calibration.search.descent import _tuned_sweep
 from jcseg_jax.calibration.search.image_scores import ImageScores
 from jcseg_jax.cli import main
 from tests.helpers import brute_labels, brute_loss, random_scores, save
@@ -45,7 +44,7 @@ def test_the_scale_of_region_scores_does_not_matter():
     assert tiny.loss == pytest.approx(plain.loss) and plain.loss < plain.initial_loss
 
 
-@pytest.mark.parametrize("search", [None, "exact"])
+@pytest.mark.parametrize("search", [None, pytest.param("exact", marks=pytest.mark.slow)])
 def test_a_memory_budget_samples_rows_and_reports_the_loss_on_all(search):
     scores, labels = dense()
     result = calibrate(scores, labels, memory_gb=1e-4 if search is None else 5e-4, search=search)
@@ -87,7 +86,7 @@ def test_blends_and_class_weights():
     assert all((only_one.apply(image)[image["labels"] == 1] == 1).all() for image in images)
 
 
-@pytest.mark.parametrize("search", ["grid", "exact"])
+@pytest.mark.parametrize("search", ["grid", pytest.param("exact", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("tags", [False, True])
 def test_each_row_of_a_batch_equals_the_run_alone(search, tags):
     images = random_scores(5, images=12, tags=tags)
@@ -112,19 +111,11 @@ def test_each_row_of_a_batch_equals_the_run_alone(search, tags):
     assert batch.rows[0][metric] == batch.rows[0][f"test_{metric}"]
 
 
-def test_a_batch_compiles_its_sweep_once(monkeypatch):
-    lower, calls = _tuned_sweep().lower, []
-
-    class Counting:
-        def lower(self, *arguments, **options):
-            calls.append(1)
-            return lower(*arguments, **options)
-
-    monkeypatch.setattr("jcseg_jax.calibration.search.descent._tuned_sweep", Counting)
-    calibrate_batch(
-        random_scores(5, images=12), [{"a_start": -1 - i} for i in range(7)], search="grid"
-    )
-    assert len(calls) == 1
+def test_a_batch_compiles_its_sweep_once(lowered):
+    # No other test has nine classes, so this sweep is a new one.
+    images = random_scores(5, images=12, classes=9)
+    calibrate_batch(images, [{"a_start": -1 - i} for i in range(7)], search="grid")
+    assert lowered.count("sweep_batch") == 1
 
 
 def test_the_command_saves_what_load_and_apply_read(tmp_path, capsys):

@@ -37,9 +37,9 @@ def test_the_expected_error_is_the_mean_gap_over_bins():
     assert confidence.expected_error(confidence.reliability(fitted, labels)) < 0.02
 
 
-@pytest.mark.parametrize("shape", [(3, 2), (17, 9), (50, 31)])
-def test_a_watcher_sees_the_enlarged_scores(shape, monkeypatch):
-    monkeypatch.setattr(upsampling, "_SCORES_PER_PART", 300)
+@pytest.mark.parametrize("shape", [(3, 2), (17, 9), (50, 31), (1700, 600)])
+def test_a_sink_sees_the_enlarged_scores(shape):
+    """The last shape is so large that a band is passed on in parts."""
     grid, seen = np.random.default_rng(0).normal(size=(17, 9, 4)), np.full((*shape, 4), np.nan)
     sink = upsampling.ScoreSink(shape, seen.__setitem__)
     passed = list(upsampling.passed_to(np.split(grid, [1, 5, 6]), grid.shape, sink))

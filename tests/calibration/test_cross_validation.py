@@ -48,6 +48,7 @@ def test_it_matches_logit_adjustment_or_beats_it_and_says_by_how_much(fault, lea
     assert result.expected_gain == pytest.approx(gain, abs=0.005 + 3 * result.expected["error"])
 
 
+@pytest.mark.slow
 def test_it_does_not_follow_the_drift_of_a_few_images_as_the_exact_search_does():
     new, scores = logits_of(99, 150, drift=1.5), {None: [], "exact": []}
     for seed in range(4):

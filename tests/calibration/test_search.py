@@ -62,6 +62,7 @@ def test_a_sweep_takes_the_steps_of_the_papers_algorithm(objective, seed):
     np.testing.assert_array_equal([result.a, result.b], parameters)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("objective", OBJECTIVES)
 def test_no_value_on_a_fine_grid_beats_the_exact_search(objective):
     random = np.random.default_rng(0)

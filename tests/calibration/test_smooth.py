@@ -46,8 +46,7 @@ def test_with_too_few_images_to_check_a_move_it_is_logit_adjustment():
     np.testing.assert_allclose(ratios, ratios[0])
 
 
-def test_few_images_move_the_temperature_less_than_many(monkeypatch):
-    monkeypatch.setattr(smooth, "_SHARES_OF_MOVE", (0.0,))
+def test_few_images_move_the_temperature_less_than_many():
     bias = np.log(SHARES) * 1.2  # So the best temperature is 1.7.
     few, many = (fit(sample(images=n, bias=bias)).b[0] / np.log(SHARES[0]) for n in (2, 600))
     assert 0.8 <= few <= 1.2 and 1.5 <= many <= 1.9

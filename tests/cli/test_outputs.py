@@ -1,5 +1,6 @@
 """We replace only what we wrote and nobody has changed since, unless told to overwrite."""
 
+import errno
 import json
 import shutil
 
@@ -114,7 +115,7 @@ def test_a_second_job_is_refused_before_it_writes(demo, tmp_path):
     assert contents(tmp_path) == {}
 
 
-@pytest.mark.parametrize("released", [False, True])
+@pytest.mark.parametrize("released", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_overwrite_clears_the_old_models_results_and_keeps_the_users(demo, tmp_path, released):
     run = shutil.copytree(demo[1], tmp_path / "run", ignore=shutil.ignore_patterns("evaluations"))
     evaluate = "evaluate", run, "--config", run / "config.json"
@@ -136,11 +137,16 @@ def test_overwrite_clears_the_old_models_results_and_keeps_the_users(demo, tmp_p
     assert jcseg(*evaluate, "--out", run / "evaluations/edited", "--overwrite") == 0
 
 
-def test_a_run_that_fails_leaves_the_old_scores(demo, tmp_path, monkeypatch):
+@pytest.mark.slow
+def test_a_run_that_fails_leaves_the_old_scores(demo, tmp_path, on_write):
+    def fail(_, path):
+        if path.parent == run / "model":
+            raise OSError(errno.EIO, "Input/output error")
+
     run = shutil.copytree(demo[1], tmp_path / "run")
     before = contents(run)
-    monkeypatch.delattr("jcseg_jax.store.orbax_folder.write")
-    with pytest.raises(OSError):
+    on_write(fail)
+    with pytest.raises(OSError, match="Input/output"):
         train_model(demo[0], [f"output={run}", "overwrite=true", "data.scenes=20"])
     assert contents(run) == before
 

@@ -31,12 +31,10 @@ def test_probabilities_agree_with_the_labels_and_the_report(fixture, request):
     assert reported["expected_calibration_error"] < 0.05 and reported["temperature"] != 1
 
 
-def test_a_model_without_a_temperature_says_so(monkeypatch):
-    warnings = []
-    monkeypatch.setattr("jcseg_jax.runtime.progress.log.warning", warnings.append)
+def test_a_model_without_a_temperature_says_so(caplog):
     model, image = Segmenter.load(ROOT / "tests/saved/version_1"), scene(1, 0)[0]
     np.testing.assert_array_equal(model.predict_proba(image).argmax(axis=2), model.predict(image))
-    assert "no fitted temperature" in warnings[0]
+    assert "no fitted temperature" in caplog.messages[0]
 
 
 def predict(run, photos, out, *options):
@@ -76,3 +74,24 @@ def test_annotations_are_read_back_and_never_overwritten(fused, tmp_path, kind, 
     corrected = save(min(out.glob("*.json")), "corrected")
     assert predict(run, tmp_path / "photos", out, "--format", kind) == (2 if kind == "coco" else 0)
     assert corrected.read_text() == "corrected" and "already" in capsys.readouterr().err
+
+
+def test_predict_keeps_going_and_keeps_equal_stems_apart(demo, tmp_path, capsys):
+    _, run, model = demo
+    images = {
+        name: scene(1, i)[0] for i, name in enumerate(["a-2.png", "a.bmp", "a.png", "x/A.png"])
+    }
+    for name, image in images.items():
+        save(tmp_path / "in" / name, image)
+    save(tmp_path / "in/0 broken.jpg", "junk")
+    save(tmp_path / "in/scan.dcm", "junk")
+    assert main(["predict", str(run), str(tmp_path / "in"), "--out", str(tmp_path / "out")]) == 2
+    errors = capsys.readouterr().err
+    assert "0 broken.jpg" in errors and "scan.dcm" in errors
+    for name, image in zip(["a-2", "a", "a-3", "A-4"], images.values(), strict=True):
+        np.testing.assert_array_equal(
+            Image.open(tmp_path / f"out/{name}.png"), model.predict(image)
+        )
+        assert (tmp_path / f"out/overlays/{name}.png").exists()
+    assert main(["predict", str(run), str(tmp_path / "in"), "--out", str(tmp_path / "in")]) == 2
+    np.testing.assert_array_equal(Image.open(tmp_path / "in/a.png"), images["a.png"])

@@ -3,8 +3,8 @@ import yaml
 
 from jcseg_jax import InputError
 from jcseg_jax.cli import main
-from jcseg_jax.config import size
 from jcseg_jax.config.files import load_config
+from jcseg_jax.config.size import check_size
 from tests.helpers import save
 
 START = "output: o\ndata: {}\n"
@@ -42,14 +42,17 @@ def test_overrides_and_dicts_have_the_same_limit():
         load_config(yaml.safe_load(START + nested(10, 9, "{x: 1}", "{{x: [{}]}}")))
 
 
-def test_the_limit_counts_each_use_of_an_alias(tmp_path, monkeypatch):
-    splits = "train: &split {images: a}, test: {<<: *split}"
-    path = save(tmp_path / "c.yaml", f"output: o\ndata: {{{splits}}}")
-    monkeypatch.setattr(size, "MAX_VALUES", 15)
-    assert load_config(path).data.test.images.name == "a"
-    monkeypatch.setattr(size, "MAX_VALUES", 14)
-    with pytest.raises(InputError, match="over 14 keys and values"):
-        load_config(path)
+def test_the_limit_counts_each_use_of_an_alias(tmp_path):
+    fifteen = "output: o\ndata: {train: &split {images: a}, test: {<<: *split}}\n"
+    assert load_config(save(tmp_path / "c.yaml", fifteen)).data.test.images.name == "a"
+
+    def padded_to(values):
+        thousands, ones = divmod(values - 15 - 1003, 1000)
+        return f"{fifteen}a: &a [{'x, ' * 999}]\nb: [{'*a, ' * thousands}{'x, ' * ones}]"
+
+    check_size(yaml.compose(padded_to(1_000_000)), "c.yaml")
+    with pytest.raises(InputError, match="over 1,000,000 keys and values"):
+        load_config(save(tmp_path / "c.yaml", padded_to(1_000_001)))
 
 
 def test_an_override_changes_one_use_of_an_alias(tmp_path):

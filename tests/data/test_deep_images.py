@@ -9,7 +9,6 @@ from PIL import Image, ImageOps
 
 from jcseg_jax import InputError
 from jcseg_jax.config.data import DataSettings
-from jcseg_jax.data import images
 from jcseg_jax.data.images import ImageReading, read_image, to_rgb
 from jcseg_jax.data.loading import load_dataset, load_test_split
 from jcseg_jax.data.survey import survey
@@ -19,13 +18,6 @@ RGB = np.random.default_rng(0).integers(0, 256, (40, 50, 3), np.uint8)
 WIDE = RGB.astype(np.uint16)
 PLANES = RGB.transpose(2, 0, 1)
 TWELVE_BITS = ImageReading(intensity_range=(0, 4080))
-
-
-@pytest.fixture
-def warnings(monkeypatch):
-    told = []
-    monkeypatch.setattr(images.log, "warning", told.append)
-    return told
 
 
 def folder_of(root, train, test=None, settings=None, **options):
@@ -116,9 +108,9 @@ def test_eight_bit_files_need_no_reading(tmp_path):
         (RGB / 240, ImageReading(), "guess"),
     ],
 )
-def test_another_depth_than_the_models_is_converted_aloud(warnings, pixels, reading, told):
+def test_another_depth_than_the_models_is_converted_aloud(caplog, pixels, reading, told):
     np.testing.assert_allclose(to_rgb(pixels, reading=reading), RGB, atol=1)
-    assert told in warnings[0]
+    assert told in caplog.messages[0]
 
 
 @pytest.mark.parametrize(("test", "told"), [(RGB / 255, "nearly black"), (WIDE * 257, "or white")])

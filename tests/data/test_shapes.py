@@ -1,5 +1,6 @@
 import base64
 import json
+import os
 
 import numpy as np
 import pytest
@@ -8,6 +9,7 @@ from PIL import Image, ImageDraw
 from pycocotools import mask as coco_mask
 
 from jcseg_jax.config.data import DataSettings
+from jcseg_jax.config.limits import MAX_TEXT_BYTES
 from jcseg_jax.data.loading import load_dataset
 from jcseg_jax.data.shapes import spans
 from tests.helpers import save
@@ -217,11 +219,10 @@ def test_labelme_polygons_are_those_of_pillow(tmp_path, seed):
     np.testing.assert_array_equal(example.read_labels((80, 80)), canvas)
 
 
-def test_limits_on_annotation_files(tmp_path, check, monkeypatch):
+def test_limits_on_annotation_files(tmp_path, check):
     coco(tmp_path, LEAF | {"note": '\\"' + "[" * 99}, STONE)
     assert check(COCO)["pixels"] == BOTH
     save(tmp_path / "a.json", "[" * 65 + "]" * 65)
     assert "nested over 64 levels" in check(COCO)
-    save(tmp_path / "a.json", " " * 2000)
-    monkeypatch.setattr("jcseg_jax.config.text.MAX_TEXT_BYTES", 1000)
+    os.truncate(tmp_path / "a.json", MAX_TEXT_BYTES + 1)  # A hole, which takes no room.
     assert "a.json: is larger than" in check(COCO)

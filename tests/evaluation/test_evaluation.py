@@ -39,13 +39,15 @@ def test_metrics_are_scikit_learns_without_void_and_absent_classes():
     assert ours["absent_classes"] == ["absent"]
 
 
-def test_counts_from_label_maps_are_scikit_learns(monkeypatch):
-    monkeypatch.setattr(metrics, "_PIXELS_PER_PART", 7)
+def test_counts_from_label_maps_are_scikit_learns():
     truth, predicted = np.random.default_rng(0).integers(
         [[[-1]], [[0]]], 200, (2, 30, 30), np.int16
     )
     expected = confusion_matrix(truth[truth >= 0], predicted[truth >= 0], labels=range(200))
     np.testing.assert_array_equal(metrics.confusion_matrix(truth, predicted, 200), expected)
+    # Four megapixels are counted in parts.
+    large = np.tile(truth, (70, 70)), np.tile(predicted, (70, 70))
+    np.testing.assert_array_equal(metrics.confusion_matrix(*large, 200), 70 * 70 * expected)
 
 
 def test_tag_metrics():

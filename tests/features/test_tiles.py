@@ -57,7 +57,7 @@ def test_a_tile_is_a_crop_of_the_resized_image_and_mirrors_beyond_it():
 def test_stored_maps_are_within_half_a_step_of_the_backbones():
     backbone, canvas = load_backbone(), scene(0, 0)[0][:96, :96]
     (maps,) = Encoder(backbone).encode([canvas])
-    exact = jax.jit(lambda own, images: own.maps(images))(backbone, canvas[None])
+    exact = jax.jit(lambda own, images: own(images))(backbone, canvas[None])
     assert maps.canvas == (96, 96)
     for stored, (true,) in zip(FeatureMaps.from_arrays(maps.arrays()).values(), exact, strict=True):
         errors, spans = np.abs(stored - np.asarray(true)), np.ptp(np.asarray(true), axis=(0, 1))

@@ -5,7 +5,7 @@ import pytest
 from scipy.special import softmax
 
 from jcseg_jax.features.maps import STRIDES, FeatureMaps
-from jcseg_jax.heads.decoder.crops import CropSampler, LabelledTile, class_weights, stack
+from jcseg_jax.heads.decoder.crops import CropSampler, CropSource, class_weights, stack
 from jcseg_jax.heads.decoder.decoder import grid_scores
 from jcseg_jax.heads.decoder.learning import learning_step, loss, schedule, start_learning
 from jcseg_jax.heads.decoder.network import DecoderNetwork, patches_at, scene_of
@@ -62,7 +62,7 @@ def test_points_carry_their_own_labels_and_patches_and_favour_rare_classes():
     maps.codes[0][..., 1] = np.arange(97)[:, None]
     maps.codes[2][..., 0] = 4 * np.arange(25)[:, None]
     counts = np.bincount(labels[labels >= 0], minlength=3)
-    weights, tile = class_weights(counts), LabelledTile(maps, scene, labels)
+    weights, tile = class_weights(counts), CropSource(maps, scene, labels)
     sampler = CropSampler(lambda _: tile, (counts * weights)[None], weights, (64, 96))
     crops = [sampler.draw(random, np.ones(1), 1) for _ in range(100)]
     for crop in crops:
@@ -77,7 +77,7 @@ def test_points_carry_their_own_labels_and_patches_and_favour_rare_classes():
 def test_training_and_prediction_lower_for_accelerators():
     random, head = np.random.default_rng(0), DecoderNetwork(CHANNELS, 3, (8, 7, 6, 5))
     maps, scene = random_tile(random)
-    weights, tile = np.ones(3, "f"), LabelledTile(maps, scene, np.zeros((32, 48), np.int16))
+    weights, tile = np.ones(3, "f"), CropSource(maps, scene, np.zeros((32, 48), np.int16))
     crops = stack(
         [CropSampler(lambda _: tile, np.eye(3)[:1], weights, (64, 64)).draw(random, np.ones(1), 1)]
     )

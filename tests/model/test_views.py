@@ -13,17 +13,13 @@ from jcseg_jax.data.demo import scene
 from tests.helpers import ROOT, brute_loss, metrics_of
 
 
-def scores_of(scorer, image):
-    return np.concatenate(list(scorer.bands(scorer.features(image))))
-
-
 @pytest.mark.parametrize("flips", [[(), (1,)], [(), (1,), (0,), (0, 1)]])
 def test_views_average_the_scores_of_mirrored_images(fused, flips):
     plain, image = replace(fused[2]._scorer, region_weight=0.0), scene(1, 0)[0]
     # At the working shape, since resizing and mirroring do not quite commute.
     image = image[: plain.resolution.size, : plain.resolution.size]
-    each = [np.flip(scores_of(plain, np.flip(image, axes).copy()), axes) for axes in flips]
-    found = scores_of(replace(plain, views=len(flips)), image)
+    each = [np.flip(plain.scores(np.flip(image, axes).copy()), axes) for axes in flips]
+    found = replace(plain, views=len(flips)).scores(image)
     np.testing.assert_allclose(found, log_softmax(np.mean(each, axis=0), axis=2), atol=1e-4)
     assert np.abs(found - each[0]).max() > 0.1
 

@@ -14,7 +14,7 @@ from jcseg_jax import Segmenter, load_backbone, train_model
 from jcseg_jax.backbones import dinov2
 from jcseg_jax.backbones.registry import BACKBONES, Part
 from jcseg_jax.data.demo import scene
-from tests.helpers import fused_config, lowers
+from tests.helpers import fused_config, lowers, with_recipe
 
 WIDTH, SIDE = 128, 5
 LAYERS = {
@@ -103,9 +103,9 @@ def test_products_agree_with_and_without_instructions_for_bfloat16(monkeypatch):
 
 def test_the_accurate_recipe_trains_and_its_model_needs_no_other_file(tmp_path, monkeypatch):
     small_weights(tmp_path, monkeypatch)
-    model = train_model(fused_config(tmp_path, recipe="accurate"), ["data.scenes=8"])
+    model = train_model(with_recipe(fused_config(tmp_path), "accurate"), ["data.scenes=8"])
     (tmp_path / "weights").unlink()
     loaded, (image, labels) = Segmenter.load(tmp_path / "run"), scene(1, 0)
-    assert (loaded._backbone_name, loaded._scorer.views) == ("dinov2_small", 2)
+    assert (loaded._scorer.encoder.backbone.name, loaded._scorer.views) == ("dinov2_small", 2)
     np.testing.assert_array_equal(loaded.predict(image), model.predict(image))
     assert np.mean(loaded.predict(image) == labels) > 0.8

@@ -1,10 +1,11 @@
+import json
+
 import numpy as np
 import pytest
 
 from jcseg_jax import load_backbone, train_model
 from jcseg_jax.regions.finetune import Sampler
-from jcseg_jax.training.regions import finetuning
-from tests.helpers import demo_config
+from tests.helpers import BACKBONE, demo_config
 
 
 def test_classes_weigh_the_same_and_flips_move_regions_with_the_image():
@@ -24,31 +25,30 @@ def test_classes_weigh_the_same_and_flips_move_regions_with_the_image():
     assert 650 < flips < 850
 
 
-def test_an_interrupted_run_resumes_to_the_same_weights(tmp_path, monkeypatch, quick_compiling):
-    step, losses, stop_at = finetuning.tuning_step, [], None
+@pytest.mark.slow
+def test_an_interrupted_run_resumes_to_the_same_weights(tmp_path, on_write, quick_compiling):
+    checkpoints, stop_at = [], None
 
-    def watched(*arguments):
-        if len(losses) == stop_at:
-            raise KeyboardInterrupt
-        state, loss = step(*arguments)
-        losses.append(float(loss))
-        return state, loss
+    def watch(draft, path):
+        if path.match("finetuning/*/manifest.json"):
+            manifest = json.loads(draft.read_text())
+            if manifest["step"] == stop_at:
+                raise KeyboardInterrupt
+            checkpoints.append((manifest["step"], manifest["digest"]))
 
     def train(name):
         config = demo_config(tmp_path / name, finetune={"steps": 8, "checkpoint_every": 3})
-        return train_model(
-            config, ["data.scenes=6", "features.size=64"]
-        )._scorer.encoder.backbone.arrays()
+        model = train_model(config, ["data.scenes=6", "features.size=64"])
+        return model._scorer.encoder.backbone.arrays()
 
-    monkeypatch.setattr(finetuning, "tuning_step", watched)
-    unbroken = train("unbroken")
-    assert (
-        unbroken["blocks_10_project_kernel"] != load_backbone().arrays()["blocks_10_project_kernel"]
-    ).any()
-    first_losses, losses, stop_at = losses, [], 5
+    on_write(watch)
+    unbroken, layer = train("unbroken"), "blocks_10_project_kernel"
+    assert (unbroken[layer] != load_backbone(BACKBONE).arrays()[layer]).any()
+    first, checkpoints, stop_at = checkpoints, [], 6
+    assert [step for step, _ in first] == [3, 6, 8]
     with pytest.raises(KeyboardInterrupt):
         train("broken")
-    losses, stop_at = [], None
+    checkpoints, stop_at = [], None
     resumed = train("broken")
-    assert losses == first_losses[3:]
+    assert checkpoints == first[1:]
     assert all(np.array_equal(resumed[name], unbroken[name]) for name in unbroken)

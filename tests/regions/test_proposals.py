@@ -3,11 +3,11 @@ import itertools
 import numpy as np
 import pytest
 import skimage.data
-from jcseg_jax.calibration.score_files import check_scores
 from scipy.ndimage import binary_dilation
 from skimage.segmentation import felzenszwalb as reference
 
 from jcseg_jax import InputError, selective_search
+from jcseg_jax.calibration.inputs.score_files import check_scores
 from jcseg_jax.regions.proposals.forest import Forest
 from jcseg_jax.regions.proposals.histograms import colour_histograms, texture_histograms
 from jcseg_jax.regions.proposals.search import single_scale

@@ -123,14 +123,14 @@ def test_alternation_recovers_region_labels_from_warm_starts():
     assert alternate(features, targets, train, rounds=3)[2] == 3
 
 
-def test_the_devices_hold_no_more_than_a_few_blocks_of_targets(monkeypatch):
-    monkeypatch.setattr(mining, "BLOCK_ROWS", 200)
-    measure, held = mining._measure_block, []
+def test_the_devices_hold_no_more_than_a_few_blocks_of_targets():
+    held, block = [], ((4, mining.BLOCK_ROWS), np.int8)
 
-    def watched(*arguments):
-        held.append(sum(a.shape == (4, 200) and a.dtype == np.int8 for a in jax.live_arrays()))
-        return measure(*arguments)
+    class Watched(np.ndarray):
+        def __getitem__(self, rows):
+            held.append(sum((a.shape, a.dtype) == block for a in jax.live_arrays()))
+            return np.asarray(self)[rows]
 
-    monkeypatch.setattr(mining, "_measure_block", watched)
-    train_svms(*problem(), regularization=1.0, working_set=600)
-    assert len(held) >= 60 and 1 <= max(held) <= 2
+    features, targets = problem(12 * mining.BLOCK_ROWS)
+    train_svms(features.view(Watched), targets, regularization=1.0, working_set=600)
+    assert len(held) >= 24 and 1 <= max(held) <= 2

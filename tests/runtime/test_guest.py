@@ -16,12 +16,13 @@ PRELUDE = f"""
 import os, sys, numpy as np
 MODEL, PHOTO = {str(MODEL)!r}, np.zeros((32, 32, 3), np.uint8)
 """
+pytestmark = pytest.mark.slow
 linux = pytest.mark.skipif(sys.platform != "linux", reason="forks, and limits on files")
 
 
 def python(*arguments, folder, code=ROOT, **variables):
-    ours = ("JAX_COMPILATION_CACHE_DIR", "NUMBA_CACHE_DIR", "MPLCONFIGDIR")
-    environment = {name: value for name, value in os.environ.items() if name not in ours}
+    ours = ("JAX_COMPILATION_CACHE", "JAX_PERSISTENT_CACHE", "NUMBA_CACHE_DIR", "MPLCONFIGDIR")
+    environment = {name: value for name, value in os.environ.items() if not name.startswith(ours)}
     environment |= {name: str(value) for name, value in {"PYTHONPATH": code, **variables}.items()}
     command = [sys.executable, *map(str, arguments)]
     return subprocess.run(command, env=environment, cwd=folder, capture_output=True, text=True)
@@ -122,6 +123,7 @@ def test_a_fork_works_until_jax_has_started_and_then_says_why_not(tmp_path, impo
     """,
         tmp_path,
         imported,
+        JAX_COMPILATION_CACHE_DIR=os.environ.get("JAX_COMPILATION_CACHE_DIR", tmp_path),
     )
     assert done.stdout.split() == ["works"] * 2 + ["refused"] * 6
 

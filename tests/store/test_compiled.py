@@ -2,6 +2,7 @@ import os
 import subprocess
 import sys
 
+import pytest
 from jax._src.compilation_cache import compress_executable
 
 from jcseg_jax.runtime import compiled_entries
@@ -17,6 +18,7 @@ SCRIPT = """if True:
 """
 
 
+@pytest.mark.slow
 def test_a_truncated_entry_is_written_again(tmp_path):
     cache = tmp_path / (os.fsdecode(b"[caf\xe9]") if sys.platform == "linux" else "[cafe]")
     environment = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
@@ -34,14 +36,17 @@ def test_a_truncated_entry_is_written_again(tmp_path):
     assert len(entry.read_bytes()) > len(cut)
 
 
-def test_only_damaged_entries_go_and_whole_ones_are_read_once(tmp_path, monkeypatch):
+def test_only_damaged_entries_go_and_whole_ones_are_read_once(tmp_path):
     data = compress_executable(bytes(range(256)))
-    kept = {save(tmp_path / f"jit_f-{'a' * 64}-cache", data), save(tmp_path / "my-cache", "mine")}
+    whole = save(tmp_path / f"jit_f-{'a' * 64}-cache", data)
+    kept = {whole, save(tmp_path / "my-cache", "mine")}
     for length in range(len(data)):
         save(tmp_path / f"jit_f-{length:064x}-cache", data[:length])
     kept.add(save(tmp_path / compiled_entries.CHECKED, '{"cut'))
     compiled_entries.remove_damaged(tmp_path)
     assert set(tmp_path.iterdir()) == kept
-    monkeypatch.setattr(compiled_entries, "_is_whole", lambda _: False)
+    # Damage that only a second reading would find.
+    status = whole.stat()
+    os.utime(save(whole, bytes(len(data))), ns=(status.st_atime_ns, status.st_mtime_ns))
     compiled_entries.remove_damaged(tmp_path)
     assert set(tmp_path.iterdir()) == kept

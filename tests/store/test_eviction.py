@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from jcseg_jax.data.siftflow import find_root
-from jcseg_jax.store import checkpoint, eviction, usage
+from jcseg_jax.store import checkpoint, usage
 from jcseg_jax.store.cache import Cache
 from jcseg_jax.store.checksums import digest
 from jcseg_jax.store.eviction import open_cache, trim
@@ -56,27 +56,28 @@ def test_what_was_used_longest_ago_goes_first(tmp_path):
     assert Cache(tmp_path).path(*name(0)).stat().st_mtime_ns == written
 
 
-def test_a_job_trims_as_it_writes_but_keeps_its_own_until_it_ends(tmp_path, monkeypatch):
-    notes = []
-    monkeypatch.setattr(eviction.log, "warning", notes.append)
-    monkeypatch.setattr(eviction, "_SMALLEST_STEP", 0)
+def test_a_job_trims_as_it_writes_but_keeps_its_own_until_it_ends(tmp_path, caplog):
     fill(tmp_path, 4)
     with open_cache(tmp_path, 2 * SIZE / 1e9) as cache:
         assert cache.get(*name(0)) and cache.path(*name(1)).exists()
+        cache.put(*name(6), {"x": np.zeros(50_000_000, np.uint8)})
         for index in (4, 5):
             cache.put(*name(index), ARRAYS)
-        assert left(tmp_path) == [0, 1, 4, 5]
-    assert left(tmp_path) == [4, 5] and "cache_gb" in notes[0]
+        assert left(tmp_path) == [0, 1, 4, 5, 6]
+    assert left(tmp_path) == [4, 5] and "cache_gb" in caplog.messages[0]
 
 
-def test_the_cache_is_listed_once_for_many_writes(tmp_path, monkeypatch):
-    listings = []
-    monkeypatch.setattr(eviction, "_SMALLEST_STEP", 0)
-    monkeypatch.setattr(eviction, "inventory", lambda root: listings.append(root) or [])
-    with open_cache(tmp_path, 200 * 10_000 / 1e9) as cache:
-        for index in range(25):
-            cache.fetch(*name(index), lambda: ARRAYS)
-        assert len(listings) == 2
+@pytest.mark.parametrize(("limit_gb", "written"), [(2, 10_000_000), (0.001, 5_000_000)])
+def test_the_cache_is_listed_once_for_many_writes(tmp_path, limit_gb, written):
+    """An old entry that exceeds the limit goes at the next listing."""
+    old, listed_at = Cache(tmp_path).path(*name(0)), []
+    with open_cache(tmp_path, limit_gb) as cache:
+        for count in range(1, 26):
+            os.truncate(save(old, ""), int(limit_gb * 1e9) + 1)
+            age(old, 1)
+            cache.on_put(written)
+            listed_at += [] if old.exists() else [count]
+    assert listed_at == [10, 20]
 
 
 def test_a_stopped_job_keeps_its_work(tmp_path):
@@ -117,7 +118,7 @@ def test_a_cache_without_locks_works_and_evicts_nothing(tmp_path, monkeypatch):
         raise NotImplementedError
 
     fill(tmp_path, 2)
-    monkeypatch.setattr(usage, "FileLock", unsupported)
+    monkeypatch.setattr("filelock.FileLock.acquire", unsupported)
     with open_cache(tmp_path, 0) as cache:
         assert cache.get(*name(0))
     assert left(tmp_path) == [0, 1]

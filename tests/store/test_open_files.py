@@ -29,17 +29,17 @@ def refuse(monkeypatch):
 
 
 def test_a_write_waits_for_a_reader(tmp_path, refuse):
-    atomic.write_text(tmp_path / "report", "old")
+    atomic.write_bytes(tmp_path / "report", b"old")
     refuse(5)
-    atomic.write_text(tmp_path / "report", "new")
+    atomic.write_bytes(tmp_path / "report", b"new")
     assert (tmp_path / "report").read_text() == "new"
 
 
 def test_a_file_that_stays_open_is_named_and_kept(tmp_path, refuse):
-    atomic.write_text(tmp_path / "report", "old")
+    atomic.write_bytes(tmp_path / "report", b"old")
     refuse(100)
     with pytest.raises(PermissionError) as caught:
-        atomic.write_text(tmp_path / "report", "new")
+        atomic.write_bytes(tmp_path / "report", b"new")
     assert caught.value.filename == str(tmp_path / "report")
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
 

@@ -8,7 +8,7 @@ from PIL import Image
 
 from jcseg_jax import InputError
 from jcseg_jax.cli import main
-from jcseg_jax.data import siftflow, siftflow_archive
+from jcseg_jax.data import siftflow
 from tests.helpers import save
 
 
@@ -60,13 +60,19 @@ def test_unsound_content_leads_to_the_mirror(server, tmp_path, monkeypatch):
     assert (tmp_path / "[v2]" / "Images" / "b.jpg").exists()
 
 
-def test_other_counts_than_the_published_get_a_note(tmp_path, monkeypatch):
-    notes, path = [], save(tmp_path / "s.zip", archive({}))
-    monkeypatch.setattr(siftflow_archive.log, "warning", notes.append)
-    siftflow.find_root(path, tmp_path / "first")
-    monkeypatch.setattr(
-        siftflow_archive, "_PUBLISHED", {"images": 2, "test images": 1, "classes": 2}
-    )
-    siftflow.find_root(path, tmp_path / "second")
-    (note,) = notes
+def test_other_counts_than_the_published_get_a_note(tmp_path, caplog):
+    siftflow.find_root(save(tmp_path / "s.zip", archive({})), tmp_path / "cache")
+    (note,) = caplog.messages
     assert "has 2 images" in note and "SIFT Flow has 2,688 images" in note
+
+
+@pytest.mark.slow
+def test_the_published_counts_get_none(tmp_path, caplog):
+    with zipfile.ZipFile(io.BytesIO(archive({}))) as small:
+        image = small.read("Images/a.jpg")
+    names, mask = ["a", "b", *range(2686)], labels([[0, 1, 2]], [f"c{n}" for n in range(33)])
+    files = {"TestSet1.txt": "\n".join(f"{name}.jpg" for name in names[:200])}
+    for name in names:
+        files |= {f"Images/{name}.jpg": image, f"SemanticLabels/{name}.mat": mask}
+    siftflow.find_root(save(tmp_path / "s.zip", archive(files)), tmp_path / "cache")
+    assert not caplog.messages

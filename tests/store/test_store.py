@@ -59,7 +59,7 @@ def test_a_full_disk_or_a_kill_leaves_the_previous_save_whole(tmp_path, monkeypa
         raise OSError(errno.ENOSPC, "No space left on device")
 
     with monkeypatch.context() as patch, pytest.raises(OSError, match="No space"):
-        patch.setattr("jcseg_jax.store.atomic.os.fsync", full)
+        patch.setattr("os.fsync", full)
         checkpoint.save(tmp_path, {}, {"x": np.ones(3)}, overwrite=True)
     assert restored(tmp_path) == OLD["x"].tolist()
 

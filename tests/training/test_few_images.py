@@ -22,7 +22,9 @@ def without_test(root, count):
     return data
 
 
-@pytest.mark.parametrize(("count", "holdout"), [(1, 0.2), (3, 0)])
+@pytest.mark.parametrize(
+    ("count", "holdout"), [pytest.param(1, 0.2, marks=pytest.mark.slow), (3, 0)]
+)
 def test_without_a_test_split_all_is_trained_on_and_no_figure_is_given(
     demo, tmp_path, capsys, count, holdout
 ):
@@ -38,6 +40,7 @@ def test_without_a_test_split_all_is_trained_on_and_no_figure_is_given(
     assert "no training image is held out" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_a_run_keeps_its_test_image_as_the_set_grows_and_gives_it_no_interval(demo, tmp_path):
     run, tested = tmp_path / "run", []
     for count in (2, 7):
@@ -86,6 +89,7 @@ def test_a_file_that_is_edited_during_a_run_is_not_read_under_its_old_key(tmp_pa
         read()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("released", [False, True])
 def test_predicted_masks_train_again_as_the_same_classes(demo, tmp_path, released):
     for index in range(3):

@@ -11,9 +11,9 @@ from jcseg_jax import InputError, Segmenter, fit, train_model
 from jcseg_jax.config.files import load_config
 from jcseg_jax.data.demo import CLASSES, scene
 from jcseg_jax.training import pixel_model
-from tests.helpers import fused_config, metrics_of, save, write_scenes
+from tests.helpers import SMALL_FEATURES, fused_config, metrics_of, save, write_scenes
 
-SMALL = {"features": {"size": 96, "dimensions": 64}, "pixels": {"steps": 40}}
+SMALL = {"features": SMALL_FEATURES, "pixels": {"steps": 40}}
 
 
 def accuracy(model, indices=range(4)):
@@ -21,6 +21,7 @@ def accuracy(model, indices=range(4)):
     return np.mean([model.predict(image) == labels for image, labels in scenes])
 
 
+@pytest.mark.slow
 def test_scribbles_numbered_as_in_napari(tmp_path, monkeypatch):
     data, samples = write_scenes(tmp_path / "data", train=10, test=2) | {"void": [0]}, []
     for number, (split, count) in enumerate({"train": 10, "test": 2}.items()):
@@ -42,6 +43,7 @@ def test_scribbles_numbered_as_in_napari(tmp_path, monkeypatch):
     assert np.abs(shares - truth).sum() < 0.2
 
 
+@pytest.mark.slow
 def test_tags_train_the_default_model_without_any_mask(tmp_path):
     data = write_scenes(tmp_path / "data")
     config = fused_config(tmp_path, data=data, supervision="weak", pixels={"steps": 60})
@@ -70,6 +72,7 @@ def test_the_alternations_settings_choose_its_model(setting, kind):
     assert load_config({"output": ".", "data": {}, "supervision": "weak"}, [setting]).kind == kind
 
 
+@pytest.mark.slow
 def test_masks_and_tags_teach_one_model(tmp_path):
     """Sky is in every image, so only the masks can teach it. The balloon is in no mask."""
     data = write_scenes(tmp_path / "data")
@@ -103,6 +106,7 @@ def test_fit_takes_masks_tags_and_nothing():
     assert np.mean(model.predict(images[0]) == labels[0]) > 0.85
 
 
+@pytest.mark.slow
 def test_fit_takes_the_classes_values_and_picks_bands():
     image, labels = scene(0, 0)
     cube = np.dstack([image[..., ::-1], np.zeros((*labels.shape, 5), np.uint8)])

@@ -11,9 +11,8 @@ from PIL import Image
 from jcseg_jax import InputError, Segmenter, calibrate, train_model
 from jcseg_jax.cli import main
 from jcseg_jax.data.demo import CLASSES, scene
-from jcseg_jax.regions.encoder import RegionEncoder, _compiled
-from jcseg_jax.training.regions import svms
-from tests.helpers import demo_config, metrics_of, save, write_scenes
+from jcseg_jax.regions.encoder import RegionEncoder, feature_maps, region_vectors
+from tests.helpers import cache_entries, demo_config, metrics_of, save, write_scenes
 
 
 def assert_same_model(first, second):
@@ -29,11 +28,11 @@ def test_saved_scores_calibrate_to_the_models_calibration(demo):
     np.testing.assert_array_equal(again.b, model.calibrations["joint"].b)
 
 
-def test_another_objective_recomputes_no_features_or_svms(demo, tmp_path, monkeypatch):
+def test_another_objective_recomputes_no_features_or_svms(demo, tmp_path):
     config, _, model = demo
-    monkeypatch.delattr(RegionEncoder, "describe")
-    monkeypatch.delattr(svms, "train_svms")
+    before = cache_entries(config["cache"])
     other = train_model(config, [f"output={tmp_path}", "calibration.objective=mean_iou"])
+    assert before and cache_entries(config["cache"]) == before
     np.testing.assert_array_equal(other._scorer.svms, model._scorer.svms)
     assert other.calibrations["joint"].initial_loss != model.calibrations["joint"].initial_loss
 
@@ -59,6 +58,7 @@ def test_a_model_is_not_overwritten_or_misread(demo, tmp_path):
         Segmenter.load(tmp_path)
 
 
+@pytest.mark.slow
 def test_tags_and_masks_give_the_same_weak_model(tmp_path):
     data = write_scenes(tmp_path / "data")
     from_masks = train_model(demo_config(tmp_path / "a", data=data, supervision="weak"))
@@ -72,6 +72,7 @@ def test_tags_and_masks_give_the_same_weak_model(tmp_path):
     assert min(tag_metrics["precision"], tag_metrics["recall"]) > 0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("overrides", [[], ["svm.samples=paper", "regions.method=felzenszwalb"]])
 def test_awkward_data_trains(tmp_path, overrides):
     data = write_scenes(tmp_path / "data", train=5, test=2)
@@ -91,35 +92,13 @@ def test_awkward_data_trains(tmp_path, overrides):
         assert model.predict_proba(np.zeros((3, 3)), calibration)[..., 7].max() < 1e-9
 
 
-def test_mixed_sizes_share_compilations(demo):
+def test_mixed_sizes_share_compilations(demo, lowered):
     model, image = demo[2], Image.fromarray(scene(1, 0)[0])
     model.predict(image)
-    functions = _compiled(model._scorer.encoder.backbone.compiler_options)
-    before = [function._cache_size() for function in functions]
+    lowered.clear()
     for size in ((50, 52), (131, 127), (700, 650), (3000, 3100)):
         assert model.predict(image.resize(size)).shape == size[::-1]
-    assert [function._cache_size() for function in functions] == before
-
-
-def test_predict_keeps_going_and_keeps_equal_stems_apart(demo, tmp_path, capsys):
-    _, run, model = demo
-    images = {
-        name: scene(1, i)[0] for i, name in enumerate(["a-2.png", "a.bmp", "a.png", "x/A.png"])
-    }
-    for name, image in images.items():
-        save(tmp_path / "in" / name, image)
-    save(tmp_path / "in/0 broken.jpg", "junk")
-    save(tmp_path / "in/scan.dcm", "junk")
-    assert main(["predict", str(run), str(tmp_path / "in"), "--out", str(tmp_path / "out")]) == 2
-    errors = capsys.readouterr().err
-    assert "0 broken.jpg" in errors and "scan.dcm" in errors
-    for name, image in zip(["a-2", "a", "a-3", "A-4"], images.values(), strict=True):
-        np.testing.assert_array_equal(
-            Image.open(tmp_path / f"out/{name}.png"), model.predict(image)
-        )
-        assert (tmp_path / f"out/overlays/{name}.png").exists()
-    assert main(["predict", str(run), str(tmp_path / "in"), "--out", str(tmp_path / "in")]) == 2
-    np.testing.assert_array_equal(Image.open(tmp_path / "in/a.png"), images["a.png"])
+    assert not {feature_maps.__name__, region_vectors.__name__} & set(lowered)
 
 
 def test_evaluate_matches_classes_by_name(demo, tmp_path):
@@ -143,6 +122,7 @@ def test_help_needs_no_jax_and_bad_input_shows_no_traceback(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_each_image_goes_through_the_backbone_once_in_a_full_batch(tmp_path, monkeypatch):
     describe, sizes = RegionEncoder.describe, []
 
@@ -159,12 +139,13 @@ def test_each_image_goes_through_the_backbone_once_in_a_full_batch(tmp_path, mon
 
 
 def test_a_full_disk_after_the_save_leaves_the_model_and_no_old_report(
-    demo, tmp_path, monkeypatch, capsys
+    demo, tmp_path, on_write, capsys
 ):
-    def full(path, durable):
-        raise OSError(errno.ENOSPC, "No space left on device", str(path))
+    def full(_, path):
+        if path.parent == tmp_path:
+            raise OSError(errno.ENOSPC, "No space left on device", str(path))
 
-    monkeypatch.setattr("jcseg_jax.store.outputs.replacing", full)
+    on_write(full)
     shutil.copytree(demo[1], tmp_path, dirs_exist_ok=True)
     old = [tmp_path / name for name in ("metrics.json", "report.html")]
     command = ["train", "--config", str(demo[1] / "config.json"), "--set", f"output={tmp_path}"]

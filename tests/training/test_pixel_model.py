@@ -1,8 +1,8 @@
 """The default model, and the pixel head alone, from a config to their predictions."""
 
 import json
+import logging
 import shutil
-from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -12,13 +12,12 @@ from PIL import Image
 from jcseg_jax import InputError, Segmenter, calibrate, calibrate_batch, train_model
 from jcseg_jax.cli import main
 from jcseg_jax.data.demo import CLASSES, scene
-from jcseg_jax.features.encoder import Encoder
-from jcseg_jax.features.tiles import Resolution
-from jcseg_jax.heads.decoder import learning
-from jcseg_jax.model import pixel_scorer
+from jcseg_jax.supervision.validation import validation_images
 from jcseg_jax.training import pixel_model
-from jcseg_jax.training.pixels import optimising as head
-from tests.helpers import brute_loss, fused_config, metrics_of, save, write_scenes
+from jcseg_jax.training.cached import tile_features
+from jcseg_jax.training.pixels import optimising
+from jcseg_jax.training.regions.vectors import VectorCache
+from tests.helpers import brute_loss, cache_entries, fused_config, metrics_of, save, write_scenes
 
 METRICS = ("class_accuracy", "pixel_accuracy", "mean_iou")
 
@@ -28,7 +27,7 @@ def written(run):
 
 
 def assert_same_head(first, second):
-    ours, theirs = (model._scorer.head.network.arrays() for model in (first, second))
+    ours, theirs = (model._scorer.head.saved()[1] for model in (first, second))
     assert all(np.array_equal(ours[name], theirs[name]) for name in ours)
 
 
@@ -77,13 +76,14 @@ def test_saved_scores_give_the_models_labels_and_metrics(fused):
             calibrate_batch([arrays | change], [{}])
 
 
-def test_another_objective_or_search_trains_nothing_again(fused, tmp_path, monkeypatch):
+def test_another_objective_or_search_trains_nothing_again(fused, tmp_path):
     config, _, model = fused
-    monkeypatch.delattr(Encoder, "encode")
-    monkeypatch.delattr(learning, "compiled_step")
+    before, image = cache_entries(config["cache"]), scene(1, 0)[0]
     changes = "calibration={objective: mean_iou, search: grid, max_sweeps: 2}", "save_scores=false"
     other = train_model(config, [f"output={tmp_path}", *changes])
+    assert before and cache_entries(config["cache"]) == before
     assert_same_head(other, model)
+    np.testing.assert_array_equal(other._scorer.scores(image), model._scorer.scores(image))
     assert (other.calibrations["joint"].search, model.calibrations["joint"].search) == (
         "grid",
         "smooth",
@@ -92,33 +92,40 @@ def test_another_objective_or_search_trains_nothing_again(fused, tmp_path, monke
 
 
 @pytest.mark.parametrize("change", ["model=pixels", "pixels.region_weight=0"])
-def test_without_weight_no_regions_are_computed(fused, tmp_path, monkeypatch, change):
+def test_without_weight_no_regions_are_computed(fused, tmp_path, change):
     config, _, _ = fused
     train_model(config, [f"output={tmp_path}", change])
-    monkeypatch.delattr(pixel_scorer, "find_regions")
     model, path = Segmenter.load(tmp_path), min((tmp_path / "scores/test").iterdir())
     assert np.mean(model.predict(scene(1, 0)[0]) == model.calibrations["joint"].apply(path)) > 0.999
+    assert [one.regions for one in model._scorer.features(scene(1, 0)[0])] == [None]
     assert written(tmp_path)["model"] == {"scale": 0.75, "size": 96, "region_weight": 0}
     assert np.load(path)["scores"].any() == (change != "model=pixels")
 
 
-def test_the_weight_is_fitted_on_images_that_neither_head_has_seen(fused, tmp_path, monkeypatch):
-    """With their labels exchanged, the held-out images' scores stay exactly as they were."""
-    data, seen = write_scenes(tmp_path / "data", train=8, test=1), []
-    held = np.isin(np.arange(8), [2, 5])
-    monkeypatch.setattr(pixel_model, "validation_images", lambda *_: held)
+@pytest.mark.slow
+def test_the_weight_is_fitted_on_images_that_neither_head_has_seen(tmp_path, monkeypatch):
+    """With their labels exchanged, the validation images' scores stay exactly as they were."""
+    data, seen = write_scenes(tmp_path / "data", train=10, test=1), []
+    masks = sorted(tmp_path.glob("data/train_masks/*"))
+    # With every class in every image, the exchange does not change which images are chosen.
+    for path in masks:
+        labels = np.array(Image.open(path))
+        labels[:8, :56] = np.arange(7).repeat(8)
+        save(path, labels)
+    held = np.flatnonzero(validation_images(np.ones((10, 7), bool), 0))
     score_pixels = pixel_model.score_pixels
 
-    def watched(run, scorer, tiles, features_of):
-        features = features_of(next(tile for tile in tiles if tile.image == 2))
+    def watched(run, scorer, tiles, *rest):
+        (tile,) = (tile for tile in tiles if tile.image == held[0])
+        features = tile_features(tile, VectorCache(scorer.regions.encoder), 1)
         seen.append([scorer.pixel_scores(features), scorer.region_scores(features)])
-        return score_pixels(run, scorer, tiles, features_of)
+        return score_pixels(run, scorer, tiles, *rest)
 
     monkeypatch.setattr(pixel_model, "score_pixels", watched)
     config = fused_config(tmp_path, data=data, overwrite=True, pixels={"steps": 12})
     first = train_model(config)
-    masks = [tmp_path / f"data/train_masks/00{index}.png" for index in (2, 5)]
-    for path, content in zip(masks, [path.read_bytes() for path in masks[::-1]], strict=True):
+    one, other = (masks[index] for index in held)
+    for path, content in {one: other.read_bytes(), other: one.read_bytes()}.items():
         path.write_bytes(content)
     second = train_model(config)
     np.testing.assert_array_equal(seen[0], seen[1])
@@ -126,24 +133,28 @@ def test_the_weight_is_fitted_on_images_that_neither_head_has_seen(fused, tmp_pa
         assert_same_head(first, second)
 
 
-def test_a_stopped_run_with_no_room_for_maps_resumes_to_the_same_head(fused, tmp_path, monkeypatch):
-    step, calls, stop_at = learning.compiled_step(), [], 110
+@pytest.mark.slow
+def test_a_stopped_run_with_no_room_for_maps_resumes_to_the_same_head(
+    fused, tmp_path, monkeypatch, on_write, caplog
+):
+    checkpoints = []
 
-    def watched(*arguments):
-        if len(calls) == stop_at:
-            raise KeyboardInterrupt
-        calls.append(1)
-        return step(*arguments)
+    def stop_at_the_second(draft, path):
+        if path.is_relative_to(tmp_path / "cache/heads"):
+            with np.load(draft) as arrays:
+                checkpoints.append(int(arrays["done"]))
+            if len(checkpoints) == 2:
+                raise KeyboardInterrupt
 
-    monkeypatch.setattr(learning, "compiled_step", lambda: watched)
-    monkeypatch.setattr(head, "_FOR_MAPS", 1e-4)
+    on_write(stop_at_the_second)
+    monkeypatch.setattr(optimising, "_FOR_MAPS", 1e-4)
     with pytest.raises(KeyboardInterrupt):
         train_model(fused_config(tmp_path, model="pixels"))
     for path in sorted(tmp_path.glob("cache/maps/*/*.npz"))[::3]:
         path.write_bytes(path.read_bytes()[:500])
-    calls, stop_at = [], None
+    caplog.set_level(logging.INFO, "jcseg")
     assert_same_head(train_model(fused_config(tmp_path, model="pixels")), fused[2])
-    assert len(calls) == 20
+    assert "resumes at step 100 of 120" in caplog.text and checkpoints == [100, 120, 120]
 
 
 def test_one_image_is_enough(tmp_path):
@@ -157,6 +168,7 @@ def test_one_image_is_enough(tmp_path):
         np.testing.assert_array_equal(np.flatnonzero(possible), np.unique(labels))
 
 
+@pytest.mark.slow
 def test_awkward_images_of_any_size_train_in_tiles(tmp_path):
     data = write_scenes(tmp_path / "data", train=5, test=1) | {"void": [255]}
     speck = np.zeros((128, 128), np.uint8)
@@ -182,32 +194,6 @@ def test_awkward_images_of_any_size_train_in_tiles(tmp_path):
     )
     for photo, path in zip(photos, scores, strict=True):
         assert np.mean(model.predict(photo) == model.calibrations["joint"].apply(path)) > 0.99
-
-
-def test_tiles_are_blended_back_into_their_places(fused, monkeypatch):
-    scorer = replace(
-        fused[2]._scorer, resolution=Resolution(scale=1, tile=(128, 160)), region_weight=0
-    )
-    whole = np.random.default_rng(0).normal(size=(208, 256, 3)).astype(np.float32)
-    monkeypatch.setattr(type(scorer), "pixel_scores", lambda _, one: whole[one.tile.cells])
-    features = [
-        pixel_scorer.TileFeatures(t, None, None) for t in scorer.resolution.tiles((416, 512))
-    ]
-    bands = list(scorer.bands(features))
-    assert len(bands) > 2 and max(map(len, bands)) == 64
-    np.testing.assert_allclose(np.concatenate(bands), whole, atol=1e-5)
-
-
-def test_tiles_that_disagree_meet_without_a_seam(fused, monkeypatch):
-    resolution = Resolution(scale=1, tile=(384, 384))
-    scorer = replace(fused[2]._scorer, resolution=resolution, region_weight=0)
-    features = [pixel_scorer.TileFeatures(t, None, None) for t in resolution.tiles((672, 672))]
-    monkeypatch.setattr(
-        type(scorer), "pixel_scores", lambda _, one: np.full((192, 192, 1), one is features[0], "f")
-    )
-    scores = np.concatenate(list(scorer.bands(features)))
-    assert scores[0, 0] == 1 and scores[-1, -1] == 0
-    assert max(np.abs(np.diff(scores, axis=axis)).max() for axis in (0, 1)) < 0.03
 
 
 def test_evaluate_gives_the_figures_of_training(fused, tmp_path):

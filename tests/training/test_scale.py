@@ -10,19 +10,20 @@ from jcseg_jax.data.survey import survey
 from jcseg_jax.features.encoder import Encoder
 from jcseg_jax.training.pixels.scale import choose_resolution
 from jcseg_jax.training.run import start_run
+from tests.helpers import BACKBONE
 
 
-@pytest.fixture(autouse=True)
-def fewer_windows(monkeypatch):
-    monkeypatch.setattr("jcseg_jax.training.pixels.scale._WINDOWS", 16)
+class IdleEncoder(Encoder):
+    def encode(self, *_):
+        pytest.fail("An image was encoded.")
 
 
-def choose(tmp_path, pairs, *overrides):
+def choose(tmp_path, pairs, *overrides, encoder=Encoder):
     examples = [Example("", "", lambda i=i: i, lambda _, m=m: m) for i, m in pairs]
     checked = survey(Dataset(list("abcdefg"), {"train": examples}))["train"]
     config = load_config({"output": tmp_path, "cache": tmp_path, "data": {}}, overrides)
     with start_run(config) as run:
-        return choose_resolution(run, Encoder(load_backbone()), checked)
+        return choose_resolution(run, encoder(load_backbone(BACKBONE)), checked)
 
 
 def enlarged_scenes(count, side):
@@ -41,17 +42,20 @@ def specks(count, side):
         yield image.clip(0, 255).astype(np.uint8), labels.astype(np.int16)
 
 
+@pytest.mark.slow
 def test_large_photos_of_scenes_are_shrunk(tmp_path):
     resolution, scenes = choose(tmp_path, enlarged_scenes(16, 1536))
     assert scenes and 128 <= resolution.size <= 640
 
 
+@pytest.mark.slow
 def test_fine_detail_keeps_its_resolution_at_any_image_size(tmp_path):
     resolution, scenes = choose(tmp_path, specks(2, 1000))
     assert not scenes and resolution.scale >= 1 and resolution.size is None
     assert len(resolution.tiles((1000, 1000))) > 1
 
 
+@pytest.mark.slow
 def test_a_large_picture_without_detail_is_shrunk_even_alone(tmp_path):
     random = np.random.default_rng(0)
     labels = (random.random((6, 6)) < 0.5).repeat(8, 0).repeat(8, 1)
@@ -73,7 +77,6 @@ def test_a_large_picture_without_detail_is_shrunk_even_alone(tmp_path):
         ("features.size=100", None, 100),
     ],
 )
-def test_what_the_user_sets_is_not_searched_for(tmp_path, monkeypatch, setting, scale, size):
-    monkeypatch.delattr(Encoder, "encode")
-    resolution, _ = choose(tmp_path, enlarged_scenes(16, 128), setting)
+def test_what_the_user_sets_is_not_searched_for(tmp_path, setting, scale, size):
+    resolution, _ = choose(tmp_path, enlarged_scenes(16, 128), setting, encoder=IdleEncoder)
     assert (resolution.scale, resolution.size) == (scale, size)

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 import pytest
 
-from jcseg_jax import Segmenter, train_model
+from jcseg_jax import Segmenter
 from jcseg_jax.calibration.propagation import push_down
 from jcseg_jax.calibration.search import offsets, scaling
 from jcseg_jax.calibration.search.assembly import assemble
@@ -22,7 +22,7 @@ from jcseg_jax.calibration.search.sweep import sweep_batch
 from jcseg_jax.config.settings import CalibrationSettings
 from jcseg_jax.data.demo import scene
 from jcseg_jax.regions.svm.solver import solve
-from tests.helpers import demo_config, fused_config, lowers, metrics_of, save
+from tests.helpers import cache_entries, demo_config, fused_config, lowers, metrics_of, save
 
 # Tight, so that every layout finds the same minimum; small, so that mining runs.
 SVM = {"tolerance": 1e-7, "working_set": 200}
@@ -38,11 +38,7 @@ def launch(folder, kind, *overrides, devices=1):
     config = save(folder / "c.yaml", json.dumps(config_of(folder, kind), default=str))
     program = "import jcseg_jax.training.pixels.optimising as head; head.CHECKPOINT_EVERY = 5"
     program += "; import runpy; runpy.run_module('jcseg_jax.train', run_name='__main__')"
-    environment = {
-        "JAX_NUM_CPU_DEVICES": str(devices),
-        "JAX_COMPILATION_CACHE_DIR": jax.config.jax_compilation_cache_dir,
-        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0.1",
-    }
+    environment = {"JAX_NUM_CPU_DEVICES": str(devices)}
     command = [sys.executable, "-c", program, "--config", config, "--set", "seed=0", *overrides]
     return subprocess.Popen(command, env=os.environ | environment, stdout=subprocess.PIPE)
 
@@ -66,35 +62,37 @@ def finish(processes):
             process.kill()
 
 
-def assert_like_one_device(folder, kind):
-    alone, loaded = train_model(config_of(folder / "alone", kind)), Segmenter.load(folder / "run")
+def assert_like_one_device(folder, kind, trained_once):
+    _, run, alone = trained_once(f"alone-{kind}", partial(config_of, kind=kind))
+    loaded = Segmenter.load(folder / "run")
     for index in range(8):
         image = scene(1, index)[0]
         assert np.mean(alone.predict(image) == loaded.predict(image)) > 0.99
     ours, theirs = (getattr(m._scorer, "regions", m._scorer).svms for m in (loaded, alone))
     # An axis of the projection may point either way. From tags, rounding can relabel a region.
     np.testing.assert_allclose(np.abs(ours), np.abs(theirs), atol=1e-2 if kind == "weak" else 1e-3)
-    for name, expected in metrics_of(folder / "alone/run").items():
+    for name, expected in metrics_of(run).items():
         assert metrics_of(folder / "run")[name]["mean_iou"] == pytest.approx(
             expected["mean_iou"], abs=0.01
         )
 
 
-def test_four_devices(tmp_path):
+@pytest.mark.slow
+def test_four_devices(tmp_path, trained_once):
     finish([launch(tmp_path, "fused", devices=4)])
-    assert_like_one_device(tmp_path, "fused")
+    assert_like_one_device(tmp_path, "fused", trained_once)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "devices"), [("regions", 2), ("weak", 1)])
-def test_two_hosts(tmp_path, kind, devices):
+def test_two_hosts(tmp_path, trained_once, kind, devices):
     finish(launch_hosts(tmp_path, kind, devices))
-    assert_like_one_device(tmp_path, kind)
+    assert_like_one_device(tmp_path, kind, trained_once)
 
 
-def test_two_hosts_resume_after_they_are_killed(tmp_path):
-    def entries(kind):
-        return {path: path.stat().st_mtime_ns for path in tmp_path.glob(f"cache/{kind}/*/*.npz")}
-
+@pytest.mark.slow
+def test_two_hosts_resume_after_they_are_killed(tmp_path, trained_once):
+    entries = partial(cache_entries, tmp_path / "cache")
     processes, deadline = launch_hosts(tmp_path, "fused"), time.monotonic() + 400
     while not entries("heads") and time.monotonic() < deadline and processes[0].poll() is None:
         time.sleep(0.02)
@@ -105,7 +103,7 @@ def test_two_hosts_resume_after_they_are_killed(tmp_path):
     assert done and not (tmp_path / "run/model").exists()
     assert "The pixel head resumes" in finish(launch_hosts(tmp_path, "fused"))
     assert done.items() <= entries("features").items()
-    assert_like_one_device(tmp_path, "fused")
+    assert_like_one_device(tmp_path, "fused", trained_once)
 
 
 def test_a_product_in_default_precision_is_caught():
@@ -127,6 +125,7 @@ def test_the_smooth_search_lowers_for_accelerators():
     )
 
 
+@pytest.mark.slow
 def test_the_solver_and_calibration_lower_for_accelerators():
     ones = partial(np.ones, dtype=np.float32)
     assert lowers(solve, ones((3, 5)), ones((9, 4)), ones((3, 9)), ones(3), ones(3)).out_avals[
