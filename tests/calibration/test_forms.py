@@ -101,7 +101,7 @@ def test_apply_takes_the_forms_and_remembers_its_own(plain, tmp_path):
         plain.apply(FIRST[0])
 
 
-@pytest.mark.parametrize("search", [None, "grid"])
+@pytest.mark.parametrize("search", [None, pytest.param("grid", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("size", [(48, 60), (33, 47)])
 def test_smaller_logits_are_enlarged_bilinearly(size, search):
     enlarged = np.asarray(jax.image.resize(LOGITS, (len(LOGITS), *size, 4), "bilinear"))

@@ -85,6 +85,7 @@ def test_no_value_on_a_fine_grid_beats_the_exact_search(objective):
             assert loss(result.a, result.b + shift * np.eye(3)[label]) > result.loss - 2e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("objective", ["mean_iou", "dice", "balanced_hamming"])
 @pytest.mark.parametrize("moves_a", [True, False])
 def test_one_exact_line_search_finds_the_best_of_all_breakpoints(objective, moves_a):
