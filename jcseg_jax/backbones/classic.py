@@ -1,7 +1,6 @@
 """The paper's backbones, laid out as in torchvision and cut after fc6."""
 
 from collections.abc import Mapping
-from functools import reduce
 from typing import ClassVar
 
 import jax
@@ -11,36 +10,20 @@ from flax import nnx
 from jaxtyping import Array
 
 from jcseg_jax.backbones.backbone import Backbone, normalised
-from jcseg_jax.backbones.layers import Layer
+from jcseg_jax.backbones.layers import Layer, in_blocks, max_pool
 from jcseg_jax.backbones.winograd import convolve_quickly
-
-
-def _max_pool(x: Array, size: int) -> Array:
-    """With a stride of 2. XLA's own window reduction is many times slower on a CPU."""
-    rows, columns = (side - size + 1 for side in x.shape[1:3])
-    views = (
-        jax.lax.slice(x, (0, i, j, 0), (len(x), i + rows, j + columns, x.shape[3]), (1, 2, 2, 1))
-        for i, j in np.ndindex(size, size)
-    )
-    return reduce(jnp.maximum, views)
 
 
 def _activate(layer: Layer, x: Array, pool: int = 0) -> Array:
     """The bias and the ReLU commute with pooling, after which there is less to do."""
-    return jax.nn.relu(layer.add_bias(_max_pool(x, pool) if pool else x))
-
-
-def _in_blocks(x: Array) -> Array:
-    """Each 4 x 4 block of (n, rows, columns, channels) becomes one point."""
-    count, rows, columns, _ = x.shape
-    x = x.reshape(count, rows // 4, 4, columns // 4, -1).swapaxes(2, 3)
-    return x.reshape(count, rows // 4, columns // 4, -1)
+    return jax.nn.relu(layer.add_bias(max_pool(x, pool) if pool else x))
 
 
 class _Classic(Backbone):
     """Its one map is the last convolution's, at about stride 16. No head reads it."""
 
     strides = (16,)
+    unused_tensors = ("classifier.",)
     torch_convolutions: ClassVar[tuple[int, ...]]
     torch_fc6: ClassVar[int]
     last_pool: ClassVar[int]
@@ -48,7 +31,7 @@ class _Classic(Backbone):
     dense: Layer
 
     def embed(self, crops: Array) -> Array:
-        return self.flat_fc6(_max_pool(self(crops)[0], self.last_pool))
+        return self.flat_fc6(max_pool(self(crops)[0], self.last_pool))
 
     def flat_fc6(self, grids: Array) -> Array:
         # torchvision flattens channels first.
@@ -79,9 +62,9 @@ class AlexNet(_Classic):
     def __call__(self, images: Array) -> list[Array]:
         first, second, *others = self.convolutions
         # An 11 x 11 kernel at stride 4 is a 3 x 3 one on blocks of pixels.
-        x = _in_blocks(jnp.pad(normalised(images), ((0, 0), (2, 2), (2, 2), (0, 0))))
+        x = in_blocks(jnp.pad(normalised(images), ((0, 0), (2, 2), (2, 2), (0, 0))), 4)
         kernel = jnp.pad(first.kernel[...], ((0, 1), (0, 1), (0, 0), (0, 0)))
-        kernel = _in_blocks(kernel.transpose(3, 0, 1, 2)).transpose(1, 2, 3, 0)
+        kernel = in_blocks(kernel.transpose(3, 0, 1, 2), 4).transpose(1, 2, 3, 0)
         x = _activate(first, convolve_quickly(x, kernel, 0), 3)
         x = _activate(second, convolve_quickly(x, second.kernel[...], 2), 3)
         for layer in others:

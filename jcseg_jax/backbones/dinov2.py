@@ -59,29 +59,47 @@ class _Block(nnx.Module):
         # One head's weights at a time stay in the CPU's cache.
         heads = jax.lax.map(_attend, parts.transpose(2, 1, 0, 3))
         x += _dense(self.merge, heads.swapaxes(0, 1).reshape(x.shape))
-        wide = jax.nn.gelu(_dense(self.expand, _standardised(x)), approximate=False)
-        return x + _dense(self.project, wide)
+        wide = _dense(self.expand, _standardised(x))
+        # JAX's own GELU takes erfc, which is slower.
+        return x + _dense(self.project, wide * (1 + jax.lax.erf(wide * 0.5**0.5)) / 2)
 
 
 class Dinov2(Backbone):
-    """Its maps are the tokens, and their local means."""
+    """Its maps are the tokens after some of its layers, and the local means of the last one's."""
 
     compiler_options: ClassVar[Options] = FOR_TRANSFORMERS
     strides = (16, 32)
+    unused_tensors = ("layernorm.", "embeddings.mask_token", "classifier.")
 
-    def __init__(self, width: int = 384, depth: int = 12, side: int = 37) -> None:
-        self.channels, self.averaged = (width, width), width
+    def __init__(
+        self,
+        width: int = 384,
+        layers: tuple[int, ...] = (12,),
+        spacing: int = PATCH,
+        side: int = 37,
+    ) -> None:
+        """`layers` count from 1. There is a token about every `spacing` pixels."""
+        self.layers, self.spacing = layers, spacing
+        self.channels, self.averaged = (width * len(layers), width), width
         self.patches = Layer(PATCH * PATCH * 3, width)
         self.places = Layer(side, side, width)  # its bias is the class token
-        self.blocks = nnx.List([_Block(width) for _ in range(depth)])
+        self.blocks = nnx.List([_Block(width) for _ in range(layers[-1])])
 
     def __call__(self, images: Array) -> list[Array]:
+        points = [side // PATCH + 1 for side in images.shape[1:3]]
+        if self.spacing != PATCH:
+            sides = (PATCH * max(1, round(side / self.spacing)) for side in images.shape[1:3])
+            images = jax.image.resize(images.astype(jnp.float32), (len(images), *sides, 3), "cubic")
         # Half a patch more on each side centres the outer tokens on the border.
         margins = (0, 0), (PATCH // 2,) * 2, (PATCH // 2,) * 2, (0, 0)
         tokens = jax.vmap(self.tokens)(jnp.pad(images, margins, "symmetric"))
-        return [tokens, depthwise(tokens, jnp.full((3, 3, tokens.shape[3]), 1 / 9), 2)]
+        if self.spacing != PATCH:
+            down, across = map(_linear, points, tokens.shape[1:3])
+            tokens = jnp.einsum("yi,xj,nijc->nyxc", down, across, tokens, precision="highest")
+        last = tokens[..., -self.averaged :]
+        return [tokens, depthwise(last, jnp.full((3, 3, self.averaged), 1 / 9), 2)]
 
-    def tokens(self, image: Array) -> Float[Array, "rows columns width"]:
+    def tokens(self, image: Array) -> Float[Array, "rows columns channels"]:
         """For an RGB image whose sides are multiples of `PATCH`."""
         rows, columns = len(image) // PATCH, image.shape[1] // PATCH
         patches = normalised(image).reshape(rows, PATCH, columns, -1).swapaxes(1, 2)
@@ -89,10 +107,12 @@ class Dinov2(Backbone):
         down, across = _bicubic(rows, len(places)), _bicubic(columns, len(places))
         places = jnp.einsum("yi,xj,ijc->yxc", down, across, places, precision="highest")
         x = self.patches.dense(patches.reshape(rows, columns, -1)) + places
-        x = jnp.concatenate([self.places.bias[...][None], x.reshape(rows * columns, -1)])
-        for block in self.blocks:
+        x, kept = jnp.concatenate([self.places.bias[...][None], x.reshape(rows * columns, -1)]), []
+        for layer, block in enumerate(self.blocks, 1):
             x = block(x)
-        return _standardised(x[1:]).reshape(rows, columns, -1)
+            if layer in self.layers:
+                kept.append(_standardised(x[1:]))
+        return jnp.concatenate(kept, axis=1).reshape(rows, columns, -1)
 
     def from_torch(self, state: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
         """From the names of Hugging Face's `Dinov2Model`."""
@@ -138,6 +158,12 @@ def _areas(size: int, source: int) -> np.ndarray:
     """(size, source): resizes a line by averaging what each new pixel covers."""
     edges = np.linspace(0, source, size + 1)[:, None]
     return np.diff((edges - np.arange(source)[None]).clip(0, 1), axis=0) * size / source
+
+
+def _linear(size: int, source: int) -> np.ndarray:
+    """The same by interpolation, where the ends of both lines meet."""
+    places = np.linspace(0, source - 1, size)[:, None]
+    return np.maximum(1 - np.abs(places - np.arange(source)[None]), 0).astype("f")
 
 
 def _bicubic(size: int, source: int) -> np.ndarray:

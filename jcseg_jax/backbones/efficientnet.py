@@ -11,7 +11,7 @@ from flax import nnx
 from jaxtyping import Array
 
 from jcseg_jax.backbones.backbone import Backbone
-from jcseg_jax.backbones.layers import Layer, depthwise, padded, taps
+from jcseg_jax.backbones.layers import Layer, depthwise, folded_norm, padded, taps
 
 # Repeats, kernel size, stride, expansion and output channels of Lite0's stages.
 _STAGES = (
@@ -58,6 +58,7 @@ class _Block(nnx.Module):
 
 class EfficientNetLite(Backbone):
     strides = (2, 4, 8, 16, 32)
+    unused_tensors = ("_fc.", "classifier.")
 
     def __init__(self, width: float = 1.0, depth: float = 1.0) -> None:
         self.stem = Layer(3, 3, 3, 32)
@@ -110,10 +111,6 @@ class EfficientNetLite(Backbone):
                     sources[f"blocks_{index}_{part}"] = names
         arrays = {}
         for name, (conv, norm) in sources.items():
-            spread = np.sqrt(state[f"{norm}.running_var"].astype(float) + _BATCH_NORM_EPSILON)
-            gain = state[f"{norm}.weight"] / spread
-            arrays[f"{name}_kernel"] = (
-                state[f"{conv}.weight"].transpose(2, 3, 1, 0).squeeze() * gain
-            )
-            arrays[f"{name}_bias"] = state[f"{norm}.bias"] - gain * state[f"{norm}.running_mean"]
+            kernel, arrays[f"{name}_bias"] = folded_norm(state, conv, norm, _BATCH_NORM_EPSILON)
+            arrays[f"{name}_kernel"] = kernel.squeeze()
         return arrays

@@ -48,6 +48,33 @@ def depthwise(x: Array, kernel: Array, stride: int) -> Array:
     return reduce(jnp.add, (seen * weights[None, None, None] for seen, weights in own))
 
 
+def max_pool(x: Array, size: int) -> Array:
+    """With a stride of 2. XLA's own window reduction is many times slower on a CPU."""
+    rows, columns = (side - size + 1 for side in x.shape[1:3])
+    views = (
+        jax.lax.slice(x, (0, i, j, 0), (len(x), i + rows, j + columns, x.shape[3]), (1, 2, 2, 1))
+        for i, j in np.ndindex(size, size)
+    )
+    return reduce(jnp.maximum, views)
+
+
+def in_blocks(x: Array, side: int) -> Array:
+    """Each side x side block of (n, rows, columns, channels) becomes one point."""
+    count, rows, columns = len(x), x.shape[1] // side, x.shape[2] // side
+    return (
+        x.reshape(count, rows, side, columns, -1).swapaxes(2, 3).reshape(count, rows, columns, -1)
+    )
+
+
+def folded_norm(
+    state: Mapping[str, np.ndarray], convolution: str, norm: str, epsilon: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The kernel and bias that do what a PyTorch convolution and its batch norm do."""
+    gain = state[f"{norm}.weight"] / np.sqrt(state[f"{norm}.running_var"].astype(float) + epsilon)
+    kernel = state[f"{convolution}.weight"].transpose(2, 3, 1, 0) * gain
+    return kernel, state[f"{norm}.bias"] - gain * state[f"{norm}.running_mean"]
+
+
 class Layer(nnx.Module):
     """A kernel in JAX's layout (inputs, then outputs, last) and a bias."""
 

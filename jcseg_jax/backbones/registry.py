@@ -11,6 +11,7 @@ from jcseg_jax.backbones.classic import AlexNet, Vgg16
 from jcseg_jax.backbones.dinov2 import Dinov2
 from jcseg_jax.backbones.efficientnet import EfficientNetLite
 from jcseg_jax.backbones.pair import Pair
+from jcseg_jax.backbones.resnet import ResNet18
 from jcseg_jax.backbones.sources import AtAddress, InPackage, OnHub
 from jcseg_jax.backbones.state_dicts import fill
 from jcseg_jax.errors import InputError, suggestion
@@ -37,16 +38,33 @@ def _torchvision(name: str, sha256_prefix: str) -> AtAddress:
 _LITE0 = _lite(0, 1.0, 1.0, "579344248a93e23026e6b78f1f6faf0bc1d282386f6c881cdbaacd49cabf77db")
 _LITE1 = _lite(1, 1.0, 1.1, "77cc7160d37bebc1e0d68dc9e8d1e836a263e063f0825ec80d85670b2c913850")
 _LITE2 = _lite(2, 1.1, 1.2, "9656183eaeafe8cbf0cf560089305d34668787f6a26377ccbe5be192ed3f855d")
-_DINOV2_SMALL = OnHub(
-    "facebook/dinov2-small", "ae1e99fcefd534ed978cdeb8326f08030c96e28b7a81ffcbc98a857c84d14be1"
+_RESNET18 = OnHub(
+    "timm/resnet18.a1_in1k",
+    "491b427b45c94c7fb0e78b5474cc919aff584bbf",
+    "80c49dee3da4822c009c5a7fe591e9223c5a2cfcf95a4067ca4dfb5a7b89c612",
 )
+_DINOV2_SMALL = OnHub(
+    "facebook/dinov2-small",
+    "ed25f3a31f01632728cabb09d1542f84ab7b0056",
+    "ae1e99fcefd534ed978cdeb8326f08030c96e28b7a81ffcbc98a857c84d14be1",
+)
+_DINOV2_BASE = OnHub(
+    "facebook/dinov2-base",
+    "f9e44c814b77203eaa57a6bdbbd535f21ede1415",
+    "d73036b56966966d07975d696bde331762f37297e2f095de8cea0040c3aa0841",
+)
+_FIRST_STAGES = Part(partial(ResNet18, 2), _RESNET18)
+_COARSE_DINOV2 = partial(Dinov2, layers=(6, 12), spacing=24)
 
-# One part, or the CNN and the transformer of a `Pair`.
+# One part, or the CNN and the transformer of a `Pair`. Saved models depend on every entry.
 BACKBONES: dict[str, tuple[Part, ...]] = {
+    "dinov2_small_resnet18": (_FIRST_STAGES, Part(_COARSE_DINOV2, _DINOV2_SMALL)),
+    "dinov2_base": (_FIRST_STAGES, Part(partial(_COARSE_DINOV2, 768), _DINOV2_BASE)),
+    "dinov2_small": (_LITE0, Part(Dinov2, _DINOV2_SMALL)),
+    "resnet18": (Part(ResNet18, _RESNET18),),
     "efficientnet_lite0": (_LITE0,),
     "efficientnet_lite1": (_LITE1,),
     "efficientnet_lite2": (_LITE2,),
-    "dinov2_small": (_LITE0, Part(Dinov2, _DINOV2_SMALL)),
     "alexnet": (Part(AlexNet, _torchvision("alexnet-owt", "7be5be79")),),
     "vgg16": (Part(Vgg16, _torchvision("vgg16", "397923af")),),
 }
@@ -58,20 +76,27 @@ def load_backbone(
     *,
     cache: str | os.PathLike[str] | None = None,
 ) -> Backbone:
-    """A backbone with the weights in a `.pth` or safetensors file, or else its published ones.
+    """A backbone with its published weights, or with those at `weights`.
 
-    EfficientNet's come from a PyPI package. AlexNet's and VGG16's are downloaded once, to `cache`,
-    and DINOv2's to Hugging Face's cache. Of a pair, `weights` are the transformer's.
+    Args:
+        name: See `features.backbone` in docs/configuration.md.
+        weights: A `.pth` or safetensors file, which for a pair is the transformer's. Or a folder
+            with the files that would otherwise be downloaded from Hugging Face.
+        cache: Where AlexNet's and VGG16's are downloaded to.
     """
     refuse_forked()
     if name not in BACKBONES:
         raise InputError(f"There is no backbone '{name}'. {suggestion(name, BACKBONES)}")
-    parts, networks = BACKBONES[name], []
-    for part in parts:
-        own = weights if part is parts[-1] else None
-        path = part.source.fetch(Path(cache) if cache else None) if own is None else Path(own)
-        networks.append(fill(part.build(), path, name))
-    return _joined(name, networks)
+    parts, given = BACKBONES[name], None if weights is None else Path(weights)
+
+    def file_of(part: Part) -> Path:
+        if given and given.is_dir() and isinstance(part.source, OnHub):
+            return part.source.find_in(given)
+        if given and part is parts[-1]:
+            return given
+        return part.source.fetch(Path(cache) if cache else None)
+
+    return _joined(name, [fill(part.build(), file_of(part), name) for part in parts])
 
 
 def empty_backbone(name: str) -> Backbone:

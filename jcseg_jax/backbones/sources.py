@@ -11,6 +11,8 @@ from jcseg_jax.store.download import DownloadError, download
 from jcseg_jax.store.inventory import receipt_of
 from jcseg_jax.store.usage import mark_used
 
+_HUB_FILE = "model.safetensors"
+
 
 class UnavailableError(InputError):
     """Weights could not be fetched."""
@@ -37,29 +39,37 @@ class OnHub(NamedTuple):
     """The `model.safetensors` of a repository on the Hugging Face Hub, kept in the hub's cache."""
 
     repository: str
+    revision: str
     sha256: str
 
     def fetch(self, cache: Path | None = None) -> Path:
-        try:
-            from huggingface_hub import hf_hub_download, try_to_load_from_cache
-        except ImportError:
-            raise UnavailableError(
-                f"{self.repository} needs a package. Run: pip install huggingface-hub"
-            ) from None
-        kept = try_to_load_from_cache(self.repository, "model.safetensors")
+        from huggingface_hub import hf_hub_download, try_to_load_from_cache  # Slow to import.
+
+        kept = try_to_load_from_cache(self.repository, _HUB_FILE, revision=self.revision)
         if isinstance(kept, str) and sha256(Path(kept)) == self.sha256:
             return Path(kept)
         try:
-            path = Path(hf_hub_download(self.repository, "model.safetensors", force_download=True))
+            options = {"revision": self.revision, "force_download": isinstance(kept, str)}
+            path = Path(hf_hub_download(self.repository, _HUB_FILE, **options))
             if sha256(path) != self.sha256:
                 raise ValueError("it does not have the expected SHA-256")
         except Exception as error:  # The hub's errors have no common type.
+            cause = str(error.__cause__ or error).split("\n")[0].split(". ")[0]
             raise UnavailableError(
-                f"Could not download model.safetensors of {self.repository} from Hugging Face "
-                f"({error}). Fetch it on another machine, and set features.backbone and "
-                "features.weights."
+                f"Could not download {self.repository} from Hugging Face ({cause}). Fetch its "
+                f"{_HUB_FILE} on another machine, and set features.weights to its folder."
             ) from None
         return path
+
+    def find_in(self, folder: Path) -> Path:
+        """Under any name, so that a copy of the hub's own cache serves too."""
+        for path in sorted(folder.rglob("*.safetensors")):
+            if path.is_file() and sha256(path) == self.sha256:
+                return path
+        raise InputError(
+            f"{folder}: does not hold the published {_HUB_FILE} of {self.repository}, under any "
+            "name. Add it, or set features.weights to a file of your own."
+        )
 
 
 class AtAddress(NamedTuple):

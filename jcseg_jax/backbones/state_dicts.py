@@ -11,8 +11,6 @@ from jcseg_jax.errors import InputError, abridged
 
 # What DataParallel and torch.compile add to the names of the module that they wrap.
 _WRAPPERS = ("module", "_orig_mod")
-# The layers after the last one that a backbone uses, and what only pretraining needs.
-_UNUSED = ("_fc.", "classifier.", "layernorm.", "embeddings.mask_token")
 
 
 class _State(UserDict[str, np.ndarray]):
@@ -26,13 +24,13 @@ class _State(UserDict[str, np.ndarray]):
         self._used.add(name)
         return super().__getitem__(name)
 
-    def unused(self) -> list[str]:
+    def unused(self, allowed: tuple[str, ...]) -> list[str]:
         """The tensors that show the file to be of another architecture."""
         return [
             name
             for name in self
             if name not in self._used
-            and not name.startswith(_UNUSED)
+            and not name.startswith(allowed)
             and not name.endswith(".num_batches_tracked")
         ]
 
@@ -43,7 +41,7 @@ def fill(backbone: Backbone, path: Path, name: str) -> Backbone:
     try:
         arrays = backbone.from_torch(state)
         backbone.restore(arrays)
-        if unused := state.unused():
+        if unused := state.unused(backbone.unused_tensors):
             raise ValueError(f"it has tensors that {name} does not use ({abridged(unused)})")
     except (KeyError, ValueError) as error:
         cause = f"it has no tensor {error}" if isinstance(error, KeyError) else error

@@ -1,0 +1,110 @@
+"""ResNet-18 with batch norm folded into its convolutions, whole or only its first stages.
+
+Reference: He et al., "Deep Residual Learning for Image Recognition", CVPR 2016.
+"""
+
+from collections.abc import Mapping
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from flax import nnx
+from jaxtyping import Array
+
+from jcseg_jax.backbones.backbone import Backbone, normalised
+from jcseg_jax.backbones.layers import Layer, convolve, folded_norm, in_blocks, max_pool
+from jcseg_jax.backbones.winograd import convolve_quickly
+
+_WIDTHS = (64, 64, 128, 256, 512)  # of the stem and the four stages
+# Whole, the three finest maps would take three times the memory, and gain nothing.
+_KEPT = (16, 32, 64)
+_BATCH_NORM_EPSILON = 1e-5
+
+
+class _Block(nnx.Module):
+    def __init__(self, inputs: int, outputs: int) -> None:
+        self.first, self.second = Layer(3, 3, inputs, outputs), Layer(3, 3, outputs, outputs)
+        self.shortcut = nnx.data(Layer(1, 1, inputs, outputs) if inputs != outputs else None)
+
+    def __call__(self, x: Array) -> Array:
+        if self.shortcut is None:
+            y = self.first.add_bias(convolve_quickly(x, self.first.kernel[...], 1))
+        else:
+            y, x = self.first.convolve(x, 2, 1), self.shortcut.dense(x[:, ::2, ::2])
+        y = convolve_quickly(jax.nn.relu(y), self.second.kernel[...], 1)
+        return jax.nn.relu(self.second.add_bias(y) + x)
+
+
+class ResNet18(Backbone):
+    """Each fine map is projected on the directions that the next stage reads most strongly."""
+
+    def __init__(self, stages: int = 4) -> None:
+        widths = _WIDTHS[: stages + 1]
+        self.strides = tuple(2 << level for level in range(len(widths)))
+        self.channels = _KEPT + widths[len(_KEPT) :]
+        self.unused_tensors = ("fc.", *(f"layer{stage + 1}." for stage in range(stages, 4)))
+        self.stem = Layer(7, 7, 3, widths[0])
+        self.blocks = nnx.List(
+            [
+                _Block(inputs, widths[stage])
+                for stage in range(1, len(widths))
+                for inputs in widths[stage - 1 : stage + 1]
+            ]
+        )
+        self.projections = nnx.List(list(map(Layer, widths, _KEPT)))
+
+    def __call__(self, images: Array) -> list[Array]:
+        maps = self.stages(images)
+        kept = [layer.dense(own) for layer, own in zip(self.projections, maps, strict=False)]
+        return kept + maps[len(kept) :]
+
+    def stages(self, images: Array) -> list[Array]:
+        """The outputs of the stem and of each stage, for the images with one more row and column.
+
+        With odd sides, each map's outer points lie on the border.
+        """
+        x = normalised(jnp.pad(images, ((0, 0), (0, 1), (0, 1), (0, 0)), mode="edge"))
+        # A 7 x 7 kernel at stride 2 is a 4 x 4 one on blocks of pixels, which is much faster.
+        x = in_blocks(jnp.pad(x, ((0, 0), (3, 4), (3, 4), (0, 0))), 2)
+        kernel = jnp.pad(self.stem.kernel[...], ((0, 1), (0, 1), (0, 0), (0, 0)))
+        kernel = in_blocks(kernel.transpose(3, 0, 1, 2), 2).transpose(1, 2, 3, 0)
+        maps = [jax.nn.relu(self.stem.add_bias(convolve(x, kernel, 1, (0, 0))))]
+        x = max_pool(jnp.pad(maps[0], ((0, 0), (1, 1), (1, 1), (0, 0))), 3)
+        for index, block in enumerate(self.blocks):
+            # Fine-tuning leaves the first stage alone: it is generic, and costs the most.
+            x = block(x) if index > 1 else jax.lax.stop_gradient(block(x))
+            maps += [x] * (index % 2)
+        return maps
+
+    def embed(self, crops: Array) -> Array:
+        return self.stages(crops[:, :-1, :-1])[-1].mean(axis=(1, 2))
+
+    def from_torch(self, state: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """From the names of torchvision and timm."""
+
+        def folded(name: str, convolution: str, norm: str) -> dict[str, np.ndarray]:
+            kernel, bias = folded_norm(state, convolution, norm, _BATCH_NORM_EPSILON)
+            return {f"{name}_kernel": kernel, f"{name}_bias": bias}
+
+        arrays = folded("stem", "conv1", "bn1")
+        for index, block in enumerate(self.blocks):
+            ours, theirs = f"blocks_{index}", f"layer{index // 2 + 1}.{index % 2}"
+            arrays |= folded(f"{ours}_first", f"{theirs}.conv1", f"{theirs}.bn1")
+            arrays |= folded(f"{ours}_second", f"{theirs}.conv2", f"{theirs}.bn2")
+            if block.shortcut is not None:
+                arrays |= folded(f"{ours}_shortcut", *(f"{theirs}.downsample.{n}" for n in (0, 1)))
+        for level, count in enumerate(_KEPT):
+            reader = state[f"layer{level + 1}.0.conv1.weight"]
+            arrays[f"projections_{level}_kernel"] = _strongest_inputs(reader, count)
+            arrays[f"projections_{level}_bias"] = np.zeros(count)
+        return arrays
+
+
+def _strongest_inputs(kernel: np.ndarray, count: int) -> np.ndarray:
+    """(inputs, count): the leading singular vectors of a PyTorch kernel, with filters of norm 1."""
+    filters = kernel.astype(float)
+    filters /= np.sqrt(np.square(filters).sum(axis=(1, 2, 3), keepdims=True)) + 1e-6
+    axes = np.linalg.eigh(np.einsum("oiyx,ojyx->ij", filters, filters, optimize=True))[1]
+    axes = axes[:, : -count - 1 : -1]
+    # Libraries differ in their signs, and hosts must agree.
+    return axes * np.sign(axes[np.abs(axes).argmax(axis=0), np.arange(count)])
