@@ -30,6 +30,7 @@ class Backbone(Network):
         strides: For each map, finest first: the pixels between two of its points.
         channels: For each map.
         averaged: How many of the last map's last channels are local means of the map before it.
+        shallow: How many of the first channels at stride 16 are from earlier layers than the rest.
         unused_tensors: How those names start that a file of its weights may have besides.
     """
 
@@ -38,6 +39,7 @@ class Backbone(Network):
     strides: tuple[int, ...]
     channels: tuple[int, ...]
     averaged: int = 0
+    shallow: int = 0
     unused_tensors: tuple[str, ...] = ()
 
     def __call__(self, images: UInt8[Array, "n height width 3"]) -> list[Array]:

@@ -81,6 +81,7 @@ class Dinov2(Backbone):
         """`layers` count from 1. There is a token about every `spacing` pixels."""
         self.layers, self.spacing = layers, spacing
         self.channels, self.averaged = (width * len(layers), width), width
+        self.shallow = width * (len(layers) - 1)
         self.patches = Layer(PATCH * PATCH * 3, width)
         self.places = Layer(side, side, width)  # its bias is the class token
         self.blocks = nnx.List([_Block(width) for _ in range(layers[-1])])

@@ -19,7 +19,7 @@ class Pair(Backbone):
         self.cnn, self.transformer = cnn, transformer
         self.strides = tuple(sorted({*cnn.strides, *transformer.strides}))
         self.channels = tuple(map(sum, self._by_stride([*cnn.channels, *transformer.channels])))
-        self.averaged = transformer.averaged
+        self.averaged, self.shallow = transformer.averaged, transformer.shallow
 
     def __call__(self, images: Array) -> list[Array]:
         groups = self._by_stride([*self.cnn(images), *self.transformer(images)])

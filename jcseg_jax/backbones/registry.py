@@ -53,7 +53,7 @@ _DINOV2_BASE = OnHub(
     "f9e44c814b77203eaa57a6bdbbd535f21ede1415",
     "d73036b56966966d07975d696bde331762f37297e2f095de8cea0040c3aa0841",
 )
-_FIRST_STAGES = Part(partial(ResNet18, 2), _RESNET18)
+_FIRST_STAGES = Part(ResNet18, _RESNET18)
 _COARSE_DINOV2 = partial(Dinov2, layers=(6, 12), spacing=24)
 
 # One part, or the CNN and the transformer of a `Pair`. Saved models depend on every entry.
@@ -61,7 +61,6 @@ BACKBONES: dict[str, tuple[Part, ...]] = {
     "dinov2_small_resnet18": (_FIRST_STAGES, Part(_COARSE_DINOV2, _DINOV2_SMALL)),
     "dinov2_base": (_FIRST_STAGES, Part(partial(_COARSE_DINOV2, 768), _DINOV2_BASE)),
     "dinov2_small": (_LITE0, Part(Dinov2, _DINOV2_SMALL)),
-    "resnet18": (Part(ResNet18, _RESNET18),),
     "efficientnet_lite0": (_LITE0,),
     "efficientnet_lite1": (_LITE1,),
     "efficientnet_lite2": (_LITE2,),

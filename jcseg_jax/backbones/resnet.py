@@ -1,4 +1,4 @@
-"""ResNet-18 with batch norm folded into its convolutions, whole or only its first stages.
+"""ResNet-18's stem and first two stages, with batch norm folded into their convolutions.
 
 Reference: He et al., "Deep Residual Learning for Image Recognition", CVPR 2016.
 """
@@ -15,9 +15,7 @@ from jcseg_jax.backbones.backbone import Backbone, normalised
 from jcseg_jax.backbones.layers import Layer, convolve, folded_norm, in_blocks, max_pool
 from jcseg_jax.backbones.winograd import convolve_quickly
 
-_WIDTHS = (64, 64, 128, 256, 512)  # of the stem and the four stages
-# Whole, the three finest maps would take three times the memory, and gain nothing.
-_KEPT = (16, 32, 64)
+_WIDTHS = (64, 64, 128)
 _BATCH_NORM_EPSILON = 1e-5
 
 
@@ -36,27 +34,24 @@ class _Block(nnx.Module):
 
 
 class ResNet18(Backbone):
-    """Each fine map is projected on the directions that the next stage reads most strongly."""
+    """Each map is projected on the directions that the next stage reads most strongly.
 
-    def __init__(self, stages: int = 4) -> None:
-        widths = _WIDTHS[: stages + 1]
-        self.strides = tuple(2 << level for level in range(len(widths)))
-        self.channels = _KEPT + widths[len(_KEPT) :]
-        self.unused_tensors = ("fc.", *(f"layer{stage + 1}." for stage in range(stages, 4)))
-        self.stem = Layer(7, 7, 3, widths[0])
-        self.blocks = nnx.List(
-            [
-                _Block(inputs, widths[stage])
-                for stage in range(1, len(widths))
-                for inputs in widths[stage - 1 : stage + 1]
-            ]
-        )
-        self.projections = nnx.List(list(map(Layer, widths, _KEPT)))
+    Whole, the maps would take three times the memory, and validated no better.
+    """
+
+    strides, channels = (2, 4, 8), (16, 32, 64)
+    unused_tensors = ("layer3.", "layer4.", "fc.")
+
+    def __init__(self) -> None:
+        stem, first, second = _WIDTHS
+        self.stem = Layer(7, 7, 3, stem)
+        sides = (stem, first), (first, first), (first, second), (second, second)
+        self.blocks = nnx.List([_Block(*own) for own in sides])
+        self.projections = nnx.List(list(map(Layer, _WIDTHS, self.channels)))
 
     def __call__(self, images: Array) -> list[Array]:
-        maps = self.stages(images)
-        kept = [layer.dense(own) for layer, own in zip(self.projections, maps, strict=False)]
-        return kept + maps[len(kept) :]
+        pairs = zip(self.projections, self.stages(images), strict=True)
+        return [layer.dense(values) for layer, values in pairs]
 
     def stages(self, images: Array) -> list[Array]:
         """The outputs of the stem and of each stage, for the images with one more row and column.
@@ -70,11 +65,10 @@ class ResNet18(Backbone):
         kernel = in_blocks(kernel.transpose(3, 0, 1, 2), 2).transpose(1, 2, 3, 0)
         maps = [jax.nn.relu(self.stem.add_bias(convolve(x, kernel, 1, (0, 0))))]
         x = max_pool(jnp.pad(maps[0], ((0, 0), (1, 1), (1, 1), (0, 0))), 3)
-        for index, block in enumerate(self.blocks):
-            # Fine-tuning leaves the first stage alone: it is generic, and costs the most.
-            x = block(x) if index > 1 else jax.lax.stop_gradient(block(x))
-            maps += [x] * (index % 2)
-        return maps
+        for first, second in zip(self.blocks[::2], self.blocks[1::2], strict=True):
+            maps.append(x := second(first(x)))
+        # Fine-tuning leaves these stages alone: they are generic, and cost much.
+        return jax.lax.stop_gradient(maps)
 
     def embed(self, crops: Array) -> Array:
         return self.stages(crops[:, :-1, :-1])[-1].mean(axis=(1, 2))
@@ -93,7 +87,7 @@ class ResNet18(Backbone):
             arrays |= folded(f"{ours}_second", f"{theirs}.conv2", f"{theirs}.bn2")
             if block.shortcut is not None:
                 arrays |= folded(f"{ours}_shortcut", *(f"{theirs}.downsample.{n}" for n in (0, 1)))
-        for level, count in enumerate(_KEPT):
+        for level, count in enumerate(self.channels):
             reader = state[f"layer{level + 1}.0.conv1.weight"]
             arrays[f"projections_{level}_kernel"] = _strongest_inputs(reader, count)
             arrays[f"projections_{level}_bias"] = np.zeros(count)

@@ -1,6 +1,7 @@
 """Where published weights come from. Each source gives a file whose checksum it has checked."""
 
 import importlib.util
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -49,8 +50,8 @@ class OnHub(NamedTuple):
         if isinstance(kept, str) and sha256(Path(kept)) == self.sha256:
             return Path(kept)
         try:
-            options = {"revision": self.revision, "force_download": isinstance(kept, str)}
-            path = Path(hf_hub_download(self.repository, _HUB_FILE, **options))
+            fetch = partial(hf_hub_download, self.repository, _HUB_FILE, revision=self.revision)
+            path = Path(fetch(force_download=isinstance(kept, str)))
             if sha256(path) != self.sha256:
                 raise ValueError("it does not have the expected SHA-256")
         except Exception as error:  # The hub's errors have no common type.

@@ -54,7 +54,7 @@ class RegionSettings(Settings):
 
 
 class FeatureSettings(Settings):
-    backbone: str = "efficientnet_lite0"
+    backbone: str | None = None
     weights: Path | None = None
     zoom: PositiveFloat | None = None
     size: int | None = Field(default=None, ge=32, le=2048)
@@ -153,8 +153,8 @@ class DistributedSettings(Settings):
 _PAPER_BACKBONES = ("alexnet", "vgg16")
 
 
-def _kind(model: Any, backbone: Any) -> str:
-    return model or ("regions" if backbone in _PAPER_BACKBONES else "fused")
+def _kind(model: Any, backbone: Any, recipe: Recipe) -> str:
+    return model or ("regions" if backbone in _PAPER_BACKBONES else recipe.model)
 
 
 def _asks_for_alternation(values: dict[str, Any]) -> bool:
@@ -176,7 +176,7 @@ class Config(Settings):
     cache_gb: float = Field(default=20.0, ge=0)
     model: Literal["fused", "pixels", "regions"] | None = None
     supervision: Literal["full", "weak"] = "full"
-    recipe: Literal["default", "accurate"] = "default"
+    recipe: Literal["fast", "default", "accurate"] = "default"
     seed: NonNegativeInt = 0
     memory_gb: float = Field(default=8.0, ge=2)
     overwrite: bool = False
@@ -192,11 +192,27 @@ class Config(Settings):
     @property
     def kind(self) -> str:
         """The model that is trained."""
-        return _kind(self.model, self.features.backbone)
+        return _kind(self.model, self.features.backbone, self.resolved_recipe)
 
     @property
     def resolved_recipe(self) -> Recipe:
-        return RECIPES[self.recipe]
+        """The recipe, with the backbone and the probes that the other settings leave it."""
+        recipe, features = RECIPES[self.recipe], self.features
+        if self.model or self.save_scores or self.pixels.region_weight is not None:
+            recipe = recipe._replace(probes_regions=False)
+        if features.backbone:
+            backbone = features.backbone
+        elif self.model == "regions" or (features.weights and not features.weights.is_dir()):
+            backbone = recipe.offline_backbone
+        elif self.finetune.steps:
+            backbone = recipe.tuned_backbone
+        else:
+            return recipe
+        # A backbone that was asked for has no stand-in, unless it is the recipe's own.
+        offline = recipe.offline_backbone if backbone == recipe.backbone else backbone
+        return recipe._replace(
+            backbone=backbone, offline_backbone=offline, probes_transformer=False
+        )
 
     @model_validator(mode="before")
     @classmethod
@@ -206,11 +222,10 @@ class Config(Settings):
         if not values.get("model") and _asks_for_alternation(values):
             values = values | {"model": "regions"}
         features = own if isinstance(own := values.get("features"), dict) else {}
-        kind = _kind(values.get("model"), features.get("backbone"))
         recipe = RECIPES.get(str(values.get("recipe")), RECIPES["default"])
-        changed = recipe.defaults(kind, own_weights=bool(features.get("weights")))
+        changed = recipe.defaults(_kind(values.get("model"), features.get("backbone"), recipe))
         sections = {
-            section: changes | (values.get(section) or {})
+            section: dict(changes) | (values.get(section) or {})
             for section, changes in changed.items()
             if isinstance(values.get(section) or {}, dict)
         }
@@ -220,7 +235,7 @@ class Config(Settings):
     def _check_model(self) -> Self:
         if self.kind != "regions" and self.features.backbone in _PAPER_BACKBONES:
             raise ValueError(
-                "the pixel head needs an EfficientNet or DINOv2 backbone; set model=regions"
+                "the pixel head needs an EfficientNet, ResNet or DINOv2 backbone; set model=regions"
             )
         sized = self.features.size or self.features.zoom
         if self.kind != "regions" and self.pixels.scale and sized:

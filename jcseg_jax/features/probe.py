@@ -43,6 +43,12 @@ def layout_gain(shares: Float[np.ndarray, "images cells classes"]) -> float:
     )
 
 
+def upright_gain(shares: Float[np.ndarray, "images cells classes"]) -> float:
+    """The part of `layout_gain` that comes from telling up from down, which a middle lacks."""
+    grids = shares.reshape(len(shares), LAYOUT_CELLS, LAYOUT_CELLS, shares.shape[2])
+    return layout_gain(shares) - layout_gain((grids + grids[:, ::-1]).reshape(shares.shape) / 2)
+
+
 def features_at(maps: FeatureMaps, places: Float[np.ndarray, "points 2"]) -> np.ndarray:
     """All maps, interpolated at places given in the canvas's pixels."""
     columns = []
@@ -54,12 +60,12 @@ def features_at(maps: FeatureMaps, places: Float[np.ndarray, "points 2"]) -> np.
     return np.hstack(columns) * maps.ranges[0] + maps.ranges[1]
 
 
-def held_out_hits(
+def cross_validated_hits(
     features: Float[np.ndarray, "points channels"],
     labels: Integer[np.ndarray, " points"],
     groups: Integer[np.ndarray, " points"],
 ) -> np.ndarray:
-    """Which points a ridge classifier gets right when their group is held out."""
+    """Which points a ridge classifier gets right when it has not seen their group."""
     spread = features.std(axis=0)
     inputs = (features - features.mean(axis=0)) / (spread + 0.02 * spread.mean() + 1e-6)
     inputs = np.hstack([inputs, np.full((len(inputs), 1), 10, np.float32)])

@@ -79,6 +79,12 @@ class Resolution:
         tops, lefts = map(tile_starts, working, tile)
         return [Tile(top, left, tile, working) for top in tops for left in lefts]
 
+    def unfitted(self, shapes: Sequence[Shape]) -> "Resolution":
+        """One scale for all sizes, if one treats images of these shapes just as this does."""
+        working = self.working_shape(shapes[0])
+        scaled = Resolution(math.sqrt(math.prod(working) / math.prod(shapes[0]))).tiled_for(shapes)
+        return scaled if all(scaled.tiles(own) == self.tiles(own) for own in set(shapes)) else self
+
     def tiled_for(self, shapes: Sequence[Shape]) -> "Resolution":
         """With the one tile shape that covers such images with the fewest pixels."""
         workings = np.array([self.working_shape(shape) for shape in shapes])

@@ -30,7 +30,7 @@ if TYPE_CHECKING:
     from jcseg_jax.model.segmenter import Segmenter
 
 # The version covers what the arrays mean too: how images are tiled, pooled and scored.
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 CALIBRATIONS = ("uncalibrated", "platt", "joint")
 _BACKBONE = "backbone_"
 
@@ -45,7 +45,10 @@ def run_folder(path: Path) -> Path:
 
 
 def save_model(model: "Segmenter", run: str | os.PathLike[str], *, overwrite: bool) -> None:
-    """Version 1 has the regions' keys alone. Version 2 may have `pixels`, and 3 their `views`."""
+    """Version 1 has the regions' keys alone. Version 2 may have `pixels`, and 3 their `views`.
+
+    Version 4 has `mask_style` and `sides`, and may name a backbone with a ResNet.
+    """
     refuse_forked()
     scorer = model._scorer
     manifest: dict[str, Any] = {
@@ -55,6 +58,7 @@ def save_model(model: "Segmenter", run: str | os.PathLike[str], *, overwrite: bo
         "reading": model._reading.model_dump(),
         "temperatures": model._temperatures,
         "mask_style": model._mask_style and model._mask_style.model_dump(mode="json"),
+        "sides": model._sides,
     }
     arrays = scorer.encoder.backbone.arrays(_BACKBONE)
     if regions := scorer if isinstance(scorer, RegionScorer) else scorer.regions:
@@ -110,7 +114,14 @@ def _fields(manifest: dict[str, Any], arrays: Arrays, folder: Path) -> dict[str,
         "_reading": ImageReading(**manifest.get("reading", {})),
         "_temperatures": temperatures,
         "_mask_style": style,
+        "_sides": _checked_sides(*manifest["sides"]) if manifest.get("sides") else None,
     }
+
+
+def _checked_sides(small: float, large: float) -> tuple[float, float]:
+    if not 0 < small <= large < np.inf:
+        raise ValueError("the training images' sides are no range")
+    return small, large
 
 
 def _region_scorer(manifest: dict[str, Any], arrays: Arrays, backbone: Backbone) -> RegionScorer:

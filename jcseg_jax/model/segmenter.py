@@ -1,7 +1,9 @@
 """The trained model as users hold it."""
 
+import math
 import os
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
 
@@ -21,6 +23,8 @@ from jcseg_jax.regions.scorer import RegionScorer
 from jcseg_jax.runtime.forks import refuse_forked
 from jcseg_jax.runtime.progress import log
 
+_FAR = 1.75  # times the training images' sides
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Segmenter:
@@ -38,6 +42,7 @@ class Segmenter:
     _reading: ImageReading
     _temperatures: dict[str, float]  # for each calibration, if there were labels to fit them to
     _mask_style: MaskStyle | None  # of the training masks; the first releases saved none
+    _sides: tuple[float, float] | None = None  # of small and large training images, as squares
 
     def predict(
         self, image: np.ndarray | Image.Image | str | os.PathLike[str], calibration: str = "joint"
@@ -94,10 +99,32 @@ class Segmenter:
             )
         return self._temperatures.get(calibration, 1.0)
 
+    def _check_size(self, height: int, width: int) -> None:
+        """A model that resizes images to one area cannot tell more ground from a finer view."""
+        scorer = self._scorer
+        resizes = isinstance(scorer, RegionScorer) or scorer.resolution.size
+        if not (resizes and self._sides) or (height, width) in self._warned:
+            return
+        (small, large), side = self._sides, math.sqrt(height * width)
+        if (ratio := max(side / large, small / side)) >= _FAR:
+            self._warned.add((height, width))
+            way = "larger" if side > large else "smaller"
+            log.warning(
+                f"An image of {width}x{height} is {ratio:.1f} times {way} "
+                "across than the training images, and is resized to their area. That suits the "
+                "same view at another resolution. For more or less ground at the same resolution, "
+                "train with pixels.scale set."
+            )
+
+    @cached_property
+    def _warned(self) -> set[tuple[int, int]]:
+        return set()
+
     def _label(
         self, image: np.ndarray, calibration: Calibration, sink: ScoreSink | None = None
     ) -> np.ndarray:
         refuse_forked()
+        self._check_size(image.shape[0], image.shape[1])
         features: Any = self._scorer.features(image)
         shape = image.shape[0], image.shape[1]
         return self._scorer.label(features, shape, [calibration], sink)[0]

@@ -17,14 +17,19 @@ def facts_of(scorer: RegionScorer | PixelScorer, shapes: Sequence[Shape]) -> dic
     else:
         size, scale, weight = scorer.resolution.size, scorer.resolution.scale, scorer.region_weight
     side = float(np.median(np.sqrt(np.prod(shapes, axis=1))))
-    return {"scale": scale or round((size or 0) / side, 3), "size": size, "region_weight": weight}
+    return {
+        "backbone": scorer.encoder.backbone.name,
+        "scale": scale or round((size or 0) / side, 3),
+        "size": size,
+        "region_weight": weight,
+    }
 
 
 def in_words(facts: dict[str, Any]) -> str:
     size, weight = facts["size"], facts["region_weight"]
     fitted = f"each image is resized to the area of {size} x {size} pixels"
     meaning = fitted if size else "the same for images of any size"
-    scale = f"Working scale {facts['scale']:.3g}: {meaning}."
+    scale = f"Backbone {facts['backbone']}. Working scale {facts['scale']:.3g}: {meaning}."
     if weight is None:
         return scale
     return f"{scale} The regions' weight is {weight:g}{'' if weight else ', so none are computed'}."

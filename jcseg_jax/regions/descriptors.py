@@ -42,7 +42,8 @@ def grids_from(backbone: Backbone, maps: list[Array]) -> Grids:
     """From the five maps that a head reads: grids with a point every 8, 16 and mostly 32 pixels."""
     texture = depthwise(maps[1], jnp.full((3, 3, maps[1].shape[3]), 1 / 9), 2)
     # Regions average the middle map themselves, so they need not pool its local means too.
-    grids = jnp.concatenate([texture, maps[2]], axis=3), maps[3]
+    # Its shallow channels would double the vectors, and the projection's cost grows with the cube.
+    grids = jnp.concatenate([texture, maps[2]], axis=3), maps[3][..., backbone.shallow :]
     own = maps[4].shape[3] - backbone.averaged
     return (*grids, maps[4][..., :own]) if own else grids
 

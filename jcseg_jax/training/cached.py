@@ -6,7 +6,14 @@ from typing import Any
 from jcseg_jax.data.survey import CheckedExample
 from jcseg_jax.model.pixel_scorer import PixelScorer, TileFeatures
 from jcseg_jax.regions.scorer import RegionFeatures, RegionScorer
-from jcseg_jax.training.pixels.tiling import ImageTile, Tiler, by_image, encoded_views, mirrored
+from jcseg_jax.training.pixels.tiling import (
+    ImageTile,
+    Tiler,
+    by_image,
+    encoded_views,
+    find_forests,
+    mirrored,
+)
 from jcseg_jax.training.regions.images import RegionImage
 from jcseg_jax.training.regions.vectors import VectorCache
 from jcseg_jax.training.run import Run
@@ -29,6 +36,7 @@ def cached_features(
     )
     tiles, vectors = tiler.tiles(examples, split), VectorCache(regions.encoder) if regions else None
     if vectors:
+        find_forests(tiles)
         vectors.fill_cache(tiles, title)
     encoded_views(tiles, scorer.views)
     groups = by_image(tiles)

@@ -11,8 +11,9 @@ from jcseg_jax.data.arrays import dataset_of
 from jcseg_jax.errors import InputError
 from jcseg_jax.model.segmenter import Segmenter
 from jcseg_jax.training.checking import check_data
-from jcseg_jax.training.pipeline import backbone_for, learn
+from jcseg_jax.training.pipeline import learn
 from jcseg_jax.training.run import start_run
+from jcseg_jax.training.weights import backbones_for
 
 _FOR_FILES = {"output", "overwrite", "save_scores"}
 _FOR_ARRAYS = {"void", "bands", "intensity_range", "instances"}
@@ -55,8 +56,8 @@ def fit(
         values["supervision"] = "weak"
 
     with start_run(load_config(values)) as run:
-        backbone = backbone_for(run)
-        return learn(run, backbone, dataset, check_data(run, dataset)["train"])[0]
+        backbones = backbones_for(run)
+        return learn(run, backbones, dataset, check_data(run, dataset)["train"])[0]
 
 
 def _as_in_config(classes: Any) -> list[str] | dict[str, list[list[int]]] | None:

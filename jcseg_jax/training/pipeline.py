@@ -9,9 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from jcseg_jax.backbones.backbone import Backbone
-from jcseg_jax.backbones.registry import load_backbone
-from jcseg_jax.backbones.sources import UnavailableError
 from jcseg_jax.config.files import load_config
 from jcseg_jax.config.settings import Config
 from jcseg_jax.data.dataset import Dataset
@@ -33,6 +30,7 @@ from jcseg_jax.training.run import Run, start_run
 from jcseg_jax.training.run_folder import claiming, replace_results
 from jcseg_jax.training.score_saving import save_scores
 from jcseg_jax.training.testing import Evaluation, evaluate, preview
+from jcseg_jax.training.weights import Backbones, backbones_for
 
 
 def train_model(
@@ -54,9 +52,9 @@ def _train(run: Run, folder: OutputFolder | None) -> Segmenter:
         dataset, record = load_for_run(
             config.data, run.cache.root, config.seed, _record_in(run, config.output)
         )
-        backbone = backbone_for(run)
+        backbones = backbones_for(run)
         splits = check_data(run, dataset)
-    model, scorer = learn(run, backbone, dataset, splits["train"])
+    model, scorer = learn(run, backbones, dataset, splits["train"])
     if "test" in splits:
         evaluation = evaluate(run, model, splits["test"], config.output.name, dataset.notes)
     else:
@@ -81,31 +79,18 @@ def _train(run: Run, folder: OutputFolder | None) -> Segmenter:
     return model
 
 
-def backbone_for(run: Run) -> Backbone:
-    """A recipe's own backbone has a stand-in that needs no network."""
-    features, recipe, backbone = run.config.features, run.config.resolved_recipe, None
-    try:
-        backbone = load_backbone(features.backbone, features.weights, cache=run.cache.root)
-    except UnavailableError as error:
-        if recipe.backbone == recipe.offline_backbone:
-            raise
-        log.warning(str(error))
-    hosts_without = run.devices.total(np.array(int(backbone is None)))
-    if backbone is not None and not hosts_without:
-        return backbone
-    offline = recipe.offline_backbone
-    log.warning(f"Using {offline} in place of {features.backbone}. It is less accurate.")
-    return load_backbone(offline)
-
-
 def learn(
-    run: Run, backbone: Backbone, dataset: Dataset, examples: Sequence[CheckedExample]
+    run: Run, backbones: Backbones, dataset: Dataset, examples: Sequence[CheckedExample]
 ) -> tuple[Segmenter, RegionScorer | PixelScorer]:
     """The model, and its scorer before regions of no weight were dropped."""
     train = train_region_model if run.config.kind == "regions" else train_pixel_model
-    scorer, (calibrations, temperatures) = train(run, backbone, examples, dataset.classes)
+    scorer, (calibrations, temperatures) = train(run, backbones, examples, dataset.classes)
     reading, style = dataset.reading, dataset.mask_style()
-    model = Segmenter(dataset.classes, calibrations, scorer, reading, temperatures, style)
+    sides = np.sqrt(run.devices.gather(np.prod([one.shape for one in examples], axis=1)))
+    low, high = np.quantile(sides, [0.02, 0.98]).round(1).tolist()
+    model = Segmenter(
+        dataset.classes, calibrations, scorer, reading, temperatures, style, (low, high)
+    )
     if isinstance(scorer, PixelScorer) and not scorer.region_weight:
         model = replace(model, _scorer=replace(scorer, regions=None))
     return model, scorer

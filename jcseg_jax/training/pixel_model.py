@@ -5,81 +5,52 @@ from dataclasses import replace
 
 import numpy as np
 
-from jcseg_jax.backbones.backbone import Backbone
 from jcseg_jax.data.survey import CheckedExample
 from jcseg_jax.features.encoder import Encoder
-from jcseg_jax.features.tiles import Resolution
 from jcseg_jax.model.pixel_scorer import PixelScorer
-from jcseg_jax.supervision.known import Supervision, supervision_of
+from jcseg_jax.supervision.known import supervision_of
 from jcseg_jax.supervision.validation import Roles, roles_of
 from jcseg_jax.training.calibrating import Calibrated, calibrate_pixels
 from jcseg_jax.training.pixels.fusion import best_weight, score_pixels
 from jcseg_jax.training.pixels.optimising import train_decoder
-from jcseg_jax.training.pixels.region_branch import train_branch
+from jcseg_jax.training.pixels.probing import Probe
+from jcseg_jax.training.pixels.region_branch import branch_for, set_weight
 from jcseg_jax.training.pixels.scale import choose_resolution
 from jcseg_jax.training.pixels.targets import Targets, targets_of
-from jcseg_jax.training.pixels.tiling import ImageTile, Tiler, of_images, with_labels
+from jcseg_jax.training.pixels.tiling import Tiler, of_images, with_labels
+from jcseg_jax.training.pixels.transformer import choose_encoder
 from jcseg_jax.training.region_model import tuned
-from jcseg_jax.training.regions.vectors import VectorCache, fit_encoder
 from jcseg_jax.training.run import Run
+from jcseg_jax.training.weights import Backbones
 
 
 def train_pixel_model(
-    run: Run, backbone: Backbone, examples: Sequence[CheckedExample], classes: list[str]
+    run: Run, backbones: Backbones, examples: Sequence[CheckedExample], classes: list[str]
 ) -> tuple[PixelScorer, Calibrated]:
     """Head and regions learn without the validation images, are scored on them, then learn them."""
     known = supervision_of(examples, run.devices.gather_images)
     roles = roles_of(known, run.config.seed, run.devices.hosts)
     masked = [e for e in examples if e.example.read_labels and not roles.validation[e.number]]
-    encoder = Encoder(tuned(run, backbone, masked))
+    encoder, probe = Encoder(tuned(run, backbones.wanted, masked)), Probe(run, examples)
     with run.timed("resolution"):
-        resolution, scenes = choose_resolution(run, encoder, examples)
-    tiles, vectors = _encode(run, resolution, encoder, examples, known, roles)
-    targets = targets_of(run, tiles, vectors, known, scenes)
+        cnn = Encoder(backbones.cnn) if backbones.cnn else None
+        resolution, scenes = choose_resolution(probe, cnn or encoder)
+        encoder = choose_encoder(probe, encoder, cnn, resolution) if cnn else encoder
+    with run.timed("features"):
+        tiler = Tiler(resolution, encoder, run.config.regions, run.cache)
+        tiles = with_labels(tiler.tiles(examples, "train"))
+    targets = targets_of(run, tiles, known, roles, scenes)
+    if scenes and not targets.scenes and not run.config.features.size:
+        resolution = resolution.unfitted(probe.shapes)  # The tags' labels showed no scenes.
     with run.timed("head"):
         heads = train_decoder(run, targets.training, roles.validation, targets.scenes, targets.plan)
-    branch = None
-    if vectors and _wants_regions(run, roles):
-        branch = train_branch(run, targets.training, vectors, roles)
-    regions = branch.early() if branch else None
-    early = PixelScorer(resolution, encoder, heads.early, regions, views=targets.views)
+    early = PixelScorer(resolution, encoder, heads.early, views=targets.views)
+    if branch := branch_for(run, early, targets, known, roles, heads.pixels):
+        early = replace(early, regions=branch.early())
     with run.timed("calibration"):
         weight, calibrated = _calibrate(run, early, targets, roles, heads.pixels, classes)
     regions = branch.final() if branch and (weight or run.config.save_scores) else None
     return replace(early, head=heads.final, regions=regions, region_weight=weight), calibrated
-
-
-def _set_weight(run: Run, roles: Roles) -> float | None:
-    """The regions' weight, unless it is to be chosen."""
-    weight = run.config.pixels.region_weight
-    if run.config.kind == "pixels" or (weight is None and not roles.validation.any()):
-        return 0.0
-    return weight
-
-
-def _wants_regions(run: Run, roles: Roles) -> bool:
-    return run.config.kind == "fused" and (_set_weight(run, roles) != 0 or run.config.save_scores)
-
-
-def _encode(
-    run: Run,
-    resolution: Resolution,
-    encoder: Encoder,
-    examples: Sequence[CheckedExample],
-    known: Supervision,
-    roles: Roles,
-) -> tuple[list[ImageTile], VectorCache | None]:
-    """The labelled tiles, and their regions' vectors if the SVMs or the tags need them."""
-    with_tags = known.tags_only.any()
-    settings = run.config.regions if with_tags or _wants_regions(run, roles) else None
-    with run.timed("features"):
-        tiler = Tiler(resolution, encoder, settings, run.cache)
-        tiles = with_labels(tiler.tiles(examples, "train", roles.svms | with_tags))
-    if not settings:
-        return tiles, None
-    with run.timed("projection"):
-        sample = of_images(tiles, roles.svms)
-        return tiles, VectorCache(fit_encoder(run, encoder.backbone, None, sample))
 
 
 def _calibrate(
@@ -93,8 +64,8 @@ def _calibrate(
     """The regions' weight, and the calibrations at that weight."""
     tiles = of_images(targets.calibration, roles.calibration)
     scored = score_pixels(run, scorer, tiles, targets.shares)
-    if (weight := _set_weight(run, roles)) is None:
-        best = best_weight(scored, roles.validation, pixels)
+    if (weight := set_weight(run.config, roles) if scorer.regions else 0.0) is None:
+        best, _ = best_weight(scored, roles.validation, pixels)
         weight = float(run.devices.of_first_host(np.array(best)))
     calibrations, temperatures = calibrate_pixels(run, scored.fused(weight), pixels, classes)
     if not roles.validation.any():

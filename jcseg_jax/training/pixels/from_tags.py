@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jcseg_jax.data.images import resize_labels
-from jcseg_jax.features.probe import SCENE_GAIN, layout_gain, layout_of
+from jcseg_jax.features.probe import SCENE_GAIN, layout_of, upright_gain
 from jcseg_jax.features.tiles import grid_shape
 from jcseg_jax.regions.scorer import region_scores
 from jcseg_jax.runtime.progress import track
@@ -16,7 +16,7 @@ from jcseg_jax.store.cache import Arrays
 from jcseg_jax.store.checksums import digest
 from jcseg_jax.supervision.known import Supervision
 from jcseg_jax.supervision.tag_softmax import BAG_SIZE, Bags, fit_tag_softmax, likeliest_tags
-from jcseg_jax.training.pixels.tiling import ImageTile, by_image
+from jcseg_jax.training.pixels.tiling import ImageTile, by_image, find_forests
 from jcseg_jax.training.regions.vectors import VectorCache
 from jcseg_jax.training.run import Run
 
@@ -39,6 +39,7 @@ def label_from_tags(
 ) -> list[ImageTile]:
     """Strokes stay as they are, and so do full masks."""
     groups = by_image(tiles)
+    find_forests(tiles)
     vectors.fill_cache(tiles, "regions of train")
     own = [digest(one.key, one.packed_labels, one.tags) for one in tiles]
     key = digest(
@@ -70,7 +71,7 @@ def label_from_tags(
 def look_like_scenes(run: Run, tiles: Sequence[ImageTile]) -> bool:
     """As the search for a resolution asks of masks."""
     layouts = np.array([layout_of(one.grid_labels(), len(one.tags)) for one in tiles], np.float32)
-    return layout_gain(run.devices.gather(layouts)) > SCENE_GAIN
+    return upright_gain(run.devices.gather(layouts)) > SCENE_GAIN
 
 
 def _bags(

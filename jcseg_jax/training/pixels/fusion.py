@@ -9,7 +9,7 @@ from jcseg_jax.calibration.measures import overall
 from jcseg_jax.calibration.search.pixel_sample import PixelSample, sampling_strides
 from jcseg_jax.calibration.search.smooth import SmoothSearch
 from jcseg_jax.model.pixel_scorer import PixelScorer
-from jcseg_jax.runtime.progress import track
+from jcseg_jax.runtime.progress import log, track
 from jcseg_jax.runtime.threads import map_in_threads
 from jcseg_jax.supervision.strokes import reweighted
 from jcseg_jax.training.cached import tile_features
@@ -66,8 +66,10 @@ def score_pixels(
     return ScoredPixels(sample if shares is None else reweighted(sample, shares), regions)
 
 
-def best_weight(scored: ScoredPixels, validation: np.ndarray, pixels: np.ndarray) -> float:
-    """By the mean of the three metrics, each at its best logit adjustment."""
+def best_weight(
+    scored: ScoredPixels, validation: np.ndarray, pixels: np.ndarray
+) -> tuple[float, float]:
+    """And what it gains in the mean of the three metrics, each at its best logit adjustment."""
     rows = np.flatnonzero(validation[scored.sample.images])
 
     def quality(weight: float) -> float:
@@ -75,6 +77,8 @@ def best_weight(scored: ScoredPixels, validation: np.ndarray, pixels: np.ndarray
         counts = SmoothSearch(sample, pixels).adjustment_counts(sample.weights)
         return float(np.mean([values.max() for values in overall(counts, tags=False).values()]))
 
-    qualities = np.array(list(map_in_threads(quality, WEIGHTS)))
-    qualities[0] += _WORTHWHILE
-    return WEIGHTS[int(qualities.argmax())]
+    gains = np.array(list(map_in_threads(quality, WEIGHTS)))
+    gains -= gains[0]
+    log.debug(f"The regions' weights {WEIGHTS} gain {gains.round(4)}.")
+    best = int(gains.argmax()) if gains.max() > _WORTHWHILE else 0
+    return WEIGHTS[best], float(gains[best])

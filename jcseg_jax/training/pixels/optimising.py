@@ -31,7 +31,7 @@ CHECKPOINT_EVERY = 100
 _BEFORE_VALIDATION, _CATCHING_UP = 0.75, 2.0
 _MOMENT_IMAGES = 64
 # Maps stay in memory up to this share of the budget, after what the program itself needs.
-_FOR_MAPS, _PROGRAM_GB = 0.5, 1.6
+_FOR_MAPS, _PROGRAM_GB = 0.7, 1.6
 
 
 class TrainedDecoders(NamedTuple):

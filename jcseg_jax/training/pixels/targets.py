@@ -1,5 +1,6 @@
 """What the heads learn from: the masks as they are, or labels guessed from tags or strokes."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -7,11 +8,18 @@ import numpy as np
 from jcseg_jax.features.tiles import GRID_STEP
 from jcseg_jax.heads.decoder.learning import Hyperparameters, steps_for
 from jcseg_jax.supervision.known import Supervision
+from jcseg_jax.supervision.validation import Roles
 from jcseg_jax.training.pixels.from_strokes import label_from_strokes
 from jcseg_jax.training.pixels.from_tags import label_from_tags, look_like_scenes
 from jcseg_jax.training.pixels.optimising import hyperparameters
-from jcseg_jax.training.pixels.tiling import ImageTile, encoded_views, working_pixels
-from jcseg_jax.training.regions.vectors import VectorCache
+from jcseg_jax.training.pixels.tiling import (
+    ImageTile,
+    encoded_views,
+    find_forests,
+    of_images,
+    working_pixels,
+)
+from jcseg_jax.training.regions.vectors import VectorCache, fit_encoder
 from jcseg_jax.training.run import Run
 
 # Each view takes a pass of the backbone, and the default memory holds about this many pixels' maps.
@@ -25,13 +33,24 @@ class Targets(NamedTuple):
     scenes: bool
     views: int  # that prediction averages
     shares: np.ndarray | None = None  # of each class, where the labels' counts do not tell them
+    vectors: VectorCache | None = None  # of the regions, if the labels were guessed from them
+
+
+def region_vectors(run: Run, tiles: Sequence[ImageTile]) -> VectorCache:
+    """With a projection that is fitted to these tiles."""
+    with run.timed("regions"):
+        find_forests(tiles)
+    with run.timed("projection"):
+        return VectorCache(fit_encoder(run, tiles[0].tiler.encoder.backbone, None, tiles))
 
 
 def targets_of(
-    run: Run, tiles: list[ImageTile], vectors: VectorCache | None, known: Supervision, scenes: bool
+    run: Run, tiles: list[ImageTile], known: Supervision, roles: Roles, scenes: bool
 ) -> Targets:
     config, views = run.config, run.config.pixels.views or 1
-    if vectors and known.tags_only.any():
+    vectors = None
+    if known.tags_only.any():
+        vectors = region_vectors(run, of_images(tiles, roles.svms))
         with run.timed("tags"):
             tiles = label_from_tags(run, tiles, vectors, known)
             scenes = scenes and look_like_scenes(run, tiles)
@@ -46,4 +65,4 @@ def targets_of(
         training = encoded_views(tiles, views)
     cells = int(run.devices.total(np.array([tile.counts for tile in training]).sum()))
     steps = config.resolved_recipe.step_factor * steps_for(GRID_STEP**2 * cells)
-    return Targets(training, tiles, hyperparameters(config, steps), scenes, views)
+    return Targets(training, tiles, hyperparameters(config, steps), scenes, views, None, vectors)

@@ -5,7 +5,7 @@ import zlib
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from itertools import groupby
 
 import numpy as np
@@ -42,35 +42,26 @@ class Tiler:
     def store(self) -> DiskStore:
         return DiskStore(self.cache)
 
-    def tiles(
-        self, examples: Sequence[CheckedExample], split: str, used: np.ndarray | None = None
-    ) -> list["ImageTile"]:
-        """Image by image, with their maps in the cache, and the regions of the `used` images."""
+    def tiles(self, examples: Sequence[CheckedExample], split: str) -> list["ImageTile"]:
+        """Image by image, with their maps in the cache."""
         tiles = [
             ImageTile(self, checked, tile)
             for checked in examples
             for tile in self.resolution.tiles(checked.shape)
         ]
-        self.fill_cache(tiles, f"maps of {split}", used)
+        self.fill_cache(tiles, f"maps of {split}")
         return tiles
 
-    def fill_cache(
-        self, tiles: Sequence["ImageTile"], title: str, used: np.ndarray | None = None
-    ) -> None:
+    def fill_cache(self, tiles: Sequence["ImageTile"], title: str) -> None:
         missing = [tile for tile in tiles if tile.maps_key not in self.store]
-        batches = map_in_threads(partial(self._encode, used), _batches(missing), cores() + 1)
+        batches = map_in_threads(self._encode, _batches(missing), cores() + 1)
         for _ in track((tile for batch in batches for tile in batch), title, len(missing)):
             pass
 
-    def _encode(
-        self, used: np.ndarray | None, batch: list[tuple["ImageTile", Image.Image]]
-    ) -> list["ImageTile"]:
+    def _encode(self, batch: list[tuple["ImageTile", Image.Image]]) -> list["ImageTile"]:
         canvases = [np.flip(cut(picture, one.tile), one.flips) for one, picture in batch]
-        encoded = self.encoder.encode(canvases, batch_size())
-        for (one, picture), maps in zip(batch, encoded, strict=True):
+        for (one, _), maps in zip(batch, self.encoder.encode(canvases, batch_size()), strict=True):
             self.store.put(one.maps_key, maps)
-            if self.regions and not one.flips and (used is None or used[one.image]):
-                one.forest(picture)
         return [one for one, _ in batch]
 
 
@@ -196,13 +187,28 @@ def with_labels(tiles: Sequence[ImageTile]) -> list[ImageTile]:
     return [t for own in track(map_in_threads(label, groups), "labels", len(groups)) for t in own]
 
 
-def _batches(tiles: list[ImageTile]) -> Iterator[list[tuple[ImageTile, Image.Image]]]:
-    """Tiles of one shape with their pictures, each of which is read once."""
-    groups, waiting = by_image(tiles), defaultdict(list)
+def find_forests(tiles: Sequence[ImageTile]) -> None:
+    """Puts the tiles' regions in the cache."""
+    missing = [one for one in tiles if not one.cache.path("regions", one.key).exists()]
+    found = map_in_threads(lambda pair: pair[0].forest(pair[1]), _with_pictures(missing))
+    for _ in track(found, "regions", len(missing)):
+        pass
+
+
+def _with_pictures(tiles: Sequence[ImageTile]) -> Iterator[tuple[ImageTile, Image.Image]]:
+    """Each picture is read once."""
+    groups = by_image(tiles)
     pictures = map_in_threads(lambda group: group[0].picture(), groups, workers=1)
-    for group, picture in zip(groups, pictures, strict=True):
-        for one in group:
-            waiting[one.tile.shape].append((one, picture))
-            if len(waiting[one.tile.shape]) == batch_size():
-                yield waiting.pop(one.tile.shape)
+    return (
+        (one, picture) for group, picture in zip(groups, pictures, strict=True) for one in group
+    )
+
+
+def _batches(tiles: list[ImageTile]) -> Iterator[list[tuple[ImageTile, Image.Image]]]:
+    """Tiles of one shape, with their pictures."""
+    waiting = defaultdict(list)
+    for one, picture in _with_pictures(tiles):
+        waiting[one.tile.shape].append((one, picture))
+        if len(waiting[one.tile.shape]) == batch_size():
+            yield waiting.pop(one.tile.shape)
     yield from waiting.values()
