@@ -208,8 +208,9 @@ class Config(Settings):
             backbone = recipe.tuned_backbone
         else:
             return recipe
-        # A backbone that was asked for has no stand-in, unless it is the recipe's own.
-        offline = recipe.offline_backbone if backbone == recipe.backbone else backbone
+        # A backbone that was asked for has no stand-in. Older runs' configs name accurate's own.
+        is_implied = self.recipe == "accurate" and backbone == recipe.backbone
+        offline = recipe.offline_backbone if is_implied else backbone
         return recipe._replace(
             backbone=backbone, offline_backbone=offline, probes_transformer=False
         )

@@ -34,7 +34,7 @@ def roles_of(known: Supervision, seed: int, hosts: int = 1) -> Roles:
 
 def few_of(roles: Roles, known: Supervision, seed: int, hosts: int = 1) -> Roles:
     """The same roles for a sample of the images, in which rare classes have their share."""
-    count = max(_FEWEST_OF_A_CLASS, _FEW_IMAGES // known.present.any(axis=0).sum())
+    count = max(_FEWEST_OF_A_CLASS, _FEW_IMAGES // int(known.present.any(axis=0).sum()))
     training, validation = (
         enough_of_each(known.present & pool[:, None], np.zeros_like(pool), seed, own)
         for pool, own in ((~roles.validation, count), (roles.validation, count // 2))

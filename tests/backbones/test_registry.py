@@ -71,7 +71,8 @@ def test_hub_weights_are_checked_and_fetched_once(tmp_path, monkeypatch):
     file, fetched = tmp_path / "model.safetensors", []
     answers = iter([OSError("offline"), b"other", b"right"])
 
-    def fetch(*_, **__):
+    def fetch(*_, revision, **__):
+        assert revision == "pinned"
         fetched.append(answer := next(answers))
         if isinstance(answer, OSError):
             raise answer
@@ -79,10 +80,20 @@ def test_hub_weights_are_checked_and_fetched_once(tmp_path, monkeypatch):
 
     monkeypatch.setattr("huggingface_hub.hf_hub_download", fetch)
     monkeypatch.setattr(
-        "huggingface_hub.try_to_load_from_cache", lambda *_: str(file) if file.exists() else None
+        "huggingface_hub.try_to_load_from_cache",
+        lambda *_, **__: str(file) if file.exists() else None,
     )
-    source = OnHub("a/b", hashlib.sha256(b"right").hexdigest())
+    source = OnHub("a/b", "pinned", hashlib.sha256(b"right").hexdigest())
     for cause in ("offline", "SHA-256"):
         with pytest.raises(InputError, match=f"{cause}.*features.weights"):
             source.fetch()
     assert [source.fetch() for _ in range(2)] == [file] * 2 and len(fetched) == 3
+
+
+def test_a_folder_of_weights_is_searched_by_content(tmp_path):
+    source = OnHub("a/b", "pinned", hashlib.sha256(b"right").hexdigest())
+    save(tmp_path / "model.safetensors", b"other")
+    with pytest.raises(InputError, match="does not hold the published"):
+        source.find_in(tmp_path)
+    right = save(tmp_path / "deep" / "renamed.safetensors", b"right")
+    assert source.find_in(tmp_path) == right

@@ -1,3 +1,5 @@
+from contextlib import contextmanager
+
 import numpy as np
 import pytest
 from PIL import Image
@@ -8,7 +10,10 @@ from jcseg_jax.data.dataset import Dataset, Example
 from jcseg_jax.data.demo import scene
 from jcseg_jax.data.survey import survey
 from jcseg_jax.features.encoder import Encoder
+from jcseg_jax.features.tiles import Resolution
+from jcseg_jax.training.pixels.probing import Probe
 from jcseg_jax.training.pixels.scale import choose_resolution
+from jcseg_jax.training.pixels.transformer import choose_encoder
 from jcseg_jax.training.run import start_run
 from tests.helpers import BACKBONE
 
@@ -18,12 +23,18 @@ class IdleEncoder(Encoder):
         pytest.fail("An image was encoded.")
 
 
-def choose(tmp_path, pairs, *overrides, encoder=Encoder):
+@contextmanager
+def probe_of(tmp_path, pairs, *overrides):
     examples = [Example("", "", lambda i=i: i, lambda _, m=m: m) for i, m in pairs]
     checked = survey(Dataset(list("abcdefg"), {"train": examples}))["train"]
     config = load_config({"output": tmp_path, "cache": tmp_path, "data": {}}, overrides)
     with start_run(config) as run:
-        return choose_resolution(run, encoder(load_backbone(BACKBONE)), checked)
+        yield Probe(run, checked)
+
+
+def choose(tmp_path, pairs, *overrides, encoder=Encoder):
+    with probe_of(tmp_path, pairs, *overrides) as probe:
+        return choose_resolution(probe, encoder(load_backbone(BACKBONE)))
 
 
 def enlarged_scenes(count, side):
@@ -80,3 +91,31 @@ def test_a_large_picture_without_detail_is_shrunk_even_alone(tmp_path):
 def test_what_the_user_sets_is_not_searched_for(tmp_path, setting, scale, size):
     resolution, _ = choose(tmp_path, enlarged_scenes(16, 128), setting, encoder=IdleEncoder)
     assert (resolution.scale, resolution.size) == (scale, size)
+
+
+@pytest.mark.parametrize(("centred", "scenes"), [(True, False), (False, True)])
+def test_a_middle_makes_no_scene_but_an_up_and_a_down_do(tmp_path, centred, scenes):
+    rows, columns = np.indices((128, 128)) - 64
+    masks = [np.hypot(rows, columns) < n if centred else rows > n - 36 for n in range(30, 42)]
+    pairs = [(np.zeros((128, 128, 3), np.uint8), mask.astype(np.int16)) for mask in masks]
+    resolution, found = choose(tmp_path, pairs, "features.zoom=1", encoder=IdleEncoder)
+    assert (found, resolution.size is not None) == (scenes, scenes)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("adds_much", [True, False])
+def test_the_transformer_stays_only_if_it_earns_its_time(tmp_path, caplog, adds_much):
+    costly, cheap = load_backbone(BACKBONE), load_backbone(BACKBONE)
+    factor = np.float32(0 if adds_much else 1.001)
+    cheap.restore({name: array * factor for name, array in cheap.arrays().items()}, "")
+    pair, cnn = Encoder(costly), Encoder(cheap)
+    with probe_of(tmp_path, [scene(0, index) for index in range(220)]) as probe:
+        chosen = choose_encoder(probe, pair, cnn, Resolution(size=384))
+    assert chosen is (pair if adds_much else cnn)
+    assert ("DINOv2 is left out" in caplog.text) != adds_much
+
+
+def test_a_small_set_keeps_the_transformer_unprobed(tmp_path):
+    pair, cnn = (IdleEncoder(load_backbone(BACKBONE)) for _ in range(2))
+    with probe_of(tmp_path, enlarged_scenes(16, 128)) as probe:
+        assert choose_encoder(probe, pair, cnn, Resolution(size=384)) is pair

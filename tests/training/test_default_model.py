@@ -1,0 +1,158 @@
+"""The default's choices: of its backbone, of its regions, and of what it takes for scenes."""
+
+import json
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from PIL import Image
+
+from jcseg_jax import InputError, Segmenter, fit, load_backbone, train_model
+from jcseg_jax.config.files import load_config
+from jcseg_jax.data.demo import scene
+from jcseg_jax.training.run import start_run
+from jcseg_jax.training.weights import backbones_for
+from tests.helpers import BACKBONE, SMALL_FEATURES, cache_entries, save
+
+PAIR = "dinov2_small_resnet18"
+
+
+def config_with(folder, *overrides):
+    return load_config({"output": folder / "run", "cache": folder, "data": {}}, overrides)
+
+
+@pytest.mark.parametrize(
+    ("overrides", "backbone", "model"),
+    [
+        ([], PAIR, "fused"),
+        (["supervision=weak"], PAIR, "fused"),
+        (["model=pixels"], PAIR, "pixels"),
+        (["features.weights={folder}"], PAIR, "fused"),
+        (["recipe=fast"], "efficientnet_lite0", "pixels"),
+        (["recipe=accurate"], "dinov2_small", "fused"),
+        (["features.backbone=dinov2_base"], "dinov2_base", "fused"),
+        # These keep the backbone that they were written for.
+        (["model=regions"], "efficientnet_lite0", "regions"),
+        (["features.weights={folder}/own.pth"], "efficientnet_lite0", "fused"),
+        (["finetune.steps=5"], "efficientnet_lite0", "fused"),
+        (["recipe=accurate", "model=regions"], "efficientnet_lite2", "regions"),
+        (["recipe=accurate", "finetune.steps=5"], "dinov2_small", "fused"),
+    ],
+)
+def test_each_config_gets_its_backbone_and_model(tmp_path, overrides, backbone, model):
+    config = config_with(tmp_path, *(one.format(folder=tmp_path) for one in overrides))
+    assert (config.resolved_recipe.backbone, config.kind) == (backbone, model)
+
+
+@pytest.mark.parametrize(
+    ("recipe", "stand_in"), [("default", "efficientnet_lite0"), ("accurate", "efficientnet_lite2")]
+)
+def test_without_the_hub_a_recipe_warns_once_and_carries_on(tmp_path, caplog, recipe, stand_in):
+    with start_run(config_with(tmp_path, f"recipe={recipe}")) as run:
+        wanted, cnn = backbones_for(run)
+    (warning,) = caplog.messages
+    assert (wanted.name, cnn) == (stand_in, None)
+    assert all(words in warning for words in (stand_in, "less accurate", "features.weights"))
+
+
+@pytest.mark.parametrize(
+    ("override", "cause"),
+    [
+        (f"features.backbone={PAIR}", "Could not download"),
+        ("features.weights={folder}", "does not hold the published"),
+    ],
+)
+def test_a_backbone_that_was_asked_for_has_no_stand_in(tmp_path, override, cause):
+    config = config_with(tmp_path, override.format(folder=tmp_path))
+    with start_run(config) as run, pytest.raises(InputError, match=cause):
+        backbones_for(run)
+
+
+def test_a_backbone_without_a_name_is_lite0():
+    assert load_backbone().name == "efficientnet_lite0"
+
+
+FROM_THE_HUB = """
+import os, sys, numpy as np, jcseg_jax
+from huggingface_hub.constants import HF_HUB_CACHE
+from jcseg_jax.data.demo import scene
+
+images, masks = zip(*(scene(0, index) for index in range(8)))
+model = jcseg_jax.fit(list(images), list(masks), pixels={"steps": 100, "scale": 1})
+model.save(sys.argv[1])
+np.save(sys.argv[1] + "/labels.npy", model.predict(scene(1, 0)[0]))
+np.testing.assert_equal(
+    jcseg_jax.load_backbone("dinov2_small_resnet18", HF_HUB_CACHE).arrays(),
+    jcseg_jax.load_backbone("dinov2_small_resnet18").arrays(),
+)
+"""
+
+
+@pytest.mark.slow
+def test_the_default_trains_on_the_hubs_weights_and_predicts_without_the_hub(tmp_path, hub):
+    command = [sys.executable, "-c", FROM_THE_HUB, tmp_path / "run"]
+    done = subprocess.run(command, env=hub, capture_output=True, text=True, check=False)
+    if "Could not download" in done.stderr:
+        pytest.skip("the model hub cannot be reached")
+    assert not done.returncode, done.stderr
+    assert json.loads((tmp_path / "run/model/manifest.json").read_text())["backbone"] == PAIR
+    image, truth = scene(1, 0)
+    labels = Segmenter.load(tmp_path / "run").predict(image)
+    assert np.mean(labels == np.load(tmp_path / "run/labels.npy")) > 0.999
+    assert np.mean(labels == truth) > 0.85
+
+
+def halves(root, count):
+    """Red and blue, parted at any height. Returns the `data` section."""
+    random = np.random.default_rng(0)
+    for index in range(count):
+        labels = (np.indices((64, 64))[index % 2] > random.integers(16, 48)) ^ (index % 4 > 1)
+        image = np.array([(180, 60, 60), (60, 60, 180)])[labels * 1] + random.normal(
+            0, 9, (64, 64, 3)
+        )
+        save(root / "images" / f"{index:03}.png", image.astype(np.uint8))
+        save(root / "masks" / f"{index:03}.png", labels.astype(np.uint8))
+    train = {"images": "images", "labels": "masks"}
+    return {"root": root, "classes": ["red", "blue"], "train": train, "holdout": 0}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("steps", "kept"), [(150, False), (1, True)])
+def test_regions_are_found_in_all_images_only_if_they_help_on_a_few(tmp_path, steps, kept):
+    count, cache = 140, tmp_path / "cache"
+    places = {"output": tmp_path / "run", "cache": cache, "data": halves(tmp_path, count)}
+    train_model(places | {"features": SMALL_FEATURES, "pixels": {"steps": steps}})
+    manifest = json.loads((tmp_path / "run/model/manifest.json").read_text())
+    assert bool(manifest["pixels"]["region_weight"]) == kept
+    assert (len(cache_entries(cache, "regions")) > count / 2) == kept
+
+
+def cell(seed, side=96, cells=1):
+    """A field with a bright disc in the middle of each square."""
+    inside = np.hypot(*(np.indices((side, side)) - side / 2)) < 20 + seed % 5
+    labels = np.tile(inside, (cells, cells)).astype(np.int16)
+    noise = np.random.default_rng(seed).normal(70, 12, (*labels.shape, 3))
+    return (noise + 100 * labels[..., None]).clip(0, 255).astype(np.uint8), labels
+
+
+@pytest.mark.slow
+def test_a_larger_field_of_the_cells_in_the_crops_is_not_shrunk(tmp_path, caplog):
+    images, masks = map(list, zip(*map(cell, range(12)), strict=True))
+    settings = {"features": {"backbone": BACKBONE, "zoom": 1}, "pixels": {"steps": 120}}
+    model = fit(images, masks, model="pixels", cache=tmp_path, **settings)
+    image, truth = cell(99, cells=6)
+    found = model.predict(image) > 0
+    assert (found & truth).sum() / (found | truth).sum() > 0.85
+    assert "resized" not in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("side", "words"), [(160, None), (512, "4.0 times larger"), (32, "smaller")]
+)
+def test_an_image_far_from_the_training_size_is_warned_of_once(fused, caplog, side, words):
+    model = Segmenter.load(fused[1])
+    image = Image.fromarray(scene(1, 0)[0]).resize((side, side))
+    for _ in range(2):
+        model.predict(image)
+    assert [words in message for message in caplog.messages] == [True] * bool(words)
