@@ -107,7 +107,7 @@ class Probe:
         return [one for one in self.examples if one.number in self.sample]
 
     def _gain(self, parts: list[np.ndarray], channels: int) -> np.ndarray:
-        """The first candidate's gain in accuracy over all hosts' windows, and its standard error."""
+        """The first candidate's gain in accuracy over all windows, and its standard error."""
         devices = self.run.devices
         width = int(devices.gather(np.array([parts[0].shape[1] if parts else 0])).max())
         rows = np.concatenate([np.zeros((0, width), np.float32), *parts])
