@@ -36,10 +36,10 @@ lint: $(VENV)/.dev
 DATA ?= data
 
 results accurate few_labels calibration validation paper paper_backbones unet: $(VENV)/.benchmarks
-	$(BIN)/python -m benchmarks.$@ $(DATA)
+	$(BIN)/python -m benchmarks.pages.$@ $(DATA)
 
 benchmarks: $(VENV)/.benchmarks
-	$(BIN)/python -m benchmarks.performance $(DATA)
+	$(BIN)/python -m benchmarks.pages.performance $(DATA)
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -1,0 +1,141 @@
+"""`calibrate` beside its peers, for three models on four data sets: docs/calibration-results.md.
+
+python -m benchmarks.pages.calibration DATA      # DATA holds siftflow/, camvid/, aerial/ and cracks/
+
+Nothing else should be running. Finished parts are kept, so an interrupted job carries on.
+"""
+
+import json
+from collections import defaultdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from benchmarks.pages.writing import TITLES, write_page
+from benchmarks.peers import calibration as peers
+from benchmarks.runs import command_line, measure
+from jcseg_jax import calibrate_batch
+from jcseg_jax.calibration.inputs.score_files import check_scores, read_arrays
+from jcseg_jax.calibration.labelling import row_scores
+from jcseg_jax.calibration.measures import mean_dice, overall
+from jcseg_jax.calibration.score_set import ScoreSet
+from jcseg_jax.calibration.search.image_scores import count_labels
+from jcseg_jax.calibration.search.pixel_sample import draw_sample
+from jcseg_jax.calibration.upsampling import enlarge
+from jcseg_jax.config.settings import ScoreForm
+from jcseg_jax.runtime.threads import map_in_threads
+
+MODELS = {"plain": "plain head", "weighted": "weighted head", "svms": "SVMs"}
+METRICS = {
+    "mean_iou": "Mean IoU",
+    "class_accuracy": "Class accuracy",
+    "dice": "Dice",
+    "pixel_accuracy": "Pixel accuracy",
+}
+PEERS = ("argmax", "logit adjustment", "vector scaling", "rankseg")
+
+
+def metrics_of(counts: np.ndarray) -> dict[str, np.ndarray]:
+    return overall(counts, tags=False) | {"dice": mean_dice(counts)}
+
+
+def rankseg_counts(folder: Path, sigmoids: np.ndarray) -> np.ndarray:
+    def count(path: Path) -> np.ndarray:
+        image = check_scores(read_arrays(path), str(path))
+        dense = image.superpixels is None
+        scores = (
+            enlarge(image.scores, image.labels.shape)
+            if dense
+            else row_scores(image)[image.superpixels]
+        )
+        labels = peers.rankseg_labels(scores, sigmoids).astype(np.int16).reshape(1, -1)
+        return count_labels(labels, image.labels.ravel(), None, scores.shape[2])[0]
+
+    torch.set_num_threads(1)
+    return np.array(list(map_in_threads(count, sorted(folder.iterdir()))))
+
+
+def compare(folder: Path, model: str) -> dict[str, Any]:
+    """Everything is fitted on the validation images, and then measured once on the test images."""
+    validation, test = (folder / model / split for split in ("validation", "test"))
+    log_priors, fitting = (
+        np.load(folder / "log_shares.npy"),
+        ScoreSet(validation, None, None, ScoreForm()),
+    )
+    plain = np.array([-np.ones(fitting.classes), np.zeros(fitting.classes)])
+    adjustments = peers.logit_adjustments(log_priors)
+    tuning = metrics_of(sum(map_in_threads(lambda i: i.confusions(adjustments), fitting.rows())))
+    scaled = peers.vector_scaling(draw_sample(fitting.rows, fitting.classes, np.inf)[0])
+    experiments = [{"objective": metric} for metric in METRICS]
+    ours, informed = (
+        calibrate_batch(validation, experiments, priors=priors).calibrations
+        for priors in (None, np.exp(log_priors))
+    )
+    sigmoids = {}
+    for metric, own, other in zip(METRICS, ours, informed, strict=True):
+        sigmoids |= {
+            (metric, "argmax"): plain,
+            (metric, "logit adjustment"): adjustments[tuning[metric].argmax()],
+            (metric, "vector scaling"): scaled,
+            (metric, "ours"): (own.a, own.b),
+            (metric, "with priors"): (other.a, other.b),
+        }
+    stacked, images = np.array(list(sigmoids.values())), ScoreSet(test, None, None, ScoreForm())
+    found = np.stack(list(map_in_threads(lambda i: i.confusions(stacked), images.rows())), axis=1)
+    ranked = rankseg_counts(test, plain if model == "plain" else scaled)
+    counts = dict(zip(sigmoids, found, strict=True)) | {(m, "rankseg"): ranked for m in METRICS}
+
+    results: dict[str, Any] = defaultdict(dict)
+    for (metric, method), own in counts.items():
+        results[metric][method] = float(metrics_of(own.sum(axis=0))[metric])
+        if metric == "mean_iou":
+            results["image_iou"][method] = float(metrics_of(own)[metric].mean())
+    for metric, own in zip(METRICS, ours, strict=True):
+        results[metric]["expected gain"] = own.expected_gain
+    return results
+
+
+def summarise(rows: list[dict[str, float]], method: str) -> dict[str, float]:
+    """In points, beside logit adjustment and beside the best peer."""
+    gaps = np.array([100 * (row[method] - max(row[peer] for peer in PEERS)) for row in rows])
+    lead = np.mean([100 * (row[method] - row["logit adjustment"]) for row in rows])
+    return {"lead": lead, "close": int(np.sum(gaps >= -0.3)), "worst": gaps.min()}
+
+
+def main() -> None:
+    options = command_line("calibration", __doc__).parse_args()
+    results = {}
+    for name in TITLES:
+        folder = options.runs / name
+        if not (folder / "done").exists():
+            measure("-m", "benchmarks.pages.model_scores", options.data, name, folder)
+        for model, title in MODELS.items():
+            kept = folder / f"{model}.json"
+            if not kept.exists():
+                kept.write_text(json.dumps(compare(folder, model)))
+            results[f"{TITLES[name]}, {title}"] = json.loads(kept.read_text())
+    speeds = options.runs / "speed.json"
+    if not speeds.exists():
+        measure("-m", "benchmarks.races.calibration_speed", options.runs, speeds)
+    speed = json.loads(speeds.read_text())
+    summary = {
+        metric: {
+            method: summarise([own[metric] for own in results.values()], method)
+            for method in ("ours", "with priors")
+        }
+        for metric in METRICS
+    }
+    write_page(
+        "calibration-results",
+        results=results,
+        summary=summary,
+        tables=METRICS,
+        peers=PEERS,
+        speed=speed,
+    )
+
+
+if __name__ == "__main__":
+    main()

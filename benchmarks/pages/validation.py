@@ -1,0 +1,78 @@
+"""Repeats the validation runs behind the default model, and prints their table.
+
+python -m benchmarks.pages.validation DATA [--sets NAME ...]
+
+DATA holds siftflow/, camvid/, aerial/ and cracks/.
+Each variant changes one thing. Every run trains on one part of the training images and is measured
+on the rest; no test image is read.
+"""
+
+from typing import NamedTuple
+
+from benchmarks.pages.writing import TITLES
+from benchmarks.runs import Runs, command_line
+
+SPLITS = {
+    "siftflow": ("data.validation_fold=0",),
+    # Frames of one video on both sides would flatter every variant, so this is CamVid's own split.
+    "camvid": ("data.test={images: val, labels: valannot}",),
+    "aerial": ("data.validation_fold=0", "data.holdout=0.33"),
+    "cracks": ("data.validation_fold=0", "data.holdout=0.33"),
+}
+
+
+class Variant(NamedTuple):
+    title: str
+    overrides: tuple[str, ...] = ("model=pixels",)
+    constants: tuple[tuple[str, str, object], ...] = ()  # a module, a name in it, and its value
+
+    def program(self) -> tuple[str, ...]:
+        """Runs `jcseg` with the constants changed."""
+        lines = [
+            f"import jcseg_jax.{module} as m; m.{name}; m.{name} = {value!r}"
+            for module, name, value in self.constants
+        ]
+        return "-c", "\n".join([*lines, "from jcseg_jax.cli import main; raise SystemExit(main())"])
+
+
+VARIANTS = {
+    "fused": Variant("the default", ()),
+    "pixels": Variant("without regions (`model: pixels`)"),
+    "adjusted": Variant(
+        "and logit adjustment alone",
+        constants=(("calibration.search.smooth", "_SHARES_OF_MOVE", (0.0,)),),
+    ),
+    "exact": Variant(
+        "and `calibration.search: exact`", ("model=pixels", "calibration.search=exact")
+    ),
+    "entropy": Variant(
+        "and no IoU term in the loss", constants=(("heads.decoder.learning", "IOU_WEIGHT", 0),)
+    ),
+    "native": Variant("and `pixels.scale: 1`", ("model=pixels", "pixels.scale=1")),
+    "short": Variant(
+        "and a third of the steps",
+        constants=(("heads.decoder.learning", "_STEPS_FOR_A_MEGAPIXEL", 40),),
+    ),
+}
+
+
+def cell(runs: Runs, name: str, key: str) -> str:
+    overrides, program = SPLITS[name] + VARIANTS[key].overrides, VARIANTS[key].program()
+    found = runs.train(f"{name}_{key}", name, *overrides, program=program)["objectives"]
+    return " / ".join(f"{100 * found[m][m]:.1f}" for m in ("class_accuracy", "mean_iou"))
+
+
+def main() -> None:
+    parser = command_line("validation", __doc__)
+    parser.add_argument("--sets", nargs="+", choices=TITLES, default=list(TITLES))
+    options = parser.parse_args()
+    runs = Runs(options.data, options.runs)
+    rows = [["", *(TITLES[name] for name in options.sets)], ["---"] * (1 + len(options.sets))]
+    for key, variant in VARIANTS.items():
+        rows.append([variant.title, *(cell(runs, name, key) for name in options.sets)])
+    print("\nClass accuracy / mean IoU on validation images, each calibrated for it:\n")
+    print("\n".join(f"| {' | '.join(row)} |" for row in rows))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,1 @@
+"""What a user would do instead, each at its fastest."""
