@@ -1,6 +1,6 @@
 """`calibrate` beside its peers, for three models on four data sets: docs/calibration-results.md.
 
-python -m benchmarks.pages.calibration DATA      # DATA holds siftflow/, camvid/, aerial/ and cracks/
+python -m benchmarks.pages.calibration DATA      # DATA holds the four data sets
 
 Nothing else should be running. Finished parts are kept, so an interrupted job carries on.
 """

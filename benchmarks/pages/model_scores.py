@@ -1,4 +1,4 @@
-"""Trains the three kinds of model that `benchmarks.pages.calibration` calibrates, and saves their scores.
+"""Trains the three kinds of model that the page on calibration uses, and saves their scores.
 
 python -m benchmarks.pages.model_scores DATA NAME FOLDER
 
@@ -45,7 +45,7 @@ def logits(head: torch.nn.Module, image: Encoded) -> dict[str, np.ndarray]:
 
 def heads(train: list[Example], splits: Splits, classes: int, scenes: bool, folder: Path) -> None:
     native = Resolution(1.0, None)
-    trainer = Trainer(encode(train, native), classes, scenes, held_out=False)
+    trainer = Trainer(encode(train, native), classes, scenes, validation=False)
     np.save(folder / "log_shares.npy", trainer.log_shares.numpy())
     images = {
         name: [*map(trainer.standardise, encode(own, native))] for name, own in splits.items()

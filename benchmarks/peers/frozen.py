@@ -2,9 +2,10 @@
 
 python -m benchmarks.peers.frozen CONFIG DATA_SET RUN [--head NAME] OUTPUT.json
 
-They get what our model in RUN had: its working scale, its held-out images, class weights of share
-to the power -1/2, and all training images in the last quarter of their steps. For each metric,
-logit adjustment (Menon et al., ICLR 2021) is tuned on the held-out images before those join.
+They get what our model in RUN had: its backbone, working scale and validation images, class weights
+of share to the power -1/2, and all training images in the last quarter of their steps. For each
+metric, logit adjustment (Menon et al., ICLR 2021) is tuned on the validation images before those
+join.
 A head's `seconds` are for reading, encoding, training and testing, but not for starting Python.
 """
 
@@ -21,7 +22,8 @@ import torch
 from PIL import Image
 from torch.nn import functional
 
-from benchmarks.peers.efficientnet import TorchBackbone, fastest_precision
+from benchmarks.peers.backbones import maps_like
+from benchmarks.peers.efficientnet import fastest_precision
 from benchmarks.peers.heads import Decoder, LinearProbe
 from jcseg_jax.calibration.measures import PIXEL_METRICS, overall
 from jcseg_jax.config.files import load_config
@@ -69,15 +71,17 @@ def each(function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
     return results
 
 
-def encode(examples: Sequence[Example], resolution: Resolution) -> list[Encoded]:
-    backbone = TorchBackbone()
+def encode(
+    examples: Sequence[Example], resolution: Resolution, backbone: str = "efficientnet_lite0"
+) -> list[Encoded]:
+    maps_of = maps_like(backbone)
 
     def one(example: Example) -> Encoded:
         image = example.read_image()
         size = resolution.working_shape(image.shape)[::-1]
         canvas = np.asarray(Image.fromarray(image).resize(size, Image.Resampling.BICUBIC))
         with fastest_precision():
-            maps = [grid.half() for grid in backbone.maps(canvas[None])]
+            maps = [grid.half() for grid in maps_of(canvas[None])]
         return Encoded(maps, example.read_labels(image.shape[:2]))
 
     return each(one, examples)
@@ -85,13 +89,14 @@ def encode(examples: Sequence[Example], resolution: Resolution) -> list[Encoded]
 
 class Trainer:
     def __init__(
-        self, images: list[Encoded], classes: int, scenes: bool, held_out: bool = True
+        self, images: list[Encoded], classes: int, scenes: bool, validation: bool = True
     ) -> None:
         self.images, self.classes, self.scenes = images, classes, scenes
+        self.channels = [grid.shape[1] for grid in images[0].maps]
         self.random = np.random.default_rng(0)
         counts = [np.bincount(one.labels.ravel() + 1, minlength=classes + 1)[1:] for one in images]
         self.counts, pixels = np.array(counts), np.sum(counts, axis=0)
-        self.held = validation_images(self.counts > 0, 0) & held_out
+        self.validation = validation_images(self.counts > 0, 0) & validation
         self.weigh(class_weights(pixels))
         self.log_shares = torch.tensor(np.log(pixels.clip(1) / pixels.sum()), dtype=torch.float32)
         some = images[:: 1 + len(images) // 32]
@@ -109,8 +114,8 @@ class Trainer:
             grid.copy_((grid - mean[:, None, None]) / (spread[:, None, None] + 1e-3))
         return image
 
-    def chances(self, with_held_out: bool) -> np.ndarray:
-        masses = self.masses * np.where(self.held, 2 * with_held_out, 1)
+    def chances(self, with_validation: bool) -> np.ndarray:
+        masses = self.masses * np.where(self.validation, 2 * with_validation, 1)
         return masses / masses.sum()
 
     def pixels(self, image: Encoded, count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -120,7 +125,7 @@ class Trainer:
         return np.divmod(drawn, image.labels.shape[1])
 
     def probe(self) -> tuple[torch.nn.Module, dict[str, float]]:
-        head, parts = LinearProbe(self.classes), []
+        head, parts = LinearProbe(self.classes, self.channels), []
         counts = self.random.multinomial(PROBE_PIXELS, self.masses / self.masses.sum())
         for image, count in zip(self.images, counts, strict=True):
             if count:
@@ -129,16 +134,18 @@ class Trainer:
                 features = torch.cat([sample(grid.float(), places)[0] for grid in image.maps], 1)
                 parts.append((features, torch.tensor(image.labels[rows, columns]).long()))
         features, labels = map(torch.cat, zip(*parts, strict=True))
-        pools = np.flatnonzero(~self.held.repeat(counts)), np.arange(len(labels))
+        pools = np.flatnonzero(~self.validation.repeat(counts)), np.arange(len(labels))
 
-        def loss(with_held_out: bool) -> torch.Tensor:
-            batch = self.random.choice(pools[with_held_out], PROBE_BATCH)
+        def loss(with_validation: bool) -> torch.Tensor:
+            batch = self.random.choice(pools[with_validation], PROBE_BATCH)
             return functional.cross_entropy(head.layer(features[batch]), labels[batch])
 
         return head, self.optimise(head, loss, PROBE_STEPS)
 
     def decoder(self) -> tuple[torch.nn.Module, dict[str, float]]:
-        head = Decoder(self.classes, self.scenes).to(memory_format=torch.channels_last)
+        head = Decoder(self.classes, self.scenes, self.channels).to(
+            memory_format=torch.channels_last
+        )
         cells = min(CROP_CELLS, *(min(one.maps[-1].shape[2:]) - 1 for one in self.images))
         levels, weights = len(head.own), torch.tensor(self.weights)
         area = sum(1024 * math.prod(one.maps[-1].shape[2:]) for one in self.images)
@@ -164,8 +171,8 @@ class Trainer:
             truth = torch.tensor(labels[np.ix_(rows, columns)]).long()
             return [*parts[::-1], maps[-1].float().mean(dim=(2, 3)), heights[None], truth[None]]
 
-        def loss(with_held_out: bool) -> torch.Tensor:
-            drawn = self.random.choice(len(self.images), CROPS, p=self.chances(with_held_out))
+        def loss(with_validation: bool) -> torch.Tensor:
+            drawn = self.random.choice(len(self.images), CROPS, p=self.chances(with_validation))
             *maps, summary, heights, truth = map(torch.cat, zip(*map(crop, drawn), strict=True))
             with fastest_precision():
                 logits = head(maps, summary, heights)
@@ -187,7 +194,7 @@ class Trainer:
         schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, 4e-3, steps, pct_start=0.05)
         temperatures = {}
         for step in range(steps):
-            if step == steps * 3 // 4 and self.held.any():
+            if step == steps * 3 // 4 and self.validation.any():
                 temperatures = self.tune(head.eval())
                 head.train()
             optimizer.zero_grad()
@@ -199,8 +206,8 @@ class Trainer:
 
     def tune(self, head: torch.nn.Module) -> dict[str, float]:
         matrices = np.zeros((len(TEMPERATURES), self.classes**2))
-        for index in np.flatnonzero(self.held):
-            image, count = self.images[index], TUNING_PIXELS // self.held.sum()
+        for index in np.flatnonzero(self.validation):
+            image, count = self.images[index], TUNING_PIXELS // self.validation.sum()
             rows, columns = self.pixels(image, count)
             logits = sample(logits_of(head, image), image.places(rows[None], columns[None]))[0]
             truth = image.labels[rows, columns].astype(int)
@@ -245,12 +252,17 @@ def main() -> None:
     dataset = load_dataset(
         load_config(options.config, [f"data.root={options.data}"]).data, options.run, 0
     )
-    ours = json.loads((options.run / "model" / "manifest.json").read_text())["pixels"]
+    manifest = json.loads((options.run / "model" / "manifest.json").read_text())
+    ours, splits = manifest["pixels"], dataset.splits
     resolution = Resolution(ours["scale"], ours["size"])
     trainer = Trainer(
-        encode(dataset.splits["train"], resolution), len(dataset.classes), ours["scenes"]
+        encode(splits["train"], resolution, manifest["backbone"]),
+        len(dataset.classes),
+        ours["scenes"],
     )
-    test = [trainer.standardise(one) for one in encode(dataset.splits["test"], resolution)]
+    test = [
+        trainer.standardise(one) for one in encode(splits["test"], resolution, manifest["backbone"])
+    ]
     results, shared = {}, time.perf_counter() - began
     for name in [options.head] if options.head else HEADS:
         began = time.perf_counter()

@@ -1,10 +1,12 @@
 """The two heads that a PyTorch user would put on a frozen backbone."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import nn
 from torch.nn import functional
 
-CHANNELS = (16, 24, 40, 112, 320)
+CHANNELS = (16, 24, 40, 112, 320)  # Lite0's
 _DROPOUT = (0.25, 0.1, 0.05, 0, 0)
 _HEIGHTS = 8
 
@@ -16,12 +18,12 @@ def resized(grid: torch.Tensor, like: torch.Tensor) -> torch.Tensor:
 class LinearProbe(nn.Module):
     """One linear layer on all five maps, interpolated to a pixel."""
 
-    def __init__(self, classes: int) -> None:
+    def __init__(self, classes: int, channels: Sequence[int]) -> None:
         super().__init__()
-        self.layer = nn.Linear(sum(CHANNELS), classes)
+        self.layer, self.channels = nn.Linear(sum(channels), classes), channels
 
     def forward(self, maps: list[torch.Tensor], *_: torch.Tensor) -> torch.Tensor:
-        kernels = self.layer.weight[..., None, None].split(CHANNELS, dim=1)
+        kernels = self.layer.weight[..., None, None].split(self.channels, dim=1)
         logits = self.layer.bias[None, :, None, None]
         for grid, kernel in zip(maps[::-1], kernels[::-1], strict=True):
             logits = resized(logits, grid) + functional.conv2d(grid, kernel)
@@ -31,14 +33,14 @@ class LinearProbe(nn.Module):
 class Decoder(nn.Module):
     """Top-down: each level adds its map to the one above, mixes by 3 x 3, and adds its logits."""
 
-    def __init__(self, classes: int, scenes: bool) -> None:
+    def __init__(self, classes: int, scenes: bool, channels: Sequence[int] = CHANNELS) -> None:
         super().__init__()
         # With many classes, width pays more than the two finest levels.
         widths = (160, 128, 64) if classes > 16 else (96, 96, 48, 24, 16)
         self.scenes = scenes
-        self.context = nn.Conv2d(CHANNELS[-1] + _HEIGHTS, widths[0], 1)
-        pairs = zip(CHANNELS[::-1], widths, strict=False)
-        self.own = nn.ModuleList(nn.Conv2d(channels, width, 1) for channels, width in pairs)
+        self.context = nn.Conv2d(channels[-1] + _HEIGHTS, widths[0], 1)
+        pairs = zip(channels[::-1], widths, strict=False)
+        self.own = nn.ModuleList(nn.Conv2d(inputs, width, 1) for inputs, width in pairs)
         self.down = nn.ModuleList(map(nn.Conv2d, widths, widths[1:], [1] * len(widths)))
         self.mix = nn.ModuleList(nn.Conv2d(width, width, 3, padding=1) for width in widths)
         self.logits = nn.ModuleList(nn.Conv2d(width, classes, 1) for width in widths)

@@ -2,7 +2,7 @@
 
 python -m benchmarks.peers.unet CONFIG DATA_SET MINUTES OUTPUT.json
 
-It has the decoder peer's class weights, held-out images and logit adjustment. It trains on crops
+It has the decoder peer's class weights, validation images and logit adjustment. It trains on crops
 with flips, scales and brightness at random, channels last, in bfloat16 where the CPU has it.
 """
 

@@ -1,4 +1,7 @@
-"""Drawing labels on a 12-megapixel photo, beside pycocotools: python -m benchmarks.races.polygons"""
+"""Drawing labels on a 12-megapixel photo, beside pycocotools.
+
+python -m benchmarks.races.polygons
+"""
 
 import json
 import tempfile

@@ -47,7 +47,7 @@ def small_weights(folder, monkeypatch):
         state |= {f"{block}.layer_scale{n}.lambda1": torch.rand(WIDTH) + 0.5 for n in (1, 2)}
     safetensors.torch.save_file(state, folder / "weights")
     source = SimpleNamespace(fetch=lambda _: folder / "weights")
-    small = Part(partial(dinov2.Dinov2, WIDTH, 2, SIDE), source)
+    small = Part(partial(dinov2.Dinov2, WIDTH, (2,), side=SIDE), source)
     monkeypatch.setitem(BACKBONES, "dinov2_small", (BACKBONES["dinov2_small"][0], small))
     return state
 
