@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/pytest -q -n 2 --dist worksteal
 
-.PHONY: demo demo-weak test test-slow test-pytorch test-versions test-colab lint results accurate few_labels calibration validation paper paper_backbones unet benchmarks
+.PHONY: demo demo-weak test test-slow test-pytorch test-versions test-colab lint results lite0 accurate few_labels calibration validation paper paper_backbones unet benchmarks
 
 demo: $(VENV)/.runtime
 	$(BIN)/jcseg train --config configs/demo.yaml --set overwrite=true
@@ -35,7 +35,7 @@ lint: $(VENV)/.dev
 # DATA is a folder that holds siftflow/, camvid/, aerial/ and cracks/.
 DATA ?= data
 
-results accurate few_labels calibration validation paper paper_backbones unet: $(VENV)/.benchmarks
+results lite0 accurate few_labels calibration validation paper paper_backbones unet: $(VENV)/.benchmarks
 	$(BIN)/python -m benchmarks.pages.$@ $(DATA)
 
 benchmarks: $(VENV)/.benchmarks

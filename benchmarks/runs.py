@@ -12,6 +12,8 @@ from pathlib import Path
 from typing import Any
 
 ROOT = Path(__file__).parent.parent
+# Pixel head and regions on the backbone that needs no download.
+LITE0 = ("recipe=fast", "model=fused")
 
 
 def command_line(name: str, description: str | None) -> argparse.ArgumentParser:

@@ -1,4 +1,4 @@
 # jcseg train --config configs/demo.yaml
-# Generated scenes: nothing is downloaded.
+# Generated scenes: no data is downloaded.
 output: ../runs/demo
 data: {format: demo, thin_things: true}

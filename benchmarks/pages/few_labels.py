@@ -13,7 +13,7 @@ import numpy as np
 from PIL import Image
 
 from benchmarks.pages.writing import write_page
-from benchmarks.runs import ROOT, Runs, command_line
+from benchmarks.runs import LITE0, ROOT, Runs, command_line
 from benchmarks.scribbles import scribbled
 from jcseg_jax.config.files import load_config
 from jcseg_jax.data.dataset import Dataset, Example
@@ -68,7 +68,7 @@ def suggestions(runs: Runs, name: str) -> dict[str, Any]:
 
 def main() -> None:
     options = command_line("few_labels", __doc__).parse_args()
-    runs = Runs(options.data, options.runs)
+    runs = Runs(options.data, options.runs, LITE0)
     some, fold = rewritten(runs, "siftflow", "masks"), "data.validation_fold=0"
     write_page(
         "few-labels",

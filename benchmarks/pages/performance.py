@@ -6,13 +6,13 @@ Nothing else should be running. Finished parts are kept, so an interrupted job c
 """
 
 from benchmarks.pages.writing import write_page
-from benchmarks.runs import Runs, command_line
+from benchmarks.runs import LITE0, Runs, command_line
 from jcseg_jax.runtime.compiler import multiplies_bfloat16
 
 
 def main() -> None:
     options = command_line("performance", __doc__).parse_args()
-    runs = Runs(options.data, options.runs)
+    runs = Runs(options.data, options.runs, LITE0)
     camvid, trained = ("configs/camvid.yaml", runs.data / "camvid"), runs.folder / "pixels"
     write_page(
         "performance",

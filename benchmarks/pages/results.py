@@ -1,4 +1,4 @@
-"""Trains our three models and two peers on four data sets, and rewrites docs/results.md.
+"""Trains the default model and its peers on four data sets, and rewrites docs/results.md.
 
 python -m benchmarks.pages.results DATA      # DATA holds siftflow/, camvid/, aerial/ and cracks/
 
@@ -9,28 +9,27 @@ from typing import Any
 
 from benchmarks.machine import matrix_rate
 from benchmarks.pages.writing import TITLES, write_page
-from benchmarks.runs import Runs, command_line
+from benchmarks.runs import LITE0, Runs, command_line
+from jcseg_jax import load_backbone
+from jcseg_jax.config.recipes import RECIPES
 
 
-def pixels_alone(runs: Runs, name: str) -> dict[str, Any]:
-    """The fused run's cache holds this very head."""
-    return runs.train(f"{name}_pixels", name, "model=pixels", cache=f"cache_{name}_fused")
-
-
-def peers(runs: Runs, name: str) -> dict[str, Any]:
-    places = f"configs/{name}.yaml", runs.data / name, runs.folder / f"{name}_fused"
-    return runs.result(f"{name}_peers", "peers.frozen", *places)
+def decoder(runs: Runs, name: str) -> dict[str, Any]:
+    places = f"configs/{name}.yaml", runs.data / name, runs.folder / f"{name}_default"
+    return runs.result(f"{name}_decoder", "peers.frozen", "--head=decoder", *places)["decoder"]
 
 
 def main() -> None:
     options = command_line("results", __doc__).parse_args()
     runs = Runs(options.data, options.runs)
-    results = {name: {"fused": runs.train_cold(f"{name}_fused", name)} for name in TITLES}
+    # Without its weights, the default would be measured with another backbone.
+    load_backbone(RECIPES["default"].backbone)
+    results = {name: {"default": runs.train_cold(f"{name}_default", name)} for name in TITLES}
+    tags = runs.train("tags", "siftflow_weak", cache="cache_siftflow_default")
     for name, own in results.items():
-        own |= {"pixels": pixels_alone(runs, name)} | peers(runs, name)
-    for name, own in results.items():
-        own["regions"] = runs.train(f"{name}_regions", name, "model=regions")
-    write_page("results", results=results, gigaflops=matrix_rate() / 1e9)
+        own["decoder"] = decoder(runs, name)
+        own["lite0"] = runs.train_cold(f"{name}_lite0", name, *LITE0)
+    write_page("results", results=results, tags=tags, gigaflops=matrix_rate() / 1e9)
 
 
 if __name__ == "__main__":

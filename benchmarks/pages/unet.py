@@ -6,7 +6,7 @@ Nothing else should be running. Finished runs are kept, so an interrupted job ca
 """
 
 from benchmarks.pages.writing import write_page
-from benchmarks.runs import Runs, command_line
+from benchmarks.runs import LITE0, Runs, command_line
 
 UNET_MINUTES = 20
 # The first was chosen on CamVid's validation split, for a tenth of the U-Net's time.
@@ -19,7 +19,7 @@ SETTINGS = {
 
 def main() -> None:
     options = command_line("unet", __doc__).parse_args()
-    runs = Runs(options.data, options.runs)
+    runs = Runs(options.data, options.runs, LITE0)
     ours = {
         settings: runs.train_cold(name, "camvid", "model=pixels", *settings)
         for name, settings in SETTINGS.items()

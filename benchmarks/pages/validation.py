@@ -36,7 +36,9 @@ class Variant(NamedTuple):
 
 
 VARIANTS = {
-    "fused": Variant("the default", ()),
+    "default": Variant("the default", ()),
+    "fused": Variant("with regions, unprobed (`model: fused`)", ("model=fused",)),
+    "lite0": Variant("without DINOv2 (`recipe: fast`)", ("recipe=fast",)),
     "pixels": Variant("without regions (`model: pixels`)"),
     "adjusted": Variant(
         "and logit adjustment alone",

@@ -21,7 +21,7 @@ from jcseg_jax.runtime.threads import map_in_threads
 
 SEEDS, FIRST, ADDED = 3, 4, 4
 POOL, TESTED = 44, 40  # at most
-SETTINGS = {"model": "pixels", "pixels": {"scale": 1, "steps": 200}}
+SETTINGS = {"recipe": "fast", "pixels": {"scale": 1, "steps": 200}}
 
 
 def main(name: str, data: str, cache: str, output: str) -> None:
