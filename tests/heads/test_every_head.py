@@ -5,7 +5,6 @@ import json
 
 import numpy as np
 import pytest
-from jaxtyping import TypeCheckError
 from scipy.special import logsumexp
 
 from jcseg_jax.features.maps import STRIDES, FeatureMaps
@@ -46,12 +45,7 @@ def accuracy(head, tile):
 
 @pytest.fixture(scope="module", params=HEADS)
 def head(request):
-    try:
-        return HEADS[request.param].fit(TILES, CLASSES)
-    except TypeCheckError as error:
-        if "steps_for" in str(error):
-            pytest.xfail("Decoder.fit gives steps_for a NumPy integer, where it declares an int.")
-        raise
+    return HEADS[request.param].fit(TILES, CLASSES)
 
 
 def test_it_learns_its_tiles_and_labels_a_new_one(head):

@@ -40,7 +40,7 @@ class Decoder(Head):
         weights, sources = class_weights(pixels), list(map(start.crop_source, tiles))
         height, width = np.min([*(t.maps.canvas for t in tiles), (CROP_SIDE,) * 2], 0).tolist()
         sampler = CropSampler(sources.__getitem__, counts * weights, weights, (height, width))
-        plan = learning.Hyperparameters(learning.steps_for(GRID_STEP**2 * pixels.sum()))
+        plan = learning.Hyperparameters(learning.steps_for(GRID_STEP**2 * int(pixels.sum())))
         random, steps = np.random.default_rng(plan.seed), range(plan.steps)
         batches = (
             stack([sampler.draw(random, counts @ weights, 1) for _ in range(plan.crops)])
