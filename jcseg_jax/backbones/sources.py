@@ -1,7 +1,6 @@
 """Where published weights come from. Each source gives a file whose checksum it has checked."""
 
 import importlib.util
-from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -44,14 +43,17 @@ class OnHub(NamedTuple):
     sha256: str
 
     def fetch(self, cache: Path | None = None) -> Path:
-        from huggingface_hub import hf_hub_download, try_to_load_from_cache  # Slow to import.
+        import huggingface_hub as hub  # Slow to import.
 
-        kept = try_to_load_from_cache(self.repository, _HUB_FILE, revision=self.revision)
+        name = self.repository, _HUB_FILE
+        kept = hub.try_to_load_from_cache(*name, revision=self.revision)
         if isinstance(kept, str) and sha256(Path(kept)) == self.sha256:
             return Path(kept)
         try:
-            fetch = partial(hf_hub_download, self.repository, _HUB_FILE, revision=self.revision)
-            path = Path(fetch(force_download=isinstance(kept, str)))
+            # Without a network this fails at once, where the download would retry noisily.
+            hub.get_hf_file_metadata(hub.hf_hub_url(*name, revision=self.revision))
+            anew = isinstance(kept, str)
+            path = Path(hub.hf_hub_download(*name, revision=self.revision, force_download=anew))
             if sha256(path) != self.sha256:
                 raise ValueError("it does not have the expected SHA-256")
         except Exception as error:  # The hub's errors have no common type.

@@ -1,4 +1,8 @@
 import hashlib
+import os
+import socket
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -79,6 +83,7 @@ def test_hub_weights_are_checked_and_fetched_once(tmp_path, monkeypatch):
         return str(save(file, answer))
 
     monkeypatch.setattr("huggingface_hub.hf_hub_download", fetch)
+    monkeypatch.setattr("huggingface_hub.get_hf_file_metadata", lambda _: None)
     monkeypatch.setattr(
         "huggingface_hub.try_to_load_from_cache",
         lambda *_, **__: str(file) if file.exists() else None,
@@ -97,3 +102,16 @@ def test_a_folder_of_weights_is_searched_by_content(tmp_path):
         source.find_in(tmp_path)
     right = save(tmp_path / "deep" / "renamed.safetensors", b"right")
     assert source.find_in(tmp_path) == right
+
+
+@pytest.mark.slow
+def test_a_hub_that_does_not_answer_is_given_up_without_retries(tmp_path):
+    program = "import jcseg_jax; jcseg_jax.load_backbone('dinov2_small_resnet18')"
+    with socket.socket() as deaf:
+        deaf.bind(("127.0.0.1", 0))
+        address = f"http://127.0.0.1:{deaf.getsockname()[1]}"
+        env = os.environ | {"HF_HUB_OFFLINE": "0", "HF_HOME": str(tmp_path), "HF_ENDPOINT": address}
+        done = subprocess.run(
+            [sys.executable, "-c", program], env=env, capture_output=True, check=False
+        )
+    assert b"Could not download" in done.stderr and b"Retry" not in done.stderr
