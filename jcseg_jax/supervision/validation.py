@@ -12,7 +12,8 @@ _FEWEST_IMAGES = 4
 _MOST_IMAGES = 400
 _LONGEST_RUN = 8
 _SVM_IMAGES = 150
-_FEW_IMAGES, _FEWEST_OF_A_CLASS = 48, 8
+# Of each class. With 8, the SVMs were too weak to show a gain that all images then gave.
+_FEW_IMAGES = 32
 
 
 class Roles(NamedTuple):
@@ -34,10 +35,9 @@ def roles_of(known: Supervision, seed: int, hosts: int = 1) -> Roles:
 
 def few_of(roles: Roles, known: Supervision, seed: int, hosts: int = 1) -> Roles:
     """The same roles for a sample of the images, in which rare classes have their share."""
-    count = max(_FEWEST_OF_A_CLASS, _FEW_IMAGES // int(known.present.any(axis=0).sum()))
     training, validation = (
         enough_of_each(known.present & pool[:, None], np.zeros_like(pool), seed, own)
-        for pool, own in ((~roles.validation, count), (roles.validation, count // 2))
+        for pool, own in ((~roles.validation, _FEW_IMAGES), (roles.validation, _FEW_IMAGES // 2))
     )
     training[: max(4, hosts)] = True
     validation |= training & roles.validation

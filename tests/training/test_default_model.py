@@ -120,7 +120,7 @@ def halves(root, count):
 @pytest.mark.slow
 @pytest.mark.parametrize(("steps", "kept"), [(150, False), (1, True)])
 def test_regions_are_found_in_all_images_only_if_they_help_on_a_few(tmp_path, steps, kept):
-    count, cache = 140, tmp_path / "cache"
+    count, cache = 170, tmp_path / "cache"
     places = {"output": tmp_path / "run", "cache": cache, "data": halves(tmp_path, count)}
     train_model(places | {"features": SMALL_FEATURES, "pixels": {"steps": steps}})
     manifest = json.loads((tmp_path / "run/model/manifest.json").read_text())

@@ -22,6 +22,7 @@ from jcseg_jax.training.run import Run
 _TILES_OF_AN_IMAGE = 2
 # The best of several weights gains a little on a few images by chance.
 _PROMISING = 0.005
+_SMALL = 1 / 3  # A larger share of the images would save too little.
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,7 +92,7 @@ def branch_for(
     if config.kind == "pixels" or (set_weight(config, roles) == 0 and not config.save_scores):
         return None
     few = few_of(roles, known, config.seed, run.devices.hosts)
-    if config.resolved_recipe.probes_regions and 2 * few.svms.sum() <= roles.svms.sum():
+    if config.resolved_recipe.probes_regions and few.svms.sum() <= _SMALL * roles.svms.sum():
         gain = regions_gain(run, scorer, targets, few, pixels)
         if run.devices.of_first_host(np.array(gain)) < _PROMISING:
             return None
