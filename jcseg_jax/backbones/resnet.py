@@ -71,7 +71,7 @@ class ResNet18(Backbone):
         return jax.lax.stop_gradient(maps)
 
     def embed(self, crops: Array) -> Array:
-        return self.stages(crops[:, :-1, :-1])[-1].mean(axis=(1, 2))
+        return self.stages(crops)[-1].mean(axis=(1, 2))
 
     def from_torch(self, state: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
         """From the names of torchvision and timm."""
