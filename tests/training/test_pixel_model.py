@@ -98,7 +98,8 @@ def test_without_weight_no_regions_are_computed(fused, tmp_path, change):
     model, path = Segmenter.load(tmp_path), min((tmp_path / "scores/test").iterdir())
     assert np.mean(model.predict(scene(1, 0)[0]) == model.calibrations["joint"].apply(path)) > 0.999
     assert [one.regions for one in model._scorer.features(scene(1, 0)[0])] == [None]
-    assert written(tmp_path)["model"] == {"scale": 0.75, "size": 96, "region_weight": 0}
+    chosen = {"backbone": "efficientnet_lite0", "scale": 0.75, "size": 96, "region_weight": 0}
+    assert written(tmp_path)["model"] == chosen
     assert np.load(path)["scores"].any() == (change != "model=pixels")
 
 
