@@ -99,10 +99,10 @@ def test_two_hosts_resume_after_they_are_killed(tmp_path, trained_once):
     for process in reversed(processes):
         process.kill()
         process.communicate()
-    done = entries("features")
+    done = entries("maps")
     assert done and not (tmp_path / "run/model").exists()
     assert "The pixel head resumes" in finish(launch_hosts(tmp_path, "fused"))
-    assert done.items() <= entries("features").items()
+    assert done.items() <= entries("maps").items()
     assert_like_one_device(tmp_path, "fused", trained_once)
 
 
