@@ -58,10 +58,6 @@ def find_class(name: str, classes: Sequence[str]) -> int | None:
     return ClassIndex(classes).find(name)
 
 
-def class_index(name: str, classes: Sequence[str]) -> int:
-    return ClassIndex(classes).require(name)
-
-
 def background_of(classes: Sequence[str]) -> int:
     """What belongs to no other class is the background class, or void if there is none."""
     return next(
