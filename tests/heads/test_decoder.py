@@ -1,6 +1,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 from scipy.special import softmax
 
@@ -8,6 +9,7 @@ from jcseg_jax.features.maps import STRIDES, FeatureMaps
 from jcseg_jax.heads.decoder.crops import CropSampler, CropSource, class_weights, stack
 from jcseg_jax.heads.decoder.decoder import grid_scores
 from jcseg_jax.heads.decoder.learning import learning_step, loss, schedule, start_learning
+from jcseg_jax.heads.decoder.muon import orthogonalised
 from jcseg_jax.heads.decoder.network import DecoderNetwork, patches_at, scene_of
 from tests.helpers import lowers
 
@@ -52,6 +54,22 @@ def test_the_loss_is_cross_entropy_plus_a_soft_iou():
         ious.append(shared / (found[:, label] @ pixels + pixels[truth == label].sum() - shared))
     ours = loss(*map(jnp.asarray, (logits, labels, np.float32([1, 1, 0]), weights)))
     assert float(ours) == pytest.approx(entropy + 1 - np.mean(ious), rel=1e-4)
+
+
+@pytest.mark.parametrize(("shape", "rank"), [((90, 12), 12), ((6, 10), 6), ((90, 12), 2)])
+def test_muons_direction_is_that_of_optax(shape, rank):
+    random = np.random.default_rng(0)
+    matrix = jnp.float32(
+        random.normal(size=(shape[0], rank)) @ random.normal(size=(rank, shape[1]))
+    )
+    muon = optax.contrib.scale_by_muon(beta=0.0, nesterov=False)
+    expected, _ = muon.update(matrix, muon.init(matrix))
+    ours = orthogonalised(matrix)
+    np.testing.assert_allclose(
+        ours / np.linalg.norm(ours), expected / np.linalg.norm(expected), atol=2e-3
+    )
+    assert 0.6 < np.linalg.norm(ours, 2) < 1.25
+    assert not orthogonalised(0 * matrix).any()
 
 
 def test_points_carry_their_own_labels_and_patches_and_favour_rare_classes():

@@ -1,4 +1,4 @@
-"""The decoder's loss, and AdamW on it."""
+"""The decoder's loss, and its descent: by Muon for hidden kernels, and by AdamW for the rest."""
 
 import math
 from collections.abc import Iterable, Iterator
@@ -12,12 +12,17 @@ import optax
 from jaxtyping import Array, Float, Integer
 
 from jcseg_jax.heads.decoder.crops import CROPS_PER_STEP, DROPOUT, Crops
+from jcseg_jax.heads.decoder.muon import orthogonalised
 from jcseg_jax.heads.decoder.network import WIDTHS, DecoderNetwork
 from jcseg_jax.runtime.compiler import FOR_HEADS, supported
 
 LEARNING_RATE = 6e-3
 WEIGHT_DECAY = 0.05
 IOU_WEIGHT = 1.0
+# The root mean square of Muon's direction. Adam's is about 0.2.
+MUON_SIZE = 0.16
+_MOMENTUM = 0.9
+_ADAM = optax.scale_by_adam(_MOMENTUM, b2=0.99)
 _WARM_UP_SHARE = 0.05
 # The weights that are kept are an average over about this share of the steps.
 _AVERAGED_SHARE = 0.04
@@ -43,25 +48,31 @@ class Skeleton(NamedTuple):
 
     structure: Any
     shapes: tuple[tuple[int, ...], ...]
+    hidden: tuple[bool, ...]  # whether each leaf is a hidden layer's kernel
 
     def fill(self, vector: Any) -> DecoderNetwork:
+        return jax.tree.unflatten(self.structure, self.leaves(vector))
+
+    def leaves(self, vector: Any) -> list[Any]:
         ends = np.cumsum([np.prod(shape) for shape in self.shapes]).tolist()
         pieces = zip([0, *ends], ends, self.shapes, strict=False)
-        leaves = [vector[first:end].reshape(shape) for first, end, shape in pieces]
-        return jax.tree.unflatten(self.structure, leaves)
+        return [vector[first:end].reshape(shape) for first, end, shape in pieces]
 
 
 class LearningState(NamedTuple):
     parameters: Any
     average: Any
-    optimizer: optax.OptState
+    optimizer: Any
 
 
 def start_learning(head: DecoderNetwork) -> tuple[Skeleton, LearningState]:
     leaves, structure = jax.tree.flatten(head)
     vector = np.concatenate([np.ravel(leaf) for leaf in leaves])
-    state = LearningState(vector, vector, _optimizer(1.0).init(vector))
-    return Skeleton(structure, tuple(leaf.shape for leaf in leaves)), jax.tree.map(np.array, state)
+    state = LearningState(vector, vector, _ADAM.init(vector))
+    names = [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(head)]
+    hidden = tuple("kernel" in n and "logits" not in n and "height" not in n for n in names)
+    skeleton = Skeleton(structure, tuple(leaf.shape for leaf in leaves), hidden)
+    return skeleton, jax.tree.map(np.array, state)
 
 
 def schedule(step: int, steps: int) -> np.ndarray:
@@ -103,8 +114,8 @@ def learning_step(
 
     value, gradients = jax.value_and_grad(batch_loss)(skeleton.fill(state.parameters))
     gradient = jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(gradients)])
-    update, optimizer = _optimizer(rates[0]).update(gradient, state.optimizer, state.parameters)
-    parameters = optax.apply_updates(state.parameters, update)
+    direction, optimizer = _direction(skeleton, gradient, state.optimizer)
+    parameters = state.parameters - rates[0] * (direction + WEIGHT_DECAY * state.parameters)
     average = optax.incremental_update(parameters, state.average, rates[1])
     return LearningState(parameters, average, optimizer), value
 
@@ -131,6 +142,13 @@ def _compiled() -> Any:
     return jax.jit(learning_step, static_argnums=0, donate_argnums=1, compiler_options=options)
 
 
-def _optimizer(rate: Any) -> optax.GradientTransformation:
-    adamw = optax.adamw(rate, b2=0.99, weight_decay=WEIGHT_DECAY)
-    return optax.chain(optax.clip_by_global_norm(1), adamw)
+def _direction(skeleton: Skeleton, gradient: Array, optimizer: Any) -> tuple[Array, Any]:
+    gradient /= jnp.maximum(1, jnp.linalg.norm(gradient))
+    adam, optimizer = _ADAM.update(gradient, optimizer)
+    ahead = _MOMENTUM * optimizer.mu + (1 - _MOMENTUM) * gradient  # Nesterov's
+    parts = skeleton.leaves(adam)
+    for index, momentum in enumerate(skeleton.leaves(ahead)):
+        if skeleton.hidden[index]:
+            matrix = momentum.reshape(-1, momentum.shape[-1])
+            parts[index] = MUON_SIZE * math.sqrt(max(matrix.shape)) * orthogonalised(matrix)
+    return jnp.concatenate([part.ravel() for part in parts]), optimizer

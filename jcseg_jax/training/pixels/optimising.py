@@ -69,7 +69,12 @@ class _Training:
         skeleton, state = learning.start_learning(decoder.network)
         own = [digest(tile.maps_key, tile.packed_labels, tile.emphasis) for tile in self.tiles]
         inputs = devices.gather_texts(own), self.validation, self.scenes, decoder.moments
-        recipe = learning.LEARNING_RATE, learning.WEIGHT_DECAY, learning.IOU_WEIGHT
+        recipe = (
+            learning.LEARNING_RATE,
+            learning.WEIGHT_DECAY,
+            learning.IOU_WEIGHT,
+            learning.MUON_SIZE,
+        )
         sizes = crops.CROP_SIDE, crops.POINTS_PER_CROP
         key = digest(*inputs, state.parameters, recipe, sizes, self.plan, devices.hosts)
         early, final = (

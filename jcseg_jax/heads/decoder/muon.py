@@ -1,0 +1,31 @@
+"""Muon's direction: a layer's momentum, with all its singular values brought near 1.
+
+Reference: Jordan et al., "Muon: An optimizer for hidden layers in neural networks", 2024.
+"""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+_ROUNDS = 5
+_POLYNOMIAL = (3.4445, -4.775, 2.0315)
+
+
+def orthogonalised(matrix: Float[Array, "rows columns"]) -> Float[Array, "rows columns"]:
+    """Newton-Schulz rounds, as in `optax.contrib.muon`.
+
+    They run on the small Gram matrix alone, which for tall kernels takes under half the work.
+    """
+    product = partial(jnp.matmul, precision="highest")
+    matrix /= jnp.linalg.norm(matrix) + 1e-12
+    one, (a, b, c) = jnp.eye(matrix.shape[1]), _POLYNOMIAL
+
+    def advance(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        gram, total = state
+        factor = a * one + b * gram + c * product(gram, gram)
+        return product(factor, product(gram, factor)), product(total, factor)
+
+    start = product(matrix.T, matrix), one
+    return product(matrix, jax.lax.fori_loop(0, _ROUNDS, advance, start)[1])
