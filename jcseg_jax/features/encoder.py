@@ -35,9 +35,9 @@ class Encoder:
         weights, structure = self._on_devices
         compute = _compiled(self.backbone.compiler_options)
         batch = compute(structure, weights, THIS_HOST.shard(np.stack(canvases), length=count))
-        codes, ranges = jax.tree.map(np.asarray, batch)
+        codes, ranges, bands = jax.tree.map(np.asarray, batch)
         return [
-            FeatureMaps(tuple(level[index] for level in codes), ranges[index])
+            FeatureMaps(tuple(level[index] for level in codes), ranges[index], bands[index])
             for index in range(len(canvases))
         ]
 
@@ -70,7 +70,10 @@ def quantised_maps(structure: Any, weights: list[Array], canvases: Array) -> Fea
         exact = (values - low[:, None, None]) * (1 / step)[:, None, None]
         codes.append((exact + 0.5).astype(jnp.uint8))
         ranges.append(jnp.stack([step, low], axis=1))
-    return FeatureMaps(tuple(codes), jnp.concatenate(ranges, axis=2))
+    whole = jnp.pad(canvases, ((0, 0), (0, 2), (0, 2), (0, 0)), "edge").astype(jnp.float32)
+    pairs = whole[:, ::2] + whole[:, 1::2]
+    bands = ((pairs[:, :, ::2] + pairs[:, :, 1::2]) / (4 * 255)).astype(jnp.float16)
+    return FeatureMaps(tuple(codes), jnp.concatenate(ranges, axis=2), bands)
 
 
 @cache

@@ -16,6 +16,7 @@ class FeatureMaps(NamedTuple):
 
     codes: tuple[Any, ...]  # uint8 (rows, columns, channels) for each stride
     ranges: Any  # (2, all maps' channels): a value is its code times the first, plus the second
+    bands: Any = None  # float16 (rows, columns, bands) at the first stride: the image, from 0 to 1
 
     @property
     def canvas(self) -> tuple[int, int]:
@@ -36,6 +37,12 @@ class FeatureMaps(NamedTuple):
             maps.append(codes * step.reshape(shape) + low.reshape(shape))
         return maps
 
+    def at(self, places: Float[np.ndarray, "points 2"]) -> Float[np.ndarray, "points channels"]:
+        """All maps, interpolated at places given in the canvas's pixels."""
+        pairs = zip(self.codes, STRIDES, strict=True)
+        codes = np.hstack([interpolated(own, places / stride) for own, stride in pairs])
+        return codes * self.ranges[0] + self.ranges[1]
+
     def standardised(self, moments: Float[np.ndarray, "2 channels"]) -> Self:
         """`moments` are each channel's mean and spread over the training images."""
         (step, low), (mean, spread) = self.ranges, moments
@@ -54,11 +61,21 @@ class FeatureMaps(NamedTuple):
 
     def arrays(self) -> dict[str, np.ndarray]:
         named = {f"stride{s}": codes for s, codes in zip(STRIDES, self.codes, strict=True)}
-        return named | {"ranges": self.ranges}
+        return named | {"ranges": self.ranges, "bands": self.bands}
 
     @classmethod
     def from_arrays(cls, arrays: dict[str, np.ndarray]) -> Self:
-        return cls(tuple(arrays[f"stride{stride}"] for stride in STRIDES), arrays["ranges"])
+        codes = tuple(arrays[f"stride{stride}"] for stride in STRIDES)
+        return cls(codes, arrays["ranges"], arrays["bands"])
+
+
+def interpolated(grid: np.ndarray, places: Float[np.ndarray, "points 2"]) -> np.ndarray:
+    """(points, channels): bilinearly, at places that count the grid's rows and columns."""
+    places = places.clip(0, np.array(grid.shape[:2]) - 1)
+    first = np.minimum(places.astype(int), np.array(grid.shape[:2]) - 2)
+    (y, x), (down, across) = first.T, (places - first).astype(np.float32).T[..., None]
+    left, right = (grid[y, i] * (1 - down) + grid[y + 1, i] * down for i in (x, x + 1))
+    return left * (1 - across) + right * across
 
 
 def moments_of(powers: Float[np.ndarray, "tiles 2 channels"]) -> Float[np.ndarray, "2 channels"]:

@@ -5,7 +5,6 @@ import scipy.linalg
 from jaxtyping import Float, Integer
 
 from jcseg_jax.data.images import resize_labels
-from jcseg_jax.features.maps import STRIDES, FeatureMaps
 
 LAYOUT_CELLS, _CELL_SIDE = 4, 32
 # Images are scenes if a pixel's place removes this share of the doubt about its class.
@@ -47,17 +46,6 @@ def upright_gain(shares: Float[np.ndarray, "images cells classes"]) -> float:
     """The part of `layout_gain` that comes from telling up from down, which a middle lacks."""
     grids = shares.reshape(len(shares), LAYOUT_CELLS, LAYOUT_CELLS, shares.shape[2])
     return layout_gain(shares) - layout_gain((grids + grids[:, ::-1]).reshape(shares.shape) / 2)
-
-
-def features_at(maps: FeatureMaps, places: Float[np.ndarray, "points 2"]) -> np.ndarray:
-    """All maps, interpolated at places given in the canvas's pixels."""
-    columns = []
-    for codes, stride in zip(maps.codes, STRIDES, strict=True):
-        exact = (places / stride).clip(0, np.array(codes.shape[:2]) - 1.001)
-        (y, x), (down, across) = exact.astype(int).T, (exact % 1).astype(np.float32).T[..., None]
-        left, right = (codes[y, i] * (1 - down) + codes[y + 1, i] * down for i in (x, x + 1))
-        columns.append(left * (1 - across) + right * across)
-    return np.hstack(columns) * maps.ranges[0] + maps.ranges[1]
 
 
 def cross_validated_hits(

@@ -5,8 +5,10 @@ from collections.abc import Iterable, Sequence
 from functools import reduce
 from typing import Any, ClassVar, NamedTuple, Self
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Array, Bool, Float
 
 from jcseg_jax.features.maps import FeatureMaps
 from jcseg_jax.features.tiles import FLIPS
@@ -59,6 +61,17 @@ class Head(ABC):
             for view, axes in zip(views, FLIPS, strict=False)
         ]
         return reduce(np.add, each) / len(each)
+
+
+def upsample(grid: Array) -> Array:
+    """Puts a mean between neighbouring points, so a side of n becomes one of 2n - 1."""
+    for axis in (1, 2):
+        before = jax.lax.slice_in_dim(grid, 0, -1, axis=axis)
+        after = jax.lax.slice_in_dim(grid, 1, None, axis=axis)
+        pairs = jnp.stack([before, (before + after) / 2], axis + 1)
+        pairs = pairs.reshape(*grid.shape[:axis], -1, *grid.shape[axis + 1 :])
+        grid = jnp.concatenate([pairs, jax.lax.slice_in_dim(grid, -1, None, axis=axis)], axis)
+    return grid
 
 
 def count_classes(labels: np.ndarray, classes: int) -> np.ndarray:

@@ -2,5 +2,6 @@
 
 from jcseg_jax.heads.decoder.decoder import Decoder
 from jcseg_jax.heads.head import Head
+from jcseg_jax.heads.linear.linear import Linear
 
-HEADS: dict[str, type[Head]] = {Decoder.kind: Decoder}
+HEADS: dict[str, type[Head]] = {head.kind: head for head in (Decoder, Linear)}

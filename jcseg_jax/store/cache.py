@@ -16,7 +16,7 @@ from jcseg_jax.store.usage import mark_used
 
 Arrays = dict[str, np.ndarray]
 # Raise this whenever the same inputs and settings start to give other results.
-_REVISION = 2
+_REVISION = 3
 
 
 def default_directory() -> Path:

@@ -9,7 +9,7 @@ from jcseg_jax.store.cache import Cache
 def maps_of(seed, side=32):
     random = np.random.default_rng(seed)
     codes = [random.integers(256, size=(side // s + 1,) * 2 + (2,), dtype="B") for s in STRIDES]
-    return FeatureMaps(tuple(codes), random.random((2, 10), np.float32))
+    return FeatureMaps(tuple(codes), random.random((2, 10), np.float32), random.random((3, 3, 1)))
 
 
 def never():

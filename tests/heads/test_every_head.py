@@ -28,7 +28,8 @@ def tile_of(seed, classes=(0, 1, 3), labelled=0.5):
     ranges = np.float32([[0.02], [-1]]).repeat(CHANNELS * len(STRIDES), axis=1)
     labels = np.where(random.random(grid_shape(SHAPE)) < labelled, truth[:-1:2, :-1:2], -1)
     heights = Tile(0, 0, SHAPE, SHAPE).heights
-    return LabelledTile(FeatureMaps(tuple(codes), ranges), heights, labels.astype(np.int16))
+    maps = FeatureMaps(tuple(codes), ranges, (truth[::2, ::2, None] / CLASSES).astype(np.float16))
+    return LabelledTile(maps, heights, labels.astype(np.int16))
 
 
 TILES = [tile_of(seed) for seed in range(6)]
@@ -91,7 +92,8 @@ def test_it_is_restored_from_json_and_plain_arrays(head, tmp_path):
 def test_the_scores_of_mirrored_views_are_mirrored_back(head, count):
     views, each = [], []
     for axes in FLIPS[:count]:
-        views.append(NEW.maps._replace(codes=tuple(np.flip(c, axes) for c in NEW.maps.codes)))
+        codes = tuple(np.flip(own, axes) for own in NEW.maps.codes)
+        views.append(NEW.maps._replace(codes=codes, bands=np.flip(NEW.maps.bands, axes)))
         each.append(np.flip(head.scores(views[-1], NEW.heights), axes))
     mean = head.mean_scores(views, NEW.heights)
     np.testing.assert_allclose(mean, np.mean(each, axis=0), rtol=1e-5, atol=1e-5)

@@ -70,7 +70,7 @@ class Decoder(Head):
         return cls(network, arrays["moments"], arrays["learned"], bool(facts["scenes"]))
 
     def _inputs(self, maps: FeatureMaps, heights: np.ndarray) -> tuple[FeatureMaps, Scene]:
-        maps = maps.standardised(self.moments)
+        maps = maps.standardised(self.moments)._replace(bands=None)
         return maps, scene_of(maps, heights, self.scenes)
 
     @cached_property

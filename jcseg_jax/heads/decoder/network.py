@@ -15,6 +15,7 @@ from jaxtyping import Array, Float, Integer
 
 from jcseg_jax.backbones.layers import Layer, Network
 from jcseg_jax.features.maps import FeatureMaps
+from jcseg_jax.heads.head import upsample
 from jcseg_jax.runtime.kernels import njit
 
 # At strides 32, 16 and 8, and at each point.
@@ -135,17 +136,6 @@ def _patches(codes: np.ndarray, points: np.ndarray, shift: int) -> np.ndarray:
                 for k in range(channels):
                     own[k] = np.float32(np.int32(a[k]) + b[k] + c[k] + d[k]) * np.float32(0.25)
     return patches
-
-
-def upsample(grid: Array) -> Array:
-    """Puts a mean between neighbouring points, so a side of n becomes one of 2n - 1."""
-    for axis in (1, 2):
-        before = jax.lax.slice_in_dim(grid, 0, -1, axis=axis)
-        after = jax.lax.slice_in_dim(grid, 1, None, axis=axis)
-        pairs = jnp.stack([before, (before + after) / 2], axis + 1)
-        pairs = pairs.reshape(*grid.shape[:axis], -1, *grid.shape[axis + 1 :])
-        grid = jnp.concatenate([pairs, jax.lax.slice_in_dim(grid, -1, None, axis=axis)], axis)
-    return grid
 
 
 @jax.vmap

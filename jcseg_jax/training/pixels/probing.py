@@ -11,7 +11,7 @@ from PIL import Image
 
 from jcseg_jax.data.survey import CheckedExample
 from jcseg_jax.features.encoder import Encoder, batch_size
-from jcseg_jax.features.probe import LAYOUT_CELLS, cross_validated_hits, features_at, layout_of
+from jcseg_jax.features.probe import LAYOUT_CELLS, cross_validated_hits, layout_of
 from jcseg_jax.features.tiles import Resolution, Shape, Tile, cut
 from jcseg_jax.heads.decoder.crops import class_weights
 from jcseg_jax.runtime.progress import log, track
@@ -148,7 +148,7 @@ class Probe:
                 top, left = corner.clip(0, np.maximum(working - _WINDOW_SIDE, 0)).tolist()
                 tile = Tile(top, left, (_WINDOW_SIDE, _WINDOW_SIDE), (working[0], working[1]))
                 (maps,) = encoder.encode([cut(picture, tile)], batch_size())
-                columns.append(features_at(maps, (points + 0.5) * factors - 0.5 - [top, left]))
+                columns.append(maps.at((points + 0.5) * factors - 0.5 - [top, left]))
             # A lone image is validated against itself, by quarters.
             quarter = (2 * centre // checked.shape) @ [2, 1]
             group = np.full(len(points), checked.number if len(self.sample) > 1 else quarter)

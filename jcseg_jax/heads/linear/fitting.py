@@ -1,0 +1,133 @@
+"""Rows -> a softmax's kernel and bias. All arrays have fixed sizes, so a refit compiles nothing.
+
+Strokes are few, and a model can learn them by where they lie. So the penalty is strong, and
+cross-validation over whole images or strokes says how far to trust the coarse maps.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import softmax
+
+from jcseg_jax.heads.linear.rows import Rows, balanced
+from jcseg_jax.heads.linear.solver import solve
+from jcseg_jax.runtime.devices import pad
+
+ROWS = 4096
+_VALIDATED_ROWS, _FOLDS = 512, 3
+# The length of the standardised features of each map, of the bands, and of their filters.
+_MAP_GAINS, _BAND_GAIN, _FILTER_GAIN = (0.8, 0.7, 0.7, 1.3, 0.8), 1.2, 1.15
+# The factors on the two coarsest maps that are tried, and each one's head start in accuracy.
+_CONTEXTS, _HEAD_STARTS = np.array([0.35, 1.0, 2.0]), np.array([0, 0.02, 0])
+_NOTICEABLE = 0.025
+_PENALTY_OF_A_PATCH = 0.06
+_SHARE_ROUNDS, _SHARPENING, _SMALLEST_SHARE = 3, 2.0, 0.01
+
+
+class Softmax(NamedTuple):
+    kernel: np.ndarray  # (channels, classes), for features that are standardised by `moments`
+    bias: np.ndarray  # for classes of equal shares
+    moments: np.ndarray
+    shares: np.ndarray  # of the classes in whole images, as estimated; 0 for those without a row
+
+
+def fit_softmax(
+    rows: Rows, channels: Sequence[int], classes: int, start: Softmax | None, size: int = ROWS
+) -> Softmax:
+    """From at most `size` of the labelled rows. `channels` are those of the backbone's maps."""
+    anywhere, drawn = rows.features[rows.anywhere], np.flatnonzero(~rows.anywhere)
+    widths, gains = _groups(channels, anywhere.shape[1])
+    moments = _moments(anywhere, widths)
+    own = rows.take(drawn[balanced(rows.labels[drawn], size)])
+    inputs = np.zeros((size, sum(widths) + 1), np.float32)
+    np.subtract(own.features, moments[0], out=inputs[: len(own.labels), :-1])
+    inputs[:, -1] = 1
+    scales = np.append(np.repeat(gains / np.sqrt(widths), widths) / moments[1], 1)
+    coarse = np.append(np.repeat(np.isin(np.arange(len(widths)), (3, 4)), widths), False)
+    penalty = np.float32(_PENALTY_OF_A_PATCH / np.sqrt(own.patches.sum()))
+
+    tried = np.where(coarse, _CONTEXTS[:, None], 1) * scales
+    context = _context(own, inputs, tried, classes, penalty)
+    scales = (np.where(coarse, context, 1) * scales).astype(np.float32)
+    learned = np.bincount(own.labels, minlength=classes) > 0
+    first = np.zeros((1, classes, len(scales)), np.float32)
+    if start:
+        kernel = start.kernel / start.moments[1, :, None]
+        bias = start.bias + (moments[0] - start.moments[0]) @ kernel
+        first[0, : len(bias)] = np.vstack([kernel, bias]).T / scales
+    equal = _equal_classes(own.labels, np.ones((1, len(own.labels)), bool), size)
+    labels = pad(own.labels, size)
+    found, _ = solve(first, inputs, labels, equal, scales[None], learned[None], penalty)
+    weights = (np.asarray(found[0]) * scales).T
+    kernel, bias = weights[:-1], weights[-1]
+    logits = np.where(learned, anywhere @ kernel + (bias - moments[0] @ kernel), -np.inf)
+    shares = estimate_shares(logits, rows.labels[rows.anywhere]) * learned
+    return Softmax(kernel * moments[1, :, None], bias, moments, shares.astype(np.float32))
+
+
+def estimate_shares(logits: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    """Of the classes among these rows, from their labels or else from a balanced model's logits.
+
+    A strong penalty makes logits timid, and unsharpened they would soon leave one class alone.
+    Reference: Saerens, Latinne and Decaestecker, Neural Computation 14, 2002.
+    """
+    chances, shares = softmax(_SHARPENING * logits, axis=1), np.ones(logits.shape[1])
+    chances[labels >= 0] = labels[labels >= 0, None] == np.arange(len(shares))
+    for _ in range(_SHARE_ROUNDS):
+        shares = shares * (chances.T @ (1 / (chances @ shares))) / len(chances) + _SMALLEST_SHARE
+    return shares / shares.sum()
+
+
+def _groups(channels: Sequence[int], total: int) -> tuple[list[int], np.ndarray]:
+    bands = (total - sum(channels)) // (len(channels) + 1)
+    widths = [*channels, bands, len(channels) * bands]
+    return widths, np.array([*_MAP_GAINS, _BAND_GAIN, _FILTER_GAIN])
+
+
+def _moments(features: np.ndarray, widths: Sequence[int]) -> np.ndarray:
+    # A channel that is flat in the training images must not be blown up in others.
+    groups = np.split(features.std(axis=0), np.cumsum(widths)[:-1])
+    spread = np.concatenate([own + 0.02 * own.mean() + 1e-3 for own in groups])
+    return np.array([features.mean(axis=0), spread], np.float32)
+
+
+def _equal_classes(labels: np.ndarray, used: np.ndarray, size: int) -> np.ndarray:
+    """(models, size) weights that sum to 1, and give each class among the used rows as much."""
+    weights = np.array([own / np.bincount(labels, own).clip(1)[labels] for own in used])
+    return pad(weights / weights.sum(axis=1, keepdims=True).clip(1), size, 1).astype(np.float32)
+
+
+def _context(
+    rows: Rows, inputs: np.ndarray, scales: np.ndarray, classes: int, penalty: np.float32
+) -> float:
+    """A mean of the factors, in which those count most that predict unseen rows best."""
+    chosen = balanced(rows.labels, _VALIDATED_ROWS)
+    labels, folds = rows.labels[chosen], _folds(rows)[chosen]
+    used = folds != np.arange(_FOLDS)[:, None]
+    allowed = np.array([np.bincount(labels, own, classes) > 0 for own in used])
+    _, logits = solve(
+        np.zeros((len(scales) * _FOLDS, classes, inputs.shape[1]), np.float32),
+        pad(inputs[chosen], _VALIDATED_ROWS),
+        pad(labels, _VALIDATED_ROWS),
+        np.tile(_equal_classes(labels, used, _VALIDATED_ROWS), (len(scales), 1)),
+        scales.repeat(_FOLDS, axis=0).astype(np.float32),
+        np.tile(allowed, (len(scales), 1)),
+        penalty,
+    )
+    found = np.asarray(logits).argmax(axis=1).reshape(len(scales), _FOLDS, -1)
+    judged = allowed[folds, labels]
+    hits = found[:, folds, np.arange(len(labels))] == labels
+    accuracies = hits @ _equal_classes(labels, judged[None], len(labels))[0]
+    # With one class to judge by, a model that always says it would win.
+    accuracies *= len(np.unique(labels[judged])) > 1
+    return float(np.exp(softmax((accuracies + _HEAD_STARTS) / _NOTICEABLE) @ np.log(_CONTEXTS)))
+
+
+def _folds(rows: Rows) -> np.ndarray:
+    """Whole images if there are enough, and otherwise each class's strokes in turn."""
+    images = np.unique(rows.images, return_inverse=True)[1]
+    if images.max() + 1 >= _FOLDS:
+        return images % _FOLDS
+    keys = np.stack([rows.labels, images, rows.strokes], axis=1)
+    return np.unique(keys, axis=0, return_inverse=True)[1].ravel() % _FOLDS
