@@ -26,7 +26,9 @@ def dataset_of(images: Any, labels: Any, settings: DataSettings) -> Dataset:
     images, labels = _paired(images, labels)
     names = [f"image {index}" for index in range(len(images))]
     wanted = ImageReading(bands=settings.bands)
-    rasters = [_raster(image, name, wanted) for image, name in zip(images, names, strict=True)]
+    rasters = [
+        checked_raster(image, name, wanted) for image, name in zip(images, names, strict=True)
+    ]
     truths = [
         truth_of(own, raster.values.shape[:2], name, settings.void)
         for own, raster, name in zip(labels, rasters, names, strict=True)
@@ -71,7 +73,7 @@ def _is_one_mask(labels: Any) -> bool:
     return isinstance(labels, Image.Image) or getattr(labels, "ndim", 0) == 2
 
 
-def _raster(image: Any, name: str, reading: ImageReading) -> Any:
+def checked_raster(image: Any, name: str, reading: ImageReading) -> Any:
     try:
         raster = raster_of(image, name, reading)
     except InputError:

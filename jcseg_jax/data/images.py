@@ -29,20 +29,20 @@ _FEW_BANDS = 16
 
 def read_image(path: Path, reading: ImageReading = EIGHT_BIT) -> np.ndarray:
     raster = PictureFile(path).decode(pages_are_bands=bool(reading.bands))
-    return render(raster, str(path), reading, _warn)
+    return render(raster, str(path), reading, warn)
 
 
 def to_rgb(
     image: Image.Image | np.ndarray, source: str = "The image", reading: ImageReading = EIGHT_BIT
 ) -> np.ndarray:
     """(H, W, 3) uint8. Alpha is dropped, and a warning tells of any scale that is a guess."""
-    return render(raster_of(image, source, reading), source, reading, _warn)
+    return render(raster_of(image, source, reading), source, reading, warn)
 
 
 def raster_of(image: Image.Image | np.ndarray, source: str, reading: ImageReading) -> Raster:
     if isinstance(image, Image.Image):
         if image.format == "TIFF" and getattr(image, "n_frames", 1) > 1:
-            _warn("Only the current page is read, so pass the file's path instead", source)
+            warn("Only the current page is read, so pass the file's path instead", source)
         return from_pillow(image)
     array = np.asarray(image)
     array = array[..., None] if array.ndim == 2 else array
@@ -139,7 +139,7 @@ def _scale(
     return scale
 
 
-def _warn(finding: str, place: object) -> None:
+def warn(finding: str, place: object) -> None:
     log.warning(f"{finding}: {place}.")
 
 

@@ -12,6 +12,12 @@ from jcseg_jax.store.cache import Cache
 
 Value = TypeVar("Value")
 _KIND = "maps"
+_FOR_MAPS, _PROGRAM_GB = 0.7, 1.6
+
+
+def room_for_maps(memory_gb: float) -> float:
+    """In bytes: a share of the budget, after what the program itself needs."""
+    return _FOR_MAPS * (memory_gb - _PROGRAM_GB) * 1e9
 
 
 @dataclass(frozen=True)

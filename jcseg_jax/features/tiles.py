@@ -45,6 +45,13 @@ class Tile(NamedTuple):
         (rows, columns), (top, left) = grid_shape(self.inside), grid_shape((self.top, self.left))
         return slice(top, top + rows), slice(left, left + columns)
 
+    def filled_up(self, grid: np.ndarray, value: int) -> np.ndarray:
+        """A grid of the tile's own shape, with `value` wherever it lies beyond the image."""
+        rows, columns = grid_shape(self.inside)
+        whole = np.full(grid_shape(self.shape), value, np.int16)
+        whole[:rows, :columns] = grid[:rows, :columns]
+        return whole
+
     @property
     def heights(self) -> np.ndarray:
         """Where the rows of the coarsest map lie, from 0 at the image's top to 1 at its bottom."""

@@ -9,6 +9,12 @@ from jcseg_jax.features.tiles import Shape
 from jcseg_jax.model.pixel_scorer import PixelScorer
 from jcseg_jax.regions.scorer import RegionScorer
 
+_HEADS = {
+    "decoder": "a decoder",
+    "linear": "linear",
+    "blend": "a decoder blended with a linear one",
+}
+
 
 def facts_of(scorer: RegionScorer | PixelScorer, shapes: Sequence[Shape]) -> dict[str, Any]:
     """With a `size`, `scale` is that of the median among images of these shapes."""
@@ -22,7 +28,7 @@ def facts_of(scorer: RegionScorer | PixelScorer, shapes: Sequence[Shape]) -> dic
         "scale": scale or round((size or 0) / side, 3),
         "size": size,
         "region_weight": weight,
-    }
+    } | ({} if isinstance(scorer, RegionScorer) else {"head": scorer.head.kind})
 
 
 def in_words(facts: dict[str, Any]) -> str:
@@ -32,4 +38,7 @@ def in_words(facts: dict[str, Any]) -> str:
     scale = f"Backbone {facts['backbone']}. Working scale {facts['scale']:.3g}: {meaning}."
     if weight is None:
         return scale
-    return f"{scale} The regions' weight is {weight:g}{'' if weight else ', so none are computed'}."
+    return (
+        f"{scale} The head is {_HEADS[facts['head']]}. "
+        f"The regions' weight is {weight:g}{'' if weight else ', so none are computed'}."
+    )

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -13,6 +13,8 @@ from jcseg_jax.data.survey import CheckedExample
 
 # Masks with fewer labelled pixels than this are scribbles.
 SPARSE_SHARE = 0.25
+# From strokes on fewer images, a decoder adds nothing to the linear head.
+_MANY_PAINTED = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,8 +47,23 @@ class Supervision:
 
     @cached_property
     def scribbled(self) -> bool:
-        """Whether most pixels are unlabelled, and no tags say what they are."""
-        return not self.tags_only.any() and self.pixels.sum() < SPARSE_SHARE * self.areas.sum()
+        """Whether most pixels of the labelled images are unlabelled, and none has tags alone."""
+        labelled = self.pixels.any(axis=1)
+        return (
+            not self.tags_only.any()
+            and self.pixels.sum() < SPARSE_SHARE * self.areas[labelled].sum()
+        )
+
+    @cached_property
+    def few_strokes(self) -> bool:
+        painted = self.pixels.any(axis=1).sum()
+        return self.scribbled and not self.full.any() and painted < _MANY_PAINTED
+
+
+def with_any_label(examples: Sequence[CheckedExample]) -> list[CheckedExample]:
+    """Numbered anew. Learning a head's own guesses on the other images made it no better."""
+    kept = [one for one in examples if one.tags.any()]
+    return [replace(one, number=number) for number, one in enumerate(kept)]
 
 
 def supervision_of(
@@ -57,14 +74,14 @@ def supervision_of(
     return Supervision(*(gather(np.array(column)) for column in zip(*rows, strict=True)))
 
 
-def labels_on_grid(checked: CheckedExample, shape: tuple[int, int]) -> np.ndarray:
-    labels = checked.labels()
+def labels_on_grid(labels: np.ndarray | None, shape: tuple[int, int]) -> np.ndarray:
     if labels is None:
         return np.full(shape, VOID, np.int16)
     grid = resize_labels(labels, shape).copy()
-    kept = np.bincount(grid.ravel() + 1, minlength=len(checked.pixels) + 1)[1:] > 0
+    before = np.bincount(labels.ravel() + 1)
+    after = np.bincount(grid.ravel() + 1, minlength=len(before))
     # A class of a few pixels can fall between the cells, and must still be learned.
-    for label in np.flatnonzero((checked.pixels > 0) & ~kept):
+    for label in np.flatnonzero(((before > 0) & (after == 0))[1:]):
         rows, columns = np.nonzero(labels == label)
         grid[rows * shape[0] // labels.shape[0], columns * shape[1] // labels.shape[1]] = label
     return grid

@@ -25,7 +25,8 @@ class Roles(NamedTuple):
 
 
 def roles_of(known: Supervision, seed: int, hosts: int = 1) -> Roles:
-    validation = validation_images(known.present, seed)
+    # The linear head validates itself, and holds nothing out.
+    validation = validation_images(known.present & (not known.few_strokes), seed)
     calibration = validation | stand_ins(np.maximum(known.pixels, known.present), validation)
     svms = calibration | enough_of_each(known.present, validation, seed)
     # Every host needs an image. Up to four hosts then use the same images as one does.

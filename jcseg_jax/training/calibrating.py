@@ -16,6 +16,7 @@ from jcseg_jax.calibration.search.pixel_sample import PixelSample
 from jcseg_jax.calibration.search.searches import fit_calibrations
 from jcseg_jax.calibration.search.smooth import SmoothSearch
 from jcseg_jax.config.settings import CalibrationSettings
+from jcseg_jax.heads.linear.softmax import PRIOR_POWER
 from jcseg_jax.runtime.progress import steps
 from jcseg_jax.store.cache import Arrays
 from jcseg_jax.training.regions.split import RegionSplit
@@ -33,6 +34,10 @@ TAG_BLEND = {"class_accuracy": 1.0, "pixel_accuracy": 1.0, "mean_iou": 1.0}
 class Calibrated(NamedTuple):
     calibrations: dict[str, Calibration]
     temperatures: dict[str, float]
+
+    def no_colder(self) -> "Calibrated":
+        """For a head that has seen the images it was calibrated on, and is too right there."""
+        return self._replace(temperatures={n: max(t, 1.0) for n, t in self.temperatures.items()})
 
 
 def calibrate_regions(run: Run, split: RegionSplit, svms: Arrays, classes: list[str]) -> Calibrated:
@@ -73,20 +78,39 @@ def calibrate_pixels(
     settings, smooth = run.config.calibration, SmoothSearch(sample, pixels)
     blend = TAG_BLEND if run.config.supervision == "weak" else PICTURE_BLEND
     settings = settings.model_copy(update={"objective": settings.objective or blend})
-    truth = sample.labels[:, None] == np.arange(len(classes))
 
     def fit(all_settings: Sequence[CalibrationSettings]) -> list[Calibration]:
         if not settings.asks_for_descent:
             return [smooth.fit(one, classes) for one in all_settings]
         images = [sample.images == number for number in np.unique(sample.images)]
-        rows = [ImageScores(sample.scores[i], truth[i] * sample.weights[i, None]) for i in images]
+        counts = (sample.labels[:, None] == np.arange(len(classes))) * sample.weights[:, None]
+        rows = [ImageScores(sample.scores[own], counts[own]) for own in images]
         with steps("calibration sweeps") as report:
             fits = fit_calibrations(lambda: rows, classes, all_settings, dense=True, report=report)
         return [one.calibration for one in fits]
 
-    fits = _fit_all(settings, PIXEL_METRICS, fit)
-    agree = run.devices.of_first_host
-    platt = platt_scaling([(sample.scores, 2 * truth.astype(np.int8) - 1)], len(classes))
+    return _completed(run, sample, _fit_all(settings, PIXEL_METRICS, fit))
+
+
+def calibrate_by_shares(
+    run: Run, sample: PixelSample, pixels: np.ndarray, classes: list[str]
+) -> Calibrated:
+    """For a head that has learned the sample's few strokes, which then leave nothing to search by.
+
+    Unless a search is asked for, each metric gets the logit adjustment that suits it in theory.
+    """
+    if run.config.calibration != CalibrationSettings():
+        return calibrate_pixels(run, sample, pixels, classes)
+    logs = np.log(np.where(pixels > 0, pixels / pixels.sum(), 1))
+    powers = dict(joint=0, class_accuracy=PRIOR_POWER, pixel_accuracy=PRIOR_POWER - 1, mean_iou=0)
+    fits = {name: Calibration(-np.ones(len(logs)), own * logs) for name, own in powers.items()}
+    return _completed(run, sample, fits)
+
+
+def _completed(run: Run, sample: PixelSample, fits: dict[str, Calibration]) -> Calibrated:
+    agree, classes = run.devices.of_first_host, sample.scores.shape[1]
+    truth = sample.labels[:, None] == np.arange(classes)
+    platt = platt_scaling([(sample.scores, 2 * truth.astype(np.int8) - 1)], classes)
     fits = {name: replace(one, a=agree(one.a), b=agree(one.b)) for name, one in fits.items()}
     calibrations = _carried(Calibration(agree(platt[0]), agree(platt[1])), fits)
     pixels = truth * sample.weights[:, None].astype(np.float32)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jcseg_jax.config.files import load_config
+from jcseg_jax.config.settings import Config
 from jcseg_jax.data.arrays import dataset_of
 from jcseg_jax.errors import InputError
 from jcseg_jax.model.segmenter import Segmenter
@@ -45,19 +46,23 @@ def fit(
         >>> fit(image, labels, pixels={"steps": 20}).predict(image).shape
         (128, 128)
     """
-    data = dict(settings.pop("data", None) or {})
-    data |= {key: settings.pop(key) for key in _FOR_ARRAYS & settings.keys()}
-    for key in [*(_FOR_FILES & settings.keys()), *(f"data.{k}" for k in data.keys() - _FOR_ARRAYS)]:
-        raise InputError(f"{key}: is no setting of fit, which works on arrays. Use train_model.")
-    data["classes"] = _as_in_config(classes)
-    values = settings | {"output": ".", "data": data}
-    dataset = dataset_of(images, labels, load_config(values).data)
+    config = config_for_arrays(classes, settings)
+    dataset = dataset_of(images, labels, config.data)
     if all(example.tags is not None for example in dataset.splits["train"]):
-        values["supervision"] = "weak"
+        config = config_for_arrays(classes, settings | {"supervision": "weak"})
 
-    with start_run(load_config(values)) as run:
-        backbones = backbones_for(run)
+    with start_run(config) as run:
+        backbones = backbones_for(config, run.cache.root, run.devices)
         return learn(run, backbones, dataset, check_data(run, dataset)["train"])[0]
+
+
+def config_for_arrays(classes: Any, settings: Mapping[str, Any]) -> Config:
+    values = dict(settings)
+    data = dict(values.pop("data", None) or {})
+    data |= {key: values.pop(key) for key in _FOR_ARRAYS & values.keys()}
+    for key in [*(_FOR_FILES & values.keys()), *(f"data.{k}" for k in data.keys() - _FOR_ARRAYS)]:
+        raise InputError(f"{key}: is no setting of fit, which works on arrays. Use train_model.")
+    return load_config(values | {"output": ".", "data": data | {"classes": _as_in_config(classes)}})
 
 
 def _as_in_config(classes: Any) -> list[str] | dict[str, list[list[int]]] | None:

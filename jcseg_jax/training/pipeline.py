@@ -52,7 +52,7 @@ def _train(run: Run, folder: OutputFolder | None) -> Segmenter:
         dataset, record = load_for_run(
             config.data, run.cache.root, config.seed, _record_in(run, config.output)
         )
-        backbones = backbones_for(run)
+        backbones = backbones_for(config, run.cache.root, run.devices)
         splits = check_data(run, dataset)
     model, scorer = learn(run, backbones, dataset, splits["train"])
     if "test" in splits:

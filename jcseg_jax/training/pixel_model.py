@@ -8,11 +8,11 @@ import numpy as np
 from jcseg_jax.data.survey import CheckedExample
 from jcseg_jax.features.encoder import Encoder
 from jcseg_jax.model.pixel_scorer import PixelScorer
-from jcseg_jax.supervision.known import supervision_of
+from jcseg_jax.supervision.known import supervision_of, with_any_label
 from jcseg_jax.supervision.validation import Roles, roles_of
-from jcseg_jax.training.calibrating import Calibrated, calibrate_pixels
+from jcseg_jax.training.calibrating import Calibrated, calibrate_by_shares, calibrate_pixels
 from jcseg_jax.training.pixels.fusion import best_weight, score_pixels
-from jcseg_jax.training.pixels.optimising import train_decoder
+from jcseg_jax.training.pixels.heads import train_head
 from jcseg_jax.training.pixels.probing import Probe
 from jcseg_jax.training.pixels.region_branch import branch_for, set_weight
 from jcseg_jax.training.pixels.scale import choose_resolution
@@ -28,6 +28,8 @@ def train_pixel_model(
     run: Run, backbones: Backbones, examples: Sequence[CheckedExample], classes: list[str]
 ) -> tuple[PixelScorer, Calibrated]:
     """Head and regions learn without the validation images, are scored on them, then learn them."""
+    # Hosts hold the images in turn, so they can leave none out.
+    examples = with_any_label(examples) if run.devices.hosts == 1 else examples
     known = supervision_of(examples, run.devices.gather_images)
     roles = roles_of(known, run.config.seed, run.devices.hosts)
     masked = [e for e in examples if e.example.read_labels and not roles.validation[e.number]]
@@ -43,7 +45,7 @@ def train_pixel_model(
     if scenes and not targets.scenes and not run.config.features.size:
         resolution = resolution.unfitted(probe.shapes)  # The tags' labels showed no scenes.
     with run.timed("head"):
-        heads = train_decoder(run, targets.training, roles.validation, targets.scenes, targets.plan)
+        heads = train_head(run, resolution, encoder, targets, roles.validation)
     early = PixelScorer(resolution, encoder, heads.early, views=targets.views)
     if branch := branch_for(run, early, targets, known, roles, heads.pixels):
         early = replace(early, regions=branch.early())
@@ -67,8 +69,6 @@ def _calibrate(
     if (weight := set_weight(run.config, roles) if scorer.regions else 0.0) is None:
         best, _ = best_weight(scored, roles.validation, pixels)
         weight = float(run.devices.of_first_host(np.array(best)))
-    calibrations, temperatures = calibrate_pixels(run, scored.fused(weight), pixels, classes)
-    if not roles.validation.any():
-        # The head has seen the images that it was calibrated on, and is too often right there.
-        temperatures = {name: max(value, 1.0) for name, value in temperatures.items()}
-    return weight, Calibrated(calibrations, temperatures)
+    calibrate = calibrate_pixels if targets.plan else calibrate_by_shares
+    calibrated = calibrate(run, scored.fused(weight), pixels, classes)
+    return weight, calibrated if roles.validation.any() else calibrated.no_colder()

@@ -1,18 +1,9 @@
 import jax
 import numpy as np
-from scipy.special import log_softmax, softmax
+from scipy.special import softmax
 
 from jcseg_jax.supervision import tag_softmax
 from jcseg_jax.supervision.tag_softmax import Bags
-from jcseg_jax.training.pixels.from_strokes import estimate_shares
-
-
-def test_class_shares_are_recovered_from_a_balanced_model():
-    random, shares = np.random.default_rng(0), np.array([0.85, 0.12, 0.03])
-    points = 2.5 * np.eye(3)[random.choice(3, 20_000, p=shares)] + random.normal(size=(20_000, 3))
-    scores = log_softmax(2.5 * points, axis=1)
-    assert np.exp(scores).mean(axis=0)[2] > 0.06
-    np.testing.assert_allclose(estimate_shares(scores, np.full(3, 1 / 3)), shares, atol=0.01)
 
 
 def test_the_tag_loss_is_its_definition():

@@ -50,7 +50,7 @@ def test_each_config_gets_its_backbone_and_model(tmp_path, overrides, backbone, 
 )
 def test_without_the_hub_a_recipe_warns_once_and_carries_on(tmp_path, caplog, recipe, stand_in):
     with start_run(config_with(tmp_path, f"recipe={recipe}")) as run:
-        wanted, cnn = backbones_for(run)
+        wanted, cnn = backbones_for(run.config, run.cache.root)
     (warning,) = caplog.messages
     assert (wanted.name, cnn) == (stand_in, None)
     assert all(words in warning for words in (stand_in, "less accurate", "features.weights"))
@@ -66,7 +66,7 @@ def test_without_the_hub_a_recipe_warns_once_and_carries_on(tmp_path, caplog, re
 def test_a_backbone_that_was_asked_for_has_no_stand_in(tmp_path, override, cause):
     config = config_with(tmp_path, override.format(folder=tmp_path))
     with start_run(config) as run, pytest.raises(InputError, match=cause):
-        backbones_for(run)
+        backbones_for(run.config, run.cache.root)
 
 
 def test_a_backbone_without_a_name_is_lite0():

@@ -15,7 +15,7 @@ from jcseg_jax.data.demo import CLASSES, scene
 from jcseg_jax.supervision.validation import validation_images
 from jcseg_jax.training import pixel_model
 from jcseg_jax.training.cached import tile_features
-from jcseg_jax.training.pixels import optimising
+from jcseg_jax.training.pixels import heads, optimising
 from jcseg_jax.training.regions.vectors import VectorCache
 from tests.helpers import brute_loss, cache_entries, fused_config, metrics_of, save, write_scenes
 
@@ -98,13 +98,19 @@ def test_without_weight_no_regions_are_computed(fused, tmp_path, change):
     model, path = Segmenter.load(tmp_path), min((tmp_path / "scores/test").iterdir())
     assert np.mean(model.predict(scene(1, 0)[0]) == model.calibrations["joint"].apply(path)) > 0.999
     assert [one.regions for one in model._scorer.features(scene(1, 0)[0])] == [None]
-    chosen = {"backbone": "efficientnet_lite0", "scale": 0.75, "size": 96, "region_weight": 0}
+    chosen = {
+        "backbone": "efficientnet_lite0",
+        "scale": 0.75,
+        "size": 96,
+        "region_weight": 0,
+        "head": "decoder",
+    }
     assert written(tmp_path)["model"] == chosen
     assert np.load(path)["scores"].any() == (change != "model=pixels")
 
 
 @pytest.mark.slow
-def test_the_weight_is_fitted_on_images_that_neither_head_has_seen(tmp_path, monkeypatch):
+def test_the_weight_is_fitted_on_images_that_no_head_has_seen(tmp_path, monkeypatch):
     """With their labels exchanged, the validation images' scores stay exactly as they were."""
     data, seen = write_scenes(tmp_path / "data", train=10, test=1), []
     masks = sorted(tmp_path.glob("data/train_masks/*"))
@@ -118,18 +124,20 @@ def test_the_weight_is_fitted_on_images_that_neither_head_has_seen(tmp_path, mon
 
     def watched(run, scorer, tiles, *rest):
         (tile,) = (tile for tile in tiles if tile.image == held[0])
-        features = tile_features(tile, VectorCache(scorer.regions.encoder), 1)
-        seen.append([scorer.pixel_scores(features), scorer.region_scores(features)])
+        features = tile_features(tile, scorer.regions and VectorCache(scorer.regions.encoder), 1)
+        seen.append((scorer.region_scores if scorer.regions else scorer.pixel_scores)(features))
         return score_pixels(run, scorer, tiles, *rest)
 
-    monkeypatch.setattr(pixel_model, "score_pixels", watched)
+    for module in (heads, pixel_model):
+        monkeypatch.setattr(module, "score_pixels", watched)
     config = fused_config(tmp_path, data=data, overwrite=True, pixels={"steps": 12})
     first = train_model(config)
     one, other = (masks[index] for index in held)
     for path, content in {one: other.read_bytes(), other: one.read_bytes()}.items():
         path.write_bytes(content)
     second = train_model(config)
-    np.testing.assert_array_equal(seen[0], seen[1])
+    assert len(seen) == 6  # the decoder, the linear head and the regions, twice
+    np.testing.assert_array_equal(seen[:3], seen[3:])
     with pytest.raises(AssertionError):
         assert_same_head(first, second)
 
@@ -148,7 +156,7 @@ def test_a_stopped_run_with_no_room_for_maps_resumes_to_the_same_head(
                 raise KeyboardInterrupt
 
     on_write(stop_at_the_second)
-    monkeypatch.setattr(optimising, "_FOR_MAPS", 1e-4)
+    monkeypatch.setattr(optimising, "room_for_maps", lambda _: 6e5)
     with pytest.raises(KeyboardInterrupt):
         train_model(fused_config(tmp_path, model="pixels"))
     for path in sorted(tmp_path.glob("cache/maps/*/*.npz"))[::3]:

@@ -16,7 +16,7 @@ _FLAT = 2e-4
 
 def band_maps(bands: Array) -> list[Array]:
     """One for each stride: a Laplacian pyramid, in which the finest map has the bands too."""
-    level, maps = bands.astype(jnp.float32), []
+    level, maps = bands.astype(jnp.float32), list[Array]()
     for _ in STRIDES:
         blurred = _smoothed(level, _BINOMIAL)
         maps.append(level - blurred if maps else jnp.concatenate([level, level - blurred], axis=2))

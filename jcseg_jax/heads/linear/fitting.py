@@ -5,17 +5,16 @@ cross-validation over whole images or strokes says how far to trust the coarse m
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 from scipy.special import softmax
 
-from jcseg_jax.heads.linear.rows import Rows, balanced
+from jcseg_jax.heads.linear.rows import Rows, balanced, selected
+from jcseg_jax.heads.linear.softmax import Softmax
 from jcseg_jax.heads.linear.solver import solve
 from jcseg_jax.runtime.devices import pad
 
-ROWS = 4096
-_VALIDATED_ROWS, _FOLDS = 512, 3
+_FEWEST_VALIDATED, _VALIDATED_SHARE, _FOLDS = 512, 1 / 8, 3
 # The length of the standardised features of each map, of the bands, and of their filters.
 _MAP_GAINS, _BAND_GAIN, _FILTER_GAIN = (0.8, 0.7, 0.7, 1.3, 0.8), 1.2, 1.15
 # The factors on the two coarsest maps that are tried, and each one's head start in accuracy.
@@ -25,21 +24,13 @@ _PENALTY_OF_A_PATCH = 0.06
 _SHARE_ROUNDS, _SHARPENING, _SMALLEST_SHARE = 3, 2.0, 0.01
 
 
-class Softmax(NamedTuple):
-    kernel: np.ndarray  # (channels, classes), for features that are standardised by `moments`
-    bias: np.ndarray  # for classes of equal shares
-    moments: np.ndarray
-    shares: np.ndarray  # of the classes in whole images, as estimated; 0 for those without a row
-
-
 def fit_softmax(
-    rows: Rows, channels: Sequence[int], classes: int, start: Softmax | None, size: int = ROWS
+    parts: Sequence[Rows], channels: Sequence[int], classes: int, start: Softmax | None, size: int
 ) -> Softmax:
     """From at most `size` of the labelled rows. `channels` are those of the backbone's maps."""
-    anywhere, drawn = rows.features[rows.anywhere], np.flatnonzero(~rows.anywhere)
-    widths, gains = _groups(channels, anywhere.shape[1])
-    moments = _moments(anywhere, widths)
-    own = rows.take(drawn[balanced(rows.labels[drawn], size)])
+    own, anywhere = selected(parts, size)
+    widths, gains = _groups(channels, own.features.shape[1])
+    moments = _moments(anywhere.features, widths)
     inputs = np.zeros((size, sum(widths) + 1), np.float32)
     np.subtract(own.features, moments[0], out=inputs[: len(own.labels), :-1])
     inputs[:, -1] = 1
@@ -61,8 +52,8 @@ def fit_softmax(
     found, _ = solve(first, inputs, labels, equal, scales[None], learned[None], penalty)
     weights = (np.asarray(found[0]) * scales).T
     kernel, bias = weights[:-1], weights[-1]
-    logits = np.where(learned, anywhere @ kernel + (bias - moments[0] @ kernel), -np.inf)
-    shares = estimate_shares(logits, rows.labels[rows.anywhere]) * learned
+    logits = np.where(learned, anywhere.features @ kernel + (bias - moments[0] @ kernel), -np.inf)
+    shares = estimate_shares(logits, anywhere.labels) * learned
     return Softmax(kernel * moments[1, :, None], bias, moments, shares.astype(np.float32))
 
 
@@ -102,15 +93,16 @@ def _context(
     rows: Rows, inputs: np.ndarray, scales: np.ndarray, classes: int, penalty: np.float32
 ) -> float:
     """A mean of the factors, in which those count most that predict unseen rows best."""
-    chosen = balanced(rows.labels, _VALIDATED_ROWS)
+    size = max(_FEWEST_VALIDATED, int(_VALIDATED_SHARE * len(inputs)))
+    chosen = balanced(rows.labels, rows.images, size)
     labels, folds = rows.labels[chosen], _folds(rows)[chosen]
     used = folds != np.arange(_FOLDS)[:, None]
     allowed = np.array([np.bincount(labels, own, classes) > 0 for own in used])
     _, logits = solve(
         np.zeros((len(scales) * _FOLDS, classes, inputs.shape[1]), np.float32),
-        pad(inputs[chosen], _VALIDATED_ROWS),
-        pad(labels, _VALIDATED_ROWS),
-        np.tile(_equal_classes(labels, used, _VALIDATED_ROWS), (len(scales), 1)),
+        pad(inputs[chosen], size),
+        pad(labels, size),
+        np.tile(_equal_classes(labels, used, size), (len(scales), 1)),
         scales.repeat(_FOLDS, axis=0).astype(np.float32),
         np.tile(allowed, (len(scales), 1)),
         penalty,

@@ -1,5 +1,6 @@
 """L-BFGS for several softmax models that read the same rows."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -10,7 +11,8 @@ from jaxtyping import Array, Bool, Float, Integer
 
 _MOST_STEPS = 60
 _TOLERANCE = 0.01
-_LENGTHS = np.float32([0, 0.03, 0.3, 1, 2.5])
+_LENGTHS = np.array([0, 0.03, 0.3, 1, 2.5], np.float32)
+_product = partial(jnp.matmul, precision="highest")
 
 
 class _State(NamedTuple):
@@ -42,7 +44,7 @@ def solve(
 
     def logits_of(weights: Array) -> Array:
         columns = (weights * gains).reshape(-1, inputs.shape[1]).T
-        return (inputs @ columns).T.reshape(*start.shape[:2], -1)
+        return _product(inputs, columns).T.reshape(*start.shape[:2], -1)
 
     def loss_of(weights: Array, logits: Array) -> Array:
         misses = -jnp.sum(truth * jax.nn.log_softmax(logits, axis=1), axis=1)
@@ -50,7 +52,7 @@ def solve(
 
     def gradient_of(weights: Array, logits: Array) -> Array:
         errors = row_weights[:, None] * (jax.nn.softmax(logits, axis=1) - truth)
-        summed = errors.reshape(-1, len(inputs)) @ inputs
+        summed = _product(errors.reshape(-1, len(inputs)), inputs)
         return gains * summed.reshape(start.shape) + penalty * weights
 
     def step(state: _State) -> _State:

@@ -1,65 +1,57 @@
-"""Labels for the pixels between strokes, from a head that has learned the strokes alone.
+"""Labels between strokes, from the linear head.
 
-A head memorises a few strokes, and what it adds differs between mirrored views of an image. So it
-learns from all views with heavy dropout, and the final head learns only what they agree on.
+A decoder memorises strokes, but it can learn from what a linear head makes of many of them. That
+labels an image best when it is mixed with one that knows this image alone.
 """
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
 
-from jcseg_jax.features.tiles import grid_shape
-from jcseg_jax.heads.decoder.crops import class_weights
-from jcseg_jax.heads.decoder.learning import Hyperparameters, steps_for
+from jcseg_jax.heads.linear.linear import Linear
+from jcseg_jax.heads.linear.rows import Quota, rows_of
 from jcseg_jax.runtime.progress import track
 from jcseg_jax.runtime.threads import map_in_threads
 from jcseg_jax.supervision.known import Supervision
-from jcseg_jax.supervision.strokes import confident_labels, estimate_shares
-from jcseg_jax.training.pixels.optimising import hyperparameters, train_decoder
-from jcseg_jax.training.pixels.tiling import ImageTile, encoded_views, mirrored, working_pixels
-from jcseg_jax.training.run import Run
+from jcseg_jax.supervision.strokes import confident_labels
+from jcseg_jax.training.pixels.linear import LinearHeads
+from jcseg_jax.training.pixels.tiling import ImageTile, by_image
 
-_DROPOUT = (0.1, 0.2, 0.35, 0.5, 0.7)
-_SAMPLED_CELLS = 100_000
-_FIRST_SHARE_OF_STEPS = 0.25
-# Below this many working pixels, someone is probably waiting to paint the next stroke.
-_FEW_PIXELS, _QUICK_STEPS, _QUICK_CROPS = 1.5e6, 100, 4
-# Mirrored views take a pass of the backbone each, and many images have variety enough.
-_MANY_PIXELS = 150e6
+_OWN_SHARE, _OWN_ROWS = 0.3, 1024
+_LOWEST_SCORE = -9.0
+# Among more images, each has many that are like it.
+_MOST_ADAPTED = 256
 
 
 def label_from_strokes(
-    run: Run, tiles: Sequence[ImageTile], known: Supervision, scenes: bool
-) -> tuple[list[ImageTile], np.ndarray, Hyperparameters]:
-    """The tiles in all views, each class's estimated share, and how to train on those tiles."""
-    area, settings = working_pixels(tiles, run.devices), run.config.pixels
-    if area < _FEW_PIXELS:
-        plan = hyperparameters(run.config, _QUICK_STEPS)._replace(crops=_QUICK_CROPS)
-    else:
-        plan = hyperparameters(run.config, steps_for(area))
-    views = settings.views or (2 if scenes or area > _MANY_PIXELS else 4)
-    steps = max(math.ceil(_FIRST_SHARE_OF_STEPS * plan.steps), min(plan.steps, _QUICK_STEPS))
-    first, none = plan._replace(steps=steps, dropout=_DROPOUT), np.zeros_like(known.full)
-    _, head, strokes = train_decoder(run, encoded_views(tiles, views), none, scenes, first)
-    drawn = strokes * class_weights(strokes)
-    drawn = np.maximum(drawn / drawn.sum(), 1e-9)
+    tiles: Sequence[ImageTile], heads: LinearHeads, known: Supervision, validation: np.ndarray
+) -> list[ImageTile]:
+    """No validation image's strokes have a say in another image's labels."""
 
-    def sample(one: ImageTile) -> np.ndarray:
-        rows, columns = grid_shape(one.tile.inside)
-        step = 1 + int(math.sqrt(area / 4 / _SAMPLED_CELLS))
-        scores = head.scores(one.source(), one.tile.heights)
-        return scores[:rows:step, :columns:step].reshape(-1, len(strokes))
+    def label(group: list[ImageTile]) -> list[ImageTile]:
+        image = group[0].image
+        if known.full[image] or not known.present[image].any():
+            return group
+        head = heads.final if validation[image] else heads.early
+        own = _own_head(group, head) if len(validation) <= _MOST_ADAPTED else None
 
-    parts = list(track(map_in_threads(sample, tiles), "class shares", len(tiles)))
-    owners = np.repeat([one.image for one in tiles], [len(part) for part in parts])
-    shares = estimate_shares(run.devices.gather_in_order(np.concatenate(parts), owners), drawn)
+        def scores(one: ImageTile) -> np.ndarray:
+            found = head.scores(maps := one.source(), one.tile.heights)
+            adapted = own.scores(maps, one.tile.heights).clip(_LOWEST_SCORE) if own else found
+            return found + _OWN_SHARE * (adapted - found)
 
-    def label(one: ImageTile) -> ImageTile:
-        if known.full[one.image]:
-            return one
-        logits = head.mean_scores(map(ImageTile.source, mirrored([one], views)), one.tile.heights)
-        return one.filled(confident_labels(logits, shares / drawn, known, one.image))
+        return [one.filled(confident_labels(scores(one), known, image)) for one in group]
 
-    labelled = list(track(map_in_threads(label, tiles), "labels between strokes", len(tiles)))
-    return mirrored(labelled, views), shares, plan
+    groups = by_image(tiles)
+    labelled = track(map_in_threads(label, groups), "labels between strokes", len(groups))
+    return [one for group in labelled for one in group]
+
+
+def _own_head(group: list[ImageTile], start: Linear) -> Linear | None:
+    present = np.array([one.counts for one in group]) > 0
+    if present.any(axis=0).sum() < 2:
+        return None
+    quota = Quota.among(len(group), int(present.sum()), _OWN_ROWS)
+    random = np.random.default_rng(group[0].image)
+    parts = [rows_of([one.source()], one.grid_labels(), 0, random, quota) for one in group]
+    return Linear.of_rows(parts, group[0].source().channels, present.shape[1], start, _OWN_ROWS)

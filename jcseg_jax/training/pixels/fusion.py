@@ -66,18 +66,22 @@ def score_pixels(
     return ScoredPixels(sample if shares is None else reweighted(sample, shares), regions)
 
 
+def quality_of(sample: PixelSample, pixels: np.ndarray) -> float:
+    """The mean of the three metrics, each at its best logit adjustment."""
+    counts = SmoothSearch(sample, pixels).adjustment_counts(sample.weights)
+    return float(np.mean([values.max() for values in overall(counts, tags=False).values()]))
+
+
 def best_weight(
     scored: ScoredPixels, validation: np.ndarray, pixels: np.ndarray
 ) -> tuple[float, float]:
-    """And what it gains in the mean of the three metrics, each at its best logit adjustment."""
+    """And what it gains in quality."""
     rows = np.flatnonzero(validation[scored.sample.images])
 
-    def quality(weight: float) -> float:
-        sample = scored.fused(weight).take(rows)
-        counts = SmoothSearch(sample, pixels).adjustment_counts(sample.weights)
-        return float(np.mean([values.max() for values in overall(counts, tags=False).values()]))
-
-    gains = np.array(list(map_in_threads(quality, WEIGHTS)))
+    found = map_in_threads(
+        lambda weight: quality_of(scored.fused(weight).take(rows), pixels), WEIGHTS
+    )
+    gains = np.array(list(found))
     gains -= gains[0]
     log.debug(f"The regions' weights {WEIGHTS} gain {gains.round(4)}.")
     best = int(gains.argmax()) if gains.max() > _WORTHWHILE else 0

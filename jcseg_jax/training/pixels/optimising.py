@@ -12,7 +12,7 @@ import numpy as np
 from jcseg_jax.config.settings import Config
 from jcseg_jax.errors import InputError
 from jcseg_jax.features.maps import moments_of
-from jcseg_jax.features.stores import MemoryStore
+from jcseg_jax.features.stores import MemoryStore, room_for_maps
 from jcseg_jax.heads.decoder import crops, learning
 from jcseg_jax.heads.decoder.crops import Crops, CropSampler, CropSource, class_weights
 from jcseg_jax.heads.decoder.decoder import Decoder
@@ -30,8 +30,6 @@ CHECKPOINT_EVERY = 100
 # The validation images join after this share of the steps, and are then drawn this much more often.
 _BEFORE_VALIDATION, _CATCHING_UP = 0.75, 2.0
 _MOMENT_IMAGES = 64
-# Maps stay in memory up to this share of the budget, after what the program itself needs.
-_FOR_MAPS, _PROGRAM_GB = 0.7, 1.6
 
 
 class TrainedDecoders(NamedTuple):
@@ -186,5 +184,5 @@ class _Training:
             tile = LabelledTile(one.source(), one.tile.heights, one.grid_labels())
             return self.untrained.crop_source(tile)
 
-        store = MemoryStore[CropSource](_FOR_MAPS * (self.run.config.memory_gb - _PROGRAM_GB) * 1e9)
+        store = MemoryStore[CropSource](room_for_maps(self.run.config.memory_gb))
         return lambda index: store.fetch(index, partial(load, self.tiles[index]))

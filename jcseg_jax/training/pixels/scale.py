@@ -1,12 +1,14 @@
 """Chooses the working scale: from a likely one, step by step while a probe agrees."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from jcseg_jax.config.settings import Config
 from jcseg_jax.features.encoder import Encoder
 from jcseg_jax.features.probe import SCENE_GAIN, layout_gain, upright_gain
-from jcseg_jax.features.tiles import UNIT, Resolution
+from jcseg_jax.features.tiles import UNIT, Resolution, Shape
 from jcseg_jax.store.cache import Arrays
 from jcseg_jax.store.checksums import digest
 from jcseg_jax.training.pixels.probing import Candidate, Probe, price_of
@@ -29,6 +31,20 @@ def choose_resolution(probe: Probe, encoder: Encoder) -> tuple[Resolution, bool]
     found = probe.run.fetch_jointly("resolutions", digest(key, encoder.key), search.choose)
     scenes, fitted = bool(found["scenes"]), bool(found["fitted"])
     return search.resolution(float(found["scale"]), fitted).tiled_for(probe.shapes), scenes
+
+
+def resolution_without_labels(config: Config, shapes: Sequence[Shape]) -> Resolution:
+    """What the search gives where there is nothing to probe with."""
+    if config.features.size:
+        return Resolution(size=config.features.size).tiled_for(shapes)
+    side = float(np.median(np.sqrt(np.prod(shapes, axis=1))))
+    likely = min(_start(side, scenes=False), _COSTLY_SIDE / side)
+    return Resolution(config.pixels.scale or config.features.zoom or likely).tiled_for(shapes)
+
+
+def _start(side: float, scenes: bool) -> float:
+    scale = _ENLARGED if side <= _SMALL_SIDE else 1.0
+    return max(min(scale, _SCENE_SIDE / side) if scenes else scale, _SMALLEST_SIDE / side)
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,17 +82,14 @@ class _Search:
         small, large = np.quantile(np.sqrt(np.prod(self.probe.shapes, axis=1)), [0.1, 0.9])
         if large < _ALIKE_SIDES * small or layout_gain(layouts) <= SCENE_GAIN:
             return False
-        fitted, scaled = (self.resolution(self._start(True), own) for own in (True, False))
+        fitted, scaled = (
+            self.resolution(_start(self.probe.side, True), own) for own in (True, False)
+        )
         return self.probe.can_tell and self._is_better(fitted, scaled, "one size for all images")
 
-    def _start(self, scenes: bool) -> float:
-        side = self.probe.side
-        scale = _ENLARGED if side <= _SMALL_SIDE else 1.0
-        return max(min(scale, _SCENE_SIDE / side) if scenes else scale, _SMALLEST_SIDE / side)
-
     def _walk(self, scenes: bool) -> float:
-        start = scale = self._start(scenes)
         side = self.probe.side
+        start = scale = _start(side, scenes)
         if not self.probe.can_tell:
             return min(scale, _COSTLY_SIDE / side)
         for step in (1 / _STEP, _STEP):

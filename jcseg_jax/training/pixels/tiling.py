@@ -105,9 +105,7 @@ class ImageTile:
 
     def relabelled(self, labels: np.ndarray) -> "ImageTile":
         """`labels` are on its grid, and may leave out what lies beyond the image."""
-        rows, columns = grid_shape(self.tile.inside)
-        grid = np.full(grid_shape(self.tile.shape), VOID, np.int16)
-        grid[:rows, :columns] = labels[:rows, :columns]
+        grid = self.tile.filled_up(labels, VOID)
         counts = count_classes(grid, len(self.tags))
         return replace(self, packed_labels=zlib.compress(grid.data, 1), counts=counts)
 
@@ -180,7 +178,7 @@ def working_pixels(tiles: Sequence[ImageTile], devices: Devices) -> int:
 
 def with_labels(tiles: Sequence[ImageTile]) -> list[ImageTile]:
     def label(group: list[ImageTile]) -> list[ImageTile]:
-        grid = labels_on_grid(group[0].checked, grid_shape(group[0].tile.working))
+        grid = labels_on_grid(group[0].checked.labels(), grid_shape(group[0].tile.working))
         return [one.relabelled(grid[one.tile.cells]) for one in group]
 
     groups = by_image(tiles)

@@ -1,0 +1,44 @@
+"""Fits the linear head to all hosts' tiles."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jcseg_jax.heads.linear.linear import Linear
+from jcseg_jax.heads.linear.rows import ROWS, Quota, Rows, joined, rows_of
+from jcseg_jax.runtime.threads import map_in_threads
+from jcseg_jax.training.pixels.tiling import ImageTile, mirrored
+from jcseg_jax.training.run import Run
+
+_FEW_IMAGES, _MANY_ROWS = 8, 4 * ROWS
+
+
+class LinearHeads(NamedTuple):
+    early: Linear  # that has seen no validation image
+    final: Linear
+
+
+def train_linear(
+    run: Run, tiles: Sequence[ImageTile], views: int, validation: np.ndarray
+) -> LinearHeads:
+    devices, size = run.devices, ROWS if len(validation) < _FEW_IMAGES else _MANY_ROWS
+    present = devices.gather(np.array([one.counts for one in tiles]) > 0)
+    quota = Quota.among(len(present), int(present.sum()), size)
+
+    def draw(one: ImageTile) -> Rows:
+        random = np.random.default_rng([run.config.seed, one.image, one.tile.top, one.tile.left])
+        maps = [view.source() for view in mirrored([one], views)]
+        return rows_of(maps, one.grid_labels(), one.image, random, quota)
+
+    own = joined(list(map_in_threads(draw, tiles)))
+    rows = Rows(*(devices.gather_in_order(column, own.images) for column in own))
+    channels, classes = tiles[0].source().channels, present.shape[1]
+
+    def fit(part: Rows, start: Linear | None) -> Linear:
+        softmax = Linear.of_rows([part], channels, classes, start, size).softmax
+        return Linear.of(jax.tree.map(devices.of_first_host, softmax), sum(channels))
+
+    early = fit(rows.take(np.flatnonzero(~validation[rows.images])), None)
+    return LinearHeads(early, fit(rows, early) if validation.any() else early)
