@@ -1,13 +1,14 @@
-"""Which images to label next: those that the model doubts, and that stand for many others."""
+"""Which images to label next, and where: those that the model doubts, and that stand for many."""
 
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from scipy import ndimage
 
 from jcseg_jax.calibration.confidence import probabilities
-from jcseg_jax.calibration.upsampling import ScoreSink
+from jcseg_jax.calibration.upsampling import ScoreSink, enlarge
 from jcseg_jax.data.inputs import failure, find_images
 from jcseg_jax.errors import InputError
 from jcseg_jax.model.pixel_scorer import TileFeatures
@@ -16,7 +17,7 @@ from jcseg_jax.regions.scorer import RegionScorer
 from jcseg_jax.runtime.progress import track
 from jcseg_jax.runtime.threads import cores, map_in_threads
 
-_GRID = (64, 64)
+_GRID, _PATCH_CELLS = (64, 64), 2
 _MAX_WORKERS = 4
 # How many images an image stands for is counted among at most this many.
 _MOST_COMPARED = 2000
@@ -26,12 +27,13 @@ class Uncertainty(NamedTuple):
     shares: np.ndarray  # each class's mean probability p
     doubts: np.ndarray  # and its mean p * (1 - p)
     appearance: np.ndarray  # the image's mean features
+    place: tuple[int, int] = (0, 0)  # the row and column amid the most doubt
 
 
 def suggest_files(
     model: Segmenter, inputs: Sequence[Path], count: int
-) -> tuple[list[Path], list[str]]:
-    """The best first, and each failure's message."""
+) -> tuple[dict[Path, tuple[int, int]], list[str]]:
+    """The best first, with the place to paint in each; and each failure's message."""
     files, failures = find_images(inputs)
 
     def read(path: Path) -> Uncertainty | str:
@@ -45,7 +47,8 @@ def suggest_files(
     seen = {path: one for path, one in results.items() if isinstance(one, Uncertainty)}
     failures += [one for one in results.values() if isinstance(one, str)]
     paths = list(seen)
-    return [paths[index] for index in rank(list(seen.values()), count)], failures
+    best = [paths[index] for index in rank(list(seen.values()), count)]
+    return {path: seen[path].place for path in best}, failures
 
 
 def uncertainty_of(model: Segmenter, image: np.ndarray) -> Uncertainty:
@@ -66,8 +69,28 @@ def uncertainty_of(model: Segmenter, image: np.ndarray) -> Uncertainty:
 
         scorer.label(tiles(), image.shape[:2], [], sink)
     chances = probabilities(scores, calibration, model._temperatures.get("joint", 1.0))
-    shares, doubts = (values.mean(axis=(0, 1)) for values in (chances, chances * (1 - chances)))
-    return Uncertainty(shares, doubts, np.mean(appearance, axis=0))
+    return uncertainty_on_grid(chances, np.mean(appearance, axis=0), image.shape[:2])
+
+
+def uncertainty_on_grid(
+    chances: np.ndarray,
+    appearance: np.ndarray,
+    shape: tuple[int, ...],
+    drawn: np.ndarray | None = None,
+) -> Uncertainty:
+    """For an image of that shape, in which `drawn` marks the pixels that have a label already."""
+    chances = enlarge(chances, _GRID)
+    doubts, shares = chances * (1 - chances), chances.mean(axis=(0, 1))
+    free = np.ones(_GRID, bool)
+    if drawn is not None:
+        rows, columns = np.nonzero(drawn)
+        free[rows * _GRID[0] // shape[0], columns * _GRID[1] // shape[1]] = False
+    doubts *= free[..., None]
+    # A line of doubt runs along every boundary, and teaches less than a patch of it.
+    patches = ndimage.gaussian_filter(doubts.sum(axis=2), _PATCH_CELLS, mode="constant")
+    cell = np.unravel_index(np.where(free, patches, -1).argmax(), _GRID)
+    row, column = ((np.add(cell, 0.5) * shape[:2]) // _GRID).astype(int).tolist()
+    return Uncertainty(shares, doubts.mean(axis=(0, 1)), appearance, (row, column))
 
 
 def rank(uncertainties: Sequence[Uncertainty], count: int) -> list[int]:
@@ -78,7 +101,7 @@ def rank(uncertainties: Sequence[Uncertainty], count: int) -> list[int]:
     """
     if not uncertainties:
         return []
-    shares, doubts, appearance = (
+    shares, doubts, appearance, _ = (
         np.array(part, float) for part in zip(*uncertainties, strict=True)
     )
     doubt = doubts @ (shares.mean(axis=0) + 1e-3) ** -0.5 + 1e-9

@@ -36,4 +36,8 @@ def test_the_command_lists_images_and_skips_what_it_cannot_read(fixture, request
     listed, errors = capsys.readouterr()
     stems = [line.removeprefix(str(tmp_path))[1] for line in listed.splitlines()]
     assert sorted(stems) == list("0123") and "broken.jpg" in errors
+    assert main(["suggest", str(run), str(tmp_path), "--count", "4", "--where"]) == 2
+    rows = [line.split("\t") for line in capsys.readouterr().out.splitlines()]
+    assert [path for path, _, _ in rows] == listed.splitlines()
+    assert all(f"x {x}, y {y}." in errors and max(int(x), int(y)) < 128 for _, x, y in rows)
     assert main(["suggest", str(run), str(tmp_path), "--count", "0"]) == 2
