@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from jcseg_jax.errors import InputError
     from jcseg_jax.model.segmenter import Segmenter
     from jcseg_jax.regions.proposals.search import selective_search
+    from jcseg_jax.session.session import Session
     from jcseg_jax.training.from_arrays import fit
     from jcseg_jax.training.pipeline import train_model
 
@@ -22,6 +23,7 @@ __all__ = [
     "Calibration",
     "InputError",
     "Segmenter",
+    "Session",
     "calibrate",
     "calibrate_batch",
     "fit",
@@ -34,6 +36,7 @@ _HOMES = {
     "Calibration": "calibration.calibration",
     "InputError": "errors",
     "Segmenter": "model.segmenter",
+    "Session": "session.session",
     "calibrate": "calibration.single",
     "calibrate_batch": "calibration.batch",
     "fit": "training.from_arrays",

@@ -1,0 +1,1 @@
+"""Paint, refit and look, with the images' features in memory."""

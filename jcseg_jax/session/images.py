@@ -1,0 +1,123 @@
+"""A session's images, which are read only when they are needed."""
+
+import os
+from collections.abc import Iterator, Mapping, Sized
+from contextlib import suppress
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from PIL import Image
+
+from jcseg_jax.config.data import DataSettings
+from jcseg_jax.data.arrays import checked_raster
+from jcseg_jax.data.images import ImageReading, render, warn
+from jcseg_jax.data.inputs import find_images
+from jcseg_jax.data.rasters.decoding import PictureFile
+from jcseg_jax.data.rasters.raster import Raster
+from jcseg_jax.data.reading import reading_for
+from jcseg_jax.errors import InputError
+from jcseg_jax.features.tiles import Shape
+from jcseg_jax.runtime.progress import log
+
+_SAMPLED = 8
+
+
+class Images:
+    def __init__(self, images: Any, settings: DataSettings) -> None:
+        self._items, self._settings, self._shapes = _listed(images), settings, dict[int, Shape]()
+        self._paths: dict[int, Path | None] = {}
+
+    def __len__(self) -> int:
+        return len(self._items)
+
+    def checked(self, index: Any) -> int:
+        is_whole = isinstance(index, int | np.integer) and not isinstance(index, bool)
+        if not is_whole or not 0 <= index < len(self):
+            raise InputError(
+                f"index: expected an image's number from 0 to {len(self) - 1}; got {index!r}."
+            )
+        return int(index)
+
+    def path(self, index: int) -> Path | None:
+        if index not in self._paths:
+            self._item(index)
+        return self._paths[index]
+
+    def name(self, index: int) -> str:
+        return str(self.path(index) or f"image {index}")
+
+    def read(self, index: int) -> np.ndarray:
+        """As uint8 RGB."""
+        return render(self._raster(index), self.name(index), self.reading, warn)
+
+    def shape(self, index: int) -> Shape:
+        if index not in self._shapes:
+            self._raster(index)
+        return self._shapes[index]
+
+    @property
+    def reading(self) -> ImageReading:
+        return self._sample[0]
+
+    @property
+    def sampled_shapes(self) -> list[Shape]:
+        return self._sample[1]
+
+    @cached_property
+    def _sample(self) -> tuple[ImageReading, list[Shape]]:
+        """From a few images. One that cannot be read is reported when it is asked for."""
+        indices = range(0, len(self), -(-len(self) // _SAMPLED))
+
+        def rasters() -> Iterator[Raster]:
+            for index in indices:
+                with suppress(InputError):
+                    yield self._raster(index)
+
+        reading = reading_for(self._settings, rasters())
+        return reading, [self._shapes[own] for own in indices if own in self._shapes]
+
+    def _item(self, index: int) -> Any:
+        item = self._items[index]
+        self._paths[index] = Path(item) if isinstance(item, str | os.PathLike) else None
+        return item
+
+    def _raster(self, index: int) -> Raster:
+        item, name, wanted = (
+            self._item(index),
+            self.name(index),
+            ImageReading(bands=self._settings.bands),
+        )
+        if path := self.path(index):
+            raster = PictureFile(path).decode(pages_are_bands=bool(wanted.bands))
+        else:
+            raster = checked_raster(item, name, wanted)
+        shape = raster.values.shape[0], raster.values.shape[1]
+        if self._shapes.setdefault(index, shape) != shape:
+            raise InputError(f"{name}: its size has changed. Put it back, or open a new session.")
+        return raster
+
+
+def _listed(images: Any) -> Any:
+    """A sequence stays as it is, so that one that reads on demand can do so."""
+    if isinstance(images, str | os.PathLike):
+        if not os.path.exists(images):
+            raise InputError(f"{images}: does not exist. Give a folder of images, or one image.")
+        files, failures = find_images([Path(images)])
+        if not files:
+            raise InputError(failures[0])
+        for failure in failures:
+            log.warning(failure)
+        return files
+    shape: tuple[int, ...] = getattr(images, "shape", ())
+    # A stack of grey images has more columns than an image has bands.
+    if isinstance(images, Image.Image) or len(shape) == 2 or (len(shape) == 3 and shape[2] <= 4):
+        return [images]
+    if isinstance(images, Mapping) or not np.iterable(images):
+        raise InputError("images: expected a folder, or a list of arrays, Pillow images or files.")
+    is_lazy = hasattr(images, "__getitem__") and isinstance(images, Sized)
+    listed: Any = images if is_lazy and not isinstance(images, list) else list(images)
+    if not len(listed):
+        raise InputError("images: is empty. Give at least one.")
+    return listed
