@@ -19,11 +19,12 @@ from jcseg_jax.data.images import resize_labels
 
 _WALK_SIDE, _JUDGING_SIDE = 112, 48
 _EDGES, _LEAK, _GRIP = 45.0, 1e-4, 100.0
-_LEAST_CHANCE = 1e-3
+# Added to the chances, so that neither has a veto. The head errs more surely than the walk does.
+_HEADS_DOUBT, _WALKS_DOUBT = 0.1, 1e-3
 # The weight grows with the odds that a walker meets the likeliest class first.
-_LEAST_ODDS, _ODDS_FOR_ONE, _MOST_WEIGHT = 3.0, 6.0, 4.0
-# It fades between this many parts of a class and one more.
-_MOST_PARTS = 2
+_LEAST_ODDS, _ODDS_FOR_ONE, _MOST_WEIGHT = 2.8, 4.0, 4.0
+# It fades as a class's strokes come to lie on a third part.
+_PARTS = (2.0, 2.4)
 
 
 def spread(
@@ -38,7 +39,8 @@ def spread(
     shape = _shape_for(scores.shape, _WALK_SIDE)
     walked = walk(_seeds(strokes, painted, shape), _shrunk(bands, shape))
     chances = np.exp(scores[..., painted])
-    moved = chances * (enlarge(walked, scores.shape).clip(0) + _LEAST_CHANCE) ** np.float32(weight)
+    walked = enlarge(walked, scores.shape).clip(0) + _WALKS_DOUBT
+    moved = (chances + _HEADS_DOUBT) * walked ** np.float32(weight)
     moved *= chances.sum(axis=2, keepdims=True) / moved.sum(axis=2, keepdims=True)
     result = scores.copy()
     result[..., painted] = np.log(moved)
@@ -57,7 +59,7 @@ def weight_of(scores: np.ndarray, strokes: np.ndarray, painted: np.ndarray) -> f
     agreed = np.where(scores.argmax(axis=2) == nearest, nearest, -1)
     drawn, rest = resize_labels(strokes, scores.shape), np.bincount(nearest.ravel()).argmax()
     parts = max(_parts(agreed == label, drawn == label) for label in painted[painted != rest])
-    return float(weight * np.clip(_MOST_PARTS + 1 - parts, 0, 1) ** 2)
+    return float(weight * np.interp(parts, _PARTS, (1, 0)) ** 2)
 
 
 def walk(
