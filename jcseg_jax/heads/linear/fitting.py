@@ -16,7 +16,7 @@ from jcseg_jax.runtime.devices import pad
 
 _FEWEST_VALIDATED, _VALIDATED_SHARE, _FOLDS = 512, 1 / 8, 3
 # The length of the standardised features of each map, of the bands, and of their filters.
-_MAP_GAINS, _BAND_GAIN, _FILTER_GAIN = (0.8, 0.7, 0.7, 1.3, 0.8), 1.2, 1.15
+_MAP_GAINS, _BAND_GAIN, _FILTER_GAIN = (1.3, 1.2, 1.2, 1.3, 0.6), 1.2, 1.15
 # The factors on the two coarsest maps that are tried, and each one's head start in accuracy.
 _CONTEXTS, _HEAD_STARTS = np.array([0.35, 1.0, 2.0]), np.array([0, 0.02, 0])
 _NOTICEABLE = 0.025

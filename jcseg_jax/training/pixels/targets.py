@@ -27,7 +27,7 @@ from jcseg_jax.training.run import Run
 # Each view takes a pass of the backbone, and the default memory holds about this many pixels' maps.
 _MOST_VIEWED_PIXELS = 400e6
 # Strokes are mirrored up to this many. More images have variety enough.
-_MOST_MIRRORED_STROKES = 150e6
+_MOST_MIRRORED_STROKES = 16e6
 # With more masks, the linear head adds nothing to the decoder.
 _MOST_BLENDED_MASKS = 16
 
