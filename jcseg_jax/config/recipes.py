@@ -21,6 +21,7 @@ class Recipe(NamedTuple):
     probes_regions: bool = False  # whether the regions must first show a gain on a few images
     widths: tuple[int, ...] = (128, 96, 48, 48)  # at strides 32, 16 and 8, and at each point
     step_factor: int = 1  # times the decoder's usual steps
+    muon: bool = False  # whether it descends by Muon, whose steps are slower and learn more
     mirrors: bool = False  # whether full masks are learned and predicted in mirrored views
     # What `model: regions` changes in the sections' defaults.
     for_regions: Sections = MappingProxyType({"features": {"zoom": REGION_ZOOM}})
@@ -32,7 +33,9 @@ class Recipe(NamedTuple):
 
 RECIPES = {
     "fast": Recipe(model="pixels"),
-    "default": Recipe("dinov2_small_resnet18", probes_transformer=True, probes_regions=True),
+    "default": Recipe(
+        "dinov2_small_resnet18", probes_transformer=True, probes_regions=True, muon=True
+    ),
     "accurate": Recipe(
         backbone="dinov2_small",
         offline_backbone="efficientnet_lite2",

@@ -8,7 +8,13 @@ from scipy.special import softmax
 from jcseg_jax.features.maps import STRIDES, FeatureMaps
 from jcseg_jax.heads.decoder.crops import CropSampler, CropSource, class_weights, stack
 from jcseg_jax.heads.decoder.decoder import grid_scores
-from jcseg_jax.heads.decoder.learning import learning_step, loss, schedule, start_learning
+from jcseg_jax.heads.decoder.learning import (
+    descent_direction,
+    learning_step,
+    loss,
+    schedule,
+    start_learning,
+)
 from jcseg_jax.heads.decoder.muon import orthogonalised
 from jcseg_jax.heads.decoder.network import DecoderNetwork, patches_at, scene_of
 from tests.helpers import lowers
@@ -70,6 +76,18 @@ def test_muons_direction_is_that_of_optax(shape, rank):
     )
     assert 0.6 < np.linalg.norm(ours, 2) < 1.25
     assert not orthogonalised(0 * matrix).any()
+
+
+def test_without_muon_a_step_is_that_of_adamw():
+    random, head = np.random.default_rng(0), DecoderNetwork(CHANNELS, 3, (8, 7, 6, 5))
+    skeleton, state = start_learning(head.initialised(0), muon=False)
+    adamw = optax.chain(optax.clip_by_global_norm(1), optax.scale_by_adam(b2=0.99))
+    ours, theirs = state.optimizer, adamw.init(state.parameters)
+    for size in (1, 0.001):
+        gradient = jnp.float32(random.normal(0, size, state.parameters.shape))
+        direction, ours = descent_direction(skeleton, gradient, ours)
+        expected, theirs = adamw.update(gradient, theirs)
+        np.testing.assert_allclose(direction, expected, atol=1e-5)
 
 
 def test_points_carry_their_own_labels_and_patches_and_favour_rare_classes():

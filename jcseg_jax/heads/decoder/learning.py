@@ -1,4 +1,4 @@
-"""The decoder's loss, and its descent: by Muon for hidden kernels, and by AdamW for the rest."""
+"""The decoder's loss, and its descent by AdamW, or for hidden kernels by Muon."""
 
 import math
 from collections.abc import Iterable, Iterator
@@ -36,6 +36,7 @@ class Hyperparameters(NamedTuple):
     dropout: tuple[float, ...] = DROPOUT
     widths: tuple[int, ...] = WIDTHS
     seed: int = 0
+    muon: bool = True
 
 
 def steps_for(pixels: int) -> int:
@@ -48,7 +49,7 @@ class Skeleton(NamedTuple):
 
     structure: Any
     shapes: tuple[tuple[int, ...], ...]
-    hidden: tuple[bool, ...]  # whether each leaf is a hidden layer's kernel
+    hidden: tuple[bool, ...]  # whether each leaf is a hidden layer's kernel that Muon moves
 
     def fill(self, vector: Any) -> DecoderNetwork:
         return jax.tree.unflatten(self.structure, self.leaves(vector))
@@ -65,12 +66,14 @@ class LearningState(NamedTuple):
     optimizer: Any
 
 
-def start_learning(head: DecoderNetwork) -> tuple[Skeleton, LearningState]:
+def start_learning(head: DecoderNetwork, muon: bool = True) -> tuple[Skeleton, LearningState]:
     leaves, structure = jax.tree.flatten(head)
     vector = np.concatenate([np.ravel(leaf) for leaf in leaves])
     state = LearningState(vector, vector, _ADAM.init(vector))
     names = [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(head)]
-    hidden = tuple("kernel" in n and "logits" not in n and "height" not in n for n in names)
+    hidden = tuple(
+        muon and "kernel" in n and "logits" not in n and "height" not in n for n in names
+    )
     skeleton = Skeleton(structure, tuple(leaf.shape for leaf in leaves), hidden)
     return skeleton, jax.tree.map(np.array, state)
 
@@ -114,7 +117,7 @@ def learning_step(
 
     value, gradients = jax.value_and_grad(batch_loss)(skeleton.fill(state.parameters))
     gradient = jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(gradients)])
-    direction, optimizer = _direction(skeleton, gradient, state.optimizer)
+    direction, optimizer = descent_direction(skeleton, gradient, state.optimizer)
     parameters = state.parameters - rates[0] * (direction + WEIGHT_DECAY * state.parameters)
     average = optax.incremental_update(parameters, state.average, rates[1])
     return LearningState(parameters, average, optimizer), value
@@ -142,7 +145,7 @@ def _compiled() -> Any:
     return jax.jit(learning_step, static_argnums=0, donate_argnums=1, compiler_options=options)
 
 
-def _direction(skeleton: Skeleton, gradient: Array, optimizer: Any) -> tuple[Array, Any]:
+def descent_direction(skeleton: Skeleton, gradient: Array, optimizer: Any) -> tuple[Array, Any]:
     gradient /= jnp.maximum(1, jnp.linalg.norm(gradient))
     adam, optimizer = _ADAM.update(gradient, optimizer)
     ahead = _MOMENTUM * optimizer.mu + (1 - _MOMENTUM) * gradient  # Nesterov's

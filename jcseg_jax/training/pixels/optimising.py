@@ -39,8 +39,8 @@ class TrainedDecoders(NamedTuple):
 
 
 def hyperparameters(config: Config, usual_steps: int) -> Hyperparameters:
-    steps = config.pixels.steps or usual_steps
-    return Hyperparameters(steps, widths=config.resolved_recipe.widths, seed=config.seed)
+    steps, recipe = config.pixels.steps or usual_steps, config.resolved_recipe
+    return Hyperparameters(steps, widths=recipe.widths, seed=config.seed, muon=recipe.muon)
 
 
 def train_decoder(
@@ -64,7 +64,7 @@ class _Training:
 
     def train(self) -> TrainedDecoders:
         devices, decoder = self.run.devices, self.untrained
-        skeleton, state = learning.start_learning(decoder.network)
+        skeleton, state = learning.start_learning(decoder.network, self.plan.muon)
         own = [digest(tile.maps_key, tile.packed_labels, tile.emphasis) for tile in self.tiles]
         inputs = devices.gather_texts(own), self.validation, self.scenes, decoder.moments
         recipe = (

@@ -74,6 +74,8 @@ def targets_of(
         with run.timed("head"):
             linear = train_linear(run, tiles, views, roles.validation)
     plan = hyperparameters(config, steps)
+    # Labels guessed from tags are too often wrong to be worth fitting more closely.
+    plan = plan._replace(muon=False) if vectors else plan
     return Targets(training, tiles, plan, scenes, views, None, vectors, linear)
 
 
