@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/pytest -q -n 2 --dist worksteal
 
-.PHONY: demo demo-weak test test-slow test-pytorch test-versions test-colab lint results lite0 accurate few_labels calibration validation paper paper_backbones unet benchmarks
+.PHONY: demo demo-weak test test-slow test-pytorch test-versions test-colab lint results lite0 accurate few_labels strokes calibration validation paper paper_backbones unet benchmarks
 
 demo: $(VENV)/.runtime
 	$(BIN)/jcseg train --config configs/demo.yaml --set overwrite=true
@@ -32,10 +32,11 @@ lint: $(VENV)/.dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-# DATA is a folder that holds siftflow/, camvid/, aerial/ and cracks/.
+# DATA is a folder that holds siftflow/, camvid/, aerial/ and cracks/, and for `strokes` also
+# nuclei/, neurons/ and strokes/.
 DATA ?= data
 
-results lite0 accurate few_labels calibration validation paper paper_backbones unet: $(VENV)/.benchmarks
+results lite0 accurate few_labels strokes calibration validation paper paper_backbones unet: $(VENV)/.benchmarks
 	$(BIN)/python -m benchmarks.pages.$@ $(DATA)
 
 benchmarks: $(VENV)/.benchmarks

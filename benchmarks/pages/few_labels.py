@@ -1,4 +1,4 @@
-"""Trains from scribbles, tags and both with masks, and rewrites docs/few-labels.md.
+"""Trains from tags, a few masks and both, and rewrites docs/few-labels.md.
 
 python -m benchmarks.pages.few_labels DATA      # DATA holds siftflow/, camvid/ and aerial/
 
@@ -72,7 +72,6 @@ def main() -> None:
     some, fold = rewritten(runs, "siftflow", "masks"), "data.validation_fold=0"
     write_page(
         "few-labels",
-        scribbles=runs.train("scribbles", "aerial", rewritten(runs, "aerial", "scribbles")),
         tags=runs.train("tags", "siftflow_weak"),
         masks=runs.train("masks", "siftflow", some, "data.train.list=masked.txt"),
         mixed=runs.train("mixed", "siftflow", some, "data.train.tags=tags.csv"),

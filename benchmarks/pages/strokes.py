@@ -1,0 +1,70 @@
+"""Races the linear head against the forest and the walker, and rewrites docs/strokes.md.
+
+python -m benchmarks.pages.strokes DATA
+
+DATA holds aerial/, cracks/, camvid/, nuclei/, neurons/ and strokes/. Nothing else should be
+running. Finished races are kept, so an interrupted job carries on.
+"""
+
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from benchmarks.pages.few_labels import rewritten
+from benchmarks.pages.writing import write_page
+from benchmarks.runs import ROOT, Runs, command_line
+from benchmarks.strokes.trials import SETS, TASKS, TUNING_TASKS
+from jcseg_jax import load_backbone
+from jcseg_jax.config.recipes import RECIPES
+
+CURVES = ("aerial", "cracks")
+
+
+def race(runs: Runs, kind: str, name: str) -> Any:
+    places = runs.data, runs.folder / "cache"
+    return runs.result(f"{kind}_{name}", "strokes.races", kind, name, *places)
+
+
+def strokes_needed(result: dict[str, list[list[float]]]) -> list[int | None]:
+    """To reach the forest's last result; None if that was never reached."""
+    pairs = zip(result["ours"], result["forest"], strict=True)
+    return [
+        next((count for count, one in enumerate(ours, 1) if one >= forest[-1]), None)
+        for ours, forest in pairs
+    ]
+
+
+def plot(curves: dict[str, list[dict[str, Any]]]) -> None:
+    figure = Figure((9, 3.4), layout="constrained")
+    for axes, (name, points) in zip(figure.subplots(1, len(curves)), curves.items(), strict=True):
+        pixels = [point["pixels"] for point in points]
+        for tool, label in (("ours", "jcseg_jax.fit"), ("forest", "random forest")):
+            (line,) = axes.semilogx(pixels, [point[tool] for point in points], label=label)
+            for point in points:
+                marker = "o" if point["strokes"] else "s"
+                axes.plot(point["pixels"], point[tool], marker, color=line.get_color())
+        axes.set(title=name, xlabel="labelled pixels (circles: strokes; squares: masks)")
+        axes.set(ylabel="mean IoU, percent")
+        axes.grid(alpha=0.3)
+    figure.axes[0].legend()
+    figure.savefig(ROOT / "docs" / "strokes.png", dpi=90)
+
+
+def main() -> None:
+    options = command_line("strokes", __doc__).parse_args()
+    runs = Runs(options.data, options.runs)
+    # Without its weights, the default would be measured with another backbone.
+    load_backbone(RECIPES["default"].backbone)
+    values = {
+        "drawn": {task: race(runs, "drawn", task) for task in TASKS},
+        "latency": race(runs, "latency", "neurons"),
+        "every": runs.train("every", "aerial", rewritten(runs, "aerial", "scribbles")),
+        "new": {name: race(runs, "new_images", name) for name in SETS},
+        "users": {name: strokes_needed(race(runs, "user", name)) for name in SETS},
+    }
+    plot({name: race(runs, "curve", name) for name in CURVES})
+    write_page("strokes", **values, tuning=TUNING_TASKS)
+
+
+if __name__ == "__main__":
+    main()

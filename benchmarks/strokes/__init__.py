@@ -1,0 +1,1 @@
+"""Few labels: the trials, the peers, and a simulated user."""
