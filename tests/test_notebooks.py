@@ -6,6 +6,7 @@ from nbclient import NotebookClient
 
 from jcseg_jax.calibration import single
 from jcseg_jax.regions.proposals import search
+from jcseg_jax.session import session
 from jcseg_jax.training import from_arrays
 from tests.helpers import ROOT
 
@@ -25,7 +26,12 @@ def test_the_notebooks_share_one_install_cell():
 
 
 @pytest.mark.parametrize(
-    "module", [single, search, pytest.param(from_arrays, marks=pytest.mark.slow)]
+    "module",
+    [
+        single,
+        search,
+        *(pytest.param(own, marks=pytest.mark.slow) for own in (from_arrays, session)),
+    ],
 )
 def test_the_examples_in_docstrings(module):
     failed, attempted = doctest.testmod(module)
