@@ -61,6 +61,23 @@ def polygon(points: np.ndarray, size: Size) -> Spans:
     return Spans(places[::2], places[1::2])
 
 
+def brushed(points: np.ndarray, width: float, size: Size) -> Spans:
+    """What a round brush covers on its way through the points. The spans overlap."""
+    along = np.append(0, np.hypot(*np.diff(points, axis=0).T).cumsum())
+    radius, reach = width / 2, math.ceil(width / 2)
+    count = math.ceil(along[-1] / max(radius / 8, 0.25)) + 1
+    if count * (2 * reach + 1) > _MAX_CROSSINGS:
+        raise ValueError("it is too long")
+    centres = np.array([np.interp(np.linspace(0, along[-1], count), along, at) for at in points.T])
+    # The thinnest brush could pass between the pixels' centres.
+    x, y = (np.floor(centres) if width < 1.5 else centres - 0.5)[..., None]
+    rows = np.round(y).astype(np.int64) + np.arange(-reach, reach + 1)
+    squares = radius**2 - (rows - y) ** 2
+    half, inside = np.sqrt(squares.clip(0)), (squares >= 0) & (rows >= 0) & (rows < size[0])
+    sides = np.array([np.ceil(x - half), np.floor(x + half) + 1]).clip(0, size[1])
+    return Spans(*(rows * size[1] + sides.astype(np.int64))[:, inside])
+
+
 def box(left: float, top: float, width: float, height: float) -> np.ndarray:
     return as_points(
         [[0, 0], [1, 0], [1, 1], [0, 1]] * as_points([width, height]) + as_points([left, top])

@@ -1,0 +1,134 @@
+"""Labels as run lengths, so that the work on them grows with their outlines and not their area."""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from jcseg_jax.data.dataset import VOID
+from jcseg_jax.data.shapes.spans import Size, Spans
+
+
+class Window(NamedTuple):
+    """Part of an image, as a grid of cells of `step` x `step` pixels."""
+
+    top: int
+    left: int
+    rows: int
+    columns: int
+    step: int = 1
+
+    @classmethod
+    def whole(cls, shape: Size, most_cells: float = math.inf) -> Self:
+        step = max(1, math.ceil(math.sqrt(math.prod(shape) / most_cells)))
+        return cls(0, 0, -(-shape[0] // step), -(-shape[1] // step), step)
+
+    def centres(self, shape: Size) -> tuple[np.ndarray, np.ndarray]:
+        """The pixel rows and columns that stand for the cells."""
+        down = self.top + self.step // 2 + self.step * np.arange(self.rows)
+        across = self.left + self.step // 2 + self.step * np.arange(self.columns)
+        return down.clip(max=shape[0] - 1), across.clip(max=shape[1] - 1)
+
+
+@dataclass(frozen=True, eq=False)
+class Runs:
+    """A value: each change gives a new one. No run has the label of the one before."""
+
+    starts: np.ndarray  # in the flattened image
+    values: np.ndarray  # int16, with VOID
+    shape: Size
+
+    @classmethod
+    def empty(cls, shape: Size) -> Self:
+        return cls(np.zeros(1, np.int64), np.full(1, VOID, np.int16), shape)
+
+    @classmethod
+    def of_bands(cls, bands: Iterable[np.ndarray], shape: Size) -> Self:
+        """From (rows, width) labels, top to bottom."""
+        starts, values, done = [], [], 0
+        for flat in map(np.ravel, bands):
+            own = np.append(0, np.flatnonzero(flat[1:] != flat[:-1]) + 1)
+            starts.append(own + done)
+            values.append(flat[own])
+            done += flat.size
+        return cls._merged(np.concatenate(starts), np.concatenate(values), shape)
+
+    @classmethod
+    def of(cls, labels: np.ndarray) -> Self:
+        return cls.of_bands([labels], (labels.shape[0], labels.shape[1]))
+
+    @cached_property
+    def classes(self) -> frozenset[int]:
+        return frozenset(np.unique(self.values).tolist()) - {VOID}
+
+    @property
+    def nbytes(self) -> int:
+        return self.starts.nbytes + self.values.nbytes
+
+    def equals(self, other: Self) -> bool:
+        pairs = (self.starts, other.starts), (self.values, other.values)
+        return all(np.array_equal(*pair) for pair in pairs)
+
+    def labels(self, table: np.ndarray | None = None) -> np.ndarray:
+        """(height, width). A `table` has what to write for each label, and last for VOID."""
+        values = self.values if table is None else table[self.values]
+        return np.repeat(values, self._ends - self.starts).reshape(self.shape)
+
+    def within(self, window: Window) -> np.ndarray:
+        """The label at each cell's centre, or else any in the cell, so that thin strokes stay."""
+        down, across = window.centres(self.shape)
+        rows, columns = np.divmod(self.starts, self.shape[1])
+        above = np.searchsorted(down, rows)
+        is_seen = down[above.clip(max=window.rows - 1)] == rows
+        firsts = above * window.columns + is_seen * np.searchsorted(across, columns)
+        seen = np.repeat(self.values, np.diff(firsts, append=window.rows * window.columns))
+        if window.step > 1:
+            touched = np.full_like(seen, VOID)
+            for label in self.classes:
+                self._cells_of(label, window).paint(touched, label)
+            seen = np.where(seen == VOID, touched, seen)
+        return seen.reshape(window.rows, window.columns)
+
+    def mapped(self, table: np.ndarray | Sequence[int]) -> Self:
+        """With `table[label]` for each label. VOID stays."""
+        return self._merged(self.starts, np.append(table, VOID)[self.values], self.shape)
+
+    def painted(self, spans: Spans, label: int) -> Self:
+        """The spans may overlap, and be in any order."""
+        starts, ends = np.sort(spans.starts), np.sort(spans.ends)
+        places = np.unique(np.concatenate([self.starts, starts, ends]))
+        places = places[places < math.prod(self.shape)]
+        inside = np.searchsorted(starts, places, "right") > np.searchsorted(ends, places, "right")
+        return self._merged(places, np.where(inside, label, self._at(places)), self.shape)
+
+    def over(self, other: Self) -> Self:
+        """The other's labels show where this has none."""
+        places = np.union1d(self.starts, other.starts)
+        own = self._at(places)
+        return self._merged(places, np.where(own == VOID, other._at(places), own), self.shape)
+
+    @classmethod
+    def _merged(cls, starts: np.ndarray, values: np.ndarray, shape: Size) -> Self:
+        is_new = np.append(True, values[1:] != values[:-1])
+        return cls(starts[is_new], values[is_new].astype(np.int16), shape)
+
+    @property
+    def _ends(self) -> np.ndarray:
+        return np.append(self.starts[1:], math.prod(self.shape))
+
+    def _at(self, places: np.ndarray) -> np.ndarray:
+        return self.values[np.searchsorted(self.starts, places, "right") - 1]
+
+    def _cells_of(self, label: int, window: Window) -> Spans:
+        """Those that its runs touch in the rows where they start."""
+        own, width = self.values == label, self.shape[1]
+        rows, lefts = np.divmod(self.starts[own], width)
+        rights = np.minimum(self._ends[own] - rows * width, width)
+        rows = (rows - window.top) // window.step
+        first = ((lefts - window.left) // window.step).clip(0, window.columns)
+        last = (-((window.left - rights) // window.step)).clip(0, window.columns)
+        inside = (rows >= 0) & (rows < window.rows)
+        return Spans(*((rows * window.columns + side)[inside] for side in (first, last)))
