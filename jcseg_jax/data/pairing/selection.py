@@ -126,6 +126,9 @@ def select(
 
 def list_columns(line: str, index: FileIndex) -> tuple[str, str]:
     """An image's name and its label's, which may be empty. Either may have spaces."""
+    if line.startswith("./") and line.count(" ./") == 1:
+        image, _, labels = line.partition(" ./")
+        return image, f"./{labels}"
     if match := _AFTER_TYPE.fullmatch(line):
         # `a.jpg copy.png` is one name, if there is such an image.
         is_pair = index.knows(match[1]) or "/" in match[2] or not index.knows(line)
