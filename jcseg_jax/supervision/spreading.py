@@ -13,6 +13,7 @@ from jaxtyping import Float, Integer
 from PIL import Image
 from scipy import ndimage, sparse
 from scipy.sparse.linalg import splu
+from scipy.special import softmax
 
 from jcseg_jax.calibration.upsampling import enlarge
 from jcseg_jax.data.images import resize_labels
@@ -25,6 +26,8 @@ _HEADS_DOUBT, _WALKS_DOUBT = 0.1, 1e-3
 _LEAST_ODDS, _ODDS_FOR_ONE, _MOST_WEIGHT = 2.8, 4.0, 4.0
 # It fades as a class's strokes come to lie on a third part.
 _PARTS = (2.0, 2.4)
+# In a correction: the image's weight beside the labels', a cell's pull to stop, and the logits won.
+_LOOKS, _STOPPING, _OVERRULING = 0.1, 2e-5, 12.0
 
 
 def spread(
@@ -44,6 +47,30 @@ def spread(
     moved *= chances.sum(axis=2, keepdims=True) / moved.sum(axis=2, keepdims=True)
     result = scores.copy()
     result[..., painted] = np.log(moved)
+    return result
+
+
+def corrected(
+    logits: Float[np.ndarray, "rows columns classes"],
+    image: Integer[np.ndarray, "rows columns bands"],
+    strokes: Integer[np.ndarray, "height width"],
+) -> Float[np.ndarray, "rows columns classes"]:
+    """For a model that does not refit: strokes overrule it nearby, where it says much the same.
+
+    The walker may also stop anywhere and take the model's word (Grady, CVPR 2005).
+    """
+    shape, chances = _shape_for(logits.shape, _WALK_SIDE), softmax(logits, axis=2)
+    painted, small = np.unique(strokes[strokes >= 0]), _shrunk(chances, shape)
+    seeds = _seeds(strokes, painted, shape) if len(painted) else small[..., :0]
+    if not (wrong := seeds * (small.argmax(axis=2)[..., None] != painted)).any():
+        return logits
+    said = ndimage.gaussian_filter(np.eye(small.shape[2])[small.argmax(axis=2)], 0.3, axes=(0, 1))
+    guide = np.dstack([said, _LOOKS * _shrunk(image, shape) / (image.std() + 1)])
+    stops = (seeds - wrong).sum(axis=2) + _STOPPING
+    pull = enlarge(walk(np.dstack([wrong, stops]), guide)[..., :-1], logits.shape).clip(0, 1)
+    result = logits.copy()
+    floor = logits.max(axis=2, keepdims=True) - _OVERRULING / 2  # However sure the model was.
+    result[..., painted] = np.maximum(logits[..., painted], floor) + _OVERRULING * pull
     return result
 
 

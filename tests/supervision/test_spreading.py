@@ -3,7 +3,7 @@ import pytest
 from scipy.special import logsumexp
 from skimage.segmentation import random_walker
 
-from jcseg_jax.supervision.spreading import spread, walk
+from jcseg_jax.supervision.spreading import corrected, spread, walk
 
 ROWS, COLUMNS = np.indices((96, 96))
 CENTRES = [(20, 20), (20, 76), (76, 20), (76, 76), (48, 48)]
@@ -58,3 +58,16 @@ def test_strokes_that_enclose_nothing_leave_the_heads_answer():
 
 def test_a_correction_in_one_class_takes_nothing_from_the_others():
     np.testing.assert_array_equal(spread(SCORES, BANDS, ringed(4).clip(max=0)), SCORES)
+
+
+def test_a_correction_fills_the_wrong_part_that_it_lies_on_and_no_other():
+    said, strokes = np.zeros((96, 96), int), np.full((96, 96), -1)
+    said[10:34, 10:34] = said[60:84, 60:84] = 1
+    logits, image = 4 * np.eye(3, dtype=np.float32)[said], np.zeros((96, 96, 3), np.uint8)
+    strokes[70, 64:80] = 1
+    assert corrected(logits, image, strokes) is logits
+    strokes[20, 14:30] = 2
+    found = corrected(logits, image, strokes).argmax(axis=2)
+    assert (found[12:32, 12:32] == 2).all()
+    found[9:35, 9:35] = said[9:35, 9:35]
+    np.testing.assert_array_equal(found, said)
