@@ -117,11 +117,30 @@ def label_bands(
     follower, columns = _Rows(shape[0], grid[0]), _neighbours(shape[1], grid[1])
     for band in bands:
         rows, scores = follower.add(band)
-        scores = np.ascontiguousarray(scores).view()
-        scores.flags.writeable = False  # One kind of array, so one compilation.
+        scores = _read_only(scores)
         for (a, b), labels in zip(parameters, maps, strict=True):
             _label(scores, a, b, follower.neighbours(rows), columns, labels[rows])
     return maps
+
+
+def label_pixels(
+    scores: np.ndarray, shape: tuple[int, ...], rows: np.ndarray, columns: np.ndarray
+) -> np.ndarray:
+    """The argmax of `enlarge(scores, shape)` in some of its rows and columns."""
+    down, across = (
+        tuple(part[places] for part in _neighbours(size, cells))
+        for places, size, cells in zip((rows, columns), shape, scores.shape, strict=False)
+    )
+    labels, ones = np.empty((len(rows), len(columns)), np.int16), np.ones(scores.shape[2])
+    _label(_read_only(scores), -ones, 0 * ones, down, across, labels)
+    return labels
+
+
+def _read_only(scores: np.ndarray) -> np.ndarray:
+    """One kind of array, so one compilation."""
+    scores = np.ascontiguousarray(scores).view()
+    scores.flags.writeable = False
+    return scores
 
 
 @njit()

@@ -84,7 +84,7 @@ def uncertainty_on_grid(
     free = np.ones(_GRID, bool)
     if drawn is not None:
         rows, columns = np.nonzero(drawn)
-        free[rows * _GRID[0] // shape[0], columns * _GRID[1] // shape[1]] = False
+        free[rows * _GRID[0] // drawn.shape[0], columns * _GRID[1] // drawn.shape[1]] = False
     doubts *= free[..., None]
     # A line of doubt runs along every boundary, and teaches less than a patch of it.
     patches = ndimage.gaussian_filter(doubts.sum(axis=2), _PATCH_CELLS, mode="constant")

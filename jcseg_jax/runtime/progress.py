@@ -14,6 +14,8 @@ from tqdm.std import TqdmDefaultWriteLock  # type: ignore[attr-defined]
 Item = TypeVar("Item")
 Report = Callable[[str], None]
 log = logging.getLogger("jcseg")
+# Each is told a bar's title, the steps done, and their total if that is known.
+watchers: list[Callable[[str, int, int | None], None]] = []
 _PATIENCE_SECONDS = 4
 
 
@@ -31,7 +33,8 @@ def silent(status: str) -> None:
 def track(items: Iterable[Item], title: str, total: int | None = None) -> Iterator[Item]:
     """A bar that starts after the first item, whose compilation says nothing of the time left."""
     total = len(items) if total is None and isinstance(items, Sized) else total
-    rest, message = iter(items), f"{title}: starting. On a first run, code is compiled here."
+    rest = _watched(items, title, total)
+    message = f"{title}: starting. On a first run, code is compiled here."
     notice = threading.Timer(_PATIENCE_SECONDS, tqdm.write, [message, sys.stderr])
     notice.daemon = True
     notice.start()
@@ -50,8 +53,21 @@ def steps(title: str) -> Iterator[Report]:
         def report(status: str) -> None:
             bar.set_postfix_str(status, refresh=False)
             bar.update()
+            _tell(title, int(bar.n), None)
 
         yield report
+
+
+def _watched(items: Iterable[Item], title: str, total: int | None) -> Iterator[Item]:
+    _tell(title, 0, total)
+    for done, item in enumerate(items, 1):
+        yield item
+        _tell(title, done, total)
+
+
+def _tell(title: str, done: int, total: int | None) -> None:
+    for watcher in watchers:
+        watcher(title, done, total)
 
 
 def _pace() -> dict[str, Any]:

@@ -51,6 +51,10 @@ class Encodings:
         with self._lock:
             return [i for (i, view), own in self._entries.items() if not view and _size(own)]
 
+    @property
+    def has_encoder(self) -> bool:
+        return "encoder" in vars(self)
+
     @cached_property
     def encoder(self) -> Encoder:
         """The worker is the first to ask, as it may have to be downloaded."""
@@ -60,7 +64,7 @@ class Encodings:
         picture = Image.fromarray(self._images.read(index))
         shape = self._images.shape(index)
         self.resolution = self.resolution or resolution_without_labels(
-            self._config, self._images.sampled_shapes or [shape]
+            self._config, self._images.sampled_shapes() or [shape]
         )
         tiles, encoder = self.resolution.tiles(shape), self.encoder
 

@@ -1,5 +1,6 @@
 """A session's images, which are read only when they are needed."""
 
+import math
 import os
 from collections.abc import Iterator, Mapping, Sized
 from contextlib import suppress
@@ -21,13 +22,14 @@ from jcseg_jax.errors import InputError
 from jcseg_jax.features.tiles import Shape
 from jcseg_jax.runtime.progress import log
 
-_SAMPLED = 8
+_SAMPLED, _SAMPLED_PIXELS = 8, 50_000_000
 
 
 class Images:
     def __init__(self, images: Any, settings: DataSettings) -> None:
         self._items, self._settings, self._shapes = _listed(images), settings, dict[int, Shape]()
         self._paths: dict[int, Path | None] = {}
+        self.folder = Path(images) if _is_path(images) and os.path.isdir(images) else None
 
     def __len__(self) -> int:
         return len(self._items)
@@ -42,50 +44,57 @@ class Images:
 
     def path(self, index: int) -> Path | None:
         if index not in self._paths:
-            self._item(index)
+            self.item(index)
         return self._paths[index]
+
+    @cached_property
+    def files(self) -> list[Path]:
+        """Empty unless all are files, in a plain list."""
+        are_files = isinstance(self._items, list | tuple) and all(map(_is_path, self._items))
+        return list(map(Path, self._items)) if are_files else []
 
     def name(self, index: int) -> str:
         return str(self.path(index) or f"image {index}")
 
     def read(self, index: int) -> np.ndarray:
         """As uint8 RGB."""
-        return render(self._raster(index), self.name(index), self.reading, warn)
+        return render(self.raster(index), self.name(index), self.reading, warn)
 
     def shape(self, index: int) -> Shape:
         if index not in self._shapes:
-            self._raster(index)
+            self.raster(index)
         return self._shapes[index]
 
-    @property
-    def reading(self) -> ImageReading:
-        return self._sample[0]
-
-    @property
-    def sampled_shapes(self) -> list[Shape]:
-        return self._sample[1]
-
     @cached_property
-    def _sample(self) -> tuple[ImageReading, list[Shape]]:
+    def reading(self) -> ImageReading:
         """From a few images. One that cannot be read is reported when it is asked for."""
-        indices = range(0, len(self), -(-len(self) // _SAMPLED))
 
         def rasters() -> Iterator[Raster]:
-            for index in indices:
+            for index in self._sampled:
                 with suppress(InputError):
-                    yield self._raster(index)
+                    path = self.path(index)
+                    if self._settings.bands or not path or PictureFile(path).may_be_deep():
+                        yield self.raster(index)
 
-        reading = reading_for(self._settings, rasters())
-        return reading, [self._shapes[own] for own in indices if own in self._shapes]
+        return reading_for(self._settings, rasters())
 
-    def _item(self, index: int) -> Any:
+    def sampled_shapes(self) -> list[Shape]:
+        shapes: list[Shape] = []
+        for index in self._sampled:
+            if sum(map(math.prod, shapes)) < _SAMPLED_PIXELS:
+                with suppress(InputError):
+                    shapes.append(self.shape(index))
+        return shapes
+
+    def item(self, index: int) -> Any:
+        """As it was given."""
         item = self._items[index]
-        self._paths[index] = Path(item) if isinstance(item, str | os.PathLike) else None
+        self._paths[index] = Path(item) if _is_path(item) else None
         return item
 
-    def _raster(self, index: int) -> Raster:
+    def raster(self, index: int) -> Raster:
         item, name, wanted = (
-            self._item(index),
+            self.item(index),
             self.name(index),
             ImageReading(bands=self._settings.bands),
         )
@@ -98,10 +107,18 @@ class Images:
             raise InputError(f"{name}: its size has changed. Put it back, or open a new session.")
         return raster
 
+    @property
+    def _sampled(self) -> range:
+        return range(0, len(self), -(-len(self) // _SAMPLED))
+
+
+def _is_path(item: Any) -> bool:
+    return isinstance(item, str | os.PathLike)
+
 
 def _listed(images: Any) -> Any:
     """A sequence stays as it is, so that one that reads on demand can do so."""
-    if isinstance(images, str | os.PathLike):
+    if _is_path(images):
         if not os.path.exists(images):
             raise InputError(f"{images}: does not exist. Give a folder of images, or one image.")
         files, failures = find_images([Path(images)])

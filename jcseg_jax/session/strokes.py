@@ -1,46 +1,37 @@
-"""A session's classes, and one image's strokes."""
+"""A session's classes, and its images' strokes."""
 
-import zlib
-from dataclasses import dataclass
-from typing import Any, Self
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
-import numpy as np
-
-from jcseg_jax.config.data import DataSettings
+from jcseg_jax.config.data import Code, DataSettings
 from jcseg_jax.config.limits import MAX_CLASSES
 from jcseg_jax.data.dataset import VOID
 from jcseg_jax.data.masks.in_memory import meanings_of, truth_of
 from jcseg_jax.data.masks.legend import Legend, listed_legend
 from jcseg_jax.data.masks.numbering import unvoided
+from jcseg_jax.data.masks.runs import Runs
 from jcseg_jax.data.masks.stored import StoredMask
 from jcseg_jax.errors import InputError
 from jcseg_jax.features.tiles import Shape
 
 
-@dataclass(frozen=True, eq=False)
-class Strokes:
-    """Class indices, packed because nearly all are -1."""
+class Painting(NamedTuple):
+    """All that a session learns from. A change gives a new one."""
 
-    packed: bytes
-    shape: Shape
-    classes: frozenset[int]
+    legend: Legend
+    strokes: dict[int, Runs]  # class indices, for the images that have any
 
-    @classmethod
-    def of(cls, values: Any, shape: Shape, legend: Legend, name: str) -> Self | None:
-        """None where nothing is painted."""
-        void = [code for code, meaning in legend.meanings.items() if meaning == VOID]
-        mask = truth_of(values, shape, name, void)
-        if mask is None:
-            return None
-        if not isinstance(mask, StoredMask):
-            raise InputError(f"{name}: expected strokes of shape {shape}. Only fit learns tags.")
-        meanings = meanings_of(mask, legend, name)
-        packed = zlib.compress(np.ascontiguousarray(mask.paint(meanings), np.int16).data, 1)
-        classes = frozenset(meanings.tolist()) - {VOID}
-        return cls(packed, shape, classes) if classes else None
 
-    def labels(self) -> np.ndarray:
-        return np.frombuffer(zlib.decompress(self.packed), np.int16).reshape(self.shape)
+def strokes_of(values: Any, shape: Shape, legend: Legend, name: str) -> Runs | None:
+    """None where nothing is painted."""
+    void = [code for code, meaning in legend.meanings.items() if meaning == VOID]
+    mask = truth_of(values, shape, name, void)
+    if mask is None:
+        return None
+    if not isinstance(mask, StoredMask):
+        raise InputError(f"{name}: expected strokes of shape {shape}. Only fit learns tags.")
+    strokes = Runs.of(mask.paint(meanings_of(mask, legend, name)))
+    return strokes if strokes.classes else None
 
 
 def legend_for(settings: DataSettings) -> Legend:
@@ -58,8 +49,21 @@ def with_class(legend: Legend, name: Any) -> tuple[Legend, int]:
         raise InputError(f"There is a class '{name}' already.")
     if (count := len(legend.classes)) == MAX_CLASSES:
         raise InputError(f"There may be {MAX_CLASSES} classes at most.")
-    values = {code: of for code, of in legend.meanings.items() if isinstance(code, int)}
+    longer = relisted(legend, [*legend.classes, name], [*range(count), None])
+    return longer, _next_value(legend.meanings)
+
+
+def relisted(legend: Legend, names: Sequence[str], origins: Sequence[int | None]) -> Legend:
+    """Other classes. One whose origin is an index in `legend` keeps that class's values."""
+    places = {VOID: VOID} | {old: new for new, old in enumerate(origins) if old is not None}
+    meanings = {code: places[of] for code, of in legend.meanings.items() if of in places}
+    for index, origin in enumerate(origins):
+        if origin is None:
+            meanings[_next_value(meanings)] = index
+    return Legend(list(names), meanings, [*range(len(names))])
+
+
+def _next_value(meanings: dict[Code, int]) -> int:
+    values = {code: of for code, of in meanings.items() if isinstance(code, int)}
     after = max((code for code, of in values.items() if of != VOID), default=-1) + 1
-    value = after + unvoided(1, [code - after for code in values])[0]
-    meanings = legend.meanings | {value: count}
-    return Legend([*legend.classes, name], meanings, [*range(count + 1)]), value
+    return after + unvoided(1, [code - after for code in values])[0]

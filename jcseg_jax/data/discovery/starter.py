@@ -23,6 +23,10 @@ from jcseg_jax.errors import InputError, abridged
 _WHOLE_LAYOUTS = ("siftflow", "voc")  # other formats would only read their files again
 
 
+class NoLabels(InputError):
+    """As opposed to labels that cannot be read."""
+
+
 class Draft(NamedTuple):
     text: str
     summary: str
@@ -51,6 +55,10 @@ def draft_config(folder: Path, cache: Path) -> Draft:
     return Draft(text, summary, guesses, notes)
 
 
+def best_reading(folder: Path, cache: Path) -> Reading:
+    return _best_reading(Inventory(folder), cache)
+
+
 def _best_reading(inventory: Inventory, cache: Path) -> Reading:
     reading, errors = None, list[InputError]()
     for name in FORMATS:
@@ -68,11 +76,14 @@ def _best_reading(inventory: Inventory, cache: Path) -> Reading:
         return reading
     cause = _folder_for_each_image(inventory) or next(iter(errors), None)
     cause = cause or _unknown_annotations(inventory)
-    raise InputError(
-        f"{inventory.root}: no config is written, as its data could not be read back.\n{cause}"
-        if cause
-        else f"{inventory.root}: holds no images with labels in a known format. Masks are found in "
-        "folders such as images/ and masks/, under their images' names. See docs/own-data.md."
+    if cause:
+        raise InputError(
+            f"{inventory.root}: no config is written, as its data could not be read back.\n{cause}"
+        )
+    raise NoLabels(
+        f"{inventory.root}: holds no images with labels in a known format. Masks are found in "
+        "folders such as images/ and masks/, under their images' names. See docs/own-data.md, or "
+        "label them with `jcseg paint`."
     )
 
 

@@ -20,7 +20,7 @@ from jcseg_jax.data.dataset import VOID
 from jcseg_jax.data.masks.numbering import Holds, values_of
 from jcseg_jax.errors import InputError, suggestion
 
-_VOID_NAMES = ("ignore", "ignored", "__ignore__", "void")
+VOID_NAMES = ("ignore", "ignored", "__ignore__", "void")
 
 
 @dataclass(frozen=True)
@@ -133,7 +133,7 @@ def _from_files(
     if not any(entry.codes for entry in entries):
         entries = _numbered(entries, settings.void, holds, notes)
     names = [entry.name for entry in entries]
-    ignored = [n for n in names if class_key(n) in _VOID_NAMES and find_class(n, listed) is None]
+    ignored = [n for n in names if class_key(n) in VOID_NAMES and find_class(n, listed) is None]
     if ignored:
         notes.append(f"Read as void, unless data.classes lists it: {', '.join(ignored)} in {path}.")
     names = [name for name in names if name not in ignored]

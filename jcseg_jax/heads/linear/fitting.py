@@ -5,6 +5,7 @@ cross-validation over whole images or strokes says how far to trust the coarse m
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import softmax
@@ -24,22 +25,33 @@ _PENALTY_OF_A_PATCH = 0.06
 _SHARE_ROUNDS, _SHARPENING, _SMALLEST_SHARE = 3, 2.0, 0.01
 
 
+class Unseen(NamedTuple):
+    """How well labels are predicted by heads that have not learned them."""
+
+    accuracy: float  # the mean over the classes that were judged
+    classes: list[int]  # those: each has labels in two folds
+    by_images: bool  # whether whole images were left out, and not single strokes
+
+
+class _Problem(NamedTuple):
+    own: Rows
+    anywhere: Rows
+    moments: np.ndarray
+    inputs: np.ndarray
+    scales: np.ndarray
+    coarse: np.ndarray  # marks the channels of the two coarsest maps
+    penalty: np.float32
+
+
 def fit_softmax(
     parts: Sequence[Rows], channels: Sequence[int], classes: int, start: Softmax | None, size: int
 ) -> Softmax:
     """From at most `size` of the labelled rows. `channels` are those of the backbone's maps."""
-    own, anywhere = selected(parts, size)
-    widths, gains = _groups(channels, own.features.shape[1])
-    moments = _moments(anywhere.features, widths)
-    inputs = np.zeros((size, sum(widths) + 1), np.float32)
-    np.subtract(own.features, moments[0], out=inputs[: len(own.labels), :-1])
-    inputs[:, -1] = 1
-    scales = np.append(np.repeat(gains / np.sqrt(widths), widths) / moments[1], 1)
-    coarse = np.append(np.repeat(np.isin(np.arange(len(widths)), (3, 4)), widths), False)
-    penalty = np.float32(_PENALTY_OF_A_PATCH / np.sqrt(own.patches.sum()))
-
-    tried = np.where(coarse, _CONTEXTS[:, None], 1) * scales
-    context = _context(own, inputs, tried, classes, penalty)
+    problem = _problem(parts, channels, size)
+    own, anywhere, moments, inputs, scales, coarse, penalty = problem
+    accuracies, _ = _cross_validated(problem, classes)
+    # A mean of the factors, in which those count most that predict unseen rows best.
+    context = np.exp(softmax((accuracies + _HEAD_STARTS) / _NOTICEABLE) @ np.log(_CONTEXTS))
     scales = (np.where(coarse, context, 1) * scales).astype(np.float32)
     learned = np.bincount(own.labels, minlength=classes) > 0
     first = np.zeros((1, classes, len(scales)), np.float32)
@@ -57,6 +69,16 @@ def fit_softmax(
     return Softmax(kernel * moments[1, :, None], bias, moments, shares.astype(np.float32))
 
 
+def judge_unseen(
+    parts: Sequence[Rows], channels: Sequence[int], classes: int, size: int
+) -> Unseen | None:
+    """With the plain factor on the coarse maps, since the best of several would flatter."""
+    problem = _problem(parts, channels, size)
+    accuracies, judged = _cross_validated(problem, classes)
+    by_images = len(np.unique(problem.own.images)) >= _FOLDS
+    return Unseen(accuracies[_CONTEXTS == 1].item(), judged, by_images) if judged[1:] else None
+
+
 def estimate_shares(logits: np.ndarray, labels: np.ndarray) -> np.ndarray:
     """Of the classes among these rows, from their labels or else from a balanced model's logits.
 
@@ -68,6 +90,19 @@ def estimate_shares(logits: np.ndarray, labels: np.ndarray) -> np.ndarray:
     for _ in range(_SHARE_ROUNDS):
         shares = shares * (chances.T @ (1 / (chances @ shares))) / len(chances) + _SMALLEST_SHARE
     return shares / shares.sum()
+
+
+def _problem(parts: Sequence[Rows], channels: Sequence[int], size: int) -> _Problem:
+    own, anywhere = selected(parts, size)
+    widths, gains = _groups(channels, own.features.shape[1])
+    moments = _moments(anywhere.features, widths)
+    inputs = np.zeros((size, sum(widths) + 1), np.float32)
+    np.subtract(own.features, moments[0], out=inputs[: len(own.labels), :-1])
+    inputs[:, -1] = 1
+    scales = np.append(np.repeat(gains / np.sqrt(widths), widths) / moments[1], 1)
+    coarse = np.append(np.repeat(np.isin(np.arange(len(widths)), (3, 4)), widths), False)
+    penalty = np.float32(_PENALTY_OF_A_PATCH / np.sqrt(own.patches.sum()))
+    return _Problem(own, anywhere, moments, inputs, scales, coarse, penalty)
 
 
 def _groups(channels: Sequence[int], total: int) -> tuple[list[int], np.ndarray]:
@@ -89,10 +124,10 @@ def _equal_classes(labels: np.ndarray, used: np.ndarray, size: int) -> np.ndarra
     return pad(weights / weights.sum(axis=1, keepdims=True).clip(1), size, 1).astype(np.float32)
 
 
-def _context(
-    rows: Rows, inputs: np.ndarray, scales: np.ndarray, classes: int, penalty: np.float32
-) -> float:
-    """A mean of the factors, in which those count most that predict unseen rows best."""
+def _cross_validated(problem: _Problem, classes: int) -> tuple[np.ndarray, list[int]]:
+    """The class accuracy on unseen rows with each of `_CONTEXTS`, and the classes that it is of."""
+    rows, inputs = problem.own, problem.inputs
+    scales = np.where(problem.coarse, _CONTEXTS[:, None], 1) * problem.scales
     size = max(_FEWEST_VALIDATED, int(_VALIDATED_SHARE * len(inputs)))
     chosen = balanced(rows.labels, rows.images, size)
     labels, folds = rows.labels[chosen], _folds(rows)[chosen]
@@ -105,15 +140,15 @@ def _context(
         np.tile(_equal_classes(labels, used, size), (len(scales), 1)),
         scales.repeat(_FOLDS, axis=0).astype(np.float32),
         np.tile(allowed, (len(scales), 1)),
-        penalty,
+        problem.penalty,
     )
     found = np.asarray(logits).argmax(axis=1).reshape(len(scales), _FOLDS, -1)
     judged = allowed[folds, labels]
     hits = found[:, folds, np.arange(len(labels))] == labels
     accuracies = hits @ _equal_classes(labels, judged[None], len(labels))[0]
+    judged_classes = np.unique(labels[judged]).tolist()
     # With one class to judge by, a model that always says it would win.
-    accuracies *= len(np.unique(labels[judged])) > 1
-    return float(np.exp(softmax((accuracies + _HEAD_STARTS) / _NOTICEABLE) @ np.log(_CONTEXTS)))
+    return accuracies * (len(judged_classes) > 1), judged_classes
 
 
 def _folds(rows: Rows) -> np.ndarray:

@@ -33,7 +33,7 @@ class Rows(NamedTuple):
     labels: np.ndarray
     anywhere: np.ndarray  # whether it was drawn from the whole tile, and so may have no label
     images: np.ndarray
-    strokes: np.ndarray  # a number for each connected part of a class in a tile
+    strokes: np.ndarray  # a number for each connected part of a class
     patches: np.ndarray  # its share in its patch's rows of that class
 
     def take(self, rows: np.ndarray) -> "Rows":
@@ -46,8 +46,12 @@ def rows_of(
     image: int,
     random: np.random.Generator,
     quota: Quota,
+    numbers: np.ndarray | None = None,
 ) -> Rows:
-    """Of one tile. Its views, in the order of `FLIPS`, describe the rows in turn."""
+    """Of one tile. Its views, in the order of `FLIPS`, describe the rows in turn.
+
+    `numbers` are those of the cells' strokes, if a stroke may go on in another tile.
+    """
     flat = labels.ravel()
     labelled = np.flatnonzero(flat >= 0)
     groups = [labelled[flat[labelled] == label] for label in np.unique(flat[labelled])]
@@ -63,9 +67,13 @@ def rows_of(
         features_at(maps, np.where(np.isin([0, 1], axes), labels.shape - own - 1, own))
         for maps, axes, own in zip(views, FLIPS, (points[turn] for turn in turns), strict=False)
     ]
-    strokes = connected_components(labels, background=-1).ravel()[cells]
+    strokes = (stroke_numbers(labels) if numbers is None else numbers).ravel()[cells]
     columns = flat[cells], anywhere, np.full(len(cells), image), strokes, 1 / sizes[patch.ravel()]
     return Rows(np.concatenate(seen), *(column[np.concatenate(turns)] for column in columns))
+
+
+def stroke_numbers(labels: np.ndarray) -> np.ndarray:
+    return connected_components(labels, background=-1)
 
 
 def features_at(maps: FeatureMaps, cells: np.ndarray) -> np.ndarray:
