@@ -1,6 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+NODE_BIN := $(VENV)/node/node_modules/.bin
 PYTEST := $(BIN)/pytest -q -n 2 --dist worksteal
 
 .PHONY: demo demo-weak test test-slow test-pytorch test-versions test-colab lint results lite0 accurate few_labels strokes calibration validation paper paper_backbones unet benchmarks
@@ -14,7 +15,8 @@ demo-weak: $(VENV)/.runtime
 test: $(VENV)/.dev
 	$(PYTEST) --ignore tests/pytorch --ignore tests/installing -m "not slow"
 
-# Several hosts and devices, notebooks, subprocesses, long searches, and most runs that train anew.
+# Several hosts and devices, notebooks, subprocesses, long searches, most runs that train anew, and
+# the painter in Chromium, which must be installed.
 test-slow: $(VENV)/.dev
 	$(PYTEST) --ignore tests/pytorch --ignore tests/installing -m slow
 
@@ -26,11 +28,13 @@ test-pytorch: $(VENV)/.pytorch
 test-versions test-colab: test-%: $(VENV)/.installing
 	$(BIN)/pytest -q tests/installing/test_$*.py
 
-lint: $(VENV)/.dev
+lint: $(VENV)/.dev $(VENV)/.node
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+	$(NODE_BIN)/biome ci --error-on-warnings
+	$(NODE_BIN)/tsc
 
 # DATA is a folder that holds siftflow/, camvid/, aerial/ and cracks/, and for `strokes` also
 # nuclei/, neurons/ and strokes/.
@@ -44,6 +48,11 @@ benchmarks: $(VENV)/.benchmarks
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
+
+# Node serves only to check the painter's page, which runs as it is written.
+$(VENV)/.node: Makefile | $(BIN)/python
+	npm install --silent --no-save --no-package-lock --prefix $(VENV)/node @biomejs/biome@2.6.11 typescript@7.1.2
+	touch $@
 
 $(VENV)/.runtime: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install -q -e .

@@ -14,6 +14,7 @@ from jcseg_jax.cli import (
     download,
     evaluate,
     init,
+    paint,
     predict,
     suggest,
     sweep,
@@ -23,7 +24,19 @@ from jcseg_jax.cli.shared import keep_compilations
 from jcseg_jax.errors import InputError
 from jcseg_jax.runtime.allocator import reuse_large_buffers
 
-_COMMANDS = (init, train, check, predict, suggest, evaluate, calibrate, sweep, download, cache)
+_COMMANDS = (
+    paint,
+    init,
+    train,
+    check,
+    predict,
+    suggest,
+    evaluate,
+    calibrate,
+    sweep,
+    download,
+    cache,
+)
 _BAD_INPUT = 2
 
 

@@ -1,0 +1,137 @@
+"""What a folder holds when the painter first opens it: images, and perhaps labels."""
+
+import io
+from collections.abc import Collection, Iterator
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from jcseg_jax.config.files import load_config
+from jcseg_jax.data.dataset import Dataset, Example
+from jcseg_jax.data.files import IMAGE_TYPES, real_path, tidy
+from jcseg_jax.data.inputs import find_images
+from jcseg_jax.data.pairing.words import in_label_folder
+from jcseg_jax.errors import InputError, abridged
+from jcseg_jax.paint.project import CONFIG
+from jcseg_jax.runtime.progress import log
+from jcseg_jax.store.atomic import write_bytes
+from jcseg_jax.store.cache import default_directory
+from jcseg_jax.store.checksums import digest
+from jcseg_jax.store.outputs import LEDGER
+
+
+class Labelled(NamedTuple):
+    example: Example
+    test: bool
+
+
+class Existing(NamedTuple):
+    classes: list[str]
+    images: dict[Path, Labelled]  # by `place_of` their files, or of their copies
+    label_files: set[Path]
+    reading: dict[str, Any]  # the keys of a config's `data` that say how to read the images
+
+
+def place_of(path: Path) -> Path:
+    """The same by any way to it. A linked file counts under its own name."""
+    return real_path(path.parent) / path.name
+
+
+def pictures_in(folder: Path) -> list[Path]:
+    """All that the painter may show: no results of ours, and none from outside the folder."""
+    (files, failures), top = find_images([folder]), real_path(folder)
+    for failure in failures if files else ():
+        log.warning(failure)
+    folders = {up for path in files for up in path.parents if folder in up.parents}
+    results = {up for up in folders if (up / LEDGER).exists()}
+    files = [path for path in files if results.isdisjoint(path.parents)]
+    reasons = {
+        "links lead out of the folder": [p for p in files if top not in real_path(p).parents],
+        "their names are not UTF-8": [p for p in files if not _is_text(p.relative_to(folder))],
+    }
+    for reason, paths in reasons.items():
+        if paths:
+            log.warning(f"Left out, as {reason}: {abridged(paths, 3)}.")
+    left_out = {path for paths in reasons.values() for path in paths}
+    return [path for path in files if path not in left_out]
+
+
+def label_files(folder: Path, pictures: list[Path], existing: Existing | None) -> list[str]:
+    """The pictures that are labels, or lie in folders that are named as labels are."""
+    known, labels = (existing.images, existing.label_files) if existing else ({}, set())
+    found = [
+        path.relative_to(folder).as_posix()
+        for path in pictures
+        if (place := place_of(path)) not in known
+        and (place in labels or in_label_folder(path.relative_to(folder)))
+    ]
+    return found if known or len(found) < len(pictures) else []
+
+
+def without_labels(folder: Path, pictures: list[Path], names: Collection[str]) -> list[Path]:
+    """Nor those that have come to lie beside them in a folder for labels."""
+    labels = {Path(name) for name in names}
+    homes = {path.parent for path in labels if in_label_folder(path)}
+    relative = (path.relative_to(folder) for path in pictures)
+    return [folder / one for one in relative if one not in labels and one.parent not in homes]
+
+
+def find_labels(folder: Path, copies: Path) -> Existing | None:
+    """By the folder's config, or else as `jcseg init` would read it."""
+    from jcseg_jax.data.discovery.starter import NoLabels, best_reading  # Slow to import.
+    from jcseg_jax.data.loading import list_dataset
+
+    try:
+        if (folder / CONFIG).exists():
+            settings = load_config(folder / CONFIG).data
+            dataset, has_test = list_dataset(settings, default_directory()), bool(settings.test)
+            reading = settings.model_dump(mode="json", include={"bands", "intensity_range"})
+            remarks = dataset.problems[:3]
+        else:
+            found = best_reading(folder, default_directory())
+            dataset, has_test, reading = found.dataset, bool(found.data.get("test")), {}
+            remarks = [f"A guess about the folder's labels: {one}" for one in found.guesses]
+    except NoLabels:
+        return None
+    except InputError as error:
+        log.warning(f"The folder seems to have labels, and the painter opens without them. {error}")
+        return None
+    for remark in dict.fromkeys(remarks):
+        log.warning(remark)
+    images = dict(_files(dataset, has_test, real_path(folder), copies))
+    pictures = {place_of(path) for path in dataset.accounted if path.suffix.lower() in IMAGE_TYPES}
+    reading = {key: value for key, value in reading.items() if value}
+    return Existing(dataset.classes, images, pictures - images.keys(), reading)
+
+
+def _files(
+    dataset: Dataset, has_test: bool, folder: Path, copies: Path
+) -> Iterator[tuple[Path, Labelled]]:
+    """An image that an annotation holds becomes a file among the copies."""
+    for split, examples in dataset.splits.items():
+        for example in examples:
+            if not (file := example.file):
+                continue
+            path = place_of(file.path)
+            if file.embedded and folder in real_path(path).parents:
+                with suppress(InputError):  # Its labels cannot be read either, which gets a note.
+                    path = _copied(file.embedded(), path.relative_to(folder), copies)
+            yield path, Labelled(example, has_test and split == "test")
+
+
+def _copied(content: bytes, annotation: Path, copies: Path) -> Path:
+    from jcseg_jax.data.rasters.decoding import open_picture
+
+    suffix = ".png"  # Pictures are read by their content, so it is only for other programs.
+    with suppress(OSError):
+        suffix = {"JPEG": ".jpg", "TIFF": ".tif"}.get(
+            open_picture(io.BytesIO(content), annotation).format or "", suffix
+        )
+    path = copies / f"{tidy(annotation.stem)}-{digest(annotation.as_posix())[:8]}{suffix}"
+    if not path.exists():
+        write_bytes(path, content)
+    return place_of(path)
+
+
+def _is_text(name: Path) -> bool:
+    return not any("\ud800" <= character <= "\udfff" for character in tidy(str(name)))

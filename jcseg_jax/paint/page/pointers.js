@@ -1,0 +1,108 @@
+// Mouse, pen and touch on the stage: one paints, and two fingers zoom and pan.
+
+/** @import { Tools } from "./tools.js" */
+
+const [MIDDLE_BUTTON, RIGHT_BUTTON, PEN_ERASER] = [1, 2, 5];
+const WHEEL_NOTCH = 40;
+
+/**
+ * @param {HTMLElement} stage
+ * @param {Tools} tools
+ * @param {{redraw: () => void, isPanning: () => boolean, takesWheel: () => boolean}} page
+ */
+export function followPointers(stage, tools, { redraw, isPanning, takesWheel }) {
+  const { desk } = tools;
+  /** @type {Map<number, Point>} */
+  const moving = new Map();
+  /** @type {{id: number, place: Point, isFinger: boolean} | undefined} */
+  let painting;
+  let hasPen = false;
+  let turned = 0;
+
+  /** @type {(event: MouseEvent) => Point} */
+  const placeOf = (event) => {
+    const { left, top } = stage.getBoundingClientRect();
+    return [event.clientX - left, event.clientY - top];
+  };
+  const pointOf = (/** @type {MouseEvent} */ event) => desk.viewport.toImage(placeOf(event));
+
+  function grip() {
+    const [one, other = one] = [...moving.values()];
+    /** @type {Point} */
+    const middle = [(one[0] + other[0]) / 2, (one[1] + other[1]) / 2];
+    return { middle, span: Math.hypot(one[0] - other[0], one[1] - other[1]) };
+  }
+
+  stage.onpointerdown = (event) => {
+    const isFinger = event.pointerType === "touch";
+    hasPen ||= event.pointerType === "pen";
+    if (painting && !painting.isFinger) return; // A palm beside the pen.
+    stage.setPointerCapture(event.pointerId);
+    if (painting) {
+      if (isFinger) moving.set(painting.id, painting.place);
+      painting = undefined;
+      tools.abandon();
+    }
+    if (!isFinger) moving.clear();
+    const pans = event.button === MIDDLE_BUTTON || (isFinger && (hasPen || moving.size > 0));
+    if (pans || isPanning()) {
+      moving.set(event.pointerId, placeOf(event));
+    } else {
+      painting = { id: event.pointerId, place: placeOf(event), isFinger };
+      tools.press(pointOf(event), event.button === RIGHT_BUTTON || event.button === PEN_ERASER);
+    }
+    redraw();
+  };
+
+  stage.onpointermove = (event) => {
+    if (moving.has(event.pointerId)) {
+      const before = grip();
+      moving.set(event.pointerId, placeOf(event));
+      const { middle, span } = grip();
+      desk.viewport.pan(middle[0] - before.middle[0], middle[1] - before.middle[1]);
+      if (before.span && span) desk.viewport.zoom(span / before.span, middle);
+      desk.moved();
+    } else if (painting ? painting.id === event.pointerId : event.pointerType !== "touch") {
+      if (painting) painting.place = placeOf(event);
+      for (const one of [...(event.getCoalescedEvents?.() ?? []), event]) tools.move(pointOf(one));
+      redraw();
+    }
+  };
+
+  stage.onpointerup = stage.onpointercancel = (event) => {
+    moving.delete(event.pointerId);
+    if (painting?.id !== event.pointerId) return;
+    painting = undefined;
+    if (event.type === "pointerup") tools.release();
+    else tools.abandon();
+    redraw();
+  };
+
+  stage.onpointerleave = () => {
+    if (!painting) tools.pointer = undefined;
+    redraw();
+  };
+  stage.oncontextmenu = (event) => {
+    event.preventDefault();
+    event.stopPropagation();
+  };
+
+  /** @param {WheelEvent} event */
+  function turn(event) {
+    if (!takesWheel()) return;
+    event.preventDefault();
+    const pixels = event.deltaY * (event.deltaMode ? WHEEL_NOTCH : 1);
+    if (desk.store.choices.tool === "region" && !event.ctrlKey && !event.metaKey) {
+      turned += pixels;
+      if (Math.abs(turned) < WHEEL_NOTCH) return;
+      tools.regions.step(pointOf(event), turned < 0);
+      turned = 0;
+    } else {
+      // A touchpad's pinch comes with Ctrl, in much smaller steps than a wheel's.
+      const isPinch = event.ctrlKey && Math.abs(pixels) < WHEEL_NOTCH;
+      desk.viewport.zoom(Math.exp(-pixels * (isPinch ? 0.01 : 0.002)), placeOf(event));
+      desk.moved();
+    }
+  }
+  stage.addEventListener("wheel", turn, { passive: false });
+}

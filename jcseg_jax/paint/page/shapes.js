@@ -1,0 +1,72 @@
+// Drawings on a canvas whose coordinates are the image's.
+
+/**
+ * @param {Point[]} points
+ * @param {Path2D} path
+ */
+export function through(points, path = new Path2D()) {
+  path.moveTo(...points[0]);
+  for (const point of points) path.lineTo(...point);
+  return path;
+}
+
+/** @param {{window: Grid, runs: number[]}} region */
+export function regionPath({ window: { top, left, columns, step }, runs }) {
+  const path = new Path2D();
+  let at = 0;
+  for (const [place, length] of runs.entries()) {
+    const end = at + length;
+    while (place % 2 && at < end) {
+      const [row, column] = [Math.floor(at / columns), at % columns];
+      const cells = Math.min(end - at, columns - column);
+      path.rect(left + column * step, top + row * step, cells * step, step);
+      at += cells;
+    }
+    at = end;
+  }
+  return path;
+}
+
+/**
+ * @param {CanvasRenderingContext2D} context
+ * @param {Drawing} drawing
+ * @param {string | undefined} colour none erases
+ */
+export function draw(context, drawing, colour) {
+  context.globalCompositeOperation = colour ? "source-over" : "destination-out";
+  context.fillStyle = context.strokeStyle = colour ?? "black";
+  if (drawing.kind === "brush") {
+    const path = through(drawing.points);
+    const [x, y] = drawing.points[drawing.points.length - 1];
+    path.lineTo(x + 0.001, y); // A line of no length would not be drawn.
+    Object.assign(context, { lineWidth: drawing.width, lineCap: "round", lineJoin: "round" });
+    context.stroke(path);
+  } else {
+    const path = drawing.kind === "polygon" ? through(drawing.points) : regionPath(drawing);
+    context.fill(path, "evenodd");
+  }
+  context.globalCompositeOperation = "source-over";
+}
+
+/**
+ * In white on black, which shows on any photo.
+ * @param {CanvasRenderingContext2D} context
+ * @param {Path2D} path
+ * @param {number} pixel the size of one of the stage's
+ */
+export function trace(context, path, pixel) {
+  Object.assign(context, { lineWidth: 3 * pixel, strokeStyle: "#000a", lineJoin: "round" });
+  context.stroke(path);
+  Object.assign(context, { lineWidth: 1.3 * pixel, strokeStyle: "white" });
+  context.stroke(path);
+}
+
+/**
+ * @param {Point} centre
+ * @param {number} radius
+ */
+export function circle([x, y], radius) {
+  const path = new Path2D();
+  path.arc(x, y, radius, 0, 2 * Math.PI);
+  return path;
+}

@@ -1,0 +1,163 @@
+// The strip of thumbnails. Only those in sight exist, so thousands cost no more than ten.
+import { decode } from "./desk.js";
+import { button, contextOf, h, press, say } from "./dom.js";
+
+/** @import { Desk } from "./desk.js" */
+
+const PITCH = 104;
+const SIZE = { width: 192, height: 144 };
+const AT_ONCE = 2;
+
+/** @typedef {{element: HTMLElement, canvas: HTMLCanvasElement, badge: HTMLElement, isAsked: boolean}} Tile */
+
+export class Strip {
+  /** @type {Map<number, Tile>} */
+  #tiles = new Map();
+  #track = h("div", { class: "track" });
+  #window = h("div", { class: "window" }, this.#track);
+  #asking = 0;
+
+  /** @param {Desk} desk */
+  constructor(desk) {
+    this.desk = desk;
+    const { store } = desk;
+    const count = h("span", { class: "count" });
+    const next = button("Paint next", () => this.openSuggested(), {
+      kind: "suggest",
+      hint: "Go to the place that would teach the model most (S)",
+    });
+    const only = button("Labelled only", () => this.#filter(), { kind: "quiet small" });
+    this.only = only;
+    this.element = h(
+      "nav",
+      { class: "strip", "aria-label": "Images" },
+      h("div", { class: "summary" }, next, count, only),
+      button("Previous image", () => this.go(-1), { icon: "previous" }),
+      this.#window,
+      button("Next image", () => this.go(1), { icon: "next" }),
+    );
+    this.#window.onscroll = () => this.#update();
+    this.#window.onwheel = (event) => {
+      event.preventDefault();
+      this.#window.scrollLeft += event.deltaY + event.deltaX;
+    };
+    new ResizeObserver(() => this.#update()).observe(this.#window);
+    let shown = -1;
+    store.watch(() => {
+      const [some, all] = [store.state.labelled, store.opening.titles].map((own) => own.length);
+      say(count, `${some.toLocaleString("en")} of ${all.toLocaleString("en")} labelled`);
+      next.disabled = store.state.suggestions.length === 0;
+      only.hidden = all < 10 || some === 0;
+      this.#update();
+      if (shown !== desk.image) this.#reveal();
+      shown = desk.image;
+    });
+  }
+
+  /** @param {number} step */
+  go(step) {
+    const listed = this.#listed();
+    const image = listed[listed.indexOf(this.desk.image) + step];
+    if (image !== undefined) this.desk.open(image);
+  }
+
+  /** Each press goes on to the next suggestion. */
+  openSuggested() {
+    const { suggestions } = this.desk.store.state;
+    const place = suggestions.findIndex((one) => one.image === this.desk.image) + 1;
+    const next = suggestions[place % suggestions.length];
+    if (next) this.desk.open(next.image, next);
+  }
+
+  #filter() {
+    press(this.only, this.only.ariaPressed !== "true");
+    this.#update();
+    this.#reveal();
+  }
+
+  #listed() {
+    const { store, image } = this.desk;
+    if (this.only.ariaPressed !== "true") return [...store.opening.titles.keys()];
+    const others = [image, ...store.state.suggestions.map((one) => one.image)];
+    return [...new Set([...store.state.labelled, ...others])].sort((one, other) => one - other);
+  }
+
+  #reveal() {
+    const left = this.#listed().indexOf(this.desk.image) * PITCH;
+    const { scrollLeft, clientWidth } = this.#window;
+    if (left >= scrollLeft && left + PITCH <= scrollLeft + clientWidth) return;
+    this.#window.scrollLeft = left - (clientWidth - PITCH) / 2;
+  }
+
+  #update() {
+    const { state } = this.desk.store;
+    const listed = this.#listed();
+    this.#track.style.width = `${listed.length * PITCH}px`;
+    const first = Math.max(0, Math.floor(this.#window.scrollLeft / PITCH) - 1);
+    const seen = listed.slice(first, first + Math.ceil(this.#window.clientWidth / PITCH) + 3);
+    for (const [image, tile] of this.#tiles) {
+      if (seen.includes(image)) continue;
+      tile.element.remove();
+      this.#tiles.delete(image);
+    }
+    /** @type {[string, number[]][]} */
+    const kinds = [
+      ["test", state.tests],
+      ["accepted", state.accepted],
+      ["labelled", state.labelled],
+      ["next", state.suggestions.map((one) => one.image)],
+    ];
+    for (const [place, image] of seen.entries()) {
+      const tile = this.#tiles.get(image) ?? this.#add(image);
+      const kind = kinds.find(([, images]) => images.includes(image))?.[0] ?? "";
+      tile.element.style.left = `${(first + place) * PITCH}px`;
+      tile.element.dataset.kind = kind;
+      say(tile.badge, kind);
+      press(tile.element, image === this.desk.image);
+    }
+    for (const [image, tile] of this.#tiles) {
+      const mayAsk = this.#asking < AT_ONCE && !this.desk.store.offline;
+      if (!tile.isAsked && mayAsk && (this.desk.sheet || this.desk.faults.image)) {
+        this.#fetch(image, tile);
+      }
+    }
+  }
+
+  /** @param {number} image */
+  #add(image) {
+    const title = this.desk.store.opening.titles[image];
+    const [canvas, badge] = [h("canvas", SIZE), h("span", { class: "badge" })];
+    const attributes = { type: "button", class: "tile", title, "aria-label": title };
+    const element = this.#track.appendChild(h("button", attributes, canvas, badge));
+    element.onclick = () => {
+      const { suggestions } = this.desk.store.state;
+      const place = suggestions.find((one) => one.image === image);
+      this.desk.open(image, place);
+    };
+    const tile = { element, canvas, badge, isAsked: false };
+    this.#tiles.set(image, tile);
+    return tile;
+  }
+
+  /**
+   * @param {number} image
+   * @param {Tile} tile
+   */
+  async #fetch(image, tile) {
+    tile.isAsked = true;
+    this.#asking++;
+    const { error, buffers } = await this.desk.store.send("thumbnail", { image });
+    if (!error) {
+      const picture = await decode(buffers[0]);
+      const scale = Math.max(SIZE.width / picture.width, SIZE.height / picture.height);
+      const [width, height] = [picture.width * scale, picture.height * scale];
+      const [x, y] = [(SIZE.width - width) / 2, (SIZE.height - height) / 2];
+      contextOf(tile.canvas).drawImage(picture, x, y, width, height);
+      picture.close();
+    }
+    tile.isAsked = error?.kind !== "offline";
+    tile.element.classList.toggle("broken", Boolean(error) && tile.isAsked);
+    this.#asking--;
+    this.#update();
+  }
+}

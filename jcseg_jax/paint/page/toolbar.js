@@ -1,0 +1,128 @@
+// The bar above the image: tools, their size, undo, and how things are shown.
+import { button, clamp, h, press, say, slider } from "./dom.js";
+
+/** @import { Desk } from "./desk.js" */
+
+export const WIDEST_BRUSH = 20_000;
+/** @type {[Tool, string, string][]} */
+const TOOLS = [
+  ["brush", "Brush", "Brush (B). The right button erases."],
+  ["eraser", "Eraser", "Eraser (E)"],
+  ["polygon", "Polygon", "Polygon (P)"],
+  ["region", "Region", "Label a whole region with one click (R)"],
+  ["hand", "Move", "Move the image (H, or hold Space)"],
+];
+/** @type {[Overlay, string, string][]} */
+const OVERLAYS = [
+  ["fill", "Colours", "The prediction in colours (O)"],
+  ["outlines", "Outlines", "The prediction as outlines (O)"],
+  ["doubts", "Doubt", "Where the model doubts (D)"],
+];
+
+const group = (/** @type {Node[]} */ ...parts) => h("div", { class: "group" }, ...parts);
+
+/**
+ * @param {Desk} desk
+ * @param {() => void} showHelp
+ */
+export function toolbar(desk, showHelp) {
+  const { store } = desk;
+  const tools = TOOLS.map(([tool, name, hint]) =>
+    button(name, () => store.choose({ tool }), { icon: tool, hint, text: true, kind: "tool" }),
+  );
+  const overlays = OVERLAYS.map(([overlay, name, hint]) =>
+    button(name, () => store.choose({ overlay, isHidden: false }), { hint }),
+  );
+  const undo = button("Undo", () => desk.edit({ kind: "undo" }), { icon: "undo" });
+  const redo = button("Redo", () => desk.edit({ kind: "redo" }), { icon: "redo" });
+  const hide = button("Image alone", () => store.choose({ isHidden: !store.choices.isHidden }), {
+    icon: "eye",
+    hint: "Show the image alone (V)",
+  });
+  store.watch(() => {
+    const { tool, overlay, isHidden } = store.choices;
+    for (const [place, one] of tools.entries()) press(one, TOOLS[place][0] === tool);
+    for (const [place, one] of overlays.entries()) press(one, OVERLAYS[place][0] === overlay);
+    press(hide, isHidden);
+    undo.disabled = !desk.canUndo && desk.outbox.entries.length === 0;
+    redo.disabled = !desk.canRedo;
+  });
+  return h(
+    "header",
+    { class: "toolbar" },
+    group(...tools),
+    sizes(desk),
+    group(undo, redo),
+    h("div", { class: "gap" }),
+    group(...overlays),
+    group(hide, light(desk)),
+    button("Keys and help", showHelp, { icon: "help", hint: "Keys and help (?)" }),
+  );
+}
+
+/** @param {Desk} desk */
+export function zoomButtons(desk) {
+  /** @param {() => void} change */
+  const moving = (change) => () => {
+    change();
+    desk.moved();
+  };
+  const { viewport } = desk;
+  const level = h("span", { class: "level" });
+  desk.store.watch(() => say(level, desk.sheet ? `${Math.round(100 * viewport.scale)}%` : ""));
+  const [smaller, larger] = [1 / 1.5, 1.5].map((factor) => moving(() => viewport.zoom(factor)));
+  const fit = moving(() => viewport.fit());
+  return h(
+    "div",
+    { class: "zoom" },
+    button("Zoom out", smaller, { icon: "minus" }),
+    level,
+    button("Zoom in", larger, { icon: "plus" }),
+    button("Fit", fit, { icon: "fit", hint: "Show the whole image (0)" }),
+  );
+}
+
+/** @param {Desk} desk */
+function sizes({ store }) {
+  /** @param {number} width */
+  const widen = (width) => store.choose({ width: clamp(Math.round(width) || 1, 1, WIDEST_BRUSH) });
+  const width = slider("Brush size", 0, 10, (power) => widen(2 ** power));
+  const exact = h("input", { type: "number", min: 1, "aria-label": "Brush size in pixels" });
+  exact.onchange = () => widen(exact.valueAsNumber);
+  const area = slider("Region size", -11, 0, (power) => store.choose({ regionSize: 2 ** power }));
+  store.watch(() => {
+    const { choices } = store;
+    area.hidden = choices.tool !== "region";
+    width.hidden = exact.hidden = !area.hidden;
+    area.valueAsNumber = Math.log2(choices.regionSize);
+    if (!width.matches(":active")) width.valueAsNumber = Math.log2(choices.width || 1);
+    if (!exact.matches(":focus")) exact.valueAsNumber = choices.width || 1;
+  });
+  return h("div", { class: "size" }, h("span", {}, "Size"), width, area, exact);
+}
+
+/** @param {Desk} desk */
+function light({ store }) {
+  const sliders = {
+    brightness: slider("Brightness", -2, 4, (brightness) => store.choose({ brightness })),
+    contrast: slider("Contrast", -1, 3, (contrast) => store.choose({ contrast })),
+    opacity: slider("Strength of the colours", 0.1, 1, (opacity) => store.choose({ opacity })),
+  };
+  const rows = Object.values(sliders).map((one) => h("label", {}, one.ariaLabel ?? "", one));
+  const reset = button("Reset", () => store.choose({ brightness: 0, contrast: 0, opacity: 0.4 }));
+  const panel = h("div", { class: "popover", hidden: "" }, ...rows, reset);
+  const toggle = button(
+    "Brightness and contrast",
+    () => {
+      panel.hidden = !panel.hidden;
+      press(toggle, !panel.hidden);
+    },
+    { icon: "light" },
+  );
+  store.watch(() => {
+    for (const name of /** @type {const} */ (["brightness", "contrast", "opacity"])) {
+      sliders[name].valueAsNumber = store.choices[name];
+    }
+  });
+  return h("div", { class: "anchor" }, toggle, panel);
+}

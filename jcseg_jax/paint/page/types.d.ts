@@ -1,0 +1,80 @@
+// What the page and the server tell each other. `painter.py` has the other side.
+
+type Point = [x: number, y: number];
+/** Part of an image, as a grid of cells of `step` x `step` pixels. */
+type Grid = { top: number; left: number; rows: number; columns: number; step: number };
+type Tool = "brush" | "eraser" | "polygon" | "region" | "hand";
+type Overlay = "fill" | "outlines" | "doubts";
+type JobKind = "save" | "train" | "apply";
+
+type Drawing =
+  | { kind: "brush"; value: number; width: number; points: Point[] }
+  | { kind: "polygon"; value: number; points: Point[] }
+  | { kind: "region"; value: number; window: Grid; runs: number[] };
+type Edit = Drawing | { kind: "undo" | "redo" | "clear" | "accept" };
+type Unsaved = { image: number; edit: Edit & { id: string } };
+
+type PaintClass = { value: number; name: string; colour: string; offset: number; painted: boolean };
+type Suggestion = { image: number; row: number; column: number };
+type Job = {
+  kind: JobKind;
+  number: number;
+  stage: string;
+  done?: number;
+  total?: number | null;
+  outcome?: "done" | "cancelled" | "failed";
+  message?: string;
+};
+type State = {
+  revision: number;
+  classes: PaintClass[];
+  labelled: number[];
+  accepted: number[];
+  tests: number[];
+  source: "quick" | "trained";
+  trained: string | null;
+  has_model: boolean;
+  is_starting: boolean;
+  is_busy: boolean;
+  learned: number;
+  recalling: number;
+  importing: number;
+  figure: { accuracy: number; classes: number[]; by_images: boolean } | null;
+  suggestions: Suggestion[];
+  job: Job | null;
+  notes: string[];
+};
+type Opening = { id: string; folder: string; can_apply: boolean; titles: string[]; state: State };
+
+type Bytes = Uint8Array<ArrayBuffer>;
+type Fault = { kind: "refused" | "disk" | "internal" | "offline"; message: string };
+type Reply = { result?: unknown; error?: Fault; buffers: Bytes[] };
+type Transport = {
+  /** Never rejects: a lost connection is a reply with an error. */
+  send(method: string, values: object): Promise<Reply>;
+  /** What to do about a server that does not answer. */
+  advice: string;
+  pollMilliseconds: number;
+};
+
+/** One window on the open image, with what has arrived of it. */
+type Layer = {
+  window: Grid;
+  photo: ImageBitmap;
+  strokes?: Bytes;
+  labels?: Bytes;
+  doubts?: Bytes;
+  /** The revisions that the strokes and the labels are of. */
+  read: number;
+  predicted: number;
+};
+type Sheet = { image: number; width: number; height: number; layers: Layer[] };
+
+/** The part of anywidget's model that is used. */
+type WidgetModel = {
+  get(name: "_files"): Record<string, string>;
+  send(content: object): void;
+  on(event: string, listener: WidgetListener): void;
+  off(event: string, listener: WidgetListener): void;
+};
+type WidgetListener = (message: { reply?: string; heard?: string }, buffers: DataView[]) => void;

@@ -1,0 +1,106 @@
+"""The painter's folder: its record, and the config that `jcseg train` reads from it."""
+
+import os
+from collections.abc import Container
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from jcseg_jax.data.files import PICTURES_MARK, real_path, tidy
+from jcseg_jax.errors import InputError
+from jcseg_jax.paint.state import Record, State, read_state
+from jcseg_jax.store.atomic import json_bytes, write_bytes, write_json
+from jcseg_jax.store.outputs import OutputFolder, exclusively
+
+FOLDER_NAME = "jcseg-paint"
+CONFIG, CLASSES, MASKS, COPIES, RUN = "jcseg.yaml", "classes.json", "masks", "images", "run"
+_RECORD = "painter.json"
+_HEADER = """\
+# Written by the painter, for `jcseg train --config`. Each training replaces the last one's run.
+# Once you change this file, the painter leaves it alone, and keeps the files that it names current.
+"""
+
+
+class Project:
+    """Only one is open for a folder, and only one thread changes it."""
+
+    def __init__(self, root: Path, images: Path | None) -> None:
+        self.root, self._images, self.revision = root, images, 0
+        self.is_new = not (root / _RECORD).exists()
+        if self.is_new and root.is_dir() and any(n[0] != "." for n in os.listdir(root)):
+            raise InputError(
+                f"{root}: has files, and no {_RECORD}. Choose an empty folder with --out."
+            )
+        with ExitStack() as stack:
+            try:
+                stack.enter_context(exclusively(root))
+            except InputError:
+                raise InputError(
+                    f"{root}: another painter has this folder open. Use its page, or stop it."
+                ) from None
+            (root / PICTURES_MARK).touch()
+            self.state = State() if self.is_new else read_state(root / _RECORD)
+            self.close = stack.pop_all().close
+        self.present: Container[str] = ()  # the names of the images that there are now
+        self._written: dict[str, bytes] = {}
+
+    def commit(self, state: State) -> None:
+        """If the disk refuses, `state` stays as it was."""
+        content = state.model_dump(mode="json", exclude_defaults=True)
+        write_json(self.root / _RECORD, {"format_version": state.format_version} | content)
+        for name, text in self.listings(state).items():
+            if self._written.get(name) != text:
+                write_bytes(self.root / name, text)
+                self._written[name] = text
+        folder, config = OutputFolder(self.root), self._config(state)
+        if self._written.get(CONFIG) != config and folder.may_write(self.root / CONFIG):
+            folder.write(self.root / CONFIG, config)
+        self._written[CONFIG] = config
+        self.state, self.revision = state, self.revision + 1
+
+    def labelled(self, state: State) -> dict[str, Record]:
+        return {n: one for n, one in state.records.items() if one.painted and n in self.present}
+
+    def listings(self, state: State) -> dict[str, bytes]:
+        """The files that tell training of the classes and the labelled images."""
+        classes: list[dict[str, Any]] = [{"name": c.name, "value": c.value} for c in state.active]
+        if deleted := [[one.value] for one in state.classes if one.deleted]:
+            classes.append({"name": "void", "value": deleted})
+        lines: dict[str, list[str]] = {"train.txt": []}
+        for name, record in sorted(self.labelled(state).items()):
+            line = f"./{tidy(record.image or name)} ./{tidy(record.mask)}\n"
+            lines.setdefault(_list_of(record), []).append(line)
+        lists = {name: "".join(own).encode() for name, own in lines.items()}
+        return {CLASSES: json_bytes({"classes": classes})} | lists
+
+    def splits(self, state: State, labels: Path = Path()) -> dict[str, list[dict[str, str]]]:
+        """A config's `train` and `test`, for the masks and listings in the folder `labels`."""
+        kinds = {_list_of(one): one for one in self.labelled(state).values()}
+        splits: dict[str, list[dict[str, str]]] = {"train": []}
+        for name, record in sorted(kinds.items()) or [("train.txt", Record(mask="none"))]:
+            images = COPIES if record.image or not self._images else self._way_to(self._images)
+            paths = {"labels": (labels / MASKS).as_posix(), "list": (labels / name).as_posix()}
+            split = splits.setdefault("test" if record.test else "train", [])
+            split.append({"images": images} | paths)
+        return splits
+
+    def _config(self, state: State) -> bytes:
+        data = {"classes": CLASSES, "void": [0], "instances": False, "holdout": 0}
+        data |= {
+            name: own if own[1:] else own[0] for name, own in self.splits(state).items() if own
+        }
+        values = {"output": RUN, "overwrite": True} | state.settings
+        values["data"] = data | state.settings.get("data", {})
+        return (_HEADER + yaml.safe_dump(values, sort_keys=False, allow_unicode=True)).encode()
+
+    def _way_to(self, folder: Path) -> str:
+        """Relative where the two can be moved together."""
+        root, folder = real_path(self.root), real_path(folder)
+        is_near = folder in root.parents or folder.parent == root.parent
+        return Path(os.path.relpath(folder, root) if is_near else folder).as_posix()
+
+
+def _list_of(record: Record) -> str:
+    return f"{'test' if record.test else 'train'}{'-copies' if record.image else ''}.txt"

@@ -1,0 +1,68 @@
+"""What each job does, in a thread of its own. Each returns a message for the page."""
+
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from jcseg_jax.errors import InputError
+from jcseg_jax.paint.jobs import PREDICTIONS, SAVED, Job, remove_snapshot, training_task
+
+if TYPE_CHECKING:
+    from jcseg_jax.paint.painter import Painter
+
+
+class WaysOut:
+    def __init__(self, painter: "Painter") -> None:
+        self._painter, self._workspace = painter, painter.workspace
+        self._root = painter.workspace.project.root
+
+    def save(self, job: Job) -> str:
+        painter, predictor = self._painter, self._painter.predictor()
+        self._finish_import(job)
+        while (scene := painter.scene()).to_recall and not scene.run:
+            job.report("learning the saved masks")
+            painter.coach.recall_next(predictor, scene)
+        job.report("saving the model")
+        model = predictor.model(scene)
+        job.report("saving the model")
+        model.save(self._root / SAVED, overwrite=True)
+        return f"The model is saved in {self._root / SAVED}."
+
+    def apply(self, job: Job) -> str:
+        if not (files := self._workspace.gallery.images.files):
+            raise InputError("These images are no files. Use session.model().predict on them.")
+        self.save(job)
+        cache, out = self._painter.predictor().learner.encodings.cache, self._root / PREDICTIONS
+        places = {"apply": str(self._root / SAVED), "out": str(out), "cache": str(cache)}
+        result = job.in_worker(places | {"images": list(map(str, files))})
+        count, failures = result["count"], result["failures"]
+        skipped = (
+            f" Skipped {len(failures)}, the first because of this: {failures[0]}"
+            if failures
+            else ""
+        )
+        return f"Wrote {count:,} mask{'s' * (count != 1)} and overlays to {out}.{skipped}"
+
+    def train(self, job: Job) -> str:
+        painter, project = self._painter, self._workspace.project
+        self._finish_import(job)
+        try:
+            task, state = painter.in_turn(lambda: (training_task(project), project.state))
+            result = job.in_worker(task)
+        finally:
+            remove_snapshot(self._root)
+        # The classes may have been renamed since.
+        values, run = state.with_named(result["classes"])[1], Path(result["run"])
+
+        def show() -> None:
+            name = os.path.relpath(run, self._root) if self._root in run.parents else str(run)
+            self._workspace.trainings += 1
+            self._workspace.change(project.state.with_trained(name, values))
+
+        painter.in_turn(show)
+        return f"The full model is trained, and now shown. Its report is {run / 'report.html'}."
+
+    def _finish_import(self, job: Job) -> None:
+        while self._workspace.importer.waiting:
+            job.report("copying the folder's labels")
+            self._painter.in_turn(self._workspace.importer.go_on)

@@ -1,0 +1,71 @@
+"""A job's process. It reads its task from a line of JSON, and answers in such lines."""
+
+import json
+import logging
+import os
+import sys
+import threading
+import time
+from pathlib import Path
+from typing import Any
+
+from jcseg_jax.config.files import load_config
+from jcseg_jax.paint.faults import explained
+from jcseg_jax.runtime import progress
+from jcseg_jax.runtime.allocator import reuse_large_buffers
+
+_SECONDS_BETWEEN_REPORTS, _NICENESS = 0.2, 10
+
+
+def train(task: dict[str, Any]) -> dict[str, Any]:
+    from jcseg_jax.training.pipeline import train_model
+
+    values = load_config(task["train"]).model_dump(exclude_unset=True)
+    config = load_config(values | {"data": values["data"] | task["data"]})
+    return {"classes": train_model(config).classes, "run": str(config.output)}
+
+
+def apply(task: dict[str, Any]) -> dict[str, Any]:
+    from jcseg_jax.export.predictions import predict_files
+    from jcseg_jax.model.segmenter import Segmenter
+    from jcseg_jax.runtime.compiler import keep_compilations
+
+    keep_compilations(Path(task["cache"]))
+    files = [Path(name) for name in task["images"]]
+    done, failures = predict_files(Segmenter.load(task["apply"]), files, Path(task["out"]))
+    return {"count": done, "failures": failures}
+
+
+def main() -> None:
+    answers = os.fdopen(os.dup(1), "w", buffering=1)
+    os.dup2(2, 1)  # Whatever a library prints goes to the log.
+    task, last = json.loads(sys.stdin.readline()), 0.0
+    threading.Thread(target=_end_with_the_painter, daemon=True).start()
+    if hasattr(os, "nice"):
+        os.nice(_NICENESS)  # Strokes are answered first.
+
+    def report(stage: str, done: int, total: int | None) -> None:
+        nonlocal last
+        if not done or done == total or time.monotonic() - last > _SECONDS_BETWEEN_REPORTS:
+            last = time.monotonic()
+            answers.write(json.dumps({"stage": stage, "done": done, "total": total}) + "\n")
+
+    progress.watchers.append(report)
+    progress.log.addHandler(logging.StreamHandler())
+    progress.log.setLevel(logging.INFO)
+    progress.log.propagate = False
+    reuse_large_buffers()
+    try:
+        result = train(task) if "train" in task else apply(task)
+    except Exception as error:
+        result = {"error": explained(error).message}
+    answers.write(json.dumps(result) + "\n")
+
+
+def _end_with_the_painter() -> None:
+    os.read(0, 1)
+    os._exit(1)
+
+
+if __name__ == "__main__":
+    main()

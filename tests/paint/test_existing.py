@@ -1,0 +1,106 @@
+import base64
+import json
+import shutil
+
+import numpy as np
+import pytest
+
+from jcseg_jax import InputError
+from tests.helpers import ROOT, save
+from tests.paint.client import DISC, IMAGES, MASKS, Refused, as_training_reads, brush, contents
+
+
+def imported(client):
+    client.until(lambda state: not state["importing"])
+    return as_training_reads(client.root)
+
+
+def test_masks_are_copied_and_test_images_stay_apart(opened, tmp_path):
+    folder = tmp_path / "set"
+    for index, split in enumerate(["train", "train", "test"]):
+        save(folder / split / "images" / f"{index}.png", IMAGES[index])
+        save(folder / split / "masks" / f"{index}.png", (MASKS[index] - 1).astype(np.uint8))
+    save(folder / "classes.txt", "ground\ndisc\n")
+    before, client = contents(folder), opened(folder)
+    titles = client.call("open")["titles"]
+    assert titles == ["test/images/2.png", "train/images/0.png", "train/images/1.png"]
+    np.testing.assert_array_equal(client.edit(2), MASKS[1])
+    client.edit(0, brush(1, DISC))
+    client.edit(1, "clear")
+    save(folder / "train" / "masks" / "later.png", MASKS[3].astype(np.uint8))
+    client = opened(folder)
+    classes, splits = imported(client)
+    assert classes == ["ground", "disc"] and client.call("open")["titles"] == titles
+    assert {name: list(own) for name, own in splits.items()} == {
+        "train": titles[2:],
+        "test": titles[:1],
+    }
+    assert client.until(lambda state: not state["is_busy"])["learned"] == 1
+    assert before.items() <= contents(folder).items()
+
+
+def test_the_folders_own_config_says_how_to_read_it(opened, tmp_path):
+    folder = tmp_path / "set"
+    save(folder / "a" / "x.png", IMAGES[0])
+    save(folder / "b" / "x.png", (7 * MASKS[0]).astype(np.uint8))
+    data = "{classes: {void: 14, Rest: 7}, bands: [2], train: {images: a, labels: b}}"
+    save(folder / "jcseg.yaml", f"output: run\ndata: {data}")
+    client = opened(folder)
+    assert client.call("open")["titles"] == ["a/x.png"]
+    classes, splits = imported(client)
+    assert classes == ["void class", "Rest"]
+    np.testing.assert_array_equal(splits["train"]["a/x.png"], 2 - MASKS[0])
+    assert "bands" in (client.root / "jcseg.yaml").read_text()
+
+
+def test_an_image_that_only_its_annotation_holds_is_shown_and_trained_on(opened, tmp_path):
+    for index in range(2):
+        picture = save(tmp_path / "one.png", IMAGES[index]).read_bytes()
+        shape = {"label": "disc", "shape_type": "rectangle", "points": [[20, 20], [44, 44]]}
+        sheet = {"imagePath": f"{index}.png", "imageData": base64.b64encode(picture).decode()}
+        save(tmp_path / "set" / f"{index}.json", json.dumps(sheet | {"shapes": [shape]}))
+    client = opened(tmp_path / "set")
+    classes, splits = imported(client)
+    assert len(splits["train"]) == 2
+    assert all(classes[own[30, 30]] == "disc" for own in splits["train"].values())
+    assert opened(tmp_path / "set").call("state")["labelled"] == [0, 1]
+
+
+def test_what_cannot_be_shown_is_named(opened, folder, tmp_path):
+    (folder / "outside.png").symlink_to(save(tmp_path / "private.png", IMAGES[0]))
+    (folder / "2.png").write_bytes(b"no picture")
+    client = opened()
+    facts = client.call("open")
+    assert facts["titles"] == [f"{index}.png" for index in range(4)]
+    assert any("outside.png" in note for note in facts["state"]["notes"])
+    with pytest.raises(Refused, match=r"2\.png: cannot be read"):
+        client.call("image", image=2)
+    assert client.teach(3).any()
+
+
+def test_a_folder_can_be_moved_and_an_image_removed(opened, folder, tmp_path):
+    client = opened()
+    shown = [client.teach(index) for index in (0, 1)]
+    moved = shutil.copytree(folder, tmp_path / "moved")
+    (moved / "0.png").unlink()
+    client = opened(moved)
+    np.testing.assert_array_equal(client.edit(0), shown[1])
+    assert list(as_training_reads(client.root)[1]["train"]) == ["1.png"]
+
+
+def test_version_1_opens_whole_and_a_later_one_is_refused(opened, folder):
+    root = shutil.copytree(ROOT / "tests" / "saved" / "painter_1", folder / "jcseg-paint")
+    client = opened(overrides=())
+    state = client.call("state")
+    assert [(one["name"], one["colour"], one["offset"]) for one in state["classes"]] == [
+        ("ground", "#010203", 0),
+        ("object", "#3cb44b", 1.5),
+    ]
+    assert (state["labelled"], state["accepted"]) == ([0, 2], [2])
+    assert client.edit(0)[32, 32] == 2 and client.edit(2).all()
+    client.call("change_class", value=3, deleted=False)
+    assert as_training_reads(root)[1]["train"]["0.png"][100, 64] == 2
+    assert "recipe: fast" in (root / "jcseg.yaml").read_text()
+    save(root / "painter.json", '{"format_version": 2}')
+    with pytest.raises(InputError, match="Upgrade"):
+        opened()

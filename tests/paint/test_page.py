@@ -1,0 +1,248 @@
+"""The whole painter, from its command to its page in Chromium."""
+
+import os
+from contextlib import ExitStack
+
+import numpy as np
+import pytest
+from playwright.sync_api import expect
+
+from benchmarks.browser import PATIENCE_MS, Hand, chromium, painter
+from jcseg_jax import Segmenter, Session
+from tests.helpers import save
+from tests.paint.client import DISC, GROUND, IMAGES, MASKS, QUICK, mask_of
+
+pytestmark = pytest.mark.slow
+expect.set_options(timeout=PATIENCE_MS)
+ON_GROUND, ON_DISC = np.array(GROUND) / 128, np.array(DISC) / 128
+BLUE, GREEN = [0x6B, 0xB3, 0xEE, 255], [0x3C, 0xB4, 0x4B, 255]
+COLOUR_AT = """(canvas, [x, y]) => {
+  const box = canvas.getBoundingClientRect(), ratio = canvas.width / box.width;
+  const context = canvas.getContext("2d");
+  return [...context.getImageData((x - box.x) * ratio, (y - box.y) * ratio, 1, 1).data];
+}"""
+
+
+@pytest.fixture(scope="module")
+def browser():
+    with chromium() as own:
+        yield own
+
+
+@pytest.fixture
+def context(browser):
+    errors = []
+    with browser.new_context(viewport={"width": 1280, "height": 720}, has_touch=True) as own:
+        own.on("weberror", lambda event: errors.append(event.error))
+        yield own
+    assert not errors
+
+
+@pytest.fixture
+def start(context, folder):
+    """Starts the command, and gives a hand on its page."""
+    with ExitStack() as stack:
+
+        def started(port=0):
+            process, address = stack.enter_context(painter(folder, "--port", port, "--set", *QUICK))
+            hand = Hand(context.new_page())
+            hand.process, hand.address = process, address
+            hand.page.goto(address)
+            return hand.look()
+
+        yield started
+
+
+def colour(hand, layer, point):
+    return hand.page.locator(f"canvas.{layer}").evaluate(COLOUR_AT, list(hand.at(point)))
+
+
+def saved(hand, folder, name="0.png"):
+    hand.frames()
+    expect(hand.page.locator(".saved")).to_have_text("All saved")
+    return mask_of(folder / "jcseg-paint", name)
+
+
+def teach(hand):
+    hand.keys("1")
+    hand.stroke(*ON_GROUND)
+    hand.keys("2")
+    hand.stroke(*ON_DISC)
+    hand.settle()
+
+
+def test_from_the_first_stroke_to_a_saved_model(start, folder, context):
+    visited = []
+    context.on("request", lambda request: visited.append(request.url))
+    hand = start()
+    page = hand.page
+    expect(page.locator(".hint")).to_contain_text("Paint a stroke")
+    teach(hand)
+    assert colour(hand, "strokes", (0.25, 0.25)) == GREEN
+    page.get_by_role("button", name="Paint next").click()
+    expect(page.locator(".hint")).to_contain_text("ring")
+    hand.look().settle()
+    assert colour(hand, "prediction", (0.7, 0.75)) == GREEN
+    assert colour(hand, "prediction", (0.1, 0.9)) == BLUE
+    hand.keys("o")
+    hand.settle()
+    assert colour(hand, "prediction", (0.1, 0.9))[3] == 0
+    hand.keys("d")
+    hand.settle()
+    assert colour(hand, "prediction", (0.1, 0.9)) not in (BLUE, [0] * 4)
+    hand.keys("a")
+    index = int(page.url.rpartition("#")[2]) - 1
+    assert np.mean(saved(hand, folder, f"{index}.png") == MASKS[index]) > 0.9
+    expect(page.locator('.tile[aria-pressed="true"]')).to_have_text("accepted")
+    hand.keys("m", "m")
+    hand.settle()
+    page.get_by_role("button", name="Save model").click()
+    expect(page.locator(".job")).to_contain_text("The model is saved")
+    model = Segmenter.load(folder / "jcseg-paint" / "saved")
+    assert model.calibrations["joint"].b.tolist() == [0, -0.5]
+    assert all(url.startswith(hand.address.partition("/?")[0]) for url in visited)
+
+
+def test_each_tool_and_each_kind_of_pointer(start, folder):
+    hand = start()
+    page = hand.page
+    hand.keys("p")
+    for corner in [(0.5, 0.5), (1.02, 0.5), (1.02, 1.01), (0.5, 1.01), (0.5, 0.5)]:
+        hand.stroke(corner)
+    square = saved(hand, folder)
+    assert square[65:, 65:].all() and not square[:63].any() and not square[:, :63].any()
+    hand.keys("e", "]", "]", "]")
+    hand.stroke((0.75, 0.4), (0.75, 0.9))
+    assert not saved(hand, folder)[70:110, 95:97].any()
+    hand.keys("Control+z")
+    np.testing.assert_array_equal(saved(hand, folder), square)
+    hand.keys("Control+y")
+    assert not saved(hand, folder)[90, 96]
+
+    page.get_by_role("button", name="Clear").click()
+    hand.keys("2", "r")
+    hand.frames()
+    expect(page.locator(".activity")).not_to_have_text("Finding the regions…")
+    hand.stroke((0.25, 0.25))
+    small = saved(hand, folder) > 0
+    assert np.mean(MASKS[0][small] == 2) > 0.8
+    for _ in range(6):
+        page.mouse.wheel(0, -100)
+        hand.frames()
+    hand.stroke((0.25, 0.25))
+    assert saved(hand, folder).astype(bool).sum() > small.sum()
+
+    page.get_by_role("button", name="Clear").click()
+    hand.keys("b")
+    device = page.context.new_cdp_session(page)
+
+    def touch(kind, *points):
+        places = [dict(zip("xy", hand.at(one), strict=True), id=i) for i, one in enumerate(points)]
+        device.send("Input.dispatchTouchEvent", {"type": f"touch{kind}", "touchPoints": places})
+
+    for step in (("Start", (0.1, 0.1)), ("Move", (0.4, 0.1)), ("End",)):
+        touch(*step)
+    drawn, level = saved(hand, folder), page.locator(".level").inner_text()
+    assert drawn[12, 30] == 2
+    touch("Start", (0.4, 0.5))
+    touch("Start", (0.4, 0.5), (0.6, 0.5))
+    touch("Move", (0.2, 0.5), (0.8, 0.5))
+    touch("End")
+    expect(page.locator(".level")).not_to_have_text(level)
+    np.testing.assert_array_equal(saved(hand, folder), drawn)
+    # Zoomed in threefold about the middle, the pen lands nearer to that.
+    for kind in ("mousePressed", "mouseReleased"):
+        place = dict(zip("xy", hand.at((0.8, 0.5)), strict=True))
+        pen = {"type": kind, "pointerType": "pen", "button": "left", "clickCount": 1}
+        device.send("Input.dispatchMouseEvent", pen | place)
+    assert saved(hand, folder)[64, 77] == 2
+
+
+def test_names_stay_text_and_a_second_tab_follows(start, folder, context):
+    markup = "<img src=x onerror=alert(1)>"
+    save(folder / f"z{markup}.png", IMAGES[0])
+    hand, other = start(), Hand(context.new_page())
+    other.page.goto(hand.address)
+    other.look()
+    hand.page.get_by_role("button", name="Add a class").click()
+    hand.page.get_by_role("textbox", name="Name").fill(markup)
+    hand.keys("Enter")
+    hand.stroke(*ON_DISC)
+    expect(other.page.locator(".name").last).to_have_text(markup)
+    other.stroke(*ON_GROUND)
+    other.settle()
+    assert set(saved(other, folder).flat) == {0, 1, 3}
+    assert colour(other, "strokes", (0.25, 0.25))[3] == 255
+    hand.page.locator(".tile").last.click()
+    expect(hand.page.locator(".title")).to_contain_text(markup)
+    assert hand.page.locator("img").count() == 0
+    hand.keys("Delete")
+    expect(hand.page.locator(".name")).to_have_count(2)
+    hand.page.locator(".message").get_by_role("button", name="Undo").click()
+    expect(hand.page.locator(".name")).to_have_count(3)
+
+
+def test_no_stroke_is_lost_to_a_refusing_disk_or_a_killed_server(start, folder):
+    hand, masks = start(), folder / "jcseg-paint" / "masks"
+    masks.symlink_to(masks.with_name("unplugged"))
+    hand.stroke(*ON_GROUND)
+    expect(hand.page.get_by_role("alert")).to_contain_text("Not saved")
+    masks.unlink()
+    assert saved(hand, folder)[15, 95] == 1
+    hand.process.kill()
+    hand.process.wait()
+    hand.stroke(*ON_DISC)
+    expect(hand.page.get_by_role("alert")).to_contain_text("keeps 1 unsaved edit")
+    hand.page.close()
+    hand = start(hand.address.split(":")[2].partition("/")[0])
+    after = saved(hand, folder)
+    assert after[15, 95] == after[32, 32] == 1
+    hand.keys("ArrowRight")
+    expect(hand.page.locator(".title")).to_contain_text("1.png")
+    hand.page.reload()
+    expect(hand.page.locator(".title")).to_contain_text("1.png")
+
+
+def test_thousands_of_images_make_few_thumbnails(start, folder):
+    for index in range(3000):
+        os.link(folder / "1.png", folder / f"more{index:04}.png")
+    page = start().page
+    page.locator(".window").evaluate("strip => strip.scrollTo(1e6, 0)")
+    page.get_by_role("button", name="more2999.png").click()
+    expect(page.locator(".title")).to_contain_text("more2999.png")
+    assert page.locator(".tile").count() < 20
+
+
+HOST = """async ([source, files]) => {
+  const listeners = new Set(), blob = new Blob([source], {type: "text/javascript"});
+  const send = async (message) => {
+    for (const [content, buffers] of await window.toKernel(message)) {
+      const views = buffers.map(bytes => new DataView(Uint8Array.from(bytes).buffer));
+      for (const listener of listeners) listener(content, views);
+    }
+  };
+  const model = {get: () => files, send, on: (_, own) => listeners.add(own)};
+  (await import(URL.createObjectURL(blob))).default.render({model, el: document.body});
+}"""
+
+
+def test_the_same_page_works_as_a_widget(context, tmp_path, monkeypatch):
+    session, sent = Session(IMAGES, ["ground", "disc"], recipe="fast", pixels={"scale": 1}), []
+    widget, hand = session.show(tmp_path / "painted"), Hand(context.new_page())
+    monkeypatch.setattr(widget, "send", lambda one, own=(): sent.append([one, [*map(list, own)]]))
+
+    def to_kernel(message):
+        sent.clear()
+        widget._handle_custom_msg(message, [])
+        return list(sent)
+
+    try:
+        hand.page.expose_function("toKernel", to_kernel)
+        hand.page.evaluate(HOST, [widget._esm, widget._files])
+        hand.look().page.get_by_role("button", name="ground", exact=True).click()
+        teach(hand)
+        assert colour(hand, "prediction", (0.1, 0.9)) == BLUE
+        assert np.mean(session.labels(1) + 1 == MASKS[1]) > 0.9
+    finally:
+        hand.page.close()
+        widget.close()
