@@ -6,6 +6,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from jcseg_jax.config.data import DataSettings
 from jcseg_jax.config.files import load_config
 from jcseg_jax.data.dataset import Dataset, Example
 from jcseg_jax.data.files import IMAGE_TYPES, real_path, tidy
@@ -82,8 +83,7 @@ def find_labels(folder: Path, copies: Path) -> Existing | None:
     from jcseg_jax.data.loading import list_dataset
 
     try:
-        if (folder / CONFIG).exists():
-            settings = load_config(folder / CONFIG).data
+        if settings := _configured(folder):
             dataset, has_test = list_dataset(settings, default_directory()), bool(settings.test)
             reading = settings.model_dump(mode="json", include={"bands", "intensity_range"})
             remarks = dataset.problems[:3]
@@ -102,6 +102,17 @@ def find_labels(folder: Path, copies: Path) -> Existing | None:
     pictures = {place_of(path) for path in dataset.accounted if path.suffix.lower() in IMAGE_TYPES}
     reading = {key: value for key, value in reading.items() if value}
     return Existing(dataset.classes, images, pictures - images.keys(), reading)
+
+
+def _configured(folder: Path) -> DataSettings | None:
+    """From the usual config, or else from the only one that lies in the folder."""
+    if (folder / CONFIG).exists():
+        return load_config(folder / CONFIG).data
+    found = []
+    for path in folder.glob("*.y*ml"):
+        with suppress(InputError, OSError):
+            found.append(load_config(path).data)
+    return found[0] if len(found) == 1 else None
 
 
 def _files(

@@ -39,12 +39,13 @@ def test_masks_are_copied_and_test_images_stay_apart(opened, tmp_path):
     assert before.items() <= contents(folder).items()
 
 
-def test_the_folders_own_config_says_how_to_read_it(opened, tmp_path):
+@pytest.mark.parametrize("name", ["jcseg.yaml", "mine.yml"])
+def test_the_folders_own_config_says_how_to_read_it(opened, tmp_path, name):
     folder = tmp_path / "set"
     save(folder / "a" / "x.png", IMAGES[0])
     save(folder / "b" / "x.png", (7 * MASKS[0]).astype(np.uint8))
     data = "{classes: {void: 14, Rest: 7}, bands: [2], train: {images: a, labels: b}}"
-    save(folder / "jcseg.yaml", f"output: run\ndata: {data}")
+    save(folder / name, f"output: run\ndata: {data}")
     client = opened(folder)
     assert client.call("open")["titles"] == ["a/x.png"]
     classes, splits = imported(client)

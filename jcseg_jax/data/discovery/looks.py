@@ -48,13 +48,23 @@ def looks_like_labels(values: np.ndarray, places: np.ndarray, lossy: bool) -> bo
 
 def hold_labels(files: Sequence[Path]) -> bool:
     """Whether most of a few of the files look like labels."""
-    votes = []
-    for path in spaced(files, _SAMPLED_FILES):
+    votes, sampled = list[bool](), spaced(files, _SAMPLED_FILES)
+    for path in sampled:
+        if 2 * max(votes.count(True), votes.count(False)) > len(sampled):
+            break
         with contextlib.suppress(InputError):
-            mask = read_stored(path)
+            mask = read_stored(path, thinned=_in_pairs)
             places = mask.paint(np.arange(len(mask.pixels), dtype=np.int32))
             votes.append(looks_like_labels(mask.pixels, places, bool(mask.lossy)))
     return 2 * sum(votes) > len(votes)
+
+
+def _in_pairs(values: np.ndarray) -> np.ndarray:
+    """Only the rows and columns that `looks_like_labels` compares."""
+    if (step := -(-max(values.shape[:2]) // _MAX_SIDE)) < 3:
+        return values
+    rows, columns = (np.flatnonzero(np.arange(side) % step < 2) for side in values.shape[:2])
+    return values[rows][:, columns]
 
 
 def _is_black_and_white(greys: np.ndarray) -> bool:

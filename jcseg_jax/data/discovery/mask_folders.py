@@ -127,6 +127,8 @@ def _find_masks(inventory: Inventory) -> Iterator[_Masks]:
     for path in files:
         if not ((named or likely) and words.names_by_product(path.parent.name)):
             folders[path.parent].append(path)
+    if len({path.parent for path in (*files, *inventory.of_type(IMAGE_TYPES))}) < 2:
+        return  # No folder would be left for the images.
     plain = [own for own in folders.values() if hold_labels([inventory.root / p for p in own])]
     if names := abridged(own[0].parent for own in plain):
         guess = f"Taken for masks by their looks: {names}."

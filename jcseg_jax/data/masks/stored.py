@@ -69,6 +69,7 @@ def read_stored(
     shape: tuple[int, int] | None = None,
     rounding: bool = False,
     is_label: IsLabel = _is_zero,
+    thinned: Callable[[np.ndarray], np.ndarray] = lambda values: values,
 ) -> StoredMask:
     """`shape` is the image's, and tells whether an array's channels come first."""
     kind, findings = path.suffix.lower(), list[str]()
@@ -78,6 +79,8 @@ def read_stored(
         raster = _as_raster(path, read(path), shape)
     else:
         raster = PictureFile(path).decode(pages_are_bands=True, as_labels=True)
+    missing = None if raster.missing is None else thinned(raster.missing)
+    raster = replace(raster, values=thinned(raster.values), missing=missing)
     raster = _with_no_data_missing(raster, is_label, findings)
     mask = stored_of(raster, path, kind in (".mat", ".npy", ".txt", ".tif", ".tiff"), rounding)
     return replace(mask, findings=tuple(findings))
