@@ -27,8 +27,6 @@ _GATHERED = 1_000_000  # scores, for the temperatures
 # Class accuracy alone floods a picture with rare classes, and pixel accuracy alone erases them.
 # With less of the latter, held-out pictures had more specks than the plain argmax's.
 PICTURE_BLEND = {"class_accuracy": 1.0, "pixel_accuracy": 8.0, "mean_iou": 1.0}
-# Labels that were guessed from tags already miss much of the rare classes.
-TAG_BLEND = {"class_accuracy": 1.0, "pixel_accuracy": 1.0, "mean_iou": 1.0}
 
 
 class Calibrated(NamedTuple):
@@ -76,8 +74,7 @@ def calibrate_pixels(
 ) -> Calibrated:
     """Every host holds the whole sample. `pixels` are the classes' counts in training."""
     settings, smooth = run.config.calibration, SmoothSearch(sample, pixels)
-    blend = TAG_BLEND if run.config.supervision == "weak" else PICTURE_BLEND
-    settings = settings.model_copy(update={"objective": settings.objective or blend})
+    settings = settings.model_copy(update={"objective": settings.objective or PICTURE_BLEND})
 
     def fit(all_settings: Sequence[CalibrationSettings]) -> list[Calibration]:
         if not settings.asks_for_descent:
