@@ -2,8 +2,8 @@
 
 python -m benchmarks.pages.strokes DATA
 
-DATA holds aerial/, cracks/, camvid/, nuclei/, neurons/ and strokes/. Nothing else should be
-running. Finished races are kept, so an interrupted job carries on.
+DATA holds aerial/, cracks/, camvid/, nuclei/, neurons/ and strokes/. Chromium must be installed,
+and nothing else should be running. Finished races are kept, so an interrupted job carries on.
 """
 
 from typing import Any
@@ -58,6 +58,7 @@ def main() -> None:
     values = {
         "drawn": {task: race(runs, "drawn", task) for task in TASKS},
         "latency": race(runs, "latency", "neurons"),
+        "painter": runs.result("painter", "races.painter", runs.data),
         "every": runs.train("every", "aerial", rewritten(runs, "aerial", "scribbles")),
         "new": {name: race(runs, "new_images", name) for name in SETS},
         "users": {name: strokes_needed(race(runs, "user", name)) for name in SETS},
