@@ -19,6 +19,7 @@ from jcseg_jax.config.files import load_config
 from jcseg_jax.data.dataset import Dataset, Example
 from jcseg_jax.data.loading import load_dataset
 
+EQUAL = "calibration.objective={class_accuracy: 1, pixel_accuracy: 1, mean_iou: 1}"
 MASKS = 100
 
 
@@ -72,12 +73,14 @@ def main() -> None:
     some, fold = rewritten(runs, "siftflow", "masks"), "data.validation_fold=0"
     write_page(
         "few-labels",
-        tags=runs.train("tags", "siftflow_weak"),
+        tags=runs.train("tags", "siftflow_weak", EQUAL),
         masks=runs.train("masks", "siftflow", some, "data.train.list=masked.txt"),
         mixed=runs.train("mixed", "siftflow", some, "data.train.tags=tags.csv"),
         suggestions={name: suggestions(runs, name) for name in ("aerial", "camvid")},
-        default_fold=runs.train("tags_fold", "siftflow_weak", fold),
-        accurate_fold=runs.train("tags_fold_accurate", "siftflow_weak", fold, "recipe=accurate"),
+        default_fold=runs.train("tags_fold", "siftflow_weak", EQUAL, fold),
+        accurate_fold=runs.train(
+            "tags_fold_accurate", "siftflow_weak", EQUAL, fold, "recipe=accurate"
+        ),
         masks_count=MASKS,
     )
 
