@@ -62,7 +62,7 @@ def svms(config: Path, overrides: list[str], splits: Splits, folder: Path) -> No
     scorer = train_model(config, [*overrides, *places, "model=regions", "overwrite=true"])._scorer
 
     def scores(example: Example) -> dict[str, np.ndarray]:
-        image = example.read_image()
+        image = example.rendering()
         arrays = _region_arrays(scorer, scorer.features(image), image.shape[:2])
         return arrays | {"labels": example.read_labels(image.shape[:2])}
 

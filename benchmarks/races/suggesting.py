@@ -47,7 +47,7 @@ def main(name: str, data: str, cache: str, output: str) -> None:
         return float(overall(pixel_counts(confusion), tags=False)["mean_iou"])
 
     def suggested(model: Segmenter, pool: list[int]) -> list[int]:
-        seen = map_in_threads(lambda index: uncertainty_of(model, train[index].read_image()), pool)
+        seen = map_in_threads(lambda index: uncertainty_of(model, train[index].rendering()), pool)
         return [pool[place] for place in rank(list(seen), ADDED)]
 
     results = {"random": [], "suggested": []}

@@ -22,8 +22,12 @@ class ScoreSink(NamedTuple):
     see: Callable[[slice, np.ndarray], None]
 
     def parts(self, rows: slice, classes: int) -> Iterator[slice]:
-        step = max(1, _SCORES_PER_PART // (self.shape[1] * classes))
-        return (slice(at, min(at + step, rows.stop)) for at in range(rows.start, rows.stop, step))
+        return _parts(rows, self.shape[1] * classes)
+
+
+def _parts(rows: slice, scores_per_row: int) -> Iterator[slice]:
+    step = max(1, _SCORES_PER_PART // scores_per_row)
+    return (slice(at, min(at + step, rows.stop)) for at in range(rows.start, rows.stop, step))
 
 
 def _neighbours(size: int, cells: int) -> Neighbours:
@@ -121,6 +125,32 @@ def label_bands(
         for (a, b), labels in zip(parameters, maps, strict=True):
             _label(scores, a, b, follower.neighbours(rows), columns, labels[rows])
     return maps
+
+
+class Strip:
+    """Some columns of an image too large to label at once, and the grid's cells that they need."""
+
+    def __init__(self, columns: slice, shape: tuple[int, ...], grid: tuple[int, ...]) -> None:
+        left, right, share = (part[columns] for part in _neighbours(shape[1], grid[1]))
+        self.cells = slice(int(left[0]), int(right[-1]) + 1)
+        self._columns = left - left[0], right - left[0], share
+        self._rows = _Rows(shape[0], grid[0])
+
+    def add(self, band: np.ndarray) -> slice:
+        """Takes the next band of those cells' scores. Returns the rows that are then complete."""
+        rows, self._scores = self._rows.add(band)
+        return rows
+
+    def labels(self, rows: slice, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        labels = np.empty((rows.stop - rows.start, len(self._columns[0])), np.int16)
+        a, b = np.array([a, b], np.float64)
+        _label(_read_only(self._scores), a, b, self._rows.neighbours(rows), self._columns, labels)
+        return labels
+
+    def scores(self, rows: slice) -> Iterator[np.ndarray]:
+        """At full size, a few rows at a time."""
+        for part in _parts(rows, len(self._columns[0]) * self._scores.shape[2]):
+            yield _blend(self._scores, self._rows.neighbours(part), self._columns)
 
 
 def label_pixels(

@@ -21,10 +21,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument(
         "--format",
-        choices=("png", "masks", "labelme", "coco"),
+        choices=("png", "masks", "labelme", "coco", "geojson"),
         default="png",
         help="png (the default) numbers the classes from 0; masks has the training masks' own "
-        "values or colours; labelme and coco are annotations to correct in LabelMe or CVAT",
+        "values or colours; labelme and coco are annotations to correct in LabelMe or CVAT; "
+        "geojson has polygons",
     )
     add_overwrite(parser)
 

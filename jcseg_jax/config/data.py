@@ -67,7 +67,7 @@ IntensityRange = Annotated[tuple[float, float], AfterValidator(_rising)]
 
 
 Format = Literal[
-    "folder", "siftflow", "demo", "voc", "labelme", "coco", "yolo", "cvat", "labelstudio"
+    "folder", "siftflow", "demo", "voc", "labelme", "coco", "yolo", "cvat", "labelstudio", "geo"
 ]
 
 
@@ -110,6 +110,7 @@ class DataSettings(Settings):
     root: Path | None = None
     classes: Any = None  # a list of names, {name: [Code]}, or the name of a file
     void: Annotated[list[Code], BeforeValidator(_void_codes)] = Field(default=[])
+    class_field: str | None = None  # the column of a map's shapes that holds their classes
     label_prefix: str | None = None
     label_suffix: str | None = None
     snap_masks: bool = False

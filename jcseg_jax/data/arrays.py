@@ -1,5 +1,6 @@
 """Images and labels that are already in memory, as a data set."""
 
+import re
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -15,20 +16,20 @@ from jcseg_jax.data.masks.channels import View
 from jcseg_jax.data.masks.in_memory import Truth, legend_of, meanings_of, tags_of, truth_of
 from jcseg_jax.data.masks.stored import StoredMask, as_codes
 from jcseg_jax.data.masks.style import style_of
+from jcseg_jax.data.rasters.axes import ArrayStack
 from jcseg_jax.data.reading import reading_for
 from jcseg_jax.errors import InputError
 
 _SAMPLED_IMAGES = 64
 
 
-def dataset_of(images: Any, labels: Any, settings: DataSettings) -> Dataset:
+def dataset_of(
+    images: Any, labels: Any, settings: DataSettings, axes: str | None = None
+) -> Dataset:
     """Without `settings.classes`, classes are named by their values."""
-    images, labels = _paired(images, labels)
+    images, labels = _paired(images, labels) if axes is None else _sliced(images, labels, axes)
     names = [f"image {index}" for index in range(len(images))]
-    wanted = ImageReading(bands=settings.bands)
-    rasters = [
-        checked_raster(image, name, wanted) for image, name in zip(images, names, strict=True)
-    ]
+    rasters = [checked_raster(own, name, settings) for own, name in zip(images, names, strict=True)]
     truths = [
         truth_of(own, raster.values.shape[:2], name, settings.void)
         for own, raster, name in zip(labels, rasters, names, strict=True)
@@ -44,12 +45,13 @@ def dataset_of(images: Any, labels: Any, settings: DataSettings) -> Dataset:
 
     def example(name: str, raster: Any, truth: Truth) -> Example:
         read = partial(render, raster, name, dataset.reading, dataset.findings.add)
+        one = Example(name, name, lambda: read().rgb, read_rendering=read)
         if isinstance(truth, frozenset):
-            return Example(name, name, read, tags=tags_of(truth, legend, classes, name))
+            return replace(one, tags=tags_of(truth, legend, classes, name))
         if truth is None:
-            return Example(name, name, read, lambda shape: np.full(shape, VOID, np.int16))
+            return replace(one, read_labels=lambda shape: np.full(shape, VOID, np.int16))
         meanings = meanings_of(truth, legend, name)
-        return Example(name, name, read, lambda _: truth.paint(meanings), mask_style=style)
+        return replace(one, read_labels=lambda _: truth.paint(meanings), mask_style=style)
 
     dataset.splits["train"] = list(map(example, names, rasters, truths))
     return dataset
@@ -69,11 +71,26 @@ def _paired(images: Any, labels: Any) -> tuple[list[Any], list[Any]]:
     return images, labels
 
 
+def _sliced(images: Any, labels: Any, axes: str) -> tuple[list[Any], list[Any]]:
+    """One array or a list of them. Each has labels with the same axes, but for C."""
+    pairs = _paired(images, labels) if isinstance(images, list | tuple) else ([images], [labels])
+    slices, masks = list[Any](), list[Any]()
+    for number, (image, own) in enumerate(zip(*pairs, strict=True)):
+        stack = ArrayStack(image, axes, f"image {number}")
+        drawn = ArrayStack(own, re.sub("[CS]", "", axes.upper()), f"image {number}'s labels")
+        if drawn.sizes != stack.sizes:
+            raise InputError(f"image {number}: has {stack.sizes} slices, and labels {drawn.sizes}.")
+        slices += stack
+        masks += (one.values[..., 0] for one in drawn)
+    return slices, masks
+
+
 def _is_one_mask(labels: Any) -> bool:
     return isinstance(labels, Image.Image) or getattr(labels, "ndim", 0) == 2
 
 
-def checked_raster(image: Any, name: str, reading: ImageReading) -> Any:
+def checked_raster(image: Any, name: str, settings: DataSettings) -> Any:
+    reading = ImageReading(bands=settings.bands) if settings.bands else None
     try:
         raster = raster_of(image, name, reading)
     except InputError:

@@ -1,8 +1,9 @@
 """A data set as a list of examples that are read on demand."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -10,10 +11,20 @@ from jcseg_jax.data.findings import Findings
 from jcseg_jax.data.images import EIGHT_BIT, ImageReading
 from jcseg_jax.data.masks.writing import MaskStyle
 from jcseg_jax.data.rasters.decoding import PictureFile
+from jcseg_jax.data.rasters.parts import Part
+from jcseg_jax.data.rendering import Rendering
 
 VOID = -1
 # int16 class indices with VOID, given the image's (height, width)
 LabelReader = Callable[[tuple[int, int]], np.ndarray]
+
+
+class Pieces(NamedTuple):
+    """What a split keeps on one side, where that is not the image: polygons, blocks or slices."""
+
+    kinds: dict[str, int]  # by their names. Each side gets its share of each kind.
+    # Each pixel's place in a list of names, or -1. Without it, the image is within one piece.
+    owners: Callable[[], tuple[np.ndarray, list[str]]] | None = None
 
 
 @dataclass(frozen=True)
@@ -26,6 +37,18 @@ class Example:
     file: PictureFile | None = None  # None for a generated image
     # That of the masks among which its own lies, given the data set's classes.
     mask_style: Callable[[list[str]], MaskStyle] | None = None
+    pieces: Pieces | None = None
+    read_rendering: Callable[[], Rendering] | None = None  # if there may be more than colours
+
+    @property
+    def part(self) -> Part:
+        return Part.of(self.file.path if self.file else Path())
+
+    def rendering(self) -> Rendering:
+        return self.read_rendering() if self.read_rendering else Rendering(self.read_image())
+
+    def read_by(self, read: Callable[[], Rendering]) -> Self:
+        return replace(self, read_image=lambda: read().rgb, read_rendering=read)
 
 
 @dataclass

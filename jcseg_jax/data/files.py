@@ -22,7 +22,14 @@ IMAGE_TYPES = (
     ".pgm",
     ".heic",
     ".heif",
+    ".gtif",
+    ".gtiff",
+    ".geotiff",
+    ".jp2",
+    ".vrt",
 )
+VIDEO_TYPES = (".mp4", ".m4v", ".mov", ".avi", ".mkv", ".webm", ".mpg", ".mpeg", ".mts", ".wmv")
+VECTOR_TYPES = (".geojson", ".gpkg", ".shp")
 MASK_TYPES = (*IMAGE_TYPES, ".gif", ".npy", ".mat", ".txt")
 # A folder with a file of this name holds pictures that were drawn for people to look at.
 PICTURES_MARK = ".not-data"
@@ -30,12 +37,12 @@ _SPELLINGS = 4  # the aspects that `_spelling` has
 _Trait = Callable[[PurePosixPath, int], Hashable]
 
 
-def find_files(folder: Path, types: Collection[str], hidden: bool = False) -> list[Path]:
-    """The files of those types in and below `folder`, in a fixed order.
+def find_files(folder: Path, types: Collection[str] | None, hidden: bool = False) -> list[Path]:
+    """The files of those types, or of any, in and below `folder`, in a fixed order.
 
     Hidden folders and those of finished runs are passed over, and hidden files unless asked for.
     """
-    found = (path for path in walk(folder) if path.suffix.lower() in types)
+    found = (path for path in walk(folder) if types is None or path.suffix.lower() in types)
     return sorted(
         (path for path in found if hidden or not path.name.startswith(".")),
         key=lambda path: [(tidy(name), name) for name in path.parts[len(folder.parts) :]],

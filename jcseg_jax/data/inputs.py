@@ -1,21 +1,40 @@
 """The image files that a command's paths stand for."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Container, Sequence
+from contextlib import suppress
 from pathlib import Path
 
-from jcseg_jax.data.files import IMAGE_TYPES, find_files, is_broken_link, real_path
+from jcseg_jax.data.files import (
+    IMAGE_TYPES,
+    VECTOR_TYPES,
+    VIDEO_TYPES,
+    find_files,
+    is_broken_link,
+    real_path,
+)
 from jcseg_jax.data.pairing.strays import UNREADABLE_TYPES
+from jcseg_jax.data.rasters.band_files import scenes_among
+from jcseg_jax.data.rasters.headers import header_of
+from jcseg_jax.data.rasters.maps import LARGE_MAP, Scene
+from jcseg_jax.data.rasters.parts import Part
+from jcseg_jax.data.rasters.stacks import slices_of
+from jcseg_jax.data.rasters.window import even_windows
 from jcseg_jax.errors import InputError, abridged
+from jcseg_jax.runtime.extras import has
 from jcseg_jax.runtime.progress import log
+
+_WINDOW_SIDE = 1400
+_PLAIN = (".jpg", ".jpeg", ".png")  # too common to open each of thousands
+# GDAL's side files and drafts, and what is surely no picture.
+_NO_MAPS = (".ovr", ".msk", ".aux", ".part", ".bak", ".xml", ".json", ".txt", ".csv")
 
 
 def find_images(inputs: Sequence[Path], output: Path | None = None) -> tuple[list[Path], list[str]]:
     """Each file once, and a message for each input that has none."""
     files, failures = dict[Path, Path](), []
     for path in inputs:
-        found = find_files(path, IMAGE_TYPES) if path.is_dir() else [path]
-        if path.is_dir() and (unread := find_files(path, UNREADABLE_TYPES)):
-            log.warning(f"Skipped, as their type cannot be read: {abridged(unread)}.")
+        found = _images_below(path) if path.is_dir() else [path]
         if output and path.is_dir() and real_path(path) in (results := real_path(output)).parents:
             # Earlier predictions below the input folder are not inputs.
             found = [file for file in found if results not in real_path(file).parents]
@@ -28,6 +47,67 @@ def find_images(inputs: Sequence[Path], output: Path | None = None) -> tuple[lis
                 # A linked file counts under its own name, which its results get.
                 files.setdefault(real_path(file.parent) / file.name, file)
     return list(files.values()), failures
+
+
+def maps_below(folder: Path) -> list[Path]:
+    """Under any extension."""
+    files = (path for path in find_files(folder, None) if path.suffix.lower() not in _NO_MAPS)
+    return [path for path in files if header_of(path).is_map]
+
+
+def images_in(
+    files: Sequence[Path],
+    pages_are_bands: bool,
+    bands: int | None = None,
+    whole: Container[Path] = (),
+) -> list[Path]:
+    """Each slice of a stack, each scene of one-band files, and each window of a large scene.
+
+    A model says how many `bands` it reads. The files that are to stay `whole` do so.
+    """
+    images = []
+    for path in scenes_for(files, bands):
+        found = [path]
+        with suppress(InputError):  # Reading it will tell.
+            if path not in whole and path.suffix.lower() not in _PLAIN:
+                found = _windows_of(path) or slices_of(path, pages_are_bands)
+        images += found
+    return images
+
+
+def scenes_for(files: Sequence[Path], bands: int | None) -> list[Path]:
+    """A model of one band is given one-band files one by one."""
+    return scenes_among(files) if (bands is None or bands > 1) and has("rasterio") else [*files]
+
+
+def _windows_of(path: Path) -> list[Path]:
+    part = Part.of(path)
+    header = header_of(part.file)
+    is_small = header.shape and not part.all_bands and math.prod(header.shape) <= LARGE_MAP
+    if is_small or not (header.is_map and has("rasterio")):
+        return []
+    shape = Scene(path).shape
+    windows = even_windows(shape, _WINDOW_SIDE) if math.prod(shape) > LARGE_MAP else []
+    return [part._replace(window=window).path for window in windows]
+
+
+def _images_below(folder: Path) -> list[Path]:
+    """A phone keeps a short video beside each photo, so videos count only where they are alone."""
+    every = find_files(folder, None)
+
+    def of_type(types: Sequence[str]) -> list[Path]:
+        return [path for path in every if path.suffix.lower() in types]
+
+    def is_image(path: Path) -> bool:
+        kind = path.suffix.lower()
+        return kind in IMAGE_TYPES or (kind not in _NO_MAPS and header_of(path).is_map)
+
+    images, videos = list(filter(is_image, every)), of_type(VIDEO_TYPES)
+    if unread := sorted({*of_type(UNREADABLE_TYPES)} - {*images, *of_type(VECTOR_TYPES)}):
+        log.warning(f"Skipped, as their type cannot be read: {abridged(unread)}.")
+    if images and videos:
+        log.warning(f"Skipped these videos, as they lie among images: {abridged(videos)}.")
+    return images or videos
 
 
 def failure(path: Path, error: InputError) -> str:

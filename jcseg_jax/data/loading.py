@@ -1,15 +1,16 @@
 """A config's data section -> a data set with a training and a test split."""
 
-from collections import Counter
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from jcseg_jax.config.data import DataSettings, SplitSettings
 from jcseg_jax.config.limits import MAX_CLASSES
 from jcseg_jax.data.classes import ClassIndex
-from jcseg_jax.data.dataset import Dataset
+from jcseg_jax.data.dataset import Dataset, Example
 from jcseg_jax.data.discovery.recognition import format_advice
 from jcseg_jax.data.formats import FORMATS
 from jcseg_jax.data.images import EIGHT_BIT, ImageReading
@@ -107,9 +108,7 @@ def _both_splits(
         )
     if settings.validation_fold is not None or "test" not in dataset.splits:
         record = cut_test_split(dataset, settings, seed, earlier, by_place)
-    sources = Counter(example.source for split in dataset.splits.values() for example in split)
-    shared = [source for source, count in sources.items() if count > 1]
-    if shared and not dataset.problems:
+    if (shared := _shared(dataset)) and not dataset.problems:
         dataset.notes.append(
             f"{len(shared)} test images are also training images, so the test figures are too "
             f"high: {abridged(shared, 3)}."
@@ -118,6 +117,23 @@ def _both_splits(
         empty = (name for name, examples in dataset.splits.items() if not examples)
         dataset.problems += [f"data.{name}: has no labelled image. Add one." for name in empty]
     return dataset, record
+
+
+def _shared(dataset: Dataset) -> list[str]:
+    """A map's window may serve both splits, with other pixels labelled in each."""
+
+    def overlap(one: Example, other: Example) -> bool:
+        if not (
+            one.pieces and (window := one.part.window) and one.read_labels and other.read_labels
+        ):
+            return True
+        return bool(
+            (np.minimum(one.read_labels(window.shape), other.read_labels(window.shape)) >= 0).any()
+        )
+
+    trained = {example.source: example for example in dataset.splits["train"]}
+    tested = (one for one in dataset.splits.get("test", ()) if one.source in trained)
+    return [one.source for one in tested if overlap(one, trained[one.source])]
 
 
 def load_test_split(

@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Sized
+from dataclasses import replace
 from pathlib import Path
 from typing import Literal
 
@@ -10,7 +11,7 @@ from pydantic import Field, ValidationError
 
 from jcseg_jax.config.base import Settings
 from jcseg_jax.config.data import DataSettings
-from jcseg_jax.data.dataset import Dataset
+from jcseg_jax.data.dataset import VOID, Dataset, Example, Pieces
 from jcseg_jax.data.documents import read_json
 from jcseg_jax.data.files import without_type
 from jcseg_jax.errors import InputError
@@ -18,6 +19,7 @@ from jcseg_jax.errors import InputError
 SPLIT_FILE = "holdout.json"
 # Of so few images, chance would often take none or half, so exactly the share is taken.
 _FEW_IMAGES = 10
+_GAP = 3  # pixels
 
 
 class SplitRecord(Settings):
@@ -59,6 +61,8 @@ def cut_test_split(
     """
     examples = dataset.splits["train"]
     dataset.splits = {"train": examples}
+    if any(example.pieces for example in examples) and settings.holdout:
+        return _cut_pieces(dataset, settings, seed, earlier)
     # Images of one name in several folders stay together.
     names = [without_type(example.name) for example in examples]
     if len(set(names)) < 2 or not settings.holdout:
@@ -68,27 +72,88 @@ def cut_test_split(
     # Metrics need one kind of truth: masks, unless that would leave none to train on.
     masked = np.array([example.read_labels is not None for example in examples])
     candidates = np.flatnonzero(masked if masked.sum() > 1 else ~masked)
-    record = SplitRecord(
-        seed=seed, holdout=settings.holdout, validation_fold=settings.validation_fold
-    )
+    record, known = _records(settings, seed, earlier)
     if by_place:
         order = np.random.default_rng(seed).permutation(candidates)
         tested = set(np.roll(order, -_count(order, record) * record.fold)[: _count(order, record)])
     else:
-        same = earlier and earlier.model_copy(update={"train": [], "test": []}) == record
-        chosen = _choose({names[i] for i in candidates}, earlier if earlier and same else record)
+        chosen = _choose({names[i] for i in candidates}, known)
         tested = {index for index in candidates if names[index] in chosen}
     sides = {
         "train": [index for index in range(len(examples)) if index not in tested],
         "test": sorted(tested),
     }
     dataset.splits = {side: [examples[index] for index in own] for side, own in sides.items()}
-    reason = "There is no test split" if settings.validation_fold is None else "For validation"
-    dataset.notes.append(
-        f"{reason}: {len(tested)} of the {len(examples)} training images are held out "
-        f"(seed {seed}). data.holdout: 0 trains on all."
-    )
+    _note(dataset, record, f"{len(tested)} of the {len(examples)} training images")
     return record.model_copy(update={side: [names[i] for i in own] for side, own in sides.items()})
+
+
+def _cut_pieces(
+    dataset: Dataset, settings: DataSettings, seed: int, earlier: SplitRecord | None
+) -> SplitRecord | None:
+    """Whole polygons, blocks or runs of slices. A kind with only one stays in training."""
+    examples, (record, known) = dataset.splits["train"], _records(settings, seed, earlier)
+    pieces = [one.pieces or Pieces({without_type(one.name): VOID}) for one in examples]
+    kinds, groups = (
+        {name: kind for own in pieces for name, kind in own.kinds.items()},
+        dict[int, set[str]](),
+    )
+    for name, kind in kinds.items():
+        groups.setdefault(kind, set()).add(name)
+    chosen = {name for own in groups.values() if len(own) > 1 for name in _choose(own, known)}
+    if not chosen:
+        dataset.notes.append(
+            "Too little is labelled to hold any out, so there are no test figures."
+        )
+        return None
+    dataset.splits = {
+        side: [
+            _side_of(example, chosen, side == "test")
+            for example, own in zip(examples, pieces, strict=True)
+            if any((name in chosen) == (side == "test") for name in own.kinds)
+        ]
+        for side in ("train", "test")
+    }
+    first = min(chosen).split()[0]
+    unit = f"{first}s" if first in ("shape", "block") else "images or runs of slices"
+    _note(dataset, record, f"{len(chosen)} of the {len(kinds)} labelled {unit}")
+    return record.model_copy(
+        update={"train": sorted(kinds.keys() - chosen), "test": sorted(chosen)}
+    )
+
+
+def _side_of(example: Example, tested: set[str], is_test: bool) -> Example:
+    """Test pixels keep clear of the training pixels, which their neighbours give away."""
+    if not (example.pieces and (owners := example.pieces.owners) and (read := example.read_labels)):
+        return example
+
+    def read_side(shape: tuple[int, int]) -> np.ndarray:
+        from scipy import ndimage  # Slow to import.
+
+        places, names = owners()
+        trained = np.array([name not in tested for name in names] + [False])[places]
+        kept = ~ndimage.maximum_filter(trained, 2 * _GAP + 1) if is_test else trained
+        return np.where(kept, read(shape), np.int16(VOID))
+
+    return replace(example, read_labels=read_side)
+
+
+def _records(
+    settings: DataSettings, seed: int, earlier: SplitRecord | None
+) -> tuple[SplitRecord, SplitRecord]:
+    """An empty one, and the earlier one if that was cut in the same way."""
+    record = SplitRecord(
+        seed=seed, holdout=settings.holdout, validation_fold=settings.validation_fold
+    )
+    same = earlier and earlier.model_copy(update={"train": [], "test": []}) == record
+    return record, earlier if earlier and same else record
+
+
+def _note(dataset: Dataset, record: SplitRecord, share: str) -> None:
+    reason = "There is no test split" if record.validation_fold is None else "For validation"
+    dataset.notes.append(
+        f"{reason}: {share} are held out (seed {record.seed}). data.holdout: 0 trains on all."
+    )
 
 
 def _choose(names: set[str], earlier: SplitRecord) -> set[str]:

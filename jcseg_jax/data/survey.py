@@ -1,17 +1,23 @@
 """Reads a whole data set once: finds every problem, and counts what is there."""
 
+import math
 from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import partial
+from typing import Any, TypeVar
 
 import numpy as np
 
-from jcseg_jax.data.dataset import Dataset, Example
+from jcseg_jax.data.dataset import VOID, Dataset, Example, LabelReader
+from jcseg_jax.data.masks.runs import Runs
+from jcseg_jax.data.rendering import Rendering
 from jcseg_jax.errors import InputError
 from jcseg_jax.runtime.progress import track
 from jcseg_jax.runtime.threads import map_in_threads
 from jcseg_jax.store.checksums import digest
+
+Value = TypeVar("Value")
 
 
 @dataclass(frozen=True)
@@ -24,6 +30,13 @@ class CheckedExample:
     pixels: np.ndarray  # for each class; zeros without a mask
     tags: np.ndarray
     number: int  # its place in its split, among the images of all hosts
+    missing: Runs | None = None  # 1 where it has no data
+    bands: int = 0  # that the heads read in place of the colours
+
+    @property
+    def area(self) -> int:
+        """The pixels that have data."""
+        return math.prod(self.shape) - (self.missing.count(1) if self.missing else 0)
 
     def labels(self) -> np.ndarray | None:
         """Its mask at full size, if it has one."""
@@ -57,26 +70,32 @@ def survey(dataset: Dataset) -> dict[str, list[CheckedExample]]:
 
 
 def _inspect(example: Example, number: int, classes: int) -> CheckedExample:
-    image = example.read_image()
-    shape = image.shape[0], image.shape[1]
-    pixels = np.zeros(classes, np.int64)
-    key = digest(image)
-    example = replace(example, read_image=_unchanged(example.read_image, key, example.source))
+    image = example.rendering()
+    shape, key, pixels = image.shape, image.digest(), np.zeros(classes, np.int64)
+    missing = None if image.missing is None else Runs.of(image.missing)
+    example = example.read_by(_unchanged(example.rendering, Rendering.digest, key, example.source))
     if read := example.read_labels:
+        read = partial(_voided, read, missing) if missing else read
         labels = read(shape)
         pixels = np.bincount(labels.ravel() + 1, minlength=classes + 1)[1:]
         source = f"{example.source} (its labels)"
-        example = replace(example, read_labels=_unchanged(read, digest(labels), source))
+        example = replace(example, read_labels=_unchanged(read, digest, digest(labels), source))
     tags = pixels > 0 if example.tags is None else np.isin(np.arange(classes), list(example.tags))
-    return CheckedExample(example, key, shape, pixels, tags, number)
+    return CheckedExample(example, key, shape, pixels, tags, number, missing, len(image.curves))
 
 
-def _unchanged(read: Callable[..., np.ndarray], key: str, source: str) -> Callable[..., np.ndarray]:
+def _voided(read: LabelReader, missing: Runs, shape: tuple[int, int]) -> np.ndarray:
+    return np.where(missing.labels(), np.int16(VOID), read(shape))
+
+
+def _unchanged(
+    read: Callable[..., Value], key_of: Callable[[Value], str], key: str, source: str
+) -> Callable[..., Value]:
     """Results are cached under what the survey read, so no later reading may differ from it."""
 
-    def read_again(*arguments: Any) -> np.ndarray:
+    def read_again(*arguments: Any) -> Value:
         values = read(*arguments)
-        if digest(values) != key:
+        if key_of(values) != key:
             raise InputError(
                 f"{source}: was changed during the run. Start the run again; what it has finished "
                 "is cached."

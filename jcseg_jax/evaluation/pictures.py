@@ -20,8 +20,11 @@ def small_overlay(image: np.ndarray, labels: np.ndarray) -> Image.Image:
 
 
 def label_image(labels: np.ndarray, classes: int) -> Image.Image:
-    """A picture whose values are the class indices: palette, or 16-bit grey above 256 classes."""
-    if classes > 256:
+    """A picture whose values are the class indices: palette, or 16-bit grey above 256 classes.
+
+    No-data, which is -1, becomes the highest value.
+    """
+    if classes > 256 - (labels.min() < 0):
         return Image.fromarray(labels.astype(np.uint16))
     picture = Image.fromarray(labels.astype(np.uint8))
     picture.putpalette(palette(classes).tobytes().ljust(768, b"\0"))

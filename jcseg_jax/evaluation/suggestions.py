@@ -9,7 +9,8 @@ from scipy import ndimage
 
 from jcseg_jax.calibration.confidence import probabilities
 from jcseg_jax.calibration.upsampling import ScoreSink, enlarge
-from jcseg_jax.data.inputs import failure, find_images
+from jcseg_jax.data.inputs import failure, find_images, images_in
+from jcseg_jax.data.rendering import Rendering
 from jcseg_jax.errors import InputError
 from jcseg_jax.model.pixel_scorer import TileFeatures
 from jcseg_jax.model.segmenter import Segmenter
@@ -35,6 +36,7 @@ def suggest_files(
 ) -> tuple[dict[Path, tuple[int, int]], list[str]]:
     """The best first, with the place to paint in each; and each failure's message."""
     files, failures = find_images(inputs)
+    files = images_in(files, bool(model._reading.bands), len(model._reading.curves))
 
     def read(path: Path) -> Uncertainty | str:
         try:
@@ -51,7 +53,7 @@ def suggest_files(
     return {path: seen[path].place for path in best}, failures
 
 
-def uncertainty_of(model: Segmenter, image: np.ndarray) -> Uncertainty:
+def uncertainty_of(model: Segmenter, image: Rendering) -> Uncertainty:
     scorer, calibration, appearance = model._scorer, model.calibrations["joint"], []
     scores = np.empty((*_GRID, len(model.classes)), np.float32)
     sink = ScoreSink(_GRID, scores.__setitem__)
@@ -67,9 +69,9 @@ def uncertainty_of(model: Segmenter, image: np.ndarray) -> Uncertainty:
                 appearance.append(one.maps.standardised(scorer.head.moments).summary())
                 yield one
 
-        scorer.label(tiles(), image.shape[:2], [], sink)
+        scorer.label(tiles(), image.shape, [], sink)
     chances = probabilities(scores, calibration, model._temperatures.get("joint", 1.0))
-    return uncertainty_on_grid(chances, np.mean(appearance, axis=0), image.shape[:2])
+    return uncertainty_on_grid(chances, np.mean(appearance, axis=0), image.shape, image.missing)
 
 
 def uncertainty_on_grid(
@@ -78,7 +80,7 @@ def uncertainty_on_grid(
     shape: tuple[int, ...],
     drawn: np.ndarray | None = None,
 ) -> Uncertainty:
-    """For an image of that shape, in which `drawn` marks the pixels that have a label already."""
+    """For an image of that shape, in which `drawn` marks the pixels that need no label."""
     chances = enlarge(chances, _GRID)
     doubts, shares = chances * (1 - chances), chances.mean(axis=(0, 1))
     free = np.ones(_GRID, bool)

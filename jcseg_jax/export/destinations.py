@@ -9,11 +9,17 @@ from pathlib import Path, PurePosixPath
 import numpy as np
 
 from jcseg_jax.data.files import PICTURES_MARK, tidy
+from jcseg_jax.data.rasters.band_files import scene_name
 from jcseg_jax.data.rasters.decoding import PictureFile
+from jcseg_jax.data.rasters.parts import Part
 from jcseg_jax.errors import InputError
 from jcseg_jax.evaluation import pictures
 
 OVERLAYS, CONFIDENCE = "overlays", "confidence"
+
+
+def stem_of(path: Path) -> str:
+    return scene_name(part.file) if (part := Part.of(path)).all_bands else path.stem
 
 
 def result_stems(files: Sequence[Path], folders: Sequence[Path] = ()) -> list[PurePosixPath]:
@@ -23,11 +29,12 @@ def result_stems(files: Sequence[Path], folders: Sequence[Path] = ()) -> list[Pu
     """
     known = set(folders)
 
-    def stem_of(path: Path) -> PurePosixPath:
-        top = next((up for up in path.parents if up in known), path.parent)
-        return PurePosixPath(*path.parent.relative_to(top).parts, path.stem)
+    def placed(path: Path) -> PurePosixPath:
+        file = Part.of(path).file
+        top = next((up for up in file.parents if up in known), file.parent)
+        return PurePosixPath(*file.parent.relative_to(top).parts, stem_of(path))
 
-    stems = list(map(stem_of, files))
+    stems = list(map(placed, files))
     keys = [tidy(str(stem)).casefold() for stem in stems]
     taken, uses = set(keys), Counter[str]()
     for index, key in enumerate(keys):

@@ -35,7 +35,7 @@ class _Part(NamedTuple):
 def polygons(labels: np.ndarray, background: int = -1) -> list[Polygon]:
     """Largest first. Drawn in that order on the background, each class keeps an IoU of 0.98."""
     parts = sorted(_parts(labels, background), key=lambda part: -part.area)
-    areas = np.bincount(labels.ravel(), minlength=background + 1)
+    areas = np.bincount(labels.ravel() + 1, minlength=background + 2)[1:]
     exact = np.zeros(len(areas), bool)
     while True:
         result = [Polygon(p.label, p.exact if exact[p.label] else p.simple) for p in parts]

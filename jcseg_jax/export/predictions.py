@@ -1,28 +1,16 @@
 """Labels image files with a saved model."""
 
-import io
-import json
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
-from typing import Any
 
-import numpy as np
-from PIL import Image
-
-from jcseg_jax.calibration.calibration import Calibration
-from jcseg_jax.calibration.confidence import probabilities
-from jcseg_jax.calibration.upsampling import ScoreSink
-from jcseg_jax.data.files import PICTURES_MARK
-from jcseg_jax.data.inputs import failure, find_images
-from jcseg_jax.data.masks.writing import MaskStyle, mask_name, mask_picture
+from jcseg_jax.data.inputs import failure, find_images, scenes_for
 from jcseg_jax.errors import InputError, abridged
-from jcseg_jax.evaluation import pictures
-from jcseg_jax.export.coco import CocoImage, coco_file, coco_image
-from jcseg_jax.export.destinations import CONFIDENCE, OVERLAYS, result_stems, unlisted_predictions
-from jcseg_jax.export.labelme import labelme_file
+from jcseg_jax.export.coco import CocoImage, coco_file
+from jcseg_jax.export.destinations import result_stems, stem_of, unlisted_predictions
+from jcseg_jax.export.writers import LABELS, RASTER, Order, Writer, json_content, writer_for
 from jcseg_jax.model.segmenter import Segmenter
+from jcseg_jax.runtime.extras import require
 from jcseg_jax.runtime.progress import log, track
 from jcseg_jax.runtime.threads import cores, map_in_threads
 from jcseg_jax.store.outputs import OutputFolder
@@ -43,7 +31,10 @@ def predict_files(
 ) -> tuple[int, list[str]]:
     """Writes each image's labels. Returns the number of images done, and each failure's message."""
     chosen = model._calibration(calibration)
-    files, failures = find_images(inputs, root)
+    if kind == "geojson":
+        require("geo", "--format geojson", "rasterio", "shapely")
+    found, failures = find_images(inputs, root)
+    files = scenes_for(found, len(model._reading.curves))
     # Training pairs a mask with its photo by their subfolders too.
     stems = dict(zip(files, result_stems(files, inputs if kind == "masks" else ()), strict=True))
     photos = {f"{stem}.png": path for path, stem in stems.items()}
@@ -51,121 +42,58 @@ def predict_files(
         root,
         overwrite=overwrite,
         advice="Choose another --out, or add --overwrite.",
-        is_unlisted_ours=unlisted_predictions(root, photos, model._read),
+        is_unlisted_ours=unlisted_predictions(root, photos, lambda path: model._read(path).rgb),
     )
     temperature = model._temperature(calibration) if confidence else None
-    writer = _Writer(model, folder, chosen, kind, temperature)
-    jobs = writer.plan(stems)
-    running = map_in_threads(lambda job: writer.write(*job), jobs, min(cores(), _MAX_WORKERS))
-    results = list(track(running, "predict", len(jobs)))
+    writers = _planned(Order(model, folder, chosen, kind, temperature), stems, found, failures)
+    # A stack or a large scene uses all cores by itself.
+    small, large = ([one for one in writers if one.is_large == own] for own in (False, True))
+    running = map_in_threads(_written, small, min(cores(), _MAX_WORKERS))
+    results = [*track(running, "predict", len(small)), *map(_written, large)]
     skipped = [result for result in results if isinstance(result, str)]
     if images := [result for result in results if isinstance(result, CocoImage)]:
         # Names are relative to the folder that holds all of the images.
         top = Path(os.path.commonpath([Path(image.name).parent for image in images]))
         images = [one._replace(name=Path(one.name).relative_to(top).as_posix()) for one in images]
-        folder.write(root / COCO_NAME, _json(coco_file(images, model.classes)))
-    return len(jobs) - len(skipped), failures + skipped
+        folder.write(root / COCO_NAME, json_content(coco_file(images, model.classes)))
+    return len(writers) - len(skipped), failures + skipped
 
 
-@dataclass(frozen=True)
-class _Writer:
-    model: Segmenter
-    folder: OutputFolder
-    calibration: Calibration
-    kind: str
-    temperature: float | None  # if confidence pictures are wanted
-
-    def plan(self, stems: dict[Path, PurePosixPath]) -> list[tuple[Path, dict[str, Path]]]:
-        """Each file with its results' paths. Nothing is written unless all of them may be."""
-        jobs = {path: self._paths(stem) for path, stem in stems.items()}
-        sources = {os.path.realpath(path) for path in stems}
-        for path, paths in jobs.items():
-            if sources.intersection(map(os.path.realpath, paths.values())):
-                raise InputError(
-                    f"{path}: a result would overwrite an input. Choose another --out."
-                )
-            if paths and stems[path].name != path.stem:
-                log.warning(f"{path}: shares its stem with another input, so it is {stems[path]}.")
-        if self.kind == "labelme":
-            # Corrections are made in these very files, so the other images go ahead.
-            kept = [path for path, own in jobs.items() if not self.folder.may_write(own["labels"])]
-            if kept:
-                log.warning(
-                    f"Skipped, as {self.folder.root} already has a JSON for them that may hold "
-                    f"corrections: {abridged(kept)}. --overwrite replaces those."
-                )
-            for path in kept:
-                del jobs[path]
-        shared = [self.folder.root / COCO_NAME] * (self.kind == "coco")
-        self.folder.refuse_others([*shared, *(p for own in jobs.values() for p in own.values())])
-        return list(jobs.items())
-
-    def write(self, path: Path, paths: dict[str, Path]) -> CocoImage | str | None:
-        """Text says why the image was skipped."""
+def _planned(
+    order: Order, stems: dict[Path, PurePosixPath], inputs: list[Path], failures: list[str]
+) -> list[Writer]:
+    """Nothing is written unless all results may be."""
+    writers, folder, sources = list[Writer](), order.folder, set(map(os.path.realpath, inputs))
+    for path, stem in stems.items():
         try:
-            image = self.model._read(path)
-            labels, levels = self._label(image)
-            drawn = {} if levels is None else {CONFIDENCE: Image.fromarray(levels)}
-            if OVERLAYS in paths:
-                drawn[OVERLAYS] = pictures.small_overlay(image, labels)
-            if "labels" in paths:
-                content = self._encoded(labels, image, path, paths["labels"])
-                self.folder.write(paths["labels"], content, durable=self.kind == "labelme")
-            for place, picture in drawn.items():
-                self.folder.write(paths[place], _bytes(picture), durable=False)
-                if self.kind != "png":
-                    # Training on this folder would otherwise take them for photos or masks.
-                    (self.folder.root / place / PICTURES_MARK).touch()
+            writers.append(writer := writer_for(order, path, stem))
         except InputError as error:
-            return failure(path, error)
-        return coco_image(os.path.abspath(path), labels) if self.kind == "coco" else None
-
-    @property
-    def _style(self) -> MaskStyle:
-        assert self.model._mask_style is not None
-        return self.model._mask_style
-
-    def _paths(self, stem: PurePosixPath) -> dict[str, Path]:
-        names: dict[str, str | PurePosixPath] = {}
-        if self.kind == "masks":
-            names["labels"] = stem.with_name(mask_name(stem.name, self._style))
-        elif self.kind != "coco":
-            names["labels"] = f"{stem}.{'json' if self.kind == 'labelme' else 'png'}"
-        places = [OVERLAYS] * (self.kind in ("png", "masks")) + [CONFIDENCE] * bool(
-            self.temperature
-        )
-        names |= {place: f"{place}/{stem}.png" for place in places}
-        return {role: self.folder.root / name for role, name in names.items()}
-
-    def _label(self, image: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
-        """The labels, and if wanted their probabilities from 0 to 255."""
-        if not (temperature := self.temperature):
-            return self.model._label(image, self.calibration), None
-        levels = np.empty(image.shape[:2], np.uint8)
-
-        def see(rows: slice, scores: np.ndarray) -> None:
-            levels[rows] = 255 * probabilities(scores, self.calibration, temperature).max(2) + 0.5
-
-        return self.model._label(image, self.calibration, ScoreSink(image.shape[:2], see)), levels
-
-    def _encoded(self, labels: np.ndarray, image: np.ndarray, source: Path, path: Path) -> bytes:
-        classes = self.model.classes
-        if self.kind == "labelme":
-            return _json(labelme_file(labels, classes, image, source, self.folder.root))
-        if self.kind == "masks":
-            return _bytes(mask_picture(labels, self._style), path.suffix)
-        return _bytes(pictures.label_image(labels, len(classes)))
+            failures.append(failure(path, error))
+            continue
+        paths = writer.paths
+        if RASTER in paths and os.path.realpath(paths[RASTER]) in sources:
+            paths[RASTER] = folder.root / f"{stem}-labels.tif"
+            log.warning(f"{path}: lies in --out itself, so its labels are {paths[RASTER].name}.")
+        if sources.intersection(map(os.path.realpath, paths.values())):
+            raise InputError(f"{path}: a result would overwrite an input. Choose another --out.")
+        if paths and stem.name != stem_of(path):
+            log.warning(f"{path}: shares its stem with another input, so it is {stem}.")
+    if order.kind == "labelme":
+        # Corrections are made in these very files, so the other images go ahead.
+        if kept := [one.source for one in writers if not folder.may_write(one.paths[LABELS])]:
+            log.warning(
+                f"Skipped, as {folder.root} already has a JSON for them that may hold "
+                f"corrections: {abridged(kept)}. --overwrite replaces those."
+            )
+        writers = [one for one in writers if folder.may_write(one.paths[LABELS])]
+    shared = [folder.root / COCO_NAME] * (order.kind == "coco")
+    folder.refuse_others([*shared, *(path for one in writers for path in one.paths.values())])
+    return writers
 
 
-def _bytes(picture: Image.Image, suffix: str = ".png") -> bytes:
-    file = io.BytesIO()
-    # GIF's optimiser would renumber the palette.
-    picture.save(
-        file, Image.registered_extensions()[suffix.lower()], compress_level=3, optimize=False
-    )
-    return file.getvalue()
-
-
-def _json(content: dict[str, Any]) -> bytes:
-    """In ASCII, since some tools read it in the system's code page."""
-    return json.dumps(content).encode()
+def _written(writer: Writer) -> CocoImage | str | None:
+    """Text says why the image was skipped."""
+    try:
+        return writer.write()
+    except InputError as error:
+        return failure(writer.source, error)

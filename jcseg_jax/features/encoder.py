@@ -58,7 +58,7 @@ def stack_on_devices(maps: Sequence[FeatureMaps], count: int) -> FeatureMaps:
 def quantised_maps(structure: Any, weights: list[Array], canvases: Array) -> FeatureMaps:
     """Each channel of each canvas is spread over 0 to 255, so no value is clipped."""
     codes, ranges = [], []
-    for values in jax.tree.unflatten(structure, weights)(canvases):
+    for values in jax.tree.unflatten(structure, weights)(canvases[..., :3].astype(jnp.uint8)):
         # One reduction with two outputs reads the map once.
         low, high = jax.lax.reduce(
             (values, values),
@@ -70,9 +70,10 @@ def quantised_maps(structure: Any, weights: list[Array], canvases: Array) -> Fea
         exact = (values - low[:, None, None]) * (1 / step)[:, None, None]
         codes.append((exact + 0.5).astype(jnp.uint8))
         ranges.append(jnp.stack([step, low], axis=1))
-    whole = jnp.pad(canvases, ((0, 0), (0, 2), (0, 2), (0, 0)), "edge").astype(jnp.float32)
+    planes, white = (canvases[..., 3:], 1) if canvases.shape[3] > 3 else (canvases, 255)
+    whole = jnp.pad(planes, ((0, 0), (0, 2), (0, 2), (0, 0)), "edge").astype(jnp.float32)
     pairs = whole[:, ::2] + whole[:, 1::2]
-    bands = ((pairs[:, :, ::2] + pairs[:, :, 1::2]) / (4 * 255)).astype(jnp.float16)
+    bands = ((pairs[:, :, ::2] + pairs[:, :, 1::2]) / (4 * white)).astype(jnp.float16)
     return FeatureMaps(tuple(codes), jnp.concatenate(ranges, axis=2), bands)
 
 

@@ -6,6 +6,8 @@ import numpy as np
 from jaxtyping import Float
 
 STRIDES = (2, 4, 8, 16, 32)
+# Bands lie about a half. Their spread is understated, as they are few among the channels.
+_BAND_SPAN, _BAND_SPREAD = 1.5, 0.1
 
 
 class FeatureMaps(NamedTuple):
@@ -47,6 +49,15 @@ class FeatureMaps(NamedTuple):
         """`moments` are each channel's mean and spread over the training images."""
         (step, low), (mean, spread) = self.ranges, moments
         return self._replace(ranges=np.stack([step, low - mean]) / spread)
+
+    def with_bands_as_codes(self) -> Self:
+        """For standardised maps: the bands become the finest map's last channels."""
+        codes = (255 / _BAND_SPAN * (self.bands.astype(np.float32) - 0.5) + 128).clip(0, 255)
+        finest = np.concatenate([self.codes[0], codes.astype(np.uint8)], axis=2)
+        step = _BAND_SPAN / 255 / _BAND_SPREAD
+        own = np.array([[step], [-127.5 * step]], np.float32).repeat(codes.shape[2], axis=1)
+        before, after = np.hsplit(self.ranges, [self.channels[0]])
+        return type(self)((finest, *self.codes[1:]), np.hstack([before, own, after]))
 
     def summary(self) -> np.ndarray:
         """The mean of the coarsest map."""

@@ -12,7 +12,11 @@ from typing import NamedTuple
 import numpy as np
 from PIL import Image
 
+from jcseg_jax.data.rasters.window import Window
+from jcseg_jax.data.rendering import Croppable, Rendering
+
 Shape = tuple[int, int]
+Box = tuple[float, float, float, float]  # left, top, right and bottom
 GRID_STEP = 2
 # The backbone's coarsest stride. Tiles start at multiples of it, so their maps line up.
 UNIT = 32
@@ -125,19 +129,43 @@ def tile_starts(length: int, side: int) -> list[int]:
     return [UNIT * ((length - side) // UNIT * index // gaps) for index in range(gaps + 1)]
 
 
-def cut(image: Image.Image, tile: Tile, factor: float = 1.0) -> np.ndarray:
-    """The tile's pixels, at `factor` times the working resolution."""
-    down, across = image.height / tile.working[0], image.width / tile.working[1]
-    box = (
-        tile.left * across,
-        tile.top * down,
-        min((tile.left + tile.inside[1]) * across, image.width),
-        min((tile.top + tile.inside[0]) * down, image.height),
-    )
+def cut(image: Croppable, tile: Tile, factor: float = 1.0) -> np.ndarray:
+    """The tile's colours, at `factor` times the working resolution."""
+    part, box = _around(image, tile, factor)
+    return _resized(part.rgb, box, tile, factor)
+
+
+def canvas_of(image: Croppable, tile: Tile) -> np.ndarray:
+    """What an encoder takes: the colours, and as floats the image's bands behind them, if any."""
+    part, box = _around(image, tile, 1)
+    colours, bands = _resized(part.rgb, box, tile, 1), part.bands()
+    if bands is None:
+        return colours
+    return np.dstack([colours, *(_resized(own, box, tile, 1) for own in np.moveaxis(bands, 2, 0))])
+
+
+def window_of(shape: Shape, tile: Tile, factor: float = 1.0) -> tuple[Window, Box]:
+    """The image's pixels that resizing reads for a tile, and the tile's place among them."""
+    down, across = shape[0] / tile.working[0], shape[1] / tile.working[1]
+    top, bottom = tile.top * down, min((tile.top + tile.inside[0]) * down, shape[0])
+    left, right = tile.left * across, min((tile.left + tile.inside[1]) * across, shape[1])
+    margin = math.ceil(3 * max(1, down / factor, across / factor))
+    edges = int(top) - margin, int(left) - margin, int(bottom) + margin, int(right) + margin
+    window = Window.between(*edges).overlap(Window.whole(shape))
+    return window, (left - window.left, top - window.top, right - window.left, bottom - window.top)
+
+
+def _around(image: Croppable, tile: Tile, factor: float) -> tuple[Rendering, Box]:
+    window, box = window_of(image.shape, tile, factor)
+    return image.crop(window).filled(), box
+
+
+def _resized(values: np.ndarray, box: Box, tile: Tile, factor: float) -> np.ndarray:
     (rows, columns), whole = scaled(tile.inside, factor), scaled(tile.shape, factor)
-    part = image.resize((columns, rows), Image.Resampling.BICUBIC, box, reducing_gap=3)
+    picture = Image.fromarray(np.ascontiguousarray(values))
+    part = picture.resize((columns, rows), Image.Resampling.BICUBIC, box, reducing_gap=3)
     missing = (0, whole[0] - rows), (0, whole[1] - columns), (0, 0)
-    return np.pad(np.asarray(part), missing, "symmetric")
+    return np.pad(np.asarray(part), missing[: values.ndim], "symmetric")
 
 
 def scaled(shape: Shape, factor: float) -> Shape:

@@ -7,23 +7,32 @@ import numpy as np
 from jcseg_jax.features.tiles import GRID_STEP, Tile, grid_shape, tile_starts
 
 
-def blend(scored: Iterable[tuple[Tile, np.ndarray]]) -> Iterator[np.ndarray]:
-    """For an image's tiles, row by row: the scores on its grid, as bands of rows from the top."""
+def blend(
+    scored: Iterable[tuple[Tile, np.ndarray]], strip: slice | None = None
+) -> Iterator[np.ndarray]:
+    """For an image's tiles, row by row: the scores on its grid, as bands of rows from the top.
+
+    With a `strip` of the grid's columns, the tiles are those that reach into it.
+    """
     band, top = None, 0
     for tile, scores in scored:
         rows, columns = tile.cells
         scores = scores[: rows.stop - rows.start, : columns.stop - columns.start]
+        strip = strip or slice(0, grid_shape(tile.working)[1])
         if tile.inside == tile.working:
-            yield scores
+            yield scores[:, strip]
             return
         if band is None:
             down, across = map(blend_weights, tile.working, tile.shape)
-            band = np.zeros((len(scores), grid_shape(tile.working)[1], scores.shape[2]), np.float32)
+            band = np.zeros((len(scores), strip.stop - strip.start, scores.shape[2]), np.float32)
         if rows.start > top:
             done, top = rows.start - top, rows.start
             yield band[:done]
             band = np.concatenate([band[done:], np.zeros_like(band[:done])])
-        band[:, columns] += scores * np.outer(down[tile.top], across[tile.left])[..., None]
+        first, last = max(columns.start, strip.start), min(columns.stop, strip.stop)
+        own = slice(first - columns.start, last - columns.start)
+        weights = np.outer(down[tile.top], across[tile.left][own])[..., None]
+        band[:, first - strip.start : last - strip.start] += scores[:, own] * weights
     assert band is not None
     yield band
 

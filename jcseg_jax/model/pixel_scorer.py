@@ -8,18 +8,19 @@ Each mirrored view, if there are any, takes another pass, for the head alone.
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from PIL import Image
 from scipy.special import log_softmax
 
 from jcseg_jax.calibration.calibration import Calibration
 from jcseg_jax.calibration.upsampling import ScoreSink, label_bands, passed_to
 from jcseg_jax.data.images import resize_labels
+from jcseg_jax.data.rendering import Croppable, Rendering
 from jcseg_jax.features.encoder import Encoder
 from jcseg_jax.features.maps import FeatureMaps
-from jcseg_jax.features.tiles import FLIPS, Resolution, Shape, Tile, cut, grid_shape
+from jcseg_jax.features.tiles import FLIPS, Resolution, Shape, Tile, canvas_of, grid_shape
 from jcseg_jax.heads.head import Head
 from jcseg_jax.model.blending import blend
 from jcseg_jax.regions.scorer import RegionFeatures, RegionScorer, tile_forest
@@ -47,23 +48,20 @@ class PixelScorer:
     region_weight: float = 0.0
     views: int = 1
 
-    def features(self, image: np.ndarray) -> Iterator[TileFeatures]:
-        picture = Image.fromarray(image)
-
-        def describe(tile: Tile) -> TileFeatures:
-            canvas = cut(picture, tile)
-            maps, *mirrored = (
-                self.encoder.encode([np.flip(canvas, axes)])[0] for axes in FLIPS[: self.views]
-            )
-            regions = None
-            if self.regions and self.region_weight:
-                forest = tile_forest(picture, tile, self.regions.settings)
-                (vectors,) = self.regions.encoder.describe([maps], [[forest]])
-                regions = RegionFeatures(forest, vectors)
-            return TileFeatures(tile, maps, regions, tuple(mirrored))
-
+    def features(self, image: Croppable) -> Iterator[TileFeatures]:
         tiles = self.resolution.tiles(image.shape)
-        return map_in_threads(describe, tiles, min(cores(), _MAX_WORKERS, len(tiles)))
+        return map_in_threads(partial(self.describe, image), tiles, workers_for(tiles))
+
+    def describe(self, image: Croppable, tile: Tile) -> TileFeatures:
+        canvas, regions = canvas_of(image, tile), None
+        maps, *mirrored = (
+            self.encoder.encode([np.flip(canvas, axes)])[0] for axes in FLIPS[: self.views]
+        )
+        if self.regions and self.region_weight:
+            forest = tile_forest(image, tile, self.regions.settings)
+            (vectors,) = self.regions.encoder.describe([maps], [[forest]])
+            regions = RegionFeatures(forest, vectors)
+        return TileFeatures(tile, maps, regions, tuple(mirrored))
 
     def pixel_scores(self, features: TileFeatures) -> np.ndarray:
         """On the tile's grid, like the next."""
@@ -80,11 +78,11 @@ class PixelScorer:
 
     def bands(self, features: Iterable[TileFeatures]) -> Iterator[np.ndarray]:
         """The scores on the image's grid, as bands of rows from the top."""
-        return blend((one.tile, self._tile_scores(one)) for one in features)
+        return blend((one.tile, self.tile_scores(one)) for one in features)
 
     def scores(self, image: np.ndarray) -> np.ndarray:
         """(rows, columns, classes) on the grid of an RGB image."""
-        return np.concatenate(list(self.bands(self.features(image))))
+        return np.concatenate(list(self.bands(self.features(Rendering(image)))))
 
     def label(
         self,
@@ -98,8 +96,12 @@ class PixelScorer:
         bands = passed_to(self.bands(features), grid, sink) if sink else self.bands(features)
         return label_bands(bands, grid, shape, [(c.a, c.b) for c in calibrations])
 
-    def _tile_scores(self, features: TileFeatures) -> np.ndarray:
+    def tile_scores(self, features: TileFeatures) -> np.ndarray:
         scores = self.pixel_scores(features)
         if self.region_weight:
             return scores + np.float32(self.region_weight) * self.region_scores(features)
         return scores
+
+
+def workers_for(tiles: Sequence[Tile]) -> int:
+    return min(cores(), _MAX_WORKERS, len(tiles))

@@ -30,7 +30,7 @@ if TYPE_CHECKING:
     from jcseg_jax.model.segmenter import Segmenter
 
 # The version covers what the arrays mean too: how images are tiled, pooled and scored.
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 CALIBRATIONS = ("uncalibrated", "platt", "joint")
 _BACKBONE = "backbone_"
 
@@ -48,7 +48,8 @@ def save_model(model: "Segmenter", run: str | os.PathLike[str], *, overwrite: bo
     """Version 1 has the regions' keys alone. Version 2 may have `pixels`, and 3 their `views`.
 
     Version 4 has `mask_style` and `sides`, and may name a backbone with a ResNet. In version 5,
-    the head may be `linear` or a `blend`.
+    the head may be `linear` or a `blend`. In version 6, the reading may have `curves`, whose bands
+    the head then reads.
     """
     refuse_forked()
     scorer = model._scorer

@@ -2,8 +2,10 @@
 
 import math
 import os
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import chain
 from pathlib import Path
 from typing import Any, Self
 
@@ -14,16 +16,31 @@ from jcseg_jax.calibration.calibration import Calibration
 from jcseg_jax.calibration.confidence import probabilities
 from jcseg_jax.calibration.measures import PIXEL_METRICS
 from jcseg_jax.calibration.upsampling import ScoreSink
-from jcseg_jax.data.images import ImageReading, read_image, to_rgb
+from jcseg_jax.data.findings import Findings
+from jcseg_jax.data.images import (
+    ImageReading,
+    raster_of,
+    read_rendering,
+    render,
+    warn,
+    with_one_scale,
+)
 from jcseg_jax.data.masks.writing import MaskStyle
+from jcseg_jax.data.rasters.axes import ArrayStack
+from jcseg_jax.data.rasters.raster import Raster
+from jcseg_jax.data.rasters.stacks import Stack, stack_in
+from jcseg_jax.data.rendering import Rendering
 from jcseg_jax.errors import InputError, suggestion
 from jcseg_jax.model.pixel_scorer import PixelScorer
 from jcseg_jax.model.saving import load_fields, save_model
 from jcseg_jax.regions.scorer import RegionScorer
 from jcseg_jax.runtime.forks import refuse_forked
 from jcseg_jax.runtime.progress import log
+from jcseg_jax.runtime.threads import cores, map_in_threads
 
+Input = np.ndarray | Image.Image | str | os.PathLike[str]
 _FAR = 1.75  # times the training images' sides
+_MAX_WORKERS = 4
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -45,27 +62,43 @@ class Segmenter:
     _sides: tuple[float, float] | None = None  # of small and large training images, as squares
 
     def predict(
-        self, image: np.ndarray | Image.Image | str | os.PathLike[str], calibration: str = "joint"
+        self, image: Input, calibration: str = "joint", *, axes: str | None = None
     ) -> np.ndarray:
-        """The class index of each pixel, (H, W), for an array, a Pillow image or a file."""
-        return self._label(self._read(image), self._calibration(calibration)).astype(np.int32)
+        """The class index of each pixel, (H, W), with -1 where the image has no data.
+
+        Args:
+            image: An array, a Pillow image or a file. A stack's or a video's result has its axes
+                of depth and time in front.
+            calibration: One of `calibrations`.
+            axes: An array's, unless it is (H, W) or (H, W, channels). They are letters such as
+                `"ZYX"`, `"TCYX"` or `"CYX"`, where C is the channels, Z depth and T time.
+        """
+        chosen = self._calibration(calibration)
+        return self._each(lambda one: self._label(one, chosen).astype(np.int32), image, axes)
 
     def predict_proba(
-        self, image: np.ndarray | Image.Image | str | os.PathLike[str], calibration: str = "joint"
+        self, image: Input, calibration: str = "joint", *, axes: str | None = None
     ) -> np.ndarray:
-        """Each class's probability at each pixel, (H, W, C). Their argmax is `predict`'s."""
+        """Each class's probability at each pixel, (H, W, C). Their argmax is `predict`'s.
+
+        Where the image has no data, all are 0.
+        """
         chosen, temperature = self._calibration(calibration), self._temperature(calibration)
-        pixels = self._read(image)
-        result = np.empty((*pixels.shape[:2], len(self.classes)), np.float32)
 
-        def see(rows: slice, scores: np.ndarray) -> None:
-            result[rows] = probabilities(scores, chosen, temperature)
+        def chances(one: Rendering) -> np.ndarray:
+            result = np.empty((*one.shape, len(self.classes)), np.float32)
 
-        labels = self._label(pixels, chosen, ScoreSink((len(pixels), pixels.shape[1]), see))
-        # Rounding can turn a near tie the other way.
-        ties = np.nonzero(result.argmax(axis=2) != labels)
-        result[*ties, labels[ties]] = np.nextafter(result[ties].max(axis=1), np.float32(1))
-        return result
+            def see(rows: slice, scores: np.ndarray) -> None:
+                result[rows] = probabilities(scores, chosen, temperature)
+
+            labels = self._label(one, chosen, ScoreSink(one.shape, see))
+            # Rounding can turn a near tie the other way.
+            ties = np.nonzero(result.argmax(axis=2) != labels)
+            result[*ties, labels[ties]] = np.nextafter(result[ties].max(axis=1), np.float32(1))
+            result[labels < 0] = 0
+            return result
+
+        return self._each(chances, image, axes)
 
     def save(self, run: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Writes `run/model`, which holds all that prediction needs and can be moved."""
@@ -86,10 +119,44 @@ class Segmenter:
             )
         raise InputError(f"There is no calibration '{name}'. {suggestion(name, self.calibrations)}")
 
-    def _read(self, image: np.ndarray | Image.Image | str | os.PathLike[str]) -> np.ndarray:
+    def _read(self, image: Input | Raster) -> Rendering:
         if isinstance(image, str | os.PathLike):
-            return read_image(Path(image), self._reading)
-        return to_rgb(image, reading=self._reading)
+            return read_rendering(Path(image), self._reading)
+        raster = raster_of(image, "The image", self._reading)
+        return render(raster, "The image", self._reading, warn)
+
+    def _stack_in(self, path: Path) -> Stack | None:
+        return stack_in(path, pages_are_bands=bool(self._reading.bands))
+
+    def _slices(self, stack: Stack, source: str) -> Iterator[Rendering]:
+        """All on one scale, and with each warning given once."""
+        reading, findings = (
+            with_one_scale(stack.read(len(stack) // 2), source, self._reading),
+            Findings(),
+        )
+        for raster in stack:
+            yield render(raster, source, reading, findings.add)
+        for note in findings.notes():
+            log.warning(note)
+
+    def _each(
+        self, result_of: Callable[[Rendering], np.ndarray], image: Input, axes: str | None
+    ) -> np.ndarray:
+        stack: Stack | None
+        if isinstance(image, str | os.PathLike):
+            if axes is not None:
+                raise InputError(f"{image}: a file names its own axes. Leave out `axes`.")
+            stack, source = self._stack_in(Path(image)), str(image)
+        else:
+            stack, source = None if axes is None else ArrayStack(image, axes), "The image"
+        if stack is None:
+            return result_of(self._read(image))
+        if not stack.sizes:
+            return result_of(self._read(stack.read(0)))
+        results = map_in_threads(result_of, self._slices(stack, source), min(cores(), _MAX_WORKERS))
+        first = next(results)
+        whole = np.fromiter(chain([first], results), (first.dtype, first.shape))
+        return whole.reshape(*stack.sizes, *first.shape)
 
     def _temperature(self, calibration: str) -> float:
         if calibration not in self._temperatures:
@@ -121,10 +188,9 @@ class Segmenter:
         return set()
 
     def _label(
-        self, image: np.ndarray, calibration: Calibration, sink: ScoreSink | None = None
+        self, image: Rendering, calibration: Calibration, sink: ScoreSink | None = None
     ) -> np.ndarray:
         refuse_forked()
-        self._check_size(image.shape[0], image.shape[1])
+        self._check_size(*image.shape)
         features: Any = self._scorer.features(image)
-        shape = image.shape[0], image.shape[1]
-        return self._scorer.label(features, shape, [calibration], sink)[0]
+        return image.voided(self._scorer.label(features, image.shape, [calibration], sink)[0])

@@ -7,7 +7,7 @@ from pydantic import Field, NonNegativeInt
 
 from jcseg_jax.config.base import Settings
 from jcseg_jax.config.limits import MAX_PIXELS
-from jcseg_jax.data.masks.runs import Window
+from jcseg_jax.data.rasters.window import Window
 from jcseg_jax.data.shapes import spans
 from jcseg_jax.data.shapes.spans import Size, Spans
 from jcseg_jax.errors import InputError

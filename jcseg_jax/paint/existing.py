@@ -1,17 +1,24 @@
 """What a folder holds when the painter first opens it: images, and perhaps labels."""
 
 import io
+from collections import defaultdict
 from collections.abc import Collection, Iterator
 from contextlib import suppress
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from jcseg_jax.config.data import DataSettings
 from jcseg_jax.config.files import load_config
-from jcseg_jax.data.dataset import Dataset, Example
+from jcseg_jax.data.dataset import VOID, Dataset, Example
 from jcseg_jax.data.files import IMAGE_TYPES, real_path, tidy
 from jcseg_jax.data.inputs import find_images
 from jcseg_jax.data.pairing.words import in_label_folder
+from jcseg_jax.data.rasters.parts import Part
+from jcseg_jax.data.rasters.window import Window
 from jcseg_jax.errors import InputError, abridged
 from jcseg_jax.paint.project import CONFIG
 from jcseg_jax.runtime.progress import log
@@ -31,11 +38,24 @@ class Existing(NamedTuple):
     images: dict[Path, Labelled]  # by `place_of` their files, or of their copies
     label_files: set[Path]
     reading: dict[str, Any]  # the keys of a config's `data` that say how to read the images
+    chips: dict[Path, list[Labelled]]  # by their scenes' files
+
+    def labels_of(self, path: Path) -> Labelled | None:
+        """A map's are pieced together from its chips. With test chips alone, it is a test."""
+        part = Part.of(place_of(path))
+        chips = [one for one in self.chips.get(place_of(part.file), ()) if _meets(one, part.window)]
+        if not chips:
+            return self.images.get(place_of(path))
+        is_test = all(one.test for one in chips)
+        examples = [one.example for one in chips if one.test == is_test]
+        read = partial(_pieced, examples, part.window)
+        return Labelled(replace(examples[0], read_labels=read), is_test)
 
 
 def place_of(path: Path) -> Path:
     """The same by any way to it. A linked file counts under its own name."""
-    return real_path(path.parent) / path.name
+    file = Part.of(path).file
+    return real_path(file.parent) / path.relative_to(file.parent)
 
 
 def pictures_in(folder: Path) -> list[Path]:
@@ -59,7 +79,8 @@ def pictures_in(folder: Path) -> list[Path]:
 
 def label_files(folder: Path, pictures: list[Path], existing: Existing | None) -> list[str]:
     """The pictures that are labels, or lie in folders that are named as labels are."""
-    known, labels = (existing.images, existing.label_files) if existing else ({}, set())
+    known = {Part.of(path).file for path in existing.images} if existing else set()
+    labels = existing.label_files if existing else set()
     found = [
         path.relative_to(folder).as_posix()
         for path in pictures
@@ -98,10 +119,29 @@ def find_labels(folder: Path, copies: Path) -> Existing | None:
         return None
     for remark in dict.fromkeys(remarks):
         log.warning(remark)
-    images = dict(_files(dataset, has_test, real_path(folder), copies))
+    files, chips = list(_files(dataset, has_test, real_path(folder), copies)), defaultdict(list)
+    for path, one in files:
+        if one.example.pieces and (part := Part.of(path)).window:
+            chips[part.file].append(one)
     pictures = {place_of(path) for path in dataset.accounted if path.suffix.lower() in IMAGE_TYPES}
+    labels = pictures - {Part.of(path).file for path, _ in files}
     reading = {key: value for key, value in reading.items() if value}
-    return Existing(dataset.classes, images, pictures - images.keys(), reading)
+    return Existing(dataset.classes, dict(files), labels, reading, chips)
+
+
+def _meets(chip: Labelled, window: Window | None) -> bool:
+    return not window or all(window.overlap(chip.example.part.window or window).shape)
+
+
+def _pieced(chips: list[Example], window: Window | None, shape: tuple[int, int]) -> np.ndarray:
+    labels, window = np.full(shape, VOID, np.int16), window or Window.whole(shape)
+    for chip in chips:
+        own = chip.part.window
+        assert chip.read_labels and own
+        shared = own.overlap(window)
+        target = labels[shared.slices(window)]
+        np.maximum(target, chip.read_labels(own.shape)[shared.slices(own)], out=target)
+    return labels
 
 
 def _configured(folder: Path) -> DataSettings | None:

@@ -11,6 +11,7 @@ import numpy as np
 from PIL import Image
 
 from jcseg_jax.data.files import tidy
+from jcseg_jax.data.rasters.parts import is_part
 from jcseg_jax.errors import InputError
 from jcseg_jax.session.images import Images
 from jcseg_jax.store.atomic import write_bytes
@@ -40,7 +41,9 @@ class Gallery:
         if self.folder:
             return list(self._names.values())
         files = self.images.files
-        return [path.name for path in files] or [f"image {index}" for index in range(len(self))]
+        return [Path(*path.parts[-1 - is_part(path) :]).as_posix() for path in files] or [
+            f"image {index}" for index in range(len(self))
+        ]
 
     def name(self, index: int) -> str:
         if index not in self._names:
@@ -71,19 +74,24 @@ class Gallery:
         path = self.images.path(index)
         if path and self.folder:
             return path.name if path.parent == self._copies else None
-        suffix, content = (path.suffix, path.read_bytes()) if path else self._encoded(index)
+        suffix, content = (
+            (path.suffix, path.read_bytes()) if path and path.is_file() else self._encoded(index)
+        )
         write_bytes(self._copies / (name := self.name(index) + suffix), content)
         return name
 
     def _encoded(self, index: int) -> tuple[str, bytes]:
         raster, file = self.images.raster(index), io.BytesIO()
-        if raster.values.dtype == np.uint8 and raster.bands in (1, 3) and not raster.has_alpha:
-            values = raster.values if raster.palette is None else self.images.read(index)
+        is_plain = raster.bands in (1, 3) and not (raster.has_alpha or self.images.missing(index))
+        if raster.values.dtype == np.uint8 and is_plain:
+            values = raster.values if raster.palette is None else self.images.read(index).rgb
             Image.fromarray(values[..., 0] if values.shape[2] == 1 else values).save(file, "png")
             return ".png", file.getvalue()
         import tifffile  # Slow to import.
 
         values = raster.values if self.images.reading.bands else raster.values[..., : raster.bands]
+        if missing := self.images.missing(index):
+            values = np.where(missing.labels()[..., None], np.float32("nan"), values)
         values, layout = (values, "contig") if values.shape[2] > 1 else (values[..., 0], None)
         tifffile.imwrite(
             file, values, photometric="minisblack", compression="zlib", planarconfig=layout
@@ -101,7 +109,7 @@ class Gallery:
 
 def content_digest(images: Images, index: int) -> str:
     path = images.path(index)
-    return (sha256(path) if path else digest(images.raster(index).values))[:12]
+    return (sha256(path) if path and path.is_file() else digest(images.raster(index).values))[:12]
 
 
 def _folded(name: str) -> str:

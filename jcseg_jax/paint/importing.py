@@ -6,7 +6,7 @@ import numpy as np
 
 from jcseg_jax.data.masks.runs import Runs
 from jcseg_jax.errors import InputError
-from jcseg_jax.paint.existing import Existing, place_of
+from jcseg_jax.paint.existing import Existing
 from jcseg_jax.paint.gallery import Gallery
 from jcseg_jax.paint.masks import Masks
 from jcseg_jax.paint.project import Project
@@ -22,8 +22,7 @@ class Importer:
         self, existing: Existing | None, project: Project, gallery: Gallery, masks: Masks
     ) -> None:
         self._project, self._images, self._masks = project, gallery.images, masks
-        files, known = (gallery.images.files, existing.images) if existing else ([], {})
-        found = {index: known.get(place_of(path)) for index, path in enumerate(files)}
+        found = dict(enumerate(map(existing.labels_of, gallery.images.files))) if existing else {}
         self.waiting = {
             index: one
             for index, one in found.items()

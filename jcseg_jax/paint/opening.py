@@ -12,6 +12,7 @@ from pydantic_core import to_jsonable_python
 from jcseg_jax.config.files import apply_overrides, load_config
 from jcseg_jax.config.settings import Config
 from jcseg_jax.data.files import IMAGE_TYPES, find_files, real_path
+from jcseg_jax.data.inputs import images_in
 from jcseg_jax.errors import InputError
 from jcseg_jax.paint.existing import find_labels, label_files, pictures_in, without_labels
 from jcseg_jax.paint.gallery import Gallery, content_digest
@@ -66,7 +67,8 @@ def paint_folder(
             files += find_files(root / COPIES, IMAGE_TYPES) if (root / COPIES).is_dir() else []
             if not files:
                 raise _no_images(folder)
-            images = Images(files, _config(state.settings).data)
+            data, painted = _config(state.settings).data, {folder / name for name in state.records}
+            images = Images(images_in(files, bool(data.bands), whole=painted), data)
             workspace = _workspace(project, Gallery(images, folder, root / COPIES), state, existing)
             return Painter(workspace, lambda: _session(images, state.settings), notes)
 

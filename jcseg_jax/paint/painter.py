@@ -11,7 +11,8 @@ from typing import TYPE_CHECKING, Annotated, Any, NamedTuple, TypeVar
 import numpy as np
 from pydantic import ConfigDict, Field, StrictInt, validate_call
 
-from jcseg_jax.data.masks.runs import Runs, Window
+from jcseg_jax.data.masks.runs import Runs
+from jcseg_jax.data.rasters.window import Window
 from jcseg_jax.errors import InputError, suggestion
 from jcseg_jax.paint.coach import Coach
 from jcseg_jax.paint.edits import Edit, View

@@ -8,7 +8,7 @@ from functools import lru_cache
 import numpy as np
 from PIL import Image
 
-from jcseg_jax.data.masks.runs import Window
+from jcseg_jax.data.rasters.window import Window
 from jcseg_jax.errors import InputError
 from jcseg_jax.session.images import Images
 
@@ -19,7 +19,7 @@ _MOST_REGION_CELLS, _SUPERPIXELS = 1_000_000, 2500
 class Pictures:
     def __init__(self, images: Images) -> None:
         self._images, self._decoding = images, threading.Lock()
-        self._decoded = lru_cache(1)(lambda index: Image.fromarray(images.read(index)))
+        self._decoded = lru_cache(1)(lambda index: Image.fromarray(images.read(index).rgb))
         self.thumbnail = lru_cache(_KEPT_THUMBNAILS)(self._thumbnail)
 
     def whole(self, index: int) -> Image.Image:
@@ -54,7 +54,7 @@ class Pictures:
         return picture.reduce(step, (left, top, right, min(top + rows * step, picture.height)))
 
     def _thumbnail(self, index: int) -> bytes:
-        pixels, file = self._images.read(index), io.BytesIO()
+        pixels, file = self._images.read(index).rgb, io.BytesIO()
         step = max(1, max(pixels.shape) // (8 * _THUMBNAIL[0]))
         picture = Image.fromarray(pixels[::step, ::step])
         picture.thumbnail(_THUMBNAIL)

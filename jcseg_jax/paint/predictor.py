@@ -11,9 +11,11 @@ from PIL import Image
 from scipy.special import softmax
 
 from jcseg_jax.calibration.upsampling import ScoreSink, label_pixels
+from jcseg_jax.data.dataset import VOID
 from jcseg_jax.data.images import shrunk_shape
-from jcseg_jax.data.masks.runs import Runs, Window
+from jcseg_jax.data.masks.runs import Runs
 from jcseg_jax.data.masks.writing import MaskStyle
+from jcseg_jax.data.rasters.window import Window
 from jcseg_jax.errors import InputError
 from jcseg_jax.evaluation.suggestions import Uncertainty, uncertainty_of
 from jcseg_jax.features.tiles import Shape, grid_shape
@@ -33,9 +35,12 @@ class Answer(NamedTuple):
     logits: np.ndarray  # (rows, columns, classes), on a grid over the image
     values: np.ndarray  # of those classes
     shape: Shape
+    missing: Runs | None
 
     def labels(self, window: Window) -> np.ndarray:
-        return self.values[label_pixels(self.logits, self.shape, *window.centres(self.shape))]
+        """With 0 where the image has no data."""
+        labels = self.values[label_pixels(self.logits, self.shape, *window.centres(self.shape))]
+        return labels * (self.missing.within(window) == 0) if self.missing else labels
 
     def doubts(self, window: Window) -> np.ndarray:
         """From 0 where one class is certain to 255 where two are as likely."""
@@ -49,7 +54,7 @@ class Answer(NamedTuple):
     def mask(self) -> Runs:
         (height, width), rows = self.shape, max(1, _BAND_PIXELS // self.shape[1])
         bands = (Window(top, 0, min(rows, height - top), width) for top in range(0, height, rows))
-        return Runs.of_bands(map(self.labels, bands), self.shape)
+        return Runs.of_bands(map(self.labels, bands), self.shape).mapped([VOID, *range(1, 256)])
 
 
 class Predictor:
@@ -70,7 +75,12 @@ class Predictor:
         else:
             return None
         shifted = logits + _offsets(scene, values)
-        return Answer(shifted, np.array(values, np.uint8), self._images.shape(index))
+        return Answer(
+            shifted,
+            np.array(values, np.uint8),
+            self._images.shape(index),
+            self._images.missing(index),
+        )
 
     def fit(self, scene: Scene) -> Fit | None:
         return self.learner.refit(scene.painting) if scene.painting and scene.can_fit else None
@@ -118,14 +128,14 @@ class Predictor:
             model._scorer,
             model.calibrations["joint"],
         )
-        grid = image.shape[0], image.shape[1]
+        grid = image.shape
         if isinstance(scorer, PixelScorer):
             grid = grid_shape(scorer.resolution.working_shape(grid))
         grid = shrunk_shape(grid, _LONGEST_GRID)
         scores = np.empty((*grid, len(model.classes)), np.float32)
         with keeping_compilations(self.learner.encodings.cache):
             model._label(image, joint, ScoreSink(grid, scores.__setitem__))
-        small = Image.fromarray(image).resize(grid[::-1], Image.Resampling.BOX)
+        small = Image.fromarray(image.rgb).resize(grid[::-1], Image.Resampling.BOX)
         return -(scores * joint.a + joint.b).astype(np.float32), np.asarray(small)
 
     def _corrected(self, model: Segmenter, scene: Scene, index: int) -> np.ndarray:

@@ -4,6 +4,8 @@ import os
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from jcseg_jax.data.rasters.band_files import band_files
+from jcseg_jax.data.rasters.parts import Part
 from jcseg_jax.errors import InputError
 from jcseg_jax.paint.jobs import PREDICTIONS, SAVED, Job, remove_snapshot, training_task
 
@@ -34,7 +36,10 @@ class WaysOut:
         self.save(job)
         cache, out = self._painter.predictor().learner.encodings.cache, self._root / PREDICTIONS
         places = {"apply": str(self._root / SAVED), "out": str(out), "cache": str(cache)}
-        result = job.in_worker(places | {"images": list(map(str, files))})
+        parts = map(Part.of, files)
+        whole = (band_files(one.file) if one.all_bands else [one.file] for one in parts)
+        names = dict.fromkeys(str(file) for own in whole for file in own)
+        result = job.in_worker(places | {"images": list(names)})
         count, failures = result["count"], result["failures"]
         skipped = (
             f" Skipped {len(failures)}, the first because of this: {failures[0]}"

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from PIL import Image
 
 from jcseg_jax.calibration.calibration import Calibration
 from jcseg_jax.calibration.propagation import propagate
 from jcseg_jax.calibration.upsampling import ScoreSink, best_class
 from jcseg_jax.config.settings import RegionSettings
 from jcseg_jax.data.images import resize_labels, shrink_image
+from jcseg_jax.data.rendering import Croppable, Rendering
 from jcseg_jax.features.tiles import Shape, Tile, cut
 from jcseg_jax.regions.encoder import RegionEncoder
 from jcseg_jax.regions.proposals.forest import Forest
@@ -30,8 +30,8 @@ def region_factor(tile: Tile, shape: Shape, settings: RegionSettings) -> float:
     return float(min(1, native, settings.max_side / max(tile.shape)))
 
 
-def tile_forest(image: Image.Image, tile: Tile, settings: RegionSettings) -> Forest:
-    factor = region_factor(tile, (image.height, image.width), settings)
+def tile_forest(image: Croppable, tile: Tile, settings: RegionSettings) -> Forest:
+    factor = region_factor(tile, image.shape, settings)
     return find_regions(cut(image, tile, factor), settings)
 
 
@@ -53,8 +53,8 @@ class RegionScorer:
     encoder: RegionEncoder
     svms: np.ndarray
 
-    def features(self, image: np.ndarray) -> RegionFeatures:
-        small = shrink_image(image, self.settings.max_side)
+    def features(self, image: Rendering) -> RegionFeatures:
+        small = shrink_image(image.filled().rgb, self.settings.max_side)
         forest = find_regions(small, self.settings)
         return RegionFeatures(forest, self.encoder.describe([small], [[forest]])[0])
 

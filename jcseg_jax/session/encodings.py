@@ -8,13 +8,12 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from PIL import Image
 
 from jcseg_jax.config.settings import Config
 from jcseg_jax.features.encoder import Encoder
 from jcseg_jax.features.maps import FeatureMaps
 from jcseg_jax.features.stores import room_for_maps
-from jcseg_jax.features.tiles import FLIPS, Resolution, Tile, cut
+from jcseg_jax.features.tiles import FLIPS, Resolution, Tile, canvas_of
 from jcseg_jax.runtime.compiler import keeping_compilations
 from jcseg_jax.runtime.threads import cores, map_in_threads
 from jcseg_jax.session.images import Images
@@ -61,7 +60,7 @@ class Encodings:
         return Encoder(backbones_for(self._config, self.cache).wanted)
 
     def _encode(self, index: int, view: int) -> Encoded:
-        picture = Image.fromarray(self._images.read(index))
+        picture = self._images.read(index)
         shape = self._images.shape(index)
         self.resolution = self.resolution or resolution_without_labels(
             self._config, self._images.sampled_shapes() or [shape]
@@ -69,7 +68,7 @@ class Encodings:
         tiles, encoder = self.resolution.tiles(shape), self.encoder
 
         def encode(tile: Tile) -> FeatureMaps:
-            return encoder.encode([np.flip(cut(picture, tile), FLIPS[view])])[0]
+            return encoder.encode([np.flip(canvas_of(picture, tile), FLIPS[view])])[0]
 
         with keeping_compilations(self.cache):
             maps = list(map_in_threads(encode, tiles, min(cores(), _MAX_WORKERS)))

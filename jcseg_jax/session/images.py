@@ -14,20 +14,25 @@ from PIL import Image
 from jcseg_jax.config.data import DataSettings
 from jcseg_jax.data.arrays import checked_raster
 from jcseg_jax.data.images import ImageReading, render, warn
-from jcseg_jax.data.inputs import find_images
+from jcseg_jax.data.inputs import find_images, images_in
+from jcseg_jax.data.masks.runs import Runs
+from jcseg_jax.data.rasters.axes import ArrayStack
 from jcseg_jax.data.rasters.decoding import PictureFile
 from jcseg_jax.data.rasters.raster import Raster
 from jcseg_jax.data.reading import reading_for
+from jcseg_jax.data.rendering import Rendering
 from jcseg_jax.errors import InputError
 from jcseg_jax.features.tiles import Shape
 from jcseg_jax.runtime.progress import log
 
-_SAMPLED, _SAMPLED_PIXELS = 8, 50_000_000
+_SAMPLED, _SAMPLED_PIXELS, _FEW_BANDS = 8, 50_000_000, 16
 
 
 class Images:
-    def __init__(self, images: Any, settings: DataSettings) -> None:
-        self._items, self._settings, self._shapes = _listed(images), settings, dict[int, Shape]()
+    def __init__(self, images: Any, settings: DataSettings, axes: str | None = None) -> None:
+        self._items: Any = _listed(images, settings) if axes is None else ArrayStack(images, axes)
+        self._settings, self._shapes = settings, dict[int, Shape]()
+        self._missing: dict[int, Runs | None] = {}
         self._paths: dict[int, Path | None] = {}
         self.folder = Path(images) if _is_path(images) and os.path.isdir(images) else None
 
@@ -56,9 +61,16 @@ class Images:
     def name(self, index: int) -> str:
         return str(self.path(index) or f"image {index}")
 
-    def read(self, index: int) -> np.ndarray:
-        """As uint8 RGB."""
-        return render(self.raster(index), self.name(index), self.reading, warn)
+    def read(self, index: int) -> Rendering:
+        image = render(self.raster(index), self.name(index), self.reading, warn)
+        self._missing[index] = None if image.missing is None else Runs.of(image.missing)
+        return image
+
+    def missing(self, index: int) -> Runs | None:
+        """1 where the image has no data."""
+        if index not in self._missing:
+            self.read(index)
+        return self._missing[index]
 
     def shape(self, index: int) -> Shape:
         if index not in self._shapes:
@@ -93,15 +105,11 @@ class Images:
         return item
 
     def raster(self, index: int) -> Raster:
-        item, name, wanted = (
-            self.item(index),
-            self.name(index),
-            ImageReading(bands=self._settings.bands),
-        )
+        item, name = self.item(index), self.name(index)
         if path := self.path(index):
-            raster = PictureFile(path).decode(pages_are_bands=bool(wanted.bands))
+            raster = PictureFile(path).decode(pages_are_bands=bool(self._settings.bands))
         else:
-            raster = checked_raster(item, name, wanted)
+            raster = checked_raster(item, name, self._settings)
         shape = raster.values.shape[0], raster.values.shape[1]
         if self._shapes.setdefault(index, shape) != shape:
             raise InputError(f"{name}: its size has changed. Put it back, or open a new session.")
@@ -116,7 +124,7 @@ def _is_path(item: Any) -> bool:
     return isinstance(item, str | os.PathLike)
 
 
-def _listed(images: Any) -> Any:
+def _listed(images: Any, settings: DataSettings) -> Any:
     """A sequence stays as it is, so that one that reads on demand can do so."""
     if _is_path(images):
         if not os.path.exists(images):
@@ -126,10 +134,14 @@ def _listed(images: Any) -> Any:
             raise InputError(failures[0])
         for failure in failures:
             log.warning(failure)
-        return files
+        return images_in(files, bool(settings.bands))
     shape: tuple[int, ...] = getattr(images, "shape", ())
     # A stack of grey images has more columns than an image has bands.
-    if isinstance(images, Image.Image) or len(shape) == 2 or (len(shape) == 3 and shape[2] <= 4):
+    if (
+        isinstance(images, Image.Image)
+        or len(shape) == 2
+        or (len(shape) == 3 and shape[2] <= _FEW_BANDS)
+    ):
         return [images]
     if isinstance(images, Mapping) or not np.iterable(images):
         raise InputError("images: expected a folder, or a list of arrays, Pillow images or files.")

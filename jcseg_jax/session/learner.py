@@ -12,8 +12,9 @@ from jcseg_jax.calibration.search.pixel_sample import PixelSample
 from jcseg_jax.config.settings import Config
 from jcseg_jax.data.dataset import VOID
 from jcseg_jax.data.masks.legend import Legend
-from jcseg_jax.data.masks.runs import Runs, Window
+from jcseg_jax.data.masks.runs import Runs
 from jcseg_jax.data.masks.style import style_of
+from jcseg_jax.data.rasters.window import Window
 from jcseg_jax.errors import InputError
 from jcseg_jax.evaluation.suggestions import Uncertainty, rank, uncertainty_on_grid
 from jcseg_jax.features.tiles import grid_shape
@@ -107,6 +108,8 @@ class Learner:
         looks = [maps.standardised(fit.head.moments).summary() for maps in encoded.maps]
         marks = drawn(fit.strokes[index]) >= 0 if index in fit.strokes else None
         chances, shape = np.exp(self.scores(fit, index)), self._images.shape(index)
+        if missing := self._images.missing(index):
+            marks = (drawn(missing) > 0) | (False if marks is None else marks)
         return uncertainty_on_grid(chances, np.mean(looks, axis=0), shape, marks)
 
     def model(self, fit: Fit) -> Segmenter:
@@ -150,6 +153,8 @@ class Learner:
         views = [request.result() for request in self.views(index)]
         tiles, random = views[0].tiles, np.random.default_rng([self._config.seed, index])
         grid = labels_on_grid(drawn(strokes[index]), grid_shape(tiles[0].working))
+        if missing := self._images.missing(index):
+            grid = np.where(missing.on_grid(grid.shape), VOID, grid)
         pairs = sum(len(own.classes) for own in strokes.values())
         quota, numbers = Quota.among(len(strokes) * len(tiles), pairs, ROWS), stroke_numbers(grid)
         parts = []

@@ -26,8 +26,10 @@ class Session:
     """Learns from strokes while they are painted. Its methods may be called from any thread.
 
     Args:
-        images: A folder, one image, or a sequence of arrays, Pillow images or files.
+        images: A folder, one image, or a sequence of arrays, Pillow images or files. In a folder
+            or a lone file, each slice of a stack and each window of a large map is an image.
         classes: As for `fit`. A class needs no stroke yet, and the list may be empty.
+        axes: Those of one array that is a stack or has its channels first, as for `fit`.
         **settings: As for `fit`. The head is always the linear one, so there are no regions.
 
     Example:
@@ -45,6 +47,8 @@ class Session:
         self,
         images: Sequence[Any] | np.ndarray | Image.Image | str | os.PathLike[str],
         classes: Sequence[str] | Mapping[str, int | Iterable[int]],
+        *,
+        axes: str | None = None,
         **settings: Any,
     ) -> None:
         refuse_forked()
@@ -61,7 +65,7 @@ class Session:
             if is_set:
                 raise InputError(f"{key}: a session fits the linear head to strokes. Use fit.")
         self._painting = Painting(legend_for(config.data), {})
-        self._images = images if isinstance(images, Images) else Images(images, config.data)
+        self._images = images if isinstance(images, Images) else Images(images, config.data, axes)
         self._learner = Learner(self._images, config)
         self._changing = threading.RLock()  # No fit holds it, so painting never waits for one.
         self._learner.encodings.request(0)
@@ -100,7 +104,7 @@ class Session:
     def labels(self, index: int) -> np.ndarray:
         """The class index of each pixel, (H, W), which agrees with the image's strokes.
 
-        Until something is painted, all are -1.
+        Until something is painted, all are -1, as are the pixels without data.
         """
         index = self._images.checked(index)
         shape = self._images.shape(index)
@@ -109,7 +113,9 @@ class Session:
             return np.full(shape, VOID, np.int32)
         scores, own = self._learner.scores(fit, index), fit.strokes.get(index)
         labels = label_pixels(scores, shape, *map(np.arange, shape)).astype(np.int32)
-        return np.where((drawn := own.labels()) >= 0, drawn, labels) if own else labels
+        labels = np.where((drawn := own.labels()) >= 0, drawn, labels) if own else labels
+        missing = self._images.missing(index)
+        return np.where(missing.labels(), VOID, labels) if missing else labels
 
     def suggest(self, count: int = 1, index: int | None = None) -> list[Suggestion]:
         """Where to paint next, best first: an image, and a row and a column in it.

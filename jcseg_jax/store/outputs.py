@@ -16,7 +16,7 @@ from pathlib import Path
 from filelock import FileLock, Timeout
 
 from jcseg_jax.errors import InputError, abridged
-from jcseg_jax.store.atomic import blaming, patiently, replacing
+from jcseg_jax.store.atomic import blaming, draft_beside, patiently, replacing
 from jcseg_jax.store.checksums import sha256
 
 LEDGER = ".jcseg-written"
@@ -75,6 +75,18 @@ class OutputFolder:
         self._enter(path, sha256(draft))
         path.parent.mkdir(parents=True, exist_ok=True)
         patiently(lambda: draft.replace(path))
+
+    @contextmanager
+    def drafting(self, path: Path) -> Iterator[Path]:
+        """For a library that writes to a path. The draft is moved in if the block succeeds."""
+        path.parent.mkdir(parents=True, exist_ok=True)
+        draft = draft_beside(path)
+        try:
+            with blaming(path, draft):
+                yield draft
+            self.move_in(draft, path)
+        finally:
+            draft.unlink(missing_ok=True)
 
     def remove_ours(self, paths: Iterable[Path]) -> list[Path]:
         """Deletes those that are ours, and returns the others that exist."""

@@ -1,11 +1,11 @@
 """What is known of each training image: a mask, strokes or tags."""
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy import ndimage
 
 from jcseg_jax.data.dataset import VOID
 from jcseg_jax.data.images import resize_labels
@@ -15,6 +15,7 @@ from jcseg_jax.data.survey import CheckedExample
 SPARSE_SHARE = 0.25
 # From strokes on fewer images, a decoder adds nothing to the linear head.
 _MANY_PAINTED = 8
+_POINTS_SHARE = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +26,7 @@ class Supervision:
     areas: np.ndarray
     tags: np.ndarray  # (images, classes)
     tagged: np.ndarray  # whether its tags were given, and so are complete
+    sliced: np.ndarray  # whether it is a slice of a stack, and so much like its neighbours
 
     @cached_property
     def tags_only(self) -> np.ndarray:
@@ -70,7 +72,10 @@ def supervision_of(
     examples: Sequence[CheckedExample], gather: Callable[[np.ndarray], np.ndarray] = np.asarray
 ) -> Supervision:
     """`gather` adds the rows of images that lie elsewhere."""
-    rows = [(e.pixels, math.prod(e.shape), e.tags, e.example.tags is not None) for e in examples]
+    rows = [
+        (e.pixels, e.area, e.tags, e.example.tags is not None, e.example.part.slice is not None)
+        for e in examples
+    ]
     return Supervision(*(gather(np.array(column)) for column in zip(*rows, strict=True)))
 
 
@@ -80,8 +85,16 @@ def labels_on_grid(labels: np.ndarray | None, shape: tuple[int, int]) -> np.ndar
     grid = resize_labels(labels, shape).copy()
     before = np.bincount(labels.ravel() + 1)
     after = np.bincount(grid.ravel() + 1, minlength=len(before))
-    # A class of a few pixels can fall between the cells, and must still be learned.
+
+    def cells_of(marks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        rows, columns = np.nonzero(marks)
+        return rows * shape[0] // labels.shape[0], columns * shape[1] // labels.shape[1]
+
+    # A point, or a class of a few pixels, can fall between the cells, and must still be learned.
+    if labels.size - before[0] < _POINTS_SHARE * labels.size:
+        cells = cells_of(known := labels >= 0)
+        lost = ndimage.maximum_filter(grid, 3)[cells] == VOID
+        grid[cells[0][lost], cells[1][lost]] = labels[known][lost]
     for label in np.flatnonzero(((before > 0) & (after == 0))[1:]):
-        rows, columns = np.nonzero(labels == label)
-        grid[rows * shape[0] // labels.shape[0], columns * shape[1] // labels.shape[1]] = label
+        grid[cells_of(labels == label)] = label
     return grid

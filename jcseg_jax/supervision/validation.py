@@ -26,7 +26,7 @@ class Roles(NamedTuple):
 
 def roles_of(known: Supervision, seed: int, hosts: int = 1) -> Roles:
     # The linear head validates itself, and holds nothing out.
-    validation = validation_images(known.present & (not known.few_strokes), seed)
+    validation = validation_images(known.present & (not known.few_strokes), seed, any(known.sliced))
     calibration = validation | stand_ins(np.maximum(known.pixels, known.present), validation)
     svms = calibration | enough_of_each(known.present, validation, seed)
     # Every host needs an image. Up to four hosts then use the same images as one does.
@@ -46,7 +46,7 @@ def few_of(roles: Roles, known: Supervision, seed: int, hosts: int = 1) -> Roles
 
 
 def validation_images(
-    present: Bool[np.ndarray, "images classes"], seed: int
+    present: Bool[np.ndarray, "images classes"], seed: int, sliced: bool = False
 ) -> Bool[np.ndarray, " images"]:
     """Runs of neighbours, spread over the list, that leave each class over half of its images.
 
@@ -57,7 +57,7 @@ def validation_images(
         return validation
     random = np.random.default_rng(seed)
     count = min(round(_SHARE * len(labelled)), _MOST_IMAGES)
-    length = int(np.clip(count // _LONGEST_RUN, 1, _LONGEST_RUN))
+    length = int(np.clip(count if sliced else count // _LONGEST_RUN, 1, _LONGEST_RUN))
     runs = count // length
     starts = ((np.arange(runs) + random.random()) * len(labelled) / runs).astype(int)
     spare = (present.sum(axis=0) - 1) // 2

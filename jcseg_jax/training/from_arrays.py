@@ -1,43 +1,57 @@
-"""A model from arrays, with no files but the cache."""
+"""A model from arrays or a pair of files, with nothing written but the cache."""
 
 import operator
+import os
 from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from jcseg_jax.config.data import SplitSettings
 from jcseg_jax.config.files import load_config
 from jcseg_jax.config.settings import Config
 from jcseg_jax.data.arrays import dataset_of
+from jcseg_jax.data.dataset import Dataset
+from jcseg_jax.data.geo.vectors import is_vector
+from jcseg_jax.data.loading import list_dataset
+from jcseg_jax.data.rasters.headers import header_of
+from jcseg_jax.data.reading import apply_reading, find_reading
 from jcseg_jax.errors import InputError
 from jcseg_jax.model.segmenter import Segmenter
+from jcseg_jax.store.cache import default_directory
 from jcseg_jax.training.checking import check_data
 from jcseg_jax.training.pipeline import learn
 from jcseg_jax.training.run import start_run
 from jcseg_jax.training.weights import backbones_for
 
 _FOR_FILES = {"output", "overwrite", "save_scores"}
-_FOR_ARRAYS = {"void", "bands", "intensity_range", "instances"}
+_FOR_ARRAYS = {"void", "bands", "intensity_range", "instances", "class_field"}
 
 
 def fit(
     images: Any,
     labels: Any,
     classes: Sequence[str] | Mapping[str, int | Iterable[int]] | None = None,
+    *,
+    axes: str | None = None,
     **settings: Any,
 ) -> Segmenter:
     """Trains a model on all of the images.
 
     Args:
         images: One image or a list: (H, W) or (H, W, channels) arrays, or Pillow images.
+            Or the path of a map, a stack or a folder, with the path of its labels.
         labels: For each image: (H, W) class values with -1 where there is no label, so scribbles
             too; or a set of the classes that it shows, by name or value; or None.
         classes: `{name: value}`, with one value or several; or names, whose values count from 0.
             With `void=0` they count from 1, unless the first means background or unlabelled.
             Without names, each value that is not void is a class, and is its name.
+        axes: Those of arrays that are stacks or have their channels first, such as `"ZYX"` or
+            `"CYX"`. Their labels have the same axes, but for C.
         **settings: Keys of a config, such as `model="pixels"` or `pixels={"scale": 1}`. Of its
-            `data` section, `void`, `instances`, `bands` and `intensity_range` apply, and may
-            stand alone.
+            `data` section, `void`, `instances`, `bands`, `intensity_range` and `class_field`
+            apply, and may stand alone.
 
     Example:
         >>> from jcseg_jax.data.demo import scene
@@ -47,13 +61,28 @@ def fit(
         (128, 128)
     """
     config = config_for_arrays(classes, settings)
-    dataset = dataset_of(images, labels, config.data)
-    if all(example.tags is not None for example in dataset.splits["train"]):
+    if all(isinstance(own, str | os.PathLike) for own in (images, labels)):
+        dataset = _dataset_at(Path(images), Path(labels), config)
+    else:
+        dataset = dataset_of(images, labels, config.data, axes)
+    examples = dataset.splits["train"]
+    if examples and all(example.tags is not None for example in examples):
         config = config_for_arrays(classes, settings | {"supervision": "weak"})
 
     with start_run(config) as run:
         backbones = backbones_for(config, run.cache.root, run.devices)
         return learn(run, backbones, dataset, check_data(run, dataset)["train"])[0]
+
+
+def _dataset_at(images: Path, labels: Path, config: Config) -> Dataset:
+    is_map = is_vector(labels) or (header_of(labels).is_map and header_of(images).is_map)
+    data = {"format": "geo" if is_map else "folder", "root": Path(), "holdout": 0}
+    settings = config.data.model_copy(
+        update=data | {"train": SplitSettings(images=images, labels=labels)}
+    )
+    dataset = list_dataset(settings, config.cache or default_directory())
+    apply_reading(dataset, find_reading(settings, dataset.splits["train"]))
+    return dataset
 
 
 def config_for_arrays(classes: Any, settings: Mapping[str, Any]) -> Config:

@@ -128,7 +128,7 @@ def _evaluate(
         temperature = model._temperatures.get("joint")
         extra["confidence"] = {"temperature": temperature, "expected_calibration_error": error}
         summary += f" The confidence has an expected calibration error of {100 * error:.1f} points."
-    sizes = np.sum([(one.pixels.sum(), np.prod(one.shape)) for one in examples], axis=0)
+    sizes = np.sum([(one.pixels.sum(), one.area) for one in examples], axis=0)
     if not tags_only and (share := np.divide(*devices.total(sizes))) < SPARSE_SHARE:
         summary += (
             f" The test masks are sparse: the metrics count only the {share:.1%} of the pixels "
@@ -173,7 +173,8 @@ def _show(
     checked: CheckedExample, classes: list[str], maps: list[np.ndarray], quality: float | None
 ) -> Shown:
     photo, labels = shrink_image(checked.example.read_image(), _SHOWN_SIDE), checked.labels()
-    uncalibrated, joint = (resize_labels(one, photo.shape) for one in maps)
+    missing = checked.missing.on_grid(photo.shape[:2]) if checked.missing else False
+    uncalibrated, joint = (np.where(missing, -1, resize_labels(own, photo.shape)) for own in maps)
     return Shown(
         name=checked.example.name,
         score=quality,

@@ -84,7 +84,7 @@ def test_the_range_comes_from_training_is_reported_and_can_be_saved(tmp_path):
     dataset = load_dataset(settings, None, 0)
     assert "0 (black) to 4095 (white)" in dataset.notes[0]
     saved = ImageReading.model_validate_json(dataset.reading.model_dump_json())
-    assert saved == dataset.reading == ImageReading(intensity_range=(0, 4095))
+    assert saved == dataset.reading and saved.intensity_range == (0, 4095)
     (example,) = load_test_split(settings, None, 0, ["a", "b"], reading=saved).splits["test"]
     for image in (example.read_image(), read_image(tmp_path / "test/a.tif", reading=saved)):
         np.testing.assert_allclose(image, RGB / 4, atol=1)

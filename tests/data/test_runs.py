@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
 
-from jcseg_jax.data.masks.runs import Runs, Window
+from jcseg_jax.data.masks.runs import Runs
+from jcseg_jax.data.rasters.window import Window
 from jcseg_jax.data.shapes.spans import Spans, brushed
 
 SEEDS = pytest.mark.parametrize("seed", range(20))

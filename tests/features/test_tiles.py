@@ -5,6 +5,7 @@ from PIL import Image
 
 from jcseg_jax import load_backbone
 from jcseg_jax.data.demo import scene
+from jcseg_jax.data.rendering import Rendering
 from jcseg_jax.features.encoder import Encoder
 from jcseg_jax.features.maps import FeatureMaps
 from jcseg_jax.features.tiles import Resolution, cut, grid_shape, tile_starts
@@ -51,7 +52,9 @@ def test_a_tile_is_a_crop_of_the_resized_image_and_mirrors_beyond_it():
     whole = np.concatenate([whole, whole[::-1]])
     assert len(tiles) == 3
     for tile in tiles:
-        np.testing.assert_allclose(cut(image, tile), whole[:128, tile.left :][:, :128], atol=2)
+        np.testing.assert_allclose(
+            cut(Rendering(np.asarray(image)), tile), whole[:128, tile.left :][:, :128], atol=2
+        )
 
 
 def test_stored_maps_are_within_half_a_step_of_the_backbones():

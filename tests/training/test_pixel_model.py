@@ -97,7 +97,7 @@ def test_without_weight_no_regions_are_computed(fused, tmp_path, change):
     train_model(config, [f"output={tmp_path}", change])
     model, path = Segmenter.load(tmp_path), min((tmp_path / "scores/test").iterdir())
     assert np.mean(model.predict(scene(1, 0)[0]) == model.calibrations["joint"].apply(path)) > 0.999
-    assert [one.regions for one in model._scorer.features(scene(1, 0)[0])] == [None]
+    assert [one.regions for one in model._scorer.features(model._read(scene(1, 0)[0]))] == [None]
     chosen = {
         "backbone": "efficientnet_lite0",
         "scale": 0.75,

@@ -7,7 +7,15 @@ from collections.abc import Collection, Iterable
 from functools import cached_property
 from pathlib import Path, PurePosixPath
 
-from jcseg_jax.data.files import IMAGE_TYPES, MASK_TYPES, find_files, tidy, without_type
+from jcseg_jax.data.files import (
+    IMAGE_TYPES,
+    MASK_TYPES,
+    VECTOR_TYPES,
+    VIDEO_TYPES,
+    find_files,
+    tidy,
+    without_type,
+)
 from jcseg_jax.data.pairing.words import in_label_folder, split_named
 
 _WINDOW = 1 << 18  # bytes read at each end of a file
@@ -25,6 +33,8 @@ _MARKS = {
 
 def format_of(path: Path) -> str | None:
     """The format that an annotation file seems to be in."""
+    if path.suffix.lower() in VECTOR_TYPES:
+        return "geo"
     marks = _MARKS.get(path.suffix.lower())
     if not marks or not path.is_file():
         return None
@@ -51,7 +61,17 @@ class Inventory:
 
     def __init__(self, root: Path) -> None:
         self.root = root
-        types = (*MASK_TYPES, ".json", ".xml", ".csv", ".tsv", ".lst", ".yaml", ".yml")
+        types = (
+            *MASK_TYPES,
+            *VIDEO_TYPES,
+            ".json",
+            ".xml",
+            ".csv",
+            ".tsv",
+            ".lst",
+            ".yaml",
+            ".yml",
+        )
         self.files = [path.relative_to(root) for path in find_files(root, types)]
 
     def of_type(self, types: Collection[str]) -> list[Path]:

@@ -8,6 +8,7 @@ from typing import TypeVar
 import numpy as np
 
 from jcseg_jax.data.masks.stored import read_stored
+from jcseg_jax.data.rasters.stacks import slices_of
 from jcseg_jax.errors import InputError
 
 Item = TypeVar("Item")
@@ -53,10 +54,15 @@ def hold_labels(files: Sequence[Path]) -> bool:
         if 2 * max(votes.count(True), votes.count(False)) > len(sampled):
             break
         with contextlib.suppress(InputError):
-            mask = read_stored(path, thinned=_in_pairs)
+            mask = read_stored(_middle(path), thinned=_in_pairs)
             places = mask.paint(np.arange(len(mask.pixels), dtype=np.int32))
             votes.append(looks_like_labels(mask.pixels, places, bool(mask.lossy)))
     return 2 * sum(votes) > len(votes)
+
+
+def _middle(path: Path) -> Path:
+    slices = slices_of(path)
+    return slices[len(slices) // 2]
 
 
 def _in_pairs(values: np.ndarray) -> np.ndarray:

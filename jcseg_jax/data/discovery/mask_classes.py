@@ -31,6 +31,7 @@ from jcseg_jax.data.masks.reader import MaskReader
 from jcseg_jax.data.masks.stored import read_stored
 from jcseg_jax.data.pairing.affixes import cuts
 from jcseg_jax.data.pairing.words import names_labels, names_strokes
+from jcseg_jax.data.rasters.parts import Part
 from jcseg_jax.errors import InputError, abridged
 
 _SAMPLED_MASKS = 8
@@ -70,7 +71,7 @@ def complete_masks(inventory: Inventory, settings: DataSettings, cache: Path) ->
 def _paired_masks(settings: DataSettings, cache: Path) -> list[Path]:
     """Those that have an image, as most must."""
     dataset = list_with_any_classes(settings, cache)
-    images = {Path(one.source) for split in dataset.splits.values() for one in split}
+    images = {Part.of(Path(one.source)).file for split in dataset.splits.values() for one in split}
     refuse(dataset.problems, len(images))
     voc = SplitSettings(images=Path("JPEGImages"), labels=Path("SegmentationClass"))
     parts, masks = [part for _, part in settings.parts()], set[Path]()
@@ -88,7 +89,9 @@ def _paired_masks(settings: DataSettings, cache: Path) -> list[Path]:
             f"{orphans[0] if orphans else settings.folder}: no image has this mask's name, as with "
             f"{len(orphans):,} of {len(masks):,} masks. Name them after their images."
         )
-    return paired
+    # A stack has its painted slices in its place.
+    slices = sorted(path for path in dataset.accounted if path.parent in masks)
+    return sorted({*paired, *slices} - {path.parent for path in slices})
 
 
 def _bare_code(settings: DataSettings, census: Census, cache: Path) -> Code | None:

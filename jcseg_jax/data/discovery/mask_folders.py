@@ -13,7 +13,7 @@ from jcseg_jax.data.discovery.inventory import Inventory, by_split, common_folde
 from jcseg_jax.data.discovery.looks import hold_labels, spaced
 from jcseg_jax.data.discovery.proposal import Proposal, Splits, propose_splits
 from jcseg_jax.data.discovery.tables import with_lists
-from jcseg_jax.data.files import IMAGE_TYPES, MASK_TYPES
+from jcseg_jax.data.files import IMAGE_TYPES, MASK_TYPES, VIDEO_TYPES
 from jcseg_jax.data.masks.stored import read_stored
 from jcseg_jax.data.pairing import words
 from jcseg_jax.data.pairing.affixes import Affixes, cuts
@@ -39,6 +39,17 @@ def mask_layouts(inventory: Inventory) -> Iterator[Proposal]:
     for masks in _find_masks(inventory):
         images = [path for path in inventory.of_type(IMAGE_TYPES) if path not in masks.files]
         yield from _layouts(inventory, images, masks)
+    yield from _lone_pair(inventory)
+
+
+def _lone_pair(inventory: Inventory) -> Iterator[Proposal]:
+    """One image, stack or video with one file of labels, whatever their names are."""
+    if len(files := inventory.of_type((*IMAGE_TYPES, *VIDEO_TYPES))) != 2:
+        return
+    for images, labels in (files, files[::-1]):
+        if words.names_labels(labels.stem) and not words.names_labels(images.stem):
+            split = SplitSettings(images=images, labels=labels)
+            yield Proposal({"train": split}, [f"{labels} is taken for the labels of {images}."])
 
 
 def _layouts(inventory: Inventory, images: list[Path], masks: _Masks) -> Iterator[Proposal]:

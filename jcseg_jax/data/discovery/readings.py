@@ -103,7 +103,8 @@ def _namings(settings: DataSettings) -> Iterator[Proposal]:
 
 def _completed(inventory: Inventory, proposal: Proposal, cache: Path) -> Proposal:
     data, guesses, seen = dict(proposal.data), list(proposal.guesses), []
-    if "classes" in data or data["format"] == "siftflow":
+    # A label raster's classes are named by their values, which a plain list would not keep.
+    if "classes" in data or data["format"] in ("siftflow", "geo"):
         return Proposal(data, guesses)
     if data["format"] in ("folder", "voc") and not is_weak(data):
         completion = complete_masks(inventory, settings_of(inventory.root, data), cache)

@@ -2,6 +2,7 @@
 
 import itertools
 from collections import Counter
+from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
@@ -18,6 +19,7 @@ from jcseg_jax.data.discovery.readings import (
 from jcseg_jax.data.files import IMAGE_TYPES, without_type
 from jcseg_jax.data.formats import FORMATS
 from jcseg_jax.data.pairing.words import names_images, names_labels
+from jcseg_jax.data.rasters.headers import header_of
 from jcseg_jax.errors import InputError, abridged
 
 _WHOLE_LAYOUTS = ("siftflow", "voc")  # other formats would only read their files again
@@ -62,13 +64,16 @@ def best_reading(folder: Path, cache: Path) -> Reading:
 def _best_reading(inventory: Inventory, cache: Path) -> Reading:
     reading, errors = None, list[InputError]()
     for name in FORMATS:
+        if reading and name == "geo":
+            reading = _as_map(inventory, reading, cache)
+            continue
         if reading:
             reading = with_format(inventory, reading, name, cache)
             continue
         try:
             reading = first_passing(inventory, proposals(inventory, name), cache)
         except InputError as error:
-            errors.append(error)
+            errors.insert(0 if name == "geo" else len(errors), error)
         if name in _WHOLE_LAYOUTS and (reading or errors):
             break
     if reading:
@@ -85,6 +90,15 @@ def _best_reading(inventory: Inventory, cache: Path) -> Reading:
         "folders such as images/ and masks/, under their images' names. See docs/own-data.md, or "
         "label them with `jcseg paint`."
     )
+
+
+def _as_map(inventory: Inventory, reading: Reading, cache: Path) -> Reading:
+    """A lone scene with its mask can be split into blocks, where a picture cannot be split."""
+    examples = [one for split in reading.dataset.splits.values() for one in split]
+    if len(examples) == 1 and header_of(Path(examples[0].source)).is_map:
+        with suppress(InputError):
+            return first_passing(inventory, proposals(inventory, "geo"), cache) or reading
+    return reading
 
 
 def _folder_for_each_image(inventory: Inventory) -> str | None:

@@ -12,6 +12,7 @@ from jcseg_jax.data.formats import (
     cvat,
     demo,
     folder,
+    geo,
     labelme,
     labelstudio,
     siftflow,
@@ -38,5 +39,6 @@ FORMATS: dict[str, Format] = {
     "labelme": labelme,
     "yolo": yolo,
     "folder": folder,
+    "geo": geo,
     "demo": demo,
 }

@@ -12,16 +12,25 @@ from jcseg_jax.data.discovery.inventory import Inventory
 from jcseg_jax.data.discovery.mask_folders import propose_masks
 from jcseg_jax.data.discovery.proposal import Proposal
 from jcseg_jax.data.discovery.tables import propose_tags
-from jcseg_jax.data.files import IMAGE_TYPES, MASK_TYPES, without_type
+from jcseg_jax.data.files import IMAGE_TYPES, MASK_TYPES, VIDEO_TYPES, without_type
 from jcseg_jax.data.masks.instances import instance_legend, may_be_instances, numbers_objects
 from jcseg_jax.data.masks.legend import find_legend
 from jcseg_jax.data.masks.per_class import group_by_class, read_per_class
+from jcseg_jax.data.masks.placing import check_place
 from jcseg_jax.data.masks.reader import MaskReader
+from jcseg_jax.data.masks.slices import by_slices
 from jcseg_jax.data.masks.style import naming_of, style_of_files
 from jcseg_jax.data.masks.unlabelled import bare_namesakes, leave_out, named_in
 from jcseg_jax.data.masks.writing import MaskStyle
 from jcseg_jax.data.pairing.matching import label_names, match_labels
-from jcseg_jax.data.pairing.selection import Selection, list_files, new_split, select
+from jcseg_jax.data.pairing.selection import (
+    Selection,
+    folder_of,
+    list_files,
+    new_split,
+    recording,
+    select,
+)
 from jcseg_jax.data.pairing.words import in_label_folder
 from jcseg_jax.data.tables import read_tags
 from jcseg_jax.errors import InputError
@@ -108,11 +117,16 @@ def images_and_masks(
 ) -> tuple[list[Path], dict[Path, str]]:
     """Either folder may lie in the other, or be the other."""
     folder = settings.folder / split.images
-    images = list_files(dataset, folder, IMAGE_TYPES)
+    images = [folder] if folder.is_file() else _images_in(dataset, folder)
     if split.labels is None:
         return images, {}
-    labels = settings.folder / split.labels
+    if (labels := settings.folder / split.labels).is_file():
+        images = [path for path in images if path != labels]
+        if len(images) == 1:
+            return images, {labels: images[0].stem}
+        return images, label_names(settings, labels.parent, [labels])
     files = list_files(dataset, labels, (*MASK_TYPES, Path(f"x{settings.label_suffix}").suffix))
+    files = [path for path in files if path != folder]
     if labels != folder and folder.is_relative_to(labels):
         files = [path for path in files if not path.is_relative_to(folder)]
     elif labels == folder and not (settings.label_prefix or settings.label_suffix):
@@ -132,6 +146,10 @@ def images_and_masks(
     ], masks
 
 
+def _images_in(dataset: Dataset, folder: Path) -> list[Path]:
+    return list_files(dataset, folder, IMAGE_TYPES) or list_files(dataset, folder, VIDEO_TYPES)
+
+
 def _readers(
     dataset: Dataset,
     settings: DataSettings,
@@ -141,7 +159,7 @@ def _readers(
     reader: MaskReader,
 ) -> Readers:
     """Each example, with what reads its labels if it has any."""
-    folder = settings.folder / (split.labels or "")
+    folder = folder_of(settings.folder / (split.labels or ""))
     own = {example.file.path for example in selection.examples if example.file}
     masks = {path: name for path, name in masks.items() if path not in own}
     names = [without_type(example.name) for example in selection.examples]
@@ -151,22 +169,24 @@ def _readers(
     if groups:
         plain = {without_type(example.name).casefold() for example in rest.examples}
         masks = {path: name for path, name in masks.items() if name.casefold() in plain}
-    pairs = _pairs(dataset, rest, folder, masks)
+    whole = _pairs(dataset, rest, folder, masks)
+    for example, path in whole:
+        with recording(dataset):
+            if path and example.file:
+                check_place(example.file.path, path)
+    pairs = by_slices(dataset, settings, whole)
     files = [path for _, path in pairs if path]
     reader.files += files
 
     def style(classes: list[str]) -> MaskStyle:
-        named = [(without_type(one.name), masks[path]) for one, path in pairs if path]
+        named = [(without_type(one.name), masks[path]) for one, path in whole if path]
         return style_of_files(reader, files, classes).model_copy(update=naming_of(settings, named))
 
-    readers = layered | {
-        one.name: partial(reader.read, path) if path else None for one, path in pairs
-    }
-    return [
-        (replace(one, mask_style=style), readers[one.name])
-        for one in selection.examples
-        if one.name in readers
-    ]
+    readers = [(one, layered[one.name]) for one in selection.examples if one.name in layered]
+    readers += [(one, partial(reader.read, path) if path else None) for one, path in pairs]
+    places = {one.source: place for place, one in enumerate(selection.examples)}
+    readers.sort(key=lambda pair: places.get(pair[0].source, places.get(str(pair[0].part.file), 0)))
+    return [(replace(one, mask_style=style), read) for one, read in readers]
 
 
 def _pairs(

@@ -4,33 +4,13 @@ import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 
 from jcseg_jax.data.dataset import VOID
+from jcseg_jax.data.rasters.window import Window
 from jcseg_jax.data.shapes.spans import Size, Spans
-
-
-class Window(NamedTuple):
-    """Part of an image, as a grid of cells of `step` x `step` pixels."""
-
-    top: int
-    left: int
-    rows: int
-    columns: int
-    step: int = 1
-
-    @classmethod
-    def whole(cls, shape: Size, most_cells: float = math.inf) -> Self:
-        step = max(1, math.ceil(math.sqrt(math.prod(shape) / most_cells)))
-        return cls(0, 0, -(-shape[0] // step), -(-shape[1] // step), step)
-
-    def centres(self, shape: Size) -> tuple[np.ndarray, np.ndarray]:
-        """The pixel rows and columns that stand for the cells."""
-        down = self.top + self.step // 2 + self.step * np.arange(self.rows)
-        across = self.left + self.step // 2 + self.step * np.arange(self.columns)
-        return down.clip(max=shape[0] - 1), across.clip(max=shape[1] - 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +48,9 @@ class Runs:
     def nbytes(self) -> int:
         return self.starts.nbytes + self.values.nbytes
 
+    def count(self, label: int) -> int:
+        return int((self._ends - self.starts)[self.values == label].sum())
+
     def equals(self, other: Self) -> bool:
         pairs = (self.starts, other.starts), (self.values, other.values)
         return all(np.array_equal(*pair) for pair in pairs)
@@ -91,6 +74,14 @@ class Runs:
                 self._cells_of(label, window).paint(touched, label)
             seen = np.where(seen == VOID, touched, seen)
         return seen.reshape(window.rows, window.columns)
+
+    def on_grid(self, grid: Size, cells: tuple[slice, slice] = (slice(None),) * 2) -> np.ndarray:
+        """Some cells of `resize_labels(self.labels(), grid)`."""
+        rows, columns = (
+            (2 * np.arange(new)[own] + 1) * old // (2 * new)
+            for new, old, own in zip(grid, self.shape, cells, strict=True)
+        )
+        return self._at(rows[:, None] * self.shape[1] + columns)
 
     def mapped(self, table: np.ndarray | Sequence[int]) -> Self:
         """With `table[label]` for each label. VOID stays."""

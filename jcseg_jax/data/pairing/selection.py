@@ -21,6 +21,7 @@ from jcseg_jax.data.files import (
 from jcseg_jax.data.images import read_image
 from jcseg_jax.data.pairing.words import names_images, names_labels
 from jcseg_jax.data.rasters.decoding import PictureFile
+from jcseg_jax.data.rasters.parts import is_part
 from jcseg_jax.data.tables import read_names, read_tags
 from jcseg_jax.errors import InputError, abridged
 
@@ -73,6 +74,11 @@ def list_files(dataset: Dataset, folder: Path, types: Iterable[str]) -> list[Pat
     return files
 
 
+def folder_of(path: Path) -> Path:
+    """A split may name one file in place of a folder."""
+    return path.parent if path.is_file() else path
+
+
 def image_index(folder: Path, images: Iterable[Path]) -> FileIndex:
     return FileIndex((relative_name(path, folder), path) for path in images)
 
@@ -90,12 +96,12 @@ def select(
     """Those of `images` that the split's list and tags name, if it has them."""
     if not (split.labels or split.tags):
         raise InputError(f"data.{name}: has neither labels nor tags. Add one of them.")
-    folder, listed = settings.folder / split.images, {}
+    folder, listed = folder_of(settings.folder / split.images), {}
     if split.labels:
         images = not_through_links(images, folder, [settings.folder / split.labels])
     index = image_index(folder, images)
     if split.list:
-        listed = _listed(dataset, settings.folder / split.list, settings.encoding, index)
+        listed = _listed(dataset, settings.folder / split.list, settings.encoding, index, folder)
         images = sorted(listed)
     tags, mixed = None, name == "train" and bool(split.labels and split.tags)
     if split.tags:
@@ -138,13 +144,16 @@ def list_columns(line: str, index: FileIndex) -> tuple[str, str]:
 
 
 def _listed(
-    dataset: Dataset, path: Path, encoding: str | None, index: FileIndex
+    dataset: Dataset, path: Path, encoding: str | None, index: FileIndex, folder: Path
 ) -> dict[Path, str]:
     found: dict[Path, str] = {}
     for place, (number, line) in enumerate(read_names(path, encoding)):
         with recording(dataset, f"{path}, line {number}: "):
             image, labels = list_columns(line, index)
-            if place or index.knows(image) or not _is_header(line):
+            if is_part(folder / image):
+                found[folder / image] = labels
+                dataset.accounted.add((folder / image).parent)
+            elif place or index.knows(image) or not _is_header(line):
                 found[find_image(index, image)] = labels
     return found
 

@@ -10,7 +10,7 @@ from jcseg_jax.data.files import MASK_TYPES, is_broken_link, walk
 from jcseg_jax.errors import abridged
 
 UNREADABLE_TYPES = (  # noqa: SIM905
-    ".avif .jp2 .j2k .jxl .jpe .exr .hdr .psd .xcf .tga .pbm .pnm .svg .dng .cr2 .cr3 .nef .arw "
+    ".avif .j2k .jxl .jpe .exr .hdr .psd .xcf .tga .pbm .pnm .svg .dng .cr2 .cr3 .nef .arw "
     ".raf .orf .rw2 .raw .dcm .nii .gz .mha .mhd .nrrd .mrc .czi .nd2 .lif .lsm .svs .ndpi .btf "
     ".fits .img .h5 .hdf5 .npz .geojson .shp .roi .jsonl"
 ).split()

@@ -6,6 +6,7 @@ import struct
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import IO
 
@@ -13,12 +14,15 @@ import numpy as np
 from PIL import ExifTags, Image, ImageOps, UnidentifiedImageError
 from PIL.TiffImagePlugin import PHOTOMETRIC_INTERPRETATION, TiffImageFile
 
-from jcseg_jax.config.limits import MAX_PIXELS
-from jcseg_jax.data.rasters.raster import Raster, check_size, grey_ramp, upright
+from jcseg_jax.data.rasters.headers import ONLY_BY_GDAL, TIFF, driver_of
+from jcseg_jax.data.rasters.maps import Scene
+from jcseg_jax.data.rasters.parts import Part, is_part
+from jcseg_jax.data.rasters.raster import Raster, check_size, decoding, grey_ramp, upright
+from jcseg_jax.data.rasters.stacks import stack_in
 from jcseg_jax.errors import InputError
+from jcseg_jax.runtime.extras import has
 
 _FORMATS = ("JPEG", "PNG", "BMP", "TIFF", "WEBP", "PPM", "GIF")
-_TIFF = re.compile(rb"II[*+]\0|MM\0[*+]")
 _HEIC = re.compile(rb".{4}ftyp(?:he[iv][cxms]|m[is]f1)", re.DOTALL)
 _DEEP_PNG = re.compile(rb"\x89PNG.{20}\x10", re.DOTALL)
 _GAP = rb"(?:\s|#[^\n]*\n)+"
@@ -35,53 +39,66 @@ class PictureFile:
 
     def decode(self, pages_are_bands: bool = False, as_labels: bool = False) -> Raster:
         """As a viewer shows it or, `as_labels`, the stored numbers."""
+        if (part := Part.of(self.path)).slice is not None:
+            if not (stack := stack_in(part.file)) or not 0 <= part.slice < len(stack):
+                raise InputError(f"{part.file}: has no slice {part.slice + 1}. Put it back.")
+            return stack.read(part.slice, as_labels)
+        if part.all_bands or part.window:
+            return Scene(self.path).read(part.window)
         with self._opened() as (stream, head):
-            if _TIFF.match(head):
-                from jcseg_jax.data.rasters.tiff import read_tiff  # Slow to import.
+            if not self.embedded and self._needs_gdal(head, as_labels):
+                return Scene(self.path).read()
+            by_pillow = partial(self._by_pillow, stream, head, as_labels)
+            if not TIFF.match(head):
+                return by_pillow()
+            from jcseg_jax.data.rasters.tiff import read_tiff  # Slow to import.
 
-                raster = read_tiff(stream, str(self.path), pages_are_bands, as_labels)
-                if raster:
-                    return raster
-                stream.seek(0)
-            with self._pillow(stream, head) as image:
-                # Further frames in other formats are previews and depth maps.
-                if image.format in ("PNG", "GIF", "WEBP") and getattr(image, "n_frames", 1) > 1:
-                    raise InputError(f"{self.path}: has several frames. Save each as its own file.")
-                # Pillow keeps only eight bits of each colour.
-                if _DEEP_PNG.match(head) and not image.mode.startswith("I"):
-                    return _deep_png(stream, image)
-                if (header := _COLOUR_PPM.match(head)) and int(header[1]) > 255:
-                    stream.seek(header.end())
-                    values = np.frombuffer(stream.read(6 * image.height * image.width), ">u2")
-                    return Raster(values.reshape(image.height, image.width, 3))
-                raster = replace(from_pillow(image), lossy=_lossy(image))
-                return _as_stored(raster, image, head) if as_labels else raster
+            return read_tiff(stream, str(self.path), pages_are_bands, as_labels, by_pillow)
 
     def may_be_deep(self) -> bool:
         """False where the header alone shows an ordinary 8-bit picture."""
+        if is_part(self.path):
+            return True
         with self._opened() as (_, head):
-            return bool(_TIFF.match(head) or _DEEP_PNG.match(head) or head.startswith(b"P"))
+            is_deep = driver_of(head) in ("GTiff", *ONLY_BY_GDAL) or _DEEP_PNG.match(head)
+            return bool(is_deep or head.startswith(b"P"))
+
+    def _needs_gdal(self, head: bytes, as_labels: bool) -> bool:
+        """GDAL may keep a TIFF's mask or its no-data value in a file beside it."""
+        if driver_of(head) in ONLY_BY_GDAL:
+            return True
+        mask, notes = (self.path.with_name(self.path.name + kind) for kind in (".msk", ".aux.xml"))
+        if as_labels or not TIFF.match(head):
+            return False
+        is_apart = mask.is_file() or (notes.is_file() and b"<NoDataValue" in notes.read_bytes())
+        return is_apart and has("rasterio")
 
     @contextmanager
     def _opened(self) -> Iterator[tuple[IO[bytes], bytes]]:
         """The stream and its first bytes. Any failure inside the block becomes an `InputError`."""
-        try:
-            with io.BytesIO(self.embedded()) if self.embedded else self.path.open("rb") as stream:
-                head = stream.read(_HEAD_BYTES)
-                stream.seek(0)
-                yield stream, head
-        except InputError:
-            raise
-        except Image.DecompressionBombError:
-            raise InputError(
-                f"{self.path}: has over {MAX_PIXELS:,} pixels. Shrink or tile it."
-            ) from None
-        except Exception as error:  # Decoders raise many types for a damaged file.
-            unknown = isinstance(error, UnidentifiedImageError)
-            cause = "its type is unknown" if unknown else getattr(error, "strerror", None) or error
-            raise InputError(
-                f"{self.path}: cannot be read as an image ({cause}). Replace it or remove it."
-            ) from None
+        with (
+            decoding(self.path),
+            io.BytesIO(self.embedded()) if self.embedded else self.path.open("rb") as stream,
+        ):
+            head = stream.read(_HEAD_BYTES)
+            stream.seek(0)
+            yield stream, head
+
+    def _by_pillow(self, stream: IO[bytes], head: bytes, as_labels: bool) -> Raster:
+        stream.seek(0)
+        with self._pillow(stream, head) as image:
+            # Further frames in other formats are previews and depth maps.
+            if image.format in ("PNG", "GIF", "WEBP") and getattr(image, "n_frames", 1) > 1:
+                raise InputError(f"{self.path}: has several frames. Save each as its own file.")
+            # Pillow keeps only eight bits of each colour.
+            if _DEEP_PNG.match(head) and not image.mode.startswith("I"):
+                return _deep_png(stream, image)
+            if (header := _COLOUR_PPM.match(head)) and int(header[1]) > 255:
+                stream.seek(header.end())
+                values = np.frombuffer(stream.read(6 * image.height * image.width), ">u2")
+                return Raster(values.reshape(image.height, image.width, 3))
+            raster = replace(from_pillow(image), lossy=_lossy(image))
+            return _as_stored(raster, image, head) if as_labels else raster
 
     def _pillow(self, stream: IO[bytes], head: bytes) -> Image.Image:
         if not _HEIC.match(head):

@@ -4,6 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from jcseg_jax.data.rasters.raster import Raster
+
 Range = tuple[float, float]
 _SAMPLED_PIXELS = 1 << 16
 _TAIL = 0.001  # the share of values at each end that may be dead or hot pixels
@@ -12,13 +14,27 @@ _USUAL_NO_DATA = (-9999, -32767, -32768, -99999, -(2**31))
 _BLOCK_VALUES = 1 << 20
 
 
-def spread(values: np.ndarray, bands: Sequence[int], no_data: float | None) -> Range | None:
+def has_data(values: np.ndarray, no_data: float | None) -> np.ndarray:
+    """Of each value. NaN, infinities and float32's extremes also mean "no data"."""
+    with np.errstate(over="ignore"):
+        known = np.ones(values.shape, bool) if no_data is None else values != no_data
+        return known & (np.abs(values) < 1e30) if values.dtype.kind == "f" else known
+
+
+def sample_of(raster: Raster, count: int = _SAMPLED_PIXELS) -> np.ndarray:
+    """(pixels, channels) as floats, with NaN for no data and for the usual fillers."""
+    step = max(1, int(np.sqrt(raster.values.shape[0] * raster.values.shape[1] / count)))
+    values = raster.values[::step, ::step]
+    known = has_data(values, raster.no_data) & ~np.isin(values, _USUAL_NO_DATA)
+    if raster.missing is not None:
+        known &= ~raster.missing[::step, ::step, None]
+    return np.where(known, values.astype(np.float64), np.nan).reshape(-1, values.shape[2])
+
+
+def spread(raster: Raster, bands: Sequence[int]) -> Range | None:
     """Where nearly all of an image's values lie; None if it has no data."""
-    step = max(1, int(np.sqrt(values.shape[0] * values.shape[1] / _SAMPLED_PIXELS)))
-    sample = values[::step, ::step, bands].astype(np.float64).ravel()
-    # The comparison drops NaN, infinities and float32's extremes, which also mean "no data".
-    sample = sample[(np.abs(sample) < 1e30) & ~np.isin(sample, _USUAL_NO_DATA)]
-    sample = sample[sample != no_data]
+    values, sample = raster.values, sample_of(raster)[:, bands]
+    sample = sample[np.isfinite(sample)]
     if values.dtype.kind in "iu":
         ceiling = np.iinfo(values.dtype).max
         below = sample[sample < ceiling]

@@ -1,8 +1,12 @@
 """A decoded picture, before its numbers are given a meaning."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
+from PIL import Image, UnidentifiedImageError
 
 from jcseg_jax.config.limits import MAX_PIXELS
 from jcseg_jax.errors import InputError
@@ -28,18 +32,50 @@ class Raster:
     missing: np.ndarray | None = None  # (H, W) bool, where a mask in the file says no data
     paged: bool = False  # each channel was a page of the file
     lossy: str | None = None  # the name of a compression that changes values
+    is_map: bool = False  # A map's alpha marks no-data.
+    is_array: bool = False  # An array's alpha is only a guess.
 
     @property
     def bands(self) -> int:
         return self.values.shape[2] - self.has_alpha
 
+    def crop(self, places: tuple[slice, slice]) -> Self:
+        missing = None if self.missing is None else self.missing[places]
+        return replace(self, values=self.values[places], missing=missing)
 
-def check_size(source: object, height: int, width: int) -> None:
-    if not 0 < height * width <= MAX_PIXELS:
+
+def raster_of_array(array: np.ndarray) -> Raster:
+    """Of (H, W) or (H, W, channels). A masked array's pixel is missing if all its bands are."""
+    mask: Any = np.ma.getmask(array)
+    missing = None if mask is np.ma.nomask else np.logical_and.reduce(np.atleast_3d(mask), 2)
+    return Raster(np.atleast_3d(np.asarray(array)), missing=missing)
+
+
+def check_size(source: object, height: int, width: int, most: int = MAX_PIXELS) -> None:
+    if not 0 < height * width <= most:
         raise InputError(
-            f"{source}: is {width}x{height}, and must have from 1 to {MAX_PIXELS:,} pixels. "
-            "Shrink or tile it."
+            f"{source}: is {width}x{height}, and must have from 1 to {most:,} pixels. Shrink or "
+            "tile it."
+            + " A map may be larger in `jcseg predict`, and with data.format: geo."
+            * (most == MAX_PIXELS < height * width)
         )
+
+
+@contextmanager
+def decoding(source: object, kind: str = "an image") -> Iterator[None]:
+    """Any failure inside the block becomes an `InputError`."""
+    try:
+        yield
+    except InputError:
+        raise
+    except Image.DecompressionBombError:
+        raise InputError(f"{source}: has over {MAX_PIXELS:,} pixels. Shrink or tile it.") from None
+    except Exception as error:  # Decoders raise many types for a damaged file.
+        unknown = isinstance(error, UnidentifiedImageError)
+        cause = "its type is unknown" if unknown else getattr(error, "strerror", None) or error
+        raise InputError(
+            f"{source}: cannot be read as {kind} ({cause}). Replace it or remove it."
+        ) from None
 
 
 def grey_ramp(top: int) -> np.ndarray:

@@ -1,5 +1,7 @@
 """TIFF of any number type, with its channels interleaved, in planes or in pages."""
 
+from collections.abc import Callable
+from dataclasses import replace
 from typing import IO, Any
 
 import numpy as np
@@ -18,53 +20,77 @@ _ALPHAS = (EXTRASAMPLE.ASSOCALPHA, EXTRASAMPLE.UNASSALPHA)
 _INKS = (PHOTOMETRIC.SEPARATED, PHOTOMETRIC.CIELAB)
 # An array with a last side this short was saved with its channels last, whatever its pages say.
 _NARROW = 16
+_FIRST_PAGES = 32  # among which a mask lies, after the previews
 
 
 def read_tiff(
-    stream: IO[bytes], source: str, pages_are_bands: bool, as_labels: bool
-) -> Raster | None:
-    """None for a single page that Pillow must decode or convert."""
+    stream: IO[bytes],
+    source: str,
+    pages_are_bands: bool,
+    as_labels: bool,
+    by_pillow: Callable[[], Raster],
+) -> Raster:
+    """`by_pillow` is for a single page that Pillow must decode or convert."""
     with tifffile.TiffFile(stream, name="picture.tif") as file:
-        first, *others = file.series
-        series = [first, *(s for s in others if not (s.keyframe.is_reduced or s.keyframe.is_mask))]
+        series = first, *_ = full_series(file)
         page, pages = first.keyframe, sum(len(one) for one in series)
-        shape, axes = _layout(first, pages_are_bands)
+        shape, axes = layout_of(first, pages_are_bands)
         if len(series) > 1:
             alike = all(one.shape == shape for one in series)
             shape, axes = (len(series), *shape), ("Q" if alike else "??") + axes
         depth = [axis for axis in axes if axis not in "YX"]
         if len(depth) > 1 or (depth and depth[0] not in "CS" and not pages_are_bands):
             raise InputError(
-                f"{source}: is a stack of {pages} pages. Save each slice as its own file"
+                f"{source}: is a stack of {pages} pages, where one image is expected. Give it a "
+                "stack of masks, or save each slice as its own file"
                 + ("." if len(depth) > 1 else ", or set data.bands if the pages are channels.")
             )
         check_size(source, shape[axes.index("Y")], shape[axes.index("X")])
         if sum(one.nbytes for one in series) > MAX_IMAGE_BYTES:
             raise InputError(f"{source}: unpacks to over {MAX_IMAGE_BYTES >> 30} GiB. Tile it.")
         if pages == 1 and _needs_pillow(page, as_labels):
-            return None
+            raster = by_pillow()
+            if as_labels:
+                return raster
+            missing = _missing(file, raster.values.shape[:2])
+            return replace(raster, no_data=_no_data(page), missing=missing, is_map=page.is_geotiff)
         if (page.compression, page.photometric, page.shaped[-1]) == _THREE_JPEG_BANDS:
             # Told nothing, the decoder would take them for YCbCr.
             page.photometric, page.extrasamples = PHOTOMETRIC.RGB, ()
         values = np.stack([one.asarray() for one in series]) if series[1:] else first.asarray()
         values = np.moveaxis(values.reshape(shape), (axes.index("Y"), axes.index("X")), (0, 1))
-        orientation = page.tags.valueof("Orientation", 1)
-        missing = _missing(file, values.shape[:2]) if as_labels else None
-        has_alpha = bool(page.extrasamples) and page.extrasamples[-1] in _ALPHAS
-        if as_labels and has_alpha and page.is_geotiff and values.shape[2] == 2:
-            values, missing, has_alpha = values[..., 0], values[..., 1] == 0, False  # GDAL's use
-        return Raster(
-            upright(np.atleast_3d(values if as_labels else _as_shown(values, page)), orientation),
-            has_alpha=has_alpha,
-            palette=_palette(page) if as_labels and values.ndim == 2 else None,
-            no_data=_no_data(page),
-            missing=None if missing is None else upright(missing, orientation),
-            paged=pages > 1 and depth != ["S"],
-            lossy="JPEG" if page.compression in _JPEGS else None,
-        )
+        missing, paged = _missing(file, values.shape[:2]), pages > 1 and depth != ["S"]
+        return raster_of_page(np.atleast_3d(values), page, as_labels, paged, missing)
 
 
-def _layout(series: Any, pages_are_bands: bool) -> tuple[tuple[int, ...], str]:
+def full_series(file: tifffile.TiffFile) -> list[Any]:
+    """Without previews and masks."""
+    first, *others = file.series
+    return [first, *(s for s in others if not (s.keyframe.is_reduced or s.keyframe.is_mask))]
+
+
+def raster_of_page(
+    values: np.ndarray, page: Any, as_labels: bool, paged: bool, missing: np.ndarray | None = None
+) -> Raster:
+    """For (H, W, channels) values that are stored as `page` describes."""
+    orientation, is_grey = page.tags.valueof("Orientation", 1), values.shape[2] == 1
+    has_alpha = bool(page.extrasamples) and page.extrasamples[-1] in _ALPHAS
+    if as_labels and has_alpha and page.is_geotiff and values.shape[2] == 2:
+        values, missing, has_alpha = values[..., :1], values[..., 1] == 0, False  # GDAL's use
+        is_grey = True
+    return Raster(
+        upright(values if as_labels else _as_shown(values, page), orientation),
+        has_alpha=has_alpha,
+        palette=_palette(page) if as_labels and is_grey else None,
+        no_data=_no_data(page),
+        missing=None if missing is None else upright(missing, orientation),
+        paged=paged,
+        lossy="JPEG" if page.compression in _JPEGS else None,
+        is_map=page.is_geotiff,
+    )
+
+
+def layout_of(series: Any, pages_are_bands: bool) -> tuple[tuple[int, ...], str]:
     """The sides and their tifffile letters, without extra axes of length one."""
     shape, axes = tuple(series.shape), series.axes
     if axes == "QYX" and shape[2] < min(shape[:2]) and (shape[2] <= _NARROW or pages_are_bands):
@@ -112,7 +138,7 @@ def _no_data(page: Any) -> float | None:
 
 def _missing(file: tifffile.TiffFile, shape: tuple[int, ...]) -> np.ndarray | None:
     """GDAL keeps a mask of the valid pixels as a page of its own."""
-    for page in file.pages:
+    for page in file.pages[:_FIRST_PAGES]:
         if page.keyframe and page.keyframe.is_mask and page.shape == shape:
             return page.asarray() == 0
     return None

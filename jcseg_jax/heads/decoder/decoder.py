@@ -35,7 +35,9 @@ class Decoder(Head):
         counts = np.array([count_classes(tile.labels, classes) for tile in tiles])
         pixels = counts.sum(axis=0)
         if start is None:
-            network = DecoderNetwork(tiles[0].maps.channels, classes).initialised(seed=0)
+            bands = tiles[0].maps.bands.shape[2]
+            channels = with_bands(tiles[0].maps.channels, bands * (bands != 3))
+            network = DecoderNetwork(channels, classes).initialised(seed=0)
             start = cls(network, moments_of(np.array([t.maps.powers() for t in tiles])), pixels > 0)
         weights, sources = class_weights(pixels), list(map(start.crop_source, tiles))
         height, width = np.min([*(t.maps.canvas for t in tiles), (CROP_SIDE,) * 2], 0).tolist()
@@ -70,12 +72,19 @@ class Decoder(Head):
         return cls(network, arrays["moments"], arrays["learned"], bool(facts["scenes"]))
 
     def _inputs(self, maps: FeatureMaps, heights: np.ndarray) -> tuple[FeatureMaps, Scene]:
-        maps = maps.standardised(self.moments)._replace(bands=None)
+        maps = maps.standardised(self.moments)
+        reads_bands = self.network.channels[0] > maps.channels[0]
+        maps = maps.with_bands_as_codes() if reads_bands else maps._replace(bands=None)
         return maps, scene_of(maps, heights, self.scenes)
 
     @cached_property
     def _flat(self) -> tuple[list[Array], Any]:
         return jax.tree.flatten(self.network)
+
+
+def with_bands(channels: Sequence[int], bands: int) -> list[int]:
+    """A network's channels. Plain colours count as no bands, since the backbone shows them."""
+    return [channels[0] + bands, *channels[1:]]
 
 
 def grid_scores(

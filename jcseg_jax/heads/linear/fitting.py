@@ -152,9 +152,9 @@ def _cross_validated(problem: _Problem, classes: int) -> tuple[np.ndarray, list[
 
 
 def _folds(rows: Rows) -> np.ndarray:
-    """Whole images if there are enough, and otherwise each class's strokes in turn."""
+    """Runs of whole images if there are enough, and otherwise each class's strokes in turn."""
     images = np.unique(rows.images, return_inverse=True)[1]
     if images.max() + 1 >= _FOLDS:
-        return images % _FOLDS
+        return images * _FOLDS // (images.max() + 1)
     keys = np.stack([rows.labels, images, rows.strokes], axis=1)
     return np.unique(keys, axis=0, return_inverse=True)[1].ravel() % _FOLDS

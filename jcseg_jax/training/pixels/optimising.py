@@ -15,7 +15,7 @@ from jcseg_jax.features.maps import moments_of
 from jcseg_jax.features.stores import MemoryStore, room_for_maps
 from jcseg_jax.heads.decoder import crops, learning
 from jcseg_jax.heads.decoder.crops import Crops, CropSampler, CropSource, class_weights
-from jcseg_jax.heads.decoder.decoder import Decoder
+from jcseg_jax.heads.decoder.decoder import Decoder, with_bands
 from jcseg_jax.heads.decoder.learning import Hyperparameters, LearningState, Skeleton
 from jcseg_jax.heads.decoder.network import DecoderNetwork
 from jcseg_jax.heads.head import LabelledTile
@@ -88,7 +88,8 @@ class _Training:
         found = map_in_threads(lambda index: self.tiles[index].source().powers(), sampled.tolist())
         powers = np.reshape([*found], (-1, *maps.ranges.shape))
         moments = moments_of(self.run.devices.gather_in_order(powers, self.images[sampled]))
-        network = DecoderNetwork(maps.channels, len(self.pixels), self.plan.widths)
+        channels = with_bands(maps.channels, self.tiles[0].checked.bands)
+        network = DecoderNetwork(channels, len(self.pixels), self.plan.widths)
         return Decoder(network.initialised(self.plan.seed), moments, self.pixels > 0, self.scenes)
 
     @cached_property

@@ -7,12 +7,11 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from PIL import Image
 
 from jcseg_jax.data.survey import CheckedExample
 from jcseg_jax.features.encoder import Encoder, batch_size
 from jcseg_jax.features.probe import LAYOUT_CELLS, cross_validated_hits, layout_of
-from jcseg_jax.features.tiles import Resolution, Shape, Tile, cut
+from jcseg_jax.features.tiles import Resolution, Shape, Tile, canvas_of
 from jcseg_jax.heads.decoder.crops import class_weights
 from jcseg_jax.runtime.progress import log, track
 from jcseg_jax.runtime.threads import map_in_threads
@@ -57,6 +56,12 @@ class Probe:
         return float(np.median(np.sqrt(np.prod(self.shapes, axis=1))))
 
     @cached_property
+    def has_windows(self) -> bool:
+        """Whether any image is cut from a map."""
+        marks = np.array([one.example.part.window is not None for one in self.examples])
+        return bool(self.run.devices.gather_images(marks).any())
+
+    @cached_property
     def sample(self) -> np.ndarray:
         """The numbers of the images to look at."""
         labelled = np.flatnonzero(self._pixels.any(axis=1))
@@ -94,7 +99,7 @@ class Probe:
             own = [one for one in self._own if one.number in numbers]
             found = map_in_threads(lambda one: self._points(one, (first, second), weights), own)
             parts += [part for one in track(found, title, len(own)) for part in one]
-            gain = self._gain(parts, sum(first.encoder.backbone.channels))
+            gain = self._gain(parts, sum(first.encoder.backbone.channels) + self.examples[0].bands)
             log.debug(f"{title} gains {gain[0]:.4f} ({gain[1]:.4f}).")
             yield self.run.devices.of_first_host(gain)
 
@@ -129,7 +134,7 @@ class Probe:
     ) -> list[np.ndarray]:
         """For each of an image's windows, rows of: group, label, and each candidate's features."""
         random = np.random.default_rng([self.run.config.seed, checked.number])
-        picture, labels = Image.fromarray(checked.example.read_image()), _mask(checked)
+        picture, labels = checked.example.rendering(), _mask(checked)
         workings = np.array([one.resolution.working_shape(checked.shape) for one in candidates])
         # Points keep clear of the window's edge at the larger scale, where they can.
         reach = np.ceil(0.375 * _WINDOW_SIDE * np.array(checked.shape) / workings.max(axis=0))
@@ -147,7 +152,8 @@ class Probe:
                 corner = np.round(centre * factors - _WINDOW_SIDE / 2).astype(int)
                 top, left = corner.clip(0, np.maximum(working - _WINDOW_SIDE, 0)).tolist()
                 tile = Tile(top, left, (_WINDOW_SIDE, _WINDOW_SIDE), (working[0], working[1]))
-                (maps,) = encoder.encode([cut(picture, tile)], batch_size())
+                (maps,) = encoder.encode([canvas_of(picture, tile)], batch_size())
+                maps = maps.with_bands_as_codes() if checked.bands else maps
                 columns.append(maps.at((points + 0.5) * factors - 0.5 - [top, left]))
             # A lone image is validated against itself, by quarters.
             quarter = (2 * centre // checked.shape) @ [2, 1]

@@ -55,7 +55,7 @@ class _Search:
     def choose(self) -> Arrays:
         features, scale = self.probe.run.config.features, self.probe.run.config.pixels.scale
         # One scale for all sizes is asked for where an image is more ground, not a finer view.
-        scenes = scale is None and self._are_scenes()
+        scenes = scale is None and not self.probe.has_windows and self._are_scenes()
         scale = features.size / self.probe.side if features.size else scale or features.zoom
         return {
             "scale": np.array(scale or self._walk(scenes)),

@@ -9,16 +9,16 @@ from functools import cached_property
 from itertools import groupby
 
 import numpy as np
-from PIL import Image
 
 from jcseg_jax.config.settings import RegionSettings
 from jcseg_jax.data.dataset import VOID
 from jcseg_jax.data.images import resize_labels
+from jcseg_jax.data.rendering import Rendering
 from jcseg_jax.data.survey import CheckedExample
 from jcseg_jax.features.encoder import Encoder, batch_size
 from jcseg_jax.features.maps import FeatureMaps
 from jcseg_jax.features.stores import DiskStore
-from jcseg_jax.features.tiles import FLIPS, Resolution, Tile, cut, grid_shape, scaled
+from jcseg_jax.features.tiles import FLIPS, Resolution, Tile, canvas_of, grid_shape, scaled
 from jcseg_jax.heads.head import count_classes
 from jcseg_jax.regions.proposals.forest import Forest
 from jcseg_jax.regions.scorer import region_factor, tile_forest
@@ -58,8 +58,8 @@ class Tiler:
         for _ in track((tile for batch in batches for tile in batch), title, len(missing)):
             pass
 
-    def _encode(self, batch: list[tuple["ImageTile", Image.Image]]) -> list["ImageTile"]:
-        canvases = [np.flip(cut(picture, one.tile), one.flips) for one, picture in batch]
+    def _encode(self, batch: list[tuple["ImageTile", Rendering]]) -> list["ImageTile"]:
+        canvases = [np.flip(canvas_of(picture, one.tile), one.flips) for one, picture in batch]
         for (one, _), maps in zip(batch, self.encoder.encode(canvases, batch_size()), strict=True):
             self.store.put(one.maps_key, maps)
         return [one for one, _ in batch]
@@ -89,12 +89,12 @@ class ImageTile:
     def maps_key(self) -> str:
         return digest(self.checked.digest, self.tile, self.tiler.encoder.key, *self.flips)
 
-    def picture(self) -> Image.Image:
-        return Image.fromarray(self.checked.example.read_image())
+    def picture(self) -> Rendering:
+        return self.checked.example.rendering()
 
     def source(self) -> FeatureMaps:
         def compute() -> FeatureMaps:
-            canvas = np.flip(cut(self.picture(), self.tile), self.flips)
+            canvas = np.flip(canvas_of(self.picture(), self.tile), self.flips)
             return self.tiler.encoder.encode([canvas], batch_size())[0]
 
         return self.tiler.store.fetch(self.maps_key, compute)
@@ -110,8 +110,11 @@ class ImageTile:
         return replace(self, packed_labels=zlib.compress(grid.data, 1), counts=counts)
 
     def filled(self, guessed: np.ndarray) -> "ImageTile":
-        """With `guessed` wherever it has no label."""
-        labels = self.grid_labels()
+        """With `guessed` wherever it has data and no label."""
+        labels, tile = self.grid_labels(), self.tile
+        if missing := self.checked.missing:
+            marks = tile.filled_up(missing.on_grid(grid_shape(tile.working), tile.cells), 1)
+            guessed = np.where(marks, VOID, guessed)
         return self.relabelled(np.where(labels >= 0, labels, guessed))
 
     # The rest is for the regions' stages.
@@ -145,7 +148,7 @@ class ImageTile:
 
     def forest(self, source: object = None) -> Forest:
         def find() -> Forest:
-            picture = source if isinstance(source, Image.Image) else self.picture()
+            picture = source if isinstance(source, Rendering) else self.picture()
             return tile_forest(picture, self.tile, self._regions)
 
         return fetch_forest(self.cache, self.key, self.checked.example.source, find)
@@ -193,7 +196,7 @@ def find_forests(tiles: Sequence[ImageTile]) -> None:
         pass
 
 
-def _with_pictures(tiles: Sequence[ImageTile]) -> Iterator[tuple[ImageTile, Image.Image]]:
+def _with_pictures(tiles: Sequence[ImageTile]) -> Iterator[tuple[ImageTile, Rendering]]:
     """Each picture is read once."""
     groups = by_image(tiles)
     pictures = map_in_threads(lambda group: group[0].picture(), groups, workers=1)
@@ -202,7 +205,7 @@ def _with_pictures(tiles: Sequence[ImageTile]) -> Iterator[tuple[ImageTile, Imag
     )
 
 
-def _batches(tiles: list[ImageTile]) -> Iterator[list[tuple[ImageTile, Image.Image]]]:
+def _batches(tiles: list[ImageTile]) -> Iterator[list[tuple[ImageTile, Rendering]]]:
     """Tiles of one shape, with their pictures."""
     waiting = defaultdict(list)
     for one, picture in _with_pictures(tiles):

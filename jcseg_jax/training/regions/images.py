@@ -90,7 +90,7 @@ class RegionImage:
 
     def source(self) -> np.ndarray:
         """At the working size."""
-        return shrink_image(self.checked.example.read_image(), self.settings.max_side)
+        return shrink_image(self.checked.example.rendering().filled().rgb, self.settings.max_side)
 
     def labels(self) -> np.ndarray | None:
         """At the full size."""

@@ -1,0 +1,1 @@
+"""Labels that have a place on a map, brought onto the windows of its scenes."""

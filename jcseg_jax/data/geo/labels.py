@@ -1,0 +1,144 @@
+"""Shapes and label rasters, behind one interface."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jcseg_jax.config.data import Code
+from jcseg_jax.data.dataset import VOID
+from jcseg_jax.data.geo.vectors import Layer
+from jcseg_jax.data.masks.legend import Legend
+from jcseg_jax.data.masks.stored import StoredMask, as_codes, stored_of
+from jcseg_jax.data.rasters.maps import Grid, Scene
+from jcseg_jax.errors import InputError, abridged
+from jcseg_jax.store.checksums import digest
+
+# A long edge is bent by a change of CRS, so it is cut into this many pieces to a scene.
+_EDGE_PIECES = 64
+
+
+class MapLabels(ABC):
+    name: str
+    crs: Any
+    bounds: tuple[float, ...]
+
+    @abstractmethod
+    def on(self, grid: Grid) -> np.ndarray | None:
+        """int16 classes with VOID, or None if none of its labels can lie there."""
+
+    def reaches(self, grid: Grid) -> bool:
+        west, south, east, north = bounds_in(self.crs, grid)
+        own = self.bounds
+        # Across the date line, the west is east of the east.
+        across = west > east or (own[0] <= east and west <= own[2])
+        return bool(across and own[1] <= north and south <= own[3])
+
+
+class Shapes(MapLabels):
+    """A polygon has the pixels whose centres it holds. A line or a point has all it touches."""
+
+    def __init__(self, layer: Layer, labels: np.ndarray) -> None:
+        import shapely
+
+        # A small shape lies on a large one, as a pond in a forest.
+        order = np.argsort(-shapely.area(layer.shapes), kind="stable")
+        self.name, self.crs, self._shapes = layer.name, layer.crs, layer.shapes[order]
+        self.labels, self.bounds = labels[order], tuple(shapely.total_bounds(self._shapes))
+        self._tree, self._used = shapely.STRtree(self._shapes), np.zeros(len(order) + 1, bool)
+        self.piece = lru_cache(None)(lambda index: f"shape {digest(self._shapes[index].wkb)[:16]}")
+
+    def on(self, grid: Grid) -> np.ndarray | None:
+        owners = self.owners(grid)
+        return None if owners is None else np.append(self.labels, np.int16(VOID))[owners]
+
+    def owners(self, grid: Grid) -> np.ndarray | None:
+        """Each pixel's shape, or -1."""
+        import shapely
+        from rasterio.features import rasterize
+
+        west, south, east, north = bounds_in(self.crs, grid)
+        box = shapely.box(*(self.bounds if west > east else (west, south, east, north)))
+        if not len(near := np.sort(self._tree.query(box))):
+            return None
+        parts, owners = shapely.get_parts(self._shapes[near], return_index=True)
+        if self.crs != grid.crs:
+            parts = _reprojected(parts, self.crs, grid.crs, shapely.length(box) / _EDGE_PIECES)
+        found, is_area = np.full(grid.shape, -1, np.int32), shapely.get_dimensions(parts) == 2
+        for marks, touched in ((is_area, False), (~is_area, True)):
+            if pairs := list(zip(parts[marks], near[owners[marks]].tolist(), strict=True)):
+                rasterize(pairs, out=found, transform=grid.transform, all_touched=touched)
+        self._used[found] = True
+        return found
+
+    def unused(self) -> int:
+        """How many shapes have had no pixel so far."""
+        return int(np.sum(~self._used[:-1]))
+
+
+class LabelRaster(MapLabels):
+    def __init__(self, path: Path) -> None:
+        self._scene, self.name = Scene(path), str(path)
+        self.crs, self.bounds = crs_of(self._scene), self._scene.grid.bounds()
+        self.no_data = self._scene.no_data
+        self.legend = Legend([], {}, [])  # until the values have been seen
+        if self._scene.bands not in (1, 2, 3, 4):
+            raise InputError(f"{path}: has {self._scene.bands} bands. Labels have one, or colours.")
+
+    def stored(self, grid: Grid) -> StoredMask | None:
+        if not self.reaches(grid):
+            return None
+        # A class that has the no-data value wins, as in other masks.
+        is_class = self.legend.meanings.get(self.no_data, VOID) != VOID
+        raster = self._scene.aligned(grid, None if is_class else self.no_data)
+        return None if np.all(raster.missing) else stored_of(raster, self.name)
+
+    def on(self, grid: Grid) -> np.ndarray | None:
+        if not (mask := self.stored(grid)):
+            return None
+        codes = codes_of(mask, self.legend.by_colour)
+        meanings = self.legend.lookup(codes)
+        if unknown := [code for code, of in zip(codes, meanings, strict=True) if of is None]:
+            raise InputError(
+                f"{self.name}: has values that belong to no class: {abridged(unknown, 8)}. Give "
+                "the classes' values, as in data.classes: {forest: 1}, or add these to data.void."
+            )
+        return mask.labels(np.array(meanings, np.int16))
+
+
+def codes_of(mask: StoredMask, by_colour: bool = False) -> list[Code]:
+    if by_colour and mask.palette is not None:
+        return as_codes(mask.palette[mask.pixels[:, 0]])
+    return as_codes(mask.pixels[:, : 3 if mask.pixels.shape[1] > 2 else 1])
+
+
+def crs_of(scene: Scene) -> Any:
+    if not scene.grid.crs:
+        raise InputError(
+            f"{scene.path}: has no CRS, so nothing can be aligned with it. Assign one, as with "
+            "`gdal_edit.py -a_srs`. For masks of the images' size, use data.format: folder."
+        )
+    return scene.grid.crs
+
+
+def bounds_in(crs: Any, grid: Grid) -> Sequence[float]:
+    """NaN where the grid lies beyond the reach of that CRS."""
+    from rasterio._err import CPLE_BaseError
+    from rasterio.warp import transform_bounds
+
+    try:
+        return grid.bounds() if crs == grid.crs else transform_bounds(grid.crs, crs, *grid.bounds())
+    except CPLE_BaseError:
+        return (math.nan,) * 4
+
+
+def _reprojected(shapes: np.ndarray, source: Any, target: Any, longest: float) -> np.ndarray:
+    import shapely
+    from rasterio.warp import transform
+
+    pieces = shapely.segmentize(shapes, np.maximum(longest, shapely.length(shapes) / 10_000))
+    return shapely.transform(pieces, lambda xy: np.transpose(transform(source, target, *xy.T)))

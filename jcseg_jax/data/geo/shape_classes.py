@@ -1,0 +1,90 @@
+"""Which class each shape has."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from jcseg_jax.config.data import DataSettings
+from jcseg_jax.data.classes import (
+    ClassIndex,
+    background_of,
+    class_key,
+    merge_spellings,
+    without_number,
+)
+from jcseg_jax.data.dataset import VOID
+from jcseg_jax.data.geo.vectors import Layer
+from jcseg_jax.data.masks.legend import VOID_NAMES, Legend, find_legend
+from jcseg_jax.errors import InputError, abridged, suggestion
+
+_USUAL_FIELD = re.compile(r"(?:class(?:ification)?|label|category|land_?(?:cover|use))_?(?:name)?")
+_NUMBER = re.compile(r"-?\d{1,18}")
+Values = list[str | None]
+
+
+def usual_field(layer: Layer) -> str | None:
+    found = [key for key in layer.columns if _USUAL_FIELD.fullmatch(key.casefold())]
+    named = [key for key in found if not are_numbers(layer.columns[key])]
+    return (named or found)[0] if len(named or found) == 1 else None
+
+
+def values_of(layer: Layer, settings: DataSettings) -> Values:
+    """Without a column, all shapes are the one class beside the background."""
+    field, listed = settings.class_field or usual_field(layer), settings.classes
+    if field and (index := ClassIndex([*layer.columns]).find(field)) is not None:
+        return [*layer.columns.values()][index]
+    if field:
+        advice = suggestion(field, layer.columns) if layer.columns else "It has none at all."
+        raise InputError(f"{layer.name}: has no column '{field}' for data.class_field. {advice}")
+    if isinstance(listed, list) and len(listed) == 2 and background_of(listed) != VOID:
+        return [listed[1 - background_of(listed)]] * len(layer.shapes)
+    raise InputError(
+        f"{layer.name}: which column holds the classes? Set data.class_field"
+        + (f" to one of {abridged(layer.columns, 20)}" if layer.columns else "")
+        + ". If all shapes are one class, list two, as in data.classes: [background, roof]."
+    )
+
+
+def are_numbers(values: Values) -> bool:
+    return all(_NUMBER.fullmatch(value) for value in values if value)
+
+
+def legend_for(values: Values, settings: DataSettings, notes: list[str]) -> Legend:
+    """The config's classes, or else those that the shapes have."""
+    present, is_numbered = [value for value in values if value], are_numbers(values)
+    if settings.classes:
+        known = {int(value) for value in present} if is_numbered else set()
+        return find_legend(settings, (), notes if is_numbered else [], holds=known.__contains__)
+    void = {*VOID_NAMES, *map(str, settings.void)}
+    names = merge_spellings((value for value in present if class_key(value) not in void), notes)
+    return Legend(sorted(names, key=int if is_numbered else class_key), {}, [])
+
+
+def labels_of(
+    layer: Layer, values: Values, legend: Legend, settings: DataSettings, notes: list[str]
+) -> np.ndarray:
+    """By name, or where the shapes have numbers and the classes do not, as in a mask."""
+    known, void = ClassIndex(legend.classes), {*VOID_NAMES, *map(str, settings.void)}
+    distinct = sorted({value for value in values if value})
+    by_name = {value: known.find(value) for value in distinct}
+    by_name |= {v: known.find(without_number(v)) for v, index in by_name.items() if index is None}
+    by_name |= {v: VOID for v, index in by_name.items() if index is None and class_key(v) in void}
+    if are_numbers(values) and (isinstance(settings.classes, dict) or None in by_name.values()):
+        by_name = dict(zip(distinct, legend.lookup([*map(int, distinct)]), strict=True))
+        _refuse(layer, [value for value, index in by_name.items() if index is None])
+    if others := [value for value, index in by_name.items() if index is None]:
+        _refuse(layer, others if others == distinct else [])
+        notes.append(f"Not in data.classes, so unlabelled: {abridged(others, 20)} in {layer.name}.")
+    if blank := values.count(None):
+        notes.append(f"{blank:,} shapes in {layer.name} have no class, and count as unlabelled.")
+    found = (by_name[value] if value else None for value in values)
+    return np.array([VOID if index is None else index for index in found], np.int16)
+
+
+def _refuse(layer: Layer, values: Sequence[str]) -> None:
+    if values:
+        raise InputError(
+            f"{layer.name}: has shapes of {abridged(values, 8)}, which data.classes does not list. "
+            "List them, give the values as in classes: {forest: 1}, or check data.class_field."
+        )

@@ -1,0 +1,183 @@
+"""A georeferenced scene, read window by window through GDAL."""
+
+import math
+import os
+import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jcseg_jax.config.limits import MAX_BANDS, MAX_IMAGE_BYTES, MAX_MAP_PIXELS
+from jcseg_jax.data.rasters.band_files import band_files
+from jcseg_jax.data.rasters.local import local_driver
+from jcseg_jax.data.rasters.parts import Part
+from jcseg_jax.data.rasters.raster import Raster, check_size
+from jcseg_jax.data.rasters.window import Size, Window
+from jcseg_jax.errors import InputError
+from jcseg_jax.runtime.extras import require
+
+# GDAL's own default is a twentieth of the machine's memory.
+GDAL_SETTINGS = {"GDAL_CACHEMAX": 64 << 20, "GDAL_VRT_ENABLE_PYTHON": "NO"}
+LARGE_MAP = 16_000_000  # pixels, above which a scene is not read whole
+_ALIGNED_PIXELS = 0.05
+
+
+class Grid(NamedTuple):
+    """Where a scene's pixels lie."""
+
+    shape: Size
+    crs: Any  # rasterio's; None if the file names none
+    transform: Any  # from a pixel's column and row to the map's x and y
+
+    def within(self, window: Window) -> "Grid":
+        """A window's last cells end where the scene does."""
+        rows, columns = Window.whole(self.shape).overlap(window).shape
+        shift = self.transform.translation(window.left, window.top)
+        scale = self.transform.scale(columns / window.columns, rows / window.rows)
+        return Grid(window.shape, self.crs, self.transform @ shift @ scale)
+
+    def bounds(self) -> tuple[float, ...]:
+        """West, south, east and north."""
+        corners = [self.transform @ (x, y) for x in (0, self.shape[1]) for y in (0, self.shape[0])]
+        return *np.min(corners, axis=0).tolist(), *np.max(corners, axis=0).tolist()
+
+    def matches(self, other: "Grid") -> bool:
+        corners = (0, 0), (self.shape[1], 0), self.shape[::-1]
+        moved = [~self.transform @ (other.transform @ one) for one in corners]
+        return self[:2] == other[:2] and np.allclose(moved, corners, 0, _ALIGNED_PIXELS)
+
+
+class Scene:
+    """Each read opens the files anew, so any thread may read."""
+
+    def __init__(self, path: Path) -> None:
+        require("geo", path, "rasterio")
+        part = Part.of(path)
+        self.path = part._replace(window=None).path
+        files = band_files(part.file) if part.all_bands else [part.file]
+        self._drivers = {file: local_driver(file) for file in files or [part.file]}
+        with self._opened() as datasets:
+            self._grids = [Grid(own.shape, own.crs or None, own.transform) for own in datasets]
+            self.bands = sum(own.count for own in datasets)
+            self.gcps, self.no_data = datasets[0].gcps, datasets[0].nodata
+            blocks = (math.prod(own.block_shapes[0]) * own.count for own in datasets)
+            self.value_bytes = max(np.dtype(own.dtypes[0]).itemsize for own in datasets)
+            self.value_bytes = max(self.value_bytes, 4 * (len(datasets) > 1))
+            block_bytes = max(blocks) * self.value_bytes
+        self.grid = max(self._grids, key=lambda own: math.prod(own.shape))
+        self.shape = self.grid.shape
+        check_size(self.path, *self.shape, MAX_MAP_PIXELS)
+        if self.bands > MAX_BANDS or block_bytes > MAX_IMAGE_BYTES:
+            raise InputError(
+                f"{self.path}: has over {MAX_BANDS} bands, or blocks that do not fit in memory. "
+                "Convert it to a tiled GeoTIFF with the bands that you need."
+            )
+        self._check_extents()
+
+    def read(self, window: Window | None = None) -> Raster:
+        window = window or Window.whole(self.shape)
+        check_size(self.path, *window.shape)
+        if min(window) < 0 or window.top >= self.shape[0] or window.left >= self.shape[1]:
+            raise InputError(f"{self.path}: has become smaller. Put it back.")
+        if math.prod(window.shape) * self.bands * self.value_bytes > MAX_IMAGE_BYTES:
+            raise InputError(f"{self.path}: unpacks to over {MAX_IMAGE_BYTES >> 30} GiB. Tile it.")
+        with self._opened() as datasets:
+            first, *others = datasets
+            if (
+                not others
+                and len({*zip(first.dtypes, map(str, first.nodatavals), strict=True)}) < 2
+            ):
+                return _raster(first, self._place(window))
+            pairs = zip(datasets, self._grids, strict=True)
+            planes = [one for own, grid in pairs for one in self._planes(own, grid, window)]
+            return Raster(np.dstack(planes), paged=True, is_map=True)
+
+    def aligned(self, grid: Grid, no_data: float | None) -> Raster:
+        """On another grid, by the nearest pixel. What lies outside it is missing."""
+        from rasterio.vrt import WarpedVRT
+
+        with self._opened() as (dataset, *_):
+            # Wide enough for a value that no label has, to tell where nothing was read.
+            outside = {"dtype": "float64", "nodata": np.nan, "src_nodata": no_data}
+            with WarpedVRT(dataset, **_target(grid), **outside, tolerance=0.01) as warped:
+                values = np.moveaxis(warped.read(), 0, 2)
+            raster = _raster(dataset, {"window": ((0, 1), (0, 1))})
+        missing = np.isnan(values).all(axis=2)
+        if raster.has_alpha:
+            values, missing = values[..., :-1], missing | (values[..., -1] == 0)
+        return Raster(values, palette=raster.palette, missing=missing, is_map=True)
+
+    def _place(self, window: Window) -> dict[str, Any]:
+        rows, columns = Window.whole(self.shape).overlap(window).slices()
+        spans = (rows.start, rows.stop), (columns.start, columns.stop)
+        return {"window": spans, "out_shape": window.shape}
+
+    def _planes(self, dataset: Any, grid: Grid, window: Window) -> Iterator[np.ndarray]:
+        """As floats with NaN, since each band may have its own type and no-data value."""
+        from rasterio.enums import Resampling
+        from rasterio.vrt import WarpedVRT
+
+        with ExitStack() as stack:
+            if not grid.matches(self.grid):
+                smooth = {"resampling": Resampling.bilinear}
+                dataset = stack.enter_context(WarpedVRT(dataset, **_target(self.grid), **smooth))
+            for band in dataset.indexes:
+                values = dataset.read(band, masked=True, **self._place(window))
+                yield values.astype(np.result_type(values, np.float32)).filled(np.nan)
+
+    def _check_extents(self) -> None:
+        """Tiles that are named like bands must not be stacked."""
+        ours = np.array(self.grid.bounds())
+        for file, grid in zip(self._drivers, self._grids, strict=True):
+            gap = np.abs(grid.bounds() - ours).max()
+            if grid.crs != self.grid.crs or gap > (ours[2:] - ours[:2]).min() / 10:
+                raise InputError(
+                    f"{file}: is named as a band of {self.path.parent.name}'s scene, and lies "
+                    "elsewhere. Rename it, or move it to another folder."
+                )
+
+    @contextmanager
+    def _opened(self) -> Iterator[list[Any]]:
+        import rasterio
+        from rasterio._err import CPLE_BaseError
+
+        warnings.filterwarnings("ignore", category=rasterio.errors.NotGeoreferencedWarning)
+        try:
+            with rasterio.Env(**GDAL_SETTINGS), ExitStack() as stack:
+                # An overview may lie in a file that we have not checked.
+                yield [
+                    stack.enter_context(
+                        rasterio.open(os.path.abspath(file), driver=driver, OVERVIEW_LEVEL="NONE")
+                    )
+                    for file, driver in self._drivers.items()
+                ]
+        except (rasterio.errors.RasterioError, CPLE_BaseError) as error:
+            raise InputError(
+                f"{self.path}: cannot be read as a map ({error.__cause__ or error}). Replace it or "
+                "remove it."
+            ) from None
+
+
+def _target(grid: Grid) -> dict[str, Any]:
+    height, width = grid.shape
+    return {"crs": grid.crs, "transform": grid.transform, "height": height, "width": width}
+
+
+def _raster(dataset: Any, place: dict[str, Any]) -> Raster:
+    from rasterio.enums import ColorInterp, MaskFlags
+
+    has_mask = dataset.mask_flag_enums[0] == [MaskFlags.per_dataset]
+    palette = None
+    if dataset.colorinterp == (ColorInterp.palette,) and dataset.dtypes == ("uint8",):
+        palette = np.array([*dataset.colormap(1).values()], np.uint8)[:256, :3]
+    return Raster(
+        np.moveaxis(dataset.read(**place), 0, 2),
+        has_alpha=dataset.count > 1 and dataset.colorinterp[-1] == ColorInterp.alpha,
+        palette=palette,
+        no_data=dataset.nodata,
+        missing=dataset.read_masks(1, **place) == 0 if has_mask else None,
+        is_map=True,
+    )

@@ -1,0 +1,66 @@
+"""An image as a model reads it: colours for the backbone, all bands for the heads, and no-data."""
+
+from dataclasses import dataclass, replace
+from typing import Protocol, Self
+
+import numpy as np
+
+from jcseg_jax.data.rasters.curves import Curve, curved
+from jcseg_jax.data.rasters.window import Size, Window
+from jcseg_jax.store.checksums import digest
+
+
+@dataclass(frozen=True, eq=False)
+class Rendering:
+    rgb: np.ndarray  # uint8 (H, W, 3)
+    missing: np.ndarray | None = None  # (H, W) bool, if any pixel has no data
+    # The stored values, if the colours do not hold all of them, and how to read those.
+    values: np.ndarray | None = None
+    curves: tuple[Curve, ...] = ()
+    no_data: float | None = None
+
+    @property
+    def shape(self) -> Size:
+        return self.rgb.shape[0], self.rgb.shape[1]
+
+    def bands(self) -> np.ndarray | None:
+        """float32 (H, W, bands), from about 0 to 1."""
+        return None if self.values is None else curved(self.values, self.curves, self.no_data)
+
+    def crop(self, window: Window) -> Self:
+        return self._at(window.slices())
+
+    def filled(self) -> Self:
+        """With the data mirrored into the no-data, whose border would otherwise be an edge."""
+        if self.missing is None or self.missing.all() or not self.missing.any():
+            return self
+        from scipy import ndimage  # Slow to import.
+
+        nearest = ndimage.distance_transform_edt(self.missing, None, False, True)
+        ends = np.reshape(self.shape, (2, 1, 1)) - 1
+        beyond = (2 * nearest - np.indices(self.shape, np.int32)).clip(0, ends)
+        return self._at(tuple(nearest[:, *beyond]))
+
+    def voided(self, labels: np.ndarray) -> np.ndarray:
+        """With -1 where there is no data."""
+        return labels if self.missing is None else np.where(self.missing, -1, labels)
+
+    def digest(self) -> str:
+        more = [] if self.missing is None else [self.missing]
+        more += [] if self.values is None else [self.values, np.array(self.curves)]
+        return digest(self.rgb, *more)
+
+    def _at(self, places: tuple[slice | np.ndarray, ...]) -> Self:
+        missing, values = (
+            None if own is None else own[places] for own in (self.missing, self.values)
+        )
+        return replace(self, rgb=self.rgb[places], missing=missing, values=values)
+
+
+class Croppable(Protocol):
+    """A `Rendering`, or a scene too large to be one."""
+
+    @property
+    def shape(self) -> Size: ...
+
+    def crop(self, window: Window) -> Rendering: ...
