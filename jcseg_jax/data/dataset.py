@@ -59,6 +59,7 @@ class Dataset:
     notes: list[str] = field(default_factory=list)
     searched: set[Path] = field(default_factory=set)  # folders
     accounted: set[Path] = field(default_factory=set)  # files that are used, or have a note
+    label_files: set[Path] = field(default_factory=set)  # those among them that hold labels
     reading: ImageReading = EIGHT_BIT
     findings: Findings = field(default_factory=Findings)  # the survey turns them into notes
     # Called after the survey, to judge what only all examples together can show.

@@ -27,6 +27,7 @@ def join(parts: Sequence[Dataset]) -> Dataset:
             joined.splits.setdefault(name, []).extend(own)
         joined.searched |= part.searched
         joined.accounted |= part.accounted
+        joined.label_files |= part.label_files
         joined.reviews.append(partial(_review, part))
         _pass_on(part, joined)
     for name, examples in joined.splits.items():

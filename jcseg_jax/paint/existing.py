@@ -14,7 +14,7 @@ import numpy as np
 from jcseg_jax.config.data import DataSettings
 from jcseg_jax.config.files import load_config
 from jcseg_jax.data.dataset import VOID, Dataset, Example
-from jcseg_jax.data.files import IMAGE_TYPES, real_path, tidy
+from jcseg_jax.data.files import real_path, tidy
 from jcseg_jax.data.inputs import find_images
 from jcseg_jax.data.pairing.words import in_label_folder
 from jcseg_jax.data.rasters.parts import Part
@@ -123,8 +123,7 @@ def find_labels(folder: Path, copies: Path) -> Existing | None:
     for path, one in files:
         if one.example.pieces and (part := Part.of(path)).window:
             chips[part.file].append(one)
-    pictures = {place_of(path) for path in dataset.accounted if path.suffix.lower() in IMAGE_TYPES}
-    labels = pictures - {Part.of(path).file for path, _ in files}
+    labels = set(map(place_of, dataset.label_files))
     reading = {key: value for key, value in reading.items() if value}
     return Existing(dataset.classes, dict(files), labels, reading, chips)
 

@@ -39,6 +39,14 @@ def test_masks_are_copied_and_test_images_stay_apart(opened, tmp_path):
     assert before.items() <= contents(folder).items()
 
 
+def test_images_that_have_no_labels_yet_are_shown_beside_those_that_have(opened, folder):
+    for index in range(2):
+        save(folder / f"{index}_mask.png", (MASKS[index] - 1).astype(np.uint8))
+    client = opened()
+    assert client.call("open")["titles"] == ["0.png", "1.png", "2.png", "3.png"]
+    assert client.until(lambda state: not state["importing"])["labelled"] == [0, 1]
+
+
 @pytest.mark.parametrize("name", ["jcseg.yaml", "mine.yml"])
 def test_the_folders_own_config_says_how_to_read_it(opened, tmp_path, name):
     folder = tmp_path / "set"

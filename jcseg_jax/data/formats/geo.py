@@ -40,6 +40,7 @@ def load(settings: DataSettings, cache: Path) -> Dataset:
     else:
         (legend, sources), background = _rasters(settings, files, scenes, notes), VOID
     dataset = Dataset(legend.classes, {}, notes=list(dict.fromkeys(notes)), accounted=set(every))
+    dataset.label_files.update(every)
     for name, split in splits.items():
         with new_split(dataset, name) as examples:
             own, bare = [one for path in files[name] for one in sources[path]], []

@@ -50,6 +50,7 @@ def match_labels(
                 )
             pairs.append((example, found))
     dataset.accounted.update(owners)
+    dataset.label_files.update(owners)
     return pairs
 
 
