@@ -83,20 +83,21 @@ def test_the_bands_alone_can_tell_the_classes():
 
 def test_coarse_maps_count_as_far_as_they_hold_on_other_images():
     def kernel_of(shared):
-        """Coarse maps tell the classes apart in each image, in its own way or a shared one."""
+        """Coarse maps tell the classes apart in each image, in a shared way or in rival ways."""
         random, parts = np.random.default_rng(0), []
+        codes = random.normal(size=(3, 95))
+        codes = codes[[0, 0, 0]] if shared else codes - codes.mean(axis=0)
         for image in range(3):
             labels, features = np.arange(400) % 2, random.normal(size=(400, 104)).astype("f")
-            features[:, :3] += labels[:, None] * (0.5 if shared else 1.5)
-            features[:, 3:98] += (
-                3 * np.random.default_rng(image * (not shared)).normal(size=(2, 95))[labels]
-            )
+            features[:, :3] += 1.5 * labels[:, None]
+            features[:, 3:98] += 3 * (labels[:, None] - 0.5) * codes[image]
             rest = np.arange(400) < 100, np.full(400, image), labels, np.ones(400)
             parts.append(Rows(features, labels, *rest))
         return Linear.of_rows(parts, (1, 1, 1, 60, 35), 2).softmax.kernel
 
     shares = [np.linalg.norm(own[3:98]) / np.linalg.norm(own[:3]) for own in map(kernel_of, (0, 1))]
-    assert shares[0] < 0.5 and shares[1] > 2
+    # With one factor for both, the rivals would get the larger share.
+    assert shares[0] < 0.7 * shares[1]
 
 
 def test_a_mirrored_view_describes_the_same_cells():
