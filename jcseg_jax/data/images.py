@@ -83,7 +83,8 @@ def _has_channels_last(shape: tuple[int, ...], reading: ImageReading | None) -> 
     if len(shape) != 3 or not 0 < shape[2] <= MAX_BANDS:
         return False
     if reading is None:
-        return shape[2] <= _FEW_BANDS or shape[2] < min(shape[:2])
+        most = _FEW_BANDS if shape[0] > _MOST_AS_COLOURS else _MOST_AS_COLOURS
+        return shape[2] <= most or shape[2] < min(shape[:2])
     if reading.bands and not reading.band_count:  # Training has yet to count the bands.
         return not shape[0] <= _FEW_BANDS < min(shape[1:])
     return shape[2] <= max(4, (reading.band_count or 0) + 1, *(reading.bands or ()))
