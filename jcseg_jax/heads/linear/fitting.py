@@ -18,6 +18,8 @@ from jcseg_jax.runtime.devices import pad
 _FEWEST_VALIDATED, _VALIDATED_SHARE, _FOLDS = 512, 1 / 8, 3
 # The length of the standardised features of each map, of the bands, and of their filters.
 _MAP_GAINS, _BAND_GAIN, _FILTER_GAIN = (1.3, 1.2, 1.2, 1.3, 0.6), 1.2, 1.15
+# The backbone is shown three bands, and knows less where there are more.
+_FEW_BANDS, _BESIDE_MANY_BANDS = 3, 0.5
 # The factors on the two coarsest maps that are tried, and each one's head start in accuracy.
 _CONTEXTS, _HEAD_STARTS = np.array([0.35, 1.0, 2.0]), np.array([0, 0.02, 0])
 _NOTICEABLE = 0.025
@@ -108,7 +110,8 @@ def _problem(parts: Sequence[Rows], channels: Sequence[int], size: int) -> _Prob
 def _groups(channels: Sequence[int], total: int) -> tuple[list[int], np.ndarray]:
     bands = (total - sum(channels)) // (len(channels) + 1)
     widths = [*channels, bands, len(channels) * bands]
-    return widths, np.array([*_MAP_GAINS, _BAND_GAIN, _FILTER_GAIN])
+    maps = np.multiply(_MAP_GAINS, 1 if bands <= _FEW_BANDS else _BESIDE_MANY_BANDS)
+    return widths, np.array([*maps, _BAND_GAIN, _FILTER_GAIN])
 
 
 def _moments(features: np.ndarray, widths: Sequence[int]) -> np.ndarray:
