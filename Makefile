@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 NODE_BIN := $(VENV)/node/node_modules/.bin
 PYTEST := $(BIN)/pytest -q -n 2 --dist worksteal
 
-.PHONY: demo demo-weak test test-slow test-pytorch test-versions test-colab lint results lite0 accurate few_labels strokes calibration validation paper paper_backbones unet benchmarks
+.PHONY: demo demo-weak test test-slow test-pytorch test-versions test-colab lint results lite0 accurate few_labels strokes rasters calibration validation paper paper_backbones unet benchmarks
 
 demo: $(VENV)/.runtime
 	$(BIN)/jcseg train --config configs/demo.yaml --set overwrite=true
@@ -37,10 +37,10 @@ lint: $(VENV)/.dev $(VENV)/.node
 	$(NODE_BIN)/tsc
 
 # DATA is a folder that holds siftflow/, camvid/, aerial/ and cracks/, and for `strokes` also
-# nuclei/, neurons/ and strokes/.
+# nuclei/, neurons/ and strokes/. For `rasters`, it holds landsat/ and neurons/.
 DATA ?= data
 
-results lite0 accurate few_labels strokes calibration validation paper paper_backbones unet: $(VENV)/.benchmarks
+results lite0 accurate few_labels strokes rasters calibration validation paper paper_backbones unet: $(VENV)/.benchmarks
 	$(BIN)/python -m benchmarks.pages.$@ $(DATA)
 
 benchmarks: $(VENV)/.benchmarks

@@ -1,0 +1,58 @@
+"""Measures maps and stacks, and rewrites docs/rasters-results.md.
+
+python -m benchmarks.pages.rasters DATA      # DATA holds landsat/ and neurons/
+
+Nothing else should be running. Finished runs are kept, so an interrupted job carries on.
+"""
+
+import json
+from typing import Any
+
+import numpy as np
+
+from benchmarks.landscape import SPECTRA, truth_at, write_polygons, write_scene
+from benchmarks.pages.writing import write_page
+from benchmarks.runs import Runs, command_line, measure
+from jcseg_jax.data.rasters.maps import Scene
+from jcseg_jax.data.rasters.window import Window
+
+SIDES = (10_000, 31_623)
+
+
+def large(runs: Runs, side: int) -> dict[str, Any]:
+    folder = runs.folder / f"scene_{side}"
+    if not (result := folder / "result.json").exists():
+        folder.mkdir(parents=True, exist_ok=True)
+        write_scene(scene := folder / "scene.tif", side)
+        write_polygons(folder / "fields.geojson", side, 3)
+        data = {"format": "geo", "classes": [*SPECTRA], "holdout": 0}
+        data["train"] = {"images": "scene.tif", "labels": "fields.geojson"}
+        config = {"output": "run", "overwrite": True, "cache": "cache", "recipe": "fast"}
+        (folder / "jcseg.yaml").write_text(json.dumps(config | {"data": data}))
+        out = "--out", folder / "out", "--overwrite"
+        costs = {
+            "train": measure("-m", "jcseg_jax", "train", "--config", folder / "jcseg.yaml"),
+            "predict": measure("-m", "jcseg_jax", "predict", folder / "run", scene, *out),
+        }
+        labels, right = Scene(folder / "out" / "scene.tif"), []
+        for start in np.linspace(side // 5, side - 1000, 8).astype(int).tolist():
+            window = Window(start, start, 1000, 1000)
+            truth = truth_at(*np.ix_(*window.centres(labels.shape)))
+            right.append(np.mean(labels.read(window).values[..., 0] == truth))
+        result.write_text(json.dumps(costs | {"right": np.mean(right), "pixels": side**2}))
+        scene.unlink()
+    return json.loads(result.read_text())
+
+
+def main() -> None:
+    options = command_line("rasters", __doc__).parse_args()
+    runs = Runs(options.data, options.runs)
+    races = {
+        name: runs.result(name, "races.rasters", name, runs.data, runs.folder)
+        for name in ("landsat", "neurons")
+    }
+    write_page("rasters-results", **races, scenes=[large(runs, side) for side in SIDES])
+
+
+if __name__ == "__main__":
+    main()
