@@ -15,6 +15,7 @@ from jaxtyping import Array, Float
 from jcseg_jax.backbones.backbone import Backbone, normalised
 from jcseg_jax.backbones.layers import Layer, depthwise
 from jcseg_jax.runtime.compiler import FOR_TRANSFORMERS, Options, multiplies_bfloat16
+from jcseg_jax.runtime.plain import fast_path_of
 
 # The published patches are 14 pixels wide. Ours are resampled, to line up with the other maps.
 PATCH = 16
@@ -47,6 +48,12 @@ def _attend(parts: Float[Array, "3 tokens width"]) -> Array:
     return _product(weights, values) / weights.sum(axis=1, keepdims=True)
 
 
+@fast_path_of(jax.vmap(_attend))
+def _attend_each(heads: Float[Array, "heads 3 tokens width"]) -> Array:
+    """One head's weights at a time stay in the CPU's cache."""
+    return jax.lax.map(_attend, heads)
+
+
 class _Block(nnx.Module):
     """Layer norm's gains and biases, and the layer scales, are folded into the four layers."""
 
@@ -56,8 +63,7 @@ class _Block(nnx.Module):
 
     def __call__(self, x: Float[Array, "tokens width"]) -> Array:
         parts = _dense(self.attention, _standardised(x)).reshape(len(x), 3, -1, _HEAD_WIDTH)
-        # One head's weights at a time stay in the CPU's cache.
-        heads = jax.lax.map(_attend, parts.transpose(2, 1, 0, 3))
+        heads = _attend_each(parts.transpose(2, 1, 0, 3))
         x += _dense(self.merge, heads.swapaxes(0, 1).reshape(x.shape))
         wide = _dense(self.expand, _standardised(x))
         # JAX's own GELU takes erfc, which is slower.
@@ -90,13 +96,12 @@ class Dinov2(Backbone):
         points = [side // PATCH + 1 for side in images.shape[1:3]]
         if self.spacing != PATCH:
             sides = (PATCH * max(1, round(side / self.spacing)) for side in images.shape[1:3])
-            images = jax.image.resize(images.astype(jnp.float32), (len(images), *sides, 3), "cubic")
+            images = _resized(images.astype(jnp.float32), *sides)
         # Half a patch more on each side centres the outer tokens on the border.
         margins = (0, 0), (PATCH // 2,) * 2, (PATCH // 2,) * 2, (0, 0)
         tokens = jax.vmap(self.tokens)(jnp.pad(images, margins, "symmetric"))
         if self.spacing != PATCH:
-            down, across = map(_linear, points, tokens.shape[1:3])
-            tokens = jnp.einsum("yi,xj,nijc->nyxc", down, across, tokens, precision="highest")
+            tokens = _mixed(tokens, *map(_linear, points, tokens.shape[1:3]))
         last = tokens[..., -self.averaged :]
         return [tokens, depthwise(last, jnp.full((3, 3, self.averaged), 1 / 9), 2)]
 
@@ -106,7 +111,7 @@ class Dinov2(Backbone):
         patches = normalised(image).reshape(rows, PATCH, columns, -1).swapaxes(1, 2)
         places = self.places.kernel[...]
         down, across = _bicubic(rows, len(places)), _bicubic(columns, len(places))
-        places = jnp.einsum("yi,xj,ijc->yxc", down, across, places, precision="highest")
+        places = _mixed(places[None], down, across)[0]
         x = self.patches.dense(patches.reshape(rows, columns, -1)) + places
         x, kept = jnp.concatenate([self.places.bias[...][None], x.reshape(rows * columns, -1)]), []
         for layer, block in enumerate(self.blocks, 1):
@@ -132,6 +137,17 @@ class Dinov2(Backbone):
                 arrays[f"blocks_{index}_{name}_kernel"] = kernel
                 arrays[f"blocks_{index}_{name}_bias"] = bias
         return arrays
+
+
+def _resized(images: Array, height: int, width: int) -> Array:
+    """One axis after the other, so that an export finds the same steps for every shape."""
+    images = jax.image.resize(images, (len(images), height, *images.shape[2:]), "cubic")
+    return jax.image.resize(images, (len(images), height, width, 3), "cubic")
+
+
+def _mixed(grids: Array, down: np.ndarray, across: np.ndarray) -> Array:
+    rows = jnp.einsum("yi,nijc->nyjc", down, grids, precision="highest")
+    return jnp.einsum("xj,nyjc->nyxc", across, rows, precision="highest")
 
 
 def _folded(state: Mapping[str, np.ndarray], block: str) -> dict[str, tuple[np.ndarray, ...]]:

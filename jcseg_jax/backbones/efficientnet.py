@@ -11,7 +11,16 @@ from flax import nnx
 from jaxtyping import Array
 
 from jcseg_jax.backbones.backbone import Backbone
-from jcseg_jax.backbones.layers import Layer, depthwise, folded_norm, padded, taps
+from jcseg_jax.backbones.layers import (
+    Layer,
+    convolve_same,
+    depthwise,
+    folded_norm,
+    padded,
+    taps,
+    with_edges,
+)
+from jcseg_jax.runtime.plain import fast_path_of
 
 # Repeats, kernel size, stride, expansion and output channels of Lite0's stages.
 _STAGES = (
@@ -31,6 +40,30 @@ def _relu6(x: Array) -> Array:
     return jnp.clip(x, 0, 6)
 
 
+def _widened(x: Array, expand: Layer, kernel: Array, stride: int) -> Array:
+    return depthwise(_relu6(expand.dense(x)), kernel, stride)
+
+
+@fast_path_of(_widened)
+def _widened_sparsely(x: Array, expand: Layer, kernel: Array, stride: int) -> Array:
+    # Few taps read each value here, so they clip it, which saves a pass over the wide map.
+    # A channel of ones brings in the bias, and leaves the padding at zero.
+    x = padded(jnp.concatenate([x, jnp.ones_like(x[..., :1])], 3), len(kernel), stride)
+    weights = jnp.concatenate([expand.kernel[...], expand.bias[...][None]])
+    wide = taps(jnp.matmul(x, weights, precision="highest"), kernel, stride)
+    return reduce(jnp.add, (_relu6(seen) * own[None, None, None] for seen, own in wide))
+
+
+@fast_path_of(convolve_same)
+def _stem(x: Array, kernel: Array, stride: int) -> Array:
+    terms = (
+        seen[..., colour, None] * weights[None, None, None, colour]
+        for seen, weights in taps(padded(x, len(kernel), stride), kernel, stride)
+        for colour in range(3)
+    )
+    return reduce(jnp.add, terms)
+
+
 class _Block(nnx.Module):
     def __init__(self, inputs: int, outputs: int, size: int, stride: int, expansion: int) -> None:
         self.stride = stride
@@ -46,14 +79,9 @@ class _Block(nnx.Module):
         kernel = self.depthwise.kernel[...]
         if self.expand is None:
             return depthwise(x, kernel, self.stride)
-        if self.stride == 1:
-            return depthwise(_relu6(self.expand.dense(x)), kernel, 1)
-        # Few taps read each value here, so they clip it, which saves a pass over the wide map.
-        # A channel of ones brings in the bias, and leaves the padding at zero.
-        x = padded(jnp.concatenate([x, jnp.ones_like(x[..., :1])], 3), len(kernel), self.stride)
-        weights = jnp.concatenate([self.expand.kernel[...], self.expand.bias[...][None]])
-        wide = taps(jnp.matmul(x, weights, precision="highest"), kernel, self.stride)
-        return reduce(jnp.add, (_relu6(seen) * own[None, None, None] for seen, own in wide))
+        return (_widened if self.stride == 1 else _widened_sparsely)(
+            x, self.expand, kernel, self.stride
+        )
 
 
 class EfficientNetLite(Backbone):
@@ -78,13 +106,8 @@ class EfficientNetLite(Backbone):
 
     def stages(self, images: Array) -> list[Array]:
         """The output of each of the seven stages."""
-        x = padded((images.astype(jnp.float32) - 127) / 128, 3, 2)
-        terms = (
-            seen[..., colour, None] * weights[None, None, None, colour]
-            for seen, weights in taps(x, self.stem.kernel[...], 2)
-            for colour in range(3)
-        )
-        x, outputs = _relu6(self.stem.add_bias(reduce(jnp.add, terms))), []
+        x = _stem((images.astype(jnp.float32) - 127) / 128, self.stem.kernel[...], 2)
+        x, outputs = _relu6(self.stem.add_bias(x)), []
         for index, block in enumerate(self.blocks):
             x = block(x)
             if index <= self.stage_ends[2]:
@@ -99,7 +122,7 @@ class EfficientNetLite(Backbone):
 
     def __call__(self, images: Array) -> list[Array]:
         # With odd sides the padding is symmetric. Even sides would shift each grid by half a step.
-        stages = self.stages(jnp.pad(images, ((0, 0), (0, 1), (0, 1), (0, 0)), mode="edge"))
+        stages = self.stages(with_edges(images, 0, 1))
         return [stages[index] for index in _MAP_STAGES]
 
     def from_torch(self, state: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:

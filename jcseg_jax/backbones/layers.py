@@ -11,24 +11,44 @@ from flax import nnx
 from jaxtyping import Array
 
 from jcseg_jax.runtime.devices import THIS_HOST
+from jcseg_jax.runtime.plain import fast_path_of
 
 
 def convolve(x: Array, kernel: Array, stride: int, padding: tuple[int, int]) -> Array:
     """`padding` is for the rows and for the columns, on both sides."""
+    return _convolution(x, kernel, stride, [(own, own) for own in padding])
+
+
+def _convolution(x: Array, kernel: Array, stride: int, margins: list[tuple[int, int]]) -> Array:
+    """A kernel with a single input filters each channel by itself."""
     return jax.lax.conv_general_dilated(
         x,
         kernel,
         (stride, stride),
-        [(own, own) for own in padding],
+        margins,
         dimension_numbers=("NHWC", "HWIO", "NHWC"),
+        feature_group_count=x.shape[3] // kernel.shape[2],
         precision="highest",
     )
 
 
-def padded(x: Array, size: int, stride: int) -> Array:
-    """With TensorFlow's SAME padding."""
+def _margins(x: Array, size: int, stride: int) -> list[tuple[int, int]]:
+    """TensorFlow's SAME padding."""
     extras = [(-(-side // stride) - 1) * stride + size - side for side in x.shape[1:3]]
-    return jnp.pad(x, [(0, 0), *[(extra // 2, extra - extra // 2) for extra in extras], (0, 0)])
+    return [(extra // 2, extra - extra // 2) for extra in extras]
+
+
+def padded(x: Array, size: int, stride: int) -> Array:
+    return jnp.pad(x, [(0, 0), *_margins(x, size, stride), (0, 0)])
+
+
+def convolve_same(x: Array, kernel: Array, stride: int) -> Array:
+    return _convolution(x, kernel, stride, _margins(x, len(kernel), stride))
+
+
+def with_edges(x: Array, before: int, after: int) -> Array:
+    """Its outer rows and columns, repeated."""
+    return jnp.pad(x, ((0, 0), (before, after), (before, after), (0, 0)), "edge")
 
 
 def taps(x: Array, kernel: Array, stride: int) -> Iterator[tuple[Array, Array]]:
@@ -43,11 +63,17 @@ def taps(x: Array, kernel: Array, stride: int) -> Iterator[tuple[Array, Array]]:
         yield jax.lax.slice(x, (0, i, j, 0), ends, (1, stride, stride, 1)), kernel[i, j]
 
 
+@fast_path_of(lambda x, kernel, stride: convolve_same(x, kernel[:, :, None], stride))
 def depthwise(x: Array, kernel: Array, stride: int) -> Array:
     own = taps(padded(x, len(kernel), stride), kernel, stride)
     return reduce(jnp.add, (seen * weights[None, None, None] for seen, weights in own))
 
 
+def _plain_max_pool(x: Array, size: int) -> Array:
+    return jax.lax.reduce_window(x, -np.inf, jax.lax.max, (1, size, size, 1), (1, 2, 2, 1), "VALID")
+
+
+@fast_path_of(_plain_max_pool)
 def max_pool(x: Array, size: int) -> Array:
     """With a stride of 2. XLA's own window reduction is many times slower on a CPU."""
     rows, columns = (side - size + 1 for side in x.shape[1:3])
@@ -75,6 +101,21 @@ def folded_norm(
     return kernel, state[f"{norm}.bias"] - gain * state[f"{norm}.running_mean"]
 
 
+def _plain_dense(x: Array, kernel: Array, bias: Array) -> Array:
+    if x.ndim == 4:
+        y = convolve(x, kernel[None, None], 1, (0, 0))
+    else:
+        y = jnp.tensordot(x, kernel, 1, precision="highest")
+    return y + jnp.broadcast_to(bias, y.shape)
+
+
+@fast_path_of(_plain_dense)
+def _dense(x: Array, kernel: Array, bias: Array) -> Array:
+    # As a plain matrix, the kernel's gradient needs no transposed copy.
+    y = jnp.matmul(x.reshape(-1, x.shape[-1]), kernel, precision="highest")
+    return (y + jnp.broadcast_to(bias, y.shape)).reshape(*x.shape[:-1], -1)
+
+
 class Layer(nnx.Module):
     """A kernel in JAX's layout (inputs, then outputs, last) and a bias."""
 
@@ -85,10 +126,7 @@ class Layer(nnx.Module):
 
     def dense(self, x: Array) -> Array:
         """Also a convolution's kernel, applied to flattened patches."""
-        kernel = self.kernel[...].reshape(x.shape[-1], -1)
-        # As a plain matrix, the kernel's gradient needs no transposed copy.
-        y = jnp.matmul(x.reshape(-1, x.shape[-1]), kernel, precision="highest")
-        return self.add_bias(y).reshape(*x.shape[:-1], -1)
+        return _dense(x, self.kernel[...].reshape(x.shape[-1], -1), self.bias[...])
 
     def convolve(self, x: Array, stride: int, padding: int) -> Array:
         return self.add_bias(convolve(x, self.kernel[...], stride, (padding, padding)))

@@ -12,7 +12,7 @@ from flax import nnx
 from jaxtyping import Array
 
 from jcseg_jax.backbones.backbone import Backbone, normalised
-from jcseg_jax.backbones.layers import Layer, convolve, folded_norm, in_blocks, max_pool
+from jcseg_jax.backbones.layers import Layer, convolve, folded_norm, in_blocks, max_pool, with_edges
 from jcseg_jax.backbones.winograd import convolve_quickly
 
 _WIDTHS = (64, 64, 128)
@@ -58,7 +58,7 @@ class ResNet18(Backbone):
 
         With odd sides, each map's outer points lie on the border.
         """
-        x = normalised(jnp.pad(images, ((0, 0), (0, 1), (0, 1), (0, 0)), mode="edge"))
+        x = normalised(with_edges(images, 0, 1))
         # A 7 x 7 kernel at stride 2 is a 4 x 4 one on blocks of pixels, which is much faster.
         x = in_blocks(jnp.pad(x, ((0, 0), (3, 4), (3, 4), (0, 0))), 2)
         kernel = jnp.pad(self.stem.kernel[...], ((0, 1), (0, 1), (0, 0), (0, 0)))

@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jcseg_jax.backbones.layers import convolve
+from jcseg_jax.runtime.plain import fast_path_of
 
 # The rows are a polynomial's coefficients, which is evaluated at these points and at infinity.
 _POINTS, _DIVISORS = (0, 1, -1, 2, -2), (4, -6, -6, 24, 24, 1)
@@ -29,6 +30,7 @@ _OF_ROWS = np.array(
 _FEWEST_ROWS, _FEWEST_CHANNELS = 12, 32  # below which the plain convolution is faster
 
 
+@fast_path_of(lambda x, kernel, padding: convolve(x, kernel, 1, (padding, padding)))
 def convolve_quickly(
     x: Float[Array, "n height width inputs"],
     kernel: Float[Array, "size size inputs outputs"],

@@ -11,9 +11,11 @@ import numpy as np
 from jaxtyping import Array
 
 from jcseg_jax.backbones.backbone import Backbone
+from jcseg_jax.backbones.layers import with_edges
 from jcseg_jax.features.maps import FeatureMaps
 from jcseg_jax.runtime.compiler import Options, supported
 from jcseg_jax.runtime.devices import THIS_HOST, round_up
+from jcseg_jax.runtime.plain import fast_path_of
 from jcseg_jax.store.checksums import digest
 
 _IMAGES_PER_ACCELERATOR = 8
@@ -41,6 +43,11 @@ class Encoder:
             for index in range(len(canvases))
         ]
 
+    def traced(self, canvas: Array) -> FeatureMaps:
+        """The same for one canvas, in JAX alone and not compiled."""
+        weights, structure = jax.tree.flatten(self.backbone)
+        return jax.tree.map(lambda own: own[0], quantised_maps(structure, weights, canvas[None]))
+
     @cached_property
     def key(self) -> str:
         """For maps that are kept."""
@@ -59,22 +66,27 @@ def quantised_maps(structure: Any, weights: list[Array], canvases: Array) -> Fea
     """Each channel of each canvas is spread over 0 to 255, so no value is clipped."""
     codes, ranges = [], []
     for values in jax.tree.unflatten(structure, weights)(canvases[..., :3].astype(jnp.uint8)):
-        # One reduction with two outputs reads the map once.
-        low, high = jax.lax.reduce(
-            (values, values),
-            (jnp.inf, -jnp.inf),
-            lambda a, b: (jnp.minimum(a[0], b[0]), jnp.maximum(a[1], b[1])),
-            (1, 2),
-        )
+        low, high = _extremes(values)
         step = (high - low) / 255 + 1e-8
         exact = (values - low[:, None, None]) * (1 / step)[:, None, None]
         codes.append((exact + 0.5).astype(jnp.uint8))
         ranges.append(jnp.stack([step, low], axis=1))
     planes, white = (canvases[..., 3:], 1) if canvases.shape[3] > 3 else (canvases, 255)
-    whole = jnp.pad(planes, ((0, 0), (0, 2), (0, 2), (0, 0)), "edge").astype(jnp.float32)
+    whole = with_edges(planes, 0, 2).astype(jnp.float32)
     pairs = whole[:, ::2] + whole[:, 1::2]
     bands = ((pairs[:, :, ::2] + pairs[:, :, 1::2]) / (4 * white)).astype(jnp.float16)
     return FeatureMaps(tuple(codes), jnp.concatenate(ranges, axis=2), bands)
+
+
+@fast_path_of(lambda values: (values.min(axis=(1, 2)), values.max(axis=(1, 2))))
+def _extremes(values: Array) -> tuple[Array, Array]:
+    """One reduction with two outputs reads the map once."""
+    return jax.lax.reduce(
+        (values, values),
+        (jnp.inf, -jnp.inf),
+        lambda a, b: (jnp.minimum(a[0], b[0]), jnp.maximum(a[1], b[1])),
+        (1, 2),
+    )
 
 
 @cache

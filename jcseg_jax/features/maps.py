@@ -29,6 +29,10 @@ class FeatureMaps(NamedTuple):
     def channels(self) -> list[int]:
         return [codes.shape[-1] for codes in self.codes]
 
+    @property
+    def _xp(self) -> Any:
+        return self.ranges.__array_namespace__()
+
     def values(self) -> list[Any]:
         ends = np.cumsum(self.channels)
         maps = []
@@ -48,16 +52,16 @@ class FeatureMaps(NamedTuple):
     def standardised(self, moments: Float[np.ndarray, "2 channels"]) -> Self:
         """`moments` are each channel's mean and spread over the training images."""
         (step, low), (mean, spread) = self.ranges, moments
-        return self._replace(ranges=np.stack([step, low - mean]) / spread)
+        return self._replace(ranges=self._xp.stack([step / spread, (low - mean) / spread]))
 
     def with_bands_as_codes(self) -> Self:
         """For standardised maps: the bands become the finest map's last channels."""
         codes = (255 / _BAND_SPAN * (self.bands.astype(np.float32) - 0.5) + 128).clip(0, 255)
-        finest = np.concatenate([self.codes[0], codes.astype(np.uint8)], axis=2)
+        finest = self._xp.concat([self.codes[0], codes.astype(np.uint8)], axis=2)
         step = _BAND_SPAN / 255 / _BAND_SPREAD
         own = np.array([[step], [-127.5 * step]], np.float32).repeat(codes.shape[2], axis=1)
-        before, after = np.hsplit(self.ranges, [self.channels[0]])
-        return type(self)((finest, *self.codes[1:]), np.hstack([before, own, after]))
+        before, after = self.ranges[:, : self.channels[0]], self.ranges[:, self.channels[0] :]
+        return type(self)((finest, *self.codes[1:]), self._xp.concat([before, own, after], axis=1))
 
     def summary(self) -> np.ndarray:
         """The mean of the coarsest map."""

@@ -22,7 +22,9 @@ GRID_STEP = 2
 UNIT = 32
 LARGEST_TILE = 832
 _OVERLAP = 96
-_ASPECTS = (1 / 2, 3 / 4, 1.0, 4 / 3, 2.0)
+# Pillow first averages whole blocks, until an image has under twice this factor left to shrink.
+REDUCING_GAP = 3
+ASPECTS = (1 / 2, 3 / 4, 1.0, 4 / 3, 2.0)
 # The axes along which each view of a tile is mirrored. The second suits scenes too.
 FLIPS = ((), (1,), (0,), (0, 1))
 
@@ -76,6 +78,10 @@ class Resolution:
         if not positive or any(side < UNIT or side % UNIT for side in self.tile):
             raise ValueError(f"{self} needs a scale or a size, and tiles in multiples of {UNIT}")
 
+    @property
+    def is_one_tile(self) -> bool:
+        return bool(self.size and self.size <= LARGEST_TILE)
+
     def working_shape(self, shape: tuple[int, ...]) -> Shape:
         if self.size:
             return canvas_shape(shape[0], shape[1], self.size)
@@ -86,7 +92,7 @@ class Resolution:
     def tiles(self, shape: tuple[int, ...]) -> list[Tile]:
         """Row by row."""
         working = self.working_shape(shape)
-        tile = working if self.size and self.size <= LARGEST_TILE else self.tile
+        tile = working if self.is_one_tile else self.tile
         tops, lefts = map(tile_starts, working, tile)
         return [Tile(top, left, tile, working) for top in tops for left in lefts]
 
@@ -112,7 +118,7 @@ class Resolution:
 
 def canvas_shape(height: int, width: int, size: int) -> tuple[int, int]:
     """The canvas of about `size` x `size` pixels whose shape is nearest to the image's."""
-    root = math.sqrt(min(_ASPECTS, key=lambda aspect: abs(math.log(aspect * height / width))))
+    root = math.sqrt(min(ASPECTS, key=lambda aspect: abs(math.log(aspect * height / width))))
     return max(1, round(size / root / 32)) * 32, max(1, round(size * root / 32)) * 32
 
 
@@ -124,9 +130,12 @@ def tile_starts(length: int, side: int) -> list[int]:
     """Evenly spread, with overlap, and with the last tile ending where the image ends."""
     if length <= side:
         return [0]
-    overlap = min(_OVERLAP, UNIT * math.ceil(side / UNIT / 4), side - UNIT)
-    gaps = math.ceil((length - side) / (side - overlap))
+    gaps = math.ceil((length - side) / (side - overlap_of(side)))
     return [UNIT * ((length - side) // UNIT * index // gaps) for index in range(gaps + 1)]
+
+
+def overlap_of(side: int) -> int:
+    return min(_OVERLAP, UNIT * math.ceil(side / UNIT / 4), side - UNIT)
 
 
 def cut(image: Croppable, tile: Tile, factor: float = 1.0) -> np.ndarray:
@@ -163,7 +172,7 @@ def _around(image: Croppable, tile: Tile, factor: float) -> tuple[Rendering, Box
 def _resized(values: np.ndarray, box: Box, tile: Tile, factor: float) -> np.ndarray:
     (rows, columns), whole = scaled(tile.inside, factor), scaled(tile.shape, factor)
     picture = Image.fromarray(np.ascontiguousarray(values))
-    part = picture.resize((columns, rows), Image.Resampling.BICUBIC, box, reducing_gap=3)
+    part = picture.resize((columns, rows), Image.Resampling.BICUBIC, box, reducing_gap=REDUCING_GAP)
     missing = (0, whole[0] - rows), (0, whole[1] - columns), (0, 0)
     return np.pad(np.asarray(part), missing[: values.ndim], "symmetric")
 

@@ -4,7 +4,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
+import jax
 import numpy as np
+from jaxtyping import Array
 from scipy.special import log_softmax
 
 from jcseg_jax.features.maps import FeatureMaps
@@ -32,6 +34,10 @@ class Blend(Head):
 
     def scores(self, maps: FeatureMaps, heights: np.ndarray) -> np.ndarray:
         return blended(self.decoder.scores(maps, heights), self.linear.scores(maps, heights))
+
+    def traced(self, maps: FeatureMaps, heights: Array) -> Array:
+        first, second = (own.traced(maps, heights) for own in (self.decoder, self.linear))
+        return jax.nn.log_softmax((first + second) / 2)
 
     def saved(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         facts, arrays = self.decoder.saved()

@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float
 
 from jcseg_jax.features.maps import FeatureMaps
 from jcseg_jax.features.tiles import FLIPS
+from jcseg_jax.runtime.plain import fast_path_of
 
 # The score of a class that no training pixel has: low enough that no calibration lets it win.
 NEVER = -1000.0
@@ -46,6 +47,10 @@ class Head(ABC):
         """(rows, columns, classes) log-probabilities."""
 
     @abstractmethod
+    def traced(self, maps: FeatureMaps, heights: Array) -> Array:
+        """The same in JAX alone and not compiled, for an export."""
+
+    @abstractmethod
     def saved(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         """Facts for a JSON manifest, and arrays."""
 
@@ -63,6 +68,15 @@ class Head(ABC):
         return reduce(np.add, each) / len(each)
 
 
+@jax.jit
+def _upsampled(grid: Array) -> Array:
+    """An export knows this by its name."""
+    shape = len(grid), 2 * grid.shape[1] - 1, 2 * grid.shape[2] - 1, grid.shape[3]
+    scale, shift = jnp.full(2, 2.0), jnp.full(2, -0.5)
+    return jax.image.scale_and_translate(grid, shape, (1, 2), scale, shift, "linear")
+
+
+@fast_path_of(_upsampled)
 def upsample(grid: Array) -> Array:
     """Puts a mean between neighbouring points, so a side of n becomes one of 2n - 1."""
     for axis in (1, 2):

@@ -11,7 +11,10 @@ from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 from scipy.special import log_softmax
 
 from jcseg_jax.calibration.calibration import Calibration
@@ -70,6 +73,14 @@ class PixelScorer:
             return self.head.scores(features.maps, heights)
         views = features.maps, *features.mirrored
         return log_softmax(self.head.mean_scores(views, heights), axis=2)
+
+    def traced(self, canvas: Array, heights: Array) -> Array:
+        """From a canvas to `pixel_scores`, in JAX alone and not compiled."""
+        first, *others = (
+            jnp.flip(self.head.traced(self.encoder.traced(jnp.flip(canvas, axes)), heights), axes)
+            for axes in FLIPS[: self.views]
+        )
+        return jax.nn.log_softmax(sum(others, first) / self.views) if others else first
 
     def region_scores(self, features: TileFeatures) -> np.ndarray:
         assert self.regions and features.regions

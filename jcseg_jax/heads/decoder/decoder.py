@@ -56,9 +56,10 @@ class Decoder(Head):
         return CropSource(*self._inputs(tile.maps, tile.heights), np.ascontiguousarray(tile.labels))
 
     def scores(self, maps: FeatureMaps, heights: np.ndarray) -> np.ndarray:
-        batch = jax.tree.map(lambda array: array[None], self._inputs(maps, heights))
-        weights, structure = self._flat
-        return np.asarray(_compiled()(structure, weights, *batch, self.learned))[0]
+        return np.asarray(_compiled()(*self._arguments(maps, heights)))[0]
+
+    def traced(self, maps: FeatureMaps, heights: Array) -> Array:
+        return grid_scores(*self._arguments(maps, heights))[0]
 
     def saved(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         network = self.network
@@ -71,7 +72,12 @@ class Decoder(Head):
         network.restore(arrays, _PREFIX)
         return cls(network, arrays["moments"], arrays["learned"], bool(facts["scenes"]))
 
-    def _inputs(self, maps: FeatureMaps, heights: np.ndarray) -> tuple[FeatureMaps, Scene]:
+    def _arguments(self, maps: FeatureMaps, heights: Any) -> tuple[Any, ...]:
+        batch = jax.tree.map(lambda array: array[None], self._inputs(maps, heights))
+        weights, structure = self._flat
+        return structure, weights, *batch, self.learned
+
+    def _inputs(self, maps: FeatureMaps, heights: Any) -> tuple[FeatureMaps, Scene]:
         maps = maps.standardised(self.moments)
         reads_bands = self.network.channels[0] > maps.channels[0]
         maps = maps.with_bands_as_codes() if reads_bands else maps._replace(bands=None)

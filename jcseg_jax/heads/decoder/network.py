@@ -13,7 +13,7 @@ import numpy as np
 from flax import nnx
 from jaxtyping import Array, Float, Integer
 
-from jcseg_jax.backbones.layers import Layer, Network
+from jcseg_jax.backbones.layers import Layer, Network, with_edges
 from jcseg_jax.features.maps import FeatureMaps
 from jcseg_jax.heads.head import upsample
 from jcseg_jax.runtime.kernels import njit
@@ -30,10 +30,11 @@ class Scene(NamedTuple):
     heights: Any  # (batch, rows, bumps): where each row of that map lies in the image
 
 
-def scene_of(maps: FeatureMaps, heights: np.ndarray, is_scene: bool) -> Scene:
+def scene_of(maps: FeatureMaps, heights: Any, is_scene: bool) -> Scene:
     """For one tile, without the batch axis."""
-    offsets = heights[:, None] * (_HEIGHT_BUMPS - 1) - np.arange(_HEIGHT_BUMPS, dtype=np.float32)
-    return Scene(maps.summary() * is_scene, np.exp(-(offsets**2) / 2) * is_scene)
+    offsets = heights[:, None] * (_HEIGHT_BUMPS - 1) - np.arange(_HEIGHT_BUMPS, dtype="f")[None]
+    bumps = heights.__array_namespace__().exp(-(offsets**2) / 2)
+    return Scene(maps.summary() * is_scene, bumps * is_scene)
 
 
 class _Level(nnx.Module):
@@ -80,7 +81,7 @@ class DecoderNetwork(Network):
         top, logits = self._decode(maps[2:], scene)
         logits = upsample(logits) + self.levels[-1].logits.dense(top)
         finest, second = (
-            layer.convolve(jnp.pad(values, ((0, 0), (1, 1), (1, 1), (0, 0)), "edge"), 1, 0)
+            layer.convolve(with_edges(values, 1, 1), 1, 0)
             for layer, values in zip(self.patches, maps[:2], strict=True)
         )
         mixed = finest + upsample(second + upsample(self.above.dense(top)))

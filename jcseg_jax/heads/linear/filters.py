@@ -5,7 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jcseg_jax.backbones.layers import convolve, with_edges
 from jcseg_jax.features.maps import STRIDES
+from jcseg_jax.runtime.plain import fast_path_of
 
 Grid = Float[Array, "rows columns channels"]
 _BINOMIAL = np.array([1, 4, 6, 4, 1]) / 16
@@ -37,6 +39,14 @@ def guided(values: Grid, bands: Array) -> Grid:
     return _smoothed(slope, box) * guide + _smoothed(mean - slope * centre, box)
 
 
+def _convolved(grid: Array, kernel: np.ndarray) -> Array:
+    margin, line = len(kernel) // 2, jnp.asarray(kernel[:, None].repeat(grid.shape[2], axis=1))
+    padded = with_edges(grid[None], margin, margin)
+    down = convolve(padded, line[:, None, None], 1, (0, 0))
+    return convolve(down, line[None, :, None], 1, (0, 0))[0]
+
+
+@fast_path_of(_convolved)
 def _smoothed(grid: Array, kernel: np.ndarray) -> Array:
     for axis in (0, 1):
         margins = [(len(kernel) // 2,) * 2 if own == axis else (0, 0) for own in range(3)]

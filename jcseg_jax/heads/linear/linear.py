@@ -7,6 +7,7 @@ from typing import Any, ClassVar, Self
 
 import jax
 import numpy as np
+from jaxtyping import Array
 
 from jcseg_jax.features.maps import FeatureMaps
 from jcseg_jax.heads.head import Head, LabelledTile
@@ -51,6 +52,9 @@ class Linear(Head):
 
     def scores(self, maps: FeatureMaps, heights: np.ndarray) -> np.ndarray:
         return np.asarray(_compiled()(self.softmax, maps))
+
+    def traced(self, maps: FeatureMaps, heights: Array) -> Array:
+        return grid_scores(self.softmax, maps)
 
     def saved(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         arrays = {_PREFIX + name: array for name, array in self.softmax._asdict().items()}
