@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from jcseg_jax.calibration.calibration import Calibration
     from jcseg_jax.calibration.single import calibrate
     from jcseg_jax.errors import InputError
+    from jcseg_jax.export.measurements import measure
     from jcseg_jax.model.segmenter import Segmenter
     from jcseg_jax.regions.proposals.search import selective_search
     from jcseg_jax.session.session import Session
@@ -28,6 +29,7 @@ __all__ = [
     "calibrate_batch",
     "fit",
     "load_backbone",
+    "measure",
     "selective_search",
     "train_model",
 ]
@@ -41,6 +43,7 @@ _HOMES = {
     "calibrate_batch": "calibration.batch",
     "fit": "training.from_arrays",
     "load_backbone": "backbones.registry",
+    "measure": "export.measurements",
     "selective_search": "regions.proposals.search",
     "train_model": "training.pipeline",
 }

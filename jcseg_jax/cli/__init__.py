@@ -13,6 +13,7 @@ from jcseg_jax.cli import (
     check,
     download,
     evaluate,
+    export,
     init,
     paint,
     predict,
@@ -32,6 +33,7 @@ _COMMANDS = (
     predict,
     suggest,
     evaluate,
+    export,
     calibrate,
     sweep,
     download,
@@ -46,7 +48,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     _hide_echoes()
     reuse_large_buffers()
     try:
-        if options.run in (predict.run, suggest.run):
+        if options.run in (predict.run, suggest.run, export.run):
             keep_compilations()
         options.run(options)
     except InputError as error:

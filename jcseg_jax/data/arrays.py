@@ -51,6 +51,8 @@ def dataset_of(
         if truth is None:
             return replace(one, read_labels=lambda shape: np.full(shape, VOID, np.int16))
         meanings = meanings_of(truth, legend, name)
+        if legend.others is not None:
+            one = replace(one, read_objects=lambda _: truth.numbered())
         return replace(one, read_labels=lambda _: truth.paint(meanings), mask_style=style)
 
     dataset.splits["train"] = list(map(example, names, rasters, truths))

@@ -39,6 +39,8 @@ class Example:
     mask_style: Callable[[list[str]], MaskStyle] | None = None
     pieces: Pieces | None = None
     read_rendering: Callable[[], Rendering] | None = None  # if there may be more than colours
+    # A number above 0 for each value of its mask, or None unless masks number their objects.
+    read_objects: Callable[[tuple[int, int]], np.ndarray | None] | None = None
 
     @property
     def part(self) -> Part:

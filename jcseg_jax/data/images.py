@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 import numpy as np
 from PIL import Image
@@ -22,6 +22,7 @@ from jcseg_jax.errors import InputError
 from jcseg_jax.runtime.progress import log
 
 _FEW_BANDS, _MOST_AS_COLOURS, _BLOCK_VALUES = 16, 4, 1 << 22
+ValueType = Literal["uint16", "int16", "uint32", "int32", "float32", "float64"]
 
 
 class ImageReading(Settings):
@@ -30,6 +31,7 @@ class ImageReading(Settings):
     bands: Bands | None = None  # that the backbone sees as colours, counted from 1
     band_count: int | None = None  # of the training images, unless they were grey or RGB
     intensity_range: IntensityRange | None = None  # the stored values of black and white
+    value_type: ValueType | None = None  # of the training images, if they had over 8 bits
     # For each band that the heads read. Without any, they read the colours.
     curves: tuple[Annotated[Curve, Field(min_length=2)], ...] = ()
 

@@ -4,13 +4,13 @@ import contextlib
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, get_args
 
 import numpy as np
 
 from jcseg_jax.config.data import DataSettings
 from jcseg_jax.data.dataset import Dataset, Example
-from jcseg_jax.data.images import ImageReading, picked_bands, render, with_missing
+from jcseg_jax.data.images import ImageReading, ValueType, picked_bands, render, with_missing
 from jcseg_jax.data.rasters import intensity
 from jcseg_jax.data.rasters.curves import Curve, curves_of
 from jcseg_jax.data.rasters.decoding import PictureFile
@@ -36,13 +36,14 @@ def find_reading(settings: DataSettings, examples: list[Example]) -> ImageReadin
 
 def reading_for(settings: DataSettings, rasters: Iterable[Raster]) -> ImageReading:
     reading, samples = ImageReading(bands=settings.bands), list[_Sample]()
-    spreads: list[intensity.Range] = []
+    spreads, kinds = list[intensity.Range](), set[np.dtype]()
     for raster in (one for one in rasters if one.values.dtype.kind in "buif"):
         raster = with_missing(_with_infrared(raster), reading)
         is_deep = raster.values.dtype not in (np.uint8, bool)
         values = intensity.sample_of(raster, _SAMPLED_VALUES // raster.bands)[:, : raster.bands]
         samples.append(_Sample(values, is_deep, raster.paged))
         if is_deep:
+            kinds.add(raster.values.dtype)
             with contextlib.suppress(InputError):
                 bands = picked_bands(raster, "", reading)
                 spreads += filter(None, [intensity.spread(raster, bands)])
@@ -54,6 +55,7 @@ def reading_for(settings: DataSettings, rasters: Iterable[Raster]) -> ImageReadi
         bands=settings.bands,
         band_count=usual if usual and (settings.bands or usual not in (1, 3)) else None,
         intensity_range=scale,
+        value_type=_common_type(kinds),
         curves=_curves(alike, settings, scale) if alike else (),
     )
 
@@ -82,6 +84,13 @@ def apply_reading(dataset: Dataset, reading: ImageReading) -> None:
             f"The intensity range is {black:g} (black) to {white:g} (white), and is saved with "
             "the model. data.intensity_range sets another for training."
         )
+
+
+def _common_type(kinds: set[np.dtype]) -> ValueType | None:
+    if not kinds:
+        return None
+    name = np.result_type(*kinds).name
+    return next((own for own in get_args(ValueType) if own == name), "float32")
 
 
 def _curves(

@@ -43,6 +43,15 @@ class CheckedExample:
         read = self.example.read_labels
         return read(self.shape) if read else None
 
+    def objects(self) -> np.ndarray | None:
+        """Where its mask numbers them: their numbers, with 0 for the background and -1 for void."""
+        read = self.example.read_labels and self.example.read_objects
+        if (numbers := read(self.shape) if read else None) is None:
+            return None
+        labels = self.labels()
+        assert labels is not None
+        return np.where(labels > 0, numbers, labels)
+
     def without_mask(self) -> "CheckedExample":
         example = replace(self.example, read_labels=None)
         return replace(self, example=example, pixels=np.zeros_like(self.pixels))

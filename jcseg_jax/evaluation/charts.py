@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import MaxNLocator, NullFormatter
 
 from jcseg_jax.calibration.plots import BLUE, to_png
 
@@ -33,21 +33,10 @@ def accuracy_against_frequency(results: dict[str, dict[str, Any]]) -> bytes:
     axes.set(xlabel=f"test {unit} of the class", ylabel=f"{measure}, %", ylim=(-3, 106))
     if rows:
         axes.set_xscale("log")
+        # Whole decades only, as the ticks between them would overlap.
+        axes.set_xlim(10 ** np.floor(np.log10(min(x) / 1.2)), 10 ** np.ceil(np.log10(1.5 * max(x))))
+        axes.xaxis.set_minor_formatter(NullFormatter())
     axes.legend(frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2)
-    return to_png(figure)
-
-
-def confusion_matrix(confusion: np.ndarray, classes: Sequence[str]) -> bytes:
-    side = float(np.clip(2.5 + 0.15 * len(classes), 4.5, 10))
-    figure, axes = _figure(side + 1, side)
-    shares = 100 * confusion / np.maximum(confusion.sum(axis=1, keepdims=True), 1)
-    picture = axes.imshow(shares, cmap="Blues", vmin=0, vmax=100, interpolation="nearest")
-    figure.colorbar(picture, label="% of the true class", shrink=0.7)
-    if len(classes) <= _MOST_NAMED:
-        names = [_short(name) for name in classes]
-        axes.set_xticks(range(len(names)), names, rotation=90, size=8, parse_math=False)
-        axes.set_yticks(range(len(names)), names, size=8, parse_math=False)
-    axes.set(xlabel="predicted", ylabel="true")
     return to_png(figure)
 
 

@@ -42,6 +42,9 @@ def summarise(by_image: np.ndarray, classes: Sequence[str], tags: bool) -> dict[
     draws = np.random.default_rng(0).multinomial(images, np.full(images, 1 / images), _RESAMPLES)
     resampled = overall(np.tensordot(draws.astype(float), by_image.astype(float), 1), tags)
     columns, labelled = per_class(counts, tags), by_image.any(axis=(1, 2)).sum()
+    if not tags:
+        hits, called, truth = counts[0], counts[0] + counts[1], counts[2]
+        columns |= {"precision": hits / called.clip(1), "area_bias": called / truth.clip(1) - 1}
     return {
         **{name: float(value) for name, value in overall(counts, tags).items()},
         "intervals": {

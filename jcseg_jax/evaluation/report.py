@@ -1,8 +1,10 @@
-"""One self-contained HTML page about a model on a test split."""
+"""One self-contained HTML page about a model: how good it is, and what to fix."""
 
 import base64
+import hashlib
 import io
 from collections.abc import Sequence
+from dataclasses import dataclass, field
 from importlib import resources
 from typing import Any, NamedTuple
 
@@ -12,75 +14,85 @@ from PIL import Image
 
 from jcseg_jax.calibration.measures import TITLES
 from jcseg_jax.data.colours import palette
-from jcseg_jax.evaluation import charts, metrics, pictures
+from jcseg_jax.evaluation import charts, metrics, verdict
+from jcseg_jax.evaluation.gallery import Shown
 
-COLUMNS = ("photo", "truth", "uncalibrated", "joint")
+_MOST_IN_MATRIX = 40
 
 
-class Shown(NamedTuple):
-    """One image of the gallery, with label maps of its size."""
-
+class ImageRow(NamedTuple):
     name: str
-    score: float | None  # None for a training image
-    photo: np.ndarray
-    truth: np.ndarray | None
-    tags: list[str]
-    uncalibrated: np.ndarray
-    joint: np.ndarray
-
-    def panels(self, classes: int) -> list[np.ndarray | None]:
-        maps = (self.truth, self.uncalibrated, self.joint)
-        return [self.photo, *(m if m is None else pictures.colour(m, classes) for m in maps)]
+    figures: dict[str, float]  # by their titles: shares, and counts as whole numbers
+    mistake: verdict.Mistake | None = None  # that of the most pixels
 
 
-def render_report(
-    title: str,
-    classes: Sequence[str],
-    results: dict[str, dict[str, Any]],
-    confusion: np.ndarray | None,
-    losses: Sequence[float],
-    gallery: dict[str, list[Shown]],
-    notes: Sequence[str],
-    objectives: dict[str, dict[str, Any]],
-) -> str:
-    colours = ["#" + row.tobytes().hex() for row in palette(len(classes))]
+@dataclass
+class Report:
+    """Without a test split, it has only pictures of training images."""
 
-    def figure(shown: Shown) -> dict[str, Any]:
-        maps = [m for m in (shown.truth, shown.uncalibrated, shown.joint) if m is not None]
-        photo, *others = shown.panels(len(classes))
-        return {
-            "shown": shown,
-            "panels": [_picture(photo, "jpeg"), *(_picture(panel, "png") for panel in others)],
-            "legend": [(classes[i], colours[i]) for i in np.unique(maps) if i >= 0],
+    title: str
+    classes: Sequence[str]
+    notes: Sequence[str]
+    shown: Sequence[Shown]  # the worst test images, or some training images
+    best: Sequence[Shown] = ()
+    headline: str = ""
+    results: dict[str, dict[str, Any]] = field(default_factory=dict)  # for each calibration
+    objectives: dict[str, dict[str, Any]] = field(default_factory=dict)
+    confusion: np.ndarray | None = None
+    images: Sequence[ImageRow] = ()
+    disputed: Sequence[ImageRow] = ()
+    disputed_shown: Sequence[Shown] = ()
+    losses: Sequence[float] = ()
+    calibration_first: bool = False
+
+    def html(self) -> str:
+        template, script = (
+            resources.files(__package__).joinpath(name).read_text("utf-8")
+            for name in ("report.html", "sorting.js")
+        )
+        environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
+        environment.filters |= {"percent": "{:.1%}".format, "jpeg": _jpeg, "png": _address}
+        return environment.from_string(template).render(
+            vars(self) | (self._figures() if self.results else {}),
+            titles=TITLES,
+            with_interval=metrics.with_interval,
+            about_intervals=metrics.about_intervals,
+            colours=["#" + row.tobytes().hex() for row in palette(len(self.classes))] + ["black"],
+            script=script,
+            script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
+        )
+
+    def _figures(self) -> dict[str, Any]:
+        joint, confusion = self.results["joint"], self.confusion
+        has_progress = len(self.losses) > 2 and np.ptp(self.losses) > 1e-3
+        figures = {
+            "joint": joint,
+            "frequency_chart": charts.accuracy_against_frequency(self.results),
+            "loss_chart": self.calibration_first
+            and has_progress
+            and charts.loss_curve(self.losses),
+        }
+        if confusion is None:
+            return figures | {"advice": []}
+        # Of very many classes, those that have the most pixels.
+        pixels = confusion.sum(axis=0) + confusion.sum(axis=1)
+        kept = np.sort(
+            np.argsort(-pixels, kind="stable")[: min(_MOST_IN_MATRIX, (pixels > 0).sum())]
+        )
+        return figures | {
+            "advice": verdict.advice(joint, confusion, self.classes),
+            "mistakes": verdict.mistakes(confusion, self.classes),
+            "matrix": confusion / confusion.sum(axis=1, keepdims=True).clip(1),
+            "kept": kept.tolist(),
+            "left_out": int((pixels > 0).sum()) - len(kept),
         }
 
-    template = resources.files(__package__).joinpath("report.html").read_text("utf-8")
-    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
-    return environment.from_string(template).render(
-        title=title,
-        notes=notes,
-        results=results,
-        objectives=objectives,
-        titles=TITLES,
-        with_interval=metrics.with_interval,
-        about_intervals=metrics.about_intervals,
-        colours=dict(zip(classes, colours, strict=True)),
-        columns=COLUMNS,
-        frequency_chart=results and _address(charts.accuracy_against_frequency(results), "png"),
-        loss_chart=results and _address(charts.loss_curve(losses), "png"),
-        confusion_chart=confusion is not None
-        and _address(charts.confusion_matrix(confusion, classes), "png"),
-        gallery={heading: [figure(one) for one in group] for heading, group in gallery.items()},
-    )
 
-
-def _picture(pixels: np.ndarray | None, kind: str) -> str | None:
-    if pixels is None:
-        return None
+def _jpeg(pixels: np.ndarray) -> str:
     buffer = io.BytesIO()
-    Image.fromarray(pixels).save(buffer, kind, quality=88)
-    return _address(buffer.getvalue(), kind)
+    Image.fromarray(pixels).save(buffer, "jpeg", quality=85, subsampling=0)
+    return _address(buffer.getvalue(), "jpeg")
 
 
-def _address(data: bytes, kind: str) -> str:
+def _address(data: bytes, kind: str = "png") -> str:
     return f"data:image/{kind};base64,{base64.b64encode(data).decode()}"

@@ -1,4 +1,4 @@
-"""Labels as COCO JSON, with one run-length mask for each class of each image."""
+"""Labels as COCO JSON, with one run-length mask for each class or object of each image."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -14,13 +14,18 @@ class CocoImage(NamedTuple):
     annotations: list[dict[str, Any]]
 
 
-def coco_image(name: str, labels: np.ndarray) -> CocoImage:
-    columns = labels.ravel("F")
+def coco_image(name: str, labels: np.ndarray, numbers: np.ndarray | None = None) -> CocoImage:
+    """With the objects' `numbers`, each has a mask of its own."""
+    owners = labels + 1 if numbers is None else numbers
+    columns, height = owners.ravel("F"), len(labels)
     starts = np.append(0, np.flatnonzero(columns[1:] != columns[:-1]) + 1)
     stretches, annotations = np.stack([starts, np.append(starts[1:], labels.size)], axis=1), []
-    for label in np.unique(columns[starts]).tolist():
-        runs = np.diff(stretches[columns[starts] == label].ravel(), prepend=0, append=labels.size)
-        xs, ys = (np.flatnonzero((labels == label).any(axis)).tolist() for axis in (0, 1))
+    for owner in np.setdiff1d(columns[starts], 0).tolist():
+        own = stretches[columns[starts] == owner]
+        runs = np.diff(own.ravel(), prepend=0, append=labels.size)
+        (left, right), (tops, bottoms) = np.divmod((own - (0, 1)).T, height)
+        xs, label = (int(left[0]), int(right[-1])), int(labels[tops[0], left[0]])
+        ys = (0, height - 1) if (left != right).any() else (int(tops.min()), int(bottoms.max()))
         counts = _pack_runs(np.trim_zeros(runs, "b").tolist())
         annotations.append(
             {

@@ -15,7 +15,7 @@ from jcseg_jax.data.rasters.parts import Part
 from jcseg_jax.errors import InputError
 from jcseg_jax.evaluation import pictures
 
-OVERLAYS, CONFIDENCE = "overlays", "confidence"
+OVERLAYS, CONFIDENCE, OBJECTS = "overlays", "confidence", "objects"
 
 
 def stem_of(path: Path) -> str:

@@ -37,13 +37,19 @@ class BlockWriter:
 
 
 @contextmanager
-def writing(path: Path, scene: Scene, classes: Sequence[str] | None) -> Iterator[BlockWriter]:
-    """Without `classes`, it holds levels of confidence, with 0 for no data."""
+def writing(
+    path: Path,
+    scene: Scene,
+    classes: Sequence[str] = (),
+    name: str = "confidence",
+    kind: Any = None,
+) -> Iterator[BlockWriter]:
+    """Without `classes`, it holds what `name` says, with 0 for no data."""
     import rasterio
     from rasterio._err import CPLE_BaseError
     from rasterio.enums import Resampling
 
-    kind, (gcps, gcp_crs) = label_type(len(classes or ())), scene.gcps
+    kind, (gcps, gcp_crs) = kind or label_type(len(classes)), scene.gcps
     place = {"crs": scene.grid.crs, "transform": scene.grid.transform}
     profile = {"gcps": gcps, "crs": gcp_crs} if gcps and not scene.grid.crs else place
     profile |= {"height": scene.shape[0], "width": scene.shape[1], "count": 1, "dtype": kind}
@@ -52,7 +58,7 @@ def writing(path: Path, scene: Scene, classes: Sequence[str] | None) -> Iterator
     try:
         with rasterio.Env(**GDAL_SETTINGS, GDAL_PAM_ENABLED="NO"):
             with rasterio.open(os.path.abspath(path), "w", "GTiff", **profile) as dataset:
-                dataset.set_band_description(1, "class" if classes else "confidence")
+                dataset.set_band_description(1, "class" if classes else name)
                 if classes:
                     dataset.write_colormap(1, dict(enumerate(palette(len(classes)).tolist())))
                     dataset.update_tags(1, **{f"CLASS_{i}": own for i, own in enumerate(classes)})

@@ -18,7 +18,12 @@ from jcseg_jax.export.outlines import polygons
 
 
 def labelme_file(
-    labels: np.ndarray, classes: Sequence[str], image: np.ndarray, source: Path, folder: Path
+    labels: np.ndarray,
+    classes: Sequence[str],
+    image: np.ndarray,
+    source: Path,
+    folder: Path,
+    numbers: np.ndarray | None = None,
 ) -> dict[str, Any]:
     """It holds the picture, so it can be moved, and LabelMe shows what the model saw."""
     shapes = [
@@ -29,7 +34,7 @@ def labelme_file(
             "shape_type": "polygon",
             "flags": {},
         }
-        for label, points in polygons(labels, background_of(classes))
+        for label, points in polygons(labels, background_of(classes), numbers, layered=True)
     ]
     content = {
         "version": VERSION,

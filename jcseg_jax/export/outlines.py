@@ -1,4 +1,4 @@
-"""A label map as polygons: one for each connected part, with a slit to each of its holes."""
+"""A label map as polygons with few corners: one for each object, with a slit to each hole."""
 
 from collections.abc import Iterator
 from itertools import pairwise
@@ -6,18 +6,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from contourpy import contour_generator
-from PIL import Image, ImageDraw
 from scipy import ndimage
-from skimage.measure import approximate_polygon
+from skimage.measure import approximate_polygon, label
+
+from jcseg_jax.data.shapes import spans
 
 # Outlines run just inside their pixels' edges. They then cover the same pixels for tools that
 # test a pixel's centre, and for those that round corners down and draw the outline, as LabelMe.
 _INSET = 0.05
-# In pixels. Fewer corners are easier to drag, so the first that keeps the shape is used.
-_TOLERANCES = (2.0, 1.0, 0.5)
+_TOLERANCES = (0.6, 0.8, 1.1, 1.5, 2.2, 3.2, 5.0)  # in pixels
 _STRAIGHT = 1e-6
-_WRONG_SHARE = 0.008
-_LEAST_IOU = 0.985
+# Tools round in their own ways, so polygons are judged a little off to either side.
+_NUDGES = np.array([[0.1, 0.07], [-0.1, -0.07]])
+# A corner must put this many pixels right, times the root of its part's side.
+_WORTH = 2.5
+_LEAST_IOU = 0.983
 
 
 class Polygon(NamedTuple):
@@ -28,44 +31,89 @@ class Polygon(NamedTuple):
 class _Part(NamedTuple):
     label: int
     area: int
-    exact: np.ndarray
-    simple: np.ndarray
+    outlines: list[np.ndarray]  # the exact one first
+    wrong: np.ndarray  # pixels, for each
+
+    def polygon(self, worth: float) -> Polygon:
+        corners = np.array([len(points) for points in self.outlines])
+        costs = worth * self.area**0.25 * corners + self.wrong
+        return Polygon(self.label, self.outlines[costs.argmin()])
 
 
-def polygons(labels: np.ndarray, background: int = -1) -> list[Polygon]:
-    """Largest first. Drawn in that order on the background, each class keeps an IoU of 0.98."""
-    parts = sorted(_parts(labels, background), key=lambda part: -part.area)
+def polygons(
+    labels: np.ndarray,
+    background: int = -1,
+    numbers: np.ndarray | None = None,
+    layered: bool = False,
+) -> list[Polygon]:
+    """Largest first. Drawn in that order on the background, each class keeps an IoU of 0.98.
+
+    Args:
+        numbers: The objects, if they are not the connected parts.
+        layered: Leaves out the holes that later polygons cover, as people do.
+    """
+    parts = sorted(_parts(labels, background, numbers, layered), key=lambda part: -part.area)
     areas = np.bincount(labels.ravel() + 1, minlength=background + 2)[1:]
-    exact = np.zeros(len(areas), bool)
+    worths = np.full(len(areas), _WORTH)
     while True:
-        result = [Polygon(p.label, p.exact if exact[p.label] else p.simple) for p in parts]
+        result = [part.polygon(worths[part.label]) for part in parts]
         drawn = _drawn(result, labels.shape, background)
-        wrong = drawn != labels
+        wrong = (drawn != labels) & (labels >= 0)
         lost, gained = (
-            np.bincount(own[wrong] + 1, minlength=len(exact) + 1)[1:] for own in (labels, drawn)
+            np.bincount(own[wrong] + 1, minlength=len(areas) + 1)[1:] / 2
+            for own in np.broadcast_arrays(labels, drawn)
         )
         poor = (areas > 0) & (areas - lost < _LEAST_IOU * (areas + gained))
-        if exact.all() or not poor.any():
+        if not (worths.any() and poor.any()):
             return result
         # If their own outlines are exact already, their neighbours' are at fault.
-        exact |= poor if (poor & ~exact).any() else True
+        worths[poor if worths[poor].any() else worths > 0] *= 0.65
+        worths[worths < _WORTH / 50] = 0
 
 
-def _parts(labels: np.ndarray, background: int) -> Iterator[_Part]:
-    for label in np.setdiff1d(labels, background).tolist():
-        numbers, _ = ndimage.label(labels == label)
-        for number, box in enumerate(ndimage.find_objects(numbers), 1):
-            mask = numbers[box] == number
-            arcs, area = _arcs(mask), int(mask.sum())
-            exact = simple = np.concatenate([_corners(arc)[:-1] for arc in arcs])
-            for tolerance in _TOLERANCES if _WRONG_SHARE * area >= 1 else ():
-                points = np.concatenate([approximate_polygon(a, tolerance)[:-1] for a in arcs])
-                drawn = _drawn([Polygon(0, points)], mask.shape) == 0 if len(points) > 2 else False
-                if np.count_nonzero(drawn != mask) <= _WRONG_SHARE * area:
-                    simple = points
-                    break
-            corner = box[1].start, box[0].start
-            yield _Part(label, area, exact + corner, simple + corner)
+def _parts(
+    labels: np.ndarray, background: int, numbers: np.ndarray | None, layered: bool
+) -> Iterator[_Part]:
+    objects = (labels + 1) * (labels != background) if numbers is None else numbers
+    pieces = label(objects, connectivity=1)
+    for number, box in enumerate(ndimage.find_objects(pieces), 1):
+        mask = pieces[box] == number
+        kind, is_bare = int(labels[box][mask][0]), pieces[box] == 0
+        mask = _without_holes(mask, is_bare) if layered else mask
+        arcs = _arcs(mask)
+        outlines = [np.concatenate([_corners(arc)[:-1] for arc in arcs])]
+        for tolerance in _TOLERANCES[: len(outlines[0]) // 5]:
+            simple = [approximate_polygon(arc, tolerance) for arc in arcs]
+            if sum(map(len, simple)) - len(arcs) < 3:
+                break
+            outlines.append(np.concatenate([arc[:-1] for arc in simple]))
+            outlines.append(np.concatenate([arc[:-1] for arc in map(_centred, simple, arcs)]))
+        corner, ends = (box[1].start, box[0].start), np.array(mask.shape[::-1])
+        outlines = [points.clip(_INSET, ends - _INSET).round(2) for points in outlines]
+        wrong = [np.sum(_drawn([Polygon(1, own)], mask.shape, 0) != mask) / 2 for own in outlines]
+        yield _Part(kind, int(mask.sum()), [own + corner for own in outlines], np.array(wrong))
+
+
+def _without_holes(mask: np.ndarray, is_bare: np.ndarray) -> np.ndarray:
+    """But for those that show the background."""
+    gaps = label(~np.pad(mask, 1), connectivity=2)
+    kept = np.unique(gaps[np.pad(is_bare, 1, constant_values=True)])
+    return ~np.isin(gaps[1:-1, 1:-1], kept)
+
+
+def _centred(simple: np.ndarray, arc: np.ndarray) -> np.ndarray:
+    """Chords cut every curve short, so their corners move out until they halve what they cut."""
+    if len(simple) < 3:
+        return simple
+    keys = {point: at for at, point in enumerate(map(tuple, arc.tolist()))}
+    places = [0, *(keys[point] for point in map(tuple, simple[1:-1].tolist())), len(arc) - 1]
+    sides = np.diff(simple, axis=0)
+    lengths = np.hypot(*sides.T).clip(_STRAIGHT)
+    normals = sides[:, ::-1] * (1, -1) / lengths[:, None]
+    gaps = [(arc[a : b + 1] - arc[a]).mean(axis=0) for a, b in pairwise(places)]
+    shifts = normals * np.sum(normals * gaps, axis=1, keepdims=True) * lengths[:, None]
+    moved = simple[1:-1] + (shifts[1:] + shifts[:-1]) / (lengths[1:] + lengths[:-1])[:, None]
+    return np.vstack([simple[:1], moved, simple[-1:]])
 
 
 def _arcs(mask: np.ndarray) -> list[np.ndarray]:
@@ -108,8 +156,9 @@ def _corners(arc: np.ndarray) -> np.ndarray:
 
 
 def _drawn(shapes: list[Polygon], size: tuple[int, ...], background: int = -1) -> np.ndarray:
-    canvas = Image.new("I", size[::-1], background)  # type: ignore[arg-type]
-    pen = ImageDraw.Draw(canvas)
-    for label, points in shapes:
-        pen.polygon(points.ravel().tolist(), fill=label, outline=label)
-    return np.asarray(canvas)
+    """One picture for each nudge."""
+    canvases = np.full((len(_NUDGES), *size), background, np.int16)
+    for canvas, nudge in zip(canvases, _NUDGES, strict=True):
+        for own, points in shapes:
+            spans.polygon(points + nudge, (size[0], size[1])).paint(canvas, own)
+    return canvases

@@ -1,4 +1,4 @@
-"""The style of a model's training masks, for models that were saved without it."""
+"""What the config beside a saved model tells of its data."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -14,14 +14,17 @@ from jcseg_jax.model.segmenter import Segmenter
 from jcseg_jax.store.cache import default_directory
 
 
+def config_of(run: Path) -> Config:
+    with parsing(path := run_folder(run) / "config.json", "as a config"):
+        return validate(Config, read_json(path, None))
+
+
 def with_mask_style(model: Segmenter, run: Path) -> Segmenter:
     """The model as it is, or else with the style of the data that its run's config names."""
     if model._mask_style is not None:
         return model
-    path = run_folder(run) / "config.json"
     try:
-        with parsing(path, "as a config"):
-            config = validate(Config, read_json(path, None))
+        config = config_of(run)
         dataset = list_dataset(config.data, config.cache or default_directory())
         refuse_problems(dataset, most=1)
         if dataset.classes != model.classes:

@@ -18,7 +18,9 @@ from jcseg_jax.errors import InputError
 from jcseg_jax.features.encoder import Encoder
 from jcseg_jax.features.tiles import Resolution
 from jcseg_jax.heads.registry import HEADS
+from jcseg_jax.model.calibrated import Calibrated
 from jcseg_jax.model.pixel_scorer import PixelScorer
+from jcseg_jax.objects.settings import Splitting
 from jcseg_jax.regions.encoder import RegionEncoder
 from jcseg_jax.regions.projection import Projection
 from jcseg_jax.regions.scorer import RegionScorer
@@ -30,7 +32,7 @@ if TYPE_CHECKING:
     from jcseg_jax.model.segmenter import Segmenter
 
 # The version covers what the arrays mean too: how images are tiled, pooled and scored.
-FORMAT_VERSION = 6
+FORMAT_VERSION = 7
 CALIBRATIONS = ("uncalibrated", "platt", "joint")
 _BACKBONE = "backbone_"
 
@@ -49,7 +51,8 @@ def save_model(model: "Segmenter", run: str | os.PathLike[str], *, overwrite: bo
 
     Version 4 has `mask_style` and `sides`, and may name a backbone with a ResNet. In version 5,
     the head may be `linear` or a `blend`. In version 6, the reading may have `curves`, whose bands
-    the head then reads.
+    the head then reads. Version 7 may have `head_alone` and `splitting`, and the reading's
+    `value_type`.
     """
     refuse_forked()
     scorer = model._scorer
@@ -58,9 +61,9 @@ def save_model(model: "Segmenter", run: str | os.PathLike[str], *, overwrite: bo
         "classes": model.classes,
         "backbone": scorer.encoder.backbone.name,
         "reading": model._reading.model_dump(),
-        "temperatures": model._temperatures,
         "mask_style": model._mask_style and model._mask_style.model_dump(mode="json"),
         "sides": model._sides,
+        "splitting": model._splitting and model._splitting.model_dump(),
     }
     arrays = scorer.encoder.backbone.arrays(_BACKBONE)
     if regions := scorer if isinstance(scorer, RegionScorer) else scorer.regions:
@@ -72,8 +75,16 @@ def save_model(model: "Segmenter", run: str | os.PathLike[str], *, overwrite: bo
         facts |= {"head": scorer.head.kind, "region_weight": scorer.region_weight}
         manifest["pixels"] = asdict(scorer.resolution) | facts | {"views": scorer.views}
         arrays |= own
-    manifest["calibrations"] = {name: to_json(one) for name, one in model.calibrations.items()}
+    manifest |= _as_json(Calibrated(model.calibrations, model._temperatures, model._head_alone))
     checkpoint.save(model_folder(run), manifest, arrays, overwrite=overwrite)
+
+
+def _as_json(calibrated: Calibrated) -> dict[str, Any]:
+    calibrations, temperatures, head_alone = calibrated
+    return {
+        "calibrations": {name: to_json(one) for name, one in calibrations.items()},
+        "temperatures": temperatures,
+    } | ({"head_alone": _as_json(head_alone)} if head_alone else {})
 
 
 def load_fields(run: str | os.PathLike[str]) -> dict[str, Any]:
@@ -94,20 +105,10 @@ def load_fields(run: str | os.PathLike[str]) -> dict[str, Any]:
 def _fields(manifest: dict[str, Any], arrays: Arrays, folder: Path) -> dict[str, Any]:
     backbone, classes = empty_backbone(manifest["backbone"]), list(manifest["classes"])
     backbone.restore(arrays, _BACKBONE)
-    calibrations = {
-        name: Calibration(**from_json(manifest["calibrations"][name], folder))
-        for name in dict.fromkeys([*CALIBRATIONS, *manifest["calibrations"]])
-    }
+    calibrations, temperatures, head_alone = _calibrated(manifest, len(classes), folder)
     style = MaskStyle(**manifest["mask_style"]) if manifest.get("mask_style") else None
-    per_class: list[Sized] = [one.a for one in calibrations.values()]
-    per_class += [arrays[name] for name in ("svms", "learned") if name in arrays]
-    if {len(values) for values in (*per_class, style.codes if style else classes)} != {
-        len(classes)
-    }:
-        raise ValueError("the numbers of classes differ")
-    temperatures = {name: float(value) for name, value in manifest.get("temperatures", {}).items()}
-    if not all(0 < value < np.inf for value in temperatures.values()):
-        raise ValueError("a temperature is not positive")
+    per_class: list[Sized] = [arrays[name] for name in ("svms", "learned") if name in arrays]
+    _check_lengths([*per_class, style.codes if style else classes], len(classes))
     read = _pixel_scorer if "learned" in arrays else _region_scorer
     return {
         "classes": classes,
@@ -117,7 +118,27 @@ def _fields(manifest: dict[str, Any], arrays: Arrays, folder: Path) -> dict[str,
         "_temperatures": temperatures,
         "_mask_style": style,
         "_sides": _checked_sides(*manifest["sides"]) if manifest.get("sides") else None,
+        "_head_alone": head_alone,
+        "_splitting": Splitting(**own) if (own := manifest.get("splitting")) else None,
     }
+
+
+def _calibrated(content: dict[str, Any], classes: int, folder: Path) -> Calibrated:
+    calibrations = {
+        name: Calibration(**from_json(content["calibrations"][name], folder))
+        for name in dict.fromkeys([*CALIBRATIONS, *content["calibrations"]])
+    }
+    _check_lengths([one.a for one in calibrations.values()], classes)
+    temperatures = {name: float(value) for name, value in content.get("temperatures", {}).items()}
+    if not all(0 < value < np.inf for value in temperatures.values()):
+        raise ValueError("a temperature is not positive")
+    alone = content.get("head_alone")
+    return Calibrated(calibrations, temperatures, alone and _calibrated(alone, classes, folder))
+
+
+def _check_lengths(per_class: list[Sized], classes: int) -> None:
+    if set(map(len, per_class)) != {classes}:
+        raise ValueError("the numbers of classes differ")
 
 
 def _checked_sides(small: float, large: float) -> tuple[float, float]:

@@ -16,6 +16,7 @@ from jcseg_jax.calibration.calibration import Calibration
 from jcseg_jax.calibration.confidence import probabilities
 from jcseg_jax.calibration.measures import PIXEL_METRICS
 from jcseg_jax.calibration.upsampling import ScoreSink
+from jcseg_jax.data.classes import background_of
 from jcseg_jax.data.findings import Findings
 from jcseg_jax.data.images import (
     ImageReading,
@@ -31,8 +32,11 @@ from jcseg_jax.data.rasters.raster import Raster
 from jcseg_jax.data.rasters.stacks import Stack, stack_in
 from jcseg_jax.data.rendering import Rendering
 from jcseg_jax.errors import InputError, suggestion
+from jcseg_jax.model.calibrated import Calibrated
 from jcseg_jax.model.pixel_scorer import PixelScorer
 from jcseg_jax.model.saving import load_fields, save_model
+from jcseg_jax.objects.finding import Finder, finder_for
+from jcseg_jax.objects.settings import Splitting
 from jcseg_jax.regions.scorer import RegionScorer
 from jcseg_jax.runtime.forks import refuse_forked
 from jcseg_jax.runtime.progress import log
@@ -60,6 +64,8 @@ class Segmenter:
     _temperatures: dict[str, float]  # for each calibration, if there were labels to fit them to
     _mask_style: MaskStyle | None  # of the training masks; the first releases saved none
     _sides: tuple[float, float] | None = None  # of small and large training images, as squares
+    _head_alone: Calibrated | None = None  # of a model with regions, for its export
+    _splitting: Splitting | None = None  # if the training masks numbered their objects
 
     def predict(
         self, image: Input, calibration: str = "joint", *, axes: str | None = None
@@ -119,6 +125,12 @@ class Segmenter:
             )
         raise InputError(f"There is no calibration '{name}'. {suggestion(name, self.calibrations)}")
 
+    def _finder(self, split: bool, min_area: int | None = None) -> Finder:
+        """Where masks number their objects, the first class has none, whatever its name."""
+        numbered = self._mask_style and self._mask_style.instances
+        background = 0 if numbered else background_of(self.classes)
+        return finder_for(background, self._splitting, split, min_area)
+
     def _read(self, image: Input | Raster) -> Rendering:
         if isinstance(image, str | os.PathLike):
             return read_rendering(Path(image), self._reading)
@@ -128,14 +140,14 @@ class Segmenter:
     def _stack_in(self, path: Path) -> Stack | None:
         return stack_in(path, pages_are_bands=bool(self._reading.bands))
 
-    def _slices(self, stack: Stack, source: str) -> Iterator[Rendering]:
+    def _slices(self, stack: Stack, source: str) -> Iterator[tuple[Raster, Rendering]]:
         """All on one scale, and with each warning given once."""
         reading, findings = (
             with_one_scale(stack.read(len(stack) // 2), source, self._reading),
             Findings(),
         )
         for raster in stack:
-            yield render(raster, source, reading, findings.add)
+            yield raster, render(raster, source, reading, findings.add)
         for note in findings.notes():
             log.warning(note)
 
@@ -153,7 +165,8 @@ class Segmenter:
             return result_of(self._read(image))
         if not stack.sizes:
             return result_of(self._read(stack.read(0)))
-        results = map_in_threads(result_of, self._slices(stack, source), min(cores(), _MAX_WORKERS))
+        slices = (one for _, one in self._slices(stack, source))
+        results = map_in_threads(result_of, slices, min(cores(), _MAX_WORKERS))
         first = next(results)
         whole = np.fromiter(chain([first], results), (first.dtype, first.shape))
         return whole.reshape(*stack.sizes, *first.shape)

@@ -4,7 +4,11 @@ from importlib.util import find_spec
 
 from jcseg_jax.errors import InputError
 
-_EXTRAS = {"geo": ("Maps", "rasterio pyogrio shapely"), "video": ("Videos", "av")}
+_EXTRAS = {
+    "geo": ("Maps", "rasterio pyogrio shapely"),
+    "video": ("Videos", "av"),
+    "onnx": ("Exports", "onnx onnxruntime"),
+}
 
 
 def has(*modules: str) -> bool:

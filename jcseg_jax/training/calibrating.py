@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -17,6 +16,7 @@ from jcseg_jax.calibration.search.searches import fit_calibrations
 from jcseg_jax.calibration.search.smooth import SmoothSearch
 from jcseg_jax.config.settings import CalibrationSettings
 from jcseg_jax.heads.linear.softmax import PRIOR_POWER
+from jcseg_jax.model.calibrated import Calibrated
 from jcseg_jax.runtime.progress import steps
 from jcseg_jax.store.cache import Arrays
 from jcseg_jax.training.regions.split import RegionSplit
@@ -27,15 +27,6 @@ _GATHERED = 1_000_000  # scores, for the temperatures
 # Class accuracy alone floods a picture with rare classes, and pixel accuracy alone erases them.
 # With less of the latter, held-out pictures had more specks than the plain argmax's.
 PICTURE_BLEND = {"class_accuracy": 1.0, "pixel_accuracy": 8.0, "mean_iou": 1.0}
-
-
-class Calibrated(NamedTuple):
-    calibrations: dict[str, Calibration]
-    temperatures: dict[str, float]
-
-    def no_colder(self) -> "Calibrated":
-        """For a head that has seen the images it was calibrated on, and is too right there."""
-        return self._replace(temperatures={n: max(t, 1.0) for n, t in self.temperatures.items()})
 
 
 def calibrate_regions(run: Run, split: RegionSplit, svms: Arrays, classes: list[str]) -> Calibrated:

@@ -29,6 +29,7 @@ from jcseg_jax.training.region_model import train_region_model
 from jcseg_jax.training.run import Run, start_run
 from jcseg_jax.training.run_folder import claiming, replace_results
 from jcseg_jax.training.score_saving import save_scores
+from jcseg_jax.training.splitting import splitting_for
 from jcseg_jax.training.testing import Evaluation, evaluate, preview
 from jcseg_jax.training.weights import Backbones, backbones_for
 
@@ -59,6 +60,8 @@ def _train(run: Run, folder: OutputFolder | None) -> Segmenter:
         evaluation = evaluate(run, model, splits["test"], config.output.name, dataset.notes)
     else:
         evaluation = preview(run, model, splits["train"], config.output.name, dataset.notes)
+    with run.timed("disputes"):
+        evaluation = evaluation.with_disputes(run, model, splits["train"])
     with run.timed("save"):
         for split, examples in splits.items() if config.save_scores else ():
             save_scores(run, scorer, examples, split)
@@ -84,16 +87,18 @@ def learn(
 ) -> tuple[Segmenter, RegionScorer | PixelScorer]:
     """The model, and its scorer before regions of no weight were dropped."""
     train = train_region_model if run.config.kind == "regions" else train_pixel_model
-    scorer, (calibrations, temperatures) = train(run, backbones, examples, dataset.classes)
+    scorer, (calibrations, temperatures, head_alone) = train(
+        run, backbones, examples, dataset.classes
+    )
     reading, style = dataset.reading, dataset.mask_style()
     sides = np.sqrt(run.devices.gather(np.prod([one.shape for one in examples], axis=1)))
     low, high = np.quantile(sides, [0.02, 0.98]).round(1).tolist()
     model = Segmenter(
-        dataset.classes, calibrations, scorer, reading, temperatures, style, (low, high)
+        dataset.classes, calibrations, scorer, reading, temperatures, style, (low, high), head_alone
     )
     if isinstance(scorer, PixelScorer) and not scorer.region_weight:
         model = replace(model, _scorer=replace(scorer, regions=None))
-    return model, scorer
+    return replace(model, _splitting=splitting_for(run, model, examples)), scorer
 
 
 def evaluate_model(path: Path, config: Config) -> None:
@@ -128,7 +133,7 @@ def _record_in(run: Run, folder: Path) -> SplitRecord | None:
 
 def _report_files(run: Run, evaluation: Evaluation) -> dict[str, bytes]:
     metrics = json_bytes(evaluation.metrics | {"seconds": run.seconds})
-    return evaluation.files | {"metrics.json": metrics}
+    return evaluation.files() | {"metrics.json": metrics}
 
 
 def _announce(evaluation: Evaluation, folder: Path) -> None:

@@ -7,10 +7,11 @@ import numpy as np
 
 from jcseg_jax.data.survey import CheckedExample
 from jcseg_jax.features.encoder import Encoder
+from jcseg_jax.model.calibrated import Calibrated
 from jcseg_jax.model.pixel_scorer import PixelScorer
 from jcseg_jax.supervision.known import supervision_of, with_any_label
 from jcseg_jax.supervision.validation import Roles, roles_of
-from jcseg_jax.training.calibrating import Calibrated, calibrate_by_shares, calibrate_pixels
+from jcseg_jax.training.calibrating import calibrate_by_shares, calibrate_pixels
 from jcseg_jax.training.pixels.fusion import best_weight, score_pixels
 from jcseg_jax.training.pixels.heads import train_head
 from jcseg_jax.training.pixels.probing import Probe
@@ -70,5 +71,9 @@ def _calibrate(
         best, _ = best_weight(scored, roles.validation, pixels)
         weight = float(run.devices.of_first_host(np.array(best)))
     calibrate = calibrate_pixels if targets.plan else calibrate_by_shares
-    calibrated = calibrate(run, scored.fused(weight), pixels, classes)
-    return weight, calibrated if roles.validation.any() else calibrated.no_colder()
+
+    def at(weight: float) -> Calibrated:
+        calibrated = calibrate(run, scored.fused(weight), pixels, classes)
+        return calibrated if roles.validation.any() else calibrated.no_colder()
+
+    return weight, at(weight)._replace(head_alone=at(0) if weight else None)

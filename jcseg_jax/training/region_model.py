@@ -4,8 +4,9 @@ from collections.abc import Sequence
 
 from jcseg_jax.backbones.backbone import Backbone
 from jcseg_jax.data.survey import CheckedExample
+from jcseg_jax.model.calibrated import Calibrated
 from jcseg_jax.regions.scorer import RegionScorer
-from jcseg_jax.training.calibrating import Calibrated, calibrate_regions
+from jcseg_jax.training.calibrating import calibrate_regions
 from jcseg_jax.training.regions.finetuning import finetune
 from jcseg_jax.training.regions.images import RegionImage
 from jcseg_jax.training.regions.split import prepare

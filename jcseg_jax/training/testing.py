@@ -1,38 +1,75 @@
 """Measures a model on a split, by the label maps that prediction would give."""
 
-import io
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from PIL import Image
 
 from jcseg_jax.calibration import confidence
-from jcseg_jax.calibration.measures import overall
+from jcseg_jax.calibration.measures import TITLES, overall
 from jcseg_jax.calibration.upsampling import ScoreSink
-from jcseg_jax.data.images import resize_labels, shrink_image
 from jcseg_jax.data.survey import CheckedExample
-from jcseg_jax.evaluation import metrics
-from jcseg_jax.evaluation.report import Shown, render_report
+from jcseg_jax.evaluation import metrics, verdict
+from jcseg_jax.evaluation.gallery import Shown, sheet, shown_of
+from jcseg_jax.evaluation.report import ImageRow, Report
 from jcseg_jax.model.saving import CALIBRATIONS
 from jcseg_jax.model.segmenter import Segmenter
 from jcseg_jax.model.summary import facts_of, in_words
+from jcseg_jax.objects.cleaning import cleaned
+from jcseg_jax.objects.matching import object_metrics, overlaps_of
+from jcseg_jax.regions.scorer import RegionScorer
 from jcseg_jax.runtime.progress import track
 from jcseg_jax.runtime.threads import map_in_threads
 from jcseg_jax.supervision.known import SPARSE_SHARE
 from jcseg_jax.training.cached import cached_features
+from jcseg_jax.training.disputes import find_disputes, sampled
 from jcseg_jax.training.run import Run
 
-_SHOWN = 4
-_SHOWN_SIDE = 320
-# Confidence is judged on an even grid of about this many of an image's pixels.
-_JUDGED_PIXELS = 10_000
+_WORST, _BEST, _PREVIEWED = 6, 2, 4
 
 
 class Evaluation(NamedTuple):
     metrics: dict[str, Any]  # for metrics.json
     summary: str
-    files: dict[str, bytes]
+    report: Report
+
+    def with_disputes(
+        self, run: Run, model: Segmenter, training: Sequence[CheckedExample]
+    ) -> "Evaluation":
+        rows, shown = find_disputes(run, model, training) if run.devices.host == 0 else ([], [])
+        names = {"disputed": [row.name for row in rows]} if rows else {}
+        report = replace(self.report, disputed=rows, disputed_shown=shown)
+        return Evaluation(self.metrics | names, self.summary, report)
+
+    def files(self) -> dict[str, bytes]:
+        report = self.report
+        return {
+            "report.html": report.html().encode("utf-8", "backslashreplace"),
+            "examples.png": sheet([*report.best, *report.shown], len(report.classes)),
+        }
+
+
+class _Compared(NamedTuple):
+    """Of one image."""
+
+    counts: list[np.ndarray]  # for each calibration
+    confusion: np.ndarray | int = 0  # under the joint one, like the rest
+    reliability: np.ndarray | int = 0
+    objects: np.ndarray | None = None
+
+
+def preview(
+    run: Run, model: Segmenter, examples: Sequence[CheckedExample], title: str, notes: list[str]
+) -> Evaluation:
+    """In place of `evaluate` where there is no test split: a few training images, no figures."""
+    facts = facts_of(model._scorer, [one.shape for one in examples])
+    few = examples[:: -(-len(examples) // _PREVIEWED)]
+    features_at = cached_features(run, model._scorer, few, "train")
+    shown = [_show(model, one, features_at(index), "") for index, one in enumerate(few)]
+    summary = f"{in_words(facts)} No image was left to test on, so the accuracy is unknown."
+    report = Report(title, model.classes, [in_words(facts), *notes], shown)
+    return Evaluation({"model": facts}, summary, report)
 
 
 def evaluate(
@@ -44,26 +81,6 @@ def evaluate(
         return _evaluate(run, model, examples, features_at, title, notes)
 
 
-def preview(
-    run: Run, model: Segmenter, examples: Sequence[CheckedExample], title: str, notes: list[str]
-) -> Evaluation:
-    """In place of `evaluate` where there is no test split: a few training images, no figures."""
-    facts = facts_of(model._scorer, [one.shape for one in examples])
-    few = examples[:: -(-len(examples) // _SHOWN)]
-    features_at = cached_features(run, model._scorer, few, "train")
-    calibrations = [model.calibrations[name] for name in ("uncalibrated", "joint")]
-    shown = [
-        _show(
-            one, model.classes, model._scorer.label(features_at(i), one.shape, calibrations), None
-        )
-        for i, one in enumerate(few)
-    ]
-    summary = f"{in_words(facts)} No image was left to test on, so the accuracy is unknown."
-    gallery = {"Training images, which come out better than new ones will": shown}
-    page = render_report(title, model.classes, {}, None, [], gallery, [summary, *notes], {})
-    return Evaluation({"model": facts}, summary, _files(page, shown, len(model.classes)))
-
-
 def _evaluate(
     run: Run,
     model: Segmenter,
@@ -72,128 +89,111 @@ def _evaluate(
     title: str,
     notes: list[str],
 ) -> Evaluation:
-    devices, classes = run.devices, model.classes
+    devices, classes, count = run.devices, model.classes, len(examples)
     tags_only = examples[0].example.read_labels is None
-    reliabilities = np.zeros((len(examples), 3, confidence.BINS))
-
-    def predict(
-        index: int, names: Sequence[str], sink: ScoreSink | None = None
-    ) -> list[np.ndarray]:
-        calibrations = [model.calibrations[name] for name in names]
-        return model._scorer.label(features_at(index), examples[index].shape, calibrations, sink)
-
-    def compare(index: int) -> tuple[list[np.ndarray], np.ndarray | int]:
-        """Each calibration's counts, and the joint one's confusion matrix."""
-        truth = examples[index].labels()
-        sink = None if truth is None else _judge(model, truth, reliabilities[index])
-        maps = predict(index, list(model.calibrations), sink)
-        if truth is None:
-            return [metrics.tag_counts(examples[index].tags, labels) for labels in maps], 0
-        counts, joint = [], np.zeros(0)
-        for name, labels in zip(model.calibrations, maps, strict=True):
-            matrix = metrics.confusion_matrix(truth, labels, len(classes))
-            counts.append(metrics.pixel_counts(matrix))
-            joint = matrix if name == "joint" else joint
-        return counts, joint
-
-    by_image, confusion = [], np.zeros((len(classes),) * 2, np.int64)
-    for own, matrix in track(map_in_threads(compare, range(len(examples))), "test", len(examples)):
-        by_image.append(own)
-        confusion += matrix
-    counts = dict(zip(model.calibrations, np.stack(by_image, axis=1), strict=True))
+    compared = map_in_threads(
+        lambda at: _compare(model, examples[at], features_at(at)), range(count)
+    )
+    by_image, rows, objects, confusion, reliability = [], [], [], np.array(0), np.array(0)
+    for one, own in zip(examples, track(compared, "test", count), strict=True):
+        by_image.append(own.counts)
+        rows.append(_row(one, own, [*model.calibrations].index("joint"), classes))
+        objects += [] if own.objects is None else [own.objects]
+        confusion, reliability = confusion + own.confusion, reliability + own.reliability
     results = {
         name: metrics.summarise(devices.gather(own), classes, tags_only)
-        for name, own in counts.items()
+        for name, own in zip(model.calibrations, np.stack(by_image, axis=1), strict=True)
     }
-    quality = _quality(counts["joint"], tags_only)
-    # An image of one class is too easy to be worth showing.
-    varied = (counts["joint"][:, 2] > 0).sum(axis=1)
-    candidates = np.flatnonzero(varied >= min(2, varied.max()))
-    order = candidates[np.argsort(-quality[candidates], kind="stable")]
-    best, worst = (
-        [
-            _show(examples[i], classes, predict(i, ("uncalibrated", "joint")), quality[i])
-            for i in indices
-        ]
-        for indices in (order[:_SHOWN], order[_SHOWN:][::-1][:_SHOWN])
+    test, facts = (
+        {name: results.pop(name) for name in CALIBRATIONS},
+        facts_of(model._scorer, [one.shape for one in examples]),
     )
-    gallery = {"Best images": best, "Worst images": worst}
-    losses = model.calibrations["joint"].losses
-    total = None if tags_only else devices.total(confusion)
-    test = {name: results.pop(name) for name in CALIBRATIONS}
-    facts = facts_of(model._scorer, [one.shape for one in examples])
-    summary, extra = in_words(facts), {}
+    found, summary = {"test": test, "objectives": results, "model": facts}, in_words(facts)
     if not tags_only:
-        error = confidence.expected_error(devices.total(reliabilities.sum(axis=0)))
+        error = confidence.expected_error(devices.total(reliability))
         temperature = model._temperatures.get("joint")
-        extra["confidence"] = {"temperature": temperature, "expected_calibration_error": error}
+        found["confidence"] = {"temperature": temperature, "expected_calibration_error": error}
         summary += f" The confidence has an expected calibration error of {100 * error:.1f} points."
     sizes = np.sum([(one.pixels.sum(), one.area) for one in examples], axis=0)
+    caution = ""
     if not tags_only and (share := np.divide(*devices.total(sizes))) < SPARSE_SHARE:
-        summary += (
+        caution = (
             f" The test masks are sparse: the metrics count only the {share:.1%} of the pixels "
             "that are labelled, and say little of whole images."
         )
-    page = render_report(title, classes, test, total, losses, gallery, [summary, *notes], results)
-    return Evaluation(
-        {"test": test, "objectives": results, "model": facts} | extra,
-        f"{summary}\n{metrics.format_table(test, results)}",
-        _files(page, best + worst, len(classes)),
+    table = metrics.format_table(test, results)
+    if len(matched := devices.gather(np.array(objects, int).reshape(-1, 3))):
+        found["objects"] = object_metrics(matched)
+        table += f"\n{verdict.about_objects(found['objects'])}"
+
+    def show(index: int) -> Shown:
+        name, value = next(iter(rows[index].figures.items()))
+        return _show(model, examples[index], features_at(index), f"{name} {value:.0%}")
+
+    order = np.argsort([next(iter(row.figures.values())) for row in rows], kind="stable").tolist()
+    # An image of one class is too easy to count among the best.
+    varied = [at for at in order[_WORST:] if examples[at].tags.sum() > 1]
+    report = Report(
+        title,
+        classes,
+        [summary, *notes],
+        shown=list(map(show, order[:_WORST])),
+        best=list(map(show, varied[::-1][:_BEST])),
+        headline=verdict.headline(
+            test["joint"], int(devices.total(np.array(count))), found.get("objects")
+        )
+        + caution,
+        results=test,
+        objectives=results,
+        confusion=None if tags_only else devices.total(confusion),
+        images=[rows[at] for at in order],
+        losses=model.calibrations["joint"].losses,
+        calibration_first=isinstance(model._scorer, RegionScorer),
     )
+    return Evaluation(found, f"{summary}{caution}\n{table}", report)
 
 
-def _files(page: str, gallery: list[Shown], classes: int) -> dict[str, bytes]:
-    return {
-        "report.html": page.encode("utf-8", "backslashreplace"),
-        "examples.png": _sheet(gallery, classes),
-    }
-
-
-def _judge(model: Segmenter, truth: np.ndarray, sums: np.ndarray) -> ScoreSink:
-    """Adds the image's `reliability` to `sums`."""
-    step = max(1, int(np.sqrt(truth.size / _JUDGED_PIXELS)))
-    shape = -(-truth.shape[0] // step), -(-truth.shape[1] // step)
-    sample, temperature = resize_labels(truth, shape), model._temperatures.get("joint", 1.0)
+def _compare(model: Segmenter, checked: CheckedExample, features: Any) -> _Compared:
+    truth, calibrations = checked.labels(), [*model.calibrations.values()]
+    if truth is None:
+        maps = model._scorer.label(features, checked.shape, calibrations)
+        return _Compared([metrics.tag_counts(checked.tags, labels) for labels in maps])
+    sample, sums, joint = (
+        sampled(truth),
+        np.zeros((3, confidence.BINS)),
+        model.calibrations["joint"],
+    )
 
     def see(rows: slice, scores: np.ndarray) -> None:
-        chances = confidence.probabilities(scores, model.calibrations["joint"], temperature)
+        chances = confidence.probabilities(scores, joint, model._temperatures.get("joint", 1.0))
         sums[:] += confidence.reliability(chances, sample[rows]) * truth.size / sample.size
 
-    return ScoreSink(shape, see)
+    maps = model._scorer.label(features, checked.shape, calibrations, ScoreSink(sample.shape, see))
+    matrices = [metrics.confusion_matrix(truth, labels, len(model.classes)) for labels in maps]
+    own, objects = [*model.calibrations].index("joint"), None
+    if (numbers := checked.objects()) is not None:
+        finder = model._finder(split=True)
+        labels = cleaned(maps[own], finder.min_area)
+        objects = overlaps_of(numbers, finder.objects(labels.__getitem__, labels.shape)()).counts()
+    return _Compared([*map(metrics.pixel_counts, matrices)], matrices[own], sums, objects)
 
 
-def _quality(by_image: np.ndarray, tags_only: bool) -> np.ndarray:
-    if tags_only:
-        hits, false_alarms, truth = by_image.sum(axis=2).T
-        return hits / np.maximum(truth + false_alarms, 1)
-    return overall(by_image, tags=False)["mean_iou"]
-
-
-def _show(
-    checked: CheckedExample, classes: list[str], maps: list[np.ndarray], quality: float | None
-) -> Shown:
-    photo, labels = shrink_image(checked.example.read_image(), _SHOWN_SIDE), checked.labels()
-    missing = checked.missing.on_grid(photo.shape[:2]) if checked.missing else False
-    uncalibrated, joint = (np.where(missing, -1, resize_labels(own, photo.shape)) for own in maps)
-    return Shown(
-        name=checked.example.name,
-        score=quality,
-        photo=photo,
-        truth=None if labels is None else resize_labels(labels, photo.shape),
-        tags=[name for name, tagged in zip(classes, checked.tags, strict=True) if tagged],
-        uncalibrated=uncalibrated,
-        joint=joint,
+def _row(checked: CheckedExample, compared: _Compared, joint: int, classes: list[str]) -> ImageRow:
+    """Its first figure ranks it."""
+    name, counts = checked.example.name, compared.counts[joint]
+    if isinstance(compared.confusion, int):
+        hits, false_alarms, truth = counts.sum(axis=1)
+        return ImageRow(name, {"tag overlap": hits / max(truth + false_alarms, 1)})
+    own, keys = overall(counts, tags=False), ("mean_iou", "pixel_accuracy")
+    figures = {TITLES[key]: float(own[key]) if counts.any() else 1.0 for key in keys}
+    if compared.objects is not None:
+        figures |= dict(zip(("true objects", "found"), compared.objects[1:].tolist(), strict=True))
+    return ImageRow(
+        name, figures, next(iter(verdict.mistakes(compared.confusion, classes).values()), None)
     )
 
 
-def _sheet(gallery: list[Shown], classes: int) -> bytes:
-    """The report's pictures in one file: photo, truth, uncalibrated and joint in each row."""
-    height, width = np.max([shown.photo.shape[:2] for shown in gallery], axis=0) + 4
-    sheet = Image.new("RGB", (4 * width, len(gallery) * height), "white")
-    for row, shown in enumerate(gallery):
-        for column, panel in enumerate(shown.panels(classes)):
-            if panel is not None:
-                sheet.paste(Image.fromarray(panel), (column * width + 2, row * height + 2))
-    file = io.BytesIO()
-    sheet.save(file, "png")
-    return file.getvalue()
+def _show(model: Segmenter, checked: CheckedExample, features: Any, remark: str) -> Shown:
+    names = ["joint"] + ["uncalibrated"] * isinstance(model._scorer, RegionScorer)
+    maps = model._scorer.label(features, checked.shape, [model.calibrations[n] for n in names])
+    return shown_of(checked, model.classes, remark, *maps)

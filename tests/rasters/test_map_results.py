@@ -99,7 +99,7 @@ def test_windows_give_what_the_whole_scene_does(run, tmp_path, monkeypatch):
         tmp_path / "a.tif", with_hole(told_by_band(patches(2, hole.shape)), hole), nodata=0
     )
     predict(tmp_path / "run", scene, tmp_path / "whole", "--confidence")
-    monkeypatch.setattr("jcseg_jax.export.writers.LARGE_MAP", 0)
+    monkeypatch.setattr("jcseg_jax.export.writers.choice.LARGE_MAP", 0)
     monkeypatch.setattr("jcseg_jax.model.windows.STRIP_BYTES", 600_000)
     predict(tmp_path / "run", scene, tmp_path / "strips", "--confidence")
     for name in ("a.tif", "confidence/a.tif", "a.png", "overlays/a.png"):

@@ -183,7 +183,12 @@ def _readers(
         return style_of_files(reader, files, classes).model_copy(update=naming_of(settings, named))
 
     readers = [(one, layered[one.name]) for one in selection.examples if one.name in layered]
-    readers += [(one, partial(reader.read, path) if path else None) for one, path in pairs]
+    readers += [
+        (replace(one, read_objects=partial(reader.objects, path)), partial(reader.read, path))
+        if path
+        else (one, None)
+        for one, path in pairs
+    ]
     places = {one.source: place for place, one in enumerate(selection.examples)}
     readers.sort(key=lambda pair: places.get(pair[0].source, places.get(str(pair[0].part.file), 0)))
     return [(replace(one, mask_style=style), read) for one, read in readers]

@@ -36,6 +36,9 @@ class MaskReader:
         mask = self.open(path, shape)
         return mask.labels(np.array(self._meanings(path, mask), np.int16))
 
+    def objects(self, path: Path, shape: tuple[int, int]) -> np.ndarray | None:
+        return None if self.legend.others is None else self.open(path, shape).numbered()
+
     def quiet(self) -> "MaskReader":
         """A reader that reads alike, and reports nothing to the data set."""
         reader = MaskReader(self.legend, lambda *_: None, self.snaps)

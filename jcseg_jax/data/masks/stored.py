@@ -52,6 +52,10 @@ class StoredMask:
             labels[self.missing] = VOID
         return labels
 
+    def numbered(self) -> np.ndarray:
+        """With a number above 0 for each distinct pixel."""
+        return self.paint(np.arange(1, len(self.pixels) + 1, dtype=np.int32))
+
 
 def as_codes(pixels: np.ndarray) -> list[Code]:
     """(N,) or (N, 1) as values, and (N, 3) as colours."""

@@ -34,8 +34,13 @@ def fits_png(code: Code) -> bool:
     return max(code) <= 255 if isinstance(code, tuple) else 0 <= code <= _MAX_VALUE
 
 
-def mask_picture(labels: np.ndarray, style: MaskStyle) -> Image.Image:
-    """(H, W) class indices, with -1 for void, as a picture to save as PNG."""
+def mask_picture(
+    labels: np.ndarray, style: MaskStyle, numbers: np.ndarray | None = None
+) -> Image.Image:
+    """(H, W) class indices, with -1 for void, as a picture to save as PNG.
+
+    `numbers` are the objects', where those are not the connected parts.
+    """
     codes = [*style.codes, *style.void[:1]] if labels.min() < 0 else list(style.codes)
     if labels.min() < 0 and not style.void:
         raise InputError("The labels have void pixels, and data.void has no value for them.")
@@ -46,7 +51,7 @@ def mask_picture(labels: np.ndarray, style: MaskStyle) -> Image.Image:
         )
     table = np.array(codes)
     if style.instances:
-        values = np.where(labels == 1, _numbered(labels == 1, style), table[labels])
+        values = np.where(labels == 1, _numbered(labels == 1, numbers, style), table[labels])
         return Image.fromarray(values.astype(np.uint16))
     picture = Image.fromarray(table.astype(np.uint8 if table.max() < 256 else np.uint16)[labels])
     if style.palette:
@@ -64,8 +69,9 @@ def mask_name(stem: str, style: MaskStyle) -> str:
     return f"{style.prefix}{core}{suffix}.png"
 
 
-def _numbered(objects: np.ndarray, style: MaskStyle) -> np.ndarray:
+def _numbered(objects: np.ndarray, numbers: np.ndarray | None, style: MaskStyle) -> np.ndarray:
     from scipy import ndimage  # Slow to import.
 
     free = np.setdiff1d(np.arange(1, _MAX_VALUE + 1), np.array(style.void, int))
-    return free.take(ndimage.label(objects, np.ones((3, 3)))[0] - 1, mode="wrap")
+    found = ndimage.label(objects, np.ones((3, 3)))[0] if numbers is None else numbers
+    return free.take(found - 1, mode="wrap")

@@ -36,11 +36,11 @@ def curved(values: np.ndarray, curves: Sequence[Curve], no_data: float | None) -
         if band < values.shape[2]:
             # A dark pixel's band may well be 0.
             own = np.where(has_data(own, no_data or None), own, median)[..., 0]
-        result[..., band] = np.interp(own if own.ndim == 2 else median, *_points(curve))
+        result[..., band] = np.interp(own if own.ndim == 2 else median, *points_of(curve))
     return result
 
 
-def _points(curve: Curve) -> tuple[np.ndarray, np.ndarray]:
+def points_of(curve: Curve) -> tuple[np.ndarray, np.ndarray]:
     knots, places = np.unique(curve, return_inverse=True)
     ranks = np.bincount(places, np.linspace(0, 1, len(curve))) / np.bincount(places)
     span = np.ptp(knots) or max(1.0, abs(knots[0]))

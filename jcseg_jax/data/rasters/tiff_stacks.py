@@ -31,7 +31,7 @@ class TiffStack(Stack):
         self.channels = self._pages.shape[1] * page.samplesperpixel
         self.kind = first.kind
         self.resolution, self.unit = page.get_resolution(), page.resolutionunit
-        self.facts = _facts(file, self.kind)
+        self.facts = size_facts(file, self.kind)
 
     def read(self, index: int, as_labels: bool = False) -> Raster:
         page, handle = self._series[0].keyframe, self._file.filehandle
@@ -77,7 +77,7 @@ def open_stack(path: Path) -> TiffStack | None:
             return TiffStack(path, file, series)
 
 
-def _facts(file: tifffile.TiffFile, kind: str) -> dict[str, Any]:
+def size_facts(file: tifffile.TiffFile, kind: str) -> dict[str, Any]:
     """The sizes of a pixel and of the steps between slices, under the names of its kind."""
     if kind == "imagej":
         return {

@@ -1,0 +1,78 @@
+"""The report's pictures of single images, and the sheet that holds them all."""
+
+import io
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from PIL import Image
+
+from jcseg_jax.data.images import resize_labels, shrink_image
+from jcseg_jax.data.survey import CheckedExample
+from jcseg_jax.evaluation.pictures import colour
+
+_SIDE, _GAP = 400, 4
+
+
+class Shown(NamedTuple):
+    """One image, with label maps of its size."""
+
+    name: str
+    remark: str
+    photo: np.ndarray
+    truth: np.ndarray | None
+    tags: list[str]
+    predicted: np.ndarray
+    uncalibrated: np.ndarray | None = None  # where calibration is the point
+
+    def panels(self, classes: int) -> dict[str, np.ndarray]:
+        """By their titles."""
+        maps = {
+            "labels": self.truth,
+            "uncalibrated": self.uncalibrated,
+            "predicted": self.predicted,
+        }
+        panels = {"photo": self.photo} | {
+            title: _over(self.photo, colour(own, classes), 0.65)
+            for title, own in maps.items()
+            if own is not None
+        }
+        if self.truth is None:
+            return panels
+        is_wrong = (self.truth >= 0) & (self.truth != self.predicted)
+        grey = (40 + 0.6 * self.photo.mean(axis=2, keepdims=True)).astype(np.uint8)
+        wrong = _over(grey, colour(self.predicted, classes), 0.85)
+        return panels | {"errors": np.where(is_wrong[..., None], wrong, grey)}
+
+    @property
+    def classes(self) -> list[int]:
+        maps = [own for own in (self.truth, self.uncalibrated, self.predicted) if own is not None]
+        return np.unique(maps).tolist()
+
+
+def shown_of(
+    checked: CheckedExample, classes: Sequence[str], remark: str, *predictions: np.ndarray
+) -> Shown:
+    photo, labels = shrink_image(checked.example.read_image(), _SIDE), checked.labels()
+    missing = checked.missing.on_grid(photo.shape[:2]) if checked.missing else False
+    truth = None if labels is None else resize_labels(labels, photo.shape)
+    tags = [name for name, tagged in zip(classes, checked.tags, strict=True) if tagged]
+    maps = (np.where(missing, -1, resize_labels(own, photo.shape)) for own in predictions)
+    return Shown(checked.example.name, remark, photo, truth, tags, *maps)
+
+
+def sheet(gallery: Sequence[Shown], classes: int) -> bytes:
+    """A PNG with a row of panels for each image."""
+    rows = [[*one.panels(classes).values()] for one in gallery]
+    height, width = np.max([one.photo.shape[:2] for one in gallery], axis=0) + _GAP
+    whole = Image.new("RGB", (max(map(len, rows)) * width, len(rows) * height), "white")
+    for row, panels in enumerate(rows):
+        for column, panel in enumerate(panels):
+            whole.paste(Image.fromarray(panel), (column * width + 2, row * height + 2))
+    file = io.BytesIO()
+    whole.save(file, "png", compress_level=3)
+    return file.getvalue()
+
+
+def _over(photo: np.ndarray, colours: np.ndarray, share: float) -> np.ndarray:
+    return (photo * (1 - share) + colours * share).astype(np.uint8)

@@ -1,0 +1,77 @@
+"""A split's figures in plain words: how good the model is, and what to fix first."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+_WEAK_IOU, _NAMED, _NOTABLE_BIAS = 0.6, 3, 0.15
+
+
+class Mistake(NamedTuple):
+    true: str
+    predicted: str
+    share: float  # of the true class's pixels
+
+    def __str__(self) -> str:
+        return f"{self.true} taken for {self.predicted}"
+
+
+def mistakes(confusion: np.ndarray, classes: Sequence[str]) -> dict[str, Mistake]:
+    """The commonest for each class that has any, and those of the most pixels first."""
+    wrong = confusion * (1 - np.eye(len(classes), dtype=np.int64))
+    most, rivals = wrong.max(axis=1), wrong.argmax(axis=1)
+    return {
+        classes[own]: Mistake(classes[own], classes[rivals[own]], most[own] / confusion[own].sum())
+        for own in np.argsort(-most, kind="stable")
+        if most[own]
+    }
+
+
+def headline(metrics: dict[str, Any], images: int, objects: dict[str, float] | None) -> str:
+    tested = f"On {images:,} test image{'s' * (images > 1)}"
+    if "mean_iou" not in metrics:
+        return (
+            f"{tested}, the model finds {metrics['recall']:.0%} of an average class's tags, and "
+            f"{metrics['precision']:.0%} of the classes that it finds are tagged. The images have "
+            "no masks, so this says nothing of the outlines."
+        )
+    words = (
+        f"{tested}, the model labels {metrics['pixel_accuracy']:.1%} of the pixels right. For an "
+        f"average class, the predicted and the true area overlap by {metrics['mean_iou']:.1%}, "
+        "which is the mean IoU."
+    )
+    return f"{words} {about_objects(objects)}" if objects else words
+
+
+def about_objects(objects: dict[str, float]) -> str:
+    return (
+        f"With --split, objects have an F1 of {100 * objects['f1']:.1f} at an IoU of 0.5, and an "
+        f"image's count is off by {objects['count_error']:.1%} on average."
+    )
+
+
+def advice(metrics: dict[str, Any], confusion: np.ndarray, classes: Sequence[str]) -> list[str]:
+    rows, found, points = metrics["per_class"], mistakes(confusion, classes), []
+    ranked = sorted(rows, key=lambda name: rows[name]["iou"])
+    weak = [name for name in ranked if rows[name]["iou"] < _WEAK_IOU][:_NAMED] or ranked[:1]
+    for name in weak:
+        row, index = rows[name], classes.index(name)
+        start = f"“{name}” has an IoU of {row['iou']:.0%}."
+        if row["precision"] < row["accuracy"]:
+            others = np.delete(np.arange(len(classes)), index)
+            other = classes[int(others[confusion[others, index].argmax()])]
+            points.append(
+                f"{start} Only {row['precision']:.0%} of what is called so is right, and most of "
+                f"the rest is “{other}”. Label more “{other}” that looks like it."
+            )
+        elif mistake := found.get(name):
+            points.append(
+                f"{start} The model takes {mistake.share:.0%} of it for “{mistake.predicted}”. "
+                "Label more of it, best where the two meet."
+            )
+    biased = sorted(rows, key=lambda name: -abs(rows[name]["area_bias"]))[:_NAMED]
+    if biased := [name for name in biased if abs(rows[name]["area_bias"]) > _NOTABLE_BIAS]:
+        listed = ", ".join(f"“{name}” by {rows[name]['area_bias']:+.0%}" for name in biased)
+        points.append(f"Measured areas would be off: {listed}.")
+    return points

@@ -1,0 +1,1 @@
+"""One input's results: a writer for each of pictures, maps, large maps and stacks."""

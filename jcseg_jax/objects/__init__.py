@@ -1,0 +1,1 @@
+"""The objects in a label map: finding, cleaning, splitting and measuring them."""

@@ -1,0 +1,39 @@
+"""From labels to their objects, as the user asked for them."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jcseg_jax.errors import InputError
+from jcseg_jax.objects.numbering import BAND_PIXELS, Numbering, Rows, connected_parts
+from jcseg_jax.objects.settings import Splitting
+
+_MARGIN = 128  # rows around a band, within which its objects are split as in the whole image
+
+
+class Finder(NamedTuple):
+    background: int  # -1 if every class has objects
+    splitting: Splitting | None = None
+    min_area: int = 0  # to which the labels are to be cleaned first
+
+    def objects(self, labels: Rows, shape: tuple[int, ...], pixels: int = BAND_PIXELS) -> Numbering:
+        return Numbering(labels, shape, self._numbered, _MARGIN if self.splitting else 1, pixels)
+
+    def _numbered(self, labels: np.ndarray) -> np.ndarray:
+        from jcseg_jax.objects.splitting import split  # Slow to import.
+
+        parts = connected_parts(labels, self.background)
+        return split(parts, self.splitting) if self.splitting else parts
+
+
+def finder_for(
+    background: int, learned: Splitting | None, split: bool, min_area: int | None
+) -> Finder:
+    """The least area that was learned applies in splitting, unless one is given."""
+    if min_area is not None and not (isinstance(min_area, int | np.integer) and min_area >= 0):
+        raise InputError(f"The least area must be a whole number of pixels, and is {min_area}.")
+    if not split:
+        return Finder(background, None, min_area or 0)
+    splitting = learned or Splitting()
+    area = splitting.min_area if min_area is None else int(min_area)
+    return Finder(background, splitting.model_copy(update={"min_area": area}), area)

@@ -1,0 +1,13 @@
+"""What a model has learned of its objects' shapes."""
+
+from pydantic import Field, NonNegativeInt
+
+from jcseg_jax.config.base import Settings
+
+
+class Splitting(Settings):
+    """The defaults serve where the training masks do not number their objects."""
+
+    smoothing: float = Field(default=1.0, ge=0, le=100)  # of the distance to the border, in pixels
+    prominence: float = Field(default=0.15, ge=0, le=100)  # of a peak that is an object
+    min_area: NonNegativeInt = 0  # of an object or a hole
