@@ -1,4 +1,4 @@
-"""The ways out, one at a time: saving the model, training the full one, and applying it."""
+"""The ways out, one at a time: saving the model, training the full one, applying it, measuring."""
 
 import json
 import os
@@ -16,7 +16,7 @@ from jcseg_jax.paint.faults import explained
 from jcseg_jax.paint.project import CLASSES, CONFIG, MASKS, Project
 from jcseg_jax.store.atomic import write_bytes
 
-Kind = Literal["save", "train", "apply"]
+Kind = Literal["save", "train", "apply", "measure"]
 SAVED, PREDICTIONS, _LOG, _SNAPSHOT = "saved", "predictions", "job.log", ".training"
 
 

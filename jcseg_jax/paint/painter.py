@@ -6,10 +6,11 @@ import time
 from collections import deque
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import TYPE_CHECKING, Annotated, Any, NamedTuple, TypeVar
+from functools import partial
+from typing import TYPE_CHECKING, Annotated, Any, Literal, NamedTuple, TypeVar
 
 import numpy as np
-from pydantic import ConfigDict, Field, StrictInt, validate_call
+from pydantic import ConfigDict, Field, NonNegativeInt, StrictInt, validate_call
 
 from jcseg_jax.data.masks.runs import Runs
 from jcseg_jax.data.rasters.window import Window
@@ -17,7 +18,7 @@ from jcseg_jax.errors import InputError, suggestion
 from jcseg_jax.paint.coach import Coach
 from jcseg_jax.paint.edits import Edit, View
 from jcseg_jax.paint.faults import explained
-from jcseg_jax.paint.jobs import Job, Kind
+from jcseg_jax.paint.jobs import PREDICTIONS, Job, Kind
 from jcseg_jax.paint.pictures import Pictures, packed
 from jcseg_jax.paint.state import Colour, Offset, Source, State
 from jcseg_jax.paint.ways_out import WaysOut
@@ -211,13 +212,30 @@ class Painter:
         return self._changed(state.changed(source=source))
 
     @_method("workspace")
-    def start_job(self, kind: Kind) -> Reply:
+    def start_job(
+        self,
+        kind: Kind,
+        split: bool = False,
+        min_area: NonNegativeInt | None = None,
+        pixel_size: str | None = None,
+    ) -> Reply:
+        """The other arguments are for measuring."""
         if any(job.thread.is_alive() for job in self._job):
             raise InputError("A job is running. Wait for it, or cancel it.")
         number = 1 + sum(job.status["number"] for job in self._job)
-        self._job = [Job(kind, number, getattr(WaysOut(self), kind), self.workspace.project.root)]
+        work = getattr(WaysOut(self), kind)
+        if kind == "measure":
+            work = partial(work, split=split, min_area=min_area, pixel_size=pixel_size)
+        self._job = [Job(kind, number, work, self.workspace.project.root)]
         self._job[0].thread.start()
         return Reply(self._state())
+
+    @_method("photos")
+    def table(self, name: Literal["images.csv", "objects.csv"]) -> Reply:
+        path = self.workspace.project.root / PREDICTIONS / name
+        if path.is_symlink() or not path.is_file():
+            raise InputError(f"There is no {name} yet. Measure first.")
+        return Reply({}, (path.read_bytes(),))
 
     @_method("workspace")
     def cancel_job(self) -> Reply:

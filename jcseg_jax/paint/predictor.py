@@ -104,7 +104,10 @@ class Predictor:
         if offsets.any():
             joint = type(joint)(joint.a, joint.b - offsets)
         names = [scene.state.class_of(value).name for value in values]
-        return replace(model, classes=names, calibrations=model.calibrations | {"joint": joint})
+        # The head's own calibration knows nothing of the sliders.
+        alone = None if offsets.any() else model._head_alone
+        calibrations = model.calibrations | {"joint": joint}
+        return replace(model, classes=names, calibrations=calibrations, _head_alone=alone)
 
     def _scores(self, fit: Fit, index: int) -> np.ndarray:
         """Zooming and the sliders need no new ones."""

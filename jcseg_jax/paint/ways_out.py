@@ -2,7 +2,7 @@
 
 import os
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from jcseg_jax.data.rasters.band_files import band_files
 from jcseg_jax.data.rasters.parts import Part
@@ -31,6 +31,19 @@ class WaysOut:
         return f"The model is saved in {self._root / SAVED}."
 
     def apply(self, job: Job) -> str:
+        count, skipped = self._predict(job)
+        out = self._root / PREDICTIONS
+        return f"Wrote {count:,} mask{'s' * (count != 1)} and overlays to {out}.{skipped}"
+
+    def measure(self, job: Job, **options: Any) -> str:
+        count, skipped = self._predict(job, measure=True, **options)
+        if not count:
+            raise InputError(f"Nothing was measured.{skipped}")
+        out = self._root / PREDICTIONS
+        return f"Measured {count:,} image{'s' * (count != 1)}, with overlays, in {out}.{skipped}"
+
+    def _predict(self, job: Job, **options: Any) -> tuple[int, str]:
+        """How many images were done, and what to say of the others."""
         if not (files := self._workspace.gallery.images.files):
             raise InputError("These images are no files. Use session.model().predict on them.")
         self.save(job)
@@ -39,14 +52,14 @@ class WaysOut:
         parts = map(Part.of, files)
         whole = (band_files(one.file) if one.all_bands else [one.file] for one in parts)
         names = dict.fromkeys(str(file) for own in whole for file in own)
-        result = job.in_worker(places | {"images": list(names)})
+        result = job.in_worker(places | {"images": list(names), "options": options})
         count, failures = result["count"], result["failures"]
         skipped = (
             f" Skipped {len(failures)}, the first because of this: {failures[0]}"
             if failures
             else ""
         )
-        return f"Wrote {count:,} mask{'s' * (count != 1)} and overlays to {out}.{skipped}"
+        return count, skipped
 
     def train(self, job: Job) -> str:
         painter, project = self._painter, self._workspace.project

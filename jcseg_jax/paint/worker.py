@@ -31,8 +31,8 @@ def apply(task: dict[str, Any]) -> dict[str, Any]:
     from jcseg_jax.runtime.compiler import keep_compilations
 
     keep_compilations(Path(task["cache"]))
-    files = [Path(name) for name in task["images"]]
-    done, failures = predict_files(Segmenter.load(task["apply"]), files, Path(task["out"]))
+    model, files = Segmenter.load(task["apply"]), [Path(name) for name in task["images"]]
+    done, failures = predict_files(model, files, Path(task["out"]), **task["options"])
     return {"count": done, "failures": failures}
 
 

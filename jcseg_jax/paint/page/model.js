@@ -1,5 +1,6 @@
 // The panels under the classes: this image's mask, how good the model is, and the ways out.
 import { button, counted, h, press, say } from "./dom.js";
+import { measuring } from "./measuring.js";
 
 /** @import { Desk } from "./desk.js" */
 /** @import { Store } from "./store.js" */
@@ -65,6 +66,7 @@ export function modelPanel(store) {
     choice,
     h("p", { class: "figure" }, number, meaning),
     h("div", { class: "buttons" }, ...jobs),
+    measuring(store),
     jobView(store),
   );
 }
@@ -94,7 +96,7 @@ function jobView(store) {
     const { job } = store.state;
     view.hidden = !job;
     if (!job) return;
-    const doing = JOBS.find(([kind]) => kind === job.kind)?.[2];
+    const doing = JOBS.find(([kind]) => kind === job.kind)?.[2] ?? "Measuring";
     const count = job.total ? `, ${job.done} of ${counted(job.total, "step")}` : "";
     say(text, job.message ?? `${doing}: ${job.stage}${count}`);
     view.dataset.outcome = job.outcome ?? "";

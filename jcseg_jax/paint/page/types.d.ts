@@ -5,7 +5,7 @@ type Point = [x: number, y: number];
 type Grid = { top: number; left: number; rows: number; columns: number; step: number };
 type Tool = "brush" | "eraser" | "polygon" | "region" | "hand";
 type Overlay = "fill" | "outlines" | "doubts";
-type JobKind = "save" | "train" | "apply";
+type JobKind = "save" | "train" | "apply" | "measure";
 
 type Drawing =
   | { kind: "brush"; value: number; width: number; points: Point[] }
