@@ -51,17 +51,19 @@ def _widened_sparsely(x: Array, expand: Layer, kernel: Array, stride: int) -> Ar
     x = padded(jnp.concatenate([x, jnp.ones_like(x[..., :1])], 3), len(kernel), stride)
     weights = jnp.concatenate([expand.kernel[...], expand.bias[...][None]])
     wide = taps(jnp.matmul(x, weights, precision="highest"), kernel, stride)
-    return reduce(jnp.add, (_relu6(seen) * own[None, None, None] for seen, own in wide))
+    return reduce(jax.lax.add, (jax.lax.mul(_relu6(seen), own) for seen, own in wide))
 
 
 @fast_path_of(convolve_same)
 def _stem(x: Array, kernel: Array, stride: int) -> Array:
     terms = (
-        seen[..., colour, None] * weights[None, None, None, colour]
+        jax.lax.mul(
+            jax.lax.index_in_dim(seen, colour, 3), jax.lax.index_in_dim(weights, colour, 3, False)
+        )
         for seen, weights in taps(padded(x, len(kernel), stride), kernel, stride)
         for colour in range(3)
     )
-    return reduce(jnp.add, terms)
+    return reduce(jax.lax.add, terms)
 
 
 class _Block(nnx.Module):

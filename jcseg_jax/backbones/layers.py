@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from functools import reduce
+from itertools import starmap
 from typing import Any
 
 import jax
@@ -52,21 +53,23 @@ def with_edges(x: Array, before: int, after: int) -> Array:
 
 
 def taps(x: Array, kernel: Array, stride: int) -> Iterator[tuple[Array, Array]]:
-    """For each place in the kernel: what it sees of a padded `x`, and its weights.
+    """For each place in the kernel: what it sees of a padded `x`, and its (1, 1, 1, ...) weights.
 
     On a CPU, XLA fuses a sum over these into one loop. Its own convolution is many times slower
     with groups, and three times with so few inputs as an image has.
     """
     rows, columns = (side - len(kernel) + 1 for side in x.shape[1:3])
-    for i, j in np.ndindex(kernel.shape[:2]):
+    # JAX's indexing takes far longer to trace, and there are hundreds of taps.
+    weights = jax.lax.split(kernel.reshape(-1, 1, 1, *kernel.shape[2:]), [1] * len(kernel) ** 2)
+    for (i, j), own in zip(np.ndindex(kernel.shape[:2]), weights, strict=True):
         ends = len(x), i + rows, j + columns, x.shape[3]
-        yield jax.lax.slice(x, (0, i, j, 0), ends, (1, stride, stride, 1)), kernel[i, j]
+        yield jax.lax.slice(x, (0, i, j, 0), ends, (1, stride, stride, 1)), own
 
 
 @fast_path_of(lambda x, kernel, stride: convolve_same(x, kernel[:, :, None], stride))
 def depthwise(x: Array, kernel: Array, stride: int) -> Array:
     own = taps(padded(x, len(kernel), stride), kernel, stride)
-    return reduce(jnp.add, (seen * weights[None, None, None] for seen, weights in own))
+    return reduce(jax.lax.add, starmap(jax.lax.mul, own))
 
 
 def _plain_max_pool(x: Array, size: int) -> Array:

@@ -4,8 +4,7 @@ Reference: Guo et al., "On Calibration of Modern Neural Networks", ICML 2017.
 """
 
 import numpy as np
-from scipy.optimize import minimize_scalar
-from scipy.special import log_softmax, softmax
+import scipy  # Its parts load on first use.
 
 from jcseg_jax.calibration.calibration import Calibration
 
@@ -17,7 +16,7 @@ _MOST_SCORES = 500_000
 def probabilities(scores: np.ndarray, calibration: Calibration, temperature: float) -> np.ndarray:
     """The softmax of -(a * score + b) / temperature, over the last axis."""
     a, b = (np.float32(-1 / temperature) * np.float32(v) for v in (calibration.a, calibration.b))
-    return softmax(scores * a + b, axis=-1)
+    return scipy.special.softmax(scores * a + b, axis=-1)
 
 
 def fit_temperatures(
@@ -32,11 +31,15 @@ def fit_temperatures(
 
         def loss(logarithm: float) -> float:
             # A class that is ruled out, yet true, must not decide the result.
-            likelihoods = log_softmax(logits * np.float32(np.exp(-logarithm)), axis=1).clip(-20)
+            likelihoods = scipy.special.log_softmax(
+                logits * np.float32(np.exp(-logarithm)), axis=1
+            ).clip(-20)
             return -float(np.sum(shares * likelihoods))
 
         bounds = np.log([_COLDEST, _HOTTEST])
-        return float(np.exp(minimize_scalar(loss, bounds=bounds, options={"xatol": 0.01}).x))
+        return float(
+            np.exp(scipy.optimize.minimize_scalar(loss, bounds=bounds, options={"xatol": 0.01}).x)
+        )
 
     return {name: round(fit(one), 3) for name, one in calibrations.items()}
 

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy.special import expit, softmax
+import scipy  # Its parts load on first use.
 
 from jcseg_jax.calibration.inputs import forms
 from jcseg_jax.calibration.inputs.score_files import ScoredImage, check_scores, read_arrays
@@ -67,7 +67,11 @@ class Labeller:
         self._check_classes(grid.shape, max(2, grid.shape[2]))
         if self.form.get("probabilities"):
             if grid.min() < 0 or grid.max() > forms.HIGHEST_PROBABILITY:
-                grid = expit(grid) if grid.shape[2] == 1 else softmax(grid, axis=2)
+                grid = (
+                    scipy.special.expit(grid)
+                    if grid.shape[2] == 1
+                    else scipy.special.softmax(grid, axis=2)
+                )
             return forms.two_classes(grid, probabilities=True)
         if self.form and forms.surely_probabilities(grid):
             if np.ptp(self.a):

@@ -4,6 +4,7 @@ The scores are enlarged bilinearly and then compared, so boundaries are drawn at
 """
 
 from collections.abc import Callable, Iterable, Iterator
+from itertools import count
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from jaxtyping import Float, Integer
 from jcseg_jax.runtime.kernels import njit
 
 _SCORES_PER_PART = 1 << 21
+_FEW_VALUES, _FEW_CALLS, _CALLS = 4_000_000, 12, count()
 Neighbours = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
@@ -173,8 +175,36 @@ def _read_only(scores: np.ndarray) -> np.ndarray:
     return scores
 
 
-@njit()
 def _label(
+    scores: np.ndarray, a: np.ndarray, b: np.ndarray, rows: tuple, columns: tuple, out: np.ndarray
+) -> None:
+    """NumPy is several times slower, but is done with a few images before Numba has started."""
+    is_early = scores.size + out.size <= _FEW_VALUES and next(_CALLS) < _FEW_CALLS
+    (label_in_numpy if is_early else label_in_numba)(scores, a, b, rows, columns, out)
+
+
+def label_in_numpy(
+    scores: np.ndarray, a: np.ndarray, b: np.ndarray, rows: tuple, columns: tuple, out: np.ndarray
+) -> None:
+    best = best_class(scores, a, b).astype(np.int16)
+    own, *others = (best[down].take(side, axis=1) for down in rows[:2] for side in columns[:2])
+    ys, xs = np.nonzero(np.any([own != other for other in others], axis=0))
+    (top, bottom, down), (left, right, across) = (
+        [part[places] for part in axis] for axis, places in ((rows, ys), (columns, xs))
+    )
+    # With the kernel's types, so that ties fall alike.
+    near, far = (
+        scores[top, side] * (1 - down[:, None].astype(float)) + scores[bottom, side] * down[:, None]
+        for side in (left, right)
+    )
+    out[:] = own
+    out[ys, xs] = best_class(
+        near * (1 - across[:, None].astype(float)) + far * across[:, None], a, b
+    )
+
+
+@njit()
+def label_in_numba(
     scores: np.ndarray, a: np.ndarray, b: np.ndarray, rows: tuple, columns: tuple, out: np.ndarray
 ) -> None:
     best = np.zeros(scores.shape[:2], np.int16)

@@ -23,7 +23,7 @@ from jcseg_jax.cli import (
 )
 from jcseg_jax.cli.shared import keep_compilations
 from jcseg_jax.errors import InputError
-from jcseg_jax.runtime.allocator import reuse_large_buffers
+from jcseg_jax.runtime.allocator import collect_seldom, reuse_large_buffers
 
 _COMMANDS = (
     paint,
@@ -47,6 +47,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     _show_log()
     _hide_echoes()
     reuse_large_buffers()
+    if arguments is None and options.run is predict.run:
+        collect_seldom()
     try:
         if options.run in (predict.run, suggest.run, export.run):
             keep_compilations()

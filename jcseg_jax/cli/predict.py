@@ -42,13 +42,14 @@ def run(options: argparse.Namespace) -> None:
     """Label images with a trained model."""
     from jcseg_jax.data.inputs import refuse_failures
     from jcseg_jax.export.predictions import predict_files
-    from jcseg_jax.export.run_config import with_mask_style
     from jcseg_jax.model.segmenter import Segmenter
 
     if options.pixel_size and not options.measure:
         raise InputError("--pixel-size: applies to the tables. Add --measure.")
     model = Segmenter.load(options.model)
     if options.format == "masks":
+        from jcseg_jax.export.run_config import with_mask_style
+
         model = with_mask_style(model, options.model)
     choices = options.calibration, options.format, options.confidence, options.overwrite
     objects = {key: vars(options)[key] for key in ("min_area", "split", "measure", "pixel_size")}

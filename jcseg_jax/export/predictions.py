@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Sequence
+from importlib import import_module
 from pathlib import Path, PurePosixPath
 
 from jcseg_jax.data.inputs import failure, find_images, scenes_for
@@ -42,6 +43,8 @@ def predict_files(
     """Writes each image's labels. Returns the number of images done, and each failure's message."""
     chosen = model._calibration(calibration)
     finder = model._finder(split, min_area)
+    if split or measure or min_area:
+        import_module("jcseg_jax.objects.splitting")  # Threads would race for SciPy's parts.
     size = None if pixel_size is None else parse_pixel_size(pixel_size)
     if kind == "geojson":
         require("geo", "--format geojson", "rasterio", "shapely")

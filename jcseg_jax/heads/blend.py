@@ -6,8 +6,8 @@ from typing import Any, ClassVar, Self
 
 import jax
 import numpy as np
+import scipy  # Its parts load on first use.
 from jaxtyping import Array
-from scipy.special import log_softmax
 
 from jcseg_jax.features.maps import FeatureMaps
 from jcseg_jax.heads.decoder.decoder import Decoder
@@ -49,4 +49,4 @@ class Blend(Head):
 
 
 def blended(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    return log_softmax((first + second) / 2, axis=-1)
+    return scipy.special.log_softmax((first + second) / 2, axis=-1)

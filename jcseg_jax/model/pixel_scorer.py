@@ -14,8 +14,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy  # Its parts load on first use.
 from jaxtyping import Array
-from scipy.special import log_softmax
 
 from jcseg_jax.calibration.calibration import Calibration
 from jcseg_jax.calibration.upsampling import ScoreSink, label_bands, passed_to
@@ -72,7 +72,7 @@ class PixelScorer:
         if not features.mirrored:
             return self.head.scores(features.maps, heights)
         views = features.maps, *features.mirrored
-        return log_softmax(self.head.mean_scores(views, heights), axis=2)
+        return scipy.special.log_softmax(self.head.mean_scores(views, heights), axis=2)
 
     def traced(self, canvas: Array, heights: Array) -> Array:
         """From a canvas to `pixel_scores`, in JAX alone and not compiled."""

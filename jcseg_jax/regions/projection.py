@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
+import scipy  # Its parts load on first use.
 
 # Outputs always have this total variance, so that one regularisation suits every backbone.
 _TOTAL_VARIANCE = 512

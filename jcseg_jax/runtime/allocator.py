@@ -1,6 +1,8 @@
-"""A setting of the C library's allocator that saves time. Results do not depend on it."""
+"""Settings of the allocator and the garbage collector that save time. Results stay the same."""
 
+import atexit
 import ctypes
+import gc
 import platform
 
 _TRIM_THRESHOLD, _MMAP_THRESHOLD, _ARENA_MAX = -1, -3, -8
@@ -20,3 +22,9 @@ def reuse_large_buffers() -> None:
     set_option(_ARENA_MAX, 1)
     set_option(_MMAP_THRESHOLD, _KEPT_BYTES // 2)
     set_option(_TRIM_THRESHOLD, _KEPT_BYTES)
+
+
+def collect_seldom() -> None:
+    """Imports make a million objects that live to the end, and Python would keep visiting them."""
+    gc.set_threshold(50_000, 20, 20)
+    atexit.register(gc.freeze)

@@ -9,7 +9,6 @@ from typing import Any
 
 import jax
 from jax.experimental.compilation_cache.compilation_cache import reset_cache
-from llvmlite.binding import get_host_cpu_features
 
 from jcseg_jax.runtime.compiled_entries import remove_damaged
 
@@ -33,14 +32,17 @@ def supported(options: Options) -> dict[str, Any]:
     """Those of the options that this backend and this version of XLA know."""
     if jax.default_backend() != "cpu":
         return {}
-    known = {}
-    for name, value in options:
-        try:
-            jax.jit(jax.lax.neg).lower(1.0).compile({name: value})
-        except Exception:  # The type of the refusal differs between versions.
-            continue
-        known[name] = value
-    return known
+    if _compiles(dict(options)):
+        return dict(options)
+    return {name: value for name, value in options if _compiles({name: value})}
+
+
+def _compiles(options: dict[str, Any]) -> bool:
+    try:
+        jax.jit(jax.lax.neg).lower(1.0).compile(options)
+    except Exception:  # The type of the refusal differs between versions.
+        return False
+    return True
 
 
 @cache
@@ -48,6 +50,8 @@ def multiplies_bfloat16() -> bool:
     """Whether the device has instructions for it. XLA's stand-in is far slower than float32."""
     if jax.default_backend() != "cpu":
         return True
+    from llvmlite.binding import get_host_cpu_features
+
     try:
         features = get_host_cpu_features()
     except RuntimeError:  # LLVM cannot ask every system.

@@ -1,40 +1,46 @@
-"""Loops that Numba compiles, and keeps on disk where it can."""
+"""Loops that Numba compiles, and keeps on disk where it can.
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+Numba takes over half a second to start, so it is imported when a loop is first called.
+"""
+
+import threading
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial, update_wrapper
 from typing import Any
 
-import numba
-from numba.core.caching import FunctionCache
+_MAKING = threading.RLock()
 
 
 def njit(**options: Any) -> Callable[[Callable[..., Any]], Any]:
-    """`numba.njit` without the GIL, and with a cache whose failure only costs a compilation."""
-
-    def decorate(function: Callable[..., Any]) -> Any:
-        kernel: Any = numba.njit(nogil=True, **options)(function)
-        with suppress(RuntimeError, OSError):  # There is no folder that it may write to.
-            # What `cache=True` does, which takes no other class.
-            kernel._cache = _OptionalCache(function)
-        return kernel
-
-    return decorate
+    """`numba.njit` without the GIL."""
+    return partial(_Kernel, options=options)
 
 
-class _OptionalCache(FunctionCache):
-    def load_overload(self, sig: Any, target_context: Any) -> Any:
-        with self._emptied_on_failure():
-            return super().load_overload(sig, target_context)
+class _Kernel:
+    def __init__(self, function: Callable[..., Any], options: dict[str, Any]) -> None:
+        self._function, self._options, self._made = function, options, None
+        update_wrapper(self, function)
 
-    def save_overload(self, sig: Any, data: Any) -> None:
-        with self._emptied_on_failure():
-            super().save_overload(sig, data)
+    def __call__(self, *arguments: Any) -> Any:
+        return self._dispatcher()(*arguments)
 
-    @contextmanager
-    def _emptied_on_failure(self) -> Iterator[None]:
-        """The index may be damaged, or name code that an older version left."""
-        try:
-            yield
-        except Exception:  # Damage shows as any of a dozen errors.
-            with suppress(OSError):
-                self.flush()
+    def __getattr__(self, name: str) -> Any:
+        """Through this, Numba takes one kernel that another calls for its own."""
+        if name.startswith("__"):
+            raise AttributeError(name)
+        return getattr(self._dispatcher(), name)
+
+    def _dispatcher(self) -> Any:
+        with _MAKING:
+            if self._made is None:
+                import numba
+
+                from jcseg_jax.runtime.kernel_cache import OptionalCache
+
+                made: Any = numba.njit(nogil=True, **self._options)(self._function)
+                with suppress(RuntimeError, OSError):  # There is no folder that it may write to.
+                    # What `cache=True` does, which takes no other class.
+                    made._cache = OptionalCache(self._function)
+                self._made = made
+        return self._made

@@ -5,13 +5,14 @@ only get to see plain paths, and any other checkpoint is copied through a tempor
 """
 
 import errno
+import json
 import os
 import re
 import shutil
 import sys
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -100,8 +101,24 @@ def _save(folder: Path, arrays: Arrays) -> None:
 
 
 def _restore(folder: Path) -> Arrays:
+    with suppress(Exception):  # Orbax knows other layouts, and says what is damaged.
+        return _read_directly(folder)
     arrays = run_apart(lambda: _checkpointer().restore(folder))
     return {name: np.asarray(array) for name, array in arrays.items()}
+
+
+def _read_directly(folder: Path) -> Arrays:
+    """Through the store that Orbax writes with, which is imported in a fraction of its time."""
+    import tensorstore
+
+    facts, context = json.loads((folder / "_METADATA").read_bytes()), tensorstore.Context()
+    names = [own["key_metadata"][0]["key"] for own in facts["tree_metadata"].values()]
+    database = {"driver": "ocdbt", "base": {"driver": "file", "path": f"{folder.as_posix()}/"}}
+    store = tensorstore.KvStore.open(database, context=context).result()
+    spec = {"driver": "zarr3" if facts.get("use_zarr3") else "zarr"}
+    opened = [tensorstore.open(spec, kvstore=store / f"{name}/", read=True) for name in names]
+    reads = [own.result().read() for own in opened]
+    return {name: np.asarray(own.result()) for name, own in zip(names, reads, strict=True)}
 
 
 def _checkpointer() -> Any:

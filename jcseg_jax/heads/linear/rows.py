@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from skimage.measure import label as connected_components
+import skimage  # Its parts load on first use.
 
 from jcseg_jax.features.maps import STRIDES, FeatureMaps, interpolated
 from jcseg_jax.features.tiles import FLIPS, GRID_STEP
@@ -73,7 +73,7 @@ def rows_of(
 
 
 def stroke_numbers(labels: np.ndarray) -> np.ndarray:
-    return connected_components(labels, background=-1)
+    return skimage.measure.label(labels, background=-1)
 
 
 def features_at(maps: FeatureMaps, cells: np.ndarray) -> np.ndarray:

@@ -7,8 +7,8 @@ the same on every machine.
 from typing import Any
 
 import numpy as np
+import scipy  # Its parts load on first use.
 from jaxtyping import Int32, UInt8
-from scipy import ndimage
 
 from jcseg_jax.runtime.kernels import njit
 
@@ -20,7 +20,7 @@ def felzenszwalb(
 ) -> Int32[np.ndarray, "h w"]:
     """Superpixel of each pixel, numbered from 0 in reading order."""
     height, width = image.shape[:2]
-    smooth = ndimage.gaussian_filter(image * (1 / 255), (sigma, sigma, 0))
+    smooth = scipy.ndimage.gaussian_filter(image * (1 / 255), (sigma, sigma, 0))
     index_mask = np.uint64(2 ** (4 * height * width).bit_length() - 1)
     costs, keys = _edges(smooth, index_mask)
     _sort(keys)

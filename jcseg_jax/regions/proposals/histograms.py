@@ -1,7 +1,7 @@
 """The colour and texture histograms that Selective Search compares."""
 
 import numpy as np
-from scipy import ndimage
+import scipy  # Its parts load on first use.
 
 from jcseg_jax.runtime.kernels import njit
 
@@ -24,7 +24,7 @@ def colour_histograms(image: np.ndarray, superpixels: np.ndarray, count: int) ->
 def texture_histograms(image: np.ndarray, superpixels: np.ndarray, count: int) -> np.ndarray:
     """(count, 240): 10 bins of Gaussian derivatives in 8 directions for each channel."""
     planes = np.pad(image.transpose(2, 0, 1), ((0, 0), (1, 1), (1, 1)), mode="edge")
-    smooth = ndimage.gaussian_filter(planes, (0, 1, 1), output=np.float32, truncate=3)
+    smooth = scipy.ndimage.gaussian_filter(planes, (0, 1, 1), output=np.float32, truncate=3)
     across = smooth[:, 1:-1, 2:] - smooth[:, 1:-1, :-2]
     down = smooth[:, 2:, 1:-1] - smooth[:, :-2, 1:-1]
     slopes = np.concatenate([across, down, across + down, across - down]).reshape(12, -1)
