@@ -11,11 +11,11 @@ def imported_by(program, *arguments):
     return subprocess.check_output(command, text=True, cwd=ROOT).split()
 
 
-def test_loading_a_model_imports_no_training_and_no_search():
+def test_loading_a_model_imports_no_training_and_nothing_slow():
     program = "from jcseg_jax import Segmenter\nfor run in sys.argv[1:]: Segmenter.load(run)"
     modules = imported_by(program, *ROOT.glob("tests/saved/version_*"))
     assert "jcseg_jax.model.saving" in modules
-    unwanted = "jcseg_jax.training", "jcseg_jax.calibration.search"
+    unwanted = "jcseg_jax.training", "jcseg_jax.calibration.search", "orbax", "numba", "scipy.sp"
     assert [name for name in modules if name.startswith(unwanted)] == []
 
 

@@ -34,3 +34,10 @@ def test_each_format_version_opens_and_predicts_as_it_did(version):
     )
     for key in written.keys() - {"format_version"}:
         np.testing.assert_array_equal(getattr(calibration, key), written[key])
+
+
+def test_what_only_exports_and_counts_use_is_kept_too(tmp_path):
+    Segmenter.load(folder := ROOT / "tests/saved/version_7").save(tmp_path)
+    old, new = (json.loads((own / "model/manifest.json").read_text()) for own in (folder, tmp_path))
+    assert old["reading"]["value_type"] == "uint16"
+    assert all(old[key] and old[key] == new[key] for key in ("head_alone", "splitting", "reading"))
