@@ -57,18 +57,23 @@ def polygons(
     worths = np.full(len(areas), _WORTH)
     while True:
         result = [part.polygon(worths[part.label]) for part in parts]
-        drawn = _drawn(result, labels.shape, background)
-        wrong = (drawn != labels) & (labels >= 0)
-        lost, gained = (
-            np.bincount(own[wrong] + 1, minlength=len(areas) + 1)[1:] / 2
-            for own in np.broadcast_arrays(labels, drawn)
-        )
-        poor = (areas > 0) & (areas - lost < _LEAST_IOU * (areas + gained))
+        # Tools also differ in the order in which they draw polygons that overlap.
+        orders = [result] if layered else [result, result[::-1]]
+        pictures = (one for own in orders for one in _drawn(own, labels.shape, background))
+        poor = np.any([_is_poor(labels, one, areas) for one in pictures], axis=0)
         if not (worths.any() and poor.any()):
             return result
         # If their own outlines are exact already, their neighbours' are at fault.
         worths[poor if worths[poor].any() else worths > 0] *= 0.65
         worths[worths < _WORTH / 50] = 0
+
+
+def _is_poor(labels: np.ndarray, drawn: np.ndarray, areas: np.ndarray) -> np.ndarray:
+    wrong = (drawn != labels) & (labels >= 0)
+    lost, gained = (
+        np.bincount(own[wrong] + 1, minlength=len(areas) + 1)[1:] for own in (labels, drawn)
+    )
+    return (areas > 0) & (areas - lost < _LEAST_IOU * (areas + gained))
 
 
 def _parts(

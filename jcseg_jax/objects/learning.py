@@ -11,7 +11,7 @@ from jcseg_jax.objects.numbering import connected_parts
 from jcseg_jax.objects.settings import Splitting
 from jcseg_jax.objects.splitting import basins_of
 
-_SMOOTHINGS = (0.06, 0.1, 0.16)  # in a typical object's radii
+_SMOOTHINGS = (0.06, 0.1, 0.16, 0.24)  # in a typical object's radii
 _PROMINENCES = (0.03, 0.05, 0.08, 0.12, 0.18, 0.27, 0.4, 0.7, 100.0)
 _AREAS = (0, 0.02, 0.04, 0.07, 0.11, 0.17, 0.26)  # in a typical object's
 

@@ -2,9 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
+from jcseg_jax.calibration.calibration import Calibration
 from jcseg_jax.calibration.confidence import probabilities
 from jcseg_jax.calibration.upsampling import ScoreSink
 from jcseg_jax.data.images import resize_labels
@@ -13,19 +15,33 @@ from jcseg_jax.evaluation.gallery import Shown, shown_of
 from jcseg_jax.evaluation.metrics import confusion_matrix
 from jcseg_jax.evaluation.report import ImageRow
 from jcseg_jax.evaluation.verdict import mistakes
+from jcseg_jax.heads.linear.rows import ROWS
 from jcseg_jax.model.pixel_scorer import PixelScorer
 from jcseg_jax.model.segmenter import Segmenter
+from jcseg_jax.regions.scorer import RegionScorer
+from jcseg_jax.runtime.devices import THIS_HOST
 from jcseg_jax.runtime.progress import track
 from jcseg_jax.runtime.threads import map_in_threads
 from jcseg_jax.training.cached import cached_features
+from jcseg_jax.training.pixels.linear import fitter
+from jcseg_jax.training.pixels.tiling import Tiler, with_labels
 from jcseg_jax.training.run import Run
 
 _FEWEST_IMAGES, _LISTED, _SHOWN = 8, 20, 6
 _JUDGED_PIXELS = 10_000
-# A pixel is disputed if its label gets less than this probability. Hard pixels seldom do.
-_UNLIKELY = 0.02
+# A decoder learns so few images by heart, wrong labels too. Linear heads that have not seen
+# an image then judge it. Of more images, the decoder finds subtler faults.
+_MEMORISED_IMAGES, _FOLDS = 100, 4
+# Hard pixels divide the probability among classes. A wrong label's lies far behind another's.
+_CLEAR_LEAD, _SHARPNESS = 0.5, 3
 # Two small classes may be swapped, so the most disputed class counts too, unless it is tiny.
 _CLASS_WEIGHT, _FEW_PIXELS = 0.05, 100
+
+
+class _Judge(NamedTuple):
+    scorer: PixelScorer | RegionScorer
+    calibration: Calibration
+    temperature: float
 
 
 def sampled(truth: np.ndarray) -> np.ndarray:
@@ -37,39 +53,59 @@ def sampled(truth: np.ndarray) -> np.ndarray:
 def find_disputes(
     run: Run, model: Segmenter, examples: Sequence[CheckedExample]
 ) -> tuple[list[ImageRow], list[Shown]]:
-    """Among this host's images. A head is asked alone, since only its features are at hand."""
-    examples, scorer = [one for one in examples if one.pixels.any()], model._scorer
+    """Among this host's images."""
+    examples, classes = [one for one in examples if one.pixels.any()], model.classes
     if len(examples) < _FEWEST_IMAGES:
         return [], []
-    calibrated = model._head_alone or (model.calibrations, model._temperatures)
-    calibration, temperature = calibrated[0]["joint"], calibrated[1].get("joint", 1.0)
-    if isinstance(scorer, PixelScorer):
-        scorer = replace(scorer, regions=None, region_weight=0.0, views=1)
-    features_at, classes = cached_features(run, scorer, examples, "train"), model.classes
+    judges = _judges(replace(run, devices=THIS_HOST), model, examples)
+    features_at = cached_features(run, judges[0].scorer, examples, "train")
 
     def judge(index: int) -> tuple[float, ImageRow]:
+        scorer, calibration, temperature = judges[index % len(judges)]
         truth = sampled(examples[index].labels())  # type: ignore[arg-type]
-        rivals = truth.clip(0)
+        rivals, leads = truth.clip(0), np.zeros(truth.shape)
 
         def see(rows: slice, scores: np.ndarray) -> None:
             chances = probabilities(scores, calibration, temperature)
             own = np.take_along_axis(chances, rivals[rows, :, None], axis=2)[..., 0]
-            rivals[rows] = np.where(own < _UNLIKELY, chances.argmax(axis=2), rivals[rows])
+            leads[rows] = chances.max(axis=2) - own
+            rivals[rows] = np.where(leads[rows] > _CLEAR_LEAD, chances.argmax(axis=2), rivals[rows])
 
         scorer.label(features_at(index), examples[index].shape, [], ScoreSink(truth.shape, see))
         matrix = confusion_matrix(truth, rivals, len(classes))
         pixels = matrix.sum(axis=1)
-        disputed = pixels - matrix.diagonal()
-        share, of_a_class = disputed.sum() / max(pixels.sum(), 1), disputed / (pixels + _FEW_PIXELS)
+        doubts = np.bincount(truth[truth >= 0], leads[truth >= 0] ** _SHARPNESS, len(classes))
+        doubt, of_a_class = doubts.sum() / max(pixels.sum(), 1), doubts / (pixels + _FEW_PIXELS)
+        share = (pixels.sum() - matrix.trace()) / max(pixels.sum(), 1)
         largest = next(iter(mistakes(matrix, classes).values()), None)
         row = ImageRow(examples[index].example.name, {"disputed pixels": share}, largest)
-        return share + _CLASS_WEIGHT * of_a_class.max(), row
+        return doubt + _CLASS_WEIGHT * of_a_class.max(), row
 
     def show(index: int) -> Shown:
+        scorer, calibration, _ = judges[index % len(judges)]
         (labels,) = scorer.label(features_at(index), examples[index].shape, [calibration])
         return shown_of(examples[index], classes, f"{rows[index].mistake}", labels)
 
     judged = track(map_in_threads(judge, range(len(examples))), "disputes", len(examples))
     doubts, rows = zip(*judged, strict=True)
-    order = [at for at in np.argsort(-np.array(doubts), kind="stable")[:_LISTED] if doubts[at]]
+    order = [
+        at for at in np.argsort(-np.array(doubts), kind="stable")[:_LISTED] if rows[at].mistake
+    ]
     return [rows[at] for at in order], list(map(show, order[:_SHOWN]))
+
+
+def _judges(run: Run, model: Segmenter, examples: Sequence[CheckedExample]) -> list[_Judge]:
+    """They take the images in turn. A head is asked alone, since only its features are at hand."""
+    scorer, count = model._scorer, len(model.classes)
+    calibrations, temperatures, *_ = model._head_alone or (model.calibrations, model._temperatures)
+    if isinstance(scorer, PixelScorer):
+        scorer = replace(scorer, regions=None, region_weight=0.0, views=1)
+    if isinstance(scorer, RegionScorer) or len(examples) > _MEMORISED_IMAGES:
+        return [_Judge(scorer, calibrations["joint"], temperatures.get("joint", 1.0))]
+    numbered = [replace(one, number=index) for index, one in enumerate(examples)]
+    tiles = Tiler(scorer.resolution, scorer.encoder, None, run.cache).tiles(numbered, "train")
+    fit, folds = fitter(run, with_labels(tiles), 1, ROWS), np.arange(len(examples)) % _FOLDS
+    plain = Calibration(-np.ones(count), np.zeros(count))
+    return [
+        _Judge(replace(scorer, head=fit(folds != own, None)), plain, 1) for own in range(_FOLDS)
+    ]

@@ -1,6 +1,6 @@
 """A tile's canvas, as `features/tiles.py` has Pillow make it.
 
-ONNX's own resizing has no antialiasing before opset 18, and does not round between the axes.
+ONNX's own resizing has no antialiasing before opset 18.
 """
 
 from collections.abc import Callable, Sequence

@@ -1,6 +1,6 @@
 """Fits the linear head to all hosts' tiles."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -23,7 +23,16 @@ class LinearHeads(NamedTuple):
 def train_linear(
     run: Run, tiles: Sequence[ImageTile], views: int, validation: np.ndarray
 ) -> LinearHeads:
-    devices, size = run.devices, ROWS if len(validation) < _FEW_IMAGES else _MANY_ROWS
+    fit = fitter(run, tiles, views, ROWS if len(validation) < _FEW_IMAGES else _MANY_ROWS)
+    early = fit(~validation, None)
+    return LinearHeads(early, fit(validation | True, early) if validation.any() else early)
+
+
+def fitter(
+    run: Run, tiles: Sequence[ImageTile], views: int, size: int
+) -> Callable[[np.ndarray, Linear | None], Linear]:
+    """A function that fits `size` rows of the marked images, from a start."""
+    devices = run.devices
     present = devices.gather(np.array([one.counts for one in tiles]) > 0)
     quota = Quota.among(len(present), int(present.sum()), size)
 
@@ -36,9 +45,9 @@ def train_linear(
     rows = Rows(*(devices.gather_in_order(column, own.images) for column in own))
     channels, classes = tiles[0].source().channels, present.shape[1]
 
-    def fit(part: Rows, start: Linear | None) -> Linear:
+    def fit(marks: np.ndarray, start: Linear | None) -> Linear:
+        part = rows.take(np.flatnonzero(marks[rows.images]))
         softmax = Linear.of_rows([part], channels, classes, start, size).softmax
         return Linear.of(jax.tree.map(devices.of_first_host, softmax), sum(channels))
 
-    early = fit(rows.take(np.flatnonzero(~validation[rows.images])), None)
-    return LinearHeads(early, fit(rows, early) if validation.any() else early)
+    return fit
