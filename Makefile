@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 NODE_BIN := $(VENV)/node/node_modules/.bin
 PYTEST := $(BIN)/pytest -q -n 2 --dist worksteal
 
-.PHONY: demo demo-weak test test-slow test-pytorch test-versions test-colab lint results lite0 accurate few_labels strokes rasters calibration validation paper paper_backbones unet benchmarks
+.PHONY: demo demo-weak test test-slow test-pytorch test-versions test-colab lint results lite0 accurate few_labels strokes rasters shipping calibration validation paper paper_backbones unet benchmarks
 
 demo: $(VENV)/.runtime
 	$(BIN)/jcseg train --config configs/demo.yaml --set overwrite=true
@@ -17,7 +17,7 @@ test: $(VENV)/.dev
 
 # Several hosts and devices, notebooks, subprocesses, long searches, most runs that train anew, and
 # the painter in Chromium, which must be installed.
-test-slow: $(VENV)/.dev
+test-slow: $(VENV)/.dev $(VENV)/.node
 	$(PYTEST) --ignore tests/pytorch --ignore tests/installing -m slow
 
 # Apart, because PyTorch brings gigabytes of CUDA on most Linux systems.
@@ -37,10 +37,11 @@ lint: $(VENV)/.dev $(VENV)/.node
 	$(NODE_BIN)/tsc
 
 # DATA is a folder that holds siftflow/, camvid/, aerial/ and cracks/, and for `strokes` also
-# nuclei/, neurons/ and strokes/. For `rasters`, it holds landsat/ and neurons/.
+# nuclei/, neurons/ and strokes/. For `rasters`, it holds landsat/ and neurons/, and for
+# `shipping`, camvid/ and nuclei/.
 DATA ?= data
 
-results lite0 accurate few_labels strokes rasters calibration validation paper paper_backbones unet: $(VENV)/.benchmarks
+results lite0 accurate few_labels strokes rasters shipping calibration validation paper paper_backbones unet: $(VENV)/.benchmarks
 	$(BIN)/python -m benchmarks.pages.$@ $(DATA)
 
 benchmarks: $(VENV)/.benchmarks
@@ -49,9 +50,10 @@ benchmarks: $(VENV)/.benchmarks
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
-# Node serves only to check the painter's page, which runs as it is written.
+# Node serves only to check the painter's page, which runs as it is written, and an exported model.
 $(VENV)/.node: Makefile | $(BIN)/python
-	npm install --silent --no-save --no-package-lock --prefix $(VENV)/node @biomejs/biome@2.6.11 typescript@7.1.2
+	npm install --silent --no-save --no-package-lock --prefix $(VENV)/node \
+		@biomejs/biome@2.6.11 typescript@7.1.2 onnxruntime-web@1.31.1
 	touch $@
 
 $(VENV)/.runtime: pyproject.toml | $(BIN)/python

@@ -1,6 +1,7 @@
-"""What each backbone in the registry must do. Nothing is computed, so no weights are needed."""
+"""What each backbone in the registry must do. It needs no published weights."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -9,6 +10,7 @@ from jcseg_jax.backbones.registry import BACKBONES, empty_backbone
 from jcseg_jax.features.maps import STRIDES
 from jcseg_jax.regions.descriptors import RegionBatch
 from jcseg_jax.regions.encoder import feature_maps, region_vectors
+from tests.export.graphs import exported
 from tests.helpers import lowers
 
 CANVASES = np.zeros((2, 64, 96, 3), np.uint8)
@@ -49,3 +51,25 @@ def test_it_describes_regions_on_accelerators(backbone):
 
     regions = RegionBatch(np.zeros((2, 8, 4), np.float32), np.zeros((2, 8, 8, 12), np.float32))
     assert lowers(describe, weights, CANVASES, regions).out_avals[0].shape[:2] == (2, 8)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", [n for n in BACKBONES if n not in ("alexnet", "vgg16")])
+def test_its_export_gives_its_maps_for_canvases_of_several_shapes(name, quick_compiling):
+    """The two classic backbones serve regions alone."""
+    backbone, random = empty_backbone(name), np.random.default_rng(0)
+    if transformer := getattr(backbone, "transformer", None):  # All its layers are alike.
+        transformer.blocks, transformer.layers = transformer.blocks[:2], (1, 2)
+    backbone.restore(
+        {
+            key: (random.random(own.shape, "f") - 0.5) * 3 / np.sqrt(own.size / own.shape[-1] + 4)
+            for key, own in backbone.arrays().items()
+        }
+    )
+
+    def flat(backbone, images):
+        return jnp.concatenate([own.ravel() for own in backbone(images)])
+
+    cases = [[random.integers(256, size=(1, *own, 3), dtype="u1")] for own in ((96, 32), (64, 96))]
+    found = exported(lambda images: flat(backbone, images), *cases)
+    np.testing.assert_allclose(found[1], jax.jit(flat)(backbone, *cases[1]), atol=0.03, rtol=1e-3)

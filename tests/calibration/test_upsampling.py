@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from skimage.transform import resize
 
+from jcseg_jax.calibration import upsampling
 from jcseg_jax.calibration.upsampling import best_class, enlarge, label_bands
 
 
@@ -25,3 +26,15 @@ def test_a_boundary_is_drawn_between_cells():
     rows, columns = (np.mgrid[:160, :160] + 0.5) / 20
     exact = rows - 0.6 * columns > 1
     assert np.mean((labels != exact)[10:-10, 10:-10]) < 0.002
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (5, 40), (33, 21)])
+def test_the_labels_of_the_first_images_are_those_of_later_ones(shape):
+    random = np.random.default_rng(0)
+    scores, b = random.integers(3, size=(9, 7, 4)).astype("f") / 3, np.zeros(4)
+    scores.flags.writeable = False
+    neighbours, found = [*map(upsampling._neighbours, shape, scores.shape)], []
+    for way in (upsampling.label_in_numpy, upsampling.label_in_numba):
+        way(scores, b - 1, b, *neighbours, labels := np.empty(shape, np.int16))
+        found.append(labels)
+    np.testing.assert_array_equal(*found)

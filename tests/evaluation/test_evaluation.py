@@ -1,17 +1,18 @@
 import io
-import os
-import shutil
-import subprocess
+import re
 
 import numpy as np
 import pytest
 from PIL import Image
 from sklearn.metrics import accuracy_score, confusion_matrix, jaccard_score, recall_score
 
+from benchmarks.browser import chromium
 from jcseg_jax.calibration.measures import PIXEL_METRICS
 from jcseg_jax.calibration.search.image_scores import ImageScores
 from jcseg_jax.evaluation import metrics, pictures
-from jcseg_jax.evaluation.report import Shown, render_report
+from jcseg_jax.evaluation.gallery import Shown
+from jcseg_jax.evaluation.report import ImageRow, Report
+from jcseg_jax.evaluation.verdict import Mistake, advice
 from tests.helpers import save
 
 NAMES = ["<script>document.title='run'</script>", "$\\bad{$", "空", "absent"]
@@ -66,31 +67,58 @@ def test_label_files_hold_class_indices(classes, mode):
     assert len(np.unique(pictures.palette(classes), axis=0)) == classes
 
 
-def page():
-    labels = np.array([[0, 1], [2, -1]])
-    shown = Shown(NAMES[0], 0.5, np.zeros((2, 2, 3), np.uint8), labels, [], labels, labels)
-    both = dict.fromkeys(["uncalibrated", "joint"], results()[0])
-    return render_report(NAMES[0], NAMES, both, np.eye(4), [0.5, 0.4], {"Best": [shown]}, NAMES, {})
+def page(**more):
+    labels, confusion = (
+        np.array([[0, 1], [2, -1]]),
+        np.diag([5, 5, 5, 0]) + np.eye(4, k=1, dtype=int),
+    )
+    shown = Shown(NAMES[0], NAMES[0], np.zeros((2, 2, 3), np.uint8), labels, [], labels.T)
+    mistake = Mistake(*NAMES[:2], 0.5)
+    rows = [ImageRow(f"{NAMES[0]}{n}", {"share": 1 / n, "count": n}, mistake) for n in (9, 10, 2)]
+    figures = {"results": dict.fromkeys(["uncalibrated", "joint"], results()[0])}
+    figures |= {"confusion": confusion, "images": rows, "disputed": rows, "losses": [3, 2, 1]}
+    return Report(NAMES[0], NAMES, NAMES, [shown], **figures, **more).html()
 
 
 def test_the_report_escapes_names_and_refers_to_no_other_file():
     html = page()
-    assert "<script" not in html and "&lt;script&gt;" in html
-    assert html.count("src=") == html.count('src="data:') == 7 and "href" not in html
+    assert html.count("<script") == 1 and "&lt;script&gt;" in html
+    assert html.count("src=") == html.count('src="data:') == 5 and "href" not in html
 
 
-def test_a_browser_shows_names_as_text(tmp_path):
-    browser = shutil.which("chromium") or pytest.skip("chromium is not installed")
-    quiet = ["gpu", "quic", "background-networking", "component-update", "sync"]
-    flags = [
-        "--headless",
-        "--no-first-run",
-        f"--user-data-dir={tmp_path}",
-        *(f"--disable-{f}" for f in quiet),
-    ]
-    flags += ["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0)
-    address = save(tmp_path / "report.html", page()).as_uri()
-    shown = subprocess.run(
-        [browser, *flags, "--dump-dom", address], capture_output=True, text=True, timeout=60
+def test_the_calibrations_lead_only_for_the_papers_method():
+    usual, papers = (re.findall("<h2>(.*)</h2>", page(calibration_first=own)) for own in (0, 1))
+    assert usual[:4] == ["What to fix", "Classes", "Confusion", "Worst images"]
+    assert papers[0] == usual[-2] == "Calibrations"
+
+
+def test_the_advice_names_the_weakest_classes_and_their_rivals():
+    names, confusion = [*"abc"], np.array([[900, 0, 100], [30, 20, 0], [0, 0, 40]])
+    figures = metrics.summarise(metrics.pixel_counts(confusion)[None], names, False)
+    assert figures["per_class"]["c"] == pytest.approx(
+        {"accuracy": 1, "iou": 2 / 7, "precision": 2 / 7, "area_bias": 2.5, "pixels": 40}
     )
-    assert "<h1>&lt;script&gt;document.title='run'&lt;/script&gt;</h1>" in shown.stdout
+    first, second, areas = advice(figures, confusion, names)
+    assert first.startswith("“c” has an IoU of 29%") and "the rest is “a”" in first
+    assert "takes 60% of it for “a”" in second and "“c” by +250%, “b” by -60%." in areas
+
+
+def test_errors_are_drawn_over_the_photo_and_void_is_none():
+    truth, predicted = np.array([[0, 1, -1]]), np.array([[0, 0, 0]])
+    errors = Shown("", "", np.full((1, 3, 3), 99, np.uint8), truth, [], predicted).panels(2)[
+        "errors"
+    ]
+    assert (np.ptp(errors[0], axis=1) > 0).tolist() == [False, True, False]
+
+
+@pytest.mark.slow
+def test_a_browser_shows_names_as_text_and_sorts_the_tables(tmp_path):
+    with chromium() as browser:
+        tab = browser.new_page()
+        tab.goto(save(tmp_path / "report.html", page()).as_uri())
+        assert tab.locator("h1").inner_text() == NAMES[0] != tab.title()
+        table, orders = tab.locator(".scrolls table").first, []
+        for title in ("count", "count", "share", "image"):
+            table.get_by_role("button", name=title).click()
+            orders.append(table.locator("td:nth-of-type(2)").all_inner_texts())
+    assert orders == [["2", "9", "10"], ["10", "9", "2"], ["10", "9", "2"], ["2", "9", "10"]]

@@ -81,4 +81,12 @@ def test_polygons_are_read_back_with_their_holes(shape, tmp_path):
 
 def test_a_large_disc_has_few_corners():
     labels = (np.hypot(*np.ogrid[-300:300, -300:300]) < 250).astype(np.int16)
-    assert max(len(points) for _, points in outlines.polygons(labels)) < 100
+    assert max(len(points) for _, points in outlines.polygons(labels)) < 45
+
+
+def test_a_hole_is_cut_only_where_no_later_polygon_covers_it():
+    labels = np.pad([[2, 1, 0]], 1, constant_values=1).repeat(9, 0).repeat(9, 1)
+    corners = [len(outlines.polygons(labels, 0, layered=own)[0].points) for own in (False, True)]
+    assert (
+        corners[0] > corners[1] > len(outlines.polygons(labels.clip(1), 0, layered=True)[0].points)
+    )

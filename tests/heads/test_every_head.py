@@ -11,6 +11,7 @@ from jcseg_jax.features.maps import STRIDES, FeatureMaps
 from jcseg_jax.features.tiles import FLIPS, Tile, grid_shape
 from jcseg_jax.heads.head import LabelledTile
 from jcseg_jax.heads.registry import HEADS
+from tests.export.graphs import exported
 
 SHAPE, CHANNELS = (32, 64), 4
 CLASSES, UNLABELLED = 4, 2
@@ -98,3 +99,12 @@ def test_the_scores_of_mirrored_views_are_mirrored_back(head, count):
     mean = head.mean_scores(views, NEW.heights)
     np.testing.assert_allclose(mean, np.mean(each, axis=0), rtol=1e-5, atol=1e-5)
     assert np.mean(mean.argmax(axis=2) == NEW.labels) > 0.75
+
+
+def test_its_export_gives_its_scores(head):
+    def scores(heights, ranges, bands, *codes):
+        return head.traced(FeatureMaps(codes, ranges, bands), heights)
+
+    maps = NEW.maps
+    (found,) = exported(scores, [NEW.heights, maps.ranges, maps.bands.astype("f"), *maps.codes])
+    np.testing.assert_allclose(found, scores_of(head).ravel(), atol=2e-3, rtol=1e-4)

@@ -121,5 +121,8 @@ def test_training_and_applying_report_progress_and_can_be_cancelled(opened):
     applied = np.array(Image.open(client.root / "predictions" / "3.png"))
     assert np.mean(applied + 1 == client.predict(3)) > 0.999
 
+    with pytest.raises(Refused, match="Measure first"):
+        client.call("table", name="objects.csv")
+
     client.teach(1)
     assert train_model(client.root / "jcseg.yaml").classes == ["background", "disc"]

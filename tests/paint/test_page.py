@@ -6,6 +6,7 @@ from contextlib import ExitStack
 import numpy as np
 import pytest
 from playwright.sync_api import expect
+from scipy import ndimage
 
 from benchmarks.browser import PATIENCE_MS, Hand, chromium, painter
 from jcseg_jax import Segmenter, Session
@@ -246,3 +247,17 @@ def test_the_same_page_works_as_a_widget(context, tmp_path, monkeypatch):
     finally:
         hand.page.close()
         widget.close()
+
+
+def test_the_tables_are_downloaded(start):
+    teach(hand := start())
+    hand.page.get_by_text("Count and measure").click()
+    hand.page.get_by_label("Smallest object").fill("200")
+    hand.page.get_by_label("Pixel size").fill("2 mm")
+    hand.page.get_by_role("button", name="Measure all").click()
+    with hand.page.expect_download() as download:
+        hand.page.get_by_role("button", name="images.csv").click()
+    *_, last = download.value.path().read_text("utf-8-sig").splitlines()
+    name, _, pixels, _, area, objects, unit = last.split(",")
+    assert (name, int(area), unit) == ("3.png", 4 * int(pixels), "mm")
+    assert int(objects) == ndimage.label(MASKS[3] == 2)[1]

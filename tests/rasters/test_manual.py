@@ -1,26 +1,12 @@
 """The commands, configs and code of the pages on maps and on microscopy."""
 
-import re
-import shlex
-
 import pytest
 import tifffile
 
 from jcseg_jax.cli import main
-from tests.helpers import ROOT, save
+from tests.manual import follow
 from tests.rasters.scenes import patches, samples_of, told_by_band, write_map, write_shapes
 from tests.rasters.test_stacks import GREY, STROKES, write
-
-
-def follow(page, folder):
-    text = (ROOT / "docs" / page).read_text()
-    for language, block in re.findall(r"```(\w+)\n(.*?)```", text, re.S):
-        if language == "yaml":
-            assert main(["check", "--config", str(save(folder / "shown.yaml", block))]) == 0
-        elif language == "python":
-            exec(block, {})
-        for line in block.splitlines() if language == "sh" else ():
-            assert main(shlex.split(line)[1:]) == 0, line
 
 
 @pytest.mark.slow

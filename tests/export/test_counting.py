@@ -1,0 +1,119 @@
+"""From numbered masks to tables and annotations of single objects."""
+
+import csv
+import json
+import shutil
+
+import numpy as np
+import pytest
+import tifffile
+from PIL import Image
+from pycocotools.coco import COCO
+
+from jcseg_jax import Segmenter, fit
+from jcseg_jax.cli import main
+from jcseg_jax.config.data import DataSettings
+from jcseg_jax.data.loading import list_dataset
+from tests.helpers import save
+from tests.manual import follow
+from tests.objects.cells import cells
+from tests.rasters.scenes import QUICK, read_map, write_map
+
+pytestmark = pytest.mark.slow
+IMAGE, MASK = cells(100)
+
+
+@pytest.fixture(scope="module")
+def run(trained_once):
+    def config(folder):
+        for seed in range(12):
+            for kind, own in zip(("images", "masks"), cells(seed), strict=True):
+                save(folder / kind / f"{seed}.png", own.astype(np.uint8))
+        data = {"root": folder, "train": {"images": "images", "labels": "masks"}}
+        return QUICK | {"output": folder / "run", "cache": folder / "cache", "data": data}
+
+    return trained_once("cells", config)[1]
+
+
+def predict(run, source, out, *options):
+    assert main(["predict", str(run), str(source), "--out", str(out), *options]) == 0
+    return out
+
+
+def rows_of(path):
+    with path.open(encoding="utf-8-sig", newline="") as file:
+        return list(csv.DictReader(file))
+
+
+def test_training_learns_to_split_and_reports_how_well(run):
+    assert json.loads((run / "metrics.json").read_text())["objects"] == {"f1": 1, "count_error": 0}
+    assert "F1 of 100.0" in (run / "report.html").read_text() and Segmenter.load(run)._splitting
+    images, masks = zip(*map(cells, range(3)), strict=True)
+    assert fit([*images], [*masks], instances=True, **QUICK)._splitting
+
+
+def test_the_manual(run, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    shutil.copytree(run, "cells/run"), save(tmp_path / "new_images/0.png", IMAGE)
+    found = follow("count.md", tmp_path)["found"]
+    objects, classes = (rows_of(tmp_path / f"counted/{name}.csv") for name in ("objects", "images"))
+    assert [(row["image"], row["objects"]) for row in classes] == [("0.png", "0"), ("0.png", "6")]
+    np.testing.assert_array_equal(Image.open("counted/objects/0.png"), found.numbers)
+    for key in ("area", "perimeter", "mean_1"):
+        np.testing.assert_allclose([float(row[key]) for row in objects], found.objects[key], 1e-6)
+    assert found.objects["area"].sum() == pytest.approx((MASK > 0).sum() / 16, rel=0.1)
+    assert all(0.7 < float(row["confidence"]) <= 1 for row in objects)
+
+
+def test_a_changed_table_is_not_replaced(run, tmp_path, capsys):
+    photo, table = save(tmp_path / "a.png", IMAGE), save(tmp_path / "out/objects.csv", "mine")
+    assert main(["predict", str(run), str(photo), "--out", str(table.parent), "--measure"]) == 2
+    assert "objects.csv" in capsys.readouterr().err and table.read_text() == "mine"
+
+
+def test_every_format_has_the_split_objects(run, tmp_path):
+    photo = save(tmp_path / "images/a.png", IMAGE)
+    kinds = "yolo", "labelme", "coco", "geojson", "masks"
+    yolo, labelme, coco, geojson, masks = (
+        predict(run, photo, tmp_path / kind, "--format", kind, "--split") for kind in kinds
+    )
+    numbers = np.array(Image.open(masks / "a.png"))
+    assert numbers.max() == len((yolo / "a.txt").read_text().splitlines()) == 6
+    assert len(json.loads((labelme / "a.json").read_text())["shapes"]) == 6
+    assert len(json.loads((geojson / "a.geojson").read_text())["features"]) == 6
+    book = COCO(coco / "annotations.json")
+    drawn = sum(number * book.annToMask(one) for number, one in book.anns.items())
+    np.testing.assert_array_equal(drawn, numbers)
+    data = DataSettings(format="yolo", root=yolo, train={"images": "../images", "labels": "."})
+    dataset = list_dataset(data, tmp_path)
+    read = dataset.splits["train"][0].read_labels(MASK.shape) > 0
+    assert dataset.classes == ["background", "foreground"]
+    assert (read & (numbers > 0)).sum() >= 0.98 * (read | (numbers > 0)).sum()
+
+
+def test_a_stack_is_measured_in_its_own_unit(run, tmp_path):
+    stack, facts = np.array([cells(seed)[0] for seed in range(3)]), {"axes": "ZYX", "unit": "um"}
+    tifffile.imwrite(tmp_path / "a.tif", stack, imagej=True, resolution=(2, 2), metadata=facts)
+    out = predict(run, tmp_path / "a.tif", tmp_path / "out", "--measure", "--split")
+    last = rows_of(out / "images.csv")[-1]
+    assert (last["image"], last["objects"]) == ("a.tif/slice 0003.tif", "6")
+    assert float(last["area"]) == int(last["pixels"]) / 4
+    assert tifffile.imread(out / "objects/a.tif").max(axis=(1, 2)).tolist() == [6, 6, 6]
+
+
+def test_a_large_map_gives_what_a_small_one_does(run, tmp_path, monkeypatch):
+    values = np.tile(IMAGE.clip(1), (7, 4))
+    values[:60, :60] = 0
+    scene = write_map(tmp_path / "a.tif", values, nodata=0)
+    options = "--measure", "--split", "--min-area", "20", "--format", "geojson"
+    whole = predict(run, scene, tmp_path / "whole", *options)
+    monkeypatch.setattr("jcseg_jax.export.writers.choice.LARGE_MAP", 0)
+    monkeypatch.setattr("jcseg_jax.objects.finding.Finder.objects.__defaults__", (1,))
+    bands = predict(run, scene, tmp_path / "bands", *options)
+    for name in ("images.csv", "objects.csv", "a.geojson"):
+        assert (whole / name).read_bytes() == (bands / name).read_bytes()
+    objects, numbers = rows_of(bands / "objects.csv"), read_map(bands / "objects/a.tif")
+    assert len(objects) == numbers.max() > 160 and not list(bands.glob(".*.part"))
+    first = objects[0]
+    assert float(first["area"]) == 100 * (numbers == 1).sum() and first["unit"] == "m"
+    assert float(first["map_x"]) == pytest.approx(400_005 + 10 * float(first["centre_x"]))

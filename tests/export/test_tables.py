@@ -1,0 +1,100 @@
+import csv
+import io
+
+import numpy as np
+import pytest
+import rasterio
+import tifffile
+
+from jcseg_jax import InputError, measure
+from jcseg_jax.data.rasters.pixel_size import parse_pixel_size, pixel_size_of
+from jcseg_jax.export.tables import with_column, write_csv
+from tests.rasters.scenes import write_map
+
+LABELS = np.array([[0, 1, 1, 0], [0, 1, 1, 0], [-1, 0, 0, 0], [2, 0, 0, 1]])
+CLASSES = ["background", "cell", "dust"]
+UM = "\N{MICRO SIGN}m"
+
+
+def test_the_tables_of_a_small_image():
+    image = np.dstack([np.arange(16).reshape(4, 4), np.full((4, 4), 7)])
+    classes, objects, numbers = measure(
+        LABELS, CLASSES, image, confidence=LABELS / 2, pixel_size="0.5 um"
+    )
+    assert classes["pixels"].tolist() == [9, 5, 1] and classes["objects"].tolist() == [0, 2, 1]
+    assert classes["share"].tolist() == [9 / 15, 5 / 15, 1 / 15] and classes["area"][1] == 1.25
+    first = {name: column[0] for name, column in objects.items()}
+    assert first == {
+        **{"object": 1, "class": "cell", "pixels": 4, "area": 1, "perimeter": 2, "unit": UM},
+        **{"centre_x": 1.5, "centre_y": 0.5, "left": 1, "top": 0, "width": 2, "height": 2},
+        **{"mean_1": 3.5, "mean_2": 7, "confidence": 0.5},
+    }
+    assert numbers[3].tolist() == [2, 0, 0, 3]
+
+
+def test_a_stack_is_measured_slice_by_slice():
+    found = measure([LABELS, 0 * LABELS, LABELS], CLASSES, min_area=2)
+    assert found.objects["slice"].tolist() == [0, 2] and found.numbers.shape == (3, 4, 4)
+
+
+@pytest.mark.parametrize(
+    ("labels", "more", "message"),
+    [
+        (LABELS / 2, {}, "whole numbers"),
+        (LABELS[0], {}, "whole numbers"),
+        (LABELS + 1, {}, "3 classes"),
+        (LABELS, {"image": LABELS[1:]}, "image: expected"),
+        (LABELS, {"min_area": -1}, "least area"),
+        *(
+            (LABELS, {"pixel_size": own}, "no positive length")
+            for own in (0, "-1m", "1,5", "1.2.3")
+        ),
+    ],
+)
+def test_bad_input_is_refused(labels, more, message):
+    with pytest.raises(InputError, match=message):
+        measure(labels, CLASSES, **more)
+
+
+def test_names_stay_text_and_tables_may_differ_in_their_columns():
+    names, file = ["=1+1", ' @x,"y"\n', "空"], io.BytesIO()
+    tables = [measure(LABELS, names, image).objects for image in (None, LABELS)]
+    write_csv(file, [with_column(table, "image", "-a.png") for table in tables])
+    assert file.getvalue().startswith(b"\xef\xbb\xbfimage,object,class,pixels,area,perimeter,c")
+    rows = [*csv.DictReader(io.StringIO(file.getvalue().decode("utf-8-sig"), newline=""))]
+    assert {row["class"] for row in rows} == {"'=1+1", '\' @x,"y"\n', "空"}
+    assert [(row["image"], row["mean_1"]) for row in rows[::4]] == [
+        ("'-a.png", ""),
+        ("'-a.png", "0"),
+    ]
+
+
+@pytest.mark.parametrize(
+    ("options", "expected"),
+    [
+        ({"imagej": True, "resolution": (4, 2), "metadata": {"unit": "um"}}, (0.5, 0.25, UM)),
+        ({"imagej": True, "resolution": (72, 72), "metadata": {"unit": "inch"}}, (1, 1, "px")),
+        ({"ome": True, "metadata": {"PhysicalSizeX": 0.2, "PhysicalSizeY": 0.3}}, (0.3, 0.2, UM)),
+        ({"ome": True, "metadata": {"PhysicalSizeX": 4, "PhysicalSizeXUnit": "nm"}}, (4, 4, "nm")),
+        ({"resolution": (300, 300)}, (1, 1, "px")),
+    ],
+)
+def test_a_microscopes_pixel_size(tmp_path, options, expected):
+    tifffile.imwrite(tmp_path / "a.tif", np.zeros((5, 6), np.uint8), **options)
+    assert pixel_size_of(tmp_path / "a.tif")[:3] == expected
+    assert parse_pixel_size("2e-1 micron")[:3] == (0.2, 0.2, UM)
+
+
+@pytest.mark.parametrize(
+    ("crs", "place", "area"),
+    [
+        ("EPSG:32633", (30, 0, 400_000, 0, -30, 5_000_000), 900),
+        ("EPSG:2263", (10, 0, 1_000_000, 0, -10, 200_000), 9.2903),  # in feet
+        ("EPSG:4326", (0.001, 0, 10, 0, -0.001, 60), 111.41 * 55.80),
+        ("EPSG:3857", (10, 0, 0, 0, -10, 8_399_738), 25.1),  # twice too large at 60 degrees
+    ],
+)
+def test_a_maps_pixels_are_measured_on_the_ground(tmp_path, crs, place, area):
+    scene = write_map(tmp_path / "a.tif", np.zeros((4, 4), np.uint8), rasterio.Affine(*place), crs)
+    size = pixel_size_of(scene)
+    assert size.unit == "m" and size.height * size.width == pytest.approx(area, rel=2e-3)

@@ -1,0 +1,100 @@
+"""Band by band, objects are what scikit-image finds in the whole image."""
+
+import numpy as np
+import pytest
+from scipy.ndimage import gaussian_filter
+from skimage.measure import label, regionprops_table
+
+from jcseg_jax.objects.cleaning import cleaned, cleaned_rows
+from jcseg_jax.objects.finding import Finder
+from jcseg_jax.objects.learning import learn_splitting
+from jcseg_jax.objects.matching import object_metrics, overlaps_of
+from jcseg_jax.objects.measuring import measure_objects
+from jcseg_jax.objects.settings import Splitting
+from tests.objects.cells import cells, discs
+
+SHAPES = [(1, 1, 0), (1, 12, 0), (13, 1, 0), (30, 25, 0), (41, 50, 1), (70, 60, 3)]
+
+
+def blobs(height, width, smoothness):
+    random = np.random.default_rng(height)
+    scores = gaussian_filter(random.normal(size=(height, width, 4)), (smoothness, smoothness, 0))
+    return scores.argmax(axis=2) - 1
+
+
+def objects_of(labels, splitting=None, **more):
+    return Finder(0, splitting).objects(labels.__getitem__, labels.shape, **more)
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.parametrize("rows", [2, 7, 100])
+def test_objects_and_their_measurements_do_not_depend_on_the_bands(shape, rows):
+    labels, values = blobs(*shape), np.random.default_rng(0).random((*shape[:2], 2))
+    objects, numbers = objects_of(labels, pixels=rows * shape[1]), label(labels.clip(0))
+    np.testing.assert_array_equal(objects(), numbers)
+    np.testing.assert_array_equal(objects.classes[numbers][numbers > 0], labels[numbers > 0])
+    ours = measure_objects(objects, values.__getitem__, 2, most=4 * (rows + 1) * shape[1])
+    names = "area", "perimeter", "centroid", "bbox", "intensity_mean"
+    theirs = np.transpose([*regionprops_table(numbers, values, names).values()])
+    ours["bottom"], ours["right"] = ours["top"] + ours["height"], ours["left"] + ours["width"]
+    keys = "pixels", "perimeter", "centre_y", "centre_x", "top", "left", "bottom", "right", "means"
+    table = np.column_stack([ours[key] for key in keys])
+    np.testing.assert_allclose(table, theirs.reshape(table.shape), atol=1e-9)
+
+
+@pytest.mark.parametrize("shape", SHAPES[3:])
+def test_cleaning_leaves_no_small_part_and_keeps_the_others(shape):
+    labels = np.maximum(blobs(*shape), 0)
+    parts, after = label(labels + 1), cleaned(labels, 6)
+    is_large = np.bincount(parts.ravel())[parts] >= 6
+    assert not is_large.all() and (after == labels)[is_large].all()
+    assert np.bincount(label(after + 1).ravel())[1:].min() >= 6
+    read = cleaned_rows(labels.__getitem__, labels.shape, 6, pixels=1)
+    rows = [read(slice(top, min(top + 9, len(labels)))) for top in range(0, len(labels), 9)]
+    np.testing.assert_array_equal(np.concatenate(rows), after)
+
+
+def test_cleaning_fills_pinholes_but_not_no_data():
+    labels = (discs((40, 40), [(20, 20, 12)]) > 0).astype(int)
+    labels[18, 18], expected = -1, labels.copy()
+    labels[22, 22], labels[2, 2], expected[18, 18] = 0, 1, -1
+    np.testing.assert_array_equal(cleaned(labels, 5), expected)
+    np.testing.assert_array_equal(cleaned(labels, 10**6), labels)
+
+
+def test_touching_discs_are_split_also_across_bands():
+    pairs = [(y + dy, 20 + dx, 10) for y in range(20, 600, 59) for dy, dx in ((0, 0), (12, 12))]
+    truth = discs((620, 60), pairs)
+    labels = (truth > 0).astype(int)
+    whole, banded = (objects_of(labels, Splitting(), pixels=own) for own in (10**6, 1))
+    assert objects_of(labels).count == len(pairs) / 2 and len(banded.bands) == 3
+    assert overlaps_of(truth, whole()).counts().tolist() == [len(pairs)] * 3
+    np.testing.assert_array_equal(banded(), whole())
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_splitting_covers_each_object_and_joins_no_two(shape):
+    labels = blobs(*shape)
+    numbers, parts = objects_of(labels, Splitting(prominence=0.02))(), label(labels.clip(0))
+    np.testing.assert_array_equal(numbers > 0, parts > 0)
+    assert len({*zip(numbers.ravel(), parts.ravel(), strict=True)}) == len(np.unique(numbers))
+
+
+def test_splitting_is_learned_from_how_the_masks_number_their_objects():
+    truths = [cells(seed)[1] for seed in range(4)]
+    labels = [(truth > 0).astype(int) for truth in truths]
+    for own in labels:
+        own[0, :2] = 1
+    apart = learn_splitting(zip(labels, truths, strict=True), 200)
+    joined = learn_splitting(
+        [(own, label(t > 0)) for own, t in zip(labels, truths, strict=True)], 200
+    )
+    counts = [objects_of(cleaned(labels[0], s.min_area), s).count for s in (apart, joined)]
+    assert counts == [truths[0].max(), label(truths[0] > 0).max()] and counts[0] > counts[1]
+
+
+def test_objects_match_above_an_iou_of_a_half():
+    true = np.array([[1, 1, 1, 0, 2, 2, 0, 0, -1]])
+    found = np.array([[7, 7, 0, 0, 3, 0, 0, 5, 9]])
+    assert overlaps_of(true, found).counts().tolist() == [1, 2, 3]
+    assert object_metrics(np.array([[1, 2, 3], [4, 4, 4]])) == {"f1": 10 / 13, "count_error": 0.25}
