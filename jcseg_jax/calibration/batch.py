@@ -31,7 +31,10 @@ class BatchResult:
         write_bytes(Path(path), table_of(self.rows))
 
     def plot(self, path: str | os.PathLike[str]) -> None:
-        """Writes a PNG of class accuracy against the other metrics; on test scores if given."""
+        """Writes a PNG of class accuracy against the other metrics; on test scores if given.
+
+        With floors, it shows the first such class's precision against its recall.
+        """
         write_bytes(Path(path), plot_of(self.rows))
 
 
@@ -48,7 +51,8 @@ def plot_of(rows: list[dict[str, Any]]) -> bytes:
 
     prefix = "test_" if any(key.startswith("test_") for key in rows[0]) else ""
     names = measures.PIXEL_METRICS if f"{prefix}mean_iou" in rows[0] else measures.TAG_METRICS
-    return trade_off(rows, prefix, names)
+    floored = [key for key in rows[0] if key.startswith(("precision_", "recall_"))]
+    return trade_off(rows, prefix, floored[:2] or names)
 
 
 def calibrate_batch(
@@ -88,11 +92,12 @@ def calibrate_batch(
 
     varied = dict.fromkeys(key for experiment in experiments for key in experiment)
     estimated = next((fit.expected for fit in fits if fit.expected), {})
+    floored = sorted({int(floor["class"]) for fit in fits for floor in fit.floors})
     rows = [
         {"experiment": index}
         | {key: getattr(one, key) for key in varied}
         | {"initial_loss": fit.initial_loss, "loss": fit.loss, "sweeps": fit.sweeps}
-        | _columns("", results[index].counts, train.weak)
+        | _columns("", results[index].counts, train.weak, floored)
         | {f"expected_{name}": fit.expected.get(name) for name in estimated}
         for index, (one, fit) in enumerate(zip(checked, fits, strict=True))
     ]
@@ -100,12 +105,16 @@ def calibrate_batch(
         sigmoids = np.array([(fit.a, fit.b) for fit in fits])
         counts = sum(image.confusions(sigmoids) for image in test.rows())
         for row, own in zip(rows, np.asarray(counts), strict=True):
-            row |= _columns("test_", own, test.weak)
+            row |= _columns("test_", own, test.weak, floored)
     return BatchResult(rows, fits)
 
 
-def _columns(prefix: str, counts: np.ndarray, weak: bool) -> dict[str, float]:
-    values = measures.overall(counts, weak) | ({} if weak else {"dice": measures.mean_dice(counts)})
+def _columns(prefix: str, counts: np.ndarray, weak: bool, floored: list[int]) -> dict[str, float]:
+    values = measures.overall(counts, weak)
+    if not weak:
+        values |= {"dice": measures.mean_dice(counts), "area_error": measures.area_error(counts)}
+    each = measures.per_class(counts, tags=True)
+    values |= {f"{name}_{label}": own[label] for label in floored for name, own in each.items()}
     return {prefix + name: float(value) for name, value in values.items()}
 
 

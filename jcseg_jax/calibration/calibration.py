@@ -34,6 +34,8 @@ class Calibration:
             `argmax`, under `logit_adjustment` and `calibrated`, the standard `error` of the
             gain, and how many `independent_images` that rests on. Printing says it in words.
         form: Whether the scores were `channels_first`, `one_channel` and `probabilities`.
+        floors: For each `min_recall` and `min_precision`: its `class`, `metric` and `floor`, the
+            `recall` and `precision` to expect, and the `lowest` value that its metric should take.
     """
 
     a: np.ndarray
@@ -48,6 +50,7 @@ class Calibration:
     rows_used: int = 0
     expected: dict[str, float] = field(default_factory=dict)
     form: dict[str, bool] = field(default_factory=dict)
+    floors: list[dict[str, Any]] = field(default_factory=list)
 
     @property
     def expected_gain(self) -> float | None:
@@ -61,6 +64,8 @@ class Calibration:
         if self.loss is None or self.initial_loss is None:
             return repr(self)
         fitted = f"Loss {self.initial_loss:.4f} -> {self.loss:.4f} on the images given."
+        if self.floors:
+            return "\n".join([fitted, *map(about_floor, self.floors)])
         if self.expected_gain is None:
             return f"{fitted} The gain on new images was not estimated, and may be smaller."
         plain, adjusted, ours, error = (100 * self.expected[name] for name in _EXPECTED)
@@ -116,6 +121,13 @@ class Calibration:
         return cls(**from_json(content, file))
 
 
+def about_floor(floor: dict[str, Any]) -> str:
+    return (
+        "For '{class}', expect a recall of {recall:.1%} at a precision of {precision:.1%}. On new "
+        "images of this kind, its {metric} should stay above {lowest:.1%} (floor: {floor:.1%})."
+    ).format_map(floor)
+
+
 def to_json(calibration: Calibration) -> dict[str, Any]:
     parameters = {name: np.asarray(getattr(calibration, name)).tolist() for name in "ab"}
     return {"format_version": FORMAT_VERSION} | asdict(calibration) | parameters
@@ -135,6 +147,8 @@ def from_json(content: Any, source: Path) -> dict[str, Any]:
             isinstance(expected[k], int | float) for k in {*_EXPECTED, *expected}
         ):
             raise ValueError("expected must hold numbers")
+        for floor in content.get("floors", ()):
+            about_floor(floor)
     except InputError:
         raise
     except (KeyError, TypeError, ValueError) as error:

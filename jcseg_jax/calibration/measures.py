@@ -11,6 +11,7 @@ TITLES = {
     "class_accuracy": "class accuracy",
     "pixel_accuracy": "pixel accuracy",
     "mean_iou": "mean IoU",
+    "area_error": "area error",
     "precision": "tag precision",
     "recall": "tag recall",
 }
@@ -38,6 +39,13 @@ def overall(counts: np.ndarray, tags: bool) -> dict[str, np.ndarray]:
 def mean_dice(counts: np.ndarray) -> np.ndarray:
     hits, false_alarms, truth = np.moveaxis(counts, -2, 0)
     each = _ratio(2 * hits, hits + false_alarms + truth)
+    return _ratio(each.sum(axis=-1), (truth > 0).sum(axis=-1))
+
+
+def area_error(counts: np.ndarray) -> np.ndarray:
+    """The mean over the classes of the predicted area's relative error."""
+    hits, false_alarms, truth = np.moveaxis(counts, -2, 0)
+    each = _ratio(np.abs(hits + false_alarms - truth), truth) * (truth > 0)
     return _ratio(each.sum(axis=-1), (truth > 0).sum(axis=-1))
 
 

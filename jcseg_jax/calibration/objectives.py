@@ -43,6 +43,11 @@ def dice(counts: Counts) -> Array:
     return wrong / (wrong + 2 * counts.hits) / counts.classes
 
 
+def area(counts: Counts) -> Array:
+    """The relative error of area. It is met and not searched for, so it may break the rule."""
+    return jnp.abs(counts.false_alarms - counts.misses) / counts.truth / counts.classes
+
+
 def hamming(counts: Counts) -> Array:
     """The paper's weak loss: both kinds of error divided by the images that have the class."""
     return (counts.misses + counts.false_alarms) / counts.truth
@@ -56,7 +61,7 @@ def balanced_hamming(counts: Counts) -> Array:
 
 Objective = Callable[[Counts], Array]
 # The first of each kind is its default.
-PIXEL_OBJECTIVES: tuple[Objective, ...] = (class_accuracy, pixel_accuracy, mean_iou, dice)
+PIXEL_OBJECTIVES: tuple[Objective, ...] = (class_accuracy, pixel_accuracy, mean_iou, dice, area)
 TAG_OBJECTIVES: tuple[Objective, ...] = (balanced_hamming, hamming)
 # A grid search for these alone skips counting false alarms.
 HITS_ONLY: tuple[Objective, ...] = (class_accuracy, pixel_accuracy)

@@ -20,7 +20,8 @@ def trade_off(rows: Sequence[dict[str, Any]], prefix: str, metrics: Sequence[str
         x, y = ([100 * row[prefix + name] for row in rows] for name in (other, first))
         axes.scatter(x, y, 22, BLUE)
         label = prefix.replace("_", " ")
-        axes.set(xlabel=f"{label}{TITLES[other]}, %", ylabel=f"{label}{TITLES[first]}, %")
+        across, up = (TITLES.get(name, name.replace("_", " of class ")) for name in (other, first))
+        axes.set(xlabel=f"{label}{across}, %", ylabel=f"{label}{up}, %")
         axes.spines[["top", "right"]].set_visible(False)
     return to_png(figure)
 

@@ -21,7 +21,8 @@ def add_calibration(parser: argparse.ArgumentParser) -> None:
         "--calibration",
         default="joint",
         metavar="NAME",
-        help="joint (the default), class_accuracy, pixel_accuracy, mean_iou, platt or uncalibrated",
+        help="joint (the default), area, class_accuracy, pixel_accuracy, mean_iou, platt or "
+        "uncalibrated",
     )
 
 

@@ -43,6 +43,7 @@ def checked_views(value: int) -> int:
 
 
 Slope = Annotated[float, AfterValidator(_negative)]
+Floors = dict[Any, Annotated[float, Field(ge=0, le=1)]]  # by a class's name or index
 
 
 class RegionSettings(Settings):
@@ -86,6 +87,8 @@ class SvmSettings(Settings):
 class CalibrationSettings(Settings):
     objective: Any = None  # a name, or {name: weight}
     class_weights: dict[Any, NonNegativeFloat] | list[NonNegativeFloat] | None = None
+    min_recall: Floors | None = None
+    min_precision: Floors | None = None
     search: Literal["smooth", "grid", "exact"] | None = None
     a_start: Slope | None = None
     b_start: float | None = None
@@ -101,6 +104,16 @@ class CalibrationSettings(Settings):
     def asks_for_descent(self) -> bool:
         own = self.a_start, self.b_start, self.a_grid, self.b_grid
         return self.search in ("grid", "exact") or any(value is not None for value in own)
+
+    @property
+    def is_constrained(self) -> bool:
+        return bool(self.objective == "area" or self.min_recall or self.min_precision)
+
+    def unconstrained(self) -> Self:
+        """The search that the constraints start from. True areas are to cost the least accuracy."""
+        of_area = {"objective": "pixel_accuracy", "class_weights": None}
+        changes = {"min_recall": None, "min_precision": None}
+        return self.model_copy(update=changes | (of_area if self.objective == "area" else {}))
 
     @model_validator(mode="after")
     def _check_search(self) -> Self:
@@ -119,6 +132,10 @@ class CalibrationSettings(Settings):
             blend = {}
         if not 0 < sum(blend.values()) < np.inf or min(blend.values()) < 0:
             raise ValueError("expected a name, or positive weights as in {mean_iou: 2, ...}")
+        if blend.get("area"):
+            if sum(map(bool, blend.values())) > 1:
+                raise ValueError("area fixes every class's size, so it blends with no other")
+            return "area"
         return blend
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jcseg_jax.calibration.measures import TITLES, overall, per_class
+from jcseg_jax.calibration.measures import TITLES, area_error, overall, per_class
 
 _RESAMPLES = 1000
 # Counting widens to 64 bits, so a very large image is counted in parts.
@@ -40,13 +40,17 @@ def summarise(by_image: np.ndarray, classes: Sequence[str], tags: bool) -> dict[
     """The metrics of a split, with 95% bootstrap intervals over its images if it has several."""
     counts, images = by_image.sum(axis=0), len(by_image)
     draws = np.random.default_rng(0).multinomial(images, np.full(images, 1 / images), _RESAMPLES)
-    resampled = overall(np.tensordot(draws.astype(float), by_image.astype(float), 1), tags)
+
+    def figures(own: np.ndarray) -> dict[str, np.ndarray]:
+        return overall(own, tags) | ({} if tags else {"area_error": area_error(own)})
+
+    resampled = figures(np.tensordot(draws.astype(float), by_image.astype(float), 1))
     columns, labelled = per_class(counts, tags), by_image.any(axis=(1, 2)).sum()
     if not tags:
         hits, called, truth = counts[0], counts[0] + counts[1], counts[2]
         columns |= {"precision": hits / called.clip(1), "area_bias": called / truth.clip(1) - 1}
     return {
-        **{name: float(value) for name, value in overall(counts, tags).items()},
+        **{name: float(value) for name, value in figures(counts).items()},
         "intervals": {
             name: np.quantile(values, [0.025, 0.975]).tolist()
             for name, values in resampled.items()
@@ -66,12 +70,12 @@ def format_table(results: dict[str, dict[str, Any]], objectives: dict[str, dict[
     """One line for each calibration, in percent."""
     first = next(iter(results.values()))
     names = [name for name in first if name in TITLES]
-    lines = [" " * 14 + "".join(f"{TITLES[name]:>22}" for name in names)]
+    lines = [" " * 14 + "".join(f"{TITLES[name]:>20}" for name in names)]
     for calibration, metrics in (results | objectives).items():
         if calibration == next(iter(objectives), None):
             lines.append("For one metric alone (predict --calibration NAME):")
         cells = [with_interval(metrics, name) for name in names]
-        lines.append(f"{calibration:<14}" + "".join(f"{cell:>22}" for cell in cells))
+        lines.append(f"{calibration:<14}" + "".join(f"{cell:>20}" for cell in cells))
     lines.append(about_intervals(first))
     if first["absent_classes"]:
         lines.append(f"Absent, so left out of the means: {', '.join(first['absent_classes'])}.")

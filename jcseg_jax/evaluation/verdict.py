@@ -73,5 +73,5 @@ def advice(metrics: dict[str, Any], confusion: np.ndarray, classes: Sequence[str
     biased = sorted(rows, key=lambda name: -abs(rows[name]["area_bias"]))[:_NAMED]
     if biased := [name for name in biased if abs(rows[name]["area_bias"]) > _NOTABLE_BIAS]:
         listed = ", ".join(f"“{name}” by {rows[name]['area_bias']:+.0%}" for name in biased)
-        points.append(f"Measured areas would be off: {listed}.")
+        points.append(f"Measured areas would be off: {listed}. Try --calibration area.")
     return points

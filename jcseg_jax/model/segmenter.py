@@ -55,6 +55,7 @@ class Segmenter:
         classes: The names that predicted indices stand for.
         calibrations: `uncalibrated`, `platt` and `joint`; from pixel labels also
             `class_accuracy`, `pixel_accuracy` and `mean_iou`, each the best for that metric.
+            From full masks also `area`, under which each class has its true area.
     """
 
     classes: list[str]
@@ -118,6 +119,11 @@ class Segmenter:
     def _calibration(self, name: str) -> Calibration:
         if name in self.calibrations:
             return self.calibrations[name]
+        if name == "area":
+            raise InputError(
+                "This model has no calibration 'area': it was trained without full masks, or by an "
+                "earlier release. Use 'joint', or train it again with full masks."
+            )
         if name in PIXEL_METRICS:
             raise InputError(
                 f"This model has no calibration '{name}': it was trained from tags, or by an "

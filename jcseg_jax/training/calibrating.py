@@ -15,10 +15,12 @@ from jcseg_jax.calibration.search.pixel_sample import PixelSample
 from jcseg_jax.calibration.search.searches import fit_calibrations
 from jcseg_jax.calibration.search.smooth import SmoothSearch
 from jcseg_jax.config.settings import CalibrationSettings
+from jcseg_jax.errors import InputError
 from jcseg_jax.heads.linear.softmax import PRIOR_POWER
 from jcseg_jax.model.calibrated import Calibrated
 from jcseg_jax.runtime.progress import steps
 from jcseg_jax.store.cache import Arrays
+from jcseg_jax.supervision.known import Supervision
 from jcseg_jax.training.regions.split import RegionSplit
 from jcseg_jax.training.run import Run
 
@@ -27,6 +29,19 @@ _GATHERED = 1_000_000  # scores, for the temperatures
 # Class accuracy alone floods a picture with rare classes, and pixel accuracy alone erases them.
 # With less of the latter, held-out pictures had more specks than the plain argmax's.
 PICTURE_BLEND = {"class_accuracy": 1.0, "pixel_accuracy": 8.0, "mean_iou": 1.0}
+
+
+def refuse_unknowable(settings: CalibrationSettings, known: Supervision) -> None:
+    if settings.is_constrained and known.tags_only.any():
+        raise InputError(
+            "calibration: area, min_recall and min_precision need pixel labels for every image, "
+            "since labels that are guessed from tags promise nothing."
+        )
+    if settings.objective == "area" and known.scribbled:
+        raise InputError(
+            "calibration.objective: area needs full masks, since strokes do not tell how large a "
+            "class is. Label a few images whole."
+        )
 
 
 def calibrate_regions(run: Run, split: RegionSplit, svms: Arrays, classes: list[str]) -> Calibrated:
@@ -49,7 +64,7 @@ def calibrate_regions(run: Run, split: RegionSplit, svms: Arrays, classes: list[
     weak = run.config.supervision == "weak"
     if not weak and settings.objective is None:
         settings = settings.model_copy(update={"objective": "class_accuracy"})
-    fits = _fit_all(settings, () if weak else PIXEL_METRICS, fit)
+    fits = _fit_all(settings, () if weak else (*PIXEL_METRICS, "area"), fit)
     report_sampling(fits["joint"])
     calibrations = _carried(Calibration(svms["platt_a"], svms["platt_b"]), fits)
     if weak:
@@ -61,9 +76,12 @@ def calibrate_regions(run: Run, split: RegionSplit, svms: Arrays, classes: list[
 
 
 def calibrate_pixels(
-    run: Run, sample: PixelSample, pixels: np.ndarray, classes: list[str]
+    run: Run, sample: PixelSample, pixels: np.ndarray, classes: list[str], has_areas: bool = False
 ) -> Calibrated:
-    """Every host holds the whole sample. `pixels` are the classes' counts in training."""
+    """Every host holds the whole sample. `pixels` are the classes' counts in training.
+
+    Only full masks tell the classes' true areas.
+    """
     settings, smooth = run.config.calibration, SmoothSearch(sample, pixels)
     settings = settings.model_copy(update={"objective": settings.objective or PICTURE_BLEND})
 
@@ -77,7 +95,7 @@ def calibrate_pixels(
             fits = fit_calibrations(lambda: rows, classes, all_settings, dense=True, report=report)
         return [one.calibration for one in fits]
 
-    return _completed(run, sample, _fit_all(settings, PIXEL_METRICS, fit))
+    return _completed(run, sample, _fit_all(settings, [*PIXEL_METRICS] + ["area"] * has_areas, fit))
 
 
 def calibrate_by_shares(
@@ -112,9 +130,8 @@ def _fit_all(
 ) -> dict[str, Calibration]:
     """`joint` for the configured objective, and one for each metric alone."""
     (joint,) = fit([settings])
-    plain = {
-        m: settings.model_copy(update={"objective": m, "class_weights": None}) for m in metrics
-    }
+    alone = settings.unconstrained().model_copy(update={"class_weights": None})
+    plain = {name: alone.model_copy(update={"objective": name}) for name in metrics}
     others = {name: one for name, one in plain.items() if one != settings}
     fitted = dict(zip(others, fit(list(others.values())), strict=True)) if others else {}
     return {"joint": joint} | {name: fitted.get(name, joint) for name in metrics}

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from jcseg_jax.calibration.search.planning import blend_of, class_weights_of
+from jcseg_jax.calibration.search.planning import goal_of
 from jcseg_jax.data.dataset import Dataset, Example
 from jcseg_jax.data.survey import CheckedExample, presence, refuse_problems, review_training, survey
 from jcseg_jax.errors import InputError
@@ -15,8 +15,7 @@ def check_data(run: Run, dataset: Dataset) -> dict[str, list[CheckedExample]]:
     weak, devices = run.config.supervision == "weak", run.devices
     if "train" in dataset.splits:
         # The pixel head is calibrated on the labels that it is taught, even if tags gave them.
-        blend_of(run.config.calibration, weak and run.config.kind == "regions")
-        class_weights_of(run.config.calibration, dataset.classes)
+        goal_of(run.config.calibration, dataset.classes, weak and run.config.kind == "regions")
         dataset.splits["train"] = _usable(run, dataset)
     masked = any(example.read_labels for example in dataset.splits.get("train", ()))
     for name, examples in dataset.splits.items():

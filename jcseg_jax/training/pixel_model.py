@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from jcseg_jax.model.calibrated import Calibrated
 from jcseg_jax.model.pixel_scorer import PixelScorer
 from jcseg_jax.supervision.known import supervision_of, with_any_label
 from jcseg_jax.supervision.validation import Roles, roles_of
-from jcseg_jax.training.calibrating import calibrate_by_shares, calibrate_pixels
+from jcseg_jax.training.calibrating import calibrate_by_shares, calibrate_pixels, refuse_unknowable
 from jcseg_jax.training.pixels.fusion import best_weight, score_pixels
 from jcseg_jax.training.pixels.heads import train_head
 from jcseg_jax.training.pixels.probing import Probe
@@ -32,6 +33,7 @@ def train_pixel_model(
     # Hosts hold the images in turn, so they can leave none out.
     examples = with_any_label(examples) if run.devices.hosts == 1 else examples
     known = supervision_of(examples, run.devices.gather_images)
+    refuse_unknowable(run.config.calibration, known)
     roles = roles_of(known, run.config.seed, run.devices.hosts)
     masked = [e for e in examples if e.example.read_labels and not roles.validation[e.number]]
     encoder, probe = Encoder(tuned(run, backbones.wanted, masked)), Probe(run, examples)
@@ -70,7 +72,10 @@ def _calibrate(
     if (weight := set_weight(run.config, roles) if scorer.regions else 0.0) is None:
         best, _ = best_weight(scored, roles.validation, pixels)
         weight = float(run.devices.of_first_host(np.array(best)))
-    calibrate = calibrate_pixels if targets.plan else calibrate_by_shares
+    has_areas = targets.shares is None and targets.vectors is None
+    calibrate = (
+        partial(calibrate_pixels, has_areas=has_areas) if targets.plan else calibrate_by_shares
+    )
 
     def at(weight: float) -> Calibrated:
         calibrated = calibrate(run, scored.fused(weight), pixels, classes)

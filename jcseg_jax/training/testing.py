@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jcseg_jax.calibration import confidence
+from jcseg_jax.calibration.calibration import about_floor
 from jcseg_jax.calibration.measures import TITLES, overall
 from jcseg_jax.calibration.upsampling import ScoreSink
 from jcseg_jax.data.survey import CheckedExample
@@ -122,6 +123,8 @@ def _evaluate(
             "that are labelled, and say little of whole images."
         )
     table = metrics.format_table(test, results)
+    floors = [about_floor(one) for one in model.calibrations["joint"].floors]
+    table, notes = "\n".join([table, *floors]), [*floors, *notes]
     if len(matched := devices.gather(np.array(objects, int).reshape(-1, 3))):
         found["objects"] = object_metrics(matched)
         table += f"\n{verdict.about_objects(found['objects'])}"

@@ -7,6 +7,7 @@ import numpy as np
 
 from jcseg_jax.calibration.objectives import PIXEL_OBJECTIVES, TAG_OBJECTIVES
 from jcseg_jax.calibration.search.assembly import CalibrationSet
+from jcseg_jax.calibration.search.offsets import Goal
 from jcseg_jax.calibration.search.sweep import Experiment
 from jcseg_jax.calibration.search.tables import TagTable
 from jcseg_jax.config.settings import CalibrationSettings
@@ -63,6 +64,29 @@ def class_weights_of(settings: CalibrationSettings, classes: Sequence[str]) -> n
             f"got {given}."
         )
     return np.array(given, np.float32)
+
+
+def goal_of(settings: CalibrationSettings, classes: Sequence[str], weak: bool = False) -> Goal:
+    """Refuses all that does not suit these classes and labels."""
+    if floors_of(settings, classes).any() and weak:
+        raise InputError("calibration: min_recall and min_precision need pixel labels, not tags.")
+    return Goal(blend_of(settings, weak), class_weights_of(settings, classes))
+
+
+def floors_of(settings: CalibrationSettings, classes: Sequence[str]) -> np.ndarray:
+    """(2, classes): on recall and on precision. A name goes before an index."""
+    places = {str(index): index for index in range(len(classes))}
+    places |= {name: index for index, name in enumerate(classes)}
+    floors = np.zeros((2, len(classes)))
+    for row, key in enumerate(("min_recall", "min_precision")):
+        for name, floor in (getattr(settings, key) or {}).items():
+            if str(name) not in places:
+                raise InputError(
+                    f"calibration.{key}: there is no class '{name}'. "
+                    + suggestion(str(name), classes)
+                )
+            floors[row, places[str(name)]] = floor
+    return floors
 
 
 def image_draws(settings: CalibrationSettings, numbers: np.ndarray) -> list[np.ndarray]:

@@ -2,7 +2,8 @@
 
 import time
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cache
 from itertools import compress
 from typing import NamedTuple
 
@@ -12,15 +13,15 @@ import numpy as np
 from jcseg_jax.calibration.calibration import Calibration
 from jcseg_jax.calibration.objectives import PIXEL_OBJECTIVES, TAG_OBJECTIVES, Loss
 from jcseg_jax.calibration.search.assembly import CalibrationSet, assemble, bytes_per_row
+from jcseg_jax.calibration.search.constraints import constrain
 from jcseg_jax.calibration.search.cross_validation import CrossValidation
 from jcseg_jax.calibration.search.descent import SearchResult, descend
 from jcseg_jax.calibration.search.image_scores import RowSource
 from jcseg_jax.calibration.search.offsets import Goal
-from jcseg_jax.calibration.search.pixel_sample import draw_sample
+from jcseg_jax.calibration.search.pixel_sample import PixelSample, draw_sample
 from jcseg_jax.calibration.search.planning import (
     SearchSetup,
-    blend_of,
-    class_weights_of,
+    goal_of,
     image_draws,
     is_smooth,
     plan,
@@ -47,6 +48,7 @@ class _Job(NamedTuple):
     budget: float  # bytes
     devices: Devices
     report: Report
+    sample: Callable[[], tuple[PixelSample, np.ndarray, int]]  # as `draw_sample`, and drawn once
 
 
 class _Found(NamedTuple):
@@ -72,39 +74,68 @@ def fit_calibrations(
     devices: Devices = THIS_HOST,
     report: Report = silent,
 ) -> list[Fit]:
-    """One fit for each of the settings, none worse on its objective than the plain argmax."""
+    """One fit for each of the settings. Only a floor makes one worse than the plain argmax."""
     budget = (all_settings[0].memory_gb or memory_gb) * 1e9
     weak = next(iter(source())).tags is not None
-    for settings in all_settings:  # Refused now, and not after minutes of reading.
-        blend_of(settings, weak)
-        class_weights_of(settings, classes)
-    smooth = [is_smooth(settings, weak, from_svms) for settings in all_settings]
-    job, results = _Job(source, classes, budget, devices, report), {}
-    if validated := list(compress(all_settings, smooth)):
-        results[True] = iter(_cross_validate(job, validated, priors))
-    if descended := list(compress(all_settings, np.logical_not(smooth))):
-        results[False] = iter(_descend(job, descended, dense, from_svms))
-    found = [next(results[kind]) for kind in smooth]
+    # Refused now, and not after minutes of reading.
+    goals = [goal_of(settings, classes, weak) for settings in all_settings]
+    sample = cache(lambda: draw_sample(source, len(classes), budget, devices))
+    job = _Job(source, classes, budget, devices, report, sample)
+    # The points of a trade-off curve share one search.
+    keys = [repr(settings.unconstrained()) for settings in all_settings]
+    distinct = dict(zip(keys, (settings.unconstrained() for settings in all_settings), strict=True))
+    smooth, searched = [is_smooth(one, weak, from_svms) for one in distinct.values()], {}
+    if validated := dict(compress(distinct.items(), smooth)):
+        results = _cross_validate(job, [*validated.values()], priors)
+        searched |= dict(zip(validated, results, strict=True))
+    if descended := dict(compress(distinct.items(), np.logical_not(smooth))):
+        results = _descend(job, [*descended.values()], dense, from_svms)
+        searched |= dict(zip(descended, results, strict=True))
+    found = [searched[key]._replace(goal=goal) for key, goal in zip(keys, goals, strict=True)]
+    found = _constrained(job, found, all_settings)
 
     fits = []
     for one, before, after in zip(found, *_count(source, found, devices), strict=True):
         initial, loss = (_loss(one.goal, weak, counts) for counts in (before, after))
         (a, b), counts, expected = one.end, after, one.expected
         # A sample of rows, an average of several results, or rounding can make it worse.
-        if loss > initial:
-            (a, b), counts = one.plain, before
+        if loss > initial and not one.facts.get("floors"):
+            (a, b), counts, loss = one.plain, before, initial
             expected = expected and expected | {"calibrated": expected["argmax"]}
-        checked = a.astype(np.float64), b.astype(np.float64), min(loss, initial), initial
+        checked = a.astype(np.float64), b.astype(np.float64), loss, initial
         facts = one.facts | {"sweeps": len(one.facts["losses"]) - 1, "expected": expected}
         fits.append(Fit(Calibration(*checked, **facts), counts[:3]))
     return fits
 
 
+def _constrained(
+    job: _Job, found: list[_Found], all_settings: Sequence[CalibrationSettings]
+) -> list[_Found]:
+    if not (chosen := {at: one for at, one in enumerate(all_settings) if one.is_constrained}):
+        return found
+    (sample, numbers, _), found = job.sample(), found.copy()
+    ends = constrain(
+        sample, [found[at].end for at in chosen], [*chosen.values()], job.classes, numbers
+    )
+    for at, (a, b, floors) in zip(chosen, ends, strict=True):
+        end, facts = (
+            job.devices.of_first_host(np.array([a, b])),
+            found[at].facts | {"floors": floors},
+        )
+        # The search's estimate was of another result.
+        found[at] = found[at]._replace(end=tuple(end), facts=facts, expected={})
+    return found
+
+
 def _cross_validate(
     job: _Job, all_settings: Sequence[CalibrationSettings], priors: Sequence[float] | None
 ) -> list[_Found]:
-    source, classes, budget, devices, report = job
-    sample, numbers, rows = draw_sample(source, len(classes), budget, devices)
+    (sample, numbers, rows), classes, devices, report = (
+        job.sample(),
+        job.classes,
+        job.devices,
+        job.report,
+    )
     search, plain = (
         CrossValidation(sample, priors),
         (-np.ones(len(classes)), np.zeros(len(classes))),
@@ -112,7 +143,7 @@ def _cross_validate(
 
     def run(settings: CalibrationSettings) -> _Found:
         began, draws = time.perf_counter(), image_draws(settings, numbers)
-        goal = Goal(blend_of(settings, weak=False), class_weights_of(settings, classes))
+        goal = goal_of(settings, classes)
         if not draws[0][sample.images].any():
             raise InputError(_NO_LABELS)
         a, b, losses, expected = search.fit(goal, draws, settings.max_sweeps)
@@ -134,7 +165,7 @@ def _cross_validate(
 def _descend(
     job: _Job, all_settings: Sequence[CalibrationSettings], dense: bool, from_svms: bool
 ) -> list[_Found]:
-    source, classes, budget, devices, report = job
+    source, classes, budget, devices, report, _ = job
     max_rows = max(len(classes), int(0.7 * budget / bytes_per_row(len(classes))))
     data = assemble(source, len(classes), max_rows, devices=devices)
     plans = [plan(s, data, classes, dense=dense, from_svms=from_svms) for s in all_settings]

@@ -6,21 +6,22 @@ Then it moves b down a smoothed loss, as far as helps on images that the move wa
 
 import time
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from jcseg_jax.calibration.calibration import Calibration
+from jcseg_jax.calibration.search.constraints import constrain
 from jcseg_jax.calibration.search.offsets import Goal, OffsetDescent
 from jcseg_jax.calibration.search.pixel_sample import PixelSample
-from jcseg_jax.calibration.search.planning import blend_of, class_weights_of, image_draws
+from jcseg_jax.calibration.search.planning import goal_of, image_draws
 from jcseg_jax.config.settings import CalibrationSettings
 
 _TEMPERATURES = np.append(np.arange(-10, 10), np.arange(10, 27, 2)) / 10
 # Each objective's usual temperature, for a network trained with class weights of share ** -1/2.
 # A few images place the optimum badly, so it is pulled there by this over their number.
-_USUAL_TEMPERATURES, _TEMPERATURE_PULL = np.array([0.8, -0.5, -0.2, -0.2]), 0.3
+_USUAL_TEMPERATURES, _TEMPERATURE_PULL = np.array([0.8, -0.5, -0.2, -0.2, 0]), 0.3
 # A class in few images is pulled to the start twice as hard as one in very many.
 _PULL, _FEW_IMAGES = 0.05, 10
 _SHARES_OF_MOVE = (0.0, 0.5, 1.0)
@@ -41,8 +42,18 @@ class SmoothSearch:
         return self._counts(np.outer(_TEMPERATURES, self._log_shares), weights)
 
     def fit(self, settings: CalibrationSettings, classes: Sequence[str]) -> Calibration:
+        found, sample = self._search(settings.unconstrained(), classes), self.sample
+        if not settings.is_constrained:
+            return found
+        numbers, start = np.unique(sample.images), (found.a, found.b)
+        ((a, b, floors),) = constrain(sample, [start], [settings], classes, numbers)
+        weights = sample.weights * image_draws(settings, numbers)[0][sample.images]
+        plain, loss = goal_of(settings, classes).losses(self._counts([0 * b, b], weights)).tolist()
+        return replace(found, a=a, b=b, loss=loss, initial_loss=plain, floors=floors)
+
+    def _search(self, settings: CalibrationSettings, classes: Sequence[str]) -> Calibration:
         began, sample = time.perf_counter(), self.sample
-        goal = Goal(blend_of(settings, weak=False), class_weights_of(settings, classes))
+        goal = goal_of(settings, classes)
         draws = image_draws(settings, np.unique(sample.images))
         weights, *resampled = (sample.weights * draw[sample.images] for draw in draws)
 
