@@ -5,6 +5,7 @@ import pytest
 from nbclient import NotebookClient
 
 from jcseg_jax.calibration import single
+from jcseg_jax.export import measurements
 from jcseg_jax.regions.proposals import search
 from jcseg_jax.session import session
 from jcseg_jax.training import from_arrays
@@ -30,6 +31,7 @@ def test_the_notebooks_share_one_install_cell():
     [
         single,
         search,
+        measurements,
         *(pytest.param(own, marks=pytest.mark.slow) for own in (from_arrays, session)),
     ],
 )

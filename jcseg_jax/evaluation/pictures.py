@@ -1,6 +1,7 @@
 """Label maps as pictures."""
 
 import numpy as np
+import scipy  # Its parts load on first use.
 from PIL import Image, ImageDraw, ImageFont
 
 from jcseg_jax.data.colours import palette
@@ -25,13 +26,24 @@ def with_numbers(overlay: Image.Image, numbers: np.ndarray) -> Image.Image:
     factor = max(1, _NUMBERED_SIDE // max(overlay.size))
     pixels = np.array(overlay).repeat(factor, axis=0).repeat(factor, axis=1)
     numbers = resize_labels(numbers, pixels.shape)
-    pixels[1:][numbers[1:] != numbers[:-1]] = pixels[:, 1:][numbers[:, 1:] != numbers[:, :-1]] = 255
-    picture, flat = Image.fromarray(pixels), numbers.ravel()
-    pen, areas = ImageDraw.Draw(picture), np.bincount(flat)
-    ys, xs = (np.bincount(flat, own.ravel()) / areas.clip(1) for own in np.indices(numbers.shape))
+    is_edge = np.zeros(numbers.shape, bool)
+    is_edge[1:] = numbers[1:] != numbers[:-1]
+    is_edge[:, 1:] |= numbers[:, 1:] != numbers[:, :-1]
+    pixels[is_edge] = 255
+    picture, shown = (
+        Image.fromarray(pixels),
+        np.flatnonzero(np.bincount(numbers.ravel()) >= _LEAST_NUMBERED),
+    )
+    # A ring's centre lies in another object, so a number goes where its own is thickest.
+    depths = scipy.ndimage.distance_transform_edt(np.pad(~is_edge, 1))[1:-1, 1:-1]
+    boxes, pen = scipy.ndimage.find_objects(numbers), ImageDraw.Draw(picture)
     style = {"font": ImageFont.load_default(12), "stroke_width": 1, "stroke_fill": "black"}
-    for number in np.flatnonzero(areas[1:] >= _LEAST_NUMBERED) + 1:
-        pen.text((xs[number], ys[number]), str(number), "white", anchor="mm", **style)  # type: ignore[arg-type]
+    for number in shown[shown > 0]:
+        rows, columns = box = boxes[number - 1]
+        y, x = divmod(
+            np.argmax(depths[box] * (numbers[box] == number)), columns.stop - columns.start
+        )
+        pen.text((columns.start + x, rows.start + y), str(number), "white", anchor="mm", **style)  # type: ignore[arg-type]
     return picture
 
 

@@ -6,9 +6,11 @@ import pytest
 from scipy.optimize import linear_sum_assignment
 from scipy.special import softmax
 
-from jcseg_jax import Calibration, InputError, calibrate, calibrate_batch
+from jcseg_jax import Calibration, InputError, calibrate, calibrate_batch, fit, train_model
 from jcseg_jax.calibration.search.thresholds import Rows, Targets, offsets_for, offsets_for_each
-from tests.helpers import lowers, network_logits, random_scores
+from jcseg_jax.data.demo import scene
+from tests.helpers import lowers, metrics_of, network_logits, random_scores
+from tests.manual import follow
 
 ROWS, CLASSES = 400, 4
 PLAIN, NONE = np.array([[-1] * CLASSES, [0] * CLASSES], "f"), np.zeros(CLASSES, "f")
@@ -32,7 +34,9 @@ def solved(scores, labels, weights, *cases):
 
 def figures(found, labels, label, weights=1):
     hits = np.sum(weights * (found == label) * (labels == label))
-    return hits / np.sum(weights * (labels == label)), hits / max(np.sum(weights * (found == label)), 1)
+    return hits / np.sum(weights * (labels == label)), hits / max(
+        np.sum(weights * (found == label)), 1
+    )
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -75,7 +79,9 @@ def test_areas_come_out_true(form):
 def test_a_floor_holds_on_new_images_and_its_margin_shrinks_with_their_number(tmp_path):
     (logits, labels), new, recalls = network_logits(images=60), network_logits(1, 200), []
     for count in (4, 60):
-        own = calibrate(logits[:count], labels[:count], min_recall={3: 0.9}, **QUICK, objective="mean_iou")
+        own = calibrate(
+            logits[:count], labels[:count], min_recall={3: 0.9}, **QUICK, objective="mean_iou"
+        )
         recalls.append(figures(own.apply(new[0]), new[1], 3)[0])
     assert recalls[0] > recalls[1] > 0.9 and recalls[1] < 0.96
     own.save(tmp_path)
@@ -119,3 +125,30 @@ def test_tags_have_no_floors_and_no_areas():
     for settings in ({"min_recall": {0: 0.5}}, {"objective": "area"}):
         with pytest.raises(InputError, match="tags"):
             calibrate(random_scores(0, tags=True), **settings)
+
+
+@pytest.mark.slow
+def test_the_manual(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = follow("calibrate.md", tmp_path)
+    assert names["areas"].loss < 0.02 and 0.95 < names["thorough"].floors[0]["recall"] < 0.97
+    assert (tmp_path / "calibrate.png").exists()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["demo", "fused"])
+def test_a_config_names_its_floors_and_only_the_joint_calibration_has_them(kind, request, tmp_path):
+    config, _, plain = request.getfixturevalue(kind)
+    floors = {"min_recall": {"sign": 0.9}, "min_precision": {0: 0.97}}
+    model = train_model(config | {"output": tmp_path, "calibration": floors, "save_scores": False})
+    assert [own["class"] for own in model.calibrations["joint"].floors] == ["sign", "sky"]
+    assert metrics_of(tmp_path)["joint"]["per_class"]["sign"]["accuracy"] > 0.88
+    assert "expect a recall of" in (tmp_path / "report.html").read_text()
+    np.testing.assert_array_equal(model.calibrations["area"].b, plain.calibrations["area"].b)
+
+
+def test_strokes_tell_no_areas():
+    image, labels = scene(0, 0)
+    labels[np.arange(len(labels)) % 16 > 0] = -1
+    with pytest.raises(InputError, match="needs full masks"):
+        fit(image, labels, calibration={"objective": "area"}, recipe="fast")

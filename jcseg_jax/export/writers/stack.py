@@ -51,7 +51,8 @@ class StackWriter(Writer):
                     yield table[one.labels]
 
             with folder.drafting(self.paths[RASTER]) as draft:
-                write_stack(draft, stack, planes(), colours)
+                write_stack(draft, stack, labelled := planes(), colours)
+                next(labelled, None)  # Ends the bar.
             for role, spool in spools.items():
                 spool.seek(0)
                 with folder.drafting(self.paths[role]) as draft:
