@@ -13,13 +13,14 @@ def blocks(page):
 
 
 def follow(page, folder):
-    """Its configs are checked in `folder`. Returns what its Python code defines."""
+    """Its configs are checked in `folder`, if given. Returns what its Python code defines."""
     names = {}
     for language, block in blocks(page):
-        if language == "yaml":
+        if language == "yaml" and folder:
             assert main(["check", "--config", str(save(folder / "shown.yaml", block))]) == 0
         elif language == "python":
             exec(block, names)
         for line in block.splitlines() if language == "sh" else ():
-            assert main(shlex.split(line, comments=True)[1:]) == 0, line
+            program, *arguments = shlex.split(line, comments=True)
+            assert program != "jcseg" or main(arguments) == 0, line
     return names

@@ -1,4 +1,4 @@
-"""Trains `recipe: accurate` on four data sets, and rewrites docs/accurate.md.
+"""Trains `recipe: accurate` on four data sets, and rewrites docs/results/accurate.md.
 
 python -m benchmarks.pages.accurate DATA      # DATA holds siftflow/, camvid/, aerial/ and cracks/
 

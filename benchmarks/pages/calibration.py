@@ -1,4 +1,4 @@
-"""`calibrate` beside its peers, for three models on four data sets: docs/calibration-results.md.
+"""`calibrate` beside its peers, for three models on four data sets: docs/results/calibration.md.
 
 python -m benchmarks.pages.calibration DATA      # DATA holds the four data sets
 
@@ -128,7 +128,7 @@ def main() -> None:
         for metric in METRICS
     }
     write_page(
-        "calibration-results",
+        "calibration",
         results=results,
         summary=summary,
         tables=METRICS,

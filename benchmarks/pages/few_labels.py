@@ -1,4 +1,4 @@
-"""Trains from tags, a few masks and both, and rewrites docs/few-labels.md.
+"""Trains from tags, a few masks and both, and rewrites docs/results/few-labels.md.
 
 python -m benchmarks.pages.few_labels DATA      # DATA holds siftflow/, camvid/ and aerial/
 

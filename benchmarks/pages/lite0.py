@@ -1,4 +1,4 @@
-"""Trains three models and two peers on EfficientNet-Lite0, and rewrites docs/lite0.md.
+"""Trains three models and two peers on EfficientNet-Lite0, and rewrites docs/results/lite0.md.
 
 python -m benchmarks.pages.lite0 DATA      # DATA holds siftflow/, camvid/, aerial/ and cracks/
 

@@ -1,4 +1,4 @@
-"""Trains every model in docs/paper.md and rewrites that page.
+"""Trains every model in docs/results/paper.md and rewrites that page.
 
 python -m benchmarks.pages.paper DATA      # DATA holds siftflow/ and camvid/
 """
@@ -64,7 +64,7 @@ def main() -> None:
     values = recipes(runs) | ablations(runs)
     starts = sweep(runs, "sweep_starts")
     sweep(runs, "sweep_objectives")
-    shutil.copy(runs.folder / "sweep_objectives" / "sweep.png", ROOT / "docs" / "trade_off.png")
+    shutil.copy(runs.folder / "sweep_objectives" / "sweep.png", ROOT / "docs/results/trade_off.png")
 
     def accuracy(run: dict[str, Any], calibration: str = "joint") -> float:
         return round(100 * run["test"][calibration]["class_accuracy"], 1)

@@ -1,4 +1,4 @@
-"""Runs the paper's recipes with VGG16 and AlexNet, and rewrites docs/paper-backbones.md.
+"""Runs the paper's recipes with VGG16 and AlexNet, and rewrites docs/results/paper-backbones.md.
 
 python -m benchmarks.pages.paper_backbones DATA      # DATA holds siftflow/, in the official layout
 

@@ -1,4 +1,4 @@
-"""Times whole runs, stages and prediction beside their peers, and rewrites docs/performance.md.
+"""Times runs, stages and prediction beside their peers: docs/results/performance.md.
 
 python -m benchmarks.pages.performance DATA      # DATA holds siftflow/ and camvid/
 

@@ -1,4 +1,4 @@
-"""Measures maps and stacks, and rewrites docs/rasters-results.md.
+"""Measures maps and stacks, and rewrites docs/results/rasters.md.
 
 python -m benchmarks.pages.rasters DATA      # DATA holds landsat/ and neurons/
 
@@ -51,7 +51,7 @@ def main() -> None:
         name: runs.result(name, "races.rasters", name, runs.data, runs.folder)
         for name in ("landsat", "neurons")
     }
-    write_page("rasters-results", **races, scenes=[large(runs, side) for side in SIDES])
+    write_page("rasters", **races, scenes=[large(runs, side) for side in SIDES])
 
 
 if __name__ == "__main__":

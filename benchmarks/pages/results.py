@@ -1,4 +1,4 @@
-"""Trains the default model and its peers on four data sets, and rewrites docs/results.md.
+"""Trains the default model and its peers on four data sets, and rewrites docs/results/default.md.
 
 python -m benchmarks.pages.results DATA      # DATA holds siftflow/, camvid/, aerial/ and cracks/
 
@@ -29,7 +29,7 @@ def main() -> None:
     for name, own in results.items():
         own["decoder"] = decoder(runs, name)
         own["lite0"] = runs.train_cold(f"{name}_lite0", name, *LITE0)
-    write_page("results", results=results, tags=tags, gigaflops=matrix_rate() / 1e9)
+    write_page("default", results=results, tags=tags, gigaflops=matrix_rate() / 1e9)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Measures exports, counts and disputes, and rewrites docs/shipping-results.md and docs/count.png.
+"""Measures exports, counts and disputes, and rewrites docs/results/shipping.md and docs/count.png.
 
 python -m benchmarks.pages.shipping DATA      # DATA holds camvid/ and nuclei/
 
@@ -56,7 +56,7 @@ def main() -> None:
         name: runs.result(f"{name}_export", "races.exported", runs.folder / name, frame)
         for name in ("fast", "default")
     }
-    write_page("shipping-results", exports=exports, counts=counts, places=places, shift=SHIFT)
+    write_page("shipping", exports=exports, counts=counts, places=places, shift=SHIFT)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Races the linear head against the forest and the walker, and rewrites docs/strokes.md.
+"""Races the linear head against the forest and the walker, and rewrites docs/results/strokes.md.
 
 python -m benchmarks.pages.strokes DATA
 
@@ -47,7 +47,7 @@ def plot(curves: dict[str, list[dict[str, Any]]]) -> None:
         axes.set(ylabel="mean IoU, percent")
         axes.grid(alpha=0.3)
     figure.axes[0].legend()
-    figure.savefig(ROOT / "docs" / "strokes.png", dpi=90)
+    figure.savefig(ROOT / "docs/results/strokes.png", dpi=90)
 
 
 def main() -> None:

@@ -1,4 +1,4 @@
-"""Races `model: pixels` against a U-Net trained end to end, and rewrites docs/unet.md.
+"""Races `model: pixels` against a U-Net trained end to end, and rewrites docs/results/unet.md.
 
 python -m benchmarks.pages.unet DATA      # DATA holds camvid/
 

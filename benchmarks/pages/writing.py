@@ -20,4 +20,4 @@ def write_page(name: str, **values: object) -> None:
     environment.filters["average"] = statistics.fmean
     shared = {"machine": describe_machine(), "metrics": PIXEL_METRICS, "titles": TITLES}
     page = environment.from_string(template).render(with_interval=with_interval, **shared, **values)
-    (ROOT / "docs" / f"{name}.md").write_text(page)
+    (ROOT / "docs" / "results" / f"{name}.md").write_text(page)

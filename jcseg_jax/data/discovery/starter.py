@@ -87,7 +87,7 @@ def _best_reading(inventory: Inventory, cache: Path) -> Reading:
         )
     raise NoLabels(
         f"{inventory.root}: holds no images with labels in a known format. Masks are found in "
-        "folders such as images/ and masks/, under their images' names. See docs/own-data.md, or "
+        "folders such as images/ and masks/, under their images' names. See docs/formats.md, or "
         "label them with `jcseg paint`."
     )
 
@@ -128,7 +128,7 @@ def _unknown_annotations(inventory: Inventory) -> str | None:
         if without_type(path.stem) in stems:
             return (
                 f"{inventory.root / path}: is in no known format. Export the labels as masks, or "
-                "in one of the formats in docs/own-data.md."
+                "in one of the formats in docs/formats.md."
             )
     return None
 
