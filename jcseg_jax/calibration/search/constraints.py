@@ -23,7 +23,7 @@ from jcseg_jax.runtime.progress import log
 from jcseg_jax.runtime.threads import map_in_threads
 
 FLOORS = ("recall", "precision")
-_SURENESS = 0.95
+_SURENESS = 0.9
 # Of one image's figure, as a logit. It counts as one image more, so a few alike ones earn no trust.
 _USUAL_SPREAD = 0.6
 _WIDEST_MARGIN = 2.0
@@ -72,7 +72,7 @@ def constrain(
     margins = np.array([own.margins for own in figures])
     waiting = np.flatnonzero(floors.any(axis=(1, 2)))
     for share in _TRIES:
-        aims = _shifted(floors[waiting], share * margins[waiting])
+        aims = _shifted(floors[waiting], share * margins[waiting].clip(max=_WIDEST_MARGIN))
         ends[waiting], found = solver.solve(waiting, aims)
         for index, own in zip(waiting, found, strict=True):
             figures[index] = own
@@ -133,8 +133,7 @@ class _Solver:
         errors = np.sqrt(redundancy * ((hits - values[:, None] * wholes) ** 2).sum(axis=1)) / totals
         spreads = images * (errors / (values * (1 - values)).clip(1e-4)) ** 2
         variances = (spreads + _USUAL_SPREAD**2 / images) / images
-        margins = special.stdtrit(images + 2, _SURENESS) * np.sqrt(variances)
-        return _Figures(values, margins.clip(max=_WIDEST_MARGIN))
+        return _Figures(values, special.stdtrit(images + 2, _SURENESS) * np.sqrt(variances))
 
 
 def _shifted(shares: np.ndarray, logits: np.ndarray) -> np.ndarray:

@@ -21,11 +21,14 @@ from jcseg_jax.config.settings import CalibrationSettings
 _TEMPERATURES = np.append(np.arange(-10, 10), np.arange(10, 27, 2)) / 10
 # Each objective's usual temperature, for a network trained with class weights of share ** -1/2.
 # A few images place the optimum badly, so it is pulled there by this over their number.
-_USUAL_TEMPERATURES, _TEMPERATURE_PULL = np.array([0.8, -0.5, -0.2, -0.2, 0]), 0.3
+_USUAL_TEMPERATURES, _TEMPERATURE_PULL = np.array([0.8, -0.5, -0.3, -0.2, -0.35]), 0.3
 # A class in few images is pulled to the start twice as hard as one in very many.
 _PULL, _FEW_IMAGES = 0.05, 10
 _SHARES_OF_MOVE = (0.0, 0.5, 1.0)
 _FEWEST_IMAGES = 4
+# A class in this many independent images goes half of the way to its true area in them. The whole
+# way would fit their accidents, and validated worse than no move at all.
+_HALF_TRUSTED = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,14 +45,14 @@ class SmoothSearch:
         return self._counts(np.outer(_TEMPERATURES, self._log_shares), weights)
 
     def fit(self, settings: CalibrationSettings, classes: Sequence[str]) -> Calibration:
-        found, sample = self._search(settings.unconstrained(), classes), self.sample
-        if not settings.is_constrained:
+        found, sample = self._search(settings, classes), self.sample
+        if not (settings.min_recall or settings.min_precision):
             return found
-        numbers, start = np.unique(sample.images), (found.a, found.b)
-        ((a, b, floors),) = constrain(sample, [start], [settings], classes, numbers)
+        numbers, floored = np.unique(sample.images), settings.model_copy(update={"objective": None})
+        ((a, b, floors),) = constrain(sample, [(found.a, found.b)], [floored], classes, numbers)
         weights = sample.weights * image_draws(settings, numbers)[0][sample.images]
-        plain, loss = goal_of(settings, classes).losses(self._counts([0 * b, b], weights)).tolist()
-        return replace(found, a=a, b=b, loss=loss, initial_loss=plain, floors=floors)
+        (loss,) = goal_of(settings, classes).losses(self._counts([b], weights)).tolist()
+        return replace(found, a=a, b=b, loss=loss, floors=floors)
 
     def _search(self, settings: CalibrationSettings, classes: Sequence[str]) -> Calibration:
         began, sample = time.perf_counter(), self.sample
@@ -59,7 +62,9 @@ class SmoothSearch:
 
         b = start = self._temperature(goal, weights) * self._log_shares
         descent = OffsetDescent(sample, _sigmoids(start), goal, settings.max_sweeps)
-        if share := self._useful_share(descent, weights):
+        if settings.objective == "area":
+            b = start + self._toward_areas(start, weights, settings, classes)
+        elif share := self._useful_share(descent, weights):
             b = start + share * np.mean([_move(descent, w) for w in resampled or [weights]], axis=0)
         counts = self._counts([0 * b, start, b], weights)
         plain, adjusted, moved = goal.losses(counts).tolist()
@@ -75,6 +80,26 @@ class SmoothSearch:
             rows=int(sample.weights.sum()),
             rows_used=len(weights),
         )
+
+    def _toward_areas(
+        self,
+        start: np.ndarray,
+        weights: np.ndarray,
+        settings: CalibrationSettings,
+        classes: Sequence[str],
+    ) -> np.ndarray:
+        sample, alone = (
+            self.sample,
+            settings.model_copy(update={"min_recall": None, "min_precision": None}),
+        )
+        (exact,) = constrain(
+            sample, [(-np.ones(len(start)), start)], [alone], classes, np.unique(sample.images)
+        )
+        # Classes that these images lack must keep their place beside the common ones.
+        move = exact.b - start
+        move -= np.average(move[sample.labels], weights=weights)
+        images = sample.effective_images(weights)
+        return move * images / (images + _HALF_TRUSTED)
 
     def _counts(
         self, offsets: Sequence[np.ndarray] | np.ndarray, weights: np.ndarray

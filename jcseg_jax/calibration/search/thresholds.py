@@ -56,7 +56,12 @@ def offsets_for(rows: Rows, weights: Array, sigmoids: Array, targets: Targets) -
     return jax.lax.while_loop(lambda s: s[2] & (s[0] < _MOST_SWEEPS), sweep, start)[1]
 
 
-offsets_for_each = jax.jit(jax.vmap(offsets_for, (None, 0, 0, 0)))
+@jax.jit
+def offsets_for_each(rows: Rows, weights: Array, sigmoids: Array, targets: Targets) -> Array:
+    """For experiments along the first axis. One alone skips the classes that need no move."""
+    if len(weights) > 1:
+        return jax.vmap(offsets_for, (None, 0, 0, 0))(rows, weights, sigmoids, targets)
+    return offsets_for(rows, *jax.tree.map(lambda own: own[0], (weights, sigmoids, targets)))[None]
 
 
 def _threshold(lead: Array, weights: Array, own: Array, now: Array, wanted: Targets) -> Array:
@@ -82,10 +87,17 @@ def _threshold(lead: Array, weights: Array, own: Array, now: Array, wanted: Targ
             misses_floor, meets_floors(called, hits), is_there | ~meets_floors(called, hits)
         )
 
-    before, after, found = _first(lead, weights, own, now, is_lowered, stops)
-    called, hits = (jnp.where(lead > after, one, 0).sum() for one in (weights, own))
-    threshold = jnp.where(meets_floors(called, hits), after, before)
-    return jnp.where((misses_floor | misses_area) & found & (truth > 0), threshold, now)
+    def moved() -> Array:
+        before, after, found = _first(lead, weights, own, now, is_lowered, stops)
+        called, hits = (jnp.where(lead > after, one, 0).sum() for one in (weights, own))
+        # Rows come in lumps, and always passing the area would never settle.
+        is_nearer = jnp.abs(called - truth) < jnp.abs(
+            jnp.where(lead > before, weights, 0).sum() - truth
+        )
+        takes = meets_floors(called, hits) & (misses_floor | is_nearer)
+        return jnp.where(found, jnp.where(takes, after, before), now)
+
+    return jax.lax.cond((misses_floor | misses_area) & (truth > 0), moved, lambda: now)
 
 
 def _first(
@@ -119,4 +131,5 @@ def _first(
     passed = jnp.where((weights > 0) & (places <= low + width), places, 0).max()
     last = jnp.where((weights > 0) & (places < passed), places, 0).max()
     ahead = jnp.where((weights > 0) & (places > passed), places, passed + 1).min()
-    return start + sign * (last + passed) / 2, start + sign * (passed + ahead) / 2, found[0]
+    before = jnp.where(last > 0, start + sign * (last + passed) / 2, start)
+    return before, start + sign * (passed + ahead) / 2, found[0]
