@@ -5,6 +5,7 @@ python -m benchmarks.pages.shipping DATA      # DATA holds camvid/ and nuclei/
 Nothing else should be running. Finished runs are kept, so an interrupted job carries on.
 """
 
+import json
 from pathlib import Path
 
 import numpy as np
@@ -44,8 +45,9 @@ def main() -> None:
     runs.train("nuclei", "nuclei")
     counts = runs.result("counting", "races.counting", runs.folder / "nuclei", nuclei)
     runs.train("fast", "camvid", "recipe=fast")
-    listed = runs.train("default", "camvid", f"data.train.labels={runs.folder / 'spoiled'}")
-    places = [at for at, name in enumerate(listed["disputed"], 1) if Path(name).stem in spoiled]
+    runs.train("default", "camvid", f"data.train.labels={runs.folder / 'spoiled'}")
+    listed = json.loads((runs.folder / "default" / "disputed.json").read_text())
+    places = [at for at, name in enumerate(listed, 1) if Path(name).stem in spoiled]
     photo, out = sorted((nuclei / "test/images").iterdir())[PICTURE], runs.folder / "counted"
     measure("-m", "jcseg_jax", "predict", runs.folder / "nuclei", photo, "--out", out, "--split")
     Image.open(out / "overlays" / photo.name).quantize(128).save(ROOT / "docs" / "count.png")

@@ -44,7 +44,9 @@ def refuse_unknowable(settings: CalibrationSettings, known: Supervision) -> None
         )
 
 
-def calibrate_regions(run: Run, split: RegionSplit, svms: Arrays, classes: list[str]) -> Calibrated:
+def calibrate_regions(
+    run: Run, split: RegionSplit, svms: Arrays, classes: list[str], has_areas: bool
+) -> Calibrated:
     """On all training images, as in the paper."""
     rows, settings = split.rows(svms["weights"]), run.config.calibration
 
@@ -64,7 +66,7 @@ def calibrate_regions(run: Run, split: RegionSplit, svms: Arrays, classes: list[
     weak = run.config.supervision == "weak"
     if not weak and settings.objective is None:
         settings = settings.model_copy(update={"objective": "class_accuracy"})
-    fits = _fit_all(settings, () if weak else (*PIXEL_METRICS, "area"), fit)
+    fits = _fit_all(settings, () if weak else [*PIXEL_METRICS] + ["area"] * has_areas, fit)
     report_sampling(fits["joint"])
     calibrations = _carried(Calibration(svms["platt_a"], svms["platt_b"]), fits)
     if weak:

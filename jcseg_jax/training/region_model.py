@@ -6,7 +6,8 @@ from jcseg_jax.backbones.backbone import Backbone
 from jcseg_jax.data.survey import CheckedExample
 from jcseg_jax.model.calibrated import Calibrated
 from jcseg_jax.regions.scorer import RegionScorer
-from jcseg_jax.training.calibrating import calibrate_regions
+from jcseg_jax.supervision.known import supervision_of
+from jcseg_jax.training.calibrating import calibrate_regions, refuse_unknowable
 from jcseg_jax.training.regions.finetuning import finetune
 from jcseg_jax.training.regions.images import RegionImage
 from jcseg_jax.training.regions.split import prepare
@@ -20,6 +21,8 @@ def train_region_model(
     run: Run, backbones: Backbones, examples: Sequence[CheckedExample], classes: list[str]
 ) -> tuple[RegionScorer, Calibrated]:
     items = [RegionImage(checked, run.config.regions, run.cache) for checked in examples]
+    known = supervision_of(examples, run.devices.gather_images)
+    refuse_unknowable(run.config.calibration, known)
     backbone = tuned(run, backbones.wanted, examples)
     with run.timed("projection"):
         encoder = fit_encoder(run, backbone, canvas_size(run, items), items)
@@ -28,7 +31,7 @@ def train_region_model(
     with run.timed("svm"):
         svms = fit_svms(run, split)
     with run.timed("calibration"):
-        calibrated = calibrate_regions(run, split, svms, classes)
+        calibrated = calibrate_regions(run, split, svms, classes, not known.scribbled)
     return RegionScorer(run.config.regions, encoder, svms["weights"]), calibrated
 
 

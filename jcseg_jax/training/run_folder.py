@@ -19,7 +19,8 @@ from jcseg_jax.training.run import Run
 
 # In the order in which they are written.
 REPORT_FILES = ("report.html", "examples.png", "metrics.json")
-_RUN_FILES = ("config.json", SPLIT_FILE, *REPORT_FILES)
+DISPUTED_FILE = "disputed.json"
+_RUN_FILES = ("config.json", SPLIT_FILE, DISPUTED_FILE, *REPORT_FILES)
 _SCORE_FILE = re.compile(r"\d{6,}_.*\.npz")
 _SPLITS = ("train", "test")
 # Files that one command wrote, or that were copied together, differ in age by less than this.

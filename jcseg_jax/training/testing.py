@@ -22,10 +22,12 @@ from jcseg_jax.objects.matching import object_metrics, overlaps_of
 from jcseg_jax.regions.scorer import RegionScorer
 from jcseg_jax.runtime.progress import track
 from jcseg_jax.runtime.threads import map_in_threads
+from jcseg_jax.store.atomic import json_bytes
 from jcseg_jax.supervision.known import SPARSE_SHARE
 from jcseg_jax.training.cached import cached_features
 from jcseg_jax.training.disputes import find_disputes, sampled
 from jcseg_jax.training.run import Run
+from jcseg_jax.training.run_folder import DISPUTED_FILE
 
 _WORST, _BEST, _PREVIEWED = 6, 2, 4
 
@@ -39,13 +41,11 @@ class Evaluation(NamedTuple):
         self, run: Run, model: Segmenter, training: Sequence[CheckedExample]
     ) -> "Evaluation":
         rows, shown = find_disputes(run, model, training) if run.devices.host == 0 else ([], [])
-        names = {"disputed": [row.name for row in rows]} if rows else {}
-        report = replace(self.report, disputed=rows, disputed_shown=shown)
-        return Evaluation(self.metrics | names, self.summary, report)
+        return self._replace(report=replace(self.report, disputed=rows, disputed_shown=shown))
 
     def files(self) -> dict[str, bytes]:
-        report = self.report
-        return {
+        report, names = self.report, [row.name for row in self.report.disputed]
+        return ({DISPUTED_FILE: json_bytes(names)} if names else {}) | {
             "report.html": report.html().encode("utf-8", "backslashreplace"),
             "examples.png": sheet([*report.best, *report.shown], len(report.classes)),
         }

@@ -38,7 +38,7 @@ def test_metrics_are_those_of_a_moved_models_predictions(fixture, request, tmp_p
     scenes, results = [scene(1, index) for index in range(8)], written(run)
     truth = [{"labels": labels, "scores": np.zeros(7)} for _, labels in scenes]
     assert list(results["test"]) == ["uncalibrated", "platt", "joint"]
-    assert tuple(results["objectives"]) == METRICS
+    assert tuple(results["objectives"]) == (*METRICS, "area")
     for calibration, reported in (results["test"] | results["objectives"]).items():
         predicted = [model.predict(image, calibration) for image, _ in scenes]
         for name in METRICS:

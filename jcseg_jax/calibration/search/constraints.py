@@ -90,7 +90,7 @@ def constrain(
             1,
         )
     reports = map(_report, figures, margins, floors, [classes] * len(floors))
-    return [Constrained(*end, report) for end, report in zip(ends, reports, strict=True)]
+    return [Constrained(a, b, report) for (a, b), report in zip(ends, reports, strict=True)]
 
 
 class _Solver:
@@ -101,7 +101,7 @@ class _Solver:
         # So that samples of similar size share compiled code.
         self._length = 1 << max(11, (len(sample.labels) - 1).bit_length())
         scores, labels = (pad(own, self._length) for own in sample[:2])
-        self._rows = jax.device_put(Rows(np.ascontiguousarray(scores.T), labels))
+        self._rows = Rows(*jax.device_put((np.ascontiguousarray(scores.T), labels)))
         self._width = int(np.clip(_BATCH_SCORES // scores.size, 1, len(starts)))
 
     def solve(self, members: np.ndarray, aims: np.ndarray) -> tuple[np.ndarray, list[_Figures]]:

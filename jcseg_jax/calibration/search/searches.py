@@ -84,7 +84,8 @@ def fit_calibrations(
     # The points of a trade-off curve share one search.
     keys = [repr(settings.unconstrained()) for settings in all_settings]
     distinct = dict(zip(keys, (settings.unconstrained() for settings in all_settings), strict=True))
-    smooth, searched = [is_smooth(one, weak, from_svms) for one in distinct.values()], {}
+    smooth = [is_smooth(one, weak, from_svms) for one in distinct.values()]
+    searched: dict[str, _Found] = {}
     if validated := dict(compress(distinct.items(), smooth)):
         results = _cross_validate(job, [*validated.values()], priors)
         searched |= dict(zip(validated, results, strict=True))

@@ -127,9 +127,13 @@ def _first(
 
     reach = 1.001 * jnp.where(weights > 0, places, 0).max() + 1e-6
     (low, width), found = jax.lax.scan(refine, (jnp.zeros(()), reach), length=_LEVELS)
-    # Half-way to the next rows, so that rounding moves none across.
+    # A round number between two rows, so that rounding neither moves one across nor changes it.
     passed = jnp.where((weights > 0) & (places <= low + width), places, 0).max()
     last = jnp.where((weights > 0) & (places < passed), places, 0).max()
     ahead = jnp.where((weights > 0) & (places > passed), places, passed + 1).min()
-    before = jnp.where(last > 0, start + sign * (last + passed) / 2, start)
-    return before, start + sign * (passed + ahead) / 2, found[0]
+
+    def between(near: Array, far: Array) -> Array:
+        step = jnp.ldexp(1.0, jnp.frexp(far - near)[1] - 3)
+        return jnp.round((start + sign * (near + far) / 2) / step) * step
+
+    return jnp.where(last > 0, between(last, passed), start), between(passed, ahead), found[0]
