@@ -27,7 +27,13 @@ def large(runs: Runs, side: int) -> dict[str, Any]:
         write_polygons(folder / "fields.geojson", side, 3)
         data = {"format": "geo", "classes": [*SPECTRA], "holdout": 0}
         data["train"] = {"images": "scene.tif", "labels": "fields.geojson"}
-        config = {"output": "run", "overwrite": True, "cache": "cache", "recipe": "fast"}
+        config: dict[str, Any] = {
+            "output": "run",
+            "overwrite": True,
+            "cache": "cache",
+            "recipe": "fast",
+        }
+        config["pixels"] = {"scale": 1}
         (folder / "jcseg.yaml").write_text(json.dumps(config | {"data": data}))
         out = "--out", folder / "out", "--overwrite"
         costs = {

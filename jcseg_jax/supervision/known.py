@@ -13,7 +13,7 @@ from jcseg_jax.data.survey import CheckedExample
 
 # Masks with fewer labelled pixels than this are scribbles.
 SPARSE_SHARE = 0.25
-# From strokes on fewer images, a decoder adds nothing to the linear head.
+# If no class has strokes on so many images, a decoder adds nothing to the linear head.
 _MANY_PAINTED = 8
 _POINTS_SHARE = 0.05
 
@@ -58,7 +58,8 @@ class Supervision:
 
     @cached_property
     def few_strokes(self) -> bool:
-        painted = self.pixels.any(axis=1).sum()
+        # Polygons that lie far apart make many images, with one class in each.
+        painted = (self.pixels > 0).sum(axis=0).max()
         return self.scribbled and not self.full.any() and painted < _MANY_PAINTED
 
 

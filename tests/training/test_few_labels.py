@@ -23,8 +23,8 @@ def accuracy(model, indices=range(4)):
 
 @pytest.mark.slow
 def test_scribbles_numbered_as_in_napari(tmp_path, monkeypatch):
-    data, samples = write_scenes(tmp_path / "data", train=10, test=2) | {"void": [0]}, []
-    for number, (split, count) in enumerate({"train": 10, "test": 2}.items()):
+    data, samples = write_scenes(tmp_path / "data", train=12, test=2) | {"void": [0]}, []
+    for number, (split, count) in enumerate({"train": 12, "test": 2}.items()):
         for index in range(count):
             strokes = scribbled(scene(number, index)[1], index) + 1
             save(tmp_path / f"data/{split}_masks/{index:03}.png", strokes.astype(np.uint8))
