@@ -36,6 +36,7 @@ class Calibration:
         form: Whether the scores were `channels_first`, `one_channel` and `probabilities`.
         floors: For each `min_recall` and `min_precision`: its `class`, `metric` and `floor`, the
             `recall` and `precision` to expect, and the `lowest` value that its metric should take.
+            That is None where the model had learned the calibration images.
     """
 
     a: np.ndarray
@@ -62,7 +63,7 @@ class Calibration:
 
     def __str__(self) -> str:
         if self.loss is None or self.initial_loss is None:
-            return repr(self)
+            return "\n".join(map(about_floor, self.floors)) or repr(self)
         fitted = f"Loss {self.initial_loss:.4f} -> {self.loss:.4f} on the images given."
         if self.floors:
             return "\n".join([fitted, *map(about_floor, self.floors)])
@@ -122,10 +123,14 @@ class Calibration:
 
 
 def about_floor(floor: dict[str, Any]) -> str:
-    return (
-        "For '{class}', expect a recall of {recall:.1%} at a precision of {precision:.1%}. On new "
-        "images of this kind, its {metric} should stay above {lowest:.1%} (floor: {floor:.1%})."
-    ).format_map(floor)
+    figures = "a recall of {recall:.1%} at a precision of {precision:.1%}"
+    if floor["lowest"] is None:
+        words = f"'{{class}}' has {figures} on images that the model has learned. New ones may "
+        words += "fall far below its floor of {floor:.1%}."
+    else:
+        words = f"For '{{class}}', expect {figures}. On new images of this kind, its "
+        words += "{metric} should stay above {lowest:.1%} (floor: {floor:.1%})."
+    return words.format_map(floor)
 
 
 def to_json(calibration: Calibration) -> dict[str, Any]:

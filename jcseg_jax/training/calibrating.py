@@ -10,8 +10,10 @@ from jcseg_jax.calibration.confidence import fit_temperatures
 from jcseg_jax.calibration.measures import PIXEL_METRICS
 from jcseg_jax.calibration.platt import platt_scaling
 from jcseg_jax.calibration.score_set import report_sampling
+from jcseg_jax.calibration.search.constraints import constrain
 from jcseg_jax.calibration.search.image_scores import ImageScores
 from jcseg_jax.calibration.search.pixel_sample import PixelSample
+from jcseg_jax.calibration.search.planning import floors_of
 from jcseg_jax.calibration.search.searches import fit_calibrations
 from jcseg_jax.calibration.search.smooth import SmoothSearch
 from jcseg_jax.config.settings import CalibrationSettings
@@ -68,6 +70,7 @@ def calibrate_regions(
         settings = settings.model_copy(update={"objective": "class_accuracy"})
     fits = _fit_all(settings, () if weak else [*PIXEL_METRICS] + ["area"] * has_areas, fit)
     report_sampling(fits["joint"])
+    fits["joint"] = _on_seen_images(fits["joint"])
     calibrations = _carried(Calibration(svms["platt_a"], svms["platt_b"]), fits)
     if weak:
         return Calibrated(calibrations, {})
@@ -84,7 +87,7 @@ def calibrate_pixels(
 
     Only full masks tell the classes' true areas.
     """
-    settings, smooth = run.config.calibration, SmoothSearch(sample, pixels)
+    settings, smooth = run.config.calibration.without_floors(), SmoothSearch(sample, pixels)
     settings = settings.model_copy(update={"objective": settings.objective or PICTURE_BLEND})
 
     def fit(all_settings: Sequence[CalibrationSettings]) -> list[Calibration]:
@@ -107,12 +110,40 @@ def calibrate_by_shares(
 
     Unless a search is asked for, each metric gets the logit adjustment that suits it in theory.
     """
-    if run.config.calibration != CalibrationSettings():
+    if run.config.calibration.without_floors() != CalibrationSettings():
         return calibrate_pixels(run, sample, pixels, classes)
     logs = np.log(np.where(pixels > 0, pixels / pixels.sum(), 1))
     powers = dict(joint=0, class_accuracy=PRIOR_POWER, pixel_accuracy=PRIOR_POWER - 1, mean_iou=0)
     fits = {name: Calibration(-np.ones(len(logs)), own * logs) for name, own in powers.items()}
     return _completed(run, sample, fits)
+
+
+def with_floors(
+    run: Run,
+    calibrated: Calibrated,
+    sample: PixelSample,
+    validation: np.ndarray,
+    classes: list[str],
+) -> Calibrated:
+    """On the validation images if there are any, since a head is too right on the others."""
+    settings, joint = run.config.calibration, calibrated.calibrations["joint"]
+    if not floors_of(settings, classes).any():
+        return calibrated
+    rows = np.flatnonzero(validation[sample.images])
+    own, floored = (
+        sample.take(rows) if len(rows) else sample,
+        settings.model_copy(update={"objective": None}),
+    )
+    ((a, b, floors),) = constrain(
+        own, [(joint.a, joint.b)], [floored], classes, np.unique(own.images)
+    )
+    joint = replace(joint, a=a, b=run.devices.of_first_host(b), loss=None, floors=floors)
+    joint = joint if len(rows) else _on_seen_images(joint)
+    return calibrated._replace(calibrations=calibrated.calibrations | {"joint": joint})
+
+
+def _on_seen_images(calibration: Calibration) -> Calibration:
+    return replace(calibration, floors=[own | {"lowest": None} for own in calibration.floors])
 
 
 def _completed(run: Run, sample: PixelSample, fits: dict[str, Calibration]) -> Calibrated:

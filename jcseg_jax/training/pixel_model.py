@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
@@ -12,7 +11,12 @@ from jcseg_jax.model.calibrated import Calibrated
 from jcseg_jax.model.pixel_scorer import PixelScorer
 from jcseg_jax.supervision.known import supervision_of, with_any_label
 from jcseg_jax.supervision.validation import Roles, roles_of
-from jcseg_jax.training.calibrating import calibrate_by_shares, calibrate_pixels, refuse_unknowable
+from jcseg_jax.training.calibrating import (
+    calibrate_by_shares,
+    calibrate_pixels,
+    refuse_unknowable,
+    with_floors,
+)
 from jcseg_jax.training.pixels.fusion import best_weight, score_pixels
 from jcseg_jax.training.pixels.heads import train_head
 from jcseg_jax.training.pixels.probing import Probe
@@ -73,12 +77,14 @@ def _calibrate(
         best, _ = best_weight(scored, roles.validation, pixels)
         weight = float(run.devices.of_first_host(np.array(best)))
     has_areas = targets.shares is None and targets.vectors is None
-    calibrate = (
-        partial(calibrate_pixels, has_areas=has_areas) if targets.plan else calibrate_by_shares
-    )
 
     def at(weight: float) -> Calibrated:
-        calibrated = calibrate(run, scored.fused(weight), pixels, classes)
+        sample = scored.fused(weight)
+        if targets.plan:
+            calibrated = calibrate_pixels(run, sample, pixels, classes, has_areas)
+        else:
+            calibrated = calibrate_by_shares(run, sample, pixels, classes)
+        calibrated = with_floors(run, calibrated, sample, roles.validation, classes)
         return calibrated if roles.validation.any() else calibrated.no_colder()
 
     return weight, at(weight)._replace(head_alone=at(0) if weight else None)

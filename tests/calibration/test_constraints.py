@@ -138,12 +138,14 @@ def test_the_manual(tmp_path, monkeypatch):
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", ["demo", "fused"])
 def test_a_config_names_its_floors_and_only_the_joint_calibration_has_them(kind, request, tmp_path):
-    config, _, plain = request.getfixturevalue(kind)
-    floors = {"min_recall": {"sign": 0.9}, "min_precision": {0: 0.97}}
-    model = train_model(config | {"output": tmp_path, "calibration": floors, "save_scores": False})
-    assert [own["class"] for own in model.calibrations["joint"].floors] == ["sign", "sky"]
-    assert metrics_of(tmp_path)["joint"]["per_class"]["sign"]["accuracy"] > 0.88
-    assert "expect a recall of" in (tmp_path / "report.html").read_text()
+    config, run, plain = request.getfixturevalue(kind)
+    floors = {"min_recall": {"grass": 0.995}, "min_precision": {0: 0.97}}
+    model = train_model(config | {"output": tmp_path, "calibration": floors})
+    assert [own["class"] for own in model.calibrations["joint"].floors] == ["grass", "sky"]
+    before, after = (metrics_of(own)["joint"]["per_class"]["grass"] for own in (run, tmp_path))
+    assert after["accuracy"] > max(before["accuracy"], 0.975)
+    said = "expect a recall of" if kind == "fused" else "may fall far below"
+    assert said in (tmp_path / "report.html").read_text()
     np.testing.assert_array_equal(model.calibrations["area"].b, plain.calibrations["area"].b)
 
 

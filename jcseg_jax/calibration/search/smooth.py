@@ -6,7 +6,7 @@ Then it moves b down a smoothed loss, as far as helps on images that the move wa
 
 import time
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -45,16 +45,7 @@ class SmoothSearch:
         return self._counts(np.outer(_TEMPERATURES, self._log_shares), weights)
 
     def fit(self, settings: CalibrationSettings, classes: Sequence[str]) -> Calibration:
-        found, sample = self._search(settings, classes), self.sample
-        if not (settings.min_recall or settings.min_precision):
-            return found
-        numbers, floored = np.unique(sample.images), settings.model_copy(update={"objective": None})
-        ((a, b, floors),) = constrain(sample, [(found.a, found.b)], [floored], classes, numbers)
-        weights = sample.weights * image_draws(settings, numbers)[0][sample.images]
-        (loss,) = goal_of(settings, classes).losses(self._counts([b], weights)).tolist()
-        return replace(found, a=a, b=b, loss=loss, floors=floors)
-
-    def _search(self, settings: CalibrationSettings, classes: Sequence[str]) -> Calibration:
+        """It leaves floors to `with_floors`."""
         began, sample = time.perf_counter(), self.sample
         goal = goal_of(settings, classes)
         draws = image_draws(settings, np.unique(sample.images))
@@ -88,10 +79,7 @@ class SmoothSearch:
         settings: CalibrationSettings,
         classes: Sequence[str],
     ) -> np.ndarray:
-        sample, alone = (
-            self.sample,
-            settings.model_copy(update={"min_recall": None, "min_precision": None}),
-        )
+        sample, alone = self.sample, settings.without_floors()
         (exact,) = constrain(
             sample, [(-np.ones(len(start)), start)], [alone], classes, np.unique(sample.images)
         )
