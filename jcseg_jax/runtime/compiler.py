@@ -17,13 +17,12 @@ Options = tuple[tuple[str, Any], ...]
 _CONFIGURING = threading.Lock()
 _YNNPACK = "xla_cpu_experimental_ynn_fusion_type"
 _WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_enable_fast_min_max": True}
-# The older loop emitter vectorises loops that index by a traced scalar; the newer one does not.
-FOR_SWEEPS = (*_WIDE_VECTORS.items(), ("xla_cpu_use_fusion_emitters", False))
+FOR_SWEEPS = tuple(_WIDE_VECTORS.items())
 # Eigen beats YNNPACK on the thin matrix products of EfficientNet.
 FOR_BACKBONES = (*_WIDE_VECTORS.items(), (_YNNPACK, ""))
 # Only YNNPACK has fast products in bfloat16, but its softmax is slow.
 FOR_TRANSFORMERS = (*_WIDE_VECTORS.items(), (_YNNPACK, "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"))
-# The older emitter also compiles the pixel head a third faster.
+# The older loop emitter compiles the pixel head a third faster.
 FOR_HEADS = (*FOR_BACKBONES, ("xla_cpu_use_fusion_emitters", False))
 
 

@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -26,7 +25,7 @@ def logit(scores: Array, a: Array, b: Array) -> Array:
 
 
 class Line(NamedTuple):
-    """Class `label` with one parameter free. Each row changes hands at most once along it."""
+    """Class `label` with one parameter free. Along it, each row's winner changes at most once."""
 
     label: Array
     scores: Array
@@ -37,9 +36,14 @@ class Line(NamedTuple):
     def wins(self, value: Array) -> Array:
         a, b = (value, self.fixed) if self.moves_a else (self.fixed, value)
         own = logit(self.scores, a, b)
-        return (own > self.rival.logit) | (
-            (own == self.rival.logit) & (self.label < self.rival.label)
-        )
+        return own > self._bar()
+
+    def _bar(self) -> Array:
+        """What the class must exceed. It wins a tie with a class of higher index."""
+        rival = self.rival.logit
+        # Devices flush the number next to zero to zero.
+        below = jnp.minimum(jnp.nextafter(rival, -jnp.inf), rival - jnp.finfo(jnp.float32).tiny)
+        return jnp.where(self.label < self.rival.label, below, rival)
 
     def rising(self) -> Array:
         """Rows that the class wins at high values; it wins the others at low values."""
@@ -59,14 +63,6 @@ class Line(NamedTuple):
         for index in range(len(candidates)):
             count += self.wins(candidates[index])
         return count
-
-    def sum_wins(self, candidates: Array, values: Array) -> Array:
-        """For each candidate, the sum of the values of the rows that are won."""
-        if len(candidates) > _UNROLLED:
-            return jax.lax.map(lambda at: jnp.where(self.wins(at), values, 0).sum(), candidates)
-        terms = [jnp.where(self.wins(candidates[i]), values, 0) for i in range(len(candidates))]
-        sums = jax.lax.reduce(terms, [0] * len(terms), lambda a, b: [*map(jnp.add, a, b)], (0,))
-        return jnp.stack(sums)
 
 
 class Events(NamedTuple):

@@ -21,13 +21,22 @@ _LANES = 4
 
 
 def histogram(cells: Array, values: Array, size: int) -> Array:
-    return jnp.zeros(size, values.dtype).at[cells].add(values, **_IN_BOUNDS)
+    return jnp.zeros((size, *values.shape[1:]), values.dtype).at[cells].add(values, **_IN_BOUNDS)
+
+
+def _least(cells: Array, values: Array, size: int) -> Array:
+    """The least value in each cell; beyond all values where it is empty."""
+    empty = jnp.full(size, jnp.inf if values.dtype == jnp.float32 else 2**30, values.dtype)
+    return empty.at[cells].min(values, **_IN_BOUNDS)
 
 
 def extremes(cells: Array, values: Array, size: int) -> tuple[Array, Array]:
-    """The least and the greatest value in each cell; beyond all values where it is empty."""
-    empty = jnp.full(size, jnp.inf if values.dtype == jnp.float32 else 2**30, values.dtype)
-    return empty.at[cells].min(values, **_IN_BOUNDS), (-empty).at[cells].max(values, **_IN_BOUNDS)
+    return _least(cells, values, size), -_least(cells, -values, size)
+
+
+def _in_lanes(cells: Array) -> Array:
+    """Neighbouring rows often share a cell. In separate copies of it, their updates overlap."""
+    return cells * _LANES + (jnp.arange(len(cells)) & (_LANES - 1))
 
 
 class PixelTable(NamedTuple):
@@ -58,28 +67,22 @@ class PixelTable(NamedTuple):
     ) -> tuple[Array, Array]:
         """(candidates, classes) hits and false alarms at each of the sorted candidates."""
         classes, bins = len(self.scores), len(candidates) + 1
-        cells = (line.rising() * bins + line.count_wins(candidates)) * classes + line.rival.label
-        # Neighbouring rows often share a cell. In separate copies, their additions overlap.
-        cells = cells * _LANES + (jnp.arange(len(cells)) & (_LANES - 1))
-
-        def split(row_count: Array) -> tuple[Array, Array]:
-            """What the class wins in all, and what each rival keeps."""
-            sums = histogram(cells, row_count, 2 * bins * classes * _LANES)
-            sums = sums.reshape(2, bins, classes, _LANES).sum(axis=3)
-            at_least = jax.lax.cumsum(sums, axis=1, reverse=True)
-            won = at_least[0, 1:] + at_least[1, :0:-1]
-            return won.sum(axis=1), at_least[:, 0].sum(axis=0)[None] - won
-
-        hits = (
-            split(row_counts[1])[1].at[:, line.label].set(line.sum_wins(candidates, row_counts[0]))
-        )
+        wins = line.count_wins(candidates)
+        cells = (line.rising() * bins + wins) * classes + line.rival.label
+        # One pass adds all of a row's counts, since finding its cell takes longer than adding.
+        counts = jnp.stack(row_counts[: 2 if hits_only else 3], axis=1)
+        sums = histogram(_in_lanes(cells), counts, 2 * bins * classes * _LANES)
+        sums = sums.reshape(2, bins, classes, _LANES, -1).sum(axis=3)
+        at_least = jax.lax.cumsum(sums, axis=1, reverse=True)
+        won = at_least[0, 1:] + at_least[1, :0:-1]
+        won, kept = won.sum(axis=1), at_least[:, 0].sum(axis=0)[None] - won
+        hits = kept[..., 1].at[:, line.label].set(won[:, 0])
         if hits_only:
             return hits, jnp.zeros_like(hits)
-        won, kept = split(row_counts[2])
-        return hits, kept.at[:, line.label].set(won) - hits
+        return hits, kept[..., 2].at[:, line.label].set(won[:, 2]) - hits
 
     def events(self, line: Line, row_counts: RowCounts, switch: Array, rising: Array) -> Events:
-        """A row that changes hands is one event for the class and one for its rival."""
+        """A row whose winner changes is one event for the class and one for its rival."""
         own, rivals, sizes = (jnp.where(rising, row_count, -row_count) for row_count in row_counts)
         return Events(
             jnp.concatenate([switch, switch]),
@@ -111,22 +114,20 @@ class TagTable(NamedTuple):
     def tally(
         self, line: Line, row_counts: RowCounts, candidates: Array, hits_only: bool = False
     ) -> tuple[Array, Array]:
-        classes, count = len(self.scores), len(candidates)
+        count = len(candidates)
         wins, rising = line.count_wins(candidates), line.rising()
-        # Candidate k lies at k + 1/2, so a row changes hands at a whole number.
+        # Candidate k lies at k + 1/2, so a row's winner changes at a whole number.
         switch = jnp.where(rising, count - wins, wins)
-        since, until = self._absences(line, switch, rising)
-        weight = row_counts[0] + row_counts[1]
-        kind = (~self.tags * classes + jnp.arange(classes)[None]) * (count + 1)
+        since, until = (own.T for own in self._absences(line, switch, rising))
+        row_counts = tuple(own.T for own in row_counts)
 
-        def passed(position: Array) -> Array:
-            cells = kind + jnp.clip(position, 0, count)
-            sums = histogram(cells.ravel(), weight.ravel(), 2 * classes * (count + 1))
-            return jnp.cumsum(sums.reshape(2, classes, count + 1), axis=2)
+        def present(index: Array) -> tuple[Array, Array]:
+            there = (index < since) | (index >= until)
+            terms = tuple(jnp.where(there, own, 0) for own in row_counts)
+            # One reduction with two outputs reads the arrays once.
+            return jax.lax.reduce(terms, (0, 0), lambda a, b: (a[0] + b[0], a[1] + b[1]), (1,))
 
-        vanished, returned = passed(since), passed(jnp.maximum(since, until))
-        present = (vanished[..., -1:] - vanished + returned)[..., :-1]
-        return present[0].T, present[1].T
+        return jax.lax.map(present, jnp.arange(count))
 
     def events(self, line: Line, row_counts: RowCounts, switch: Array, rising: Array) -> Events:
         """A class vanishes from an image at most once along the line, and returns at most once."""
@@ -139,16 +140,15 @@ class TagTable(NamedTuple):
     def _absences(self, line: Line, switch: Array, rising: Array) -> tuple[Array, Array]:
         """(images, classes): the stretch of the line on which no row of an image has the class."""
         images, classes = self.tags.shape
-        cells = (rising * images + self.image) * classes + line.rival.label
-        first, last = (
-            extreme.reshape(2, images, classes)
-            for extreme in extremes(cells, switch, 2 * images * classes)
-        )
-        own = jnp.arange(classes)[None] == line.label
-        return (
-            jnp.where(own, last[0].max(axis=1, keepdims=True), last[1]),
-            jnp.where(own, first[1].min(axis=1, keepdims=True), first[0]),
-        )
+        cells, turned = rising * images + self.image, jnp.where(rising, -switch, switch)
+        # A rival needs the first switch of its falling rows and the last of its rising ones, and
+        # the class the opposite. With one sign turned, a single minimum finds both.
+        rivals = _least(cells * classes + line.rival.label, turned, 2 * images * classes)
+        rivals = rivals.reshape(2, images, classes)
+        own = _least(_in_lanes(cells), -turned, 2 * images * _LANES)
+        own = own.reshape(2, images, _LANES).min(axis=2, keepdims=True)
+        is_own = jnp.arange(classes)[None] == line.label
+        return jnp.where(is_own, -own[0], -rivals[1]), jnp.where(is_own, own[1], rivals[0])
 
 
 Table = PixelTable | TagTable
