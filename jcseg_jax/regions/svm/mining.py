@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple, Protocol
 
 import jax
@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int8
 
 from jcseg_jax.regions.svm.solver import hinge_and_gradient, scores_of, solve
+from jcseg_jax.regions.svm.streaming import Measured, Whitening, solve_by_passes
 from jcseg_jax.runtime.devices import THIS_HOST, Devices, pad
 from jcseg_jax.runtime.progress import Report, silent
 
@@ -23,6 +24,9 @@ _NEAR_MARGIN = 0.15
 # Easy rows are sampled by their cost. Left out, a rare class's easy positive lets a step run away.
 _EASY_SHARE = 0.2
 _ROUGH_GAP = 0.05
+# Where mining and passes over all rows took equally long, on SIFT Flow.
+_SAFE_SAMPLE = 0.125
+_GLIMPSE_ROWS = 1024
 
 
 class FeatureMatrix(Protocol):
@@ -56,6 +60,7 @@ def train_svms(
     `targets` is +1, -1, or 0 to ignore a row. At most `working_set` rows are on the devices at a
     time. Each round scores all rows, keeps the hard ones and a weighted sample of the easy ones,
     and solves on those. It stops when all rows prove each objective to be within `tolerance`.
+    Weakly regularised SVMs would overfit that sample, so each of their steps reads all rows.
     """
     counts = devices.total(np.stack([(targets > 0).sum(axis=0), (targets < 0).sum(axis=0)]))
     learnable = counts[0] > 0
@@ -73,9 +78,33 @@ def train_svms(
     used = int(targets.any(axis=1).sum())
     capacity = devices.common_length(min(used, working_set // devices.hosts))
     all_fit = not devices.total(np.array(used > capacity))
-    random = np.random.default_rng(0)
-
     point = problem.measure(weights)
+    if all_fit or not problem.overfits(capacity * devices.hosts):
+        point = _by_mining(problem, point, capacity, tolerance, report, cold=cold, all_fit=all_fit)
+        weights, found = point.weights, Measured(*point[1:4])
+    else:
+        weights, found = problem.stream(point, tolerance, report)
+        # Rare classes take the most steps. By themselves, they have few hard rows.
+        if len(left := np.flatnonzero(found.gaps > tolerance)):
+            few = problem.of_classes(left)
+            point = _by_mining(few, few.measure(weights[left]), capacity, tolerance, report)
+            for whole, own in zip((weights, *found), point[:4], strict=True):
+                whole[left] = own
+    weights[~learnable, -1] = NEVER
+    return Svms(weights, found.objectives, float(found.gaps.max()))
+
+
+def _by_mining(
+    problem: "_Problem",
+    point: "_Point",
+    capacity: int,
+    tolerance: float,
+    report: Report,
+    *,
+    cold: bool = False,
+    all_fit: bool = False,
+) -> "_Point":
+    devices, random = problem.devices, np.random.default_rng(0)
     for _ in range(MAX_ROUNDS):
         if point.gaps.max() <= tolerance:
             break
@@ -98,9 +127,12 @@ def train_svms(
         report(f"within {point.gaps.max():.2g} of the minimum")
         if np.array_equal(previous.weights, point.weights):
             break
+    return point
 
-    point.weights[~learnable, -1] = NEVER
-    return Svms(point.weights, point.objectives, float(point.gaps.max()))
+
+def strengths_for(c: float, targets: np.ndarray, devices: Devices = THIS_HOST) -> np.ndarray:
+    """Each class's `regularization` that equals LIBLINEAR's C, with balanced class weights."""
+    return 1 / (c * np.maximum(devices.total(np.count_nonzero(targets, axis=0)), 1))
 
 
 def score_blocks(weights: np.ndarray, features: FeatureMatrix) -> Iterator[np.ndarray]:
@@ -156,6 +188,30 @@ class _Problem:
         gradient = totals[:, 1:] + self.strengths[:, None] * weights
         gaps = (gradient**2).sum(axis=1) / (2 * self.strengths * np.maximum(objectives, 1e-30))
         return _Point(weights, objectives, gradient, gaps, hard)
+
+    def of_classes(self, classes: np.ndarray) -> "_Problem":
+        own = self.targets[:, classes], self.costs[:, classes], self.strengths[classes]
+        return _Problem(self.features, *own, self.devices)
+
+    def overfits(self, rows: int) -> bool:
+        """Whether the noise in a sample of so many rows would outweigh the regularisation."""
+        first = self.features[:_GLIMPSE_ROWS].astype(np.float32)
+        square = self.devices.of_first_host(np.square(first).sum() / max(len(first), 1))
+        return bool(self.strengths.min() * rows < _SAFE_SAMPLE * square * len(self.strengths))
+
+    def stream(
+        self, point: _Point, tolerance: float, report: Report
+    ) -> tuple[np.ndarray, Measured]:
+        starts = np.linspace(0, len(self.targets) - 1, min(len(self.targets), 2 * BLOCK_ROWS))
+        sample = np.concatenate([self.features[at : at + 1] for at in starts.astype(int)])
+        whitening = Whitening(*map(self.devices.of_first_host, Whitening.of(sample)))
+
+        def measure(weights: np.ndarray, classes: np.ndarray) -> Measured:
+            return Measured(*self.of_classes(classes).measure(weights)[1:4])
+
+        whiten = partial(whitening.apply, strengths=self.strengths)
+        at_start = Measured(*point[1:4])
+        return solve_by_passes(point.weights, at_start, measure, whiten, tolerance, report)
 
     def descend(self, point: _Point, weights: np.ndarray) -> _Point:
         """Moves towards `weights`, stopping short for each class whose objective would rise."""
