@@ -6,5 +6,5 @@ data: {format: siftflow, root: ../../data/siftflow}
 regions: {method: felzenszwalb, scale: 100}
 features: {backbone: alexnet, size: 256, dimensions: null}
 finetune: {steps: 30000}
-svm: {samples: paper}
+svm: {samples: paper, c: 0.00001}
 calibration: {objective: class_accuracy, search: grid}

@@ -5,5 +5,5 @@ model: regions
 supervision: weak
 data: {format: siftflow, root: ../../data/siftflow}
 features: {backbone: alexnet, size: 256, dimensions: null}
-svm: {self_training: false}
+svm: {c: 0.00001, self_training: false}
 calibration: {objective: hamming, search: grid}

@@ -42,6 +42,7 @@ def checked_views(value: int) -> int:
     return int(value)
 
 
+_REGULARIZATION = 100.0
 Slope = Annotated[float, AfterValidator(_negative)]
 Floors = dict[Any, Annotated[float, Field(ge=0, le=1)]]  # by a class's name or index
 
@@ -60,6 +61,7 @@ class FeatureSettings(Settings):
     zoom: PositiveFloat | None = None
     size: int | None = Field(default=None, ge=32, le=2048)
     dimensions: PositiveInt | None = 512
+    crop: int | None = Field(default=None, ge=32, le=512)
 
 
 class FinetuneSettings(Settings):
@@ -77,11 +79,17 @@ class PixelSettings(Settings):
 
 class SvmSettings(Settings):
     samples: Literal["purity", "paper"] = "purity"
-    regularization: PositiveFloat = 100.0
+    regularization: PositiveFloat = _REGULARIZATION
+    c: PositiveFloat | None = None
     tolerance: PositiveFloat = 0.01
     working_set: int = Field(default=40_000, ge=100)
     rounds: NonNegativeInt | None = None
     self_training: bool = True
+
+    @property
+    def fixed_c(self) -> float | None:
+        """The paper's configs have a C, and a `regularization` that is set on top still counts."""
+        return self.c if self.regularization == _REGULARIZATION else None
 
 
 class CalibrationSettings(Settings):
@@ -257,6 +265,10 @@ class Config(Settings):
             raise ValueError(
                 "the pixel head needs an EfficientNet, ResNet or DINOv2 backbone; set model=regions"
             )
+        if self.features.crop and not (
+            self.kind == "regions" and self.resolved_recipe.backbone.startswith("efficientnet")
+        ):
+            raise ValueError("features.crop needs model=regions and an EfficientNet backbone")
         sized = self.features.size or self.features.zoom
         if self.kind != "regions" and self.pixels.scale and sized:
             raise ValueError("pixels.scale contradicts features.size or zoom; set only one")

@@ -11,7 +11,7 @@ import numpy as np
 from jcseg_jax.backbones.backbone import Backbone
 from jcseg_jax.backbones.registry import empty_backbone
 from jcseg_jax.calibration.calibration import Calibration, check_version, from_json, to_json
-from jcseg_jax.config.settings import RegionSettings, checked_views
+from jcseg_jax.config.settings import FeatureSettings, RegionSettings, checked_views
 from jcseg_jax.data.images import ImageReading
 from jcseg_jax.data.masks.writing import MaskStyle
 from jcseg_jax.errors import InputError
@@ -51,7 +51,7 @@ def save_model(model: "Segmenter", run: str | os.PathLike[str], *, overwrite: bo
 
     Version 4 has `mask_style` and `sides`, and may name a backbone with a ResNet. In version 5,
     the head may be `linear` or a `blend`. In version 6, the reading may have `curves`, whose bands
-    the head then reads. Version 7 may have `head_alone` and `splitting`, and the reading's
+    the head then reads. Version 7 may have `head_alone`, `splitting` and `crop`, and the reading's
     `value_type`.
     """
     refuse_forked()
@@ -69,6 +69,7 @@ def save_model(model: "Segmenter", run: str | os.PathLike[str], *, overwrite: bo
     if regions := scorer if isinstance(scorer, RegionScorer) else scorer.regions:
         assert regions.encoder.projection is not None
         manifest |= {"regions": regions.settings.model_dump(), "size": regions.encoder.size}
+        manifest["crop"] = regions.encoder.crop
         arrays |= {"svms": regions.svms, **regions.encoder.projection._asdict()}
     if isinstance(scorer, PixelScorer):
         facts, own = scorer.head.saved()
@@ -149,7 +150,8 @@ def _checked_sides(small: float, large: float) -> tuple[float, float]:
 
 def _region_scorer(manifest: dict[str, Any], arrays: Arrays, backbone: Backbone) -> RegionScorer:
     size = None if "pixels" in manifest else int(manifest["size"])
-    encoder = RegionEncoder(backbone, size, Projection(arrays["mean"], arrays["matrix"]))
+    crop = FeatureSettings(crop=manifest.get("crop")).crop
+    encoder = RegionEncoder(backbone, size, Projection(arrays["mean"], arrays["matrix"]), crop)
     return RegionScorer(RegionSettings(**manifest["regions"]), encoder, arrays["svms"])
 
 

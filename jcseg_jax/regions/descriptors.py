@@ -1,6 +1,7 @@
 """A backbone and an image's regions -> one vector for each region, in three ways."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -29,9 +30,10 @@ class Descriptor(NamedTuple):
     geometry_features: int = 0  # how many of the last features describe place and shape
 
 
-def descriptor_of(backbone: Backbone) -> Descriptor:
-    if isinstance(backbone, AlexNet):
-        return Descriptor(lambda _, images: (images.astype(jnp.float32),), _r_cnn, 32)
+def descriptor_of(backbone: Backbone, crop: int | None = None) -> Descriptor:
+    if crop or isinstance(backbone, AlexNet):
+        pool = partial(_r_cnn, side=crop or CROP)
+        return Descriptor(lambda _, images: (images.astype(jnp.float32),), pool, 32)
     if isinstance(backbone, Vgg16):
         # With fewer regions, fc6 waits for its weights.
         return Descriptor(lambda own, images: tuple(own(images)), _fast_r_cnn, 64)
@@ -48,11 +50,11 @@ def grids_from(backbone: Backbone, maps: list[Array]) -> Grids:
     return (*grids, maps[4][..., :own]) if own else grids
 
 
-def _r_cnn(backbone: AlexNet, grids: Grids, regions: RegionBatch) -> Array:
-    """Each region's tight box is warped to 224 x 224 and goes through the network."""
+def _r_cnn(backbone: Backbone, grids: Grids, regions: RegionBatch, side: int) -> Array:
+    """Each region's tight box is warped to a square and goes through the network."""
     (image,) = grids
     boxes = pooling.pixel_boxes(regions.boxes, *image.shape[:2])
-    return backbone.embed(pooling.warp(image, boxes, CROP))
+    return backbone.embed(pooling.warp(image, boxes, side))
 
 
 def _fast_r_cnn(backbone: Vgg16, grids: Grids, regions: RegionBatch) -> Array:

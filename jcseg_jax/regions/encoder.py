@@ -27,14 +27,14 @@ _LARGEST = 1e4
 @dataclass(frozen=True, eq=False)
 class RegionEncoder:
     backbone: Backbone
-    size: (
-        int | None
-    )  # the side of a square canvas; None takes a `FeatureMaps` in place of each image
+    # The side of a square canvas. None takes a `FeatureMaps` in place of each image.
+    size: int | None
     projection: Projection | None = None
+    crop: int | None = None  # with a side, each region's box goes through the backbone alone
 
     @property
     def descriptor(self) -> Descriptor:
-        return descriptor_of(self.backbone)
+        return descriptor_of(self.backbone, self.crop)
 
     def describe(
         self, images: Sequence[Any], forests: Sequence[Sequence[Forest]], pad_to: int = 1
@@ -52,14 +52,14 @@ class RegionEncoder:
         else:
             canvases = np.stack([to_canvas(image, self.size) for image in images])
             canvas, inputs = canvases.shape[1:], THIS_HOST.shard(canvases, length=count)
-        maps = compute_maps(structure, weights, inputs)
+        maps = compute_maps(structure, weights, inputs, self.crop)
         placed, orders = zip(*(self._place(own, canvas) for own in forests), strict=True)
 
         step, chunks = self.descriptor.regions_per_batch, []
         for first in range(0, max(len(boxes) for boxes, _ in placed), step):
             parts = [[pad(part[first : first + step], step) for part in one] for one in placed]
             stacked = (THIS_HOST.shard(np.stack(p), length=count) for p in zip(*parts, strict=True))
-            pooled = pool(structure, weights, maps, RegionBatch(*stacked))
+            pooled = pool(structure, weights, maps, RegionBatch(*stacked), self.crop)
             chunks.append(pooled if projection is None else _stored()(pooled, projection))
         vectors = np.concatenate(chunks, axis=1)
         return [vectors[index, order] for index, order in enumerate(orders)]
@@ -92,19 +92,23 @@ class RegionEncoder:
 
 
 def feature_maps(
-    structure: Any, weights: list[Array], inputs: Array | FeatureMaps
+    structure: Any, weights: list[Array], inputs: Array | FeatureMaps, crop: int | None = None
 ) -> tuple[Array, ...]:
     backbone = jax.tree.unflatten(structure, weights)
     if isinstance(inputs, FeatureMaps):
         return grids_from(backbone, inputs.values())
-    return descriptor_of(backbone).grids(backbone, inputs)
+    return descriptor_of(backbone, crop).grids(backbone, inputs)
 
 
 def region_vectors(
-    structure: Any, weights: list[Array], maps: tuple[Array, ...], regions: RegionBatch
+    structure: Any,
+    weights: list[Array],
+    maps: tuple[Array, ...],
+    regions: RegionBatch,
+    crop: int | None = None,
 ) -> Array:
     backbone = jax.tree.unflatten(structure, weights)
-    return jax.vmap(partial(descriptor_of(backbone).pool, backbone))(maps, regions)
+    return jax.vmap(partial(descriptor_of(backbone, crop).pool, backbone))(maps, regions)
 
 
 def project(pooled: Array, projection: Projection) -> Array:
@@ -117,8 +121,8 @@ def project(pooled: Array, projection: Projection) -> Array:
 @cache
 def _compiled(for_maps: Options) -> tuple[Any, Any]:
     return (
-        jax.jit(feature_maps, static_argnums=0, compiler_options=supported(for_maps)),
-        jax.jit(region_vectors, static_argnums=0, compiler_options=supported(FOR_BACKBONES)),
+        jax.jit(feature_maps, static_argnums=(0, 3), compiler_options=supported(for_maps)),
+        jax.jit(region_vectors, static_argnums=(0, 4), compiler_options=supported(FOR_BACKBONES)),
     )
 
 

@@ -72,15 +72,20 @@ def start_tuning(backbone: Backbone, dimensions: int, classes: int) -> TuningSta
     return TuningState(parameters, _optimizer(1, 1.0).init(parameters))
 
 
-@partial(jax.jit, static_argnames=("steps", "learning_rate"), donate_argnums=0)
+@partial(jax.jit, static_argnames=("steps", "learning_rate", "crop"), donate_argnums=0)
 def tuning_step(
-    state: TuningState, projection: Projection, batch: Batch, steps: int, learning_rate: float
+    state: TuningState,
+    projection: Projection,
+    batch: Batch,
+    steps: int,
+    learning_rate: float,
+    crop: int | None = None,
 ) -> tuple[TuningState, Array]:
     """The next state, and the batch's weighted cross-entropy."""
 
     def loss(parameters: dict[str, Any]) -> Array:
         backbone, (kernel, bias) = parameters["backbone"], parameters["classifier"]
-        descriptor = descriptor_of(backbone)
+        descriptor = descriptor_of(backbone, crop)
         grids = tuple(
             grid[0] for grid in descriptor.grids(backbone, jnp.asarray(batch.canvas)[None])
         )

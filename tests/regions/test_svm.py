@@ -6,7 +6,7 @@ from sklearn.svm import LinearSVC
 from jcseg_jax.regions.proposals.forest import Forest
 from jcseg_jax.regions.svm import mining, samples
 from jcseg_jax.regions.svm.alternation import alternate, relabel
-from jcseg_jax.regions.svm.mining import NEVER, score_blocks, train_svms
+from jcseg_jax.regions.svm.mining import NEVER, score_blocks, strengths_for, train_svms
 from jcseg_jax.store.atomic import scratch_file
 from jcseg_jax.store.stacked import StackedRows
 
@@ -42,6 +42,23 @@ def test_objective_is_linear_svcs(strength, working_set, tolerance):
         assert reported == pytest.approx(objective(weights, x, y, strength), rel=1e-4)
 
 
+@pytest.mark.parametrize("seed", range(2))
+def test_a_fixed_c_is_liblinears_even_where_a_sample_would_overfit(seed):
+    features, targets = problem(seed=seed)
+    features *= np.geomspace(4, 0.1, 16).astype(np.float16)
+    strengths, said = strengths_for(0.5, targets), []
+    ours = train_svms(
+        features, targets, regularization=strengths, working_set=600, report=said.append
+    )
+    assert "classes to go" in said[0]
+    assert ours.gap <= 0.01
+    for weights, signs, strength in zip(ours.weights, targets.T, strengths, strict=True):
+        x, y = features[signs != 0].astype(float), signs[signs != 0]
+        peer = LinearSVC(C=0.5, class_weight="balanced", tol=1e-8).fit(x, y)
+        best = objective(np.append(peer.coef_, peer.intercept_), x, y, strength)
+        assert objective(weights, x, y, strength) == pytest.approx(best, rel=0.01)
+
+
 def test_a_rare_positive_is_mined_even_while_it_is_easy():
     features, targets = problem(mining.BLOCK_ROWS)
     targets[:, 3] = -1
@@ -67,14 +84,17 @@ def test_streaming_from_disk_changes_nothing(memory, tmp_path):
     np.testing.assert_array_equal(results[0].weights, results[1].weights)
 
 
-def test_classes_without_positives_or_without_negatives():
+@pytest.mark.parametrize("strength", [1.0, 1e-3])
+def test_classes_without_positives_or_without_negatives(strength):
     features, targets = problem()
     targets[:, 3], targets[:, 0] = -1, 1
-    svms = train_svms(features, targets, regularization=1.0, working_set=600)
+    svms = train_svms(features, targets, regularization=strength, working_set=600)
     scores = np.concatenate(list(score_blocks(svms.weights, features)))
     assert (scores[:, 3] == NEVER).all()
     assert scores[:, 0].mean() > 0.3
-    again = train_svms(features, targets, regularization=1.0, start=svms.weights, working_set=600)
+    again = train_svms(
+        features, targets, regularization=strength, start=svms.weights, working_set=600
+    )
     np.testing.assert_array_equal(again.weights, svms.weights)
 
 

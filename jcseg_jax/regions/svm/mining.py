@@ -24,7 +24,7 @@ _NEAR_MARGIN = 0.15
 # Easy rows are sampled by their cost. Left out, a rare class's easy positive lets a step run away.
 _EASY_SHARE = 0.2
 _ROUGH_GAP = 0.05
-# Where mining and passes over all rows took equally long, on SIFT Flow.
+# On SIFT Flow, mining was quick just above this, and hardly converged 25 times below it.
 _SAFE_SAMPLE = 0.125
 _GLIMPSE_ROWS = 1024
 

@@ -53,7 +53,9 @@ def finetune(run: Run, encoder: RegionEncoder, items: Sequence[RegionImage]) -> 
     on_device = jax.device_put(projection)
     batches = map_in_threads(batch_at, range(done, settings.steps), workers=1)
     for step, batch in enumerate(track(batches, "fine-tuning", settings.steps - done), done + 1):
-        state, loss = tuning_step(state, on_device, batch, settings.steps, settings.learning_rate)
+        state, loss = tuning_step(
+            state, on_device, batch, settings.steps, settings.learning_rate, encoder.crop
+        )
         if step % settings.checkpoint_every == 0 or step == settings.steps:
             arrays = {f"leaf{i}": np.asarray(leaf) for i, leaf in enumerate(jax.tree.leaves(state))}
             if not np.isfinite(loss):

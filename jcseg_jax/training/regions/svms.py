@@ -10,7 +10,7 @@ from jcseg_jax.calibration.search.searches import fit_calibrations
 from jcseg_jax.calibration.upsampling import best_class
 from jcseg_jax.config.settings import CalibrationSettings
 from jcseg_jax.regions.svm.alternation import alternate
-from jcseg_jax.regions.svm.mining import Svms, score_blocks, train_svms
+from jcseg_jax.regions.svm.mining import Svms, score_blocks, strengths_for, train_svms
 from jcseg_jax.runtime.progress import log, steps, track
 from jcseg_jax.runtime.threads import map_in_threads
 from jcseg_jax.store.atomic import scratch_file
@@ -70,11 +70,13 @@ def _fit(
     by_image: list[np.ndarray],
     start: np.ndarray | None,
 ) -> Arrays:
-    settings, devices = run.config.svm, run.devices
+    settings, c, devices = run.config.svm, run.config.svm.fixed_c, run.devices
     targets = np.concatenate(by_image)
     by_image.clear()
     # More images need less regularisation. Regions of one image add little that is independent.
     strength = settings.regularization / np.sqrt(devices.total(np.array(len(split.items))))
+    if settings.c and not c:
+        log.warning("svm.regularization is set, so svm.c is not used.")
 
     with steps("SVM rounds") as report:
 
@@ -82,7 +84,7 @@ def _fit(
             return train_svms(
                 features,
                 targets,
-                regularization=strength,
+                regularization=strengths_for(c, targets, devices) if c else strength,
                 tolerance=settings.tolerance,
                 working_set=_working_set(run, split),
                 start=start,
@@ -101,7 +103,7 @@ def _fit(
     if svms.gap > settings.tolerance:
         log.warning(
             f"The SVMs stopped before reaching svm.tolerance (the bound is {svms.gap:.2g}). "
-            "Raise svm.working_set or svm.regularization."
+            + ("Lower svm.c." if c else "Raise svm.working_set or svm.regularization.")
         )
 
     def scored() -> Iterator[tuple[np.ndarray, np.ndarray]]:

@@ -38,7 +38,7 @@ class VectorCache:
     def key(self) -> str:
         encoder = self.encoder
         arrays = (*encoder.backbone.arrays().values(), *(encoder.projection or ()))
-        return digest(encoder.size, *arrays)
+        return digest((encoder.size, encoder.crop) if encoder.crop else encoder.size, *arrays)
 
     @property
     def dimensions(self) -> int:
@@ -98,7 +98,7 @@ def fit_encoder(
 ) -> RegionEncoder:
     """Fits the projection to a sample of the training images, and caches their vectors."""
     settings, devices = run.config.features, run.devices
-    raw = RegionEncoder(backbone, size)
+    raw = RegionEncoder(backbone, size, crop=settings.crop)
     # Chosen by content, so that adding an image seldom changes the sample, and so every feature.
     keys = sorted(set(run.devices.gather_texts([item.key for item in items])))[:_SAMPLE_IMAGES]
     own = {item.key: item for item in items if item.key in keys}
