@@ -29,8 +29,9 @@ def test_a_crop_sees_its_box_alone():
 def test_a_model_of_crops_is_tuned_saved_and_loaded(tmp_path, quick_compiling):
     config = demo_config(tmp_path, SMALL_FEATURES | {"crop": 32}, svm={"c": 0.001})
     model = train_model(config, ["data.scenes=8", "finetune.steps=2"])
-    image, truth = scene(0, 0)
-    assert np.mean(model.predict(image) == truth) > 0.8
+    scenes = [scene(0, index) for index in range(4)]
+    assert np.mean([model.predict(image) == truth for image, truth in scenes]) > 0.8
+    image, _ = scenes[0]
     np.testing.assert_array_equal(
         Segmenter.load(tmp_path / "run").predict(image), model.predict(image)
     )
