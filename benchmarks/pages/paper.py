@@ -1,85 +1,109 @@
-"""Trains every model in docs/results/paper.md and rewrites that page.
+"""Tests the paper's five findings, and rewrites docs/results/paper.md.
 
-python -m benchmarks.pages.paper DATA      # DATA holds siftflow/ and camvid/
+python -m benchmarks.pages.paper DATA      # DATA holds siftflow/
+
+Finished rows are kept in benchmarks/rows/paper/, and the page has those that are there.
 """
 
 import csv
 import shutil
+from dataclasses import dataclass
 from typing import Any
 
+from benchmarks.finished import Rows
 from benchmarks.pages.writing import write_page
+from benchmarks.paired import gain, resampled
 from benchmarks.runs import ROOT, Runs, command_line, measure
 
-FINETUNE_STEPS = 1500
+CS = (1e-6, 1e-5, 1e-4, 1e-3)
 FH_SCALES = (50, 150, 450)
-PAPERS_WEAK = ("calibration.objective=hamming", "svm.self_training=false")
+FINETUNE_STEPS, SEEDS = 4000, (0, 1, 2)
+# What each kind of features changes in the config.
+FEATURES = {"box": (), "surroundings": ("features.crop=null",)}
+_SINGLE = "regions.method=felzenszwalb"
 
 
-def recipes(runs: Runs) -> dict[str, Any]:
-    results = {}
-    for suffix, overrides in (("", ()), ("_accurate", ("recipe=accurate",))):
-        for config in ("siftflow", "siftflow_weak", "siftflow_iou", "camvid"):
-            if suffix or config != "camvid":
-                results[config + suffix] = runs.train(config + suffix, config, *overrides)
-    return results
+def with_c(c: float) -> tuple[str, ...]:
+    # At a high C, the solver's bound overstates the distance to the minimum many times.
+    return f"svm.c={c:f}", *["svm.tolerance=1"] * (c >= 1e-4)
 
 
-def ablations(runs: Runs) -> dict[str, Any]:
-    single = "regions.method=felzenszwalb"
-    # A smaller canvas keeps the search for the scale short.
-    validation = single, "data.validation_fold=0", "features.zoom=0.75"
-    scales = {
-        scale: runs.train(f"fh_{scale}", "siftflow", *validation, f"regions.scale={scale}")
-        for scale in FH_SCALES
-    }
-    accuracies = {scale: run["test"]["joint"]["class_accuracy"] for scale, run in scales.items()}
-    best = max(accuracies, key=accuracies.__getitem__)
-    return {
-        "fh_validation": accuracies,
-        "fh_scale": best,
-        "fh": runs.train("fh", "siftflow", single, f"regions.scale={best}"),
-        "paper_samples": runs.train("paper_samples", "siftflow", "svm.samples=paper"),
-        "paper_weak": runs.train("paper_weak", "siftflow_weak", *PAPERS_WEAK),
-        "finetuned": runs.train("finetuned", "siftflow", f"finetune.steps={FINETUNE_STEPS}"),
-        "finetuned_iou": runs.train(
-            "finetuned_iou", "siftflow_iou", f"finetune.steps={FINETUNE_STEPS}"
-        ),
-        "recalibrated": runs.train(
-            "recalibrated", "siftflow", "calibration.objective=mean_iou", "save_scores=true"
-        ),
-    }
+@dataclass(frozen=True)
+class Study:
+    runs: Runs
+    rows: Rows
 
+    def train(self, name: str, config: str, *overrides: str) -> Any:
+        return self.runs.train(name, f"paper/lite0_{config}", *overrides)
 
-def sweep(runs: Runs, name: str) -> list[dict[str, str]]:
-    output, scores = runs.folder / name, runs.folder / "recalibrated" / "scores"
-    if not (output / "sweep.csv").exists():
+    def tested(self, name: str, config: str, *overrides: str) -> Any:
+        def run() -> Any:
+            self.train(name, config, "save_scores=true", *overrides)
+            return resampled(self.runs.folder / name)
+
+        return self.rows.get(name, run)
+
+    def at_c(self, name: str, c: float, *overrides: str) -> Any:
+        places = f"data.root={self.runs.data / 'siftflow'}", f"cache={self.runs.folder / 'cache'}"
+        arguments = "configs/paper/lite0_weak.yaml", *places, *with_c(c), *overrides
+        return self.rows.get(name, lambda: self.runs.result(name, "races.choosing_c", *arguments))
+
+    def regions(self, kind: str) -> dict[str, Any]:
+        """Selective Search, and Felzenszwalb's regions at the scale that validates best."""
+
+        def validated(scale: int) -> Any:
+            name = f"{kind}_scale_{scale}"
+            own = *FEATURES[kind], _SINGLE, f"regions.scale={scale}", "data.validation_fold=0"
+            return self.rows.get(
+                name, lambda: self.train(name, "full", *own)["test"]["joint"]["class_accuracy"]
+            )
+
+        found = {"search": self.tested(f"{kind}_search", "full", *FEATURES[kind]), "single": None}
+        scales = {scale: validated(scale) for scale in FH_SCALES}
+        if all(scales.values()):
+            best = max(scales, key=scales.__getitem__)
+            own = *FEATURES[kind], _SINGLE, f"regions.scale={best}"
+            found |= {"scale": best, "single": self.tested(f"{kind}_single", "full", *own)}
+        return found
+
+    def sweep(self, name: str) -> list[dict[str, str]]:
+        self.train("box_search", "full", "save_scores=true")
+        output, scores = self.runs.folder / name, self.runs.folder / "box_search" / "scores"
         places = f"scores={scores / 'train'}", f"test_scores={scores / 'test'}", f"output={output}"
-        measure("-m", "jcseg_jax", "sweep", "--config", f"configs/{name}.yaml", "--set", *places)
-    return list(csv.DictReader((output / "sweep.csv").read_text().splitlines()))
+        config = "--config", f"configs/{name}.yaml", "--set", "overwrite=true"
+        measure("-m", "jcseg_jax", "sweep", *config, *places)
+        return list(csv.DictReader((output / "sweep.csv").read_text().splitlines()))
+
+    def starts(self) -> list[float]:
+        """It also draws the picture of the objectives' blends."""
+        self.sweep("sweep_objectives")
+        picture = self.runs.folder / "sweep_objectives" / "sweep.png"
+        shutil.copy(picture, ROOT / "docs" / "results" / "trade_off.png")
+        return [float(row["test_class_accuracy"]) for row in self.sweep("sweep_starts")]
 
 
 def main() -> None:
-    options = command_line("paper", __doc__).parse_args()
-    runs = Runs(options.data, options.runs, ("model=regions",))
-    values = recipes(runs) | ablations(runs)
-    starts = sweep(runs, "sweep_starts")
-    sweep(runs, "sweep_objectives")
-    shutil.copy(runs.folder / "sweep_objectives" / "sweep.png", ROOT / "docs/results/trade_off.png")
-
-    def accuracy(run: dict[str, Any], calibration: str = "joint") -> float:
-        return round(100 * run["test"][calibration]["class_accuracy"], 1)
-
-    def span(column: str, factor: float = 1, digits: int = 3) -> str:
-        found = [factor * float(row[column]) for row in starts]
-        return f"{min(found):.{digits}f} to {max(found):.{digits}f}"
-
+    parser = command_line("paper", __doc__)
+    parser.add_argument("--only", default="", help="measure only the rows whose names start so")
+    options = parser.parse_args()
+    study = Study(Runs(options.data, options.runs), Rows("paper", options.only))
+    steps = f"finetune.steps={FINETUNE_STEPS}"
     write_page(
         "paper",
-        **values,
-        accuracy=accuracy,
-        span=span,
-        starts=len(starts),
-        finetune_steps=FINETUNE_STEPS,
+        tags=study.tested("tags_hamming", "weak"),
+        balanced=study.tested("tags_balanced", "weak", "calibration.objective=balanced_hamming"),
+        high_c={
+            "tags": study.tested("tags_high_c", "weak", *with_c(CS[-1])),
+            "masks": study.tested("box_high_c", "full", *with_c(CS[-1])),
+        },
+        by_c={c: study.at_c(f"tags_c_{c:f}", c) for c in CS},
+        boxes_from_tags=study.at_c("tags_box", CS[-1], "features.crop=64"),
+        regions={kind: study.regions(kind) for kind in FEATURES},
+        starts=study.rows.get("box_starts", study.starts),
+        tuned=[study.tested(f"tuned_{seed}", "full", steps, f"seed={seed}") for seed in SEEDS],
+        steps=FINETUNE_STEPS,
+        scales=FH_SCALES,
+        gain=gain,
     )
 
 

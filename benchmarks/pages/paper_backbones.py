@@ -33,6 +33,7 @@ def subset(runs: Runs) -> tuple[Path, int]:
 def recipes(runs: Runs, backbone: str, *overrides: str) -> dict[str, dict[str, Any]]:
     """From masks, and then from tags with the same features: by the paper's loss, and by ours."""
     settings = f"features.weights={weights_file(backbone, runs.folder)}", "finetune.steps=0"
+    settings += "svm.c=null", "svm.tolerance=0.01"
 
     def train(name: str, config: str, *own: str) -> dict[str, Any]:
         names = f"{backbone}_{name}", f"paper/{backbone}_{config}"
