@@ -11,6 +11,7 @@ import re
 import shutil
 import sys
 import tempfile
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -28,6 +29,7 @@ _PLAIN_NAME = re.compile(
 )
 _INDEX = "manifest.ocdbt"
 _METADATA_BYTES, _BYTES_AN_ARRAY = 1 << 16, 1 << 11
+_SETTLING_SECONDS = 1.0
 NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
@@ -94,7 +96,12 @@ def _copy(source: Path, target: Path, *, durable: bool) -> None:
 
 
 def _save(folder: Path, arrays: Arrays) -> None:
-    run_apart(lambda: _checkpointer().save(folder, arrays))
+    try:
+        run_apart(lambda: _checkpointer().save(folder, arrays))
+    except Exception:
+        # Orbax gives no handle on the other writes. One that ends while Python exits aborts it.
+        time.sleep(_SETTLING_SECONDS)
+        raise
     # Orbax notes the full path here, which a model that is passed on should not give away.
     for marker in folder.glob("commit_success.txt"):
         os.truncate(marker, 0)
