@@ -17,8 +17,8 @@ from jcseg_jax.calibration.search.searches import fit_calibrations
 from jcseg_jax.config.files import load_config
 from jcseg_jax.data.loading import load_dataset
 from jcseg_jax.regions.svm.alternation import alternate
-from jcseg_jax.regions.svm.mining import Svms, strengths_for, train_svms
 from jcseg_jax.regions.svm.samples import by_tags
+from jcseg_jax.regions.svm.training import Svms, strengths_for, train_svms
 from jcseg_jax.runtime.allocator import reuse_large_buffers
 from jcseg_jax.training.checking import check_data
 from jcseg_jax.training.regions.images import RegionImage

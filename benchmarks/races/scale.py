@@ -26,7 +26,7 @@ from jcseg_jax.data.loading import load_dataset
 from jcseg_jax.features.encoder import Encoder
 from jcseg_jax.features.tiles import Resolution
 from jcseg_jax.heads.decoder.learning import Hyperparameters, steps_for
-from jcseg_jax.regions.svm.mining import train_svms
+from jcseg_jax.regions.svm.training import train_svms
 from jcseg_jax.runtime.allocator import reuse_large_buffers
 from jcseg_jax.store.atomic import scratch_file
 from jcseg_jax.store.stacked import StackedRows

@@ -26,8 +26,9 @@ from jcseg_jax.config.settings import CalibrationSettings, SvmSettings
 from jcseg_jax.regions.canvas import to_canvas
 from jcseg_jax.regions.encoder import RegionEncoder, _compiled
 from jcseg_jax.regions.proposals.forest import Forest
-from jcseg_jax.regions.svm.mining import BLOCK_ROWS, train_svms
+from jcseg_jax.regions.svm.problem import BLOCK_ROWS
 from jcseg_jax.regions.svm.samples import truth_forest
+from jcseg_jax.regions.svm.training import train_svms
 from jcseg_jax.runtime.threads import cores, map_in_threads
 
 

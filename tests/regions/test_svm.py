@@ -4,9 +4,12 @@ import pytest
 from sklearn.svm import LinearSVC
 
 from jcseg_jax.regions.proposals.forest import Forest
-from jcseg_jax.regions.svm import mining, samples
+from jcseg_jax.regions.svm import samples
 from jcseg_jax.regions.svm.alternation import alternate, relabel
-from jcseg_jax.regions.svm.mining import NEVER, score_blocks, strengths_for, train_svms
+from jcseg_jax.regions.svm.mining import Miner
+from jcseg_jax.regions.svm.problem import BLOCK_ROWS, Problem, score_blocks
+from jcseg_jax.regions.svm.training import NEVER, strengths_for, train_svms
+from jcseg_jax.runtime.devices import THIS_HOST
 from jcseg_jax.store.atomic import scratch_file
 from jcseg_jax.store.stacked import StackedRows
 
@@ -60,12 +63,12 @@ def test_a_fixed_c_is_liblinears_even_where_a_sample_would_overfit(seed):
 
 
 def test_a_rare_positive_is_mined_even_while_it_is_easy():
-    features, targets = problem(mining.BLOCK_ROWS)
+    features, targets = problem(BLOCK_ROWS)
     targets[:, 3] = -1
     targets[7, 3] = 1
     costs = np.float32(0.5 / np.stack([(targets > 0).sum(axis=0), (targets < 0).sum(axis=0)]))
     hard = targets.T * (np.arange(len(targets)) >= 2000)[None]
-    whole = mining._Problem(features, targets, costs, np.ones(4), mining.THIS_HOST)
+    whole = Miner(Problem(features, targets, costs, np.ones(4), THIS_HOST))
     _, signed_costs = whole.mine([hard], 200, np.random.default_rng(0))
     assert signed_costs[3].max() == 0.5
 
@@ -144,13 +147,13 @@ def test_alternation_recovers_region_labels_from_warm_starts():
 
 
 def test_the_devices_hold_no_more_than_a_few_blocks_of_targets():
-    held, block = [], ((4, mining.BLOCK_ROWS), np.int8)
+    held, block = [], ((4, BLOCK_ROWS), np.int8)
 
     class Watched(np.ndarray):
         def __getitem__(self, rows):
             held.append(sum((a.shape, a.dtype) == block for a in jax.live_arrays()))
             return np.asarray(self)[rows]
 
-    features, targets = problem(12 * mining.BLOCK_ROWS)
+    features, targets = problem(12 * BLOCK_ROWS)
     train_svms(features.view(Watched), targets, regularization=1.0, working_set=600)
     assert len(held) >= 24 and 1 <= max(held) <= 2

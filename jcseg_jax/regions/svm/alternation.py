@@ -4,7 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jcseg_jax.regions.svm.mining import FeatureMatrix, Svms, score_blocks
+from jcseg_jax.regions.svm.problem import FeatureMatrix, score_blocks
+from jcseg_jax.regions.svm.training import Svms
 from jcseg_jax.runtime.devices import THIS_HOST, Devices
 
 MAX_ROUNDS = 6

@@ -8,7 +8,7 @@ import numpy as np
 from jcseg_jax.config.settings import Config
 from jcseg_jax.model.pixel_scorer import PixelScorer
 from jcseg_jax.regions.scorer import RegionScorer
-from jcseg_jax.regions.svm.mining import NEVER
+from jcseg_jax.regions.svm.training import NEVER
 from jcseg_jax.supervision.known import Supervision
 from jcseg_jax.supervision.validation import Roles, few_of
 from jcseg_jax.training.pixels.fusion import best_weight, score_pixels

@@ -10,7 +10,8 @@ from jcseg_jax.calibration.search.searches import fit_calibrations
 from jcseg_jax.calibration.upsampling import best_class
 from jcseg_jax.config.settings import CalibrationSettings
 from jcseg_jax.regions.svm.alternation import alternate
-from jcseg_jax.regions.svm.mining import Svms, score_blocks, strengths_for, train_svms
+from jcseg_jax.regions.svm.problem import score_blocks
+from jcseg_jax.regions.svm.training import Svms, strengths_for, train_svms
 from jcseg_jax.runtime.progress import log, steps, track
 from jcseg_jax.runtime.threads import map_in_threads
 from jcseg_jax.store.atomic import scratch_file
