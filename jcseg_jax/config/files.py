@@ -46,6 +46,9 @@ def load_config(
 
     Paths in a file are relative to that file; all others are relative to the working directory.
     """
+    keys = {override.partition("=")[0].strip() for override in overrides}
+    if "svm.regularization" in keys:
+        overrides = ["svm.c=null", *overrides]  # The paper's configs have a C, which would count.
     if isinstance(source, Config):
         if not overrides:
             return source

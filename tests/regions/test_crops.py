@@ -48,4 +48,5 @@ def test_crops_are_refused_where_they_mean_nothing(others):
 def test_regularization_still_counts_on_top_of_the_papers_configs():
     config = ROOT / "configs/paper/vgg16_weak.yaml"
     assert load_config(config).svm.fixed_c
-    assert load_config(config, ["svm.regularization=10"]).svm.fixed_c is None
+    for strength in (10, 100):  # The second is also the default.
+        assert load_config(config, [f"svm.regularization={strength}"]).svm.fixed_c is None
