@@ -16,7 +16,7 @@ from tests.helpers import ROOT
 NEWEST = max(MODEL_VERSION, CALIBRATION_VERSION)
 
 
-@pytest.mark.parametrize("version", range(1, NEWEST + 1))
+@pytest.mark.parametrize("version", [*range(1, NEWEST + 1), "7_crop"])
 def test_each_format_version_opens_and_predicts_as_it_did(version):
     folder = ROOT / "tests" / "saved" / f"version_{version}"
     segmenter, saved = Segmenter.load(folder), np.load(folder / "predictions.npz")
@@ -24,7 +24,7 @@ def test_each_format_version_opens_and_predicts_as_it_did(version):
     for name in segmenter.calibrations:
         predicted = [segmenter.predict(image, name) for image in saved["images"]]
         assert np.mean(predicted == saved[name]) > 0.99
-    if version > 1:
+    if version != 1:
         # Labels hardly change if, say, the regions' scores are lost.
         chances = segmenter.predict_proba(saved["images"][0])[::8, ::8]
         np.testing.assert_allclose(chances, np.load(folder / "probabilities.npy"), atol=0.01)
