@@ -7,7 +7,7 @@ import numpy as np
 
 from jcseg_jax.calibration.measures import TITLES, area_error, overall, per_class
 
-_RESAMPLES = 1000
+RESAMPLES = 1000
 # Counting widens to 64 bits, so a very large image is counted in parts.
 _PIXELS_PER_PART = 1 << 22
 
@@ -36,15 +36,21 @@ def tag_counts(tags: np.ndarray, predicted: np.ndarray) -> np.ndarray:
     return np.stack([present & tags, present & ~tags, tags]).astype(np.int64)
 
 
+def resampled(by_image: np.ndarray) -> np.ndarray:
+    """The sums of bootstrap samples of the images. The same number of images gets the same ones."""
+    images = len(by_image)
+    draws = np.random.default_rng(0).multinomial(images, np.full(images, 1 / images), RESAMPLES)
+    return np.tensordot(draws.astype(float), by_image.astype(float), 1)
+
+
 def summarise(by_image: np.ndarray, classes: Sequence[str], tags: bool) -> dict[str, Any]:
     """The metrics of a split, with 95% bootstrap intervals over its images if it has several."""
-    counts, images = by_image.sum(axis=0), len(by_image)
-    draws = np.random.default_rng(0).multinomial(images, np.full(images, 1 / images), _RESAMPLES)
+    counts = by_image.sum(axis=0)
 
     def figures(own: np.ndarray) -> dict[str, np.ndarray]:
         return overall(own, tags) | ({} if tags else {"area_error": area_error(own)})
 
-    resampled = figures(np.tensordot(draws.astype(float), by_image.astype(float), 1))
+    samples = figures(resampled(by_image))
     columns, labelled = per_class(counts, tags), by_image.any(axis=(1, 2)).sum()
     if not tags:
         hits, called, truth = counts[0], counts[0] + counts[1], counts[2]
@@ -53,7 +59,7 @@ def summarise(by_image: np.ndarray, classes: Sequence[str], tags: bool) -> dict[
         **{name: float(value) for name, value in figures(counts).items()},
         "intervals": {
             name: np.quantile(values, [0.025, 0.975]).tolist()
-            for name, values in resampled.items()
+            for name, values in samples.items()
             if labelled > 1
         },
         "per_class": {
@@ -75,7 +81,7 @@ def format_table(results: dict[str, dict[str, Any]], objectives: dict[str, dict[
         if calibration == next(iter(objectives), None):
             lines.append("For one metric alone (predict --calibration NAME):")
         cells = [with_interval(metrics, name) for name in names]
-        lines.append(f"{calibration:<14}" + "".join(f"{cell:>20}" for cell in cells))
+        lines.append(f"{calibration:<14}" + "".join(f" {cell:>19}" for cell in cells))
     lines.append(about_intervals(first))
     if first["absent_classes"]:
         lines.append(f"Absent, so left out of the means: {', '.join(first['absent_classes'])}.")
