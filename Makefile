@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 NODE_BIN := $(VENV)/node/node_modules/.bin
 PYTEST := $(BIN)/pytest -q -n 2 --dist worksteal
 
-.PHONY: demo demo-weak test test-slow test-pytorch test-versions test-colab lint results lite0 accurate few_labels strokes rasters shipping calibration validation paper paper_backbones unet benchmarks
+.PHONY: demo demo-weak test test-slow test-pytorch test-versions test-colab lint results accurate few_labels strokes rasters shipping calibration validation paper paper_backbones benchmarks
 
 demo: $(VENV)/.runtime
 	$(BIN)/jcseg train --config configs/demo.yaml --set overwrite=true
@@ -41,7 +41,7 @@ lint: $(VENV)/.dev $(VENV)/.node
 # `shipping`, camvid/ and nuclei/.
 DATA ?= data
 
-results lite0 accurate few_labels strokes rasters shipping calibration validation paper paper_backbones unet: $(VENV)/.benchmarks
+results accurate few_labels strokes rasters shipping calibration validation paper paper_backbones: $(VENV)/.benchmarks
 	$(BIN)/python -m benchmarks.pages.$@ $(DATA)
 
 benchmarks: $(VENV)/.benchmarks

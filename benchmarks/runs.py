@@ -12,17 +12,15 @@ from pathlib import Path
 from typing import Any
 
 ROOT = Path(__file__).parent.parent
-# Pixel head and regions on the backbone that needs no download.
-LITE0 = ("recipe=fast", "model=fused")
 
 
 def command_line(name: str, description: str | None) -> argparse.ArgumentParser:
-    """Takes the data's folder, and `--runs` for that of the runs."""
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("data", type=lambda text: Path(text).resolve())
     parser.add_argument(
         "--runs", type=lambda text: Path(text).resolve(), default=ROOT / "runs" / name
     )
+    parser.add_argument("--only", default="", help="measure only the rows with this in their names")
     return parser
 
 
@@ -43,7 +41,6 @@ class Runs:
 
     data: Path
     folder: Path
-    overrides: tuple[str, ...] = ()
 
     def result(self, name: str, module: str, *arguments: object) -> Any:
         """What `python -m benchmarks.MODULE ARGUMENTS OUTPUT.json` writes."""
@@ -72,9 +69,7 @@ class Runs:
             data = self.data / ("siftflow" if config.startswith("paper/") else config.split("_")[0])
             places = f"data.root={data}", f"output={output}", f"cache={self.folder / cache}"
             command = *program, "train", "--config", f"configs/{config}.yaml"
-            cost = measure(
-                *command, "--set", "overwrite=true", *places, *self.overrides, *overrides
-            )
+            cost = measure(*command, "--set", "overwrite=true", *places, *overrides)
             (output / "cost.json").write_text(json.dumps(cost))
         files = (output / "metrics.json", output / "cost.json")
         return {key: value for path in files for key, value in json.loads(path.read_text()).items()}

@@ -2,10 +2,9 @@
 
 python -m benchmarks.pages.calibration DATA      # DATA holds the four data sets
 
-Nothing else should be running. Finished parts are kept, so an interrupted job carries on.
+Nothing else should be running.
 """
 
-import json
 from collections import defaultdict
 from pathlib import Path
 from typing import Any
@@ -13,9 +12,10 @@ from typing import Any
 import numpy as np
 import torch
 
-from benchmarks.pages.writing import TITLES, write_page
+from benchmarks.finished import Rows
+from benchmarks.pages.writing import TITLES, require_all, write_page
 from benchmarks.peers import calibration as peers
-from benchmarks.runs import command_line, measure
+from benchmarks.runs import Runs, command_line, measure
 from jcseg_jax import calibrate_batch
 from jcseg_jax.calibration.inputs.score_files import check_scores, read_arrays
 from jcseg_jax.calibration.labelling import row_scores
@@ -104,22 +104,29 @@ def summarise(rows: list[dict[str, float]], method: str) -> dict[str, float]:
     return {"lead": lead, "close": int(np.sum(gaps >= -0.3)), "worst": gaps.min()}
 
 
+def scores_of(runs: Runs, name: str) -> Path:
+    if not ((folder := runs.folder / name) / "done").exists():
+        measure("-m", "benchmarks.pages.model_scores", runs.data, name, folder)
+    return folder
+
+
+def compare_models(runs: Runs, name: str) -> dict[str, Any]:
+    return {title: compare(scores_of(runs, name), model) for model, title in MODELS.items()}
+
+
+def speeds(runs: Runs) -> dict[str, Any]:
+    for name in ("siftflow", "camvid", "cracks"):
+        scores_of(runs, name)
+    return runs.result("speed", "races.calibration_speed", runs.folder)
+
+
 def main() -> None:
     options = command_line("calibration", __doc__).parse_args()
-    results = {}
-    for name in TITLES:
-        folder = options.runs / name
-        if not (folder / "done").exists():
-            measure("-m", "benchmarks.pages.model_scores", options.data, name, folder)
-        for model, title in MODELS.items():
-            kept = folder / f"{model}.json"
-            if not kept.exists():
-                kept.write_text(json.dumps(compare(folder, model)))
-            results[f"{TITLES[name]}, {title}"] = json.loads(kept.read_text())
-    speeds = options.runs / "speed.json"
-    if not speeds.exists():
-        measure("-m", "benchmarks.races.calibration_speed", options.runs, speeds)
-    speed = json.loads(speeds.read_text())
+    runs, rows = Runs(options.data, options.runs), Rows("calibration", options.only)
+    found = {title: rows.get(name, compare_models, runs, name) for name, title in TITLES.items()}
+    speed = rows.get("speed", speeds, runs)
+    require_all(rows)
+    results = {f"{data}, {model}": own for data in found for model, own in found[data].items()}
     summary = {
         metric: {
             method: summarise([own[metric] for own in results.values()], method)
@@ -128,7 +135,7 @@ def main() -> None:
         for metric in METRICS
     }
     write_page(
-        "calibration",
+        rows,
         results=results,
         summary=summary,
         tables=METRICS,

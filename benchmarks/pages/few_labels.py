@@ -1,8 +1,6 @@
 """Trains from tags, a few masks and both, and rewrites docs/results/few-labels.md.
 
 python -m benchmarks.pages.few_labels DATA      # DATA holds siftflow/, camvid/ and aerial/
-
-Finished runs are kept, so an interrupted job carries on.
 """
 
 import json
@@ -12,14 +10,16 @@ from typing import Any
 import numpy as np
 from PIL import Image
 
+from benchmarks.finished import Rows
 from benchmarks.pages.writing import write_page
-from benchmarks.runs import LITE0, ROOT, Runs, command_line
+from benchmarks.runs import ROOT, Runs, command_line
 from benchmarks.scribbles import scribbled
+from jcseg_jax import load_backbone
 from jcseg_jax.config.files import load_config
+from jcseg_jax.config.recipes import RECIPES
 from jcseg_jax.data.dataset import Dataset, Example
 from jcseg_jax.data.loading import load_dataset
 
-EQUAL = "calibration.objective={class_accuracy: 1, pixel_accuracy: 1, mean_iou: 1}"
 MASKS = 100
 
 
@@ -67,20 +67,22 @@ def suggestions(runs: Runs, name: str) -> dict[str, Any]:
     return runs.result(f"{name}_suggestions", "races.suggesting", name, *places)
 
 
+def with_masks(runs: Runs, name: str, *overrides: str) -> dict[str, Any]:
+    return runs.train(name, "siftflow", rewritten(runs, "siftflow", "masks"), *overrides)
+
+
 def main() -> None:
     options = command_line("few_labels", __doc__).parse_args()
-    runs = Runs(options.data, options.runs, LITE0)
-    some, fold = rewritten(runs, "siftflow", "masks"), "data.validation_fold=0"
+    runs, rows = Runs(options.data, options.runs), Rows("few-labels", options.only)
+    # Without its weights, the default would be measured with another backbone.
+    load_backbone(RECIPES["default"].backbone)
+    pools = "aerial", "camvid"
     write_page(
-        "few-labels",
-        tags=runs.train("tags", "siftflow_weak", EQUAL),
-        masks=runs.train("masks", "siftflow", some, "data.train.list=masked.txt"),
-        mixed=runs.train("mixed", "siftflow", some, "data.train.tags=tags.csv"),
-        suggestions={name: suggestions(runs, name) for name in ("aerial", "camvid")},
-        default_fold=runs.train("tags_fold", "siftflow_weak", EQUAL, fold),
-        accurate_fold=runs.train(
-            "tags_fold_accurate", "siftflow_weak", EQUAL, fold, "recipe=accurate"
-        ),
+        rows,
+        tags=rows.get("siftflow_tags", runs.train, "tags", "siftflow_weak"),
+        masks=rows.get("siftflow_masks", with_masks, runs, "masks", "data.train.list=masked.txt"),
+        mixed=rows.get("siftflow_mixed", with_masks, runs, "mixed", "data.train.tags=tags.csv"),
+        suggestions={own: rows.get(f"{own}_suggestions", suggestions, runs, own) for own in pools},
         masks_count=MASKS,
     )
 

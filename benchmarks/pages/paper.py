@@ -1,8 +1,6 @@
 """Tests the paper's five findings, and rewrites docs/results/paper.md.
 
 python -m benchmarks.pages.paper DATA      # DATA holds siftflow/
-
-Finished rows are kept in benchmarks/rows/paper/, and the page has those that are there.
 """
 
 import csv
@@ -83,13 +81,11 @@ class Study:
 
 
 def main() -> None:
-    parser = command_line("paper", __doc__)
-    parser.add_argument("--only", default="", help="measure only the rows whose names start so")
-    options = parser.parse_args()
+    options = command_line("paper", __doc__).parse_args()
     study = Study(Runs(options.data, options.runs), Rows("paper", options.only))
     steps = f"finetune.steps={FINETUNE_STEPS}"
     write_page(
-        "paper",
+        study.rows,
         tags=study.tested("tags_hamming", "weak"),
         balanced=study.tested("tags_balanced", "weak", "calibration.objective=balanced_hamming"),
         high_c={

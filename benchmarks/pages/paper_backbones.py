@@ -1,15 +1,15 @@
 """Runs the paper's recipes with VGG16 and AlexNet, and rewrites docs/results/paper-backbones.md.
 
 python -m benchmarks.pages.paper_backbones DATA      # DATA holds siftflow/, in the official layout
-
-Finished runs are kept, so an interrupted job carries on.
 """
 
 from pathlib import Path
 from typing import Any
 
 from benchmarks.classic_weights import weights_file
+from benchmarks.finished import Rows
 from benchmarks.pages.writing import write_page
+from benchmarks.paired import gain, resampled
 from benchmarks.runs import Runs, command_line
 from jcseg_jax.config.data import DataSettings
 from jcseg_jax.data.loading import load_dataset
@@ -17,8 +17,8 @@ from jcseg_jax.data.loading import load_dataset
 VGG_SIZE, ALEXNET_STEP = 320, 8
 
 
-def subset(runs: Runs) -> tuple[Path, int]:
-    """Links to some training images and all test images, and the number of the former."""
+def subset(runs: Runs) -> Path:
+    """Links to some training images and all test images."""
     whole, part = runs.data / "siftflow", runs.folder / "subset"
     splits = load_dataset(DataSettings(format="siftflow", root=whole), runs.folder, 0).splits
     train = splits["train"][::ALEXNET_STEP]
@@ -27,37 +27,32 @@ def subset(runs: Runs) -> tuple[Path, int]:
         if path.stem in stems and not (link := part / path.relative_to(whole)).exists():
             link.parent.mkdir(parents=True, exist_ok=True)
             link.symlink_to(path)
-    return part, len(train)
+    return part
 
 
-def recipes(runs: Runs, backbone: str, *overrides: str) -> dict[str, dict[str, Any]]:
+def recipes(runs: Runs, rows: Rows, backbone: str) -> dict[str, dict[str, Any]]:
     """From masks, and then from tags with the same features: by the paper's loss, and by ours."""
-    settings = f"features.weights={weights_file(backbone, runs.folder)}", "finetune.steps=0"
-    settings += "svm.c=null", "svm.tolerance=0.01"
 
-    def train(name: str, config: str, *own: str) -> dict[str, Any]:
-        names = f"{backbone}_{name}", f"paper/{backbone}_{config}"
-        return runs.train(*names, *settings, *overrides, *own)
+    def train(name: str, config: str, *overrides: str) -> dict[str, Any]:
+        own = f"features.size={VGG_SIZE}" if backbone == "vgg16" else f"data.root={subset(runs)}"
+        weights = f"features.weights={weights_file(backbone, runs.folder)}"
+        settings = own, weights, "finetune.steps=0", "save_scores=true", *overrides
+        found = runs.train(name, f"paper/{backbone}_{config}", *settings)
+        return found | {"resampled": resampled(runs.folder / name)}
 
+    kinds = {"masks": ("full",), "tags": ("weak",)}
+    kinds["balanced"] = "weak", "calibration.objective=balanced_hamming"
     return {
-        "masks": train("full", "full"),
-        "tags": train("weak", "weak"),
-        "balanced": train("balanced", "weak", "calibration.objective=balanced_hamming"),
+        kind: rows.get(name := f"{backbone}_{kind}", train, name, *own)
+        for kind, own in kinds.items()
     }
 
 
 def main() -> None:
     options = command_line("paper_backbones", __doc__).parse_args()
-    runs = Runs(options.data, options.runs)
-    part, images = subset(runs)
-    write_page(
-        "paper-backbones",
-        vgg16=recipes(runs, "vgg16", f"features.size={VGG_SIZE}"),
-        alexnet=recipes(runs, "alexnet", f"data.root={part}"),
-        size=VGG_SIZE,
-        step=ALEXNET_STEP,
-        images=images,
-    )
+    runs, rows = Runs(options.data, options.runs), Rows("paper-backbones", options.only)
+    results = {backbone: recipes(runs, rows, backbone) for backbone in ("vgg16", "alexnet")}
+    write_page(rows, **results, size=VGG_SIZE, step=ALEXNET_STEP, gain=gain)
 
 
 if __name__ == "__main__":

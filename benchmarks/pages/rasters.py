@@ -2,7 +2,7 @@
 
 python -m benchmarks.pages.rasters DATA      # DATA holds landsat/ and neurons/
 
-Nothing else should be running. Finished runs are kept, so an interrupted job carries on.
+Nothing else should be running.
 """
 
 import json
@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from benchmarks.finished import Rows
 from benchmarks.landscape import SPECTRA, truth_at, write_polygons, write_scene
 from benchmarks.pages.writing import write_page
 from benchmarks.runs import Runs, command_line, measure
@@ -21,43 +22,42 @@ SIDES = (10_000, 31_623)
 
 def large(runs: Runs, side: int) -> dict[str, Any]:
     folder = runs.folder / f"scene_{side}"
-    if not (result := folder / "result.json").exists():
-        folder.mkdir(parents=True, exist_ok=True)
-        write_scene(scene := folder / "scene.tif", side)
-        write_polygons(folder / "fields.geojson", side, 3)
-        data = {"format": "geo", "classes": [*SPECTRA], "holdout": 0}
-        data["train"] = {"images": "scene.tif", "labels": "fields.geojson"}
-        config: dict[str, Any] = {
-            "output": "run",
-            "overwrite": True,
-            "cache": "cache",
-            "recipe": "fast",
-        }
-        config["pixels"] = {"scale": 1}
-        (folder / "jcseg.yaml").write_text(json.dumps(config | {"data": data}))
-        out = "--out", folder / "out", "--overwrite"
-        costs = {
-            "train": measure("-m", "jcseg_jax", "train", "--config", folder / "jcseg.yaml"),
-            "predict": measure("-m", "jcseg_jax", "predict", folder / "run", scene, *out),
-        }
-        labels, right = Scene(folder / "out" / "scene.tif"), []
-        for start in np.linspace(side // 5, side - 1000, 8).astype(int).tolist():
-            window = Window(start, start, 1000, 1000)
-            truth = truth_at(*np.ix_(*window.centres(labels.shape)))
-            right.append(np.mean(labels.read(window).values[..., 0] == truth))
-        result.write_text(json.dumps(costs | {"right": np.mean(right), "pixels": side**2}))
-        scene.unlink()
-    return json.loads(result.read_text())
+    folder.mkdir(parents=True, exist_ok=True)
+    write_scene(scene := folder / "scene.tif", side)
+    write_polygons(folder / "fields.geojson", side, 3)
+    data = {"format": "geo", "classes": [*SPECTRA], "holdout": 0}
+    data["train"] = {"images": "scene.tif", "labels": "fields.geojson"}
+    config: dict[str, Any] = {
+        "output": "run",
+        "overwrite": True,
+        "cache": "cache",
+        "recipe": "fast",
+    }
+    config["pixels"] = {"scale": 1}
+    (folder / "jcseg.yaml").write_text(json.dumps(config | {"data": data}))
+    out = "--out", folder / "out", "--overwrite"
+    costs = {
+        "train": measure("-m", "jcseg_jax", "train", "--config", folder / "jcseg.yaml"),
+        "predict": measure("-m", "jcseg_jax", "predict", folder / "run", scene, *out),
+    }
+    labels, right = Scene(folder / "out" / "scene.tif"), []
+    for start in np.linspace(side // 5, side - 1000, 8).astype(int).tolist():
+        window = Window(start, start, 1000, 1000)
+        truth = truth_at(*np.ix_(*window.centres(labels.shape)))
+        right.append(np.mean(labels.read(window).values[..., 0] == truth))
+    scene.unlink()
+    return costs | {"right": float(np.mean(right)), "pixels": side**2}
 
 
 def main() -> None:
     options = command_line("rasters", __doc__).parse_args()
-    runs = Runs(options.data, options.runs)
+    runs, rows = Runs(options.data, options.runs), Rows("rasters", options.only)
     races = {
-        name: runs.result(name, "races.rasters", name, runs.data, runs.folder)
+        name: rows.get(name, runs.result, name, "races.rasters", name, runs.data, runs.folder)
         for name in ("landsat", "neurons")
     }
-    write_page("rasters", **races, scenes=[large(runs, side) for side in SIDES])
+    scenes = [rows.get(f"scene_{side}", large, runs, side) for side in SIDES]
+    write_page(rows, **races, scenes=scenes)
 
 
 if __name__ == "__main__":

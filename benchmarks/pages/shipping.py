@@ -2,16 +2,18 @@
 
 python -m benchmarks.pages.shipping DATA      # DATA holds camvid/ and nuclei/
 
-Nothing else should be running. Finished runs are kept, so an interrupted job carries on.
+Nothing else should be running.
 """
 
 import json
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from PIL import Image
 from scipy import ndimage
 
+from benchmarks.finished import Rows
 from benchmarks.pages.writing import write_page
 from benchmarks.runs import ROOT, Runs, command_line, measure
 
@@ -33,32 +35,44 @@ def spoil(source: Path, folder: Path) -> list[str]:
     return [files[index].stem for index in chosen[:10]]
 
 
-def main() -> None:
-    parser = command_line("shipping", __doc__)
-    parser.add_argument("--train-only", action="store_true", help="stop before the timed part")
-    options = parser.parse_args()
-    runs, camvid, nuclei = (
-        Runs(options.data, options.runs),
-        *map(options.data.joinpath, ("camvid", "nuclei")),
-    )
-    spoiled = spoil(camvid / "trainannot", runs.folder / "spoiled")
+def counted(runs: Runs) -> dict[str, Any]:
+    """It also draws the picture."""
+    nuclei, run, out = runs.data / "nuclei", runs.folder / "nuclei", runs.folder / "counted"
     runs.train("nuclei", "nuclei")
-    counts = runs.result("counting", "races.counting", runs.folder / "nuclei", nuclei)
-    runs.train("fast", "camvid", "recipe=fast")
+    photo = sorted((nuclei / "test/images").iterdir())[PICTURE]
+    measure("-m", "jcseg_jax", "predict", run, photo, "--out", out, "--split")
+    Image.open(out / "overlays" / photo.name).quantize(128).save(ROOT / "docs" / "count.png")
+    return runs.result("counting", "races.counting", run, nuclei)
+
+
+def disputed(runs: Runs) -> list[int]:
+    """The places of the spoiled masks in the report's list."""
+    spoiled = spoil(runs.data / "camvid" / "trainannot", runs.folder / "spoiled")
     runs.train("default", "camvid", f"data.train.labels={runs.folder / 'spoiled'}")
     listed = json.loads((runs.folder / "default" / "disputed.json").read_text())
-    places = [at for at, name in enumerate(listed, 1) if Path(name).stem in spoiled]
-    photo, out = sorted((nuclei / "test/images").iterdir())[PICTURE], runs.folder / "counted"
-    measure("-m", "jcseg_jax", "predict", runs.folder / "nuclei", photo, "--out", out, "--split")
-    Image.open(out / "overlays" / photo.name).quantize(128).save(ROOT / "docs" / "count.png")
-    if options.train_only:
-        return
-    frame = min((camvid / "test").iterdir())
-    exports = {
-        name: runs.result(f"{name}_export", "races.exported", runs.folder / name, frame)
-        for name in ("fast", "default")
-    }
-    write_page("shipping", exports=exports, counts=counts, places=places, shift=SHIFT)
+    return [at for at, name in enumerate(listed, 1) if Path(name).stem in spoiled]
+
+
+def exported(runs: Runs, recipe: str) -> dict[str, Any]:
+    if recipe == "default":
+        disputed(runs)  # Its model serves here too.
+    runs.train(recipe, "camvid", f"recipe={recipe}")
+    frame = min((runs.data / "camvid" / "test").iterdir())
+    return runs.result(f"{recipe}_export", "races.exported", runs.folder / recipe, frame)
+
+
+def main() -> None:
+    options = command_line("shipping", __doc__).parse_args()
+    runs, rows = Runs(options.data, options.runs), Rows("shipping", options.only)
+    write_page(
+        rows,
+        counts=rows.get("counting", counted, runs),
+        places=rows.get("disputed", disputed, runs),
+        exports={
+            own: rows.get(f"{own}_export", exported, runs, own) for own in ("fast", "default")
+        },
+        shift=SHIFT,
+    )
 
 
 if __name__ == "__main__":

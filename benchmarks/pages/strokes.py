@@ -3,15 +3,16 @@
 python -m benchmarks.pages.strokes DATA
 
 DATA holds aerial/, cracks/, camvid/, nuclei/, neurons/ and strokes/. Chromium must be installed,
-and nothing else should be running. Finished races are kept, so an interrupted job carries on.
+and nothing else should be running.
 """
 
 from typing import Any
 
 from matplotlib.figure import Figure
 
+from benchmarks.finished import Rows
 from benchmarks.pages.few_labels import rewritten
-from benchmarks.pages.writing import write_page
+from benchmarks.pages.writing import require_all, write_page
 from benchmarks.runs import ROOT, Runs, command_line
 from benchmarks.strokes.trials import SETS, TASKS, TUNING_TASKS
 from jcseg_jax import load_backbone
@@ -20,9 +21,8 @@ from jcseg_jax.config.recipes import RECIPES
 CURVES = ("aerial", "cracks")
 
 
-def race(runs: Runs, kind: str, name: str) -> Any:
-    places = runs.data, runs.folder / "cache"
-    return runs.result(f"{kind}_{name}", "strokes.races", kind, name, *places)
+def with_all_images(runs: Runs) -> dict[str, Any]:
+    return runs.train("every", "aerial", rewritten(runs, "aerial", "scribbles"))
 
 
 def strokes_needed(result: dict[str, list[list[float]]]) -> list[int | None]:
@@ -52,19 +52,26 @@ def plot(curves: dict[str, list[dict[str, Any]]]) -> None:
 
 def main() -> None:
     options = command_line("strokes", __doc__).parse_args()
-    runs = Runs(options.data, options.runs)
+    runs, rows = Runs(options.data, options.runs), Rows("strokes", options.only)
     # Without its weights, the default would be measured with another backbone.
     load_backbone(RECIPES["default"].backbone)
+
+    def race(kind: str, name: str) -> Any:
+        arguments = "strokes.races", kind, name, runs.data, runs.folder / "cache"
+        return rows.get(row := f"{kind}_{name}", runs.result, row, *arguments)
+
     values = {
-        "drawn": {task: race(runs, "drawn", task) for task in TASKS},
-        "latency": race(runs, "latency", "neurons"),
-        "painter": runs.result("painter", "races.painter", runs.data),
-        "every": runs.train("every", "aerial", rewritten(runs, "aerial", "scribbles")),
-        "new": {name: race(runs, "new_images", name) for name in SETS},
-        "users": {name: strokes_needed(race(runs, "user", name)) for name in SETS},
+        "drawn": {task: race("drawn", task) for task in TASKS},
+        "latency": race("latency", "neurons"),
+        "painter": rows.get("painter", runs.result, "painter", "races.painter", runs.data),
+        "every": rows.get("every_aerial", with_all_images, runs),
+        "new": {name: race("new_images", name) for name in SETS},
     }
-    plot({name: race(runs, "curve", name) for name in CURVES})
-    write_page("strokes", **values, tuning=TUNING_TASKS)
+    users, curves = ({n: race(k, n) for n in own} for k, own in (("user", SETS), ("curve", CURVES)))
+    require_all(rows)
+    plot(curves)
+    needed = {name: strokes_needed(own) for name, own in users.items()}
+    write_page(rows, **values, users=needed, tuning=TUNING_TASKS)
 
 
 if __name__ == "__main__":

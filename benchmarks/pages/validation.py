@@ -1,6 +1,6 @@
 """Repeats the validation runs behind the default model, and prints their table.
 
-python -m benchmarks.pages.validation DATA [--sets NAME ...]
+python -m benchmarks.pages.validation DATA [--only NAME]
 
 DATA holds siftflow/, camvid/, aerial/ and cracks/.
 Each variant changes one thing. Every run trains on one part of the training images and is measured
@@ -65,13 +65,12 @@ def cell(runs: Runs, name: str, key: str) -> str:
 
 
 def main() -> None:
-    parser = command_line("validation", __doc__)
-    parser.add_argument("--sets", nargs="+", choices=TITLES, default=list(TITLES))
-    options = parser.parse_args()
+    options = command_line("validation", __doc__).parse_args()
+    sets = [name for name in TITLES if options.only in name]
     runs = Runs(options.data, options.runs)
-    rows = [["", *(TITLES[name] for name in options.sets)], ["---"] * (1 + len(options.sets))]
+    rows = [["", *(TITLES[name] for name in sets)], ["---"] * (1 + len(sets))]
     for key, variant in VARIANTS.items():
-        rows.append([variant.title, *(cell(runs, name, key) for name in options.sets)])
+        rows.append([variant.title, *(cell(runs, name, key) for name in sets)])
     print("\nClass accuracy / mean IoU on validation images, each calibrated for it:\n")
     print("\n".join(f"| {' | '.join(row)} |" for row in rows))
 

@@ -1,12 +1,11 @@
-"""A linear probe and a small decoder in PyTorch, on the frozen weights that we use.
+"""A small decoder in PyTorch, on the frozen weights that we use.
 
-python -m benchmarks.peers.frozen CONFIG DATA_SET RUN [--head NAME] OUTPUT.json
+python -m benchmarks.peers.frozen CONFIG DATA_SET RUN OUTPUT.json
 
-They get what our model in RUN had: its backbone, working scale and validation images, class weights
-of share to the power -1/2, and all training images in the last quarter of their steps. For each
+It gets what our model in RUN had: its backbone, working scale and validation images, class weights
+of share to the power -1/2, and all training images in the last quarter of its steps. For each
 metric, logit adjustment (Menon et al., ICLR 2021) is tuned on the validation images before those
-join.
-A head's `seconds` are for reading, encoding, training and testing, but not for starting Python.
+join. Its `seconds` are for reading, encoding, training and testing, but not for starting Python.
 """
 
 import argparse
@@ -24,7 +23,7 @@ from torch.nn import functional
 
 from benchmarks.peers.backbones import maps_like
 from benchmarks.peers.efficientnet import fastest_precision
-from benchmarks.peers.heads import Decoder, LinearProbe
+from benchmarks.peers.heads import Decoder
 from jcseg_jax.calibration.measures import PIXEL_METRICS, overall
 from jcseg_jax.config.files import load_config
 from jcseg_jax.data.dataset import Example
@@ -37,9 +36,7 @@ from jcseg_jax.runtime.threads import cores, map_in_threads
 from jcseg_jax.supervision.validation import validation_images
 
 TEMPERATURES = np.arange(-10, 21) / 10
-HEADS = ("probe", "decoder")
-TUNING_PIXELS, PROBE_PIXELS = 500_000, 400_000
-PROBE_STEPS, PROBE_BATCH = 4000, 1024
+TUNING_PIXELS = 500_000
 CROP_CELLS, CROPS = 8, 4  # a crop's side in cells of 32 pixels; crops in a step
 STEPS_FOR_A_MEGAPIXEL = 150
 
@@ -123,24 +120,6 @@ class Trainer:
         running = np.cumsum(np.append(self.weights, 0)[image.labels.ravel()], dtype=float)
         drawn = np.searchsorted(running, (1 - self.random.random(count)) * running[-1])
         return np.divmod(drawn, image.labels.shape[1])
-
-    def probe(self) -> tuple[torch.nn.Module, dict[str, float]]:
-        head, parts = LinearProbe(self.classes, self.channels), []
-        counts = self.random.multinomial(PROBE_PIXELS, self.masses / self.masses.sum())
-        for image, count in zip(self.images, counts, strict=True):
-            if count:
-                rows, columns = self.pixels(image, count)
-                places = image.places(rows[None], columns[None])
-                features = torch.cat([sample(grid.float(), places)[0] for grid in image.maps], 1)
-                parts.append((features, torch.tensor(image.labels[rows, columns]).long()))
-        features, labels = map(torch.cat, zip(*parts, strict=True))
-        pools = np.flatnonzero(~self.validation.repeat(counts)), np.arange(len(labels))
-
-        def loss(with_validation: bool) -> torch.Tensor:
-            batch = self.random.choice(pools[with_validation], PROBE_BATCH)
-            return functional.cross_entropy(head.layer(features[batch]), labels[batch])
-
-        return head, self.optimise(head, loss, PROBE_STEPS)
 
     def decoder(self) -> tuple[torch.nn.Module, dict[str, float]]:
         head = Decoder(self.classes, self.scenes, self.channels).to(
@@ -245,7 +224,6 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     for name in ("config", "data", "run", "output"):
         parser.add_argument(name, type=Path)
-    parser.add_argument("--head", choices=HEADS)
     options, began = parser.parse_args(), time.perf_counter()
     reuse_large_buffers()
     torch.manual_seed(0)
@@ -263,19 +241,11 @@ def main() -> None:
     test = [
         trainer.standardise(one) for one in encode(splits["test"], resolution, manifest["backbone"])
     ]
-    results, shared = {}, time.perf_counter() - began
-    for name in [options.head] if options.head else HEADS:
-        began = time.perf_counter()
-        head, temperatures = getattr(trainer, name)()
-        counts = zip(PIXEL_METRICS, trainer.test(head, temperatures, test), strict=True)
-        results[name] = {
-            "objectives": {
-                metric: summarise(own, dataset.classes, False) for metric, own in counts
-            },
-            "temperatures": temperatures,
-            "seconds": shared + time.perf_counter() - began,
-        }
-    options.output.write_text(json.dumps(results))
+    head, temperatures = trainer.decoder()
+    counts = zip(PIXEL_METRICS, trainer.test(head, temperatures, test), strict=True)
+    found = {metric: summarise(own, dataset.classes, False) for metric, own in counts}
+    seconds = time.perf_counter() - began
+    options.output.write_text(json.dumps({"objectives": found, "seconds": seconds}))
 
 
 if __name__ == "__main__":

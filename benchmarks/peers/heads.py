@@ -1,4 +1,4 @@
-"""The two heads that a PyTorch user would put on a frozen backbone."""
+"""The head that a PyTorch user would put on a frozen backbone."""
 
 from collections.abc import Sequence
 
@@ -13,21 +13,6 @@ _HEIGHTS = 8
 
 def resized(grid: torch.Tensor, like: torch.Tensor) -> torch.Tensor:
     return functional.interpolate(grid, like.shape[2:], mode="bilinear", align_corners=True)
-
-
-class LinearProbe(nn.Module):
-    """One linear layer on all five maps, interpolated to a pixel."""
-
-    def __init__(self, classes: int, channels: Sequence[int]) -> None:
-        super().__init__()
-        self.layer, self.channels = nn.Linear(sum(channels), classes), channels
-
-    def forward(self, maps: list[torch.Tensor], *_: torch.Tensor) -> torch.Tensor:
-        kernels = self.layer.weight[..., None, None].split(self.channels, dim=1)
-        logits = self.layer.bias[None, :, None, None]
-        for grid, kernel in zip(maps[::-1], kernels[::-1], strict=True):
-            logits = resized(logits, grid) + functional.conv2d(grid, kernel)
-        return logits
 
 
 class Decoder(nn.Module):

@@ -1,4 +1,4 @@
-"""Warm prediction of one image, beside the PyTorch decoder; and a new process's.
+"""Warm prediction of one image, beside the PyTorch decoder.
 
 python -m benchmarks.races.latency RUN IMAGE OUTPUT.json
 
@@ -7,7 +7,6 @@ The peer's time does not depend on its decoder's weights, so they are left at ra
 
 import argparse
 import json
-import tempfile
 from functools import partial
 from pathlib import Path
 
@@ -19,7 +18,6 @@ from torch.nn import functional
 from benchmarks.machine import fastest_in_turns
 from benchmarks.peers.efficientnet import TorchBackbone, fastest_precision
 from benchmarks.peers.heads import Decoder
-from benchmarks.runs import measure
 from jcseg_jax import Segmenter
 from jcseg_jax.runtime.allocator import reuse_large_buffers
 
@@ -47,9 +45,6 @@ def main() -> None:
     precisions = fastest_precision(), torch.autocast("cpu", enabled=False)
     sides = partial(model.predict, image), *(partial(theirs, one) for one in precisions)
     found = dict(zip(("ours", "peer", "float32"), fastest_in_turns(*sides, rounds=30), strict=True))
-    with tempfile.TemporaryDirectory() as folder:
-        command = "-m", "jcseg_jax", "predict", options.run, options.image, "--out", folder
-        found["process"] = min(measure(*command)["wall"] for _ in range(2))
     options.output.write_text(json.dumps(found))
 
 

@@ -87,8 +87,10 @@ def race_sweeps(
     rows, tags = split.rows(svms), np.array([item.tags for item in split.items])
     weak_rows = [ImageScores(image.scores, tags=own) for image, own in zip(rows, tags, strict=True)]
     return {
-        "a sweep, the paper's": peers.calibration(rows, packed, packed.pixels.sum(axis=0)),
-        "a sweep from tags, the paper's": peers.calibration(weak_rows, packed, tags),
+        "a sweep, the paper's algorithm": peers.calibration(
+            rows, packed, packed.pixels.sum(axis=0)
+        ),
+        "a sweep from tags, the paper's algorithm": peers.calibration(weak_rows, packed, tags),
     }
 
 
