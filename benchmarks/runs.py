@@ -11,6 +11,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from jcseg_jax import load_backbone
+from jcseg_jax.config.recipes import RECIPES
+
 ROOT = Path(__file__).parent.parent
 
 
@@ -22,6 +25,11 @@ def command_line(name: str, description: str | None) -> argparse.ArgumentParser:
     )
     parser.add_argument("--only", default="", help="measure only the rows with this in their names")
     return parser
+
+
+def require_weights(recipe: str) -> None:
+    """Without them, the recipe would be measured with another backbone."""
+    load_backbone(RECIPES[recipe].backbone)
 
 
 def measure(*arguments: object) -> dict[str, float]:
@@ -49,6 +57,12 @@ class Runs:
             self.folder.mkdir(parents=True, exist_ok=True)
             measure("-m", f"benchmarks.{module}", *arguments, output)
         return json.loads(output.read_text())
+
+    def race_on_a_frame(self, race: str, recipe: str) -> Any:
+        """With that recipe's model of CamVid, and the first test image."""
+        self.train(recipe, "camvid", f"recipe={recipe}")
+        frame = min((self.data / "camvid" / "test").iterdir())
+        return self.result(f"{recipe}_{race}", f"races.{race}", self.folder / recipe, frame)
 
     def train_cold(self, name: str, config: str, *overrides: str) -> dict[str, Any]:
         """From an empty cache of its own, so the time includes compilation."""

@@ -5,17 +5,13 @@ python -m benchmarks.pages.accurate DATA      # DATA holds siftflow/, camvid/, a
 Nothing else should be running.
 """
 
-from benchmarks.finished import Rows
-from benchmarks.pages.writing import TITLES, write_page
-from benchmarks.runs import Runs, command_line
-from jcseg_jax import load_backbone
+from benchmarks.pages.writing import TITLES, start_page, write_page
+from benchmarks.runs import require_weights
 
 
 def main() -> None:
-    options = command_line("accurate", __doc__).parse_args()
-    runs, rows = Runs(options.data, options.runs), Rows("accurate", options.only)
-    # Without its weights, the recipe would be measured with another backbone.
-    load_backbone("dinov2_small")
+    runs, rows = start_page("accurate", __doc__)
+    require_weights("accurate")
     results = {own: rows.get(own, runs.train_cold, own, own, "recipe=accurate") for own in TITLES}
     write_page(rows, results=results)
 

@@ -12,10 +12,9 @@ from typing import Any
 import numpy as np
 import torch
 
-from benchmarks.finished import Rows
-from benchmarks.pages.writing import TITLES, require_all, write_page
+from benchmarks.pages.writing import TITLES, require_all, start_page, write_page
 from benchmarks.peers import calibration as peers
-from benchmarks.runs import Runs, command_line, measure
+from benchmarks.runs import Runs, measure
 from jcseg_jax import calibrate_batch
 from jcseg_jax.calibration.inputs.score_files import check_scores, read_arrays
 from jcseg_jax.calibration.labelling import row_scores
@@ -121,8 +120,7 @@ def speeds(runs: Runs) -> dict[str, Any]:
 
 
 def main() -> None:
-    options = command_line("calibration", __doc__).parse_args()
-    runs, rows = Runs(options.data, options.runs), Rows("calibration", options.only)
+    runs, rows = start_page("calibration", __doc__)
     found = {title: rows.get(name, compare_models, runs, name) for name, title in TITLES.items()}
     speed = rows.get("speed", speeds, runs)
     require_all(rows)

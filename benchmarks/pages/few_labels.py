@@ -10,13 +10,10 @@ from typing import Any
 import numpy as np
 from PIL import Image
 
-from benchmarks.finished import Rows
-from benchmarks.pages.writing import write_page
-from benchmarks.runs import ROOT, Runs, command_line
+from benchmarks.pages.writing import start_page, write_page
+from benchmarks.runs import ROOT, Runs, require_weights
 from benchmarks.scribbles import scribbled
-from jcseg_jax import load_backbone
 from jcseg_jax.config.files import load_config
-from jcseg_jax.config.recipes import RECIPES
 from jcseg_jax.data.dataset import Dataset, Example
 from jcseg_jax.data.loading import load_dataset
 
@@ -72,10 +69,8 @@ def with_masks(runs: Runs, name: str, *overrides: str) -> dict[str, Any]:
 
 
 def main() -> None:
-    options = command_line("few_labels", __doc__).parse_args()
-    runs, rows = Runs(options.data, options.runs), Rows("few-labels", options.only)
-    # Without its weights, the default would be measured with another backbone.
-    load_backbone(RECIPES["default"].backbone)
+    runs, rows = start_page("few-labels", __doc__)
+    require_weights("default")
     pools = "aerial", "camvid"
     write_page(
         rows,

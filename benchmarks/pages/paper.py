@@ -9,9 +9,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from benchmarks.finished import Rows
-from benchmarks.pages.writing import write_page
+from benchmarks.pages.writing import start_page, write_page
 from benchmarks.paired import gain, resampled
-from benchmarks.runs import ROOT, Runs, command_line, measure
+from benchmarks.runs import ROOT, Runs, measure
 
 CS = (1e-6, 1e-5, 1e-4, 1e-3)
 FH_SCALES = (50, 150, 450)
@@ -81,8 +81,7 @@ class Study:
 
 
 def main() -> None:
-    options = command_line("paper", __doc__).parse_args()
-    study = Study(Runs(options.data, options.runs), Rows("paper", options.only))
+    study = Study(*start_page("paper", __doc__))
     steps = f"finetune.steps={FINETUNE_STEPS}"
     write_page(
         study.rows,

@@ -8,9 +8,9 @@ from typing import Any
 
 from benchmarks.classic_weights import weights_file
 from benchmarks.finished import Rows
-from benchmarks.pages.writing import write_page
+from benchmarks.pages.writing import start_page, write_page
 from benchmarks.paired import gain, resampled
-from benchmarks.runs import Runs, command_line
+from benchmarks.runs import Runs
 from jcseg_jax.config.data import DataSettings
 from jcseg_jax.data.loading import load_dataset
 
@@ -49,8 +49,7 @@ def recipes(runs: Runs, rows: Rows, backbone: str) -> dict[str, dict[str, Any]]:
 
 
 def main() -> None:
-    options = command_line("paper_backbones", __doc__).parse_args()
-    runs, rows = Runs(options.data, options.runs), Rows("paper-backbones", options.only)
+    runs, rows = start_page("paper-backbones", __doc__)
     results = {backbone: recipes(runs, rows, backbone) for backbone in ("vgg16", "alexnet")}
     write_page(rows, **results, size=VGG_SIZE, step=ALEXNET_STEP, gain=gain)
 

@@ -7,22 +7,17 @@ Nothing else should be running.
 
 from typing import Any
 
-from benchmarks.finished import Rows
-from benchmarks.pages.writing import write_page
-from benchmarks.runs import Runs, command_line
+from benchmarks.pages.writing import start_page, write_page
+from benchmarks.runs import Runs
 from jcseg_jax.runtime.compiler import multiplies_bfloat16
 
 
 def latency(runs: Runs) -> dict[str, Any]:
-    runs.train("fast", "camvid", "recipe=fast")
-    frame = min((runs.data / "camvid").glob("test/*"))
-    found = runs.result("latency", "races.latency", runs.folder / "fast", frame)
-    return found | {"bfloat16": multiplies_bfloat16()}
+    return runs.race_on_a_frame("latency", "fast") | {"bfloat16": multiplies_bfloat16()}
 
 
 def main() -> None:
-    options = command_line("performance", __doc__).parse_args()
-    runs, rows = Runs(options.data, options.runs), Rows("performance", options.only)
+    runs, rows = start_page("performance", __doc__)
     write_page(
         rows,
         latency=rows.get("latency", latency, runs),

@@ -10,10 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.finished import Rows
 from benchmarks.landscape import SPECTRA, truth_at, write_polygons, write_scene
-from benchmarks.pages.writing import write_page
-from benchmarks.runs import Runs, command_line, measure
+from benchmarks.pages.writing import start_page, write_page
+from benchmarks.runs import Runs, measure
 from jcseg_jax.data.rasters.maps import Scene
 from jcseg_jax.data.rasters.window import Window
 
@@ -50,8 +49,7 @@ def large(runs: Runs, side: int) -> dict[str, Any]:
 
 
 def main() -> None:
-    options = command_line("rasters", __doc__).parse_args()
-    runs, rows = Runs(options.data, options.runs), Rows("rasters", options.only)
+    runs, rows = start_page("rasters", __doc__)
     races = {
         name: rows.get(name, runs.result, name, "races.rasters", name, runs.data, runs.folder)
         for name in ("landsat", "neurons")

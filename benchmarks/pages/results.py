@@ -8,11 +8,9 @@ Nothing else should be running.
 import json
 from typing import Any
 
-from benchmarks.finished import Rows
-from benchmarks.pages.writing import TITLES, write_page
-from benchmarks.runs import Runs, command_line
-from jcseg_jax import Segmenter, load_backbone
-from jcseg_jax.config.recipes import RECIPES
+from benchmarks.pages.writing import TITLES, start_page, write_page
+from benchmarks.runs import Runs, require_weights
+from jcseg_jax import Segmenter
 
 OTHERS = {"fast": "recipe=fast", "regions": "model=regions"}
 UNET_MINUTES = 20
@@ -27,8 +25,7 @@ FLOORS = {
 
 def beside_decoder(runs: Runs, name: str) -> dict[str, Any]:
     """One row, so that both times come from one machine."""
-    # Without its weights, the default would be measured with another backbone.
-    load_backbone(RECIPES["default"].backbone)
+    require_weights("default")
     default = runs.train_cold(f"{name}_default", name)
     places = f"configs/{name}.yaml", runs.data / name, runs.folder / f"{name}_default"
     peer = runs.result(f"{name}_decoder", "peers.frozen", *places)
@@ -49,8 +46,7 @@ def floors(runs: Runs, name: str) -> list[dict[str, Any]]:
 
 
 def main() -> None:
-    options = command_line("results", __doc__).parse_args()
-    runs, rows = Runs(options.data, options.runs), Rows("default", options.only)
+    runs, rows = start_page("default", __doc__)
     results = {name: rows.get(f"{name}_default", beside_decoder, runs, name) for name in TITLES}
     others = {
         (name, kind): rows.get(f"{name}_{kind}", runs.train_cold, f"{name}_{kind}", name, setting)

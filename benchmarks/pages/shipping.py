@@ -13,9 +13,8 @@ import numpy as np
 from PIL import Image
 from scipy import ndimage
 
-from benchmarks.finished import Rows
-from benchmarks.pages.writing import write_page
-from benchmarks.runs import ROOT, Runs, command_line, measure
+from benchmarks.pages.writing import start_page, write_page
+from benchmarks.runs import ROOT, Runs, measure
 
 SHIFT, PICTURE = 15, 11
 
@@ -56,14 +55,11 @@ def disputed(runs: Runs) -> list[int]:
 def exported(runs: Runs, recipe: str) -> dict[str, Any]:
     if recipe == "default":
         disputed(runs)  # Its model serves here too.
-    runs.train(recipe, "camvid", f"recipe={recipe}")
-    frame = min((runs.data / "camvid" / "test").iterdir())
-    return runs.result(f"{recipe}_export", "races.exported", runs.folder / recipe, frame)
+    return runs.race_on_a_frame("exported", recipe)
 
 
 def main() -> None:
-    options = command_line("shipping", __doc__).parse_args()
-    runs, rows = Runs(options.data, options.runs), Rows("shipping", options.only)
+    runs, rows = start_page("shipping", __doc__)
     write_page(
         rows,
         counts=rows.get("counting", counted, runs),

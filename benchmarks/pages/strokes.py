@@ -10,13 +10,10 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from benchmarks.finished import Rows
 from benchmarks.pages.few_labels import rewritten
-from benchmarks.pages.writing import require_all, write_page
-from benchmarks.runs import ROOT, Runs, command_line
+from benchmarks.pages.writing import require_all, start_page, write_page
+from benchmarks.runs import ROOT, Runs, require_weights
 from benchmarks.strokes.trials import SETS, TASKS, TUNING_TASKS
-from jcseg_jax import load_backbone
-from jcseg_jax.config.recipes import RECIPES
 
 CURVES = ("aerial", "cracks")
 
@@ -51,10 +48,8 @@ def plot(curves: dict[str, list[dict[str, Any]]]) -> None:
 
 
 def main() -> None:
-    options = command_line("strokes", __doc__).parse_args()
-    runs, rows = Runs(options.data, options.runs), Rows("strokes", options.only)
-    # Without its weights, the default would be measured with another backbone.
-    load_backbone(RECIPES["default"].backbone)
+    runs, rows = start_page("strokes", __doc__)
+    require_weights("default")
 
     def race(kind: str, name: str) -> Any:
         arguments = "strokes.races", kind, name, runs.data, runs.folder / "cache"

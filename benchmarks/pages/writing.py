@@ -6,11 +6,16 @@ from pathlib import Path
 import jinja2
 
 from benchmarks.finished import Rows
-from benchmarks.runs import ROOT
+from benchmarks.runs import ROOT, Runs, command_line
 from jcseg_jax.calibration.measures import PIXEL_METRICS
 from jcseg_jax.evaluation.metrics import with_interval
 
 TITLES = {"siftflow": "SIFT Flow", "camvid": "CamVid", "aerial": "aerial", "cracks": "cracks"}
+
+
+def start_page(page: str, description: str | None) -> tuple[Runs, Rows]:
+    options = command_line(page, description).parse_args()
+    return Runs(options.data, options.runs), Rows(page, options.only)
 
 
 def require_all(rows: Rows) -> None:
