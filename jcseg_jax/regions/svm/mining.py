@@ -30,7 +30,7 @@ def solve_by_mining(
     all_fit: bool = False,
 ) -> Point:
     devices, miner, random = problem.devices, Miner(problem), np.random.default_rng(0)
-    point, hard = miner.measure(start)
+    point, hard = problem.measure_with_hard(start)
     for _ in range(MAX_ROUNDS):
         if point.gaps.max() <= tolerance:
             break
@@ -60,21 +60,16 @@ def solve_by_mining(
 class Miner:
     problem: Problem
 
-    def measure(self, weights: np.ndarray) -> tuple[Point, list[np.ndarray]]:
-        """With each block's hard rows."""
-        hard: list[np.ndarray] = []
-        return self.problem.measure(weights, hard), hard
-
     def descend(self, point: Point, weights: np.ndarray) -> tuple[Point, list[np.ndarray]]:
         """Moves towards `weights`, stopping short for each class whose objective would rise."""
         for share in (0.5, 0.4, 0.25, 0.1, 0.0):
-            reached, hard = self.measure(weights)
+            reached, hard = self.problem.measure_with_hard(weights)
             worse = reached.objectives > point.objectives * (1 + 1e-5)
             if not worse.any():
                 return reached, hard
             shorter = point.weights + share * (weights - point.weights)
             weights = np.where(worse[:, None], shorter, weights)
-        return self.measure(weights)
+        return self.problem.measure_with_hard(weights)
 
     def mine(
         self, hard: list[np.ndarray], capacity: int, random: np.random.Generator

@@ -1,6 +1,6 @@
 """The SVMs' objectives over all rows, which are read block by block."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
@@ -50,14 +50,18 @@ class Problem:
     strengths: np.ndarray
     devices: Devices
 
-    def measure(self, weights: np.ndarray, hard: list[np.ndarray] | None = None) -> Point:
-        """One pass. For each block, `hard` gets the targets of the rows near or over the margin."""
+    def measure(self, weights: np.ndarray) -> Point:
+        return self._pass(weights, jax.block_until_ready)
+
+    def measure_with_hard(self, weights: np.ndarray) -> tuple[Point, list[np.ndarray]]:
+        """With each block's targets of the rows that are near or over the margin."""
+        hard: list[np.ndarray] = []
+        return self._pass(weights, lambda own: hard.extend(map(np.array, own))), hard
+
+    def _pass(self, weights: np.ndarray, keep: Callable[[list[Array]], object]) -> Point:
         on_devices, costs = THIS_HOST.replicate(weights), THIS_HOST.replicate(self.costs)
         sums = THIS_HOST.replicate(np.zeros((len(weights), weights.shape[1] + 1), np.float32))
         pending: list[Array] = []
-        keep = (
-            jax.block_until_ready if hard is None else lambda own: hard.extend(map(np.array, own))
-        )
         for rows in blocks(len(self.targets)):
             features, targets = _to_devices(self.features[rows]), _to_devices(self.targets[rows])
             sums, near = _measure_block(sums, on_devices, features, targets, costs)
