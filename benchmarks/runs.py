@@ -58,11 +58,10 @@ class Runs:
             measure("-m", f"benchmarks.{module}", *arguments, output)
         return json.loads(output.read_text())
 
-    def race_on_a_frame(self, race: str, recipe: str) -> Any:
-        """With that recipe's model of CamVid, and the first test image."""
-        self.train(recipe, "camvid", f"recipe={recipe}")
+    def race_on_a_frame(self, race: str, run: str) -> Any:
+        """With that run's model, and CamVid's first test image."""
         frame = min((self.data / "camvid" / "test").iterdir())
-        return self.result(f"{recipe}_{race}", f"races.{race}", self.folder / recipe, frame)
+        return self.result(f"{run}_{race}", f"races.{race}", self.folder / run, frame)
 
     def train_cold(self, name: str, config: str, *overrides: str) -> dict[str, Any]:
         """From an empty cache of its own, so the time includes compilation."""

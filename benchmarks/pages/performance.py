@@ -13,6 +13,7 @@ from jcseg_jax.runtime.compiler import multiplies_bfloat16
 
 
 def latency(runs: Runs) -> dict[str, Any]:
+    runs.train("fast", "camvid", "recipe=fast")
     return runs.race_on_a_frame("latency", "fast") | {"bfloat16": multiplies_bfloat16()}
 
 

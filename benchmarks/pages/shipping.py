@@ -44,17 +44,23 @@ def counted(runs: Runs) -> dict[str, Any]:
     return runs.result("counting", "races.counting", run, nuclei)
 
 
+def train_on_spoiled(runs: Runs, recipe: str) -> list[str]:
+    """The names of the spoiled masks. They do not matter to the races, so one model serves all."""
+    masks = runs.folder / "spoiled"
+    spoiled = spoil(runs.data / "camvid" / "trainannot", masks)
+    runs.train(recipe, "camvid", f"recipe={recipe}", f"data.train.labels={masks}")
+    return spoiled
+
+
 def disputed(runs: Runs) -> list[int]:
     """The places of the spoiled masks in the report's list."""
-    spoiled = spoil(runs.data / "camvid" / "trainannot", runs.folder / "spoiled")
-    runs.train("default", "camvid", f"data.train.labels={runs.folder / 'spoiled'}")
+    spoiled = train_on_spoiled(runs, "default")
     listed = json.loads((runs.folder / "default" / "disputed.json").read_text())
     return [at for at, name in enumerate(listed, 1) if Path(name).stem in spoiled]
 
 
 def exported(runs: Runs, recipe: str) -> dict[str, Any]:
-    if recipe == "default":
-        disputed(runs)  # Its model serves here too.
+    train_on_spoiled(runs, recipe)
     return runs.race_on_a_frame("exported", recipe)
 
 
