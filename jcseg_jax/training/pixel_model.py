@@ -77,14 +77,15 @@ def _calibrate(
         best, _ = best_weight(scored, roles.validation, pixels)
         weight = float(run.devices.of_first_host(np.array(best)))
     has_areas = targets.shares is None and targets.vectors is None
+    is_seen = not roles.validation.any()
 
     def at(weight: float) -> Calibrated:
         sample = scored.fused(weight)
         if targets.plan:
-            calibrated = calibrate_pixels(run, sample, pixels, classes, has_areas)
+            calibrated = calibrate_pixels(run, sample, pixels, classes, has_areas, is_seen)
         else:
             calibrated = calibrate_by_shares(run, sample, pixels, classes)
         calibrated = with_floors(run, calibrated, sample, roles.validation, classes)
-        return calibrated if roles.validation.any() else calibrated.no_colder()
+        return calibrated.no_colder() if is_seen else calibrated
 
     return weight, at(weight)._replace(head_alone=at(0) if weight else None)

@@ -110,6 +110,18 @@ def test_the_labels_choose_the_head_and_unlabelled_images_change_nothing(full, k
     np.testing.assert_array_equal(among.predict_proba(images[5]), alone.predict_proba(images[5]))
 
 
+def test_masks_that_were_all_learned_do_not_turn_the_calibration_against_rare_classes():
+    images, masks = zip(*(scene(0, index) for index in range(2)), strict=True)
+    found, counts = fit(images, masks, CLASSES, **SMALL).calibrations, np.bincount(np.ravel(masks))
+    common, rare = counts.argmax(), np.where(counts, counts, np.inf).argmin()
+    names = "pixel_accuracy", "joint", "mean_iou", "class_accuracy"
+    leads = [found[name].b[common] - found[name].b[rare] for name in names]
+    assert np.all(np.diff([0, *leads]) > 0)
+    assert found["area"].search == "smooth"
+    asked = fit(images, masks, CLASSES, calibration={"search": "smooth"}, **SMALL)
+    assert asked.calibrations["joint"].search == "smooth"
+
+
 @pytest.mark.slow
 def test_validation_rejects_a_decoder_that_has_learned_nothing():
     images, masks = zip(*(scene(0, index) for index in range(12)), strict=True)
