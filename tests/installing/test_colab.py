@@ -10,14 +10,19 @@ from nbclient import NotebookClient
 from nbclient.exceptions import CellExecutionError
 
 from tests.helpers import ROOT, save
+from tests.installing.conftest import uv
 
 # Colab imports these before the first cell runs.
 STARTUP = "import google.protobuf, matplotlib.pyplot, numpy, PIL.Image"
 
 
 @pytest.fixture
-def run_all(environment, tmp_path, monkeypatch):
-    python = environment("3.13", "-r", Path(__file__).with_name("colab.txt"))
+def python(environment):
+    return environment("3.13", "-r", Path(__file__).with_name("colab.txt"))
+
+
+@pytest.fixture
+def run_all(python, tmp_path, monkeypatch):
     kernel = {"argv": [str(python), "-m", "ipykernel_launcher", "-f", "{connection_file}"]}
     save(tmp_path / "kernels/colab/kernel.json", json.dumps(kernel))
     monkeypatch.setenv("JUPYTER_PATH", str(tmp_path))
@@ -53,7 +58,8 @@ def test_run_all_needs_a_source_and_no_restart(run_all, source):
         assert run_all(name, source) > 0
 
 
-def test_an_old_jax_that_is_already_imported_needs_a_restart(run_all, source):
+def test_an_old_jax_that_is_already_imported_needs_a_restart(python, run_all, source):
+    uv("pip", "install", "--python", python, "jax==0.7.2")
     with stopping("Installed: now restart"):
         run_all("tour", source, "import jax")
     assert run_all("tour", source, "import jax") > 0
