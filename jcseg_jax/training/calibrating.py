@@ -13,7 +13,7 @@ from jcseg_jax.calibration.score_set import report_sampling
 from jcseg_jax.calibration.search.constraints import constrain
 from jcseg_jax.calibration.search.image_scores import ImageScores
 from jcseg_jax.calibration.search.pixel_sample import PixelSample
-from jcseg_jax.calibration.search.planning import blend_of, floors_of
+from jcseg_jax.calibration.search.planning import floors_of
 from jcseg_jax.calibration.search.searches import fit_calibrations
 from jcseg_jax.calibration.search.smooth import SmoothSearch
 from jcseg_jax.config.settings import CalibrationSettings
@@ -31,9 +31,6 @@ _GATHERED = 1_000_000  # scores, for the temperatures
 # Class accuracy alone floods a picture with rare classes, and pixel accuracy alone erases them.
 # With less of the latter, held-out pictures had more specks than the plain argmax's.
 PICTURE_BLEND = {"class_accuracy": 1.0, "pixel_accuracy": 8.0, "mean_iou": 1.0}
-# A search on masks that the heads have learned leans to common classes, and new images pay for it.
-# These powers of the classes' shares, one for each objective but area, validated better.
-_POWERS_FOR_SEEN_MASKS = np.array([1.0, 0.1, 0.25, 0.25])
 
 
 def refuse_unknowable(settings: CalibrationSettings, known: Supervision) -> None:
@@ -101,7 +98,7 @@ def calibrate_pixels(
     def fit_one(own: CalibrationSettings) -> Calibration:
         is_plain = own.model_copy(update={"objective": None}) == CalibrationSettings()
         if has_areas and is_seen and is_plain and own.objective != "area":
-            return _adjustment(pixels, blend_of(own, weak=False)[:-1] @ _POWERS_FOR_SEEN_MASKS)
+            return smooth.for_seen_masks(own, classes)
         return smooth.fit(own, classes)
 
     def fit(all_settings: Sequence[CalibrationSettings]) -> list[Calibration]:
@@ -127,7 +124,8 @@ def calibrate_by_shares(
     if run.config.calibration.without_floors() != CalibrationSettings():
         return calibrate_pixels(run, sample, pixels, classes)
     powers = dict(joint=0, class_accuracy=PRIOR_POWER, pixel_accuracy=PRIOR_POWER - 1, mean_iou=0)
-    return _completed(run, sample, {name: _adjustment(pixels, own) for name, own in powers.items()})
+    adjustment = SmoothSearch(sample, pixels).adjustment
+    return _completed(run, sample, {name: adjustment(own) for name, own in powers.items()})
 
 
 def with_floors(
@@ -152,11 +150,6 @@ def with_floors(
     joint = replace(joint, a=a, b=run.devices.of_first_host(b), loss=None, floors=floors)
     joint = joint if len(rows) else _on_seen_images(joint)
     return calibrated._replace(calibrations=calibrated.calibrations | {"joint": joint})
-
-
-def _adjustment(pixels: np.ndarray, power: float) -> Calibration:
-    logs = np.log(np.where(pixels > 0, pixels / pixels.sum(), 1))
-    return Calibration(-np.ones(len(logs)), power * logs)
 
 
 def _on_seen_images(calibration: Calibration) -> Calibration:

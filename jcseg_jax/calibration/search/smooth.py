@@ -22,6 +22,9 @@ _TEMPERATURES = np.append(np.arange(-10, 10), np.arange(10, 27, 2)) / 10
 # Each objective's usual temperature, for a network trained with class weights of share ** -1/2.
 # A few images place the optimum badly, so it is pulled there by this over their number.
 _USUAL_TEMPERATURES, _TEMPERATURE_PULL = np.array([0.8, -0.5, -0.3, -0.2, -0.35]), 0.3
+# A search on masks that the network has learned leans to common classes, and new images pay for it.
+# These validated better. Area is always fitted, so its entry is not used.
+_TEMPERATURES_FOR_SEEN_MASKS = np.array([1.0, 0.1, 0.25, 0.25, 0])
 # A class in few images is pulled to the start twice as hard as one in very many.
 _PULL, _FEW_IMAGES = 0.05, 10
 _SHARES_OF_MOVE = (0.0, 0.5, 1.0)
@@ -39,6 +42,12 @@ class SmoothSearch:
     @cached_property
     def _log_shares(self) -> np.ndarray:
         return np.log(np.where(self.pixels > 0, self.pixels / self.pixels.sum(), 1))
+
+    def adjustment(self, temperature: float) -> Calibration:
+        return Calibration(*_sigmoids(temperature * self._log_shares))
+
+    def for_seen_masks(self, settings: CalibrationSettings, classes: Sequence[str]) -> Calibration:
+        return self.adjustment(goal_of(settings, classes).blend @ _TEMPERATURES_FOR_SEEN_MASKS)
 
     def adjustment_counts(self, weights: np.ndarray) -> np.ndarray:
         """(temperatures, 3, classes)."""
