@@ -43,7 +43,7 @@ def plot(curves: dict[str, list[dict[str, Any]]]) -> None:
         axes.set(title=name, xlabel="labelled pixels (circles: strokes; squares: masks)")
         axes.set(ylabel="mean IoU, percent")
         axes.grid(alpha=0.3)
-    figure.axes[0].legend()
+    figure.axes[0].legend(loc="lower right")
     figure.savefig(ROOT / "docs/results/strokes.png", dpi=90)
 
 
