@@ -142,6 +142,12 @@ def _stack(shape: Axes, *operands: Any, axis: int) -> Tensor:
     return tensor(leading(operands).value.graph.op("Concat", *parts, axis=axis), shape)
 
 
+def _unstack(shape: Axes, x: Tensor, axis: int) -> list[Tensor]:
+    thin = (*shape[:axis], 1, *shape[axis:])
+    slices = (_sliced(thin, x, {axis: (at, at + 1, 1)}) for at in range(x.shape[axis]))
+    return [_squeeze(shape, own, (axis,)) for own in slices]
+
+
 def _product(shape: Axes, first: Any, second: Any, dimension_numbers: Any, **_: Any) -> Tensor:
     graph, (summed, batch) = leading([first, second]).value.graph, dimension_numbers
     free = [
@@ -194,7 +200,7 @@ def _same(shape: Axes, x: Tensor, **_: Any) -> Tensor:
 
 
 _ONE_TO_ONE = ("add", "sub", "mul", "div", "neg", "exp", "log", "erf", "sqrt")
-RULES: dict[str, Callable[..., Tensor]] = {
+RULES: dict[str, Callable[..., Tensor | list[Tensor]]] = {
     **{name: _elementwise(name.title()) for name in _ONE_TO_ONE},
     **dict.fromkeys(("stop_gradient", "reduce_precision", "copy", "copy_p"), _same),
     "max": _elementwise(partial(_bound, "Max")),
@@ -218,6 +224,7 @@ RULES: dict[str, Callable[..., Tensor]] = {
     "pad": _pad,
     "concatenate": _concatenate,
     "stack": _stack,
+    "unstack": _unstack,
     "dot_general": _product,
     "conv_general_dilated": _convolve,
     "reduce_window_max": _max_pool,

@@ -54,6 +54,7 @@ def _run(program: ClosedJaxpr, operands: Sequence[Any]) -> list[Any]:
 def _apply(step: JaxprEqn, operands: list[Any]) -> list[Any]:
     name, settings = step.primitive.name, step.params
     result: Any = step.outvars[0].aval
+    rule: Callable[..., Any]
     if not result.size:  # To ONNX's `Reshape`, a side of 0 means something else.
         return [_constant(np.zeros(result.shape, result.dtype))]
     if inner := settings.get("call_jaxpr") or (name in ("jit", "pjit") and settings["jaxpr"]):
@@ -69,7 +70,8 @@ def _apply(step: JaxprEqn, operands: list[Any]) -> list[Any]:
             f"JAX {jax.__version__} computes this model with '{name}', which cannot be exported. "
             "Upgrade jcseg-jax, or install an older JAX."
         )
-    return [rule(result.shape, *operands, **settings)]
+    made = rule(result.shape, *operands, **settings)
+    return made if isinstance(made, list) else [made]
 
 
 def _folded(step: JaxprEqn, constants: list[np.ndarray]) -> list[np.ndarray]:
