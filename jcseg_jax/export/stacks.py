@@ -61,7 +61,8 @@ def filming(path: Path, rate: Fraction) -> Iterator[Callable[[np.ndarray], None]
         def add(rgb: np.ndarray) -> None:
             nonlocal count
             if not count:  # Players want even sides.
-                stream.height, stream.width = (2 * math.ceil(side / 2) for side in rgb.shape[:2])
+                size = stream.codec_context
+                size.height, size.width = (2 * math.ceil(side / 2) for side in rgb.shape[:2])
             frame = av.VideoFrame.from_ndarray(rgb, "rgb24")
             frame.pts, count = count, count + 1
             container.mux(stream.encode(frame))

@@ -24,8 +24,9 @@ class Video(Stack):
         require("video", path, "av")
         self._path = path
         with self._opened() as (container, stream):
-            check_size(path, stream.height, stream.width)
-            self.rate: Fraction = stream.average_rate or stream.guessed_rate or Fraction(25)
+            check_size(path, stream.codec_context.height, stream.codec_context.width)
+            rate = stream.average_rate or stream.guessed_rate or 25
+            self.rate = Fraction(rate.numerator, rate.denominator)  # PyAV 19 has its own type.
             packets = (one for one in container.demux(stream) if one.size and not one.is_discard)
             times = [one.pts for one in packets]
         self._times = None if None in times else sorted(times)
