@@ -1,4 +1,4 @@
-"""The demo, a save and a load, at both ends of the versions that pyproject.toml allows."""
+"""The demo and the quick tests, at both ends of the versions that pyproject.toml allows."""
 
 import subprocess
 
@@ -9,13 +9,29 @@ from PIL import Image
 
 from jcseg_jax.data.demo import scene
 from tests.helpers import ROOT, metrics_of
+from tests.installing.conftest import uv
+
+# Old imagecodecs cannot write the first's TIFFs, and old Flax imports Orbax, which only costs time.
+NEED_NEW_VERSIONS = "neither_inverted_nor_stretched or imports_no_training_and_nothing_slow"
 
 
-@pytest.mark.parametrize(("python", "versions"), [("3.11", "lowest-direct"), ("3.13", "highest")])
-def test_the_demo_trains_saves_and_loads(environment, source, tmp_path, python, versions):
+@pytest.fixture(params=[("3.11", "lowest-direct"), ("3.13", "highest")], ids=["lowest", "highest"])
+def python(request, environment, source):
+    version, resolution = request.param
     # uv takes the dependencies of an editable project for direct ones.
-    python = environment(python, "--resolution", versions, "-e", f"{source}[heic]")
+    extras = "accurate,geo,heic,onnx,video"
+    return environment(version, "--resolution", resolution, "-e", f"{source}[{extras}]")
 
+
+def test_the_quick_tests_pass(python, source):
+    uv("pip", "install", "--python", python, "-e", f"{source}[dev]")  # It upgrades nothing.
+    folders = "--ignore", "tests/pytorch", "--ignore", "tests/installing"
+    chosen = "-m", "not slow", "-k", f"not ({NEED_NEW_VERSIONS})"
+    command = python, "-m", "pytest", "-q", "-n", "2", "--dist", "worksteal", "--tb", "short"
+    subprocess.run([*command, *folders, *chosen], check=True, cwd=ROOT)
+
+
+def test_the_demo_trains_saves_and_loads(python, tmp_path):
     def jcseg(*arguments):
         subprocess.run([python, "-m", "jcseg_jax", *arguments], check=True, cwd=tmp_path)
 
@@ -30,6 +46,7 @@ def test_the_demo_trains_saves_and_loads(environment, source, tmp_path, python, 
 
     for folder in sorted((ROOT / "tests/saved").glob("version_*")):
         saved = np.load(folder / "predictions.npz")
-        Image.fromarray(saved["images"][0]).save(tmp_path / "b.png")
-        jcseg("predict", folder, "b.png", "--out", "out")
+        kind = "rgb" if saved["images"].shape[-1] == 3 else "minisblack"
+        tifffile.imwrite(tmp_path / "b.tif", saved["images"][0], photometric=kind, planarconfig=1)
+        jcseg("predict", folder, "b.tif", "--out", "out")
         assert np.mean(np.asarray(Image.open(tmp_path / "out/b.png")) == saved["joint"][0]) > 0.99
