@@ -25,3 +25,8 @@ def abridged(items: Iterable[object], most: int = 5) -> str:
     items = items if isinstance(items, Collection) else list(items)
     rest = f" and {len(items) - most} more" if len(items) > most else ""
     return ", ".join(map(str, islice(items, most))) + rest
+
+
+def counted(count: int, noun: str) -> str:
+    """As in "1 image" and "1,200 images"."""
+    return f"{count:,} {noun}{'s' * (count != 1)}"

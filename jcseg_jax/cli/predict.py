@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 
 from jcseg_jax.cli.shared import add_calibration, add_out, add_overwrite, add_run
-from jcseg_jax.errors import InputError
+from jcseg_jax.errors import InputError, counted
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -55,5 +55,5 @@ def run(options: argparse.Namespace) -> None:
     objects = {key: vars(options)[key] for key in ("min_area", "split", "measure", "pixel_size")}
     done, failures = predict_files(model, options.images, options.out, *choices, **objects)
     tables = ", with images.csv and objects.csv" * bool(done and options.measure)
-    print(f"Wrote {done} mask{'s' * (done != 1)} to {options.out}{tables}")
+    print(f"Wrote {counted(done, 'mask')} to {options.out}{tables}")
     refuse_failures(failures)

@@ -18,7 +18,7 @@ from jcseg_jax.data.masks.stored import StoredMask, as_codes
 from jcseg_jax.data.masks.style import style_of
 from jcseg_jax.data.rasters.axes import ArrayStack
 from jcseg_jax.data.reading import reading_for
-from jcseg_jax.errors import InputError
+from jcseg_jax.errors import InputError, counted
 
 _SAMPLED_IMAGES = 64
 
@@ -69,7 +69,8 @@ def _paired(images: Any, labels: Any) -> tuple[list[Any], list[Any]]:
     except TypeError:
         raise InputError("Expected a list of images, and a list of their labels.") from None
     if not 0 < len(images) == len(labels):
-        raise InputError(f"There are {len(images)} images and {len(labels)} labels. Give as many.")
+        given = f"{counted(len(images), 'image')} and {counted(len(labels), 'label')}"
+        raise InputError(f"You gave {given}. Give as many of each.")
     return images, labels
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from jcseg_jax.data.dataset import VOID, Dataset, Example, LabelReader
 from jcseg_jax.data.masks.runs import Runs
 from jcseg_jax.data.rendering import Rendering
-from jcseg_jax.errors import InputError
+from jcseg_jax.errors import InputError, counted
 from jcseg_jax.runtime.progress import track
 from jcseg_jax.runtime.threads import map_in_threads
 from jcseg_jax.store.checksums import digest
@@ -131,7 +131,7 @@ def format_frequencies(splits: dict[str, dict[str, Any]]) -> str:
     for name, counts in splits.items():
         width, total = max(map(len, [*counts["tags"], "class"])), sum(counts["pixels"].values())
         lines += [
-            f"{name}: {counts['images']:,} images",
+            f"{name}: {counted(counts['images'], 'image')}",
             f"  {'class':<{width}}  images  pixels, %",
         ]
         for label, images in counts["tags"].items():
@@ -198,6 +198,4 @@ def refuse_problems(dataset: Dataset, most: int | None = 20) -> None:
     if problems:
         shown = "".join(f"\n  {problem}" for problem in problems[:most])
         rest = "\n  ... `jcseg check` lists them all." if most and len(problems) > most else ""
-        raise InputError(
-            f"{len(problems)} problem{'s' * (len(problems) > 1)} in the data:{shown}{rest}"
-        )
+        raise InputError(f"{counted(len(problems), 'problem')} in the data:{shown}{rest}")

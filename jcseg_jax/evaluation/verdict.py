@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jcseg_jax.errors import counted
+
 _WEAK_IOU, _NAMED, _NOTABLE_BIAS = 0.6, 3, 0.15
 
 
@@ -29,7 +31,7 @@ def mistakes(confusion: np.ndarray, classes: Sequence[str]) -> dict[str, Mistake
 
 
 def headline(metrics: dict[str, Any], images: int, objects: dict[str, float] | None) -> str:
-    tested = f"On {images:,} test image{'s' * (images > 1)}"
+    tested = f"On {counted(images, 'test image')}"
     if "mean_iou" not in metrics:
         return (
             f"{tested}, the model finds {metrics['recall']:.0%} of an average class's tags, and "

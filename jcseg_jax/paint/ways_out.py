@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from jcseg_jax.data.rasters.band_files import band_files
 from jcseg_jax.data.rasters.parts import Part
-from jcseg_jax.errors import InputError
+from jcseg_jax.errors import InputError, counted
 from jcseg_jax.paint.jobs import PREDICTIONS, SAVED, Job, remove_snapshot, training_task
 
 if TYPE_CHECKING:
@@ -33,14 +33,14 @@ class WaysOut:
     def apply(self, job: Job) -> str:
         count, skipped = self._predict(job)
         out = self._root / PREDICTIONS
-        return f"Wrote {count:,} mask{'s' * (count != 1)} and overlays to {out}.{skipped}"
+        return f"Wrote {counted(count, 'mask')} and overlays to {out}.{skipped}"
 
     def measure(self, job: Job, **options: Any) -> str:
         count, skipped = self._predict(job, measure=True, **options)
         if not count:
             raise InputError(f"Nothing was measured.{skipped}")
         out = self._root / PREDICTIONS
-        return f"Measured {count:,} image{'s' * (count != 1)}, with overlays, in {out}.{skipped}"
+        return f"Measured {counted(count, 'image')}, with overlays, in {out}.{skipped}"
 
     def _predict(self, job: Job, **options: Any) -> tuple[int, str]:
         """How many images were done, and what to say of the others."""

@@ -177,7 +177,7 @@ def test_fit_names_the_image_at_fault(image, labels, message):
 @pytest.mark.parametrize(
     ("images", "labels", "settings", "message"),
     [
-        ([IMAGE] * 2, [MASK], {}, "2 images and 1 labels"),
+        ([IMAGE] * 2, [MASK], {}, "2 images and 1 label\\."),
         ([], [], {}, "0 images"),
         (IMAGE, None, {}, "Expected a list"),
         (IMAGE, MASK * 0, {}, "two classes"),

@@ -10,7 +10,7 @@ from jcseg_jax.data.files import IMAGE_TYPES, find_files, tidy, without_type
 from jcseg_jax.data.pairing.affixes import cuts
 from jcseg_jax.data.pairing.matching import no_labels
 from jcseg_jax.data.pairing.words import in_label_folder, names_images, names_labels
-from jcseg_jax.errors import InputError, abridged
+from jcseg_jax.errors import InputError, abridged, counted
 
 
 def leave_out(
@@ -42,7 +42,7 @@ def leave_out(
             return
     count = len(unlabelled)
     dataset.notes.append(
-        f"Left out {count:,} image{'s' * (count > 1)} of {settings.folder / split.images} "
+        f"Left out {counted(count, 'image')} of {settings.folder / split.images} "
         f"without labels in {folder}: {names}."
     )
 

@@ -7,7 +7,7 @@ from jcseg_jax.config.data import DataSettings
 from jcseg_jax.data.class_files import USUAL_NAMES
 from jcseg_jax.data.dataset import Dataset
 from jcseg_jax.data.files import MASK_TYPES, is_broken_link, walk
-from jcseg_jax.errors import abridged
+from jcseg_jax.errors import abridged, counted
 
 UNREADABLE_TYPES = (  # noqa: SIM905
     ".avif .j2k .jxl .jpe .exr .hdr .psd .xcf .tga .pbm .pnm .svg .dng .cr2 .cr3 .nef .arw "
@@ -33,7 +33,7 @@ def note_strays(dataset: Dataset, settings: DataSettings) -> None:
                 seen.add(path)
                 strays[_reason(path)].append(path)
     dataset.notes += [
-        f"Skipped {len(paths):,} file{'s' * (len(paths) > 1)} {reason}: {abridged(paths, 3)}."
+        f"Skipped {counted(len(paths), 'file')} {reason}: {abridged(paths, 3)}."
         for reason, paths in strays.items()
     ]
 

@@ -9,7 +9,7 @@ import numpy as np
 import onnxruntime
 
 from jcseg_jax.calibration.measures import TITLES, overall
-from jcseg_jax.errors import InputError
+from jcseg_jax.errors import InputError, counted
 from jcseg_jax.evaluation.metrics import confusion_matrix, pixel_counts
 from jcseg_jax.export.onnx.samples import Sample
 from jcseg_jax.model.segmenter import Segmenter
@@ -82,7 +82,7 @@ class Check:
         return f"{words} There it takes {', '.join(changes)}."
 
     def _named(self, samples: Sequence[Sample]) -> str:
-        return f"{len(samples)} {self._kind} image{'s' * (len(samples) > 1)}"
+        return counted(len(samples), f"{self._kind} image")
 
     def _labels(self, predict: Callable[[np.ndarray], np.ndarray]) -> list[np.ndarray]:
         return [predict(one.image) for one in track(self._samples, "compare", len(self._samples))]
