@@ -38,16 +38,11 @@ def fastest_in_turns(*functions: Callable[[], object], rounds: int = 3) -> list[
     return np.min([[seconds(one) for one in functions] for _ in range(rounds)], axis=0).tolist()
 
 
-def matrix_rate() -> float:
-    """Float32 operations a second in a large product, through BLAS."""
+def limits() -> tuple[float, float]:
+    """Float32 operations a second in a large product, and bytes read a second by all cores."""
     matrix = np.ones((2048, 2048), np.float32)
-    return 2 * 2048**3 / first_and_best(lambda: matrix @ matrix)[1]
-
-
-def memory_bandwidth() -> float:
-    """Bytes read a second by all cores."""
     parts = [np.ones(2**26, np.int32) for _ in range(cores())]
-    return (
-        sum(part.nbytes for part in parts)
-        / first_and_best(lambda: [*map_in_threads(np.max, parts)])[1]
+    product, reading = fastest_in_turns(
+        lambda: matrix @ matrix, lambda: [*map_in_threads(np.max, parts)], rounds=20
     )
+    return 2 * 2048**3 / product, sum(part.nbytes for part in parts) / reading

@@ -7,6 +7,7 @@ Regions and backbones run on a sample of the images.
 
 import argparse
 import json
+from functools import partial
 from pathlib import Path
 
 import jax
@@ -108,9 +109,15 @@ def main() -> None:
     config = load_config(ROOT / "configs/siftflow.yaml", ["model=regions", *places])
     split = training_split(config, model)
     vectors = [split.vector_cache.vectors(item) for item in split.items]
-    races = race_images(split, options.folder) | race_svms(split, vectors)
-    races |= race_sweeps(split, vectors, model._scorer.svms)
-    rate, bandwidth = machine.matrix_rate(), machine.memory_bandwidth()
+    races, limits = {}, [machine.limits()]
+    for group in (
+        partial(race_images, split, options.folder),
+        partial(race_svms, split, vectors),
+        partial(race_sweeps, split, vectors, model._scorer.svms),
+    ):
+        races |= group()
+        limits.append(machine.limits())  # One try may fall in a slow spell.
+    rate, bandwidth = map(max, zip(*limits, strict=True))
     found = {
         name: race._asdict()
         | {"of_limit": max(race.operations / rate, race.traffic / bandwidth) / race.ours}
