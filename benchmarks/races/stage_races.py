@@ -4,6 +4,7 @@ import time
 from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
+from statistics import fmean
 from typing import NamedTuple
 
 import cv2
@@ -196,16 +197,17 @@ def calibration(rows: list[ImageScores], packed: paper_algorithm.Packed, truth: 
     settings = CalibrationSettings(objective="hamming" if truth.ndim == 2 else "class_accuracy")
     data = assemble(lambda: rows, classes, 10**9)
     one = plan(settings, data, [*map(str, range(classes))], dense=False, from_svms=True)
-    runs = []
-    first, _ = first_and_best(
-        lambda: runs.extend(descend(data.table, one.replicates, [1], exact=False)), 5
-    )
-    own = min(run.seconds for run in runs)
+    ours_once = partial(descend, data.table, one.replicates, [1], exact=False)
+    first = seconds(ours_once)
     paper_algorithm.loss(packed, paper_algorithm.start(classes), truth)
-    began = time.perf_counter()
-    theirs = paper_algorithm.sweep(packed, truth)
-    peer = time.perf_counter() - began
-    ours = runs[0].losses[-1]
+    runs, spent = [], []
+    # Means, since the fastest of many short sweeps would be compared with one long one's average.
+    for _ in range(3):
+        runs += [ours_once()[0] for _ in range(40)]
+        began = time.perf_counter()
+        theirs = paper_algorithm.sweep(packed, truth)
+        spent.append(time.perf_counter() - began)
+    own, peer, ours = fmean(run.seconds for run in runs), fmean(spent), runs[0].losses[-1]
     evidence = require(abs(ours / theirs - 1) < 1e-4, f"loss {ours:.5f} against {theirs:.5f}")
     # The table, the scores a second time, and the suffix maxima written and read.
     traffic = (
