@@ -23,7 +23,7 @@ class _Classic(Backbone):
     """Its one map is the last convolution's, at about stride 16. No head reads it."""
 
     strides = (16,)
-    unused_tensors = ("classifier.",)
+    unused_tensors = ("classifier.", "pre_logits.", "head.")
     torch_convolutions: ClassVar[tuple[int, ...]]
     torch_fc6: ClassVar[int]
     last_pool: ClassVar[int]
@@ -38,9 +38,12 @@ class _Classic(Backbone):
         return jax.nn.relu(self.dense.dense(grids.transpose(0, 3, 1, 2).reshape(len(grids), -1)))
 
     def from_torch(self, state: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        # timm has its own name for fc6, and keeps it as a convolution.
+        fc6 = "pre_logits.fc1" if "pre_logits.fc1.bias" in state else f"classifier.{self.torch_fc6}"
+        kernel = state[f"{fc6}.weight"]
         arrays = {
-            "dense_kernel": state[f"classifier.{self.torch_fc6}.weight"].T,
-            "dense_bias": state[f"classifier.{self.torch_fc6}.bias"],
+            "dense_kernel": kernel.reshape(len(kernel), -1).T,
+            "dense_bias": state[f"{fc6}.bias"],
         }
         for index, position in enumerate(self.torch_convolutions):
             kernel = state[f"features.{position}.weight"].transpose(2, 3, 1, 0)

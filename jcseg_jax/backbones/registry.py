@@ -12,7 +12,7 @@ from jcseg_jax.backbones.dinov2 import Dinov2
 from jcseg_jax.backbones.efficientnet import EfficientNetLite
 from jcseg_jax.backbones.pair import Pair
 from jcseg_jax.backbones.resnet import ResNet18
-from jcseg_jax.backbones.sources import AtAddress, InPackage, OnHub
+from jcseg_jax.backbones.sources import AtAddress, InPackage, OnHub, UnavailableError
 from jcseg_jax.backbones.state_dicts import fill
 from jcseg_jax.errors import InputError, suggestion
 from jcseg_jax.runtime.forks import refuse_forked
@@ -23,6 +23,15 @@ class Part(NamedTuple):
 
     build: Callable[[], Backbone]
     source: InPackage | OnHub | AtAddress
+    mirror: AtAddress | None = None  # the same weights, for where the hub is out of reach
+
+    def fetch(self, cache: Path | None) -> Path:
+        try:
+            return self.source.fetch(cache)
+        except UnavailableError:
+            if self.mirror is None:
+                raise
+            return self.mirror.fetch(cache)
 
 
 def _lite(version: int, width: float, depth: float, sha256: str) -> Part:
@@ -53,6 +62,11 @@ _DINOV2_BASE = OnHub(
     "f9e44c814b77203eaa57a6bdbbd535f21ede1415",
     "d73036b56966966d07975d696bde331762f37297e2f095de8cea0040c3aa0841",
 )
+_VGG16 = OnHub(
+    "timm/vgg16.tv_in1k",
+    "b8d8aa2dd860af9233c8c67385a8097fd6c35d3f",
+    "57b026918159a6bf9faf8405c3a551903768e7138989d9c6224a14227203fad8",
+)
 _FIRST_STAGES = Part(ResNet18, _RESNET18)
 _COARSE_DINOV2 = partial(Dinov2, layers=(6, 12), spacing=24)
 
@@ -65,7 +79,7 @@ BACKBONES: dict[str, tuple[Part, ...]] = {
     "efficientnet_lite1": (_LITE1,),
     "efficientnet_lite2": (_LITE2,),
     "alexnet": (Part(AlexNet, _torchvision("alexnet-owt", "7be5be79")),),
-    "vgg16": (Part(Vgg16, _torchvision("vgg16", "397923af")),),
+    "vgg16": (Part(Vgg16, _VGG16, _torchvision("vgg16", "397923af")),),
 }
 
 
@@ -81,7 +95,7 @@ def load_backbone(
         name: See `features.backbone` in docs/configuration.md.
         weights: A `.pth` or safetensors file, which for a pair is the transformer's. Or a folder
             with the files that would otherwise be downloaded from Hugging Face.
-        cache: Where AlexNet's and VGG16's are downloaded to.
+        cache: Where torchvision's files are downloaded to.
     """
     refuse_forked()
     if name not in BACKBONES:
@@ -93,7 +107,7 @@ def load_backbone(
             return part.source.find_in(given)
         if given and part is parts[-1]:
             return given
-        return part.source.fetch(Path(cache) if cache else None)
+        return part.fetch(Path(cache) if cache else None)
 
     return _joined(name, [fill(part.build(), file_of(part), name) for part in parts])
 

@@ -9,7 +9,7 @@ import pytest
 import safetensors.numpy
 
 from jcseg_jax import InputError, load_backbone
-from jcseg_jax.backbones.registry import BACKBONES
+from jcseg_jax.backbones.registry import BACKBONES, Part
 from jcseg_jax.backbones.sources import AtAddress, OnHub
 from jcseg_jax.backbones.torch_files import read_state_dict
 from jcseg_jax.store.eviction import trim
@@ -93,6 +93,16 @@ def test_hub_weights_are_checked_and_fetched_once(tmp_path, monkeypatch):
         with pytest.raises(InputError, match=f"{cause}.*features.weights"):
             source.fetch()
     assert [source.fetch() for _ in range(2)] == [file] * 2 and len(fetched) == 3
+
+
+def test_a_mirror_serves_only_when_the_hub_does_not(server, tmp_path, monkeypatch):
+    server.files["a.pth"], digest = b"right", hashlib.sha256(b"right").hexdigest()
+    part = Part(None, OnHub("a/b", "pinned", digest), AtAddress(server.url + "a.pth", digest[:8]))
+    kept = save(tmp_path / "model.safetensors", b"right")
+    with monkeypatch.context() as patch:
+        patch.setattr("huggingface_hub.try_to_load_from_cache", lambda *_, **__: str(kept))
+        assert part.fetch(tmp_path) == kept and not server.requests
+    assert part.fetch(tmp_path) == tmp_path / "weights" / "a.pth"
 
 
 def test_a_folder_of_weights_is_searched_by_content(tmp_path):

@@ -129,3 +129,13 @@ def test_roi_pooling_on_random_boxes():
     theirs = torch.stack([roi_pool(torch.tensor(grid).permute(2, 0, 1), box) for box in boxes])
     ours = pooling.roi_max_pool(jax.device_put(grid), jax.device_put(boxes), 16)
     np.testing.assert_array_equal(ours, theirs.permute(0, 2, 3, 1))
+
+
+def test_vgg16_is_read_in_timms_layout_where_fc6_is_a_convolution(tmp_path):
+    layers = {"fc1": nn.Conv2d(512, 4096, 7), "fc2": nn.Conv2d(4096, 2, 1)}
+    peer = torchvision_layout("vgg16")
+    del peer["classifier"]
+    peer.update({"pre_logits": nn.ModuleDict(layers), "head": nn.Linear(2, 2)})
+    torch.save(peer.requires_grad_(False).state_dict(), tmp_path / "weights.pth")
+    theirs = layers["fc1"](peer.features(normalised(CROPS))).relu().flatten(1)
+    assert_close(load_backbone("vgg16", tmp_path / "weights.pth").fc6(CROPS), theirs, 1e-4)
