@@ -6,7 +6,7 @@ python -m benchmarks.pages.paper_backbones DATA      # DATA holds siftflow/, in 
 from pathlib import Path
 from typing import Any
 
-from benchmarks.classic_weights import weights_file
+from benchmarks.alexnet_weights import alexnet_file
 from benchmarks.finished import Rows
 from benchmarks.pages.writing import start_page, write_page
 from benchmarks.paired import gain, resampled
@@ -34,9 +34,10 @@ def recipes(runs: Runs, rows: Rows, backbone: str) -> dict[str, dict[str, Any]]:
     """From masks, and then from tags with the same features: by the paper's loss, and by ours."""
 
     def train(name: str, config: str, *overrides: str) -> dict[str, Any]:
-        own = f"features.size={VGG_SIZE}" if backbone == "vgg16" else f"data.root={subset(runs)}"
-        weights = f"features.weights={weights_file(backbone, runs.folder)}"
-        settings = own, weights, "finetune.steps=0", "save_scores=true", *overrides
+        own = [f"features.size={VGG_SIZE}"]
+        if backbone == "alexnet":
+            own = [f"data.root={subset(runs)}", f"features.weights={alexnet_file(runs.folder)}"]
+        settings = *own, "finetune.steps=0", "save_scores=true", *overrides
         found = runs.train(name, f"paper/{backbone}_{config}", *settings)
         return found | {"resampled": resampled(runs.folder / name)}
 

@@ -26,7 +26,8 @@ class TorchClassic:
             key: own.contiguous(memory_format=torch.channels_last) if own.ndim == 4 else own
             for key, own in safetensors.torch.load_file(weights).items()
         }
-        self.fc6 = [own for key, own in sorted(self.state.items())[1::-1]]
+        fc6 = "classifier.1" if name == "alexnet" else "pre_logits.fc1"
+        self.fc6 = self.state.pop(f"{fc6}.weight").flatten(1), self.state[f"{fc6}.bias"]
 
     @torch.no_grad()
     def describe(self, canvas: np.ndarray, fractions: np.ndarray) -> np.ndarray:

@@ -14,11 +14,12 @@ import jax
 import numpy as np
 
 from benchmarks import machine
-from benchmarks.classic_weights import weights_file
+from benchmarks.alexnet_weights import alexnet_file
 from benchmarks.peers import paper_algorithm
 from benchmarks.races import stage_races as peers
 from benchmarks.runs import ROOT, Runs
 from jcseg_jax import Segmenter
+from jcseg_jax.backbones.registry import BACKBONES
 from jcseg_jax.calibration.search.image_scores import ImageScores
 from jcseg_jax.config.files import load_config
 from jcseg_jax.config.settings import Config, SvmSettings
@@ -65,8 +66,9 @@ def race_images(split: RegionSplit, folder: Path) -> dict[str, peers.Race]:
     }
     for name, (title, count, size) in CLASSIC.items():
         some = photos[:: len(photos) // count][:count]
+        weights = alexnet_file(folder) if name == "alexnet" else BACKBONES[name][0].source.fetch()
         races[f"{title} on {count} images at size {size}, PyTorch"] = peers.classic(
-            name, weights_file(name, folder), some, size
+            name, weights, some, size
         )
     return races
 
