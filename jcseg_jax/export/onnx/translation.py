@@ -53,25 +53,23 @@ def _run(program: ClosedJaxpr, operands: Sequence[Any]) -> list[Any]:
 
 def _apply(step: JaxprEqn, operands: list[Any]) -> list[Any]:
     name, settings = step.primitive.name, step.params
-    result: Any = step.outvars[0].aval
-    rule: Callable[..., Any]
-    if not result.size:  # To ONNX's `Reshape`, a side of 0 means something else.
-        return [_constant(np.zeros(result.shape, result.dtype))]
+    results: list[Any] = [own.aval for own in step.outvars]
+    # To ONNX's `Reshape`, a side of 0 means something else.
+    if not any(own.size for own in results):
+        return [_constant(np.zeros(own.shape, own.dtype)) for own in results]
     if inner := settings.get("call_jaxpr") or (name in ("jit", "pjit") and settings["jaxpr"]):
         if settings.get("name") not in CALLS:
             return _run(inner, operands)
-        rule, settings = CALLS[settings["name"]], {}
-    elif not any(isinstance(own, Tensor) for own in operands):
+        return [CALLS[settings["name"]](results[0].shape, *operands)]
+    if not any(isinstance(own, Tensor) for own in operands):
         return _folded(step, operands)
-    elif name in RULES:
-        rule = RULES[name]
-    else:
+    if name not in RULES:
         raise InputError(
             f"JAX {jax.__version__} computes this model with '{name}', which cannot be exported. "
             "Upgrade jcseg-jax, or install an older JAX."
         )
-    made = rule(result.shape, *operands, **settings)
-    return made if isinstance(made, list) else [made]
+    made: Any = RULES[name](results[0].shape, *operands, **settings)
+    return made if step.primitive.multiple_results else [made]
 
 
 def _folded(step: JaxprEqn, constants: list[np.ndarray]) -> list[np.ndarray]:
