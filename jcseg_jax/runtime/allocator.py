@@ -4,9 +4,13 @@ import atexit
 import ctypes
 import gc
 import platform
+from collections.abc import Iterator
+from contextlib import contextmanager
+from threading import Event
 
 _TRIM_THRESHOLD, _MMAP_THRESHOLD, _ARENA_MAX = -1, -3, -8
-_KEPT_BYTES = 1 << 29
+_KEPT_BYTES, _MOST_BYTES = 1 << 29, (1 << 31) - 1
+_REUSING = Event()
 
 
 def reuse_large_buffers() -> None:
@@ -17,11 +21,33 @@ def reuse_large_buffers() -> None:
     """
     if platform.libc_ver()[0] != "glibc":
         return
-    set_option = ctypes.CDLL(None).mallopt
     # Only the main arena can grow without limit.
-    set_option(_ARENA_MAX, 1)
-    set_option(_MMAP_THRESHOLD, _KEPT_BYTES // 2)
-    set_option(_TRIM_THRESHOLD, _KEPT_BYTES)
+    ctypes.CDLL(None).mallopt(_ARENA_MAX, 1)
+    _keep(_KEPT_BYTES)
+    _REUSING.set()
+
+
+@contextmanager
+def reusing_huge_buffers() -> Iterator[None]:
+    """Raises the limit of `reuse_large_buffers` for a while, if the process has called that.
+
+    The gradients of a backbone need one buffer over the usual limit, and faulting it in at each
+    step doubles the time. Elsewhere the higher limit would only hold on to memory.
+    """
+    if not _REUSING.is_set():
+        yield
+        return
+    _keep(_MOST_BYTES)
+    try:
+        yield
+    finally:
+        _keep(_KEPT_BYTES)
+
+
+def _keep(size: int) -> None:
+    set_option = ctypes.CDLL(None).mallopt
+    set_option(_MMAP_THRESHOLD, size // 2)
+    set_option(_TRIM_THRESHOLD, size)
 
 
 def collect_seldom() -> None:

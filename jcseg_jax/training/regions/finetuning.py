@@ -11,6 +11,7 @@ from jcseg_jax.errors import InputError
 from jcseg_jax.regions.canvas import place_regions, to_canvas
 from jcseg_jax.regions.encoder import RegionEncoder
 from jcseg_jax.regions.finetune import Batch, Sampler, TuningState, start_tuning, tuning_step
+from jcseg_jax.runtime.allocator import reusing_huge_buffers
 from jcseg_jax.runtime.progress import log, track
 from jcseg_jax.runtime.threads import map_in_threads
 from jcseg_jax.store import checkpoint
@@ -20,6 +21,7 @@ from jcseg_jax.training.regions.vectors import VectorCache
 from jcseg_jax.training.run import Run
 
 
+@reusing_huge_buffers()
 def finetune(run: Run, encoder: RegionEncoder, items: Sequence[RegionImage]) -> Backbone:
     settings, projection = run.config.finetune, encoder.projection
     assert projection is not None
