@@ -41,9 +41,9 @@ class Study:
 
         return self.rows.get(name, run)
 
-    def at_c(self, name: str, c: float, *overrides: str) -> Any:
+    def at_c(self, name: str, backbone: str, c: float, *overrides: str) -> Any:
         places = f"data.root={self.runs.data / 'siftflow'}", f"cache={self.runs.folder / 'cache'}"
-        arguments = "configs/paper/lite0_weak.yaml", *places, *with_c(c), *overrides
+        arguments = f"configs/paper/{backbone}_weak.yaml", *places, *with_c(c), *overrides
         return self.rows.get(name, lambda: self.runs.result(name, "races.choosing_c", *arguments))
 
     def regions(self, kind: str) -> dict[str, Any]:
@@ -91,8 +91,8 @@ def main() -> None:
             "tags": study.tested("tags_high_c", "weak", *with_c(CS[-1])),
             "masks": study.tested("box_high_c", "full", *with_c(CS[-1])),
         },
-        by_c={c: study.at_c(f"tags_c_{c:f}", c) for c in CS},
-        boxes_from_tags=study.at_c("tags_box", CS[-1], "features.crop=64"),
+        by_c={c: study.at_c(f"tags_c_{c:f}", "lite0", c) for c in CS},
+        boxes_from_tags=study.at_c("tags_box", "lite0", CS[-1], "features.crop=64"),
         regions={kind: study.regions(kind) for kind in FEATURES},
         starts=study.rows.get("box_starts", study.starts),
         tuned=[study.tested(f"tuned_{seed}", "full", steps, f"seed={seed}") for seed in SEEDS],

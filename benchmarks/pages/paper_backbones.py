@@ -8,6 +8,7 @@ from typing import Any
 
 from benchmarks.alexnet_weights import alexnet_file
 from benchmarks.finished import Rows
+from benchmarks.pages.paper import CS, Study
 from benchmarks.pages.writing import start_page, write_page
 from benchmarks.paired import gain, resampled
 from benchmarks.runs import Runs
@@ -52,7 +53,9 @@ def recipes(runs: Runs, rows: Rows, backbone: str) -> dict[str, dict[str, Any]]:
 def main() -> None:
     runs, rows = start_page("paper-backbones", __doc__)
     results = {backbone: recipes(runs, rows, backbone) for backbone in ("vgg16", "alexnet")}
-    write_page(rows, **results, size=VGG_SIZE, step=ALEXNET_STEP, gain=gain)
+    study, size = Study(runs, rows), f"features.size={VGG_SIZE}"
+    by_c = {c: study.at_c(f"vgg16_c_{c:f}", "vgg16", c, size) for c in CS}
+    write_page(rows, **results, by_c=by_c, size=VGG_SIZE, step=ALEXNET_STEP, gain=gain)
 
 
 if __name__ == "__main__":
