@@ -99,8 +99,15 @@ def compare(folder: Path, model: str) -> dict[str, Any]:
 def summarise(rows: list[dict[str, float]], method: str) -> dict[str, float]:
     """In points, beside logit adjustment and beside the best peer."""
     gaps = np.array([100 * (row[method] - max(row[peer] for peer in PEERS)) for row in rows])
-    lead = np.mean([100 * (row[method] - row["logit adjustment"]) for row in rows])
-    return {"lead": lead, "close": int(np.sum(gaps >= -0.3)), "worst": gaps.min()}
+    leads = np.array([100 * (row[method] - row["logit adjustment"]) for row in rows])
+    close = int(np.sum(gaps >= -0.3))
+    return {"lead": leads.mean(), "least": leads.min(), "close": close, "worst": gaps.min()}
+
+
+def surprises(rows: list[dict[str, float]]) -> dict[str, float]:
+    """By how many points the expected gain exceeded the one on the test images."""
+    excess = [100 * ((row["expected gain"] or 0) - row["ours"] + row["argmax"]) for row in rows]
+    return {"median": np.median(np.abs(excess)), "most": max(excess)}
 
 
 def scores_of(runs: Runs, name: str) -> Path:
@@ -136,6 +143,7 @@ def main() -> None:
         rows,
         results=results,
         summary=summary,
+        surprise=surprises([own[metric] for own in results.values() for metric in METRICS]),
         tables=METRICS,
         peers=PEERS,
         speed=speed,
