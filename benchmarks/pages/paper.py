@@ -23,7 +23,7 @@ _SINGLE = "regions.method=felzenszwalb"
 
 def with_c(c: float) -> tuple[str, ...]:
     # At a high C, the solver's bound overstates the distance to the minimum many times.
-    return f"svm.c={c:f}", *["svm.tolerance=1"] * (c >= 1e-4)
+    return f"svm.c={c:f}", f"svm.tolerance={1 if c >= 1e-4 else 0.01}"
 
 
 @dataclass(frozen=True)

@@ -5,5 +5,5 @@ model: regions
 supervision: weak
 data: {format: siftflow, root: ../../data/siftflow}
 features: {backbone: vgg16, size: 608, dimensions: null}
-svm: {c: 0.00001, self_training: false}
+svm: {c: 0.0001, tolerance: 1, self_training: false}
 calibration: {objective: hamming, search: grid}
