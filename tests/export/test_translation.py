@@ -11,10 +11,11 @@ from tests.export.graphs import exported
     [
         jnp.unstack,
         lambda x: jnp.unstack(x[:1]),
+        lambda x: jnp.split(x.ravel(), [1, 4])[::-1],
         lambda x: (*jnp.unstack(x[:, :0]), x[0]),
         jax.jit(lambda x: (x[0, :0], x[1] * 2)),
     ],
-    ids=["several", "one", "all empty", "the first empty"],
+    ids=["several", "one", "uneven", "all empty", "the first empty"],
 )
 def test_a_step_with_several_results_gives_each(parts):
     def joined(x):

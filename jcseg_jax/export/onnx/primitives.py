@@ -7,6 +7,7 @@ A rule takes the result's shape, the operands and the primitive's parameters. An
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
+from itertools import accumulate
 from typing import Any
 
 import jax.numpy as jnp
@@ -142,10 +143,15 @@ def _stack(shape: Axes, *operands: Any, axis: int) -> Tensor:
     return tensor(leading(operands).value.graph.op("Concat", *parts, axis=axis), shape)
 
 
+def _split(shape: Axes, x: Tensor, sizes: Axes, axis: int) -> list[Tensor]:
+    return [
+        _sliced((*shape[:axis], size, *shape[axis + 1 :]), x, {axis: (end - size, end, 1)})
+        for size, end in zip(sizes, accumulate(sizes), strict=True)
+    ]
+
+
 def _unstack(shape: Axes, x: Tensor, axis: int) -> list[Tensor]:
-    thin = (*shape[:axis], 1, *shape[axis:])
-    slices = (_sliced(thin, x, {axis: (at, at + 1, 1)}) for at in range(x.shape[axis]))
-    return [_squeeze(shape, own, (axis,)) for own in slices]
+    return [_squeeze(shape, own, (axis,)) for own in _split(x.shape, x, (1,) * x.shape[axis], axis)]
 
 
 def _product(shape: Axes, first: Any, second: Any, dimension_numbers: Any, **_: Any) -> Tensor:
@@ -224,6 +230,7 @@ RULES: dict[str, Callable[..., Tensor | list[Tensor]]] = {
     "pad": _pad,
     "concatenate": _concatenate,
     "stack": _stack,
+    "split": _split,
     "unstack": _unstack,
     "dot_general": _product,
     "conv_general_dilated": _convolve,
