@@ -31,11 +31,13 @@ def subset(runs: Runs) -> Path:
     return part
 
 
-def recipes(runs: Runs, rows: Rows, backbone: str) -> dict[str, dict[str, Any]]:
+def recipes(runs: Runs, rows: Rows, title: str, *sizing: str) -> dict[str, dict[str, Any]]:
     """From masks, and then from tags with the same features: by the paper's loss, and by ours."""
 
+    backbone = title.partition("_")[0]
+
     def train(name: str, config: str, *overrides: str) -> dict[str, Any]:
-        own = [f"features.size={VGG_SIZE}"]
+        own = [*sizing]
         if backbone == "alexnet":
             own = [f"data.root={subset(runs)}", f"features.weights={alexnet_file(runs.folder)}"]
         settings = *own, "finetune.steps=0", "save_scores=true", *overrides
@@ -45,15 +47,16 @@ def recipes(runs: Runs, rows: Rows, backbone: str) -> dict[str, dict[str, Any]]:
     kinds = {"masks": ("full",), "tags": ("weak",)}
     kinds["balanced"] = "weak", "calibration.objective=balanced_hamming"
     return {
-        kind: rows.get(name := f"{backbone}_{kind}", train, name, *own)
+        kind: rows.get(name := f"{title}_{kind}", train, name, *own)
         for kind, own in kinds.items()
     }
 
 
 def main() -> None:
     runs, rows = start_page("paper-backbones", __doc__)
-    results = {backbone: recipes(runs, rows, backbone) for backbone in ("vgg16", "alexnet")}
     study, size = Study(runs, rows), f"features.size={VGG_SIZE}"
+    results = {title: recipes(runs, rows, title) for title in ("vgg16_large", "alexnet")}
+    results["vgg16"] = recipes(runs, rows, "vgg16", size)
     by_c = {c: study.at_c(f"vgg16_c_{c:f}", "vgg16", c, size) for c in CS}
     write_page(rows, **results, by_c=by_c, size=VGG_SIZE, step=ALEXNET_STEP, gain=gain)
 
