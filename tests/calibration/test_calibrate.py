@@ -26,7 +26,7 @@ def write(folder, images):
 
 
 @pytest.mark.parametrize(("scale", "offset"), [(1e-4, 0), (1e4, 0), (1, 1000), (50, -3000)])
-@pytest.mark.parametrize("search", [None, "exact"])
+@pytest.mark.parametrize("search", [None, pytest.param("exact", marks=pytest.mark.slow)])
 def test_the_scale_of_dense_scores_does_not_matter(scale, offset, search):
     scores, labels = dense()
     plain, scaled = (calibrate(s, labels, search=search) for s in (scores, scores * scale + offset))
@@ -76,6 +76,7 @@ def test_dense_scores_with_tags_within_a_budget():
     assert result.loss == 0 < result.initial_loss
 
 
+@pytest.mark.slow
 def test_blends_and_class_weights():
     images = random_scores(3, images=12)
     result = calibrate(images, objective={"class_accuracy": 3, "mean_iou": 1})

@@ -24,6 +24,7 @@ def test_views_average_the_scores_of_mirrored_images(fused, flips):
     assert np.abs(found - each[0]).max() > 0.1
 
 
+@pytest.mark.slow
 def test_a_saved_model_predicts_in_the_views_that_it_was_measured_in(fused, tmp_path):
     train_model(fused[0], [f"output={tmp_path}", "pixels.views=2", "save_scores=false"])
     model, scenes = Segmenter.load(tmp_path), [scene(1, index) for index in range(8)]

@@ -23,7 +23,8 @@ def strokes_of(truth):
 
 
 @pytest.mark.parametrize("make", [told_by_band, told_by_a_tiny_step])
-@pytest.mark.parametrize("masks", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("masks", [False, True])
+@pytest.mark.slow
 def test_each_head_reads_every_band_at_full_depth(make, masks, tmp_path):
     *images, new = (make(truth, seed=seed) for seed, truth in enumerate(TRUTHS))
     labels = TRUTHS[:2] if masks else [*map(strokes_of, TRUTHS[:2])]

@@ -22,9 +22,8 @@ def without_test(root, count):
     return data
 
 
-@pytest.mark.parametrize(
-    ("count", "holdout"), [pytest.param(1, 0.2, marks=pytest.mark.slow), (3, 0)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize(("count", "holdout"), [(1, 0.2), (3, 0)])
 def test_without_a_test_split_all_is_trained_on_and_no_figure_is_given(
     demo, tmp_path, capsys, count, holdout
 ):

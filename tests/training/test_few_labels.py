@@ -98,7 +98,9 @@ def test_fit_learns_one_image_from_strokes_and_writes_no_files(tmp_path, monkeyp
     assert model.classes == [str(value) for value in range(1, labels.max() + 2)]
 
 
-@pytest.mark.parametrize(("full", "kind"), [(False, "linear"), (True, "blend")])
+@pytest.mark.parametrize(
+    ("full", "kind"), [(False, "linear"), pytest.param(True, "blend", marks=pytest.mark.slow)]
+)
 def test_the_labels_choose_the_head_and_unlabelled_images_change_nothing(full, kind):
     images, masks = zip(*(scene(0, index) for index in range(9)), strict=True)
     labels = [mask if full else scribbled(mask, 0) for mask in masks[:2]]
@@ -129,6 +131,7 @@ def test_validation_rejects_a_decoder_that_has_learned_nothing():
     assert model._scorer.head.kind != "decoder" and accuracy(model) > 0.85
 
 
+@pytest.mark.slow
 def test_fit_takes_masks_tags_and_nothing():
     images, labels = map(list, zip(*(scene(0, index) for index in range(5)), strict=True))
     labels[2:] = {*np.unique(labels[2])}, [CLASSES[i] for i in np.unique(labels[3])], None
