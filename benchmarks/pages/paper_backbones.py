@@ -47,8 +47,7 @@ def recipes(runs: Runs, rows: Rows, title: str, *sizing: str) -> dict[str, dict[
     kinds = {"masks": ("full",), "tags": ("weak",)}
     kinds["balanced"] = "weak", "calibration.objective=balanced_hamming"
     return {
-        kind: rows.get(name := f"{title}_{kind}", train, name, *own)
-        for kind, own in kinds.items()
+        kind: rows.get(name := f"{title}_{kind}", train, name, *own) for kind, own in kinds.items()
     }
 
 
