@@ -31,10 +31,10 @@ def subset(runs: Runs) -> Path:
     return part
 
 
-def recipes(runs: Runs, rows: Rows, title: str, *sizing: str) -> dict[str, dict[str, Any]]:
+def recipes(
+    runs: Runs, rows: Rows, title: str, backbone: str, *sizing: str
+) -> dict[str, dict[str, Any]]:
     """From masks, and then from tags with the same features: by the paper's loss, and by ours."""
-
-    backbone = title.partition("_")[0]
 
     def train(name: str, config: str, *overrides: str) -> dict[str, Any]:
         own = [*sizing]
@@ -54,8 +54,11 @@ def recipes(runs: Runs, rows: Rows, title: str, *sizing: str) -> dict[str, dict[
 def main() -> None:
     runs, rows = start_page("paper-backbones", __doc__)
     study, size = Study(runs, rows), f"features.size={VGG_SIZE}"
-    results = {title: recipes(runs, rows, title) for title in ("vgg16_large", "alexnet")}
-    results["vgg16"] = recipes(runs, rows, "vgg16", size)
+    results = {
+        "vgg16_large": recipes(runs, rows, "vgg16_large", "vgg16"),
+        "alexnet": recipes(runs, rows, "alexnet", "alexnet"),
+        "vgg16": recipes(runs, rows, "vgg16", "vgg16", size),
+    }
     by_c = {c: study.at_c(f"vgg16_c_{c:f}", "vgg16", c, size) for c in CS}
     write_page(rows, **results, by_c=by_c, size=VGG_SIZE, step=ALEXNET_STEP, gain=gain)
 
