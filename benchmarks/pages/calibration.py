@@ -16,12 +16,12 @@ from benchmarks.pages.writing import TITLES, require_all, start_page, write_page
 from benchmarks.peers import calibration as peers
 from benchmarks.runs import Runs, measure
 from jcseg_jax import calibrate_batch
+from jcseg_jax.calibration.image_scores import count_labels
 from jcseg_jax.calibration.inputs.score_files import check_scores, read_arrays
 from jcseg_jax.calibration.labelling import row_scores
 from jcseg_jax.calibration.measures import mean_dice, overall
+from jcseg_jax.calibration.pixel_sample import draw_sample
 from jcseg_jax.calibration.score_set import ScoreSet
-from jcseg_jax.calibration.search.image_scores import count_labels
-from jcseg_jax.calibration.search.pixel_sample import draw_sample
 from jcseg_jax.calibration.upsampling import enlarge
 from jcseg_jax.config.settings import ScoreForm
 from jcseg_jax.runtime.threads import map_in_threads

@@ -42,7 +42,7 @@ VARIANTS = {
     "pixels": Variant("without regions (`model: pixels`)"),
     "adjusted": Variant(
         "and logit adjustment alone",
-        constants=(("calibration.search.smooth", "_SHARES_OF_MOVE", (0.0,)),),
+        constants=(("calibration.adjustment", "_SHARES_OF_MOVE", (0.0,)),),
     ),
     "exact": Variant(
         "and `calibration.search: exact`", ("model=pixels", "calibration.search=exact")

@@ -5,7 +5,7 @@ import torch
 from rankseg import RankSEG
 from torch.nn import functional
 
-from jcseg_jax.calibration.search.pixel_sample import PixelSample
+from jcseg_jax.calibration.pixel_sample import PixelSample
 
 _TEMPERATURES = np.union1d(np.arange(-10, 17) / 10, np.arange(-16, 17) / 40)
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit, prange
 
-from jcseg_jax.calibration.search.planning import PAPER_A_GRID, PAPER_A_START, PAPER_B_GRID
+from jcseg_jax.calibration.goals import PAPER_A_GRID, PAPER_A_START, PAPER_B_GRID
 
 
 class Packed(NamedTuple):

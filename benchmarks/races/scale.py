@@ -18,7 +18,7 @@ import numpy as np
 from benchmarks.machine import seconds
 from benchmarks.runs import measure
 from jcseg_jax.backbones.registry import load_backbone
-from jcseg_jax.calibration.search.image_scores import ImageScores
+from jcseg_jax.calibration.image_scores import ImageScores
 from jcseg_jax.calibration.search.searches import fit_calibrations
 from jcseg_jax.config.files import load_config
 from jcseg_jax.config.settings import CalibrationSettings

@@ -19,10 +19,10 @@ from benchmarks.peers import paper_algorithm
 from benchmarks.peers.classic import TorchClassic
 from benchmarks.peers.efficientnet import TorchBackbone
 from jcseg_jax import load_backbone, selective_search
+from jcseg_jax.calibration.goals import plan
+from jcseg_jax.calibration.image_scores import ImageScores
 from jcseg_jax.calibration.search.assembly import assemble
 from jcseg_jax.calibration.search.descent import descend
-from jcseg_jax.calibration.search.image_scores import ImageScores
-from jcseg_jax.calibration.search.planning import plan
 from jcseg_jax.config.settings import CalibrationSettings, SvmSettings
 from jcseg_jax.regions.canvas import to_canvas
 from jcseg_jax.regions.encoder import RegionEncoder, _compiled

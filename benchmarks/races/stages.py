@@ -20,7 +20,7 @@ from benchmarks.races import stage_races as peers
 from benchmarks.runs import ROOT, Runs
 from jcseg_jax import Segmenter
 from jcseg_jax.backbones.registry import BACKBONES
-from jcseg_jax.calibration.search.image_scores import ImageScores
+from jcseg_jax.calibration.image_scores import ImageScores
 from jcseg_jax.config.files import load_config
 from jcseg_jax.config.settings import Config, SvmSettings
 from jcseg_jax.data.loading import load_dataset

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from jcseg_jax.calibration.calibration import Calibration
+from jcseg_jax.calibration.image_scores import ImageScores
 from jcseg_jax.calibration.inputs.forms import are_probabilities, two_classes
 from jcseg_jax.calibration.inputs.score_files import ScoredImage
 from jcseg_jax.calibration.inputs.sources import images_from
 from jcseg_jax.calibration.labelling import fused_scores, row_scores
-from jcseg_jax.calibration.search.image_scores import ImageScores
 from jcseg_jax.calibration.search.searches import Fit, fit_calibrations
 from jcseg_jax.calibration.upsampling import enlarge
 from jcseg_jax.config.settings import CalibrationSettings, ScoreForm

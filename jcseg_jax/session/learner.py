@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jcseg_jax.calibration.search.pixel_sample import PixelSample
+from jcseg_jax.calibration.pixel_sample import PixelSample
 from jcseg_jax.config.settings import Config
 from jcseg_jax.data.dataset import VOID
 from jcseg_jax.data.fingerprints import Fingerprints, fingerprint_of

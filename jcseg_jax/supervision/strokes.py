@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import softmax
 
-from jcseg_jax.calibration.search.pixel_sample import PixelSample
+from jcseg_jax.calibration.pixel_sample import PixelSample
 from jcseg_jax.supervision.known import Supervision
 
 _CONFIDENT = 0.6

@@ -5,18 +5,18 @@ from dataclasses import replace
 
 import numpy as np
 
+from jcseg_jax.calibration.adjustment import SmoothSearch
 from jcseg_jax.calibration.calibration import Calibration
 from jcseg_jax.calibration.confidence import fit_temperatures
+from jcseg_jax.calibration.goals import floors_of
+from jcseg_jax.calibration.image_scores import ImageScores
 from jcseg_jax.calibration.measures import PIXEL_METRICS
 from jcseg_jax.calibration.objectives import TAG_OBJECTIVES
+from jcseg_jax.calibration.pixel_sample import PixelSample
 from jcseg_jax.calibration.platt import platt_scaling
 from jcseg_jax.calibration.score_set import report_sampling
 from jcseg_jax.calibration.search.constraints import constrain
-from jcseg_jax.calibration.search.image_scores import ImageScores
-from jcseg_jax.calibration.search.pixel_sample import PixelSample
-from jcseg_jax.calibration.search.planning import floors_of
 from jcseg_jax.calibration.search.searches import fit_calibrations
-from jcseg_jax.calibration.search.smooth import SmoothSearch
 from jcseg_jax.config.settings import CalibrationSettings
 from jcseg_jax.errors import InputError
 from jcseg_jax.heads.linear.softmax import PRIOR_POWER

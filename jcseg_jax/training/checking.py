@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from jcseg_jax.calibration.search.planning import goal_of
+from jcseg_jax.calibration.goals import goal_of
 from jcseg_jax.data.copies import groups_of
 from jcseg_jax.data.dataset import Dataset, Example
 from jcseg_jax.data.fingerprints import FINGERPRINT, Fingerprints

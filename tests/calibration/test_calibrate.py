@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 from jcseg_jax import Calibration, InputError, calibrate, calibrate_batch
+from jcseg_jax.calibration.image_scores import ImageScores
 from jcseg_jax.calibration.search.assembly import assemble
-from jcseg_jax.calibration.search.image_scores import ImageScores
 from jcseg_jax.cli import main
 from tests.helpers import brute_labels, brute_loss, random_scores, save
 

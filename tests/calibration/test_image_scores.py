@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from jcseg_jax.calibration.search.image_scores import ImageScores
-from jcseg_jax.calibration.search.pixel_sample import draw_sample
+from jcseg_jax.calibration.image_scores import ImageScores
+from jcseg_jax.calibration.pixel_sample import draw_sample
 from jcseg_jax.calibration.upsampling import enlarge
 
 

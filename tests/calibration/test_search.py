@@ -5,11 +5,11 @@ import numpy as np
 import pytest
 
 from jcseg_jax import Calibration, calibrate
+from jcseg_jax.calibration.image_scores import ImageScores
 from jcseg_jax.calibration.objectives import Loss
 from jcseg_jax.calibration.propagation import propagate
 from jcseg_jax.calibration.search.assembly import assemble
 from jcseg_jax.calibration.search.exact import propose
-from jcseg_jax.calibration.search.image_scores import ImageScores
 from jcseg_jax.calibration.search.line import Best, Line
 from tests.helpers import brute_labels, brute_loss, random_scores
 

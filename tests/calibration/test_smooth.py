@@ -2,9 +2,10 @@ import numpy as np
 import pytest
 from scipy.special import softmax
 
-from jcseg_jax.calibration.search import offsets, smooth
-from jcseg_jax.calibration.search.pixel_sample import PixelSample
-from jcseg_jax.calibration.search.smooth import SmoothSearch
+from jcseg_jax.calibration import adjustment as smooth
+from jcseg_jax.calibration.adjustment import SmoothSearch
+from jcseg_jax.calibration.pixel_sample import PixelSample
+from jcseg_jax.calibration.search import offsets
 from jcseg_jax.config.settings import CalibrationSettings
 from jcseg_jax.training.pixels.fusion import ScoredPixels, best_weight
 from tests.helpers import brute_loss

@@ -7,8 +7,8 @@ from PIL import Image
 from sklearn.metrics import accuracy_score, confusion_matrix, jaccard_score, recall_score
 
 from benchmarks.browser import chromium
+from jcseg_jax.calibration.image_scores import ImageScores
 from jcseg_jax.calibration.measures import PIXEL_METRICS
-from jcseg_jax.calibration.search.image_scores import ImageScores
 from jcseg_jax.evaluation import metrics, pictures
 from jcseg_jax.evaluation.gallery import Shown
 from jcseg_jax.evaluation.report import ImageRow, Report

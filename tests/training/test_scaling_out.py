@@ -13,11 +13,11 @@ import numpy as np
 import pytest
 
 from jcseg_jax import Segmenter
+from jcseg_jax.calibration.goals import plan
+from jcseg_jax.calibration.image_scores import ImageScores
 from jcseg_jax.calibration.propagation import push_down
 from jcseg_jax.calibration.search import offsets, scaling
 from jcseg_jax.calibration.search.assembly import assemble
-from jcseg_jax.calibration.search.image_scores import ImageScores
-from jcseg_jax.calibration.search.planning import plan
 from jcseg_jax.calibration.search.sweep import sweep_batch
 from jcseg_jax.config.settings import CalibrationSettings
 from jcseg_jax.data.demo import scene

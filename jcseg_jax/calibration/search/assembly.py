@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jcseg_jax.calibration.search.image_scores import ALL_VOID, ImageScores, RowSource
+from jcseg_jax.calibration.image_scores import ALL_VOID, ImageScores, RowSource
 from jcseg_jax.calibration.search.tables import PixelTable, Table, TagTable
 from jcseg_jax.errors import InputError
 from jcseg_jax.runtime.devices import THIS_HOST, Devices, round_up

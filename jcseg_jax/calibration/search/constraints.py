@@ -11,10 +11,10 @@ import jax
 import numpy as np
 from scipy import special
 
+from jcseg_jax.calibration.goals import class_weights_of, floors_of, image_draws
+from jcseg_jax.calibration.image_scores import best_classes
 from jcseg_jax.calibration.inputs.forms import are_probabilities, logarithms
-from jcseg_jax.calibration.search.image_scores import best_classes
-from jcseg_jax.calibration.search.pixel_sample import PixelSample
-from jcseg_jax.calibration.search.planning import class_weights_of, floors_of, image_draws
+from jcseg_jax.calibration.pixel_sample import PixelSample
 from jcseg_jax.calibration.search.thresholds import Rows, Targets, offsets_for_each
 from jcseg_jax.config.settings import CalibrationSettings
 from jcseg_jax.errors import InputError

@@ -13,8 +13,8 @@ import numpy as np
 from scipy.special import softmax
 
 from jcseg_jax.calibration.inputs.forms import are_probabilities, logarithms
+from jcseg_jax.calibration.pixel_sample import PixelSample
 from jcseg_jax.calibration.search.offsets import Goal, OffsetDescent
-from jcseg_jax.calibration.search.pixel_sample import PixelSample
 from jcseg_jax.calibration.search.scaling import VectorScaling, standardise
 from jcseg_jax.runtime.devices import pad, round_up
 

@@ -11,7 +11,7 @@ from jaxtyping import Array
 from scipy.optimize import minimize
 
 from jcseg_jax.calibration.objectives import PIXEL_OBJECTIVES, Loss
-from jcseg_jax.calibration.search.pixel_sample import PixelSample
+from jcseg_jax.calibration.pixel_sample import PixelSample
 
 # The argmax is smoothed to a softmax at this many times the scores.
 _SHARPNESS = 3.0

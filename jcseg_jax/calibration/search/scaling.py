@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array
 from scipy.optimize import minimize
 
-from jcseg_jax.calibration.search.pixel_sample import PixelSample
+from jcseg_jax.calibration.pixel_sample import PixelSample
 
 # Over a class's effective number of images. It fades beyond a unit, to mend gross faults.
 _PULL = 2.0

@@ -11,21 +11,21 @@ import jax
 import numpy as np
 
 from jcseg_jax.calibration.calibration import Calibration
-from jcseg_jax.calibration.objectives import PIXEL_OBJECTIVES, TAG_OBJECTIVES, Loss
-from jcseg_jax.calibration.search.assembly import CalibrationSet, assemble, bytes_per_row
-from jcseg_jax.calibration.search.constraints import constrain
-from jcseg_jax.calibration.search.cross_validation import CrossValidation
-from jcseg_jax.calibration.search.descent import SearchResult, descend
-from jcseg_jax.calibration.search.image_scores import RowSource
-from jcseg_jax.calibration.search.offsets import Goal
-from jcseg_jax.calibration.search.pixel_sample import PixelSample, draw_sample
-from jcseg_jax.calibration.search.planning import (
+from jcseg_jax.calibration.goals import (
     SearchSetup,
     goal_of,
     image_draws,
     is_smooth,
     plan,
 )
+from jcseg_jax.calibration.image_scores import RowSource
+from jcseg_jax.calibration.objectives import PIXEL_OBJECTIVES, TAG_OBJECTIVES, Loss
+from jcseg_jax.calibration.pixel_sample import PixelSample, draw_sample
+from jcseg_jax.calibration.search.assembly import CalibrationSet, assemble, bytes_per_row
+from jcseg_jax.calibration.search.constraints import constrain
+from jcseg_jax.calibration.search.cross_validation import CrossValidation
+from jcseg_jax.calibration.search.descent import SearchResult, descend
+from jcseg_jax.calibration.search.offsets import Goal
 from jcseg_jax.config.settings import CalibrationSettings
 from jcseg_jax.errors import InputError
 from jcseg_jax.runtime.devices import THIS_HOST, Devices

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jcseg_jax.calibration.adjustment import SmoothSearch
 from jcseg_jax.calibration.measures import overall
-from jcseg_jax.calibration.search.pixel_sample import PixelSample, sampling_strides
-from jcseg_jax.calibration.search.smooth import SmoothSearch
+from jcseg_jax.calibration.pixel_sample import PixelSample, sampling_strides
 from jcseg_jax.model.pixel_scorer import PixelScorer
 from jcseg_jax.runtime.progress import log, track
 from jcseg_jax.runtime.threads import map_in_threads

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from jcseg_jax.calibration.image_scores import ImageScores
 from jcseg_jax.calibration.propagation import propagate
-from jcseg_jax.calibration.search.image_scores import ImageScores
 from jcseg_jax.regions.scorer import region_scores
 from jcseg_jax.runtime.progress import track
 from jcseg_jax.runtime.threads import map_in_threads

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jcseg_jax.calibration.search.image_scores import (
+from jcseg_jax.calibration.image_scores import (
     ALL_VOID,
     ImageScores,
     RowSource,

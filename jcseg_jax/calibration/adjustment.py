@@ -12,10 +12,10 @@ from functools import cached_property
 import numpy as np
 
 from jcseg_jax.calibration.calibration import Calibration
+from jcseg_jax.calibration.goals import goal_of, image_draws
+from jcseg_jax.calibration.pixel_sample import PixelSample
 from jcseg_jax.calibration.search.constraints import constrain
 from jcseg_jax.calibration.search.offsets import Goal, OffsetDescent
-from jcseg_jax.calibration.search.pixel_sample import PixelSample
-from jcseg_jax.calibration.search.planning import goal_of, image_draws
 from jcseg_jax.config.settings import CalibrationSettings
 
 _TEMPERATURES = np.append(np.arange(-10, 10), np.arange(10, 27, 2)) / 10
