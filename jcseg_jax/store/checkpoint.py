@@ -24,6 +24,7 @@ from jcseg_jax.store.cache import Arrays
 from jcseg_jax.store.checksums import digest
 from jcseg_jax.store.usage import mark_used
 
+Content = tuple[dict[str, Any], Arrays]  # a manifest and its arrays
 _MANIFEST, _STAGED = "manifest.json", ".staged.json"
 _ARRAYS = re.compile(r"arrays-[0-9a-f]{12}")
 
@@ -39,16 +40,18 @@ def save(folder: Path, manifest: dict[str, Any], arrays: Arrays, *, overwrite: b
             raise InputError(
                 f"{folder}: already holds a model. Choose another folder, or set overwrite=true."
             )
-        manifest = manifest | {
-            "arrays": f"arrays-{uuid.uuid4().hex[:12]}",
-            "digest": _digest(arrays),
-        }
+        manifest = described(manifest, arrays) | {"arrays": f"arrays-{uuid.uuid4().hex[:12]}"}
         try:
             with blaming(folder):
                 _write_checked(folder, manifest, arrays)
             write_json(folder / _MANIFEST, manifest)
         finally:
             _remove_unused(folder)
+
+
+def described(manifest: dict[str, Any], arrays: Arrays) -> dict[str, Any]:
+    """The manifest as it would be read back, but without the name of the arrays' folder."""
+    return dict(json.loads(json.dumps(manifest)), arrays=None, digest=_digest(arrays))
 
 
 def stage(source: Path, folder: Path) -> None:

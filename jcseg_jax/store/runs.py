@@ -7,17 +7,18 @@ that was killed.
 
 import re
 import shutil
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
 
 from filelock import FileLock
 
-from jcseg_jax.errors import abridged
+from jcseg_jax.errors import InputError, abridged
 from jcseg_jax.runtime.progress import log
 from jcseg_jax.store import checkpoint
 from jcseg_jax.store.atomic import blaming, patiently, write_bytes
-from jcseg_jax.store.outputs import OutputFolder, remove_empty
+from jcseg_jax.store.outputs import OutputFolder, exclusively, remove_empty
 
 MODEL = "model"
 REPORT_FILES = ("report.html", "examples.png", "metrics.json")
@@ -27,12 +28,57 @@ _SCORE_FILE = re.compile(r"\d{6,}_.*\.npz")
 _SPLITS = ("train", "test")
 
 
-def replace_run(
-    folder: OutputFolder, save_model: Callable[[Path], None], files: Mapping[str, bytes]
+@contextmanager
+def claiming(root: Path, *, wait: bool = False) -> Iterator[None]:
+    """Has the run's folder alone, cleared of what a killed job left."""
+    with exclusively(root, wait=wait):
+        finish_replacing(root)
+        remove_drafts(root)
+        try:
+            yield
+        finally:
+            remove_drafts(root)
+
+
+def save_model(
+    root: Path,
+    model: checkpoint.Content,
+    *,
+    overwrite: bool,
+    resaved: Callable[[Path], checkpoint.Content],
 ) -> None:
-    """The new run has the scores in `score_draft` too. The caller must have the folder alone."""
+    """Saves a model without a report. Another model that it replaces takes its results along.
+
+    `resaved` gives what the model in a run would be saved as today, which is how one in an older
+    format is known again.
+    """
+
+    def save(run: Path) -> None:
+        checkpoint.save(run / MODEL, *model, overwrite=overwrite)
+
+    def is_there() -> bool:
+        with suppress(InputError):
+            wanted = checkpoint.described(*model)
+            stored = checkpoint.read_manifest(root / MODEL) | {"arrays": None}
+            return stored == wanted or checkpoint.described(*resaved(root)) == wanted
+        return False
+
+    if not overwrite:
+        finish_replacing(root)
+        return save(root)
+    with claiming(root, wait=True):
+        if is_there():
+            save(root)
+        else:
+            replace_run(OutputFolder(root), save, {})
+
+
+def replace_run(
+    folder: OutputFolder, save: Callable[[Path], None], files: Mapping[str, bytes]
+) -> None:
+    """The new run has the scores in `score_draft` too. The caller must be `claiming` the folder."""
     draft = folder.root / _DRAFT
-    save_model(draft)
+    save(draft)
     for name, content in files.items():
         with blaming(folder.root / name, draft / name):
             write_bytes(draft / name, content)

@@ -7,7 +7,7 @@ from jcseg_jax.errors import InputError
 from jcseg_jax.model.saving import model_folder
 from jcseg_jax.store import checkpoint, runs
 from jcseg_jax.store.atomic import drafting
-from jcseg_jax.store.outputs import OutputFolder, exclusively
+from jcseg_jax.store.outputs import OutputFolder
 from jcseg_jax.training.run import Run
 
 DISPUTED_FILE = "disputed.json"
@@ -29,10 +29,7 @@ def claiming(run: Run, *, training: bool) -> Iterator[OutputFolder | None]:
 
 def _claim(run: Run, training: bool, stack: ExitStack) -> OutputFolder:
     config, root = run.config, run.config.output
-    stack.enter_context(exclusively(root))
-    runs.finish_replacing(root)
-    runs.remove_drafts(root)
-    stack.callback(runs.remove_drafts, root)
+    stack.enter_context(runs.claiming(root))
     if training and checkpoint.exists(model_folder(root)) and not config.overwrite:
         raise InputError(
             f"{root}: already holds a model. Choose another output, or --set overwrite=true."

@@ -5,6 +5,7 @@ import subprocess
 import sys
 
 import numpy as np
+import pytest
 
 from jcseg_jax import Segmenter
 from jcseg_jax.store import checkpoint, runs
@@ -52,6 +53,39 @@ def test_a_kill_at_any_step_leaves_the_old_run_or_the_new(tmp_path):
         assert len([*state.glob("model/arrays-*")]) == 1 and not [*state.rglob("*.part")]
         ages.append(manifest["age"])
     assert ages == sorted(ages, reverse=True) and min(map(ages.count, whole)) > 3
+
+
+def save_alone(root, age):
+    def resaved(run):
+        """As if an earlier format had named the ages in capitals."""
+        return {"age": checkpoint.read_manifest(run / "model")["age"].lower()}, arrays
+
+    arrays = {"x": np.arange(3)}
+    runs.save_model(root, ({"age": age}, arrays), overwrite=True, resaved=resaved)
+
+
+def test_another_model_takes_the_results_along_even_under_a_kill(tmp_path, caplog):
+    commit(root := tmp_path / "run", "old", OLD, lambda run: save_alone(run, "old"))
+    OutputFolder(place := root / "evaluations/a").write(place / "report.html", b"old")
+    mine = [save(root / name, "mine") for name in ("notes.txt", "examples.png", "config.json")]
+    whole, ages = {"old": results(root), "new": {"config.json": "mine"}}, []
+    for state in states_at_each_step(root, lambda: save_alone(root, "new")):
+        age = checkpoint.read_manifest(state / "model")["age"]
+        assert set(results(state).values()) <= {age, "mine"}
+        with runs.claiming(state):
+            ages.append(checkpoint.read_manifest(state / "model")["age"])
+        assert results(state) == whole[ages[-1]]
+        assert {(state / path.name).read_text() for path in mine} == {"mine"}
+    assert ages == sorted(ages, reverse=True) and set(ages) == {"old", "new"}
+    assert "not of the new model" in caplog.text
+
+
+@pytest.mark.parametrize("stored", ["old", "OLD"], ids=["this format", "an earlier format"])
+def test_the_same_model_keeps_its_results(tmp_path, stored):
+    commit(tmp_path, "old", OLD, lambda run: save_alone(run, stored))
+    save_alone(tmp_path, "old")
+    assert results(tmp_path) == dict.fromkeys(OLD, "old")
+    assert checkpoint.read_manifest(tmp_path / "model")["age"] == "old"
 
 
 def test_loading_a_model_finishes_its_run(tmp_path):
