@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 
 from jcseg_jax.cli.shared import add_calibration, add_out, add_overwrite, add_run
-from jcseg_jax.errors import InputError, counted
+from jcseg_jax.errors import counted
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -37,7 +37,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--pixel-size",
         metavar="SIZE",
-        help="a pixel's side for --measure, such as 0.25um; by default the file's own",
+        help="a pixel's side, such as 0.25um, for resampling and measuring; by default the file's",
     )
     parser.add_argument(
         "--insist", action="store_true", help="label images whose values the model would refuse"
@@ -50,8 +50,6 @@ def run(options: argparse.Namespace) -> None:
     from jcseg_jax.data.inputs import refuse_failures
     from jcseg_jax.export.predictions import write_predictions
 
-    if options.pixel_size and not options.measure:
-        raise InputError("--pixel-size: applies to the tables. Add --measure.")
     names = [
         "calibration",
         "confidence",

@@ -73,6 +73,8 @@ def write_predictions(
         `write_predictions(Path("run"), [Path("photos")], Path("out"), measure=True).written`
     """
     size = None if pixel_size is None else parse_pixel_size(pixel_size)
+    if size and not (size.metres or measure):
+        raise InputError(f"The pixel size '{pixel_size}' needs a unit of length, as in 0.25um.")
     if kind == "geojson":
         require("geo", "--format geojson", "rasterio", "shapely")
     model = Segmenter.load(run)

@@ -48,6 +48,27 @@ def test_order_units_and_pixel_size_do_not_change_the_map(trained, tmp_path, mon
 
 
 @pytest.mark.slow
+def test_a_given_pixel_size_decides_the_resampling_without_tables(trained, tmp_path):
+    folder, _, labels = trained
+    # It claims the trained size for pixels of a third of it.
+    wrong = write_scene(tmp_path / "wrong.tif", VALUES.repeat(3, 0).repeat(3, 1))
+    right = write_scene(tmp_path / "right.tif", times=3)
+
+    def predict(scene, *options):
+        return main(["predict", str(folder), str(scene), "--out", str(tmp_path / "out"), *options])
+
+    assert predict(wrong, "--pixel-size", "10") == 2
+    assert predict(wrong, "--pixel-size", f"{PLACE.a / 3}m") == 0
+    found = read_map(tmp_path / "out/wrong.tif")
+    assert np.mean(found[1::3, 1::3] == labels) > 0.99 and not any(tmp_path.glob("out/*.csv"))
+    assert predict(wrong) == 0 and np.mean(read_map(tmp_path / "out/wrong.tif") == found) < 0.999
+    # A bare number scales the tables, and the file's own size still decides.
+    command = ["predict", str(folder), str(right), "--out", str(tmp_path / "measured")]
+    assert main([*command, "--measure", "--pixel-size", "2"]) == 0
+    assert np.mean(read_map(tmp_path / "measured/right.tif") == found) > 0.9995
+
+
+@pytest.mark.slow
 def test_the_exported_file_knows_no_data_and_fills_it_as_predict_does(trained):
     _, model, _ = trained
     session, values = session_of(onnx_model(model, "joint")), VALUES.copy()

@@ -67,9 +67,9 @@ class Writer:
 
     def __init__(self, order: Order, source: Path, stem: PurePosixPath) -> None:
         self._order, self._model, self._legend = order, order.model, order.legend
-        self._inputs = replace(
-            order.model._inputs, insist=order.insist, pixel_size=order.pixel_size
-        )
+        # A size without a unit of length only scales the tables.
+        size = order.pixel_size if order.pixel_size and order.pixel_size.metres else None
+        self._inputs = replace(order.model._inputs, insist=order.insist, pixel_size=size)
         self.source = source
         self.names = self._names(stem)
         if order.measure:
