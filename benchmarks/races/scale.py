@@ -30,7 +30,6 @@ from jcseg_jax.regions.svm.training import train_svms
 from jcseg_jax.runtime.allocator import reuse_large_buffers
 from jcseg_jax.store.atomic import scratch_file
 from jcseg_jax.store.stacked import StackedRows
-from jcseg_jax.training.calibrating import _SHARE_OF_MEMORY
 from jcseg_jax.training.checking import check_data
 from jcseg_jax.training.pixels.optimising import train_decoder
 from jcseg_jax.training.pixels.tiling import Tiler, with_labels
@@ -98,7 +97,7 @@ def sweep(images: int, classes: int, folder: Path) -> tuple[float, float]:
         [str(index) for index in range(classes)],
         [CalibrationSettings(max_sweeps=2)],
         from_svms=True,
-        memory_gb=_SHARE_OF_MEMORY * BUDGET_GB,
+        memory_gb=BUDGET_GB / 2,
     )
     return fit.search_seconds / fit.sweeps, fit.rows_used / fit.rows
 

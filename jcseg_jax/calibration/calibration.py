@@ -37,6 +37,7 @@ class Calibration:
         floors: For each `min_recall` and `min_precision`: its `class`, `metric` and `floor`, the
             `recall` and `precision` to expect, and the `lowest` value that its metric should take.
             That is None where the model had learned the calibration images.
+        descent: The `a_start`, `b_start`, `a_grid` and `b_grid` of a coordinate descent.
     """
 
     a: np.ndarray
@@ -52,6 +53,7 @@ class Calibration:
     expected: dict[str, float] = field(default_factory=dict)
     form: dict[str, bool] = field(default_factory=dict)
     floors: list[dict[str, Any]] = field(default_factory=list)
+    descent: dict[str, Any] = field(default_factory=dict)
 
     @property
     def expected_gain(self) -> float | None:

@@ -224,6 +224,10 @@ class Config(Settings):
         return "fused" if asks_for_regions else kind
 
     @property
+    def calibration_memory_gb(self) -> float:
+        return self.calibration.memory_gb or self.memory_gb / 2
+
+    @property
     def resolved_recipe(self) -> Recipe:
         """The recipe, with the backbone and the probes that the other settings leave it."""
         recipe, features = RECIPES[self.recipe], self.features

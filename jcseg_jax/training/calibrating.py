@@ -27,7 +27,6 @@ from jcseg_jax.supervision.known import Supervision
 from jcseg_jax.training.regions.split import RegionSplit
 from jcseg_jax.training.run import Run
 
-_SHARE_OF_MEMORY = 0.5
 _GATHERED = 1_000_000  # scores, for the temperatures
 # Class accuracy alone floods a picture with rare classes, and pixel accuracy alone erases them.
 # With less of the latter, held-out pictures had more specks than the plain argmax's.
@@ -60,7 +59,7 @@ def calibrate_regions(
                 classes,
                 all_settings,
                 from_svms=True,
-                memory_gb=_SHARE_OF_MEMORY * run.config.memory_gb,
+                memory_gb=run.config.calibration_memory_gb,
                 devices=run.devices,
                 report=report,
             )
@@ -111,7 +110,14 @@ def calibrate_pixels(
         counts = (sample.labels[:, None] == np.arange(len(classes))) * sample.weights[:, None]
         rows = [ImageScores(sample.scores[own], counts[own]) for own in images]
         with steps("calibration sweeps") as report:
-            fits = fit_calibrations(lambda: rows, classes, all_settings, dense=True, report=report)
+            fits = fit_calibrations(
+                lambda: rows,
+                classes,
+                all_settings,
+                dense=True,
+                memory_gb=run.config.calibration_memory_gb,
+                report=report,
+            )
         return [one.calibration for one in fits]
 
     return _completed(run, sample, _fit_all(settings, [*PIXEL_METRICS] + ["area"] * has_areas, fit))

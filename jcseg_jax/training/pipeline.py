@@ -70,6 +70,7 @@ def _train(run: Run, folder: OutputFolder | None, estimate: str) -> Segmenter:
         )
         backbones = backbones_for(config, run.cache.root, run.devices)
         splits = check_data(run, dataset)
+    run.resolved["data.score_repeats"] = dataset.scores_repeats
     model, scorer = learn(run, backbones, dataset, splits["train"])
     if "test" in splits:
         evaluation = evaluate(run, model, splits["test"], config.output.name, dataset.notes)

@@ -30,6 +30,7 @@ def train_region_model(
         split = prepare(items, VectorCache(encoder), "train", run.config.svm.samples == "paper")
     with run.timed("svm"):
         svms = fit_svms(run, split)
+    run.resolved["svm.rounds"] = int(svms["rounds"])
     with run.timed("calibration"):
         calibrated = calibrate_regions(run, split, svms, classes, not known.scribbled)
     return RegionScorer(run.config.regions, encoder, svms["weights"]), calibrated

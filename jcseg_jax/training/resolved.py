@@ -3,6 +3,7 @@
 from typing import Any
 
 from jcseg_jax import __version__
+from jcseg_jax.calibration.goals import class_weights_of
 from jcseg_jax.model.pixel_scorer import PixelScorer
 from jcseg_jax.model.segmenter import Segmenter
 from jcseg_jax.training.run import Run
@@ -17,11 +18,21 @@ def settings_of(run: Run, model: Segmenter) -> dict[str, Any]:
         "cache": str(run.cache.root),
         "data.classes": dict(zip(model.classes, style.codes, strict=True)) if style else None,
         "data.instances": style and style.instances,
+        "data.label_prefix": style and style.prefix,
+        "data.label_suffix": style and style.suffix,
+        "data.background": dict(enumerate(model.classes)).get(model._finder().background),
         "data.bands": model._reading.bands,
         "data.intensity_range": model._reading.intensity_range,
         "features.backbone": scorer.encoder.backbone.name,
+        "svm.rounds": None,
+        "calibration.memory_gb": run.config.calibration_memory_gb,
         "calibration.search": joint.search,
+        "calibration.class_weights": class_weights_of(
+            run.config.calibration, model.classes
+        ).tolist(),
     }
+    for key in ("a_start", "b_start", "a_grid", "b_grid"):
+        resolved[f"calibration.{key}"] = joint.descent.get(key)
     if isinstance(scorer, PixelScorer):
         resolved |= {
             "model": "fused" if scorer.region_weight else "pixels",

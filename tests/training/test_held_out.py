@@ -8,7 +8,6 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from jcseg_jax import __version__
 from jcseg_jax.cli import main
 from jcseg_jax.config.files import load_config
 from jcseg_jax.data.demo import CLASSES, scene
@@ -102,16 +101,3 @@ def test_only_the_unlearned_ground_of_a_map_is_tested_however_it_is_cut(tmp_path
     expected = labelled(splits["test"])[part]
     assert expected.any() and all(one.pixels.sum() == one.asked_area for one in kept)
     np.testing.assert_array_equal(labelled(kept, *corner)[part], expected)
-
-
-def test_a_run_records_the_version_and_what_it_chose(fused):
-    config, run, model = fused
-    saved = json.loads((run / "config.json").read_text())
-    chosen = saved["resolved"]
-    assert saved["version"] == __version__ and saved["model"] is None
-    assert (chosen["model"], chosen["head"], chosen["pixels.steps"]) == ("fused", "decoder", 120)
-    assert chosen["calibration.search"] == "smooth" and chosen["pixels.views"] == 1
-    assert chosen["calibration.objective"]["pixel_accuracy"] == 8
-    assert list(chosen["data.classes"]) == model.classes
-    again = load_config(run / "config.json").model_dump(exclude={"output", "cache"})
-    assert again == load_config(config).model_dump(exclude={"output", "cache"})

@@ -183,6 +183,12 @@ def _descend(
             "search_seconds": sum(run.seconds for run in group),
             "rows": data.rows,
             "rows_used": data.rows_used,
+            "descent": {
+                "a_start": float(experiment.a[0]),
+                "b_start": float(experiment.b[0]),
+                "a_grid": experiment.a_grid.tolist(),
+                "b_grid": experiment.b_grid.tolist(),
+            },
         }
         goal, start = Goal(experiment.blend, experiment.class_weights), (experiment.a, experiment.b)
         found.append(_Found((a, b - a * centre), start, goal, experiment.image_weights, facts, {}))

@@ -47,7 +47,8 @@ def fit_svms(
         for item, shape, own in zip(split.items, split.forests, targets, strict=True)
     ]
     settings = config.svm.model_dump(), config.supervision, _working_set(run, split)
-    key = digest(run.devices.gather_texts(inputs), split.vector_cache.key, settings)
+    # Entries without a count of the rounds have other keys.
+    key = digest(run.devices.gather_texts(inputs), split.vector_cache.key, settings, "rounds")
     key = key if start is None else digest(key, start)
 
     def fit() -> Arrays:
@@ -79,6 +80,7 @@ def _fit(
     if settings.c and not c:
         log.warning("svm.regularization is set, so svm.c is not used.")
 
+    rounds = 0
     with steps("SVM rounds") as report:
 
         def train(targets: np.ndarray, start: np.ndarray | None = None) -> Svms:
@@ -114,7 +116,7 @@ def _fit(
             first += len(scores)
 
     a, b = platt_scaling(scored(), targets.shape[1], devices)
-    return {"weights": svms.weights, "platt_a": a, "platt_b": b}
+    return {"weights": svms.weights, "platt_a": a, "platt_b": b, "rounds": np.array(rounds)}
 
 
 def _stack_vectors(
