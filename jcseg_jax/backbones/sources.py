@@ -5,11 +5,10 @@ from pathlib import Path
 from typing import NamedTuple
 
 from jcseg_jax.errors import InputError
-from jcseg_jax.store.cache import default_directory
+from jcseg_jax.store.cache import default_directory, mark_used
 from jcseg_jax.store.checksums import sha256
 from jcseg_jax.store.download import DownloadError, download
-from jcseg_jax.store.inventory import receipt_of
-from jcseg_jax.store.usage import mark_used
+from jcseg_jax.store.eviction import receipt_of
 
 _HUB_FILE = "model.safetensors"
 

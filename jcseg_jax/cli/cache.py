@@ -17,9 +17,7 @@ def run(options: argparse.Namespace) -> None:
     """Show where the cache is and what it holds, or clear it."""
     from jcseg_jax.config.files import load_config
     from jcseg_jax.store.cache import default_directory
-    from jcseg_jax.store.eviction import GB, trim
-    from jcseg_jax.store.inventory import inventory
-    from jcseg_jax.store.usage import job_starts
+    from jcseg_jax.store.eviction import GB, inventory, job_starts, trim
 
     config = load_config(options.config or {"output": ".", "data": {}}, options.set)
     root = config.cache or default_directory()

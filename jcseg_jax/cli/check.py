@@ -21,7 +21,7 @@ def run(options: argparse.Namespace) -> None:
     from jcseg_jax.data.repeats import fingerprints_of, unseen
     from jcseg_jax.data.splitting import read_record
     from jcseg_jax.store.cache import default_directory
-    from jcseg_jax.store.usage import running_job
+    from jcseg_jax.store.eviction import running_job
 
     config = load_config(options.config, options.set)
     cache = config.cache or default_directory()

@@ -8,9 +8,9 @@ from filelock import FileLock
 from jcseg_jax.data.siftflow_archive import PARTS, TEST_LIST, unpack
 from jcseg_jax.errors import InputError
 from jcseg_jax.store.atomic import remove_stale_drafts
+from jcseg_jax.store.cache import mark_used
 from jcseg_jax.store.checksums import sha256
 from jcseg_jax.store.download import DownloadError, download
-from jcseg_jax.store.usage import mark_used
 
 ARCHIVE_URL = "http://www.cs.unc.edu/~jtighe/Papers/ECCV10/siftflow/SiftFlowDataset.zip"
 MIRROR_URL = (

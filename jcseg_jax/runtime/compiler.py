@@ -1,16 +1,15 @@
 """XLA settings that save time. Results do not depend on them."""
 
+import os
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 import jax
 from jax.experimental.compilation_cache.compilation_cache import reset_cache
-
-from jcseg_jax.runtime.compiled_entries import remove_damaged
 
 Options = tuple[tuple[str, Any], ...]
 
@@ -97,3 +96,26 @@ def _configure(settings: dict[str, Any]) -> dict[str, Any]:
     for name, value in settings.items():
         jax.config.update(name, value)
     return replaced
+
+
+def remove_damaged(folder: Path) -> None:
+    """JAX writes in place, and never rewrites an entry that a kill or a full disk cut short.
+
+    Only entries written since the last check are read, which leaves the others' time of last use.
+    """
+    stamp = folder / ".jcseg-checked"
+    with suppress(OSError, ImportError):
+        # Private, but only JAX knows which of three compressors it uses.
+        from jax._src.compilation_cache import decompress_executable
+
+        checked = stamp.stat().st_mtime_ns if stamp.exists() else 0
+        entries = folder.glob(f"*-{'[0-9a-f]' * 64}-cache")
+        new = {path: time for path in entries if (time := path.stat().st_mtime_ns) > checked}
+        for path in new:
+            with suppress(Exception):  # Each compressor has its own error.
+                if decompress_executable(path.read_bytes()):
+                    continue
+            path.unlink()
+        if new:
+            stamp.touch()
+            os.utime(stamp, ns=(max(new.values()),) * 2)

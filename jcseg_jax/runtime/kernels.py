@@ -7,7 +7,7 @@ import threading
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial, update_wrapper
-from typing import Any
+from typing import Any, cast
 
 _MAKING = threading.RLock()
 
@@ -34,13 +34,27 @@ class _Kernel:
     def _dispatcher(self) -> Any:
         with _MAKING:
             if self._made is None:
-                import numba
-
-                from jcseg_jax.runtime.kernel_cache import OptionalCache
-
-                made: Any = numba.njit(nogil=True, **self._options)(self._function)
-                with suppress(RuntimeError, OSError):  # There is no folder that it may write to.
-                    # What `cache=True` does, which takes no other class.
-                    made._cache = OptionalCache(self._function)
-                self._made = made
+                self._made = _cached(self._function, self._options)
         return self._made
+
+
+def _cached(function: Callable[..., Any], options: dict[str, Any]) -> Any:
+    """As with `cache=True`, under which a damaged index or a read-only install would stop us."""
+    import numba
+    from numba.core.caching import FunctionCache
+
+    def optional(method: Callable[..., Any]) -> Callable[..., Any]:
+        def attempt(*arguments: Any) -> Any:
+            with suppress(Exception):  # Damage shows as any of a dozen errors.
+                return method(*arguments)
+            with suppress(OSError):
+                cache.flush()
+
+        return attempt
+
+    dispatcher: Any = numba.njit(nogil=True, **options)(function)
+    with suppress(RuntimeError, OSError):  # There is no folder that it may write to.
+        dispatcher._cache = cache = cast(Any, FunctionCache(function))
+        cache.load_overload = optional(cache.load_overload)
+        cache.save_overload = optional(cache.save_overload)
+    return dispatcher

@@ -6,6 +6,7 @@ The `atomic_save` of boltons refuses a second writer, and leaves its draft on a 
 import json
 import os
 import re
+import shutil
 import tempfile
 import time
 import uuid
@@ -17,7 +18,7 @@ from typing import IO, Any, TypeVar
 from filelock import FileLock
 
 Result = TypeVar("Result")
-DRAFT_NAME = re.compile(r"\.[0-9a-f]{32}\.(?:part|lock)")
+_DRAFT_NAME = re.compile(r"\.[0-9a-f]{32}\.(?:part|lock)")
 _PAUSES_SECONDS = tuple(0.01 * 2**attempt for attempt in range(9))
 
 
@@ -33,49 +34,49 @@ def replacing(path: Path, *, durable: bool = True) -> Iterator[IO[bytes]]:
             if durable:
                 file.flush()
                 os.fsync(file.fileno())
-        patiently(lambda: draft.replace(path))
+        move(draft, path)
 
 
 @contextmanager
 def drafting(path: Path) -> Iterator[Path]:
-    """A hidden name beside `path`, whose file is deleted unless the block moves it away.
+    """A draft beside `path`, which is named in its place in any error."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with draft_in(path.parent) as draft, blaming(path, draft):
+        yield draft
+
+
+@contextmanager
+def draft_in(folder: Path) -> Iterator[Path]:
+    """A hidden name, whose file or folder is deleted unless the block moves it away.
 
     A lock tells `remove_stale_drafts` that its writer lives. The system frees it after a kill.
     """
-    path.parent.mkdir(parents=True, exist_ok=True)
-    draft = draft_beside(path)
+    draft = folder / f".{uuid.uuid4().hex}.part"
     with ExitStack() as stack:
         stack.callback(_remove_draft, draft)
         with suppress(OSError, NotImplementedError):
             stack.enter_context(FileLock(draft.with_suffix(".lock")))
-        with blaming(path, draft):
-            yield draft
+        yield draft
 
 
 def remove_stale_drafts(folder: Path) -> None:
-    """Deletes the drafts that killed processes left in `folder`."""
+    """Deletes what killed processes left, unless we cannot tell, as with another user's files."""
     with suppress(OSError):
-        for name in filter(DRAFT_NAME.fullmatch, os.listdir(folder)):
-            if not is_locked((folder / name).with_suffix(".lock")):
+        for name in filter(_DRAFT_NAME.fullmatch, os.listdir(folder)):
+            lock = FileLock((folder / name).with_suffix(".lock"), timeout=0)
+            with suppress(OSError, NotImplementedError), lock:
                 _remove_draft(folder / name)
 
 
-def is_locked(path: Path) -> bool:
-    try:
-        with FileLock(path, timeout=0):
-            return False
-    except (OSError, NotImplementedError):
-        return True  # Also if we cannot tell, as with another user's file.
-
-
 def _remove_draft(draft: Path) -> None:
+    shutil.rmtree(draft.with_suffix(".part"), ignore_errors=True)
     for suffix in (".part", ".lock"):
         with suppress(OSError):
             draft.with_suffix(suffix).unlink()
 
 
-def draft_beside(path: Path) -> Path:
-    return path.with_name(f".{uuid.uuid4().hex}.part")
+def move(draft: Path, path: Path) -> None:
+    patiently(lambda: draft.replace(path))
 
 
 @contextmanager

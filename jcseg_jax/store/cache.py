@@ -4,8 +4,10 @@ DiskCache would not do: it has no checksums, may unpickle, and evicts what a run
 """
 
 import os
+import time
 import zipfile
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import IO
@@ -15,7 +17,6 @@ import platformdirs
 
 from jcseg_jax.store.atomic import replacing
 from jcseg_jax.store.checksums import digest
-from jcseg_jax.store.usage import mark_used
 
 Arrays = dict[str, np.ndarray]
 # Raise this whenever the same inputs and settings start to give other results.
@@ -28,6 +29,15 @@ def default_directory() -> Path:
         return platformdirs.user_cache_path("jcseg-jax")
     except RuntimeError:
         return Path(os.devnull, "jcseg-jax")
+
+
+def mark_used(path: Path) -> None:
+    """Sets the access time itself, since many mounts do not. The file may be missing."""
+    with suppress(OSError):
+        try:
+            os.utime(path, ns=(time.time_ns(), path.stat().st_mtime_ns))
+        except PermissionError:
+            os.utime(path)  # All that one may do to another user's file.
 
 
 @dataclass(frozen=True)
@@ -55,7 +65,7 @@ class Cache:
         """The entry, or None if it is missing or damaged."""
         try:
             with zipfile.ZipFile(self.path(kind, key)) as archive:
-                return {name: _read(archive, name) for name in member_names(archive) or ()} or None
+                return {name: _read(archive, name) for name in _names(archive) or ()} or None
         except Exception:  # Damage shows as any of a dozen errors, and the cure is the same.
             return None
 
@@ -82,7 +92,14 @@ class Cache:
         return arrays
 
 
-def member_names(archive: zipfile.ZipFile) -> list[str] | None:
+def is_foreign(path: Path) -> bool:
+    """Whether this is another program's archive, named like an entry. A damaged one is not."""
+    with path.open("rb") as file, suppress(Exception):
+        return _names(zipfile.ZipFile(file)) is None
+    return False
+
+
+def _names(archive: zipfile.ZipFile) -> list[str] | None:
     """The names of an entry's arrays, or None if the archive is not as `put` wrote it."""
     names = archive.comment.decode(errors="replace").split()
     return names if [f"{name}.npy" for name in names] == archive.namelist() else None

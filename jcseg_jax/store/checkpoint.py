@@ -19,10 +19,9 @@ from filelock import FileLock
 
 from jcseg_jax.errors import InputError
 from jcseg_jax.store import orbax_folder
-from jcseg_jax.store.atomic import blaming, patiently, remove_stale_drafts, write_json
-from jcseg_jax.store.cache import Arrays
+from jcseg_jax.store.atomic import blaming, move, patiently, remove_stale_drafts, write_json
+from jcseg_jax.store.cache import Arrays, mark_used
 from jcseg_jax.store.checksums import digest
-from jcseg_jax.store.usage import mark_used
 
 Content = tuple[dict[str, Any], Arrays]  # a manifest and its arrays
 _MANIFEST, _STAGED = "manifest.json", ".staged.json"
@@ -67,7 +66,7 @@ def is_staged(folder: Path) -> bool:
 
 
 def promote(folder: Path) -> None:
-    patiently(lambda: (folder / _STAGED).replace(folder / _MANIFEST))
+    move(folder / _STAGED, folder / _MANIFEST)
 
 
 def tidy_up(folder: Path) -> None:

@@ -4,7 +4,7 @@ import time
 from pathlib import Path
 
 from jcseg_jax.runtime.progress import tqdm
-from jcseg_jax.store.atomic import drafting, patiently
+from jcseg_jax.store.atomic import drafting, move
 from jcseg_jax.store.checksums import sha256
 
 _PAUSES_SECONDS = (0.5, 1.0, 2.0, 4.0)
@@ -34,4 +34,4 @@ def download(url: str, path: Path, sha256_prefix: str = "") -> None:
                 time.sleep(pause)
         if not sha256(draft).startswith(sha256_prefix):
             raise DownloadError(f"{url}: its SHA-256 does not start with {sha256_prefix}")
-        patiently(lambda: draft.replace(path))
+        move(draft, path)

@@ -6,13 +6,15 @@ only get to see plain paths, and any other checkpoint is copied through a tempor
 
 import errno
 import json
+import logging
 import os
 import re
 import shutil
 import sys
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -22,14 +24,10 @@ import numpy as np
 
 from jcseg_jax.store.atomic import replacing, scratch_file
 from jcseg_jax.store.cache import Arrays
-from jcseg_jax.store.orbax_thread import run_apart
 
 _PLAIN_NAME = re.compile(
     r"[\w .,()+@~'&=-]+(?<!\.__lock)", 0 if sys.getfilesystemencoding() == "utf-8" else re.ASCII
 )
-_INDEX = "manifest.ocdbt"
-_METADATA_BYTES, _BYTES_AN_ARRAY = 1 << 16, 1 << 11
-_SETTLING_SECONDS = 1.0
 NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
@@ -47,7 +45,7 @@ def write(folder: Path, arrays: Arrays) -> None:
 
 def read(folder: Path) -> Arrays:
     folder = Path(os.path.realpath(folder))
-    indexed = (folder / _INDEX).exists()
+    indexed = (folder / "manifest.ocdbt").exists()
     if indexed and _is_plain(folder):
         return _restore(folder)
     with _plain_folder() as plain:
@@ -63,7 +61,7 @@ def _require_room(folder: Path, arrays: Arrays) -> None:
     """Asks the system first, as TensorStore answers a full disk with a traceback for each array."""
     if not hasattr(os, "posix_fallocate"):
         return
-    size = _METADATA_BYTES + sum(array.nbytes + _BYTES_AN_ARRAY for array in arrays.values())
+    size = sum(array.nbytes + 2048 for array in arrays.values()) + 65536  # with the metadata
     with scratch_file(folder) as file:
         try:
             os.posix_fallocate(file.fileno(), 0, size)
@@ -97,10 +95,10 @@ def _copy(source: Path, target: Path, *, durable: bool) -> None:
 
 def _save(folder: Path, arrays: Arrays) -> None:
     try:
-        run_apart(lambda: _checkpointer().save(folder, arrays))
+        _call_orbax(lambda checkpointer: checkpointer.save(folder, arrays))
     except Exception:
         # Orbax gives no handle on the other writes. One that ends while Python exits aborts it.
-        time.sleep(_SETTLING_SECONDS)
+        time.sleep(1)
         raise
     # Orbax notes the full path here, which a model that is passed on should not give away.
     for marker in folder.glob("commit_success.txt"):
@@ -110,7 +108,7 @@ def _save(folder: Path, arrays: Arrays) -> None:
 def _restore(folder: Path) -> Arrays:
     with suppress(Exception):  # Orbax knows other layouts, and says what is damaged.
         return _read_directly(folder)
-    arrays = run_apart(lambda: _checkpointer().restore(folder))
+    arrays = _call_orbax(lambda checkpointer: checkpointer.restore(folder))
     return {name: np.asarray(array) for name, array in arrays.items()}
 
 
@@ -119,22 +117,38 @@ def _read_directly(folder: Path) -> Arrays:
     import tensorstore
 
     facts, context = json.loads((folder / "_METADATA").read_bytes()), tensorstore.Context()
-    names = [own["key_metadata"][0]["key"] for own in facts["tree_metadata"].values()]
+    names = [leaf["key_metadata"][0]["key"] for leaf in facts["tree_metadata"].values()]
     database = {"driver": "ocdbt", "base": {"driver": "file", "path": f"{folder.as_posix()}/"}}
     store = tensorstore.KvStore.open(database, context=context).result()
     spec = {"driver": "zarr3" if facts.get("use_zarr3") else "zarr"}
     opened = [tensorstore.open(spec, kvstore=store / f"{name}/", read=True) for name in names]
-    reads = [own.result().read() for own in opened]
-    return {name: np.asarray(own.result()) for name, own in zip(names, reads, strict=True)}
+    reads = [array.result().read() for array in opened]
+    return {name: np.asarray(read.result()) for name, read in zip(names, reads, strict=True)}
 
 
-def _checkpointer() -> Any:
-    import orbax.checkpoint as ocp  # A second to import, and most commands never get here.
+def _call_orbax(action: Callable[[Any], Any]) -> Any:
+    """Keeps it away from the other hosts, and from the caller's logging and event loop."""
+    import absl.logging  # noqa: F401  It makes its logger, which must be of its own class.
 
-    # Only this process takes part, so Orbax must not wait for the other hosts.
-    host = jax.process_index()
-    alone = ocp.options.MultiprocessingOptions(
-        primary_host=host, active_processes={host}, barrier_sync_key_prefix=f"host{host}"
-    )
-    handler = ocp.PyTreeCheckpointHandler(multiprocessing_options=alone)
-    return ocp.Checkpointer(handler, multiprocessing_options=alone)
+    def act() -> Any:
+        import orbax.checkpoint as ocp  # A second to import, and most commands never get here.
+
+        host = jax.process_index()
+        alone = ocp.options.MultiprocessingOptions(
+            primary_host=host, active_processes={host}, barrier_sync_key_prefix=f"host{host}"
+        )
+        handler = ocp.PyTreeCheckpointHandler(multiprocessing_options=alone)
+        return action(ocp.Checkpointer(handler, multiprocessing_options=alone))
+
+    def is_foreign(record: logging.LogRecord) -> bool:
+        return "orbax" not in Path(record.pathname).parts
+
+    # absl configures a root logger that has no handler, after which `basicConfig` does nothing.
+    logging.root.addHandler(stand_in := logging.NullHandler())
+    logging.getLogger("absl").addFilter(is_foreign)
+    try:
+        with ThreadPoolExecutor(1) as pool:  # Orbax unsets the event loop of its thread.
+            return pool.submit(act).result()
+    finally:
+        logging.getLogger("absl").removeFilter(is_foreign)
+        logging.root.removeHandler(stand_in)

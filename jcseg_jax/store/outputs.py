@@ -5,7 +5,6 @@ is appended before its file takes its place, so neither a kill nor a second job 
 Version 2 adds lines with notes, in which a command keeps what it made the files from.
 """
 
-import hashlib
 import json
 import os
 import threading
@@ -19,7 +18,7 @@ from filelock import FileLock, Timeout
 
 from jcseg_jax.errors import InputError, abridged
 from jcseg_jax.runtime.progress import log
-from jcseg_jax.store.atomic import blaming, patiently, remove_stale_drafts, replacing
+from jcseg_jax.store import atomic
 from jcseg_jax.store.checksums import sha256
 
 LEDGER = ".jcseg-written"
@@ -42,7 +41,7 @@ class OutputFolder:
         self._lock = threading.Lock()
         self._read_ledger()
         for place in {root, *((root / name).parent for name in self.checksums)}:
-            remove_stale_drafts(place)
+            atomic.remove_stale_drafts(place)
 
     def checksum(self, path: Path) -> str | None:
         """None for what is missing, or no plain file."""
@@ -72,18 +71,19 @@ class OutputFolder:
             )
 
     def write(self, path: Path, content: bytes) -> None:
-        self.refuse_others([path])
-        self._enter(path, hashlib.sha256(content).hexdigest())
-        with replacing(path) as file:
-            file.write(content)
-        self._seen.pop(path, None)
+        with atomic.drafting(path) as draft:
+            atomic.write_bytes(draft, content)
+            self.move_in(draft, path)
 
     def move_in(self, draft: Path, path: Path) -> str:
         """Returns the file's checksum."""
         self.refuse_others([path])
-        self._enter(path, checksum := sha256(draft))
+        name, checksum = self._name(path), sha256(draft)
+        if checksum not in self.checksums[name]:
+            self._append({"file": name, "sha256": checksum}, path)
+            self.checksums[name].add(checksum)
         path.parent.mkdir(parents=True, exist_ok=True)
-        patiently(lambda: draft.replace(path))
+        atomic.move(draft, path)
         self._seen.pop(path, None)
         return checksum
 
@@ -97,7 +97,7 @@ class OutputFolder:
         """Deletes those that are ours, and returns the others that exist."""
         ours = {path: self.is_ours(path) for path in paths if os.path.lexists(path)}
         for path in filter(ours.get, ours):
-            patiently(path.unlink)
+            atomic.patiently(path.unlink)
         return [path for path, removed in ours.items() if not removed]
 
     def remove_if_empty(self) -> None:
@@ -110,14 +110,9 @@ class OutputFolder:
     def _name(self, path: Path) -> str:
         return path.relative_to(self.root).as_posix()
 
-    def _enter(self, path: Path, checksum: str) -> None:
-        if checksum not in self.checksums[name := self._name(path)]:
-            self._append({"file": name, "sha256": checksum}, path)
-            self.checksums[name].add(checksum)
-
     def _append(self, entry: dict[str, Any], blamed: Path) -> None:
         self.root.mkdir(parents=True, exist_ok=True)
-        with self._lock, blaming(blamed), (self.root / LEDGER).open("ab") as ledger:
+        with self._lock, atomic.blaming(blamed), (self.root / LEDGER).open("ab") as ledger:
             # The line end comes first, in case a full disk cut the last line short.
             ledger.write(b"\n" + json.dumps({"format_version": _FORMAT_VERSION} | entry).encode())
 

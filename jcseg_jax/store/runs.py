@@ -17,7 +17,7 @@ from filelock import FileLock
 from jcseg_jax.errors import InputError, abridged
 from jcseg_jax.runtime.progress import log
 from jcseg_jax.store import checkpoint
-from jcseg_jax.store.atomic import blaming, patiently, write_bytes
+from jcseg_jax.store.atomic import blaming, move, patiently, write_bytes
 from jcseg_jax.store.outputs import OutputFolder, exclusively, remove_empty
 
 MODEL = "model"
@@ -84,7 +84,7 @@ def replace_run(
             write_bytes(draft / name, content)
     folder.refuse_others(_moves(draft))
     checkpoint.stage(draft / MODEL, folder.root / MODEL)
-    patiently(lambda: draft.replace(folder.root / _COMMITTED))
+    move(draft, folder.root / _COMMITTED)
     finish_replacing(folder.root)
 
 

@@ -5,8 +5,7 @@ import numpy as np
 from jcseg_jax import Segmenter, train_model
 from jcseg_jax.cli import main
 from jcseg_jax.data.demo import scene
-from jcseg_jax.store.eviction import open_cache
-from jcseg_jax.store.inventory import inventory
+from jcseg_jax.store.eviction import inventory, open_cache
 from tests.helpers import save
 from tests.store.test_eviction import fill, left, name
 

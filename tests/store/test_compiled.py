@@ -5,7 +5,7 @@ import sys
 import pytest
 from jax._src.compilation_cache import compress_executable
 
-from jcseg_jax.runtime import compiled_entries
+from jcseg_jax.runtime.compiler import remove_damaged
 from tests.helpers import ROOT, save
 
 SCRIPT = """if True:
@@ -28,11 +28,11 @@ def test_a_truncated_entry_is_written_again(tmp_path):
 
     compile_once()
     (entry,) = cache.glob("compiled/jit_neg-*")
-    compiled_entries.remove_damaged(entry.parent)
+    remove_damaged(entry.parent)
     cut = entry.read_bytes()[:100]
     entry.write_bytes(cut)
     compile_once()
-    compiled_entries.remove_damaged(entry.parent)
+    remove_damaged(entry.parent)
     assert len(entry.read_bytes()) > len(cut)
 
 
@@ -42,11 +42,11 @@ def test_only_damaged_entries_go_and_whole_ones_are_read_once(tmp_path):
     kept = {whole, save(tmp_path / "my-cache", "mine")}
     for length in range(len(data)):
         save(tmp_path / f"jit_f-{length:064x}-cache", data[:length])
-    kept.add(save(tmp_path / compiled_entries.CHECKED, '{"cut'))
-    compiled_entries.remove_damaged(tmp_path)
+    kept.add(tmp_path / ".jcseg-checked")
+    remove_damaged(tmp_path)
     assert set(tmp_path.iterdir()) == kept
     # Damage that only a second reading would find.
     status = whole.stat()
     os.utime(save(whole, bytes(len(data))), ns=(status.st_atime_ns, status.st_mtime_ns))
-    compiled_entries.remove_damaged(tmp_path)
+    remove_damaged(tmp_path)
     assert set(tmp_path.iterdir()) == kept

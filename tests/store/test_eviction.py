@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 
 from jcseg_jax.data.siftflow import find_root
-from jcseg_jax.store import checkpoint, usage
+from jcseg_jax.store import checkpoint
+from jcseg_jax.store.atomic import replacing
 from jcseg_jax.store.cache import Cache
 from jcseg_jax.store.checksums import digest
-from jcseg_jax.store.eviction import open_cache, trim
-from jcseg_jax.store.inventory import inventory, receipt_of, remove
+from jcseg_jax.store.eviction import inventory, job_starts, open_cache, receipt_of, remove, trim
 from tests.helpers import ROOT, save
 from tests.store.test_siftflow_content import archive
 
@@ -84,7 +84,7 @@ def test_a_stopped_job_keeps_its_work(tmp_path):
     with pytest.raises(KeyboardInterrupt), open_cache(tmp_path, 0) as cache:
         cache.put(*name(0), ARRAYS)
         raise KeyboardInterrupt
-    assert left(tmp_path) == [0] and not usage.job_starts(tmp_path)
+    assert left(tmp_path) == [0] and not job_starts(tmp_path)
 
 
 def test_another_process_is_protected_until_it_is_killed(tmp_path):
@@ -113,7 +113,7 @@ def test_an_entry_used_after_the_listing_stays(tmp_path):
     assert not remove(item) and left(tmp_path) == [0]
 
 
-def test_a_cache_without_locks_works_and_evicts_nothing(tmp_path, monkeypatch):
+def test_a_cache_without_locks_keeps_what_a_job_uses(tmp_path, monkeypatch):
     def unsupported(*_, **__):
         raise NotImplementedError
 
@@ -121,7 +121,9 @@ def test_a_cache_without_locks_works_and_evicts_nothing(tmp_path, monkeypatch):
     monkeypatch.setattr("filelock.FileLock.acquire", unsupported)
     with open_cache(tmp_path, 0) as cache:
         assert cache.get(*name(0))
-    assert left(tmp_path) == [0, 1]
+        trim(tmp_path, 0)
+        assert left(tmp_path) == [0]
+    assert left(tmp_path) == []
 
 
 def test_checkpoints_and_unpacked_data_are_kept_while_used_and_go_whole(tmp_path):
@@ -158,6 +160,7 @@ def test_clearing_deletes_all_of_ours_and_nothing_else(tmp_path):
     save(root / "compiled" / f"jit_f-{'0' * 64}-cache", "code")
     receipt_of(save(root / "weights" / "fetched.pth", "weights")).touch()
     age(root, 2)
-    kept.add(save(root / "weights" / f".{key[:32]}.part", "being written"))
-    trim(root, 0)
+    with replacing(root / "weights" / "being written"):
+        trim(root, 0)
+    kept.add(root / "weights" / "being written")
     assert files(root) == kept and left(tmp_path / "elsewhere") == [0]
