@@ -32,15 +32,21 @@ def require_weights(recipe: str) -> None:
     load_backbone(RECIPES[recipe].backbone)
 
 
-def measure(*arguments: object) -> dict[str, float]:
-    """Wall-clock seconds and peak resident gigabytes of `python ARGUMENTS`."""
+def measure(
+    *arguments: object, cwd: Path = ROOT, env: dict[str, str] | None = None
+) -> dict[str, float]:
+    """Wall-clock seconds, CPU seconds and peak resident gigabytes of `python ARGUMENTS`."""
     began = time.perf_counter()
-    process = subprocess.Popen([sys.executable, *map(str, arguments)], cwd=ROOT)
+    process = subprocess.Popen([sys.executable, *map(str, arguments)], cwd=cwd, env=env)
     _, status, usage = os.wait4(process.pid, 0)
     if status:
         raise SystemExit(f"Failed: {process.args}")
     unit = 1 if sys.platform == "darwin" else 1024
-    return {"wall": time.perf_counter() - began, "peak_gb": usage.ru_maxrss * unit / 1e9}
+    return {
+        "wall": time.perf_counter() - began,
+        "cpu": usage.ru_utime + usage.ru_stime,
+        "peak_gb": usage.ru_maxrss * unit / 1e9,
+    }
 
 
 @dataclass(frozen=True)
