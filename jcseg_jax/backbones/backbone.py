@@ -18,7 +18,7 @@ MEAN, SPREAD = 255 * np.array([[0.485, 0.456, 0.406], [0.229, 0.224, 0.225]], np
 
 def normalised(images: Array) -> Array:
     """By ImageNet's mean and spread."""
-    mean, spread = (own.reshape(*[1] * (images.ndim - 1), 3) for own in (MEAN, SPREAD))
+    mean, spread = (row.reshape(*[1] * (images.ndim - 1), 3) for row in (MEAN, SPREAD))
     return (images - mean) / spread
 
 
@@ -59,9 +59,15 @@ class Backbone(Network):
         raise NotImplementedError
 
     def fc6(self, crops: np.ndarray) -> np.ndarray:
-        """Features of uint8 RGB crops (N, 224, 224, 3), after the ReLU.
+        """A vector for each crop: fc6 after its ReLU, or without one the CNN's pooled last layer.
 
-        4096 values for AlexNet and VGG16. EfficientNet has no fc6, and gives its pooled head.
+        Args:
+            crops: uint8 RGB, (N, 224, 224, 3).
+
+        Example:
+            >>> from jcseg_jax import load_backbone
+            >>> load_backbone().fc6(np.zeros((1, 224, 224, 3), np.uint8)).shape
+            (1, 1280)
         """
         crops = np.asarray(crops)
         if crops.dtype != np.uint8 or crops.shape[1:] != (CROP, CROP, 3) or not len(crops):

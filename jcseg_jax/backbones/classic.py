@@ -10,7 +10,7 @@ from flax import nnx
 from jaxtyping import Array
 
 from jcseg_jax.backbones.backbone import Backbone, normalised
-from jcseg_jax.backbones.layers import Layer, in_blocks, max_pool
+from jcseg_jax.backbones.layers import Layer, in_blocks, kernel_in_blocks, max_pool
 from jcseg_jax.backbones.winograd import convolve_quickly
 
 
@@ -64,11 +64,8 @@ class AlexNet(_Classic):
 
     def __call__(self, images: Array) -> list[Array]:
         first, second, *others = self.convolutions
-        # An 11 x 11 kernel at stride 4 is a 3 x 3 one on blocks of pixels.
         x = in_blocks(jnp.pad(normalised(images), ((0, 0), (2, 2), (2, 2), (0, 0))), 4)
-        kernel = jnp.pad(first.kernel[...], ((0, 1), (0, 1), (0, 0), (0, 0)))
-        kernel = in_blocks(kernel.transpose(3, 0, 1, 2), 4).transpose(1, 2, 3, 0)
-        x = _activate(first, convolve_quickly(x, kernel, 0), 3)
+        x = _activate(first, convolve_quickly(x, kernel_in_blocks(first.kernel[...], 4), 0), 3)
         x = _activate(second, convolve_quickly(x, second.kernel[...], 2), 3)
         for layer in others:
             x = _activate(layer, convolve_quickly(x, layer.kernel[...], 1))
@@ -88,9 +85,8 @@ class Vgg16(_Classic):
     def __call__(self, images: Array) -> list[Array]:
         x = normalised(images)
         for index, layer in enumerate(self.convolutions):
-            x = _activate(
-                layer, convolve_quickly(x, layer.kernel[...], 1), 2 * (index in (1, 3, 6, 9))
-            )
+            pool = 2 if index in (1, 3, 6, 9) else 0
+            x = _activate(layer, convolve_quickly(x, layer.kernel[...], 1), pool)
             if index == 3:
                 # As in Fast R-CNN, fine-tuning starts at conv3_1.
                 x = jax.lax.stop_gradient(x)

@@ -52,19 +52,7 @@ def _widened_sparsely(x: Array, expand: Layer, kernel: Array, stride: int) -> Ar
     x = padded(jnp.concatenate([x, jnp.ones_like(x[..., :1])], 3), len(kernel), stride)
     weights = jnp.concatenate([expand.kernel[...], expand.bias[...][None]])
     wide = taps(jnp.matmul(x, weights, precision="highest"), kernel, stride)
-    return reduce(jax.lax.add, (jax.lax.mul(_relu6(seen), own) for seen, own in wide))
-
-
-@fast_path_of(convolve_same)
-def _stem(x: Array, kernel: Array, stride: int) -> Array:
-    terms = (
-        jax.lax.mul(
-            jax.lax.index_in_dim(seen, colour, 3), jax.lax.index_in_dim(weights, colour, 3, False)
-        )
-        for seen, weights in taps(padded(x, len(kernel), stride), kernel, stride)
-        for colour in range(3)
-    )
-    return reduce(jax.lax.add, terms)
+    return reduce(jax.lax.add, (jax.lax.mul(_relu6(seen), tap) for seen, tap in wide))
 
 
 class _Block(nnx.Module):
@@ -82,9 +70,8 @@ class _Block(nnx.Module):
         kernel = self.depthwise.kernel[...]
         if self.expand is None:
             return depthwise(x, kernel, self.stride)
-        return (_widened if self.stride == 1 else _widened_sparsely)(
-            x, self.expand, kernel, self.stride
-        )
+        widened = _widened if self.stride == 1 else _widened_sparsely
+        return widened(x, self.expand, kernel, self.stride)
 
 
 class EfficientNetLite(Backbone):
@@ -110,8 +97,9 @@ class EfficientNetLite(Backbone):
 
     def stages(self, images: Array) -> list[Array]:
         """The output of each of the seven stages."""
-        x = _stem((images.astype(jnp.float32) - _GREY) / _RANGE, self.stem.kernel[...], 2)
-        x, outputs = _relu6(self.stem.add_bias(x)), []
+        x = convolve_same((images.astype(jnp.float32) - _GREY) / _RANGE, self.stem.kernel[...], 2)
+        x = _relu6(self.stem.add_bias(x))
+        outputs = []
         for index, block in enumerate(self.blocks):
             x = block(x)
             if index <= self.stage_ends[2]:
@@ -164,12 +152,8 @@ class EfficientNetLite(Backbone):
     def _lite_pytorch_names(self) -> Iterator[tuple[str, str, str]]:
         yield "stem", "_conv_stem", "_bn0"
         for index, block in enumerate(self.blocks):
+            ours, theirs = f"blocks_{index}", f"_blocks.{index}"
             for number, part in enumerate(("expand", "depthwise", "project")):
                 if getattr(block, part) is not None:
-                    prefix = f"_blocks.{index}"
-                    yield (
-                        f"blocks_{index}_{part}",
-                        f"{prefix}._{part}_conv",
-                        f"{prefix}._bn{number}",
-                    )
+                    yield f"{ours}_{part}", f"{theirs}._{part}_conv", f"{theirs}._bn{number}"
         yield "head", "_conv_head", "_bn1"

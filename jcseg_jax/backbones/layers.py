@@ -17,7 +17,7 @@ from jcseg_jax.runtime.plain import fast_path_of
 
 def convolve(x: Array, kernel: Array, stride: int, padding: tuple[int, int]) -> Array:
     """`padding` is for the rows and for the columns, on both sides."""
-    return _convolution(x, kernel, stride, [(own, own) for own in padding])
+    return _convolution(x, kernel, stride, [(margin, margin) for margin in padding])
 
 
 def _convolution(x: Array, kernel: Array, stride: int, margins: list[tuple[int, int]]) -> Array:
@@ -56,20 +56,20 @@ def taps(x: Array, kernel: Array, stride: int) -> Iterator[tuple[Array, Array]]:
     """For each place in the kernel: what it sees of a padded `x`, and its (1, 1, 1, ...) weights.
 
     On a CPU, XLA fuses a sum over these into one loop. Its own convolution is many times slower
-    with groups, and three times with so few inputs as an image has.
+    with groups.
     """
     rows, columns = (side - len(kernel) + 1 for side in x.shape[1:3])
     # JAX's indexing takes far longer to trace, and there are hundreds of taps.
     weights = jax.lax.split(kernel.reshape(-1, 1, 1, *kernel.shape[2:]), [1] * len(kernel) ** 2)
-    for (i, j), own in zip(np.ndindex(kernel.shape[:2]), weights, strict=True):
+    for (i, j), weight in zip(np.ndindex(kernel.shape[:2]), weights, strict=True):
         ends = len(x), i + rows, j + columns, x.shape[3]
-        yield jax.lax.slice(x, (0, i, j, 0), ends, (1, stride, stride, 1)), own
+        yield jax.lax.slice(x, (0, i, j, 0), ends, (1, stride, stride, 1)), weight
 
 
 @fast_path_of(lambda x, kernel, stride: convolve_same(x, kernel[:, :, None], stride))
 def depthwise(x: Array, kernel: Array, stride: int) -> Array:
-    own = taps(padded(x, len(kernel), stride), kernel, stride)
-    return reduce(jax.lax.add, starmap(jax.lax.mul, own))
+    factors = taps(padded(x, len(kernel), stride), kernel, stride)
+    return reduce(jax.lax.add, starmap(jax.lax.mul, factors))
 
 
 def _plain_max_pool(x: Array, size: int) -> Array:
@@ -89,10 +89,14 @@ def max_pool(x: Array, size: int) -> Array:
 
 def in_blocks(x: Array, side: int) -> Array:
     """Each side x side block of (n, rows, columns, channels) becomes one point."""
-    count, rows, columns = len(x), x.shape[1] // side, x.shape[2] // side
-    return (
-        x.reshape(count, rows, side, columns, -1).swapaxes(2, 3).reshape(count, rows, columns, -1)
-    )
+    grid = len(x), x.shape[1] // side, x.shape[2] // side
+    return x.reshape(*grid[:2], side, grid[2], -1).swapaxes(2, 3).reshape(*grid, -1)
+
+
+def kernel_in_blocks(kernel: Array, stride: int) -> Array:
+    """What does the same at stride 1 on `in_blocks`, much faster. Its side grows by one first."""
+    kernel = jnp.pad(kernel, ((0, 1), (0, 1), (0, 0), (0, 0)))
+    return in_blocks(kernel.transpose(3, 0, 1, 2), stride).transpose(1, 2, 3, 0)
 
 
 def folded_norm(
@@ -143,11 +147,11 @@ class Network(nnx.Module):
 
     def arrays(self, prefix: str = "") -> dict[str, np.ndarray]:
         """The parameters by name. Saved models depend on these names."""
-        return {prefix + name: np.asarray(own[...]) for name, own in self._params().items()}
+        return {prefix + name: np.asarray(param[...]) for name, param in self._params().items()}
 
     def restore(self, arrays: Mapping[str, np.ndarray], prefix: str = "") -> None:
-        for own, param in self._params().items():
-            name = prefix + own
+        for key, param in self._params().items():
+            name = prefix + key
             if arrays[name].shape != param.shape:
                 raise ValueError(f"{name} has shape {arrays[name].shape}, not {param.shape}")
             param.set_value(jnp.asarray(arrays[name], jnp.float32))

@@ -30,8 +30,8 @@ class Pair(Backbone):
 
     def _by_stride(self, items: list) -> list[list]:
         pairs = list(zip(self.cnn.strides + self.transformer.strides, items, strict=True))
-        return [[item for own, item in pairs if own == stride] for stride in self.strides]
+        return [[item for stride, item in pairs if stride == level] for level in self.strides]
 
     def _params(self) -> dict[str, nnx.Param]:
         """Saved models have the CNN's under the names that they have without a transformer."""
-        return {name.removeprefix("cnn_"): own for name, own in super()._params().items()}
+        return {name.removeprefix("cnn_"): param for name, param in super()._params().items()}

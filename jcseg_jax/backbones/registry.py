@@ -13,7 +13,7 @@ from jcseg_jax.backbones.efficientnet import EfficientNetLite
 from jcseg_jax.backbones.pair import Pair
 from jcseg_jax.backbones.resnet import ResNet18
 from jcseg_jax.backbones.sources import AtAddress, FromUser, OnHub, UnavailableError, address_of
-from jcseg_jax.backbones.state_dicts import fill
+from jcseg_jax.backbones.weight_files import fill
 from jcseg_jax.errors import InputError, suggestion
 from jcseg_jax.runtime.forks import refuse_forked
 
@@ -98,6 +98,10 @@ def load_backbone(
         weights: A `.pth` or safetensors file, which for a pair is the transformer's. Or a folder
             with the files that would otherwise be downloaded from Hugging Face.
         cache: Where torchvision's files are downloaded to.
+
+    Example:
+        >>> load_backbone("efficientnet_lite0").strides
+        (2, 4, 8, 16, 32)
     """
     if name not in BACKBONES:
         raise InputError(f"There is no backbone '{name}'. {suggestion(name, BACKBONES)}")

@@ -12,7 +12,15 @@ from flax import nnx
 from jaxtyping import Array
 
 from jcseg_jax.backbones.backbone import Backbone, normalised
-from jcseg_jax.backbones.layers import Layer, convolve, folded_norm, in_blocks, max_pool, with_edges
+from jcseg_jax.backbones.layers import (
+    Layer,
+    convolve,
+    folded_norm,
+    in_blocks,
+    kernel_in_blocks,
+    max_pool,
+    with_edges,
+)
 from jcseg_jax.backbones.winograd import convolve_quickly
 
 _WIDTHS = (64, 64, 128)
@@ -46,7 +54,7 @@ class ResNet18(Backbone):
         stem, first, second = _WIDTHS
         self.stem = Layer(7, 7, 3, stem)
         sides = (stem, first), (first, first), (first, second), (second, second)
-        self.blocks = nnx.List([_Block(*own) for own in sides])
+        self.blocks = nnx.List([_Block(inputs, outputs) for inputs, outputs in sides])
         self.projections = nnx.List(list(map(Layer, _WIDTHS, self.channels)))
 
     def __call__(self, images: Array) -> list[Array]:
@@ -59,10 +67,8 @@ class ResNet18(Backbone):
         With odd sides, each map's outer points lie on the border.
         """
         x = normalised(with_edges(images, 0, 1))
-        # A 7 x 7 kernel at stride 2 is a 4 x 4 one on blocks of pixels, which is much faster.
         x = in_blocks(jnp.pad(x, ((0, 0), (3, 4), (3, 4), (0, 0))), 2)
-        kernel = jnp.pad(self.stem.kernel[...], ((0, 1), (0, 1), (0, 0), (0, 0)))
-        kernel = in_blocks(kernel.transpose(3, 0, 1, 2), 2).transpose(1, 2, 3, 0)
+        kernel = kernel_in_blocks(self.stem.kernel[...], 2)
         maps = [jax.nn.relu(self.stem.add_bias(convolve(x, kernel, 1, (0, 0))))]
         x = max_pool(jnp.pad(maps[0], ((0, 0), (1, 1), (1, 1), (0, 0))), 3)
         for first, second in zip(self.blocks[::2], self.blocks[1::2], strict=True):

@@ -48,8 +48,8 @@ def convolve_quickly(
     inputs = _mix(_OF_ROWS, [x[:, i // step : groups + i // step, i % step] for i in range(6)])
     kernels = _mix(_powers(size) / np.array(_DIVISORS)[:, None], list(kernel))
     products = [
-        convolve(own, weights[None], 1, (0, padding))
-        for own, weights in zip(inputs, kernels, strict=True)
+        convolve(mixed, weights[None], 1, (0, padding))
+        for mixed, weights in zip(inputs, kernels, strict=True)
     ]
     return jax.lax.collapse(jnp.stack(_mix(_powers(step).T, products), axis=2), 1, 3)[:, :rows]
 

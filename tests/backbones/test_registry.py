@@ -8,7 +8,7 @@ import safetensors.numpy
 from jcseg_jax import InputError, load_backbone
 from jcseg_jax.backbones.registry import BACKBONES, Part
 from jcseg_jax.backbones.sources import AtAddress, OnHub
-from jcseg_jax.backbones.torch_files import read_state_dict
+from jcseg_jax.backbones.weight_files import read_state_dict
 from jcseg_jax.features.encoder import Encoder
 from jcseg_jax.regions.encoder import RegionEncoder
 from jcseg_jax.store.eviction import trim

@@ -7,7 +7,7 @@ import safetensors.torch
 import torch
 
 from jcseg_jax import InputError, load_backbone
-from jcseg_jax.backbones.torch_files import read_state_dict
+from jcseg_jax.backbones.weight_files import read_state_dict
 from tests.helpers import save
 
 

@@ -11,7 +11,7 @@ from torch import nn
 from benchmarks.peers.pair import TorchDinov2, TorchResNet, normalised
 from jcseg_jax.backbones.dinov2 import Dinov2
 from jcseg_jax.backbones.resnet import ResNet18
-from jcseg_jax.backbones.state_dicts import fill
+from jcseg_jax.backbones.weight_files import fill
 from jcseg_jax.data.demo import scene
 from tests.pytorch.test_dinov2 import SIDE, WIDTH, small_weights
 

@@ -9,7 +9,7 @@ import pytest
 import safetensors.numpy
 
 from jcseg_jax import InputError, Segmenter
-from jcseg_jax.backbones.torch_files import read_state_dict
+from jcseg_jax.backbones.weight_files import read_state_dict
 from jcseg_jax.config.files import load_config
 from jcseg_jax.store import checkpoint, orbax_folder
 from tests.helpers import ROOT, save

@@ -1,10 +1,10 @@
-"""Reads PyTorch state dicts and safetensors without PyTorch, and without running their code."""
+"""Fills a backbone from a `.pth` or safetensors file, without PyTorch and running no code of it."""
 
 import math
 import pickle
 import struct
 import zipfile
-from collections import OrderedDict
+from collections import OrderedDict, UserDict
 from collections.abc import Callable
 from pathlib import Path
 from typing import IO, Any, NamedTuple
@@ -13,8 +13,11 @@ import ml_dtypes
 import numpy as np
 import safetensors.numpy
 
-from jcseg_jax.errors import InputError
+from jcseg_jax.backbones.backbone import Backbone
+from jcseg_jax.errors import InputError, abridged
 
+# What DataParallel and torch.compile add to the names of the module that they wrap.
+_WRAPPERS = ("module", "_orig_mod")
 _LEGACY_MAGIC = 0x1950A86A20F9469CFC6C
 _STORAGE_TYPES = {
     "FloatStorage": np.dtype("<f4"),
@@ -24,6 +27,43 @@ _STORAGE_TYPES = {
     "LongStorage": np.dtype("<i8"),
     "IntStorage": np.dtype("<i4"),
 }
+
+
+class _State(UserDict[str, np.ndarray]):
+    """A state dict under plain names, which notes the tensors that nothing has asked for."""
+
+    def __init__(self, path: Path) -> None:
+        super().__init__()
+        for name, tensor in read_state_dict(path).items():
+            plain = ".".join(part for part in name.split(".") if part not in _WRAPPERS)
+            if plain in self:
+                raise InputError(f"{path}: holds '{plain}' twice. Save one model's state_dict().")
+            self[plain] = tensor
+        self.unread = [name for name in self if not name.endswith(".num_batches_tracked")]
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        if name in self.unread:
+            self.unread.remove(name)
+        return super().__getitem__(name)
+
+
+def fill(backbone: Backbone, path: Path, name: str) -> Backbone:
+    """The file must hold the backbone's tensors and no others. An error calls it `name`."""
+    state = _State(path)
+    try:
+        arrays = backbone.from_torch(state)
+        backbone.restore(arrays)
+        if unused := [key for key in state.unread if not key.startswith(backbone.unused_tensors)]:
+            raise ValueError(f"it has tensors that {name} does not use ({abridged(unused)})")
+    except (KeyError, ValueError) as error:
+        cause = f"it has no tensor {error}" if isinstance(error, KeyError) else error
+        raise InputError(
+            f"{path}: does not hold {name} weights: {cause}. "
+            "Check that features.backbone and features.weights belong together."
+        ) from None
+    if not all(np.isfinite(array).all() for array in arrays.values()):
+        raise InputError(f"{path}: holds NaN or infinite weights. Use an earlier checkpoint.")
+    return backbone
 
 
 class _Storage(NamedTuple):
