@@ -65,6 +65,15 @@ def lowers(function, *arguments):
     return exported
 
 
+def grid_scores(scorer, rgb):
+    from jcseg_jax.calibration.upsampling import joined
+    from jcseg_jax.data.rendering import Rendering
+    from jcseg_jax.features.tiles import grid_shape
+
+    grid = grid_shape(scorer.resolution.working_shape(rgb.shape))
+    return joined(scorer.scores_of(scorer.features(Rendering(rgb)), grid))
+
+
 def metrics_of(run):
     return json.loads((run / "metrics.json").read_text())["test"]
 

@@ -59,7 +59,7 @@ def heads(train: list[Example], splits: Splits, classes: int, scenes: bool, fold
 
 def svms(config: Path, overrides: list[str], splits: Splits, folder: Path) -> None:
     places = f"output={folder / 'regions'}", f"cache={folder / 'cache'}"
-    scorer = train_model(config, [*overrides, *places, "model=regions", "overwrite=true"])._scorer
+    scorer = train_model(config, [*overrides, *places, "model=regions", "overwrite=true"]).scorer
 
     def scores(example: Example) -> dict[str, np.ndarray]:
         image = example.rendering()

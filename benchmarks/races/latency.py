@@ -29,7 +29,7 @@ def main() -> None:
     options = parser.parse_args()
     reuse_large_buffers()
     model, image = Segmenter.load(options.run), np.asarray(Image.open(options.image))
-    backbone, size = TorchBackbone(), model._scorer.resolution.working_shape(image.shape)[::-1]
+    backbone, size = TorchBackbone(), model.scorer.resolution.working_shape(image.shape)[::-1]
     head = Decoder(len(model.classes), True).to(memory_format=torch.channels_last).eval()
 
     @torch.no_grad()

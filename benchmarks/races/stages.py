@@ -42,7 +42,7 @@ def training_split(config: Config, model: Segmenter) -> RegionSplit:
     with start_run(config) as run:
         examples = check_data(run, load_dataset(config.data, run.cache.root, config.seed))["train"]
         items = [RegionImage(checked, config.regions, run.cache) for checked in examples]
-        return prepare(items, VectorCache(model._scorer.encoder), "train")
+        return prepare(items, VectorCache(model.scorer.encoder), "train")
 
 
 def pack(split: RegionSplit, scores: np.ndarray) -> paper_algorithm.Packed:
@@ -115,7 +115,7 @@ def main() -> None:
     for group in (
         partial(race_images, split, options.folder),
         partial(race_svms, split, vectors),
-        partial(race_sweeps, split, vectors, model._scorer.svms),
+        partial(race_sweeps, split, vectors, model.scorer.svms),
     ):
         races |= group()
         limits.append(machine.limits())  # One try may fall in a slow spell.

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jcseg_jax.calibration.upsampling import enlarged_at, label_bands
+from jcseg_jax.calibration.upsampling import GridScores, enlarged_at, label_maps
 from jcseg_jax.runtime.kernels import njit
 
 ALL_VOID = "Every pixel is void, so there is nothing to calibrate. Check the labels."
@@ -42,7 +42,7 @@ class ImageScores(NamedTuple):
     def _predict(self, sigmoids: np.ndarray) -> np.ndarray:
         if self.shape is None:
             return best_classes(self.scores, sigmoids)
-        maps = label_bands([self.scores], self.scores.shape, self.shape, sigmoids)
+        maps = label_maps([GridScores.of(self.scores, self.shape)], sigmoids)
         return np.reshape(maps, (len(maps), -1))
 
     def _count(self, predicted: np.ndarray) -> np.ndarray:

@@ -11,7 +11,7 @@ import scipy  # Its parts load on first use.
 
 from jcseg_jax.calibration.inputs import forms
 from jcseg_jax.calibration.inputs.score_files import ScoredImage, check_scores, read_arrays
-from jcseg_jax.calibration.upsampling import best_class, label_bands
+from jcseg_jax.calibration.upsampling import GridScores, best_class
 from jcseg_jax.config.limits import MAX_PIXELS
 from jcseg_jax.data.images import resize_labels
 from jcseg_jax.errors import InputError
@@ -85,7 +85,7 @@ class Labeller:
     def _label_grid(self, grid: np.ndarray, shape: tuple[int, ...] | None) -> np.ndarray:
         if shape is None or shape == grid.shape[:2]:
             return best_class(grid, self.a, self.b)
-        return label_bands([grid], grid.shape, shape, [(self.a, self.b)])[0].astype(np.int64)
+        return GridScores.of(grid, shape).labels(self.a, self.b).astype(np.int64)
 
     def _label_regions(self, image: ScoredImage) -> np.ndarray:
         assert image.superpixels is not None

@@ -34,8 +34,8 @@ class Conversion(NamedTuple):
     as_bytes: intensity.Range | None = None  # black and white, for a model of 8 bits
     zoom: tuple[float, float] | None = None  # a pixel's sides in training's, if both are known
 
-    def apply(self, raster: Raster, reading: ImageReading) -> Raster:
-        """With all of its no-data in `missing`."""
+    def selected(self, raster: Raster, reading: ImageReading) -> Raster:
+        """The training images' bands, as they are stored, with all no-data in `missing`."""
         raster = _marked_as_in_training(raster, reading)
         if raster.palette is not None:
             colours = np.zeros((256, 3), np.uint8)
@@ -46,6 +46,11 @@ class Conversion(NamedTuple):
         if self.order:
             values = raster.values[..., self.order]
             raster = Raster(values, no_data=raster.no_data, missing=raster.missing)
+        return raster
+
+    def apply(self, raster: Raster, reading: ImageReading) -> Raster:
+        """The `selected` bands, in the training images' units."""
+        raster = self.selected(raster, reading)
         if self.line:
             stored, (gains, offsets) = (
                 raster.values[..., : raster.bands],

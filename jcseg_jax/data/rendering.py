@@ -28,6 +28,11 @@ class Rendering:
     def extent(self) -> Size:
         return extent_of(self.shape, self.zoom)
 
+    @property
+    def overview(self) -> Self:
+        """What can be shown of it, which of a large map is less."""
+        return self
+
     def bands(self) -> np.ndarray | None:
         """float32 (H, W, bands), from about 0 to 1."""
         if self.values is None or not self.curves:
@@ -36,6 +41,9 @@ class Rendering:
 
     def crop(self, window: Window) -> Self:
         return self._at(window.slices())
+
+    def missing_in(self, window: Window) -> np.ndarray | None:
+        return None if self.missing is None else self.missing[window.slices()]
 
     def filled(self) -> Self:
         """With the data mirrored into the no-data, whose border would otherwise be an edge."""
@@ -47,10 +55,6 @@ class Rendering:
         ends = np.reshape(self.shape, (2, 1, 1)) - 1
         beyond = (2 * nearest - np.indices(self.shape, np.int32)).clip(0, ends)
         return self._at(tuple(nearest[:, *beyond]))
-
-    def voided(self, labels: np.ndarray) -> np.ndarray:
-        """With -1 where there is no data."""
-        return labels if self.missing is None else np.where(self.missing, -1, labels)
 
     def digest(self) -> str:
         more = [] if self.missing is None else [self.missing]
@@ -71,10 +75,15 @@ def extent_of(shape: Size, zoom: tuple[float, float] | None) -> Size:
     return height, width
 
 
-class Croppable(Protocol):
-    """A `Rendering`, or a scene too large to be one."""
+class Prepared(Protocol):
+    """What a scorer reads: a `Rendering`, or a map too large to be one."""
 
     @property
     def shape(self) -> Size: ...
 
+    @property
+    def extent(self) -> Size: ...
+
     def crop(self, window: Window) -> Rendering: ...
+
+    def missing_in(self, window: Window) -> np.ndarray | None: ...

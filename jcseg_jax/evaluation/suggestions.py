@@ -8,7 +8,7 @@ import numpy as np
 from scipy import ndimage
 
 from jcseg_jax.calibration.confidence import probabilities
-from jcseg_jax.calibration.upsampling import ScoreSink, enlarge
+from jcseg_jax.calibration.upsampling import enlarge, joined
 from jcseg_jax.data.inputs import failure, find_images, images_in
 from jcseg_jax.data.rendering import Rendering
 from jcseg_jax.errors import InputError
@@ -36,11 +36,11 @@ def suggest_files(
 ) -> tuple[dict[Path, tuple[int, int]], list[str]]:
     """The best first, with the place to paint in each; and each failure's message."""
     files, failures = find_images(inputs)
-    files = images_in(files, bool(model._reading.bands), len(model._reading.curves))
+    files = images_in(files, bool(model.inputs.reading.bands), len(model.inputs.reading.curves))
 
     def read(path: Path) -> Uncertainty | str:
         try:
-            return uncertainty_of(model, model._read(path))
+            return uncertainty_of(model, model.inputs.prepare(path))
         except InputError as error:
             return failure(path, error)
 
@@ -54,23 +54,21 @@ def suggest_files(
 
 
 def uncertainty_of(model: Segmenter, image: Rendering) -> Uncertainty:
-    scorer, calibration, appearance = model._scorer, model.calibrations["joint"], []
-    scores = np.empty((*_GRID, len(model.classes)), np.float32)
-    sink = ScoreSink(_GRID, scores.__setitem__)
+    scorer, calibration, appearance = model.scorer, model.calibrations["joint"], []
     if isinstance(scorer, RegionScorer):
         forest, vectors = features = scorer.features(image)
         leaves = slice(forest.num_superpixels)
         appearance.append(np.average(vectors[leaves].astype(float), 0, forest.sizes[leaves]))
-        scorer.label(features, _GRID, [], sink)
+        scores = joined(scorer.scores_of(features, _GRID))
     else:
 
         def tiles() -> Iterator[TileFeatures]:
-            for one in scorer.features(image):
-                appearance.append(one.maps.standardised(scorer.head.moments).summary())
-                yield one
+            for tile in scorer.features(image):
+                appearance.append(tile.maps.standardised(scorer.head.moments).summary())
+                yield tile
 
-        scorer.label(tiles(), image.shape, [], sink)
-    chances = probabilities(scores, calibration, model._temperatures.get("joint", 1.0))
+        scores = joined(scorer.scores_of(tiles(), _GRID))
+    chances = probabilities(scores, calibration, model.temperatures.get("joint", 1.0))
     return uncertainty_on_grid(chances, np.mean(appearance, axis=0), image.shape, image.missing)
 
 

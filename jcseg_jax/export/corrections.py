@@ -11,7 +11,7 @@ from jcseg_jax.data.rasters.parts import Part
 from jcseg_jax.data.rasters.window import Size, Window
 from jcseg_jax.errors import InputError
 from jcseg_jax.export.legend import Legend
-from jcseg_jax.model.windows import Labelled
+from jcseg_jax.model.segmenter import Labelled
 from jcseg_jax.store.checksums import digest, sha256
 
 

@@ -15,7 +15,7 @@ from jcseg_jax.data.rasters.maps import Scene
 from jcseg_jax.data.rasters.window import Window
 from jcseg_jax.errors import InputError
 from jcseg_jax.export.legend import Legend
-from jcseg_jax.model.windows import BLOCK
+from jcseg_jax.model.large_map import BLOCK
 
 
 class BlockWriter:

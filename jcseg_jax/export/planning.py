@@ -73,7 +73,7 @@ class Plan:
     ) -> tuple[dict[Path, Record], dict[Path, Record]]:
         """For each image its new record, as yet without files, and its earlier one."""
         records, order = self._records, self.order
-        files = scenes_for(found, len(order.model._reading.curves))
+        files = scenes_for(found, len(order.model.inputs.reading.curves))
         contents = dict(zip(files, map_in_threads(_content, files), strict=True))
         earlier, known = records.earlier(contents), records.by_stem
         stems = result_stems(

@@ -82,7 +82,7 @@ def write_predictions(
         from jcseg_jax.export.run_config import with_mask_style  # Slow to import.
 
         model = with_mask_style(model, run)
-    finder = model._finder(split, min_area)
+    finder = model.finder(split, min_area)
     shown = legend or Legend.counting(model.classes, finder.background)
     masks = defaultdict[Path, dict[Part, Path]](dict)
     for image, mask in (corrections or {}).items():
@@ -103,7 +103,7 @@ def write_predictions(
         masks=masks,
         only=only,
     )
-    model._calibration(calibration)  # Refuses a wrong name before any work.
+    model.calibration(calibration)  # Refuses a wrong name before any work.
     found, failures = find_images(inputs, root)
     with ExitStack() as stack:
         if not root.exists():

@@ -21,7 +21,7 @@ def config_of(run: Path) -> Config:
 
 def with_mask_style(model: Segmenter, run: Path) -> Segmenter:
     """The model as it is, or else with the style of the data that its run's config names."""
-    if model._mask_style is not None:
+    if model.mask_style is not None:
         return model
     try:
         config = config_of(run)
@@ -34,4 +34,4 @@ def with_mask_style(model: Segmenter, run: Path) -> Segmenter:
             f"{run}: was saved without the values of its training masks, and they cannot be looked "
             f"up ({error}). Train it again, or use --format png."
         ) from None
-    return replace(model, _mask_style=dataset.mask_style())
+    return replace(model, mask_style=dataset.mask_style())

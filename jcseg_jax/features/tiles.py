@@ -13,7 +13,7 @@ import numpy as np
 from PIL import Image
 
 from jcseg_jax.data.rasters.window import Window
-from jcseg_jax.data.rendering import Croppable, Rendering
+from jcseg_jax.data.rendering import Prepared, Rendering
 
 Shape = tuple[int, int]
 Box = tuple[float, float, float, float]  # left, top, right and bottom
@@ -138,13 +138,13 @@ def overlap_of(side: int) -> int:
     return min(_OVERLAP, UNIT * math.ceil(side / UNIT / 4), side - UNIT)
 
 
-def cut(image: Croppable, tile: Tile, factor: float = 1.0) -> np.ndarray:
+def cut(image: Prepared, tile: Tile, factor: float = 1.0) -> np.ndarray:
     """The tile's colours, at `factor` times the working resolution."""
     part, box = _around(image, tile, factor)
     return _resized(part.rgb, box, tile, factor)
 
 
-def canvas_of(image: Croppable, tile: Tile) -> np.ndarray:
+def canvas_of(image: Prepared, tile: Tile) -> np.ndarray:
     """What an encoder takes: the colours, and as floats the image's bands behind them, if any."""
     part, box = _around(image, tile, 1)
     colours, bands = _resized(part.rgb, box, tile, 1), part.bands()
@@ -164,7 +164,7 @@ def window_of(shape: Shape, tile: Tile, factor: float = 1.0) -> tuple[Window, Bo
     return window, (left - window.left, top - window.top, right - window.left, bottom - window.top)
 
 
-def _around(image: Croppable, tile: Tile, factor: float) -> tuple[Rendering, Box]:
+def _around(image: Prepared, tile: Tile, factor: float) -> tuple[Rendering, Box]:
     window, box = window_of(image.shape, tile, factor)
     return image.crop(window).filled(), box
 

@@ -1,38 +1,53 @@
 """Tiles' scores -> an image's, without a seam."""
 
 from collections.abc import Iterable, Iterator
+from itertools import chain
 
 import numpy as np
 
+from jcseg_jax.calibration.upsampling import GridScores, cells_for, enlarged_bands
+from jcseg_jax.data.rasters.window import Size, Window
 from jcseg_jax.features.tiles import GRID_STEP, Tile, grid_shape, tile_starts
 
+ScoredTile = tuple[Tile, np.ndarray]
 
-def blend(
-    scored: Iterable[tuple[Tile, np.ndarray]], strip: slice | None = None
-) -> Iterator[np.ndarray]:
-    """For an image's tiles, row by row: the scores on its grid, as bands of rows from the top.
 
-    With a `strip` of the grid's columns, the tiles are those that reach into it.
-    """
-    band, top = None, 0
+def tiles_for(window: Window, shape: Size, tiles: list[Tile]) -> list[Tile]:
+    """Those of an image's tiles that a window's scores depend on."""
+    cells = cells_for(window, shape, grid_shape(tiles[0].working))
+    return [tile for tile in tiles if all(cells.overlap(Window.of(tile.cells)).shape)]
+
+
+def blended(scored: Iterable[ScoredTile], shape: Size, window: Window) -> Iterator[GridScores]:
+    """A window's scores from the top, given those of its tiles, row by row."""
+    first = next(scored := iter(scored))
+    grid = grid_shape(first[0].working)
+    bands = blend(chain([first], scored), cells_for(window, shape, grid))
+    return enlarged_bands(bands, window, shape, grid)
+
+
+def blend(scored: Iterable[ScoredTile], cells: Window | None = None) -> Iterator[np.ndarray]:
+    """The scores on the image's grid, or on some of its `cells`, as bands of rows from the top."""
+    band = None
     for tile, scores in scored:
-        rows, columns = tile.cells
-        scores = scores[: rows.stop - rows.start, : columns.stop - columns.start]
-        strip = strip or slice(0, grid_shape(tile.working)[1])
+        cells, inside = cells or Window.whole(grid_shape(tile.working)), Window.of(tile.cells)
+        shared = inside.overlap(cells)
+        if not all(shared.shape):
+            continue
+        rows, columns = shared.slices(inside)
         if tile.inside == tile.working:
-            yield scores[:, strip]
+            yield scores[rows, columns]
             return
         if band is None:
             down, across = map(blend_weights, tile.working, tile.shape)
-            band = np.zeros((len(scores), strip.stop - strip.start, scores.shape[2]), np.float32)
-        if rows.start > top:
-            done, top = rows.start - top, rows.start
-            yield band[:done]
-            band = np.concatenate([band[done:], np.zeros_like(band[:done])])
-        first, last = max(columns.start, strip.start), min(columns.stop, strip.stop)
-        own = slice(first - columns.start, last - columns.start)
-        weights = np.outer(down[tile.top], across[tile.left][own])[..., None]
-        band[:, first - strip.start : last - strip.start] += scores[:, own] * weights
+            band, top = np.zeros((0, cells.columns, scores.shape[2]), np.float32), cells.top
+        if shared.top > top:
+            yield band[: shared.top - top]
+            band, top = band[shared.top - top :], shared.top
+        if len(band) < shared.rows:
+            band = np.pad(band, [(0, shared.rows - len(band)), (0, 0), (0, 0)])
+        weights = np.outer(down[tile.top][rows], across[tile.left][columns])
+        band[:, shared.slices(cells)[1]] += scores[rows, columns] * weights[..., None]
     assert band is not None
     yield band
 

@@ -1,23 +1,36 @@
 """What a model knows of its training images, and how it takes others."""
 
 import math
+import os
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from pathlib import Path
 from statistics import mode
 
 import numpy as np
+from PIL import Image
 
+from jcseg_jax.config.limits import MAX_PIXELS
 from jcseg_jax.data.conversion import INSIST, Conversion, conversion_for
 from jcseg_jax.data.image_reading import ImageReading
-from jcseg_jax.data.images import render
+from jcseg_jax.data.images import raster_of, render
 from jcseg_jax.data.looks import Appearance, look_of
+from jcseg_jax.data.rasters.axes import ArrayStack
+from jcseg_jax.data.rasters.decoding import PictureFile
+from jcseg_jax.data.rasters.headers import header_of
+from jcseg_jax.data.rasters.maps import LARGE_MAP, Scene
+from jcseg_jax.data.rasters.parts import Part, is_part
 from jcseg_jax.data.rasters.pixel_size import PixelSize
 from jcseg_jax.data.rasters.raster import Raster
-from jcseg_jax.data.rasters.stacks import Stack
+from jcseg_jax.data.rasters.stacks import Stack, stack_in
+from jcseg_jax.data.rasters.window import Window
 from jcseg_jax.data.rendering import Rendering
 from jcseg_jax.errors import InputError
+from jcseg_jax.model.large_map import OVERVIEW_CELLS, LargeMap
+from jcseg_jax.runtime.extras import has
 from jcseg_jax.runtime.progress import log
 
+Source = np.ndarray | Image.Image | Raster | str | os.PathLike[str]
 _OTHER_SIZE, _COARSER = 1.75, 1.5
 _SAMPLED_SLICES, _SAMPLED_ROWS = 3, 256
 
@@ -26,42 +39,86 @@ _SAMPLED_SLICES, _SAMPLED_ROWS = 3, 256
 class Inputs:
     reading: ImageReading
     appearance: Appearance
-    # Of small and large training images, as squares, if the model resizes images to one area.
-    sides: tuple[float, float] | None = None
+    sides: tuple[float, float] | None = None  # of small and large training images, as squares
+    resizes: bool = False  # whether the model brings all images to one area
     insist: bool = False  # on images that cannot be meant as the training images are
     pixel_size: PixelSize | None = None  # that the user gives in place of the files'
 
-    def read(self, raster: Raster, source: str) -> Rendering:
+    def stack_in(self, source: Source, axes: str | None = None) -> Stack | None:
+        """None for a single image."""
+        if not isinstance(source, str | os.PathLike):
+            return None if axes is None else ArrayStack(source, axes)
+        if axes is not None:
+            raise InputError(f"{source}: a file names its own axes. Leave out `axes`.")
+        return stack_in(Path(source), pages_are_bands=bool(self.reading.bands))
+
+    def scene_in(self, path: Path) -> Scene | None:
+        """None unless it is georeferenced, and the extra `geo` is there to read it."""
+        return Scene(path) if header_of(Part.of(path).file).is_map and has("rasterio") else None
+
+    def images(self, path: Path) -> Iterator[tuple[Raster | Scene, Rendering | LargeMap]]:
+        """Each slice of a stack or the one image, as stored and as prepared. Any map fits."""
+        if not is_part(path) and (stack := self.stack_in(path)):
+            yield from self.prepare_slices(stack, str(path))
+            return
+        scene = self.scene_in(path)
+        pixels = math.prod(scene.shape) if scene else 0
+        if self.resizes and pixels > MAX_PIXELS:
+            raise InputError(
+                f"{path}: has over {MAX_PIXELS:,} pixels, and this model would shrink it to the "
+                "size of its training images. Train with pixels.scale set, and not with "
+                "model: regions."
+            )
+        if scene and not self.resizes and pixels > LARGE_MAP:
+            yield scene, self.prepare_map(scene)
+        else:
+            yield (raster := self.open(path)), self.prepare(raster, str(path))
+
+    def open(self, source: Source) -> Raster:
+        """A single image, as it is stored."""
+        if isinstance(source, str | os.PathLike):
+            return PictureFile(Path(source)).decode(pages_are_bands=bool(self.reading.bands))
+        return raster_of(source, name_of(source), self.reading)
+
+    def prepare(self, source: Source, name: str = "") -> Rendering:
         """The image as in training, and marked if it is unlike those. Raises if it cannot be."""
-        image = self.survey(raster, source)[1]
-        announce(source, image.unlike)
+        name = name or name_of(source)
+        image = self.survey(self.open(source), name)[1]
+        announce(name, image.unlike)
         return image
 
-    def slices(self, stack: Stack, source: str) -> Iterator[tuple[Raster, Rendering]]:
+    def prepare_slices(self, stack: Stack, name: str) -> Iterator[tuple[Raster, Rendering]]:
         """All are converted alike, and refused only as a whole."""
-        conversion, marks = self.survey(_sample_of(stack), source)[0], list[str]()
+        conversion, marks = self.survey(_sample_of(stack), name)[0], list[str]()
         lenient = replace(self, insist=True)
         for raster in stack:
-            image = render(raster, source, self.reading, conversion=conversion)
-            image = lenient._judged(image, source)
+            image = lenient._judged(render(raster, name, self.reading, conversion=conversion), name)
             marks.append(image.unlike)
             yield raster, image
-        announce(source, usual_mark(marks))
+        announce(name, usual_mark(marks))
+
+    def prepare_map(self, scene: Scene) -> LargeMap:
+        """Reads no more than an overview, by which the whole is converted and judged."""
+        sample, name = scene.read(Window.whole(scene.shape, OVERVIEW_CELLS)), str(scene.path)
+        sample = replace(sample, pixel_size=scene.pixel_size)
+        conversion, overview = self.survey(sample, name, has_all_pixels=False)
+        announce(name, overview.unlike)
+        return LargeMap(scene, self.reading, conversion, overview)
 
     def survey(
-        self, raster: Raster, source: str, has_all_pixels: bool = True
+        self, raster: Raster, name: str, has_all_pixels: bool = True
     ) -> tuple[Conversion, Rendering]:
-        """The conversion holds for all parts of a stack or a scene that `raster` stands for."""
+        """The conversion holds for all parts of a stack or a map that `raster` stands for."""
         raster = replace(raster, pixel_size=self.pixel_size or raster.pixel_size)
-        conversion = conversion_for(raster, source, self.reading, self.insist)
-        image = render(raster, source, self.reading, conversion=conversion)
-        return conversion, self._judged(image, source, has_all_pixels)
+        conversion = conversion_for(raster, name, self.reading, self.insist)
+        image = render(raster, name, self.reading, conversion=conversion)
+        return conversion, self._judged(image, name, has_all_pixels)
 
-    def _judged(self, image: Rendering, source: str, has_all_pixels: bool = True) -> Rendering:
+    def _judged(self, image: Rendering, name: str, has_all_pixels: bool = True) -> Rendering:
         look, side = look_of(image), math.sqrt(math.prod(image.extent))
         if (misfit := self.appearance.misfit(look)) and not self.insist:
-            raise InputError(f"{source}: {misfit} {INSIST}")
-        small, large = self.sides or (side, side)
+            raise InputError(f"{name}: {misfit} {INSIST}")
+        small, large = self.sides if self.sides and self.resizes else (side, side)
         ratio, coarser = max(side / large, small / side), math.sqrt(math.prod(image.zoom or [1]))
         if ratio > 1.1 or not has_all_pixels:
             look = look.without_grain()
@@ -70,6 +127,11 @@ class Inputs:
         way = "larger" if side > large else "smaller"
         words += [f"{ratio:.1f} times {way} across"] * (ratio >= _OTHER_SIZE)
         return replace(image, unlike=", ".join(words))
+
+
+def name_of(source: Source) -> str:
+    """For messages."""
+    return str(source) if isinstance(source, str | os.PathLike) else "The image"
 
 
 def usual_mark(marks: list[str]) -> str:

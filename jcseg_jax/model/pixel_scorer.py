@@ -6,10 +6,9 @@ Both work tile by tile, from one pass of the backbone, and the tiles' scores are
 Each mirrored view, if there are any, takes another pass, for the head alone.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
-from itertools import chain
 from typing import NamedTuple
 
 import jax
@@ -18,15 +17,23 @@ import numpy as np
 import scipy  # Its parts load on first use.
 from jaxtyping import Array
 
-from jcseg_jax.calibration.calibration import Calibration
-from jcseg_jax.calibration.upsampling import ScoreSink, label_bands, passed_to
+from jcseg_jax.calibration.upsampling import Scores
 from jcseg_jax.data.images import resize_labels
-from jcseg_jax.data.rendering import Croppable, Rendering
+from jcseg_jax.data.rasters.window import Window
+from jcseg_jax.data.rendering import Prepared
 from jcseg_jax.features.encoder import Encoder
 from jcseg_jax.features.maps import FeatureMaps
-from jcseg_jax.features.tiles import FLIPS, Resolution, Shape, Tile, canvas_of, grid_shape
+from jcseg_jax.features.tiles import (
+    FLIPS,
+    Resolution,
+    Shape,
+    Tile,
+    canvas_of,
+    grid_shape,
+    window_of,
+)
 from jcseg_jax.heads.head import Head
-from jcseg_jax.model.blending import blend
+from jcseg_jax.model.blending import ScoredTile, blended, tiles_for
 from jcseg_jax.regions.scorer import RegionFeatures, RegionScorer, tile_forest
 from jcseg_jax.runtime.threads import cores, map_in_threads
 
@@ -52,11 +59,35 @@ class PixelScorer:
     region_weight: float = 0.0
     views: int = 1
 
-    def features(self, image: Rendering) -> Iterator[TileFeatures]:
-        tiles = self.resolution.tiles(image.extent)
-        return map_in_threads(partial(self.describe, image), tiles, workers_for(tiles))
+    @property
+    def resizes(self) -> bool:
+        """Whether all images are brought to one area."""
+        return bool(self.resolution.size)
 
-    def describe(self, image: Croppable, tile: Tile) -> TileFeatures:
+    def scores(self, image: Prepared, shape: Shape, window: Window) -> Iterator[Scores]:
+        """In a window of the image as it is at that shape, from the top."""
+        tiles = tiles_for(window, shape, self.resolution.tiles(image.extent))
+        return blended(self.scored(image, tiles), shape, window)
+
+    def scores_of(self, features: Iterable[TileFeatures], shape: Shape) -> Iterator[Scores]:
+        """The same for a whole image, from its `features`."""
+        scored = ((described.tile, self.tile_scores(described)) for described in features)
+        return blended(scored, shape, Window.whole(shape))
+
+    def features(self, image: Prepared) -> Iterator[TileFeatures]:
+        tiles = self.resolution.tiles(image.extent)
+        return map_in_threads(partial(self.describe, image), tiles, workers_for(len(tiles)))
+
+    def scored(self, image: Prepared, tiles: list[Tile]) -> Iterator[ScoredTile]:
+        def score(tile: Tile) -> ScoredTile:
+            missing = image.missing_in(window_of(image.shape, tile)[0])
+            if missing is not None and missing.all():
+                return tile, np.zeros((*grid_shape(tile.shape), len(self.head.learned)), np.float32)
+            return tile, self.tile_scores(self.describe(image, tile))
+
+        return map_in_threads(score, tiles, workers_for(len(tiles)))
+
+    def describe(self, image: Prepared, tile: Tile) -> TileFeatures:
         canvas, regions = canvas_of(image, tile), None
         maps, *mirrored = (
             self.encoder.encode([np.flip(canvas, axes)])[0] for axes in FLIPS[: self.views]
@@ -67,8 +98,14 @@ class PixelScorer:
             regions = RegionFeatures(forest, vectors)
         return TileFeatures(tile, maps, regions, tuple(mirrored))
 
+    def tile_scores(self, features: TileFeatures) -> np.ndarray:
+        """On the tile's grid, like its two terms."""
+        scores = self.pixel_scores(features)
+        if self.region_weight:
+            return scores + np.float32(self.region_weight) * self.region_scores(features)
+        return scores
+
     def pixel_scores(self, features: TileFeatures) -> np.ndarray:
-        """On the tile's grid, like the next."""
         heights = features.tile.heights
         if not features.mirrored:
             return self.head.scores(features.maps, heights)
@@ -88,33 +125,6 @@ class PixelScorer:
         cells = resize_labels(features.regions.forest.superpixels, grid_shape(features.tile.shape))
         return self.regions.superpixel_scores(features.regions)[cells]
 
-    def bands(self, features: Iterable[TileFeatures]) -> Iterator[np.ndarray]:
-        """The scores on the image's grid, as bands of rows from the top."""
-        return blend((one.tile, self.tile_scores(one)) for one in features)
 
-    def scores(self, image: np.ndarray) -> np.ndarray:
-        """(rows, columns, classes) on the grid of an RGB image."""
-        return np.concatenate(list(self.bands(self.features(Rendering(image)))))
-
-    def label(
-        self,
-        features: Iterable[TileFeatures],
-        shape: Shape,
-        calibrations: Sequence[Calibration],
-        sink: ScoreSink | None = None,
-    ) -> list[np.ndarray]:
-        """The int16 labels of an image of that shape, under each calibration."""
-        first = next(features := iter(features))
-        grid, bands = grid_shape(first.tile.working), self.bands(chain([first], features))
-        bands = passed_to(bands, grid, sink) if sink else bands
-        return label_bands(bands, grid, shape, [(c.a, c.b) for c in calibrations])
-
-    def tile_scores(self, features: TileFeatures) -> np.ndarray:
-        scores = self.pixel_scores(features)
-        if self.region_weight:
-            return scores + np.float32(self.region_weight) * self.region_scores(features)
-        return scores
-
-
-def workers_for(tiles: Sequence[Tile]) -> int:
-    return min(cores(), _MAX_WORKERS, len(tiles))
+def workers_for(jobs: int) -> int:
+    return min(cores(), _MAX_WORKERS, jobs)

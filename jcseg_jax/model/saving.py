@@ -1,10 +1,10 @@
-"""A model as a manifest and arrays, in every format version."""
+"""What a model consists of, and its saved form: a manifest and arrays."""
 
 import os
 from collections.abc import Sized
-from dataclasses import asdict
+from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -21,6 +21,7 @@ from jcseg_jax.features.encoder import Encoder
 from jcseg_jax.features.tiles import Resolution
 from jcseg_jax.heads.registry import HEADS
 from jcseg_jax.model.calibrated import Calibrated
+from jcseg_jax.model.inputs import Inputs
 from jcseg_jax.model.pixel_scorer import PixelScorer
 from jcseg_jax.model.upgrade import FORMAT_VERSION, upgraded
 from jcseg_jax.objects.settings import Splitting
@@ -28,15 +29,25 @@ from jcseg_jax.regions.encoder import RegionEncoder
 from jcseg_jax.regions.projection import Projection
 from jcseg_jax.regions.scorer import RegionScorer
 from jcseg_jax.runtime.forks import refuse_forked
-from jcseg_jax.store import checkpoint
+from jcseg_jax.store import checkpoint, runs
 from jcseg_jax.store.cache import Arrays
-from jcseg_jax.store.runs import finish_replacing
-
-if TYPE_CHECKING:
-    from jcseg_jax.model.segmenter import Segmenter
 
 CALIBRATIONS = ("uncalibrated", "platt", "joint")
 _BACKBONE = "backbone_"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ModelParts:
+    classes: list[str]
+    scorer: RegionScorer | PixelScorer
+    inputs: Inputs
+    calibrations: dict[str, Calibration]
+    temperatures: dict[str, float]  # for each calibration, if there were labels to fit them to
+    head_alone: Calibrated | None = None  # of a model with regions, for its export
+    mask_style: MaskStyle | None = None  # of the training masks
+    splitting: Splitting | None = None  # if the training masks numbered their objects
+    trained_on: Fingerprints | None = None
+    background: int | None = None  # the class that has no objects, where its name does not tell
 
 
 def model_folder(run: str | os.PathLike[str]) -> Path:
@@ -48,22 +59,29 @@ def run_folder(path: Path) -> Path:
     return path.resolve().parent if checkpoint.exists(path) else path
 
 
-def save_model(model: "Segmenter", run: str | os.PathLike[str], *, overwrite: bool) -> None:
+def save_model(model: ModelParts, run: str | os.PathLike[str], *, overwrite: bool) -> None:
+    def resaved(earlier: Path) -> tuple[dict[str, Any], Arrays]:
+        return _content(ModelParts(**load_fields(earlier)))
+
     refuse_forked()
-    scorer = model._scorer
+    runs.save_model(Path(run), _content(model), overwrite=overwrite, resaved=resaved)
+
+
+def _content(model: ModelParts) -> tuple[dict[str, Any], Arrays]:
+    scorer = model.scorer
     manifest: dict[str, Any] = {
         "format_version": FORMAT_VERSION,
         "classes": model.classes,
         "backbone": scorer.encoder.backbone.name,
-        "reading": model._reading.model_dump(),
-        "mask_style": model._mask_style and model._mask_style.model_dump(mode="json"),
-        "sides": model._sides,
-        "splitting": model._splitting and model._splitting.model_dump(),
-        "appearance": model._appearance and model._appearance.model_dump(),
-        "background": model._background,
+        "reading": model.inputs.reading.model_dump(),
+        "mask_style": model.mask_style and model.mask_style.model_dump(mode="json"),
+        "sides": model.inputs.sides,
+        "splitting": model.splitting and model.splitting.model_dump(),
+        "appearance": model.inputs.appearance.model_dump(),
+        "background": model.background,
     }
     arrays = scorer.encoder.backbone.arrays(_BACKBONE)
-    arrays |= model._trained_on.arrays() if model._trained_on else {}
+    arrays |= model.trained_on.arrays() if model.trained_on else {}
     if regions := scorer if isinstance(scorer, RegionScorer) else scorer.regions:
         assert regions.encoder.projection is not None
         manifest |= {"regions": regions.settings.model_dump(), "size": regions.encoder.size}
@@ -74,9 +92,8 @@ def save_model(model: "Segmenter", run: str | os.PathLike[str], *, overwrite: bo
         facts |= {"head": scorer.head.kind, "region_weight": scorer.region_weight}
         manifest["pixels"] = asdict(scorer.resolution) | facts | {"views": scorer.views}
         arrays |= head_arrays
-    manifest |= _as_json(Calibrated(model.calibrations, model._temperatures, model._head_alone))
-    finish_replacing(Path(run))
-    checkpoint.save(model_folder(run), manifest, arrays, overwrite=overwrite)
+    manifest |= _as_json(Calibrated(model.calibrations, model.temperatures, model.head_alone))
+    return manifest, arrays
 
 
 def _as_json(calibrated: Calibrated) -> dict[str, Any]:
@@ -88,9 +105,9 @@ def _as_json(calibrated: Calibrated) -> dict[str, Any]:
 
 
 def load_fields(run: str | os.PathLike[str]) -> dict[str, Any]:
-    """A `Segmenter`'s fields, from a run's folder or from its `model` folder."""
+    """The fields of `ModelParts`, from a run's folder or from its `model` folder."""
     refuse_forked()
-    finish_replacing(run_folder(Path(run)))
+    runs.finish_replacing(run_folder(Path(run)))
     folder = Path(run) if checkpoint.exists(Path(run)) else model_folder(run)
     if not checkpoint.exists(folder):
         raise InputError(f"{run}: holds no trained model. Give the `output` folder of a run.")
@@ -111,20 +128,18 @@ def _fields(manifest: dict[str, Any], arrays: Arrays, folder: Path) -> dict[str,
     per_class: list[Sized] = [arrays[name] for name in ("svms", "learned") if name in arrays]
     _check_lengths([*per_class, style.codes if style else classes], len(classes))
     background = manifest["background"]
-    read = _pixel_scorer if "learned" in arrays else _region_scorer
+    scorer = (_pixel_scorer if "learned" in arrays else _region_scorer)(manifest, arrays, backbone)
     return {
         "classes": classes,
         "calibrations": calibrations,
-        "_scorer": read(manifest, arrays, backbone),
-        "_reading": ImageReading(**manifest["reading"]),
-        "_temperatures": temperatures,
-        "_mask_style": style,
-        "_sides": _checked_sides(*manifest["sides"]) if manifest["sides"] else None,
-        "_head_alone": head_alone,
-        "_splitting": manifest["splitting"] and Splitting(**manifest["splitting"]),
-        "_appearance": manifest["appearance"] and Appearance(**manifest["appearance"]),
-        "_trained_on": Fingerprints.restored(arrays),
-        "_background": None if background is None else range(len(classes))[background],
+        "scorer": scorer,
+        "inputs": _inputs(manifest, scorer.resizes),
+        "temperatures": temperatures,
+        "mask_style": style,
+        "head_alone": head_alone,
+        "splitting": manifest["splitting"] and Splitting(**manifest["splitting"]),
+        "trained_on": Fingerprints.restored(arrays),
+        "background": None if background is None else range(len(classes))[background],
     }
 
 
@@ -146,10 +161,14 @@ def _check_lengths(per_class: list[Sized], classes: int) -> None:
         raise ValueError("the numbers of classes differ")
 
 
-def _checked_sides(small: float, large: float) -> tuple[float, float]:
-    if not 0 < small <= large < np.inf:
-        raise ValueError("the training images' sides are no range")
-    return small, large
+def _inputs(manifest: dict[str, Any], resizes: bool) -> Inputs:
+    reading, looks, sides = ImageReading(**manifest["reading"]), manifest["appearance"], None
+    if manifest["sides"]:
+        small, large = sides = tuple(manifest["sides"])
+        if not 0 < small <= large < np.inf:
+            raise ValueError("the training images' sides are no range")
+    appearance = Appearance(**looks) if looks else Appearance.of_reading(reading)
+    return Inputs(reading, appearance, sides, resizes)
 
 
 def _region_scorer(manifest: dict[str, Any], arrays: Arrays, backbone: Backbone) -> RegionScorer:

@@ -1,49 +1,51 @@
-"""The trained model as users hold it."""
+"""The trained model, and the one path from an image to its labels.
+
+image = model.inputs.prepare(source)    # the training images' bands, units and pixel size
+model.scores(image)                     # tiles -> feature maps -> scores, window by window
+model.label(image)                      # those scores under a calibration
+"""
 
 import os
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import cached_property
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 from itertools import chain
-from pathlib import Path
-from typing import Any, Self
+from typing import NamedTuple, Self
 
 import numpy as np
-from PIL import Image
 
 from jcseg_jax.calibration.calibration import Calibration
 from jcseg_jax.calibration.confidence import probabilities
 from jcseg_jax.calibration.measures import PIXEL_METRICS
-from jcseg_jax.calibration.upsampling import ScoreSink
+from jcseg_jax.calibration.upsampling import Scores
 from jcseg_jax.data.classes import background_of
-from jcseg_jax.data.fingerprints import Fingerprints
-from jcseg_jax.data.image_reading import ImageReading
-from jcseg_jax.data.images import raster_of
-from jcseg_jax.data.looks import Appearance
-from jcseg_jax.data.masks.writing import MaskStyle
-from jcseg_jax.data.rasters.axes import ArrayStack
-from jcseg_jax.data.rasters.decoding import PictureFile
-from jcseg_jax.data.rasters.raster import Raster
-from jcseg_jax.data.rasters.stacks import Stack, stack_in
-from jcseg_jax.data.rendering import Rendering
+from jcseg_jax.data.rasters.window import Size, Window
+from jcseg_jax.data.rendering import Prepared, Rendering
 from jcseg_jax.errors import InputError, suggestion
-from jcseg_jax.model.calibrated import Calibrated
-from jcseg_jax.model.inputs import Inputs
-from jcseg_jax.model.pixel_scorer import PixelScorer
-from jcseg_jax.model.saving import load_fields, save_model
+from jcseg_jax.model.inputs import Source, name_of
+from jcseg_jax.model.large_map import LargeMap
+from jcseg_jax.model.pixel_scorer import PixelScorer, workers_for
+from jcseg_jax.model.saving import ModelParts, load_fields, save_model
 from jcseg_jax.objects.finding import Finder, finder_for
-from jcseg_jax.objects.settings import Splitting
-from jcseg_jax.regions.scorer import RegionScorer
 from jcseg_jax.runtime.forks import refuse_forked
 from jcseg_jax.runtime.progress import log
-from jcseg_jax.runtime.threads import cores, map_in_threads
-
-Input = np.ndarray | Image.Image | str | os.PathLike[str]
-_MAX_WORKERS = 4
+from jcseg_jax.runtime.threads import map_in_threads
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Segmenter:
+class Labelled(NamedTuple):
+    window: Window
+    labels: np.ndarray  # int16, with -1 for no data
+    levels: np.ndarray | None  # their probabilities from 0 to 255, with 0 for no data
+
+    @classmethod
+    def joined(cls, parts: Iterable[Self]) -> Self:
+        """The whole of an image that is in memory."""
+        _, labels, levels = zip(*parts, strict=True)
+        whole = np.concatenate(labels)
+        sure = None if levels[0] is None else np.concatenate(levels)
+        return cls(Window.whole(whole.shape), whole, sure)
+
+
+class Segmenter(ModelParts):
     """A trained model. Get one from `fit`, `train_model` or `Segmenter.load`.
 
     Attributes:
@@ -53,22 +55,9 @@ class Segmenter:
             From full masks also `area`, under which each class has its true area.
     """
 
-    classes: list[str]
-    calibrations: dict[str, Calibration]
-    _scorer: RegionScorer | PixelScorer
-    _reading: ImageReading
-    _temperatures: dict[str, float]  # for each calibration, if there were labels to fit them to
-    _mask_style: MaskStyle | None  # of the training masks; the first releases saved none
-    _sides: tuple[float, float] | None = None  # of small and large training images, as squares
-    _head_alone: Calibrated | None = None  # of a model with regions, for its export
-    _splitting: Splitting | None = None  # if the training masks numbered their objects
-    _appearance: Appearance | None = None  # of the training images
-    _trained_on: Fingerprints | None = None
-    _background: int | None = None  # the class that has no objects, where its name does not tell
-
     def predict(
         self,
-        image: Input,
+        image: Source,
         calibration: str = "joint",
         *,
         axes: str | None = None,
@@ -84,15 +73,21 @@ class Segmenter:
                 `"ZYX"`, `"TCYX"` or `"CYX"`, where C is the channels, Z depth and T time.
             insist: Whether to go on where the image lacks a band, or its values or its pixel size
                 cannot be meant as the training images' were. Otherwise that is an `InputError`.
+
+        Example:
+            labels = model.predict("street.jpg")
+            road = labels == model.classes.index("road")
         """
-        chosen = self._calibration(calibration)
-        return self._each(
-            lambda one: self._label(one, chosen).astype(np.int32), image, axes, insist
-        )
+        self.calibration(calibration)
+
+        def labels(prepared: Rendering) -> np.ndarray:
+            return Labelled.joined(self.label(prepared, calibration)).labels.astype(np.int32)
+
+        return self._for_slices(labels, image, axes, insist)
 
     def predict_proba(
         self,
-        image: Input,
+        image: Source,
         calibration: str = "joint",
         *,
         axes: str | None = None,
@@ -101,34 +96,83 @@ class Segmenter:
         """Each class's probability at each pixel, (H, W, C). Their argmax is `predict`'s.
 
         Where the image has no data, all are 0.
+
+        Args:
+            image, calibration, axes, insist: As for `predict`.
+
+        Example:
+            doubtful = model.predict_proba("street.jpg").max(axis=2) < 0.6
         """
-        chosen, temperature = self._calibration(calibration), self._temperature(calibration)
+        chosen, temperature = self.calibration(calibration), self.temperature(calibration)
 
-        def chances(one: Rendering) -> np.ndarray:
-            result = np.empty((*one.shape, len(self.classes)), np.float32)
+        def chances(prepared: Rendering) -> np.ndarray:
+            whole = np.empty((*prepared.shape, len(self.classes)), np.float32)
+            for scores in self.scores(prepared):
+                part, labels = whole[scores.window.slices()], scores.labels(chosen.a, chosen.b)
+                blocks = [probabilities(block, chosen, temperature) for block in scores.blocks()]
+                np.concatenate(blocks, out=part)
+                # Rounding can turn a near tie the other way.
+                ties = np.nonzero(part.argmax(axis=2) != labels)
+                part[*ties, labels[ties]] = np.nextafter(part[ties].max(axis=1), np.float32(1))
+            if prepared.missing is not None:
+                whole[prepared.missing] = 0
+            return whole
 
-            def see(rows: slice, scores: np.ndarray) -> None:
-                result[rows] = probabilities(scores, chosen, temperature)
-
-            labels = self._label(one, chosen, ScoreSink(one.shape, see))
-            # Rounding can turn a near tie the other way.
-            ties = np.nonzero(result.argmax(axis=2) != labels)
-            result[*ties, labels[ties]] = np.nextafter(result[ties].max(axis=1), np.float32(1))
-            result[labels < 0] = 0
-            return result
-
-        return self._each(chances, image, axes, insist)
+        return self._for_slices(chances, image, axes, insist)
 
     def save(self, run: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-        """Writes `run/model`, which holds all that prediction needs and can be moved."""
+        """Writes `run/model`, which holds all that prediction needs and can be moved.
+
+        Args:
+            run: A folder.
+            overwrite: Whether to replace a model that is there.
+
+        Example:
+            model.save("runs/streets")
+        """
         save_model(self, run, overwrite=overwrite)
 
     @classmethod
     def load(cls, run: str | os.PathLike[str]) -> Self:
-        """The model in a run's folder, or in its `model` folder."""
+        """Opens a model that this or any earlier release saved.
+
+        Args:
+            run: A run's folder, or its `model` folder.
+
+        Example:
+            model = Segmenter.load("runs/streets")
+        """
         return cls(**load_fields(run))
 
-    def _calibration(self, name: str) -> Calibration:
+    def scores(
+        self, image: Prepared, window: Window | None = None, shape: Size | None = None
+    ) -> Iterator[Scores]:
+        """Before calibration, for the whole image or a `window`, a band of rows at a time.
+
+        With a `shape`, they are those of the image resized to it.
+        """
+        refuse_forked()
+        if isinstance(image, LargeMap) and not (window or shape):
+            assert isinstance(self.scorer, PixelScorer)
+            return image.scores(self.scorer)
+        shape = shape or image.shape
+        return self.scorer.scores(image, shape, window or Window.whole(shape))
+
+    def label(
+        self, image: Prepared, calibration: str = "joint", confidence: bool = False
+    ) -> Iterator[Labelled]:
+        """For each window of `scores`."""
+        chosen, temperature = self.calibration(calibration), self.temperatures.get(calibration, 1.0)
+        for scores in self.scores(image):
+            labels, levels = scores.labels(chosen.a, chosen.b), None
+            if (missing := image.missing_in(scores.window)) is not None:
+                labels[missing] = -1
+            if confidence:
+                best = [probabilities(b, chosen, temperature).max(axis=2) for b in scores.blocks()]
+                levels = (255 * np.concatenate(best) + 0.5).astype(np.uint8) * (labels >= 0)
+            yield Labelled(scores.window, labels, levels)
+
+    def calibration(self, name: str) -> Calibration:
         if name in self.calibrations:
             return self.calibrations[name]
         if name == "area":
@@ -143,66 +187,54 @@ class Segmenter:
             )
         raise InputError(f"There is no calibration '{name}'. {suggestion(name, self.calibrations)}")
 
-    def _finder(self, split: bool | None = None, min_area: int | None = None) -> Finder:
-        """Where masks number their objects, the first class has none, whatever its name."""
-        numbered = self._mask_style and self._mask_style.instances
-        background = 0 if numbered else background_of(self.classes)
-        background = background if self._background is None else self._background
-        split = bool(numbered or self._splitting) if split is None else split
-        return finder_for(background, self._splitting, split, min_area)
-
-    @cached_property
-    def _inputs(self) -> Inputs:
-        resizes = isinstance(self._scorer, RegionScorer) or self._scorer.resolution.size
-        appearance = self._appearance or Appearance.of_reading(self._reading)
-        return Inputs(self._reading, appearance, self._sides if resizes else None)
-
-    def _read(
-        self, image: Input | Raster, source: str = "The image", insist: bool = False
-    ) -> Rendering:
-        if isinstance(image, str | os.PathLike):
-            image, source = PictureFile(Path(image)).decode(bool(self._reading.bands)), str(image)
-        raster = raster_of(image, source, self._reading)
-        return replace(self._inputs, insist=insist).read(raster, source)
-
-    def _stack_in(self, path: Path) -> Stack | None:
-        return stack_in(path, pages_are_bands=bool(self._reading.bands))
-
-    def _each(
-        self,
-        result_of: Callable[[Rendering], np.ndarray],
-        image: Input,
-        axes: str | None,
-        insist: bool,
-    ) -> np.ndarray:
-        stack: Stack | None
-        if isinstance(image, str | os.PathLike):
-            if axes is not None:
-                raise InputError(f"{image}: a file names its own axes. Leave out `axes`.")
-            stack, source = self._stack_in(Path(image)), str(image)
-        else:
-            stack, source = None if axes is None else ArrayStack(image, axes), "The image"
-        if stack is None:
-            return result_of(self._read(image, source, insist))
-        if not stack.sizes:
-            return result_of(self._read(stack.read(0), source, insist))
-        slices = (one for _, one in replace(self._inputs, insist=insist).slices(stack, source))
-        results = map_in_threads(result_of, slices, min(cores(), _MAX_WORKERS))
-        first = next(results)
-        whole = np.fromiter(chain([first], results), (first.dtype, first.shape))
-        return whole.reshape(*stack.sizes, *first.shape)
-
-    def _temperature(self, calibration: str) -> float:
-        if calibration not in self._temperatures:
+    def temperature(self, calibration: str) -> float:
+        """Warns if there is none."""
+        if calibration not in self.temperatures:
             log.warning(
                 "This model has no fitted temperature, so its probabilities only rank pixels. "
                 "Train it again with pixel labels to get one."
             )
-        return self._temperatures.get(calibration, 1.0)
+        return self.temperatures.get(calibration, 1.0)
 
-    def _label(
-        self, image: Rendering, calibration: Calibration, sink: ScoreSink | None = None
+    def finder(self, split: bool | None = None, min_area: int | None = None) -> Finder:
+        """Of objects. Where masks number those, the first class has none, whatever its name."""
+        numbered = self.mask_style and self.mask_style.instances
+        background = 0 if numbered else background_of(self.classes)
+        background = background if self.background is None else self.background
+        split = bool(numbered or self.splitting) if split is None else split
+        return finder_for(background, self.splitting, split, min_area)
+
+    def given(self, **inputs: object) -> Self:
+        """With other fields of `inputs`, such as `insist`."""
+        return replace(self, inputs=replace(self.inputs, **inputs))  # type: ignore[arg-type]
+
+    def without_regions(self) -> Self:
+        """A fused model's head alone, under the calibrations that were fitted for that."""
+        if not (isinstance(self.scorer, PixelScorer) and self.scorer.regions):
+            return self
+        alone = self.head_alone or self
+        return replace(
+            self,
+            scorer=replace(self.scorer, regions=None, region_weight=0.0),
+            calibrations=alone.calibrations,
+            temperatures=alone.temperatures,
+            head_alone=None,
+        )
+
+    def _for_slices(
+        self,
+        result_of: Callable[[Rendering], np.ndarray],
+        source: Source,
+        axes: str | None,
+        insist: bool,
     ) -> np.ndarray:
-        refuse_forked()
-        features: Any = self._scorer.features(image)
-        return image.voided(self._scorer.label(features, image.shape, [calibration], sink)[0])
+        inputs = replace(self.inputs, insist=insist)
+        if (stack := inputs.stack_in(source, axes)) is None:
+            return result_of(inputs.prepare(source))
+        if not stack.sizes:
+            return result_of(inputs.prepare(stack.read(0), name_of(source)))
+        slices = (image for _, image in inputs.prepare_slices(stack, name_of(source)))
+        results = map_in_threads(result_of, slices, workers_for(len(stack)))
+        first = next(results)
+        whole = np.fromiter(chain([first], results), (first.dtype, first.shape))
+        return whole.reshape(*stack.sizes, *first.shape)

@@ -10,7 +10,7 @@ import numpy as np
 from PIL import Image
 from scipy.special import softmax
 
-from jcseg_jax.calibration.upsampling import ScoreSink, label_pixels
+from jcseg_jax.calibration.upsampling import GridScores, joined
 from jcseg_jax.data.dataset import VOID
 from jcseg_jax.data.images import shrunk_shape
 from jcseg_jax.data.masks.runs import Runs
@@ -40,7 +40,7 @@ class Answer(NamedTuple):
 
     def labels(self, window: Window) -> np.ndarray:
         """With 0 where the image has no data."""
-        labels = self.values[label_pixels(self.logits, self.shape, *window.centres(self.shape))]
+        labels = self.values[GridScores.of(self.logits, self.shape, window).labels()]
         return labels * (self.missing.within(window) == 0) if self.missing else labels
 
     def doubts(self, window: Window) -> np.ndarray:
@@ -101,7 +101,7 @@ class Predictor:
             model, values = self._trained(scene), scene.model_values
         elif fit := self.fit(scene):
             style = MaskStyle(codes=tuple(scene.values), void=(0,))
-            model, values = replace(self.learner.model(fit), _mask_style=style), scene.values
+            model, values = replace(self.learner.model(fit), mask_style=style), scene.values
         else:
             raise InputError(TOO_FEW)
         joint, offsets = model.calibrations["joint"], _offsets(scene, values)
@@ -109,10 +109,10 @@ class Predictor:
             joint = type(joint)(joint.a, joint.b - offsets)
         names = [scene.state.class_of(value).name for value in values]
         # The head's own calibration knows nothing of the sliders.
-        alone = None if offsets.any() else model._head_alone
+        alone = None if offsets.any() else model.head_alone
         calibrations = model.calibrations | {"joint": joint}
-        model = replace(model, _background=scene.background_among(values))
-        return replace(model, classes=names, calibrations=calibrations, _head_alone=alone)
+        model = replace(model, background=scene.background_among(values))
+        return replace(model, classes=names, calibrations=calibrations, head_alone=alone)
 
     def splits(self, scene: Scene) -> bool:
         """Whether the model splits touching objects unasked, as far as is known without waiting."""
@@ -131,22 +131,23 @@ class Predictor:
             model = self._loaded(scene.run, scene.state.trained.checksum)
         if len(model.classes) != len(scene.model_values):
             raise InputError(f"{Path(scene.run)}: has other classes now. Train again.")
-        self._splits = model._finder(None).splitting is not None
+        self._splits = model.finder(None).splitting is not None
         return model
 
     def _read(self, model: Segmenter, index: int) -> Rendering:
-        return model._read(self._images.item(index), self._images.name(index), self.insist)
+        return model.given(insist=self.insist).inputs.prepare(
+            self._images.item(index), self._images.name(index)
+        )
 
     def _logits_of(self, model: Segmenter, index: int) -> tuple[np.ndarray, np.ndarray]:
         """And the image on the same grid."""
-        image, scorer, joint = self._read(model, index), model._scorer, model.calibrations["joint"]
+        image, scorer, joint = self._read(model, index), model.scorer, model.calibrations["joint"]
         grid = image.shape
         if isinstance(scorer, PixelScorer):
             grid = grid_shape(scorer.resolution.working_shape(image.extent))
         grid = shrunk_shape(grid, _LONGEST_GRID)
-        scores = np.empty((*grid, len(model.classes)), np.float32)
         with keeping_compilations(self.learner.encodings.cache):
-            model._label(image, joint, ScoreSink(grid, scores.__setitem__))
+            scores = joined(model.scores(image, shape=grid))
         small = Image.fromarray(image.rgb).resize(grid[::-1], Image.Resampling.BOX)
         return -(scores * joint.a + joint.b).astype(np.float32), np.asarray(small)
 

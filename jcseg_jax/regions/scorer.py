@@ -1,17 +1,17 @@
 """The paper's model: regions, a vector for each, and one SVM for each class."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from jcseg_jax.calibration.calibration import Calibration
 from jcseg_jax.calibration.propagation import propagate
-from jcseg_jax.calibration.upsampling import ScoreSink, best_class
+from jcseg_jax.calibration.upsampling import Scores, SuperpixelScores
 from jcseg_jax.config.settings import RegionSettings
 from jcseg_jax.data.images import resize_labels, shrink_image
-from jcseg_jax.data.rendering import Croppable, Rendering
+from jcseg_jax.data.rasters.window import Window
+from jcseg_jax.data.rendering import Prepared
 from jcseg_jax.features.tiles import Shape, Tile, cut
 from jcseg_jax.regions.encoder import RegionEncoder
 from jcseg_jax.regions.proposals.forest import Forest
@@ -30,7 +30,7 @@ def region_factor(tile: Tile, shape: Shape, settings: RegionSettings) -> float:
     return float(min(1, native, settings.max_side / max(tile.shape)))
 
 
-def tile_forest(image: Croppable, tile: Tile, settings: RegionSettings) -> Forest:
+def tile_forest(image: Prepared, tile: Tile, settings: RegionSettings) -> Forest:
     factor = region_factor(tile, image.shape, settings)
     return find_regions(cut(image, tile, factor), settings)
 
@@ -53,8 +53,25 @@ class RegionScorer:
     encoder: RegionEncoder
     svms: np.ndarray
 
-    def features(self, image: Rendering) -> RegionFeatures:
-        small = shrink_image(image.filled().rgb, self.settings.max_side, image.extent)
+    resizes = True  # all images to one area
+
+    def scores(self, image: Prepared, shape: Shape, window: Window) -> Iterator[Scores]:
+        """In a window of the image as it is at that shape."""
+        return self.scores_of(self.features(image), shape, window)
+
+    def scores_of(
+        self, features: RegionFeatures, shape: Shape, window: Window | None = None
+    ) -> Iterator[Scores]:
+        window = window or Window.whole(shape)
+        superpixels = resize_labels(features.forest.superpixels, shape)
+        rows, columns = window.centres(shape)
+        yield SuperpixelScores(
+            window, self.superpixel_scores(features), superpixels[rows][:, columns]
+        )
+
+    def features(self, image: Prepared) -> RegionFeatures:
+        whole = image.crop(Window.whole(image.shape)).filled()
+        small = shrink_image(whole.rgb, self.settings.max_side, image.extent)
         forest = find_regions(small, self.settings)
         return RegionFeatures(forest, self.encoder.describe([small], [[forest]])[0])
 
@@ -66,21 +83,3 @@ class RegionScorer:
         """(superpixels, classes): the best over the regions that cover each."""
         forest = features.forest
         return propagate([(forest.parents, self.node_scores(features), forest.num_superpixels)])[0]
-
-    def label(
-        self,
-        features: RegionFeatures,
-        shape: tuple[int, int],
-        calibrations: Sequence[Calibration],
-        sink: ScoreSink | None = None,
-    ) -> list[np.ndarray]:
-        """The int16 labels of an image of that shape, under each calibration."""
-        scores, superpixels = self.superpixel_scores(features), features.forest.superpixels
-        if sink:
-            resized = resize_labels(superpixels, sink.shape)
-            for rows in sink.parts(slice(0, len(resized)), scores.shape[1]):
-                sink.see(rows, scores[resized[rows]])
-        return [
-            resize_labels(best_class(scores, one.a, one.b).astype(np.int16)[superpixels], shape)
-            for one in calibrations
-        ]

@@ -24,6 +24,7 @@ from jcseg_jax.heads.linear.fitting import Unseen, judge_unseen
 from jcseg_jax.heads.linear.linear import Linear
 from jcseg_jax.heads.linear.rows import ROWS, Quota, Rows, rows_of, stroke_numbers
 from jcseg_jax.model.blending import blend
+from jcseg_jax.model.inputs import Inputs
 from jcseg_jax.model.pixel_scorer import PixelScorer
 from jcseg_jax.model.segmenter import Segmenter
 from jcseg_jax.runtime.compiler import keeping_compilations
@@ -126,16 +127,16 @@ class Learner:
         images = map(self._images.read, sorted(fit.strokes))
         pairs = ((look_of(image), fingerprint_of(image.rgb)) for image in images)
         looks, fingerprints = zip(*pairs, strict=True)
+        inputs = Inputs(
+            self._images.reading, Appearance.of(looks), (min(sides), max(sides)), scorer.resizes
+        )
         return Segmenter(
             list(classes),
-            calibrated.calibrations,
             scorer,
-            self._images.reading,
-            calibrated.no_colder().temperatures,
-            style_of(fit.legend, [], classes),
-            (min(sides), max(sides)),
-            _trained_on=Fingerprints.of(fingerprints),
-            _appearance=Appearance.of(looks),
+            inputs,
+            *calibrated.no_colder(),
+            mask_style=style_of(fit.legend, [], classes),
+            trained_on=Fingerprints.of(fingerprints),
         )
 
     def _fitted(self, painting: Painting, last: Fit | None) -> Fit:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from PIL import Image
 
-from jcseg_jax.calibration.upsampling import label_pixels
+from jcseg_jax.calibration.upsampling import GridScores
 from jcseg_jax.data.dataset import VOID
 from jcseg_jax.errors import InputError
 from jcseg_jax.model.segmenter import Segmenter
@@ -113,7 +113,7 @@ class Session:
         if (fit := self._learner.refit(self._painting)) is None:
             return np.full(shape, VOID, np.int32)
         scores, own = self._learner.scores(fit, index), fit.strokes.get(index)
-        labels = label_pixels(scores, shape, *map(np.arange, shape)).astype(np.int32)
+        labels = GridScores.of(scores, shape).labels().astype(np.int32)
         labels = np.where((drawn := own.labels()) >= 0, drawn, labels) if own else labels
         missing = self._images.missing(index)
         return np.where(missing.labels(), VOID, labels) if missing else labels

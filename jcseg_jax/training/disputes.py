@@ -8,7 +8,7 @@ import numpy as np
 
 from jcseg_jax.calibration.calibration import Calibration
 from jcseg_jax.calibration.confidence import probabilities
-from jcseg_jax.calibration.upsampling import ScoreSink
+from jcseg_jax.calibration.upsampling import joined, label_maps
 from jcseg_jax.data.images import resize_labels
 from jcseg_jax.data.survey import CheckedExample
 from jcseg_jax.evaluation.gallery import Shown, shown_of
@@ -63,15 +63,10 @@ def find_disputes(
     def judge(index: int) -> tuple[float, ImageRow]:
         scorer, calibration, temperature = judges[index % len(judges)]
         truth = sampled(examples[index].labels())  # type: ignore[arg-type]
-        rivals, leads = truth.clip(0), np.zeros(truth.shape)
-
-        def see(rows: slice, scores: np.ndarray) -> None:
-            chances = probabilities(scores, calibration, temperature)
-            own = np.take_along_axis(chances, rivals[rows, :, None], axis=2)[..., 0]
-            leads[rows] = chances.max(axis=2) - own
-            rivals[rows] = np.where(leads[rows] > _CLEAR_LEAD, chances.argmax(axis=2), rivals[rows])
-
-        scorer.label(features_at(index), examples[index].shape, [], ScoreSink(truth.shape, see))
+        scores = joined(scorer.scores_of(features_at(index), truth.shape))
+        chances, given = probabilities(scores, calibration, temperature), truth.clip(0)
+        leads = chances.max(axis=2) - np.take_along_axis(chances, given[..., None], 2)[..., 0]
+        rivals = np.where(leads > _CLEAR_LEAD, chances.argmax(axis=2), given)
         matrix = confusion_matrix(truth, rivals, len(classes))
         pixels = matrix.sum(axis=1)
         doubts = np.bincount(truth[truth >= 0], leads[truth >= 0] ** _SHARPNESS, len(classes))
@@ -83,7 +78,8 @@ def find_disputes(
 
     def show(index: int) -> Shown:
         scorer, calibration, _ = judges[index % len(judges)]
-        (labels,) = scorer.label(features_at(index), examples[index].shape, [calibration])
+        scores = scorer.scores_of(features_at(index), examples[index].shape)
+        (labels,) = label_maps(scores, [(calibration.a, calibration.b)])
         return shown_of(examples[index], classes, f"{rows[index].mistake}", labels)
 
     judged = track(map_in_threads(judge, range(len(examples))), "disputes", len(examples))
@@ -96,10 +92,10 @@ def find_disputes(
 
 def _judges(run: Run, model: Segmenter, examples: Sequence[CheckedExample]) -> list[_Judge]:
     """They take the images in turn. A head is asked alone, since only its features are at hand."""
-    scorer, count = model._scorer, len(model.classes)
-    calibrations, temperatures, *_ = model._head_alone or (model.calibrations, model._temperatures)
+    model, count = model.without_regions(), len(model.classes)
+    scorer, calibrations, temperatures = model.scorer, model.calibrations, model.temperatures
     if isinstance(scorer, PixelScorer):
-        scorer = replace(scorer, regions=None, region_weight=0.0, views=1)
+        scorer = replace(scorer, views=1)
     if isinstance(scorer, RegionScorer) or len(examples) > _MEMORISED_IMAGES:
         return [_Judge(scorer, calibrations["joint"], temperatures.get("joint", 1.0))]
     numbered = [replace(one, number=index) for index, one in enumerate(examples)]

@@ -18,6 +18,7 @@ from jcseg_jax.data.looks import Appearance, Look
 from jcseg_jax.data.splitting import SPLIT_FILE, SplitRecord, read_record
 from jcseg_jax.data.survey import CheckedExample
 from jcseg_jax.errors import InputError, suggestion
+from jcseg_jax.model.inputs import Inputs
 from jcseg_jax.model.pixel_scorer import PixelScorer
 from jcseg_jax.model.saving import run_folder
 from jcseg_jax.model.segmenter import Segmenter
@@ -103,21 +104,23 @@ def learn(
             f"data.background: '{name}' is no class. {suggestion(name, dataset.classes)}"
         )
     train = train_region_model if run.config.kind == "regions" else train_pixel_model
-    scorer, (calibrations, temperatures, head_alone) = train(
-        run, backbones, examples, dataset.classes
-    )
-    reading, style = dataset.reading, dataset.mask_style()
+    scorer, calibrated = train(run, backbones, examples, dataset.classes)
     sides = np.sqrt(run.devices.gather(np.prod([one.extent for one in examples], axis=1)))
     low, high = np.quantile(sides, [0.02, 0.98]).round(1).tolist()
-    model = Segmenter(
-        dataset.classes, calibrations, scorer, reading, temperatures, style, (low, high), head_alone
-    )
     looks = run.devices.gather_texts([one.look.as_json() for one in examples if one.look])
-    model = replace(model, _appearance=Appearance.of([*map(Look.of_json, looks)]))
-    model = replace(model, _trained_on=learned_from(run.devices, examples), _background=background)
+    appearance = Appearance.of([*map(Look.of_json, looks)])
+    model = Segmenter(
+        dataset.classes,
+        scorer,
+        Inputs(dataset.reading, appearance, (low, high), scorer.resizes),
+        *calibrated,
+        mask_style=dataset.mask_style(),
+        trained_on=learned_from(run.devices, examples),
+        background=background,
+    )
     if isinstance(scorer, PixelScorer) and not scorer.region_weight:
-        model = replace(model, _scorer=replace(scorer, regions=None))
-    return replace(model, _splitting=splitting_for(run, model, examples)), scorer
+        model = model.without_regions()
+    return replace(model, splitting=splitting_for(run, model, examples)), scorer
 
 
 def evaluate_model(path: Path, config: Config) -> None:
@@ -130,14 +133,14 @@ def evaluate_model(path: Path, config: Config) -> None:
                 run.cache.root,
                 config.seed,
                 model.classes,
-                model._reading,
+                model.inputs.reading,
                 record := _record_in(run, run_folder(path)),
             )
-            dataset.appearance = model._inputs.appearance
-            trained = model._trained_on or presumably_trained_on(run, model, path, record)
+            dataset.appearance = model.inputs.appearance
+            trained = model.trained_on or presumably_trained_on(run, model, path, record)
             if not (examples := check_data(run, dataset, trained).get("test")):
-                raise InputError(NOTHING_UNSEEN if model._trained_on else NOTHING_CLEARED)
-        caution = "" if model._trained_on else UNRECORDED
+                raise InputError(NOTHING_UNSEEN if model.trained_on else NOTHING_CLEARED)
+        caution = "" if model.trained_on else UNRECORDED
         evaluation = evaluate(run, model, examples, config.output.name, dataset.notes, caution)
         if folder:
             replace_report(folder, _report_files(run, evaluation))

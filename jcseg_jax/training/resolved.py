@@ -11,7 +11,7 @@ from jcseg_jax.training.run import Run
 
 def settings_of(run: Run, model: Segmenter) -> dict[str, Any]:
     """The choices stand apart, so that the file still trains as the given config did."""
-    scorer, style, joint = model._scorer, model._mask_style, model.calibrations["joint"]
+    scorer, style, joint = model.scorer, model.mask_style, model.calibrations["joint"]
     settings = run.config.model_dump(mode="json")
     settings["features"]["backbone"] = scorer.encoder.backbone.name
     resolved: dict[str, Any] = {
@@ -20,9 +20,9 @@ def settings_of(run: Run, model: Segmenter) -> dict[str, Any]:
         "data.instances": style and style.instances,
         "data.label_prefix": style and style.prefix,
         "data.label_suffix": style and style.suffix,
-        "data.background": dict(enumerate(model.classes)).get(model._finder().background),
-        "data.bands": model._reading.bands,
-        "data.intensity_range": model._reading.intensity_range,
+        "data.background": dict(enumerate(model.classes)).get(model.finder().background),
+        "data.bands": model.inputs.reading.bands,
+        "data.intensity_range": model.inputs.reading.intensity_range,
         "features.backbone": scorer.encoder.backbone.name,
         "svm.rounds": None,
         "calibration.memory_gb": run.config.calibration_memory_gb,

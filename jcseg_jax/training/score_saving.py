@@ -9,6 +9,7 @@ import numpy as np
 from jcseg_jax.data.images import resize_labels
 from jcseg_jax.data.survey import CheckedExample
 from jcseg_jax.features.tiles import Shape, grid_shape
+from jcseg_jax.model.blending import blend
 from jcseg_jax.model.pixel_scorer import PixelScorer, TileFeatures
 from jcseg_jax.regions.scorer import RegionFeatures, RegionScorer
 from jcseg_jax.runtime.progress import track
@@ -56,7 +57,7 @@ def _pixel_arrays(
     scorer: PixelScorer, tiles: Iterable[TileFeatures], shape: Shape
 ) -> dict[str, Any]:
     features = list(tiles)
-    scores = np.concatenate(list(scorer.bands(features)))
+    scores = np.concatenate([*blend((tile.tile, scorer.tile_scores(tile)) for tile in features)])
     first = features[0]
     if scorer.regions and first.regions and first.tile.shape == first.tile.working:
         arrays = _region_arrays(scorer.regions, first.regions, shape)

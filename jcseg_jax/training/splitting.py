@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from jcseg_jax.calibration.upsampling import label_maps
 from jcseg_jax.data.survey import CheckedExample
 from jcseg_jax.model.segmenter import Segmenter
 from jcseg_jax.objects.learning import learn_splitting
@@ -32,11 +33,12 @@ def _learned(run: Run, model: Segmenter, examples: Sequence[CheckedExample]) -> 
     if not (truths := [(one, own) for one, own in found if own is not None]):
         return None
     areas = [np.median(np.unique(own[own > 0], return_counts=True)[1]) for _, own in truths]
-    features_at = cached_features(run, model._scorer, [one for one, _ in truths], "train")
+    features_at = cached_features(run, model.scorer, [one for one, _ in truths], "train")
 
     def pair(index: int) -> tuple[np.ndarray, np.ndarray]:
         (one, truth), joint = truths[index], model.calibrations["joint"]
-        return model._scorer.label(features_at(index), one.shape, [joint])[0], truth
+        scores = model.scorer.scores_of(features_at(index), one.shape)
+        return label_maps(scores, [(joint.a, joint.b)])[0], truth
 
     pairs = track(map_in_threads(pair, range(len(truths))), "splitting", len(truths))
     return learn_splitting(pairs, float(np.median(areas)))

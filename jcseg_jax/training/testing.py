@@ -9,7 +9,8 @@ import numpy as np
 from jcseg_jax.calibration import confidence
 from jcseg_jax.calibration.calibration import about_floor
 from jcseg_jax.calibration.measures import TITLES, overall
-from jcseg_jax.calibration.upsampling import ScoreSink
+from jcseg_jax.calibration.upsampling import label_maps
+from jcseg_jax.data.rasters.window import Window
 from jcseg_jax.data.survey import CheckedExample
 from jcseg_jax.evaluation import metrics, verdict
 from jcseg_jax.evaluation.gallery import Shown, sheet, shown_of
@@ -24,11 +25,12 @@ from jcseg_jax.runtime.progress import track
 from jcseg_jax.runtime.threads import map_in_threads
 from jcseg_jax.store.atomic import json_bytes
 from jcseg_jax.training.cached import cached_features
-from jcseg_jax.training.disputes import find_disputes, sampled
+from jcseg_jax.training.disputes import find_disputes
 from jcseg_jax.training.run import Run
 from jcseg_jax.training.run_folder import DISPUTED_FILE
 
 _WORST, _BEST, _PREVIEWED = 6, 2, 4
+_JUDGED_PIXELS = 20_000  # of an image, which are enough to judge confidence by
 # Polygons and strokes lie where someone chose to draw, so they are no fair sample of the areas.
 _FAIR_SHARE = 0.5
 
@@ -70,9 +72,9 @@ def preview(
     estimate: str,
 ) -> Evaluation:
     """In place of `evaluate` where there is no test split: a few training images, no figures."""
-    facts = facts_of(model._scorer, [one.shape for one in examples])
+    facts = facts_of(model.scorer, [one.shape for one in examples])
     few = examples[:: -(-len(examples) // _PREVIEWED)]
-    features_at = cached_features(run, model._scorer, few, "train")
+    features_at = cached_features(run, model.scorer, few, "train")
     shown = [_show(model, one, features_at(index), "") for index, one in enumerate(few)]
     headline = estimate or "No image was left to test on, so the accuracy is unknown."
     report = Report(title, model.classes, [in_words(facts), *notes], shown, headline=headline)
@@ -88,7 +90,7 @@ def evaluate(
     caution: str = "",
 ) -> Evaluation:
     with run.timed("features"):
-        features_at = cached_features(run, model._scorer, examples, "test")
+        features_at = cached_features(run, model.scorer, examples, "test")
     with run.timed("evaluation"):
         return _evaluate(run, model, examples, features_at, title, notes, caution)
 
@@ -122,12 +124,12 @@ def _evaluate(
     }
     test, facts = (
         {name: results.pop(name) for name in CALIBRATIONS},
-        facts_of(model._scorer, [one.shape for one in examples]),
+        facts_of(model.scorer, [one.shape for one in examples]),
     )
     found, summary = {"test": test, "objectives": results, "model": facts}, in_words(facts)
     if not tags_only:
         error = confidence.expected_error(devices.total(reliability))
-        temperature = model._temperatures.get("joint")
+        temperature = model.temperatures.get("joint")
         found["confidence"] = {"temperature": temperature, "expected_calibration_error": error}
         summary += f" The confidence has an expected calibration error of {100 * error:.1f} points."
     if not (tags_only or is_fair):
@@ -164,31 +166,30 @@ def _evaluate(
         confusion=None if tags_only else devices.total(confusion),
         images=[rows[at] for at in order],
         losses=model.calibrations["joint"].losses,
-        calibration_first=isinstance(model._scorer, RegionScorer),
+        calibration_first=isinstance(model.scorer, RegionScorer),
     )
     return Evaluation(found, f"{summary}{caution}\n{table}", report)
 
 
 def _compare(model: Segmenter, checked: CheckedExample, features: Any) -> _Compared:
-    truth, calibrations = checked.labels(), [*model.calibrations.values()]
+    truth, sigmoids = checked.labels(), [(c.a, c.b) for c in model.calibrations.values()]
+    parts = model.scorer.scores_of(features, checked.shape)
     if truth is None:
-        maps = model._scorer.label(features, checked.shape, calibrations)
+        maps = label_maps(parts, sigmoids)
         return _Compared([metrics.tag_counts(checked.tags, labels) for labels in maps])
-    sample, sums, joint = (
-        sampled(truth),
-        np.zeros((3, confidence.BINS)),
-        model.calibrations["joint"],
-    )
-
-    def see(rows: slice, scores: np.ndarray) -> None:
-        chances = confidence.probabilities(scores, joint, model._temperatures.get("joint", 1.0))
-        sums[:] += confidence.reliability(chances, sample[rows]) * truth.size / sample.size
-
-    maps = model._scorer.label(features, checked.shape, calibrations, ScoreSink(sample.shape, see))
+    maps, sums = np.empty((len(sigmoids), *truth.shape), np.int16), np.zeros((3, confidence.BINS))
+    joint, temperature = model.calibrations["joint"], model.temperatures.get("joint", 1.0)
+    step = Window.whole(checked.shape, _JUDGED_PIXELS).step
+    for scores in parts:
+        place, every = scores.window.slices(), slice(None, None, step)
+        maps[:, *place] = label_maps([scores], sigmoids)
+        chances = confidence.probabilities(scores.at(every, every), joint, temperature)
+        sample = truth[place][every, every]
+        sums += confidence.reliability(chances, sample) * truth[place].size / sample.size
     matrices = [metrics.confusion_matrix(truth, labels, len(model.classes)) for labels in maps]
     own, objects = [*model.calibrations].index("joint"), None
     if (numbers := checked.objects()) is not None:
-        finder = model._finder(split=True)
+        finder = model.finder(split=True)
         labels = cleaned(maps[own], finder.min_area)
         objects = overlaps_of(numbers, finder.objects(labels.__getitem__, labels.shape)()).counts()
     return _Compared([*map(metrics.pixel_counts, matrices)], matrices[own], sums, objects)
@@ -210,6 +211,7 @@ def _row(checked: CheckedExample, compared: _Compared, joint: int, classes: list
 
 
 def _show(model: Segmenter, checked: CheckedExample, features: Any, remark: str) -> Shown:
-    names = ["joint"] + ["uncalibrated"] * isinstance(model._scorer, RegionScorer)
-    maps = model._scorer.label(features, checked.shape, [model.calibrations[n] for n in names])
+    names = ["joint"] + ["uncalibrated"] * isinstance(model.scorer, RegionScorer)
+    sigmoids = [(model.calibrations[name].a, model.calibrations[name].b) for name in names]
+    maps = label_maps(model.scorer.scores_of(features, checked.shape), sigmoids)
     return shown_of(checked, model.classes, remark, *maps)

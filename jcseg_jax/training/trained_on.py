@@ -53,5 +53,5 @@ def _training_side(
     examples = dataset.splits.get("train", [])
     cleared = {*record.test, *record.reserved} if record else set()
     dataset.splits = {"train": side_of(examples, pieces_of(examples) - cleared)}
-    apply_reading(dataset, model._reading, insist=True)
+    apply_reading(dataset, model.inputs.reading, insist=True)
     return fingerprints_of(survey(dataset)["train"])

@@ -3,7 +3,6 @@
 import csv
 import json
 import shutil
-from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -50,9 +49,9 @@ def rows_of(path):
 
 def test_training_learns_to_split_and_reports_how_well(run):
     assert json.loads((run / "metrics.json").read_text())["objects"] == {"f1": 1, "count_error": 0}
-    assert "F1 of 100.0" in (run / "report.html").read_text() and Segmenter.load(run)._splitting
+    assert "F1 of 100.0" in (run / "report.html").read_text() and Segmenter.load(run).splitting
     images, masks = zip(*map(cells, range(3)), strict=True)
-    assert fit([*images], [*masks], instances=True, **QUICK)._splitting
+    assert fit([*images], [*masks], instances=True, **QUICK).splitting
 
 
 def test_the_manual(run, tmp_path, monkeypatch):
@@ -155,8 +154,8 @@ def test_a_tall_map_is_measured_on_the_ground_window_by_window(run, tmp_path, mo
 
 def test_a_column_of_means_holds_one_channel_in_whatever_order_the_files_have_them(run, tmp_path):
     model, levels = Segmenter.load(run), {"DAPI": 10, "GFP": 20, "RFP": 30, "Cy5": 40}
-    named = model._reading.model_copy(update={"band_names": ("DAPI", "GFP", "RFP")})
-    replace(model, _reading=named).save(tmp_path / "run")
+    named = model.inputs.reading.model_copy(update={"band_names": ("DAPI", "GFP", "RFP")})
+    model.given(reading=named).save(tmp_path / "run")
     (tmp_path / "new").mkdir()
     for file, names in enumerate(["DAPI GFP RFP", "RFP DAPI GFP", "Cy5 GFP RFP DAPI"]):
         planes = np.uint8([IMAGE // 4 * 3 + levels[name] for name in names.split()])

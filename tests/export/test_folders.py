@@ -33,7 +33,7 @@ def labelled(monkeypatch, tmp_path):
 
     def label(writer, image):
         sources.append(writer.source)
-        value = 1 if writer._model._mask_style is None else 2
+        value = 1 if writer._model.mask_style is None else 2
         return (image.rgb[..., 0] > 128) * np.int16(value), np.full(image.shape, 200, np.uint8)
 
     monkeypatch.setattr(Writer, "_label", label)

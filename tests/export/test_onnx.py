@@ -4,7 +4,6 @@ import json
 import shutil
 import subprocess
 import sys
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -100,9 +99,11 @@ def test_zeros_in_every_band_have_no_data_as_in_predict(is_blank):
 @pytest.mark.parametrize("version", [3, 4, 5, 6])
 def test_models_of_earlier_releases_are_exported(version):
     folder = SAVED / f"version_{version}"
-    model = replace(without_regions(Segmenter.load(folder), folder), _sides=None)
+    model = without_regions(Segmenter.load(folder), folder).given(sides=None)
     session = session_of(onnx_model(model, "class_accuracy"))
-    image = np.load(folder / "predictions.npz")["images"][0].astype(value_type(model._reading))
+    image = np.load(folder / "predictions.npz")["images"][0].astype(
+        value_type(model.inputs.reading)
+    )
     for own in (image, image[:61], np.tile(image, (3, 1, 1))[:301, :127]):
         labels, chances = session.run(None, {"image": own})
         assert np.mean(labels == model.predict(own, "class_accuracy")) >= 0.995

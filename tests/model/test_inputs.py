@@ -40,7 +40,7 @@ def stored(values, scale=None, offset=0.0, **fields):
 
 
 def assert_read_alike(inputs, raster, reference):
-    image, expected = inputs.read(raster, "a"), inputs.read(reference, "a")
+    image, expected = inputs.prepare(raster, "a"), inputs.prepare(reference, "a")
     np.testing.assert_allclose(image.rgb, expected.rgb, atol=1)
     if expected.curves:
         np.testing.assert_allclose(image.bands(), expected.bands(), atol=0.01)
@@ -128,8 +128,8 @@ def test_training_images_are_brought_to_one_order_and_scale():
 def test_what_the_model_cannot_have_meant_is_refused_unless_the_user_insists(raster, cause):
     inputs = trained_on(SCENE)
     with pytest.raises(InputError, match=f"^a: .*{cause}.*--insist"):
-        inputs.read(raster, "a")
-    assert replace(inputs, insist=True).read(raster, "a").shape == TRUTH.shape
+        inputs.prepare(raster, "a")
+    assert replace(inputs, insist=True).prepare(raster, "a").shape == TRUTH.shape
 
 
 @pytest.mark.parametrize(
@@ -139,21 +139,21 @@ def test_what_the_model_cannot_have_meant_is_refused_unless_the_user_insists(ras
     + [np.where(TRUTH[..., None] > 0, 16000, VALUES)],
 )
 def test_dark_empty_cloudy_and_one_class_parts_are_taken(values):
-    assert trained_on(SCENE).read(stored(values), "a").shape == values.shape[:2]
+    assert trained_on(SCENE).prepare(stored(values), "a").shape == values.shape[:2]
 
 
 def test_a_few_clouds_are_marked():
     values = VALUES.copy()
     values[:12, :12, 1] = 9000
-    assert trained_on(SCENE).read(stored(values), "a").unlike == "with new values in band 2"
+    assert trained_on(SCENE).prepare(stored(values), "a").unlike == "with new values in band 2"
 
 
 def test_a_model_of_an_earlier_release_judges_by_its_curves():
     inputs = trained_on(SCENE)
     inputs = replace(inputs, appearance=Appearance.of_reading(inputs.reading))
-    assert not inputs.read(SCENE, "a").unlike
+    assert not inputs.prepare(SCENE, "a").unlike
     with pytest.raises(InputError, match="their units"):
-        inputs.read(stored(VALUES / 1e4), "a")
+        inputs.prepare(stored(VALUES / 1e4), "a")
 
 
 @pytest.mark.parametrize(
@@ -167,7 +167,7 @@ def test_a_model_of_an_earlier_release_judges_by_its_curves():
     ],
 )
 def test_an_image_is_seen_at_the_trained_pixel_size(size, extent, unlike):
-    image = trained_on(SCENE).read(stored(VALUES, pixel_size=PixelSize(*size)), "a")
+    image = trained_on(SCENE).prepare(stored(VALUES, pixel_size=PixelSize(*size)), "a")
     assert (image.extent, image.unlike) == (extent, unlike)
 
 
@@ -183,23 +183,23 @@ def test_bytes_that_were_saved_wider_are_read_as_they_were(factor, bands):
 @pytest.mark.parametrize("values", [PHOTOS[0] * 11.3, PHOTOS[0] / 60 - 2, PHOTOS[0] * np.uint16(7)])
 def test_a_deep_image_of_unknown_white_is_refused_by_a_model_of_bytes(values):
     with pytest.raises(InputError, match="white is unknown"):
-        trained_on(Raster(PHOTOS[0])).read(Raster(values), "a")
+        trained_on(Raster(PHOTOS[0])).prepare(Raster(values), "a")
 
 
 def test_two_round_values_are_not_taken_for_a_dark_picture():
     values = np.uint16(640 + 2560 * TRUTH[..., None])
-    assert trained_on(Raster(PHOTOS[0])).read(Raster(values), "a").rgb.max() == 200
+    assert trained_on(Raster(PHOTOS[0])).prepare(Raster(values), "a").rgb.max() == 200
 
 
 def test_a_dim_exposure_is_marked_and_not_refused():
     photos = [16 * photo.clip(8).astype("u2") for photo in PHOTOS[:3]]
-    assert "darker" in trained_on(*map(Raster, photos)).read(Raster(photos[0] // 8), "a").unlike
+    assert "darker" in trained_on(*map(Raster, photos)).prepare(Raster(photos[0] // 8), "a").unlike
 
 
 def test_bytes_in_16_bits_are_refused_by_a_model_of_the_full_range():
     photos = [photo.clip(8).astype("u2") for photo in PHOTOS[:3]]
     with pytest.raises(InputError, match="their units"):
-        trained_on(*(Raster(257 * photo) for photo in photos)).read(Raster(photos[0]), "a")
+        trained_on(*(Raster(257 * photo) for photo in photos)).prepare(Raster(photos[0]), "a")
 
 
 def test_a_model_of_pictures_finds_its_colours_by_name_and_refuses_other_bands():
@@ -207,7 +207,7 @@ def test_a_model_of_pictures_finds_its_colours_by_name_and_refuses_other_bands()
     named = Raster(bands, band_names=("a", "b", "c", "Blue", "Green", "Red"))
     assert_read_alike(inputs, named, Raster(PHOTOS[0]))
     with pytest.raises(InputError, match="has 6 bands"):
-        inputs.read(Raster(bands), "a")
+        inputs.prepare(Raster(bands), "a")
 
 
 @pytest.mark.parametrize(
@@ -221,8 +221,8 @@ def test_a_model_of_pictures_finds_its_colours_by_name_and_refuses_other_bands()
 )
 def test_a_photo_that_drifts_is_taken_and_marked(change, word, caplog):
     inputs = trained_on(*map(Raster, PHOTOS[1:]))
-    assert not inputs.read(Raster(PHOTOS[0]), "a").unlike and not caplog.text
-    assert word in inputs.read(Raster(np.asarray(change(PHOTOS[0]))), "b").unlike
+    assert not inputs.prepare(Raster(PHOTOS[0]), "a").unlike and not caplog.text
+    assert word in inputs.prepare(Raster(np.asarray(change(PHOTOS[0]))), "b").unlike
     assert "b: is unlike the training images" in caplog.text
 
 
@@ -230,10 +230,10 @@ def test_a_stack_is_converted_and_refused_as_a_whole():
     grey = np.stack([photo[..., 0] for photo in PHOTOS[:5]])
     grey[0], grey[2] = grey[0] > 128, 0  # Alone, the first would pass for bytes.
     inputs = trained_on(Raster(grey[1, ..., None]))
-    slices = inputs.slices(ArrayStack(grey * np.uint16(64), "ZYX"), "a")
+    slices = inputs.prepare_slices(ArrayStack(grey * np.uint16(64), "ZYX"), "a")
     np.testing.assert_array_equal([image.rgb[..., 0] for _, image in slices], grey)
     with pytest.raises(InputError, match="white is unknown"):
-        next(inputs.slices(ArrayStack(grey * 9.5, "ZYX"), "a"))
+        next(inputs.prepare_slices(ArrayStack(grey * 9.5, "ZYX"), "a"))
 
 
 @pytest.mark.parametrize("no_data", [None, -9999])
@@ -241,20 +241,20 @@ def test_a_border_of_zeros_has_no_data_whatever_the_file_says(no_data):
     border = np.indices(TRUTH.shape).sum(axis=0) < 90
     clipped, plain = stored(VALUES * ~border[..., None], no_data=no_data), trained_on(SCENE)
     for inputs in plain, trained_on(clipped):
-        np.testing.assert_array_equal(inputs.read(clipped, "a").missing, border)
+        np.testing.assert_array_equal(inputs.prepare(clipped, "a").missing, border)
         np.testing.assert_allclose(inputs.reading.curves, plain.reading.curves, rtol=0.3)
 
 
 def test_zeros_are_data_in_terrain_and_under_a_microscope():
     heights = np.random.default_rng(0).uniform(0, 300, (*TRUTH.shape, 3)) * TRUTH[..., None]
     for raster in stored(heights, band_names=()), Raster(VALUES * TRUTH[..., None]):
-        assert trained_on(raster).read(raster, "a").missing is None
+        assert trained_on(raster).prepare(raster, "a").missing is None
 
 
 def test_an_array_has_the_no_data_of_the_training_files():
     values = np.where(TRUTH[..., None] > 0, 65535, VALUES).astype("u2")
     inputs = trained_on(stored(values, no_data=65535))
-    np.testing.assert_array_equal(inputs.read(Raster(values), "a").missing, TRUTH > 0)
+    np.testing.assert_array_equal(inputs.prepare(Raster(values), "a").missing, TRUTH > 0)
 
 
 def stains(seed):
@@ -281,27 +281,27 @@ def test_a_cameras_counts_are_found_again_after_a_shift_or_a_division(change):
 def test_brighter_counts_that_are_round_are_not_taken_for_shifted_ones(trained_step, exposure):
     inputs = trained_on(*(channels(stains(s) // trained_step * trained_step) for s in range(3)))
     brighter = stains(3) * exposure // 16 * 16
-    np.testing.assert_array_equal(inputs.read(channels(brighter), "a").values, brighter)
+    np.testing.assert_array_equal(inputs.prepare(channels(brighter), "a").values, brighter)
 
 
 def test_a_dim_image_in_shares_of_the_full_scale_is_restored():
     dim = stains(3) // 4
-    image = trained_on(channels(stains(0))).read(channels(dim / 65535), "a")
+    image = trained_on(channels(stains(0))).prepare(channels(dim / 65535), "a")
     np.testing.assert_allclose(image.values, dim, atol=0.01)
 
 
 def test_two_swapped_channels_are_refused_and_an_absent_stain_is_not():
     inputs = trained_on(*(channels(stains(seed)) for seed in range(3)))
     with pytest.raises(InputError, match="another order"):
-        inputs.read(channels(stains(3)[..., ::-1]), "a")
+        inputs.prepare(channels(stains(3)[..., ::-1]), "a")
     unstained = stains(3) // np.uint16([1, 6])
     crowded = np.dstack([np.where(np.arange(96) < 80, 1100, stains(3)[..., 0]), unstained[..., 1]])
-    assert all(inputs.read(channels(values), "a").unlike for values in (unstained, crowded))
+    assert all(inputs.prepare(channels(values), "a").unlike for values in (unstained, crowded))
 
 
 def test_pages_that_do_not_fit_are_asked_for_their_axes():
     with pytest.raises(InputError, match=r"has 2 bands.*'axes': 'ZYX'"):
-        trained_on(Raster(PHOTOS[0])).read(channels(PHOTOS[0][..., :2]), "a")
+        trained_on(Raster(PHOTOS[0])).prepare(channels(PHOTOS[0][..., :2]), "a")
 
 
 @pytest.mark.parametrize("colour", [(0, 0, 1), (0, 1, 0), (1, 0, 1)])
@@ -317,5 +317,5 @@ def test_a_model_of_grey_images_reads_one_that_was_saved_in_its_stains_colour(
     for raster in Raster(tinted), Raster(grey, palette=table):
         assert_read_alike(inputs, raster, Raster(grey))
     np.testing.assert_array_equal(
-        trained_on(Raster(PHOTOS[0])).read(Raster(tinted), "a").rgb, tinted
+        trained_on(Raster(PHOTOS[0])).prepare(Raster(tinted), "a").rgb, tinted
     )

@@ -52,6 +52,6 @@ def test_what_a_model_knows_of_its_training_images_is_kept_too(tmp_path):
     old, new = (json.loads((own / "model/manifest.json").read_text()) for own in (folder, tmp_path))
     assert all(old[key].items() <= new[key].items() for key in ("reading", "appearance"))
     assert new["background"] == 1 and old["reading"]["pixel_metres"] == [10, 10]
-    assert len(Segmenter.load(tmp_path)._trained_on.images) == 1
+    assert len(Segmenter.load(tmp_path).trained_on.images) == 1
     with pytest.raises(InputError, match="their units"):
         model.predict(np.load(folder / "predictions.npz")["images"][0] * 30.0)

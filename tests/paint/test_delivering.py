@@ -83,7 +83,7 @@ def test_measure_and_apply_give_what_is_on_the_screen(opened, on_accelerator):
     legend = json.loads((client.root / "predictions" / "classes.json").read_text())["classes"]
     assert {one["name"]: one["value"] for one in legend} == client.classes()
     assert Image.open(client.root / "predictions" / "3.png").getpalette()[9:12] == [16, 32, 48]
-    assert Segmenter.load(client.root / "saved")._finder(False).background == 0
+    assert Segmenter.load(client.root / "saved").finder(False).background == 0
 
     client.job("save")
     assert client.call("state")["downloads"] == ["images.csv", "objects.csv"]

@@ -145,9 +145,9 @@ def test_the_papers_backbones_match_and_run_the_whole_pipeline(name, tmp_path, m
     model = train_model(config, ["data.scenes=2", "regions.min_size=1500"])
     (tmp_path / "weights.pth").unlink()
     loaded = Segmenter.load(tmp_path / "run")
-    before, after = backbone.arrays(), loaded._scorer.encoder.backbone.arrays()
+    before, after = backbone.arrays(), loaded.scorer.encoder.backbone.arrays()
     assert (before["convolutions_4_kernel"] != after["convolutions_4_kernel"]).any()
-    assert loaded._scorer.svms.shape[1] == 4097
+    assert loaded.scorer.svms.shape[1] == 4097
     np.testing.assert_array_equal(loaded.predict(scene(1, 0)[0]), model.predict(scene(1, 0)[0]))
     shutil.rmtree(tmp_path)
 

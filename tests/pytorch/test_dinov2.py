@@ -106,6 +106,6 @@ def test_the_accurate_recipe_trains_and_its_model_needs_no_other_file(tmp_path, 
     model = train_model(with_recipe(fused_config(tmp_path), "accurate"), ["data.scenes=8"])
     (tmp_path / "weights").unlink()
     loaded, (image, labels) = Segmenter.load(tmp_path / "run"), scene(1, 0)
-    assert (loaded._scorer.encoder.backbone.name, loaded._scorer.views) == ("dinov2_small", 2)
+    assert (loaded.scorer.encoder.backbone.name, loaded.scorer.views) == ("dinov2_small", 2)
     np.testing.assert_array_equal(loaded.predict(image), model.predict(image))
     assert np.mean(loaded.predict(image) == labels) > 0.8

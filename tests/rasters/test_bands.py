@@ -34,7 +34,7 @@ def test_each_head_reads_every_band_at_full_depth(make, masks, tmp_path):
     model = Segmenter.load(tmp_path)
     assert np.mean((model.predict(new) == TRUTHS[2])[4:-4]) > 0.92
     if masks:
-        head, (one,) = model._scorer.head, model._scorer.features(model._read(new))
+        head, (one,) = model.scorer.head, model.scorer.features(model.inputs.prepare(new))
         assert isinstance(head, Blend)
         found = head.decoder.scores(one.maps, one.tile.heights).argmax(axis=2)
         assert np.mean((found == TRUTHS[2][::2, ::2])[2:-2]) > 0.92

@@ -95,15 +95,15 @@ def test_what_lies_under_no_data_changes_nothing(run, tmp_path):
 
 def test_windows_give_what_the_whole_scene_does(run, tmp_path, monkeypatch):
     model = Segmenter.load(run)
-    scorer = replace(model._scorer, resolution=Resolution(scale=0.9, tile=(128, 128)))
-    replace(model, _scorer=scorer).save(tmp_path / "run")
+    scorer = replace(model.scorer, resolution=Resolution(scale=0.9, tile=(128, 128)))
+    replace(model, scorer=scorer).save(tmp_path / "run")
     hole = np.add.outer(range(300), range(700)) < 340
     scene = write_map(
         tmp_path / "a.tif", with_hole(told_by_band(patches(2, hole.shape)), hole), nodata=0
     )
     predict(tmp_path / "run", scene, tmp_path / "whole", "--confidence")
     monkeypatch.setattr("jcseg_jax.export.writers.choice.LARGE_MAP", 0)
-    monkeypatch.setattr("jcseg_jax.model.windows.STRIP_BYTES", 600_000)
+    monkeypatch.setattr("jcseg_jax.model.large_map.STRIP_BYTES", 600_000)
     predict(tmp_path / "run", scene, tmp_path / "strips", "--confidence")
     for name in ("a.tif", "confidence/a.tif", "overlays/a.png"):
         whole, strips = (np.array(Image.open(tmp_path / own / name)) for own in ("whole", "strips"))

@@ -188,7 +188,7 @@ def test_a_model_reads_imagejs_numbers_whatever_table_shows_them(tmp_path, table
     path = tmp_path / "a.tif"
     tifffile.imwrite(path, VALUES[0], description="ImageJ=1.54f\n", metadata=None, **table)
     np.testing.assert_array_equal(read_image(path)[..., 0], VALUES[0])
-    older = Segmenter.load(Path(__file__).parents[1] / "saved" / "version_7")._reading
+    older = Segmenter.load(Path(__file__).parents[1] / "saved" / "version_7").inputs.reading
     shown = read_image(path, ImageReading(sees_imagej_tables=older.sees_imagej_tables))
     np.testing.assert_array_equal(shown[..., 0], ~VALUES[0])
 

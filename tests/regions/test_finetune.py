@@ -39,7 +39,7 @@ def test_an_interrupted_run_resumes_to_the_same_weights(tmp_path, on_write, quic
     def train(name):
         config = demo_config(tmp_path / name, finetune={"steps": 8, "checkpoint_every": 3})
         model = train_model(config, ["data.scenes=6", "features.size=64"])
-        return model._scorer.encoder.backbone.arrays()
+        return model.scorer.encoder.backbone.arrays()
 
     on_write(watch)
     unbroken, layer = train("unbroken"), "blocks_10_project_kernel"

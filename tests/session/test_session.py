@@ -96,7 +96,7 @@ def test_classes_are_added_and_may_have_no_stroke():
     assert session.add_class("rest") == 3
     session.set_strokes(0, (STROKES[0] >= 0) * np.where(sky, 1, 3))
     assert np.mean(session.labels(0) == np.where(sky, 0, 2)) > 0.9
-    assert session.model()._mask_style.codes == (1, 2, 3)
+    assert session.model().mask_style.codes == (1, 2, 3)
 
 
 def test_images_are_read_when_first_needed_and_encoded_once():

@@ -108,7 +108,7 @@ def test_the_default_from_the_hub_to_an_exported_file(default_from_hub, tmp_path
 
     copies = hub.get("HF_HUB_CACHE") or hub.get("HUGGINGFACE_HUB_CACHE") or f"{hub['HF_HOME']}/hub"
     pair, cnn = backbones_for(config_with(tmp_path, f"features.weights={copies}"), tmp_path)
-    np.testing.assert_equal(pair.arrays(), Segmenter.load(run)._scorer.encoder.backbone.arrays())
+    np.testing.assert_equal(pair.arrays(), Segmenter.load(run).scorer.encoder.backbone.arrays())
     np.testing.assert_equal(cnn.arrays(), load_backbone().arrays())
 
 

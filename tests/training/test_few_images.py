@@ -90,7 +90,7 @@ def test_predicted_masks_train_again_as_the_same_classes(demo, tmp_path, release
     if released:
         manifest = tmp_path / "run/model/manifest.json"
         save(manifest, json.dumps(json.loads(manifest.read_text()) | {"mask_style": None}))
-        assert Segmenter.load(tmp_path / "run")._mask_style is None
+        assert Segmenter.load(tmp_path / "run").mask_style is None
     command = ["predict", str(tmp_path / "run"), str(tmp_path / "photos"), "--format", "masks"]
     assert main([*command, "--out", str(tmp_path / "new"), "--confidence"]) == 0
     data["train"]["labels"] = "new"

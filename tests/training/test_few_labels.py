@@ -83,8 +83,8 @@ def test_masks_and_tags_teach_one_model(tmp_path):
         save(masks / f"{index:03}.png", scene(0, index)[1].astype(np.uint8))
     data["train"]["tags"] = "train.csv"
     model = train_model(fused_config(tmp_path, data=data, pixels={"steps": 60, "views": 2}))
-    assert accuracy(model) > 0.85 and model._scorer.head.learned[balloon]
-    assert model._scorer.views == 2
+    assert accuracy(model) > 0.85 and model.scorer.head.learned[balloon]
+    assert model.scorer.views == 2
 
 
 def test_fit_learns_one_image_from_strokes_and_writes_no_files(tmp_path, monkeypatch):
@@ -108,7 +108,7 @@ def test_the_labels_choose_the_head_and_unlabelled_images_change_nothing(full, k
     among = fit(
         [images[2], *images[:2], *images[3:]], [None, *labels, *[None] * 6], CLASSES, **SMALL
     )
-    assert alone._scorer.head.kind == kind
+    assert alone.scorer.head.kind == kind
     np.testing.assert_array_equal(among.predict_proba(images[5]), alone.predict_proba(images[5]))
 
 
@@ -128,7 +128,7 @@ def test_masks_that_were_all_learned_do_not_turn_the_calibration_against_rare_cl
 def test_validation_rejects_a_decoder_that_has_learned_nothing():
     images, masks = zip(*(scene(0, index) for index in range(12)), strict=True)
     model = fit(images, masks, CLASSES, model="pixels", **SMALL | {"pixels": {"steps": 1}})
-    assert model._scorer.head.kind != "decoder" and accuracy(model) > 0.85
+    assert model.scorer.head.kind != "decoder" and accuracy(model) > 0.85
 
 
 @pytest.mark.slow

@@ -52,7 +52,7 @@ def test_a_moved_model_knows_its_training_images_under_any_name(demo, tmp_path, 
 
 def test_an_older_model_is_evaluated_on_what_its_run_can_clear(demo, tmp_path, capsys):
     run, data = tmp_path / "run", without_test(tmp_path, 3)
-    replace(demo[2], _trained_on=None).save(run)
+    replace(demo[2], trained_on=None).save(run)
     assert evaluate(run, tmp_path, data) is None
     assert "saved without a record" in capsys.readouterr().err
     record = {"format_version": 1, "seed": 0, "holdout": 0.2, "validation_fold": None}

@@ -16,7 +16,7 @@ from tests.helpers import cache_entries, demo_config, metrics_of, save, write_sc
 
 
 def assert_same_model(first, second):
-    np.testing.assert_array_equal(first._scorer.svms, second._scorer.svms)
+    np.testing.assert_array_equal(first.scorer.svms, second.scorer.svms)
     for name, one in first.calibrations.items():
         other = second.calibrations[name]
         np.testing.assert_array_equal([one.a, one.b], [other.a, other.b])
@@ -33,7 +33,7 @@ def test_another_objective_recomputes_no_features_or_svms(demo, tmp_path):
     before = cache_entries(config["cache"])
     other = train_model(config, [f"output={tmp_path}", "calibration.objective=mean_iou"])
     assert before and cache_entries(config["cache"]) == before
-    np.testing.assert_array_equal(other._scorer.svms, model._scorer.svms)
+    np.testing.assert_array_equal(other.scorer.svms, model.scorer.svms)
     assert other.calibrations["joint"].initial_loss != model.calibrations["joint"].initial_loss
 
 

@@ -17,7 +17,15 @@ from jcseg_jax.training import pixel_model
 from jcseg_jax.training.cached import tile_features
 from jcseg_jax.training.pixels import heads, optimising
 from jcseg_jax.training.regions.vectors import VectorCache
-from tests.helpers import brute_loss, cache_entries, fused_config, metrics_of, save, write_scenes
+from tests.helpers import (
+    brute_loss,
+    cache_entries,
+    fused_config,
+    grid_scores,
+    metrics_of,
+    save,
+    write_scenes,
+)
 
 METRICS = ("class_accuracy", "pixel_accuracy", "mean_iou")
 
@@ -27,7 +35,7 @@ def written(run):
 
 
 def assert_same_head(first, second):
-    ours, theirs = (model._scorer.head.saved()[1] for model in (first, second))
+    ours, theirs = (model.scorer.head.saved()[1] for model in (first, second))
     assert all(np.array_equal(ours[name], theirs[name]) for name in ours)
 
 
@@ -83,7 +91,9 @@ def test_another_objective_or_search_trains_nothing_again(fused, tmp_path):
     other = train_model(config, [f"output={tmp_path}", *changes])
     assert before and cache_entries(config["cache"]) == before
     assert_same_head(other, model)
-    np.testing.assert_array_equal(other._scorer.scores(image), model._scorer.scores(image))
+    np.testing.assert_array_equal(
+        grid_scores(other.scorer, image), grid_scores(model.scorer, image)
+    )
     assert (other.calibrations["joint"].search, model.calibrations["joint"].search) == (
         "grid",
         "smooth",
@@ -97,7 +107,9 @@ def test_without_weight_no_regions_are_computed(fused, tmp_path, change):
     train_model(config, [f"output={tmp_path}", change])
     model, path = Segmenter.load(tmp_path), min((tmp_path / "scores/test").iterdir())
     assert np.mean(model.predict(scene(1, 0)[0]) == model.calibrations["joint"].apply(path)) > 0.999
-    assert [one.regions for one in model._scorer.features(model._read(scene(1, 0)[0]))] == [None]
+    assert [one.regions for one in model.scorer.features(model.inputs.prepare(scene(1, 0)[0]))] == [
+        None
+    ]
     chosen = {
         "backbone": "efficientnet_lite0",
         "scale": 0.75,
@@ -196,8 +208,8 @@ def test_awkward_images_of_any_size_train_in_tiles(tmp_path):
     model = train_model(
         fused_config(tmp_path, data=data, pixels=pixels, features=features, save_scores=True)
     )
-    assert model._scorer.head.learned[CLASSES.index("balloon")]
-    assert len(model._scorer.resolution.tiles((1, 1500))) > 1
+    assert model.scorer.head.learned[CLASSES.index("balloon")]
+    assert len(model.scorer.resolution.tiles((1, 1500))) > 1
     photos, scores = (
         sorted((tmp_path / part).iterdir()) for part in ("data/test", "run/scores/test")
     )

@@ -68,7 +68,7 @@ def assert_like_one_device(folder, kind, trained_once):
     for index in range(8):
         image = scene(1, index)[0]
         assert np.mean(alone.predict(image) == loaded.predict(image)) > 0.99
-    ours, theirs = (getattr(m._scorer, "regions", m._scorer).svms for m in (loaded, alone))
+    ours, theirs = (getattr(m.scorer, "regions", m.scorer).svms for m in (loaded, alone))
     # An axis of the projection may point either way. From tags, rounding can relabel a region.
     np.testing.assert_allclose(np.abs(ours), np.abs(theirs), atol=1e-2 if kind == "weak" else 1e-3)
     for name, expected in metrics_of(run).items():

@@ -10,6 +10,7 @@ from PIL import Image, UnidentifiedImageError
 
 from jcseg_jax.config.limits import MAX_PIXELS
 from jcseg_jax.data.rasters.pixel_size import PixelSize
+from jcseg_jax.data.rasters.window import Window
 from jcseg_jax.errors import InputError
 
 # For each EXIF orientation: whether to swap the axes, then the steps down and across.
@@ -77,6 +78,10 @@ class Raster:
         return replace(
             self, values=self.values[places], missing=missing, pixel_size=size, stored=stored
         )
+
+    def read(self, window: Window) -> Self:
+        """As from a map's file."""
+        return self.crop(window.slices())
 
     def as_shown(self, bits: int, is_inverted: bool) -> Self:
         """Stretches fewer than eight bits, and inverts a file in which white is zero."""

@@ -27,6 +27,11 @@ class Window(NamedTuple):
     def between(cls, top: int, left: int, bottom: int, right: int) -> Self:
         return cls(top, left, max(0, bottom - top), max(0, right - left))
 
+    @classmethod
+    def of(cls, slices: tuple[slice, slice]) -> Self:
+        rows, columns = slices
+        return cls.between(rows.start, columns.start, rows.stop, columns.stop)
+
     @property
     def shape(self) -> Size:
         return self.rows, self.columns

@@ -25,17 +25,17 @@ _MOST_VALUES, _MOST_PIXELS = 250_000_000, 64_000_000
 
 
 def most_pixels(model: Segmenter) -> int:
-    assert isinstance(model._scorer, PixelScorer)
-    cells = max(1, ((model._scorer.resolution.scale or 0) / GRID_STEP) ** 2)
-    depth = max(len(model.classes) * cells, band_count(model._reading) or 0)
+    assert isinstance(model.scorer, PixelScorer)
+    cells = max(1, ((model.scorer.resolution.scale or 0) / GRID_STEP) ** 2)
+    depth = max(len(model.classes) * cells, band_count(model.inputs.reading) or 0)
     return min(_MOST_PIXELS, int(float(f"{_MOST_VALUES / depth:.2g}")))
 
 
 def onnx_model(model: Segmenter, calibration: str, int8: bool = False) -> onnx.ModelProto:
     """Of a model that has no regions."""
-    scorer, reading, classes = model._scorer, model._reading, len(model.classes)
+    scorer, reading, classes = model.scorer, model.inputs.reading, len(model.classes)
     assert isinstance(scorer, PixelScorer) and not scorer.region_weight
-    graph, chosen, limit = Graph(), model._calibration(calibration), most_pixels(model)
+    graph, chosen, limit = Graph(), model.calibration(calibration), most_pixels(model)
     given = graph.value(value_type(reading), "image")
     sides, known = _checked_sides(given, limit), known_pixels(given, reading)
     image = filled(given, known) if known else given
@@ -54,7 +54,7 @@ def onnx_model(model: Segmenter, calibration: str, int8: bool = False) -> onnx.M
         add_quantised(graph, nodes) if int8 else graph.nodes.extend(nodes)
         return scores
 
-    temperature = model._temperatures.get(calibration, 1.0)
+    temperature = model.temperatures.get(calibration, 1.0)
     a, b = (np.array([chosen.a, chosen.b])[..., None, None] / -temperature).astype(np.float32)
     logits = (grid_scores(image, scorer.resolution, classes, score) * a + b).expanded(0)
     logits = logits.op("Resize", None, None, graph.vector(1, classes, *sides), mode="linear")

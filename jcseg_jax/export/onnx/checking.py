@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -90,7 +89,7 @@ class Check:
 
 def _unjudging(model: Segmenter) -> Segmenter:
     """Cut and generated images are unlike the training images, and need no word on that."""
-    return replace(model, _sides=None, _appearance=Appearance())
+    return model.given(sides=None, appearance=Appearance())
 
 
 def _runner(content: bytes) -> Callable[[np.ndarray], Sequence]:

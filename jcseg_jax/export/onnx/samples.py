@@ -40,7 +40,7 @@ def samples_for(
     if paths:
         files, failures = find_images(paths)
         refuse_failures(failures)
-        parts = images_in(files, bool(model._reading.bands), len(model._reading.curves))
+        parts = images_in(files, bool(model.inputs.reading.bands), len(model.inputs.reading.curves))
         return [Sample(_values(model, PictureFile(one))) for one in _spread(parts, count)], "given"
     with suppress(InputError, OSError):  # A model may have left its data behind.
         if found := [_sample(model, one) for one in _spread(_test_split(model, run), count)]:
@@ -55,7 +55,7 @@ def _spread(items: Sequence, count: int) -> Sequence:
 def _test_split(model: Segmenter, run: Path) -> list[Example]:
     config, earlier = config_of(run), read_record(run_folder(run))
     place = config.data, config.cache or default_directory(), config.seed
-    dataset = load_test_split(*place, model.classes, model._reading, earlier)
+    dataset = load_test_split(*place, model.classes, model.inputs.reading, earlier)
     # Without a record, the run held none of its training images out.
     return dataset.splits["test"] if earlier or not dataset.is_cut else []
 
@@ -67,9 +67,9 @@ def _sample(model: Segmenter, example: Example) -> Sample:
 
 
 def _values(model: Segmenter, file: PictureFile) -> np.ndarray:
-    reading, source = model._reading, str(file.path)
+    reading, source = model.inputs.reading, str(file.path)
     raster, kind = file.decode(pages_are_bands=bool(reading.bands)), value_type(reading)
-    raster = model._inputs.survey(raster, source)[0].apply(raster, reading)
+    raster = model.inputs.survey(raster, source)[0].apply(raster, reading)
     values = raster.values[..., : band_count(reading) or raster.bands]
     values = values.repeat((band_count(reading) or 1) // values.shape[2] or 1, axis=2)
     known = has_data(values, raster.no_data or None)
@@ -80,7 +80,8 @@ def _values(model: Segmenter, file: PictureFile) -> np.ndarray:
 
 def _generated(model: Segmenter) -> Iterator[Sample]:
     """Scenes of the training images' size, with values in their range."""
-    reading, side = model._reading, min(model._sides[0], _LARGEST_SIDE) if model._sides else None
+    reading, sides = model.inputs.reading, model.inputs.sides
+    side = min(sides[0], _LARGEST_SIDE) if sides else None
     size, count = (round(side or _USUAL_SIDE),) * 2, band_count(reading) or 3
     ends = [reading.intensity_range or (0, 255)] * max(count, *reading.bands or [0])
     low, high = np.transpose([(own[0], own[-1]) for own in reading.curves or ends])

@@ -1,7 +1,6 @@
 """A saved model as a checked ONNX file."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +11,6 @@ from jcseg_jax.export.onnx.assembly import most_pixels, onnx_model
 from jcseg_jax.export.onnx.checking import Check
 from jcseg_jax.export.onnx.rendering import band_count, value_type
 from jcseg_jax.export.onnx.samples import samples_for
-from jcseg_jax.model.calibrated import Calibrated
 from jcseg_jax.model.pixel_scorer import PixelScorer
 from jcseg_jax.model.segmenter import Segmenter
 from jcseg_jax.store.outputs import OutputFolder
@@ -35,7 +33,7 @@ def export_model(
     whole = Segmenter.load(run)
     whole = whole if no_data is None else _with_no_data(whole, no_data)
     model, classes = without_regions(whole, run), len(whole.classes)
-    model._calibration(calibration)
+    model.calibration(calibration)
     advice = "Choose another --out, or add --overwrite."
     folder = OutputFolder(path.parent, overwrite=overwrite, advice=advice)
     folder.refuse_others([path])
@@ -47,28 +45,28 @@ def export_model(
     lines = [f"{subject} agrees with {reference} on {check.agreement(content, model)}."]
     exact = check.of_file(content) if is_lossy else []
     if model is not whole:
-        own = "a calibration of its own" if whole._head_alone else "the whole model's calibration"
+        own = "a calibration of its own" if whole.head_alone else "the whole model's calibration"
         lines.insert(0, f"Regions cannot be exported, so this is the pixel head alone, with {own}.")
         lines.append(f"Leaving the regions out {check.cost(check.of_model(whole), exact, classes)}")
     if int8:
         content = _content(model, calibration, True)
         lines.append(f"Int8 {check.cost(exact, check.of_file(content), classes)}")
     folder.write(path, content)
-    count, kind = band_count(model._reading) or "bands", value_type(model._reading)
+    count, kind = band_count(model.inputs.reading) or "bands", value_type(model.inputs.reading)
     return [
         f"Wrote {path} ({len(content) / 1e6:.1f} MB). It takes `image`, {kind} of shape "
         f"(height, width, {count}), with up to {limit:,} pixels.",
-        *_demands(model._reading),
+        *_demands(model.inputs.reading),
         *lines,
     ]
 
 
 def _with_no_data(model: Segmenter, value: float) -> Segmenter:
-    kind = value_type(model._reading)
+    kind = value_type(model.inputs.reading)
     limits = np.finfo(kind) if kind.kind == "f" else np.iinfo(kind)
     if not limits.min <= value <= limits.max or (kind.kind != "f" and value % 1):
         raise InputError(f"--no-data: the file takes {kind}, and {value:g} is no number of that.")
-    return replace(model, _reading=model._reading.model_copy(update={"no_data": value}))
+    return model.given(reading=model.inputs.reading.model_copy(update={"no_data": value}))
 
 
 def _demands(reading: ImageReading) -> list[str]:
@@ -83,19 +81,12 @@ def _demands(reading: ImageReading) -> list[str]:
 
 
 def without_regions(model: Segmenter, run: Path) -> Segmenter:
-    scorer = model._scorer
-    if not isinstance(scorer, PixelScorer):
+    if not isinstance(model.scorer, PixelScorer):
         raise InputError(
             f"{run}: has `model: regions`, and ONNX cannot hold Selective Search. Train with "
             "`model: pixels` to export."
         )
-    if not scorer.region_weight:
-        return model
-    calibrations, temperatures, _ = model._head_alone or Calibrated(
-        model.calibrations, model._temperatures
-    )
-    alone = replace(scorer, regions=None, region_weight=0.0)
-    return replace(model, calibrations=calibrations, _scorer=alone, _temperatures=temperatures)
+    return model.without_regions()
 
 
 def _content(model: Segmenter, calibration: str, int8: bool) -> bytes:

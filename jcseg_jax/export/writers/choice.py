@@ -19,8 +19,8 @@ from jcseg_jax.runtime.progress import log
 
 
 def writer_for(order: Order, source: Path, stem: PurePosixPath) -> Writer:
-    file, scorer = Part.of(source).file, order.model._scorer
-    if file == source and order.model._stack_in(source):
+    file, scorer = Part.of(source).file, order.model.scorer
+    if file == source and order.model.inputs.stack_in(source):
         return StackWriter(order, source, stem)
     if order.kind not in ("png", "geojson") or not header_of(file).is_map:
         return Writer(order, source, stem)

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from contextlib import ExitStack
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -12,31 +11,22 @@ from jcseg_jax.data.rasters.window import Window
 from jcseg_jax.evaluation import pictures
 from jcseg_jax.export.destinations import MASK, OVERLAYS
 from jcseg_jax.export.writers.map import MapWriter
-from jcseg_jax.model.inputs import announce
-from jcseg_jax.model.pixel_scorer import PixelScorer
-from jcseg_jax.model.windows import Labelled, label_scene
+from jcseg_jax.model.large_map import OVERVIEW_CELLS
+from jcseg_jax.model.segmenter import Labelled
 from jcseg_jax.objects.cleaning import cleaned_rows
 from jcseg_jax.objects.numbering import BAND_PIXELS, Rows, bands_of
 from jcseg_jax.runtime.progress import log
 from jcseg_jax.store.atomic import drafting
-
-_OVERVIEW_CELLS = 2_000_000
 
 
 class LargeMapWriter(MapWriter):
     is_large = True
 
     def _write(self) -> str:
-        model, order, scene, name = self._model, self._order, self._scene, str(self.source)
-        overview = Window.whole(scene.shape, _OVERVIEW_CELLS)
-        sample = replace(scene.read(overview), pixel_size=scene.pixel_size)
-        conversion, image = self._inputs.survey(sample, name, has_all_pixels=False)
-        announce(name, image.unlike)
-        rgb, small = image.rgb, np.empty(overview.shape, np.int16)
-        assert isinstance(model._scorer, PixelScorer)
-        parts = label_scene(
-            model._scorer, scene, model._reading, conversion, order.calibration, order.temperature
-        )
+        order, image = self._order, self._model.inputs.prepare_map(self._scene)
+        overview = Window.whole(image.shape, OVERVIEW_CELLS)
+        rgb, small = image.overview.rgb, np.empty(overview.shape, np.int16)
+        parts = self._model.label(image, order.calibration_name, bool(order.temperature))
         parts = map(self._corrected, parts)
         with ExitStack() as stack:
             levels = None

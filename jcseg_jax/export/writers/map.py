@@ -13,7 +13,7 @@ from jcseg_jax.export import geotiff
 from jcseg_jax.export.destinations import CATEGORIES, CONFIDENCE, MASK, OBJECTS
 from jcseg_jax.export.writers.order import Order
 from jcseg_jax.export.writers.picture import Result, Writer
-from jcseg_jax.model.windows import Labelled
+from jcseg_jax.model.segmenter import Labelled
 from jcseg_jax.objects.numbering import Numbering
 from jcseg_jax.store.outputs import OutputFolder
 

@@ -6,7 +6,6 @@ from functools import cached_property
 from pathlib import Path
 
 from jcseg_jax import __version__
-from jcseg_jax.calibration.calibration import Calibration
 from jcseg_jax.data.files import real_path
 from jcseg_jax.data.masks.writing import MaskStyle
 from jcseg_jax.data.rasters.parts import Part
@@ -38,15 +37,11 @@ class Order:
     masks: Mapping[Path, Mapping[Part, Path]]  # the corrections, by the real path of each file
     only: bool  # whether other images' results are to go
 
-    @property
-    def calibration(self) -> Calibration:
-        return self.model._calibration(self.calibration_name)
-
     @cached_property
     def temperature(self) -> float | None:
         """If pictures or measurements need the confidence."""
         is_needed = self.confidence or self.measure
-        return self.model._temperature(self.calibration_name) if is_needed else None
+        return self.model.temperature(self.calibration_name) if is_needed else None
 
     @property
     def numbers_objects(self) -> bool:
@@ -54,7 +49,7 @@ class Order:
 
     @property
     def style(self) -> MaskStyle | None:
-        return self.model._mask_style if self.kind == "masks" else None
+        return self.model.mask_style if self.kind == "masks" else None
 
     @cached_property
     def recipe(self) -> str:

@@ -2,7 +2,6 @@
 
 import json
 from collections.abc import Iterable
-from dataclasses import replace
 from functools import cached_property
 from pathlib import Path, PurePosixPath
 from typing import Any, NamedTuple
@@ -10,16 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from PIL import Image
 
-from jcseg_jax.calibration.confidence import probabilities
-from jcseg_jax.calibration.upsampling import ScoreSink
 from jcseg_jax.data.classes import background_of
 from jcseg_jax.data.conversion import in_trained_order, with_missing
 from jcseg_jax.data.masks.writing import mask_name, mask_picture
-from jcseg_jax.data.rasters.decoding import PictureFile
 from jcseg_jax.data.rasters.parts import Part
 from jcseg_jax.data.rasters.pixel_size import PixelSize, pixel_size_of
 from jcseg_jax.data.rasters.raster import Raster
-from jcseg_jax.data.rasters.window import Window
 from jcseg_jax.data.rendering import Rendering
 from jcseg_jax.errors import InputError
 from jcseg_jax.evaluation import pictures
@@ -38,7 +33,7 @@ from jcseg_jax.export.geojson import write_polygons
 from jcseg_jax.export.legend import Legend
 from jcseg_jax.export.tables import Tables, intensities, mean_names, tables_of
 from jcseg_jax.export.writers.order import Order
-from jcseg_jax.model.windows import Labelled, as_levels
+from jcseg_jax.model.segmenter import Labelled
 from jcseg_jax.objects.cleaning import cleaned
 from jcseg_jax.objects.numbering import Numbering, Rows
 from jcseg_jax.store.checksums import digest
@@ -66,10 +61,10 @@ class Writer:
     is_large = False
 
     def __init__(self, order: Order, source: Path, stem: PurePosixPath) -> None:
-        self._order, self._model, self._legend = order, order.model, order.legend
+        self._order, self._legend = order, order.legend
         # A size without a unit of length only scales the tables.
         size = order.pixel_size if order.pixel_size and order.pixel_size.metres else None
-        self._inputs = replace(order.model._inputs, insist=order.insist, pixel_size=size)
+        self._model = order.model.given(insist=order.insist, pixel_size=size)
         self.source = source
         self.names = self._names(stem)
         if order.measure:
@@ -85,9 +80,8 @@ class Writer:
         """Adds the names that follow from the mask's."""
 
     def _write(self) -> str:
-        reading = self._model._reading
-        raster = PictureFile(self.source).decode(pages_are_bands=bool(reading.bands))
-        result = self._result(raster, self._inputs.read(raster, str(self.source)))
+        raster = self._model.inputs.open(self.source)
+        result = self._result(raster, self._model.inputs.prepare(raster, str(self.source)))
         self._write_labels(result)
         if OVERLAYS in self.names:
             self._write_picture(OVERLAYS, result.overlay(self._legend))
@@ -115,8 +109,10 @@ class Writer:
 
     def _result(self, raster: Raster, image: Rendering, index: int | None = None) -> Result:
         """`index` is that of a slice."""
-        labels, levels = self._label(image)
-        whole = Labelled(Window.whole(labels.shape), labels, levels)
+        name, needs_confidence = self._order.calibration_name, bool(self._order.temperature)
+        _, labels, levels = whole = Labelled.joined(
+            self._model.label(image, name, needs_confidence)
+        )
         self._corrections.apply(whole, labels.shape, index)
         labels = cleaned(labels, self._order.finder.min_area)
         if not self._order.numbers_objects:
@@ -127,26 +123,14 @@ class Writer:
             tables.append(self._measured(objects, *readers, image.unlike))
         return Result(image.rgb, labels, levels, objects, tables, image.unlike)
 
-    def _label(self, image: Rendering) -> tuple[np.ndarray, np.ndarray | None]:
-        calibration, temperature = self._order.calibration, self._order.temperature
-        if not temperature:
-            return self._model._label(image, calibration), None
-        levels = np.empty(image.shape, np.uint8)
-
-        def see(rows: slice, scores: np.ndarray) -> None:
-            levels[rows] = as_levels(probabilities(scores, calibration, temperature))
-
-        labels = self._model._label(image, calibration, ScoreSink(image.shape, see))
-        return labels, levels * (labels >= 0)
-
     def _measured(
         self, objects: Numbering, labels: Rows, levels: Rows, raster: Any, unlike: str
     ) -> Tables:
         """`raster` gives that of some rows."""
 
         def values(rows: slice) -> np.ndarray:
-            part = with_missing(raster(rows), self._model._reading)
-            bands = in_trained_order(part, self._model._reading)
+            part = with_missing(raster(rows), self._model.inputs.reading)
+            bands = in_trained_order(part, self._model.inputs.reading)
             return np.dstack([levels(rows) / 255, intensities(part)[..., bands]])
 
         names = ["confidence", *mean_names(values(slice(0, 1)).shape[2] - 1)]

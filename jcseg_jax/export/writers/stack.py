@@ -24,7 +24,7 @@ class StackWriter(Writer):
     is_large = True
 
     def _write(self) -> str:
-        stack, drafts = self._model._stack_in(self.source), self._drafts
+        stack, drafts = self._model.inputs.stack_in(self.source), self._drafts
         assert stack
         (table, colours), tables, marks = self._values(), list[Tables](), list[str]()
         with ExitStack() as files:
@@ -36,7 +36,7 @@ class StackWriter(Writer):
                 )
 
             def planes() -> Iterator[np.ndarray]:
-                slices = enumerate(self._inputs.slices(stack, str(self.source)))
+                slices = enumerate(self._model.inputs.prepare_slices(stack, str(self.source)))
                 workers = min(cores(), MAX_WORKERS)
                 results = map_in_threads(lambda at: self._result(*at[1], at[0]), slices, workers)
                 for index, result in enumerate(track(results, self.source.name, len(stack))):
@@ -61,7 +61,10 @@ class StackWriter(Writer):
         return usual_mark(marks)
 
     def _names(self, stem: PurePosixPath) -> dict[str, str]:
-        kind, is_video = self._order.kind, isinstance(self._model._stack_in(self.source), Video)
+        kind, is_video = (
+            self._order.kind,
+            isinstance(self._model.inputs.stack_in(self.source), Video),
+        )
         if kind not in ("png", "masks"):
             raise InputError(f"{self.source}: is a stack, which --format {kind} cannot hold.")
         names = {CONFIDENCE: f"{CONFIDENCE}/{stem}.tif"} if self._order.confidence else {}
