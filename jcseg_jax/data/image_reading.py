@@ -28,6 +28,9 @@ class ImageReading(Settings):
     offsets: tuple[float, ...] = ()
     no_data: float | None = None  # the value that marked it in the training images
     zeros_are_blank: bool = False  # whether a pixel that is 0 in every band has no data
+    # The bands, from 0, that mostly had no value. A gap in any other leaves a pixel without data.
+    # None in models before format 9, which need only half of the bands.
+    sparse_bands: tuple[int, ...] | None = ()
     pixel_metres: tuple[PositiveFloat, PositiveFloat] | None = None  # the height and the width
     sees_imagej_tables: bool = False  # as models before format 8 did, instead of the stored values
 
@@ -35,6 +38,15 @@ class ImageReading(Settings):
     def mixes_colours(self) -> bool:
         """Whether each colour is the mean of a third of the bands."""
         return not self.bands and len(self.curves) > MOST_AS_COLOURS
+
+    @property
+    def top(self) -> float:
+        """The magnitude of the brightest usual value."""
+        return max(map(abs, self.intensity_range or (255,)))
+
+    def needed_bands(self, count: int) -> list[int]:
+        sparse = range(count) if self.sparse_bands is None else self.sparse_bands
+        return [band for band in range(count) if band not in sparse]
 
     @property
     def is_deep(self) -> bool:

@@ -12,10 +12,11 @@ import numpy as np
 
 from jcseg_jax.config.data import DataSettings
 from jcseg_jax.data.band_names import common_names
-from jcseg_jax.data.conversion import conversion_for, is_grey, with_missing
+from jcseg_jax.data.conversion import conversion_for, is_grey
 from jcseg_jax.data.dataset import Dataset, Example
 from jcseg_jax.data.image_reading import ImageReading, ValueType
 from jcseg_jax.data.images import picked_bands, render
+from jcseg_jax.data.no_data import with_missing
 from jcseg_jax.data.rasters import intensity
 from jcseg_jax.data.rasters.curves import Curve, curves_of
 from jcseg_jax.data.rasters.decoding import PictureFile
@@ -66,14 +67,13 @@ def reading_for(settings: DataSettings, rasters: Iterable[Raster]) -> ImageReadi
             conversion = conversion_for(raster, "", first, insist=True)
             if raster.values.dtype in (np.uint8, bool) and not raster.scales:
                 conversion = conversion._replace(line=None)
-            converted = conversion._replace(as_bytes=None).apply(raster, first)
+            converted = conversion._replace(as_bytes=None, gaps=None).apply(raster, first)
             samples.append(replace(converted, paged=raster.paged))
     return _with_values(settings, reading, samples)
 
 
 def _thinned(raster: Raster) -> Raster:
-    step = max(1, math.isqrt(raster.values.size // _KEPT_VALUES))
-    part = raster.crop(np.s_[::step, ::step])
+    part = intensity.thinned(raster, _KEPT_VALUES // raster.values.shape[2])
     missing = None if part.missing is None else part.missing.copy()
     return replace(raster, values=part.values.copy(), missing=missing, stored=None)
 
@@ -148,7 +148,15 @@ def _with_values(
     alike = [sample for sample in samples if sample.values.shape[1] == count]
     curves = _curves(alike, settings, scale) if alike else ()
     found = {"intensity_range": scale, "value_type": _common_type(kinds), "curves": curves}
-    return reading.model_copy(update=found)
+    return reading.model_copy(update=found | {"sparse_bands": _sparse_bands(alike)})
+
+
+def _sparse_bands(samples: list[_Sample]) -> tuple[int, ...]:
+    """Such as a quality band whose usual value is the no-data value."""
+    if not samples:
+        return ()
+    known = np.isfinite(np.concatenate([sample.values for sample in samples]))
+    return tuple(np.flatnonzero(2 * known.sum(axis=0) < known.any(axis=1).sum()).tolist())
 
 
 def apply_reading(dataset: Dataset, reading: ImageReading, insist: bool) -> None:
@@ -159,7 +167,8 @@ def apply_reading(dataset: Dataset, reading: ImageReading, insist: bool) -> None
     dataset.reading, dataset.insist = reading, insist
     for examples in dataset.splits.values():
         examples[:] = [
-            one.read_by(partial(read, one.file)) if one.file else one for one in examples
+            example.read_by(partial(read, example.file)) if example.file else example
+            for example in examples
         ]
     if (count := reading.band_count) and not reading.bands:
         seen = f"the first {min(3, count)}"
@@ -181,18 +190,18 @@ def _common_type(kinds: set[np.dtype]) -> ValueType | None:
     if not kinds:
         return None
     name = np.result_type(*kinds).name
-    return next((own for own in get_args(ValueType) if own == name), "float32")
+    return next((kind for kind in get_args(ValueType) if kind == name), "float32")
 
 
 def _curves(
     samples: list[_Sample], settings: DataSettings, scale: intensity.Range | None
 ) -> tuple[Curve, ...]:
     """None where the colours hold all that the bands do."""
-    deep = [one for one in samples if one.is_deep]
-    values = np.concatenate([one.values for one in deep or samples])
+    deep = [sample for sample in samples if sample.is_deep]
+    values = np.concatenate([sample.values for sample in deep or samples])
     count = values.shape[1]
     is_shown = len({*settings.bands}) == count if settings.bands else count <= 3
-    if is_shown and not any(one.is_paged for one in samples):
+    if is_shown and not any(sample.is_paged for sample in samples):
         distinct = np.unique(values[np.isfinite(values)])
         if not (deep and scale and len(distinct)):
             return ()

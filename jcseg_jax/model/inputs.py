@@ -31,7 +31,7 @@ from jcseg_jax.runtime.extras import has
 from jcseg_jax.runtime.progress import log
 
 Source = np.ndarray | Image.Image | Raster | str | os.PathLike[str]
-_OTHER_SIZE, _COARSER = 1.75, 1.5
+_OTHER_SIZE, _COARSER, _FEW_GAPS = 1.75, 1.5, 0.01
 _SAMPLED_SLICES, _SAMPLED_ROWS = 3, 256
 
 
@@ -92,7 +92,7 @@ class Inputs:
         conversion, marks = self.survey(_sample_of(stack), name)[0], list[str]()
         lenient = replace(self, insist=True)
         for raster in stack:
-            image = lenient._judged(render(raster, name, self.reading, conversion=conversion), name)
+            image = lenient._rendered(raster, name, conversion)
             marks.append(image.unlike)
             yield raster, image
         announce(name, usual_mark(marks))
@@ -111,10 +111,17 @@ class Inputs:
         """The conversion holds for all parts of a stack or a map that `raster` stands for."""
         raster = replace(raster, pixel_size=self.pixel_size or raster.pixel_size)
         conversion = conversion_for(raster, name, self.reading, self.insist)
-        image = render(raster, name, self.reading, conversion=conversion)
-        return conversion, self._judged(image, name, has_all_pixels)
+        gaps = conversion.gaps or {}
+        if empty := [band for band, share in gaps.items() if share == 1]:
+            if not self.insist:
+                raise InputError(f"{name}: has no data in band {empty[0] + 1}. Fill it. {INSIST}")
+            conversion = conversion._replace(gaps={b: gaps[b] for b in gaps.keys() - empty})
+        return conversion, self._rendered(raster, name, conversion, has_all_pixels)
 
-    def _judged(self, image: Rendering, name: str, has_all_pixels: bool = True) -> Rendering:
+    def _rendered(
+        self, raster: Raster, name: str, conversion: Conversion, has_all_pixels: bool = True
+    ) -> Rendering:
+        image = render(raster, name, self.reading, conversion=conversion)
         look, side = look_of(image), math.sqrt(math.prod(image.extent))
         if (misfit := self.appearance.misfit(look)) and not self.insist:
             raise InputError(f"{name}: {misfit} {INSIST}")
@@ -126,6 +133,8 @@ class Inputs:
         words += [f"{coarser:.1f} times coarser"] * (coarser >= _COARSER)
         way = "larger" if side > large else "smaller"
         words += [f"{ratio:.1f} times {way} across"] * (ratio >= _OTHER_SIZE)
+        gaps = [band + 1 for band, share in (conversion.gaps or {}).items() if share > _FEW_GAPS]
+        words += [f"with gaps in band {band}" for band in gaps[:1]]
         return replace(image, unlike=", ".join(words))
 
 

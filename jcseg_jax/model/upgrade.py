@@ -21,4 +21,5 @@ def upgraded(manifest: dict[str, Any]) -> dict[str, Any]:
         manifest["pixels"] = manifest["pixels"] | {"head": "decoder"}
     if version < 8:
         manifest["reading"] = {"sees_imagej_tables": True} | manifest["reading"]
+    manifest["reading"] = {"sparse_bands": None} | manifest["reading"]
     return manifest

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from PIL import Image
 
-from jcseg_jax.data.conversion import with_missing
+from jcseg_jax.data.no_data import with_missing
 from jcseg_jax.data.rasters.intensity import Range
 from jcseg_jax.data.rasters.maps import Scene
 from jcseg_jax.data.rasters.parts import Part

@@ -83,16 +83,16 @@ def test_rendering_resizing_tiling_and_blending_are_those_of_predict(reading, ba
 
 
 @pytest.mark.parametrize("is_blank", [False, True])
-def test_zeros_in_every_band_have_no_data_as_in_predict(is_blank):
-    reading, graph = (
-        ImageReading(band_count=6, zeros_are_blank=is_blank, no_data=9, **DEEP),
-        Graph(),
-    )
+@pytest.mark.parametrize("sparse", [(), (5,), None])
+def test_zeros_in_every_band_and_gaps_in_one_have_no_data_as_in_predict(is_blank, sparse):
+    facts = {"zeros_are_blank": is_blank, "sparse_bands": sparse}
+    reading, graph = ImageReading(band_count=6, no_data=9, **facts, **DEEP), Graph()
     image = graph.value(value_type(reading), "image")
-    session = session_of(graph.model({image: [None] * 3}, {known_pixels(image, reading): [1, 3]}))
-    values = np.array([[[0] * 6, [0] * 5 + [1], [9] * 6]], np.uint16)
-    assert session.run(None, {"image": values})[0].tolist() == [[not is_blank, True, False]]
-    assert render(Raster(values), "", reading).missing.tolist() == [[is_blank, False, True]]
+    session = session_of(graph.model({image: [None] * 3}, {known_pixels(image, reading): [1, 5]}))
+    pixels = [0] * 6, [0] * 5 + [1], [9] * 6, [9] + [1] * 5, [1] * 5 + [9]
+    values, missing = np.uint16([pixels]), [is_blank, False, True, sparse is not None, sparse == ()]
+    assert (session.run(None, {"image": values})[0] == 0).tolist() == [missing]
+    assert render(Raster(values), "", reading).missing.tolist() == [missing]
 
 
 @pytest.mark.slow

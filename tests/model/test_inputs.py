@@ -16,7 +16,7 @@ from jcseg_jax.data.looks import Appearance, look_of
 from jcseg_jax.data.rasters.axes import ArrayStack
 from jcseg_jax.data.rasters.decoding import PictureFile
 from jcseg_jax.data.rasters.pixel_size import PixelSize
-from jcseg_jax.data.rasters.raster import Raster
+from jcseg_jax.data.rasters.raster import Raster, raster_of_array
 from jcseg_jax.data.reading import find_reading, reading_for
 from jcseg_jax.model.inputs import Inputs
 from tests.helpers import save
@@ -255,6 +255,55 @@ def test_an_array_has_the_no_data_of_the_training_files():
     values = np.where(TRUTH[..., None] > 0, 65535, VALUES).astype("u2")
     inputs = trained_on(stored(values, no_data=65535))
     np.testing.assert_array_equal(inputs.prepare(Raster(values), "a").missing, TRUTH > 0)
+
+
+def with_gap(values, band, filler, rows=np.s_[:20]):
+    values = values.astype(np.result_type(values, np.min_scalar_type(filler)))
+    values[rows, :, band] = filler
+    return values
+
+
+GAP = np.indices(TRUTH.shape)[0] < 20
+
+
+@pytest.mark.parametrize(
+    "raster",
+    [
+        stored(with_gap(VALUES, 3, np.nan)),
+        stored(with_gap(VALUES, 3, -9999)),
+        stored(with_gap(VALUES, 3, 0), no_data=0),
+        stored(with_gap(VALUES, 3, 0) / 1e4, 1e4, no_data=0),
+        stored(with_gap(VALUES, 3, 65535)[..., ::-1], band_names=NAMES[::-1], no_data=65535),
+        raster_of_array(np.ma.masked_equal(with_gap(VALUES, 3, 1), 1)),
+    ],
+)
+def test_a_gap_in_one_band_is_no_data(raster):
+    image = trained_on(SCENE).prepare(raster, "a")
+    np.testing.assert_array_equal(image.missing, GAP)
+    assert image.unlike == "with gaps in band 4"
+    np.testing.assert_array_equal(trained_on(raster).prepare(raster, "a").missing, GAP)
+
+
+def test_in_bytes_a_gap_is_no_data_among_bands_and_not_among_colours():
+    bands = with_gap((VALUES // 32).clip(1, 255).astype("u1"), 1, 0)
+    for count, missing in (6, GAP), (3, None):
+        raster = Raster(bands[..., :count], no_data=0, is_map=True)
+        np.testing.assert_array_equal(trained_on(raster).prepare(raster, "a").missing, missing)
+
+
+def test_a_gap_does_not_count_in_a_band_that_is_not_read_or_was_mostly_empty():
+    extra = np.dstack([with_gap(VALUES, 0, 0)[..., 0], VALUES])
+    named = stored(extra, band_names=("coast", *NAMES), no_data=0)
+    assert trained_on(SCENE).prepare(named, "a").missing is None
+    quality = stored(with_gap(VALUES, 5, 0, rows=np.s_[20:]), no_data=0)
+    assert trained_on(quality).prepare(quality, "a").missing is None
+
+
+def test_an_empty_band_is_refused_unless_the_user_insists():
+    inputs, raster = trained_on(SCENE), stored(with_gap(VALUES, 3, np.nan, rows=np.s_[:]))
+    with pytest.raises(InputError, match=r"has no data in band 4.*--insist"):
+        inputs.prepare(raster, "a")
+    assert replace(inputs, insist=True).prepare(raster, "a").missing is None
 
 
 def stains(seed):

@@ -1,5 +1,6 @@
 """Which stored values are black and white, in images of more than eight bits."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -23,14 +24,19 @@ def has_data(values: np.ndarray, no_data: float | None) -> np.ndarray:
         return known & (np.abs(values) < 1e30) if values.dtype.kind == "f" else known
 
 
+def thinned(raster: Raster, count: int = _SAMPLED_PIXELS) -> Raster:
+    """An even grid of at least that many of its pixels."""
+    step = max(1, math.isqrt(math.prod(raster.values.shape[:2]) // count))
+    return raster.crop(np.s_[::step, ::step])
+
+
 def sample_of(raster: Raster, count: int = _SAMPLED_PIXELS) -> np.ndarray:
     """(pixels, channels) as floats, with NaN for no data."""
-    step = max(1, int(np.sqrt(raster.values.shape[0] * raster.values.shape[1] / count)))
-    values = raster.values[::step, ::step]
-    known = has_data(values, raster.no_data)
-    if raster.missing is not None:
-        known &= ~raster.missing[::step, ::step, None]
-    return np.where(known, values.astype(np.float64), np.nan).reshape(-1, values.shape[2])
+    part = thinned(raster, count)
+    known = has_data(part.values, part.no_data)
+    if part.missing is not None:
+        known &= ~part.missing[..., None]
+    return np.where(known, part.values.astype(np.float64), np.nan).reshape(-1, known.shape[2])
 
 
 def spread(raster: Raster, bands: Sequence[int]) -> Range | None:

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from PIL import Image, UnidentifiedImageError
@@ -23,7 +23,7 @@ _TURNS = {
     7: (True, -1, -1),
     8: (True, -1, 1),
 }
-_COLOURS = ["red", "green", "blue"]
+COLOURS = ("red", "green", "blue")
 
 
 class Description(NamedTuple):
@@ -42,8 +42,8 @@ def described_by_gdal(
     offsets: Sequence[float],
 ) -> Description:
     """From an entry for each band. Colours in an unusual order stand in for names."""
-    colours = [colour.lower() if colour.lower() in _COLOURS else "" for colour in colours]
-    if not any(names) and {*_COLOURS} <= {*colours} and colours[:3] != _COLOURS:
+    colours = [colour.lower() if colour.lower() in COLOURS else "" for colour in colours]
+    if not any(names) and {*COLOURS} <= {*colours} and (*colours[:3],) != COLOURS:
         names = colours
     return Description(tuple(name or "" for name in names), tuple(scales), tuple(offsets))
 
@@ -97,6 +97,13 @@ class Raster:
         values = grey_ramp(top)[values, 0] if 1 < top < 255 else values
         return replace(self, values=values, stored=self.values, missing=missing, no_data=None)
 
+    def in_colours(self) -> "Raster":
+        """Without a palette."""
+        if self.palette is None:
+            return self
+        colours = np.pad(self.palette, [(0, 256 - len(self.palette)), (0, 0)])
+        return Raster(colours[self.values[..., 0]], missing=self.missing)
+
     def as_stored(self) -> Self:
         """For measuring, which no lookup table may change."""
         if self.stored is None:
@@ -119,10 +126,15 @@ class Raster:
 
 
 def raster_of_array(array: np.ndarray) -> Raster:
-    """Of (H, W) or (H, W, channels). A masked array's pixel is missing if all its bands are."""
-    mask: Any = np.ma.getmask(array)
-    missing = None if mask is np.ma.nomask else np.logical_and.reduce(np.atleast_3d(mask), 2)
-    return Raster(np.atleast_3d(np.asarray(array)), missing=missing)
+    """Of (H, W) or (H, W, channels), which may be masked."""
+    values, mask = np.atleast_3d(np.asarray(array)), np.atleast_3d(np.ma.getmask(array))
+    if not mask.any():
+        return Raster(values)
+    missing = mask.all(axis=2)
+    # A colour's mask may come from a no-data value that dark pixels have too.
+    if (mask.any(axis=2) > missing).any() and (values.itemsize > 1 or values.shape[2] > 4):
+        values = np.where(mask, np.nan, values.astype(np.result_type(values, np.float32)))
+    return Raster(values, missing=missing)
 
 
 def check_size(source: object, height: int, width: int, most: int = MAX_PIXELS) -> None:

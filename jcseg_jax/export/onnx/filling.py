@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jcseg_jax.data.image_reading import ImageReading
+from jcseg_jax.data.image_reading import MOST_AS_COLOURS, ImageReading
 from jcseg_jax.export.onnx.graph import Value
 from jcseg_jax.export.onnx.rendering import band_count, has_data
 
@@ -15,8 +15,13 @@ def known_pixels(image: Value, reading: ImageReading) -> Value | None:
         return None
     if not band_count(reading):
         image = image.op("Slice", [0], [3], [2])
-    shares = has_data(image, reading.no_data).astype(np.float32)
-    shares = shares.op("ReduceMean", axes=[2], keepdims=0)
+    known = has_data(image, reading.no_data).astype(np.float32)
+    shares, count = known.op("ReduceMean", axes=[2], keepdims=0), band_count(reading)
+    if (needed := reading.needed_bands(count or 3)) and (
+        reading.value_type or (count or 3) > MOST_AS_COLOURS
+    ):
+        known = known.take(needed, axis=2) if reading.sparse_bands else known
+        shares = shares * known.op("ReduceMin", axes=[2], keepdims=0)
     if reading.zeros_are_blank:
         peaks = image.astype(np.float32).op("Abs").op("ReduceMax", axes=[2], keepdims=0)
         shares = shares * (peaks > 0).astype(np.float32)
