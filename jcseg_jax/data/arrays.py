@@ -13,9 +13,8 @@ from jcseg_jax.data.classes import ClassIndex
 from jcseg_jax.data.dataset import VOID, Dataset, Example
 from jcseg_jax.data.image_reading import ImageReading
 from jcseg_jax.data.images import raster_of, render
-from jcseg_jax.data.masks.channels import View
 from jcseg_jax.data.masks.in_memory import Truth, legend_of, meanings_of, tags_of, truth_of
-from jcseg_jax.data.masks.stored import StoredMask, as_codes
+from jcseg_jax.data.masks.stored import StoredMask
 from jcseg_jax.data.masks.style import style_of
 from jcseg_jax.data.rasters.axes import ArrayStack
 from jcseg_jax.data.reading import reading_for
@@ -41,8 +40,7 @@ def dataset_of(
     dataset.reading = reading_for(settings, rasters[:: 1 + len(rasters) // _SAMPLED_IMAGES])
     classes = ClassIndex(legend.classes)
     masks = [truth for truth in truths if isinstance(truth, StoredMask)]
-    samples = [(replace(mask, palette=None), View(as_codes(mask.pixels))) for mask in masks]
-    style = partial(style_of, legend, samples)
+    style = partial(style_of, legend, [replace(mask, palette=None) for mask in masks])
 
     def example(name: str, raster: Any, truth: Truth) -> Example:
         read = partial(render, raster, name, dataset.reading, settings.insist)

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 from jcseg_jax.config.data import Code, parse_codes
 from jcseg_jax.config.text import read_text
+from jcseg_jax.data.classes import means_blank
 from jcseg_jax.data.documents import parsing, read_json, read_yaml
 from jcseg_jax.data.files import tidy
-from jcseg_jax.data.masks.numbering import means_blank
 from jcseg_jax.data.tables import DELIMITERS, table_rows
 from jcseg_jax.errors import InputError
 

@@ -2,9 +2,10 @@
 
 import re
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Sequence, Sized
 from functools import lru_cache
 
+from jcseg_jax.config.limits import MAX_CLASSES
 from jcseg_jax.data.dataset import VOID
 from jcseg_jax.data.files import tidy
 from jcseg_jax.errors import InputError, abridged, suggestion
@@ -12,12 +13,31 @@ from jcseg_jax.errors import InputError, abridged, suggestion
 BACKGROUND = "background"
 _NUMBERED = re.compile(r"(.*[^\W\d_])[-_ #.]*\(?\d+\)?")
 _NUMBERED_KINDS = ("class", "label", "category", "type", "grade", "level", "stage", "zone")
+_BLANK = re.compile(
+    r"0|bg|bkg|bgd|back(?:ground)?s?|void|ignored?|none|nothing|null|nil|na|empty|blank|dontcare"
+    r"|unknown|no(?:data|label|class)"
+    r"|(?:un|not|non)(?:label(?:l?ed)?|classified|defined|annotated|assigned|painted|marked)"
+)
 _MAX_SUGGESTIONS = 20  # Each one compares a name with every class.
 
 
 def class_key(name: str) -> str:
     key = tidy(name).casefold()
     return BACKGROUND if key.strip("_") == BACKGROUND else key
+
+
+def means_blank(name: str) -> bool:
+    """Whether a class's name means the background, or no label."""
+    parts = [name, *re.split(r"[/(,]", name)]
+    return any(_BLANK.fullmatch(re.sub(r"[\W_]", "", part.casefold())) for part in parts)
+
+
+def refuse_too_many(classes: Sized, source: object) -> None:
+    if len(classes) > MAX_CLASSES:
+        raise InputError(
+            f"{source}: there are {len(classes)} classes, and there must be from 2 to "
+            f"{MAX_CLASSES}. Join some, or list only those that you need."
+        )
 
 
 class ClassIndex:
@@ -70,9 +90,9 @@ def merge_spellings(names: Iterable[str], notes: list[str]) -> list[str]:
     spellings: dict[str, Counter[str]] = defaultdict(Counter)
     for name, count in Counter(names).items():
         spellings[class_key(name)][name] = count
-    if merged := [" = ".join(own) for own in spellings.values() if len(own) > 1]:
+    if merged := [" = ".join(variants) for variants in spellings.values() if len(variants) > 1]:
         notes.append(f"Names that differ only in case are one class: {abridged(merged)}.")
-    return [own.most_common(1)[0][0] for own in spellings.values()]
+    return [variants.most_common(1)[0][0] for variants in spellings.values()]
 
 
 def without_number(name: str) -> str:

@@ -1,4 +1,4 @@
-"""The colours in which predicted classes are shown."""
+"""The colours in which we and PASCAL VOC show classes."""
 
 import colorsys
 
@@ -21,3 +21,12 @@ def palette(classes: int) -> np.ndarray:
         for index in range(len(first), classes)
     ]
     return np.concatenate([first, np.reshape(more, (-1, 3)) * 255]).astype(np.uint8)[:classes]
+
+
+def voc_colour(index: int) -> tuple[int, int, int]:
+    """An index's bits are dealt to red, green and blue in turn, from the highest bit down."""
+    red, green, blue = (
+        sum((index >> (3 * turn + channel) & 1) << (7 - turn) for turn in range(3))
+        for channel in range(3)
+    )
+    return red, green, blue

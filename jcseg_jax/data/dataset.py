@@ -7,7 +7,6 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from jcseg_jax.data.findings import Findings
 from jcseg_jax.data.image_reading import EIGHT_BIT, ImageReading
 from jcseg_jax.data.looks import Appearance
 from jcseg_jax.data.masks.writing import MaskStyle
@@ -15,12 +14,15 @@ from jcseg_jax.data.rasters.decoding import PictureFile
 from jcseg_jax.data.rasters.maps import Grid
 from jcseg_jax.data.rasters.parts import Part
 from jcseg_jax.data.rendering import Rendering
+from jcseg_jax.errors import abridged
 
 VOID = -1
 RUNS = 5  # that a lone stack or sequence is cut into, for a test split
 _GAP = 3  # pixels
 # int16 class indices with VOID, given the image's (height, width)
 LabelReader = Callable[[tuple[int, int]], np.ndarray]
+# Takes what was found, as a clause that many files can share, and where.
+Remark = Callable[[str, object], None]
 
 
 def clear_of(marks: np.ndarray) -> np.ndarray:
@@ -79,6 +81,21 @@ class Example:
 
     def read_by(self, read: Callable[[], Rendering]) -> Self:
         return replace(self, read_image=lambda: read().rgb, read_rendering=read)
+
+
+class Findings:
+    """Notes that arise file by file, gathered so that each kind is told once."""
+
+    def __init__(self) -> None:
+        self._places: dict[str, set[str]] = {}
+
+    def add(self, finding: str, place: object) -> None:
+        self._places.setdefault(finding, set()).add(str(place))
+
+    def notes(self) -> list[str]:
+        """In an order that does not depend on which thread came first."""
+        found = sorted(self._places.items())
+        return [f"{finding}: {abridged(sorted(places))}." for finding, places in found]
 
 
 @dataclass

@@ -4,8 +4,10 @@ import contextlib
 import os
 import unicodedata
 from collections import defaultdict, deque
-from collections.abc import Callable, Collection, Hashable, Iterable, Iterator
+from collections.abc import Collection, Hashable, Iterable, Iterator, Sequence
+from functools import cache
 from pathlib import Path, PurePosixPath
+from typing import TypeVar
 
 from jcseg_jax.errors import InputError, abridged
 
@@ -33,8 +35,7 @@ VECTOR_TYPES = (".geojson", ".gpkg", ".shp")
 MASK_TYPES = (*IMAGE_TYPES, ".gif", ".npy", ".mat", ".txt")
 # A folder with a file of this name holds pictures that were drawn for people to look at.
 PICTURES_MARK = ".not-data"
-_SPELLINGS = 4  # the aspects that `_spelling` has
-_Trait = Callable[[PurePosixPath, int], Hashable]
+Item = TypeVar("Item")
 
 
 def find_files(folder: Path, types: Collection[str] | None, hidden: bool = False) -> list[Path]:
@@ -98,9 +99,9 @@ def not_through_links(files: list[Path], folder: Path, others: Iterable[Path]) -
     """The files that `folder` has without its links to the `others`, or all if it has none."""
     avoided = {real_path(other) for other in others} - {real_path(folder)}
     parents = {path.parent for path in files}
-    below = {up for own in parents for up in (own, *own.parents) if folder in up.parents}
+    below = {up for parent in parents for up in (parent, *parent.parents) if folder in up.parents}
     links = {up for up in below if up.is_symlink() and real_path(up) in avoided}
-    foreign = {own for own in parents if not links.isdisjoint((own, *own.parents))}
+    foreign = {parent for parent in parents if not links.isdisjoint((parent, *parent.parents))}
     return [path for path in files if path.parent not in foreign] or files
 
 
@@ -121,67 +122,48 @@ def without_type(name: str) -> str:
     return name.removesuffix(suffix) if suffix.lower() in MASK_TYPES else name
 
 
+def spaced(items: Sequence[Item], most: int) -> list[Item]:
+    """At most so many of the items, from all over."""
+    count = min(len(items), most)
+    return [items[index * len(items) // count] for index in range(count)]
+
+
 class FileIndex:
     """Finds a file by a typed name: with or without its type and folders, in either case."""
 
     def __init__(self, named_files: Iterable[tuple[str, Path]]) -> None:
-        self._by_stem: dict[str, _Candidates] = defaultdict(_Candidates)
+        self._by_place: dict[Hashable, list[tuple[str, Path]]] = defaultdict(list)
         for name, path in named_files:
-            self._by_stem[_stem(name)].add(PurePosixPath(name), path)
+            for place in _places(PurePosixPath(name)):
+                self._by_place[place].append((PurePosixPath(name).name, path))
+        # Thousands of folders may each have a file of one name.
+        self._likeliest = cache(self._best_spelled)
 
     def knows(self, typed: str) -> bool:
-        return _stem(tidy(typed).replace("\\", "/")) in self._by_stem
+        return _places(_as_path(typed))[-1] in self._by_place
 
     def find(self, typed: str) -> Path | None:
         """Of those with its stem: the one that shares most of its last folders, then spelling."""
-        wanted = PurePosixPath(tidy(typed).replace("\\", "/"))
-        best = self._by_stem.get(_stem(str(wanted)))
-        if best is None:
+        wanted = _as_path(typed)
+        place = next((place for place in _places(wanted) if place in self._by_place), None)
+        if place is None:
             return None
-        for up in range(1, len(wanted.parts)):
-            if not (nearer := best.sharing(_folder, up, wanted)):
-                break
-            best = nearer
-        for aspect in range(_SPELLINGS):
-            best = best.sharing(_spelling, aspect, wanted) or best
-        if len(best.paths) > 1:
-            raise InputError(
-                f"'{typed}' could be any of {abridged(best.paths)}. Rename all but one."
-            )
-        return best.paths[0]
+        if len(paths := self._likeliest(place, wanted.name)) > 1:
+            raise InputError(f"'{typed}' could be any of {abridged(paths)}. Rename all but one.")
+        return paths[0]
+
+    def _best_spelled(self, place: Hashable, wanted: str) -> list[Path]:
+        files = self._by_place[place]
+        for spell in (str, str.casefold, without_type):
+            files = [(name, path) for name, path in files if spell(name) == spell(wanted)] or files
+        return [path for _, path in files]
 
 
-def _folder(name: PurePosixPath, up: int) -> str | None:
-    return name.parts[-1 - up].casefold() if up < len(name.parts) else None
+def _as_path(typed: str) -> PurePosixPath:
+    return PurePosixPath(tidy(typed).replace("\\", "/"))
 
 
-def _spelling(name: PurePosixPath, aspect: int) -> Hashable:
-    return (name.parent, name.name, name.name.casefold(), without_type(name.name))[aspect]
-
-
-class _Candidates:
-    """Files that a name may mean. They are grouped by a trait once, when it is first asked for."""
-
-    def __init__(self) -> None:
-        self.names: list[PurePosixPath] = []
-        self.paths: list[Path] = []
-        self._groups: dict[tuple[_Trait, int], dict[Hashable, _Candidates]] = {}
-
-    def add(self, name: PurePosixPath, path: Path) -> None:
-        self.names.append(name)
-        self.paths.append(path)
-
-    def sharing(self, trait: _Trait, which: int, wanted: PurePosixPath) -> "_Candidates | None":
-        """Those that have the trait as `wanted` has it. One alone needs no telling apart."""
-        if len(self.paths) == 1:
-            return self
-        if (trait, which) not in self._groups:
-            groups: dict[Hashable, _Candidates] = defaultdict(_Candidates)
-            for name, path in zip(self.names, self.paths, strict=True):
-                groups[trait(name, which)].add(name, path)
-            self._groups[trait, which] = groups
-        return self._groups[trait, which].get(trait(wanted, which))
-
-
-def _stem(name: str) -> str:
-    return without_type(PurePosixPath(name).name).casefold()
+def _places(name: PurePosixPath) -> list[Hashable]:
+    """Its stem in its very folder, and then below ever fewer of its last folders, in any case."""
+    stem, folders = without_type(name.name).casefold(), [*map(str.casefold, name.parent.parts)]
+    return [(name.parent, stem), *((*folders[start:], stem) for start in range(len(folders) + 1))]

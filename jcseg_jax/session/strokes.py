@@ -7,8 +7,7 @@ from jcseg_jax.config.data import Code, DataSettings
 from jcseg_jax.config.limits import MAX_CLASSES
 from jcseg_jax.data.dataset import VOID
 from jcseg_jax.data.masks.in_memory import meanings_of, truth_of
-from jcseg_jax.data.masks.legend import Legend, listed_legend
-from jcseg_jax.data.masks.numbering import unvoided
+from jcseg_jax.data.masks.legend import Legend, listed_legend, unvoided
 from jcseg_jax.data.masks.runs import Runs
 from jcseg_jax.data.masks.stored import StoredMask
 from jcseg_jax.errors import InputError

@@ -9,8 +9,8 @@ import tifffile
 from jcseg_jax import InputError
 from jcseg_jax.config.data import DataSettings
 from jcseg_jax.data.arrays import dataset_of
+from jcseg_jax.data.colours import voc_colour
 from jcseg_jax.data.loading import list_dataset
-from jcseg_jax.data.masks.channels import voc_colour
 from jcseg_jax.data.masks.writing import MaskStyle, mask_name, mask_picture
 from jcseg_jax.data.survey import survey
 from tests.data.test_masks import with_palette

@@ -219,6 +219,12 @@ def test_void_does_not_swallow_the_foreground(tmp_path, check):
     )
 
 
+def test_a_jpeg_beside_void_white_is_named(tmp_path, check):
+    data = folder(tmp_path, {"a": WHITE}, classes=["ground", "leaf"], void=[255])
+    save(tmp_path / "i/b.png", ZERO), save(tmp_path / "m/b.jpg", ZERO)
+    assert "b.jpg: is a JPEG" in check(data)
+
+
 @pytest.mark.parametrize(
     ("mask", "settings", "expected"),
     [

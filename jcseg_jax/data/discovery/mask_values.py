@@ -9,9 +9,9 @@ import numpy as np
 
 from jcseg_jax.config.data import Code
 from jcseg_jax.data.discovery.looks import looks_like_labels
-from jcseg_jax.data.masks import channels
-from jcseg_jax.data.masks.palettes import conflicts
-from jcseg_jax.data.masks.snapping import SAFE_GAP, as_colours
+from jcseg_jax.data.masks import views
+from jcseg_jax.data.masks.audit import varying_entries
+from jcseg_jax.data.masks.reader import SAFE_GAP, as_colours
 from jcseg_jax.data.masks.stored import StoredMask, as_codes, read_stored
 from jcseg_jax.errors import InputError
 from jcseg_jax.runtime.progress import track
@@ -66,7 +66,7 @@ def take_census(files: Sequence[Path]) -> Census:
         for index, code in zip(mask.indices or (), mask.codes, strict=False)
     ]
     # Palettes that agree are only for show.
-    by_index = coloured and all(mask.indices for mask in coloured) and not conflicts(pairs)[0]
+    by_index = coloured and all(mask.indices for mask in coloured) and not varying_entries(pairs)
     pixels, inner, per_mask = Counter[Code](), Counter[Code](), []
     witnesses: dict[Code, Path] = {}
     for mask in masks:
@@ -145,10 +145,10 @@ def _shown(mask: StoredMask) -> np.ndarray | None:
     """(distinct, 1 or 3), from wherever the labels seem to be."""
     if mask.palette is not None:
         return mask.palette[mask.pixels[:, 0]]
-    hot = channels.one_hot(mask)
+    hot = views.one_hot(mask)
     if hot is not None and (mask.pixels.max() == 1 or mask.colours.shape[1] != 3 or mask.paged):
         return hot[:, None]
-    if channels.only_alpha_varies(mask) or channels.is_cut_out(mask):
+    if views.only_alpha_varies(mask) or views.is_cut_out(mask):
         return mask.pixels[:, -1:]
     if (
         mask.paged
@@ -158,7 +158,7 @@ def _shown(mask: StoredMask) -> np.ndarray | None:
         return None
     return (
         mask.colours >> 8
-        if mask.colours.shape[1] == 3 and channels.is_widened(mask.colours)
+        if mask.colours.shape[1] == 3 and views.is_widened(mask.colours)
         else mask.colours
     )
 

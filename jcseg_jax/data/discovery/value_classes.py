@@ -3,12 +3,11 @@
 from collections import Counter
 
 from jcseg_jax.config.data import Code
-from jcseg_jax.data.classes import BACKGROUND, background_of, class_key
+from jcseg_jax.data.classes import BACKGROUND, background_of, class_key, means_blank
 from jcseg_jax.data.dataset import VOID
 from jcseg_jax.data.discovery.mask_values import Census
 from jcseg_jax.data.discovery.proposal import Proposal
 from jcseg_jax.data.masks.legend import Legend
-from jcseg_jax.data.masks.numbering import means_blank
 from jcseg_jax.errors import abridged
 
 BLACK, WHITE, _VOC_VOID = (0, 0, 0), (255, 255, 255), (224, 224, 192)

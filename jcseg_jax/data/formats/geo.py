@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from jcseg_jax.config.data import DataSettings, SplitSettings
-from jcseg_jax.data.classes import background_of
+from jcseg_jax.data.classes import background_of, means_blank
 from jcseg_jax.data.dataset import VOID, Dataset
 from jcseg_jax.data.discovery.inventory import Inventory
 from jcseg_jax.data.discovery.maps import propose_maps
@@ -20,7 +20,6 @@ from jcseg_jax.data.geo.shape_classes import is_area_of_interest, labels_of, leg
 from jcseg_jax.data.geo.vectors import Layer, filled, is_vector, read_layers
 from jcseg_jax.data.inputs import maps_below
 from jcseg_jax.data.masks.legend import Legend, find_legend
-from jcseg_jax.data.masks.numbering import means_blank
 from jcseg_jax.data.pairing.selection import new_split
 from jcseg_jax.data.rasters.band_files import refuse_unnamed_bands, scenes_among
 from jcseg_jax.data.rasters.maps import Scene

@@ -7,14 +7,13 @@ from pathlib import Path
 from jcseg_jax.config.data import DataSettings, SplitSettings
 from jcseg_jax.data.class_files import find_class_file, read_class_file
 from jcseg_jax.data.classes import BACKGROUND, class_key
-from jcseg_jax.data.dataset import Dataset, Example
+from jcseg_jax.data.dataset import Dataset, Example, Findings
 from jcseg_jax.data.discovery.inventory import Inventory, common_folder
 from jcseg_jax.data.discovery.proposal import Proposal, propose_splits, splits_of_files
 from jcseg_jax.data.discovery.tables import with_lists
 from jcseg_jax.data.discovery.yolo_yaml import data_yaml, labels_beside, propose_from_yaml
 from jcseg_jax.data.documents import read_yaml
 from jcseg_jax.data.files import IMAGE_TYPES, find_files, relative_name, tidy, without_type
-from jcseg_jax.data.findings import Findings
 from jcseg_jax.data.pairing.matching import label_names, match_labels, no_labels
 from jcseg_jax.data.pairing.selection import list_files, new_split, select
 from jcseg_jax.data.shapes.drawing import Drawing, Painter

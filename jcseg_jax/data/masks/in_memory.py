@@ -11,9 +11,15 @@ from jcseg_jax.config.data import Code, DataSettings
 from jcseg_jax.config.limits import MAX_CLASSES
 from jcseg_jax.data.classes import ClassIndex
 from jcseg_jax.data.dataset import VOID
-from jcseg_jax.data.masks.instances import are_numbered, instance_legend, may_be_instances
+from jcseg_jax.data.files import spaced
+from jcseg_jax.data.masks.instances import (
+    SAMPLED_MASKS,
+    are_numbered,
+    instance_legend,
+    may_be_instances,
+)
 from jcseg_jax.data.masks.legend import Legend, listed_legend
-from jcseg_jax.data.masks.predictions import predicted_view
+from jcseg_jax.data.masks.predictions import predicted_codes
 from jcseg_jax.data.masks.stored import StoredMask, stored_of
 from jcseg_jax.data.rasters.raster import Raster
 from jcseg_jax.errors import InputError
@@ -55,7 +61,8 @@ def legend_of(truths: list[Truth], settings: DataSettings, notes: list[str]) -> 
     numbers = {int(tag) for tag in tags if _is_number(tag)}
     painted = {value for mask in masks for value in mask.pixels[:, 0].tolist()}
     painted -= {VOID, *settings.void}
-    if settings.instances or (may_be_instances(settings) and are_numbered(masks, settings.void)):
+    sample = spaced(masks, SAMPLED_MASKS) if may_be_instances(settings) else []
+    if settings.instances or are_numbered(sample, settings.void):
         legend = instance_legend(settings, list(settings.classes or ()), notes)
     else:
         classes = settings.classes or _classes_in(tags, painted, settings.void)
@@ -75,12 +82,12 @@ def legend_of(truths: list[Truth], settings: DataSettings, notes: list[str]) -> 
 def meanings_of(mask: StoredMask, legend: Legend, name: str) -> np.ndarray:
     """The class of each of the mask's distinct values."""
     values = mask.pixels[:, 0].tolist()
-    predicted = predicted_view(name, mask, legend)
-    meanings = legend.lookup(predicted.codes if predicted else values)
-    if unknown := [value for value, of in zip(values, meanings, strict=True) if of is None]:
+    meanings = legend.lookup(predicted_codes(mask, legend) or values)
+    if None in meanings:
+        unknown = values[meanings.index(None)]
         raise InputError(
-            f"{name}: its labels hold {unknown[0]} and reach {values[-1]}, but none of the "
-            f"{len(legend.classes)} classes has the value {unknown[0]}. Give classes as "
+            f"{name}: its labels hold {unknown} and reach {values[-1]}, but none of the "
+            f"{len(legend.classes)} classes has the value {unknown}. Give classes as "
             f"{{name: value}}, and use {_UNLABELLED}. If the values number objects, set "
             "instances=True."
         )

@@ -1,27 +1,24 @@
 """Masks that number their objects, as those of Cellpose and StarDist do."""
 
-import contextlib
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 
 from jcseg_jax.config.data import Code, DataSettings
-from jcseg_jax.data.classes import BACKGROUND
+from jcseg_jax.data.classes import BACKGROUND, means_blank
 from jcseg_jax.data.dataset import VOID
+from jcseg_jax.data.files import spaced
 from jcseg_jax.data.masks.legend import Legend
-from jcseg_jax.data.masks.numbering import means_blank
-from jcseg_jax.data.masks.palettes import is_grey
-from jcseg_jax.data.masks.stored import StoredMask, read_stored
+from jcseg_jax.data.masks.stored import StoredMask, is_grey, readable
 from jcseg_jax.errors import InputError
 
 NAMES = (BACKGROUND, "foreground")
-_SAMPLED_MASKS = 16
+SAMPLED_MASKS = 16
 _SAMPLED_PIXELS = 1 << 22
 _MANY = 40  # more classes than one picture shows
-_Item = TypeVar("_Item")
 
 
 class _Objects(NamedTuple):
@@ -32,22 +29,6 @@ class _Objects(NamedTuple):
     whole: np.ndarray  # whether it is one connected piece, but for crumbs
     compact: np.ndarray  # unlike a stroke or a layer
     free: np.ndarray  # whether much of its outline lies against 0
-
-
-def numbers_objects(files: Sequence[Path], void: Sequence[Code] = ()) -> bool:
-    """Whether a sample of the masks gives each object its own value, rather than each class."""
-
-    def masks() -> Iterator[StoredMask]:
-        for path in _sample(files):
-            with contextlib.suppress(InputError):
-                yield read_stored(path)
-
-    return _are_objects(masks(), void)
-
-
-def are_numbered(masks: Sequence[StoredMask], void: Sequence[Code]) -> bool:
-    """As `numbers_objects`, for masks that have been read."""
-    return _are_objects(_sample(masks), void)
 
 
 def may_be_instances(settings: DataSettings) -> bool:
@@ -77,16 +58,17 @@ def instance_legend(settings: DataSettings, names: Sequence[str], notes: list[st
     return Legend([ground, thing], meanings | dict.fromkeys(settings.void, VOID), [0, 1], others=1)
 
 
-def _sample(items: Sequence[_Item]) -> Sequence[_Item]:
-    return items[:: max(1, math.ceil(len(items) / _SAMPLED_MASKS))]
+def numbers_objects(files: Sequence[Path], void: Sequence[Code] = ()) -> bool:
+    """Whether a sample of the masks gives each object its own value, rather than each class."""
+    return are_numbered(readable(spaced(files, SAMPLED_MASKS)), void)
 
 
-def _are_objects(masks: Iterable[StoredMask], void: Sequence[Code]) -> bool:
+def are_numbered(masks: Iterable[StoredMask], void: Sequence[Code]) -> bool:
     """Organs too are one piece each, so the values must also behave as a count does."""
-    plain = (one for one in masks if len(one.pixels) > 2 and is_grey(one.colours) and not one.lossy)
-    measured = (_objects(mask.labels(mask.pixels[:, 0]), void) for mask in plain)
-    found = [own for own in measured if len(own.values) > 1]
-    counts = [len(own.values) for own in found]
+    plain = (mask for mask in masks if len(mask.pixels) > 2 and is_grey(mask.colours))
+    measured = (_objects(mask.labels(mask.pixels[:, 0]), void) for mask in plain if not mask.lossy)
+    found = [objects for objects in measured if len(objects.values) > 1]
+    counts = [len(objects.values) for objects in found]
     if max(counts, default=0) < 3:
         return False
     values, areas, whole, compact, free = map(np.concatenate, zip(*found, strict=True))
@@ -100,7 +82,7 @@ def _are_objects(masks: Iterable[StoredMask], void: Sequence[Code]) -> bool:
     # Tiles that are cut from one large mask keep its numbers.
     if len(distinct) >= max(_MANY, len(values) / 2) and np.median(counts) >= 5:
         return True
-    if np.mean([len(own.values) >= 0.9 * own.values[-1] for own in found]) < 0.8:
+    if np.mean([len(objects.values) >= 0.9 * objects.values[-1] for objects in found]) < 0.8:
         return False
     sizes = [np.median(areas[values == value]) for value in distinct]
     alike = np.divide(*np.quantile(sizes, [0.9, 0.1])) < 4
@@ -116,7 +98,6 @@ def _objects(mask: np.ndarray, void: Sequence[Code]) -> _Objects:
     kept = (values > 0) & ~np.isin(values, [code for code in void if isinstance(code, int)])
     # Far above the others, the last value of 8 or 16 bits marks outlines.
     kept &= ~(np.isin(values, (255, 65535)) & (values > 2 * len(values)))
-    places = places.reshape(mask[::step, ::step].shape)
     areas = np.bincount(places.ravel())
 
     pieces = label(places + 1, connectivity=2)
@@ -126,10 +107,10 @@ def _objects(mask: np.ndarray, void: Sequence[Code]) -> _Objects:
     lengths = np.array([max(side.stop - side.start for side in box) for box in boxes])
 
     outline, bare = np.zeros((2, len(values)))
-    for one, other in ((places[1:], places[:-1]), (places[:, 1:], places[:, :-1])):
-        edge = one != other
-        for own, beside in ((one[edge], other[edge]), (other[edge], one[edge])):
-            outline += np.bincount(own, (kept | (values == 0))[beside], len(values))
-            bare += np.bincount(own, values[beside] == 0, len(values))
+    for turned in (np.rot90(places, turns) for turns in range(4)):
+        is_edge = turned[1:] != turned[:-1]
+        inside, beside = turned[1:][is_edge], turned[:-1][is_edge]
+        outline += np.bincount(inside, (kept | (values == 0))[beside], len(values))
+        bare += np.bincount(inside, values[beside] == 0, len(values))
     traits = values, areas, largest >= 0.9 * areas, areas > lengths**2 / 5, bare > 0.3 * outline
     return _Objects(*(trait[kept] for trait in traits))

@@ -1,7 +1,8 @@
 """Label matrices and name lists in MATLAB files, or in Octave's text format."""
 
+import math
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,7 @@ import numpy as np
 from jcseg_jax.config.limits import MAX_NESTING
 from jcseg_jax.data.rasters.raster import check_size
 from jcseg_jax.errors import InputError, abridged
+from jcseg_jax.runtime.progress import Report
 
 _MATRIX = re.compile(
     r"# name: (\w+)\n# type: [\w ]*matrix\n"
@@ -20,44 +22,32 @@ _LABEL_NAMES = ("s", "labelmap", "labels", "mask", "segmentation")
 _ANNOTATIONS = re.compile(r"groundTruth\{\d+\}\.Segmentation")  # as in BSDS
 
 
-def read_labels(path: Path, shape: tuple[int, int] | None, findings: list[str]) -> np.ndarray:
+def read_labels(path: Path, shape: tuple[int, int] | None, remark: Report) -> np.ndarray:
     """The matrix of labels, wherever in structs and cells it lies. `shape` is the image's."""
     matrices, _ = read_matlab(path)
-    names = _likeliest(matrices, shape)
+    ranks = {name: _rank(name, matrix.shape, shape) for name, matrix in matrices.items()}
+    best = max(ranks.values(), default=None)
+    names = [name for name, rank in ranks.items() if rank == best]
     if len(names) > 1 and all(map(_ANNOTATIONS.fullmatch, names)):
-        findings.append("These masks hold several annotations, and the first is read")
+        remark("These masks hold several annotations, and the first is read")
     elif len(names) != 1:
         raise InputError(
             f"{path}: has the matrices [{abridged(matrices)}]. Save the labels as one matrix, "
             "named 'S'."
         )
     elif not names[0].isidentifier():
-        findings.append(f"The labels of these masks are read from the struct or cell {names[0]}")
+        remark(f"The labels of these masks are read from the struct or cell {names[0]}")
     matrix = matrices[names[0]]
-    if isinstance(matrix, np.ndarray):
-        return matrix
-    check_size(path, *matrix.shape)
-    return np.asarray(matrix.toarray())
+    check_size(path, *matrix.shape[:2])
+    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
 
 
-def _likeliest(matrices: dict[str, Any], shape: tuple[int, int] | None) -> list[str]:
-    def field(name: str) -> str:
-        return name.rpartition(".")[2].partition("{")[0].casefold()
-
-    names = [name for name, matrix in matrices.items() if min(matrix.shape) > 0]
-    tests: list[Callable[[str], bool]] = [
-        lambda name: max(matrices[name].shape) > 1,
-        lambda name: shape in (matrices[name].shape[:2], matrices[name].shape[1:]),
-        lambda name: min(matrices[name].shape[:2]) > 1,
-        lambda name: field(name) in _LABEL_NAMES,
-        lambda name: field(name) != "boundaries",
-    ]
-    for test in tests:
-        names = list(filter(test, names)) or names
-    for usual in _LABEL_NAMES:
-        if named := [name for name in names if field(name) == usual]:
-            return named
-    return [name for name in names if matrices[name].ndim == 2] or names
+def _rank(name: str, sides: tuple[int, ...], image_shape: tuple[int, int] | None) -> list[bool]:
+    """The signs that a matrix holds the labels, the most telling first."""
+    field = name.rpartition(".")[2].partition("{")[0].casefold()
+    by_shape = [math.prod(sides) > 1, image_shape in (sides[:2], sides[1:]), min(sides[:2]) > 1]
+    by_name = [field == usual for usual in _LABEL_NAMES]
+    return [*by_shape, *by_name, field != "boundaries", len(sides) == 2]
 
 
 def read_matlab(path: Path) -> tuple[dict[str, Any], list[str]]:
@@ -84,9 +74,9 @@ def _matrices(name: str, value: Any, depth: int = 0) -> Iterator[tuple[str, Any]
         yield name, value
     elif value.dtype.names:
         for number, record in enumerate(value.ravel("F"), 1):
-            own = f"{name}({number})" if value.size > 1 else name
+            element = f"{name}({number})" if value.size > 1 else name
             for field in value.dtype.names:
-                yield from _matrices(f"{own}.{field}", record[field], depth + 1)
+                yield from _matrices(f"{element}.{field}", record[field], depth + 1)
     elif value.dtype == object:
         for number, cell in enumerate(value.ravel("F"), 1):
             yield from _matrices(f"{name}{{{number}}}", cell, depth + 1)

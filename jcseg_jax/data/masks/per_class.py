@@ -10,8 +10,8 @@ import numpy as np
 
 from jcseg_jax.data.classes import background_of, class_key
 from jcseg_jax.data.dataset import VOID
-from jcseg_jax.data.masks.palettes import is_grey
 from jcseg_jax.data.masks.reader import MaskReader
+from jcseg_jax.data.masks.stored import is_grey
 from jcseg_jax.errors import InputError
 
 _SEPARATOR = re.compile(r"[-_. ]")
@@ -23,9 +23,8 @@ def group_by_class(
     """Each class's files, named without the class. Empty unless most files are named so."""
     indices = {class_key(name): index for index, name in enumerate(classes)}
     groups: dict[int, dict[Path, str]] = defaultdict(dict)
-    for path, (word, rest) in extra_words(
-        labels, images, lambda w: class_key(w) in indices
-    ).items():
+    words = extra_words(labels, images, lambda word: class_key(word) in indices)
+    for path, (word, rest) in words.items():
         groups[indices[class_key(word)]][path] = rest
     # An image without such files may have an ordinary mask, as a corrected prediction is.
     done = {rest.casefold() for group in groups.values() for rest in group.values()}
@@ -38,18 +37,15 @@ def extra_words(
     labels: dict[Path, str], images: list[str], may_be_class: Callable[[str], bool]
 ) -> dict[Path, tuple[str, str]]:
     """For masks whose name is an image's and one more word: that word, and the rest."""
-    own = [PurePosixPath(name.casefold()) for name in images]
-    names, stems = set(map(str, own)), {name.name for name in own}
+    photos = [PurePosixPath(name.casefold()) for name in images]
+    names, stems = set(map(str, photos)), {photo.name for photo in photos}
     # Images may be sorted by class too, with one ordinary mask each.
-    folders = {part for name in own for part in name.parent.parts}
+    folders = {part for photo in photos for part in photo.parent.parts}
     found = {}
     for path, name in labels.items():
         for word, rest in () if name.casefold() in names else _cuts(PurePosixPath(name)):
-            if (
-                rest.name.casefold() in stems
-                and word.casefold() not in folders
-                and may_be_class(word)
-            ):
+            names_image = rest.name.casefold() in stems and word.casefold() not in folders
+            if names_image and may_be_class(word):
                 found[path] = word, str(rest)
                 break
     return found
@@ -79,7 +75,7 @@ def read_per_class(
     layers = [
         (label, _foreground(reader, path, shape)) for label, path in files.items() if label != blank
     ]
-    for label, layer in sorted(layers, key=lambda one: -np.count_nonzero(one[1] > 0)):
+    for label, layer in sorted(layers, key=lambda pair: -np.count_nonzero(pair[1] > 0)):
         if (labels[layer > 0] != blank).any():
             reader.remark("Where class masks overlap, the smaller is on top", files[label])
         labels[layer > 0] = label
@@ -94,12 +90,9 @@ def _foreground(reader: MaskReader, path: Path, shape: tuple[int, int]) -> np.nd
     if mask.paged:
         raise InputError(f"{path}: has several pages. Save each slice as its own file.")
     is_blank = mask.has_alpha and len(mask.pixels) == 1 and not mask.pixels[0, -1]
-    values = (
-        mask.pixels[:, -1] if is_blank or reader.is_in_alpha(mask) else mask.colours.max(axis=1)
-    )
-    if mask.palette is not None:
-        shown = mask.palette[values]
-        values = shown[:, 0] if is_grey(shown) and shown.any() else values
+    values = (mask.shown if is_grey(mask.shown) and mask.shown.any() else mask.colours).max(axis=1)
+    if is_blank or reader.is_in_alpha(mask):
+        values = mask.pixels[:, -1]
     # Several small values number the instances, and several up to white are smoothed edges.
     smoothed = mask.lossy or (values.max() == 255 and len(np.unique(values[values > 0])) > 1)
     if smoothed and not reader.snaps:
@@ -107,6 +100,5 @@ def _foreground(reader: MaskReader, path: Path, shape: tuple[int, int]) -> np.nd
             f"{path}: is one class's mask, and has values between 0 and 255. If they are smoothed "
             "edges, set data.snap_masks: true."
         )
-    return mask.labels(
-        np.where(values < 0, VOID, values > (127 if smoothed else 0)).astype(np.int8)
-    )
+    is_class = values > (127 if smoothed else 0)
+    return mask.labels(np.where(values < 0, VOID, is_class).astype(np.int8))

@@ -5,16 +5,14 @@ or sorted the palette, or saved RGB, so a pixel's colour says more than its inde
 """
 
 from jcseg_jax.config.data import Code
-from jcseg_jax.data.colours import palette
+from jcseg_jax.data.colours import palette, voc_colour
 from jcseg_jax.data.dataset import VOID
-from jcseg_jax.data.masks.channels import View, voc_colour
 from jcseg_jax.data.masks.legend import Legend
 from jcseg_jax.data.masks.stored import StoredMask, as_codes
 from jcseg_jax.errors import InputError, abridged
 
-PREDICTED = "the colours of `jcseg predict`"
 _COLOURS = as_codes(palette(256))
-_PLACES = {colour: index for index, colour in enumerate(_COLOURS)}
+_INDICES = {colour: index for index, colour in enumerate(_COLOURS)}
 # The other first colours are also in popular palettes, and two in PASCAL VOC's.
 _OURS_ALONE = {_COLOURS[index] for index in (0, 4, 9, 12)}
 _COMMON = {*map(voc_colour, range(256)), *((grey,) * 3 for grey in range(256))}
@@ -23,27 +21,24 @@ _PHOTO_COLOURS = 4096
 _ADVICE = "Write masks to correct with `jcseg predict --format masks`, which uses your own values."
 
 
-def predicted_view(source: object, mask: StoredMask, legend: Legend) -> View | None:
-    """None for any other mask. One whose classes would be misread is refused."""
-    if mask.palette is None and (mask.colours.shape[1] != 3 or len(mask.pixels) > _PHOTO_COLOURS):
+def predicted_codes(mask: StoredMask, legend: Legend) -> list[Code] | None:
+    """For each distinct pixel; None for any other mask. One that would be misread is refused."""
+    if mask.shown.shape[1] != 3 or len(mask.pixels) > _PHOTO_COLOURS:
         return None
-    shown = as_codes(mask.colours if mask.palette is None else mask.palette[mask.pixels[:, 0]])
+    shown, indices, count = as_codes(mask.shown), mask.pixels[:, 0].tolist(), len(legend.classes)
     entries = shown if mask.palette is None else as_codes(mask.palette)
-    count = len(legend.classes)
     if all(colour in legend.meanings for colour in shown) or not _are_ours(shown, entries, count):
         return None
-    own = _own_codes(source, legend)
-
-    indices = mask.pixels[:, 0].tolist()
+    class_codes = _class_codes(mask.source, legend)
     in_place = mask.palette is not None and all(
-        _PLACES.get(colour, index) == index for colour, index in zip(shown, indices, strict=True)
+        _INDICES.get(colour, index) == index for colour, index in zip(shown, indices, strict=True)
     )
 
-    def code(colour: Code, index: int, erased: bool) -> Code | None:
-        if erased:
+    def code_of(colour: Code, index: int, is_erased: bool) -> Code | None:
+        if is_erased:
             return VOID
-        if _PLACES.get(colour, count) < len(own):
-            return own[_PLACES[colour]]
+        if colour in class_codes:
+            return class_codes[colour]
         if colour != _BLACK and colour in legend.meanings:
             return colour
         # A trimmed palette gives a new colour the index of a class that was not in the picture.
@@ -51,32 +46,32 @@ def predicted_view(source: object, mask: StoredMask, legend: Legend) -> View | N
             return index if legend.lookup([index]) != [None] else None
         return colour if colour in legend.meanings or legend.lookup([colour]) == [VOID] else None
 
-    codes = list(map(code, shown, indices, mask.has_alpha & (mask.pixels[:, -1] == 0)))
-    if unknown := [colour for colour, of in zip(shown, codes, strict=True) if of is None]:
+    codes = list(map(code_of, shown, indices, mask.has_alpha & (mask.pixels[:, -1] == 0)))
+    if unknown := [colour for colour, code in zip(shown, codes, strict=True) if code is None]:
         raise InputError(
-            f"{source}: is a prediction, with colours that belong to no class: "
+            f"{mask.source}: is a prediction, with colours that belong to no class: "
             f"{abridged(unknown)}. Paint with its own colours and a hard brush. {_ADVICE}"
         )
-    return View([code for code in codes if code is not None], PREDICTED)
+    return [code for code in codes if code is not None]
 
 
 def _are_ours(shown: list[Code], entries: list[Code], count: int) -> bool:
     if entries[0] == _COLOURS[0] or not _OURS_ALONE.isdisjoint(shown):
         return True
-    only_ours = all(_PLACES.get(colour, count) < count for colour in {*entries} - {_BLACK})
+    only_ours = {*entries} <= {*_COLOURS[:count], _BLACK}
     # A user's own palette starts with black, for the background.
     return only_ours and entries[0] != _BLACK and not _COMMON.issuperset(shown)
 
 
-def _own_codes(source: object, legend: Legend) -> list[Code]:
-    """For each class, its index or our colour for it, which must mean that class here too."""
-    valued, codes = set(legend.meanings.values()), list[Code]()
+def _class_codes(source: object, legend: Legend) -> dict[Code, Code]:
+    """For each class's colour, that or its index, whichever means the class here too."""
+    valued, codes = set(legend.meanings.values()), dict[Code, Code]()
     for index, (name, colour) in enumerate(zip(legend.classes, _COLOURS, strict=False)):
         (meaning,) = legend.lookup([index])
         if legend.meanings.get(colour) == index:
-            codes.append(colour)
+            codes[colour] = colour
         elif meaning == (index if index in valued else VOID):
-            codes.append(index)
+            codes[colour] = index
         else:
             here = "no class" if meaning is None else [*legend.classes, "void"][meaning]
             raise InputError(

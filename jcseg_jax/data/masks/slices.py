@@ -8,6 +8,7 @@ import numpy as np
 
 from jcseg_jax.config.data import Code, DataSettings
 from jcseg_jax.data.dataset import RUNS, VOID, Dataset, Example, Pieces
+from jcseg_jax.data.files import spaced
 from jcseg_jax.data.images import read_image
 from jcseg_jax.data.masks.legend import Legend
 from jcseg_jax.data.masks.stored import as_codes, read_stored
@@ -56,7 +57,7 @@ def _painted_and_empty(
     dataset: Dataset, settings: DataSettings, legend: Legend, images: list[Path], masks: list[Path]
 ) -> tuple[list[int], list[int]]:
     """An empty slice is labelled, and all of it has the class 0."""
-    codes = [_only_code(one) for one in track(masks, masks[0].parent.name)]
+    codes = [_only_code(path) for path in track(masks, masks[0].parent.name)]
     zeros = [at for at, code in enumerate(codes) if code in (0, (0, 0, 0))]
     painted = [at for at, code in enumerate(codes) if code not in (0, (0, 0, 0), *settings.void)]
     meaning = legend.lookup([codes[zeros[0]] or 0])[0] if zeros else None
@@ -81,7 +82,7 @@ def _look_empty(
     images: list[Path], masks: list[Path], painted: list[int], zeros: list[int]
 ) -> bool:
     """Whether they lack the objects' brightness. Where that tells nothing, whether they are few."""
-    shown, bare = (own[:: -(-len(own) // _SAMPLED_SLICES)] for own in (painted, zeros))
+    shown, bare = spaced(painted, _SAMPLED_SLICES), spaced(zeros, _SAMPLED_SLICES)
     greys = {at: PictureFile(images[at]).decode().values.mean(axis=2) for at in shown + bare}
     stored = {at: read_stored(masks[at], rounding=True) for at in shown}
     if any(mask.shape != greys[at].shape for at, mask in stored.items()):
@@ -89,8 +90,8 @@ def _look_empty(
     values = np.array([greys[at] for at in shown])
     edges = np.linspace(np.nanmin(values), np.nanmax(values), _LEVELS)
     levels = np.digitize(values, edges)
-    marks = np.array([one.paint(one.colours[:, :3].max(axis=1)) for one in stored.values()]) > 0
-    inside, outside = (np.bincount(levels[own], minlength=_LEVELS + 1) for own in (marks, ~marks))
+    marks = np.array([mask.labels(mask.colours.max(axis=1)) > 0 for mask in stored.values()])
+    inside, outside = (np.bincount(levels[part], minlength=_LEVELS + 1) for part in (marks, ~marks))
     telling = inside > outside
     if 2 * inside[telling].sum() < inside.sum():
         return len(zeros) <= len(painted)

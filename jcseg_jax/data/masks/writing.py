@@ -11,7 +11,6 @@ from jcseg_jax.data.files import MASK_TYPES
 from jcseg_jax.data.pairing.affixes import Affixes
 from jcseg_jax.errors import InputError
 
-Colour = tuple[int, int, int]
 _MAX_VALUE = 65535
 _PICTURE_TYPES = (".png", ".bmp", ".tif", ".tiff", ".gif")
 
@@ -21,7 +20,7 @@ class MaskStyle(Settings):
 
     codes: tuple[Code, ...]  # for each class: all values, or all colours
     void: tuple[Code, ...] = ()
-    palette: tuple[Colour, ...] | None = None  # the values are its indices
+    palette: tuple[tuple[int, int, int], ...] | None = None  # the values are its indices
     instances: bool = False  # each connected part of the second class has its own value
     prefix: str = ""
     suffix: str = ""

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from jcseg_jax.config.text import read_text
-from jcseg_jax.data.findings import Remark
+from jcseg_jax.data.dataset import Remark
 from jcseg_jax.data.shapes import spans
 from jcseg_jax.data.shapes.drawing import Drawing, Shape, make_drawing
 from jcseg_jax.data.shapes.spans import Size, Spans
