@@ -76,7 +76,7 @@ def test_side_files_mark_no_data_in_any_format(tmp_path, monkeypatch, name):
     write_map(tmp_path / "b.tif", TRUTH, mask=~CORNER)
     Image.fromarray(TRUTH).save(path := tmp_path / name)
     mask = (tmp_path / "b.tif.msk").rename(f"{path}.msk")
-    np.testing.assert_array_equal(read_stored(path).missing, CORNER)
+    np.testing.assert_array_equal(read_stored(path).labels(np.zeros(256, int)) < 0, CORNER)
     np.testing.assert_array_equal(PictureFile(path).decode().missing, CORNER)
     mask.unlink()
     band = "<PAMRasterBand band='1'><NoDataValue>1.0E+00</NoDataValue></PAMRasterBand>"
