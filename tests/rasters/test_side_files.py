@@ -81,7 +81,7 @@ def test_side_files_mark_no_data_in_any_format(tmp_path, monkeypatch, name):
     mask.unlink()
     band = "<PAMRasterBand band='1'><NoDataValue>1.0E+00</NoDataValue></PAMRasterBand>"
     save(tmp_path / f"{name}.aux.xml", f"<PAMDataset>{band}</PAMDataset>")
-    np.testing.assert_array_equal(read_stored(path).missing, TRUTH == 1)
+    np.testing.assert_array_equal(read_stored(path).labels(np.zeros(256, int)) < 0, TRUTH == 1)
 
 
 @pytest.mark.parametrize("kind", ["gpkg", "shp"])
