@@ -29,10 +29,10 @@ def dataset_of(
     """Without `settings.classes`, classes are named by their values."""
     images, labels = _paired(images, labels) if axes is None else _sliced(images, labels, axes)
     names = [f"image {index}" for index in range(len(images))]
-    rasters = [checked_raster(own, name, settings) for own, name in zip(images, names, strict=True)]
+    rasters = [checked_raster(*pair, settings) for pair in zip(images, names, strict=True)]
     truths = [
-        truth_of(own, raster.values.shape[:2], name, settings.void)
-        for own, raster, name in zip(labels, rasters, names, strict=True)
+        truth_of(given, raster.values.shape[:2], name, settings.void)
+        for given, raster, name in zip(labels, rasters, names, strict=True)
     ]
     notes: list[str] = []
     legend = legend_of(truths, settings, notes)
@@ -44,15 +44,15 @@ def dataset_of(
 
     def example(name: str, raster: Any, truth: Truth) -> Example:
         read = partial(render, raster, name, dataset.reading, settings.insist)
-        one = Example(name, name, lambda: read().rgb, read_rendering=read)
+        plain = Example(name, name, lambda: read().rgb, read_rendering=read)
         if isinstance(truth, frozenset):
-            return replace(one, tags=tags_of(truth, legend, classes, name))
+            return replace(plain, tags=tags_of(truth, legend, classes, name))
         if truth is None:
-            return replace(one, read_labels=lambda shape: np.full(shape, VOID, np.int16))
+            return replace(plain, read_labels=lambda shape: np.full(shape, VOID, np.int16))
         meanings = meanings_of(truth, legend, name)
         if legend.others is not None:
-            one = replace(one, read_objects=lambda _: truth.numbered())
-        return replace(one, read_labels=lambda _: truth.paint(meanings), mask_style=style)
+            plain = replace(plain, read_objects=lambda _: truth.numbered())
+        return replace(plain, read_labels=lambda _: truth.paint(meanings), mask_style=style)
 
     dataset.splits["train"] = list(map(example, names, rasters, truths))
     return dataset
@@ -77,13 +77,13 @@ def _sliced(images: Any, labels: Any, axes: str) -> tuple[list[Any], list[Any]]:
     """One array or a list of them. Each has labels with the same axes, but for C."""
     pairs = _paired(images, labels) if isinstance(images, list | tuple) else ([images], [labels])
     slices, masks = list[Any](), list[Any]()
-    for number, (image, own) in enumerate(zip(*pairs, strict=True)):
+    for number, (image, given) in enumerate(zip(*pairs, strict=True)):
         stack = ArrayStack(image, axes, f"image {number}")
-        drawn = ArrayStack(own, re.sub("[CS]", "", axes.upper()), f"image {number}'s labels")
+        drawn = ArrayStack(given, re.sub("[CS]", "", axes.upper()), f"image {number}'s labels")
         if drawn.sizes != stack.sizes:
             raise InputError(f"image {number}: has {stack.sizes} slices, and labels {drawn.sizes}.")
         slices += stack
-        masks += (one.values[..., 0] for one in drawn)
+        masks += (mask.values[..., 0] for mask in drawn)
     return slices, masks
 
 

@@ -100,7 +100,7 @@ def _mixed(values: np.ndarray, curves: tuple[Curve, ...], no_data: float | None)
     rows = max(1, _BLOCK_VALUES // values[0].size)
     for top in range(0, len(values), rows):
         thirds = np.array_split(curved(values[top : top + rows], curves, no_data), 3, axis=2)
-        means = np.dstack([own.mean(axis=2) for own in reversed(thirds)])
+        means = np.dstack([third.mean(axis=2) for third in reversed(thirds)])
         rgb[top : top + rows] = 255 * means.clip(0, 1) + 0.5
     return rgb
 

@@ -64,7 +64,7 @@ class Rendering:
 
     def _at(self, places: tuple[slice | np.ndarray, ...]) -> Self:
         missing, values = (
-            None if own is None else own[places] for own in (self.missing, self.values)
+            None if array is None else array[places] for array in (self.missing, self.values)
         )
         return replace(self, rgb=self.rgb[places], missing=missing, values=values)
 

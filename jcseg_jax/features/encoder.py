@@ -46,7 +46,8 @@ class Encoder:
     def traced(self, canvas: Array) -> FeatureMaps:
         """The same for one canvas, in JAX alone and not compiled."""
         weights, structure = jax.tree.flatten(self.backbone)
-        return jax.tree.map(lambda own: own[0], quantised_maps(structure, weights, canvas[None]))
+        maps = quantised_maps(structure, weights, canvas[None])
+        return jax.tree.map(lambda batch: batch[0], maps)
 
     @cached_property
     def key(self) -> str:

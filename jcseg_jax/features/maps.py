@@ -37,8 +37,8 @@ class FeatureMaps(NamedTuple):
         ends = np.cumsum(self.channels)
         maps = []
         for codes, end in zip(self.codes, ends, strict=True):
-            own = self.ranges[..., end - codes.shape[-1] : end]
-            step, low = (own[..., row, :] for row in range(2))
+            ranges = self.ranges[..., end - codes.shape[-1] : end]
+            step, low = (ranges[..., row, :] for row in range(2))
             shape = (*step.shape[:-1], *[1] * (codes.ndim - step.ndim), -1)
             maps.append(codes * step.reshape(shape) + low.reshape(shape))
         return maps
@@ -46,7 +46,7 @@ class FeatureMaps(NamedTuple):
     def at(self, places: Float[np.ndarray, "points 2"]) -> Float[np.ndarray, "points channels"]:
         """All maps, interpolated at places given in the canvas's pixels."""
         pairs = zip(self.codes, STRIDES, strict=True)
-        codes = np.hstack([interpolated(own, places / stride) for own, stride in pairs])
+        codes = np.hstack([interpolated(grid, places / stride) for grid, stride in pairs])
         return codes * self.ranges[0] + self.ranges[1]
 
     def standardised(self, moments: Float[np.ndarray, "2 channels"]) -> Self:
@@ -59,9 +59,10 @@ class FeatureMaps(NamedTuple):
         codes = (255 / _BAND_SPAN * (self.bands.astype(np.float32) - 0.5) + 128).clip(0, 255)
         finest = self._xp.concat([self.codes[0], codes.astype(np.uint8)], axis=2)
         step = _BAND_SPAN / 255 / _BAND_SPREAD
-        own = np.array([[step], [-127.5 * step]], np.float32).repeat(codes.shape[2], axis=1)
+        added = np.array([[step], [-127.5 * step]], np.float32).repeat(codes.shape[2], axis=1)
         before, after = self.ranges[:, : self.channels[0]], self.ranges[:, self.channels[0] :]
-        return type(self)((finest, *self.codes[1:]), self._xp.concat([before, own, after], axis=1))
+        ranges = self._xp.concat([before, added, after], axis=1)
+        return type(self)((finest, *self.codes[1:]), ranges)
 
     def summary(self) -> np.ndarray:
         """The mean of the coarsest map."""
@@ -70,9 +71,9 @@ class FeatureMaps(NamedTuple):
 
     def powers(self) -> Float[np.ndarray, "2 channels"]:
         """Each channel's mean and mean square, on a sample of the points."""
-        thinned = [own[:: 1 + len(own) // 32, :: 1 + len(own) // 32] for own in self.codes]
-        maps = [own.astype(float) for own in self._replace(codes=tuple(thinned)).values()]
-        return np.hstack([[(own**power).mean(axis=(0, 1)) for power in (1, 2)] for own in maps])
+        thinned = [grid[:: 1 + len(grid) // 32, :: 1 + len(grid) // 32] for grid in self.codes]
+        maps = [grid.astype(float) for grid in self._replace(codes=tuple(thinned)).values()]
+        return np.hstack([[(grid**power).mean(axis=(0, 1)) for power in (1, 2)] for grid in maps])
 
     def arrays(self) -> dict[str, np.ndarray]:
         named = {f"stride{s}": codes for s, codes in zip(STRIDES, self.codes, strict=True)}

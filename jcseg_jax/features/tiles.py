@@ -100,7 +100,11 @@ class Resolution:
         """One scale for all sizes, if one treats images of these shapes just as this does."""
         working = self.working_shape(shapes[0])
         scaled = Resolution(math.sqrt(math.prod(working) / math.prod(shapes[0]))).tiled_for(shapes)
-        return scaled if all(scaled.tiles(own) == self.tiles(own) for own in set(shapes)) else self
+        return (
+            scaled
+            if all(scaled.tiles(shape) == self.tiles(shape) for shape in set(shapes))
+            else self
+        )
 
     def tiled_for(self, shapes: Sequence[Shape]) -> "Resolution":
         """With the one tile shape that covers such images with the fewest pixels."""
@@ -150,7 +154,8 @@ def canvas_of(image: Prepared, tile: Tile) -> np.ndarray:
     colours, bands = _resized(part.rgb, box, tile, 1), part.bands()
     if bands is None:
         return colours
-    return np.dstack([colours, *(_resized(own, box, tile, 1) for own in np.moveaxis(bands, 2, 0))])
+    planes = [_resized(band, box, tile, 1) for band in np.moveaxis(bands, 2, 0)]
+    return np.dstack([colours, *planes])
 
 
 def window_of(shape: Shape, tile: Tile, factor: float = 1.0) -> tuple[Window, Box]:

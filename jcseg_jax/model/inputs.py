@@ -15,14 +15,14 @@ from jcseg_jax.data.conversion import INSIST, Conversion, conversion_for
 from jcseg_jax.data.image_reading import ImageReading
 from jcseg_jax.data.images import raster_of, render
 from jcseg_jax.data.looks import Appearance, look_of
-from jcseg_jax.data.rasters.axes import ArrayStack
+from jcseg_jax.data.rasters.axes import ArrayStack, Stack
 from jcseg_jax.data.rasters.decoding import PictureFile
 from jcseg_jax.data.rasters.headers import header_of
 from jcseg_jax.data.rasters.maps import LARGE_MAP, Scene
 from jcseg_jax.data.rasters.parts import Part, is_part
 from jcseg_jax.data.rasters.pixel_size import PixelSize
 from jcseg_jax.data.rasters.raster import Raster
-from jcseg_jax.data.rasters.stacks import Stack, stack_in
+from jcseg_jax.data.rasters.stacks import stack_in
 from jcseg_jax.data.rasters.window import Window
 from jcseg_jax.data.rendering import Rendering
 from jcseg_jax.errors import InputError

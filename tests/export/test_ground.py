@@ -13,8 +13,9 @@ from rasterio.rpc import RPC
 from shapely.geometry import shape
 
 from jcseg_jax import InputError, measure
+from jcseg_jax.data.rasters.decoding import pixel_size_of
 from jcseg_jax.data.rasters.maps import Scene
-from jcseg_jax.data.rasters.pixel_size import parse_pixel_size, pixel_size_of
+from jcseg_jax.data.rasters.pixel_size import parse_pixel_size
 from jcseg_jax.data.rasters.window import Window
 from jcseg_jax.export import geotiff
 from jcseg_jax.export.geojson import write_polygons

@@ -7,7 +7,8 @@ import rasterio
 import tifffile
 
 from jcseg_jax import InputError, measure
-from jcseg_jax.data.rasters.pixel_size import parse_pixel_size, pixel_size_of
+from jcseg_jax.data.rasters.decoding import pixel_size_of
+from jcseg_jax.data.rasters.pixel_size import parse_pixel_size
 from jcseg_jax.export.tables import with_column, write_csv
 from tests.rasters.scenes import write_map
 

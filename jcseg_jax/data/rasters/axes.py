@@ -1,17 +1,52 @@
-"""An array whose axes are named, as a stack."""
+"""Stacks over depth or time, whose axes are named and whose slices are read one at a time."""
 
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from jcseg_jax.data.rasters.raster import Raster, raster_of_array
-from jcseg_jax.data.rasters.stacks import Stack
 from jcseg_jax.errors import InputError
 
 NAMING = (
     "Name its axes, as in axes='ZYX' for a stack, 'CYX' for channels first or 'YXC' for channels "
     "last. T is time."
 )
+
+
+def planes_question(source: object, count: int) -> InputError:
+    return InputError(
+        f"{source}: are its {count} planes the slices of a stack, or channels such as RGB? "
+        "tifffile saves both alike by default. Save it with its axes, as in tifffile.imwrite(path, "
+        "array, photometric='minisblack', metadata={'axes': 'ZYX'}), or with 'CYX' for channels. "
+        "A model that is trained with data.bands reads them as channels."
+    )
+
+
+class Stack(ABC):
+    """Attributes:
+    axes: The letters of the axes along which the slices lie, such as `TZ`.
+    sizes: Their lengths.
+    channels: Of each slice.
+    unnamed_planes: How many planes a page has, if the file does not say what they are.
+    """
+
+    axes: str
+    sizes: tuple[int, ...]
+    channels: int
+    unnamed_planes = 0
+
+    def __len__(self) -> int:
+        return math.prod(self.sizes)
+
+    def __iter__(self) -> Iterator[Raster]:
+        return map(self.read, range(len(self)))
+
+    @abstractmethod
+    def read(self, index: int, as_labels: bool = False) -> Raster:
+        """The slices are counted with the last axis running fastest."""
 
 
 class ArrayStack(Stack):
@@ -24,8 +59,8 @@ class ArrayStack(Stack):
             raise InputError(f"axes: expected Y and X, and any of T, Z and C; got {axes!r}.")
         if len(letters) != len(shape) or 0 in shape:
             raise InputError(f"{source}: has the shape {shape}, which does not fit axes={axes!r}.")
-        self._letters, self.axes = letters, "".join(own for own in letters if own in "TZ")
-        self.sizes = tuple(shape[letters.index(own)] for own in self.axes)
+        self._letters, self.axes = letters, "".join(axis for axis in letters if axis in "TZ")
+        self.sizes = tuple(shape[letters.index(axis)] for axis in self.axes)
         self.channels = shape[letters.index("C")] if "C" in letters else 1
 
     def __getitem__(self, index: int) -> Raster:
@@ -33,7 +68,7 @@ class ArrayStack(Stack):
 
     def read(self, index: int, as_labels: bool = False) -> Raster:
         places = dict(zip(self.axes, np.unravel_index(index, self.sizes or 1), strict=False))
-        key = tuple(int(places[own]) if own in places else slice(None) for own in self._letters)
-        rest = [own for own in self._letters if own not in places]
-        order = [rest.index(own) for own in "YXC" if own in rest]
+        key = tuple(int(places[axis]) if axis in places else slice(None) for axis in self._letters)
+        rest = [axis for axis in self._letters if axis not in places]
+        order = [rest.index(axis) for axis in "YXC" if axis in rest]
         return raster_of_array(np.asanyarray(self._array[key]).transpose(order))

@@ -32,11 +32,13 @@ def curved(values: np.ndarray, curves: Sequence[Curve], no_data: float | None) -
     """(H, W, bands) as float32. A band that is absent, or has no data, gets its median."""
     result = np.empty((*values.shape[:2], len(curves)), np.float32)
     for band, curve in enumerate(curves):
-        own, median = values[..., band : band + 1], curve[len(curve) // 2]
+        stored: float | np.ndarray
+        stored = median = curve[len(curve) // 2]
         if band < values.shape[2]:
             # A dark pixel's band may well be 0.
-            own = np.where(has_data(own, no_data or None), own, median)[..., 0]
-        result[..., band] = np.interp(own if own.ndim == 2 else median, *points_of(curve))
+            is_known = has_data(values[..., band], no_data or None)
+            stored = np.where(is_known, values[..., band], median)
+        result[..., band] = np.interp(stored, *points_of(curve))
     return result
 
 

@@ -14,12 +14,14 @@ import numpy as np
 from PIL import ExifTags, Image, ImageOps, UnidentifiedImageError
 from PIL.TiffImagePlugin import PHOTOMETRIC_INTERPRETATION, TiffImageFile
 
+from jcseg_jax.data.rasters.ground import Ground
 from jcseg_jax.data.rasters.headers import header_of
 from jcseg_jax.data.rasters.local import HEAD_BYTES, ONLY_BY_GDAL, TIFF, driver_of, side_file
 from jcseg_jax.data.rasters.maps import Scene
 from jcseg_jax.data.rasters.parts import Part, is_part
+from jcseg_jax.data.rasters.pixel_size import PixelSize
 from jcseg_jax.data.rasters.raster import Raster, check_size, decoding, grey_ramp, upright
-from jcseg_jax.data.rasters.stacks import stack_in
+from jcseg_jax.data.rasters.stacks import slices_of, stack_in
 from jcseg_jax.errors import InputError
 from jcseg_jax.runtime.extras import has
 
@@ -137,6 +139,16 @@ class PictureFile:
         image: Image.Image = pillow_heif.HeifImageFile(stream)
         check_size(self.path, image.height, image.width)
         return image
+
+
+def pixel_size_of(path: Path) -> PixelSize:
+    header = header_of(Part.of(path).file)
+    if header.is_map and has("rasterio"):
+        scene = Scene(path)
+        ground = Ground(*scene.grid, scene.gcps, scene.rpcs)
+        return PixelSize(*ground.sides, "m", ground) if ground.sides else PixelSize(ground=ground)
+    is_tiff = header.driver == "GTiff"
+    return (is_tiff and PictureFile(slices_of(path)[0]).decode(True).pixel_size) or PixelSize()
 
 
 def open_picture(

@@ -99,7 +99,7 @@ def _sources(path: Path, element: Element, is_warp: bool = False) -> Iterator[Pa
     tag, text = element.tag.lower(), (element.text or "").strip()
     fields = {name.lower(): value for name, value in element.attrib.items()}
     is_inert = (tag == "mdi" and not is_warp) or (tag.endswith("srs") and _WKT.match(text))
-    remote = [own for own in (text * (not is_inert), *fields.values()) if _REMOTE.search(own)]
+    remote = [word for word in (text * (not is_inert), *fields.values()) if _REMOTE.search(word)]
     if remote:
         raise InputError(f"{path}: refers to {remote[0][:200]}. Only local files are read.")
     is_plain = fields.get("subclass", _PLAIN_KINDS[0]).lower() in _PLAIN_KINDS

@@ -52,7 +52,7 @@ class Grid(NamedTuple):
 
     def matches(self, other: "Grid") -> bool:
         corners = (0, 0), (self.shape[1], 0), self.shape[::-1]
-        moved = [~self.transform @ (other.transform @ one) for one in corners]
+        moved = [~self.transform @ (other.transform @ corner) for corner in corners]
         return self[:2] == other[:2] and np.allclose(moved, corners, 0, _ALIGNED_PIXELS)
 
 
@@ -69,15 +69,15 @@ class Scene:
             self._grids = [
                 _grid(*pair) for pair in zip(files or [part.file], datasets, strict=True)
             ]
-            self.bands = sum(own.count for own in datasets)
+            self.bands = sum(dataset.count for dataset in datasets)
             first = datasets[0]
             self.gcps, self.rpcs, self.no_data = first.gcps, first.rpcs, first.nodata
-            blocks = (math.prod(own.block_shapes[0]) * own.count for own in datasets)
-            self.value_bytes = max(np.dtype(own.dtypes[0]).itemsize for own in datasets)
+            blocks = (math.prod(dataset.block_shapes[0]) * dataset.count for dataset in datasets)
+            self.value_bytes = max(np.dtype(dataset.dtypes[0]).itemsize for dataset in datasets)
             self.value_bytes = max(self.value_bytes, 4 * (len(datasets) > 1))
             block_bytes = max(blocks) * self.value_bytes
             description = _description(datasets)
-        self.grid = max(self._grids, key=lambda own: math.prod(own.shape))
+        self.grid = max(self._grids, key=lambda grid: math.prod(grid.shape))
         self.shape = self.grid.shape
         check_size(self.path, *self.shape, MAX_MAP_PIXELS)
         if self.bands > MAX_BANDS or block_bytes > MAX_IMAGE_BYTES:
@@ -112,7 +112,7 @@ class Scene:
             ):
                 return _raster(first, self._place(window))
             pairs = zip(datasets, self._grids, strict=True)
-            planes = [one for own, grid in pairs for one in self._planes(own, grid, window)]
+            planes = [plane for pair in pairs for plane in self._planes(*pair, window)]
             return Raster(np.dstack(planes), paged=True, is_map=True)
 
     def aligned(self, grid: Grid, no_data: float | None) -> Raster:

@@ -35,8 +35,8 @@ class Part(NamedTuple):
     def path(self) -> Path:
         words = [] if self.slice is None else [f"slice {self.slice + 1:04}"]
         words += ["all bands"] * self.all_bands
-        if own := self.window:
-            words.append(f"{own.columns}x{own.rows}+{own.left}+{own.top}")
+        if window := self.window:
+            words.append(f"{window.columns}x{window.rows}+{window.left}+{window.top}")
         return self.file / f"{' '.join(words)}.tif" if words else self.file
 
 

@@ -5,12 +5,10 @@ import re
 from collections.abc import Sequence
 from contextlib import suppress
 from functools import lru_cache
-from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 from jcseg_jax.data.rasters.ground import Ground
 from jcseg_jax.errors import InputError
-from jcseg_jax.runtime.extras import has
 
 MICROMETRE = "\N{MICRO SIGN}m"
 _SPELLINGS = ("um", "micron", "microns", "\\u00b5m", "\N{GREEK SMALL LETTER MU}m")
@@ -56,22 +54,6 @@ def parse_pixel_size(size: str | float) -> PixelSize:
         if (match := _TYPED.fullmatch(str(size))) and 0 < (side := float(match[1])) < math.inf:
             return PixelSize(side, side, _spelled(match[2]) or "unit")
     raise InputError(f"The pixel size '{size}' is no positive length. Write it as 0.25um or 30m.")
-
-
-def pixel_size_of(path: Path) -> PixelSize:
-    from jcseg_jax.data.rasters.decoding import PictureFile
-    from jcseg_jax.data.rasters.headers import header_of
-    from jcseg_jax.data.rasters.maps import Scene
-    from jcseg_jax.data.rasters.parts import Part
-    from jcseg_jax.data.rasters.stacks import slices_of
-
-    header = header_of(Part.of(path).file)
-    if header.is_map and has("rasterio"):
-        scene = Scene(path)
-        ground = Ground(*scene.grid, scene.gcps, scene.rpcs)
-        return PixelSize(*ground.sides, "m", ground) if ground.sides else PixelSize(ground=ground)
-    is_tiff = header.driver == "GTiff"
-    return (is_tiff and PictureFile(slices_of(path)[0]).decode(True).pixel_size) or PixelSize()
 
 
 def microscope_size(sides: Sequence[float], units: Sequence[str]) -> PixelSize | None:

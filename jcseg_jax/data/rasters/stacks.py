@@ -1,42 +1,15 @@
-"""Stacks over depth or time, whose slices are read one at a time."""
+"""The stack that a file holds, and the paths of its slices."""
 
-import math
-from abc import ABC, abstractmethod
-from collections.abc import Iterator
 from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
 
 from jcseg_jax.data.files import VIDEO_TYPES
+from jcseg_jax.data.rasters.axes import Stack, planes_question
 from jcseg_jax.data.rasters.headers import header_of
 from jcseg_jax.data.rasters.parts import Part
-from jcseg_jax.data.rasters.raster import Raster
 from jcseg_jax.errors import InputError
-
-
-class Stack(ABC):
-    """Attributes:
-    axes: The letters of the axes along which the slices lie, such as `TZ`.
-    sizes: Their lengths.
-    channels: Of each slice.
-    unnamed_planes: How many planes a page has, if the file does not say what they are.
-    """
-
-    axes: str
-    sizes: tuple[int, ...]
-    channels: int
-    unnamed_planes = 0
-
-    def __len__(self) -> int:
-        return math.prod(self.sizes)
-
-    def __iter__(self) -> Iterator[Raster]:
-        return map(self.read, range(len(self)))
-
-    @abstractmethod
-    def read(self, index: int, as_labels: bool = False) -> Raster:
-        """The slices are counted with the last axis running fastest."""
 
 
 def stack_in(path: Path, pages_are_bands: bool | None = None) -> Stack | None:
@@ -53,15 +26,6 @@ def stack_in(path: Path, pages_are_bands: bool | None = None) -> Stack | None:
         raise planes_question(path, stack.unnamed_planes)
     is_flat = stack and len(stack.axes) == 1 and stack.channels == 1 and not is_video
     return None if pages_are_bands and is_flat else stack
-
-
-def planes_question(source: object, count: int) -> InputError:
-    return InputError(
-        f"{source}: are its {count} planes the slices of a stack, or channels such as RGB? "
-        "tifffile saves both alike by default. Save it with its axes, as in tifffile.imwrite(path, "
-        "array, photometric='minisblack', metadata={'axes': 'ZYX'}), or with 'CYX' for channels. "
-        "A model that is trained with data.bands reads them as channels."
-    )
 
 
 def slices_of(path: Path, pages_are_bands: bool | None = None) -> list[Path]:

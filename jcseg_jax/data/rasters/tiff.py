@@ -9,9 +9,9 @@ import tifffile
 from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC
 
 from jcseg_jax.config.limits import MAX_IMAGE_BYTES
+from jcseg_jax.data.rasters.axes import planes_question
 from jcseg_jax.data.rasters.descriptions import descriptions_of
 from jcseg_jax.data.rasters.raster import Raster, check_size, grey_ramp, is_ramp, upright
-from jcseg_jax.data.rasters.stacks import planes_question
 from jcseg_jax.data.rasters.tiff_files import full_series, has_unnamed_planes, layout_of, open_tiff
 from jcseg_jax.errors import InputError
 
@@ -36,10 +36,10 @@ def read_tiff(
         series = first, *_ = full_series(file, source)
         if has_unnamed_planes(first) and not pages_are_bands:
             raise planes_question(source, first.keyframe.samplesperpixel)
-        page, pages = first.keyframe, sum(len(one) for one in series)
+        page, pages = first.keyframe, sum(len(image) for image in series)
         shape, axes = layout_of(first, pages_are_bands)
         if len(series) > 1:
-            alike = all(one.shape == shape for one in series)
+            alike = all(image.shape == shape for image in series)
             shape, axes = (len(series), *shape), ("Q" if alike else "??") + axes
         depth = [axis for axis in axes if axis not in "YX"]
         if len(depth) > 1 or (depth and depth[0] not in "CS" and not pages_are_bands):
@@ -49,7 +49,7 @@ def read_tiff(
                 + ("." if len(depth) > 1 else ", or set data.bands if the pages are channels.")
             )
         check_size(source, shape[axes.index("Y")], shape[axes.index("X")])
-        if sum(one.nbytes for one in series) > MAX_IMAGE_BYTES:
+        if sum(image.nbytes for image in series) > MAX_IMAGE_BYTES:
             raise InputError(f"{source}: unpacks to over {MAX_IMAGE_BYTES >> 30} GiB. Tile it.")
         description, orientation = descriptions_of(file, series)[0], orientation_of(page)
         if pages == 1 and _needs_pillow(page, as_labels):
@@ -66,7 +66,7 @@ def read_tiff(
         if (page.compression, page.photometric, page.shaped[-1]) == _THREE_JPEG_BANDS:
             # Told nothing, the decoder would take them for YCbCr.
             page.photometric, page.extrasamples = PHOTOMETRIC.RGB, ()
-        values = np.stack([one.asarray() for one in series]) if series[1:] else first.asarray()
+        values = np.stack([image.asarray() for image in series]) if series[1:] else first.asarray()
         values = np.moveaxis(values.reshape(shape), (axes.index("Y"), axes.index("X")), (0, 1))
         missing, paged = _missing(file, values.shape[:2]), pages > 1 and depth != ["S"]
         raster = raster_of_page(np.atleast_3d(values), page, as_labels, paged, missing)

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import tifffile
 
+from jcseg_jax.data.rasters.axes import Stack
 from jcseg_jax.data.rasters.descriptions import descriptions_of, size_facts
 from jcseg_jax.data.rasters.raster import Raster, check_size, decoding
-from jcseg_jax.data.rasters.stacks import Stack
 from jcseg_jax.data.rasters.tiff import orientation_of, raster_of_page
 from jcseg_jax.data.rasters.tiff_files import full_series, has_unnamed_planes, layout_of, open_tiff
 from jcseg_jax.errors import InputError

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from jcseg_jax.data.rasters.axes import Stack
 from jcseg_jax.data.rasters.containers import is_truncated
 from jcseg_jax.data.rasters.raster import Raster, check_size, decoding
-from jcseg_jax.data.rasters.stacks import Stack
 from jcseg_jax.errors import InputError
 from jcseg_jax.runtime.extras import require
 
@@ -71,7 +71,7 @@ class Video(Stack):
                 late = (f for f in container.decode(stream) if f.pts is None or f.pts >= time)
                 if (frame := next(late, None)) and frame.pts == time:
                     return _raster(frame)
-        return next(one for number, one in enumerate(self) if number == index)
+        return next(frame for number, frame in enumerate(self) if number == index)
 
     @contextmanager
     def _opened(self) -> Iterator[tuple[Any, Any]]:

@@ -13,8 +13,9 @@ from jcseg_jax.data.classes import background_of
 from jcseg_jax.data.conversion import in_trained_order
 from jcseg_jax.data.masks.writing import mask_name, mask_picture
 from jcseg_jax.data.no_data import with_missing
+from jcseg_jax.data.rasters.decoding import pixel_size_of
 from jcseg_jax.data.rasters.parts import Part
-from jcseg_jax.data.rasters.pixel_size import PixelSize, pixel_size_of
+from jcseg_jax.data.rasters.pixel_size import PixelSize
 from jcseg_jax.data.rasters.raster import Raster
 from jcseg_jax.data.rendering import Rendering
 from jcseg_jax.errors import InputError
