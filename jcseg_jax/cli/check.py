@@ -17,7 +17,7 @@ def run(options: argparse.Namespace) -> None:
     """Report every problem in the data, and the class frequencies."""
     from jcseg_jax.config.files import load_config
     from jcseg_jax.data import survey
-    from jcseg_jax.data.loading import load_for_run
+    from jcseg_jax.data.loading import load_dataset
     from jcseg_jax.data.repeats import fingerprints_of, unseen
     from jcseg_jax.data.splitting import read_record
     from jcseg_jax.store.cache import default_directory
@@ -26,7 +26,7 @@ def run(options: argparse.Namespace) -> None:
     config = load_config(options.config, options.set)
     cache = config.cache or default_directory()
     with running_job(cache):  # The data may be an archive that is unpacked there.
-        dataset, _ = load_for_run(config.data, cache, config.seed, read_record(config.output))
+        dataset = load_dataset(config.data, cache, config.seed, read_record(config.output))
         splits, weak = survey.survey(dataset), config.supervision == "weak"
         if "test" in splits:  # For its notes and problems. The counts are of the files.
             unseen(dataset, splits["test"], fingerprints_of(splits["train"]))

@@ -3,10 +3,13 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import NamedTuple, Self
+from typing import TYPE_CHECKING, Literal, NamedTuple, Self
 
 import numpy as np
+from pydantic import Field
 
+from jcseg_jax.config.base import Settings
+from jcseg_jax.data.fingerprints import Fingerprints
 from jcseg_jax.data.image_reading import EIGHT_BIT, ImageReading
 from jcseg_jax.data.looks import Appearance
 from jcseg_jax.data.masks.writing import MaskStyle
@@ -15,6 +18,9 @@ from jcseg_jax.data.rasters.maps import Grid
 from jcseg_jax.data.rasters.parts import Part
 from jcseg_jax.data.rendering import Rendering
 from jcseg_jax.errors import abridged
+
+if TYPE_CHECKING:
+    from jcseg_jax.data.survey import CheckedExample
 
 VOID = -1
 RUNS = 5  # that a lone stack or sequence is cut into, for a test split
@@ -57,6 +63,7 @@ class Example:
     # Marks the pixels whose labels it has, if the others' belong to another chip or split.
     scope: Callable[[], np.ndarray] | None = None
     grid: Grid | None = None  # of a map's chip
+    group: int = -1  # shared with its copies and its sequence's frames, if a cut has found them
 
     @property
     def part(self) -> Part:
@@ -83,6 +90,18 @@ class Example:
         return replace(self, read_image=lambda: read().rgb, read_rendering=read)
 
 
+class SplitRecord(Settings):
+    """The sides that a run gave its images. Later runs in its folder, and evaluation, keep them."""
+
+    format_version: Literal[1, 2] = 2
+    seed: int
+    holdout: float
+    validation_fold: int | None
+    train: list[str] = Field(default=[])
+    test: list[str] = Field(default=[])  # with a validation fold, that fold
+    reserved: list[str] = Field(default=[])  # the test side, which no fold uses
+
+
 class Findings:
     """Notes that arise file by file, gathered so that each kind is told once."""
 
@@ -106,6 +125,10 @@ class Dataset:
     questions: list[str] = field(default_factory=list)  # so does each of these, but not `init`
     scores_repeats: bool = False  # whether a given test split is scored whole, as others did
     is_cut: bool = False  # whether the test split was cut from the training images
+    record: SplitRecord | None = None  # of a cut that was made in loading
+    trained_on: Fingerprints | None = None  # a saved model's, or what `check_data` finds
+    # The images that the cut has read, by their source, so that the survey need not.
+    inspected: dict[str, "CheckedExample"] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     searched: set[Path] = field(default_factory=set)  # folders
     accounted: set[Path] = field(default_factory=set)  # files that are used, or have a note

@@ -1,6 +1,5 @@
 """A config's data section -> a data set with a training and a test split."""
 
-from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -9,22 +8,20 @@ from typing import Any
 import numpy as np
 
 from jcseg_jax.config.data import DataSettings, SplitSettings
-from jcseg_jax.config.limits import MAX_CLASSES
-from jcseg_jax.data.classes import ClassIndex
-from jcseg_jax.data.dataset import Dataset, Example
+from jcseg_jax.data.classes import ClassIndex, refuse_too_many
+from jcseg_jax.data.copies import groups_of
+from jcseg_jax.data.dataset import Dataset, SplitRecord
 from jcseg_jax.data.discovery.recognition import format_advice
-from jcseg_jax.data.fingerprints import FINGERPRINT, fingerprint_of
+from jcseg_jax.data.fingerprints import FINGERPRINT
 from jcseg_jax.data.formats import FORMATS
 from jcseg_jax.data.image_reading import EIGHT_BIT, ImageReading
 from jcseg_jax.data.joining import join, renumbered
 from jcseg_jax.data.masks.legend import class_file_of
 from jcseg_jax.data.pairing.strays import note_strays
 from jcseg_jax.data.reading import apply_reading, find_reading
-from jcseg_jax.data.splitting import SplitRecord, cut_test_split, held_out
-from jcseg_jax.data.survey import refuse_problems
+from jcseg_jax.data.splitting import cut_test_split, held_out
+from jcseg_jax.data.survey import inspect_all, inspect_image, refuse_problems
 from jcseg_jax.errors import InputError, abridged
-from jcseg_jax.runtime.progress import track
-from jcseg_jax.runtime.threads import map_in_threads
 
 _MASK_FORMATS = ("folder", "voc")
 
@@ -71,10 +68,11 @@ def _read_part(settings: DataSettings, name: str, part: SplitSettings, cache: Pa
 
 
 def _check_class_count(dataset: Dataset) -> None:
-    if not 2 <= len(dataset.classes) <= MAX_CLASSES:
+    refuse_too_many(dataset.classes, "data.classes")
+    if len(dataset.classes) < 2:
         raise InputError(
-            f"data.classes: there are {len(dataset.classes)}, and there must be from 2 to "
-            f"{MAX_CLASSES}. With one kind of object, add a class for the background."
+            f"data.classes: there are {len(dataset.classes)}, and there must be at least 2. With "
+            "one kind of object, add a class for the background."
         )
 
 
@@ -84,33 +82,29 @@ def _advise_on_format(settings: DataSettings, dataset: Dataset) -> None:
 
 
 def load_dataset(
-    settings: DataSettings, cache: Path, seed: int, *, by_content: bool = True
-) -> Dataset:
-    """A training split and mostly a test split, with images read as the training images need.
-
-    Unless it goes `by_content`, a cut reads no image, and so may part copies.
-    """
-    return load_for_run(settings, cache, seed, None, by_content)[0]
-
-
-def load_for_run(
     settings: DataSettings,
     cache: Path,
     seed: int,
-    earlier: SplitRecord | None,
+    earlier: SplitRecord | None = None,
     by_content: bool = True,
-) -> tuple[Dataset, SplitRecord | None]:
-    """As `load_dataset`. A test split that is cut keeps the `earlier` sides, and is recorded."""
-    dataset, record = _with_training_split(settings, cache), None
+) -> Dataset:
+    """A training split and mostly a test split, with images read as the training images need.
+
+    A test split that is cut keeps the `earlier` sides. Unless it goes `by_content`, a cut reads no
+    image, and so may part copies.
+    """
+    dataset, first_reading = _with_training_split(settings, cache), None
     if settings.validation_fold is not None or "test" not in dataset.splits:
-        examples = dataset.splits["train"]
-        found = _fingerprints(settings, examples, by_content and settings.holdout > 0)
-        record = cut_test_split(dataset, settings, seed, earlier, found)
+        if by_content and settings.holdout:
+            first_reading = _find_groups(dataset, settings)
+        cut_test_split(dataset, settings, seed, earlier)
     if not dataset.problems:
         empty = (name for name, examples in dataset.splits.items() if not examples)
         dataset.problems += [f"data.{name}: has no labelled image. Add one." for name in empty]
     apply_reading(dataset, find_reading(settings, dataset.splits["train"]), settings.insist)
-    return dataset, record
+    if dataset.reading != first_reading:  # The test images had a say in that.
+        dataset.inspected = {}
+    return dataset
 
 
 def _with_training_split(settings: DataSettings, cache: Path) -> Dataset:
@@ -124,19 +118,21 @@ def _with_training_split(settings: DataSettings, cache: Path) -> Dataset:
     return dataset
 
 
-def _fingerprints(settings: DataSettings, examples: list[Example], wanted: bool) -> np.ndarray:
-    """Blank for a map's chips, which are cut by place, and for what the survey will report."""
-    found = np.zeros(len(examples), FINGERPRINT)
-    places = [at for at, one in enumerate(examples) if wanted and not one.scope]
-    images = [examples[at] for at in places]
-    apply_reading(Dataset([], {"train": images}), find_reading(settings, images), insist=True)
-
-    def read(index: int) -> None:
-        with suppress(InputError):
-            found[places[index]] = fingerprint_of(images[index].read_image())
-
-    list(track(map_in_threads(read, range(len(images))), "copies", len(images)))
-    return found
+def _find_groups(dataset: Dataset, settings: DataSettings) -> ImageReading:
+    """Reads the training images to group them, and says how. A map's chips are cut by place."""
+    examples = dataset.splits["train"]
+    draft = Dataset([], {"train": [example for example in examples if not example.scope]})
+    apply_reading(draft, find_reading(settings, draft.splits["train"]), settings.insist)
+    if not (found := inspect_all(draft.splits["train"], inspect_image, "copies", draft.problems)):
+        return draft.reading
+    dataset.inspected = {checked.example.source: checked for checked in found}
+    fingerprints = np.array([checked.fingerprint for checked in found], FINGERPRINT)
+    images = [checked.example for checked in found]
+    names, origins = [image.name for image in images], [image.origin for image in images]
+    numbers = groups_of(fingerprints, names, origins).tolist()
+    groups = {image.source: number for image, number in zip(images, numbers, strict=True)}
+    examples[:] = [replace(example, group=groups.get(example.source, -1)) for example in examples]
+    return draft.reading
 
 
 def load_test_split(
@@ -146,20 +142,23 @@ def load_test_split(
     classes: list[str],
     reading: ImageReading = EIGHT_BIT,
     earlier: SplitRecord | None = None,
+    with_training: bool = False,
 ) -> Dataset:
     """What a saved model may be evaluated on, with its classes numbered as the model's.
 
     That is `data.test`, a validation fold, what the model's run held out, or else all of
-    `data.train`. Only the images' content tells which of them the model has never seen.
+    `data.train`. Only the images' content tells which of them the model has never seen. For a
+    model that does not know its own, a training split may be kept too, `with_training`.
     """
     if settings.classes is None and settings.format == "folder":
         named = class_file_of(settings, [part for _, part in settings.parts()])
         settings = settings if named else settings.model_copy(update={"classes": classes})
     fold = settings.validation_fold
     if settings.test and fold is None:
-        dataset = list_dataset(settings.model_copy(update={"train": None}), cache)
+        unwanted = {} if with_training else {"train": None}
+        dataset = list_dataset(settings.model_copy(update=unwanted), cache)
     elif fold is not None and not (earlier and earlier.validation_fold == fold):
-        dataset = load_for_run(settings, cache, seed, earlier)[0]
+        dataset = load_dataset(settings, cache, seed, earlier)
     else:
         dataset = _with_training_split(settings, cache)
         if fold is not None or "test" not in dataset.splits:
@@ -176,5 +175,6 @@ def load_test_split(
             f"{abridged(classes, 40)}. Give each its value, as in data.classes: "
             f"{{{classes[0]}: 1}}, and move other values to data.void."
         )
-    test = renumbered(dataset.splits["test"], dataset.classes, classes)
-    return replace(dataset, classes=classes, splits={"test": test})
+    names = dataset.splits if with_training else ["test"]
+    splits = {name: renumbered(dataset.splits[name], dataset.classes, classes) for name in names}
+    return replace(dataset, classes=classes, splits=splits, inspected={})

@@ -3,7 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, TypeVar
 
@@ -32,15 +32,15 @@ class CheckedExample:
     example: Example
     digest: str  # of the image's pixels
     shape: tuple[int, int]
-    pixels: np.ndarray  # for each class; zeros without a mask
-    tags: np.ndarray
-    number: int  # its place in its split, among the images of all hosts
-    group: int  # shared with its copies and its sequence's frames, once `check_data` has found them
     fingerprint: np.ndarray
-    missing: Runs | None = None  # 1 where it has no data
-    bands: int = 0  # that the heads read in place of the colours
-    look: Look | None = None
-    zoom: tuple[float, float] | None = None  # a pixel's sides in the usual image's
+    missing: Runs | None  # 1 where it has no data
+    bands: int  # that the heads read in place of the colours
+    look: Look
+    zoom: tuple[float, float] | None  # a pixel's sides in the usual image's
+    pixels: np.ndarray = field(default_factory=lambda: np.zeros(0))  # for each class
+    tags: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    number: int = 0  # its place in its split, among the images of all hosts
+    group: int = 0  # shared with its copies and its sequence's frames
 
     @property
     def extent(self) -> tuple[int, int]:
@@ -80,18 +80,14 @@ class CheckedExample:
 def survey(dataset: Dataset) -> dict[str, list[CheckedExample]]:
     """Each readable example, checked. Problems are added to the data set's."""
 
-    def inspect(number: int, example: Example) -> CheckedExample | str:
-        try:
-            return _inspect(example, number, len(dataset.classes))
-        except InputError as error:
-            return str(error)
+    def inspect(example: Example) -> CheckedExample:
+        image = dataset.inspected.get(example.source) or inspect_image(example)
+        return _with_labels(image, example, len(dataset.classes))
 
     splits = {}
     for name, examples in dataset.splits.items():
-        found = map_in_threads(lambda pair: inspect(*pair), enumerate(examples))
-        results = list(track(found, f"check {name}", len(examples)))
-        dataset.problems += [result for result in results if isinstance(result, str)]
-        splits[name] = [result for result in results if isinstance(result, CheckedExample)]
+        found = inspect_all(examples, inspect, f"check {name}", dataset.problems)
+        splits[name] = [replace(checked, number=at, group=at) for at, checked in enumerate(found)]
     _review_values(dataset, splits)
     for review in dataset.reviews:
         review(dataset)
@@ -99,33 +95,55 @@ def survey(dataset: Dataset) -> dict[str, list[CheckedExample]]:
     return splits
 
 
+def inspect_all(
+    examples: list[Example],
+    inspect: Callable[[Example], CheckedExample],
+    title: str,
+    problems: list[str],
+) -> list[CheckedExample]:
+    def attempt(example: Example) -> CheckedExample | str:
+        try:
+            return inspect(example)
+        except InputError as error:
+            return str(error)
+
+    results = list(track(map_in_threads(attempt, examples), title, len(examples)))
+    problems += [result for result in results if isinstance(result, str)]
+    return [result for result in results if isinstance(result, CheckedExample)]
+
+
 def _review_values(dataset: Dataset, splits: dict[str, list[CheckedExample]]) -> None:
     """Finds the images in other units than the training images."""
-    looks = [checked.look for checked in splits.get("train", ()) if checked.look]
+    looks = [checked.look for checked in splits.get("train", ())]
     trained = Appearance.of(looks) if looks else dataset.appearance or Appearance()
     for name, examples in splits.items():
         judge, slack = (Appearance.of_middling(looks), _SLACK) if name == "train" else (trained, 1)
         for checked in examples:
-            misfit = checked.look and judge.misfit(checked.look, slack)
+            misfit = judge.misfit(checked.look, slack)
             if misfit and not dataset.insist:
                 dataset.problems.append(f"{checked.example.source}: {misfit} {INSIST}")
 
 
-def _inspect(example: Example, number: int, classes: int) -> CheckedExample:
+def inspect_image(example: Example) -> CheckedExample:
+    """All that does not depend on the labels."""
     image = example.rendering()
-    shape, key, pixels = image.shape, image.digest(), np.zeros(classes, np.int64)
     missing = None if image.missing is None else Runs.of(image.missing)
-    example = example.read_by(_unchanged(example.rendering, Rendering.digest, key, example.source))
+    key, fingerprint, look = image.digest(), fingerprint_of(image.rgb), look_of(image)
+    bands = len(image.curves)
+    return CheckedExample(example, key, image.shape, fingerprint, missing, bands, look, image.zoom)
+
+
+def _with_labels(image: CheckedExample, example: Example, classes: int) -> CheckedExample:
+    source, pixels = example.source, np.zeros(classes, np.int64)
+    example = example.read_by(_unchanged(example.rendering, Rendering.digest, image.digest, source))
     if read := example.read_labels:
-        read = partial(_voided, read, missing) if missing else read
-        labels = read(shape)
+        read = partial(_voided, read, image.missing) if image.missing else read
+        labels = read(image.shape)
         pixels = np.bincount(labels.ravel() + 1, minlength=classes + 1)[1:]
-        source = f"{example.source} (its labels)"
-        example = replace(example, read_labels=_unchanged(read, digest, digest(labels), source))
+        read = _unchanged(read, digest, digest(labels), f"{source} (its labels)")
+        example = replace(example, read_labels=read)
     tags = pixels > 0 if example.tags is None else np.isin(np.arange(classes), list(example.tags))
-    seen = len(image.curves), look_of(image), image.zoom
-    known_by = number, number, fingerprint_of(image.rgb)
-    return CheckedExample(example, key, shape, pixels, tags, *known_by, missing, *seen)
+    return replace(image, example=example, pixels=pixels, tags=tags)
 
 
 def _voided(read: LabelReader, missing: Runs, shape: tuple[int, int]) -> np.ndarray:
@@ -149,15 +167,15 @@ def _unchanged(
     return read_again
 
 
-def frequencies(classes: list[str], checked: list[CheckedExample]) -> dict[str, Any]:
+def frequencies(classes: list[str], examples: list[CheckedExample]) -> dict[str, Any]:
     def by_class(rows: list[np.ndarray]) -> dict[str, int]:
         totals = sum(rows, np.zeros(len(classes), np.int64))
         return dict(zip(classes, totals.tolist(), strict=True))
 
     return {
-        "images": len(checked),
-        "pixels": by_class([one.pixels for one in checked]),
-        "tags": by_class([one.tags for one in checked]),
+        "images": len(examples),
+        "pixels": by_class([checked.pixels for checked in examples]),
+        "tags": by_class([checked.tags for checked in examples]),
     }
 
 
@@ -176,9 +194,12 @@ def format_frequencies(splits: dict[str, dict[str, Any]]) -> str:
     return "\n".join(lines)
 
 
-def presence(dataset: Dataset, checked: list[CheckedExample], weak: bool) -> np.ndarray:
+def presence(dataset: Dataset, examples: list[CheckedExample], weak: bool) -> np.ndarray:
     """(images, classes): where training will find each class."""
-    rows = [one.tags if weak or not one.pixels.any() else one.pixels > 0 for one in checked]
+    rows = [
+        checked.pixels > 0 if checked.pixels.any() and not weak else checked.tags
+        for checked in examples
+    ]
     return np.array(rows, bool).reshape(-1, len(dataset.classes))
 
 

@@ -12,10 +12,10 @@ import numpy as np
 from jcseg_jax.config.files import load_config
 from jcseg_jax.config.settings import Config
 from jcseg_jax.data.classes import find_class
-from jcseg_jax.data.dataset import Dataset
-from jcseg_jax.data.loading import load_for_run, load_test_split
+from jcseg_jax.data.dataset import Dataset, SplitRecord
+from jcseg_jax.data.loading import load_dataset
 from jcseg_jax.data.looks import Appearance, Look
-from jcseg_jax.data.splitting import SPLIT_FILE, SplitRecord, read_record
+from jcseg_jax.data.splitting import SPLIT_FILE, read_record
 from jcseg_jax.data.survey import CheckedExample
 from jcseg_jax.errors import InputError, suggestion
 from jcseg_jax.model.inputs import Inputs
@@ -27,7 +27,7 @@ from jcseg_jax.runtime.progress import log
 from jcseg_jax.store.atomic import json_bytes
 from jcseg_jax.store.outputs import OutputFolder
 from jcseg_jax.store.runs import replace_run
-from jcseg_jax.training.checking import check_data, learned_from
+from jcseg_jax.training.checking import check_data, check_unseen
 from jcseg_jax.training.pixel_model import train_pixel_model
 from jcseg_jax.training.region_model import train_region_model
 from jcseg_jax.training.resolved import settings_of
@@ -36,13 +36,12 @@ from jcseg_jax.training.run_folder import claiming, replace_report
 from jcseg_jax.training.score_saving import save_scores
 from jcseg_jax.training.splitting import splitting_for
 from jcseg_jax.training.testing import Evaluation, evaluate, preview
-from jcseg_jax.training.trained_on import (
-    NOTHING_CLEARED,
-    NOTHING_UNSEEN,
-    UNRECORDED,
-    presumably_trained_on,
-)
 from jcseg_jax.training.weights import Backbones, backbones_for
+
+_UNRECORDED = (
+    " This model was saved without a record of its training images, so the figures hold only if "
+    "it has not learned these."
+)
 
 
 def train_model(
@@ -66,9 +65,8 @@ def train_and_report(config: Config, estimate: str = "") -> Segmenter:
 def _train(run: Run, folder: OutputFolder | None, estimate: str) -> Segmenter:
     config = run.config
     with run.timed("check"):
-        dataset, record = load_for_run(
-            config.data, run.cache.root, config.seed, _record_in(run, config.output)
-        )
+        earlier = _record_in(run, config.output)
+        dataset = load_dataset(config.data, run.cache.root, config.seed, earlier)
         backbones = backbones_for(config, run.cache.root, run.devices)
         splits = check_data(run, dataset)
     run.resolved["data.score_repeats"] = dataset.scores_repeats
@@ -86,7 +84,7 @@ def _train(run: Run, folder: OutputFolder | None, estimate: str) -> Segmenter:
             save_scores(run, scorer, examples, split)
     if folder is None:
         return model
-    files = {SPLIT_FILE: json_bytes(record.model_dump())} if record else {}
+    files = {SPLIT_FILE: json_bytes(dataset.record.model_dump())} if dataset.record else {}
     files["config.json"] = json_bytes(settings_of(run, model))
     replace_run(folder, model.save, files | _report_files(run, evaluation))
     _announce(evaluation, config.output)
@@ -115,7 +113,7 @@ def learn(
         Inputs(dataset.reading, appearance, (low, high), scorer.resizes),
         *calibrated,
         mask_style=dataset.mask_style(),
-        trained_on=learned_from(run.devices, examples),
+        trained_on=dataset.trained_on,
         background=background,
     )
     if isinstance(scorer, PixelScorer) and not scorer.region_weight:
@@ -128,19 +126,8 @@ def evaluate_model(path: Path, config: Config) -> None:
     model = Segmenter.load(path)
     with start_run(config) as run, claiming(run, training=False) as folder:
         with run.timed("check"):
-            dataset = load_test_split(
-                config.data,
-                run.cache.root,
-                config.seed,
-                model.classes,
-                model.inputs.reading,
-                record := _record_in(run, run_folder(path)),
-            )
-            dataset.appearance = model.inputs.appearance
-            trained = model.trained_on or presumably_trained_on(run, model, path, record)
-            if not (examples := check_data(run, dataset, trained).get("test")):
-                raise InputError(NOTHING_UNSEEN if model.trained_on else NOTHING_CLEARED)
-        caution = "" if model.trained_on else UNRECORDED
+            dataset, examples = check_unseen(run, model, _record_in(run, run_folder(path)))
+        caution = "" if model.trained_on else _UNRECORDED
         evaluation = evaluate(run, model, examples, config.output.name, dataset.notes, caution)
         if folder:
             replace_report(folder, _report_files(run, evaluation))

@@ -6,10 +6,11 @@ from rasterio import Affine
 from rasterio.warp import reproject
 
 from jcseg_jax.config.data import DataSettings
+from jcseg_jax.data import survey as surveying
+from jcseg_jax.data.dataset import SplitRecord
 from jcseg_jax.data.fingerprints import Fingerprints
-from jcseg_jax.data.loading import load_for_run
+from jcseg_jax.data.loading import load_dataset
 from jcseg_jax.data.repeats import fingerprints_of, unseen
-from jcseg_jax.data.splitting import SplitRecord
 from jcseg_jax.data.survey import survey
 from tests.data.test_copies import PHOTO, resaved, road
 from tests.helpers import save
@@ -27,12 +28,12 @@ def write(root, images, split="train"):
 
 
 def cut(root, seed=0, earlier=None):
-    return load_for_run(DataSettings(root=root, **DATA), root, seed, earlier)[1]
+    return load_dataset(DataSettings(root=root, **DATA), root, seed, earlier).record
 
 
 def scored(root, data):
     """How many pixels of each test image count."""
-    dataset = load_for_run(DataSettings(root=root, **data), root, 0, None)[0]
+    dataset = load_dataset(DataSettings(root=root, **data), root, 0)
     splits = survey(dataset)
     kept = unseen(dataset, splits["test"], fingerprints_of(splits["train"]))
     return {one.example.name: np.sum(one.labels() >= 0) for one in kept}
@@ -48,6 +49,23 @@ def test_copies_and_frames_stay_on_one_side(tmp_path, seed):
     record = cut(tmp_path, seed)
     trained, tested = ({name.split("-")[0] for name in own} for own in (record.train, record.test))
     assert trained.isdisjoint(tested) and len(trained | tested) == 11 and 0 < len(tested) < 6
+
+
+@pytest.mark.parametrize("depth", [np.uint8, np.uint16])
+def test_the_cut_spares_the_survey_its_reading_and_changes_nothing(tmp_path, monkeypatch, depth):
+    write(
+        tmp_path,
+        {at: road(at)[..., 0] * depth(1 if depth == np.uint8 else at + 1) for at in range(5)},
+    )
+    read, fingerprint_of = [], surveying.fingerprint_of
+    monkeypatch.setattr(
+        surveying, "fingerprint_of", lambda rgb: read.append(rgb) or fingerprint_of(rgb)
+    )
+    dataset = load_dataset(DataSettings(root=tmp_path, insist=True, **DATA), tmp_path, 0)
+    splits = survey(dataset)
+    assert len(read) == (5 if depth == np.uint8 else 10)
+    for checked in splits["train"] + splits["test"]:
+        assert checked.fingerprint == fingerprint_of(checked.example.read_image())
 
 
 def test_a_record_that_parts_copies_is_mended(tmp_path):

@@ -8,7 +8,6 @@ import pytest
 from jcseg_jax.config.data import DataSettings
 from jcseg_jax.config.files import load_config
 from jcseg_jax.data.dataset import Dataset, Example
-from jcseg_jax.data.fingerprints import FINGERPRINT
 from jcseg_jax.data.loading import load_dataset
 from jcseg_jax.data.splitting import cut_test_split, read_record
 from jcseg_jax.errors import InputError
@@ -21,8 +20,8 @@ PHOTO = np.zeros((8, 10, 3), np.uint8)
 def cut(names, earlier=None, seed=0, **settings):
     examples = [Example(name, name, None, lambda _: None) for name in names]
     dataset = Dataset(["a", "b"], {"train": examples})
-    blank = np.zeros(len(names), FINGERPRINT)
-    record = cut_test_split(dataset, DataSettings(**settings), seed, earlier, blank)
+    cut_test_split(dataset, DataSettings(**settings), seed, earlier)
+    record = dataset.record
     sides = {side: {one.name for one in own} for side, own in dataset.splits.items()}
     reserved = record.reserved if record else []
     assert sum(map(len, sides.values())) + len(reserved) == len(names) and all(sides.values())

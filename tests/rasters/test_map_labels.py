@@ -10,7 +10,7 @@ from scipy import ndimage
 from jcseg_jax import InputError
 from jcseg_jax.cli import main
 from jcseg_jax.config.files import load_config
-from jcseg_jax.data.loading import load_for_run
+from jcseg_jax.data.loading import load_dataset
 from tests.helpers import save
 from tests.rasters.scenes import (
     CRS,
@@ -161,9 +161,9 @@ def test_a_scene_is_split_by_whole_polygons_which_keep_their_sides(folder):
         data = {"root": folder, "format": "geo"}
         data["train"] = {"images": "scene.tif", "labels": "labels.geojson"}
         config = load_config({"output": ".", "data": data})
-        dataset, record = load_for_run(config.data, folder, 0, earlier)
+        dataset = load_dataset(config.data, folder, 0, earlier)
         assert not any("also training" in note for note in dataset.notes)
-        return record, *(own[0].read_labels((128, 128)) for own in dataset.splits.values())
+        return dataset.record, *(own[0].read_labels((128, 128)) for own in dataset.splits.values())
 
     write_shapes(folder / "labels.geojson", samples_of(TRUTH)[:10])
     record, train, test = sides(None)

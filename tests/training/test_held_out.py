@@ -11,7 +11,7 @@ import pytest
 from jcseg_jax.cli import main
 from jcseg_jax.config.files import load_config
 from jcseg_jax.data.demo import CLASSES, scene
-from jcseg_jax.data.loading import load_for_run, load_test_split
+from jcseg_jax.data.loading import load_dataset, load_test_split
 from jcseg_jax.data.repeats import fingerprints_of, unseen
 from jcseg_jax.data.survey import survey
 from tests.data.test_copies import resaved
@@ -50,19 +50,19 @@ def test_a_moved_model_knows_its_training_images_under_any_name(demo, tmp_path, 
     assert "left out of the figures (5 of 6)" in capsys.readouterr().err
 
 
-def test_an_older_model_is_evaluated_on_what_its_run_can_clear(demo, tmp_path, capsys):
-    run, data = tmp_path / "run", without_test(tmp_path, 3)
+def test_an_older_model_is_evaluated_only_on_a_test_split(demo, tmp_path, capsys):
+    run, data = tmp_path / "run", write_scenes(tmp_path, 3, 1)
     replace(demo[2], trained_on=None).save(run)
-    assert evaluate(run, tmp_path, data) is None
-    assert "saved without a record" in capsys.readouterr().err
     record = {"format_version": 1, "seed": 0, "holdout": 0.2, "validation_fold": None}
     save(run / "holdout.json", json.dumps(record | {"train": ["000", "002"], "test": ["001"]}))
-    assert evaluate(run, tmp_path, data, "seed=5") == ["001"]
-    assert "only if it has not learned these" in (tmp_path / "out/report.html").read_text()
-    # Its config tells that all three were training images.
-    (run / "holdout.json").unlink()
-    save(run / "config.json", json.dumps({"output": "run", "data": data | {"root": str(tmp_path)}}))
-    assert evaluate(run, tmp_path, {"classes": CLASSES, "test": data["train"]}) is None
+    for change in ({"test": None}, {"validation_fold": 0}):
+        assert evaluate(run, tmp_path, data | change) is None
+        assert "data.test: is needed, with new images" in capsys.readouterr().err
+    assert evaluate(run, tmp_path, data | {"test": data["train"]}) is None
+    assert "repeat training images" in capsys.readouterr().err
+    for change in ({}, {"train": None}):
+        assert evaluate(run, tmp_path, data | change) == ["000"]
+        assert "only if it has not learned these" in (tmp_path / "out/report.html").read_text()
 
 
 @pytest.mark.parametrize(("rows", "has_areas"), [(128, True), (50, False)])
@@ -94,7 +94,7 @@ def test_only_the_unlearned_ground_of_a_map_is_tested_however_it_is_cut(tmp_path
             marks[top:, left:][one.example.part.window.slices()] |= one.labels() >= 0
         return marks
 
-    splits = survey(load_for_run(settings_for("scene", ...), tmp_path, 0, None)[0])
+    splits = survey(load_dataset(settings_for("scene", ...), tmp_path, 0))
     part = np.s_[corner[0] :, corner[1] :]
     other = load_test_split(settings_for("part", part), tmp_path, 7, ["a", "b"])
     kept = unseen(other, survey(other)["test"], fingerprints_of(splits["train"]))
