@@ -11,7 +11,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(options: argparse.Namespace) -> None:
     """Download a data set."""
-    from jcseg_jax.data.siftflow import download_siftflow
+    from jcseg_jax.data.formats.siftflow import download_siftflow
 
     download_siftflow(options.folder)
     print(f"SIFT Flow is in {options.folder}")

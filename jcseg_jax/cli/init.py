@@ -16,12 +16,11 @@ def run(options: argparse.Namespace) -> None:
     """Recognise a folder of labelled images, and write its config."""
     from jcseg_jax.data.discovery.config_text import printable
     from jcseg_jax.data.discovery.starter import draft_config
-    from jcseg_jax.store.cache import default_directory
 
     path = options.folder / "jcseg.yaml"
     if path.exists():
         raise InputError(f"{path}: already exists, and is left as it is. Edit it, or remove it.")
-    draft = draft_config(options.folder, default_directory())
+    draft = draft_config(options.folder)
     with path.open("x", encoding="utf-8") as file:
         file.write(draft.text)
     for line in (draft.summary, *(f"guess: {guess}" for guess in draft.guesses)):

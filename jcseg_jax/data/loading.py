@@ -13,7 +13,7 @@ from jcseg_jax.data.copies import groups_of
 from jcseg_jax.data.dataset import Dataset, SplitRecord
 from jcseg_jax.data.discovery.recognition import format_advice
 from jcseg_jax.data.fingerprints import FINGERPRINT
-from jcseg_jax.data.formats import FORMATS
+from jcseg_jax.data.formats import load_format
 from jcseg_jax.data.image_reading import EIGHT_BIT, ImageReading
 from jcseg_jax.data.joining import join, renumbered
 from jcseg_jax.data.masks.legend import class_file_of
@@ -44,7 +44,7 @@ def list_dataset(settings: DataSettings, cache: Path) -> Dataset:
 
 def _read_format(settings: DataSettings, cache: Path) -> Dataset:
     try:
-        dataset = FORMATS[settings.format].load(settings, cache)
+        dataset = load_format(settings, cache)
         _check_class_count(dataset)
     except InputError as error:
         advice = format_advice(settings, found_examples=False)

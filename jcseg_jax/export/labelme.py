@@ -12,8 +12,8 @@ from PIL import ExifTags, Image
 
 from jcseg_jax.data.classes import background_of
 from jcseg_jax.data.files import real_path
+from jcseg_jax.data.formats.labelme import STAMP, VERSION, checksum
 from jcseg_jax.data.rasters.decoding import open_picture
-from jcseg_jax.data.shapes.stamp import STAMP, VERSION, checksum
 from jcseg_jax.export.outlines import polygons
 
 

@@ -4,7 +4,6 @@ import io
 from collections import defaultdict
 from collections.abc import Collection, Iterator
 from contextlib import suppress
-from contextvars import copy_context
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -15,6 +14,7 @@ import numpy as np
 from jcseg_jax.config.data import DataSettings
 from jcseg_jax.config.files import load_config
 from jcseg_jax.data.dataset import VOID, Dataset, Example
+from jcseg_jax.data.discovery.inventory import Inventory, NoLabels
 from jcseg_jax.data.files import find_files, real_path, tidy
 from jcseg_jax.data.inputs import find_images
 from jcseg_jax.data.pairing.words import in_label_folder
@@ -29,7 +29,7 @@ from jcseg_jax.store.checksums import digest
 from jcseg_jax.store.outputs import LEDGER
 
 if TYPE_CHECKING:
-    from jcseg_jax.data.discovery.readings import Reading
+    from jcseg_jax.data.discovery.starter import Reading
 
 
 class Labelled(NamedTuple):
@@ -111,8 +111,7 @@ def without_labels(folder: Path, pictures: list[Path], names: Collection[str]) -
 
 def find_labels(folder: Path, copies: Path) -> Existing | None:
     """By the folder's config, or else as `jcseg init` would read it. Faulty files are named."""
-    from jcseg_jax.data.discovery.starter import NoLabels  # Slow to import.
-    from jcseg_jax.data.loading import list_dataset
+    from jcseg_jax.data.loading import list_dataset  # Slow to import.
 
     try:
         if settings := _configured(folder):
@@ -120,8 +119,8 @@ def find_labels(folder: Path, copies: Path) -> Existing | None:
             reading = settings.model_dump(mode="json", include={"bands", "intensity_range"})
             remarks = []
         else:
-            found = _guessed(folder)
-            dataset, has_test, reading = found.dataset, bool(found.data.get("test")), {}
+            found, dataset = _guessed(folder)
+            has_test, reading = "test" in found.data, {}
             remarks = [f"A guess about the folder's labels: {one}" for one in found.guesses]
     except NoLabels:
         return None
@@ -139,18 +138,15 @@ def find_labels(folder: Path, copies: Path) -> Existing | None:
 
 
 def _guessed(folder: Path) -> "Reading":
-    from jcseg_jax.data.discovery.starter import NoLabels, best_reading
-    from jcseg_jax.data.discovery.trial import TOLERANT
+    from jcseg_jax.data.discovery.starter import best_reading
 
     try:
-        return best_reading(folder, default_directory())
+        return best_reading(Inventory(folder))
     except NoLabels:
         raise
     except InputError:
-        context = copy_context()
-        context.run(TOLERANT.set, True)
         with suppress(InputError):
-            return context.run(best_reading, folder, default_directory())
+            return best_reading(Inventory(folder, tolerant=True))
         raise
 
 

@@ -7,6 +7,7 @@ import yaml
 from jcseg_jax.config.data import SplitSettings
 from jcseg_jax.config.files import load_config
 from jcseg_jax.data.discovery.config_text import config_text
+from jcseg_jax.data.discovery.inventory import Proposal
 from tests.helpers import save
 
 PIECES = [
@@ -30,20 +31,20 @@ def test_names_and_paths_read_back_as_themselves(tmp_path, seed):
         names = list(dict.fromkeys(word().strip() or "x" for _ in range(4)))
         codes = [[0], [1, 2, 3], [(4, 5, 6)], [7, (8, 9, 10), 11]]
         data = {
-            "train": SplitSettings(images=path(), labels=path()),
             "classes": rng.choice([names, dict(zip(names, codes, strict=False))]),
             "void": [20, 21, 22],
             "label_suffix": word(),
             "instances": rng.random() < 0.5,
         }
-        root = "a" / path()
-        text = config_text("run", False, data | {"root": root}, [word(), word()])
+        root, train = "a" / path(), SplitSettings(images=path(), labels=path())
+        proposal = Proposal(data | {"root": root, "train": [train]}, [word(), word()])
+        text = config_text("run", proposal)
         read = load_config(save(tmp_path / "c.yaml", text)).data
         assert {key: getattr(read, key) for key in data} == data
-        assert read.root == tmp_path / root
+        assert (read.root, read.train) == (tmp_path / root, train)
 
 
 def test_a_split_may_have_several_parts():
     parts = [SplitSettings(images="a", labels="b"), SplitSettings(images="c: d")]
-    written = yaml.safe_load(config_text("run", False, {"train": parts}, []))
+    written = yaml.safe_load(config_text("run", Proposal({"train": parts})))
     assert written["data"]["train"] == [{"images": "a", "labels": "b"}, {"images": "c: d"}]

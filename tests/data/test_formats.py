@@ -50,7 +50,13 @@ def test_yolo_backgrounds_boxes_and_odd_lines(tmp_path, check):
         tmp_path / "labels/train/b.txt", "1 0.5 0.5 0.25 0.5\r\n\r\n0 0.1 0.2 0.3\r\n0 4 4 9 4 9 9"
     )
     assert check(settings_of("yolo"))["pixels"] == {"background": 2140, "leaf": 60, "stone": 200}
-    for note in ("all is background", "1 of the images", "Boxes", "not pairs", "not fractions"):
+    for note in (
+        "all is background",
+        "a.jpg (no label file)",
+        "Boxes",
+        "not pairs",
+        "not fractions",
+    ):
         assert note in check.err
     save(tmp_path / "labels/train/b.txt", "2 0 0 1 0 1 1")
     assert "b.txt: class 2 has no name" in check(settings_of("yolo"))

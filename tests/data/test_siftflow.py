@@ -8,8 +8,7 @@ from PIL import Image
 
 from jcseg_jax.cli import main
 from jcseg_jax.config.data import DataSettings
-from jcseg_jax.data import siftflow
-from jcseg_jax.data.formats import FORMATS
+from jcseg_jax.data.formats import siftflow
 from tests.helpers import save
 
 
@@ -30,7 +29,7 @@ def archive(base, more=()):
 
 
 def assert_whole(root, cache):
-    dataset = FORMATS["siftflow"].load(DataSettings(root=root), cache)
+    dataset = siftflow.load(DataSettings(root=root), cache)
     (train,), (test,) = dataset.splits.values()
     assert (dataset.classes, train.name, test.name) == (["sea", "sky"], "a.jpg", "b.jpg")
     assert test.read_labels((1, 3)).tolist() == [[-1, 0, 1]]

@@ -3,7 +3,7 @@ import pytest
 
 from jcseg_jax.config.data import DataSettings
 from jcseg_jax.data.discovery.inventory import Inventory
-from jcseg_jax.data.formats import yolo
+from jcseg_jax.data.discovery.recognition import proposals
 from jcseg_jax.data.loading import list_dataset
 from tests.data import exports
 from tests.data.exports import PHOTO, settings_of
@@ -150,8 +150,8 @@ def test_the_splits_are_those_of_data_yaml(tmp_path, text, train, test, guess):
     save(tmp_path / "lists/one.txt", "./../images/a/a.jpg\n/content/set/images/c/c.jpg")
     save(tmp_path / "lists/two.txt", "images\\b\\b.jpg")
     save(tmp_path / "data.yaml", f"{text}\nnames: [leaf]")
-    proposal = yolo.recognise(Inventory(tmp_path))
-    dataset = list_dataset(DataSettings(format="yolo", root=tmp_path, **proposal.data), tmp_path)
+    (proposal,) = proposals(Inventory(tmp_path), "yolo")
+    dataset = list_dataset(DataSettings(root=tmp_path, **proposal.data), tmp_path)
     stems = [
         "".join(sorted(one.name[-5] for one in dataset.splits.get(name, ())))
         for name in ("train", "test")

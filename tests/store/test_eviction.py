@@ -6,7 +6,7 @@ import time
 import numpy as np
 import pytest
 
-from jcseg_jax.data.siftflow import find_root
+from jcseg_jax.data.formats.siftflow import find_root
 from jcseg_jax.store import checkpoint
 from jcseg_jax.store.atomic import replacing
 from jcseg_jax.store.cache import Cache

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from jcseg_jax import Calibration
-from jcseg_jax.data.siftflow import find_root
+from jcseg_jax.data.formats.siftflow import find_root
 from jcseg_jax.store import checkpoint
 from jcseg_jax.store.atomic import write_bytes
 from jcseg_jax.store.cache import Cache, digest

@@ -8,7 +8,7 @@ from PIL import Image
 
 from jcseg_jax import InputError
 from jcseg_jax.cli import main
-from jcseg_jax.data import siftflow
+from jcseg_jax.data.formats import siftflow
 from tests.helpers import save
 
 
@@ -36,12 +36,15 @@ def archive(changes):
     ("changes", "cause"),
     [
         ({"Images/a.jpg": "version https"}, r"\(Images.a\.jpg: "),
-        ({"Images/b.jpg": None}, "lacks the test images b"),
+        ({"Images/b.jpg": None}, "there is no image 'b'"),
         ({"TestSet1.txt": ""}, "TestSet1.txt"),
-        ({"SemanticLabels/b.mat": None}, "b.jpg has no labels"),
+        ({"SemanticLabels/b.mat": None}, "b.jpg: has no file in SemanticLabels"),
         ({"SemanticLabels/b.mat": labels([[0, 1, 2]])[:150]}, "b.mat: cannot be read"),
-        ({"SemanticLabels/b.mat": labels([[0, 1]])}, "b.mat has no labels of its"),
-        ({"SemanticLabels/b.mat": labels([[0, 1, 3]])}, "b.mat has values of no class"),
+        ({"SemanticLabels/b.mat": labels([[0, 1]])}, "b.mat: is 2x1 but its image is 3x1"),
+        (
+            {"SemanticLabels/b.mat": labels([[0, 1, 3]])},
+            "b.mat: has values that belong to no class",
+        ),
         ({"SemanticLabels/a.mat": labels([[0, 0, 0]], ())}, "no class names"),
     ],
     ids=range(8),

@@ -1,1 +1,1 @@
-"""Works out from a folder alone how its data is laid out."""
+"""`jcseg init`: each format proposes settings for a folder, and the first that reads back wins."""

@@ -1,11 +1,12 @@
 """Proposed settings as a commented config."""
 
 import re
-import textwrap
 from pathlib import PurePath
+from textwrap import TextWrapper
 from typing import Any
 
 from jcseg_jax.config.data import Code, SplitSettings
+from jcseg_jax.data.discovery.inventory import Proposal
 
 _COMMENTS = {
     "format": "How the labels are stored.",
@@ -25,35 +26,28 @@ _PLAIN = re.compile(r"(?!null$)[\w.][\w./-]*(?: [\w./-]+)*")
 _MAX_KEY = 1000  # YAML wants a longer key marked with `?`
 
 
-def config_text(output: str, weak: bool, data: dict[str, Any], remarks: list[str]) -> str:
+def config_text(output: str, proposal: Proposal) -> str:
     lines = ["# Written by `jcseg init`. Any setting can be changed, here or with --set."]
-    for remark in map(printable, remarks):
-        lines += textwrap.wrap(
-            remark,
-            100,
-            initial_indent="# - ",
-            subsequent_indent="#   ",
-            break_long_words=False,
-            break_on_hyphens=False,
-        )
+    bullet = TextWrapper(100, "# - ", "#   ", break_long_words=False, break_on_hyphens=False)
+    lines += [bullet.fill(printable(guess)) for guess in proposal.guesses]
     lines += ["", f"output: {_text(output)}  # for the model and its report"]
-    lines += ["supervision: weak  # learn from tags"] * weak + ["data:"]
+    lines += ["supervision: weak  # learn from tags"] * proposal.is_weak + ["data:"]
     for key, comment in _COMMENTS.items():
-        if (value := data.get(key)) is None:
+        if (value := proposal.data.get(key)) is None:
             continue
         lines.append(f"  # {comment}")
         if isinstance(value, dict):
             lines += [f"  {key}:", *(_class_line(name, codes) for name, codes in value.items())]
-        elif key in ("train", "test") and isinstance(value, list | tuple):
+        elif key in ("train", "test") and value[1:]:
             lines += [f"  {key}:", *(f"    - {_text(part)}" for part in value)]
         else:
-            lines.append(f"  {key}: {_text(value)}")
+            lines.append(f"  {key}: {_text(value[0] if key in ('train', 'test') else value)}")
     return "\n".join(lines) + "\n"
 
 
 def printable(text: str) -> str:
     """With escapes, which YAML reads too, for control characters and other invisible ones."""
-    return "".join(own if own.isprintable() else ascii(own)[1:-1] for own in text)
+    return "".join(sign if sign.isprintable() else ascii(sign)[1:-1] for sign in text)
 
 
 def _class_line(name: str, codes: list[Code]) -> str:

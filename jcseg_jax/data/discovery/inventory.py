@@ -1,91 +1,77 @@
-"""The files in a folder, and which format each annotation file is in."""
+"""The files in a folder, and the settings that are proposed for them."""
 
 import os
-import re
-from collections import Counter, defaultdict
-from collections.abc import Collection, Iterable
+from collections import Counter
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
 from functools import cached_property
-from pathlib import Path, PurePosixPath
+from pathlib import Path
+from typing import Any
 
-from jcseg_jax.data.files import (
-    IMAGE_TYPES,
-    MASK_TYPES,
-    VECTOR_TYPES,
-    VIDEO_TYPES,
-    find_files,
-    tidy,
-    without_type,
-)
-from jcseg_jax.data.pairing.words import in_label_folder, split_named
+from jcseg_jax.config.data import DataSettings, SplitSettings
+from jcseg_jax.data.documents import format_of
+from jcseg_jax.data.files import IMAGE_TYPES, FileIndex, find_files, without_type
+from jcseg_jax.data.grouping import grouped
+from jcseg_jax.data.pairing.selection import list_columns
+from jcseg_jax.data.pairing.words import in_label_folder, split_named, stem_key
+from jcseg_jax.data.tables import read_names, read_tags
+from jcseg_jax.errors import InputError, abridged
 
-_WINDOW = 1 << 18  # bytes read at each end of a file
-_NUMBER = rb"[ \t]+-?[01](?:\.\d*)?(?:e-\d+)?"
-_MARKS = {
-    ".json": {
-        "labelme": rb'"shapes"\s*:',
-        "labelstudio": rb'"(?:(?:polygon|brush|rectangle|ellipse)labels|from_name)"\s*:',
-        "coco": rb'"category_id"\s*:',
-    },
-    ".xml": {"cvat": rb"<annotations[\s>]"},
-    ".txt": {"yolo": rb"\A\W*\d+(?=[^\n]*\.\d*[1-9])(?:%s){4}" % _NUMBER},
-}
+# The parts of each split, by what the files' names call it: train, val, test, or None.
+Splits = dict[str | None, list[SplitSettings]]
 
 
-def format_of(path: Path) -> str | None:
-    """The format that an annotation file seems to be in."""
-    if path.suffix.lower() in VECTOR_TYPES:
-        return "geo"
-    marks = _MARKS.get(path.suffix.lower())
-    if not marks or not path.is_file():
-        return None
-    with path.open("rb") as file:
-        ends = file.read(_WINDOW)
-        file.seek(max(len(ends), path.stat().st_size - _WINDOW))
-        ends = (ends + file.read()).replace(b"\0", b"")  # as good as decoding UTF-16
-    return next((name for name, mark in marks.items() if re.search(mark, ends)), None)
+class NoLabels(InputError):
+    """As opposed to labels that cannot be read."""
 
 
-def common_folder(folders: Iterable[Path]) -> Path:
-    return Path(os.path.commonpath(list(folders)))
+class FaultyFiles(InputError):
+    """The layout is right but for a few files, so no other should take its place."""
 
 
-def by_split(paths: Iterable[Path]) -> dict[str | None, list[Path]]:
-    groups = defaultdict(list)
-    for path in paths:
-        groups[split_named(path.parent)].append(path)
-    return groups
+@dataclass
+class Proposal:
+    data: dict[str, Any] = field(default_factory=dict)  # as checked `DataSettings` hold them
+    guesses: list[str] = field(default_factory=list)
+    seen: list[str] = field(default_factory=list)  # classes that only the masks' pixels vouch for
+
+    def __or__(self, more: "Proposal") -> "Proposal":
+        return Proposal(self.data | more.data, self.guesses + more.guesses, self.seen + more.seen)
+
+    @property
+    def is_weak(self) -> bool:
+        return any(part.tags for part in self.data.get("train", ()))
+
+    def settings(self, folder: Path) -> DataSettings:
+        root = folder / self.data.get("root", "")
+        return DataSettings().model_copy(update=self.data | {"root": root})
 
 
 class Inventory:
-    """All its paths are relative to `root`."""
+    """All its paths are relative to `root`. If it is `tolerant`, faulty files refuse nothing."""
 
-    def __init__(self, root: Path) -> None:
-        self.root = root
-        types = (
-            *MASK_TYPES,
-            *VIDEO_TYPES,
-            ".json",
-            ".xml",
-            ".csv",
-            ".tsv",
-            ".lst",
-            ".yaml",
-            ".yml",
-        )
-        self.files = [path.relative_to(root) for path in find_files(root, types)]
+    def __init__(self, root: Path, tolerant: bool = False) -> None:
+        self.root, self.tolerant = root, tolerant
+        self.files = [path.relative_to(root) for path in find_files(root, None)]
+        self.images = self.of_type(IMAGE_TYPES)
 
     def of_type(self, types: Collection[str]) -> list[Path]:
         return [path for path in self.files if path.suffix.lower() in types]
 
-    def in_format(self, name: str) -> list[Path]:
-        types = [suffix for suffix, marks in _MARKS.items() if name in marks]
-        return [path for path in self.of_type(types) if format_of(self.root / path) == name]
+    @cached_property
+    def by_format(self) -> dict[str | None, list[Path]]:
+        return grouped(self.files, lambda path: format_of(self.root / path))
+
+    @cached_property
+    def _images_by_stem(self) -> dict[str, list[Path]]:
+        return grouped(self.images, lambda path: stem_key(path.stem))
 
     def folder_of_images(self, names: Iterable[str], near: Path, split: str | None) -> Path | None:
         """The folder that holds most of the named images; of several, the best fit."""
         scores = Counter[Path]()
-        for stem, wanted in Counter(map(_stem, names)).items():
-            paths = self._images_by_stem.get(stem, [])
+        for stem, wanted in Counter(stem_key(without_type(name)) for name in names).items():
+            paths = self._images_by_stem[stem]
             paths = [path for path in paths if not in_label_folder(path)] or paths
             for folder, count in Counter(up for path in paths for up in path.parents).items():
                 scores[folder] += min(count, wanted)
@@ -96,13 +82,51 @@ class Inventory:
 
         return max(scores, key=fit, default=None)
 
-    @cached_property
-    def _images_by_stem(self) -> dict[str, list[Path]]:
-        images = defaultdict(list)
-        for path in self.of_type(IMAGE_TYPES):
-            images[_stem(path.name)].append(path)
-        return images
+    def tagged_images(self, table: Path) -> set[str]:
+        with suppress(InputError):
+            return {row.image.replace("\\", "/") for row in read_tags(self.root / table, None)}
+        return set()
+
+    def with_lists(self, found: Splits) -> Splits:
+        """Lists divide images that no folders divide, and may name their masks."""
+        index, listed = FileIndex((path.as_posix(), path) for path in self.images), Splits()
+        for path in self.of_type((".txt", ".lst", ".csv")):
+            split = split_named(Path(path.name))
+            parts = found.get(split) or found.get(None, [])
+            if split and len(parts) == 1 and not self.tagged_images(path):
+                with suppress(InputError, IndexError):
+                    image, labels = list_columns(read_names(self.root / path, None)[-1][1], index)
+                    if index.knows(image) and (labels or split not in found):
+                        listed.setdefault(split, [parts[0].model_copy(update={"list": path})])
+        if "train" not in listed:
+            return found
+        return {split: parts for split, parts in found.items() if split} | listed
+
+    def refuse(self, faults: Sequence[str], files: int) -> None:
+        """For any faults in so many files."""
+        if not self.tolerant and (faults := list(dict.fromkeys(faults))):
+            lines = faults[:3] + [f"And {len(faults) - 3:,} more."] * (len(faults) > 3)
+            raise (FaultyFiles if 2 * len(faults) < files else InputError)("\n".join(lines))
 
 
-def _stem(name: str) -> str:
-    return without_type(tidy(PurePosixPath(name).name)).casefold()
+def common_folder(folders: Iterable[Path]) -> Path:
+    return Path(os.path.commonpath(list(folders)))
+
+
+def by_split(paths: Iterable[Path]) -> dict[str | None, list[Path]]:
+    return dict(grouped(paths, lambda path: split_named(path.parent)))
+
+
+def labels_of(parts: list[SplitSettings]) -> str:
+    return abridged(part.list or part.labels or part.tags or part.images for part in parts)
+
+
+def propose_splits(found: Splits, guesses: Sequence[str] = ()) -> Iterator[Proposal]:
+    """A training split and perhaps a test split, if any was found."""
+    if order := [name for name in ("train", None, "test", "val") if name in found]:
+        used = dict(zip(("train", "test"), [order[0], *filter(None, order[1:])], strict=False))
+        unused = [labels_of(found[name]) for name in order if name not in used.values()]
+        yield Proposal(
+            {split: found[name] for split, name in used.items()},
+            [*guesses, *(f"Only two splits are used, so {labels} is not." for labels in unused)],
+        )

@@ -1,53 +1,47 @@
-"""Completes the settings for a folder of masks with their classes and void."""
+"""Proposes classes and void for the values or colours that a folder's masks hold."""
 
-import contextlib
-from collections.abc import Sequence
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from pathlib import Path
 
-from jcseg_jax.config.data import Code, DataSettings, SplitSettings
+import numpy as np
+from scipy import ndimage
+
+from jcseg_jax.config.data import Code, DataSettings
 from jcseg_jax.config.limits import MAX_CLASSES
 from jcseg_jax.data.class_files import may_name_classes
-from jcseg_jax.data.classes import BACKGROUND, class_key
-from jcseg_jax.data.dataset import Dataset
-from jcseg_jax.data.discovery.inventory import Inventory
-from jcseg_jax.data.discovery.looks import spaced
-from jcseg_jax.data.discovery.mask_values import Census, take_census
-from jcseg_jax.data.discovery.proposal import Proposal
-from jcseg_jax.data.discovery.strokes import look_like_strokes
-from jcseg_jax.data.discovery.trial import list_with_any_classes, refuse
-from jcseg_jax.data.discovery.value_classes import (
-    BLACK,
-    WHITE,
-    complete_legend,
-    propose_classes,
-    unknown_codes,
-)
+from jcseg_jax.data.classes import BACKGROUND, background_of, class_key, means_blank
+from jcseg_jax.data.dataset import VOID, Example
+from jcseg_jax.data.discovery.census import Census, take_census
+from jcseg_jax.data.discovery.inventory import Inventory, Proposal
+from jcseg_jax.data.discovery.trial import listed, loaded
 from jcseg_jax.data.formats.folder import images_and_masks
 from jcseg_jax.data.formats.voc import VOC_CLASSES
-from jcseg_jax.data.loading import load_dataset
+from jcseg_jax.data.grouping import grouped, spaced
 from jcseg_jax.data.masks.instances import NAMES, numbers_objects
-from jcseg_jax.data.masks.legend import class_file_of, find_legend
+from jcseg_jax.data.masks.legend import Legend, class_file_of, find_legend
 from jcseg_jax.data.masks.reader import MaskReader
 from jcseg_jax.data.masks.stored import read_stored
-from jcseg_jax.data.pairing.affixes import cuts
-from jcseg_jax.data.pairing.words import names_labels, names_strokes
-from jcseg_jax.data.rasters.parts import Part
+from jcseg_jax.data.pairing.affixes import cores_of
+from jcseg_jax.data.pairing.words import names_labels, names_strokes, stem_key
 from jcseg_jax.errors import InputError, abridged
 
-_SAMPLED_MASKS = 8
-_MAX_CLASS_FILES = 8
+_BLACK, _WHITE, _VOC_VOID = (0, 0, 0), (255, 255, 255), (224, 224, 192)
+_SAMPLED = 8  # masks, or class files
 _MAX_PAINTED = 0.35  # the share of all pixels that strokes may cover
-_MAX_STROKE_CLASSES = 64
+_GAPS = 0.02  # below this share of all pixels, black is more likely unpainted than a class
+_GROUND = 0.25  # above this share, a 0 that no file names is more likely the background
 
 
-def complete_masks(inventory: Inventory, settings: DataSettings, cache: Path) -> Proposal:
-    files = _paired_masks(settings, cache)
+def propose_classes(inventory: Inventory, settings: DataSettings) -> Proposal:
+    files = _paired_masks(inventory, settings)
     # A few masks are enough to dismiss a wrong layout.
-    sample = spaced(files, _SAMPLED_MASKS)
-    if 2 * len(faults := take_census(sample).faults) > len(sample):
-        refuse(faults, len(sample))
-    census = take_census(files)
-    refuse(census.faults, len(files))
+    sample = take_census(spaced(files, _SAMPLED))
+    if 2 * len(sample.faults) > len(sample.files):
+        inventory.refuse(sample.faults, len(sample.files))
+    census = take_census(files) if len(files) > _SAMPLED else sample
+    inventory.refuse(census.faults, len(files))
     if not census.pixels:
         raise InputError(
             f"{files[0]}: has several pages or channels. Save one of shape (H, W), or a stack with "
@@ -58,109 +52,212 @@ def complete_masks(inventory: Inventory, settings: DataSettings, cache: Path) ->
             f"{census.odd[0]}: is in colour, and the other masks hold values. Save it as they are, "
             "or move it away."
         )
-    bare = _bare_code(settings, census, cache)
-    proposal = _named_classes(inventory, settings, census, bare)
-    if "classes" not in proposal.data:
-        found = _found_classes(settings, census, bare)
-        proposal = Proposal(found.data, proposal.guesses + found.guesses, found.seen)
+    bare = _bare_code(settings, census)
+    proposal = _from_class_files(inventory, settings, census, bare)
+    if not proposal.data:
+        proposal |= _from_values(settings, census, bare)
     if census.smoothed:
-        proposal.data["snap_masks"] = True
-        proposal.guesses.append(
-            "The masks' edges look smoothed, so their pixels take the nearest listed value."
-        )
+        guess = "The masks' edges look smoothed, so their pixels take the nearest listed value."
+        proposal |= Proposal({"snap_masks": True}, [guess])
     return proposal
 
 
-def _paired_masks(settings: DataSettings, cache: Path) -> list[Path]:
+def _paired_masks(inventory: Inventory, settings: DataSettings) -> list[Path]:
     """Those that have an image, as most must."""
-    dataset = list_with_any_classes(settings, cache)
-    images = {Part.of(Path(one.source)).file for split in dataset.splits.values() for one in split}
-    refuse(dataset.problems, len(images))
-    voc = SplitSettings(images=Path("JPEGImages"), labels=Path("SegmentationClass"))
-    parts, masks = [part for _, part in settings.parts()], set[Path]()
-    for part in parts or [voc]:
-        masks.update(images_and_masks(Dataset([], {}), settings, part)[1])
-    paired = sorted(masks & dataset.accounted - images)
-    stems = {path.stem.casefold() for path in images}
-    orphans = sorted(
-        path
-        for path in masks - dataset.accounted
-        if path.suffix.lower() != ".txt" and not any(core in stems for core, _ in cuts(path.stem))
-    )
-    if not paired or (len(orphans) > len(paired) and parts and not any(p.list for p in parts)):
+    dataset, parts = listed(settings), [part for _, part in settings.parts()]
+    images = {example.part.file for split in dataset.splits.values() for example in split}
+    inventory.refuse(dataset.problems, len(images))
+    paired, stems = dataset.label_files, {stem_key(path.stem) for path in images}
+    masks = {path for part in parts for path in images_and_masks(settings, part)[1]}
+    spare = (path for path in sorted(masks - dataset.accounted) if path.suffix.lower() != ".txt")
+    orphans = [path for path in spare if not cores_of(path.stem) & stems]
+    if not paired or (len(orphans) > len(paired) and not any(part.list for part in parts)):
         raise InputError(
             f"{orphans[0] if orphans else settings.folder}: no image has this mask's name, as with "
             f"{len(orphans):,} of {len(masks):,} masks. Name them after their images."
         )
     # A stack has its painted slices in its place.
-    slices = sorted(path for path in dataset.accounted if path.parent in masks)
-    return sorted({*paired, *slices} - {path.parent for path in slices})
+    slices = {path for path in dataset.accounted if path.parent in paired}
+    return sorted((paired | slices) - {path.parent for path in slices})
 
 
-def _bare_code(settings: DataSettings, census: Census, cache: Path) -> Code | None:
+def _bare_code(settings: DataSettings, census: Census) -> Code | None:
     """What lies between the strokes, if the masks are strokes. These need two classes."""
     ((bare, count),) = census.pixels.most_common(1)
     painted = sorted(set(census.pixels) - {bare})
     # 255 may be void, or stand for 1.
-    if bare not in (0, BLACK, WHITE) or len(painted) < 2 or painted == [1, 255]:
+    if bare not in (0, _BLACK, _WHITE) or len(painted) < 2 or painted == [1, 255]:
         return None
     share = 1 - count / census.pixels.total()
     telling = filter(names_labels, reversed(census.files[0].relative_to(settings.folder).parts))
     if names_strokes(next(telling, "")):
         return bare if share < 2 * _MAX_PAINTED else None
-    if share > _MAX_PAINTED or len(painted) > _MAX_STROKE_CLASSES:
+    if share > _MAX_PAINTED or len(painted) > 64:
         return None
     classes = {str(code): [code] for code in (bare, *painted)}
     changes = {"classes": classes, "instances": False, "snap_masks": census.smoothed}
-    dataset = load_dataset(settings.model_copy(update=changes), cache, seed=0, by_content=False)
-    samples = []
-    for one in spaced([one for own in dataset.splits.values() for one in own], _SAMPLED_MASKS):
-        with contextlib.suppress(InputError):
-            if one.read_labels:
-                image = one.read_image()
-                samples.append((image, one.read_labels((image.shape[0], image.shape[1]))))
-    return bare if look_like_strokes(samples) else None
+    splits = loaded(settings.model_copy(update=changes)).splits.values()
+    examples = [example for split in splits for example in split]
+    return bare if _look_like_strokes(spaced(examples, _SAMPLED)) else None
 
 
-def _named_classes(
+def _look_like_strokes(examples: Iterable[Example]) -> bool:
+    """Strokes are long, and so are cracks. But a crack shows in the image, and some strokes do not.
+
+    The label 0 is bare.
+    """
+    long = painted = 0
+    contrasts = defaultdict(list)  # of each class with what lies beside it, in standard deviations
+    for example in examples:
+        with suppress(InputError):
+            assert example.read_labels
+            image = example.read_image()
+            step = -(-max(image.shape) // 1500)
+            labels = example.read_labels((image.shape[0], image.shape[1]))[::step, ::step]
+            for label in np.unique(labels[labels > 0]):
+                marked = labels == label
+                long, painted = long + _long_area(marked), painted + int(marked.sum())
+                if (ring := ndimage.maximum_filter(marked, 7) & (labels == 0)).any():
+                    under, beside = image[::step, ::step][marked], image[::step, ::step][ring]
+                    spread = np.sqrt((under.var(axis=0) + beside.var(axis=0)) / 2) + 1
+                    contrasts[label].append(np.max(abs(under.mean(0) - beside.mean(0)) / spread))
+    return 2 * long > painted and any(np.median(values) < 0.5 for values in contrasts.values())
+
+
+def _long_area(marked: np.ndarray) -> int:
+    """Of the parts that are over four widths long. A square or a disc measures just over two."""
+    parts = ndimage.label(marked, np.ones((3, 3)))[0][marked]
+    depths = ndimage.distance_transform_edt(np.pad(marked, 1))[1:-1, 1:-1][marked]
+    areas = np.bincount(parts)[1:]
+    # A band's mean depth is a quarter of its width, and half a pixel.
+    widths = 4 * np.bincount(parts, depths)[1:] / areas - 2
+    return int(areas[areas > 4 * widths**2].sum())
+
+
+def _from_class_files(
     inventory: Inventory, settings: DataSettings, census: Census, bare: Code | None
 ) -> Proposal:
     """From a file of a usual name, which must fit, or else from the first other that does."""
-    parts = [part for _, part in settings.parts()]
-    if usual := class_file_of(settings, parts or [SplitSettings()]):
-        return _from_file(settings, usual[0].relative_to(settings.folder), census, bare)
-    masks = {settings.folder / (part.labels or "") for part in parts} or {settings.folder}
-    homes = {up for folder in masks for up in (folder, *folder.parents)}
-    near = (inventory.root / own for own in inventory.files)
-    files = [
-        path.relative_to(settings.folder)
-        for path in near
-        if path.parent in homes and path.is_relative_to(settings.folder) and may_name_classes(path)
-    ]
-    guesses = []
-    for path in files[:_MAX_CLASS_FILES]:
-        named = settings.model_copy(update={"classes": path.as_posix()})
+    parts, root, guesses = [part for _, part in settings.parts()], settings.folder, []
+    if usual := class_file_of(settings, parts):
+        return _from_file(settings, usual[0].relative_to(root), census, bare)
+    labels = [Path(), *(part.labels for part in parts if part.labels)]
+    homes = {root / up for folder in labels for up in (folder, *folder.parents)}
+    near = (path for file in inventory.files if (path := inventory.root / file).parent in homes)
+    for file in [path.relative_to(root) for path in near if may_name_classes(path)][:_SAMPLED]:
+        named = settings.model_copy(update={"classes": file.as_posix()})
         try:
-            return _from_file(named, path, census, bare)
+            return _from_file(named, file, census, bare)
         except InputError as error:
-            guesses.append(f"{path} is not used for the classes' names. {error}")
+            guesses.append(f"{file} is not used for the classes' names. {error}")
     return Proposal(guesses=guesses)
 
 
-def _from_file(settings: DataSettings, path: Path, census: Census, bare: Code | None) -> Proposal:
+def _from_file(settings: DataSettings, file: Path, census: Census, bare: Code | None) -> Proposal:
     parts = [part for _, part in settings.parts()]
     legend = find_legend(settings, parts, [])
     things = [name for name in legend.classes if class_key(name) != BACKGROUND]
     if len(things) == 1 and not census.smoothed and numbers_objects(census.files):
         return _instances([BACKGROUND, *things])
-    proposal = complete_legend(census, legend, path.as_posix(), bare)
+    proposal = _completed(legend, file.as_posix(), census, bare)
     legend = find_legend(settings.model_copy(update=proposal.data), parts, [])
     reader = MaskReader(legend, lambda *_: None, census.smoothed)
     # The reader knows more ways than the census, and words the error.
-    for code in unknown_codes(census, legend)[:_SAMPLED_MASKS]:
-        witness = census.witnesses[code]
+    for code in _unknown_codes(census, legend)[:_SAMPLED]:
+        witness = next(path for path, codes in census.per_mask.items() if code in codes)
         reader.read(witness, read_stored(witness).shape)
     return proposal
+
+
+def _unknown_codes(census: Census, legend: Legend) -> list[Code]:
+    codes = list(census.pixels)
+    return [code for code, of in zip(codes, legend.lookup(codes), strict=True) if of is None]
+
+
+def _completed(legend: Legend, file: str, census: Census, bare: Code | None) -> Proposal:
+    """For classes that a file names, though perhaps not all that the masks hold."""
+    names, unknown, pixels = legend.classes, set(_unknown_codes(census, legend)), census.pixels
+    classes, guesses = dict[str, list[Code]](), [f"The classes' names are taken from {file}."]
+    zero = _BLACK if _BLACK in pixels else 0
+    in_order = legend.meanings == {index: index for index in range(len(names))}
+    lacks_ground, is_ground = background_of(names) == VOID, pixels[zero] > _GROUND * pixels.total()
+    from_one: dict[str, list[Code]] = {name: [value] for value, name in enumerate(names, 1)}
+    # Beside colours, a legend's values are only the order of the file's lines.
+    stated = (code for code in legend.meanings if isinstance(code, tuple) == legend.by_colour)
+    codes = grouped(stated, legend.meanings.__getitem__)
+    as_stated = {name: codes[index] for index, name in enumerate(names)}
+    if bare is not None and bare not in unknown:
+        (label,) = legend.lookup([bare])
+        name = "" if label is None or label == VOID else names[label]
+        if name and means_blank(name) and class_key(name) != BACKGROUND:
+            classes = {other: as_stated[other] for other in names if other != name}
+        elif in_order and (lacks_ground or len(names) in unknown):
+            classes = from_one
+        elif name:
+            guesses.append(
+                f"The masks look like sparse strokes, but {file} calls {bare} '{name}'. If it "
+                "means 'unlabelled', add it to data.void."
+            )
+            bare = None
+    elif in_order and lacks_ground and (len(names) in unknown or len(names) == 1):
+        classes = {BACKGROUND: [0], **from_one}
+        if len(names) == 1 and 1 not in pixels:
+            classes[names[0]] = [255]
+            unknown.discard(255)
+        guesses.append(f"{file} is one name short, so 0 is taken for the background.")
+    elif in_order and lacks_ground and zero in pixels:
+        guesses.append(
+            f"Mask value 0 is taken for '{names[0]}', the first name in {file}. If it is not, give "
+            "each class's value in data.classes."
+        )
+    elif bare is None and lacks_ground and zero in unknown and is_ground:
+        classes = {BACKGROUND: [zero], **as_stated}
+        guesses.append(
+            f"{file} has no name for {zero}, which is taken for the background. If it means "
+            "'unlabelled', move it to data.void."
+        )
+        unknown.discard(zero)
+    void: list[Code] = [code for code in (0, 255, _BLACK, _WHITE) if code in unknown - {bare}]
+    if void:
+        guesses.append(f"Taken for void, as no class has it: {abridged(void)}.")
+    if classes:
+        void += [code for code, label in legend.meanings.items() if label == VOID and code != bare]
+    return Proposal({"classes": classes or file}, guesses) | _void(void, bare)
+
+
+def _from_values(settings: DataSettings, census: Census, bare: Code | None) -> Proposal:
+    files, pixels = census.files, census.pixels
+    if settings.format == "voc" and set(pixels) - {255} == set(range(len(VOC_CLASSES))):
+        return Proposal(guesses=["The masks' 21 values are taken for PASCAL VOC's classes."])
+    if bare is None and not census.smoothed and numbers_objects(files):
+        return _instances(NAMES)
+    if len(pixels) == 1 and read_stored(files[0]).no_data == 0:
+        guess = "The masks mark 0 as no-data, but have one other value, so 0 is the background."
+        return Proposal({"classes": {BACKGROUND: [0], "foreground": [*pixels]}}, [guess])
+    if len(pixels) < 2:
+        raise InputError(
+            f"{files[0]}: holds only {abridged(pixels)}, and no mask holds anything else. Label at "
+            "least two classes."
+        )
+    if len(pixels) > MAX_CLASSES + 1:
+        raise InputError(
+            f"{files[0].parent}: its masks hold {len(pixels):,} values, and there can be "
+            f"{MAX_CLASSES:,} classes at most. Give each class one value."
+        )
+    codes = sorted(set(pixels) - {bare})
+    is_binary = codes == [0, 1, 255] and not any({1, 255} <= c for c in census.per_mask.values())
+    marks: list[Code] = [] if is_binary or len(codes) < 3 else [255, 65535, _BLACK, _VOC_VOID]
+    void = [code for code in marks if code in codes and _looks_void(code, pixels)]
+    codes = [code for code in codes if code not in void]
+    classes = {_placeholder(code): [code] for code in codes}
+    if is_binary or (len(codes) == 2 and codes[0] in (0, _BLACK)):
+        classes = {BACKGROUND: codes[:1], "foreground": codes[1:]}
+    guesses = [f"Taken for void, and not for a class: {abridged(void)}."] if void else []
+    guesses.append(
+        "No file names the classes, so their names are made up. Rename them, and move any value "
+        "that means 'unlabelled' to data.void."
+    )
+    return Proposal({"classes": classes}, guesses, list(classes)) | _void(void, bare)
 
 
 def _instances(names: Sequence[str]) -> Proposal:
@@ -171,23 +268,25 @@ def _instances(names: Sequence[str]) -> Proposal:
     return Proposal({"classes": list(names), "instances": True}, [guess])
 
 
-def _found_classes(settings: DataSettings, census: Census, bare: Code | None) -> Proposal:
-    files = census.files
-    if settings.format == "voc" and set(census.pixels) - {255} == set(range(len(VOC_CLASSES))):
-        return Proposal(guesses=["The masks' 21 values are taken for PASCAL VOC's classes."])
-    if bare is None and not census.smoothed and numbers_objects(files):
-        return _instances(NAMES)
-    if len(census.pixels) == 1 and read_stored(files[0]).no_data == 0:
-        guess = "The masks mark 0 as no-data, but have one other value, so 0 is the background."
-        return Proposal({"classes": {BACKGROUND: [0], "foreground": [*census.pixels]}}, [guess])
-    if len(census.pixels) < 2:
-        raise InputError(
-            f"{files[0]}: holds only {abridged(census.pixels)}, and no mask holds anything else. "
-            "Label at least two classes."
-        )
-    if len(census.pixels) > MAX_CLASSES + 1:
-        raise InputError(
-            f"{files[0].parent}: its masks hold {len(census.pixels):,} values, and there can be "
-            f"{MAX_CLASSES:,} classes at most. Give each class one value."
-        )
-    return propose_classes(census, bare)
+def _void(codes: list[Code], bare: Code | None) -> Proposal:
+    if bare is None:
+        return Proposal({"void": codes} if codes else {})
+    guess = (
+        f"The masks are taken for sparse strokes, so {bare} is void. If they show thin objects on "
+        f"a background, move {bare} from data.void to a class of its own."
+    )
+    return Proposal({"void": [bare, *codes]}, [guess])
+
+
+def _looks_void(code: Code, pixels: Counter[Code]) -> bool:
+    if isinstance(code, tuple):
+        return code == _VOC_VOID or pixels[code] < _GAPS * pixels.total()
+    # After 0, 1 and 2 it is a marker. After 0, 85 and 170 it is the last class.
+    below = max((other for other in pixels if isinstance(other, int) and other < code), default=0)
+    return below < max(64, 2 * len(pixels))
+
+
+def _placeholder(code: Code) -> str:
+    if isinstance(code, tuple) and max(code) < 256:
+        return f"colour_{bytes(code).hex()}"
+    return f"class_{code}"

@@ -1,29 +1,30 @@
 """A first config for a folder: the likeliest reading of it that passes a trial."""
 
 import itertools
-from collections import Counter
 from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
+from jcseg_jax.data.classes import BACKGROUND, class_key, join_instances, merge_spellings
+from jcseg_jax.data.dataset import Dataset
 from jcseg_jax.data.discovery.config_text import config_text
-from jcseg_jax.data.discovery.inventory import Inventory
-from jcseg_jax.data.discovery.mixing import with_format
-from jcseg_jax.data.discovery.proposal import NoLabels
-from jcseg_jax.data.discovery.readings import (
-    Reading,
-    first_passing,
-    is_weak,
-    passed_over,
-    proposals,
-)
-from jcseg_jax.data.files import IMAGE_TYPES, VECTOR_TYPES, find_files, without_type
-from jcseg_jax.data.formats import FORMATS
+from jcseg_jax.data.discovery.inventory import FaultyFiles, Inventory, NoLabels, Proposal, labels_of
+from jcseg_jax.data.discovery.mask_classes import propose_classes
+from jcseg_jax.data.discovery.recognition import LAYOUTS, proposals
+from jcseg_jax.data.discovery.trial import listed, read_back
+from jcseg_jax.data.files import IMAGE_TYPES, without_type
+from jcseg_jax.data.loading import list_dataset
 from jcseg_jax.data.pairing.words import names_images, names_labels
 from jcseg_jax.data.rasters.headers import header_of
 from jcseg_jax.errors import InputError, abridged
+from jcseg_jax.store.cache import default_directory
 
-_WHOLE_LAYOUTS = ("siftflow", "voc")  # other formats would only read their files again
+_MAX_TRIALS = 12  # for one format
+
+
+class Reading(NamedTuple):
+    proposal: Proposal
+    dataset: Dataset
 
 
 class Draft(NamedTuple):
@@ -33,54 +34,41 @@ class Draft(NamedTuple):
     notes: list[str]
 
 
-def draft_config(folder: Path, cache: Path) -> Draft:
-    inventory = Inventory(folder)
-    reading = _best_reading(inventory, cache)
-    data, dataset = reading.data, reading.dataset
-    guesses = [*dict.fromkeys(reading.guesses), *_unused_folders(inventory, reading)]
-    sizes = " and ".join(f"{len(own):,} {split}" for split, own in dataset.splits.items())
+def draft_config(folder: Path) -> Draft:
+    proposal, dataset = best_reading(inventory := Inventory(folder))
+    guesses, used = list(dict.fromkeys(proposal.guesses)), {p.parent for p in dataset.accounted}
+    homes = dict.fromkeys(p.parent for p in inventory.of_type((*IMAGE_TYPES, ".npy", ".mat")))
+    unused = (home for home in homes if home.parts and folder / home not in used)
+    if unnamed := abridged(home for home in unused if f" {home} " not in " ".join(guesses)):
+        guesses.append(f"The files in {unnamed} are not used.")
+    sizes = " and ".join(f"{len(examples):,} {split}" for split, examples in dataset.splits.items())
     summary = (
-        f"Found the format '{data['format']}', with {sizes} images and {len(dataset.classes)} "
-        f"classes: {abridged(dataset.classes, 20)}."
+        f"Found the format '{proposal.data['format']}', with {sizes} images and "
+        f"{len(dataset.classes)} classes: {abridged(dataset.classes, 20)}."
     )
-    notes = list(dataset.notes)
-    if reading.trial.read < sum(map(len, dataset.splits.values())):
-        notes.append(
-            f"The config was tried on {reading.trial.read} images. `jcseg check` reads all."
-        )
     outputs = itertools.chain(["run"], (f"run-{number}" for number in itertools.count(2)))
-    output = next(own for own in outputs if not (folder / own).exists())
-    text = config_text(output, is_weak(data), data, [summary, *guesses])
-    return Draft(text, summary, guesses, notes)
+    output = next(name for name in outputs if not (folder / name).exists())
+    text = config_text(output, Proposal(proposal.data, [summary, *guesses]))
+    return Draft(text, summary, guesses, dataset.notes)
 
 
-def best_reading(folder: Path, cache: Path) -> Reading:
-    return _best_reading(Inventory(folder), cache)
-
-
-def _best_reading(inventory: Inventory, cache: Path) -> Reading:
+def best_reading(inventory: Inventory) -> Reading:
+    """In the first format that has one, with what later formats add."""
     reading, errors, nothing = None, list[InputError](), None
-    for name in FORMATS:
-        if reading and name == "geo":
-            reading = _as_map(inventory, reading, cache)
-            continue
-        if reading:
-            reading = with_format(inventory, reading, name, cache)
-            continue
+    for name in LAYOUTS:
         try:
-            reading = first_passing(inventory, proposals(inventory, name), cache)
+            reading = _with_format(inventory, reading, name) if reading else _first(inventory, name)
         except NoLabels as error:
             nothing = error
         except InputError as error:
             errors.insert(0 if name == "geo" else len(errors), error)
-        if name in _WHOLE_LAYOUTS and (reading or errors):
-            break
+        if name in ("siftflow", "voc") and (reading or errors):
+            break  # Other formats would only read their files again.
     if reading:
-        reading.guesses.extend(map(passed_over, errors))
+        reading.proposal.guesses.extend(map(_passed_over, errors))
         return reading
     cause = _folder_for_each_image(inventory) or next(iter(errors), None)
-    cause = cause or _unknown_annotations(inventory)
-    if cause:
+    if cause := cause or _unknown_annotations(inventory):
         raise InputError(
             f"{inventory.root}: no config is written, as its data could not be read back.\n{cause}"
         )
@@ -91,21 +79,107 @@ def _best_reading(inventory: Inventory, cache: Path) -> Reading:
     )
 
 
-def _as_map(inventory: Inventory, reading: Reading, cache: Path) -> Reading:
-    """A lone scene with its mask can be split into blocks, where a picture cannot be split."""
-    examples = [one for split in reading.dataset.splits.values() for one in split]
-    if len(examples) == 1 and header_of(Path(examples[0].source)).is_map:
-        with suppress(InputError):
-            return first_passing(inventory, proposals(inventory, "geo"), cache) or reading
-    return reading
+def _first(inventory: Inventory, name: str, most: int = _MAX_TRIALS) -> Reading | None:
+    """The format's first proposal that passes. If all fail, the error is the likeliest one's."""
+    errors: list[InputError] = []
+    for proposal in itertools.islice(proposals(inventory, name), most):
+        try:
+            proposal = _with_classes(inventory, proposal)
+            dataset = read_back(inventory, proposal)
+            return Reading(proposal | Proposal(guesses=[*map(_passed_over, errors[:1])]), dataset)
+        except FaultyFiles:
+            raise
+        except InputError as error:
+            errors.append(error)
+    if errors:
+        raise errors[0]
+    return None
+
+
+def _passed_over(error: InputError) -> str:
+    cause = str(error).splitlines()[0]
+    return f"Another reading of the folder was tried first, and failed: {cause}"
+
+
+def _with_classes(inventory: Inventory, proposal: Proposal) -> Proposal:
+    settings = proposal.settings(inventory.root)
+    # A label raster's classes are named by their values, which a plain list would not keep.
+    if settings.classes or settings.format in ("siftflow", "geo"):
+        return proposal
+    if settings.format in ("folder", "voc") and not proposal.is_weak:
+        proposal |= propose_classes(inventory, settings)
+    if "classes" in proposal.data:
+        return proposal
+    classes = list_dataset(proposal.settings(inventory.root), default_directory()).classes
+    if proposal.is_weak or not (joined := join_instances(classes)):
+        return proposal | Proposal({"classes": classes})
+    numbered = abridged(sorted(set(classes) - set(joined)))
+    guess = f"Taken for numbered instances, and not for classes: {numbered}."
+    return proposal | Proposal({"classes": joined}, [guess])
+
+
+def _with_format(inventory: Inventory, reading: Reading, name: str) -> Reading:
+    """Adds the images that only the format `name` labels, or else says that they are left out."""
+    ours, theirs, rival = _labelled(inventory, reading), set[str](), None
+    with suppress(InputError):
+        # A lone scene with its mask can be split into blocks, where a picture cannot be split.
+        if name == "geo":
+            is_scene = len(ours) == 1 and header_of(Path(*ours)).is_map
+            return (_first(inventory, name) if is_scene else None) or reading
+        if (rival := next(proposals(inventory, name), None)) and not rival.is_weak:
+            theirs = _labelled(inventory, Reading(rival, listed(rival.settings(inventory.root))))
+    if not rival or theirs <= ours:
+        return reading
+    try:
+        other = _first(inventory, name, most=1)
+        assert other
+        if not theirs > ours:
+            return Reading(joined := _joined(reading, other), read_back(inventory, joined))
+        other.proposal.guesses.append(
+            f"The labels in the format '{reading.proposal.data['format']}' are not used, as they "
+            f"cover only {len(ours):,} of the {len(theirs):,} images: {abridged(sorted(ours), 3)}."
+        )
+        return other
+    except InputError as error:
+        reading.proposal.guesses.append(
+            f"{len(theirs - ours):,} more images have labels in the format '{name}' in "
+            f"{labels_of(rival.data['train'])}, and are NOT used: {str(error).splitlines()[0]} "
+            "data.train can list several folders, each with its format."
+        )
+        return reading
+
+
+def _labelled(inventory: Inventory, reading: Reading) -> set[str]:
+    sources = {example.source for split in reading.dataset.splits.values() for example in split}
+    if reading.proposal.data["format"] != "yolo":
+        return sources
+    # YOLO takes any image without a file for background.
+    stems = {path.stem for path in inventory.by_format["yolo"]}
+    return {source for source in sources if Path(source).stem in stems}
+
+
+def _joined(first: Reading, second: Reading) -> Proposal:
+    """The second's settings lead, as masks come last and have the most."""
+    earlier, data = first.proposal.data, dict(second.proposal.data)
+    known = {BACKGROUND, *map(class_key, second.dataset.classes)}
+    if data["format"] != "folder":
+        data["classes"] = merge_spellings(first.dataset.classes + second.dataset.classes, [])
+    elif unknown := sorted(set(map(class_key, first.dataset.classes)) - known):
+        raise InputError(f"No file says which values of the masks are {abridged(unknown)}.")
+    for split in earlier.keys() & {"train", "test"}:
+        data[split] = data.get(split, []) + [
+            part.model_copy(update={"format": part.format or earlier["format"]})
+            for part in earlier[split]
+        ]
+    guess = f"Labels in the formats '{earlier['format']}' and '{data['format']}' are both used."
+    return Proposal(data, [*first.proposal.guesses, *second.proposal.guesses, guess])
 
 
 def _folder_for_each_image(inventory: Inventory) -> str | None:
     """Such files cannot be paired by their names."""
-    pictures = inventory.of_type(IMAGE_TYPES)
-    images = {path.parent: path for path in pictures if names_images(path.stem)}
-    masks = [path for path in pictures if path.parent in images and names_labels(path.stem)]
-    if not masks or 4 * len(images) < len(pictures):
+    images = {path.parent: path for path in inventory.images if names_images(path.stem)}
+    masks = [path for path in inventory.images if path.parent in images and names_labels(path.stem)]
+    if not masks or 4 * len(images) < len(inventory.images):
         return None
     mask, image = inventory.root / masks[0], images[masks[0].parent]
     if (mask.parent / "label_names.txt").exists():
@@ -113,7 +187,7 @@ def _folder_for_each_image(inventory: Inventory) -> str | None:
             f"{mask.parent}: is LabelMe's export of one image, which numbers that image's classes "
             "in its own way. Use the JSON files that LabelMe saved, beside their images."
         )
-    if not (mask.stem.isalpha() and image.stem.isalpha()):
+    if not (mask.stem + image.stem).isalpha():
         return None
     return (
         f"{mask}: is not named after its image {image.name}. Name each mask as in "
@@ -122,30 +196,18 @@ def _folder_for_each_image(inventory: Inventory) -> str | None:
 
 
 def _unknown_annotations(inventory: Inventory) -> str | None:
-    stems = {path.stem for path in inventory.of_type(IMAGE_TYPES)}
+    stems = {path.stem for path in inventory.images}
     for path in inventory.of_type((".json", ".xml")):
         if without_type(path.stem) in stems:
             return (
                 f"{inventory.root / path}: is in no known format. Export the labels as masks, or "
                 "in one of the formats in docs/formats.md."
             )
-    for path in find_files(inventory.root, VECTOR_TYPES):
+    for path in inventory.by_format["geo"]:
         if without_type(path.stem) in stems or (stems and names_labels(path.stem)):
             return (
-                f"{path}: holds shapes, but no image has a place on the ground to align them with. "
-                "Georeference the images, or export shapes in pixels, such as QuPath's, as masks."
+                f"{inventory.root / path}: holds shapes, but no image has a place on the ground to "
+                "align them with. Georeference the images, or export shapes in pixels, such as "
+                "QuPath's, as masks."
             )
     return None
-
-
-def _unused_folders(inventory: Inventory, reading: Reading) -> list[str]:
-    """Those that no guess names, and of which no picture is used."""
-    used = {path.parent for path in reading.dataset.accounted}
-    said = " ".join(reading.guesses)
-    counts = Counter(path.parent for path in inventory.of_type((*IMAGE_TYPES, ".npy", ".mat")))
-    unused = [
-        own
-        for own in counts
-        if own.parts and inventory.root / own not in used and f" {own} " not in said
-    ]
-    return [f"The files in {abridged(unused)} are not used."] if unused else []

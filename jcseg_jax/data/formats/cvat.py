@@ -4,28 +4,15 @@ from functools import partial
 from pathlib import Path
 from xml.etree.ElementTree import Element
 
-from jcseg_jax.config.data import DataSettings
-from jcseg_jax.data.dataset import Dataset
-from jcseg_jax.data.discovery.catalogues import propose_catalogues
-from jcseg_jax.data.discovery.inventory import Inventory
-from jcseg_jax.data.discovery.proposal import Proposal
 from jcseg_jax.data.documents import parsing, read_xml
 from jcseg_jax.data.files import tidy
+from jcseg_jax.data.formats.catalogue import Catalogue, load_catalogues
 from jcseg_jax.data.shapes import spans
-from jcseg_jax.data.shapes.catalogue import Catalogue, load_catalogues
 from jcseg_jax.data.shapes.drawing import Shape, label_text, make_drawing
 from jcseg_jax.data.shapes.spans import Size, Spans
 from jcseg_jax.errors import InputError
 
 _WITHOUT_AREA = ("tag", "points", "polyline", "skeleton", "cuboid")
-
-
-def load(settings: DataSettings, cache: Path) -> Dataset:
-    return load_catalogues(settings, parse)
-
-
-def recognise(inventory: Inventory) -> Proposal | None:
-    return propose_catalogues(inventory, "cvat", parse)
 
 
 def parse(path: Path, encoding: str | None) -> Catalogue:
@@ -40,15 +27,20 @@ def parse(path: Path, encoding: str | None) -> Catalogue:
             for label in root.iterfind("meta/*/labels/label")
             if label.findtext("type") not in _WITHOUT_AREA
         ]
-        catalogue = Catalogue(labels, {})
+        catalogue = Catalogue(labels)
         for image in root.iterfind("image"):
             name = tidy(image.attrib["name"]).replace("\\", "/")
             if subset := image.get("subset"):
                 catalogue.subsets.add(subset)
                 name = f"{subset}/{name}"
+            if name in catalogue.drawings:
+                raise InputError(f"{path}: has two images named '{name}'. Rename one.")
             size = image.get("height"), image.get("width")
-            catalogue.add(path, name, make_drawing(f"{path} ({name})", image, _shape, *size))
+            catalogue.drawings[name] = make_drawing(f"{path} ({name})", image, _shape, size)
     return catalogue
+
+
+load = partial(load_catalogues, parse)
 
 
 def _shape(element: Element) -> Shape:

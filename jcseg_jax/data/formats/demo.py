@@ -6,8 +6,6 @@ from pathlib import Path
 from jcseg_jax.config.data import DataSettings
 from jcseg_jax.data.dataset import Dataset, Example
 from jcseg_jax.data.demo import CLASSES, THIN_CLASSES, scene
-from jcseg_jax.data.discovery.inventory import Inventory
-from jcseg_jax.data.discovery.proposal import Proposal
 
 
 def load(settings: DataSettings, cache: Path) -> Dataset:
@@ -23,7 +21,3 @@ def load(settings: DataSettings, cache: Path) -> Dataset:
     }
     classes = CLASSES + THIN_CLASSES if settings.thin_things else CLASSES
     return Dataset(list(classes), splits, notes=["The demo's scenes are generated."])
-
-
-def recognise(inventory: Inventory) -> Proposal | None:
-    return None

@@ -8,11 +8,7 @@ from pathlib import Path
 
 from jcseg_jax.config.data import Code, DataSettings, SplitSettings
 from jcseg_jax.data.dataset import Dataset, Example, LabelReader
-from jcseg_jax.data.discovery.inventory import Inventory
-from jcseg_jax.data.discovery.mask_folders import propose_masks
-from jcseg_jax.data.discovery.proposal import Proposal
-from jcseg_jax.data.discovery.tables import propose_tags
-from jcseg_jax.data.files import IMAGE_TYPES, MASK_TYPES, VIDEO_TYPES, without_type
+from jcseg_jax.data.files import IMAGE_TYPES, MASK_TYPES, VIDEO_TYPES, find_files, without_type
 from jcseg_jax.data.masks.instances import instance_legend, may_be_instances, numbers_objects
 from jcseg_jax.data.masks.legend import find_legend
 from jcseg_jax.data.masks.per_class import group_by_class, read_per_class
@@ -20,45 +16,31 @@ from jcseg_jax.data.masks.placing import check_place
 from jcseg_jax.data.masks.reader import MaskReader
 from jcseg_jax.data.masks.slices import by_slices
 from jcseg_jax.data.masks.style import naming_of, style_of_files
-from jcseg_jax.data.masks.unlabelled import bare_namesakes, leave_out, named_in
 from jcseg_jax.data.masks.writing import MaskStyle
-from jcseg_jax.data.pairing.matching import label_names, match_labels
-from jcseg_jax.data.pairing.selection import (
-    Selection,
-    folder_of,
-    list_files,
-    new_split,
-    recording,
-    select,
-)
+from jcseg_jax.data.pairing.affixes import cores_of
+from jcseg_jax.data.pairing.matching import LabelNames, label_names, match_labels, other_stems
+from jcseg_jax.data.pairing.selection import SplitReader, folder_of, read_splits, recording
 from jcseg_jax.data.pairing.words import in_label_folder
 from jcseg_jax.data.tables import classes_in_tags
-from jcseg_jax.errors import InputError
+from jcseg_jax.errors import InputError, abridged
 
 _NO_CLASSES = "data.classes: is missing. List the classes, as in [sky, road]."
-Readers = list[tuple[Example, LabelReader | None]]
 
 
 def load(settings: DataSettings, cache: Path) -> Dataset:
-    splits, tags = settings.splits(), []
-    if not settings.classes and not any(split.labels for split in splits.values()):
-        tables = [settings.folder / split.tags for split in splits.values() if split.tags]
+    parts, tags = settings.splits().values(), []
+    if not settings.classes and not any(part.labels for part in parts):
+        tables = [settings.folder / part.tags for part in parts if part.tags]
         tags = classes_in_tags(tables, settings.encoding)
-    return pair_masks(settings, splits, tags)
-
-
-def recognise(inventory: Inventory) -> Proposal | None:
-    return propose_masks(inventory) or propose_tags(inventory)
+    return pair_masks(settings, tags)
 
 
 def pair_masks(
-    settings: DataSettings,
-    splits: dict[str, SplitSettings],
-    usual_classes: Sequence[str],
-    usual_void: Sequence[Code] = (),
+    settings: DataSettings, usual_classes: Sequence[str], usual_void: Sequence[Code] = ()
 ) -> Dataset:
+    splits = settings.splits().values()
     legend_for = partial(
-        find_legend, splits=splits.values(), usual_classes=usual_classes, usual_void=usual_void
+        find_legend, splits=splits, usual_classes=usual_classes, usual_void=usual_void
     )
     # Pairing needs the names, and what the values mean may depend on the masks that it finds.
     legend = legend_for(settings, notes=[])
@@ -70,17 +52,7 @@ def pair_masks(
     dataset = Dataset(legend.classes, {})
     reader = MaskReader(legend, dataset.findings.add, settings.snap_masks)
     dataset.reviews.append(reader.review)
-    for name, split in splits.items():
-        with new_split(dataset, name) as examples:
-            images, masks = images_and_masks(dataset, settings, split)
-            selection = select(dataset, settings, name, split, images)
-            if split.labels is None:
-                examples += selection.examples
-                continue
-            readers = _readers(dataset, settings, split, selection, masks, reader)
-            examples += selection.labelled(dataset, readers)
-            if not selection.mixed and (unlabelled := [one for one, read in readers if not read]):
-                leave_out(dataset, settings, split, examples, unlabelled, masks)
+    read_splits(dataset, settings, partial(_examples, reader))
     if settings.instances or (
         may_be_instances(settings)
         and (not names or legend.may_be_binary)
@@ -111,115 +83,103 @@ def _with_no_data_void(
     return settings.model_copy(update={"void": [*settings.void, 0]})
 
 
-def images_and_masks(
-    dataset: Dataset, settings: DataSettings, split: SplitSettings
-) -> tuple[list[Path], dict[Path, str]]:
+def images_and_masks(settings: DataSettings, part: SplitSettings) -> tuple[list[Path], LabelNames]:
     """Either folder may lie in the other, or be the other."""
-    folder = settings.folder / split.images
-    images = [folder] if folder.is_file() else _images_in(dataset, folder)
-    if split.labels is None:
+    images = [folder := settings.folder / part.images]
+    if not folder.is_file():
+        images = find_files(folder, IMAGE_TYPES) or find_files(folder, VIDEO_TYPES)
+    if part.labels is None:
         return images, {}
-    if (labels := settings.folder / split.labels).is_file():
+    if (labels := settings.folder / part.labels).is_file():
         images = [path for path in images if path != labels]
         if len(images) == 1:
             return images, {labels: images[0].stem}
         return images, label_names(settings, labels.parent, [labels])
-    files = list_files(dataset, labels, (*MASK_TYPES, Path(f"x{settings.label_suffix}").suffix))
-    files = [path for path in files if path != folder]
-    if labels != folder and folder.is_relative_to(labels):
+    files = find_files(labels, (*MASK_TYPES, Path(f"x{settings.label_suffix}").suffix))
+    if labels in folder.parents:
         files = [path for path in files if not path.is_relative_to(folder)]
+    elif folder in labels.parents:
+        images = [path for path in images if not path.is_relative_to(labels)]
     elif labels == folder and not (settings.label_prefix or settings.label_suffix):
         below = [path for path in files if in_label_folder(path.relative_to(folder))]
-        if not below and split.list:
+        if not below and part.list:
             return images, label_names(settings, labels, files)
-        if not below:
+        if not (files := below):
             raise InputError(
                 f"{folder}: holds both images and labels. Set data.label_suffix or "
                 "data.label_prefix to tell them apart."
             )
-        files = below
     masks = label_names(settings, labels, files)
-    inside = labels != folder and labels.is_relative_to(folder)
-    return [
-        p for p in images if p not in masks and not (inside and p.is_relative_to(labels))
-    ], masks
+    return [path for path in images if path not in masks], masks
 
 
-def _images_in(dataset: Dataset, folder: Path) -> list[Path]:
-    return list_files(dataset, folder, IMAGE_TYPES) or list_files(dataset, folder, VIDEO_TYPES)
-
-
-def _readers(
-    dataset: Dataset,
-    settings: DataSettings,
-    split: SplitSettings,
-    selection: Selection,
-    masks: dict[Path, str],
-    reader: MaskReader,
-) -> Readers:
-    """Each example, with what reads its labels if it has any."""
-    folder = folder_of(settings.folder / (split.labels or ""))
-    own = {example.file.path for example in selection.examples if example.file}
-    masks = {path: name for path, name in masks.items() if path not in own}
-    names = [without_type(example.name) for example in selection.examples]
-    groups = {} if selection.listed_labels else group_by_class(masks, names, dataset.classes)
-    layered = _per_class_readers(dataset, selection, folder, groups, reader) if groups else {}
-    rest = selection._replace(examples=[e for e in selection.examples if e.name not in layered])
-    if groups:
-        plain = {without_type(example.name).casefold() for example in rest.examples}
-        masks = {path: name for path, name in masks.items() if name.casefold() in plain}
-    whole = _pairs(dataset, rest, folder, masks)
-    for example, path in whole:
-        with recording(dataset):
-            if path and example.file:
-                check_place(example.file.path, path)
-    pairs = by_slices(dataset, settings, reader.legend, whole)
-    files = [path for _, path in pairs if path]
+def _examples(reader: MaskReader, split: SplitReader) -> list[Example]:
+    images, masks = images_and_masks(split.settings, split.part)
+    examples = split.select(images)
+    sources = {Path(example.source) for example in examples}
+    masks = {path: name for path, name in masks.items() if path not in sources}
+    layered, plain_masks = _per_class_readers(reader, split, examples, masks)
+    pairs = match_labels(split, [e for e in examples if e.name not in layered], plain_masks)
+    for example, path in pairs:
+        with recording(split.dataset):
+            if path:
+                check_place(Path(example.source), path)
+    sliced = by_slices(split.dataset, split.settings, reader.legend, pairs)
+    files = [path for _, path in sliced if path]
     reader.files += files
 
     def style(classes: list[str]) -> MaskStyle:
-        named = [(without_type(one.name), masks[path]) for one, path in whole if path]
-        return style_of_files(reader, files, classes).model_copy(update=naming_of(settings, named))
+        named = [(without_type(example.name), masks[path]) for example, path in pairs if path]
+        naming = naming_of(split.settings, named)
+        return style_of_files(reader, files, classes).model_copy(update=naming)
 
-    readers = [(one, layered[one.name]) for one in selection.examples if one.name in layered]
-    readers += [
-        (replace(one, read_objects=partial(reader.objects, path)), partial(reader.read, path))
-        if path
-        else (one, None)
-        for one, path in pairs
-    ]
-    places = {one.source: place for place, one in enumerate(selection.examples)}
-    readers.sort(key=lambda pair: places.get(pair[0].source, places.get(str(pair[0].part.file), 0)))
-    return [(replace(one, mask_style=style), read) for one, read in readers]
-
-
-def _pairs(
-    dataset: Dataset, selection: Selection, folder: Path, masks: dict[Path, str]
-) -> list[tuple[Example, Path | None]]:
-    bare = set() if selection.listed_labels else bare_namesakes(masks, selection.examples)
-    wanted = [one for one in selection.examples if one.name not in bare]
-    pairs = match_labels(dataset, selection._replace(examples=wanted), folder, masks)
-    if not any(path for _, path in pairs):
-        # Affixes are inferred from most images, which may be the unlabelled ones.
-        likely = selection._replace(examples=named_in(masks, [one for one, _ in pairs]))
-        found = {one.name: path for one, path in match_labels(dataset, likely, folder, masks)}
-        pairs = [(one, found.get(one.name)) for one, _ in pairs]
-    return pairs + [(one, None) for one in selection.examples if one.name in bare]
+    readers = [(e, layered.get(e.name)) for e in examples if e.name in layered]
+    for example, path in sliced:
+        example = replace(example, read_objects=partial(reader.objects, path)) if path else example
+        readers.append((example, partial(reader.read, path) if path else None))
+    if layered:
+        places = {example.part.file: place for place, example in enumerate(examples)}
+        readers.sort(key=lambda pair: places[pair[0].part.file])
+    if not split.takes_tags and (bare := [example for example, path in pairs if not path]):
+        _check_spare_masks(split, masks, bare)
+    mask_style = style if split.part.labels else None
+    return split.labelled((replace(e, mask_style=mask_style), read) for e, read in readers)
 
 
 def _per_class_readers(
-    dataset: Dataset,
-    selection: Selection,
-    folder: Path,
-    groups: dict[int, dict[Path, str]],
-    reader: MaskReader,
-) -> dict[str, LabelReader | None]:
+    reader: MaskReader, split: SplitReader, examples: list[Example], masks: LabelNames
+) -> tuple[dict[str, LabelReader], LabelNames]:
+    """For the images that have a mask for each class, by name; and the masks left for others."""
+    names = {example.name: without_type(example.name) for example in examples}
+    groups = group_by_class(masks, list(names.values()), split.dataset.classes)
+    if split.listed_labels or not groups:
+        return {}, masks
     files: dict[str, dict[int, Path]] = defaultdict(dict)
-    for label, masks in sorted(groups.items()):
-        for example, path in match_labels(dataset, selection, folder, masks):
+    for label, group in sorted(groups.items()):
+        for example, path in match_labels(split, examples, group):
             if path:
                 files[example.name][label] = path
-    reader.layers += [path for own in files.values() for path in own.values()]
-    dataset.findings.add("The masks are named after their classes", folder)
-    only_one = all(len(own) == 1 for own in files.values())
-    return {name: partial(read_per_class, reader, own, only_one) for name, own in files.items()}
+                reader.layers.append(path)
+    split.dataset.findings.add("The masks are named after their classes", folder_of(split.labels))
+    single = all(len(layers) == 1 for layers in files.values())
+    plain = {stem.casefold() for name, stem in names.items() if name not in files}
+    return (
+        {name: partial(read_per_class, reader, layers, single) for name, layers in files.items()},
+        {path: name for path, name in masks.items() if name.casefold() in plain},
+    )
+
+
+def _check_spare_masks(split: SplitReader, masks: LabelNames, bare: list[Example]) -> None:
+    """Tells photos that nobody has labelled yet from photos whose masks are misnamed."""
+    spare = {path: name for path, name in masks.items() if path not in split.dataset.accounted}
+    if not len(masks) / 2 < len(spare) < len(masks):
+        return
+    known = other_stems(split, masks, bare)
+    orphans = [path.name for path, name in spare.items() if known.isdisjoint(cores_of(name))]
+    if 2 * len(orphans) > len(masks):
+        split.dataset.problems.append(
+            f"{split.labels}: {len(orphans)} of its {len(masks)} masks have no image "
+            f"({abridged(orphans)}), while images have no labels "
+            f"({abridged(example.name for example in bare)}). Give each mask its image's name, or "
+            "set data.label_prefix or data.label_suffix."
+        )

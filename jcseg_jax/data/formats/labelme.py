@@ -1,129 +1,286 @@
 """LabelMe: one JSON file of shapes for each image, which may hold the image too."""
 
+import base64
+import hashlib
+import json
+import math
+import os
+import re
+from collections import Counter
+from collections.abc import Callable
 from dataclasses import replace
+from enum import IntEnum
 from functools import cache as cached
 from functools import partial
-from pathlib import Path
+from pathlib import Path, PurePosixPath, PureWindowsPath
+from typing import Any, NamedTuple
+
+import numpy as np
+from PIL import Image, ImageDraw
 
 from jcseg_jax.config.data import DataSettings, SplitSettings
-from jcseg_jax.data.dataset import Dataset, Example
-from jcseg_jax.data.discovery.inventory import Inventory
-from jcseg_jax.data.discovery.proposal import Proposal, propose_splits, splits_of_files
-from jcseg_jax.data.files import IMAGE_TYPES, find_files
-from jcseg_jax.data.images import read_image
-from jcseg_jax.data.pairing.matching import label_names, match_labels, no_labels
-from jcseg_jax.data.pairing.selection import Selection, new_split, select
+from jcseg_jax.data.dataset import Dataset
+from jcseg_jax.data.documents import format_of, parsing, read_json
+from jcseg_jax.data.files import IMAGE_TYPES, find_files, real_path, tidy
+from jcseg_jax.data.grouping import grouped
+from jcseg_jax.data.pairing.matching import LabelNames, label_names, match_labels
+from jcseg_jax.data.pairing.renaming import with_image_names
+from jcseg_jax.data.pairing.selection import SplitReader, example_of
+from jcseg_jax.data.pairing.words import stem_key
 from jcseg_jax.data.rasters.decoding import PictureFile
-from jcseg_jax.data.shapes.drawing import Painter
-from jcseg_jax.data.shapes.sheet_pairing import Pairing, Reader, pair_sheets
-from jcseg_jax.data.shapes.sheets import embedded_image, read_sheet
-from jcseg_jax.errors import InputError
+from jcseg_jax.data.shapes import spans
+from jcseg_jax.data.shapes.drawing import (
+    Drawing,
+    DrawnExamples,
+    Shape,
+    label_text,
+    load_drawings,
+    make_drawing,
+    png_mask,
+)
+from jcseg_jax.errors import InputError, abridged
+
+# Our predictions carry a checksum under this key. LabelMe keeps a key that it does not know, and
+# writes its own version and fields of shapes, so a file that a person has saved no longer fits it.
+STAMP, VERSION = "jcseg_prediction", "5.0.1"
+_LINE_WIDTH = 10  # LabelMe's own, for lines and points
+_POLYGONS = ("polygon", "oriented_rectangle", "rotation")
+
+
+class _Author(IntEnum):
+    MODEL = 0
+    UNKNOWN = 1  # It has no stamp, but is otherwise as our predictions are.
+    PERSON = 2
+
+
+class _Sheet(NamedTuple):
+    """What a LabelMe file holds."""
+
+    drawing: Drawing
+    stem: str = ""  # of its imagePath
+    photo: Path | None = None  # where its imagePath leads, if there is such a file
+    holds_image: bool = False
+    author: _Author = _Author.PERSON
+
+
+_Reader = Callable[[Path], _Sheet]
+
+
+class _Files(NamedTuple):
+    """A split's."""
+
+    images: list[Path]  # those in its folder
+    names: LabelNames
+    photos: dict[Path, Path]  # the photo of each file, or the file itself if it holds that
+    unpaired: LabelNames  # left to be paired by these names, as masks are
 
 
 def load(settings: DataSettings, cache: Path) -> Dataset:
+    parts = settings.splits()
     # The root is the training split, unless one is given or has been taken away.
-    whole = not settings.test or "train" not in settings.model_fields_set
-    splits = {
-        name: split.model_copy(update={"labels": split.labels or split.images})
-        for name, split in (
-            ({"train": SplitSettings()} if whole else {}) | settings.splits()
-        ).items()
-    }
-    read = cached(partial(read_sheet, encoding=settings.encoding))
-    pairings = {name: _pairing(settings, name, splits, read) for name in splits}
-    files = (path for own in pairings.values() for path in (*own.names, *own.sheets.values()))
-    drawings = [read(path).drawing for path in dict.fromkeys(files)]
+    if not settings.test or "train" not in settings.model_fields_set:
+        parts = {"train": SplitSettings()} | parts
+    parts = {n: p.model_copy(update={"labels": p.labels or p.images}) for n, p in parts.items()}
+    settings = settings.model_copy(update=parts)
+    read = cached(partial(_read_sheet, encoding=settings.encoding))
+    files = {name: _find_photos(settings, name, read) for name in parts}
+    paths = (path for found in files.values() for path in (*found.names, *found.photos))
+    drawings = [read(path).drawing for path in dict.fromkeys(paths)]
     if all(drawing.error for drawing in drawings) and not settings.classes:
         empty = f"{settings.folder}: the splits hold no LabelMe JSON. Check the paths."
         raise InputError(drawings[0].error if drawings else empty)
-    painter = Painter(settings, [], drawings)
-    for name, split in splits.items():
-        with new_split(painter.dataset, name) as examples:
-            examples += _examples(painter, settings, name, split, pairings[name], read)
-    return painter.dataset
+    return load_drawings(settings, drawings, lambda split: _pair(split, files[split.name], read))
 
 
-def recognise(inventory: Inventory) -> Proposal | None:
-    return propose_splits(splits_of_files(inventory, "labelme"), [])
-
-
-def _pairing(
-    settings: DataSettings, name: str, splits: dict[str, SplitSettings], read: Reader
-) -> Pairing:
-    split = splits[name]
-    folder, labels = settings.folder / split.images, settings.folder / (split.labels or "")
+def _find_photos(settings: DataSettings, split: str, read: _Reader) -> _Files:
+    part = settings.splits()[split]
+    folder, labels = settings.folder / part.images, settings.folder / (part.labels or "")
     names = label_names(settings, labels, find_files(labels, (".json",)))
-    # A test split, or a part that has a format, may be read without the config's others.
-    alone = name == "train" and not split.format
-    alone &= [other.labels for other in splits.values()].count(split.labels) == 1
     images = find_files(folder, IMAGE_TYPES)
-    return pair_sheets(names, read, folder, images, shared=labels != folder and not alone)
+    photos = _by_image_path(names, images, read)
+    rest = {path: name for path, name in names.items() if path not in photos}
+    named = _by_name(rest, folder, sorted(set(images) - set(photos.values())), read)
+    photos |= _by_unique_stem(rest, named, images, read)
+    # A test split, or a part that has a format, may be read without the config's others.
+    sharing = sum(other.labels == part.labels for _, other in settings.parts())
+    is_shared = labels != folder and (split != "train" or part.format or sharing > 1)
+    any_inside = bool(photos or named)
+    for path in [path for path in rest if path not in photos and path not in named]:
+        if not (photo := read(path).photo or (path if read(path).holds_image else None)):
+            named |= {} if any_inside else {path: names[path]}  # All may have a prefix or suffix.
+        elif photo == path or not (is_shared and any_inside):
+            photos[path] = photo
+    # LabelMe saves beside the photo, even when it opened a file in another folder.
+    paired = {real_path(path) for path, photo in photos.items() if photo != path}
+    for photo in [photo for path, photo in photos.items() if photo != path]:
+        if format_of(path := photo.with_suffix(".json")) == "labelme":
+            stated = read(path).photo or photo  # It may be for `a.png`, and the photo `a.jpg`.
+            is_for_namesake = stated != photo and stated.with_suffix(".json") == path
+            photos |= {} if is_for_namesake or real_path(path) in paired else {path: photo}
+    return _Files(images, names, photos, {p: n for p, n in named.items() if p not in photos})
 
 
-def _examples(
-    painter: Painter,
-    settings: DataSettings,
-    name: str,
-    split: SplitSettings,
-    pairing: Pairing,
-    read: Reader,
-) -> list[Example]:
-    dataset = painter.dataset
-    folder, labels = settings.folder / split.images, settings.folder / (split.labels or "")
-    dataset.searched |= {folder, labels}
-    images = sorted([*pairing.images, *pairing.elsewhere])
-    if pairing.names and not images:
+def _by_image_path(names: LabelNames, images: list[Path], read: _Reader) -> dict[Path, Path]:
+    """Unless the file was copied or renamed along with another image."""
+    known = {real_path(image): image for image in images} | {image: image for image in images}
+    beside = {image.with_suffix("") for image in images}
+    stems, photos = {stem_key(image.stem) for image in images}, {}
+    for path, name in names.items():
+        stated, stem = read(path).photo, stem_key(name)
+        if not (photo := stated and (known.get(stated) or known.get(real_path(stated)))):
+            continue
+        if path.with_suffix("") in beside:
+            fits = photo.with_suffix("") == path.with_suffix("")
+        else:
+            # Predictions for images of one stem are numbered.
+            fits = stem not in stems or stem_key(photo.stem) in (stem, re.sub(r"-\d+$", "", stem))
+        if fits:
+            photos[path] = photo
+    return photos
+
+
+def _by_name(names: LabelNames, folder: Path, images: list[Path], read: _Reader) -> LabelNames:
+    """Those files that have an image's name, or else state one, with that name."""
+    stems = {stem_key(image.stem) for image in images}
+    unclaimed = stems - set(map(stem_key, names.values()))
+    names = names | {
+        path: str(PurePosixPath(name).with_name(read(path).stem))
+        for path, name in names.items()
+        if stem_key(name) not in stems and stem_key(read(path).stem) in unclaimed
+    }
+    names = with_image_names(names, folder, images)
+    return {path: name for path, name in names.items() if stem_key(name) in stems}
+
+
+def _by_unique_stem(
+    rest: LabelNames, named: LabelNames, images: list[Path], read: _Reader
+) -> dict[Path, Path]:
+    """A prediction that was moved may be for an image that another file labels."""
+    by_stem = grouped(images, lambda image: stem_key(image.stem))
+    claims = Counter(map(stem_key, named.values()))
+    moved = (p for p in rest if read(p).author < _Author.PERSON and not read(p).photo)
+    stems = {path: stem_key(read(path).stem) for path in moved if path not in named}
+    stems |= {path: stem_key(name) for path, name in named.items() if claims[stem_key(name)] == 1}
+    return {path: by_stem[stem][0] for path, stem in stems.items() if len(by_stem[stem]) == 1}
+
+
+def _pair(split: SplitReader, files: _Files, read: _Reader) -> DrawnExamples:
+    """A photo that is not in the split's folder gets a place there, under its file's name."""
+    if files.names and not (files.images or files.photos):
         raise InputError(
-            f"{min(pairing.names)}: holds no image, and its imagePath leads to none. Set the "
-            f"images of data.{name} to the photos' folder, and its labels to the JSON files'."
+            f"{min(files.names)}: holds no image, and its imagePath leads to none. Set the images "
+            f"of data.{split.name} to the photos' folder, and its labels to the JSON files'."
         )
-    selection = select(dataset, settings, name, split, images)
-    pairs, examples = _pairs(dataset, selection, labels, pairing), []
-    for example, found in pairs:
-        if found is None and selection.mixed:
-            examples += selection.labelled(dataset, [(example, None)])
-        elif found is None:
-            dataset.findings.add("Left out, as they have no JSON file", example.source)
-        elif error := (sheet := read(found)).drawing.error:
-            dataset.problems.append(error)
-        else:
-            if sheet.is_uncorrected:
-                dataset.findings.add("Predictions that nobody has corrected are used", found)
-            if source := pairing.elsewhere.get(Path(example.source)):
-                example = _moved(example, source, settings.encoding)
-            dataset.accounted.update((found, Path(example.source)))
-            examples.append(replace(example, read_labels=partial(painter.paint, sheet.drawing)))
-    if pairs and not any(found for _, found in pairs):
-        raise InputError(no_labels(pairs[0][0], labels))
-    for path in pairing.unused.keys() - {found for _, found in pairs}:
-        dataset.accounted.add(path)
-        dataset.findings.add(pairing.unused[path], path)
-    return examples
+    photos, inside, rivals = files.photos, set(files.images), {}
+    by_photo = grouped(photos, lambda p: photos[p] if photos[p] in inside else real_path(photos[p]))
+    for paths in by_photo.values():
+        if (place := photos[paths[0]]) not in inside:
+            suffix = ".png" if place in photos else place.suffix
+            place = split.images / f"{files.names[paths[0]]}{suffix}"
+        rivals[place] = paths
+    examples = split.select(sorted({*inside, *rivals}))
+    # A list's second column overrules what the files say.
+    listed = split.listed_labels
+    settled = {e.name for e in examples if Path(e.source) in rivals and e.name not in listed}
+    names = files.names | files.unpaired if listed else files.unpaired
+    pairs = match_labels(split, [e for e in examples if e.name not in settled], names)
+    for example in (example for example in examples if example.name in settled):
+        pairs.append((example, _choose(split.dataset, rivals[Path(example.source)], files, read)))
+    for example, path in sorted(pairs, key=lambda pair: Path(pair[0].source)):
+        if path and read(path).author == _Author.MODEL:
+            split.dataset.findings.add("Predictions that nobody has corrected are used", path)
+        if (place := Path(example.source)) not in inside and place in rivals:
+            split.dataset.accounted.add(photo := photos[rivals[place][0]])
+            example = example_of(photo, example.name, tags=example.tags)
+            if photo in photos:
+                embedded = partial(_embedded, photo, split.settings.encoding)
+                example = replace(example, file=PictureFile(photo, embedded))
+        yield example, read(path).drawing if path else None
 
 
-def _pairs(
-    dataset: Dataset, selection: Selection, labels: Path, pairing: Pairing
-) -> list[tuple[Example, Path | None]]:
-    """A list's second column overrules what the files say."""
-    pairs, rest = list[tuple[Example, Path | None]](), []
-    for example in selection.examples:
-        place = Path(example.source)
-        if place not in pairing.sheets or example.name in selection.listed_labels:
-            rest.append(example)
-        elif place in pairing.conflicts:
-            dataset.problems.append(pairing.conflicts[place])
-        else:
-            pairs.append((example, pairing.sheets[place]))
-    names = pairing.names | pairing.unpaired if selection.listed_labels else pairing.unpaired
-    if rest:
-        pairs += match_labels(dataset, selection._replace(examples=rest), labels, names)
-    return sorted(pairs, key=lambda pair: Path(pair[0].source))
+def _choose(dataset: Dataset, paths: list[Path], files: _Files, read: _Reader) -> Path:
+    """A person's file beats a prediction. Then the config's folder counts, and then the name."""
+    stem = stem_key(files.photos[paths[0]].stem)
+    ranks = {p: (read(p).author, p in files.names, stem_key(p.stem) == stem) for p in paths}
+    best = max(paths, key=ranks.__getitem__)
+    if len(equals := [path for path in paths if ranks[path] == ranks[best]]) > 1:
+        dataset.problems.append(f"{abridged(equals)}: are all for one image. Keep one of them.")
+    dataset.accounted.update(paths)
+    for path in set(paths) - {best}:
+        finding = "Not used, as another file labels the same image"
+        if read(path).author < read(best).author:
+            finding = "Predictions that are not used, as a person's file labels the same image"
+        dataset.findings.add(finding, path)
+    return best
 
 
-def _moved(example: Example, source: Path, encoding: str | None) -> Example:
-    """The example with the image that is at `source`, or inside it."""
-    if source.suffix.lower() == ".json":
-        file = PictureFile(source, partial(embedded_image, source, encoding))
-        return replace(example, source=str(source), file=file)
-    read = partial(read_image, source)
-    return replace(example, source=str(source), read_image=read, file=PictureFile(source))
+def checksum(content: dict[str, Any]) -> str:
+    text = json.dumps([content.get("version"), content["shapes"]], sort_keys=True)
+    return hashlib.sha256(text.encode()).hexdigest()[:16]
+
+
+def _read_sheet(path: Path, encoding: str | None) -> _Sheet:
+    """A broken file has a drawing with an error, as it is a problem only if an image needs it."""
+    try:
+        content = read_json(path, encoding)
+        with parsing(path, "LabelMe JSON"):
+            size = content.get("imageHeight"), content.get("imageWidth")
+            drawing = make_drawing(path, content["shapes"], _shape, size)
+            stated = PureWindowsPath(content.get("imagePath") or "")
+            holds_image, author = bool(content.get("imageData")), _Author.PERSON
+            if STAMP in content and content[STAMP] == checksum(content):
+                author = _Author.MODEL
+            elif STAMP not in content and content.get("version") == VERSION and holds_image:
+                author = _Author.UNKNOWN
+            return _Sheet(drawing, tidy(stated.stem), _photo(path, stated), holds_image, author)
+    except InputError as error:
+        return _Sheet(Drawing(str(path), error=str(error)))
+
+
+def _photo(file: Path, stated: PureWindowsPath) -> Path | None:
+    # A file is not to make us call another machine, as `\\host\share` would on Windows.
+    if stated.suffix.lower() not in IMAGE_TYPES or stated.drive.startswith("\\"):
+        return None
+    # `..` out of a linked folder may mean the parent of the link, or of its target.
+    folders = file.parent, real_path(file.parent)
+    paths = (os.path.normpath(folder / stated.as_posix()) for folder in folders)
+    return next((Path(path) for path in paths if os.path.isfile(path)), None)
+
+
+def _embedded(path: Path, encoding: str | None) -> bytes:
+    return base64.b64decode(read_json(path, encoding)["imageData"].rpartition(",")[2])
+
+
+def _shape(entry: dict[str, Any]) -> Shape:
+    label, points = label_text(entry["label"]), spans.as_points(entry["points"])
+    kind = tidy(entry.get("shape_type") or "polygon").casefold()
+    if not len(points):
+        raise ValueError("it has no points")
+    if kind == "mask":
+        encoded, (left, top) = entry["mask"], map(int, points[0])
+        return Shape(label, lambda size: spans.stencil(png_mask(encoded), left, top, size))
+    if kind not in (*_POLYGONS, "rectangle", "circle", "point", "line", "linestrip"):
+        raise ValueError(f"'{kind}' is no known shape")
+    return Shape(label, partial(_outline, kind, points))
+
+
+def _outline(kind: str, points: np.ndarray, size: spans.Size) -> spans.Spans:
+    """Drawn by Pillow, as LabelMe's own exports are, on a canvas no larger than the shape."""
+    radius = math.dist(*points) if kind == "circle" else _LINE_WIDTH / 2
+    if kind in _POLYGONS and len(points) < 3:
+        raise ValueError("it has fewer than 3 points")
+    if radius > 4 * max(size) + _LINE_WIDTH:
+        raise ValueError("it is far larger than its image")
+    low = np.floor(points.min(axis=0) - radius - 2).clip(0, size[::-1]).astype(int)
+    high = np.ceil(points.max(axis=0) + radius + 2).clip(0, size[::-1]).astype(int)
+    canvas = Image.new("L", tuple((high - low).tolist()))
+    pen, moved = ImageDraw.Draw(canvas), points - low
+    if kind in _POLYGONS:
+        pen.polygon(moved.ravel().tolist(), fill=1, outline=1)
+    elif kind == "rectangle":
+        pen.rectangle([*moved.min(axis=0), *moved.max(axis=0)], fill=1)
+    elif kind in ("circle", "point"):
+        pen.circle(moved[0].tolist(), radius, fill=1)
+    else:
+        pen.line(moved.ravel().tolist(), fill=1, width=_LINE_WIDTH)
+    return spans.stencil(np.asarray(canvas).view(bool), low[0], low[1], size)

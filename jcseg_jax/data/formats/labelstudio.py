@@ -1,5 +1,6 @@
 """Label Studio's JSON and JSON-MIN exports: a list of tasks, each an image with its regions."""
 
+import io
 from collections import defaultdict
 from datetime import UTC, datetime
 from functools import partial
@@ -9,25 +10,18 @@ from urllib.parse import parse_qs, unquote, urlsplit
 
 import numpy as np
 
-from jcseg_jax.config.data import DataSettings
-from jcseg_jax.data.dataset import Dataset
-from jcseg_jax.data.discovery.catalogues import propose_catalogues
-from jcseg_jax.data.discovery.inventory import Inventory
-from jcseg_jax.data.discovery.proposal import Proposal
 from jcseg_jax.data.documents import parsing, read_json
 from jcseg_jax.data.files import IMAGE_TYPES, tidy
+from jcseg_jax.data.formats.catalogue import Catalogue, load_catalogues
 from jcseg_jax.data.shapes import spans
-from jcseg_jax.data.shapes.bitmaps import png_mask
-from jcseg_jax.data.shapes.brush import brush
-from jcseg_jax.data.shapes.catalogue import Catalogue, load_catalogues
-from jcseg_jax.data.shapes.drawing import Drawing, Shape, label_text, make_drawing
+from jcseg_jax.data.shapes.drawing import Drawing, Shape, label_text, make_drawing, png_mask
 from jcseg_jax.data.shapes.spans import Size, Spans
-from jcseg_jax.data.shapes.vectors import vector_outline
 from jcseg_jax.errors import InputError, abridged
 
 Entry = dict[str, Any]
 _OUTLINES = {"points", "vertices", "radiusX"}
 _AREAS = {"rle", "imageDataURL", "height", *_OUTLINES}
+_HANDLE = 0.3  # how far along a curve the editor puts the control point that a corner lacks
 
 
 class _Annotation(NamedTuple):
@@ -35,37 +29,28 @@ class _Annotation(NamedTuple):
     regions: list[Entry]
 
 
-def load(settings: DataSettings, cache: Path) -> Dataset:
-    return load_catalogues(settings, parse)
-
-
-def recognise(inventory: Inventory) -> Proposal | None:
-    return propose_catalogues(inventory, "labelstudio", parse)
-
-
 def parse(path: Path, encoding: str | None) -> Catalogue:
-    content, catalogue = read_json(path, encoding), Catalogue([], {})
+    content, catalogue = read_json(path, encoding), Catalogue()
     versions: dict[str, list[_Annotation]] = defaultdict(list)
     with parsing(path, "Label Studio JSON"):
         for place, task in enumerate(content if isinstance(content, list) else [content]):
             if isinstance(task.get("data"), dict):
-                versions[_image_name(task["data"])] += _annotations(task, place)
+                versions[_image_name(task["data"])] += _submitted_annotations(task, place)
             else:
                 versions[_image_name(task)] += _minimal_annotation(task, place)
-        for name, own in versions.items():
-            if own:
-                regions = max(own, key=lambda one: one.rank).regions
-                catalogue.drawings[name] = _drawing(f"{path} ({name})", regions)
-    if unlabelled := [name for name, own in versions.items() if not own]:
+        for name in filter(versions.get, versions):
+            best = max(versions[name], key=lambda annotation: annotation.rank)
+            catalogue.drawings[name] = _drawing(f"{path} ({name})", best.regions)
+    if names := abridged(name for name in versions if not versions[name]):
+        catalogue.notes.append(f"{path}: tasks with no annotation are left out: {names}.")
+    if names := abridged(name for name in versions if len(versions[name]) > 1):
         catalogue.notes.append(
-            f"{path}: tasks with no annotation are left out: {abridged(unlabelled)}."
-        )
-    if repeated := [name for name, own in versions.items() if len(own) > 1]:
-        catalogue.notes.append(
-            f"{path}: of several annotations, the ground truth or else the latest is used: "
-            f"{abridged(repeated)}."
+            f"{path}: of several annotations, the ground truth or else the latest is used: {names}."
         )
     return catalogue
+
+
+load = partial(load_catalogues, parse)
 
 
 def _image_name(data: Entry) -> str:
@@ -80,19 +65,18 @@ def _image_name(data: Entry) -> str:
     raise ValueError("a task names no image")
 
 
-def _annotations(task: Entry, place: int) -> list[_Annotation]:
-    """Those that were submitted."""
+def _submitted_annotations(task: Entry, place: int) -> list[_Annotation]:
     return [
-        _Annotation(_rank(one, one.get("id"), place, order), _regions(one["result"] or []))
-        for order, one in enumerate(task.get("annotations") or task.get("completions") or ())
-        if not (one.get("was_cancelled") or one.get("skipped"))
+        _Annotation(_rank(entry, entry.get("id"), place, order), _regions(entry["result"] or []))
+        for order, entry in enumerate(task.get("annotations") or task.get("completions") or ())
+        if not (entry.get("was_cancelled") or entry.get("skipped"))
     ]
 
 
 def _minimal_annotation(row: Entry, place: int) -> list[_Annotation]:
     """JSON-MIN has a row for each annotation, and a task's newest comes first."""
     lists = [value for value in row.values() if isinstance(value, list)]
-    regions = [one for own in lists for one in own if isinstance(one, dict)]
+    regions = [item for items in lists for item in items if isinstance(item, dict)]
     number = row.get("annotation_id")
     return [_Annotation(_rank(row, number, -place), regions)] if regions or number else []
 
@@ -106,12 +90,10 @@ def _rank(annotation: Entry, number: Any, *order: int) -> tuple[float, ...]:
 
 def _time(value: Any) -> float:
     """In seconds, as old versions write it; 0 if it is unknown."""
-    if isinstance(value, int | float):
-        return value
     try:
-        time = datetime.fromisoformat(str(value))
-    except ValueError:
-        return 0
+        time = datetime.fromisoformat(value)
+    except (TypeError, ValueError):
+        return value if isinstance(value, int | float) else 0
     return time.replace(tzinfo=time.tzinfo or UTC).timestamp()
 
 
@@ -119,10 +101,9 @@ def _regions(results: list[Entry]) -> list[Entry]:
     """A region's outline and its label may be two results with one id."""
     regions: dict[object, Entry] = {}
     for place, result in enumerate(results):
-        fields = result | (result.get("value") or {})
         key = result.get("id") or place
         key = place if regions.get(key, {}).get("type") == result.get("type") else key
-        regions[key] = regions.get(key, {}) | fields
+        regions[key] = regions.get(key, {}) | result | (result.get("value") or {})
     return list(regions.values())
 
 
@@ -131,7 +112,7 @@ def _drawing(source: str, regions: list[Entry]) -> Drawing:
         raise InputError(f"{source}: has regions on several images. Give each image its own task.")
     sized = next((region for region in regions if "original_width" in region), {})
     size = sized.get("original_height"), sized.get("original_width")
-    return make_drawing(source, regions, _shape, *size)
+    return make_drawing(source, regions, _shape, size)
 
 
 def _shape(region: Entry) -> Shape:
@@ -139,22 +120,46 @@ def _shape(region: Entry) -> Shape:
         raise ValueError(f"'{region.get('type')}' has no area")
     if "vertices" in region and not region.get("closed", True):
         raise ValueError("a vector that is not closed has no area")
-    names = next(
-        (value for key, value in region.items() if key.endswith("labels") and value), [None]
-    )
+    names = next((value for key, value in region.items() if key.endswith("labels") and value), None)
     label = label_text(names[0] if isinstance(names, list) else names)
     if "rle" in region:
-        return Shape(label, partial(brush, region["rle"]))
+        return Shape(label, partial(_brush, region["rle"]))
     if "imageDataURL" in region:
         return Shape(label, partial(_bitmask, region["imageDataURL"]))
     return Shape(label, partial(_outline, region), is_box=not _OUTLINES & set(region))
 
 
 def _bitmask(address: str, size: Size) -> Spans:
-    mask = png_mask(address)
-    if mask.shape != size:
+    if (mask := png_mask(address)).shape != size:
         raise ValueError("its bitmask does not have the image's size")
     return spans.stencil(mask, 0, 0, size)
+
+
+def _brush(data: list[int], size: Size) -> Spans:
+    """The pixels that are not fully transparent in an RGBA image, run-length coded in bits."""
+    bits = io.BytesIO((np.unpackbits(np.array(data, np.uint8)) + ord("0")).tobytes())
+
+    def number(width: int) -> int:
+        if len(digits := bits.read(width)) < width:
+            raise ValueError("its brush stroke is cut short")
+        return int(digits, 2)
+
+    if (values := number(32)) != 4 * size[0] * size[1]:
+        raise ValueError("its brush stroke does not have the image's size")
+    width = number(5) + 1
+    length_widths = [number(4) + 1 for _ in range(4)]
+    start, painted = 0, []
+    while start < values:
+        repeats = number(1)
+        end = min(values, start + 1 + number(length_widths[number(2)]))
+        # Alpha is every fourth value.
+        if not repeats:
+            alphas = (at for at in range(start, end) if number(width) and at % 4 == 3)
+            painted += [(at // 4, at // 4 + 1) for at in alphas]
+        elif number(width):
+            painted.append((start // 4, end // 4))
+        start = end
+    return Spans(*np.array(painted, np.int64).reshape(-1, 2).T)
 
 
 def _outline(region: Entry, size: Size) -> Spans:
@@ -163,11 +168,43 @@ def _outline(region: Entry, size: Size) -> Spans:
     if "points" in region:
         return spans.polygon(spans.as_points(region["points"]) * percent, size)
     if "vertices" in region:
-        return spans.polygon(vector_outline(region["vertices"]) * percent, size)
-    x, y = float(region["x"]), float(region["y"])
+        ring = _linked(region["vertices"])
+        return spans.polygon(np.vstack([*map(_curve, ring, ring[1:] + ring[:1])]) * percent, size)
+    x, y = _place(region)
     if "radiusX" in region:
         points = spans.ellipse(x, y, float(region["radiusX"]), float(region["radiusY"]))
     else:
         points = spans.box(x, y, region["width"], region["height"])
     rotation = float(region.get("rotation") or 0)
     return spans.polygon(spans.turned(points * percent, rotation, (x, y) * percent), size)
+
+
+def _linked(vertices: list[Entry]) -> list[Entry]:
+    """A vertex that was inserted later need not be listed between its neighbours."""
+    after = {vertex.get("prevPointId"): vertex for vertex in vertices}
+    if not any(after):
+        return vertices
+    ring = [after.get(None, vertices[0])]
+    while len(ring) < len(vertices) and ring[-1]["id"] in after:
+        ring.append(after[ring[-1]["id"]])
+    if len({vertex["id"] for vertex in ring}) < len(vertices):
+        raise ValueError("its vertices are not one path")
+    return ring
+
+
+def _curve(start: Entry, end: Entry) -> np.ndarray:
+    """Points on the line or Bézier curve between two vertices, without its end."""
+    first, last = _place(start), _place(end)
+    leaving = start.get("isBezier") and start.get("controlPoint2")
+    arriving = end.get("isBezier") and end.get("controlPoint1")
+    if not (leaving or arriving):
+        return first
+    second = _place(leaving) if leaving else first + _HANDLE * (last - first)
+    third = _place(arriving) if arriving else last - _HANDLE * (last - first)
+    steps, powers = np.linspace(0, 1, 32, endpoint=False)[:, None], np.arange(4)
+    weights = steps**powers * (1 - steps) ** (3 - powers) * [1, 3, 3, 1]
+    return weights @ np.array([first, second, third, last])
+
+
+def _place(point: Entry) -> np.ndarray:
+    return spans.as_points([point["x"], point["y"]])[0]

@@ -2,7 +2,7 @@
 
 import zlib
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
@@ -10,8 +10,8 @@ import numpy as np
 
 from jcseg_jax.data.dataset import VOID, Example, Pieces
 from jcseg_jax.data.geo.labels import LabelRaster, MapLabels, Shapes, draw
-from jcseg_jax.data.images import read_image
-from jcseg_jax.data.rasters.decoding import PictureFile
+from jcseg_jax.data.grouping import spaced
+from jcseg_jax.data.pairing.selection import example_of
 from jcseg_jax.data.rasters.maps import Grid, Scene
 from jcseg_jax.data.rasters.parts import Part
 from jcseg_jax.data.rasters.window import Size, Window, even_windows
@@ -57,11 +57,10 @@ class Labelling:
         chips = [*chips_of(self.scene.shape)] if self.sources else []
         found = {chip: self._example(chip, needs_label=True) for chip in chips}
         empty = [chip for chip in chips if not found[chip] and self._is_surveyed(chip)]
-        if self.background != VOID and empty:
-            count = min(len(empty), max(_EMPTY_CHIPS, sum(map(bool, found.values()))))
-            for chip in (empty[at * len(empty) // count] for at in range(count)):
+        if self.background != VOID:
+            for chip in spaced(empty, max(_EMPTY_CHIPS, sum(map(bool, found.values())))):
                 found[chip] = self._example(chip, needs_label=False)
-        return [one for one in found.values() if one]
+        return list(filter(None, found.values()))
 
     def _is_surveyed(self, chip: Chip) -> bool:
         grid = self.scene.grid.within(chip.core)
@@ -70,11 +69,6 @@ class Labelling:
     @property
     def _shapes(self) -> list[Shapes]:
         return [source for source in self.sources if isinstance(source, Shapes)]
-
-    @property
-    def _by_shapes(self) -> bool:
-        """Where every pixel has a label, shapes cannot keep the sides apart."""
-        return self.background == VOID and all(isinstance(one, Shapes) for one in self.sources)
 
     def _example(self, chip: Chip, needs_label: bool) -> Example | None:
         grid, core = self.scene.grid.within(chip.window), chip.core.slices(chip.window)
@@ -92,20 +86,17 @@ class Labelling:
         labels[core] = drawn[core]
         if (labels == VOID).all():
             return None
-        owners = (
-            partial(self._shape_owners, grid) if self._by_shapes else partial(self._blocks, chip)
-        )
+        # Where every pixel has a label, shapes cannot keep the sides apart.
+        by_shapes = self.background == VOID and len(self._shapes) == len(self.sources)
+        owners = partial(self._shape_owners, grid) if by_shapes else partial(self._blocks, chip)
         path = Part.of(self.scene.path)._replace(window=chip.window).path
         packed = zlib.compress(labels.data, 1)
-        example = Example(
-            f"{self.name}/{path.name}",
-            str(path),
-            partial(read_image, path),
-            lambda _: np.frombuffer(zlib.decompress(packed), np.int16).reshape(grid.shape),
-            file=PictureFile(path),
-            grid=grid,
-        )
-        return replace(example, pieces=Pieces(_kinds(labels, *owners()), owners), scope=chip.marks)
+
+        def read(shape: Size) -> np.ndarray:
+            return np.frombuffer(zlib.decompress(packed), np.int16).reshape(grid.shape)
+
+        name, pieces = f"{self.name}/{path.name}", Pieces(_kinds(labels, *owners()), owners)
+        return example_of(path, name, read_labels=read, grid=grid, pieces=pieces, scope=chip.marks)
 
     def _shape_owners(self, grid: Grid) -> tuple[np.ndarray, list[str]]:
         places, shapes = draw(self._shapes, grid)
@@ -114,10 +105,9 @@ class Labelling:
     def _blocks(self, chip: Chip) -> tuple[np.ndarray, list[str]]:
         """Named by their place on the map, so that one scene's dates share them."""
         side = int(np.clip(min(self.scene.shape) // _BLOCKS_ACROSS, _SMALLEST_BLOCK, _CORE))
-        rows, columns = (own // side for own in chip.window.centres(self.scene.shape))
-        (down, rows), (across, columns) = (
-            np.unique(o, return_inverse=True) for o in (rows, columns)
-        )
+        rows, columns = chip.window.centres(self.scene.shape)
+        down, rows = np.unique(rows // side, return_inverse=True)
+        across, columns = np.unique(columns // side, return_inverse=True)
         corners = (self.scene.grid.transform @ (side * x, side * y) for y in down for x in across)
         names = [f"block {x:.10g} {y:.10g}" for x, y in corners]
         return rows[:, None] * len(across) + columns, names

@@ -22,24 +22,26 @@ _EDGE_PIECES = 64
 
 
 class MapLabels:
+    path: Path
     name: str
     crs: Any
     bounds: tuple[float, ...]
 
     def reaches(self, grid: Grid) -> bool:
         west, south, east, north = bounds_in(self.crs, grid)
-        own = self.bounds
+        left, bottom, right, top = self.bounds
         # Across the date line, the west is east of the east.
-        across = west > east or (own[0] <= east and west <= own[2])
-        return bool(across and own[1] <= north and south <= own[3])
+        across = west > east or (left <= east and west <= right)
+        return bool(across and bottom <= north and south <= top)
 
 
 class Shapes(MapLabels):
     def __init__(self, layer: Layer, labels: np.ndarray) -> None:
         import shapely
 
-        self.name, self.crs, self._shapes = layer.name, layer.crs, layer.shapes
-        self.labels, self.bounds = labels, tuple(shapely.total_bounds(self._shapes))
+        self.path, self.name, self.crs = layer.path, layer.name, layer.crs
+        self._shapes, self.labels = layer.shapes, labels
+        self.bounds = tuple(shapely.total_bounds(self._shapes))
         self.used = np.zeros(len(labels), bool)  # whether each has had a pixel so far
         self._tree = shapely.STRtree(self._shapes)
         self.piece = lru_cache(None)(lambda index: f"shape {digest(self._shapes[index].wkb)[:16]}")
@@ -85,7 +87,7 @@ def draw(sources: Sequence[Shapes], grid: Grid) -> tuple[np.ndarray, list[tuple[
 
 class LabelRaster(MapLabels):
     def __init__(self, path: Path) -> None:
-        self._scene, self.name = Scene(path), str(path)
+        self._scene, self.path, self.name = Scene(path), path, str(path)
         self.crs, self.bounds = crs_of(self._scene), self._scene.grid.bounds()
         self.no_data = self._scene.no_data
         self.legend = Legend([], {}, [])  # until the values have been seen

@@ -1,30 +1,22 @@
 """Which class each shape has."""
 
 import re
-from collections.abc import Sequence
 
 import numpy as np
 
 from jcseg_jax.config.data import DataSettings
-from jcseg_jax.data.classes import (
-    ClassIndex,
-    background_of,
-    class_key,
-    merge_spellings,
-    without_number,
-)
+from jcseg_jax.data import classes
+from jcseg_jax.data.classes import ClassIndex, background_of, class_key, without_number
 from jcseg_jax.data.dataset import VOID
 from jcseg_jax.data.geo.vectors import Layer
 from jcseg_jax.data.masks.legend import VOID_NAMES, Legend, class_file_of, find_legend
 from jcseg_jax.errors import InputError, abridged, suggestion
 
 _USUAL_FIELD = re.compile(r"(?:class(?:ification)?|label|category|land_?(?:cover|use))_?(?:name)?")
-_NUMBER = re.compile(r"-?\d{1,18}")
 # What a layer's name may have beside its class.
 _PADDING = re.compile(
-    r"(?<![^\W_])(?:train(?:ing)?|test(?:ing)?|val(?:id(?:ation)?)?|labels?|polygons?|samples?"
-    r"|shapes?|points?|rois?|v?\d+)(?![^\W_])",
-    re.IGNORECASE,
+    r"(?i)(?<![^\W_])(?:train(?:ing)?|test(?:ing)?|val(?:id(?:ation)?)?|labels?|polygons?|samples?"
+    r"|shapes?|points?|rois?|v?\d+)(?![^\W_])"
 )
 _AREA = re.compile(r"aois?|areas?_?of_?interest|study_?(?:area|site|region)s?")
 Values = list[str | None]
@@ -32,8 +24,12 @@ Values = list[str | None]
 
 def usual_field(layer: Layer) -> str | None:
     found = [key for key in layer.columns if _USUAL_FIELD.fullmatch(key.casefold())]
-    named = [key for key in found if not are_numbers(layer.columns[key])]
-    return (named or found)[0] if len(named or found) == 1 else None
+    found = [key for key in found if not are_numbers(layer.columns[key])] or found
+    return found[0] if len(found) == 1 else None
+
+
+def are_numbers(values: Values) -> bool:
+    return all(re.fullmatch(r"-?\d{1,18}", value) for value in set(values) if value)
 
 
 def subject_of(layer: Layer) -> str:
@@ -43,9 +39,9 @@ def subject_of(layer: Layer) -> str:
 
 def is_area_of_interest(layer: Layer) -> bool:
     """By a name that allows no doubt. `flood_extent` and `buildings_aoi` may well be objects."""
-    classes = set(layer.columns.get(usual_field(layer) or "", ())) - {None}
-    name = re.sub(r"[- ]", "_", subject_of(layer).casefold())
-    return bool(_AREA.fullmatch(name)) and len(classes) < 2
+    names = set(layer.columns.get(usual_field(layer) or "", ())) - {None}
+    subject = re.sub(r"[- ]", "_", subject_of(layer).casefold())
+    return bool(_AREA.fullmatch(subject)) and len(names) < 2
 
 
 def values_of(layer: Layer, settings: DataSettings) -> Values:
@@ -70,10 +66,6 @@ def values_of(layer: Layer, settings: DataSettings) -> Values:
     )
 
 
-def are_numbers(values: Values) -> bool:
-    return all(_NUMBER.fullmatch(value) for value in values if value)
-
-
 def legend_for(values: Values, settings: DataSettings, notes: list[str]) -> Legend:
     """The config's classes, a class file's for numbers, or else those that the shapes have."""
     present, is_numbered = [value for value in values if value], are_numbers(values)
@@ -81,34 +73,28 @@ def legend_for(values: Values, settings: DataSettings, notes: list[str]) -> Lege
         holds = set(map(int, present)).__contains__ if is_numbered else None
         return find_legend(settings, (), notes if is_numbered else [], holds=holds)
     void = {*VOID_NAMES, *map(str, settings.void)}
-    names = merge_spellings((value for value in present if class_key(value) not in void), notes)
+    names = classes.merge_spellings((v for v in present if class_key(v) not in void), notes)
     return Legend(sorted(names, key=int if is_numbered else class_key), {}, [])
 
 
-def labels_of(
-    layer: Layer, values: Values, legend: Legend, settings: DataSettings, notes: list[str]
-) -> np.ndarray:
+def labels_of(layer: Layer, legend: Legend, settings: DataSettings, notes: list[str]) -> np.ndarray:
     """By name, or where the shapes have numbers and the classes do not, as in a mask."""
     known, void = ClassIndex(legend.classes), {*VOID_NAMES, *map(str, settings.void)}
-    distinct = sorted({value for value in values if value})
-    by_name = {value: known.find(value) for value in distinct}
-    by_name |= {v: known.find(without_number(v)) for v, index in by_name.items() if index is None}
-    by_name |= {v: VOID for v, index in by_name.items() if index is None and class_key(v) in void}
-    if are_numbers(values) and (isinstance(settings.classes, dict) or None in by_name.values()):
-        by_name = dict(zip(distinct, legend.lookup([*map(int, distinct)]), strict=True))
-        _refuse(layer, [value for value, index in by_name.items() if index is None])
-    if others := [value for value, index in by_name.items() if index is None]:
-        _refuse(layer, others if others == distinct else [])
-        notes.append(f"Not in data.classes, so unlabelled: {abridged(others, 20)} in {layer.name}.")
+    values = values_of(layer, settings)
+    found = {value: known.find(value) for value in sorted(set(filter(None, values)))}
+    found |= {v: known.find(without_number(v)) for v, index in found.items() if index is None}
+    found |= {v: VOID for v, index in found.items() if index is None and class_key(v) in void}
+    is_coded = isinstance(settings.classes, dict) or None in found.values()
+    if by_number := is_coded and are_numbers(values):
+        found = dict(zip(found, legend.lookup([*map(int, found)]), strict=True))
+    indices = {value: index for value, index in found.items() if index is not None}
+    if others := abridged((value for value in found if value not in indices), 20):
+        if by_number or not indices:
+            raise InputError(
+                f"{layer.name}: has shapes of {others}, which data.classes does not list. List "
+                "them, give the values as in classes: {forest: 1}, or check data.class_field."
+            )
+        notes.append(f"Not in data.classes, so unlabelled: {others} in {layer.name}.")
     if blank := values.count(None):
         notes.append(f"{blank:,} shapes in {layer.name} have no class, and count as unlabelled.")
-    found = (by_name[value] if value else None for value in values)
-    return np.array([VOID if index is None else index for index in found], np.int16)
-
-
-def _refuse(layer: Layer, values: Sequence[str]) -> None:
-    if values:
-        raise InputError(
-            f"{layer.name}: has shapes of {abridged(values, 8)}, which data.classes does not list. "
-            "List them, give the values as in classes: {forest: 1}, or check data.class_field."
-        )
+    return np.array([indices.get(value or "", VOID) for value in values], np.int16)

@@ -1,18 +1,30 @@
 """Finds each image's label file: by a list, by the same name, or by a name with other affixes."""
 
+from collections.abc import Collection
+from contextlib import suppress
 from pathlib import Path, PurePosixPath
 
 from jcseg_jax.config.data import DataSettings
-from jcseg_jax.data.dataset import Dataset, Example
-from jcseg_jax.data.files import FileIndex, not_through_links, relative_name, without_type
+from jcseg_jax.data.dataset import Example
+from jcseg_jax.data.files import (
+    IMAGE_TYPES,
+    FileIndex,
+    find_files,
+    not_through_links,
+    relative_name,
+    without_type,
+)
 from jcseg_jax.data.pairing.affixes import Affixes, infer_affixes
-from jcseg_jax.data.pairing.selection import Selection, recording
-from jcseg_jax.data.pairing.words import names_images, names_labels
+from jcseg_jax.data.pairing.selection import SplitReader, folder_of, recording
+from jcseg_jax.data.pairing.words import in_label_folder, names_images, names_labels, stem_key
 from jcseg_jax.errors import InputError, abridged
 
+LabelNames = dict[Path, str]  # each label file's name in its folder, without its type
+Pairs = list[tuple[Example, Path | None]]
 
-def label_names(settings: DataSettings, folder: Path, files: list[Path]) -> dict[Path, str]:
-    """The files that have the config's prefix and suffix, named without those and their type."""
+
+def label_names(settings: DataSettings, folder: Path, files: list[Path]) -> LabelNames:
+    """The files that have the config's prefix and suffix, named without those."""
     affixes, names = Affixes(settings.label_prefix or "", settings.label_suffix or ""), {}
     images = (settings.folder / part.images for _, part in settings.parts())
     for path in not_through_links(files, folder, images):
@@ -23,26 +35,19 @@ def label_names(settings: DataSettings, folder: Path, files: list[Path]) -> dict
     return names
 
 
-def match_labels(
-    dataset: Dataset, selection: Selection, folder: Path, labels: dict[Path, str]
-) -> list[tuple[Example, Path | None]]:
+def match_labels(split: SplitReader, examples: list[Example], labels: LabelNames) -> Pairs:
     """Each example with its file, if it has one. One that is ambiguous becomes a problem."""
-    names = {example.name: without_type(example.name) for example in selection.examples}
-    as_typed = FileIndex(
-        (relative_name(path, folder), path) for path in labels if selection.listed_labels
-    )
-    unlisted = {own: name for own, name in names.items() if own not in selection.listed_labels}
-    renamed, labels = _without_affixes(dataset, folder, unlisted, labels)
-    names |= renamed
-    index = _LabelIndex(labels)
-    pairs, owners = list[tuple[Example, Path | None]](), dict[Path, str]()
-    for example in selection.examples:
+    dataset, folder, listed = split.dataset, folder_of(split.labels), split.listed_labels
+    as_typed = FileIndex((relative_name(path, folder), path) for path in labels if listed)
+    index = _LabelIndex(split, [e.name for e in examples if e.name not in listed], labels)
+    pairs, owners = Pairs(), dict[Path, str]()
+    for example in examples:
         with recording(dataset):
-            typed = selection.listed_labels.get(example.name)
+            typed = listed.get(example.name, "")
             found = as_typed.find(typed) if typed else None
-            if typed and not found and PurePosixPath(typed).suffix[1:].isalpha():
+            if not found and PurePosixPath(typed).suffix[1:].isalpha():
                 raise InputError(f"{example.source}: its labels '{typed}' are not in {folder}.")
-            found = found or index.find(names[example.name])
+            found = found or index.find(example.name)
             if found and owners.setdefault(found, example.source) != example.source:
                 raise InputError(
                     f"{example.source}: would share the labels {found} with {owners[found]}. Give "
@@ -54,56 +59,68 @@ def match_labels(
     return pairs
 
 
-def no_labels(example: Example, folder: Path) -> str:
-    return (
-        f"{example.source}: has no labels in {folder}. Add them, or set data.label_prefix or "
-        "data.label_suffix if their names have one."
-    )
-
-
 class _LabelIndex:
-    def __init__(self, labels: dict[Path, str]) -> None:
+    """Finds a label file by its image's name, whatever affixes and folders tell their roles."""
+
+    def __init__(self, split: SplitReader, images: list[str], labels: LabelNames) -> None:
+        folder = folder_of(split.labels)
+        self._affixes, kinds = infer_affixes([*map(without_type, images)], labels.values())
+        if kinds[1:]:
+            raise InputError(
+                f"{folder}: has several kinds of labels for each image: {abridged(kinds)}. Choose "
+                "one with data.label_suffix or data.label_prefix."
+            )
+        for kind in kinds:
+            finding = f"Images named {self._affixes} are paired with labels named {kind}"
+            split.dataset.findings.add(finding, folder)
+            labels = {path: core for path, name in labels.items() if (core := kind.strip(name))}
+        # All get one type, since a label's type says nothing about its image's.
         self._by_name = FileIndex((f"{name}.png", path) for path, name in labels.items())
-        self._by_scene = FileIndex((_scene(name), path) for path, name in labels.items())
+        self._by_place = FileIndex((f"{_place(name)}.png", path) for path, name in labels.items())
+        self._places = set(map(_place, labels.values()))
+        cores = map(self._core, split.image_names)
+        self._claimed = {stem_key(core) for core in cores if _place(core) in self._places}
 
-    def find(self, name: str) -> Path | None:
-        """All get one type, since a label's type says nothing about its image's."""
+    def find(self, image: str) -> Path | None:
+        core = self._core(image)
+        if stem_key(core) in self._claimed and _place(core) not in self._places:
+            return None  # `y/0` does not borrow the labels of `x/0`.
         try:
-            return self._by_name.find(f"{name}.png")
+            return self._by_name.find(f"{core}.png")
         except InputError:
-            return self._by_scene.find(_scene(name))
+            return self._by_place.find(f"{_place(core)}.png")
+
+    def _core(self, image: str) -> str:
+        return self._affixes.strip(without_type(image)) or without_type(image)
 
 
-def _scene(name: str) -> str:
-    """`north/images/1` and `north/masks/1` -> `north/1.png`."""
-    *folders, stem = PurePosixPath(name).parts
-    kept = [part for part in folders if not (names_images(part) or names_labels(part))]
-    return "/".join([*kept, f"{stem}.png"])
+def _place(name: str) -> str:
+    """`north/images/1` and `north/masks/1` -> `north/1`."""
+    *folders, stem = name.casefold().split("/")
+    return "/".join([*(up for up in folders if not (names_images(up) or names_labels(up))), stem])
 
 
-def _without_affixes(
-    dataset: Dataset, folder: Path, images: dict[str, str], labels: dict[Path, str]
-) -> tuple[dict[str, str], dict[Path, str]]:
-    image_stems = [PurePosixPath(name).name for name in images.values()]
-    label_stems = [PurePosixPath(name).name for name in labels.values()]
-    if set(map(str.casefold, image_stems)) & set(map(str.casefold, label_stems)):
-        return images, labels
-    ours, kinds = infer_affixes(image_stems, label_stems)
-    if not kinds:
-        return images, labels
-    if len(kinds) > 1:
-        raise InputError(
-            f"{folder}: has several kinds of labels for each image: {abridged(kinds)}. Choose one "
-            "with data.label_suffix or data.label_prefix."
-        )
-    dataset.findings.add(f"Images named {ours} are paired with labels named {kinds[0]}", folder)
-    return (
-        {own: _stripped(name, ours) or name for own, name in images.items()},
-        {path: core for path, name in labels.items() if (core := _stripped(name, kinds[0]))},
-    )
+def other_stems(split: SplitReader, labels: LabelNames, bare: Collection[Example]) -> set[str]:
+    """What a spare label file may be called without having been meant for a `bare` image.
 
-
-def _stripped(name: str, affixes: Affixes) -> str | None:
-    path = PurePosixPath(name)
-    core = affixes.strip(path.name)
-    return core and str(path.parent / core)
+    Its folder may hold the labels of another split too, or several kinds for each image.
+    """
+    root, part = split.settings.folder, split.part
+    apart = [
+        root / folder
+        for other in split.settings.splits().values()
+        if other.labels != part.labels and other.images != part.images
+        for folder in (other.images, other.labels)
+        if folder and not split.images.is_relative_to(root / folder)
+    ]
+    skipped = {*labels, *(Path(example.source) for example in bare)}
+    stems = {stem_key(name) for path, name in labels.items() if path in split.dataset.label_files}
+    for folder in {root, split.images}:
+        with suppress(InputError, OSError):
+            stems.update(
+                stem_key(path.stem)
+                for path in set(find_files(folder, IMAGE_TYPES)) - skipped
+                if not any(map(path.is_relative_to, apart))
+                and not in_label_folder(path.relative_to(folder))
+            )
+    return stems

@@ -1,56 +1,137 @@
 """A split's images: those of its folder, its list or its annotation file, with their tags."""
 
 import re
-from collections.abc import Iterable, Iterator
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NoReturn
 
-from jcseg_jax.config.data import DataSettings, SplitSettings
+from jcseg_jax.config.data import DataSettings
 from jcseg_jax.data import tracking
 from jcseg_jax.data.classes import ClassIndex
 from jcseg_jax.data.dataset import Dataset, Example, LabelReader
 from jcseg_jax.data.documents import parsing, read_json
-from jcseg_jax.data.files import (
-    IMAGE_TYPES,
-    FileIndex,
-    find_files,
-    not_through_links,
-    relative_name,
-    tidy,
-)
+from jcseg_jax.data.files import IMAGE_TYPES, FileIndex, not_through_links, relative_name, tidy
 from jcseg_jax.data.images import read_image
 from jcseg_jax.data.pairing.words import names_images, names_labels
 from jcseg_jax.data.rasters.decoding import PictureFile
 from jcseg_jax.data.rasters.parts import Part, is_part
 from jcseg_jax.data.tables import read_names, read_tags
-from jcseg_jax.errors import InputError, abridged
+from jcseg_jax.errors import InputError, abridged, counted
 
 _COLUMN_GAP = r"""["']?[ ,;|]+["']?"""
-_AFTER_TYPE = re.compile(
-    rf"(.+?(?:{'|'.join(map(re.escape, IMAGE_TYPES))})){_COLUMN_GAP}(.+)", re.IGNORECASE
-)
-_AT_FIRST_GAP = re.compile(rf"(.+?){_COLUMN_GAP}(.+)")
+_IMAGE_TYPE = "|".join(map(re.escape, IMAGE_TYPES))
 
 
-class Selection(NamedTuple):
-    examples: list[Example]  # without labels
-    listed_labels: dict[str, str]  # by the example's name, from a list's second column
-    mixed: bool = False  # whether either a mask or tags will do for an image
+class SplitReader:
+    """Lists one split's examples, and leaves its notes and problems in the data set."""
 
-    def labelled(
-        self, dataset: Dataset, readers: Iterable[tuple[Example, LabelReader | None]]
-    ) -> list[Example]:
-        """The examples with their labels, and in a mixed split also those with tags alone."""
-        examples = []
+    def __init__(self, dataset: Dataset, settings: DataSettings, name: str) -> None:
+        self.dataset, self.settings, self.name = dataset, settings, name
+        self.part = settings.splits()[name]
+        self.images = settings.folder / self.part.images
+        self.labels = settings.folder / (self.part.labels or "")
+        # Whether an image with tags needs no labels.
+        self.takes_tags = bool(self.part.tags) and (name == "train" or not self.part.labels)
+        # `select` fills in the names of all the folder's images, and a list's second column.
+        self.image_names: list[str] = []
+        self.listed_labels: dict[str, str] = {}
+
+    def select(self, images: list[Path]) -> list[Example]:
+        """Those of the `images` that the split's list and tags name, if it has them."""
+        part, folder = self.part, folder_of(self.images)
+        if not (part.labels or part.tags):
+            raise InputError(f"data.{self.name}: has neither labels nor tags. Add one of them.")
+        searched = [self.images, self.labels] if part.labels else [self.images]
+        self.dataset.searched.update(filter(Path.is_dir, searched))
+        images = not_through_links(images, folder, searched)
+        self.image_names = [relative_name(path, folder) for path in images]
+        index = FileIndex(zip(self.image_names, images, strict=True))
+        if part.list:
+            images = self._read_list(self.settings.folder / part.list, images, index)
+        self.dataset.accounted.update(images)
+        tags = self._read_tags(self.settings.folder / part.tags, index) if part.tags else {}
+        untagged = [path.name for path in images if path not in tags]
+        if part.tags and untagged and not (part.labels and self.takes_tags):
+            images = [path for path in images if path in tags]
+            self.dataset.notes.append(
+                f"{len(untagged)} images in {folder} have no row in {part.tags}, and are "
+                f"left out of the {self.name} split: {abridged(untagged)}."
+            )
+        if not images:
+            raise InputError(
+                f"{folder}: holds no images for the {self.name} split. Check data.{self.name}."
+            )
+        return [example_of(p, relative_name(p, folder), tags=tags.get(p)) for p in images]
+
+    def labelled(self, readers: Iterable[tuple[Example, LabelReader | None]]) -> list[Example]:
+        """The examples that have labels, or else tags where those will do."""
+        kept, bare = [], []
         for example, read in readers:
-            if read or (self.mixed and example.tags is not None):
-                examples.append(replace(example, read_labels=read))
-            elif self.mixed:
-                dataset.findings.add("Left out, as they have no labels and no tags", example.source)
-        return examples
+            if read or (self.takes_tags and example.tags is not None):
+                kept.append(replace(example, read_labels=read))
+            else:
+                bare.append(example)
+        if not (kept or self.takes_tags):
+            self.dataset.problems += [
+                f"{example.source}: has no labels in {self.labels}. Add them, or set "
+                "data.label_prefix or data.label_suffix if their names have one."
+                for example in bare
+            ]
+        elif bare:
+            lack = "with no labels and no tags" if self.takes_tags else "without labels"
+            self.dataset.notes.append(
+                f"Left out {counted(len(bare), 'image')} of {self.images} {lack} in "
+                f"{self.labels}: {abridged(example.name for example in bare)}."
+            )
+        return kept
+
+    def _read_list(self, path: Path, images: list[Path], index: FileIndex) -> list[Path]:
+        folder, listed = folder_of(self.images), dict[Path, str]()
+        followed = _followed(path, folder, images)
+        for place, (number, line) in enumerate(read_names(path, self.settings.encoding)):
+            with recording(self.dataset, f"{path}, line {number}: "):
+                image, labels = list_columns(line, index)
+                if image in followed and not followed[image]:
+                    raise InputError(
+                        f"{image[2:]} was changed or removed since it was painted. Put it back, "
+                        "or start `jcseg paint`, which asks about it."
+                    )
+                if image in followed or is_part(folder / image):
+                    found = followed.get(image) or folder / image
+                    listed[found] = labels
+                    self.dataset.accounted.add(Part.of(found).file)
+                elif place or index.knows(image) or not _is_header(line):
+                    listed[index.find(image) or no_image(image)] = labels
+        self.listed_labels = {relative_name(p, folder): text for p, text in listed.items() if text}
+        return sorted(listed)
+
+    def _read_tags(self, path: Path, index: FileIndex) -> dict[Path, frozenset[int]]:
+        tags: dict[Path, frozenset[int]] = defaultdict(frozenset)
+        classes = ClassIndex(self.dataset.classes)
+        # A comma separates tags too, unless it is part of a class's name.
+        keep_commas = any("," in name for name in self.dataset.classes)
+        for row in read_tags(path, self.settings.encoding):
+            with recording(self.dataset, f"{path}, line {row.line}: "):
+                image = index.find(row.image) or no_image(row.image)
+                names = row.tags if keep_commas else ",".join(row.tags).split(",")
+                # One row for each tag is a common way to write the table.
+                tags[image] |= {classes.require(name) for name in names if name.strip()}
+        return tags
+
+
+def read_splits(
+    dataset: Dataset, settings: DataSettings, read: Callable[[SplitReader], list[Example]]
+) -> Dataset:
+    """Fills the data set with each split's examples. An error in one becomes a problem."""
+    for name in settings.splits():
+        dataset.splits[name] = []
+        with recording(dataset):
+            dataset.splits[name] = read(SplitReader(dataset, settings, name))
+    return dataset
 
 
 @contextmanager
@@ -62,19 +143,8 @@ def recording(dataset: Dataset, where: str = "") -> Iterator[None]:
         dataset.problems.append(f"{where}{error}")
 
 
-@contextmanager
-def new_split(dataset: Dataset, name: str) -> Iterator[list[Example]]:
-    """The split's empty list of examples. An error inside the block becomes a problem."""
-    examples = dataset.splits[name] = []
-    with recording(dataset):
-        yield examples
-
-
-def list_files(dataset: Dataset, folder: Path, types: Iterable[str]) -> list[Path]:
-    """As `find_files`. Whatever stays unused in that folder gets a note."""
-    files = find_files(folder, tuple(types))
-    dataset.searched.add(folder)
-    return files
+def example_of(path: Path, name: str, **fields: Any) -> Example:
+    return Example(name, str(path), partial(read_image, path), file=PictureFile(path), **fields)
 
 
 def folder_of(path: Path) -> Path:
@@ -82,57 +152,8 @@ def folder_of(path: Path) -> Path:
     return path.parent if path.is_file() else path
 
 
-def image_index(folder: Path, images: Iterable[Path]) -> FileIndex:
-    return FileIndex((relative_name(path, folder), path) for path in images)
-
-
-def find_image(index: FileIndex, typed: str) -> Path:
-    path = index.find(typed)
-    if path is None:
-        raise InputError(f"there is no image '{typed}'. Correct the name or remove the entry.")
-    return path
-
-
-def select(
-    dataset: Dataset, settings: DataSettings, name: str, split: SplitSettings, images: list[Path]
-) -> Selection:
-    """Those of `images` that the split's list and tags name, if it has them."""
-    if not (split.labels or split.tags):
-        raise InputError(f"data.{name}: has neither labels nor tags. Add one of them.")
-    folder, listed = folder_of(settings.folder / split.images), {}
-    if split.labels:
-        images = not_through_links(images, folder, [settings.folder / split.labels])
-    index = image_index(folder, images)
-    if split.list:
-        path = settings.folder / split.list
-        moved = _followed(path, folder, images)
-        listed = _listed(dataset, path, settings.encoding, index, folder, moved)
-        images = sorted(listed)
-    tags, mixed = None, name == "train" and bool(split.labels and split.tags)
-    if split.tags:
-        tags = _tags(dataset, settings.folder / split.tags, settings.encoding, index)
-        if untagged := [path.name for path in images if path not in tags and not mixed]:
-            dataset.notes.append(
-                f"{len(untagged)} images in {folder} have no row in {split.tags}, and are "
-                f"left out of the {name} split: {abridged(untagged)}."
-            )
-    dataset.accounted.update(images)
-    examples = [
-        Example(
-            relative_name(path, folder),
-            str(path),
-            partial(read_image, path),
-            tags=None if tags is None else tags.get(path),
-            file=PictureFile(path),
-        )
-        for path in images
-        if tags is None or path in tags or mixed
-    ]
-    if not examples:
-        raise InputError(f"{folder}: holds no images for the {name} split. Check data.{name}.")
-    return Selection(
-        examples, {relative_name(p, folder): text for p, text in listed.items() if text}, mixed
-    )
+def no_image(typed: str) -> NoReturn:
+    raise InputError(f"there is no image '{typed}'. Correct the name or remove the entry.")
 
 
 def list_columns(line: str, index: FileIndex) -> tuple[str, str]:
@@ -140,12 +161,18 @@ def list_columns(line: str, index: FileIndex) -> tuple[str, str]:
     if line.startswith("./") and line.count(" ./") == 1:
         image, _, labels = line.partition(" ./")
         return image, f"./{labels}"
-    if match := _AFTER_TYPE.fullmatch(line):
+    if match := re.fullmatch(rf"(?i)(.+?(?:{_IMAGE_TYPE})){_COLUMN_GAP}(.+)", line):
         # `a.jpg copy.png` is one name, if there is such an image.
         is_pair = index.knows(match[1]) or "/" in match[2] or not index.knows(line)
-    elif match := _AT_FIRST_GAP.fullmatch(line):
+    elif match := re.fullmatch(rf"(.+?){_COLUMN_GAP}(.+)", line):
         is_pair = index.knows(match[1]) and not index.knows(line)
     return (match[1], match[2]) if match and is_pair else (line, "")
+
+
+def _is_header(line: str) -> bool:
+    first, *others = re.split(_COLUMN_GAP, line)
+    is_plain = not re.search(r"[\d./]", line)
+    return is_plain and names_images(first) and any(map(names_labels, others))
 
 
 def _followed(listing: Path, folder: Path, images: list[Path]) -> dict[str, Path | None]:
@@ -154,64 +181,13 @@ def _followed(listing: Path, folder: Path, images: list[Path]) -> dict[str, Path
         return {}
     with parsing(path, "as checksums"):
         entries = read_json(path, None)["images"].items()
-        known = {name: (own["file"], own["checksum"]) for name, own in entries}
-    files = {one.relative_to(folder).as_posix(): one for one in images}
+        known = {name: (entry["file"], entry["checksum"]) for name, entry in entries}
+    files = {image.relative_to(folder).as_posix(): image for image in images}
     files |= {file: folder / file for file, _ in known.values()}
     found = tracking.Checksums().locate(known.values(), files)
     return {
-        f"./{tidy(name)}": folder / found[own] / Path(name).relative_to(own[0])
-        if own in found
+        f"./{tidy(name)}": folder / found[file, checksum] / Path(name).relative_to(file)
+        if (file, checksum) in found
         else None
-        for name, own in known.items()
+        for name, (file, checksum) in known.items()
     }
-
-
-def _listed(
-    dataset: Dataset,
-    path: Path,
-    encoding: str | None,
-    index: FileIndex,
-    folder: Path,
-    followed: dict[str, Path | None],
-) -> dict[Path, str]:
-    found: dict[Path, str] = {}
-    for place, (number, line) in enumerate(read_names(path, encoding)):
-        with recording(dataset, f"{path}, line {number}: "):
-            image, labels = list_columns(line, index)
-            if image in followed:
-                if not (file := followed[image]):
-                    raise InputError(
-                        f"{image[2:]} was changed or removed since it was painted. Put it back, "
-                        "or start `jcseg paint`, which asks about it."
-                    )
-                found[file] = labels
-                dataset.accounted.add(Part.of(file).file)
-            elif is_part(folder / image):
-                found[folder / image] = labels
-                dataset.accounted.add((folder / image).parent)
-            elif place or index.knows(image) or not _is_header(line):
-                found[find_image(index, image)] = labels
-    return found
-
-
-def _is_header(line: str) -> bool:
-    titles = re.split(_COLUMN_GAP, line)
-    plain = len(titles) > 1 and not re.search(r"[\d./]", line)
-    return plain and names_images(titles[0]) and any(map(names_labels, titles[1:]))
-
-
-def _tags(
-    dataset: Dataset, path: Path, encoding: str | None, index: FileIndex
-) -> dict[Path, frozenset[int]]:
-    tags: dict[Path, set[int]] = {}
-    classes = ClassIndex(dataset.classes)
-    # A comma separates tags too, unless it is part of a class's name.
-    keep_commas = any("," in name for name in dataset.classes)
-    for row in read_tags(path, encoding):
-        with recording(dataset, f"{path}, line {row.line}: "):
-            image = find_image(index, row.image)
-            names = row.tags if keep_commas else ",".join(row.tags).split(",")
-            own = {classes.require(name) for name in names if name.strip()}
-            # One row for each tag is a common way to write the table.
-            tags.setdefault(image, set()).update(own)
-    return {image: frozenset(own) for image, own in tags.items()}

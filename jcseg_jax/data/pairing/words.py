@@ -3,13 +3,13 @@
 import re
 from pathlib import PurePath
 
-_STROKES = re.compile(r"scribble|strokes")
+from jcseg_jax.data.files import tidy
+
 _LABELS = re.compile(
     r"mask|label|annot|truth|manual|segmentation|segmap|semantic|trimap|scribble|strokes|painted"
     r"|(?<![a-z])(?:gt|(?:ann|seg|lbl|target)s?(?![a-z]))"
 )
 _IMAGES = re.compile(r"image|img|photo|picture|frame|input")
-_ENCODINGS = re.compile(r"(?<![a-z])(?:rgb|raw)(?![a-z])")
 _BY_PRODUCTS = re.compile(
     r"colou?r|instance|object|panoptic|visual|viz|overlay|preview|rgb|masks_human|predict|outline"
     r"|(?<![a-z])(?:vis|inst|preds?|flows?|depth|edges?|thumb(?:nail)?s?)(?![a-z])"
@@ -18,6 +18,11 @@ _SPLITS = re.compile(
     r"(?<![a-z])(train|val|test)(?:ing|id|idation)?"
     r"(?=[^a-z]|$|annot|set|data|im|label|mask)"
 )
+
+
+def stem_key(name: str) -> str:
+    """What is compared of a name that has no type: `Plots/A` -> `a`."""
+    return tidy(name.rpartition("/")[2]).casefold()
 
 
 def names_labels(name: str) -> bool:
@@ -31,12 +36,12 @@ def names_labels(name: str) -> bool:
 
 def names_images(name: str) -> bool:
     """`rgb` alone is an image, and `labels_rgb` is not."""
-    name = name.casefold()
-    return bool(_IMAGES.search(name) or _ENCODINGS.search(name)) and not names_labels(name)
+    found = re.search(rf"{_IMAGES.pattern}|(?<![a-z])(?:rgb|raw)(?![a-z])", name.casefold())
+    return bool(found) and not names_labels(name)
 
 
 def names_strokes(name: str) -> bool:
-    return bool(_STROKES.search(name.casefold()))
+    return bool(re.search("scribble|strokes", name.casefold()))
 
 
 def names_by_product(name: str) -> bool:

@@ -1,29 +1,25 @@
 """One image's shapes, and the labels that they make."""
 
-from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
-from typing import Any, NamedTuple, TypeVar
+import base64
+import io
+from collections.abc import Callable, Collection, Iterable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jcseg_jax.config.data import DataSettings
+from jcseg_jax.data import classes
 from jcseg_jax.data.class_files import read_class_file
-from jcseg_jax.data.classes import (
-    BACKGROUND,
-    background_of,
-    class_key,
-    match_names,
-    merge_spellings,
-    note_instances,
-)
-from jcseg_jax.data.dataset import VOID, Dataset
+from jcseg_jax.data.classes import BACKGROUND, background_of, class_key, merge_spellings
+from jcseg_jax.data.dataset import VOID, Dataset, Example
 from jcseg_jax.data.documents import SURPRISES, cause_of
 from jcseg_jax.data.files import tidy
+from jcseg_jax.data.pairing.selection import SplitReader, read_splits
+from jcseg_jax.data.rasters.decoding import open_picture
 from jcseg_jax.data.shapes.spans import Size, Spans
 from jcseg_jax.errors import InputError
 
-Item = TypeVar("Item")
 _IGNORE = "__ignore__"
 
 
@@ -31,34 +27,32 @@ class Shape(NamedTuple):
     label: str
     draw: Callable[[Size], Spans]  # one of `SURPRISES` means that the shape is odd
     layer: int = 0
-    is_box: bool = False
+    is_box: bool = False  # whether it only bounds its object
 
 
-@dataclass(frozen=True)
-class Drawing:
+class Drawing(NamedTuple):
     source: str  # the file, and the image if the file has several
-    shapes: list[Shape]
-    faults: list[str]  # why each of its other items is no shape
+    shapes: Sequence[Shape] = ()
+    faults: Sequence[str] = ()  # why each of its other items is no shape
     size: Size | None = None  # of the image that was drawn on
     error: str | None = None  # why it cannot be painted at all
 
 
+DrawnExamples = Iterable[tuple[Example, Drawing | None]]
+
+
 def make_drawing(
-    source: object,
-    items: Iterable[Item],
-    to_shape: Callable[[Item], Shape],
-    height: Any = None,
-    width: Any = None,
+    source: object, items: Iterable[Any], to_shape: Callable[[Any], Shape], size: Any = (0, 0)
 ) -> Drawing:
-    """One odd item does not spoil the others. Sizes may be text, and 0 means unknown."""
+    """One odd item does not spoil the others. Height and width may be text, 0 or None."""
     shapes, faults = [], []
     for item in items:
         try:
             shapes.append(to_shape(item))
         except SURPRISES as error:
             faults.append(cause_of(error))
-    size = round(float(height or 0)), round(float(width or 0))
-    return Drawing(str(source), shapes, faults, size if min(size) > 0 else None)
+    height, width = (round(float(side or 0)) for side in size)
+    return Drawing(str(source), shapes, faults, (height, width) if min(height, width) > 0 else None)
 
 
 def label_text(value: Any) -> str:
@@ -67,71 +61,54 @@ def label_text(value: Any) -> str:
     return tidy(str(value))
 
 
-class Painter:
-    """Starts a data set whose classes are the config's, or else those declared and drawn."""
+def png_mask(encoded: str) -> np.ndarray:
+    """The painted pixels of a PNG in base64: not transparent if any can be, and else not black."""
+    content = io.BytesIO(base64.b64decode(encoded.rpartition(",")[2]))
+    try:
+        picture = open_picture(content, "its mask", ["PNG"])
+        if not picture.has_transparency_data:
+            return np.asarray(picture.convert("L")) > 0
+        colours = np.asarray(picture.convert("RGBA"))
+    except (OSError, SyntaxError):
+        raise ValueError("its mask is no PNG") from None
+    opaque, coloured = colours[..., 3] > 0, colours[..., :3].max(axis=2) > 0
+    return coloured if opaque.all() and coloured.any() else opaque
 
-    def __init__(
-        self,
-        settings: DataSettings,
-        declared: Sequence[str],
-        drawings: Iterable[Drawing],
-        has_background: bool = True,
-    ) -> None:
-        notes: list[str] = []
-        drawn, outlines, faults = Counter[str](), 0, list[str]()
-        for drawing in drawings:
-            drawn.update(shape.label for shape in drawing.shapes)
-            outlines += sum(not shape.is_box for shape in drawing.shapes)
-            faults += [f"{drawing.source}: {fault}" for fault in drawing.faults]
-        classes = _listed_classes(settings) or _found_classes(
-            declared, drawn, has_background, notes
+
+def load_drawings(
+    settings: DataSettings,
+    drawings: Collection[Drawing],
+    pair: Callable[[SplitReader], DrawnExamples],
+    declared: Sequence[str] = (),
+    has_background: bool = True,
+) -> Dataset:
+    """The data set in which `pair` gives each split's images their drawings.
+
+    Its classes are the config's, or else those that the files have `declared` and drawn.
+    """
+    if not settings.splits():
+        raise InputError("data.train: is missing. Add it, or let `jcseg init` write the config.")
+    shapes = [shape for drawing in drawings for shape in drawing.shapes]
+    faults = [f"{drawing.source}: {fault}" for drawing in drawings for fault in drawing.faults]
+    if faults and not shapes:
+        raise InputError(f"{faults[0]}, and no other shape can be read. Export them again.")
+    drawn, notes = [shape.label for shape in shapes if shape.label != _IGNORE], list[str]()
+    names = _listed_classes(settings) or _found_classes(declared, drawn, has_background, notes)
+    indices = classes.match_names(drawn, names, notes) | {_IGNORE: VOID}
+    dataset = Dataset(names, {}, notes=notes)
+    if shapes and all(shape.is_box for shape in shapes) and settings.train:
+        dataset.problems.append(
+            "data: the annotations have boxes only, and a box is not enough. Export them with "
+            "their polygons or masks."
         )
-        self._indices = match_names((n for n in drawn if n != _IGNORE), classes, notes) | {
-            _IGNORE: VOID
-        }
-        self._blank = background_of(classes)
-        self.dataset = Dataset(classes, {}, notes=notes)
-        if faults and not drawn:
-            raise InputError(f"{faults[0]}, and no other shape can be read. Export them again.")
-        if drawn and not outlines and settings.train:
-            self.dataset.problems.append(
-                "data: the annotations have boxes only, and a box is not enough. Export them with "
-                "their polygons or masks."
-            )
+    paint = partial(_paint, dataset, indices, background_of(names))
 
-    def blank(self, size: Size) -> np.ndarray:
-        return np.full(size, self._blank, np.int16)
+    def read(split: SplitReader) -> list[Example]:
+        pairs = list(pair(split))
+        dataset.problems += [drawing.error for _, drawing in pairs if drawing and drawing.error]
+        return split.labelled((example, d and partial(paint, d)) for example, d in pairs)
 
-    def paint(self, drawing: Drawing, size: Size) -> np.ndarray:
-        """Within a layer, smaller shapes go on top, so that they stay visible."""
-        if drawing.error:
-            raise InputError(drawing.error)
-        _check_size(drawing, size)
-        remark, faults, painted = self.dataset.findings.add, list(drawing.faults), []
-        for shape in drawing.shapes:
-            try:
-                spans = shape.draw(size)
-            except InputError as error:
-                raise InputError(f"{drawing.source}: {error}") from None
-            except SURPRISES as error:
-                faults.append(cause_of(error))
-                continue
-            if not spans.area:
-                faults.append("it covers no pixel")
-            elif shape.is_box:
-                remark("Boxes without an outline are filled", drawing.source)
-            painted.append((shape, spans))
-        for fault in faults:
-            remark(f"A shape is skipped ({fault})", drawing.source)
-        if not painted and not faults:
-            remark(
-                f"With no shapes, all is {'void' if self._blank == VOID else 'background'}",
-                drawing.source,
-            )
-        labels = self.blank(size)
-        for shape, spans in sorted(painted, key=lambda one: (one[0].layer, -one[1].area)):
-            spans.paint(labels, self._indices[shape.label])
-        return labels
+    return read_splits(dataset, settings, read)
 
 
 def _listed_classes(settings: DataSettings) -> list[str]:
@@ -144,17 +121,48 @@ def _listed_classes(settings: DataSettings) -> list[str]:
 
 
 def _found_classes(
-    declared: Sequence[str], drawn: Counter[str], has_background: bool, notes: list[str]
+    declared: Sequence[str], drawn: list[str], has_background: bool, notes: list[str]
 ) -> list[str]:
-    def is_own(name: str) -> bool:
-        return name != _IGNORE and not (has_background and class_key(name) == BACKGROUND)
-
-    names = merge_spellings(filter(is_own, [*declared, *drawn.elements()]), notes)
-    note_instances(names, notes)
+    skipped = {_IGNORE, BACKGROUND} if has_background else {_IGNORE}
+    skipped = {name for name in {*declared, *drawn} if class_key(name) in skipped}
+    names = merge_spellings((name for name in (*declared, *drawn) if name not in skipped), notes)
+    classes.note_instances(names, notes)
     return [BACKGROUND] * has_background + (names if declared else sorted(names))
 
 
-def _check_size(drawing: Drawing, size: Size) -> None:
+def _paint(
+    dataset: Dataset, indices: dict[str, int], blank: int, drawing: Drawing, size: Size
+) -> np.ndarray:
+    """Within a layer, smaller shapes go on top, so that they stay visible."""
+    _check_fit(drawing, size)
+    remark, faults, painted = dataset.findings.add, list(drawing.faults), []
+    for shape in drawing.shapes:
+        try:
+            spans = shape.draw(size)
+        except InputError as error:
+            raise InputError(f"{drawing.source}: {error}") from None
+        except SURPRISES as error:
+            faults.append(cause_of(error))
+            continue
+        if not spans.area:
+            faults.append("it covers no pixel")
+        elif shape.is_box:
+            remark("Boxes without an outline are filled", drawing.source)
+        painted.append((shape, spans))
+    for fault in faults:
+        remark(f"A shape is skipped ({fault})", drawing.source)
+    if not painted and not faults:
+        rest = "void" if blank == VOID else "background"
+        remark(f"With no shapes, all is {rest}", drawing.source)
+    labels = np.full(size, blank, np.int16)
+    for shape, spans in sorted(painted, key=lambda pair: (pair[0].layer, -pair[1].area)):
+        spans.paint(labels, indices[shape.label])
+    return labels
+
+
+def _check_fit(drawing: Drawing, size: Size) -> None:
+    if drawing.error:
+        raise InputError(drawing.error)
     if drawing.size and drawing.size != size:
         fix = "Use the image that was annotated."
         if drawing.size == size[::-1]:
