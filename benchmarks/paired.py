@@ -30,7 +30,7 @@ def resampled(run: Path) -> dict[str, Accuracies]:
     """For each calibration of a run that saved its scores."""
     fits = Segmenter.load(run).calibrations
     sigmoids = np.array([(fits[name].a, fits[name].b) for name in CALIBRATIONS])
-    images = ScoreSet(run / "scores" / "test", None, None, ScoreForm()).rows()
+    images = ScoreSet(run / "scores" / "test", None, None, ScoreForm())
     counts = np.array([image.confusions(sigmoids) for image in images], float)
     totals = np.concatenate([counts.sum(axis=0, keepdims=True), metrics.resampled(counts)])
     found = (1e4 * overall(totals, tags=False)["class_accuracy"]).round().astype(int)

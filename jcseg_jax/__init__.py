@@ -8,10 +8,10 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from jcseg_jax import joint
     from jcseg_jax.backbones.registry import load_backbone
-    from jcseg_jax.calibration.batch import calibrate_batch
     from jcseg_jax.calibration.calibration import Calibration
-    from jcseg_jax.calibration.single import calibrate
+    from jcseg_jax.calibration.fitting import calibrate, calibrate_batch
     from jcseg_jax.errors import InputError
     from jcseg_jax.export.measurements import measure
     from jcseg_jax.model.segmenter import Segmenter
@@ -29,6 +29,7 @@ __all__ = [
     "calibrate",
     "calibrate_batch",
     "fit",
+    "joint",
     "load_backbone",
     "measure",
     "selective_search",
@@ -40,8 +41,8 @@ _HOMES = {
     "InputError": "errors",
     "Segmenter": "model.segmenter",
     "Session": "session.session",
-    "calibrate": "calibration.single",
-    "calibrate_batch": "calibration.batch",
+    "calibrate": "calibration.fitting",
+    "calibrate_batch": "calibration.fitting",
     "fit": "training.from_arrays",
     "load_backbone": "backbones.registry",
     "measure": "export.measurements",
@@ -51,6 +52,8 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
+    if name == "joint":
+        return importlib.import_module(f"{__name__}.joint")
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)

@@ -36,7 +36,7 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 # Checks the shapes in the numeric code's annotations on every call.
 install_import_hook(
     [
-        "jcseg_jax.regions.svm.solver",
+        "jcseg_jax.joint.svms",
         "jcseg_jax.regions.svm.samples",
         "jcseg_jax.regions.pooling",
         "jcseg_jax.backbones.winograd",

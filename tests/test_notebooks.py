@@ -4,7 +4,7 @@ import nbformat
 import pytest
 from nbclient import NotebookClient
 
-from jcseg_jax.calibration import single
+from jcseg_jax.calibration import calibration, fitting
 from jcseg_jax.export import measurements
 from jcseg_jax.regions.proposals import search
 from jcseg_jax.session import session
@@ -30,7 +30,8 @@ def test_the_notebooks_share_one_install_cell():
 @pytest.mark.parametrize(
     "module",
     [
-        single,
+        calibration,
+        fitting,
         search,
         measurements,
         *(pytest.param(own, marks=pytest.mark.slow) for own in (from_arrays, session)),

@@ -18,10 +18,10 @@ from benchmarks.runs import Runs, measure
 from jcseg_jax import calibrate_batch
 from jcseg_jax.calibration.image_scores import count_labels
 from jcseg_jax.calibration.inputs.score_files import check_scores, read_arrays
-from jcseg_jax.calibration.labelling import row_scores
+from jcseg_jax.calibration.labelling import coarse_scores
 from jcseg_jax.calibration.measures import mean_dice, overall
-from jcseg_jax.calibration.pixel_sample import draw_sample
 from jcseg_jax.calibration.score_set import ScoreSet
+from jcseg_jax.calibration.search.data import CalibrationData
 from jcseg_jax.calibration.upsampling import enlarge
 from jcseg_jax.config.settings import ScoreForm
 from jcseg_jax.runtime.threads import map_in_threads
@@ -47,7 +47,7 @@ def rankseg_counts(folder: Path, sigmoids: np.ndarray) -> np.ndarray:
         scores = (
             enlarge(image.scores, image.labels.shape)
             if dense
-            else row_scores(image)[image.superpixels]
+            else coarse_scores(image)[image.superpixels]
         )
         labels = peers.rankseg_labels(scores, sigmoids).astype(np.int16).reshape(1, -1)
         return count_labels(labels, image.labels.ravel(), None, scores.shape[2])[0]
@@ -65,8 +65,8 @@ def compare(folder: Path, model: str) -> dict[str, Any]:
     )
     plain = np.array([-np.ones(fitting.classes), np.zeros(fitting.classes)])
     adjustments = peers.logit_adjustments(log_priors)
-    tuning = metrics_of(sum(map_in_threads(lambda i: i.confusions(adjustments), fitting.rows())))
-    scaled = peers.vector_scaling(draw_sample(fitting.rows, fitting.classes, np.inf)[0])
+    tuning = metrics_of(sum(map_in_threads(lambda i: i.confusions(adjustments), fitting)))
+    scaled = peers.vector_scaling(CalibrationData(fitting, [""] * fitting.classes).sample)
     experiments = [{"objective": metric} for metric in METRICS]
     ours, informed = (
         calibrate_batch(validation, experiments, priors=priors).calibrations
@@ -82,7 +82,7 @@ def compare(folder: Path, model: str) -> dict[str, Any]:
             (metric, "with priors"): (other.a, other.b),
         }
     stacked, images = np.array(list(sigmoids.values())), ScoreSet(test, None, None, ScoreForm())
-    found = np.stack(list(map_in_threads(lambda i: i.confusions(stacked), images.rows())), axis=1)
+    found = np.stack(list(map_in_threads(lambda i: i.confusions(stacked), images)), axis=1)
     ranked = rankseg_counts(test, plain if model == "plain" else scaled)
     counts = dict(zip(sigmoids, found, strict=True)) | {(m, "rankseg"): ranked for m in METRICS}
 

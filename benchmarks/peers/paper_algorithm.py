@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit, prange
 
-from jcseg_jax.calibration.goals import PAPER_A_GRID, PAPER_A_START, PAPER_B_GRID
+from jcseg_jax.joint.descent import A_GRID, A_START, B_GRID
 
 
 class Packed(NamedTuple):
@@ -69,7 +69,7 @@ def loss(data: Packed, parameters: np.ndarray, truth: np.ndarray) -> float:
 
 
 def start(classes: int) -> np.ndarray:
-    return np.array([[PAPER_A_START] * classes, [0] * classes], np.float32)
+    return np.array([[A_START] * classes, [0] * classes], np.float32)
 
 
 def sweep(data: Packed, truth: np.ndarray) -> float:
@@ -77,7 +77,7 @@ def sweep(data: Packed, truth: np.ndarray) -> float:
     parameters = start(data.scores.shape[1])
     best = loss(data, parameters, truth)
     for label in range(parameters.shape[1]):
-        for row, grid in enumerate((PAPER_A_GRID, PAPER_B_GRID)):
+        for row, grid in enumerate((A_GRID, B_GRID)):
             for value in grid:
                 trial = parameters.copy()
                 trial[row, label] = value

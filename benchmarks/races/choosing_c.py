@@ -13,12 +13,12 @@ from pathlib import Path
 import numpy as np
 
 from jcseg_jax.calibration.measures import overall
+from jcseg_jax.calibration.search.data import CalibrationData
 from jcseg_jax.calibration.search.searches import fit_calibrations
 from jcseg_jax.config.files import load_config
 from jcseg_jax.data.loading import load_dataset
-from jcseg_jax.regions.svm.alternation import alternate
 from jcseg_jax.regions.svm.samples import by_tags
-from jcseg_jax.regions.svm.training import Svms, strengths_for, train_svms
+from jcseg_jax.regions.svm.training import Svms, alternate, strengths_for, train_svms
 from jcseg_jax.runtime.allocator import reuse_large_buffers
 from jcseg_jax.training.checking import check_data
 from jcseg_jax.training.regions.images import RegionImage
@@ -55,10 +55,8 @@ def main() -> None:
             svms = train_svms(
                 features, targets, regularization=strengths, tolerance=tolerance, start=start
             )
-            rows = train.rows(svms.weights)
-            ((fit, _),) = fit_calibrations(
-                lambda: rows, dataset.classes, [config.calibration], from_svms=True
-            )
+            data = CalibrationData(train.rows(svms.weights), dataset.classes, from_svms=True)
+            ((fit, _),) = fit_calibrations(data, [config.calibration])
             sigmoids = np.array([(-np.ones_like(fit.a), np.zeros_like(fit.b)), (fit.a, fit.b)])
             counts = sum(one.confusions(sigmoids) for one in validation.rows(svms.weights))
             found.append(overall(counts, tags=False)["class_accuracy"].tolist())
@@ -69,7 +67,7 @@ def main() -> None:
             return svms
 
         pairs = zip(tagged, train.forests, strict=True)
-        targets = np.concatenate([by_tags(item.tags, own.num_regions) for item, own in pairs])
+        targets = np.concatenate([by_tags(item.tags, own.trees.num_regions) for item, own in pairs])
         alternate(features, targets, solve, config.svm.rounds)
     Path(output).write_text(json.dumps(found))
 

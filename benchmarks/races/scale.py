@@ -19,6 +19,7 @@ from benchmarks.machine import seconds
 from benchmarks.runs import measure
 from jcseg_jax.backbones.registry import load_backbone
 from jcseg_jax.calibration.image_scores import ImageScores
+from jcseg_jax.calibration.search.data import CalibrationData
 from jcseg_jax.calibration.search.searches import fit_calibrations
 from jcseg_jax.config.files import load_config
 from jcseg_jax.config.settings import CalibrationSettings
@@ -92,13 +93,8 @@ def sweep(images: int, classes: int, folder: Path) -> tuple[float, float]:
     rows = [
         ImageScores(scores[i % DISTINCT].copy(), 700 * truth[i % DISTINCT]) for i in range(images)
     ]
-    ((fit, _),) = fit_calibrations(
-        lambda: rows,
-        [str(index) for index in range(classes)],
-        [CalibrationSettings(max_sweeps=2)],
-        from_svms=True,
-        memory_gb=BUDGET_GB / 2,
-    )
+    data = CalibrationData(rows, list(map(str, range(classes))), BUDGET_GB / 2, from_svms=True)
+    ((fit, _),) = fit_calibrations(data, [CalibrationSettings(max_sweeps=2)])
     return fit.search_seconds / fit.sweeps, fit.rows_used / fit.rows
 
 

@@ -18,11 +18,10 @@ from benchmarks.machine import fastest_in_turns, first_and_best, seconds
 from benchmarks.peers import paper_algorithm
 from benchmarks.peers.classic import TorchClassic
 from benchmarks.peers.efficientnet import TorchBackbone
-from jcseg_jax import load_backbone, selective_search
-from jcseg_jax.calibration.goals import plan
+from jcseg_jax import Calibration, load_backbone, selective_search
 from jcseg_jax.calibration.image_scores import ImageScores
-from jcseg_jax.calibration.search.assembly import assemble
-from jcseg_jax.calibration.search.descent import descend
+from jcseg_jax.calibration.search.data import CalibrationData
+from jcseg_jax.calibration.search.descent import CoordinateDescent
 from jcseg_jax.config.settings import CalibrationSettings, SvmSettings
 from jcseg_jax.regions.canvas import to_canvas
 from jcseg_jax.regions.encoder import RegionEncoder, _compiled
@@ -30,6 +29,7 @@ from jcseg_jax.regions.proposals.forest import Forest
 from jcseg_jax.regions.svm.problem import BLOCK_ROWS
 from jcseg_jax.regions.svm.samples import truth_forest
 from jcseg_jax.regions.svm.training import train_svms
+from jcseg_jax.runtime.progress import silent
 from jcseg_jax.runtime.threads import cores, map_in_threads
 
 
@@ -194,10 +194,14 @@ def svms(features: np.ndarray, targets: np.ndarray, strength: float) -> Race:
 
 def calibration(rows: list[ImageScores], packed: paper_algorithm.Packed, truth: np.ndarray) -> Race:
     classes = packed.scores.shape[1]
-    settings = CalibrationSettings(objective="hamming" if truth.ndim == 2 else "class_accuracy")
-    data = assemble(lambda: rows, classes, 10**9)
-    one = plan(settings, data, [*map(str, range(classes))], dense=False, from_svms=True)
-    ours_once = partial(descend, data.table, one.replicates, [1], exact=False)
+    objective = "hamming" if truth.ndim == 2 else "class_accuracy"
+    settings = CalibrationSettings(objective=objective, max_sweeps=1)
+    data = CalibrationData(rows, [*map(str, range(classes))], memory_gb=100)
+    arrays = data.table.scores, data.table.truth
+
+    def ours_once() -> list[Calibration]:
+        return list(CoordinateDescent(exact=False, scaled=False)(data, [settings], silent))
+
     first = seconds(ours_once)
     paper_algorithm.loss(packed, paper_algorithm.start(classes), truth)
     runs, spent = [], []
@@ -207,10 +211,11 @@ def calibration(rows: list[ImageScores], packed: paper_algorithm.Packed, truth: 
         began = time.perf_counter()
         theirs = paper_algorithm.sweep(packed, truth)
         spent.append(time.perf_counter() - began)
-    own, peer, ours = fmean(run.seconds for run in runs), fmean(spent), runs[0].losses[-1]
+    own, peer, ours = fmean(run.search_seconds for run in runs), fmean(spent), runs[0].losses[-1]
     evidence = require(abs(ours / theirs - 1) < 1e-4, f"loss {ours:.5f} against {theirs:.5f}")
     # The table, the scores a second time, and the suffix maxima written and read.
     traffic = (
-        sum(leaf.nbytes for leaf in jax.tree.leaves(data.table)) + 4 * data.table.scores.nbytes
+        sum(leaf.nbytes for leaf in jax.tree.leaves(arrays) if np.ndim(leaf))
+        + 4 * data.table.scores.nbytes
     )
     return Race(own, peer, first - own, evidence, traffic=traffic)

@@ -46,13 +46,13 @@ def training_split(config: Config, model: Segmenter) -> RegionSplit:
 
 
 def pack(split: RegionSplit, scores: np.ndarray) -> paper_algorithm.Packed:
-    shapes = split.forests
-    lengths = [(shape.num_regions, shape.parents.shape[1], len(shape.sizes)) for shape in shapes]
+    forests = [counted.trees for counted in split.forests]
+    lengths = [(f.num_regions, f.parents.shape[1], f.num_superpixels) for f in forests]
     return paper_algorithm.Packed(
         scores,
-        np.concatenate([shape.parents for shape in shapes], axis=1),
-        np.concatenate([shape.node_regions for shape in shapes], axis=1),
-        np.concatenate([shape.pixels for shape in shapes]),
+        np.concatenate([forest.parents for forest in forests], axis=1),
+        np.concatenate([forest.node_regions for forest in forests], axis=1),
+        np.concatenate([counted.pixels for counted in split.forests]),
         np.cumsum([(0, 0, 0), *lengths], axis=0),
     )
 

@@ -5,17 +5,17 @@ Then it moves b down a smoothed loss, as far as helps on images that the move wa
 """
 
 import time
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
 from jcseg_jax.calibration.calibration import Calibration
-from jcseg_jax.calibration.goals import goal_of, image_draws
+from jcseg_jax.calibration.goals import Goal, goal_of, image_draws
 from jcseg_jax.calibration.pixel_sample import PixelSample
 from jcseg_jax.calibration.search.constraints import constrain
-from jcseg_jax.calibration.search.offsets import Goal, OffsetDescent
+from jcseg_jax.calibration.search.fits import move_offsets
 from jcseg_jax.config.settings import CalibrationSettings
 
 _TEMPERATURES = np.append(np.arange(-10, 10), np.arange(10, 27, 2)) / 10
@@ -38,6 +38,7 @@ _HALF_TRUSTED = 8
 class SmoothSearch:
     sample: PixelSample
     pixels: np.ndarray  # of each class, in the images that the network was trained on
+    _known: dict[bytes, np.ndarray] = field(default_factory=dict)
 
     @cached_property
     def _log_shares(self) -> np.ndarray:
@@ -49,87 +50,74 @@ class SmoothSearch:
     def for_seen_masks(self, settings: CalibrationSettings, classes: Sequence[str]) -> Calibration:
         return self.adjustment(goal_of(settings, classes).blend @ _TEMPERATURES_FOR_SEEN_MASKS)
 
-    def adjustment_counts(self, weights: np.ndarray) -> np.ndarray:
-        """(temperatures, 3, classes)."""
-        return self._counts(np.outer(_TEMPERATURES, self._log_shares), weights)
+    def adjustment_counts(self, draw: np.ndarray | None = None) -> np.ndarray:
+        """(temperatures, 3, classes), which all objectives share."""
+        if (key := b"" if draw is None else draw.tobytes()) not in self._known:
+            sample = self.sample if draw is None else self.sample.drawn(draw)
+            self._known[key] = _counts(sample, np.outer(_TEMPERATURES, self._log_shares))
+        return self._known[key]
 
     def fit(self, settings: CalibrationSettings, classes: Sequence[str]) -> Calibration:
-        """It leaves floors to `with_floors`."""
-        began, sample = time.perf_counter(), self.sample
-        goal = goal_of(settings, classes)
-        draws = image_draws(settings, np.unique(sample.images))
-        weights, *resampled = (sample.weights * draw[sample.images] for draw in draws)
+        """It leaves floors to `constrain`."""
+        began, goal = time.perf_counter(), goal_of(settings, classes)
+        draws = image_draws(settings, np.unique(self.sample.images))
+        sample, *resampled = map(self.sample.drawn, draws)
+        losses = goal.losses(self.adjustment_counts(draws[0]))
+        usual = goal.blend @ _USUAL_TEMPERATURES
+        pull = _TEMPERATURE_PULL / len(sample.counted_images()) * (_TEMPERATURES - usual) ** 2
+        no_worse_than_argmax = losses <= losses[_TEMPERATURES == 0]
+        temperature = _TEMPERATURES[np.where(no_worse_than_argmax, losses + pull, np.inf).argmin()]
+        b = start = temperature * self._log_shares
 
-        b = start = self._temperature(goal, weights) * self._log_shares
-        descent = OffsetDescent(sample, _sigmoids(start), goal, settings.max_sweeps)
+        def move(rows: PixelSample) -> np.ndarray:
+            pull = _PULL * (1 + _FEW_IMAGES / (rows.pixels_by_image() > 0).sum(axis=0).clip(1))
+            return move_offsets(rows, _sigmoids(start), goal, pull, settings.max_sweeps)
+
         if settings.objective == "area":
-            b = start + self._toward_areas(start, weights, settings, classes)
-        elif share := self._useful_share(descent, weights):
-            b = start + share * np.mean([_move(descent, w) for w in resampled or [weights]], axis=0)
-        counts = self._counts([0 * b, start, b], weights)
-        plain, adjusted, moved = goal.losses(counts).tolist()
+            exact = constrain(
+                sample, self.adjustment(temperature), settings.without_floors(), classes
+            )
+            b = start + _trusted(exact.b - start, sample)
+        elif share := _useful_share(sample, start, goal, move):
+            b = start + share * np.mean(list(map(move, resampled or [sample])), axis=0)
+        plain, adjusted, moved = goal.losses(_counts(sample, [0 * b, start, b])).tolist()
         return Calibration(
-            a=-np.ones(len(b)),
-            b=b if moved <= adjusted else start,
+            *_sigmoids(b if moved <= adjusted else start),
             loss=min(adjusted, moved),
             initial_loss=plain,
             losses=[plain, adjusted, min(adjusted, moved)],
             sweeps=2,
             search="smooth",
             search_seconds=time.perf_counter() - began,
-            rows=int(sample.weights.sum()),
-            rows_used=len(weights),
+            rows=int(self.sample.weights.sum()),
+            rows_used=len(sample.labels),
         )
 
-    def _toward_areas(
-        self,
-        start: np.ndarray,
-        weights: np.ndarray,
-        settings: CalibrationSettings,
-        classes: Sequence[str],
-    ) -> np.ndarray:
-        sample, alone = self.sample, settings.without_floors()
-        (exact,) = constrain(
-            sample, [(-np.ones(len(start)), start)], [alone], classes, np.unique(sample.images)
-        )
-        # Classes that these images lack must keep their place beside the common ones.
-        move = exact.b - start
-        move -= np.average(move[sample.labels], weights=weights)
-        images = sample.effective_images(weights)
-        return move * images / (images + _HALF_TRUSTED)
 
-    def _counts(
-        self, offsets: Sequence[np.ndarray] | np.ndarray, weights: np.ndarray
-    ) -> np.ndarray:
-        return self.sample.confusions(np.array([_sigmoids(b) for b in offsets]), weights)
-
-    def _temperature(self, goal: Goal, weights: np.ndarray) -> float:
-        losses = goal.losses(self.adjustment_counts(weights))
-        images = len(np.unique(self.sample.images[weights > 0]))
-        pull = _TEMPERATURE_PULL / images * (_TEMPERATURES - goal.blend @ _USUAL_TEMPERATURES) ** 2
-        no_worse_than_argmax = losses <= losses[_TEMPERATURES == 0]
-        return _TEMPERATURES[np.where(no_worse_than_argmax, losses + pull, np.inf).argmin()]
-
-    def _useful_share(self, descent: OffsetDescent, weights: np.ndarray) -> float:
-        """How much of a move, fitted on half of the images, is best on the other half."""
-        images = np.unique(self.sample.images[weights > 0])
-        if len(images) < _FEWEST_IMAGES:
-            return 0.0
-        # Quarters in turn, since neighbouring images are alike.
-        first = np.isin(self.sample.images, np.concatenate(np.array_split(images, 4)[::2]))
-        counts = [
-            self._counts(
-                descent.start[1] + np.outer(_SHARES_OF_MOVE, _move(descent, weights * half)),
-                weights * ~half,
-            )
-            for half in (first, ~first)
-        ]
-        return _SHARES_OF_MOVE[int(descent.goal.losses(counts[0] + counts[1]).argmin())]
+def _trusted(move: np.ndarray, sample: PixelSample) -> np.ndarray:
+    # Classes that these images lack must keep their place beside the common ones.
+    move = move - np.average(move[sample.labels], weights=sample.weights)
+    images = sample.effective_images()
+    return move * images / (images + _HALF_TRUSTED)
 
 
-def _move(descent: OffsetDescent, weights: np.ndarray) -> np.ndarray:
-    images = (descent.sample.pixels_by_image(weights) > 0).sum(axis=0)
-    return descent.move(weights, _PULL * (1 + _FEW_IMAGES / np.maximum(images, 1)))
+def _useful_share(sample: PixelSample, start: np.ndarray, goal: Goal, move: Callable) -> float:
+    """How much of a move, fitted on half of the images, is best on the other half."""
+    if len(images := sample.counted_images()) < _FEWEST_IMAGES:
+        return 0.0
+    # Quarters in turn, since neighbouring images are alike.
+    first = np.isin(
+        np.arange(sample.images.max() + 1), np.concatenate(np.array_split(images, 4)[::2])
+    )
+    counts = [
+        _counts(sample.drawn(~half), start + np.outer(_SHARES_OF_MOVE, move(sample.drawn(half))))
+        for half in (first, ~first)
+    ]
+    return _SHARES_OF_MOVE[int(goal.losses(counts[0] + counts[1]).argmin())]
+
+
+def _counts(sample: PixelSample, offsets: Sequence[np.ndarray] | np.ndarray) -> np.ndarray:
+    return sample.confusions(np.array([_sigmoids(b) for b in offsets]))
 
 
 def _sigmoids(b: np.ndarray) -> np.ndarray:

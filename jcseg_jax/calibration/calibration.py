@@ -2,16 +2,18 @@
 
 import json
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
 
+from jcseg_jax.calibration.inputs.score_files import read_arrays
 from jcseg_jax.calibration.labelling import Labeller
 from jcseg_jax.config.text import read_text
 from jcseg_jax.errors import InputError
+from jcseg_jax.runtime.importing import after_import
 from jcseg_jax.store.atomic import write_json
 
 FORMAT_VERSION = 1
@@ -23,6 +25,8 @@ _SMALLEST_GAIN, _FEW_IMAGES = 0.001, 8
 @dataclass(frozen=True, eq=False)
 class Calibration:
     """Class c's calibrated score is 1 / (1 + exp(a[c] * score + b[c])).
+
+    It is a pytree of `a` and `b`. A transformed copy keeps `form`, but not the record of the fit.
 
     Attributes:
         loss: The objective on the data that it was fitted to.
@@ -54,6 +58,11 @@ class Calibration:
     form: dict[str, bool] = field(default_factory=dict)
     floors: list[dict[str, Any]] = field(default_factory=list)
     descent: dict[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def plain(cls, classes: int) -> Self:
+        """The argmax."""
+        return cls(-np.ones(classes), np.zeros(classes))
 
     @property
     def expected_gain(self) -> float | None:
@@ -99,16 +108,25 @@ class Calibration:
     ) -> np.ndarray:
         """The (H, W) labels of an image, or (N, H, W) of a batch.
 
+        Under `jit` or `vmap` it cannot tell logits from probabilities. Give it the calibrated kind.
+
         Args:
             scores: An array, a dict of arrays or an `.npz` file, in a form that `calibrate` takes.
+            superpixels, parents: The forest, if `scores` is an array of regions' scores.
             channels_first: By default, as in the scores that were calibrated.
             size: The (H, W) to which dense scores are enlarged. By default that of the `labels`
                 in a dict or a file, or else the scores' own.
+
+        Example:
+            >>> Calibration(-np.ones(2), np.array([1, 0])).apply([[[2, 0], [2, 1.5]]]).tolist()
+            [[0, 1]]
         """
-        labeller = Labeller(self.a, self.b, self.form)
-        return labeller.label(
-            scores, channels_first, size, superpixels=superpixels, parents=parents
-        )
+        source, arrays = "apply", {"scores": scores, "superpixels": superpixels, "parents": parents}
+        if isinstance(scores, str | os.PathLike):
+            source, arrays = str(scores), read_arrays(Path(scores))
+        elif isinstance(scores, Mapping):
+            arrays = dict(scores)
+        return Labeller(self.a, self.b, self.form, source).label(arrays, channels_first, size)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Writes a `.json` file, or `calibration.json` in a folder."""
@@ -116,12 +134,22 @@ class Calibration:
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
+        """From the `path` that `save` was given, or from a folder of `jcseg calibrate`."""
         file = _file_of(path)
         try:
             content = json.loads(read_text(file))
         except json.JSONDecodeError as error:
             raise InputError(f"{file}: is not JSON ({error}). Copy it again.") from None
         return cls(**from_json(content, file))
+
+
+@after_import("jax")  # Applying a calibration does not need JAX, which is slow to import.
+def _register_pytree(jax: Any) -> None:
+    jax.tree_util.register_pytree_node(
+        Calibration,
+        lambda calibration: ((calibration.a, calibration.b), tuple(calibration.form.items())),
+        lambda form, sigmoids: Calibration(*sigmoids, form=dict(form)),
+    )
 
 
 def about_floor(floor: dict[str, Any]) -> str:

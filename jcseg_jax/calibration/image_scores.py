@@ -1,14 +1,12 @@
 """One image as the searches read it, and its counts under many calibrations at once."""
 
-from collections.abc import Callable, Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jcseg_jax.calibration.upsampling import GridScores, enlarged_at, label_maps
 from jcseg_jax.runtime.kernels import njit
 
-ALL_VOID = "Every pixel is void, so there is nothing to calibrate. Check the labels."
 _BLOCK = 256  # rows whose scores stay in the CPU's cache while every calibration reads them
 _LABELS_AT_ONCE = 20_000_000
 
@@ -16,50 +14,47 @@ _LABELS_AT_ONCE = 20_000_000
 class ImageScores(NamedTuple):
     """A row of scores for each superpixel or pixel, and one kind of truth."""
 
-    scores: np.ndarray  # (rows, classes); with `shape`, (h, w, classes)
-    pixels: np.ndarray | None = None  # (rows, classes): counts of the true labels
-    labels: np.ndarray | None = None  # (rows,): the one true label of a pixel; negative is void
-    tags: np.ndarray | None = None  # (classes,)
-    shape: tuple[int, ...] | None = None  # the rows are the pixels of the scores enlarged to this
+    scores: np.ndarray  # (rows, classes), or an (h, w, classes) grid to enlarge to the labels
+    pixels: Any = None  # (rows, classes): counts of the true labels
+    labels: Any = None  # the one true label of each pixel; -1 is void
+    tags: Any = None  # (classes,)
 
     def take(self, rows: np.ndarray) -> np.ndarray:
-        return enlarged_at(self.scores, self.shape, rows) if self.shape else self.scores[rows]
+        if self.scores.ndim == 3:
+            return enlarged_at(self.scores, self.labels.shape, rows)
+        return self.scores[rows]
 
     def strata(self) -> np.ndarray:
         """Each row's main true class, or its best class if there are only tags; -1 is void."""
         if self.labels is not None:
-            return self.labels
+            return self.labels.ravel()
         if self.pixels is None:
             return self.scores.argmax(axis=1)
         return np.where(self.pixels.any(axis=1), self.pixels.argmax(axis=1), -1)
 
     def confusions(self, sigmoids: np.ndarray) -> np.ndarray:
         """(n, 2, classes) values of a and b -> (n, 3, classes) hits, false alarms and truth."""
-        step = max(1, _LABELS_AT_ONCE // len(self.scores if self.labels is None else self.labels))
+        step = max(1, _LABELS_AT_ONCE // max(len(self.scores), np.size(self.labels)))
         parts = (sigmoids[at : at + step] for at in range(0, len(sigmoids), step))
         return np.concatenate([self._count(self._predict(part)) for part in parts])
 
     def _predict(self, sigmoids: np.ndarray) -> np.ndarray:
-        if self.shape is None:
+        if self.scores.ndim == 2:
             return best_classes(self.scores, sigmoids)
-        maps = label_maps([GridScores.of(self.scores, self.shape)], sigmoids)
-        return np.reshape(maps, (len(maps), -1))
+        maps = label_maps([GridScores.of(self.scores, self.labels.shape)], sigmoids)
+        return maps.reshape(len(maps), -1)
 
     def _count(self, predicted: np.ndarray) -> np.ndarray:
         classes = self.scores.shape[-1]
         if self.labels is not None:
-            return count_labels(predicted, self.labels, None, classes)
+            return count_labels(predicted, self.labels.ravel(), None, classes)
         if self.pixels is not None:
             rows, labels = np.nonzero(self.pixels)
             return count_labels(predicted.take(rows, 1), labels, self.pixels[rows, labels], classes)
         present = np.zeros((len(predicted), classes), bool)
         np.put_along_axis(present, predicted, True, axis=1)
-        tags = np.broadcast_to(self.tags, present.shape)  # type: ignore[arg-type]
+        tags = np.broadcast_to(self.tags, present.shape)
         return np.stack([present & tags, present & ~tags, tags], axis=1).astype(np.int64)
-
-
-# Called for each pass over the images.
-RowSource = Callable[[], Iterable[ImageScores]]
 
 
 def best_classes(scores: np.ndarray, sigmoids: np.ndarray) -> np.ndarray:
@@ -107,12 +102,12 @@ def _count_labels(
     predicted: np.ndarray, labels: np.ndarray, weights: np.ndarray | None, counts: np.ndarray
 ) -> None:
     for index in range(len(predicted)):
-        own, found = counts[index], predicted[index]
+        tally, found = counts[index], predicted[index]
         for row in range(len(labels)):
             label, guess = labels[row], found[row]
             if label >= 0:
                 weight = 1 if weights is None else weights[row]
-                own[np.uint8(guess != label), np.uint16(guess)] += weight
+                tally[np.uint8(guess != label), np.uint16(guess)] += weight
                 if index == 0:
-                    own[2, label] += weight
-        own[2] = counts[0, 2]
+                    tally[2, label] += weight
+        tally[2] = counts[0, 2]

@@ -1,107 +1,172 @@
-"""A data set of scores, as the search reads it."""
+"""Any model's scores from files, sequences or iterators, as images that can be read again."""
 
 import os
-from collections.abc import Iterator, Sequence
+import tempfile
+import weakref
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from itertools import zip_longest
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from jcseg_jax.calibration.calibration import Calibration
 from jcseg_jax.calibration.image_scores import ImageScores
-from jcseg_jax.calibration.inputs.forms import are_probabilities, two_classes
-from jcseg_jax.calibration.inputs.score_files import ScoredImage
-from jcseg_jax.calibration.inputs.sources import images_from
-from jcseg_jax.calibration.labelling import fused_scores, row_scores
+from jcseg_jax.calibration.inputs.forms import are_probabilities, split, two_classes
+from jcseg_jax.calibration.inputs.score_files import ScoredImage, check_scores, read_arrays
+from jcseg_jax.calibration.labelling import coarse_scores
+from jcseg_jax.calibration.search.data import DEFAULT_MEMORY_GB, CalibrationData
 from jcseg_jax.calibration.search.searches import Fit, fit_calibrations
 from jcseg_jax.calibration.upsampling import enlarge
 from jcseg_jax.config.settings import CalibrationSettings, ScoreForm
+from jcseg_jax.data.files import find_files
 from jcseg_jax.errors import InputError
-from jcseg_jax.runtime.progress import log, steps
+from jcseg_jax.runtime.progress import track
 
-# Superpixel tables are small, so up to this many bytes of them are kept between passes.
-_KEPT_BYTES = 2e8
+_SPOOL_IN_MEMORY = 200_000_000  # bytes
 _MOST_ENLARGED = 5e7
+_ENDED = object()
 
 
 class ScoreSet:
-    """Images' scores and truth from any of the accepted sources, read one at a time."""
+    """Iterating gives each image's `ImageScores`."""
 
     def __init__(self, scores: Any, labels: Any, tags: Any, form: ScoreForm) -> None:
-        self._images = images_from(scores, labels, tags, form)
-        self._kept: list[ImageScores] | None = None
-        self._first_name, first = next(iter(self._images), ("", None))
-        if first is None:
+        self._form, self._columns = form, _columns(scores, labels, tags)
+        self._first: tuple[str, ScoredImage] | None = None
+        can_repeat = all(map(_indexable, self._columns.values()))
+        self._images = self._read if can_repeat else _Spool(self._read()).read
+        if next(self._images(), None) is None or self._first is None:
             where = scores if isinstance(scores, str | os.PathLike) else "scores"
             raise InputError(f"{where}: holds no scores. Expected one .npz file or array an image.")
-        self._channels = first.scores.shape[2]
-        self.classes = max(2, self._channels)
-        self.dense = first.superpixels is None or first.pixel_scores is not None
-        self.weak = first.labels is None
-        self._priors = form.priors
+        first = self._first[1]
+        self.classes, self.weak = max(2, first.scores.shape[2]), first.labels is None
+        self._dense = first.parents is None or first.pixel_scores is not None
         if form.priors is not None and (len(form.priors) != self.classes or not any(form.priors)):
             raise InputError(f"priors: expected {self.classes} numbers, not all zero.")
-        self._form = {
+        if can_repeat and not self._dense:  # Forests are slow to read, and their rows are small.
+            self._images = _Spool(self._read()).read
+        probabilities = (are_probabilities(image.scores) for image in self._images())
+        self._found = {
             "channels_first": form.channels_first,
-            "one_channel": self._channels == 1,
-            "probabilities": first.superpixels is None
-            and all(are_probabilities(image.scores) for _, image in self._images),
+            "one_channel": first.scores.shape[2] == 1,
+            "probabilities": first.parents is None and all(probabilities),
         }
 
-    def fit(self, all_settings: Sequence[CalibrationSettings]) -> list[Fit]:
+    def __iter__(self) -> Iterator[ImageScores]:
+        for image in self._images():
+            yield image._replace(scores=two_classes(image.scores, self._found["probabilities"]))
+
+    def fit(self, experiments: Sequence[CalibrationSettings]) -> list[Fit]:
         names = [str(index) for index in range(self.classes)]
-        with steps("calibration sweeps") as report:
-            fits = fit_calibrations(
-                self.rows, names, all_settings, dense=self.dense, priors=self._priors, report=report
-            )
-        report_sampling(fits[0].calibration)
-        return [Fit(replace(one, form=dict(self._form)), counts) for one, counts in fits]
+        memory_gb = experiments[0].memory_gb or DEFAULT_MEMORY_GB
+        data = CalibrationData(self, names, memory_gb, dense=self._dense, priors=self._form.priors)
+        fits = fit_calibrations(data, experiments)
+        return [Fit(replace(fit, form=dict(self._found)), counts) for fit, counts in fits]
 
-    def rows(self) -> Iterator[ImageScores]:
-        if self._kept is not None:
-            yield from self._kept
-            return
-        kept, room = [], -1 if self.dense else _KEPT_BYTES
-        for name, image in self._images:
-            rows = self._rows_of(name, image)
-            room -= 2 * rows.scores.nbytes
-            if room >= 0:
-                kept.append(rows)
-            yield rows
-        self._kept = kept if room >= 0 else None
+    def _read(self) -> Iterator[ImageScores]:
+        for name, arrays in _named_arrays(self._columns, self._form.channels_first):
+            image = check_scores(arrays, name, self._form.void)
+            first_name, first = self._first = self._first or (name, image)
+            if image.scores.shape[2] != first.scores.shape[2]:
+                raise InputError(
+                    f"{name}: has {image.scores.shape[2]} classes, but {first_name} has "
+                    f"{first.scores.shape[2]}. All images need the same classes, on the last axis "
+                    "or, with channels_first, on the first."
+                )
+            weak = first.labels is None
+            if (image.labels is None) != weak or (weak and image.tags is None):
+                raise InputError(f"{name}: every image needs 'labels', or every image 'tags'.")
+            yield _rows_of(image)
 
-    def _rows_of(self, name: str, image: ScoredImage) -> ImageScores:
-        if image.scores.shape[2] != self._channels:
+
+def _rows_of(image: ScoredImage) -> ImageScores:
+    scores, labels, superpixels = coarse_scores(image), image.labels, image.superpixels
+    classes = scores.shape[-1]
+    if labels is None:
+        if image.pixel_scores is not None and superpixels.size * classes <= _MOST_ENLARGED:
+            scores = enlarge(scores, superpixels.shape)
+        return ImageScores(scores.reshape(-1, classes), tags=image.tags)
+    if scores.ndim == 2:
+        pairs = superpixels.astype(np.int64) * classes + labels
+        counts = np.bincount(pairs[labels >= 0], minlength=scores.size)
+        return ImageScores(scores, counts.reshape(scores.shape).astype(np.int32))
+    is_full_size = scores.shape[:2] == labels.shape
+    return ImageScores(scores.reshape(-1, classes) if is_full_size else scores, labels=labels)
+
+
+def _columns(scores: Any, labels: Any, tags: Any) -> dict[str, Any]:
+    """Those that were given, each with one entry for an image or a batch."""
+    truths = {"labels": labels, "tags": tags}
+    columns = {"scores": scores} | {key: got for key, got in truths.items() if got is not None}
+    if isinstance(scores, str | os.PathLike):
+        columns["scores"] = find_files(Path(scores), (".npz",))
+    elif isinstance(scores, Mapping):
+        columns["scores"] = [scores]
+    elif hasattr(scores, "ndim") and getattr(labels, "ndim", None) == 2:
+        columns = {key: [column] for key, column in columns.items()}
+    for key, column in columns.items():
+        if not (_indexable(column) or isinstance(column, Iterable)):
+            raise InputError(f"{key}: expected one array an image, not {type(column).__name__}.")
+        entries = columns["scores"]
+        if _indexable(column) and _indexable(entries) and len(column) != len(entries):
+            raise InputError(f"There are {len(entries)} scores but {len(column)} {key}.")
+    return columns
+
+
+def _indexable(column: Any) -> bool:
+    # PyTorch's IterableDataset inherits a __getitem__ that only raises.
+    streams = any(kind.__name__ == "IterableDataset" for kind in type(column).__mro__)
+    return hasattr(column, "__getitem__") and hasattr(column, "__len__") and not streams
+
+
+def _named_arrays(columns: dict[str, Any], channels_first: bool) -> Iterator[tuple[str, dict]]:
+    """Each image's arrays, with a name for errors."""
+    streams = [
+        map(column.__getitem__, range(len(column))) if _indexable(column) else column
+        for column in columns.values()
+    ]
+    count = len(columns["scores"]) if _indexable(columns["scores"]) else None
+    for index, row in enumerate(
+        track(zip_longest(*streams, fillvalue=_ENDED), "read scores", count)
+    ):
+        truth = dict(zip(columns, row, strict=True))
+        for key in (key for key, value in truth.items() if value is _ENDED):
+            raise InputError(f"{key}: ends after {index} entries, before the others.")
+        item, name = truth.pop("scores"), f"image {index}"
+        if isinstance(item, str | os.PathLike):
+            item, name = read_arrays(Path(item)), str(item)
+        elif not truth and isinstance(item, tuple | list) and len(item) == 2:
+            item = {"scores": item[0], "labels": item[1]}
+        arrays = (dict(item) if isinstance(item, Mapping) else {"scores": item}) | truth
+        images, batch = split(arrays, channels_first, name), name.replace("image ", "batch ")
+        for place, image in enumerate(images):
+            yield name if len(images) == 1 else f"{batch}, image {place}", image
+
+
+class _Spool:
+    """Copies of images: in memory at first, and then in a temporary file."""
+
+    def __init__(self, images: Iterable[ImageScores]) -> None:
+        self._file = tempfile.SpooledTemporaryFile(_SPOOL_IN_MEMORY)  # noqa: SIM115
+        weakref.finalize(self, self._file.close)
+        self._contents = list(map(self._write, images))
+
+    def _write(self, image: ImageScores) -> tuple[int, list[str]]:
+        arrays = {key: value for key, value in image._asdict().items() if value is not None}
+        start = self._file.tell()
+        try:
+            for array in arrays.values():
+                np.save(self._file, array)
+            self._file.flush()
+        except OSError as error:
             raise InputError(
-                f"{name}: has {image.scores.shape[2]} classes, but {self._first_name} has "
-                f"{self._channels}. All images need the same classes, on the last axis or, with "
-                "channels_first, on the first."
-            )
-        if (image.labels is None) != self.weak or (self.weak and image.tags is None):
-            raise InputError(f"{name}: every image needs 'labels', or every image 'tags'.")
-        if image.superpixels is not None and image.pixel_scores is None:
-            if image.labels is None or image.parents is None:
-                return ImageScores(row_scores(image), tags=image.tags)
-            scores = row_scores(image)
-            pairs = image.superpixels.astype(np.int64) * self.classes + image.labels
-            counts = np.bincount(pairs[image.labels >= 0], minlength=scores.size)
-            return ImageScores(scores, counts.reshape(scores.shape).astype(np.int32))
+                f"The scores cannot be kept in {tempfile.gettempdir()} while they are calibrated "
+                f"({error}). Set TMPDIR to a larger disk."
+            ) from None
+        return start, list(arrays)
 
-        grid = image.scores if image.pixel_scores is None else fused_scores(image)
-        grid = two_classes(grid, self._form["probabilities"])
-        if image.labels is None:
-            superpixels = image.superpixels
-            if superpixels is not None and superpixels.size * self.classes <= _MOST_ENLARGED:
-                grid = enlarge(grid, superpixels.shape)
-            return ImageScores(grid.reshape(-1, self.classes), tags=image.tags)
-        if grid.shape[:2] == image.labels.shape:
-            return ImageScores(grid.reshape(-1, self.classes), labels=image.labels.ravel())
-        return ImageScores(grid, labels=image.labels.ravel(), shape=image.labels.shape)
-
-
-def report_sampling(fit: Calibration) -> None:
-    if fit.rows_used < fit.rows and fit.search != "smooth":
-        log.warning(
-            f"To stay within calibration.memory_gb, the search used {fit.rows_used:,} of "
-            f"{fit.rows:,} rows, sampled by class. The losses reported are over all rows."
-        )
+    def read(self) -> Iterator[ImageScores]:
+        for start, keys in track(self._contents, "read scores"):
+            self._file.seek(start)
+            yield ImageScores(**{key: np.load(self._file) for key in keys})

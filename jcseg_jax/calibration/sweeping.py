@@ -3,8 +3,8 @@
 import itertools
 from typing import Any
 
-from jcseg_jax.calibration.batch import BatchResult, calibrate_batch, plot_of, table_of
 from jcseg_jax.calibration.calibration import to_json
+from jcseg_jax.calibration.fitting import BatchResult, calibrate_batch
 from jcseg_jax.config.files import validate
 from jcseg_jax.config.settings import CalibrationSettings, SweepConfig
 from jcseg_jax.errors import InputError
@@ -39,8 +39,8 @@ def run_sweep(config: SweepConfig) -> BatchResult:
         folder.remove_ours([table, plot, *root.glob("calibrations/*.json")])
         for path, calibration in zip(paths, result.calibrations, strict=True):
             folder.write(path, json_bytes(to_json(calibration)))
-        folder.write(plot, plot_of(result.rows))
-        folder.write(table, table_of(result.rows))
+        folder.write(plot, result.png())
+        folder.write(table, result.csv())
     return result
 
 

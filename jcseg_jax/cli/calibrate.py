@@ -36,9 +36,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(options: argparse.Namespace) -> None:
     """Calibrate any model's saved scores."""
     from jcseg_jax.calibration.calibration import FILE_NAME
-    from jcseg_jax.calibration.single import calibrate_silently
-    from jcseg_jax.config.files import load_settings
-    from jcseg_jax.config.settings import CalibrateConfig
+    from jcseg_jax.calibration.score_set import ScoreSet
+    from jcseg_jax.config.files import load_settings, validate
+    from jcseg_jax.config.settings import CalibrateConfig, ScoreForm
     from jcseg_jax.store.atomic import remove_stale_drafts
 
     config, target = load_settings(CalibrateConfig, {}, options.set), options.out / FILE_NAME
@@ -53,8 +53,8 @@ def run(options: argparse.Namespace) -> None:
         "void": options.void + config.void,
         "priors": options.priors or config.priors,
     }
-    settings = config.calibration.model_dump(exclude_unset=True)
-    result = calibrate_silently(options.scores, None, None, form, settings)
+    scores = ScoreSet(options.scores, None, None, validate(ScoreForm, form))
+    result = scores.fit([config.calibration])[0].calibration
     _refuse_existing(target, config.overwrite)  # Another job may have finished meanwhile.
     result.save(target)
     print(f"{result}\nSaved: {target}")

@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jcseg_jax.calibration.propagation import propagate
 from jcseg_jax.calibration.upsampling import Scores, SuperpixelScores
 from jcseg_jax.config.settings import RegionSettings
 from jcseg_jax.data.images import resize_labels, shrink_image
 from jcseg_jax.data.rasters.window import Window
 from jcseg_jax.data.rendering import Prepared
 from jcseg_jax.features.tiles import Shape, Tile, cut
+from jcseg_jax.joint.forests import leaf_maxima
 from jcseg_jax.regions.encoder import RegionEncoder
 from jcseg_jax.regions.proposals.forest import Forest
 from jcseg_jax.regions.proposals.search import selective_search, single_scale
@@ -82,4 +82,4 @@ class RegionScorer:
     def superpixel_scores(self, features: RegionFeatures) -> np.ndarray:
         """(superpixels, classes): the best over the regions that cover each."""
         forest = features.forest
-        return propagate([(forest.parents, self.node_scores(features), forest.num_superpixels)])[0]
+        return leaf_maxima(forest.parents, self.node_scores(features), forest.num_superpixels)

@@ -8,20 +8,19 @@ import numpy as np
 from jcseg_jax.calibration.adjustment import SmoothSearch
 from jcseg_jax.calibration.calibration import Calibration
 from jcseg_jax.calibration.confidence import fit_temperatures
-from jcseg_jax.calibration.goals import floors_of
+from jcseg_jax.calibration.goals import floors_of, image_draws
 from jcseg_jax.calibration.image_scores import ImageScores
 from jcseg_jax.calibration.measures import PIXEL_METRICS
-from jcseg_jax.calibration.objectives import TAG_OBJECTIVES
 from jcseg_jax.calibration.pixel_sample import PixelSample
 from jcseg_jax.calibration.platt import platt_scaling
-from jcseg_jax.calibration.score_set import report_sampling
 from jcseg_jax.calibration.search.constraints import constrain
+from jcseg_jax.calibration.search.data import CalibrationData
 from jcseg_jax.calibration.search.searches import fit_calibrations
 from jcseg_jax.config.settings import CalibrationSettings
 from jcseg_jax.errors import InputError
 from jcseg_jax.heads.linear.softmax import PRIOR_POWER
+from jcseg_jax.joint.objectives import TAG_OBJECTIVES
 from jcseg_jax.model.calibrated import Calibrated
-from jcseg_jax.runtime.progress import steps
 from jcseg_jax.store.cache import Arrays
 from jcseg_jax.supervision.known import Supervision
 from jcseg_jax.training.regions.split import RegionSplit
@@ -51,32 +50,24 @@ def calibrate_regions(
 ) -> Calibrated:
     """On all training images, as in the paper."""
     rows, settings = split.rows(svms["weights"]), run.config.calibration
+    data = CalibrationData(
+        rows, classes, run.config.calibration_memory_gb, run.devices, from_svms=True
+    )
 
-    def fit(all_settings: Sequence[CalibrationSettings]) -> list[Calibration]:
-        with steps("calibration sweeps") as report:
-            fits = fit_calibrations(
-                lambda: rows,
-                classes,
-                all_settings,
-                from_svms=True,
-                memory_gb=run.config.calibration_memory_gb,
-                devices=run.devices,
-                report=report,
-            )
-        return [one.calibration for one in fits]
+    def fit(experiments: Sequence[CalibrationSettings]) -> list[Calibration]:
+        return [found.calibration for found in fit_calibrations(data, experiments)]
 
     weak = run.config.supervision == "weak"
     if not weak and settings.objective is None:
         settings = settings.model_copy(update={"objective": "class_accuracy"})
     run.resolved["calibration.objective"] = settings.objective or TAG_OBJECTIVES[0].__name__
     fits = _fit_all(settings, () if weak else [*PIXEL_METRICS] + ["area"] * has_areas, fit)
-    report_sampling(fits["joint"])
     fits["joint"] = _on_seen_images(fits["joint"])
     calibrations = _carried(Calibration(svms["platt_a"], svms["platt_b"]), fits)
     if weak:
         return Calibrated(calibrations, {})
     step = 1 + int(run.devices.total(np.array(sum(one.scores.size for one in rows)))) // _GATHERED
-    pairs = [np.stack([one.scores, one.pixels], 1)[i % step :: step] for i, one in enumerate(rows)]  # type: ignore[list-item]
+    pairs = [np.stack([one.scores, one.pixels], 1)[i % step :: step] for i, one in enumerate(rows)]
     sample = run.devices.gather(np.concatenate(pairs))
     return Calibrated(calibrations, fit_temperatures(sample[:, 0], sample[:, 1], calibrations))
 
@@ -109,16 +100,8 @@ def calibrate_pixels(
         images = [sample.images == number for number in np.unique(sample.images)]
         counts = (sample.labels[:, None] == np.arange(len(classes))) * sample.weights[:, None]
         rows = [ImageScores(sample.scores[own], counts[own]) for own in images]
-        with steps("calibration sweeps") as report:
-            fits = fit_calibrations(
-                lambda: rows,
-                classes,
-                all_settings,
-                dense=True,
-                memory_gb=run.config.calibration_memory_gb,
-                report=report,
-            )
-        return [one.calibration for one in fits]
+        data = CalibrationData(rows, classes, run.config.calibration_memory_gb, dense=True)
+        return [found.calibration for found in fit_calibrations(data, all_settings)]
 
     return _completed(run, sample, _fit_all(settings, [*PIXEL_METRICS] + ["area"] * has_areas, fit))
 
@@ -149,14 +132,11 @@ def with_floors(
     if not floors_of(settings, classes).any():
         return calibrated
     rows = np.flatnonzero(validation[sample.images])
-    own, floored = (
-        sample.take(rows) if len(rows) else sample,
-        settings.model_copy(update={"objective": None}),
-    )
-    ((a, b, floors),) = constrain(
-        own, [(joint.a, joint.b)], [floored], classes, np.unique(own.images)
-    )
-    joint = replace(joint, a=a, b=run.devices.of_first_host(b), loss=None, floors=floors)
+    floors = settings.model_copy(update={"objective": None})
+    held_out = sample.take(rows) if len(rows) else sample
+    held_out = held_out.drawn(image_draws(settings, np.unique(held_out.images))[0])
+    joint = constrain(held_out, joint, floors, classes)
+    joint = replace(joint, b=run.devices.of_first_host(joint.b), loss=None)
     joint = joint if len(rows) else _on_seen_images(joint)
     return calibrated._replace(calibrations=calibrated.calibrations | {"joint": joint})
 
@@ -181,14 +161,14 @@ def _fit_all(
     fit: Callable[[Sequence[CalibrationSettings]], list[Calibration]],
 ) -> dict[str, Calibration]:
     """`joint` for the configured objective, and one for each metric alone."""
-    (joint,) = fit([settings])
     alone = settings.unconstrained().model_copy(update={"class_weights": None})
     plain = {name: alone.model_copy(update={"objective": name}) for name in metrics}
-    others = {name: one for name, one in plain.items() if one != settings}
-    fitted = dict(zip(others, fit(list(others.values())), strict=True)) if others else {}
-    return {"joint": joint} | {name: fitted.get(name, joint) for name in metrics}
+    wanted = {"joint": settings} | {
+        name: asked for name, asked in plain.items() if asked != settings
+    }
+    fits = dict(zip(wanted, fit(list(wanted.values())), strict=True))
+    return {name: fits.get(name, fits["joint"]) for name in ("joint", *metrics)}
 
 
 def _carried(platt: Calibration, fits: dict[str, Calibration]) -> dict[str, Calibration]:
-    plain = Calibration(-np.ones(len(platt.a)), np.zeros(len(platt.a)))
-    return {"uncalibrated": plain, "platt": platt} | fits
+    return {"uncalibrated": Calibration.plain(len(platt.a)), "platt": platt} | fits

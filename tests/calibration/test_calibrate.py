@@ -6,7 +6,7 @@ import pytest
 
 from jcseg_jax import Calibration, InputError, calibrate, calibrate_batch
 from jcseg_jax.calibration.image_scores import ImageScores
-from jcseg_jax.calibration.search.assembly import assemble
+from jcseg_jax.calibration.search.data import CalibrationData
 from jcseg_jax.cli import main
 from tests.helpers import brute_labels, brute_loss, random_scores, save
 
@@ -60,7 +60,8 @@ def test_sampling_keeps_rare_classes_whole_and_weights_the_rest():
     rows = [
         ImageScores(s.reshape(-1, 3), labels=t.ravel()) for s, t in zip(scores, labels, strict=True)
     ]
-    pixels = np.asarray(assemble(lambda: rows, 3, 600).table.pixels)
+    room_for_600_rows = 4e-4
+    pixels = np.asarray(CalibrationData(rows, "abc", room_for_600_rows).table.truth.counts)
     truth = np.bincount(labels.ravel())
     assert (pixels[2] > 0).sum() == truth[2] and (pixels > 0).sum() <= 600
     np.testing.assert_allclose(pixels.sum(axis=1), truth, rtol=0.01)
@@ -181,10 +182,10 @@ DENSE = {"scores": np.zeros((5, 6, 4)), "labels": np.zeros((5, 6))}
         ({"scores": np.zeros((5, 6, 4)), "tags": [1, 3]}, "4 booleans"),
         (FOREST, "need both"),
         (FOREST | {"parents": [[3, 3, 4, 4, 3]]}, "not a tree"),
-        (FOREST | {"parents": [[3, 3, 4, 3, 4]]}, "not a tree"),
+        (FOREST | {"parents": [[3, 3, 4, -1, 4]]}, "not a tree"),
         (FOREST | {"parents": [[1, 3, 4, 4, 4]]}, "not a tree"),
         (FOREST | {"parents": [[3, 3, 9, 4, 4]]}, "not a tree"),
-        (FOREST | {"parents": [[4, 4, 4, 4, 4]]}, "two children"),
+        (FOREST | {"parents": [[0, 1]], "scores": np.zeros((1, 2, 4))}, "give each a node"),
     ],
 )
 def test_a_bad_file_is_named_with_its_cause(tmp_path, capsys, arrays, cause):

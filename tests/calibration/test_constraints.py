@@ -1,15 +1,15 @@
 """True areas and floors, beside brute force."""
 
-import jax
 import numpy as np
 import pytest
 from scipy.optimize import linear_sum_assignment
 from scipy.special import softmax
 
 from jcseg_jax import Calibration, InputError, calibrate, calibrate_batch, fit, train_model
-from jcseg_jax.calibration.search.thresholds import Rows, Targets, offsets_for, offsets_for_each
+from jcseg_jax.calibration.pixel_sample import PixelSample
+from jcseg_jax.calibration.search.thresholds import offsets_for
 from jcseg_jax.data.demo import scene
-from tests.helpers import lowers, metrics_of, network_logits, random_scores
+from tests.helpers import metrics_of, network_logits, random_scores
 from tests.manual import follow
 
 ROWS, CLASSES = 400, 4
@@ -25,10 +25,11 @@ def problem(seed):
 
 
 def solved(scores, labels, weights, *cases):
-    """Each case's labels, from one batch."""
-    given = [(weights, PLAIN, Targets(*case)) for case in cases]
-    batch = jax.tree.map(lambda *own: np.stack(own), *given)
-    offsets = np.asarray(offsets_for_each(Rows(scores.T, labels), *batch))
+    """Each case's labels."""
+    sample = PixelSample(scores, labels, weights, 0 * labels)
+    offsets = np.array(
+        [offsets_for(sample, *PLAIN, areas, np.array(floors)) for areas, *floors in cases]
+    )
     return (scores[None] - offsets[:, None]).argmax(axis=2)
 
 
@@ -61,9 +62,16 @@ def test_a_floor_moves_its_class_no_further_than_it_must(seed):
     np.testing.assert_array_equal(found[2], scores.argmax(axis=1))
 
 
-def test_it_lowers_for_accelerators():
-    scores, labels, weights = problem(0)
-    lowers(offsets_for, Rows(scores.T, labels), weights, PLAIN, Targets(NONE > 0, NONE, NONE))
+def test_a_far_threshold_is_found_among_many_rows():
+    leads, labels = -np.arange(40_000.0)[:, None] / 1000 * [0, 1], np.arange(40_000) % 2
+    for recall in (0.01, 0.3, 0.9):
+        (found,) = solved(
+            np.pad(leads, ((0, 0), (0, 2)), constant_values=-99),
+            labels,
+            np.ones(40_000),
+            (NONE > 0, [0, recall, 0, 0], NONE),
+        )
+        assert found.sum() == pytest.approx(40_000 * recall, abs=1)
 
 
 @pytest.mark.parametrize("form", [lambda own: own, lambda own: softmax(own, axis=-1)])

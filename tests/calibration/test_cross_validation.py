@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from jcseg_jax import Calibration, InputError, calibrate, calibrate_batch, train_model
-from jcseg_jax.calibration.search.scaling import VectorScaling
+from jcseg_jax.calibration.search import smooth
 from jcseg_jax.cli import main
 from tests.helpers import brute_loss, random_scores
 
@@ -144,8 +144,8 @@ def test_the_frames_of_one_video_count_as_few_images():
 
 
 def test_experiments_on_the_same_images_share_their_starts(monkeypatch):
-    fit, calls = VectorScaling.fit, []
-    monkeypatch.setattr(VectorScaling, "fit", lambda *given: calls.append(1) or fit(*given))
+    fit, calls = smooth.vector_scaling, []
+    monkeypatch.setattr(smooth, "vector_scaling", lambda *given: calls.append(1) or fit(*given))
     logits, labels = logits_of(0)
     calibrate_batch(logits, [{"class_weights": {3: k}} for k in range(1, 6)], labels=labels)
     assert len(calls) == 5  # All images, and four folds.

@@ -10,7 +10,7 @@ import pytest
 from scipy.special import expit, softmax
 
 from jcseg_jax import Calibration, InputError, calibrate, calibrate_batch
-from jcseg_jax.calibration.inputs import sources
+from jcseg_jax.calibration import score_set
 from jcseg_jax.cli import main
 from tests.helpers import network_logits
 
@@ -74,7 +74,7 @@ def test_a_form_gives_the_plain_result(form, plain):
 
 
 def test_an_iterator_beyond_memory_goes_to_disk(monkeypatch, tmp_path, plain):
-    monkeypatch.setattr(sources, "_SPOOL_IN_MEMORY", 1000)
+    monkeypatch.setattr(score_set, "_SPOOL_IN_MEMORY", 1000)
     same(calibrate(reused_buffer()), plain)
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path / "missing"))
     with pytest.raises(InputError, match="TMPDIR"):

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from jcseg_jax.calibration.image_scores import ImageScores
-from jcseg_jax.calibration.pixel_sample import draw_sample
+from jcseg_jax.calibration.search.data import CalibrationData
 from jcseg_jax.calibration.upsampling import enlarge
 
 
@@ -23,7 +23,7 @@ def test_counts_under_many_calibrations_match_each_alone(seed):
     for image, scores, pixels in (
         (ImageScores(rows, counts), rows, counts),
         (ImageScores(np.asfortranarray(large), labels=labels), large, one_hot),
-        (ImageScores(grid, labels=labels, shape=(38, 62)), large, one_hot),
+        (ImageScores(grid, labels=labels.reshape(38, 62)), large, one_hot),
     ):
         expected = [brute_counts((a * scores + b).argmin(axis=1), pixels) for a, b in sigmoids]
         np.testing.assert_array_equal(image.confusions(sigmoids), expected)
@@ -40,9 +40,10 @@ def test_a_sample_favours_rare_classes_and_its_weights_undo_that(superpixels):
         ImageScores(own.astype("f"), **({"pixels": own} if superpixels else {"labels": truth}))
         for own, truth in zip(pixels, labels, strict=True)
     ]
-    sample, numbers, _ = draw_sample(lambda: images, 3, 500_000)
+    data = CalibrationData(images, "abc", memory_gb=5e-4)
+    sample, numbers = data.sample, data.numbers
     assert len(sample.labels) < 4500 and np.mean(sample.labels == 2) > 0.05
-    assert numbers.tolist() == np.unique(sample.images).tolist() == [*range(1, 11)]
+    assert numbers.tolist() == np.unique(sample.images).tolist() == [*range(10)]
     np.testing.assert_array_equal(sample.scores.argmax(axis=1), sample.labels)
     weighed = np.bincount(sample.labels, sample.weights)
     np.testing.assert_allclose(weighed, pixels.sum(axis=(0, 1)), rtol=0.1)

@@ -1,17 +1,21 @@
 """The factored, compiled search against the paper's algorithm run pixel by pixel."""
 
+from functools import partial
+
 import jax
 import numpy as np
 import pytest
 
 from jcseg_jax import Calibration, calibrate
+from jcseg_jax.calibration.goals import goal_of
 from jcseg_jax.calibration.image_scores import ImageScores
-from jcseg_jax.calibration.objectives import Loss
-from jcseg_jax.calibration.propagation import propagate
-from jcseg_jax.calibration.search.assembly import assemble
+from jcseg_jax.calibration.search.data import CalibrationData
+from jcseg_jax.calibration.search.descent import Experiment, sweep_batch
 from jcseg_jax.calibration.search.exact import propose
-from jcseg_jax.calibration.search.line import Best, Line
-from tests.helpers import brute_labels, brute_loss, random_scores
+from jcseg_jax.config.settings import CalibrationSettings
+from jcseg_jax.joint.line import Best, Line
+from jcseg_jax.joint.truth import as_truth
+from tests.helpers import brute_labels, brute_loss, lowers, random_scores
 
 OBJECTIVES = ["class_accuracy", "pixel_accuracy", "mean_iou", "dice", "hamming", "balanced_hamming"]
 # Exact in binary, so that ties are ties in every precision.
@@ -28,17 +32,6 @@ def test_labels_match_brute_force(seed):
     a, b = -random.choice([1.0, 2, 4], 4), random.choice([0.0, 1], 4)
     for image in random_scores(seed, ties=seed % 2):
         np.testing.assert_array_equal(Calibration(a, b).apply(image), brute_labels(image, a, b))
-
-
-def test_propagation_reaches_the_end_of_a_chain_in_a_padded_batch():
-    leaves = 200
-    parents = np.r_[leaves, leaves : 2 * leaves - 1, leaves + 1 : 2 * leaves - 1, 2 * leaves - 2]
-    scores = np.zeros((1, len(parents), 2), np.float32)
-    scores[0, -1, 0] = scores[0, 0, 1] = 5
-    lone = np.zeros((1, 1), int), np.full((1, 1, 2), -3, np.float32), 1
-    chain, single = propagate([(parents[None], scores, leaves), lone])
-    assert chain.tolist() == [[5, 5]] + [[5, 0]] * (leaves - 1)
-    assert single.tolist() == [[-3, -3]]
 
 
 @pytest.mark.parametrize("objective", OBJECTIVES)
@@ -94,17 +87,15 @@ def test_one_exact_line_search_finds_the_best_of_all_breakpoints(objective, move
     truth = random.random((256, 3)) < 0.5 if weak else random.integers(-1, 3, (256, 8))
     key = "tags" if weak else "labels"
     rows = [ImageScores(s, **{key: t}) for s, t in zip(scores, truth, strict=True)]
-    table = assemble(lambda: rows, 3, 10**6).table
-    weights = table.weigh(jax.device_put(np.r_[0, np.ones(256)].astype(np.int32)))
-    blend = np.float32([f.__name__ == objective for f in table.objectives])
+    table = CalibrationData(rows, "abc").table
+    goal = goal_of(CalibrationSettings(objective=objective), "abc", weak)
 
     @jax.jit
-    def proposals(table, weights):
+    def proposals(table):
         rival = Best(table.scores[1:].max(axis=0), table.scores[1:].argmax(axis=0) + 1)
         line = Line(0, table.scores[0], rival, 0.3 if moves_a else -1.0, moves_a)
-        loss = Loss(table.objectives, blend, np.ones(3, np.float32), *table.truth(weights))
-        row_counts = table.row_counts(0, rival.label, weights)
-        return propose(table, line, row_counts, loss, -1.0, np.float32([-50, -0.02]), None)
+        a_range = np.float32([-50, -0.02])
+        return propose(goal, a_range, table.images >= 0, line, as_truth(table.truth), -1.0)
 
     images = (
         [{"scores": scores, key: truth}]
@@ -126,7 +117,7 @@ def test_one_exact_line_search_finds_the_best_of_all_breakpoints(objective, move
     )
     between = (points[1:] + points[:-1]) / 2
     best = min(map(loss, between))
-    assert min(map(loss, np.array(proposals(table, weights), float))) <= best + 1e-7
+    assert min(map(loss, np.array(proposals(table), float))) <= best + 1e-7
 
 
 def test_the_defaults_of_the_grid_search_are_the_papers():
@@ -135,3 +126,15 @@ def test_the_defaults_of_the_grid_search_are_the_papers():
         allowed = np.append(np.linspace(*grid, 10), start)
         assert np.abs(values[:, None] - allowed).min(axis=1).max() < 1e-6
         assert (values != start).any()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("exact", [False, True])
+@pytest.mark.parametrize("truth", [{"labels": np.arange(4) % 3}, {"tags": np.ones(3, bool)}])
+def test_a_batch_of_sweeps_lowers_for_accelerators(truth, exact):
+    data = CalibrationData([ImageScores(np.ones((4, 3), "f"), **truth)], "abc")
+    goal = goal_of(CalibrationSettings(), "abc", data.weak)
+    single = Experiment(*-np.ones((4, 3), "f"), goal, np.ones(1, np.int32))
+    batch = jax.tree.map(lambda leaf: np.stack([leaf, leaf]), single)
+    exported = lowers(partial(sweep_batch, exact=exact), *data.table[:3], batch)
+    assert exported.out_avals[0].shape == (2, 3)

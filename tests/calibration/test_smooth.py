@@ -4,11 +4,12 @@ from scipy.special import softmax
 
 from jcseg_jax.calibration import adjustment as smooth
 from jcseg_jax.calibration.adjustment import SmoothSearch
+from jcseg_jax.calibration.goals import goal_of
 from jcseg_jax.calibration.pixel_sample import PixelSample
-from jcseg_jax.calibration.search import offsets
+from jcseg_jax.calibration.search import fits
 from jcseg_jax.config.settings import CalibrationSettings
 from jcseg_jax.training.pixels.fusion import ScoredPixels, best_weight
-from tests.helpers import brute_loss
+from tests.helpers import brute_loss, lowers
 
 SHARES = np.array([0.7, 0.2, 0.08, 0.02])
 
@@ -69,9 +70,16 @@ def test_the_smoothed_loss_counts_softmax_shares():
     hits = weights @ (shares * truth)
     expected = 1 - np.mean(hits / (weights @ (shares + truth) - hits))
     odds = softmax(3 * own.scores, axis=1)
-    rows = odds[np.arange(300), own.labels], own.labels, weights, weights @ truth
-    value, _ = offsets._soft_loss(move, odds.T, rows, (np.float32([0, 0, 1, 0]), np.ones(4, "f")))
-    assert float(value) == pytest.approx(expected, rel=1e-4)
+    rows = odds.T, odds[np.arange(300), own.labels], own.labels, weights, weights @ truth
+    goal = goal_of(CalibrationSettings(objective="mean_iou"), "abcd")
+    value, _ = fits._soft_loss(move, rows, goal, 0 * move)
+    assert float(value) / 4 == pytest.approx(expected, rel=1e-4)
+    assert lowers(fits._soft_loss, move, rows, goal, move).out_avals[1].shape == (4,)
+
+
+def test_vector_scaling_lowers_for_accelerators():
+    free, rows = np.zeros(8, "f"), (np.ones((3, 9), "f"), np.arange(9) % 3, np.ones(9, "f"))
+    assert lowers(fits._surprise, free, rows, free[:3], free[:6]).out_avals[1].shape == (8,)
 
 
 def test_regions_get_weight_only_if_they_help_on_held_out_images():

@@ -9,7 +9,7 @@ from skimage.segmentation import felzenszwalb as reference
 from jcseg_jax import InputError, selective_search
 from jcseg_jax.calibration.inputs.score_files import check_scores
 from jcseg_jax.regions.proposals.forest import Forest
-from jcseg_jax.regions.proposals.histograms import colour_histograms, texture_histograms
+from jcseg_jax.regions.proposals.grouping import colour_histograms, texture_histograms
 from jcseg_jax.regions.proposals.search import single_scale
 from tests.helpers import members
 

@@ -5,11 +5,9 @@ from sklearn.svm import LinearSVC
 
 from jcseg_jax.regions.proposals.forest import Forest
 from jcseg_jax.regions.svm import samples
-from jcseg_jax.regions.svm.alternation import alternate, relabel
-from jcseg_jax.regions.svm.mining import Miner
+from jcseg_jax.regions.svm.mining import mine
 from jcseg_jax.regions.svm.problem import BLOCK_ROWS, Problem, score_blocks
-from jcseg_jax.regions.svm.training import NEVER, strengths_for, train_svms
-from jcseg_jax.runtime.devices import THIS_HOST
+from jcseg_jax.regions.svm.training import NEVER, alternate, relabel, strengths_for, train_svms
 from jcseg_jax.store.atomic import scratch_file
 from jcseg_jax.store.stacked import StackedRows
 
@@ -68,9 +66,9 @@ def test_a_rare_positive_is_mined_even_while_it_is_easy():
     targets[7, 3] = 1
     costs = np.float32(0.5 / np.stack([(targets > 0).sum(axis=0), (targets < 0).sum(axis=0)]))
     hard = targets.T * (np.arange(len(targets)) >= 2000)[None]
-    whole = Miner(Problem(features, targets, costs, np.ones(4), THIS_HOST))
-    _, signed_costs = whole.mine([hard], 200, np.random.default_rng(0))
-    assert signed_costs[3].max() == 0.5
+    whole = Problem(features, targets, costs, np.ones(4), 0.01)
+    _, mined, stands_for = mine(whole, [hard], 200, np.random.default_rng(0))
+    assert stands_for[mined[:, 3] > 0].tolist() == [1]
 
 
 @pytest.mark.parametrize("memory", [0, 50_000])
@@ -92,7 +90,7 @@ def test_classes_without_positives_or_without_negatives(strength):
     features, targets = problem()
     targets[:, 3], targets[:, 0] = -1, 1
     svms = train_svms(features, targets, regularization=strength, working_set=600)
-    scores = np.concatenate(list(score_blocks(svms.weights, features)))
+    scores = np.concatenate([block for _, block in score_blocks(svms.weights, features)])
     assert (scores[:, 3] == NEVER).all()
     assert scores[:, 0].mean() > 0.3
     again = train_svms(
@@ -103,10 +101,11 @@ def test_classes_without_positives_or_without_negatives(strength):
 
 def test_purity():
     pixels = np.array([[8, 2], [5, 5], [7, 3], [4, 0]])
-    targets = samples.by_purity(pixels, np.array([10, 10, 10, 10]))
-    assert targets.tolist() == [[1, -1], [0, 0], [0, 0], [0, 0]]
-    repaired = samples.at_least_one(targets, pixels, np.array([10, 10, 10, 10]))
-    assert repaired.tolist() == [[1, -1], [0, 1], [0, 0], [0, 0]]
+    flat, sizes = Forest(np.arange(4)[None], np.arange(4)[None]), np.array([10, 10, 10, 10])
+    # Class 1 is nowhere pure, so the region that overlaps it best is taken.
+    assert samples.by_purity(flat, pixels, sizes).tolist() == [[1, -1], [0, 1], [0, 0], [0, 0]]
+    pixels[0] = 2, 8
+    assert samples.by_purity(flat, pixels, sizes).tolist() == [[-1, 1], [0, 0], [1, 0], [0, 0]]
 
 
 def test_the_papers_samples():

@@ -13,15 +13,7 @@ import numpy as np
 import pytest
 
 from jcseg_jax import Segmenter
-from jcseg_jax.calibration.goals import plan
-from jcseg_jax.calibration.image_scores import ImageScores
-from jcseg_jax.calibration.propagation import push_down
-from jcseg_jax.calibration.search import offsets, scaling
-from jcseg_jax.calibration.search.assembly import assemble
-from jcseg_jax.calibration.search.sweep import sweep_batch
-from jcseg_jax.config.settings import CalibrationSettings
 from jcseg_jax.data.demo import scene
-from jcseg_jax.regions.svm.solver import solve
 from tests.helpers import cache_entries, demo_config, fused_config, lowers, metrics_of, save
 
 # Tight, so that every layout finds the same minimum; small, so that mining runs.
@@ -113,35 +105,3 @@ def test_a_product_in_default_precision_is_caught():
         assert lowers(partial(product, precision="highest"), image, image)
         with pytest.raises(AssertionError, match="stablehlo"):
             lowers(product, image, image)
-
-
-def test_the_smooth_search_lowers_for_accelerators():
-    odds, labels, weights = np.ones((3, 9), "f"), np.arange(9) % 3, np.ones(9, "f")
-    rows, goal = (weights, labels, weights, weights[:3]), offsets.Goal(weights[:4], weights[:3])
-    assert lowers(offsets._soft_loss, weights[:3], odds, rows, goal).out_avals[1].shape == (3,)
-    assert lowers(scaling._surprise, odds[:2, :3], odds, labels, weights).out_avals[1].shape == (
-        2,
-        3,
-    )
-
-
-@pytest.mark.slow
-def test_the_solver_and_calibration_lower_for_accelerators():
-    ones = partial(np.ones, dtype=np.float32)
-    assert lowers(solve, ones((3, 5)), ones((9, 4)), ones((3, 9)), ones(3), ones(3)).out_avals[
-        0
-    ].shape == (3, 5)
-    assert lowers(push_down, np.zeros((2, 2, 8), np.int32), ones((2, 2, 8, 3))).out_avals[
-        0
-    ].shape == (2, 8, 3)
-    for rows in (
-        ImageScores(ones((4, 3)), labels=np.arange(4) % 3),
-        ImageScores(ones((4, 3)), tags=np.ones(3, bool)),
-    ):
-        data = assemble(partial(list, [rows]), 3, 100)
-        one = plan(CalibrationSettings(), data, "abc", dense=False, from_svms=True).experiment
-        batch = jax.tree.map(lambda leaf: np.stack([leaf, leaf]), one)
-        for exact in (False, True):
-            assert lowers(partial(sweep_batch, exact=exact), data.table, batch).out_avals[
-                0
-            ].shape == (2, 3)

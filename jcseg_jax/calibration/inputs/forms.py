@@ -34,11 +34,14 @@ def classes_last(scores: np.ndarray, channels_first: bool, batch: bool) -> np.nd
     return np.moveaxis(scores, 1, -1) if channels_first and scores.ndim == 4 else scores
 
 
+def is_dense(arrays: Mapping[str, Any]) -> bool:
+    given = {key for key, value in arrays.items() if value is not None}
+    return "scores" in given and not given & {"superpixels", "parents", "pixel_scores"}
+
+
 def split(arrays: Mapping[str, Any], channels_first: bool, source: str) -> list[dict[str, Any]]:
     """The images of an entry, which for dense scores may be a batch."""
-    if arrays.get("scores") is None or any(
-        arrays.get(key) is not None for key in ("superpixels", "parents")
-    ):
+    if not is_dense(arrays):
         return [dict(arrays)]
     found = {
         key: numbers(arrays[key], f"{source}: {key}")
@@ -95,4 +98,10 @@ def two_classes(scores: np.ndarray, probabilities: bool) -> np.ndarray:
     """A single channel is class 1's, against a background."""
     if scores.shape[-1] > 1:
         return scores
-    return np.concatenate([1 - scores if probabilities else 0 * scores, scores], axis=-1)
+    background = 1 - scores if probabilities else 0 * scores
+    return scores.__array_namespace__().concatenate([background, scores], axis=-1)
+
+
+def sigmoids_of_probabilities(offsets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The a and b that act on probabilities as adding these offsets does on their logarithms."""
+    return -np.exp((offsets - np.median(offsets)).clip(-60, 60)), np.zeros(len(offsets))

@@ -4,15 +4,18 @@ Sorting is slow under XLA, so the line is first cut into bins. The loss is exact
 has a lower bound inside each. Only the events of bins that could beat the best edge are sorted.
 """
 
+from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jcseg_jax.calibration.objectives import Loss
-from jcseg_jax.calibration.search.line import Events, Line
-from jcseg_jax.calibration.search.tables import RowCounts, Table, extremes, histogram
+from jcseg_jax.calibration.goals import Goal
+from jcseg_jax.joint.line import Line, logit
+from jcseg_jax.joint.objectives import evaluate
+from jcseg_jax.joint.truth import Tags, Truth, histogram, least
 
 _BINS = 1024
 # Breakpoints closer than this, relatively, differ only by rounding.
@@ -23,104 +26,99 @@ _CLEARANCE = 0.5
 _REACH = 2000
 
 
+class Events(NamedTuple):
+    """Changes to a class's counts as the free parameter rises past `position`."""
+
+    position: Array
+    label: Array
+    change: Array  # (events, 2): in hits and in false alarms
+
+
 def propose(
-    table: Table,
-    line: Line,
-    row_counts: RowCounts,
-    loss: Loss,
-    current: Array,
-    a_range: Array,
-    batch_axis: str | None,
+    goal: Goal, a_range: Array, is_real: Array, line: Line, truth: Truth, current: Array
 ) -> Array:
     """Two values, of which one is the best in `a_range` (for a) or within reach (for b)."""
-    breakpoints = line.breakpoints()
     if line.moves_a:
+        breakpoints = -(line.rival.logit + line.fixed) / jnp.where(line.scores == 0, 1, line.scores)
         low, high = a_range[0], a_range[-1]
     else:
-        real = jnp.where(table.image > 0, breakpoints, current)
-        real = real.clip(current - _REACH, current + _REACH)
+        breakpoints = logit(line.scores, line.fixed, line.rival.logit)
+        real = jnp.where(is_real, breakpoints, current).clip(current - _REACH, current + _REACH)
         margin = 1 + 1e-3 * jnp.abs(real).max()
         low, high = real.min() - margin, real.max() + margin
     at_low, at_high = line.wins(low), line.wins(high)
-    switch = jnp.where(
-        at_low != at_high, jnp.clip(breakpoints, low, high), jnp.where(at_low, jnp.inf, -jnp.inf)
-    )
-    events = table.events(line, row_counts, switch, at_high & ~at_low)
-    happens = jnp.isfinite(events.position) & ((events.hits != 0) | (events.false_alarms != 0))
+    never = jnp.where(at_low, jnp.inf, -jnp.inf)
+    switch = jnp.where(at_low != at_high, jnp.clip(breakpoints, low, high), never)
+    events = _events(truth, line, switch, at_high & ~at_low)
+    happens = jnp.isfinite(events.position) & events.change.any(axis=1)
     bin_of = jnp.clip((events.position - low) * (_BINS / (high - low)), 0, _BINS - 1)
     bin_of = jnp.where(happens, bin_of, _BINS).astype(jnp.int32)
 
-    start = jnp.stack(table.tally(line, row_counts, low[None]), axis=-1)
-    edge_counts, hopes = _bin_counts(events, bin_of, start)
-    value = jax.vmap(lambda counts: loss.value(counts[:, 0], counts[:, 1]))
-    edge_losses = value(edge_counts)
-    best_edge, edge_loss = _pick(edge_losses, *_edge_stretches(events, bin_of, low, high), current)
-
-    promising = jnp.append(value(hopes) < edge_loss, False)[bin_of]
-    capacities = sorted({min(len(bin_of), max(256, len(bin_of) >> shift)) for shift in (7, 4, 0)})
-    # One choice for the whole batch: under vmap, a choice per experiment would run every branch.
-    needed = jax.lax.pmax(promising.sum(), batch_axis) if batch_axis else promising.sum()
-    search = partial(
-        _inside_bins, events, bin_of, promising, edge_counts, edge_losses, loss, current
-    )
-    inside = jax.lax.switch(
-        jnp.sum(needed > jnp.array(capacities)), [partial(search, size) for size in capacities]
-    )
-    return jnp.stack([best_edge, inside])
-
-
-def _bin_counts(events: Events, bin_of: Array, start: Array) -> tuple[Array, Array]:
-    """Counts at each edge, and in each bin if only its favourable events happened."""
-    classes = start.shape[1]
-    changes = [events.hits, events.false_alarms]
-    changes += [jnp.maximum(events.hits, 0), jnp.minimum(events.false_alarms, 0)]
-    cells = bin_of * classes + events.label
-    sums = jnp.stack(
-        [histogram(cells, change, (_BINS + 1) * classes) for change in changes], axis=1
-    )
+    # The counts at each edge, and in each bin if only its favourable events happened.
+    start = jnp.stack(truth.tally(line, low[None]), axis=-1)
+    favourable = jnp.where(events.change * jnp.array([[1, -1]]) > 0, events.change, 0)
+    changes, classes = jnp.hstack([events.change, favourable]), start.shape[1]
+    sums = histogram(bin_of * classes + events.label, changes, (_BINS + 1) * classes)
     sums = sums.reshape(_BINS + 1, classes, 4)[:_BINS]
     edges = jnp.cumsum(jnp.concatenate([start, sums[..., :2]]), axis=0)
-    return edges, edges[:-1] + sums[..., 2:]
+    losses_of = jax.vmap(lambda counts: evaluate(goal, truth.with_totals(*counts.T)))
+    edge_losses, hopes = losses_of(edges), losses_of(edges[:-1] + sums[..., 2:])
+
+    # An edge's loss holds up to the nearest breakpoints on either side.
+    first, last = (sign * least(bin_of, sign * events.position, _BINS + 1)[:-1] for sign in (1, -1))
+    left = jax.lax.cummax(jnp.append(low, last))
+    right = jax.lax.cummin(jnp.append(first, high), reverse=True)
+    best_edge, edge_loss = _pick(edge_losses, left, right, current)
+    promising = jnp.append(hopes < edge_loss, False)[bin_of]
+
+    def part_of(labels: Array, found: Array) -> Array:
+        counts = truth.with_totals(*found.T)
+        return goal(counts._replace(truth=counts.truth[labels]), labels)
+
+    def inside(capacity: int) -> Array:
+        slots = jnp.where(promising, jnp.cumsum(promising) - 1, capacity)
+        chosen = jnp.full(capacity, -1).at[slots].set(jnp.arange(len(slots)), mode="drop")
+        position = jnp.where(chosen >= 0, events.position[chosen], jnp.inf)
+        position, chosen = jax.lax.sort((position, chosen), num_keys=1)
+        bins = jnp.where(chosen >= 0, bin_of[chosen], _BINS)
+        steps = _steps(bins, events.label[chosen], events.change[chosen], edges, part_of)
+        losses = edge_losses[bins] + _sums_within(bins, steps)
+        same_bin = (bins[:-1] == bins[1:]) & (bins[1:] < _BINS)
+        return _pick(
+            jnp.where(same_bin, losses[:-1], jnp.inf), position[:-1], position[1:], current
+        )[0]
+
+    capacities = sorted({min(len(bin_of), max(256, len(bin_of) >> shift)) for shift in (7, 4, 0)})
+    fitting = jnp.sum(promising.sum() > jnp.array(capacities))
+    best_inside = jax.lax.switch(fitting, [partial(inside, size) for size in capacities])
+    return jnp.stack([best_edge, best_inside])
 
 
-def _edge_stretches(events: Events, bin_of: Array, low: Array, high: Array) -> tuple[Array, Array]:
-    """The nearest breakpoints on either side of each edge."""
-    first, last = extremes(bin_of, events.position, _BINS + 1)
-    left = jax.lax.cummax(jnp.append(low, last[:_BINS]))
-    return left, jax.lax.cummin(jnp.append(first[:_BINS], high), reverse=True)
+def _events(truth: Truth, line: Line, switch: Array, rising: Array) -> Events:
+    if isinstance(truth, Tags):
+        # A class vanishes from an image at most once along the line, and returns at most once.
+        since, until = truth.absences(line, switch, rising)
+        labels = jnp.indices(since.shape)[0].ravel()
+        change = jnp.stack([(stake * (since < until)).ravel() for stake in truth.stakes()], axis=1)
+        halves = Events(since.ravel(), labels, -change), Events(until.ravel(), labels, change)
+    else:
+        # A row whose winner changes is one event for the class and one for its rival.
+        moving, rivals, sizes = (jnp.where(rising, stake, -stake) for stake in truth.stakes(line))
+        gain, loss = (jnp.stack([hits, sizes - hits], axis=1) for hits in (moving, rivals))
+        label = jnp.full_like(line.rival.label, line.label)
+        halves = Events(switch, label, gain), Events(switch, line.rival.label, -loss)
+    return jax.tree.map(lambda *parts: jnp.concatenate(parts), *halves)
 
 
-def _inside_bins(
-    events: Events,
-    bin_of: Array,
-    promising: Array,
-    edge_counts: Array,
-    edge_losses: Array,
-    loss: Loss,
-    current: Array,
-    capacity: int,
+def _steps(
+    bins: Array, labels: Array, changes: Array, edges: Array, part_of: Callable[..., Array]
 ) -> Array:
-    """The best value between two events of one promising bin."""
-    slot = jnp.where(promising, jnp.cumsum(promising) - 1, capacity)
-    chosen = jnp.full(capacity, -1).at[slot].set(jnp.arange(len(slot)), mode="drop")
-    position = jnp.where(chosen >= 0, events.position[chosen], jnp.inf)
-    position, chosen = jax.lax.sort((position, chosen), num_keys=1)
-    bins = jnp.where(chosen >= 0, bin_of[chosen], _BINS)
-    labels = events.label[chosen].astype(jnp.int32)
-    changes = jnp.stack([events.hits[chosen], events.false_alarms[chosen]], axis=1)
-    changes = jnp.where(chosen[:, None] >= 0, changes, 0)
-
-    # An event changes one class's part of the loss, by an amount that depends on its counts then.
-    group, order = jax.lax.sort((labels * (_BINS + 1) + bins, jnp.arange(capacity)), num_keys=1)
+    """What each of the sorted events adds to the loss, which depends on its class's counts then."""
+    keys = labels.astype(jnp.int32) * (_BINS + 1) + bins
+    group, order = jax.lax.sort((keys, jnp.arange(len(bins))), num_keys=1)
     running = jnp.zeros_like(changes).at[order].set(_sums_within(group, changes[order]))
-    after = edge_counts[bins, labels] + running
-    before = after - changes
-    steps = loss.parts(after[:, 0], after[:, 1], labels) - loss.parts(
-        before[:, 0], before[:, 1], labels
-    )
-    losses = edge_losses[bins] + _sums_within(bins, steps[:, None])[:, 0]
-    same_bin = (bins[:-1] == bins[1:]) & (bins[1:] < _BINS)
-    return _pick(jnp.where(same_bin, losses[:-1], jnp.inf), position[:-1], position[1:], current)[0]
+    after = edges[bins, labels] + running
+    return part_of(labels, after) - part_of(labels, after - changes)
 
 
 def _sums_within(group: Array, values: Array) -> Array:

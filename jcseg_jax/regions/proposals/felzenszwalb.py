@@ -21,9 +21,10 @@ def felzenszwalb(
     """Superpixel of each pixel, numbered from 0 in reading order."""
     height, width = image.shape[:2]
     smooth = scipy.ndimage.gaussian_filter(image * (1 / 255), (sigma, sigma, 0))
-    index_mask = np.uint64(2 ** (4 * height * width).bit_length() - 1)
+    # Costs within 1e-10 of each other tie, since a key drops at least 19 of their bits.
+    index_mask = np.uint64(2 ** max(19, (4 * height * width).bit_length()) - 1)
     costs, keys = _edges(smooth, index_mask)
-    _sort(keys)
+    keys.sort()
     return _join(costs, keys, index_mask, width, scale / 255, min_size).reshape(height, width)
 
 
@@ -48,24 +49,6 @@ def _edges(image: np.ndarray, index_mask: np.uint64) -> tuple[np.ndarray, np.nda
                     costs[edge] = np.sqrt(squared)
                     keys[edge] = (bits[edge] & ~index_mask) | np.uint64(edge)
     return costs, keys
-
-
-@njit()
-def _sort(keys: np.ndarray) -> None:
-    """Stable radix sort by the 44 bits below the sign: costs within 1e-10 of each other tie."""
-    source, target = keys, np.empty_like(keys)
-    digit_mask = np.uint64(2047)
-    for bit in (19, 30, 41, 52):
-        shift = np.uint64(bit)
-        counts = np.zeros(2048, np.uint64)
-        for key in source:
-            counts[(key >> shift) & digit_mask] += np.uint64(1)
-        places = np.cumsum(counts) - counts
-        for key in source:
-            digit = (key >> shift) & digit_mask
-            target[places[digit]] = key
-            places[digit] += np.uint64(1)
-        source, target = target, source
 
 
 @njit(inline="always")

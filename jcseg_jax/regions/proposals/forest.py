@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import scipy  # Its parts load on first use.
 from jaxtyping import Integer, Shaped
 
 from jcseg_jax.runtime.kernels import njit
@@ -41,8 +42,11 @@ class Forest:
     @cached_property
     def boxes(self) -> Integer[np.ndarray, "regions 4"]:
         """Top, left, bottom, right; the last two are exclusive."""
-        leaves = superpixel_boxes(self.superpixels, self.num_superpixels)
-        return _merge_boxes(leaves, self._numbering[1])
+        outward, spans = np.array([-1, -1, 1, 1]), scipy.ndimage.find_objects(self.superpixels + 1)
+        leaves = np.array(
+            [(down.start, across.start, down.stop, across.stop) for down, across in spans]
+        )
+        return outward * _merge_up(outward * leaves, self._numbering[1], True)
 
     @cached_property
     def sizes(self) -> Integer[np.ndarray, " regions"]:
@@ -50,31 +54,25 @@ class Forest:
 
     def sum_up(self, values: Shaped[np.ndarray, "leaves k"]) -> Shaped[np.ndarray, "regions k"]:
         """For each region, the sum of its superpixels' rows."""
-        return _sum_up(values, self._numbering[1])
+        return _merge_up(values, self._numbering[1], False)
 
     def count(
         self, labels: Integer[np.ndarray, "h w"], num_labels: int
     ) -> Integer[np.ndarray, "leaves labels"]:
         """Pixels of each label in each superpixel. Negative labels are not counted."""
-        return _count(self.superpixels, labels.astype(np.int32), self.num_superpixels, num_labels)
+        shape = self.num_superpixels, 1 + num_labels
+        cells = np.ravel_multi_index(
+            (self.superpixels, labels.clip(-1) + np.int32(1)), shape
+        ).ravel()
+        return (
+            np.bincount(cells, minlength=shape[0] * shape[1]).reshape(shape)[:, 1:].astype(np.int32)
+        )
 
     @cached_property
     def _numbering(self) -> tuple[np.ndarray, np.ndarray]:
         # Sums of random 64-bit marks tell sets of superpixels apart.
         marks = np.random.default_rng(0).integers(2**64, size=self.num_superpixels, dtype=np.uint64)
         return _number_regions(self.parents, marks)
-
-
-@njit()
-def superpixel_boxes(superpixels: np.ndarray, count: int) -> np.ndarray:
-    boxes = np.zeros((count, 4), np.int64)
-    boxes[:, :2] = max(superpixels.shape)
-    for y in range(superpixels.shape[0]):
-        for x in range(superpixels.shape[1]):
-            index = superpixels[y, x]
-            boxes[index, 0], boxes[index, 1] = min(boxes[index, 0], y), min(boxes[index, 1], x)
-            boxes[index, 2], boxes[index, 3] = y + 1, max(boxes[index, 3], x + 1)
-    return boxes
 
 
 @njit()
@@ -100,41 +98,11 @@ def _number_regions(parents: np.ndarray, marks: np.ndarray) -> tuple[np.ndarray,
 
 
 @njit()
-def _sum_up(values: np.ndarray, parts: np.ndarray) -> np.ndarray:
-    sums = np.empty((len(values) + len(parts), values.shape[1]), values.dtype)
-    for leaf in range(len(values)):
-        for column in range(values.shape[1]):
-            sums[leaf, column] = values[leaf, column]
-    for index in range(len(parts)):
-        whole, first, second = (
-            sums[len(values) + index],
-            sums[parts[index, 0]],
-            sums[parts[index, 1]],
-        )
-        for column in range(values.shape[1]):
-            whole[column] = first[column] + second[column]
-    return sums
-
-
-@njit()
-def _merge_boxes(leaves: np.ndarray, parts: np.ndarray) -> np.ndarray:
-    boxes = np.concatenate((leaves, np.empty((len(parts), 4), np.int64)))
+def _merge_up(values: np.ndarray, parts: np.ndarray, by_maximum: bool) -> np.ndarray:
+    """The superpixels' rows, and for each other region the sum or the maximum of its two parts."""
+    merged = np.concatenate((values, np.empty((len(parts), values.shape[1]), values.dtype)))
     for index, (first, second) in enumerate(parts):
-        for axis in range(2):
-            boxes[len(leaves) + index, axis] = min(boxes[first, axis], boxes[second, axis])
-            boxes[len(leaves) + index, axis + 2] = max(
-                boxes[first, axis + 2], boxes[second, axis + 2]
-            )
-    return boxes
-
-
-@njit()
-def _count(superpixels: np.ndarray, labels: np.ndarray, rows: int, columns: int) -> np.ndarray:
-    if labels.shape != superpixels.shape or labels.max() >= columns:
-        raise ValueError("labels must have the superpixels' shape and lie below num_labels")
-    counts = np.zeros((rows, columns), np.int32)
-    for y in range(labels.shape[0]):
-        for x in range(labels.shape[1]):
-            if labels[y, x] >= 0:
-                counts[superpixels[y, x], labels[y, x]] += 1
-    return counts
+        whole, left, right = merged[len(values) + index], merged[first], merged[second]
+        for at in range(len(whole)):
+            whole[at] = max(left[at], right[at]) if by_maximum else left[at] + right[at]
+    return merged

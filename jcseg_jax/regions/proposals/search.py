@@ -5,9 +5,13 @@ import numpy as np
 from jcseg_jax.config.limits import MAX_SUPERPIXELS
 from jcseg_jax.errors import InputError
 from jcseg_jax.regions.proposals.felzenszwalb import felzenszwalb
-from jcseg_jax.regions.proposals.forest import Forest, superpixel_boxes
-from jcseg_jax.regions.proposals.grouping import group, neighbours
-from jcseg_jax.regions.proposals.histograms import colour_histograms, texture_histograms
+from jcseg_jax.regions.proposals.forest import Forest
+from jcseg_jax.regions.proposals.grouping import (
+    colour_histograms,
+    group,
+    neighbours,
+    texture_histograms,
+)
 
 
 def selective_search(
@@ -16,7 +20,12 @@ def selective_search(
     """Two hierarchies over one oversegmentation of a uint8 RGB image.
 
     The first merges by colour + texture + size + fill, the second by texture + size + fill.
-    `scale` is Felzenszwalb's k; no superpixel is smaller than `min_size` pixels.
+
+    Args:
+        image: (H, W, 3).
+        scale: Felzenszwalb's k. A larger one gives larger superpixels.
+        sigma: Of the Gaussian that smooths the image first.
+        min_size: The pixels of the smallest superpixel.
 
     Example:
         >>> forest = selective_search(np.zeros((8, 8, 3), np.uint8))
@@ -29,11 +38,11 @@ def selective_search(
     base = single_scale(image, scale=scale, sigma=sigma, min_size=min_size)
     superpixels, count = base.superpixels, base.num_superpixels
     edges = neighbours(superpixels, count)
-    sizes, boxes = np.bincount(superpixels.ravel()), superpixel_boxes(superpixels, count)
     colour = colour_histograms(image, superpixels, count)
     texture = texture_histograms(image, superpixels, count)
-    strategies = (np.hstack([colour, texture]), texture)
-    return Forest(superpixels, np.stack([group(edges, h, sizes, boxes) for h in strategies]))
+    strategies = np.hstack([colour, texture]), texture
+    trees = [group(edges, histograms, base.sizes, base.boxes) for histograms in strategies]
+    return Forest(superpixels, np.stack(trees))
 
 
 def single_scale(

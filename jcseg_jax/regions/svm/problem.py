@@ -1,29 +1,21 @@
 """The SVMs' objectives over all rows, which are read block by block."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jcseg_jax.regions.svm.solver import hinge_and_gradient, scores_of
+from jcseg_jax.joint.svms import hinge_and_gradient, scores_of
 from jcseg_jax.runtime.devices import THIS_HOST, Devices, pad
+from jcseg_jax.store.stacked import StackedRows
 
 BLOCK_ROWS = 4096
 # Rows this close to the margin count as hard, since the next step may push them over it.
 _NEAR_MARGIN = 0.15
-
-
-class FeatureMatrix(Protocol):
-    """A (rows, dims) array, or anything that reads slices of one from disk."""
-
-    @property
-    def shape(self) -> tuple[int, ...]: ...
-
-    def __getitem__(self, rows: slice, /) -> np.ndarray: ...
+FeatureMatrix = np.ndarray | StackedRows  # (rows, dims), read a slice at a time
 
 
 class Point(NamedTuple):
@@ -34,73 +26,66 @@ class Point(NamedTuple):
     gradient: np.ndarray
     gaps: np.ndarray  # how far each objective can be above its minimum, relatively
 
-    def updated(self, classes: np.ndarray, own: "Point") -> "Point":
-        """A copy in which `classes` are at `own`."""
+    def updated(self, classes: np.ndarray, other: "Point") -> "Point":
+        """A copy in which `classes` are at `other`."""
         copy = Point(*map(np.copy, self))
-        for whole, part in zip(copy, own, strict=True):
+        for whole, part in zip(copy, other, strict=True):
             whole[classes] = part
         return copy
 
 
-@dataclass(frozen=True)
-class Problem:
+class Problem(NamedTuple):
     features: FeatureMatrix
     targets: np.ndarray
     costs: np.ndarray  # (2, classes): of one positive, and of one negative
     strengths: np.ndarray
-    devices: Devices
+    tolerance: float
+    devices: Devices = THIS_HOST
 
-    def measure(self, weights: np.ndarray) -> Point:
-        return self._pass(weights, jax.block_until_ready)
-
-    def measure_with_hard(self, weights: np.ndarray) -> tuple[Point, list[np.ndarray]]:
+    def measure(self, weights: np.ndarray) -> tuple[Point, list[np.ndarray]]:
         """With each block's targets of the rows that are near or over the margin."""
-        hard: list[np.ndarray] = []
-        return self._pass(weights, lambda own: hard.extend(map(np.array, own))), hard
-
-    def _pass(self, weights: np.ndarray, keep: Callable[[list[Array]], object]) -> Point:
         on_devices, costs = THIS_HOST.replicate(weights), THIS_HOST.replicate(self.costs)
         sums = THIS_HOST.replicate(np.zeros((len(weights), weights.shape[1] + 1), np.float32))
-        pending: list[Array] = []
+        hard: list[Any] = []
         for rows in blocks(len(self.targets)):
             features, targets = _to_devices(self.features[rows]), _to_devices(self.targets[rows])
             sums, near = _measure_block(sums, on_devices, features, targets, costs)
-            # Reading runs one block ahead of the devices, and they keep no earlier block.
-            keep(pending)
-            pending = [near]
-        keep(pending)
+            if hard:  # Reading runs one block ahead of the devices, and they keep no earlier block.
+                hard[-1] = np.array(hard[-1])
+            hard.append(near)
+        hard[-1] = np.array(hard[-1])
         totals = self.devices.total(np.asarray(sums))
         objectives = totals[:, 0] + self.strengths / 2 * (weights**2).sum(axis=1)
         gradient = totals[:, 1:] + self.strengths[:, None] * weights
         gaps = (gradient**2).sum(axis=1) / (2 * self.strengths * np.maximum(objectives, 1e-30))
-        return Point(weights, objectives, gradient, gaps)
+        return Point(weights, objectives, gradient, gaps), hard
 
     def of_classes(self, classes: np.ndarray) -> "Problem":
-        own = self.targets[:, classes], self.costs[:, classes], self.strengths[classes]
-        return Problem(self.features, *own, self.devices)
+        targets, costs = self.targets[:, classes], self.costs[:, classes]
+        return self._replace(targets=targets, costs=costs, strengths=self.strengths[classes])
 
 
-def score_blocks(weights: np.ndarray, features: FeatureMatrix) -> Iterator[np.ndarray]:
-    """The (rows, classes) scores of successive blocks of rows."""
+def score_blocks(
+    weights: np.ndarray, features: FeatureMatrix
+) -> Iterator[tuple[slice, np.ndarray]]:
+    """Successive blocks of rows, and their (rows, classes) scores."""
     on_devices = THIS_HOST.replicate(weights)
     for rows in blocks(features.shape[0]):
-        scores = _score(on_devices, _to_devices(features[rows]))
-        yield np.asarray(scores).T[: rows.stop - rows.start]
+        scores = jax.jit(scores_of)(on_devices, _to_devices(features[rows]))
+        yield rows, np.asarray(scores).T[: rows.stop - rows.start]
 
 
 def blocks(rows: int) -> Iterator[slice]:
     return (slice(first, min(first + BLOCK_ROWS, rows)) for first in range(0, rows, BLOCK_ROWS))
 
 
-def signed_costs(targets: Array, costs: Array) -> Array:
-    return targets * jnp.where(targets > 0, costs[0][:, None], costs[1][:, None])
+def costs_of(targets: Array, costs: Array) -> Array:
+    """For (classes, rows) targets."""
+    return abs(targets) * jnp.where(targets > 0, costs[0][:, None], costs[1][:, None])
 
 
 def _to_devices(block: np.ndarray) -> Array:
     return THIS_HOST.shard(pad(block, BLOCK_ROWS))
-
-
-_score = jax.jit(scores_of)
 
 
 @jax.jit
@@ -108,6 +93,6 @@ def _measure_block(
     sums: Array, weights: Array, features: Array, targets: Array, costs: Array
 ) -> tuple[Array, Array]:
     targets, scores = targets.T, scores_of(weights, features)
-    hinge, gradient = hinge_and_gradient(scores, features, signed_costs(targets, costs))
+    hinge, gradient = hinge_and_gradient(scores, features, targets * costs_of(targets, costs))
     near = jnp.where(targets * scores < 1 + _NEAR_MARGIN, targets, 0)
     return sums + jnp.concatenate([hinge[:, None], gradient], axis=1), near

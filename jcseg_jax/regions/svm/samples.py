@@ -10,15 +10,23 @@ _PURE, _IMPURE = 0.7, 0.3
 
 
 def by_purity(
-    pixels: Integer[np.ndarray, "regions classes"], sizes: Integer[np.ndarray, " regions"]
+    forest: Forest,
+    counts: Integer[np.ndarray, "leaves classes"],
+    sizes: Integer[np.ndarray, " leaves"],
 ) -> Int8[np.ndarray, "regions classes"]:
-    """Positive above 70% of a region's labelled pixels and negative below 30%.
+    """Positive above 70% of a region's labelled pixels, negative below 30%, ignored if mostly void.
 
-    A region that is mostly void is ignored.
+    A class that is present but has no positive gets its best-overlapping region. Without that, one
+    that is always thinner than a superpixel would never be learned.
     """
+    pixels, sizes = forest.sum_up(counts), forest.sum_up(sizes[:, None])
     labelled = pixels.sum(axis=1, keepdims=True)
-    signs = (pixels > _PURE * labelled).astype(np.int8) - (pixels < _IMPURE * labelled)
-    return signs * (2 * labelled >= sizes[:, None])
+    targets = (pixels > _PURE * labelled).astype(np.int8) - (pixels < _IMPURE * labelled)
+    targets *= 2 * labelled >= sizes
+    missing = np.flatnonzero(pixels.any(axis=0) & ~(targets > 0).any(axis=0))
+    overlap = pixels / np.maximum(sizes + pixels.max(axis=0) - pixels, 1)
+    targets[overlap[:, missing].argmax(axis=0), missing] = 1
+    return targets
 
 
 def ground_truth_regions(labels: Integer[np.ndarray, "h w"]) -> tuple[np.ndarray, np.ndarray]:
@@ -61,15 +69,3 @@ def by_tags(
 ) -> Int8[np.ndarray, "regions classes"]:
     """Every region of an image is positive for its tags and negative for the other classes."""
     return np.tile(np.where(tags, 1, -1).astype(np.int8), (regions, 1))
-
-
-def at_least_one(targets: np.ndarray, pixels: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    """Makes the best-overlapping region positive for each class that is present but has none.
-
-    Without this, a class that is always thinner than a superpixel would never be learned.
-    """
-    missing = np.flatnonzero(pixels.any(axis=0) & ~(targets > 0).any(axis=0))
-    overlap = pixels / np.maximum(sizes[:, None] + pixels.max(axis=0) - pixels, 1)
-    targets = targets.copy()
-    targets[overlap[:, missing].argmax(axis=0), missing] = 1
-    return targets

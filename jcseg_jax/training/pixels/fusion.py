@@ -68,7 +68,7 @@ def score_pixels(
 
 def quality_of(sample: PixelSample, pixels: np.ndarray) -> float:
     """The mean of the three metrics, each at its best logit adjustment."""
-    counts = SmoothSearch(sample, pixels).adjustment_counts(sample.weights)
+    counts = SmoothSearch(sample, pixels).adjustment_counts()
     return float(np.mean([values.max() for values in overall(counts, tags=False).values()]))
 
 

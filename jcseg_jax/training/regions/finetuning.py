@@ -27,8 +27,8 @@ def finetune(run: Run, encoder: RegionEncoder, items: Sequence[RegionImage]) -> 
     assert projection is not None
 
     def positives_of(item: RegionImage) -> np.ndarray:
-        shape = count_forest(item)
-        return targets_of(item, shape, run.config.svm.samples)[: shape.num_regions] > 0
+        counted = count_forest(item)
+        return targets_of(item, counted, run.config.svm.samples)[: counted.trees.num_regions] > 0
 
     positives = list(track(map_in_threads(positives_of, items), "region labels", len(items)))
     present = np.array([positive.any(axis=0) for positive in positives])

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -104,19 +104,12 @@ class RegionImage:
         return fetch_forest(self.cache, self.key, self.checked.example.source, find)
 
 
-@dataclass(frozen=True, eq=False)
-class ForestCounts:
+class ForestCounts(NamedTuple):
     """What training keeps in memory of one image's forest and labels."""
 
-    parents: np.ndarray
-    node_regions: np.ndarray
-    num_regions: int
+    trees: Forest  # with one pixel for each superpixel
     sizes: np.ndarray  # of each superpixel, in the full-size image
     pixels: np.ndarray | None  # (superpixels, classes), if there is a mask
-
-    def sum_up(self, values: np.ndarray) -> np.ndarray:
-        leaves = np.arange(len(self.sizes), dtype=np.int32)[None]
-        return Forest(leaves, self.parents).sum_up(values)
 
 
 def count_forest(item: HasRegions) -> ForestCounts:
@@ -124,21 +117,16 @@ def count_forest(item: HasRegions) -> ForestCounts:
     # Counting at the mask's size makes the metrics those of the predicted files.
     full = Forest(resize_labels(forest.superpixels, item.label_shape), forest.parents)
     pixels = None if labels is None else full.count(labels, len(item.tags))
-    sizes = np.bincount(full.superpixels.ravel())
-    return ForestCounts(forest.parents, forest.node_regions, forest.num_regions, sizes, pixels)
+    trees = Forest(np.arange(forest.num_superpixels)[None], forest.parents)
+    return ForestCounts(trees, np.bincount(full.superpixels.ravel()), pixels)
 
 
-def targets_of(item: HasRegions, shape: ForestCounts, rule: str) -> np.ndarray:
+def targets_of(item: HasRegions, counted: ForestCounts, rule: str) -> np.ndarray:
     """A row for each region; the paper's rule adds one for each ground-truth region."""
-    if shape.pixels is None:
-        return samples.by_tags(item.tags, shape.num_regions)
+    if counted.pixels is None:
+        return samples.by_tags(item.tags, counted.trees.num_regions)
     if rule == "purity":
-        return purity_targets(shape, shape.pixels)
+        return samples.by_purity(counted.trees, counted.pixels, counted.sizes)
     labels = item.labels()
     assert labels is not None
     return samples.by_overlap(item.forest(), resize_labels(labels, item.shape), len(item.tags))
-
-
-def purity_targets(shape: ForestCounts, superpixel_counts: np.ndarray) -> np.ndarray:
-    pixels, sizes = shape.sum_up(superpixel_counts), shape.sum_up(shape.sizes[:, None])[:, 0]
-    return samples.at_least_one(samples.by_purity(pixels, sizes), pixels, sizes)

@@ -1,19 +1,17 @@
 """A split whose regions and vectors are ready."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from jcseg_jax.calibration.image_scores import ImageScores
-from jcseg_jax.calibration.propagation import propagate
+from jcseg_jax.joint.forests import leaf_maxima
 from jcseg_jax.regions.scorer import region_scores
 from jcseg_jax.runtime.progress import track
 from jcseg_jax.runtime.threads import map_in_threads
 from jcseg_jax.training.regions.images import ForestCounts, HasRegions, count_forest
 from jcseg_jax.training.regions.vectors import VectorCache
-
-_IMAGES_PER_GROUP = 128
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,22 +20,16 @@ class RegionSplit:
     forests: list[ForestCounts]
     vector_cache: VectorCache
 
-    def node_scores(self, svms: np.ndarray) -> Iterator[np.ndarray]:
-        """Each image's (trees, nodes, classes) scores."""
-        vectors = map_in_threads(self.vector_cache.vectors, self.items)
-        for own, shape in zip(track(vectors, "scores", len(self.items)), self.forests, strict=True):
-            yield region_scores(own, svms)[shape.node_regions]
-
     def rows(self, svms: np.ndarray) -> list[ImageScores]:
         """Each image's best score for each superpixel and class, with its mask's counts or tags."""
-        scores, best = self.node_scores(svms), []
-        for first in range(0, len(self.items), _IMAGES_PER_GROUP):
-            group = self.forests[first : first + _IMAGES_PER_GROUP]
-            best += propagate([(one.parents, next(scores), len(one.sizes)) for one in group])
-        return [
-            ImageScores(own, tags=item.tags) if one.pixels is None else ImageScores(own, one.pixels)
-            for own, one, item in zip(best, self.forests, self.items, strict=True)
-        ]
+
+        def score(index: int) -> ImageScores:
+            item, (trees, sizes, pixels) = self.items[index], self.forests[index]
+            scores = region_scores(self.vector_cache.vectors(item), svms)[trees.node_regions]
+            best = leaf_maxima(trees.parents, scores, len(sizes))
+            return ImageScores(best, pixels, tags=item.tags if pixels is None else None)
+
+        return list(track(map_in_threads(score, range(len(self.items))), "scores", len(self.items)))
 
 
 def prepare(

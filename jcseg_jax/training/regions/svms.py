@@ -1,24 +1,28 @@
 """Trains the SVMs, and fits Platt scaling to their samples."""
 
-from collections.abc import Iterator
-from typing import IO
-
 import numpy as np
 
 from jcseg_jax.calibration.platt import platt_scaling
+from jcseg_jax.calibration.search.data import CalibrationData
 from jcseg_jax.calibration.search.searches import fit_calibrations
 from jcseg_jax.calibration.upsampling import best_class
 from jcseg_jax.config.settings import CalibrationSettings
-from jcseg_jax.regions.svm.alternation import alternate
 from jcseg_jax.regions.svm.problem import score_blocks
-from jcseg_jax.regions.svm.training import Svms, strengths_for, train_svms
+from jcseg_jax.regions.svm.samples import by_purity
+from jcseg_jax.regions.svm.training import (
+    Svms,
+    alternate,
+    strengths_for,
+    train_svms,
+    with_lost_classes,
+)
 from jcseg_jax.runtime.progress import log, steps, track
 from jcseg_jax.runtime.threads import map_in_threads
 from jcseg_jax.store.atomic import scratch_file
 from jcseg_jax.store.cache import Arrays
 from jcseg_jax.store.checksums import digest
 from jcseg_jax.store.stacked import StackedRows
-from jcseg_jax.training.regions.images import purity_targets, targets_of
+from jcseg_jax.training.regions.images import targets_of
 from jcseg_jax.training.regions.split import RegionSplit
 from jcseg_jax.training.run import Run
 
@@ -33,27 +37,37 @@ def fit_svms(
     start: np.ndarray | None = None,
 ) -> Arrays:
     """The SVMs' `weights`, and `platt_a` and `platt_b`. `ignored` marks validation images."""
-    config = run.config
+    config, vectors = run.config, split.vector_cache
 
     def targets_at(index: int) -> np.ndarray:
-        own = targets_of(split.items[index], split.forests[index], config.svm.samples)
-        return np.zeros_like(own) if ignored is not None and ignored[index] else own
+        targets = targets_of(split.items[index], split.forests[index], config.svm.samples)
+        return np.zeros_like(targets) if ignored is not None and ignored[index] else targets
 
     indices = range(len(split.items))
     targets = list(track(map_in_threads(targets_at, indices), "samples", len(indices)))
+    lengths = list(map(len, targets))
     # With the paper's samples, the mask's regions have vectors too.
+    has_truth = np.greater(lengths, [counted.trees.num_regions for counted in split.forests])
     inputs = [
-        digest(item.key, own, shape.pixels if len(own) > shape.num_regions else None)
-        for item, shape, own in zip(split.items, split.forests, targets, strict=True)
+        digest(
+            split.items[at].key, targets[at], split.forests[at].pixels if has_truth[at] else None
+        )
+        for at in indices
     ]
     settings = config.svm.model_dump(), config.supervision, _working_set(run, split)
     # Entries without a count of the rounds have other keys.
-    key = digest(run.devices.gather_texts(inputs), split.vector_cache.key, settings, "rounds")
+    key = digest(run.devices.gather_texts(inputs), vectors.key, settings, "rounds")
     key = key if start is None else digest(key, start)
 
+    def load(index: int) -> np.ndarray:
+        kinds = [False, True] if has_truth[index] else [False]
+        parts = [vectors.vectors(split.items[index], truth) for truth in kinds]
+        return np.concatenate(parts)[: lengths[index]]
+
     def fit() -> Arrays:
+        budget = _FOR_FEATURES * config.memory_gb * 1e9
         with scratch_file(run.cache.root) as overflow:
-            features = _stack_vectors(run, split, [len(own) for own in targets], overflow)
+            features = StackedRows(load, lengths, vectors.dimensions, budget, overflow)
             return _fit(run, split, features, targets, start)
 
     return run.fetch_jointly("svms", key, fit)
@@ -101,61 +115,27 @@ def _fit(
             svms, targets, rounds = alternate(features, targets, train, settings.rounds, devices)
             log.info(f"The regions were relabelled {rounds} times.")
             if settings.self_training:
-                targets = _own_labels(run, split, svms.weights, targets)
+                targets = with_lost_classes(_predicted(run, split, svms.weights), targets, devices)
                 svms = train(targets, svms.weights)
     if svms.gap > settings.tolerance:
         log.warning(
             f"The SVMs stopped before reaching svm.tolerance (the bound is {svms.gap:.2g}). "
             + ("Lower svm.c." if c else "Raise svm.working_set or svm.regularization.")
         )
-
-    def scored() -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        first = 0
-        for scores in score_blocks(svms.weights, features):
-            yield scores, targets[first : first + len(scores)]
-            first += len(scores)
-
-    a, b = platt_scaling(scored(), targets.shape[1], devices)
+    scored = ((scores, targets[rows]) for rows, scores in score_blocks(svms.weights, features))
+    a, b = platt_scaling(scored, targets.shape[1], devices)
     return {"weights": svms.weights, "platt_a": a, "platt_b": b, "rounds": np.array(rounds)}
 
 
-def _stack_vectors(
-    run: Run, split: RegionSplit, lengths: list[int], overflow: IO[bytes]
-) -> StackedRows:
-    vector_cache = split.vector_cache
-
-    def load(index: int) -> np.ndarray:
-        vectors = vector_cache.vectors(split.items[index])
-        if lengths[index] == len(vectors):
-            return vectors
-        truth = vector_cache.vectors(split.items[index], truth=True)
-        return np.concatenate([vectors, truth])[: lengths[index]]
-
-    budget = _FOR_FEATURES * run.config.memory_gb * 1e9
-    return StackedRows(load, lengths, vector_cache.dimensions, budget, overflow)
-
-
-def _own_labels(
-    run: Run, split: RegionSplit, weights: np.ndarray, before: np.ndarray
-) -> np.ndarray:
+def _predicted(run: Run, split: RegionSplit, weights: np.ndarray) -> np.ndarray:
     """Targets from the calibrated model's labelling of each image, limited to the image's tags."""
-    rows = split.rows(weights)
-    names = [str(index) for index in range(len(weights))]
+    rows, names = split.rows(weights), [str(index) for index in range(len(weights))]
     budget = _FOR_FEATURES * run.config.memory_gb
-    ((fit, _),) = fit_calibrations(
-        lambda: rows,
-        names,
-        [CalibrationSettings()],
-        from_svms=True,
-        memory_gb=budget,
-        devices=run.devices,
-    )
+    data = CalibrationData(rows, names, budget, run.devices, from_svms=True)
+    fit = fit_calibrations(data, [CalibrationSettings()])[0].calibration
     parts = []
-    for image, shape in zip(rows, split.forests, strict=True):
-        labels = best_class(image.scores, fit.a, np.where(image.tags, fit.b, np.inf))  # type: ignore[arg-type]
-        counts = (labels[:, None] == np.arange(len(weights))) * image.tags * shape.sizes[:, None]
-        parts.append(np.where(image.tags, purity_targets(shape, counts), np.int8(-1)))  # type: ignore[arg-type]
-    targets = np.concatenate(parts)
-    lost = run.devices.total((targets > 0).sum(axis=0)) == 0
-    targets[:, lost] = before[:, lost]
-    return targets
+    for image, (trees, sizes, _) in zip(rows, split.forests, strict=True):
+        labels = best_class(image.scores, fit.a, np.where(image.tags, fit.b, np.inf))
+        counts = (labels[:, None] == np.arange(len(weights))) * image.tags * sizes[:, None]
+        parts.append(np.where(image.tags, by_purity(trees, counts, sizes), np.int8(-1)))
+    return np.concatenate(parts)

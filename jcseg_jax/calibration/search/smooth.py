@@ -6,17 +6,25 @@ images says which points on those paths to average.
 """
 
 import threading
-from collections.abc import Sequence
+import time
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import softmax
 
-from jcseg_jax.calibration.inputs.forms import are_probabilities, logarithms
+from jcseg_jax.calibration.calibration import Calibration
+from jcseg_jax.calibration.goals import NO_LABELS, Goal, goal_of, image_draws
+from jcseg_jax.calibration.inputs import forms
 from jcseg_jax.calibration.pixel_sample import PixelSample
-from jcseg_jax.calibration.search.offsets import Goal, OffsetDescent
-from jcseg_jax.calibration.search.scaling import VectorScaling, standardise
+from jcseg_jax.calibration.search.data import CalibrationData
+from jcseg_jax.calibration.search.fits import move_offsets, vector_scaling
+from jcseg_jax.config.settings import CalibrationSettings
+from jcseg_jax.errors import InputError
 from jcseg_jax.runtime.devices import pad, round_up
+from jcseg_jax.runtime.progress import Report
+from jcseg_jax.runtime.threads import cores, map_in_threads
 
 _TEMPERATURES = np.append(np.arange(-20, 24) / 20, np.arange(12, 27, 2) / 10)
 # A few images place the best temperature badly, so it is pulled to 0 by this over their number.
@@ -36,11 +44,18 @@ _PADDING = 2048  # so that samples of similar size share compiled code
 _ARGMAX, _ADJUSTED = 0, 1
 
 
-class Validated(NamedTuple):
-    a: np.ndarray
-    b: np.ndarray
-    losses: list[float]  # of the argmax, the start and the result, on the sample
-    expected: dict[str, float]
+def smooth_search(
+    data: CalibrationData, experiments: list[CalibrationSettings], report: Report
+) -> Iterator[Calibration]:
+    search = CrossValidation(data.sample, data.priors)
+
+    def run(settings: CalibrationSettings) -> Calibration:
+        goal, draws = goal_of(settings, data.classes), image_draws(settings, data.numbers)
+        fit = search.fit(goal, draws, settings.max_sweeps)
+        report(f"loss {fit.losses[-1]:.4f}")
+        return replace(fit, rows=data.rows, rows_used=min(data.rows, len(data.sample.labels)))
+
+    return map_in_threads(run, experiments, min(cores(), 4))
 
 
 class _Start(NamedTuple):
@@ -60,94 +75,85 @@ class CrossValidation:
 
     def __init__(self, sample: PixelSample, priors: Sequence[float] | None = None) -> None:
         """`priors` are the classes' shares, or numbers, of the pixels that trained the model."""
-        self._priors = priors
-        self._probabilities = are_probabilities(sample.scores)
-        scores = logarithms(sample.scores) if self._probabilities else sample.scores
-        scores, self._centre, self._unit = standardise(scores)
+        self._priors, self._probabilities = priors, forms.are_probabilities(sample.scores)
+        scores = forms.logarithms(sample.scores) if self._probabilities else sample.scores
+        scores, self._centre, self._unit = _standardised(scores)
         length = round_up(len(scores), _PADDING)
         self._sample = PixelSample(*(pad(column, length) for column in (scores, *sample[1:])))
-        self._images = sample.images  # in order, as they have no padding
-        self._classes = scores.shape[1]
-        # No a and b on probabilities can change a slope. Two classes need only a threshold.
-        self._scaling = VectorScaling(self._sample, self._probabilities or self._classes == 2)
+        self._plain = np.array([np.ones(scores.shape[1]), np.zeros(scores.shape[1])])
         self._known: dict[bytes, list[_Start]] = {}
         self._locks: dict[bytes, threading.Lock] = {}
 
-    def fit(self, goal: Goal, draws: Sequence[np.ndarray], steps: int) -> Validated:
+    def fit(self, goal: Goal, draws: Sequence[np.ndarray], steps: int) -> Calibration:
         """`draws` say how often each image counts: in the subset, then in each bootstrap sample."""
-        sample, (used, *resampled) = self._sample, draws
-        weights = sample.weights * used[sample.images]
-        images = np.unique(sample.images[weights > 0])
+        began, (used, *resampled) = time.perf_counter(), draws
+        sample = self._sample.drawn(used)
+        if not len(images := sample.counted_images()):
+            raise InputError(NO_LABELS)
         candidates = self._candidates(goal, used, steps, resampled)
         if len(images) > 1:
-            independent = len(images) / sample.redundancy(weights)
+            independent = len(images) / sample.redundancy()
             count = min(len(images), int(np.clip(independent, _FOLDS, _MOST_GROUPS)))
-            groups = np.array_split(images, count)
-            counts = self._held_out_counts(goal, used, groups, steps)
+            counts = self._held_out_counts(goal, used, np.array_split(images, count), steps)
             votes, expected = _vote(goal, counts, _OPTIMISM * (1 / independent - 1 / len(images)))
             expected["independent_images"] = independent
         else:
-            votes, expected = goal.losses(sample.confusions(-candidates, weights)).argsort()[:1], {}
+            votes, expected = goal.losses(sample.confusions(-candidates)).argsort()[:1], {}
         end = candidates[votes].mean(axis=0)
-        steps_taken = np.array([candidates[_ARGMAX], candidates[_ADJUSTED], end])
-        curve = goal.losses(sample.confusions(-steps_taken, weights))
-        return Validated(*self._sigmoids(end), curve.tolist(), expected)
+        path = np.array([candidates[_ARGMAX], candidates[_ADJUSTED], end])
+        losses, seconds = goal.losses(sample.confusions(-path)), time.perf_counter() - began
+        return Calibration(
+            *self._sigmoids(*end),
+            search="smooth",
+            losses=losses.tolist(),
+            expected=expected,
+            search_seconds=seconds,
+        )
 
     def _held_out_counts(
         self, goal: Goal, used: np.ndarray, groups: list[np.ndarray], steps: int
     ) -> np.ndarray:
         """(groups of images, candidates, 3, classes), each from a fit without its fold."""
         folds = np.arange(len(groups)) * min(len(groups), _RUNS) // len(groups) % _FOLDS
-        counts = []
+        sample, counts = self._sample.drawn(used), []
         for fold in np.unique(folds):
             held = [groups[index] for index in np.flatnonzero(folds == fold)]
             draw = used * ~np.isin(np.arange(len(used)), np.concatenate(held))
             sigmoids = -self._candidates(goal, draw, steps)
-            for group in held:
-                part = self._sample.take(
-                    np.arange(*np.searchsorted(self._images, [group[0], group[-1] + 1]))
-                )
-                counts.append(part.confusions(sigmoids, part.weights * used[part.images]))
+            counts += [sample.take(np.isin(sample.images, g)).confusions(sigmoids) for g in held]
         return np.array(counts)
 
     def _candidates(
         self, goal: Goal, draw: np.ndarray, steps: int, resampled: Sequence[np.ndarray] = ()
     ) -> np.ndarray:
         """Scalings whose middle slope is 1, so that they can be averaged."""
-        starts = [start.best(goal) for start in self._starts(draw)]
-        found = [self._plain()]
-        for start in starts:
-            move = np.mean([self._move(start, goal, own, steps) for own in resampled or [draw]], 0)
+
+        def move_from(start: np.ndarray, sample: PixelSample) -> np.ndarray:
+            if not sample.weights.any():  # A bootstrap sample of void images.
+                return np.zeros(start.shape[1])
+            pull = np.polyval(_PULL, 1 / np.maximum(sample.effective_images(), 1))
+            return move_offsets(sample, -start, goal, pull, steps)
+
+        with self._locks.setdefault(key := draw.tobytes(), threading.Lock()):
+            if key not in self._known:
+                self._known[key] = list(self._starts(self._sample.drawn(draw)))
+        found = [self._plain]
+        for start in (start.best(goal) for start in self._known[key]):
+            samples = map(self._sample.drawn, resampled or [draw])
+            move = np.mean([move_from(start, sample) for sample in samples], axis=0)
             found += [start - [0 * move, share * move] for share in _SHARES_OF_MOVE]
         return np.array([scaling / np.median(scaling[0]) for scaling in found])
 
-    def _move(self, start: np.ndarray, goal: Goal, draw: np.ndarray, steps: int) -> np.ndarray:
-        sample = self._sample
-        weights = sample.weights * draw[sample.images]
-        if not weights.any():  # A bootstrap sample of void images.
-            return np.zeros(self._classes)
-        pull = np.polyval(_PULL, 1 / np.maximum(sample.effective_images(weights), 1))
-        return OffsetDescent(sample, -start, goal, steps).move(weights, pull)
-
-    def _starts(self, draw: np.ndarray) -> list[_Start]:
-        key = draw.tobytes()
-        with self._locks.setdefault(key, threading.Lock()):
-            if key not in self._known:
-                self._known[key] = self._fit_starts(
-                    self._sample.weights * draw[self._sample.images]
-                )
-            return self._known[key]
-
-    def _fit_starts(self, weights: np.ndarray) -> list[_Start]:
-        sample = self._sample
-        pixels = np.bincount(sample.labels, weights, self._classes)
-        labelled = np.log(pixels.clip(pixels[pixels > 0].min()) / pixels.sum())
-        slope, scaled = self._scaling.fit(weights, labelled)
-        images, starts = len(np.unique(sample.images[weights > 0])), []
-        plain = slope * self._plain()
+    def _starts(self, sample: PixelSample) -> Iterator[_Start]:
+        pixels = sample.pixels_by_image().sum(axis=0)
+        labelled = pixels.clip(pixels[pixels > 0].min()) / pixels.sum()
+        # No a and b on probabilities can change a slope. Two classes need only a threshold.
+        one_slope = self._probabilities or len(pixels) == 2
+        slope, scaled = vector_scaling(sample, np.log(labelled), one_slope)
+        plain = slope * self._plain
         if self._priors is None:
-            origins = [(plain, np.exp(labelled))]
-            origins += [(scaling, self._claimed(scaling, weights)) for scaling in (plain, scaled)]
+            origins = [(plain, labelled)]
+            origins += [(scaling, _claimed(sample, scaling)) for scaling in (plain, scaled)]
         else:
             origins = [(scaling, np.array(self._priors)) for scaling in (plain, scaled)]
         for scaling, shares in origins:
@@ -155,26 +161,30 @@ class CrossValidation:
             # A class that the model never saw is not raised.
             lean[shares == 0] = 0
             scalings = scaling - _TEMPERATURES[:, None, None] * [0 * lean, lean]
-            starts.append(_Start(scalings, sample.confusions(-scalings, weights), images))
-        return starts
+            yield _Start(scalings, sample.confusions(-scalings), len(sample.counted_images()))
 
-    def _claimed(self, scaling: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """The model's own idea of the shares, which knows of classes that the labels lack."""
-        rows = np.flatnonzero(weights)
-        rows, (slopes, offsets) = rows[:: 1 + len(rows) // 30_000], scaling.astype(np.float32)
-        return weights[rows] @ softmax(self._sample.scores[rows] * slopes + offsets, axis=1)
-
-    def _plain(self) -> np.ndarray:
-        return np.array([np.ones(self._classes), np.zeros(self._classes)])
-
-    def _sigmoids(self, scaling: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _sigmoids(self, slopes: np.ndarray, offsets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """a and b for the scores as they were given, at the scale that those have."""
-        slopes, offsets = scaling
         offsets = offsets * self._unit - (slopes - 1) * self._centre
-        offsets -= np.median(offsets)
         if self._probabilities:
-            return -np.exp(offsets.clip(-60, 60)), np.zeros(self._classes)
-        return -slopes, 0 - offsets
+            return forms.sigmoids_of_probabilities(offsets)
+        return -slopes, np.median(offsets) - offsets
+
+
+def _standardised(scores: np.ndarray) -> tuple[np.ndarray, float, float]:
+    """Scores whose best is usually 0 and leads by 1; with the centre and the unit taken out."""
+    some = scores[:: 1 + len(scores) // 20_000].astype(np.float64)
+    second, best = np.partition(some, -2, axis=1)[:, -2:].T
+    leads = (best - second)[best > second]
+    centre, unit = float(np.median(best)), float(np.median(leads)) if len(leads) else 1.0
+    return ((scores - np.float32(centre)) / np.float32(unit)).clip(-1e6, 1e6), centre, unit
+
+
+def _claimed(sample: PixelSample, scaling: np.ndarray) -> np.ndarray:
+    """The model's own idea of the shares, which knows of classes that the labels lack."""
+    rows = np.flatnonzero(sample.weights)
+    rows, (slopes, offsets) = rows[:: 1 + len(rows) // 30_000], scaling.astype(np.float32)
+    return sample.weights[rows] @ softmax(sample.scores[rows] * slopes + offsets, axis=1)
 
 
 def _vote(goal: Goal, counts: np.ndarray, optimism: float) -> tuple[np.ndarray, dict[str, float]]:
@@ -187,8 +197,8 @@ def _vote(goal: Goal, counts: np.ndarray, optimism: float) -> tuple[np.ndarray, 
     scores, groups = best_possible - goal.losses(counts.sum(axis=0)), len(counts)
     draws = np.random.default_rng(0).multinomial(groups, np.full(groups, 1 / groups), _RESAMPLES)
     inside, outside = (
-        best_possible - goal.losses(np.tensordot(own.astype(float), counts, 1))
-        for own in (draws, draws == 0)
+        best_possible - goal.losses(np.tensordot(times.astype(float), counts, 1))
+        for times in (draws, draws == 0)
     )
     best, votes = scores.argmax(), inside.argmax(axis=1)
     behind = outside[np.arange(_RESAMPLES), votes] - outside[:, best]

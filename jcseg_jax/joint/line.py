@@ -21,6 +21,7 @@ class Best(NamedTuple):
 
 
 def logit(scores: Array, a: Array, b: Array) -> Array:
+    """Of the paper's sigmoid. Logits are compared, because sigmoids saturate and would tie."""
     return -(a * scores + b)
 
 
@@ -35,40 +36,18 @@ class Line(NamedTuple):
 
     def wins(self, value: Array) -> Array:
         a, b = (value, self.fixed) if self.moves_a else (self.fixed, value)
-        own = logit(self.scores, a, b)
-        return own > self._bar()
-
-    def _bar(self) -> Array:
-        """What the class must exceed. It wins a tie with a class of higher index."""
         rival = self.rival.logit
-        # Devices flush the number next to zero to zero.
+        # It wins a tie with a class of higher index. Devices flush the number next to zero to zero.
         below = jnp.minimum(jnp.nextafter(rival, -jnp.inf), rival - jnp.finfo(jnp.float32).tiny)
-        return jnp.where(self.label < self.rival.label, below, rival)
+        return logit(self.scores, a, b) > jnp.where(self.label < self.rival.label, below, rival)
 
     def rising(self) -> Array:
         """Rows that the class wins at high values; it wins the others at low values."""
         return self.scores < 0 if self.moves_a else jnp.zeros(self.scores.shape, bool)
 
-    def breakpoints(self) -> Array:
-        if self.moves_a:
-            return -(self.rival.logit + self.fixed) / jnp.where(self.scores == 0, 1, self.scores)
-        return logit(self.scores, self.fixed, self.rival.logit)
-
     def count_wins(self, candidates: Array) -> Array:
         """At how many of the candidates each row is won. If they are sorted, that says at which."""
-        count = jnp.zeros(self.scores.shape, jnp.int32)
         if len(candidates) > _UNROLLED:
             return self.wins(candidates[:, None]).sum(axis=0, dtype=jnp.int32)
         # Unrolled, this fuses into a single pass over the rows.
-        for index in range(len(candidates)):
-            count += self.wins(candidates[index])
-        return count
-
-
-class Events(NamedTuple):
-    """Changes to a class's counts as the free parameter rises past `position`."""
-
-    position: Array
-    label: Array
-    hits: Array
-    false_alarms: Array
+        return sum(self.wins(value).astype(jnp.int32) for value in candidates)  # type: ignore[return-value]

@@ -1,0 +1,165 @@
+"""Calibrates any model's scores: once, or in a batch of experiments."""
+
+import csv
+import io
+import json
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jcseg_jax.calibration import measures
+from jcseg_jax.calibration.calibration import Calibration
+from jcseg_jax.calibration.score_set import ScoreSet
+from jcseg_jax.config.files import validate
+from jcseg_jax.config.settings import CalibrationSettings, ScoreForm
+from jcseg_jax.errors import InputError
+from jcseg_jax.runtime.progress import log
+from jcseg_jax.store.atomic import write_bytes
+
+
+def calibrate(
+    scores: Any,
+    labels: Any = None,
+    *,
+    tags: Any = None,
+    channels_first: bool = False,
+    void: int | Sequence[int] = -1,
+    priors: Any = None,
+    **settings: Any,
+) -> Calibration:
+    """Fits a sigmoid to each class so that the final labelling is best on an objective.
+
+    Give it images that the model was not trained on. Printing the result says what to expect.
+
+    Args:
+        scores: Logits, probabilities or region scores: a folder of `.npz` files, or a sequence
+            or an iterator of images or of batches. Each is an array from NumPy, JAX or PyTorch, a
+            pair of scores and labels, or a dict. docs/calibration.md has the forms.
+        labels: (H, W) class indices for each image. Smaller scores are enlarged bilinearly.
+        tags: In place of `labels`: C booleans for each image.
+        channels_first: Whether dense scores are (C, h, w), and not (h, w, C).
+        void: Label values to ignore, besides -1.
+        priors: Each class's share, or number, of the pixels that trained the model. Without
+            them, the smooth search estimates them from the scores.
+        **settings: Keys of the config's `calibration` section, such as `objective="mean_iou"`.
+
+    Example:
+        >>> scores = np.array([[[[2.0, 0.0], [2.0, 1.5]]]])  # class 1 never wins
+        >>> calibrate(scores, [[[0, 1]]]).apply(scores[0]).tolist()
+        [[0, 1]]
+    """
+    checked = validate(CalibrationSettings, settings, "calibration.")
+    form = validate(ScoreForm, {"channels_first": channels_first, "void": void, "priors": priors})
+    result = ScoreSet(scores, labels, tags, form).fit([checked])[0].calibration
+    if result.expected_gain == 0:
+        log.warning(str(result).splitlines()[-1])
+    return result
+
+
+@dataclass(frozen=True)
+class BatchResult:
+    """`rows` has one dict for each experiment, ready for `pandas.DataFrame`."""
+
+    rows: list[dict[str, Any]]
+    calibrations: list[Calibration]
+
+    def to_csv(self, path: str | os.PathLike[str]) -> None:
+        write_bytes(Path(path), self.csv())
+
+    def plot(self, path: str | os.PathLike[str]) -> None:
+        """Writes a PNG of class accuracy against the other metrics; on test scores if given.
+
+        With floors, it shows the first such class's precision against its recall.
+        """
+        write_bytes(Path(path), self.png())
+
+    def csv(self) -> bytes:
+        writer = csv.writer(text := io.StringIO(), lineterminator="\n")
+        writer.writerow(self.rows[0])
+        # No cell is free text, so none can start a spreadsheet formula.
+        for row in self.rows:
+            writer.writerow(
+                json.dumps(v) if isinstance(v, list | dict) else v for v in row.values()
+            )
+        return text.getvalue().encode("utf-8", "backslashreplace")
+
+    def png(self) -> bytes:
+        from jcseg_jax.calibration.plots import trade_off  # Matplotlib is slow to import.
+
+        keys = self.rows[0]
+        prefix = "test_" if any(key.startswith("test_") for key in keys) else ""
+        names = measures.PIXEL_METRICS if f"{prefix}mean_iou" in keys else measures.TAG_METRICS
+        floored = [key for key in keys if key.startswith(("precision_", "recall_"))]
+        return trade_off(self.rows, prefix, floored[:2] or names)
+
+
+def calibrate_batch(
+    scores: Any,
+    experiments: Iterable[Mapping[str, Any]],
+    *,
+    labels: Any = None,
+    tags: Any = None,
+    test_scores: Any = None,
+    channels_first: bool = False,
+    void: int | Sequence[int] = -1,
+    priors: Any = None,
+    **settings: Any,
+) -> BatchResult:
+    """Runs `calibrate` once for each experiment, in batches that share one compilation.
+
+    Args:
+        scores, labels, tags, channels_first, void, priors: As for `calibrate`.
+        experiments: Settings that differ, such as `[{"a_start": -3}, {"subset": 0.5}]`.
+        test_scores: Held-out scores with their labels, for columns that start with `test_`.
+        **settings: Settings that the experiments share.
+
+    Example:
+        >>> scores = np.array([[[[2.0, 0.0], [2.0, 1.5]]]])
+        >>> objectives = [{"objective": "mean_iou"}, {"objective": "dice"}]
+        >>> [row["loss"] for row in calibrate_batch(scores, objectives, labels=[[[0, 1]]]).rows]
+        [0.0, 0.0]
+    """
+    experiments = list(experiments)
+    checked = [
+        validate(CalibrationSettings, settings | dict(experiment), f"experiment {index}: ")
+        for index, experiment in enumerate(experiments)
+    ]
+    if len({experiment.memory_gb for experiment in checked}) != 1:
+        raise InputError("Expected at least one experiment, and one memory_gb for all of them.")
+    form = validate(ScoreForm, {"channels_first": channels_first, "void": void, "priors": priors})
+    train = ScoreSet(scores, labels, tags, form)
+    test = None if test_scores is None else ScoreSet(test_scores, None, None, form)
+    if test and test.classes != train.classes:
+        raise InputError(f"test_scores: has {test.classes} classes, and scores {train.classes}.")
+    fits, counts = zip(*train.fit(checked), strict=True)
+
+    varied = dict.fromkeys(key for experiment in experiments for key in experiment)
+    estimated = next((fit.expected for fit in fits if fit.expected), {})
+    floored = sorted({int(floor["class"]) for fit in fits for floor in fit.floors})
+    rows = [
+        {"experiment": index}
+        | {key: getattr(checked[index], key) for key in varied}
+        | {"initial_loss": fit.initial_loss, "loss": fit.loss, "sweeps": fit.sweeps}
+        | _metrics("", counts[index], train.weak, floored)
+        | {f"expected_{name}": fit.expected.get(name) for name in estimated}
+        for index, fit in enumerate(fits)
+    ]
+    if test:
+        sigmoids = np.array([(fit.a, fit.b) for fit in fits])
+        tested = np.asarray(sum(image.confusions(sigmoids) for image in test))
+        for row, found in zip(rows, tested, strict=True):
+            row |= _metrics("test_", found, test.weak, floored)
+    return BatchResult(rows, list(fits))
+
+
+def _metrics(prefix: str, counts: np.ndarray, weak: bool, floored: list[int]) -> dict[str, float]:
+    values = measures.overall(counts, weak)
+    if not weak:
+        values |= {"dice": measures.mean_dice(counts), "area_error": measures.area_error(counts)}
+    by_class = measures.per_class(counts, tags=True)
+    values |= {f"{name}_{label}": by_class[name][label] for label in floored for name in by_class}
+    return {prefix + name: float(value) for name, value in values.items()}
