@@ -1,9 +1,6 @@
 """What all settings share."""
 
-from pydantic import (
-    BaseModel,
-    ConfigDict,
-)
+from pydantic import BaseModel, ConfigDict
 
 
 class Settings(BaseModel):

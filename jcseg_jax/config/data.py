@@ -37,25 +37,26 @@ def parse_codes(value: Any) -> list[Code]:
         ) from None
     flat = not any(isinstance(part, list | tuple) for part in value)
     numbers = [part for part in parts if isinstance(part, int) and 0 <= part <= 255]
-    return (
-        [(numbers[0], numbers[1], numbers[2])]
-        if flat and len(numbers) == 3 == len(parts)
-        else parts
-    )
+    is_colour = flat and len(numbers) == len(parts) == 3
+    return [(numbers[0], numbers[1], numbers[2])] if is_colour else parts
 
 
 def _void_codes(value: Any) -> list[Code]:
     """`void` is a list, so three numbers in it are three values; a colour has its own brackets."""
-    parts = value if isinstance(value, list | tuple) else [] if value is None else [value]
-    return [code for part in parts for code in parse_codes(part)]
+    return [] if value is None else [code for part in _as_list(value) for code in parse_codes(part)]
 
 
 def _as_list(value: Any) -> Any:
     return value if isinstance(value, list | tuple) else [value]
 
 
+def with_slashes(path: Any) -> Any:
+    """A typed path may have Windows' separators."""
+    return path.replace("\\", "/") if isinstance(path, str) else path
+
+
 def _as_names(value: Any) -> list[str]:
-    return [str(name).replace("\\", "/") for name in _as_list(value or [])]
+    return [with_slashes(str(name)) for name in _as_list(value or [])]
 
 
 def _rising(ends: tuple[float, float]) -> tuple[float, float]:
@@ -68,8 +69,7 @@ Bands = Annotated[
     tuple[PositiveInt, ...], Field(min_length=1, max_length=3), BeforeValidator(_as_list)
 ]
 IntensityRange = Annotated[tuple[float, float], AfterValidator(_rising)]
-
-
+_TypedPath = Annotated[Path, BeforeValidator(with_slashes)]
 Format = Literal[
     "folder", "siftflow", "demo", "voc", "labelme", "coco", "yolo", "cvat", "labelstudio", "geo"
 ]
@@ -79,25 +79,21 @@ class SplitSettings(Settings):
     """One folder of images with its labels. A split has one such part, or a list of them."""
 
     format: Format | None = None  # where it is not `data.format`
-    images: Path = Path()
-    labels: Path | None = None
-    list: Path | None = None
-    tags: Path | None = None
+    images: _TypedPath = Path()
+    labels: _TypedPath | None = None
+    list: _TypedPath | None = None
+    tags: _TypedPath | None = None
 
 
 def _as_parts(value: Any) -> Any:
     """`{images: [a, b], labels: [c, d]}` is short for a list of two parts."""
-    if not isinstance(value, dict):
+    items = value.items() if isinstance(value, dict) else ()
+    if not (lists := {key: entry for key, entry in items if isinstance(entry, list | tuple)}):
         return value
-    lengths = {len(own) for own in value.values() if isinstance(own, list | tuple)}
-    if len(lengths) > 1:
+    if len(set(map(len, lists.values()))) > 1:
         raise ValueError("its lists must have the same length, with one entry for each folder")
-    if not lengths:
-        return value
-    return [
-        {key: own[index] if isinstance(own, list | tuple) else own for key, own in value.items()}
-        for index in range(lengths.pop())
-    ]
+    rows = zip(*lists.values(), strict=True)
+    return [value | dict(zip(lists, row, strict=True)) for row in rows]
 
 
 # Tags in brackets are left out of error messages.
@@ -143,7 +139,7 @@ class DataSettings(Settings):
     def parts(self) -> list[tuple[str, SplitSettings]]:
         """Every part, with the name of its split."""
         splits = {"train": self.train, "test": self.test}
-        return [(name, part) for name, own in splits.items() if own for part in _as_list(own)]
+        return [(name, part) for name in splits for part in _as_list(splits[name] or [])]
 
     def splits(self) -> dict[str, SplitSettings]:
         """For a format's reader, which is given one part of each split at most."""
@@ -155,7 +151,7 @@ class DataSettings(Settings):
         if value is None:
             return None
         if isinstance(value, str | Path) and Path(value).suffix.lower() in _CLASS_FILE_TYPES:
-            return str(value).replace("\\", "/")
+            return with_slashes(str(value))
         if not isinstance(value, list | tuple | dict) or not all(
             isinstance(name, str | int) and str(name).strip() for name in value
         ):
@@ -172,14 +168,10 @@ class DataSettings(Settings):
         return dict(zip(names, codes, strict=True))
 
     @model_validator(mode="after")
-    def _check_void(self) -> Self:
+    def _check_together(self) -> Self:
         if isinstance(self.classes, dict):
             codes = [code for entry in self.classes.values() for code in set(entry)]
             _refuse_repeats([*codes, *set(self.void)], "values of classes and void")
-        return self
-
-    @model_validator(mode="after")
-    def _check_fold(self) -> Self:
         if self.validation_fold is not None and not self.holdout:
             raise ValueError("validation_fold needs images to validate on; set holdout above 0")
         return self

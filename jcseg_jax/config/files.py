@@ -2,7 +2,8 @@
 
 import os
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any, TypeVar, get_args
 
@@ -10,8 +11,8 @@ import yaml
 from pydantic import ValidationError
 
 from jcseg_jax.config.base import Settings
+from jcseg_jax.config.data import with_slashes
 from jcseg_jax.config.settings import Config, SvmSettings
-from jcseg_jax.config.size import check_size
 from jcseg_jax.config.text import read_text
 from jcseg_jax.errors import InputError, suggestion
 
@@ -20,6 +21,8 @@ Kind = TypeVar("Kind", bound=Settings)
 _PATH_KEYS = ("output", "cache", "data.root", "features.weights", "scores", "test_scores")
 # Each section's two ways to say one thing.
 _ALTERNATIVES = {"svm": ("regularization", "c"), "features": ("zoom", "size")}
+# Room for a sweep that lists as many experiments as are allowed.
+_MAX_VALUES, _MAX_CHARACTERS, _MAX_DEPTH = 1_000_000, 20_000_000, 32
 
 
 class _Loader(yaml.SafeLoader):
@@ -29,9 +32,8 @@ class _Loader(yaml.SafeLoader):
         seen = set()
         for key, _ in node.value:
             if str(key.value) in seen:
-                raise yaml.MarkedYAMLError(
-                    None, None, f"'{key.value}' is set twice", key.start_mark
-                )
+                problem = f"'{key.value}' is set twice"
+                raise yaml.MarkedYAMLError(problem=problem, problem_mark=key.start_mark)
             seen.add(str(key.value))
         return super().construct_mapping(node, deep)
 
@@ -48,11 +50,9 @@ def load_config(
 
     Paths in a file are relative to that file; all others are relative to the working directory.
     """
-    if isinstance(source, Config):
-        if not overrides:
-            return source
-        source = source.model_dump(exclude_unset=True)
-    return load_settings(Config, source, overrides)
+    if not isinstance(source, Config):
+        return load_settings(Config, source, overrides)
+    return load_config(source.model_dump(exclude_unset=True), overrides) if overrides else source
 
 
 def load_settings(
@@ -115,9 +115,7 @@ def apply_overrides(values: dict[str, Any], overrides: Sequence[str]) -> None:
 def validate(kind: type[Kind], values: Mapping[str, Any], origin: str = "") -> Kind:
     """Checked settings. `origin` goes in front of the key in an error."""
     sections = {name for name in kind.model_fields if _section_type(kind, name)}
-    values = {
-        key: value for key, value in values.items() if value is not None or key not in sections
-    }
+    values = {key: values[key] for key in values if values[key] is not None or key not in sections}
     try:
         return kind.model_validate(values)
     except ValidationError as error:
@@ -173,29 +171,41 @@ def _parse(text: str, origin: str) -> Any:
         ) from None
 
 
+def check_size(config: object, origin: str) -> None:
+    """Refuses a YAML node, or dicts and lists, that aliases blow up. Each use of one counts."""
+    level, values, characters, excess = [config], 0, 0, f"{_MAX_DEPTH} levels"
+    for _ in range(_MAX_DEPTH + 1):
+        contents = [part.value if isinstance(part, yaml.Node) else part for part in level]
+        values += len(level)
+        characters += sum(len(content) for content in contents if isinstance(content, str))
+        if values > _MAX_VALUES or characters > _MAX_CHARACTERS:
+            excess = f"{_MAX_VALUES:,} keys and values, or {_MAX_CHARACTERS:,} characters"
+            break
+        if not (level := list(islice(chain.from_iterable(map(_children, level)), _MAX_VALUES))):
+            return
+    raise InputError(
+        f"{origin}: is too large: with its aliases (*name) written out, it has over {excess}. Use "
+        "fewer aliases, and none inside its anchor."
+    )
+
+
+def _children(part: object) -> Iterable[object]:
+    if isinstance(part, yaml.MappingNode | Mapping):
+        return chain.from_iterable(part.items() if isinstance(part, Mapping) else part.value)
+    content = part.value if isinstance(part, yaml.Node) else part
+    return content if isinstance(content, list | tuple) else ()
+
+
 def _anchor_paths(values: dict[str, Any], base: Path) -> None:
     for key in _PATH_KEYS:
         section, _, name = key.rpartition(".")
         holder = values.get(section) if section else values
         if isinstance(holder, dict) and isinstance(holder.get(name), str | os.PathLike):
             # Unlike Path's, this expanduser accepts a folder such as `~old` that names no user.
-            holder[name] = Path(os.path.abspath(base / os.path.expanduser(_portable(holder[name]))))
-    data = values.get("data")
-    if isinstance(data, dict):
-        data |= {name: _with_slashes(data[name]) for name in ("train", "test") if name in data}
-
-
-def _with_slashes(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {key: _with_slashes(own) for key, own in value.items()}
-    if isinstance(value, list | tuple):
-        return [_with_slashes(own) for own in value]
-    return value.replace("\\", "/") if isinstance(value, str) else value
-
-
-def _portable(path: str | os.PathLike[str]) -> Path:
-    return Path(path.replace("\\", "/") if isinstance(path, str) else path)
+            path = os.path.expanduser(with_slashes(holder[name]))
+            holder[name] = Path(os.path.abspath(base / path))
 
 
 def _copy(value: Any) -> Any:
-    return {k: _copy(v) for k, v in value.items()} if isinstance(value, Mapping) else value
+    """An override must change only one use of an alias."""
+    return {key: _copy(value[key]) for key in value} if isinstance(value, Mapping) else value

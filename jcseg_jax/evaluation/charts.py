@@ -16,20 +16,18 @@ _MOST_NAMED = 60
 
 def accuracy_against_frequency(results: dict[str, dict[str, Any]]) -> bytes:
     figure, axes = _figure(6.4, 4.2)
-    points = {}
+    points, has_masks = {}, "mean_iou" in results["joint"]
+    measure, unit = ("accuracy", "pixels") if has_masks else ("recall", "images")
     for calibration in ("uncalibrated", "joint"):
         rows = results[calibration]["per_class"]
-        measure, unit = (
-            ("accuracy", "pixels") if "mean_iou" in results["joint"] else ("recall", "images")
-        )
         x, y = [row[unit] for row in rows.values()], [100 * row[measure] for row in rows.values()]
         axes.scatter(x, y, 22, _COLOURS[calibration], label=calibration, zorder=2)
         points[calibration] = y
     axes.vlines(x, points["uncalibrated"], points["joint"], "#d5d8dc", zorder=1)
-    for name, *place in zip(rows, x, y, strict=True) if len(rows) <= _MOST_NAMED else ():
-        axes.annotate(
-            _short(name), tuple(place), (3, 3), textcoords="offset points", size=7, parse_math=False
-        )
+    places = zip(rows, zip(x, y, strict=True), strict=True)
+    for name, place in places if len(rows) <= _MOST_NAMED else ():
+        short = name if len(name) <= 20 else name[:19] + "\N{HORIZONTAL ELLIPSIS}"
+        axes.annotate(short, place, (3, 3), textcoords="offset points", size=7, parse_math=False)
     axes.set(xlabel=f"test {unit} of the class", ylabel=f"{measure}, %", ylim=(-3, 106))
     if rows:
         axes.set_xscale("log")
@@ -53,7 +51,3 @@ def _figure(width: float, height: float) -> tuple[Figure, Axes]:
     axes = figure.subplots()
     axes.spines[["top", "right"]].set_visible(False)
     return figure, axes
-
-
-def _short(name: str) -> str:
-    return name if len(name) <= 20 else name[:19] + "\N{HORIZONTAL ELLIPSIS}"

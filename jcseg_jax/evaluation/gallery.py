@@ -27,16 +27,9 @@ class Shown(NamedTuple):
 
     def panels(self, classes: int) -> dict[str, np.ndarray]:
         """By their titles."""
-        maps = {
-            "labels": self.truth,
-            "uncalibrated": self.uncalibrated,
-            "predicted": self.predicted,
-        }
-        panels = {"photo": self.photo} | {
-            title: _over(self.photo, colour(own, classes), 0.65)
-            for title, own in maps.items()
-            if own is not None
-        }
+        panels = {"photo": self.photo}
+        for title, labels in self._maps().items():
+            panels[title] = _over(self.photo, colour(labels, classes), 0.65)
         if self.truth is None:
             return panels
         is_wrong = (self.truth >= 0) & (self.truth != self.predicted)
@@ -46,8 +39,11 @@ class Shown(NamedTuple):
 
     @property
     def classes(self) -> list[int]:
-        maps = [own for own in (self.truth, self.uncalibrated, self.predicted) if own is not None]
-        return np.unique(maps).tolist()
+        return np.unique([*self._maps().values()]).tolist()
+
+    def _maps(self) -> dict[str, np.ndarray]:
+        maps = dict(labels=self.truth, uncalibrated=self.uncalibrated, predicted=self.predicted)
+        return {title: labels for title, labels in maps.items() if labels is not None}
 
 
 def shown_of(
@@ -57,14 +53,14 @@ def shown_of(
     missing = checked.missing.on_grid(photo.shape[:2]) if checked.missing else False
     truth = None if labels is None else resize_labels(labels, photo.shape)
     tags = [name for name, tagged in zip(classes, checked.tags, strict=True) if tagged]
-    maps = (np.where(missing, -1, resize_labels(own, photo.shape)) for own in predictions)
+    maps = (np.where(missing, -1, resize_labels(found, photo.shape)) for found in predictions)
     return Shown(checked.example.name, remark, photo, truth, tags, *maps)
 
 
 def sheet(gallery: Sequence[Shown], classes: int) -> bytes:
     """A PNG with a row of panels for each image."""
-    rows = [[*one.panels(classes).values()] for one in gallery]
-    height, width = np.max([one.photo.shape[:2] for one in gallery], axis=0) + _GAP
+    rows = [[*shown.panels(classes).values()] for shown in gallery]
+    height, width = np.max([shown.photo.shape[:2] for shown in gallery], axis=0) + _GAP
     whole = Image.new("RGB", (max(map(len, rows)) * width, len(rows) * height), "white")
     for row, panels in enumerate(rows):
         for column, panel in enumerate(panels):

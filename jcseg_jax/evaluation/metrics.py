@@ -63,8 +63,8 @@ def summarise(
         by_group = np.zeros_like(by_image[: len(distinct)])
         np.add.at(by_group, places, by_image)
 
-    def figures(own: np.ndarray) -> dict[str, np.ndarray]:
-        return overall(own, tags) | ({"area_error": area_error(own)} if areas else {})
+    def figures(totals: np.ndarray) -> dict[str, np.ndarray]:
+        return overall(totals, tags) | ({"area_error": area_error(totals)} if areas else {})
 
     samples = figures(resampled(by_group))
     columns, labelled = per_class(counts, tags), by_group.any(axis=(1, 2)).sum()

@@ -64,27 +64,26 @@ class Report:
 
     def _figures(self) -> dict[str, Any]:
         joint, confusion = self.results["joint"], self.confusion
-        has_progress = len(self.losses) > 2 and np.ptp(self.losses) > 1e-3
+        shows_losses = (
+            self.calibration_first and len(self.losses) > 2 and np.ptp(self.losses) > 1e-3
+        )
+        shows_losses = self.calibration_first and has_progress
         figures = {
             "joint": joint,
             "frequency_chart": charts.accuracy_against_frequency(self.results),
-            "loss_chart": self.calibration_first
-            and has_progress
-            and charts.loss_curve(self.losses),
+            "loss_chart": shows_losses and charts.loss_curve(self.losses),
         }
         if confusion is None:
             return figures | {"advice": []}
         # Of very many classes, those that have the most pixels.
         pixels = confusion.sum(axis=0) + confusion.sum(axis=1)
-        kept = np.sort(
-            np.argsort(-pixels, kind="stable")[: min(_MOST_IN_MATRIX, (pixels > 0).sum())]
-        )
+        present = np.argsort(-pixels, kind="stable")[: np.count_nonzero(pixels)].tolist()
         return figures | {
             "advice": verdict.advice(joint, confusion, self.classes, self.objectives.get("area")),
             "mistakes": verdict.mistakes(confusion, self.classes),
             "matrix": confusion / confusion.sum(axis=1, keepdims=True).clip(1),
-            "kept": kept.tolist(),
-            "left_out": int((pixels > 0).sum()) - len(kept),
+            "kept": sorted(present[:_MOST_IN_MATRIX]),
+            "left_out": len(present[_MOST_IN_MATRIX:]),
         }
 
 

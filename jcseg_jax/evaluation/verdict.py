@@ -24,9 +24,9 @@ def mistakes(confusion: np.ndarray, classes: Sequence[str]) -> dict[str, Mistake
     wrong = confusion * (1 - np.eye(len(classes), dtype=np.int64))
     most, rivals = wrong.max(axis=1), wrong.argmax(axis=1)
     return {
-        classes[own]: Mistake(classes[own], classes[rivals[own]], most[own] / confusion[own].sum())
-        for own in np.argsort(-most, kind="stable")
-        if most[own]
+        classes[row]: Mistake(classes[row], classes[rivals[row]], most[row] / confusion[row].sum())
+        for row in np.argsort(-most, kind="stable")
+        if most[row]
     }
 
 

@@ -3,8 +3,7 @@ import yaml
 
 from jcseg_jax import InputError
 from jcseg_jax.cli import main
-from jcseg_jax.config.files import load_config
-from jcseg_jax.config.size import check_size
+from jcseg_jax.config.files import check_size, load_config
 from tests.helpers import save
 
 START = "output: o\ndata: {}\n"
