@@ -64,9 +64,7 @@ class Report:
 
     def _figures(self) -> dict[str, Any]:
         joint, confusion = self.results["joint"], self.confusion
-        shows_losses = (
-            self.calibration_first and len(self.losses) > 2 and np.ptp(self.losses) > 1e-3
-        )
+        has_progress = len(self.losses) > 2 and np.ptp(self.losses) > 1e-3
         shows_losses = self.calibration_first and has_progress
         figures = {
             "joint": joint,
