@@ -100,11 +100,8 @@ class Resolution:
         """One scale for all sizes, if one treats images of these shapes just as this does."""
         working = self.working_shape(shapes[0])
         scaled = Resolution(math.sqrt(math.prod(working) / math.prod(shapes[0]))).tiled_for(shapes)
-        return (
-            scaled
-            if all(scaled.tiles(shape) == self.tiles(shape) for shape in set(shapes))
-            else self
-        )
+        is_alike = all(scaled.tiles(shape) == self.tiles(shape) for shape in set(shapes))
+        return scaled if is_alike else self
 
     def tiled_for(self, shapes: Sequence[Shape]) -> "Resolution":
         """With the one tile shape that covers such images with the fewest pixels."""
