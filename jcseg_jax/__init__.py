@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from jcseg_jax.export.measurements import measure
     from jcseg_jax.model.segmenter import Segmenter
     from jcseg_jax.regions.proposals.search import selective_search
-    from jcseg_jax.session.session import Session
+    from jcseg_jax.session import Session
     from jcseg_jax.training.from_arrays import fit
     from jcseg_jax.training.pipeline import train_model
 
@@ -40,7 +40,7 @@ _HOMES = {
     "Calibration": "calibration.calibration",
     "InputError": "errors",
     "Segmenter": "model.segmenter",
-    "Session": "session.session",
+    "Session": "session",
     "calibrate": "calibration.fitting",
     "calibrate_batch": "calibration.fitting",
     "fit": "training.from_arrays",

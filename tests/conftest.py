@@ -40,7 +40,7 @@ install_import_hook(
         "jcseg_jax.regions.svm.samples",
         "jcseg_jax.regions.pooling",
         "jcseg_jax.backbones.winograd",
-        "jcseg_jax.heads.decoder.learning",
+        "jcseg_jax.heads.decoder.descent",
         "jcseg_jax.features.probe",
         "jcseg_jax.supervision.validation",
     ],

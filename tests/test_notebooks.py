@@ -4,10 +4,10 @@ import nbformat
 import pytest
 from nbclient import NotebookClient
 
+from jcseg_jax import session
 from jcseg_jax.calibration import calibration, fitting
 from jcseg_jax.export import measurements
 from jcseg_jax.regions.proposals import search
-from jcseg_jax.session import session
 from jcseg_jax.training import from_arrays
 from tests.helpers import DEFAULT_TO_BACKBONE, ROOT
 

@@ -26,13 +26,14 @@ from jcseg_jax.config.settings import CalibrationSettings
 from jcseg_jax.data.loading import load_dataset
 from jcseg_jax.features.encoder import Encoder
 from jcseg_jax.features.tiles import Resolution
-from jcseg_jax.heads.decoder.learning import Hyperparameters, steps_for
+from jcseg_jax.heads.decoder.decoder import Decoder
+from jcseg_jax.heads.head import Plan
 from jcseg_jax.regions.svm.training import train_svms
 from jcseg_jax.runtime.allocator import reuse_large_buffers
 from jcseg_jax.store.atomic import scratch_file
 from jcseg_jax.store.stacked import StackedRows
 from jcseg_jax.training.checking import check_data
-from jcseg_jax.training.pixels.optimising import train_decoder
+from jcseg_jax.training.pixels.targets import steps_for, training_set
 from jcseg_jax.training.pixels.tiling import Tiler, with_labels
 from jcseg_jax.training.regions.svms import _FOR_FEATURES
 from jcseg_jax.training.run import start_run
@@ -60,8 +61,9 @@ def head(images: int, classes: int, folder: Path) -> tuple[float, float]:
             replace(one, checked=replace(one.checked, number=index))
             for index, one in zip(range(images), itertools.cycle(distinct))
         ]
-        plan = Hyperparameters(steps_for(images * 384**2))
-        return seconds(lambda: train_decoder(run, tiles, np.zeros(images, bool), True, plan)), 1
+        plan = Plan(steps_for(images * 384**2), recipe=config.resolved_recipe, memory_gb=BUDGET_GB)
+        data = training_set(run, tiles, np.zeros(images, bool), 1, plan, scenes=True)
+        return seconds(lambda: Decoder.fit(data)), 1
 
 
 def svms(images: int, classes: int, folder: Path) -> tuple[float, float]:

@@ -71,6 +71,7 @@ class FinetuneSettings(Settings):
 
 
 class PixelSettings(Settings):
+    head: str | None = None  # a name in `heads/registry.py`
     scale: float | None = Field(default=None, gt=0, le=8)
     steps: PositiveInt | None = None
     region_weight: float | None = Field(default=None, ge=0, le=100)

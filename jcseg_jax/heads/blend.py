@@ -1,6 +1,5 @@
 """The decoder and the linear head as one: the first knows more, and the second overfits less."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
@@ -11,7 +10,7 @@ from jaxtyping import Array
 
 from jcseg_jax.features.maps import FeatureMaps
 from jcseg_jax.heads.decoder.decoder import Decoder
-from jcseg_jax.heads.head import Head, LabelledTile
+from jcseg_jax.heads.head import Head, TrainingSet
 from jcseg_jax.heads.linear.linear import Linear
 
 
@@ -28,15 +27,15 @@ class Blend(Head):
         return cls(decoder, linear, decoder.moments, decoder.learned & linear.learned)
 
     @classmethod
-    def fit(cls, tiles: Sequence[LabelledTile], classes: int, start: Self | None = None) -> Self:
+    def fit(cls, data: TrainingSet, start: Self | None = None) -> Self:
         decoder, linear = (start.decoder, start.linear) if start else (None, None)
-        return cls.of(Decoder.fit(tiles, classes, decoder), Linear.fit(tiles, classes, linear))
+        return cls.of(Decoder.fit(data, decoder), Linear.fit(data, linear))
 
     def scores(self, maps: FeatureMaps, heights: np.ndarray) -> np.ndarray:
         return blended(self.decoder.scores(maps, heights), self.linear.scores(maps, heights))
 
     def traced(self, maps: FeatureMaps, heights: Array) -> Array:
-        first, second = (own.traced(maps, heights) for own in (self.decoder, self.linear))
+        first, second = (head.traced(maps, heights) for head in (self.decoder, self.linear))
         return jax.nn.log_softmax((first + second) / 2)
 
     def saved(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:

@@ -1,34 +1,102 @@
-"""What every head offers."""
+"""What every head offers, and what it is given to learn from."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
-from functools import reduce
-from typing import Any, ClassVar, NamedTuple, Self
+from dataclasses import dataclass, field
+from functools import cached_property, reduce
+from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jcseg_jax.features.maps import FeatureMaps
-from jcseg_jax.features.tiles import FLIPS
+from jcseg_jax.config.recipes import Recipe
+from jcseg_jax.features.maps import FeatureMaps, moments_of
+from jcseg_jax.features.tiles import FLIPS, Tile
+from jcseg_jax.runtime.devices import THIS_HOST, Devices
 from jcseg_jax.runtime.plain import fast_path_of
+from jcseg_jax.runtime.threads import map_in_threads
+from jcseg_jax.store.cache import Cache
 
 # The score of a class that no training pixel has: low enough that no calibration lets it win.
 NEVER = -1000.0
+_MOMENT_IMAGES = 64
 
 
-class LabelledTile(NamedTuple):
-    maps: FeatureMaps
-    heights: np.ndarray  # its `Tile`'s
-    labels: np.ndarray  # int16 on its grid, with -1 where there is none
+class LabelledTile(Protocol):
+    """Its maps and labels are read when they are asked for, since all may not fit in memory."""
+
+    image: int  # the number of its image
+    tile: Tile
+    counts: np.ndarray  # of each class's cells
+    emphasis: float  # how much more it is to count than other tiles
+
+    def maps(self, view: int = 0) -> FeatureMaps:
+        """Of the tile when it is mirrored along the axes `FLIPS[view]`."""
+
+    def grid_labels(self) -> np.ndarray:
+        """int16 on the tile's grid, with -1 where there is none."""
+
+
+class Plan(NamedTuple):
+    """How much a fit may spend."""
+
+    steps: int = 200  # of a head that descends in batches
+    rows: int = 4096  # the labelled cells of a head that solves for a sample
+    recipe: Recipe = Recipe()
+    memory_gb: float = 8
+    seed: int = 0
+
+
+@dataclass(frozen=True, eq=False)
+class TrainingSet:
+    """On several hosts, each has its own tiles, and `devices` joins what they find."""
+
+    all_tiles: Sequence[LabelledTile]  # image by image, the held-out ones too
+    held_out: frozenset[int] = frozenset()  # the images that only a later fit may learn
+    views: int = 1  # in so many of `FLIPS`, a tile may be learned
+    scenes: bool = False  # whether a pixel's height in its picture tells of its class
+    has_bands: bool = False  # whether the images have more than the colours that the backbone sees
+    plan: Plan = field(default_factory=Plan)
+    devices: Devices = THIS_HOST
+    checkpoints: Cache | None = None
+    key: str = ""  # a digest of all maps and labels, for `checkpoints`
+    memo: dict[Any, Any] = field(default_factory=dict)  # what a head keeps for the next fit
+
+    @property
+    def tiles(self) -> list[LabelledTile]:
+        """Those to learn."""
+        return [tile for tile in self.all_tiles if tile.image not in self.held_out]
+
+    @cached_property
+    def images(self) -> int:
+        """How many all hosts have."""
+        return int(self.devices.total(np.array(len({tile.image for tile in self.all_tiles}))))
+
+    @cached_property
+    def pixels(self) -> np.ndarray:
+        """Each class's cells in all tiles and views, by their emphasis."""
+        cells = self.views * np.sum([tile.emphasis * tile.counts for tile in self.all_tiles], 0)
+        return self.devices.total(cells.round().astype(np.int64))
+
+    @cached_property
+    def moments(self) -> Float[np.ndarray, "2 channels"]:
+        """Each channel's mean and spread, in a sample of the images."""
+        step = math.ceil(self.images / _MOMENT_IMAGES)
+        sample = [tile for tile in self.all_tiles if tile.image % step == 0]
+        powers = list(map_in_threads(lambda tile: tile.maps().powers(), sample))
+        powers = np.reshape(powers, (-1, *self.all_tiles[0].maps().ranges.shape))
+        images = np.array([tile.image for tile in sample], int)
+        return moments_of(self.devices.gather_in_order(powers, images))
 
 
 class Head(ABC):
     """Scores each cell of a tile's grid.
 
     Attributes:
-        kind: Its name in the registry, and in saved models.
+        kind: Its name in the registry, in `pixels.head` and in saved models.
         moments: Each channel's mean and spread over the training images.
         learned: Which classes had a training pixel.
     """
@@ -39,12 +107,15 @@ class Head(ABC):
 
     @classmethod
     @abstractmethod
-    def fit(cls, tiles: Sequence[LabelledTile], classes: int, start: Self | None = None) -> Self:
-        """A head for tiles in memory. It carries on from `start`, which stays as it is."""
+    def fit(cls, data: TrainingSet, start: Self | None = None) -> Self:
+        """A head that has learned `data.tiles`. It carries on from `start`, which stays as it is.
+
+        Training calls this with the validation images held out, and then once more with all.
+        """
 
     @abstractmethod
     def scores(self, maps: FeatureMaps, heights: np.ndarray) -> np.ndarray:
-        """(rows, columns, classes) log-probabilities."""
+        """(rows, columns, classes) log-probabilities. `heights` are those of the maps' `Tile`."""
 
     @abstractmethod
     def traced(self, maps: FeatureMaps, heights: Array) -> Array:
@@ -52,7 +123,7 @@ class Head(ABC):
 
     @abstractmethod
     def saved(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-        """Facts for a JSON manifest, and arrays."""
+        """Facts for a JSON manifest, and arrays, among which are `moments` and `learned`."""
 
     @classmethod
     @abstractmethod
@@ -77,15 +148,20 @@ def _upsampled(grid: Array) -> Array:
 
 
 @fast_path_of(_upsampled)
-def upsample(grid: Array) -> Array:
+def upsample(grid: Any) -> Any:
     """Puts a mean between neighbouring points, so a side of n becomes one of 2n - 1."""
+    xp = grid.__array_namespace__()
     for axis in (1, 2):
-        before = jax.lax.slice_in_dim(grid, 0, -1, axis=axis)
-        after = jax.lax.slice_in_dim(grid, 1, None, axis=axis)
-        pairs = jnp.stack([before, (before + after) / 2], axis + 1)
+        before, after = along(grid, axis, 0, -1), along(grid, axis, 1, None)
+        pairs = xp.stack([before, (before + after) / 2], axis + 1)
         pairs = pairs.reshape(*grid.shape[:axis], -1, *grid.shape[axis + 1 :])
-        grid = jnp.concatenate([pairs, jax.lax.slice_in_dim(grid, -1, None, axis=axis)], axis)
+        grid = xp.concatenate([pairs, along(grid, axis, -1, None)], axis)
     return grid
+
+
+def along(array: Any, axis: int, start: int, stop: int | None) -> Any:
+    """A slice of a NumPy or a JAX array."""
+    return array[(slice(None),) * axis + (slice(start, stop),)]
 
 
 def count_classes(labels: np.ndarray, classes: int) -> np.ndarray:

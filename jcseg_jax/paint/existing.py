@@ -1,12 +1,13 @@
 """What a folder holds: images, and perhaps labels."""
 
 import io
+import re
 from collections import defaultdict
 from collections.abc import Collection, Iterator
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
-from pathlib import Path
+from functools import cache, partial
+from pathlib import Path, PurePath
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -18,9 +19,11 @@ from jcseg_jax.data.discovery.inventory import Inventory, NoLabels
 from jcseg_jax.data.files import find_files, real_path, tidy
 from jcseg_jax.data.inputs import find_images
 from jcseg_jax.data.pairing.words import in_label_folder
+from jcseg_jax.data.rasters.decoding import open_picture
 from jcseg_jax.data.rasters.parts import Part
 from jcseg_jax.data.rasters.window import Window
 from jcseg_jax.errors import InputError, abridged
+from jcseg_jax.paint.gallery import named
 from jcseg_jax.paint.project import CONFIG
 from jcseg_jax.runtime.progress import log
 from jcseg_jax.store.atomic import write_bytes
@@ -48,11 +51,11 @@ class Existing(NamedTuple):
     def labels_of(self, path: Path) -> Labelled | None:
         """A map's are pieced together from its chips. With test chips alone, it is a test."""
         part = Part.of(place_of(path))
-        chips = [one for one in self.chips.get(place_of(part.file), ()) if _meets(one, part.window)]
+        chips = [c for c in self.chips.get(place_of(part.file), ()) if _meets(c, part.window)]
         if not chips:
             return self.images.get(place_of(path))
-        is_test = all(one.test for one in chips)
-        examples = [one.example for one in chips if one.test == is_test]
+        is_test = all(chip.test for chip in chips)
+        examples = [chip.example for chip in chips if chip.test == is_test]
         read = partial(_pieced, examples, part.window)
         return Labelled(replace(examples[0], read_labels=read), is_test)
 
@@ -65,48 +68,55 @@ def place_of(path: Path) -> Path:
 
 def pictures_in(folder: Path) -> list[Path]:
     """All that the painter may show: no results of ours, and none from outside the folder."""
-    (files, failures), top = find_images([folder]), real_path(folder)
+
+    @cache
+    def holds_results(below: Path) -> bool:
+        return below != folder and ((below / LEDGER).exists() or holds_results(below.parent))
+
+    @cache
+    def leads_out(path: Path) -> bool:
+        return not real_path(path).is_relative_to(folder)
+
+    files, failures = find_images([folder])
     for failure in failures if files else ():
         log.warning(failure)
-    folders = {up for path in files for up in path.parents if folder in up.parents}
-    results = {up for up in folders if (up / LEDGER).exists()}
-    files = [path for path in files if results.isdisjoint(path.parents)]
-    reasons = {
-        "links lead out of the folder": [p for p in files if top not in real_path(p).parents],
-        "their names are not UTF-8": [p for p in files if not _is_text(p.relative_to(folder))],
-    }
-    for reason, paths in reasons.items():
-        if paths:
-            log.warning(f"Left out, as {reason}: {abridged(paths, 3)}.")
-    left_out = {path for paths in reasons.values() for path in paths}
-    return [path for path in files if path not in left_out]
+    shown, left_out = [], defaultdict(list)
+    for path in (file for file in files if not holds_results(file.parent)):
+        if leads_out(path if path.is_symlink() else path.parent):
+            left_out["links lead out of the folder"].append(path)
+        elif re.search("[\ud800-\udfff]", tidy(str(path).removeprefix(str(folder)))):
+            left_out["their names are not UTF-8"].append(path)
+        else:
+            shown.append(path)
+    for reason, paths in left_out.items():
+        log.warning(f"Left out, as {reason}: {abridged(paths, 3)}.")
+    return shown
 
 
 def listing_of(folder: Path) -> str:
     """A digest that changes with any of the folder's files."""
-    files = ((path.relative_to(folder), path.lstat()) for path in find_files(folder, None))
-    return digest([(name.as_posix(), own.st_size, own.st_mtime_ns) for name, own in files])
+    files = named(find_files(folder, None), folder, folder)
+    statuses = zip(files, map(Path.lstat, files.values()), strict=True)
+    return digest([(name, status.st_size, status.st_mtime_ns) for name, status in statuses])
 
 
 def label_files(folder: Path, pictures: list[Path], existing: Existing | None) -> list[str]:
     """The pictures that are labels, or lie in folders that are named as labels are."""
     known = {Part.of(path).file for path in existing.images} if existing else set()
     labels = existing.label_files if existing else set()
-    found = [
-        path.relative_to(folder).as_posix()
-        for path in pictures
-        if (place := place_of(path)) not in known
-        and (place in labels or in_label_folder(path.relative_to(folder)))
-    ]
+    found = []
+    for name, path in named(pictures, folder, folder).items():
+        place = place_of(path) if existing else None
+        if place not in known and (place in labels or in_label_folder(PurePath(name))):
+            found.append(name)
     return found if known or len(found) < len(pictures) else []
 
 
 def without_labels(folder: Path, pictures: list[Path], names: Collection[str]) -> list[Path]:
     """Nor those that have come to lie beside them in a folder for labels."""
-    labels = {Path(name) for name in names}
-    homes = {path.parent for path in labels if in_label_folder(path)}
-    relative = (path.relative_to(folder) for path in pictures)
-    return [folder / one for one in relative if one not in labels and one.parent not in homes]
+    labels = {folder / name for name in names}
+    homes = {(folder / name).parent for name in names if in_label_folder(PurePath(name))}
+    return [path for path in pictures if path not in labels and path.parent not in homes]
 
 
 def find_labels(folder: Path, copies: Path) -> Existing | None:
@@ -121,16 +131,16 @@ def find_labels(folder: Path, copies: Path) -> Existing | None:
         else:
             found, dataset = _guessed(folder)
             has_test, reading = "test" in found.data, {}
-            remarks = [f"A guess about the folder's labels: {one}" for one in found.guesses]
+            remarks = [f"A guess about the folder's labels: {guess}" for guess in found.guesses]
     except NoLabels:
         return None
     remarks += [f"Some labels are left out until this is mended. {p}" for p in dataset.problems[:3]]
     for remark in dict.fromkeys(remarks):
         log.warning(remark)
     files, chips = list(_files(dataset, has_test, real_path(folder), copies)), defaultdict(list)
-    for path, one in files:
-        if one.example.pieces and (part := Part.of(path)).window:
-            chips[part.file].append(one)
+    for path, labelled in files:
+        if labelled.example.pieces and (part := Part.of(path)).window:
+            chips[part.file].append(labelled)
     labels = set(map(place_of, dataset.label_files))
     reading = {key: value for key, value in reading.items() if value}
     is_settled = not (settings or dataset.problems)  # A config may name labels elsewhere.
@@ -157,11 +167,11 @@ def _meets(chip: Labelled, window: Window | None) -> bool:
 def _pieced(chips: list[Example], window: Window | None, shape: tuple[int, int]) -> np.ndarray:
     labels, window = np.full(shape, VOID, np.int16), window or Window.whole(shape)
     for chip in chips:
-        own = chip.part.window
-        assert chip.read_labels and own
-        shared = own.overlap(window)
+        place = chip.part.window
+        assert chip.read_labels and place
+        shared = place.overlap(window)
         target = labels[shared.slices(window)]
-        np.maximum(target, chip.read_labels(own.shape)[shared.slices(own)], out=target)
+        np.maximum(target, chip.read_labels(place.shape)[shared.slices(place)], out=target)
     return labels
 
 
@@ -192,18 +202,12 @@ def _files(
 
 
 def _copied(content: bytes, annotation: Path, copies: Path) -> Path:
-    from jcseg_jax.data.rasters.decoding import open_picture
-
-    suffix = ".png"  # Pictures are read by their content, so it is only for other programs.
+    kind = None
     with suppress(OSError):
-        suffix = {"JPEG": ".jpg", "TIFF": ".tif"}.get(
-            open_picture(io.BytesIO(content), annotation).format or "", suffix
-        )
+        kind = open_picture(io.BytesIO(content), annotation).format
+    # Pictures are read by their content, so the suffix is only for other programs.
+    suffix = {"JPEG": ".jpg", "TIFF": ".tif"}.get(kind or "", ".png")
     path = copies / f"{tidy(annotation.stem)}-{digest(annotation.as_posix())[:8]}{suffix}"
     if not path.exists():
         write_bytes(path, content)
     return place_of(path)
-
-
-def _is_text(name: Path) -> bool:
-    return not any("\ud800" <= character <= "\udfff" for character in tidy(str(name)))

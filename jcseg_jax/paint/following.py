@@ -58,7 +58,7 @@ def changed_images(state: State, gallery: Gallery) -> dict[int, Absent]:
 
 
 def keep_mask(project: Project, gallery: Gallery, index: int, entry: Absent) -> None:
-    others = [one for one in project.state.absent if one is not entry]
+    others = [other for other in project.state.absent if other is not entry]
     _bring_back(project, gallery, project.state.changed(absent=others), {index: entry})
 
 

@@ -15,7 +15,7 @@ from jcseg_jax.data.files import tidy
 from jcseg_jax.data.rasters.parts import Part, is_part
 from jcseg_jax.data.tracking import Checksums, Known
 from jcseg_jax.errors import InputError
-from jcseg_jax.session.images import Images
+from jcseg_jax.interactive.images import Images
 from jcseg_jax.store.atomic import write_bytes
 from jcseg_jax.store.checksums import digest, sha256
 
@@ -35,15 +35,12 @@ class Gallery:
         )
         self._names = dict(enumerate(self._indices))
 
-    def __len__(self) -> int:
-        return len(self.images)
-
     def titles(self) -> list[str]:
         if self.folder:
             return list(self._names.values())
         files = self.images.files
         return [Path(*path.parts[-1 - is_part(path) :]).as_posix() for path in files] or [
-            f"image {index}" for index in range(len(self))
+            f"image {index}" for index in range(len(self.images))
         ]
 
     def name(self, index: int) -> str:
@@ -78,26 +75,24 @@ class Gallery:
         """The images that had those names and contents, as far as they are here."""
         if self.folder:
             names = present_names(known, self._files, self.checksums)
-            found = {one: self._indices.get(name) for one, name in names.items()}
+            found = {image: self._indices.get(name) for image, name in names.items()}
         else:
-            found = {one: self.index_of(one[0]) for one in known}
-            lost, taken = [one for one, at in found.items() if at is None], set(found.values())
-            for index in range(len(self)):
+            found = {image: self.index_of(image[0]) for image in known}
+            lost = [image for image, index in found.items() if index is None]
+            for index in sorted({*range(len(self.images))} - {*found.values()}):
                 with suppress(InputError):
-                    if index not in taken and (
-                        same := [one for one in lost if one[1] == self.content(index)]
-                    ):
+                    if same := [image for image in lost if image[1] == self.content(index)]:
                         found[same[0]] = index
                         lost.remove(same[0])
-        located = {one: index for one, index in found.items() if index is not None}
-        self._contents = {index: one[1] for one, index in located.items()} | self._contents
+        located = {image: index for image, index in found.items() if index is not None}
+        self._contents = {index: image[1] for image, index in located.items()} | self._contents
         return located
 
     def index_of(self, name: str) -> int | None:
         if self.folder:
             return self._indices.get(name)
-        index = int(match[1]) if (match := _BY_CONTENT.fullmatch(name)) else len(self)
-        return index if index < len(self) and self.name(index) == name else None
+        index = int(match[1]) if (match := _BY_CONTENT.fullmatch(name)) else len(self.images)
+        return index if index < len(self.images) and self.name(index) == name else None
 
     def mask_name(self, index: int, taken: Collection[str]) -> str:
         """The image's stem, unless another image has that too."""
@@ -110,7 +105,7 @@ class Gallery:
                 "training could mix up their masks. Rename one of them."
             )
         choices.append(f"{stem}-{digest(name)[:8]}")
-        return next(f"{one}.png" for one in choices if _folded(f"{one}.png") not in used)
+        return next(f"{stem}.png" for stem in choices if _folded(f"{stem}.png") not in used)
 
     def copy(self, index: int) -> str | None:
         """The name of a copy for training to read, unless the image is a file in the folder."""
@@ -169,7 +164,9 @@ class Gallery:
 
 
 def named(paths: Iterable[Path], folder: Path, copies: Path) -> dict[str, Path]:
-    return {p.relative_to(copies if p.parent == copies else folder).as_posix(): p for p in paths}
+    """By their relative names. `relative_to` would take a second for thousands."""
+    tops = ((copies if path.parts[:-1] == copies.parts else folder, path) for path in paths)
+    return {"/".join(path.parts[len(top.parts) :]): path for top, path in tops}
 
 
 def file_of(name: str, content: str) -> Known:

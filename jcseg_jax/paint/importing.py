@@ -39,9 +39,8 @@ class Importer:
         self._project, self._gallery, self._masks = project, gallery, masks
         existing, self._listing = finding
         self.waiting: dict[int, Labelled] = {}
-        for index, found in enumerate(
-            map(existing.labels_of, gallery.images.files) if existing else ()
-        ):
+        every = map(existing.labels_of, gallery.images.files) if existing else ()
+        for index, found in enumerate(every):
             record = masks.record(index)
             if index in undecided:
                 self._listing = None
@@ -100,9 +99,8 @@ class Importer:
             write_mask(path, mask := labels)
         else:
             painted, earlier = mask.labels(), self._masks.read(index, copy).labels()
-            write_mask(
-                path, mask := Runs.of(np.where(painted == earlier, labels.labels(), painted))
-            )
+            mask = Runs.of(np.where(painted == earlier, labels.labels(), painted))
+            write_mask(path, mask)
             write_mask(copy, labels)
         return record.changed(imported=digest_of(labels), painted=bool(mask.classes))
 

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 from jcseg_jax.errors import InputError
-from jcseg_jax.paint.faults import explained
+from jcseg_jax.paint.messages import explained
 from jcseg_jax.runtime import progress
 
 Kind = Literal["save", "train", "apply", "measure"]
@@ -37,6 +37,7 @@ class Job:
         self._worker: subprocess.Popen[str] | None = None
         self._is_cancelled = False
         self.thread = threading.Thread(target=self._run, args=(work,), daemon=True)
+        self.thread.start()
 
     def report(self, stage: str, done: int = 0, total: int | None = None) -> None:
         """This is also where a job that was cancelled stops."""

@@ -39,7 +39,7 @@ class Masks:
     def path(self, index: int) -> Path:
         if record := self.record(index):
             return self._project.root / MASKS / record.mask
-        taken = [one.mask for one in self._project.state.records.values()]
+        taken = [record.mask for record in self._project.state.records.values()]
         return self._project.root / MASKS / self._gallery.mask_name(index, taken)
 
     def new_record(self, index: int) -> Record:
@@ -82,7 +82,7 @@ class Masks:
         runs = read_mask(path) if path.exists() else Runs.empty(shape)
         if runs.shape != shape:
             raise _refusal(path, f"is not of its image's size, {shape[1]}x{shape[0]}")
-        if unknown := runs.classes - {one.value for one in self._project.state.classes}:
+        if unknown := runs.classes - {entry.value for entry in self._project.state.classes}:
             raise _refusal(path, f"holds {min(unknown)}, which is no class's value")
         return runs
 
@@ -103,14 +103,14 @@ class Masks:
         record = known or self.new_record(index)
         record = record.changed(painted=bool(step.runs.classes), accepted=step.accepted)
         if record != known or (is_latest and next(reversed(state.records)) != name):
-            others = {key: one for key, one in state.records.items() if key != name}
+            others = {key: other for key, other in state.records.items() if key != name}
             self._project.commit(state.changed(records=others | {name: record}))
 
     def _keep(self, index: int, history: History, stamp: Stamp) -> None:
         self._kept[index] = history, stamp
         self._kept.move_to_end(index)
         while len(self._kept) > _KEPT_IMAGES or (
-            len(self._kept) > 1 and sum(own.nbytes for own, _ in self._kept.values()) > _KEPT_BYTES
+            len(self._kept) > 1 and sum(h.nbytes for h, _ in self._kept.values()) > _KEPT_BYTES
         ):
             self._kept.popitem(last=False)
 

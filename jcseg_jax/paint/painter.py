@@ -6,58 +6,81 @@ from collections import deque
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from functools import partial
+from importlib.resources import files
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Literal, TypeVar
+from typing import TYPE_CHECKING, Annotated, Any, Literal, NamedTuple
 
 import numpy as np
-from pydantic import Field, NonNegativeInt, StrictInt
+from pydantic import ConfigDict, Field, NonNegativeInt, StrictInt, validate_call
 
 from jcseg_jax.data.masks.runs import Runs
 from jcseg_jax.data.rasters.pixel_size import parse_pixel_size
+from jcseg_jax.data.rasters.window import Window
 from jcseg_jax.errors import InputError, suggestion
+from jcseg_jax.interactive.sketch import TOO_FEW
 from jcseg_jax.paint.coach import Coach
-from jcseg_jax.paint.editing import deletion_to_undo
-from jcseg_jax.paint.edits import Edit, View
-from jcseg_jax.paint.faults import Fault, explained
+from jcseg_jax.paint.editing import Edit, View, deletion_to_undo
 from jcseg_jax.paint.jobs import Job, Kind
-from jcseg_jax.paint.methods import LANES, METHODS, Reply, method
-from jcseg_jax.paint.pictures import packed
+from jcseg_jax.paint.messages import Fault, explained
+from jcseg_jax.paint.pictures import Channels, Pictures, packed
 from jcseg_jax.paint.project import PREDICTIONS
 from jcseg_jax.paint.state import Colour, Offset, Source, State
-from jcseg_jax.paint.tasks import Tasks
 from jcseg_jax.paint.trained import checksum_of
-from jcseg_jax.paint.viewing import Viewing
-from jcseg_jax.paint.workspace import TOO_FEW, Scene, Workspace
+from jcseg_jax.paint.workspace import Snapshot, Workspace
 
-if TYPE_CHECKING:
-    from jcseg_jax.paint.predictor import Answer, Predictor
-    from jcseg_jax.session.session import Session
+if TYPE_CHECKING:  # They start JAX, which the page does not wait for.
+    from jcseg_jax.interactive.learner import Learner
+    from jcseg_jax.paint.predictor import Prediction, Predictor
 
-Result = TypeVar("Result")
 Views = Annotated[list[View], Field(max_length=2)]
-_KEPT_ANSWERS, _RETRY_SECONDS = 4, 5
+_KEPT_PREDICTIONS, _RETRY_SECONDS, _OVERVIEW_CELLS = 4, 5, 2_200_000
+_METHODS: dict[str, tuple[str, Callable[..., "Reply"]]] = {}
 
 
-class Painter(Viewing):
-    def __init__(self, workspace: Workspace, open_session: Callable[[], "Session"]) -> None:
-        super().__init__(workspace.gallery)
-        self.workspace, self._notes = workspace, workspace.notes
-        self._lanes = {name: ThreadPoolExecutor(1, f"jcseg-{name}") for name in LANES}
-        self._job, self._is_closed = list[Job](), False
-        self._answers: deque[tuple[int, int, Answer | None]] = deque(maxlen=_KEPT_ANSWERS)
-        self.coach = Coach(len(self._images), self.scene, self._recall)
-        self._seen = workspace.project.revision
-        self._predictor: Future[Predictor] = self._lanes["model"].submit(self._start, open_session)
+class Reply(NamedTuple):
+    values: dict[str, Any]
+    buffers: tuple[bytes, ...] = ()
+
+
+def method(lane: str) -> Callable[[Callable[..., Reply]], Callable[..., Reply]]:
+    """Lets the page call it in that lane's thread, with arguments that fit their annotations."""
+
+    def register(function: Callable[..., Reply]) -> Callable[..., Reply]:
+        checked = validate_call(config=ConfigDict(allow_inf_nan=False))(function)
+        _METHODS[function.__name__] = lane, checked
+        return function
+
+    return register
+
+
+def page_files() -> dict[str, str]:
+    """The page's own files, which are all that the painter serves by name."""
+    entries = (files("jcseg_jax.paint") / "page").iterdir()
+    wanted = (entry for entry in entries if entry.name.endswith((".html", ".js", ".css")))
+    return {entry.name: entry.read_text("utf-8") for entry in wanted}
+
+
+class Painter:
+    def __init__(self, workspace: Workspace, learner: "Learner | None" = None) -> None:
+        self.workspace, self._images = workspace, workspace.gallery.images
+        self._pictures, self._coach = Pictures(self._images), Coach(workspace)
+        lanes = {lane for lane, _ in _METHODS.values()}
+        self._lanes = {lane: ThreadPoolExecutor(1, f"jcseg-{lane}") for lane in lanes}
+        self._lanes["workspace"] = workspace.thread
+        self._job: Job | None = None
+        self._given: deque[tuple[int, int, Prediction | None]] = deque(maxlen=_KEPT_PREDICTIONS)
+        self._seen, self._is_closed = workspace.project.revision, False
+        self._predictor = self._lanes["model"].submit(self._start, learner)
         threading.Thread(target=self._import, daemon=True).start()
 
     def call(self, method: Any, arguments: Any) -> Future[tuple[dict[str, Any], tuple[bytes, ...]]]:
         """Gives `result` or `error`, and any buffers."""
-        lane, function = METHODS.get(str(method), ("photos", None))
+        lane, function = _METHODS.get(str(method), ("photos", None))
 
         def answer() -> tuple[dict[str, Any], tuple[bytes, ...]]:
             try:
                 if not function:
-                    advice = suggestion(str(method)[:40], METHODS)
+                    advice = suggestion(str(method)[:40], _METHODS)
                     raise InputError(f"There is no method {method!r:.40}. {advice}")
                 if not isinstance(arguments, dict):
                     raise InputError("The request is malformed. Its `arguments` are no object.")
@@ -74,21 +97,17 @@ class Painter(Viewing):
     def close(self) -> None:
         """Edits that have arrived are saved first."""
         self._is_closed = True
-        self.coach.close()
-        for job in self._job:
-            job.cancel()
+        self._coach.close()
+        if self._job:
+            self._job.cancel()
         for name, lane in self._lanes.items():
             lane.shutdown(wait=name == "workspace", cancel_futures=name != "workspace")
-        self._notes.close()
-        self._gallery.checksums.save()
+        self.workspace.notes.close()
+        self.workspace.gallery.checksums.save()
         self.workspace.project.close()
 
-    def in_turn(self, action: Callable[[], Result]) -> Result:
-        """For other threads than the workspace's."""
-        return self._lanes["workspace"].submit(action).result()
-
-    def scene(self, index: int | None = None) -> Scene:
-        return self.in_turn(lambda: self.workspace.scene(index))
+    def snapshot(self, index: int | None = None) -> Snapshot:
+        return self.workspace.in_turn(self.workspace.snapshot, index)
 
     def predictor(self) -> "Predictor":
         return self._predictor.result()
@@ -99,16 +118,49 @@ class Painter(Viewing):
         paths += [root / trained.run / "report.html"] if trained else []
         return {path.name: path for path in paths if path.is_file() and not path.is_symlink()}
 
+    @method("photos")
+    def first_image(self) -> Reply:
+        return Reply({"image": self._pictures.first()})
+
+    @method("photos")
+    def image(self, image: StrictInt, channels: Channels = ()) -> Reply:
+        facts = self._pictures.facts(self._images.checked(image))
+        window = Window.whole((facts["height"], facts["width"]), _OVERVIEW_CELLS)
+        self._coach.wake(image)
+        facts |= {"window": window._asdict(), "key": self.workspace.gallery.key(image)}
+        return Reply(facts, (self._pictures.photo(image, window, channels),))
+
+    @method("photos")
+    def photo(self, image: StrictInt, window: View, channels: Channels = ()) -> Reply:
+        [checked] = self._windows(image, [window])
+        return Reply({}, (self._pictures.photo(image, checked, channels),))
+
+    @method("maps")
+    def overview(self, image: StrictInt) -> Reply:
+        facts, picture = self._pictures.overview(self._images.checked(image))
+        return Reply(facts, (picture,))
+
+    @method("thumbnails")
+    def thumbnail(self, image: StrictInt) -> Reply:
+        return Reply({}, (self._pictures.thumbnail(self._images.checked(image)),))
+
+    @method("regions")
+    def regions(self, image: StrictInt, window: View, channels: Channels = ()) -> Reply:
+        self._predictor.exception()  # Two threads must not import the same packages at once.
+        [checked] = self._windows(image, [window])
+        superpixels, parents = self._pictures.regions(image, checked, channels)
+        return Reply({"parents": parents}, (packed(superpixels),))
+
     @method("workspace")
     def open(self) -> Reply:
         project, can_apply = self.workspace.project, bool(self._images.files)
         facts = {"id": project.state.id, "folder": str(project.root), "can_apply": can_apply}
-        return Reply(facts | {"titles": self._gallery.titles(), "state": self._state()})
+        return Reply(facts | {"titles": self.workspace.gallery.titles(), "state": self._state()})
 
     @method("workspace")
     def locate(self, keys: list[str]) -> Reply:
         """Which images have the keys that an earlier page was given."""
-        found = map(self._gallery.index_of_key, keys)
+        found = map(self.workspace.gallery.index_of_key, keys)
         return Reply({"images": [None if at in self.workspace.undecided else at for at in found]})
 
     @method("workspace")
@@ -123,11 +175,11 @@ class Painter(Viewing):
         checked, workspace = self._windows(image, windows), self.workspace
         said: dict[str, Any] = {"refusals": [], "notices": []}
         if edits:
-            self.coach.wake()
+            self._coach.wake()
             editor = workspace.edit(image, edits, partial(self._shown, image))
             said = {"refusals": editor.refusals, "notices": editor.notices}
         history = workspace.history(image)
-        planes = (history.now.runs.within(one).clip(0).astype(np.uint8) for one in checked)
+        planes = (history.now.runs.within(window).clip(0).astype(np.uint8) for window in checked)
         can_undo = bool(history.before or deletion_to_undo(history, workspace.project.state))
         steps = {"can_undo": can_undo, "can_redo": bool(history.after)}
         return Reply(said | steps | {"state": self._state()}, tuple(map(packed, planes)))
@@ -135,22 +187,21 @@ class Painter(Viewing):
     @method("workspace")
     def settle_change(self, image: StrictInt, keep: bool) -> Reply:
         self.workspace.decide(image, keep)
-        return Reply(self._state())
+        return self.state()
 
     @method("model")
     def predict(self, image: StrictInt, windows: Views, doubts: bool = False) -> Reply:
         """The labels in each window, and then the doubts. There are none before a model is."""
-        checked, predictor = self._windows(image, windows), self.predictor()
-        scene = self.scene(image)
-        answer = predictor.answer(scene, image)
-        self._answers.append((image, scene.revision, answer))
-        kinds = [answer.labels, answer.doubts][: 1 + doubts] if answer else []
+        checked, now = self._windows(image, windows), self.snapshot(image)
+        prediction = self.predictor().predict(now, image)
+        self._given.append((image, now.revision, prediction))
+        kinds = [prediction.labels, prediction.doubts][: 1 + doubts] if prediction else []
         planes = tuple(packed(kind(window)) for kind in kinds for window in checked)
-        return Reply({"revision": scene.revision}, planes)
+        return Reply({"revision": now.revision}, planes)
 
     @method("workspace")
     def add_class(self, name: str | None = None) -> Reply:
-        state = self._current()
+        state = self.workspace.state()
         wanted = f"class {len(state.active) + 1}" if name is None else state.checked_name(name)
         return self._changed(state.with_class(wanted))
 
@@ -164,7 +215,7 @@ class Painter(Viewing):
         deleted: bool | None = None,
         background: bool | None = None,
     ) -> Reply:
-        state = self._current()
+        state = self.workspace.state()
         offsets = state.class_of(value).offsets
         if deleted is not None:
             state = state.with_deleted(value, deleted)
@@ -180,7 +231,7 @@ class Painter(Viewing):
 
     @method("workspace")
     def choose_model(self, source: Source) -> Reply:
-        state = self._current()
+        state = self.workspace.state()
         run = state.trained and self.workspace.project.root / state.trained.run
         if source == "trained" and not (run and checksum_of(run)):
             raise InputError("There is no trained model yet. Train one first.")
@@ -195,17 +246,28 @@ class Painter(Viewing):
         pixel_size: str | None = None,
     ) -> Reply:
         """The other arguments are for measuring."""
-        if any(job.thread.is_alive() for job in self._job):
+        if self._job and self._job.thread.is_alive():
             raise InputError("A job is running. Wait for it, or cancel it.")
-        number = 1 + sum(job.status["number"] for job in self._job)
-        work = getattr(Tasks(self), kind)
-        if kind == "measure":
-            if pixel_size is not None:
-                parse_pixel_size(pixel_size)  # The form can then show what is wrong.
-            work = partial(work, split=split, min_area=min_area, pixel_size=pixel_size)
-        self._job = [Job(kind, number, work, self.workspace.project.root)]
-        self._job[0].thread.start()
-        return Reply(self._state())
+        if pixel_size is not None:
+            parse_pixel_size(pixel_size)  # The form can then show what is wrong.
+        options = {"split": split, "min_area": min_area, "pixel_size": pixel_size}
+
+        def work(job: Job) -> str:
+            predictor = self.predictor()
+            from jcseg_jax.paint.tasks import Tasks
+
+            task = getattr(Tasks(self.workspace, predictor, job), kind)
+            return task(**options) if kind == "measure" else task()
+
+        number = self._job.status["number"] + 1 if self._job else 1
+        self._job = Job(kind, number, work, self.workspace.project.root)
+        return self.state()
+
+    @method("workspace")
+    def cancel_job(self) -> Reply:
+        if self._job:
+            self._job.cancel()
+        return self.state()
 
     @method("photos")
     def table(self, name: Literal["images.csv", "objects.csv", "report.html"]) -> Reply:
@@ -214,106 +276,85 @@ class Painter(Viewing):
             raise InputError(f"There is no {name} yet. {first} first.")
         return Reply({}, (path.read_bytes(),))
 
-    @method("workspace")
-    def cancel_job(self) -> Reply:
-        for job in self._job:
-            job.cancel()
-        return Reply(self._state())
-
-    def _start(self, open_session: Callable[[], "Session"]) -> "Predictor":
+    def _start(self, learner: "Learner | None") -> "Predictor":
         from jcseg_jax.paint.predictor import Predictor
 
-        self.workspace.link.session = session = open_session()
-        predictor = Predictor(session)
-        self.coach.start(predictor)
+        self._coach.start(predictor := Predictor(self.workspace, learner))
         return predictor
 
     def _import(self) -> None:
         """Requests take turns with it, and an image that is shown is copied at once."""
-        while self.workspace.importer.waiting:
+        importer, notes = self.workspace.importer, self.workspace.notes
+        while importer.waiting:
             try:
-                self.in_turn(self.workspace.importer.go_on)
-                self._notes.withdraw("copying")
+                self.workspace.in_turn(importer.go_on)
+                notes.withdraw("copying")
             except OSError as error:
                 cause = explained(error).message
-                self._notes.warn("copying", f"The folder's labels cannot be copied. {cause}")
+                notes.warn("copying", f"The folder's labels cannot be copied. {cause}")
                 time.sleep(_RETRY_SECONDS)
             except RuntimeError:
                 return  # The painter has closed.
 
-    def _recall(self, index: int) -> None:
-        self.in_turn(lambda: self.workspace.recall(index))
+    def _windows(self, image: int, views: list[View]) -> list[Window]:
+        shape = self._images.shape(self._images.checked(image))
+        return [view.within(shape) for view in views]
 
     def _shown(self, index: int, revision: int | None) -> Runs:
         """The prediction that the page was given at that revision, or else the present one."""
-        for image, given, answer in list(self._answers):
-            if answer and (image, given) == (index, revision):
-                return answer.mask()
-        # The scene is taken once the model has started, as it has no strokes before.
-        predictor, scene = self.predictor(), self.workspace.scene(index)
-        if revision not in (None, scene.revision):
+        for image, given, prediction in list(self._given):
+            if prediction and (image, given) == (index, revision):
+                return prediction.mask()
+        now = self.workspace.snapshot(index)
+        if revision not in (None, now.revision):
             raise InputError("The prediction has changed meanwhile. Look at it, and accept again.")
-        if not (answer := predictor.answer(scene, index)):
+        if not (prediction := self.predictor().predict(now, index)):
             raise InputError("There is no prediction to accept yet. Paint two classes first.")
-        return answer.mask()
-
-    def _current(self) -> State:
-        self.workspace.link.sync()
-        return self.workspace.project.state
+        return prediction.mask()
 
     def _changed(self, state: State) -> Reply:
         self.workspace.change(state)
-        self.coach.wake()
-        return Reply(self._state())
+        self._coach.wake()
+        return self.state()
 
     def _state(self) -> dict[str, Any]:
-        workspace = self.workspace
-        scene, records = workspace.scene(), workspace.records()
-        if scene.revision != self._seen:
-            self._seen = scene.revision
-            self.coach.wake(by_user=False)
-        state, strokes = scene.state, scene.painting.strokes.values() if scene.painting else ()
-        painted = {scene.values[label] for one in strokes for label in one.classes}
-        job = next((job.status for job in self._job), None)
-        is_mended = job and job.get("message") == TOO_FEW and scene.can_fit
+        workspace, coach, now = self.workspace, self._coach, self.workspace.snapshot()
+        if now.revision != self._seen:
+            self._seen = now.revision
+            coach.wake(by_user=False)
+        has_started = self._predictor.done() and not self._predictor.exception()
+        state, job = now.state, self._job and self._job.status
+        is_mended = job and job.get("message") == TOO_FEW and now.can_fit
         figure = state.trained and state.trained.figure
+        painted, shown = {now.values[i] for i in now.painting.painted}, {"value", "name", "colour"}
         classes = [
-            one.model_dump(include={"value", "name", "colour"})
-            | {"offset": one.offsets.get(state.source, 0), "painted": one.value in painted}
-            | {"background": one.value == state.background}
-            | {"unlearned": bool(scene.run) and one.value not in scene.model_values}
-            for one in state.active
+            entry.model_dump(include=shown)
+            | {"offset": entry.offsets.get(state.source, 0), "painted": entry.value in painted}
+            | {"background": entry.value == state.background}
+            | {"unlearned": bool(now.run) and entry.value not in now.model_values}
+            for entry in state.active
         ]
         return {
-            "revision": scene.revision,
+            "revision": now.revision,
             "classes": classes,
-            "deleted": [
-                one.model_dump(include={"value", "name", "colour"}) for one in state.deleted
-            ],
+            "deleted": [entry.model_dump(include=shown) for entry in state.deleted],
             "changed": sorted(workspace.undecided),
-            "labelled": sorted(scene.labelled),
-            "accepted": sorted(scene.accepted),
-            "tests": sorted(index for index, one in records.items() if one.test),
+            "labelled": sorted(now.labelled),
+            "accepted": sorted(now.accepted),
+            "tests": sorted(index for index, record in workspace.records().items() if record.test),
             "source": state.source,
             "trained": state.trained and state.trained.run,
             "trained_figure": figure and figure.model_dump(),
             "downloads": list(self.downloads()),
-            "splits": self._has_started() and self.predictor().splits(scene),
-            "has_model": bool(scene.run or scene.can_fit),
-            "is_starting": not self._has_backbone(),
-            "is_busy": self.coach.is_busy,
-            "learned": len(strokes),
-            "recalling": 0 if scene.run else len(scene.to_recall),
+            "splits": bool(has_started and now.run and self.predictor().splits),
+            "has_model": bool(now.run or now.can_fit),
+            "is_starting": not (has_started and self.predictor().learner.encodings.has_encoder),
+            "is_busy": coach.is_busy,
+            "learned": len(now.painting.strokes),
+            "recalling": 0 if now.run else len(now.to_recall),
             "importing": len(workspace.importer.waiting),
-            "figure": self.coach.figure,
-            "suggestions": [s for s in self.coach.suggestions if s["image"] not in scene.labelled],
+            "figure": coach.figure,
+            "suggestions": [s._asdict() for s in coach.suggestions if s.image not in now.labelled],
             "job": None if is_mended else job,
-            "notes": list(self._notes.texts),
+            "notes": list(workspace.notes.texts),
         }
-
-    def _has_started(self) -> bool:
-        return self._predictor.done() and not self._predictor.exception()
-
-    def _has_backbone(self) -> bool:
-        session = self.workspace.link.session
-        return bool(session and session._learner.encodings.has_encoder)

@@ -20,6 +20,7 @@ from jcseg_jax.data.rasters.parts import Part
 from jcseg_jax.data.rasters.raster import Raster
 from jcseg_jax.data.rasters.window import Size, Window
 from jcseg_jax.errors import InputError
+from jcseg_jax.interactive.images import Images
 from jcseg_jax.paint.channels import (
     Channel,
     Spreads,
@@ -28,7 +29,6 @@ from jcseg_jax.paint.channels import (
     spreads_of,
     usual_channels,
 )
-from jcseg_jax.session.images import Images
 
 Channels = Sequence[Channel]
 _LOSSLESS_CELLS, _THUMBNAIL, _KEPT_THUMBNAILS = 1_100_000, (192, 144), 1000
@@ -42,10 +42,8 @@ class Pictures:
     def __init__(self, images: Images) -> None:
         self._images, self._decoding = images, threading.Lock()
         self._last, self._whole = lru_cache(1)(self._read), lru_cache(1)(self._composed)
-        self._samples, self._map = (
-            lru_cache(_KEPT_THUMBNAILS)(self._sampled),
-            lru_cache(2)(self._shrunk),
-        )
+        self._samples = lru_cache(_KEPT_THUMBNAILS)(self._sampled)
+        self._map = lru_cache(2)(self._shrunk)
         self.thumbnail = lru_cache(_KEPT_THUMBNAILS)(self._thumbnail)
 
     def facts(self, index: int) -> dict[str, Any]:
@@ -149,11 +147,7 @@ class Pictures:
         return scene.shape, window.step, self._showable(scene.read(window))
 
     def _showable(self, raster: Raster) -> Raster:
-        raster = with_missing(raster, self._images.reading)
-        if raster.palette is None:
-            return raster
-        colours = raster.palette.take(raster.values[..., 0], axis=0, mode="clip")
-        return Raster(colours, missing=raster.missing)
+        return with_missing(raster, self._images.reading).in_colours()
 
     def _usual(self, raster: Raster) -> Channels:
         return usual_channels(raster, self._images.reading.bands)

@@ -38,11 +38,15 @@ class Project:
         with ExitStack() as stack:
             try:
                 stack.enter_context(exclusively(root))
+                (root / PICTURES_MARK).touch()
             except InputError:
                 raise InputError(
                     f"{root}: another painter has this folder open. Use its page, or stop it."
                 ) from None
-            (root / PICTURES_MARK).touch()
+            except OSError as error:
+                raise InputError(
+                    f"{root}: cannot be written ({error.strerror}). Choose another with --out."
+                ) from None
             self.state = State(id=new_id()) if self.is_new else read_state(root / _RECORD)
             self.close = stack.pop_all().close
         self._written: dict[str, bytes] = {}
@@ -64,7 +68,7 @@ class Project:
     def listings(self, state: State) -> dict[str, bytes]:
         """The files that tell training of the classes and the labelled images."""
         classes: list[dict[str, Any]] = [{"name": c.name, "value": c.value} for c in state.active]
-        if deleted := [[one.value] for one in state.classes if one.deleted]:
+        if deleted := [[entry.value] for entry in state.classes if entry.deleted]:
             classes.append({"name": "void", "value": deleted})
         lines: dict[str, list[str]] = {"train.txt": []}
         known: dict[str, dict[str, Any]] = {"train.txt": {}, "test.txt": {}}
@@ -74,7 +78,7 @@ class Project:
             if record.content and not record.image:
                 file, checksum = file_of(name, record.content)
                 known[_list_of(record)][name] = {"file": file, "checksum": checksum}
-        files = {name: "".join(own).encode() for name, own in lines.items()}
+        files = {name: "".join(listed).encode() for name, listed in lines.items()}
         for name in known.keys() & lines.keys():
             files[tracking.beside(Path(name)).name] = json_bytes(
                 {"format_version": 1, "images": known[name]}
@@ -83,7 +87,7 @@ class Project:
 
     def splits(self, state: State, labels: Path = Path()) -> dict[str, list[dict[str, str]]]:
         """A config's `train` and `test`, for the masks and listings in the folder `labels`."""
-        kinds = {_list_of(one): one.test for one in state.labelled.values()}
+        kinds = {_list_of(record): record.test for record in state.labelled.values()}
         splits: dict[str, list[dict[str, str]]] = {"train": []}
         for name, is_test in sorted(kinds.items()) or [("train.txt", False)]:
             images = COPIES if "copies" in name or not self._images else self._way_to(self._images)
@@ -93,11 +97,10 @@ class Project:
         return splits
 
     def _config(self, state: State) -> bytes:
-        data = {"classes": CLASSES, "void": [0], "instances": False, "holdout": 0}
+        data: dict[str, Any] = {"classes": CLASSES, "void": [0], "instances": False, "holdout": 0}
         data |= {"background": name} if (name := state.renamed_background) else {}
-        data |= {
-            name: own if own[1:] else own[0] for name, own in self.splits(state).items() if own
-        }
+        for split, sources in self.splits(state).items():
+            data[split] = sources if len(sources) > 1 else sources[0]
         values = {"output": RUN, "overwrite": True} | state.settings
         values["data"] = data | state.settings.get("data", {})
         return (_HEADER + yaml.safe_dump(values, sort_keys=False, allow_unicode=True)).encode()

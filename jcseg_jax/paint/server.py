@@ -17,8 +17,7 @@ from typing import Any
 from aiohttp import WSCloseCode, WSMsgType, web
 
 from jcseg_jax.errors import InputError
-from jcseg_jax.paint.assets import page_files
-from jcseg_jax.paint.painter import Painter
+from jcseg_jax.paint.painter import Painter, page_files
 
 MAX_REQUEST_BYTES = 4 << 20
 _LOOPBACK, _USUAL_PORT, _MOST_OPEN_REQUESTS = "127.0.0.1", 8642, 32
@@ -72,8 +71,8 @@ class Server:
             started()
             await until.wait()
         finally:
-            for one in list(self._sockets):
-                await one.close(code=WSCloseCode.GOING_AWAY)
+            for link in list(self._sockets):
+                await link.close(code=WSCloseCode.GOING_AWAY)
             await runner.cleanup()
 
     @web.middleware

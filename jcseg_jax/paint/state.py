@@ -4,6 +4,7 @@ import json
 import secrets
 import time
 from collections.abc import Sequence
+from itertools import filterfalse
 from pathlib import Path, PurePosixPath
 from typing import Annotated, Any, Literal, Self
 
@@ -101,12 +102,12 @@ class State(_Part):
 
     @property
     def active(self) -> list[PaintClass]:
-        return [one for one in self.classes if not one.deleted]
+        return [entry for entry in self.classes if not entry.deleted]
 
     @property
     def renamed_background(self) -> str | None:
         """The background's name, unless that name says so itself."""
-        names = (one.name for one in self.active if one.value == self.background)
+        names = (entry.name for entry in self.active if entry.value == self.background)
         return next((name for name in names if not _is_background(name)), None)
 
     @property
@@ -116,17 +117,17 @@ class State(_Part):
     @property
     def deleted(self) -> list[PaintClass]:
         """The latest last."""
-        return sorted((one for one in self.classes if one.deleted), key=lambda one: one.deleted_at)
+        return sorted((c for c in self.classes if c.deleted), key=lambda c: c.deleted_at)
 
     def class_of(self, value: int) -> PaintClass:
-        for one in self.classes:
-            if one.value == value:
-                return one
+        for entry in self.classes:
+            if entry.value == value:
+                return entry
         raise InputError(f"There is no class with the value {value}.")
 
     def with_class(self, name: str) -> Self:
         """The new class is the last. Its name is changed as far as training needs."""
-        value = 1 + max((one.value for one in self.classes), default=0)
+        value = 1 + max((entry.value for entry in self.classes), default=0)
         if value > MAX_VALUE:
             raise InputError(f"The painter's masks hold {MAX_VALUE} classes at most.")
         colour = "#" + palette(value)[-1].tobytes().hex()
@@ -138,9 +139,9 @@ class State(_Part):
         state, values = self, list(unlike)
         for name in names:
             alike = (
-                one.value
-                for one in state.active
-                if class_key(one.name) == class_key(_usable(name)) and one.value not in values
+                entry.value
+                for entry in state.active
+                if class_key(entry.name) == class_key(_usable(name)) and entry.value not in values
             )
             if (value := next(alike, None)) is None:
                 state = state.with_class(name)
@@ -150,7 +151,7 @@ class State(_Part):
 
     def with_changed(self, value: int, **changes: Any) -> Self:
         new = self.class_of(value).changed(**changes)
-        state = self.changed(classes=[new if one.value == value else one for one in self.classes])
+        state = self.changed(classes=[new if c.value == value else c for c in self.classes])
         return state._following_name(new) if "name" in changes else state
 
     def with_deleted(self, value: int, deleted: bool) -> Self:
@@ -162,7 +163,7 @@ class State(_Part):
 
     def with_trained(self, trained: Trained) -> Self:
         """A new model comes with its own calibration."""
-        plain = [one.changed(offsets=one.offsets | {"trained": 0.0}) for one in self.classes]
+        plain = [entry.changed(offsets=entry.offsets | {"trained": 0.0}) for entry in self.classes]
         return self.changed(trained=trained, classes=plain)
 
     def checked_name(self, name: str, value: int | None = None) -> str:
@@ -172,12 +173,12 @@ class State(_Part):
             raise InputError(f"Give the class a name of 1 to {MAX_NAME} visible characters.")
         if class_key(name) in VOID_NAMES:
             raise InputError(f"Training reads '{name}' as unlabelled. Choose another name.")
-        if class_key(name) in {class_key(one.name) for one in self.active if one.value != value}:
+        if class_key(name) in {class_key(c.name) for c in self.active if c.value != value}:
             raise InputError(f"There is a class '{name}' already.")
         return name
 
     def free_name(self, wanted: str) -> str:
-        taken, name, number = {class_key(one.name) for one in self.active}, _usable(wanted), 1
+        taken, name, number = {class_key(entry.name) for entry in self.active}, _usable(wanted), 1
         while class_key(name) in taken:
             name = f"{_usable(wanted)} {(number := number + 1)}"
         return name
@@ -201,7 +202,7 @@ def read_state(path: Path) -> State:
             f"{FORMAT_VERSION}. Upgrade jcseg-jax."
         )
     state = validate(State, content, f"{path}: ")
-    values = [one.value for one in state.classes]
+    values = [entry.value for entry in state.classes]
     trained = state.trained.values if state.trained else []
     if len(set(values)) < len(values) or not set(trained) <= set(values):
         raise InputError(f"{path}: its classes' values contradict each other. Restore the file.")
@@ -214,7 +215,7 @@ def _upgraded(content: dict[str, Any]) -> dict[str, Any]:
         name: record | {"id": _id_of_version_1(record["mask"]), "imported": UNKNOWN}
         for name, record in content.get("records", {}).items()
     }
-    named = [one["value"] for one in content.get("classes", []) if _is_background(one["name"])]
+    named = [c["value"] for c in content.get("classes", []) if _is_background(c["name"])]
     # Unless labels or a model gave the classes, the first began as the background.
     run = Path(content.get("trained", {}).get("run", ""))
     is_given = content.get("label_files") or (run.anchor and run.name != "saved")
@@ -238,7 +239,7 @@ def _is_background(name: str) -> bool:
 
 
 def _usable(name: str) -> str:
-    name = tidy("".join(own for own in name if not _is_unwritable(own))) or "class"
+    name = tidy("".join(filterfalse(_is_unwritable, name))) or "class"
     return f"{name} class" if class_key(name) in VOID_NAMES else name
 
 

@@ -3,174 +3,192 @@
 A message begins with its warnings, since the page cuts off its end.
 """
 
+import os
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from jcseg_jax.config.files import load_config
 from jcseg_jax.data.dataset import VOID
 from jcseg_jax.data.rasters.band_files import band_files
 from jcseg_jax.data.rasters.parts import Part
 from jcseg_jax.errors import InputError, abridged, counted
+from jcseg_jax.interactive.sketch import TOO_FEW
 from jcseg_jax.paint.editing import visible
-from jcseg_jax.paint.faults import for_the_page
 from jcseg_jax.paint.jobs import Job
 from jcseg_jax.paint.masks import read_mask, write_mask
-from jcseg_jax.paint.project import CONFIG, MASKS, PREDICTIONS, SAVED
-from jcseg_jax.paint.snapshot import data_of_snapshot, job_folder, take_snapshot
+from jcseg_jax.paint.predictor import Predictor
+from jcseg_jax.paint.project import CLASSES, CONFIG, MASKS, PREDICTIONS, SAVED
 from jcseg_jax.paint.state import Figure
 from jcseg_jax.paint.trained import checksum_of, manifest_of, trained_in
-from jcseg_jax.paint.workspace import TOO_FEW, Scene
-
-if TYPE_CHECKING:
-    from jcseg_jax.paint.painter import Painter
+from jcseg_jax.paint.workspace import Snapshot, Workspace
+from jcseg_jax.store.atomic import write_bytes
+from jcseg_jax.store.runs import finish_replacing
 
 # The page has three short lines for it.
 ESTIMATE = "for the model from strokes, on unseen {}. The full model is untested."
+_FROZEN = Path(".job")
 
 
 class Tasks:
-    def __init__(self, painter: "Painter") -> None:
-        self._painter, self._workspace = painter, painter.workspace
-        self._project, self._root = painter.workspace.project, painter.workspace.project.root
+    def __init__(self, workspace: Workspace, predictor: Predictor, job: Job) -> None:
+        self._workspace, self._predictor, self._job = workspace, predictor, job
+        self._project, self._root = workspace.project, workspace.project.root
 
-    def save(self, job: Job) -> str:
-        scene = self._learned(job)
-        job.report("saving the model")
-        model = self._painter.predictor().model(scene)
-        job.report("saving the model")
+    def save(self) -> str:
+        now = self._learned()
+        self._job.report("saving the model")
+        model = self._predictor.model(now)
+        self._job.report("saving the model")
         model.save(self._root / SAVED, overwrite=True)
-        return f"{_about_unlearned(scene)}The model is saved in {self._root / SAVED}."
+        return f"{_about_unlearned(now)}The model is saved in {self._root / SAVED}."
 
-    def apply(self, job: Job) -> str:
-        count, remarks = self._predict(job)
-        return (
-            f"{remarks}Wrote {counted(count, 'mask')} and overlays to {self._root / PREDICTIONS}."
-        )
+    def apply(self) -> str:
+        count, remarks = self._predict()
+        out = self._root / PREDICTIONS
+        return f"{remarks}Wrote {counted(count, 'mask')} and overlays to {out}."
 
-    def measure(self, job: Job, **options: Any) -> str:
-        count, remarks = self._predict(job, measure=True, **options)
+    def measure(self, **options: Any) -> str:
+        count, remarks = self._predict(measure=True, **options)
         out = self._root / PREDICTIONS
         return f"{remarks}Measured {counted(count, 'image')}, with overlays, in {out}."
 
-    def train(self, job: Job) -> str:
-        painter, project = self._painter, self._project
-        run = load_config(self._root / CONFIG).output
-        self._finish_import(job)
-        with job_folder(self._root):
-            state, earlier = painter.in_turn(lambda: take_snapshot(project)), checksum_of(run)
+    def train(self) -> str:
+        project, run = self._project, load_config(self._root / CONFIG).output
+        self._finish_import()
+        with self._frozen() as now:
+            state, earlier = now.state, checksum_of(run)
             if all(record.test for record in state.labelled.values()):
                 raise InputError(TOO_FEW)
-            task = {"train": str(self._root / CONFIG), "data": data_of_snapshot(project, state)}
-            estimate = self._estimate(job)
-            said = estimate and f"The accuracy is {estimate.accuracy:.0%} {estimate.meaning}"
+            data = {"classes": (_FROZEN / CLASSES).as_posix(), "test": None}
+            data |= {"background": state.renamed_background} | project.splits(state, _FROZEN)
+            estimate = None if any(r.test for r in state.labelled.values()) else self._estimate()
+            said = f"The accuracy is {estimate.accuracy:.0%} {estimate.meaning}" if estimate else ""
             try:
-                job.perform(task | {"estimate": said or ""})
+                self._job.perform(
+                    {"train": str(self._root / CONFIG), "data": data, "estimate": said}
+                )
             except BaseException:
                 # Once the old model is replaced, it is too late to cancel.
-                from jcseg_jax.store.runs import finish_replacing  # Slow to import.
-
                 finish_replacing(run)
                 if checksum_of(run) == earlier:
                     raise
         # The classes may have been renamed since.
         trained = trained_in(run, self._root, state.with_named(manifest_of(run)["classes"])[1])
         trained = trained.changed(figure=trained.figure or estimate)
-        painter.in_turn(
-            lambda: self._workspace.change(
-                project.state.with_trained(trained).changed(source="trained")
-            )
-        )
+
+        def show() -> None:
+            self._workspace.change(project.state.with_trained(trained).changed(source="trained"))
+
+        self._workspace.in_turn(show)
         return "The full model is trained, and now shown."
 
-    def _predict(self, job: Job, **options: Any) -> tuple[int, str]:
+    def _predict(self, **options: Any) -> tuple[int, str]:
         """How many images have results, and what else there is to say."""
         if not (files := self._workspace.gallery.images.files):
             raise InputError("These images are no files. Use session.model().predict on them.")
-        painter, predictor = self._painter, self._painter.predictor()
-        self._learned(job)
+        self._learned()
         parts = map(Part.of, files)
-        whole = (band_files(one.file) if one.all_bands else [one.file] for one in parts)
-        with job_folder(self._root) as folder:
-            scene, _ = painter.in_turn(
-                lambda: (self._workspace.scene(), take_snapshot(self._project))
-            )
-            job.report("saving the model")
-            (model := predictor.model(scene)).save(folder)
+        whole = (band_files(part.file) if part.all_bands else [part.file] for part in parts)
+        with self._frozen() as now:
+            self._job.report("saving the model")
+            (model := self._predictor.model(now)).save(self._root / _FROZEN)
             task = {
-                "apply": str(folder),
-                "images": list(dict.fromkeys(str(file) for own in whole for file in own)),
+                "apply": str(self._root / _FROZEN),
+                "images": list(dict.fromkeys(str(file) for group in whole for file in group)),
                 "out": str(self._root / PREDICTIONS),
-                "cache": str(predictor.learner.encodings.cache),
-                "corrections": self._corrections(job, scene, folder / MASKS),
-                "legend": _legend(scene),
-                "options": options | {"insist": predictor.insist},
+                "cache": str(self._predictor.learner.encodings.cache),
+                "corrections": self._corrections(now),
+                "legend": _legend(now),
+                "options": options | {"insist": self._workspace.sketch.config.data.insist},
             }
-            result = job.perform(task)
-        count, failures = result["count"], [*map(for_the_page, result["failures"])]
+            result = self._job.perform(task)
+        count, failures = result["count"], result["failures"]
         if not count:
             raise InputError(f"No image could be done. {failures[0]}")
         model.save(self._root / SAVED, overwrite=True)
-        skipped = [
-            f"Skipped {len(failures)}, the first because of this: {f} " for f in failures[:1]
-        ]
-        return count, "".join(skipped) + _about_unlearned(scene)
+        skipped = failures and f"Skipped {len(failures)}, the first because of this: {failures[0]} "
+        return count, (skipped or "") + _about_unlearned(now)
 
-    def _corrections(self, job: Job, scene: Scene, masks: Path) -> dict[str, str]:
+    def _corrections(self, now: Snapshot) -> dict[str, str]:
         """Each painted image's mask. Where its strokes spread, it is filled as the page shows."""
-        gallery, found, labelled = self._workspace.gallery, {}, scene.state.labelled
+        gallery, found, labelled = self._workspace.gallery, {}, now.state.labelled
         for done, (name, record) in enumerate(labelled.items()):
-            job.report("taking over your labels", done, len(labelled))
+            self._job.report("taking over your labels", done, len(labelled))
             if (index := gallery.index_of(name)) is None:
                 continue
             gallery.check(index)
-            found[str(gallery.images.files[index])] = str(path := masks / record.mask)
-            if scene.run or (scene.painting and index in scene.painting.strokes):
-                mask = visible(read_mask(path), scene.state)
+            path = self._root / _FROZEN / MASKS / record.mask
+            found[str(gallery.images.files[index])] = str(path)
+            if now.run or index in now.painting.strokes:
+                mask = visible(read_mask(path), now.state)
                 if mask.classes and mask.count(VOID):
-                    answer = self._painter.predictor().answer(scene._replace(mask=mask), index)
-                    write_mask(path, mask.over(answer.mask()) if answer else mask)
+                    shown = self._predictor.predict(now._replace(mask=mask), index)
+                    write_mask(path, mask.over(shown.mask()) if shown else mask)
         return found
 
-    def _learned(self, job: Job, always: bool = False) -> Scene:
+    @contextmanager
+    def _frozen(self) -> Iterator[Snapshot]:
+        """With a copy of the masks and their lists, so that painting can go on."""
+
+        def freeze() -> Snapshot:
+            now = self._workspace.snapshot()
+            for record in now.state.labelled.values():
+                source, target = (top / MASKS / record.mask for top in (self._root, folder))
+                target.parent.mkdir(parents=True, exist_ok=True)
+                try:
+                    os.link(source, target)  # A mask's file is replaced, never changed in place.
+                except OSError:
+                    shutil.copyfile(source, target)
+            for name, content in self._project.listings(now.state).items():
+                write_bytes(folder / name, content)
+            return now
+
+        shutil.rmtree(folder := self._root / _FROZEN, ignore_errors=True)
+        try:
+            yield self._workspace.in_turn(freeze)
+        finally:
+            shutil.rmtree(folder, ignore_errors=True)
+
+    def _learned(self, always: bool = False) -> Snapshot:
         """Once the model from strokes has all that it is to learn, if that is the one shown."""
-        painter, predictor = self._painter, self._painter.predictor()
-        self._finish_import(job)
-        while (scene := painter.scene()).to_recall and (always or not scene.run):
-            job.report("learning the saved masks")
-            painter.coach.recall_next(predictor, scene)
-        return scene
+        self._finish_import()
+        workspace = self._workspace
+        while (now := workspace.in_turn(workspace.snapshot)).to_recall and (always or not now.run):
+            self._job.report("learning the saved masks")
+            self._predictor.recall(now.to_recall[0])
+        return now
 
-    def _finish_import(self, job: Job) -> None:
+    def _finish_import(self) -> None:
         while self._workspace.importer.waiting:
-            job.report("copying the folder's labels")
-            self._painter.in_turn(self._workspace.importer.go_on)
+            self._job.report("copying the folder's labels")
+            self._workspace.in_turn(self._workspace.importer.go_on)
 
-    def _estimate(self, job: Job) -> Figure | None:
+    def _estimate(self) -> Figure | None:
         """Training learns every label, so without test images it can measure nothing itself."""
-        has_tests = any(record.test for record in self._project.state.labelled.values())
-        scene, predictor = self._learned(job, always=not has_tests), self._painter.predictor()
-        fit = None if has_tests else predictor.fit(scene)
-        if not (unseen := fit and predictor.learner.unseen(fit, scene.accepted)):
+        if not (unseen := self._predictor.unseen(self._learned(always=True))):
             return None
         meaning = ESTIMATE.format("images" if unseen.by_images else "strokes")
         return Figure(accuracy=unseen.accuracy, meaning=meaning)
 
 
-def _legend(scene: Scene) -> dict[str, Any]:
+def _legend(now: Snapshot) -> dict[str, Any]:
     """The fields of `export.legend.Legend`, with the values and colours of the painter's masks."""
-    background = scene.background_among(scene.values_shown)
-    classes = list(map(scene.state.class_of, scene.values_shown))
+    background = now.background_among(now.values_shown)
+    classes = list(map(now.state.class_of, now.values_shown))
     return {
-        "names": [one.name for one in classes],
-        "values": [0 if one.deleted else one.value for one in classes],
-        "colours": [one.colour for one in classes],
+        "names": [entry.name for entry in classes],
+        "values": [0 if entry.deleted else entry.value for entry in classes],
+        "colours": [entry.colour for entry in classes],
         "background": VOID if background is None else background,
         "void": 0,
     }
 
 
-def _about_unlearned(scene: Scene) -> str:
-    names = [scene.state.class_of(v).name for v in scene.values_shown[len(scene.model_values) :]]
+def _about_unlearned(now: Snapshot) -> str:
+    names = [now.state.class_of(value).name for value in now.values_shown[len(now.model_values) :]]
     if not names:
         return ""
     return f"The model finds {abridged(names)} only near your strokes. Train again to teach it. "

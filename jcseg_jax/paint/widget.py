@@ -4,19 +4,19 @@ import json
 import os
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 from weakref import WeakValueDictionary
 
 import anywidget
 import traitlets
 
 from jcseg_jax.data.files import real_path
-from jcseg_jax.paint.assets import page_files
-from jcseg_jax.paint.opening import folder_for, paint_session
-from jcseg_jax.paint.painter import Painter
-
-if TYPE_CHECKING:
-    from jcseg_jax.session.session import Session
+from jcseg_jax.interactive.learner import Learner
+from jcseg_jax.interactive.sketch import Sketch
+from jcseg_jax.paint.gallery import content_digest
+from jcseg_jax.paint.opening import open_sketch
+from jcseg_jax.paint.painter import Painter, page_files
+from jcseg_jax.paint.project import FOLDER_NAME
 
 _PATIENCE_SECONDS = 0.04
 _OPEN: "WeakValueDictionary[Path, PainterWidget]" = WeakValueDictionary()
@@ -59,16 +59,22 @@ class PainterWidget(anywidget.AnyWidget):
         self.send({"heard": message.get("view")})
 
 
-def show(session: "Session", folder: str | os.PathLike[str] | None) -> PainterWidget:
+def show(
+    sketch: Sketch,
+    learner: Learner,
+    settings: dict[str, Any],
+    folder: str | os.PathLike[str] | None,
+) -> PainterWidget:
     """A cell that is run again takes the folder over from its earlier session."""
-    root = real_path(Path(folder) if folder else folder_for(session))
+    if not folder and sketch.images.folder:
+        folder = sketch.images.folder / FOLDER_NAME
+    # Without a folder, the name is one that other images will not get.
+    root = real_path(Path(folder or f"{FOLDER_NAME}-{content_digest(sketch.images, 0)[:6]}"))
     for place, widget in list(_OPEN.items()):
-        if not widget._painter:
-            continue
-        is_same = widget._painter.workspace.link.session is session
+        is_same = widget._painter and widget._painter.workspace.sketch is sketch
         if is_same and place == root:
             return widget
         if is_same or place == root:
             widget.close()
-    widget = _OPEN[root] = PainterWidget(paint_session(session, root))
+    widget = _OPEN[root] = PainterWidget(Painter(open_sketch(sketch, settings, root), learner))
     return widget

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from jcseg_jax.config.files import load_config
-from jcseg_jax.paint.faults import explained
+from jcseg_jax.paint.messages import explained
 from jcseg_jax.runtime import progress
 from jcseg_jax.runtime.allocator import reuse_large_buffers
 

@@ -1,4 +1,4 @@
-"""What is known of each training image: a mask, strokes or tags."""
+"""What is known of each training image: a mask, strokes or tags, and what follows from it."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -6,7 +6,9 @@ from functools import cached_property
 
 import numpy as np
 from scipy import ndimage
+from scipy.special import softmax
 
+from jcseg_jax.calibration.pixel_sample import PixelSample
 from jcseg_jax.data.dataset import VOID
 from jcseg_jax.data.images import resize_labels
 from jcseg_jax.data.survey import CheckedExample
@@ -16,6 +18,8 @@ SPARSE_SHARE = 0.25
 # If no class has strokes on so many images, a decoder adds nothing to the linear head.
 _MANY_PAINTED = 8
 _POINTS_SHARE = 0.05
+# The chance from which a guess is a label, and the logit that a class without a stroke loses.
+_CONFIDENT, _UNSEEN = 0.6, 3.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,8 +69,8 @@ class Supervision:
 
 def with_any_label(examples: Sequence[CheckedExample]) -> list[CheckedExample]:
     """Numbered anew. Learning a head's own guesses on the other images made it no better."""
-    kept = [one for one in examples if one.tags.any()]
-    return [replace(one, number=number) for number, one in enumerate(kept)]
+    kept = [example for example in examples if example.tags.any()]
+    return [replace(example, number=number) for number, example in enumerate(kept)]
 
 
 def supervision_of(
@@ -96,3 +100,24 @@ def labels_on_grid(labels: np.ndarray | None, shape: tuple[int, int]) -> np.ndar
     for label in np.flatnonzero(((before > 0) & (after == 0))[1:]):
         grid[cells_of(labels == label)] = label
     return grid
+
+
+def confident_labels(scores: np.ndarray, known: Supervision, image: int) -> np.ndarray:
+    """-1 where the head doubts."""
+    unseen = ~known.present[image] & ~known.tags[image]
+    shift = np.where(known.possible[image], -_UNSEEN * unseen, -np.inf)
+    chances = softmax(scores + shift.astype(np.float32), axis=2)
+    return np.where(chances.max(axis=2) >= _CONFIDENT, chances.argmax(axis=2), -1)
+
+
+def pixels_of(shares: np.ndarray) -> np.ndarray:
+    """Counts in those proportions."""
+    return np.ceil(shares * 1e8).astype(np.int64)
+
+
+def reweighted(sample: PixelSample, shares: np.ndarray) -> PixelSample:
+    """Strokes' pixels, weighted so that each class has its share of all pixels."""
+    counts = np.bincount(sample.labels, sample.weights, len(shares))
+    factors = pixels_of(shares) / np.maximum(counts, 1)
+    weights = np.ceil(sample.weights * factors[sample.labels])
+    return sample._replace(weights=weights.astype(np.int32))

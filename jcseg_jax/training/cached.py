@@ -12,7 +12,6 @@ from jcseg_jax.training.pixels.tiling import (
     by_image,
     encoded_views,
     find_forests,
-    mirrored,
 )
 from jcseg_jax.training.regions.images import RegionImage
 from jcseg_jax.training.regions.vectors import VectorCache
@@ -49,5 +48,5 @@ def cached_features(
 
 def tile_features(tile: ImageTile, vectors: VectorCache | None, views: int) -> TileFeatures:
     regions = RegionFeatures(tile.forest(), vectors.vectors(tile)) if vectors else None
-    maps, *others = (view.source() for view in mirrored([tile], views))
+    maps, *others = map(tile.maps, range(views))
     return TileFeatures(tile.tile, maps, regions, tuple(others))

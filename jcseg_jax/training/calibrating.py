@@ -18,7 +18,7 @@ from jcseg_jax.calibration.search.data import CalibrationData
 from jcseg_jax.calibration.search.searches import fit_calibrations
 from jcseg_jax.config.settings import CalibrationSettings
 from jcseg_jax.errors import InputError
-from jcseg_jax.heads.linear.softmax import PRIOR_POWER
+from jcseg_jax.heads.linear.linear import PRIOR_POWER
 from jcseg_jax.joint.objectives import TAG_OBJECTIVES
 from jcseg_jax.model.calibrated import Calibrated
 from jcseg_jax.store.cache import Arrays

@@ -15,7 +15,8 @@ from jcseg_jax.evaluation.gallery import Shown, shown_of
 from jcseg_jax.evaluation.metrics import confusion_matrix
 from jcseg_jax.evaluation.report import ImageRow
 from jcseg_jax.evaluation.verdict import mistakes
-from jcseg_jax.heads.linear.rows import ROWS
+from jcseg_jax.heads.head import Plan, TrainingSet
+from jcseg_jax.heads.linear.linear import Linear
 from jcseg_jax.model.pixel_scorer import PixelScorer
 from jcseg_jax.model.segmenter import Segmenter
 from jcseg_jax.regions.scorer import RegionScorer
@@ -23,7 +24,6 @@ from jcseg_jax.runtime.devices import THIS_HOST
 from jcseg_jax.runtime.progress import track
 from jcseg_jax.runtime.threads import map_in_threads
 from jcseg_jax.training.cached import cached_features
-from jcseg_jax.training.pixels.linear import fitter
 from jcseg_jax.training.pixels.tiling import Tiler, with_labels
 from jcseg_jax.training.run import Run
 
@@ -100,8 +100,8 @@ def _judges(run: Run, model: Segmenter, examples: Sequence[CheckedExample]) -> l
         return [_Judge(scorer, calibrations["joint"], temperatures.get("joint", 1.0))]
     numbered = [replace(one, number=index) for index, one in enumerate(examples)]
     tiles = Tiler(scorer.resolution, scorer.encoder, None, run.cache).tiles(numbered, "train")
-    fit, folds = fitter(run, with_labels(tiles), 1, ROWS), np.arange(len(examples)) % _FOLDS
+    data = TrainingSet(with_labels(tiles), plan=Plan(seed=run.config.seed))
+    folds = (frozenset(range(first, len(examples), _FOLDS)) for first in range(_FOLDS))
+    heads = (Linear.fit(replace(data, held_out=fold)) for fold in folds)
     plain = Calibration(-np.ones(count), np.zeros(count))
-    return [
-        _Judge(replace(scorer, head=fit(folds != own, None)), plain, 1) for own in range(_FOLDS)
-    ]
+    return [_Judge(replace(scorer, head=head), plain, 1) for head in heads]

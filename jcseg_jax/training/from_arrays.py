@@ -61,7 +61,7 @@ def fit(
         (128, 128)
     """
     config = config_for_arrays(classes, settings)
-    if all(isinstance(own, str | os.PathLike) for own in (images, labels)):
+    if all(isinstance(given, str | os.PathLike) for given in (images, labels)):
         dataset = _dataset_at(Path(images), Path(labels), config)
     else:
         dataset = dataset_of(images, labels, config.data, axes)
@@ -86,6 +86,13 @@ def _dataset_at(images: Path, labels: Path, config: Config) -> Dataset:
 
 
 def config_for_arrays(classes: Any, settings: Mapping[str, Any]) -> Config:
+    values = sectioned(settings)
+    data = values["data"] | {"classes": _as_in_config(classes)}
+    return load_config(values | {"output": ".", "data": data})
+
+
+def sectioned(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """With the keys of `data` that stand alone moved there."""
     values = dict(settings)
     data = dict(values.pop("data", None) or {})
     for key in _FOR_ARRAYS & values.keys() & data.keys():
@@ -93,7 +100,7 @@ def config_for_arrays(classes: Any, settings: Mapping[str, Any]) -> Config:
     data |= {key: values.pop(key) for key in _FOR_ARRAYS & values.keys()}
     for key in [*(_FOR_FILES & values.keys()), *(f"data.{k}" for k in data.keys() - _FOR_ARRAYS)]:
         raise InputError(f"{key}: is no setting of fit, which works on arrays. Use train_model.")
-    return load_config(values | {"output": ".", "data": data | {"classes": _as_in_config(classes)}})
+    return values | {"data": data}
 
 
 def _as_in_config(classes: Any) -> list[str] | dict[str, list[list[int]]] | None:
@@ -104,8 +111,8 @@ def _as_in_config(classes: Any) -> list[str] | dict[str, list[list[int]]] | None
     try:
         # Each value has its own brackets, or three would be a colour.
         return {
-            str(name): [[operator.index(one)] for one in (own if np.iterable(own) else [own])]
-            for name, own in classes.items()
+            str(name): [[operator.index(v)] for v in (values if np.iterable(values) else [values])]
+            for name, values in classes.items()
         }
     except TypeError:
         raise InputError(

@@ -22,7 +22,7 @@ from jcseg_jax.training.pixels.heads import train_head
 from jcseg_jax.training.pixels.probing import Probe
 from jcseg_jax.training.pixels.region_branch import branch_for, set_weight
 from jcseg_jax.training.pixels.scale import choose_resolution
-from jcseg_jax.training.pixels.targets import Targets, targets_of
+from jcseg_jax.training.pixels.targets import Targets, check_head, targets_of
 from jcseg_jax.training.pixels.tiling import Tiler, of_images, with_labels
 from jcseg_jax.training.pixels.transformer import choose_encoder
 from jcseg_jax.training.region_model import tuned
@@ -34,6 +34,7 @@ def train_pixel_model(
     run: Run, backbones: Backbones, examples: Sequence[CheckedExample], classes: list[str]
 ) -> tuple[PixelScorer, Calibrated]:
     """Head and regions learn without the validation images, are scored on them, then learn them."""
+    check_head(run.config)
     # Hosts hold the images in turn, so they can leave none out.
     examples = with_any_label(examples) if run.devices.hosts == 1 else examples
     known = supervision_of(examples, run.devices.gather_images)

@@ -1,3 +1,5 @@
+from operator import itemgetter
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -6,17 +8,18 @@ import pytest
 from scipy.special import softmax
 
 from jcseg_jax.features.maps import STRIDES, FeatureMaps
-from jcseg_jax.heads.decoder.crops import CropSampler, CropSource, class_weights, stack
+from jcseg_jax.heads.decoder.crops import CropSampler, CropSource
 from jcseg_jax.heads.decoder.decoder import grid_scores
-from jcseg_jax.heads.decoder.learning import (
+from jcseg_jax.heads.decoder.descent import (
     descent_direction,
     learning_step,
     loss,
+    orthogonalised,
     schedule,
     start_learning,
 )
-from jcseg_jax.heads.decoder.muon import orthogonalised
-from jcseg_jax.heads.decoder.network import DecoderNetwork, patches_at, scene_of
+from jcseg_jax.heads.decoder.network import DecoderNetwork, framing_of, patches_at
+from tests.heads.tiles import GeneratedTile, training_set
 from tests.helpers import lowers
 
 CHANNELS = (2, 3, 4, 5, 6)
@@ -26,7 +29,12 @@ def random_tile(random, height=64, width=96):
     shapes = [(height // s + 1, width // s + 1, c) for s, c in zip(STRIDES, CHANNELS, strict=True)]
     codes = tuple(random.integers(256, size=shape, dtype=np.uint8) for shape in shapes)
     maps = FeatureMaps(codes, np.float32([[0.01], [-1]]) * random.uniform(1, 2, 20).astype("f"))
-    return maps, scene_of(maps, np.linspace(0, 1, height // 32 + 1, dtype="f"), True)
+    return maps, framing_of(maps, np.linspace(0, 1, height // 32 + 1, dtype="f"), True)
+
+
+def sampler_of(maps, scene, labels, factor=1):
+    data = training_set([GeneratedTile(0, maps, labels), GeneratedTile(1, maps, labels)])
+    return CropSampler(data, lambda *_: CropSource(maps, scene, labels), {1: factor})
 
 
 def test_training_at_points_sees_what_prediction_computes_everywhere():
@@ -98,25 +106,22 @@ def test_points_carry_their_own_labels_and_patches_and_favour_rare_classes():
     maps.codes[0][..., 1] = np.arange(97)[:, None]
     maps.codes[2][..., 0] = 4 * np.arange(25)[:, None]
     counts = np.bincount(labels[labels >= 0], minlength=3)
-    weights, tile = class_weights(counts), CropSource(maps, scene, labels)
-    sampler = CropSampler(lambda _: tile, (counts * weights)[None], weights, (64, 96))
-    crops = [sampler.draw(random, np.ones(1), 1) for _ in range(100)]
+    batches = list(map(sampler_of(maps, scene, labels).batch, range(10)))
+    crops = [jax.tree.map(itemgetter(place), batch) for batch in batches for place in range(10)]
     for crop in crops:
         centres, top = crop.maps.codes[0][:, 1, 1].astype(int), crop.maps.codes[2][0, 0, 0]
         np.testing.assert_array_equal(centres[:, 0] - 1, crop.labels)
         np.testing.assert_array_equal(centres[:, 1], top + crop.points[:, 0])
     shares = np.bincount(np.concatenate([crop.labels for crop in crops])) / (100 * len(crop.labels))
     np.testing.assert_allclose(shares, np.sqrt(counts[:2]) / np.sqrt(counts).sum(), atol=0.02)
-    assert sampler.draw(random, np.zeros(1), 1).weight == 0
+    assert sampler_of(maps, scene, labels, 0).batch(0).weight.tolist() == [2, 0] * 6
 
 
 def test_training_and_prediction_lower_for_accelerators():
     random, head = np.random.default_rng(0), DecoderNetwork(CHANNELS, 3, (8, 7, 6, 5))
     maps, scene = random_tile(random)
-    weights, tile = np.ones(3, "f"), CropSource(maps, scene, np.zeros((32, 48), np.int16))
-    crops = stack(
-        [CropSampler(lambda _: tile, np.eye(3)[:1], weights, (64, 64)).draw(random, np.ones(1), 1)]
-    )
+    weights = np.ones(3, "f")
+    crops = sampler_of(maps, scene, np.zeros((32, 48), np.int16)).batch(0)
     (skeleton, state), (leaves, structure) = start_learning(head), jax.tree.flatten(head)
 
     def both(parameters, leaves):

@@ -124,7 +124,7 @@ def test_the_same_model_again_carries_on(opened, tmp_path, demo, on_accelerator,
     client = opened(folder, model=demo[1])
     assert client.call("state")["source"] == "quick"
     client.teach()
-    model = client.painter.predictor().model(client.painter.scene())
+    model = client.painter.predictor().model(client.painter.snapshot())
     monkeypatch.setattr(worker, "perform", lambda task: model.save(client.root / "run"))
     client.job("train")
     assert opened(folder, model=demo[1]).call("state")["trained"] == "run"
@@ -164,7 +164,7 @@ def test_cancel_says_which_model_there_is(opened, monkeypatch, on_accelerator, i
     def training(task):
         client.call("cancel_job")
         if is_replaced:
-            client.painter.predictor().model(client.painter.scene()).save(client.root / "run")
+            client.painter.predictor().model(client.painter.snapshot()).save(client.root / "run")
         jobs.progress.watchers[-1]("report", 0, None)
 
     monkeypatch.setattr(worker, "perform", training)

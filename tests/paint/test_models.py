@@ -45,12 +45,12 @@ def test_the_prediction_follows_the_strokes_and_is_there_again_after_a_restart(o
 def test_stopping_during_a_prediction_logs_no_error(opened, monkeypatch, caplog):
     client, (begun, stopped) = opened(), (threading.Event() for _ in range(2))
 
-    def late_scene(index=None):
+    def late_snapshot(index=None):
         begun.set()
         stopped.wait()
-        return client.painter.in_turn(client.painter.workspace.scene)
+        return client.painter.workspace.in_turn(client.painter.workspace.snapshot)
 
-    monkeypatch.setattr(client.painter, "scene", late_scene)
+    monkeypatch.setattr(client.painter, "snapshot", late_snapshot)
     reply = client.painter.call("predict", {"image": 0, "windows": []})
     assert begun.wait(240)
     client.painter.close()

@@ -12,10 +12,11 @@ from PIL import Image
 from jcseg_jax import InputError, Segmenter, calibrate, calibrate_batch, train_model
 from jcseg_jax.cli import main
 from jcseg_jax.data.demo import CLASSES, scene
+from jcseg_jax.heads.decoder import decoder
 from jcseg_jax.supervision.validation import validation_images
 from jcseg_jax.training import pixel_model
 from jcseg_jax.training.cached import tile_features
-from jcseg_jax.training.pixels import heads, optimising
+from jcseg_jax.training.pixels import heads
 from jcseg_jax.training.regions.vectors import VectorCache
 from tests.helpers import (
     brute_loss,
@@ -160,22 +161,22 @@ def test_a_stopped_run_with_no_room_for_maps_resumes_to_the_same_head(
 ):
     checkpoints = []
 
-    def stop_at_the_second(draft, path):
+    def stop_at_the_third(draft, path):
         if path.is_relative_to(tmp_path / "cache/heads"):
             with np.load(draft) as arrays:
                 checkpoints.append(int(arrays["done"]))
-            if len(checkpoints) == 2:
+            if len(checkpoints) == 3:
                 raise KeyboardInterrupt
 
-    on_write(stop_at_the_second)
-    monkeypatch.setattr(optimising, "room_for_maps", lambda _: 6e5)
+    on_write(stop_at_the_third)
+    monkeypatch.setattr(decoder, "room_for_maps", lambda _: 6e5)
     with pytest.raises(KeyboardInterrupt):
         train_model(fused_config(tmp_path, model="pixels"))
     for path in sorted(tmp_path.glob("cache/maps/*/*.npz"))[::3]:
         path.write_bytes(path.read_bytes()[:500])
     caplog.set_level(logging.INFO, "jcseg")
     assert_same_head(train_model(fused_config(tmp_path, model="pixels")), fused[2])
-    assert "resumes at step 100 of 120" in caplog.text and checkpoints == [100, 120, 120]
+    assert "resumes at step 100 of 120" in caplog.text and checkpoints == [90, 100, 120, 120]
 
 
 def test_one_image_is_enough(tmp_path):

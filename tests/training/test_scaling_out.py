@@ -28,7 +28,7 @@ def config_of(folder, kind):
 
 def launch(folder, kind, *overrides, devices=1):
     config = save(folder / "c.yaml", json.dumps(config_of(folder, kind), default=str))
-    program = "import jcseg_jax.training.pixels.optimising as head; head.CHECKPOINT_EVERY = 5"
+    program = "import jcseg_jax.heads.decoder.descent as head; head.CHECKPOINT_EVERY = 5"
     program += "; import runpy; runpy.run_module('jcseg_jax.train', run_name='__main__')"
     environment = {"JAX_NUM_CPU_DEVICES": str(devices)}
     command = [sys.executable, "-c", program, "--config", config, "--set", "seed=0", *overrides]

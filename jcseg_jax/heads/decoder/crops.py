@@ -3,8 +3,8 @@
 A pixel's chance grows with its class's weight, so the loss itself needs no class weights.
 """
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -12,21 +12,22 @@ import numpy as np
 
 from jcseg_jax.features.maps import STRIDES, FeatureMaps
 from jcseg_jax.features.tiles import GRID_STEP, UNIT, Shape
-from jcseg_jax.heads.decoder.network import Scene, patches_at
+from jcseg_jax.heads.decoder.network import Framing, patches_at
+from jcseg_jax.heads.head import LabelledTile, TrainingSet
+from jcseg_jax.runtime.devices import round_up
 from jcseg_jax.runtime.kernels import njit
 
 CROP_SIDE = 160
 CROPS_PER_STEP = 12
 POINTS_PER_CROP = 160
 # The share of each map's channels that a crop loses, and of the scene's summary.
-DROPOUT = (0, 0, 0.05, 0.1, 0.25)
-_SUMMARY_DROPOUT = 0.5
+_DROPOUT, _SUMMARY_DROPOUT = (0, 0, 0.05, 0.1, 0.25), 0.5
 _CELLS_PER_UNIT = UNIT // GRID_STEP
 
 
 class CropSource(NamedTuple):
     maps: FeatureMaps  # standardised
-    scene: Scene
+    framing: Framing
     labels: np.ndarray  # on the tile's grid
 
 
@@ -34,7 +35,7 @@ class Crops(NamedTuple):
     """With a leading batch axis, once stacked."""
 
     maps: FeatureMaps  # the coarse maps cropped, and the fine ones as patches
-    scene: Scene
+    framing: Framing
     points: Any  # (points, 2), in the crop's finest map
     labels: Any  # (points,)
     weight: Any
@@ -47,42 +48,63 @@ def class_weights(pixels: np.ndarray) -> np.ndarray:
     return (weights / (weights @ shares)).astype(np.float32)
 
 
-@dataclass(frozen=True, eq=False)
 class CropSampler:
-    load: Callable[[int], CropSource]
-    masses: np.ndarray  # (tiles, classes): the weight of each class's pixels in each tile
-    weights: np.ndarray  # (classes,)
-    shape: Shape  # of a crop
-    dropout: Sequence[float] = DROPOUT
+    """This host's crops for each step. An image's `factors` say how often it is drawn, if not 1.
 
-    def draw(self, random: np.random.Generator, chances: np.ndarray, weight: float) -> Crops:
-        """One crop, from a tile drawn by `chances`. Where those are all zero, it weighs nothing."""
-        usable = bool(chances.any())
-        index = _choose(random, chances) if usable else 0
-        maps, scene, labels = self.load(index)
-        sides = self.shape[0] // UNIT, self.shape[1] // UNIT
-        label = _choose(random, self.masses[index]) if usable else -1
-        # One kind of array, so one compilation.
-        labels = np.ascontiguousarray(labels).view()
-        labels.flags.writeable = False
+    Images are dealt into groups, and each place in the batch draws from one group. A group lies
+    on one host, so one, two and four hosts draw the same crops without exchanging any.
+    """
+
+    def __init__(
+        self,
+        data: TrainingSet,
+        load: Callable[[LabelledTile, int], CropSource],
+        factors: dict[int, float],
+    ) -> None:
+        devices, self._load, self._seed = data.devices, load, data.plan.seed
+        self._views = [(tile, view) for tile in data.all_tiles for view in range(data.views)]
+        tiles = [tile for tile, _ in self._views]
+        self.weights = class_weights(data.pixels)
+        self._masses = np.array([tile.counts * self.weights * tile.emphasis for tile in tiles])
+        groups = math.lcm(devices.hosts, min(4, 1 << (data.images.bit_length() - 1)))
+        in_group = np.array([tile.image for tile in tiles]) % groups == np.arange(groups)[:, None]
+        often = np.array([factors.get(tile.image, 1) for tile in tiles])
+        self._chances = in_group * often * self._masses.sum(axis=1)
+        totals = devices.total(self._chances.sum(axis=1))
+        self._group_weights = totals / totals.mean()
+        self.places = range(devices.host, round_up(CROPS_PER_STEP, groups), devices.hosts)
+        shape = devices.gather(np.array([tile.tile.shape for tile in tiles])).min(axis=0)
+        self._sides = tuple((np.minimum(shape, CROP_SIDE) // UNIT).tolist())
+
+    def batch(self, step: int) -> Crops:
+        crops = [self._crop(step, place) for place in self.places]
+        return jax.tree.map(lambda *parts: np.stack(parts), *crops)
+
+    def _crop(self, step: int, place: int) -> Crops:
+        """From a group without labels, it weighs nothing."""
+        # Seeded by the step, so that a resumed run draws what an unbroken one would.
+        random, sides = np.random.default_rng([self._seed, step, place]), self._sides
+        group = place % len(self._chances)
+        usable = bool(self._chances[group].any())
+        index = _choose(random, self._chances[group]) if usable else 0
+        maps, framing, labels = self._load(*self._views[index])
+        label = _choose(random, self._masses[index]) if usable else -1
+        labels = labels.view()
+        labels.flags.writeable = False  # One kind of array, so one compilation.
         corner, points, found = _place(labels, label, sides, self.weights, random.random(4))
 
         codes = patches_at(maps.codes, points + np.array([corner], np.int32) * _CELLS_PER_UNIT)
         for level, stride in zip(maps.codes[2:], STRIDES[2:], strict=True):
             codes.append(level[_window(corner, sides, UNIT // stride)])
-        rates = np.repeat(self.dropout, [level.shape[-1] for level in codes])
-        summary = _drop(random, scene.summary, np.full(len(scene.summary), _SUMMARY_DROPOUT))
+        rates = np.repeat(_DROPOUT, [level.shape[-1] for level in codes])
+        summary = _drop(random, framing.summary, np.full(len(framing.summary), _SUMMARY_DROPOUT))
         return Crops(
             FeatureMaps(tuple(codes), _drop(random, maps.ranges, rates)),
-            Scene(summary, scene.heights[_window(corner, sides, 1)[0]]),
+            Framing(summary, framing.heights[_window(corner, sides, 1)[0]]),
             points,
             found,
-            np.float32(weight * usable),
+            np.float32(self._group_weights[group]),
         )
-
-
-def stack(crops: Sequence[Crops]) -> Crops:
-    return jax.tree.map(lambda *parts: np.stack(parts), *crops)
 
 
 def _choose(random: np.random.Generator, chances: np.ndarray) -> int:
@@ -97,8 +119,8 @@ def _place(
     """A crop around a random cell of `label`: its corner in units, its points and their labels."""
     in_row = np.zeros(len(labels), np.int64)
     for y in range(len(labels)):
-        for own in labels[y]:
-            in_row[y] += own == label
+        for seen in labels[y]:
+            in_row[y] += seen == label
     row, column, skipped = 0, -1, int(luck[0] * in_row.sum())
     while row + 1 < len(labels) and skipped >= in_row[row]:
         row, skipped = row + 1, skipped - in_row[row]

@@ -1,6 +1,5 @@
 """The decoder as a `Head`."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from typing import Any, ClassVar, Self
@@ -10,11 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jcseg_jax.features.maps import FeatureMaps, moments_of
-from jcseg_jax.features.tiles import GRID_STEP
-from jcseg_jax.heads.decoder.crops import CROP_SIDE, CropSampler, CropSource, class_weights, stack
-from jcseg_jax.heads.decoder.network import DecoderNetwork, Scene, scene_of
-from jcseg_jax.heads.head import NEVER, Head, LabelledTile, count_classes
+from jcseg_jax.features.maps import FeatureMaps
+from jcseg_jax.features.stores import MemoryStore, room_for_maps
+from jcseg_jax.features.tiles import FLIPS
+from jcseg_jax.heads.decoder.crops import CropSource
+from jcseg_jax.heads.decoder.network import DecoderNetwork, Framing, framing_of
+from jcseg_jax.heads.head import NEVER, Head, LabelledTile, TrainingSet
 from jcseg_jax.runtime.compiler import FOR_HEADS, supported
 
 _PREFIX = "head_"
@@ -27,33 +27,34 @@ class Decoder(Head):
     moments: Float[np.ndarray, "2 channels"]
     learned: Bool[np.ndarray, " classes"]
     scenes: bool = False  # whether it knows the whole picture, and a point's height in it
+    pause: Any = None  # where its descent waits for held-out images. That is not saved.
 
     @classmethod
-    def fit(cls, tiles: Sequence[LabelledTile], classes: int, start: Self | None = None) -> Self:
-        from jcseg_jax.heads.decoder import learning  # Prediction does without Optax.
+    def fit(cls, data: TrainingSet, start: Self | None = None) -> Self:
+        """With held-out images, it leaves its last steps to the fit that goes on with them."""
+        from jcseg_jax.heads.decoder.descent import descend  # Prediction does without Optax.
 
-        counts = np.array([count_classes(tile.labels, classes) for tile in tiles])
-        pixels = counts.sum(axis=0)
-        if start is None:
-            bands = tiles[0].maps.bands.shape[2]
-            channels = with_bands(tiles[0].maps.channels, bands * (bands != 3))
-            network = DecoderNetwork(channels, classes).initialised(seed=0)
-            start = cls(network, moments_of(np.array([t.maps.powers() for t in tiles])), pixels > 0)
-        weights, sources = class_weights(pixels), list(map(start.crop_source, tiles))
-        height, width = np.min([*(t.maps.canvas for t in tiles), (CROP_SIDE,) * 2], 0).tolist()
-        sampler = CropSampler(sources.__getitem__, counts * weights, weights, (height, width))
-        plan = learning.Hyperparameters(learning.steps_for(GRID_STEP**2 * int(pixels.sum())))
-        random, steps = np.random.default_rng(plan.seed), range(plan.steps)
-        batches = (
-            stack([sampler.draw(random, counts @ weights, 1) for _ in range(plan.crops)])
-            for _ in steps
-        )
-        skeleton, state = learning.start_learning(start.network)
-        *_, (state, _) = learning.descend(skeleton, state, batches, weights, steps)
-        return replace(start, network=skeleton.fill(state.average), learned=pixels > 0)
+        decoder = start or cls._untrained(data)
+        # Tiles stay in memory while the budget lasts. The others are read each time.
+        store = MemoryStore[CropSource](room_for_maps(data.plan.memory_gb))
+        store = data.memo.setdefault(decoder.moments.tobytes(), store)
 
-    def crop_source(self, tile: LabelledTile) -> CropSource:
-        return CropSource(*self._inputs(tile.maps, tile.heights), np.ascontiguousarray(tile.labels))
+        def load(tile: LabelledTile, view: int) -> CropSource:
+            def read() -> CropSource:
+                labels = np.ascontiguousarray(np.flip(tile.grid_labels(), FLIPS[view]))
+                return CropSource(*decoder._inputs(tile.maps(view), tile.tile.heights), labels)
+
+            return store.fetch((tile, view), read)
+
+        network, pause = descend(decoder.network, decoder.pause, data, load)
+        return replace(decoder, network=network, learned=data.pixels > 0, pause=pause)
+
+    @classmethod
+    def _untrained(cls, data: TrainingSet) -> Self:
+        maps = data.all_tiles[0].maps()
+        channels = (maps.with_bands_as_codes() if data.has_bands else maps).channels
+        network = DecoderNetwork(channels, len(data.pixels), data.plan.recipe.widths)
+        return cls(network.initialised(data.plan.seed), data.moments, data.pixels > 0, data.scenes)
 
     def scores(self, maps: FeatureMaps, heights: np.ndarray) -> np.ndarray:
         return np.asarray(_compiled()(*self._arguments(maps, heights)))[0]
@@ -77,27 +78,22 @@ class Decoder(Head):
         weights, structure = self._flat
         return structure, weights, *batch, self.learned
 
-    def _inputs(self, maps: FeatureMaps, heights: Any) -> tuple[FeatureMaps, Scene]:
+    def _inputs(self, maps: FeatureMaps, heights: Any) -> tuple[FeatureMaps, Framing]:
         maps = maps.standardised(self.moments)
         reads_bands = self.network.channels[0] > maps.channels[0]
         maps = maps.with_bands_as_codes() if reads_bands else maps._replace(bands=None)
-        return maps, scene_of(maps, heights, self.scenes)
+        return maps, framing_of(maps, heights, self.scenes)
 
     @cached_property
     def _flat(self) -> tuple[list[Array], Any]:
         return jax.tree.flatten(self.network)
 
 
-def with_bands(channels: Sequence[int], bands: int) -> list[int]:
-    """A network's channels. Plain colours count as no bands, since the backbone shows them."""
-    return [channels[0] + bands, *channels[1:]]
-
-
 def grid_scores(
-    structure: Any, weights: list[Array], maps: FeatureMaps, scene: Scene, learned: Array
+    structure: Any, weights: list[Array], maps: FeatureMaps, framing: Framing, learned: Array
 ) -> Array:
     # Training gives a point the label of the cell that it starts, so the last ones have none.
-    logits = jax.tree.unflatten(structure, weights).everywhere(maps.values(), scene)[:, :-1, :-1]
+    logits = jax.tree.unflatten(structure, weights).everywhere(maps.values(), framing)[:, :-1, :-1]
     return jax.nn.log_softmax(jnp.where(learned[None, None, None], logits, NEVER))
 
 

@@ -23,18 +23,18 @@ WIDTHS = (128, 96, 48, 48)
 _HEIGHT_BUMPS = 12
 
 
-class Scene(NamedTuple):
+class Framing(NamedTuple):
     """What a part of an image knows of the whole. All zero for images that are no scenes."""
 
     summary: Any  # (batch, channels): the mean of the tile's coarsest map
     heights: Any  # (batch, rows, bumps): where each row of that map lies in the image
 
 
-def scene_of(maps: FeatureMaps, heights: Any, is_scene: bool) -> Scene:
+def framing_of(maps: FeatureMaps, heights: Any, is_scene: bool) -> Framing:
     """For one tile, without the batch axis."""
     offsets = heights[:, None] * (_HEIGHT_BUMPS - 1) - np.arange(_HEIGHT_BUMPS, dtype="f")[None]
     bumps = heights.__array_namespace__().exp(-(offsets**2) / 2)
-    return Scene(maps.summary() * is_scene, bumps * is_scene)
+    return Framing(maps.summary() * is_scene, bumps * is_scene)
 
 
 class _Level(nnx.Module):
@@ -76,9 +76,11 @@ class DecoderNetwork(Network):
         self.restore(arrays)
         return self
 
-    def everywhere(self, maps: list[Array], scene: Scene) -> Float[Array, "n rows columns classes"]:
+    def everywhere(
+        self, maps: list[Array], framing: Framing
+    ) -> Float[Array, "n rows columns classes"]:
         """Logits at every point of the finest map."""
-        top, logits = self._decode(maps[2:], scene)
+        top, logits = self._decode(maps[2:], framing)
         logits = upsample(logits) + self.levels[-1].logits.dense(top)
         finest, second = (
             layer.convolve(with_edges(values, 1, 1), 1, 0)
@@ -88,20 +90,20 @@ class DecoderNetwork(Network):
         return self._finish(mixed) + upsample(upsample(logits))
 
     def at_points(
-        self, maps: list[Array], scene: Scene, points: Integer[Array, "n points 2"]
+        self, maps: list[Array], framing: Framing, points: Integer[Array, "n points 2"]
     ) -> Float[Array, "n points classes"]:
         """`everywhere` at some points. The two finest maps hold `patches_at` those points."""
-        top, logits = self._decode(maps[2:], scene)
+        top, logits = self._decode(maps[2:], framing)
         top, logits = _interpolate(top, points, 4), _interpolate(logits, points, 8)
         mixed = self.above.dense(top)
         for layer, patches in zip(self.patches, maps[:2], strict=True):
             mixed += layer.dense(patches.reshape(*points.shape[:2], -1))
         return self._finish(mixed) + logits + self.levels[-1].logits.dense(top)
 
-    def _decode(self, maps: list[Array], scene: Scene) -> tuple[Array, Array]:
+    def _decode(self, maps: list[Array], framing: Framing) -> tuple[Array, Array]:
         """Features at stride 8, and the logits of the levels above it, at stride 16."""
         first, second, third = self.levels
-        summary, heights = first.above.dense(scene.summary), self.height.dense(scene.heights)
+        summary, heights = first.above.dense(framing.summary), self.height.dense(framing.heights)
         coarse = first(maps[2], summary[:, None, None] + heights[:, :, None])
         middle = second(maps[1], upsample(second.above.dense(coarse)))
         logits = upsample(first.logits.dense(coarse)) + second.logits.dense(middle)
@@ -133,9 +135,9 @@ def _patches(codes: np.ndarray, points: np.ndarray, shift: int) -> np.ndarray:
                 right = min(max((points[n, 1] + shift >> shift) + j - 1, 0), width - 1)
                 a, b = codes[top, left], codes[top, right]
                 c, d = codes[bottom, left], codes[bottom, right]
-                own = patches[n, i, j]
+                patch = patches[n, i, j]
                 for k in range(channels):
-                    own[k] = np.float32(np.int32(a[k]) + b[k] + c[k] + d[k]) * np.float32(0.25)
+                    patch[k] = np.float32(np.int32(a[k]) + b[k] + c[k] + d[k]) * np.float32(0.25)
     return patches
 
 

@@ -1,19 +1,17 @@
-"""Rows -> a softmax's kernel and bias. All arrays have fixed sizes, so a refit compiles nothing.
+"""Weighted rows -> a softmax's kernel and bias.
 
 Strokes are few, and a model can learn them by where they lie. So the penalty is strong, and
 cross-validation over whole images or strokes says how far to trust the coarse maps.
 """
 
-from collections.abc import Sequence
+from collections import deque
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import softmax
+import scipy  # Its parts load on first use.
+from jaxtyping import Bool, Float, Integer
 
-from jcseg_jax.heads.linear.rows import Rows, balanced, selected
-from jcseg_jax.heads.linear.softmax import Softmax
-from jcseg_jax.heads.linear.solver import solve
-from jcseg_jax.runtime.devices import pad
+from jcseg_jax.heads.linear.rows import Rows, Sample, balanced
 
 _FEWEST_VALIDATED, _VALIDATED_SHARE, _FOLDS = 512, 1 / 8, 3
 # The length of the standardised features of each map, of the bands, and of their filters.
@@ -21,10 +19,18 @@ _MAP_GAINS, _BAND_GAIN, _FILTER_GAIN = (1.3, 1.2, 1.2, 1.3, 0.6), 1.2, 1.15
 # The backbone is shown three bands, and knows less where there are more.
 _FEW_BANDS, _BESIDE_MANY_BANDS = 3, 0.5
 # The factors on the two coarsest maps that are tried, and each one's head start in accuracy.
-_CONTEXTS, _HEAD_STARTS = np.array([0.35, 1.0, 2.0]), np.array([0, 0.02, 0])
+_CONTEXTS, _HEAD_STARTS = np.float32([0.35, 1.0, 2.0]), np.array([0, 0.02, 0])
 _NOTICEABLE = 0.025
 _PENALTY_OF_A_PATCH = 0.06
 _SHARE_ROUNDS, _SHARPENING, _SMALLEST_SHARE = 3, 2.0, 0.01
+_MOST_STEPS, _REMEMBERED_STEPS, _TOLERANCE = 60, 8, 0.01
+
+
+class Softmax(NamedTuple):
+    kernel: np.ndarray  # (channels, classes), for features that are standardised by `moments`
+    bias: np.ndarray  # for classes of equal shares
+    moments: np.ndarray
+    shares: np.ndarray  # of the classes in whole images, as estimated; 0 for those without a row
 
 
 class Unseen(NamedTuple):
@@ -35,50 +41,87 @@ class Unseen(NamedTuple):
     by_images: bool  # whether whole images were left out, and not single strokes
 
 
-class _Problem(NamedTuple):
-    own: Rows
-    anywhere: Rows
-    moments: np.ndarray
-    inputs: np.ndarray
-    scales: np.ndarray
-    coarse: np.ndarray  # marks the channels of the two coarsest maps
-    penalty: np.float32
+class _Problem:
+    def __init__(self, sample: Sample) -> None:
+        rows, channels = sample.labelled, sample.channels
+        bands = (rows.features.shape[1] - sum(channels)) // (len(channels) + 1)
+        widths = [*channels, bands, len(channels) * bands]
+        gains = np.multiply(_MAP_GAINS, 1 if bands <= _FEW_BANDS else _BESIDE_MANY_BANDS)
+        gains = np.repeat([*gains, _BAND_GAIN, _FILTER_GAIN] / np.sqrt(widths), widths)
+        # A channel that is flat in the training images must not be blown up in others.
+        groups = np.split(sample.anywhere.features.std(axis=0), np.cumsum(widths)[:-1])
+        spread = np.concatenate([group + 0.02 * group.mean() + 1e-3 for group in groups])
+        self.moments = np.float32([sample.anywhere.features.mean(axis=0), spread])
+        # The last input is 1, for the bias.
+        self.inputs = np.ones((len(rows.labels), len(spread) + 1), np.float32)
+        np.subtract(rows.features, self.moments[0], out=self.inputs[:, :-1])
+        self.penalty = _PENALTY_OF_A_PATCH / float(np.sqrt(max(rows.is_novel.sum(), 1)))
+        self._sample, self._scales = sample, np.float32(np.append(gains / spread, 1))
+        self._coarse = slice(sum(channels[:3]), sum(channels))
+
+    def scales(self, context: float) -> np.ndarray:
+        """Of the inputs, with that factor on the two coarsest maps."""
+        scales = self._scales.copy()
+        scales[self._coarse] *= context
+        return scales
+
+    def cross_validated(self, contexts: np.ndarray) -> tuple[np.ndarray, list[int]]:
+        """The class accuracy on unseen rows with each context, and the classes that it is of."""
+        rows, weights, *_, classes = self._sample
+        count = max(_FEWEST_VALIDATED, int(_VALIDATED_SHARE * len(weights)))
+        chosen = balanced(rows.labels, rows.images, count)
+        labels, folds = rows.labels[chosen], _folds(rows)[chosen]
+        used = folds != np.arange(_FOLDS)[:, None]
+        allowed = np.array([np.bincount(labels, marks, classes) > 0 for marks in used])
+        judged = allowed[folds, labels]
+        # With one class to judge by, a model that always says it would win.
+        if len(judged_classes := np.unique(labels[judged]).tolist()) < 2:
+            return np.zeros(len(contexts)), judged_classes
+        totals = np.bincount(rows.labels, weights)
+        fold_weights = [_shared_out(totals, labels, weights[chosen] * marks) for marks in used]
+        _, logits = solve(
+            np.zeros((len(contexts) * _FOLDS, classes, len(self._scales)), np.float32),
+            self.inputs[chosen],
+            labels,
+            np.tile(fold_weights, (len(contexts), 1)),
+            np.repeat([self.scales(context) for context in contexts], _FOLDS, axis=0),
+            np.tile(allowed, (len(contexts), 1)),
+            self.penalty,
+        )
+        found = logits.argmax(axis=1).reshape(len(contexts), _FOLDS, -1)
+        hits = found[:, folds, np.arange(len(labels))] == labels
+        return hits @ _shared_out(np.ones(classes), labels, judged), judged_classes
 
 
-def fit_softmax(
-    parts: Sequence[Rows], channels: Sequence[int], classes: int, start: Softmax | None, size: int
-) -> Softmax:
-    """From at most `size` of the labelled rows. `channels` are those of the backbone's maps."""
-    problem = _problem(parts, channels, size)
-    own, anywhere, moments, inputs, scales, coarse, penalty = problem
-    accuracies, _ = _cross_validated(problem, classes)
+def fit_softmax(sample: Sample, start: Softmax | None = None) -> Softmax:
+    problem, labels = _Problem(sample), sample.labelled.labels
+    accuracies, _ = problem.cross_validated(_CONTEXTS)
     # A mean of the factors, in which those count most that predict unseen rows best.
-    context = np.exp(softmax((accuracies + _HEAD_STARTS) / _NOTICEABLE) @ np.log(_CONTEXTS))
-    scales = (np.where(coarse, context, 1) * scales).astype(np.float32)
-    learned = np.bincount(own.labels, minlength=classes) > 0
-    first = np.zeros((1, classes, len(scales)), np.float32)
+    context = np.exp(
+        scipy.special.softmax((accuracies + _HEAD_STARTS) / _NOTICEABLE) @ np.log(_CONTEXTS)
+    )
+    scales, (mean, spread) = problem.scales(context), problem.moments
+    learned = np.bincount(labels, minlength=sample.classes) > 0
+    first = np.zeros((1, sample.classes, len(scales)), np.float32)
     if start:
         kernel = start.kernel / start.moments[1, :, None]
-        bias = start.bias + (moments[0] - start.moments[0]) @ kernel
+        bias = start.bias + (mean - start.moments[0]) @ kernel
         first[0, : len(bias)] = np.vstack([kernel, bias]).T / scales
-    equal = _equal_classes(own.labels, np.ones((1, len(own.labels)), bool), size)
-    labels = pad(own.labels, size)
-    found, _ = solve(first, inputs, labels, equal, scales[None], learned[None], penalty)
-    weights = (np.asarray(found[0]) * scales).T
-    kernel, bias = weights[:-1], weights[-1]
-    logits = np.where(learned, anywhere.features @ kernel + (bias - moments[0] @ kernel), -np.inf)
-    shares = estimate_shares(logits, anywhere.labels) * learned
-    return Softmax(kernel * moments[1, :, None], bias, moments, shares.astype(np.float32))
+    weights = np.float32([sample.weights / sample.weights.sum()])
+    (found,), _ = solve(
+        first, problem.inputs, labels, weights, scales[None], learned[None], problem.penalty
+    )
+    kernel, bias = (found * scales).T[:-1], found[:, -1]
+    logits = np.where(learned, sample.anywhere.features @ kernel + (bias - mean @ kernel), -np.inf)
+    shares = estimate_shares(logits, sample.anywhere.labels) * learned
+    return Softmax(kernel * spread[:, None], bias, problem.moments, shares.astype(np.float32))
 
 
-def judge_unseen(
-    parts: Sequence[Rows], channels: Sequence[int], classes: int, size: int
-) -> Unseen | None:
+def judge_unseen(sample: Sample) -> Unseen | None:
     """With the plain factor on the coarse maps, since the best of several would flatter."""
-    problem = _problem(parts, channels, size)
-    accuracies, judged = _cross_validated(problem, classes)
-    by_images = len(np.unique(problem.own.images)) >= _FOLDS
-    return Unseen(accuracies[_CONTEXTS == 1].item(), judged, by_images) if judged[1:] else None
+    (accuracy,), judged = _Problem(sample).cross_validated(np.ones(1))
+    by_images = len(np.unique(sample.labelled.images)) >= _FOLDS
+    return Unseen(float(accuracy), judged, by_images) if len(judged) > 1 else None
 
 
 def estimate_shares(logits: np.ndarray, labels: np.ndarray) -> np.ndarray:
@@ -87,77 +130,92 @@ def estimate_shares(logits: np.ndarray, labels: np.ndarray) -> np.ndarray:
     A strong penalty makes logits timid, and unsharpened they would soon leave one class alone.
     Reference: Saerens, Latinne and Decaestecker, Neural Computation 14, 2002.
     """
-    chances, shares = softmax(_SHARPENING * logits, axis=1), np.ones(logits.shape[1])
+    chances, shares = scipy.special.softmax(_SHARPENING * logits, axis=1), np.ones(logits.shape[1])
     chances[labels >= 0] = labels[labels >= 0, None] == np.arange(len(shares))
     for _ in range(_SHARE_ROUNDS):
         shares = shares * (chances.T @ (1 / (chances @ shares))) / len(chances) + _SMALLEST_SHARE
     return shares / shares.sum()
 
 
-def _problem(parts: Sequence[Rows], channels: Sequence[int], size: int) -> _Problem:
-    own, anywhere = selected(parts, size)
-    widths, gains = _groups(channels, own.features.shape[1])
-    moments = _moments(anywhere.features, widths)
-    inputs = np.zeros((size, sum(widths) + 1), np.float32)
-    np.subtract(own.features, moments[0], out=inputs[: len(own.labels), :-1])
-    inputs[:, -1] = 1
-    scales = np.append(np.repeat(gains / np.sqrt(widths), widths) / moments[1], 1)
-    coarse = np.append(np.repeat(np.isin(np.arange(len(widths)), (3, 4)), widths), False)
-    penalty = np.float32(_PENALTY_OF_A_PATCH / np.sqrt(own.patches.sum()))
-    return _Problem(own, anywhere, moments, inputs, scales, coarse, penalty)
+def solve(
+    start: Float[np.ndarray, "models classes channels"],
+    inputs: Float[np.ndarray, "rows channels"],
+    labels: Integer[np.ndarray, " rows"],
+    row_weights: Float[np.ndarray, "models rows"],
+    gains: Float[np.ndarray, "models channels"],
+    allowed: Bool[np.ndarray, "models classes"],
+    penalty: float,
+) -> tuple[np.ndarray, np.ndarray]:
+    """L-BFGS for several models, each of which sees the inputs times its `gains`.
+
+    The loss is the weighted cross-entropy among the allowed classes, plus `penalty / 2 * |w|^2`.
+    That is strongly convex, so the gradient proves when it is within 1% of its minimum.
+    Gives the weights, and their (models, classes, rows) logits.
+    """
+    truth = labels == np.arange(start.shape[1])[:, None]
+    row_weights, gains = row_weights[:, None], gains[:, None]
+
+    def logits_of(weights: np.ndarray) -> np.ndarray:
+        columns = (weights * gains).reshape(-1, inputs.shape[1]).T
+        return np.ascontiguousarray((inputs @ columns).T).reshape(*start.shape[:2], -1)
+
+    def loss_of(weights: np.ndarray, logits: np.ndarray) -> float:
+        likelihood = np.sum(row_weights * truth * scipy.special.log_softmax(logits, axis=1))
+        return penalty / 2 * np.vdot(weights, weights) - likelihood
+
+    def gradient_of(weights: np.ndarray, logits: np.ndarray) -> np.ndarray:
+        errors = (row_weights * (scipy.special.softmax(logits, axis=1) - truth)).reshape(
+            -1, len(inputs)
+        )
+        return gains * (errors @ inputs).reshape(start.shape) + penalty * weights
+
+    weights, logits = start, logits_of(start) - np.float32(1e4) * ~allowed[:, :, None]
+    loss, gradient = loss_of(weights, logits), gradient_of(weights, logits)
+    memory: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=_REMEMBERED_STEPS)
+    for _ in range(_MOST_STEPS):
+        if np.vdot(gradient, gradient) <= 2 * penalty * _TOLERANCE * loss:
+            break
+        step = -_newton_direction(gradient, memory)
+        change = logits_of(step)
+        # Logits are linear in the step, so trying a shorter one needs no further product.
+        for length in (1, 0.3, 0.03):
+            if (lower := loss_of(weights + length * step, logits + length * change)) < loss:
+                break
+        else:
+            break
+        weights, logits, loss = weights + length * step, logits + length * change, lower
+        earlier, gradient = gradient, gradient_of(weights, logits)
+        memory.append((length * step, gradient - earlier))
+    return weights, logits
 
 
-def _groups(channels: Sequence[int], total: int) -> tuple[list[int], np.ndarray]:
-    bands = (total - sum(channels)) // (len(channels) + 1)
-    widths = [*channels, bands, len(channels) * bands]
-    maps = np.multiply(_MAP_GAINS, 1 if bands <= _FEW_BANDS else _BESIDE_MANY_BANDS)
-    return widths, np.array([*maps, _BAND_GAIN, _FILTER_GAIN])
+def _newton_direction(
+    gradient: np.ndarray, memory: deque[tuple[np.ndarray, np.ndarray]]
+) -> np.ndarray:
+    """The two loops of L-BFGS, over the last steps and what each did to the gradient."""
+    if not memory:
+        return gradient / max(1, np.linalg.norm(gradient))
+    direction, parts = gradient.copy(), []
+    for step, change in reversed(memory):
+        parts.append(np.vdot(step, direction) / np.vdot(step, change))
+        direction -= parts[-1] * change
+    step, change = memory[-1]
+    direction *= np.vdot(step, change) / np.vdot(change, change)
+    for (step, change), part in zip(memory, reversed(parts), strict=True):
+        direction += (part - np.vdot(change, direction) / np.vdot(step, change)) * step
+    return direction
 
 
-def _moments(features: np.ndarray, widths: Sequence[int]) -> np.ndarray:
-    # A channel that is flat in the training images must not be blown up in others.
-    groups = np.split(features.std(axis=0), np.cumsum(widths)[:-1])
-    spread = np.concatenate([own + 0.02 * own.mean() + 1e-3 for own in groups])
-    return np.array([features.mean(axis=0), spread], np.float32)
-
-
-def _equal_classes(labels: np.ndarray, used: np.ndarray, size: int) -> np.ndarray:
-    """(models, size) weights that sum to 1, and give each class among the used rows as much."""
-    weights = np.array([own / np.bincount(labels, own).clip(1)[labels] for own in used])
-    return pad(weights / weights.sum(axis=1, keepdims=True).clip(1), size, 1).astype(np.float32)
-
-
-def _cross_validated(problem: _Problem, classes: int) -> tuple[np.ndarray, list[int]]:
-    """The class accuracy on unseen rows with each of `_CONTEXTS`, and the classes that it is of."""
-    rows, inputs = problem.own, problem.inputs
-    scales = np.where(problem.coarse, _CONTEXTS[:, None], 1) * problem.scales
-    size = max(_FEWEST_VALIDATED, int(_VALIDATED_SHARE * len(inputs)))
-    chosen = balanced(rows.labels, rows.images, size)
-    labels, folds = rows.labels[chosen], _folds(rows)[chosen]
-    used = folds != np.arange(_FOLDS)[:, None]
-    allowed = np.array([np.bincount(labels, own, classes) > 0 for own in used])
-    _, logits = solve(
-        np.zeros((len(scales) * _FOLDS, classes, inputs.shape[1]), np.float32),
-        pad(inputs[chosen], size),
-        pad(labels, size),
-        np.tile(_equal_classes(labels, used, size), (len(scales), 1)),
-        scales.repeat(_FOLDS, axis=0).astype(np.float32),
-        np.tile(allowed, (len(scales), 1)),
-        problem.penalty,
-    )
-    found = np.asarray(logits).argmax(axis=1).reshape(len(scales), _FOLDS, -1)
-    judged = allowed[folds, labels]
-    hits = found[:, folds, np.arange(len(labels))] == labels
-    accuracies = hits @ _equal_classes(labels, judged[None], len(labels))[0]
-    judged_classes = np.unique(labels[judged]).tolist()
-    # With one class to judge by, a model that always says it would win.
-    return accuracies * (len(judged_classes) > 1), judged_classes
+def _shared_out(totals: np.ndarray, labels: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Weights that sum to 1, in which the classes that have any keep the proportions `totals`."""
+    weights = weights * totals[labels] / np.bincount(labels, weights).clip(1e-30)[labels]
+    return np.float32(weights / max(weights.sum(), 1e-30))
 
 
 def _folds(rows: Rows) -> np.ndarray:
     """Runs of whole images if there are enough, and otherwise each class's strokes in turn."""
     images = np.unique(rows.images, return_inverse=True)[1]
-    if images.max() + 1 >= _FOLDS:
-        return images * _FOLDS // (images.max() + 1)
+    if (count := images.max(initial=0) + 1) >= _FOLDS:
+        return images * _FOLDS // count
     keys = np.stack([rows.labels, images, rows.strokes], axis=1)
     return np.unique(keys, axis=0, return_inverse=True)[1].ravel() % _FOLDS

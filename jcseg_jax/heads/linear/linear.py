@@ -1,8 +1,6 @@
-"""The linear model as a `Head`."""
+"""The linear model as a `Head`. It runs in NumPy, as compiling took longer than all its work."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache
 from typing import Any, ClassVar, Self
 
 import jax
@@ -10,11 +8,14 @@ import numpy as np
 from jaxtyping import Array
 
 from jcseg_jax.features.maps import FeatureMaps
-from jcseg_jax.heads.head import Head, LabelledTile
-from jcseg_jax.heads.linear.rows import ROWS, Quota, Rows, rows_of
-from jcseg_jax.heads.linear.softmax import Softmax, grid_scores
-from jcseg_jax.runtime.compiler import FOR_HEADS, supported
+from jcseg_jax.heads.head import NEVER, Head, TrainingSet, upsample
+from jcseg_jax.heads.linear.filters import guided, planes_of, pyramid
+from jcseg_jax.heads.linear.fitting import Softmax, fit_softmax
+from jcseg_jax.heads.linear.rows import sample_of
 
+# Scores lean to common classes by the root of their shares, as the decoder's do.
+PRIOR_POWER = 0.5
+_LEAST_CHANCE = 1e-4
 _PREFIX = "linear_"
 
 
@@ -30,31 +31,26 @@ class Linear(Head):
         return cls(softmax, softmax.moments[:, :channels], softmax.shares > 0)
 
     @classmethod
-    def fit(cls, tiles: Sequence[LabelledTile], classes: int, start: Self | None = None) -> Self:
-        random = np.random.default_rng(0)
-        parts = [rows_of([t.maps], t.labels, i, random, Quota()) for i, t in enumerate(tiles)]
-        return cls.of_rows(parts, tiles[0].maps.channels, classes, start)
+    def fit(cls, data: TrainingSet, start: Self | None = None) -> Self:
+        """`start` may lack the last classes."""
+        sample = sample_of(data)
+        softmax = fit_softmax(sample, start.softmax if start else None)
+        return cls.of(jax.tree.map(data.devices.of_first_host, softmax), sum(sample.channels))
 
-    @classmethod
-    def of_rows(
-        cls,
-        parts: Sequence[Rows],
-        channels: Sequence[int],
-        classes: int,
-        start: Self | None = None,
-        size: int = ROWS,
-    ) -> Self:
-        """The same, from rows that the caller keeps. `start` may lack the last classes."""
-        from jcseg_jax.heads.linear.fitting import fit_softmax  # Prediction does without Optax.
-
-        earlier = start.softmax if start else None
-        return cls.of(fit_softmax(parts, channels, classes, earlier, size), sum(channels))
-
-    def scores(self, maps: FeatureMaps, heights: np.ndarray) -> np.ndarray:
-        return np.asarray(_compiled()(self.softmax, maps))
+    def scores(self, maps: FeatureMaps, heights: Any) -> Any:
+        xp, bands = maps.ranges.__array_namespace__(), planes_of(maps.bands)
+        learned = self.learned[:, None, None]
+        prior = PRIOR_POWER * np.log(self.softmax.shares.clip(1e-9))[:, None, None]
+        logits = self._logits(maps, bands) + np.where(learned, prior, NEVER)
+        chances = xp.exp(logits - logits.max(axis=0, keepdims=True))
+        chances = guided(chances / chances.sum(axis=0, keepdims=True), bands)
+        chances = chances[:, :-1, :-1].clip(_LEAST_CHANCE)
+        chances = chances / (chances * learned).sum(axis=0, keepdims=True)
+        return xp.stack(list(xp.where(learned, xp.log(chances), NEVER)), axis=2)
 
     def traced(self, maps: FeatureMaps, heights: Array) -> Array:
-        return grid_scores(self.softmax, maps)
+        with jax.default_matmul_precision("highest"):
+            return self.scores(maps, heights)
 
     def saved(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         arrays = {_PREFIX + name: array for name, array in self.softmax._asdict().items()}
@@ -65,7 +61,18 @@ class Linear(Head):
         softmax = Softmax(*(arrays[_PREFIX + name] for name in Softmax._fields))
         return cls.of(softmax, arrays["moments"].shape[1])
 
-
-@cache
-def _compiled() -> Any:
-    return jax.jit(grid_scores, compiler_options=supported(FOR_HEADS))
+    def _logits(self, maps: FeatureMaps, bands: Any) -> Any:
+        """Each map is scored at its own stride. The coarser ones' logits are enlarged and added."""
+        (mean, spread), filters = self.softmax.moments, pyramid(bands)
+        kernel = self.softmax.kernel / spread[:, None]
+        ends = np.cumsum([*maps.channels, *map(len, filters)])
+        kernels = np.split(kernel, ends[:-1])
+        logits = None
+        for level, values in reversed(list(enumerate(maps.values()))):
+            planes = filters[level]
+            scored = (values.reshape(-1, values.shape[2]) @ kernels[level]).T
+            scored += kernels[len(filters) + level].T @ planes.reshape(len(planes), -1)
+            scored = scored.reshape(-1, *planes.shape[1:], 1)
+            logits = scored if logits is None else scored + upsample(logits)
+        assert logits is not None
+        return logits[..., 0] + (self.softmax.bias - mean @ kernel)[:, None, None]

@@ -1,102 +1,96 @@
 """The cells that the linear head learns from, with their features."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from itertools import groupby
 from typing import NamedTuple
 
-import jax
 import numpy as np
-import skimage  # Its parts load on first use.
+import scipy  # Its parts load on first use.
 
 from jcseg_jax.features.maps import STRIDES, FeatureMaps, interpolated
-from jcseg_jax.features.tiles import FLIPS, GRID_STEP
-from jcseg_jax.heads.linear.filters import band_maps
+from jcseg_jax.features.tiles import FLIPS, GRID_STEP, grid_shape
+from jcseg_jax.heads.head import LabelledTile, TrainingSet
+from jcseg_jax.heads.linear.filters import planes_of, pyramid
+from jcseg_jax.runtime.threads import map_in_threads
 
-ROWS = 4096  # labelled ones, in a quick fit
 _PATCH = 16 // GRID_STEP  # Cells that lie closer than this tell much the same.
 
 
-class Quota(NamedTuple):
-    """The most rows that one tile gives."""
-
-    of_a_class: int = 200
-    anywhere: int = 512
-
-    @classmethod
-    def among(cls, tiles: int, classes_in_tiles: int, size: int) -> "Quota":
-        """For about twice `size` labelled rows from all tiles, so that rare classes have enough."""
-        wanted = 2 * size // max(classes_in_tiles, 1), size // 2 // tiles
-        return cls(*np.clip(wanted, 2, cls()).tolist())
-
-
 class Rows(NamedTuple):
-    features: np.ndarray  # (rows, channels): the backbone's, then those of `band_maps`
+    features: np.ndarray  # (rows, channels), as `features_at` gives them
     labels: np.ndarray
-    anywhere: np.ndarray  # whether it was drawn from the whole tile, and so may have no label
     images: np.ndarray
-    strokes: np.ndarray  # a number for each connected part of a class
-    patches: np.ndarray  # its share in its patch's rows of that class
+    strokes: np.ndarray  # a number for each connected part of a class in an image
+    is_novel: np.ndarray  # whether no earlier row of its class lies in its patch
 
     def take(self, rows: np.ndarray) -> "Rows":
         return Rows(*(column[rows] for column in self))
 
 
-def rows_of(
-    views: Sequence[FeatureMaps],
-    labels: np.ndarray,
-    image: int,
-    random: np.random.Generator,
-    quota: Quota,
-    numbers: np.ndarray | None = None,
-) -> Rows:
-    """Of one tile. Its views, in the order of `FLIPS`, describe the rows in turn.
+class Sample(NamedTuple):
+    """All that a fit reads."""
 
-    `numbers` are those of the cells' strokes, if a stroke may go on in another tile.
-    """
-    flat = labels.ravel()
-    labelled = np.flatnonzero(flat >= 0)
-    groups = [labelled[flat[labelled] == label] for label in np.unique(flat[labelled])]
-    parts = [random.choice(own, min(quota.of_a_class, len(own)), replace=False) for own in groups]
-    cells = np.concatenate([random.choice(flat.size, quota.anywhere), *parts])
-    points = np.stack(np.divmod(cells, labels.shape[1]), axis=1)
-    anywhere = np.arange(len(cells)) < quota.anywhere
-    keys = np.column_stack([points // _PATCH, flat[cells], anywhere])
-    _, patch, sizes = np.unique(keys, axis=0, return_inverse=True, return_counts=True)
-
-    turns = [np.arange(first, len(cells), len(views)) for first in range(len(views))]
-    seen = [
-        features_at(maps, np.where(np.isin([0, 1], axes), labels.shape - own - 1, own))
-        for maps, axes, own in zip(views, FLIPS, (points[turn] for turn in turns), strict=False)
-    ]
-    strokes = (stroke_numbers(labels) if numbers is None else numbers).ravel()[cells]
-    columns = flat[cells], anywhere, np.full(len(cells), image), strokes, 1 / sizes[patch.ravel()]
-    return Rows(np.concatenate(seen), *(column[np.concatenate(turns)] for column in columns))
+    labelled: Rows
+    weights: np.ndarray  # of those rows in the loss. Only their proportions count.
+    anywhere: Rows  # drawn from whole tiles, and so mostly without a label
+    channels: list[int]  # of the backbone's maps
+    classes: int
 
 
-def stroke_numbers(labels: np.ndarray) -> np.ndarray:
-    return skimage.measure.label(labels, background=-1)
+class _Quota(NamedTuple):
+    """The most rows that a tile gives. Those of a lower quota are the first of a higher one's."""
+
+    of_a_class: int = 200
+    anywhere: int = 512
+
+
+class _Drawn(NamedTuple):
+    """An image's rows, in `TrainingSet.memo`."""
+
+    quota: _Quota
+    rows: Rows
+    is_anywhere: np.ndarray
+    ranks: np.ndarray  # each row's place among its tile's rows of that class, or from anywhere
+    channels: list[int]
+
+
+def sample_of(data: TrainingSet) -> Sample:
+    """`plan.rows` labelled rows at most, in which all classes weigh the same."""
+    devices, size = data.devices, data.plan.rows
+    present = devices.gather(np.array([tile.counts > 0 for tile in data.all_tiles]))
+    # About twice as many are drawn, so that rare classes have enough.
+    wanted = 2 * size // max(present.sum(), 1), size // 2 // len(present)
+    quota = _Quota(*np.clip(wanted, 2, _Quota()).tolist())
+
+    def draw(tiles: list[LabelledTile]) -> _Drawn:
+        kept = data.memo.get(tiles[0])
+        if kept is None or np.less(kept.quota, quota).any():
+            kept = data.memo[tiles[0]] = _draw(tiles, quota, data.views, data.plan.seed)
+        return kept
+
+    images = groupby(data.all_tiles, lambda tile: (tile.image, tile.tile.working))
+    parts = list(map_in_threads(draw, [list(tiles) for _, tiles in images]))
+
+    def gathered(is_anywhere: bool, most: int, count: int) -> Rows:
+        marks = ((part.is_anywhere == is_anywhere) & (part.ranks < most) for part in parts)
+        rows = joined([part.rows.take(mark) for part, mark in zip(parts, marks, strict=True)])
+        if devices.hosts > 1:
+            rows = Rows(*(devices.gather_in_order(column, rows.images) for column in rows))
+        usable = np.flatnonzero(~np.isin(rows.images, list(data.held_out)))
+        groups = rows.labels[usable] * (not is_anywhere)
+        return rows.take(usable[balanced(groups, rows.images[usable], count)])
+
+    labelled = gathered(False, quota.of_a_class, size)
+    anywhere = gathered(True, quota.anywhere, size // 2)
+    weights = 1 / np.bincount(labelled.labels)[labelled.labels]
+    return Sample(labelled, weights, anywhere, parts[0].channels, present.shape[1])
 
 
 def features_at(maps: FeatureMaps, cells: np.ndarray) -> np.ndarray:
-    places, own = GRID_STEP * cells, zip(_band_maps(maps.bands), STRIDES, strict=True)
-    filters = [interpolated(np.asarray(grid), places / stride) for grid, stride in own]
+    """The backbone's channels and then the bands' pyramid. The cells may be fractions."""
+    places, levels = GRID_STEP * cells, zip(pyramid(planes_of(maps.bands)), STRIDES, strict=True)
+    filters = [interpolated(np.moveaxis(level, 0, 2), places / stride) for level, stride in levels]
     return np.hstack([maps.at(places), *filters])
-
-
-def selected(parts: Sequence[Rows], size: int) -> tuple[Rows, Rows]:
-    """At most `size` labelled rows of all parts, and half as many of those from anywhere."""
-    labels, anywhere, images = (
-        np.concatenate(column) for column in zip(*(part[1:4] for part in parts), strict=True)
-    )
-    starts = np.cumsum([0, *(len(part.labels) for part in parts)])
-
-    def some(marks: np.ndarray, keys: np.ndarray, count: int) -> Rows:
-        rows = np.flatnonzero(marks)[balanced(keys[marks], images[marks], count)]
-        pieces = zip(
-            parts, np.split(rows, np.searchsorted(rows, starts[1:-1])), starts, strict=False
-        )
-        return joined([part.take(own - start) for part, own, start in pieces])
-
-    return some(~anywhere, labels, size), some(anywhere, 0 * labels, size // 2)
 
 
 def joined(parts: Sequence[Rows]) -> Rows:
@@ -106,11 +100,49 @@ def joined(parts: Sequence[Rows]) -> Rows:
 def balanced(labels: np.ndarray, images: np.ndarray, count: int) -> np.ndarray:
     """At most `count` of these rows: as many of each class as it has, from each image in turn."""
     order = np.random.default_rng(0).permutation(len(labels))
-    for keys in (images * (int(labels.max()) + 1) + labels, labels):
+    for keys in (images * (int(labels.max(initial=0)) + 1) + labels, labels):
         order = order[np.argsort(keys[order], kind="stable")]
         ranks = np.arange(len(order)) - np.searchsorted(keys[order], keys[order])
         order = order[np.argsort(ranks, kind="stable")]
     return np.sort(order[:count])
 
 
-_band_maps = jax.jit(band_maps)
+def _draw(tiles: list[LabelledTile], quota: _Quota, views: int, seed: int) -> _Drawn:
+    """A tile's views describe its rows in turn."""
+    parts, marks, all_ranks = [], [], []
+    for tile, strokes in zip(tiles, _stroke_numbers(tiles), strict=True):
+        labels = tile.grid_labels()
+        # Not by the image's number, which differs between the painter and training.
+        random = np.random.default_rng([seed, *tile.tile[:2], *tile.counts[tile.counts > 0]])
+        groups = [random.choice(labels.size, _Quota().anywhere)[: quota.anywhere]] + [
+            random.permutation(np.flatnonzero(labels == label))[: quota.of_a_class]
+            for label in np.flatnonzero(tile.counts)
+        ]
+        cells = np.column_stack(np.unravel_index(np.concatenate(groups), labels.shape))
+        ranks = np.concatenate([np.arange(len(group)) for group in groups])
+        is_anywhere = np.arange(len(cells)) < quota.anywhere
+        patches = np.column_stack([cells // _PATCH, labels[*cells.T], is_anywhere])
+        is_novel = np.isin(np.arange(len(cells)), np.unique(patches, True, axis=0)[1])
+        for view, axes in enumerate(FLIPS[:views]):
+            turn, maps = ranks % views == view, tile.maps(view)
+            seen = cells[turn]
+            mirrored = np.where(np.isin([0, 1], axes), labels.shape - seen - 1, seen)
+            features = features_at(maps, mirrored)
+            images = np.full(len(seen), tile.image)
+            parts.append(Rows(features, labels[*seen.T], images, strokes[*seen.T], is_novel[turn]))
+            marks.append(is_anywhere[turn])
+            all_ranks.append(ranks[turn])
+    columns = map(np.concatenate, (marks, all_ranks))
+    return _Drawn(quota, joined(parts), *columns, maps.channels)
+
+
+def _stroke_numbers(tiles: list[LabelledTile]) -> Iterator[np.ndarray]:
+    """On each tile's grid. They are found in the whole image, as a stroke may cross tiles."""
+    labels = np.empty(grid_shape(tiles[0].tile.working), np.int16)
+    for tile in tiles:
+        rows, columns = grid_shape(tile.tile.inside)
+        labels[tile.tile.cells] = tile.grid_labels()[:rows, :columns]
+    numbers = np.zeros(labels.shape, np.int32)
+    for label in np.flatnonzero(np.any([tile.counts for tile in tiles], axis=0)):
+        numbers += scipy.ndimage.label(labels == label, np.ones((3, 3)))[0]
+    return (tile.tile.filled_up(numbers[tile.tile.cells], 0) for tile in tiles)

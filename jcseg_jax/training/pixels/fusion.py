@@ -11,7 +11,7 @@ from jcseg_jax.calibration.pixel_sample import PixelSample, sampling_strides
 from jcseg_jax.model.pixel_scorer import PixelScorer
 from jcseg_jax.runtime.progress import log, track
 from jcseg_jax.runtime.threads import map_in_threads
-from jcseg_jax.supervision.strokes import reweighted
+from jcseg_jax.supervision.known import reweighted
 from jcseg_jax.training.cached import tile_features
 from jcseg_jax.training.pixels.tiling import ImageTile
 from jcseg_jax.training.regions.vectors import VectorCache

@@ -1,4 +1,4 @@
-"""The head of a model: the decoder, the linear head or their blend, as validation says."""
+"""The head of a model: the one that the config names, or the one that validates best."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -8,13 +8,14 @@ import numpy as np
 from jcseg_jax.features.encoder import Encoder
 from jcseg_jax.features.tiles import Resolution
 from jcseg_jax.heads.blend import Blend, blended
+from jcseg_jax.heads.decoder.decoder import Decoder
 from jcseg_jax.heads.head import Head
+from jcseg_jax.heads.registry import HEADS
 from jcseg_jax.model.pixel_scorer import PixelScorer
 from jcseg_jax.runtime.progress import log
-from jcseg_jax.supervision.strokes import pixels_of
+from jcseg_jax.supervision.known import pixels_of
 from jcseg_jax.training.pixels.fusion import quality_of, score_pixels
-from jcseg_jax.training.pixels.optimising import train_decoder
-from jcseg_jax.training.pixels.targets import Targets
+from jcseg_jax.training.pixels.targets import Targets, fit_twice, training_set
 from jcseg_jax.training.pixels.tiling import of_images
 from jcseg_jax.training.run import Run
 
@@ -32,23 +33,21 @@ class TrainedHead(NamedTuple):
 def train_head(
     run: Run, resolution: Resolution, encoder: Encoder, targets: Targets, validation: np.ndarray
 ) -> TrainedHead:
-    linear = targets.linear
-    if targets.plan is None:
-        assert linear
-        return TrainedHead(*linear, pixels_of(linear.final.softmax.shares))
-    early, final, pixels = train_decoder(
-        run, targets.training, validation, targets.scenes, targets.plan
+    linear, named = targets.linear, run.config.pixels.head
+    if linear and (named == "linear" or not targets.plan):
+        return TrainedHead(*linear, pixels_of(linear[1].softmax.shares))
+    assert targets.plan
+    data = training_set(
+        run, targets.training, validation, targets.learned_views, targets.plan, targets.scenes
     )
-    if linear is None:
-        return TrainedHead(early, final, pixels)
-    candidates: list[tuple[Head, Head]] = [
-        (Blend.of(early, linear.early), Blend.of(final, linear.final)),
-        (early, final),
-        linear,
-    ]
-    scorers = [PixelScorer(resolution, encoder, head) for head in (early, linear.early)]
-    best = _best(run, scorers, targets, validation, pixels) if validation.any() else 0
-    return TrainedHead(*candidates[best], pixels)
+    if named or not linear:
+        return TrainedHead(*fit_twice(HEADS[named or "decoder"], data), data.pixels)
+    decoders = fit_twice(Decoder, data)
+    early, final = map(Blend.of, decoders, linear)
+    candidates: list[tuple[Head, Head]] = [(early, final), decoders, linear]
+    scorers = [PixelScorer(resolution, encoder, head) for head in (early.decoder, early.linear)]
+    best = _best(run, scorers, targets, validation, data.pixels) if validation.any() else 0
+    return TrainedHead(*candidates[best], data.pixels)
 
 
 def _best(
@@ -60,7 +59,7 @@ def _best(
 ) -> int:
     """0 for the blend of the two scorers, or 1 or 2 for one of them."""
     tiles = of_images(targets.calibration, validation)
-    first, second = (score_pixels(run, own, tiles, targets.shares).sample for own in scorers)
+    first, second = (score_pixels(run, head, tiles, targets.shares).sample for head in scorers)
     both = first._replace(scores=blended(first.scores, second.scores))
     qualities = np.array([quality_of(sample, pixels) for sample in (both, first, second)])
     log.debug(f"The blend, the decoder and the linear head validate at {qualities.round(4)}.")

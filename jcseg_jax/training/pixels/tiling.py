@@ -99,6 +99,9 @@ class ImageTile:
 
         return self.tiler.store.fetch(self.maps_key, compute)
 
+    def maps(self, view: int = 0) -> FeatureMaps:
+        return (replace(self, flips=FLIPS[view]) if view else self).source()
+
     def grid_labels(self) -> np.ndarray:
         labels = np.frombuffer(zlib.decompress(self.packed_labels), np.int16)
         return np.flip(labels.reshape(grid_shape(self.tile.shape)), self.flips)

@@ -1,8 +1,8 @@
 """The loop of painting, refitting and looking."""
 
 import os
-import threading
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -12,12 +12,12 @@ from PIL import Image
 from jcseg_jax.calibration.upsampling import GridScores
 from jcseg_jax.data.dataset import VOID
 from jcseg_jax.errors import InputError
+from jcseg_jax.interactive.images import Images
+from jcseg_jax.interactive.learner import Fit, Learner, Suggestion, best_places
+from jcseg_jax.interactive.sketch import TOO_FEW, Sketch
 from jcseg_jax.model.segmenter import Segmenter
 from jcseg_jax.runtime.forks import refuse_forked
-from jcseg_jax.session.images import Images
-from jcseg_jax.session.learner import Fit, Learner, Suggestion
-from jcseg_jax.session.strokes import Painting, legend_for, strokes_of, with_class
-from jcseg_jax.training.from_arrays import config_for_arrays
+from jcseg_jax.training.from_arrays import config_for_arrays, sectioned
 
 _NEW_CANDIDATES = 8
 
@@ -52,23 +52,24 @@ class Session:
         **settings: Any,
     ) -> None:
         refuse_forked()
-        self._settings = settings
-        self._config = config = config_for_arrays(classes, settings)
+        config = config_for_arrays(classes, settings)
+        if classes is None:
+            raise InputError(
+                "classes: expected names, of which there may be none, or {name: value}."
+            )
         for key, is_set in {
             "model": config.kind == "regions" or config.model == "fused",
             "supervision": config.supervision == "weak",
             "finetune.steps": config.finetune.steps,
+            "pixels.head": config.pixels.head not in (None, "linear"),
             "pixels.region_weight": config.pixels.region_weight,
             "instances": config.data.instances,
             "distributed": config.distributed,
         }.items():
             if is_set:
                 raise InputError(f"{key}: a session fits the linear head to strokes. Use fit.")
-        self._painting = Painting(legend_for(config.data), {})
-        self._images = images if isinstance(images, Images) else Images(images, config.data, axes)
-        self._learner = Learner(self._images, config)
-        self._changing = threading.RLock()  # No fit holds it, so painting never waits for one.
-        self._learner.encodings.request(0)
+        self._settings, self._images = sectioned(settings), Images(images, config.data, axes)
+        self._sketch, self._learner = Sketch(self._images, config), Learner(self._images, config)
 
     def __len__(self) -> int:
         return len(self._images)
@@ -76,63 +77,96 @@ class Session:
     @property
     def classes(self) -> list[str]:
         """The names that the indices of `labels` stand for."""
-        return list(self._painting.legend.classes)
+        return list(self._sketch.painting.legend.classes)
 
     def path(self, index: int) -> Path | None:
-        """The image's file, if it has one."""
+        """An image's file, if it has one.
+
+        Args:
+            index: The image's number, from 0.
+
+        Example:
+            names = [session.path(index).name for index in range(len(session))]
+        """
         return self._images.path(self._images.checked(index))
 
     def add_class(self, name: str) -> int:
-        """Returns the value that paints it."""
-        with self._changing:
-            legend, value = with_class(self._painting.legend, name)
-            self._painting = self._painting._replace(legend=legend)
-            return value
+        """Adds a class, and returns the value that paints it.
+
+        Args:
+            name: One that no class has yet.
+
+        Example:
+            strokes[40:44, 10:60] = session.add_class("road")
+        """
+        return self._sketch.add_class(name)
 
     def set_strokes(self, index: int, strokes: np.ndarray | None) -> None:
-        """Replaces an image's strokes: (H, W) class values, with -1 where there is none."""
-        index = self._images.checked(index)
-        shape, name = self._images.shape(index), self._images.name(index)
-        missing = self._images.missing(index)
-        with self._changing:
-            legend, earlier = self._painting
-            own = strokes_of(strokes, shape, legend, name, missing)
-            others = {i: one for i, one in earlier.items() if i != index}
-            self._painting = Painting(legend, others | ({index: own} if own else {}))
-        if own:
-            self._learner.views(index)
+        """Replaces an image's strokes. Bad input changes nothing.
+
+        Args:
+            index: The image's number, from 0.
+            strokes: (H, W) class values with -1 where nothing is painted, or None to erase all.
+
+        Example:
+            session.set_strokes(0, np.where(is_painted, values, -1))
+        """
+        self._sketch.set_strokes(index := self._images.checked(index), strokes)
+        if index in self._sketch.painting.strokes:
+            self._learner.prepare(index)
 
     def labels(self, index: int) -> np.ndarray:
         """The class index of each pixel, (H, W), which agrees with the image's strokes.
 
         Until something is painted, all are -1, as are the pixels without data.
+
+        Args:
+            index: The image's number, from 0.
+
+        Example:
+            road = session.labels(3) == session.classes.index("road")
         """
-        index = self._images.checked(index)
+        index, painting = self._images.checked(index), self._sketch.painting
         shape = self._images.shape(index)
         self._learner.encodings.request(index)
-        if (fit := self._learner.refit(self._painting)) is None:
+        if not painting.strokes:
             return np.full(shape, VOID, np.int32)
-        scores, own = self._learner.scores(fit, index), fit.strokes.get(index)
+        scores = self._learner.scores(self._learner.refit(painting), index)
         labels = GridScores.of(scores, shape).labels().astype(np.int32)
-        labels = np.where((drawn := own.labels()) >= 0, drawn, labels) if own else labels
+        if strokes := painting.strokes.get(index):
+            labels = np.where((drawn := strokes.labels()) >= 0, drawn, labels)
         missing = self._images.missing(index)
         return np.where(missing.labels(), VOID, labels) if missing else labels
 
     def suggest(self, count: int = 1, index: int | None = None) -> list[Suggestion]:
-        """Where to paint next, best first: an image, and a row and a column in it.
+        """Where to paint next, best first, with one place for an image.
 
-        It looks at the images in memory and at eight others, or at the one `index` alone.
+        Args:
+            count: How many places to give at most.
+            index: The one image to look at, in place of those in memory and eight others.
+
+        Example:
+            ((image, row, column),) = session.suggest()
         """
         if not isinstance(count, int | np.integer) or count < 1:
             raise InputError(f"count: expected 1 or more; got {count!r}.")
-        indices = self._candidates(count) if index is None else [self._images.checked(index)]
-        fit = self._trained()
         if index is not None:
-            self._learner.encodings.request(indices[0]).result()  # Among several, it is skipped.
-        return self._learner.suggest(fit, indices, count)
+            index = self._images.checked(index)
+            return best_places({index: self._learner.uncertainty(self._trained(), index)}, 1)
+        known, fit, seen = self._learner.encodings.in_memory(), self._trained(), {}
+        random = np.random.default_rng([self._sketch.config.seed, len(known)])
+        others = random.permutation(np.setdiff1d(np.arange(len(self)), known))
+        for candidate in known + others[: max(_NEW_CANDIDATES, count)].tolist():
+            with suppress(InputError):  # An image that cannot be read is skipped.
+                seen[candidate] = self._learner.uncertainty(fit, candidate)
+        return best_places(seen, count)
 
     def model(self) -> Segmenter:
-        """The head as it stands, for new images. Strokes spread only within `labels`."""
+        """The head as it stands, for new images. Strokes spread only within `labels`.
+
+        Example:
+            session.model().save("runs/painted")
+        """
         return self._learner.model(self._trained())
 
     def show(self, folder: str | os.PathLike[str] | None = None) -> Any:
@@ -141,19 +175,15 @@ class Session:
         Args:
             folder: Where each stroke is saved, and found again. By default it is `jcseg-paint` in
                 the images' folder, or for other images a folder of such a name in the current one.
+
+        Example:
+            Session("photos", ["background", "cell"]).show()
         """
         from jcseg_jax.paint.widget import show  # Slow to import.
 
-        return show(self, folder)
+        return show(self._sketch, self._learner, self._settings, folder)
 
     def _trained(self) -> Fit:
-        fit = self._learner.refit(self._painting)
-        if fit is None or fit.head.learned.sum() < 2:
-            raise InputError("Paint at least two classes first.")
-        return fit
-
-    def _candidates(self, count: int) -> list[int]:
-        known = self._learner.encodings.in_memory()
-        others = np.setdiff1d(np.arange(len(self)), known)
-        random = np.random.default_rng([self._config.seed, len(known)])
-        return known + random.permutation(others)[: max(_NEW_CANDIDATES, count)].tolist()
+        if len((painting := self._sketch.painting).painted) < 2:
+            raise InputError(TOO_FEW)
+        return self._learner.refit(painting)

@@ -1,0 +1,88 @@
+"""Images with their classes and strokes. Nothing here imports JAX."""
+
+import threading
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from jcseg_jax.config.data import Code
+from jcseg_jax.config.limits import MAX_CLASSES
+from jcseg_jax.config.settings import Config
+from jcseg_jax.data.dataset import VOID
+from jcseg_jax.data.masks.in_memory import meanings_of, truth_of
+from jcseg_jax.data.masks.legend import Legend, listed_legend, unvoided
+from jcseg_jax.data.masks.runs import Runs
+from jcseg_jax.data.masks.stored import StoredMask
+from jcseg_jax.errors import InputError
+from jcseg_jax.interactive.images import Images
+
+TOO_FEW = "Paint at least two classes first."
+
+
+class Painting(NamedTuple):
+    """All that the head learns from. A change gives a new one."""
+
+    legend: Legend
+    strokes: dict[int, Runs]  # class indices, for the images that have any
+
+    @property
+    def painted(self) -> set[int]:
+        """The classes that have a stroke."""
+        return {label for runs in self.strokes.values() for label in runs.classes}
+
+
+class Sketch:
+    """A session and its painter share one. No fit holds its `lock`, so painting never waits."""
+
+    def __init__(self, images: Images, config: Config) -> None:
+        self.images, self.config, self.lock = images, config, threading.RLock()
+        legend = listed_legend(config.data.classes or [], config.data.void, lambda _: False, [])
+        self.painting = Painting(Legend(legend.classes, legend.meanings, legend.channels), {})
+
+    def add_class(self, name: Any) -> int:
+        """Its value is the first free one after the others'."""
+        if not isinstance(name, str) or not (name := name.strip()):
+            raise InputError(f"name: expected a class's name; got {name!r}.")
+        with self.lock:
+            legend, strokes = self.painting
+            if name in legend.classes:
+                raise InputError(f"There is a class '{name}' already.")
+            if (count := len(legend.classes)) == MAX_CLASSES:
+                raise InputError(f"There may be {MAX_CLASSES} classes at most.")
+            longer = relisted(legend, [*legend.classes, name], [*range(count), None])
+            self.painting = Painting(longer, strokes)
+            return _next_value(legend.meanings)
+
+    def set_strokes(self, index: int, values: Any) -> None:
+        """Those where the image has no data do not count."""
+        shape, name = self.images.shape(index), self.images.name(index)
+        missing = self.images.missing(index)
+        with self.lock:
+            legend, earlier = self.painting
+            void = [code for code, meaning in legend.meanings.items() if meaning == VOID]
+            mask, strokes = truth_of(values, shape, name, void), dict(earlier)
+            if isinstance(mask, StoredMask):
+                labels = mask.paint(meanings_of(mask, legend, name))
+                strokes[index] = Runs.of(labels).without(missing)
+            elif mask is not None:
+                raise InputError(
+                    f"{name}: expected strokes of shape {shape}. Only fit learns tags."
+                )
+            if mask is None or not strokes[index].classes:
+                strokes.pop(index, None)
+            self.painting = Painting(legend, strokes)
+
+
+def relisted(legend: Legend, names: Sequence[str], origins: Sequence[int | None]) -> Legend:
+    """Other classes. One whose origin is an index in `legend` keeps that class's values."""
+    places = {VOID: VOID} | {old: new for new, old in enumerate(origins) if old is not None}
+    meanings = {code: places[of] for code, of in legend.meanings.items() if of in places}
+    for index, origin in enumerate(origins):
+        if origin is None:
+            meanings[_next_value(meanings)] = index
+    return Legend(list(names), meanings, [*range(len(names))])
+
+
+def _next_value(meanings: dict[Code, int]) -> int:
+    values = {code: of for code, of in meanings.items() if isinstance(code, int)}
+    after = max((code for code, of in values.items() if of != VOID), default=-1) + 1
+    return after + unvoided(1, [code - after for code in values])[0]

@@ -1,1 +1,0 @@
-"""Paint, refit and look, with the images' features in memory."""
