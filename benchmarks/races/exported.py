@@ -17,7 +17,7 @@ from PIL import Image
 from benchmarks.machine import fastest_in_turns
 from benchmarks.runs import measure
 from jcseg_jax import Segmenter
-from jcseg_jax.export.onnx.shipping import export_model
+from jcseg_jax.export.onnx.shipping import export_onnx
 from jcseg_jax.runtime.allocator import reuse_large_buffers
 
 FIRST_ANSWER = """
@@ -39,7 +39,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         files = [Path(folder, name) for name in ("float.onnx", "int8.onnx")]
         said = " ".join(
-            export_model(options.run, files[0]) + export_model(options.run, files[1], int8=True)
+            export_onnx(options.run, files[0]) + export_onnx(options.run, files[1], int8=True)
         )
         sessions = [onnxruntime.InferenceSession(file, settings) for file in files]
         frames = [partial(one.run, None, {"image": image}) for one in sessions]

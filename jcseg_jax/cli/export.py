@@ -35,7 +35,8 @@ def run(options: argparse.Namespace) -> None:
     from jcseg_jax.runtime.extras import require
 
     require("onnx", "jcseg export", "onnx", "onnxruntime")
-    from jcseg_jax.export.onnx.shipping import export_model
+    from jcseg_jax.export.onnx.shipping import export_onnx
 
-    choices = options.calibration, options.int8, options.check, options.overwrite
-    print(*export_model(options.model, options.out, *choices, options.no_data), sep="\n")
+    names = "calibration", "int8", "check", "no_data", "overwrite"
+    choices = {name: getattr(options, name) for name in names}
+    print(*export_onnx(options.model, options.out, **choices), sep="\n")

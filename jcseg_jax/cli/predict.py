@@ -50,20 +50,9 @@ def run(options: argparse.Namespace) -> None:
     from jcseg_jax.data.inputs import refuse_failures
     from jcseg_jax.export.predictions import write_predictions
 
-    names = [
-        "calibration",
-        "confidence",
-        "min_area",
-        "split",
-        "measure",
-        "pixel_size",
-        "insist",
-        "overwrite",
-    ]
-    choices = {name: vars(options)[name] for name in names}
-    done = write_predictions(
-        options.model, options.images, options.out, kind=options.format, **choices
-    )
+    names = "calibration format confidence min_area split measure pixel_size insist overwrite"
+    choices = {name: getattr(options, name) for name in names.split()}
+    done = write_predictions(options.model, options.images, options.out, **choices)
     tables = ", with images.csv and objects.csv" * bool(done.written and done.is_measured)
     print(f"Wrote {counted(done.written, 'mask')} to {options.out}{tables}")
     if done.unchanged:

@@ -27,7 +27,7 @@ class Corrections:
         masks = sorted(f"{p.slice} {p.window} {sha256(mask)}" for p, mask in self._masks.items())
         return digest(*masks) if masks else ""
 
-    def apply(self, predicted: Labelled, shape: Size, index: int | None = None) -> None:
+    def applied(self, predicted: Labelled, shape: Size, index: int | None) -> Labelled:
         """Changes a window of slice `index` in place. No-data stays, and a person is sure."""
         for part, mask in self._masks.items():
             window = part.window or Window.whole(shape)
@@ -38,6 +38,7 @@ class Corrections:
                 predicted.labels[place][is_painted] = painted[is_painted]
                 if predicted.levels is not None:
                     predicted.levels[place][is_painted] = 255
+        return predicted
 
     def _labels(self, mask: Path, shape: Size) -> np.ndarray:
         values = PictureFile(mask).decode(as_labels=True).values

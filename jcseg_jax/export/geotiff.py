@@ -1,7 +1,7 @@
 """Labels as a GeoTIFF that lies where its scene does."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -16,22 +16,7 @@ from jcseg_jax.data.rasters.window import Window
 from jcseg_jax.errors import InputError
 from jcseg_jax.export.legend import Legend
 from jcseg_jax.model.large_map import BLOCK
-
-
-class BlockWriter:
-    """Takes each strip's rows from the top, and writes whole blocks, so that none is rewritten."""
-
-    def __init__(self, dataset: Any) -> None:
-        self._dataset, self._waiting = dataset, np.zeros((0, 0))
-
-    def add(self, window: Window, values: np.ndarray) -> None:
-        top, values = window.top - len(self._waiting), values.astype(self._dataset.dtypes[0])
-        values = np.concatenate([self._waiting, values]) if len(self._waiting) else values
-        ready = len(values) - len(values) % BLOCK * (window.bottom < self._dataset.height)
-        if ready:
-            place = (top, top + ready), (window.left, window.right)
-            self._dataset.write(values[:ready], 1, window=place)
-        self._waiting = values[ready:]
+from jcseg_jax.objects.numbering import BAND_PIXELS, Rows, bands_of
 
 
 @contextmanager
@@ -41,12 +26,27 @@ def writing(
     legend: Legend | None = None,
     name: str = "confidence",
     kind: Any = np.uint8,
-) -> Iterator[BlockWriter]:
-    """Without a `legend`, it holds what `name` says, with 0 for no data."""
+) -> Iterator[Callable[[Window, np.ndarray], None]]:
+    """Gives a function that takes each strip's labels, in windows from the top.
+
+    Without a `legend`, it holds what `name` says, with 0 for no data.
+    """
     import rasterio
     from rasterio._err import CPLE_BaseError
     from rasterio.enums import Resampling
 
+    def add(window: Window, values: np.ndarray) -> None:
+        """Writes whole blocks, so that none is rewritten."""
+        nonlocal waiting
+        top, values = window.top - len(waiting), legend.table[values] if legend else values
+        values = np.concatenate([waiting, values]) if len(waiting) else values
+        ready = len(values) - len(values) % BLOCK * (window.bottom < scene.shape[0])
+        if ready:
+            place = (top, top + ready), (window.left, window.right)
+            dataset.write(values[:ready].astype(kind), 1, window=place)
+        waiting = values[ready:]
+
+    waiting = np.zeros((0, 0))
     kind, (gcps, gcp_crs) = legend.table.dtype if legend else kind, scene.gcps
     place = {"crs": scene.grid.crs, "transform": scene.grid.transform}
     profile = {"gcps": gcps, "crs": gcp_crs} if gcps and scene.grid.transform.is_identity else place
@@ -61,8 +61,8 @@ def writing(
                 if legend:
                     dataset.write_colormap(1, dict(enumerate(legend.palette.tolist())))
                     names = legend.names_by_value.items()
-                    dataset.update_tags(1, **{f"CLASS_{value}": own for value, own in names})
-                yield BlockWriter(dataset)
+                    dataset.update_tags(1, **{f"CLASS_{value}": text for value, text in names})
+                yield add
                 factors = [4**n for n in range(1, 9) if max(scene.shape) >> 2 * n - 2 > 4 * BLOCK]
                 dataset.build_overviews(factors, Resampling.nearest)
             # GDAL only logs a write that fails as the file is closed.
@@ -70,6 +70,20 @@ def writing(
                 dataset.checksum(1)
     except (rasterio.errors.RasterioError, CPLE_BaseError) as error:
         raise OSError(None, f"cannot be written ({error})", str(path)) from None
+
+
+def write_rows(path: Path, scene: Scene, values: Rows, **options: Any) -> None:
+    with writing(path, scene, **options) as add:
+        for rows in bands_of(scene.shape, BAND_PIXELS):
+            add(Window.of((rows, slice(0, scene.shape[1]))), values(rows))
+
+
+def read(path: Path, legend: Legend | None, place: Window | slice) -> np.ndarray:
+    """A window or some rows of what `writing` was given."""
+    scene = Scene(path)
+    window = Window.of((place, slice(0, scene.shape[1]))) if isinstance(place, slice) else place
+    values = scene.read(window).as_stored().values[..., 0]
+    return legend.labels(values) if legend else values
 
 
 def category_names(legend: Legend) -> bytes:
@@ -85,9 +99,8 @@ def category_names(legend: Legend) -> bytes:
 
 def has_category_names(path: Path, legend: Legend) -> bool:
     with suppress(OSError, InputError):
-        return [own.text or "" for own in read_xml(path, None).iter("Category")] == _categories(
-            legend
-        )
+        found = [category.text or "" for category in read_xml(path, None).iter("Category")]
+        return found == _categories(legend)
     return False
 
 

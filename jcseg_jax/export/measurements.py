@@ -72,9 +72,8 @@ def measure(
     if classes is not None and len(names) == 2 and not instances and _is_binary(labels):
         labels = np.minimum(labels, 1)
     size = PixelSize() if pixel_size is None else parse_pixel_size(pixel_size)
-    finder = getattr(classes, "_finder", partial(finder_for, background_of(names), None))(
-        split, min_area
-    )
+    plain = partial(finder_for, background_of(names), None)
+    finder = getattr(classes, "finder", plain)(split, min_area)
     if instances is None and (classes is None or (len(names) == 2 and labels.max() > 1)):
         _refuse_classes(labels)
         instances = True
@@ -104,7 +103,7 @@ def measure(
         by_class, by_object = tables_of(kinds.__getitem__, objects, names, size, rows, titles)
         by_object["object"] = given[1:]
         found.append((by_class, {name: column[order] for name, column in by_object.items()}))
-    by_class, by_object = (_joined(own, labels.ndim > 2) for own in zip(*found, strict=True))
+    by_class, by_object = (_joined(tables, labels.ndim > 2) for tables in zip(*found, strict=True))
     return Measurements(by_class, by_object, numbers)
 
 

@@ -4,35 +4,40 @@ import os
 import re
 import threading
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
+from enum import StrEnum, auto
 from pathlib import Path
+from typing import Any, Self
 
 from pydantic import Field
 
 from jcseg_jax.config.base import Settings
 from jcseg_jax.data.files import real_path
-from jcseg_jax.export.destinations import (
-    CATEGORIES,
-    COCO,
-    CONFIDENCE,
-    MASK,
-    OBJECTS,
-    OVERLAYS,
-    SHAPES,
-    SHARES,
-    TABLES,
-)
-from jcseg_jax.export.tables import FILE_NAMES
+from jcseg_jax.data.rasters.band_files import scene_name
+from jcseg_jax.data.rasters.parts import Part
 from jcseg_jax.runtime.progress import log
 from jcseg_jax.store.outputs import OutputFolder
 
-COCO_NAME, YOLO_NAME, LEGEND_NAME = "annotations.json", "data.yaml", "classes.json"
+# Holds each image's share of the tables and of the COCO file, so that they can be put together.
+SHARES = ".jcseg-shares"
+TABLE_NAMES = "images.csv", "objects.csv"
+COCO_NAME = "annotations.json"
 # The keys of notes: the start of each record's, the summaries' names, and whether these are due.
 _NOTE, _SUMMARIES, _UNSUMMARISED = "prediction ", "summaries", "unsummarised"
-_IN_VERSION_1 = re.compile(
-    rf"(?:({OVERLAYS}|{CONFIDENCE}|{OBJECTS})/)?(.+?)\.(?:png|tif|mp4|(tif\.aux\.xml))"
-)
+
+
+class Role(StrEnum):
+    """Of one of an image's files. The last three are also their folders."""
+
+    MASK = auto()
+    CATEGORIES = auto()
+    SHAPES = auto()
+    COCO = auto()
+    TABLES = auto()
+    OVERLAYS = auto()
+    CONFIDENCE = auto()
+    OBJECTS = auto()
 
 
 class File(Settings):
@@ -61,6 +66,13 @@ class Record(Settings):
     def names(self, *roles: str) -> list[str]:
         return [name for name, file in self.files.items() if file.role in roles]
 
+    def changed(self, **fields: Any) -> Self:
+        return self.model_copy(update=fields)
+
+
+def stem_of(image: Path) -> str:
+    return scene_name(part.file) if (part := Part.of(image)).all_bands else image.stem
+
 
 class Records:
     """Changes a folder's results image by image. Its summaries go before the first change."""
@@ -73,9 +85,12 @@ class Records:
             with suppress(ValueError):
                 if str(key).startswith(_NOTE) and (record := Record.model_validate(note)):
                     self.by_stem[record.stem] = record
-        for record in [*self.by_stem.values()]:
+        for record in [*self]:
             if not (record.is_whole and self._is_there(record)):
                 self._forget(record)
+
+    def __iter__(self) -> Iterator[Record]:
+        return iter(self.by_stem.values())
 
     def way_to(self, source: Path) -> str:
         """Relative, so that images and results can be moved or copied together."""
@@ -90,7 +105,7 @@ class Records:
     def earlier(self, contents: Mapping[Path, str]) -> dict[Path, Record]:
         """Each image's record: that of its place, or else of its name and content if it moved."""
         by_place, moved = {}, defaultdict(list)
-        for record in (record for record in self.by_stem.values() if record.source):
+        for record in (record for record in self if record.source):
             source = self.source_of(record)
             by_place[real_path(source.parent) / source.name] = record
             if not (os.path.lexists(source) or os.path.isfile(source.parent)):
@@ -117,8 +132,13 @@ class Records:
 
     def is_intact(self, record: Record) -> bool:
         """Whether its labels, and its share of the summaries, are as they were written."""
-        labels = record.names(MASK) or record.names(SHAPES)
-        return self.has(record, [*labels, *record.names(TABLES, COCO)])
+        labels = record.names(Role.MASK) or record.names(Role.SHAPES)
+        return self.has(record, [*labels, *record.names(Role.TABLES, Role.COCO)])
+
+    def is_tabled(self, record: Record) -> bool:
+        if record.source:
+            return bool(record.names(Role.TABLES))
+        return self.folder.is_ours(self._root / TABLE_NAMES[0])  # Version 1 does not say of whom.
 
     def keep(self, record: Record) -> None:
         self.folder.note(_NOTE + record.stem, record.model_dump(exclude_defaults=True))
@@ -133,19 +153,19 @@ class Records:
             files = {}
             if earlier and earlier.labels == record.labels:
                 files = earlier.files
-                record = record.model_copy(update={"legend": record.legend or earlier.legend})
+                record = record.changed(legend=record.legend or earlier.legend)
             elif earlier and self.by_stem.get(earlier.stem) is earlier:
                 self.remove(earlier, replaced=drafts)
             self._remove_summaries()
-            self.keep(record.model_copy(update={"files": files | record.files, "is_whole": False}))
+            self.keep(record.changed(files=files | record.files, is_whole=False))
             for name, draft in drafts.items():
                 checksum = self.folder.move_in(draft, self._root / name)
                 files = files | {name: File(role=record.files[name].role, sha256=checksum)}
-            self.keep(record.model_copy(update={"files": files}))
+            self.keep(record.changed(files=files))
 
     def remove(self, record: Record, replaced: Iterable[str] = ()) -> None:
         self._remove_summaries()
-        self.keep(record.model_copy(update={"is_whole": False}))
+        self.keep(record.changed(is_whole=False))
         _warn_of(set(self._forget(record)) - {self._root / name for name in replaced})
 
     def replace_summaries(self, contents: Mapping[str, bytes]) -> None:
@@ -170,14 +190,14 @@ class Records:
 
     def _remove_summaries(self) -> None:
         self.folder.note(_UNSUMMARISED, True)
-        self.folder.remove_ours(self._root / name for name in (*FILE_NAMES, *self._summaries()))
+        self.folder.remove_ours(self._root / name for name in (*TABLE_NAMES, *self._summaries()))
 
     def _is_there(self, record: Record) -> bool:
         """False once the user has deleted all that could be seen of it."""
-        if record.names(COCO) and self.folder.notes.get(_UNSUMMARISED):
+        if record.names(Role.COCO) and self.folder.notes.get(_UNSUMMARISED):
             return True
         names = [name for name in record.files if not name.startswith(SHARES)]
-        names += [COCO_NAME] if record.names(COCO) else []
+        names += [COCO_NAME] if record.names(Role.COCO) else []
         return any(os.path.lexists(self._root / name) for name in names)
 
 
@@ -188,12 +208,13 @@ def _warn_of(changed: Iterable[Path]) -> None:
 
 def _of_version_1(folder: OutputFolder) -> dict[str, Record]:
     """That ledger has files alone. Those that share their stem with an overlay are one image's."""
-    matches = [*filter(None, map(_IN_VERSION_1.fullmatch, folder.checksums))]
-    stems = {own[2] for own in matches if own[1] == OVERLAYS and _NOTE + own[2] not in folder.notes}
+    pattern = r"(?:(overlays|confidence|objects)/)?(.+?)\.(?:png|tif|mp4|(tif\.aux\.xml))"
+    matches = [match for name in folder.checksums if (match := re.fullmatch(pattern, name))]
+    stems = {match[2] for match in matches if match[1] == Role.OVERLAYS}
     files = defaultdict[str, dict[str, File]](dict)
     for match in matches:
-        place, stem, is_legend = match.groups()
-        if stem in stems and folder.is_ours(path := folder.root / match[0]):
-            role = place or (CATEGORIES if is_legend else MASK)
+        (place, stem, is_legend), path = match.groups(), folder.root / match[0]
+        if stem in stems and _NOTE + stem not in folder.notes and folder.is_ours(path):
+            role = place or (Role.CATEGORIES if is_legend else Role.MASK)
             files[stem][match[0]] = File(role=role, sha256=folder.checksum(path) or "")
     return {stem: Record(stem=stem, files=found) for stem, found in files.items()}

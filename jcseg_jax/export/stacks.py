@@ -1,19 +1,34 @@
 """Labels as a stack of the same kind as their images', and as a video over them."""
 
+import gzip
 import math
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
-from fractions import Fraction
-from itertools import chain, islice
+from contextlib import contextmanager
+from itertools import chain, count, islice
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from PIL import Image
 
 from jcseg_jax.data.rasters.stacks import Stack
 from jcseg_jax.data.rasters.video import Video
+from jcseg_jax.store.atomic import scratch_file
 
 _CLASSIC_BYTES = 3 << 30
+
+
+@contextmanager
+def stacking(
+    path: Path, like: Stack, colours: np.ndarray | None
+) -> Iterator[Callable[[Image.Image], None]]:
+    """Gives a function that adds a slice. tifffile compresses only a whole stack, so they wait."""
+    with scratch_file(path.parent) as file:
+        with gzip.open(file, "wb", compresslevel=1) as spool:
+            yield lambda picture: np.save(spool, picture)
+        file.seek(0)
+        with gzip.open(file) as spool:
+            write_stack(path, like, map(np.lib.format.read_array, [spool] * len(like)), colours)
 
 
 def write_stack(
@@ -64,27 +79,20 @@ def _escaped(fact: Any) -> Any:
 
 
 @contextmanager
-def filming(
-    path: Path, rate: Fraction, pixel_aspect: Fraction = Fraction(1)
-) -> Iterator[Callable[[np.ndarray], None]]:
-    """Gives a function that adds an RGB frame to an MP4 file."""
+def filming(path: Path, like: Video) -> Iterator[Callable[[Image.Image], None]]:
+    """Gives a function that adds a frame to an MP4 file."""
     import av
 
-    with ExitStack() as stack:
-        container = stack.enter_context(av.open(stack.enter_context(path.open("wb")), "w", "mp4"))
-        codec = "libx264" if "libx264" in av.codecs_available else "mpeg4"
-        stream: Any = container.add_stream(codec, rate.limit_denominator(1001))
-        stream.codec_context.sample_aspect_ratio = pixel_aspect
-        count = 0
+    def add(picture: Image.Image) -> None:
+        frame = av.VideoFrame.from_image(picture)
+        frame.pts = next(times)
+        if not frame.pts:  # Players want even sides.
+            stream.width, stream.height = (side + side % 2 for side in picture.size)
+        container.mux(stream.encode(frame))
 
-        def add(rgb: np.ndarray) -> None:
-            nonlocal count
-            if not count:  # Players want even sides.
-                size = stream.codec_context
-                size.height, size.width = (2 * math.ceil(side / 2) for side in rgb.shape[:2])
-            frame = av.VideoFrame.from_ndarray(rgb, "rgb24")
-            frame.pts, count = count, count + 1
-            container.mux(stream.encode(frame))
-
+    codec, times = "libx264" if "libx264" in av.codecs_available else "mpeg4", count()
+    with path.open("wb") as file, av.open(file, "w", "mp4") as container:
+        stream: Any = container.add_stream(codec, like.rate.limit_denominator(1001))
+        stream.codec_context.sample_aspect_ratio = like.pixel_aspect
         yield add
         container.mux(stream.encode())

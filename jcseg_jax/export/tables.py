@@ -3,8 +3,8 @@
 import csv
 import io
 import math
-from collections.abc import Iterator, Sequence
-from typing import IO, Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,12 +16,8 @@ from jcseg_jax.objects.measuring import Sizes, Values, areas_by, measure_objects
 from jcseg_jax.objects.numbering import Numbering, Rows
 
 Table = dict[str, np.ndarray]  # by columns
-FILE_NAMES = ("images.csv", "objects.csv")
 UNLIKE = "unlike_training"
 _PLACES = ("map_x", "map_y")
-# A file lacks such a column if all its rows would hold that value.
-_USUAL = {"unit": PixelSize().unit, UNLIKE: ""}
-_FORMULA_STARTS = tuple("=+-@\t\r\n")
 
 
 class Tables(NamedTuple):
@@ -101,30 +97,26 @@ def with_column(table: Table, name: str, value: object) -> Table:
     return {name: np.full(len(table["class"]), value, object)} | table
 
 
-def write_csv(file: IO[bytes], tables: Sequence[Table]) -> None:
-    """With the mark by which Excel knows UTF-8."""
-    header = [*dict.fromkeys(name for table in tables for name in table)]
-    header.sort(key=UNLIKE.__eq__)  # Also after the bands that only a later image has.
-    for name, usual in _USUAL.items():
-        if all(np.all(table.get(name, usual) == usual) for table in tables):
-            header = [kept for kept in header if kept != name]
-    text = io.TextIOWrapper(file, "utf-8-sig", "backslashreplace", newline="")  # type: ignore[type-var]
-    writer = csv.writer(text)
-    writer.writerow(header)
+def as_csv(tables: Sequence[Table]) -> bytes:
+    """With the mark by which Excel knows UTF-8. A cell that its table lacks is empty."""
+    header = dict.fromkeys(name for table in tables for name in table)
+    for name, usual in {"unit": PixelSize().unit, UNLIKE: ""}.items():
+        if all(cell == usual for table in tables for cell in table.get(name, ())):
+            header.pop(name, None)
+    # That remark also follows the bands that only a later image has.
+    names, text = sorted(header, key=UNLIKE.__eq__), io.StringIO()
+    writer = csv.DictWriter(text, names, extrasaction="ignore")
+    writer.writeheader()
     for table in tables:
-        blank = np.full(len(table["class"]), np.nan)
-        columns = (_cells(table.get(name, blank), name in _PLACES) for name in header)
-        writer.writerows(zip(*columns, strict=True))
-    text.detach()
+        for row in zip(*table.values(), strict=True):
+            writer.writerow(dict(zip(table, map(_cell, table, row), strict=True)))
+    return text.getvalue().encode("utf-8-sig", "backslashreplace")
 
 
-def _cells(column: np.ndarray, is_place: bool) -> Iterator[Any]:
-    for value in column.tolist():
-        if isinstance(value, str):
-            # A spreadsheet would run such a name.
-            yield f"'{value}" if value.lstrip(" ").startswith(_FORMULA_STARTS) else value
-        elif isinstance(value, float):
-            digits = 7 if abs(value) < 1e4 and not is_place else 12
-            yield f"{value:.{digits}g}" if math.isfinite(value) else ""
-        else:
-            yield value
+def _cell(column: str, value: Any) -> Any:
+    if isinstance(value, str) and value.lstrip(" ").startswith(tuple("=+-@\t\r\n")):
+        return f"'{value}"  # A spreadsheet would run it.
+    if isinstance(value, float):
+        digits = 7 if abs(value) < 1e4 and column not in _PLACES else 12
+        return f"{value:.{digits}g}" if math.isfinite(value) else ""
+    return value

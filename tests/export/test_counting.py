@@ -117,7 +117,7 @@ def test_a_large_map_gives_what_a_small_one_does(run, tmp_path, monkeypatch):
     scene = write_map(tmp_path / "a.tif", values, nodata=0)
     options = "--measure", "--min-area", "20", "--format", "geojson"
     whole = predict(run, scene, tmp_path / "whole", *options)
-    monkeypatch.setattr("jcseg_jax.export.writers.choice.LARGE_MAP", 0)
+    monkeypatch.setattr("jcseg_jax.model.inputs.LARGE_MAP", 0)
     monkeypatch.setattr("jcseg_jax.objects.finding.Finder.objects.__defaults__", (1,))
     bands = predict(run, scene, tmp_path / "bands", *options)
     for name in ("images.csv", "objects.csv", "a.geojson"):
@@ -132,7 +132,7 @@ def test_a_large_map_gives_what_a_small_one_does(run, tmp_path, monkeypatch):
 def test_a_tall_map_is_measured_on_the_ground_window_by_window(run, tmp_path, monkeypatch):
     place = rasterio.Affine(0.1, 0, 10, 0, -0.1, 75)
     scene = write_map(tmp_path / "a.tif", np.tile(IMAGE, (7, 1)), place, "EPSG:4326")
-    monkeypatch.setattr("jcseg_jax.export.writers.choice.LARGE_MAP", 0)
+    monkeypatch.setattr("jcseg_jax.model.inputs.LARGE_MAP", 0)
     monkeypatch.setattr("jcseg_jax.objects.finding.Finder.objects.__defaults__", (1,))
     out = predict(run, scene, tmp_path / "out", "--measure", "--format", "geojson")
     numbers, geod = read_map(out / "objects/a.tif"), Geod(ellps="WGS84")

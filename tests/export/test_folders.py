@@ -14,9 +14,11 @@ from PIL import Image
 from jcseg_jax import Segmenter
 from jcseg_jax.cli import main
 from jcseg_jax.data.rasters.parts import Part
+from jcseg_jax.data.rasters.window import Window
 from jcseg_jax.export.legend import Legend
 from jcseg_jax.export.predictions import write_predictions
-from jcseg_jax.export.writers.picture import Writer
+from jcseg_jax.export.writer import Writer
+from jcseg_jax.model.segmenter import Labelled
 from jcseg_jax.store.outputs import exclusively
 from tests.helpers import ROOT, save
 from tests.store.kills import states_at_each_step
@@ -29,19 +31,19 @@ _load = cache(Segmenter.load)
 @pytest.fixture(autouse=True)
 def labelled(monkeypatch, tmp_path):
     """The images labelled so far. Bright pixels are grass to one model, and gravel to the other."""
-    sources = []
+    images = []
 
-    def label(writer, image):
-        sources.append(writer.source)
-        value = 1 if writer._model.mask_style is None else 2
-        return (image.rgb[..., 0] > 128) * np.int16(value), np.full(image.shape, 200, np.uint8)
+    def label(model, image, *_):
+        images.append(image)
+        labels = (image.rgb[..., 0] > 128) * np.int16(1 if model.mask_style is None else 2)
+        yield Labelled(Window.whole(image.shape), labels, np.full(image.shape, 200, np.uint8))
 
-    monkeypatch.setattr(Writer, "_label", label)
+    monkeypatch.setattr(Segmenter, "label", label)
     monkeypatch.setattr(Segmenter, "load", _load)
     monkeypatch.chdir(tmp_path)
     for name, count in {"day1/a": 1, "day1/b": 2, "day2/a": 3}.items():
         save(tmp_path / f"{name}.png", dots(count))
-    return sources
+    return images
 
 
 def dots(count):
@@ -177,7 +179,7 @@ def test_results_among_their_images_are_no_inputs(tmp_path, labelled):
 def test_a_kill_at_any_step_leaves_true_tables_and_the_rest_to_do(
     tmp_path, labelled, monkeypatch, is_first
 ):
-    monkeypatch.setattr("jcseg_jax.export.predictions.MAX_WORKERS", 1)
+    monkeypatch.setattr("jcseg_jax.export.predictions.workers_for", lambda _: 1)
     if not is_first:
         predict("day1 --measure")
     command, out, redone = "day1/a.png day2 --measure", tmp_path / "o", set()
@@ -193,8 +195,8 @@ def test_a_kill_at_any_step_leaves_true_tables_and_the_rest_to_do(
 
 
 def test_a_skipped_image_is_still_marked_as_unlike(tmp_path, monkeypatch, capsys):
-    result = Writer._result
-    monkeypatch.setattr(Writer, "_result", lambda *given: result(*given)._replace(unlike="darker"))
+    write = Writer.write
+    monkeypatch.setattr(Writer, "write", lambda *given: write(*given) + "darker")
     assert predict("day2") == predict("day2") == 0
     assert "a.png: is unlike the training images (darker)" in capsys.readouterr().err
 

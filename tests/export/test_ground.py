@@ -19,7 +19,7 @@ from jcseg_jax.data.rasters.pixel_size import parse_pixel_size
 from jcseg_jax.data.rasters.window import Window
 from jcseg_jax.export import geotiff
 from jcseg_jax.export.geojson import write_polygons
-from jcseg_jax.export.tables import tables_of, write_csv
+from jcseg_jax.export.tables import as_csv, tables_of
 from jcseg_jax.objects.finding import Finder
 from tests.rasters.scenes import write_map
 
@@ -147,8 +147,8 @@ def test_control_points_and_rpcs_place_a_scene(tmp_path, way, longitude):
     place = centred(longitude, 45, 1e-4)
     crs = "EPSG:4326" if way is by_points else None
     source = Scene(write_map(tmp_path / "a.tif", LABELS, None, crs, **way(place)))
-    with geotiff.writing(scene := tmp_path / "labels.tif", source) as raster:
-        raster.add(Window.whole(LABELS.shape), LABELS)
+    with geotiff.writing(scene := tmp_path / "labels.tif", source) as add:
+        add(Window.whole(LABELS.shape), LABELS)
     objects, found, true = tables(scene).objects, features(scene), true_areas(4326, place)
     np.testing.assert_allclose(objects["area"], true, 1e-3)
     np.testing.assert_allclose([one["properties"]["area_m2"] for one in found], true, 1e-3)
@@ -190,5 +190,4 @@ def test_a_given_size_wins_and_places_keep_their_digits(tmp_path):
     assert (
         objects["area"].tolist() == (4 * measure(LABELS, ["background", "a"])[1]["area"]).tolist()
     )
-    write_csv(file := io.BytesIO(), [objects])
-    assert b"119.999978,59.999958" in file.getvalue()
+    assert b"119.999978,59.999958" in as_csv([objects])

@@ -22,7 +22,6 @@ from jcseg_jax.export.onnx.filling import known_pixels
 from jcseg_jax.export.onnx.graph import Graph
 from jcseg_jax.export.onnx.rendering import value_type
 from jcseg_jax.export.onnx.resizing import canvas_of
-from jcseg_jax.export.onnx.shipping import without_regions
 from jcseg_jax.export.onnx.tiling import grid_scores
 from jcseg_jax.features import tiles
 from jcseg_jax.features.tiles import Resolution
@@ -99,7 +98,7 @@ def test_zeros_in_every_band_and_gaps_in_one_have_no_data_as_in_predict(is_blank
 @pytest.mark.parametrize("version", [3, 4, 5, 6])
 def test_models_of_earlier_releases_are_exported(version):
     folder = SAVED / f"version_{version}"
-    model = without_regions(Segmenter.load(folder), folder).given(sides=None)
+    model = Segmenter.load(folder).without_regions().given(sides=None)
     session = session_of(onnx_model(model, "class_accuracy"))
     image = np.load(folder / "predictions.npz")["images"][0].astype(
         value_type(model.inputs.reading)
@@ -121,7 +120,7 @@ def test_the_manual(fused, tmp_path, monkeypatch, capsys):
     shutil.copytree(fused[1], "streets/run"), save(tmp_path / "photo.png", image[:101])
     names, said = follow("ship.md", tmp_path), capsys.readouterr().out
     assert "a calibration of its own" in said and "test images" in said and "mean IoU from" in said
-    alone, proto = without_regions(model, fused[1]), onnx.load("streets.onnx")
+    alone, proto = model.without_regions(), onnx.load("streets.onnx")
     assert not np.array_equal(alone.calibrations["platt"].b, model.calibrations["platt"].b)
     assert np.mean(names["labels"] == alone.predict(image[:101])) >= 0.995
     assert names["classes"] == model.classes

@@ -9,7 +9,7 @@ import tifffile
 from jcseg_jax import InputError, measure
 from jcseg_jax.data.rasters.decoding import pixel_size_of
 from jcseg_jax.data.rasters.pixel_size import parse_pixel_size
-from jcseg_jax.export.tables import with_column, write_csv
+from jcseg_jax.export.tables import as_csv, with_column
 from tests.rasters.scenes import write_map
 
 LABELS = np.array([[0, 1, 1, 0], [0, 1, 1, 0], [-1, 0, 0, 0], [2, 0, 0, 1]])
@@ -71,8 +71,8 @@ def test_objects_at_the_edge_or_at_missing_data_are_on_the_border():
 
 def test_a_table_says_which_images_are_unlike_the_training_images():
     usual = measure(LABELS, CLASSES).classes
-    write_csv(file := io.BytesIO(), [usual, usual | {"unlike_training": np.array(["darker"] * 3)}])
-    rows = csv.DictReader(io.StringIO(file.getvalue().decode("utf-8-sig")))
+    content = as_csv([usual, usual | {"unlike_training": np.array(["darker"] * 3)}])
+    rows = csv.DictReader(io.StringIO(content.decode("utf-8-sig")))
     assert [row["unlike_training"] for row in rows] == [""] * 3 + ["darker"] * 3
 
 
@@ -105,11 +105,11 @@ def test_bad_input_is_refused(labels, more, message):
 
 
 def test_names_stay_text_and_tables_may_differ_in_their_columns():
-    names, file = ["=1+1", ' @x,"y"\n', "空"], io.BytesIO()
+    names = ["=1+1", ' @x,"y"\n', "空"]
     tables = [measure(LABELS, names, image).objects for image in (None, LABELS)]
-    write_csv(file, [with_column(table, "image", "-a.png") for table in tables])
-    assert file.getvalue().startswith(b"\xef\xbb\xbfimage,object,class,pixels,area,perimeter,c")
-    rows = [*csv.DictReader(io.StringIO(file.getvalue().decode("utf-8-sig"), newline=""))]
+    content = as_csv([with_column(table, "image", "-a.png") for table in tables])
+    assert content.startswith(b"\xef\xbb\xbfimage,object,class,pixels,area,perimeter,c")
+    rows = [*csv.DictReader(io.StringIO(content.decode("utf-8-sig"), newline=""))]
     assert {row["class"] for row in rows} == {"'=1+1", '\' @x,"y"\n', "空"}
     assert [(row["image"], row["mean_1"]) for row in rows[::4]] == [
         ("'-a.png", ""),

@@ -102,7 +102,7 @@ def test_windows_give_what_the_whole_scene_does(run, tmp_path, monkeypatch):
         tmp_path / "a.tif", with_hole(told_by_band(patches(2, hole.shape)), hole), nodata=0
     )
     predict(tmp_path / "run", scene, tmp_path / "whole", "--confidence")
-    monkeypatch.setattr("jcseg_jax.export.writers.choice.LARGE_MAP", 0)
+    monkeypatch.setattr("jcseg_jax.model.inputs.LARGE_MAP", 0)
     monkeypatch.setattr("jcseg_jax.model.large_map.STRIP_BYTES", 600_000)
     predict(tmp_path / "run", scene, tmp_path / "strips", "--confidence")
     for name in ("a.tif", "confidence/a.tif", "overlays/a.png"):
@@ -115,7 +115,7 @@ def test_corrections_of_a_window_reach_the_map_in_the_legends_terms(
     run, tmp_path, monkeypatch, is_large
 ):
     if is_large:
-        monkeypatch.setattr("jcseg_jax.export.writers.choice.LARGE_MAP", 0)
+        monkeypatch.setattr("jcseg_jax.model.inputs.LARGE_MAP", 0)
     scene = write_map(tmp_path / "a.tif", with_hole(told_by_band(NEW)), nodata=0)
     predict(run, scene, tmp_path / "plain")
     legend = Legend([*NAMES, "pond"], [3, 1, 4], ["#010203", "#040506", "#070809"], 0, 0)

@@ -227,8 +227,8 @@ def test_a_video_is_turned_and_mirrored_as_it_is_played(tmp_path, degrees, is_mi
     video = film(tmp_path / "a.mov", VALUES[0], "gray", (degrees, is_mirrored), Fraction(4, 3))
     shown = np.rot90(VALUES[0], degrees // 90)[:, :: -1 if is_mirrored else 1]
     np.testing.assert_array_equal(video.read(0).values[..., 0], shown)
-    with filming(tmp_path / "b.mp4", video.rate, video.pixel_aspect) as add:
-        add(np.ascontiguousarray(video.read(0).values))
+    with filming(tmp_path / "b.mp4", video) as add:
+        add(Image.fromarray(video.read(0).values))
     with av.open(tmp_path / "b.mp4") as container:
         assert container.streams.video[0].sample_aspect_ratio == Fraction(4, 3) ** (-1) ** (
             degrees // 90

@@ -36,7 +36,7 @@ def trained(tmp_path_factory):
 def test_order_units_and_pixel_size_do_not_change_the_map(trained, tmp_path, monkeypatch, large):
     folder, _, labels = trained
     if large:
-        monkeypatch.setattr("jcseg_jax.export.writers.choice.LARGE_MAP", 1000)
+        monkeypatch.setattr("jcseg_jax.model.inputs.LARGE_MAP", 1000)
     values = np.float32(VALUES[..., ::-1] / 1e4)
     other = write_scene(tmp_path / "in/a.tif", values, NAMES[::-1], times=3, scale=1e4)
     shares = write_scene(tmp_path / "in/b.tif", values, NAMES[::-1])

@@ -41,7 +41,7 @@ def onnx_model(model: Segmenter, calibration: str, int8: bool = False) -> onnx.M
     image = filled(given, known) if known else given
 
     def score(spans: Sequence[Span], shapes: Sequence[Shape], case: Any) -> Value:
-        spans = [span._replace(pixels=own) for span, own in zip(spans, sides, strict=True)]
+        spans = [span._replace(pixels=side) for span, side in zip(spans, sides, strict=True)]
         down, depth = spans[0], 3 + len(reading.curves)
         rows = graph.arange(down.start * 0 + down.side + 1)
         heights = (rows.op("Slice", [0], [2**30], [0], [UNIT]) + down.start).astype(np.float32)
@@ -49,7 +49,7 @@ def onnx_model(model: Segmenter, calibration: str, int8: bool = False) -> onnx.M
         cases = [[(*shape, depth), (shape[0] // UNIT + 1,)] for shape in shapes]
         with graph.apart() as nodes:
             scores = translate(
-                lambda *own: scorer.traced(*own).transpose(2, 0, 1), inputs, cases, case
+                lambda *arrays: scorer.traced(*arrays).transpose(2, 0, 1), inputs, cases, case
             )
         add_quantised(graph, nodes) if int8 else graph.nodes.extend(nodes)
         return scores
@@ -61,7 +61,7 @@ def onnx_model(model: Segmenter, calibration: str, int8: bool = False) -> onnx.M
     logits = logits.op("Squeeze", [0])
     # Along the first axis, ONNX Runtime's own `Softmax` is several times slower.
     powers = (logits - logits.op("ReduceMax", axes=[0])).op("Exp")
-    chances = (powers / powers.summed(0)).op("Transpose", perm=(1, 2, 0))
+    chances = (powers / powers.summed(0)).transpose((1, 2, 0))
     labels = chances.op("ArgMax", axis=2, keepdims=0, dtype=np.int64).astype(np.int32)
     if known:
         labels = (known > 0).where(labels, -1)

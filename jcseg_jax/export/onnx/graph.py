@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import count
 from typing import Any, NamedTuple
 
@@ -16,11 +16,12 @@ OPSET, IR_VERSION = 17, 8
 _COMPARISONS = ("Less", "Greater", "GreaterOrEqual", "Equal", "IsNaN")
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True)
 class Value:
     graph: "Graph"
     name: str
     dtype: np.dtype
+    shape: tuple[int, ...] = field(default=(), compare=False)  # only of those that JAX traced
 
     def op(self, kind: str, *others: Any, **attributes: Any) -> "Value":
         """An operator with this as its first input. A Python number takes this one's type."""
@@ -40,6 +41,9 @@ class Value:
 
     def expanded(self, *axes: int) -> "Value":
         return self.op("Unsqueeze", np.array(axes))
+
+    def transpose(self, axes: Sequence[int]) -> "Value":
+        return self if [*axes] == sorted(axes) else self.op("Transpose", perm=axes)
 
     def reshaped(self, *sides: Any) -> "Value":
         return self.op("Reshape", self.graph.vector(*sides))
@@ -105,9 +109,7 @@ class Graph:
         self, kind: str, *inputs: Any, dtype: Any = None, name: str = "", **attributes: Any
     ) -> Value:
         """The result has the type of the first input, unless it is given."""
-        given = [
-            own if own is None or isinstance(own, Value) else np.asarray(own) for own in inputs
-        ]
+        given = [x if x is None or isinstance(x, Value) else np.asarray(x) for x in inputs]
         first: Any = given[0]
         output = self.value(dtype or (bool if kind in _COMPARISONS else first.dtype), name)
         self.nodes.append(Node(kind, given, output, attributes))
@@ -115,9 +117,9 @@ class Graph:
 
     def vector(self, *numbers: Any) -> Any:
         """Of whole numbers and scalar values."""
-        if not any(isinstance(own, Value) for own in numbers):
+        if not any(isinstance(n, Value) for n in numbers):
             return np.array(numbers, np.int64)
-        parts = [own.expanded(0) if isinstance(own, Value) else [own] for own in numbers]
+        parts = [n.expanded(0) if isinstance(n, Value) else [n] for n in numbers]
         return self.op("Concat", *parts, axis=0)
 
     def arange(self, stop: Any) -> Value:
@@ -125,7 +127,7 @@ class Graph:
 
     def loop(self, times: Value, first: Value, step: Callable[[Value, Value], Value]) -> Value:
         """`step` takes the turn's number and the last result."""
-        turn, goes_on, last = (self.value(own) for own in (np.int64, bool, first.dtype))
+        turn, goes_on, last = (self.value(dtype) for dtype in (np.int64, bool, first.dtype))
         with self.apart() as nodes:
             outputs = [goes_on.op("Identity"), step(turn, last)]
         body = Body(nodes, [turn, goes_on, last], outputs)
@@ -133,9 +135,9 @@ class Graph:
 
     def provided(self, condition: Value, change: Callable[[Value], Value], value: Value) -> Value:
         branches = {}
-        for name, own in (("then_branch", change), ("else_branch", lambda x: x.op("Identity"))):
+        for name, step in (("then_branch", change), ("else_branch", lambda x: x.op("Identity"))):
             with self.apart() as nodes:
-                branches[name] = Body(nodes, [], [own(value)])
+                branches[name] = Body(nodes, [], [step(value)])
         return condition.op("If", dtype=value.dtype, **branches)
 
     @contextmanager
@@ -162,28 +164,30 @@ def _proto(body: Body, shapes: dict[Value, Any], needed: set[Value]) -> onnx.Gra
     scope, nodes = body.outputs[-1].name, []
     needed.update(body.outputs)
 
-    def named(own: Any) -> str:
-        if own is None or isinstance(own, Value):
-            return own.name if own else ""
-        name = f"{scope}_{digest(own, own.shape)[:12]}"
+    def named(x: Any) -> str:
+        if x is None or isinstance(x, Value):
+            return x.name if x else ""
+        name = f"{scope}_{digest(x, x.shape)[:12]}"
         if name not in constants:
-            constants[name] = numpy_helper.from_array(own.copy(), name)
+            constants[name] = numpy_helper.from_array(x.copy(), name)
         return name
 
     for kind, inputs, output, attributes in reversed(body.nodes):
         if output in needed:
-            needed.update(own for own in inputs if isinstance(own, Value))
+            needed.update(x for x in inputs if isinstance(x, Value))
             settings = {
-                key: _proto(own, {}, needed) if isinstance(own, Body) else own
-                for key, own in attributes.items()
+                key: _proto(setting, {}, needed) if isinstance(setting, Body) else setting
+                for key, setting in attributes.items()
             }
             names = [*map(named, inputs)]
             nodes.append(helper.make_node(kind, names, [output.name], output.name, **settings))
 
-    def described(own: Value) -> onnx.ValueInfoProto:
-        is_scalar = not shapes and own in (*body.inputs[:2], *body.outputs[:-1])
-        kind = helper.np_dtype_to_tensor_dtype(own.dtype)
-        return helper.make_tensor_value_info(own.name, kind, () if is_scalar else shapes.get(own))
+    def described(value: Value) -> onnx.ValueInfoProto:
+        is_scalar = not shapes and value in (*body.inputs[:2], *body.outputs[:-1])
+        kind = helper.np_dtype_to_tensor_dtype(value.dtype)
+        return helper.make_tensor_value_info(
+            value.name, kind, () if is_scalar else shapes.get(value)
+        )
 
-    given, results = ([*map(described, own)] for own in (body.inputs, body.outputs))
+    given, results = ([*map(described, values)] for values in (body.inputs, body.outputs))
     return helper.make_graph(nodes[::-1], scope, given, results, [*constants.values()])

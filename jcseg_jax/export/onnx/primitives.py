@@ -1,7 +1,8 @@
 """Each of JAX's primitives that the networks use, as ONNX operators.
 
 A rule takes the result's shape, the operands and the primitive's parameters. An operand is a
-`Tensor` or a constant, and at least one is a `Tensor`.
+`Value` or a constant, and at least one is a `Value`. JAX has the channels last and ONNX's
+convolutions have them first, but a host cancels the transposes between them as it loads the file.
 """
 
 import math
@@ -14,9 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jcseg_jax.export.onnx.graph import Value
-from jcseg_jax.export.onnx.tensors import Axes, Tensor, compact, held, leading, tensor, whole
 
-_CHANNELS_FIRST = (0, 3, 1, 2)
+Axes = tuple[int, ...]
+_CHANNELS_FIRST, _CHANNELS_LAST = (0, 3, 1, 2), (0, 2, 3, 1)
 _FAR = 2**62
 
 
@@ -25,13 +26,23 @@ def stored_type(dtype: Any) -> np.dtype:
     return np.dtype(np.float32 if jnp.issubdtype(dtype, jnp.floating) else dtype)
 
 
-def _elementwise(build: str | Callable[..., Value]) -> Callable[..., Tensor]:
-    def rule(shape: Axes, *operands: Any, **_: Any) -> Tensor:
-        first = leading(operands)
-        order = first.order if first.shape else tuple(range(len(shape)))
-        values = [compact(own, order) for own in operands]
-        value = first.value.graph.op(build, *values) if isinstance(build, str) else build(*values)
-        return Tensor(value, order, shape, np.broadcast_shapes(*map(held, operands)))
+def _op(kind: str, *operands: Any, **attributes: Any) -> Value:
+    graph = next(operand.graph for operand in operands if isinstance(operand, Value))
+    return graph.op(kind, *operands, **attributes)
+
+
+def _elementwise(build: Callable[..., Value]) -> Callable[..., Value]:
+    """A constant that was broadcast stays small, since these operators broadcast by themselves."""
+
+    def compact(x: Any) -> Any:
+        if isinstance(x, Value) or not x.shape:
+            return x
+        return x[tuple(slice(None if step else 1) for step in x.strides)]
+
+    def rule(shape: Axes, *operands: Any, **_: Any) -> Value:
+        small = [*map(compact, operands)]
+        fills = np.broadcast_shapes(*(x.shape for x in small)) == shape
+        return build(*small) if fills else build(*operands)
 
     return rule
 
@@ -46,7 +57,7 @@ def _bound(kind: str, first: Any, second: Any) -> Value:
         if limit == -np.inf:
             return value
         return value.op("Relu") if limit == 0 else value.op("Clip", limit)
-    if last.output is value and last.kind == "Relu":
+    if last.output == value and last.kind == "Relu":
         return last.inputs[0].op("Clip", 0, limit)
     return value.op("Clip", None, limit)
 
@@ -54,187 +65,127 @@ def _bound(kind: str, first: Any, second: Any) -> Value:
 def _select(condition: Any, no: Any, yes: Any) -> Value:
     if isinstance(condition, np.ndarray) and condition.all():
         return yes
-    like = next(own for own in (yes, no) if isinstance(own, Value))
-    return like.graph.op("Where", condition, yes, no, dtype=like.dtype)
+    return _op("Where", condition, yes, no, dtype=yes.dtype)
 
 
-def _power(shape: Axes, x: Tensor, y: int) -> Tensor:
-    return x._replace(value=x.value * x.value if y == 2 else x.value.op("Pow", y))
-
-
-def _broadcast(_: Axes, x: Tensor, shape: Axes, broadcast_dimensions: Axes, **__: Any) -> Tensor:
+def _broadcast(_: Axes, x: Value, shape: Axes, broadcast_dimensions: Axes, **__: Any) -> Value:
     new = [axis for axis in range(len(shape)) if axis not in broadcast_dimensions]
-    old = (broadcast_dimensions[axis] for axis in x.order)
-    order = tuple(axis if axis in new else next(old) for axis in range(len(shape)))
-    sides = dict(zip(broadcast_dimensions, x.held, strict=True))
-    value = x.value.expanded(*new) if new else x.value
-    return Tensor(value, order, shape, tuple(sides.get(axis, 1) for axis in range(len(shape))))
+    value = x.expanded(*new) if new else x
+    return value.op("Expand", np.array(shape)) if math.prod(shape) > math.prod(x.shape) else value
 
 
-def _without(x: Tensor, axes: Axes) -> list[int]:
-    kept = [axis for axis in range(len(x.shape)) if axis not in axes]
-    return [kept.index(axis) for axis in x.order if axis in kept]
-
-
-def _squeeze(shape: Axes, x: Tensor, dimensions: Axes) -> Tensor:
-    value = x.in_order(x.order).op("Squeeze", np.array(x.places(dimensions)))
-    return tensor(value, shape, _without(x, dimensions))
-
-
-def _reduce(kind: str, shape: Axes, x: Tensor, axes: Axes, **_: Any) -> Tensor:
-    value, places = x.in_order(x.order), x.places(axes)
-    if kind == "ReduceSum":
-        value = value.op(kind, np.array(places), keepdims=0)
-    else:
-        value = value.op(kind, axes=places, keepdims=0)
-    return tensor(value, shape, _without(x, axes))
-
-
-def _reshape(shape: Axes, x: Tensor, dimensions: Axes | None = None, **_: Any) -> Tensor:
-    return tensor(x.in_order(dimensions).reshaped(*shape), shape)
-
-
-def _transpose(shape: Axes, x: Tensor, permutation: Axes) -> Tensor:
-    order = tuple(permutation.index(axis) for axis in x.order)
-    return Tensor(x.value, order, shape, tuple(x.held[axis] for axis in permutation))
-
-
-def _sliced(shape: Axes, x: Tensor, cuts: dict[int, tuple[int, int, int]]) -> Tensor:
-    value = x.in_order(x.order)
-    if cuts:
-        starts, ends, steps = np.array([*cuts.values()]).T
-        value = value.op("Slice", starts, ends, np.array(x.places([*cuts])), steps)
-    return tensor(value, shape, x.order)
-
-
-def _slice(
-    shape: Axes, x: Tensor, start_indices: Axes, limit_indices: Axes, strides: Any
-) -> Tensor:
+def _slice(shape: Axes, x: Value, start_indices: Axes, limit_indices: Axes, strides: Any) -> Value:
     """Ends count from the far side, so that most are the same for canvases of any shape."""
     spans = zip(start_indices, limit_indices, strides or [1] * len(shape), x.shape, strict=True)
-    cuts = {
-        axis: (start, end - side or _FAR, step)
+    cuts = [
+        (start, end - side or _FAR, axis, step)
         for axis, (start, end, step, side) in enumerate(spans)
         if shape[axis] != side
-    }
-    return _sliced(shape, x, cuts)
-
-
-def _reverse(shape: Axes, x: Tensor, dimensions: Axes) -> Tensor:
-    return _sliced(shape, x, dict.fromkeys(dimensions, (-1, -_FAR, -1)))
-
-
-def _pad(shape: Axes, x: Tensor, filler: np.ndarray, padding_config: Any) -> Tensor:
-    before, after, between = np.array(padding_config)[[*x.order]].T
-    assert not between.any()
-    return tensor(x.in_order(x.order).op("Pad", np.append(before, after), filler), shape, x.order)
-
-
-def _concatenate(shape: Axes, *operands: Any, dimension: int) -> Tensor:
-    first = leading(operands)
-    parts = [whole(own, first.order) for own in operands if own.shape[dimension]]
-    value = first.value.graph.op("Concat", *parts, axis=first.order.index(dimension))
-    return tensor(value, shape, first.order) if parts[1:] else first
-
-
-def _stack(shape: Axes, *operands: Any, axis: int) -> Tensor:
-    parts = [whole(own) for own in operands]
-    parts = [p.expanded(axis) if isinstance(p, Value) else np.expand_dims(p, axis) for p in parts]
-    return tensor(leading(operands).value.graph.op("Concat", *parts, axis=axis), shape)
-
-
-def _split(shape: Axes, x: Tensor, sizes: Axes, axis: int) -> list[Tensor]:
-    return [
-        _sliced((*shape[:axis], size, *shape[axis + 1 :]), x, {axis: (end - size, end, 1)})
-        for size, end in zip(sizes, accumulate(sizes), strict=True)
     ]
+    return x.op("Slice", *np.transpose(cuts)) if cuts else x
 
 
-def _unstack(shape: Axes, x: Tensor, axis: int) -> list[Tensor]:
-    return [_squeeze(shape, own, (axis,)) for own in _split(x.shape, x, (1,) * x.shape[axis], axis)]
+def _reverse(_: Axes, x: Value, dimensions: Axes) -> Value:
+    back = np.full(len(dimensions), -1)
+    return x.op("Slice", back, back * _FAR, dimensions, back) if dimensions else x
 
 
-def _product(shape: Axes, first: Any, second: Any, dimension_numbers: Any, **_: Any) -> Tensor:
-    graph, (summed, batch) = leading([first, second]).value.graph, dimension_numbers
+def _pad(_: Axes, x: Value, filler: np.ndarray, padding_config: Any) -> Value:
+    before, after, between = np.transpose(padding_config)
+    assert not between.any()
+    return x.op("Pad", np.append(before, after), filler)
+
+
+def _concatenate(_: Axes, *operands: Any, dimension: int) -> Value:
+    parts = [x for x in operands if x.shape[dimension]]
+    return _op("Concat", *parts, axis=dimension) if parts[1:] else parts[0]
+
+
+def _stack(_: Axes, *operands: Any, axis: int) -> Value:
+    parts = [
+        x.expanded(axis) if isinstance(x, Value) else np.expand_dims(x, axis) for x in operands
+    ]
+    return _op("Concat", *parts, axis=axis)
+
+
+def _split(_: Axes, x: Value, sizes: Axes, axis: int) -> list[Value]:
+    ends = accumulate(sizes)
+    return [x.op("Slice", [end - n], [end], [axis]) for n, end in zip(sizes, ends, strict=True)]
+
+
+def _product(shape: Axes, first: Any, second: Any, dimension_numbers: Any, **_: Any) -> Value:
+    summed, batch = dimension_numbers
     free = [
-        [axis for axis in range(len(own.shape)) if axis not in (*summed[side], *batch[side])]
-        for side, own in enumerate((first, second))
+        [axis for axis in range(len(x.shape)) if axis not in (*summed[side], *batch[side])]
+        for side, x in enumerate((first, second))
     ]
     if len(second.shape) == 2 and len(summed[1]) == len(free[1]) == 1:
-        factors = whole(first, [*free[0], *summed[0]]), whole(second, [*summed[1], *free[1]])
-        return tensor(graph.op("MatMul", *factors), shape)
+        rows, columns = (*free[0], *summed[0]), (*summed[1], *free[1])
+        return _op("MatMul", first.transpose(rows), second.transpose(columns))
 
-    def matrices(own: Any, *groups: Sequence[int]) -> Any:
-        value = whole(own, [axis for group in groups for axis in group])
-        sides = [math.prod(own.shape[axis] for axis in group) for group in groups]
-        return value.reshaped(*sides) if isinstance(value, Value) else value.reshape(sides)
+    def matrices(x: Any, *groups: Sequence[int]) -> Any:
+        sides = [math.prod(x.shape[axis] for axis in group) for group in groups]
+        x = x.transpose([axis for group in groups for axis in group])
+        return x.reshaped(*sides) if isinstance(x, Value) else x.reshape(sides)
 
     left, right = (batch[0], free[0], summed[0]), (batch[1], summed[1], free[1])
-    value = graph.op("MatMul", matrices(first, *left), matrices(second, *right))
-    return tensor(value.reshaped(*shape), shape)
+    return _op("MatMul", matrices(first, *left), matrices(second, *right)).reshaped(*shape)
 
 
-def _convolve(shape: Axes, x: Tensor, kernel: np.ndarray, **settings: Any) -> Tensor:
+def _convolve(_: Axes, x: Value, kernel: np.ndarray, **settings: Any) -> Value:
     inputs, weights, outputs = settings["dimension_numbers"]
     assert {*settings["lhs_dilation"], *settings["rhs_dilation"]} == {1}
-    value = x.in_order(inputs).op(
+    value = x.transpose(inputs).op(
         "Conv",
         kernel.transpose(weights),
         strides=settings["window_strides"],
         pads=np.array(settings["padding"]).T.ravel().tolist(),
         group=settings["feature_group_count"],
     )
-    return tensor(value, shape, outputs)
+    return value.transpose(np.argsort(outputs).tolist())
 
 
-def _max_pool(shape: Axes, x: Tensor, window_dimensions: Axes, **settings: Any) -> Tensor:
+def _max_pool(_: Axes, x: Value, window_dimensions: Axes, **settings: Any) -> Value:
     assert not np.any(settings["padding"])
     window = {"kernel_shape": window_dimensions[1:3], "strides": settings["window_strides"][1:3]}
-    return tensor(x.in_order(_CHANNELS_FIRST).op("MaxPool", **window), shape, _CHANNELS_FIRST)
+    return x.transpose(_CHANNELS_FIRST).op("MaxPool", **window).transpose(_CHANNELS_LAST)
 
 
-def _upsample(shape: Axes, x: Tensor) -> Tensor:
+def _upsample(x: Value) -> Value:
     """ONNX Runtime does these two in its convolutions' layout, unlike a bilinear `Resize`."""
     settings = {"coordinate_transformation_mode": "asymmetric", "nearest_mode": "floor"}
-    value = x.in_order(_CHANNELS_FIRST).op("Resize", None, np.array([1, 1, 2, 2], "f"), **settings)
-    value = value.op("AveragePool", kernel_shape=(2, 2))
-    return tensor(value, shape, _CHANNELS_FIRST)
-
-
-def _same(shape: Axes, x: Tensor, **_: Any) -> Tensor:
-    return x
+    value = x.transpose(_CHANNELS_FIRST).op("Resize", None, np.array([1, 1, 2, 2], "f"), **settings)
+    return value.op("AveragePool", kernel_shape=(2, 2)).transpose(_CHANNELS_LAST)
 
 
 _ONE_TO_ONE = ("add", "sub", "mul", "div", "neg", "exp", "log", "erf", "sqrt")
-RULES: dict[str, Callable[..., Tensor | list[Tensor]]] = {
-    **{name: _elementwise(name.title()) for name in _ONE_TO_ONE},
-    **dict.fromkeys(("stop_gradient", "reduce_precision", "copy", "copy_p"), _same),
+RULES: dict[str, Callable[..., Value | list[Value]]] = {
+    **{name: _elementwise(partial(_op, name.title())) for name in _ONE_TO_ONE},
+    **dict.fromkeys(("stop_gradient", "reduce_precision", "copy", "copy_p"), lambda _, x, **__: x),
     "max": _elementwise(partial(_bound, "Max")),
     "min": _elementwise(partial(_bound, "Min")),
     "rsqrt": _elementwise(lambda x: x.op("Sqrt").op("Reciprocal")),
     "square": _elementwise(lambda x: x * x),
     "select_n": _elementwise(_select),
-    "integer_pow": _power,
-    "convert_element_type": lambda _, x, new_dtype, **__: x._replace(
-        value=x.value.astype(stored_type(new_dtype))
-    ),
-    "reduce_sum": partial(_reduce, "ReduceSum"),
-    "reduce_max": partial(_reduce, "ReduceMax"),
-    "reduce_min": partial(_reduce, "ReduceMin"),
+    "integer_pow": lambda _, x, y: x * x if y == 2 else x.op("Pow", y),
+    "convert_element_type": lambda _, x, new_dtype, **__: x.astype(stored_type(new_dtype)),
+    "reduce_sum": lambda _, x, axes, **__: x.op("ReduceSum", axes, keepdims=0),
+    "reduce_max": lambda _, x, axes, **__: x.op("ReduceMax", axes=axes, keepdims=0),
+    "reduce_min": lambda _, x, axes, **__: x.op("ReduceMin", axes=axes, keepdims=0),
     "broadcast_in_dim": _broadcast,
-    "squeeze": _squeeze,
-    "reshape": _reshape,
-    "transpose": _transpose,
+    "squeeze": lambda _, x, dimensions: x.op("Squeeze", dimensions),
+    "reshape": lambda shape, x, dimensions, **_: x.transpose(dimensions or ()).reshaped(*shape),
+    "transpose": lambda _, x, permutation: x.transpose(permutation),
     "slice": _slice,
     "rev": _reverse,
     "pad": _pad,
     "concatenate": _concatenate,
     "stack": _stack,
     "split": _split,
-    "unstack": _unstack,
+    "unstack": lambda _, x, axis: [x.take(index, axis) for index in range(x.shape[axis])],
     "dot_general": _product,
     "conv_general_dilated": _convolve,
     "reduce_window_max": _max_pool,
 }
 # Jitted functions for which ONNX has one operator.
-CALLS: dict[str, Callable[..., Tensor]] = {"_upsampled": _upsample}
+CALLS: dict[str, Callable[..., Value]] = {"_upsampled": _upsample}

@@ -26,7 +26,7 @@ def render(image: Value, reading: ImageReading) -> tuple[Value, Value | None]:
         bands = _curved(values, image.dtype, reading)
     if bands and reading.mixes_colours:
         thirds = np.array_split(np.eye(len(reading.curves), dtype=np.float32), 3)
-        means = bands.op("MatMul", np.transpose([own.mean(axis=0) for own in thirds[::-1]]))
+        means = bands.op("MatMul", np.transpose([third.mean(axis=0) for third in thirds[::-1]]))
         return (means.op("Clip", 0, 1) * 255 + 0.5).op("Floor"), bands
     count, graph = band_count(reading), image.graph
     picked = [band - 1 for band in reading.bands or range(1, min(count or 3, 3) + 1)]
@@ -34,9 +34,9 @@ def render(image: Value, reading: ImageReading) -> tuple[Value, Value | None]:
         colours = values.take((3 * picked)[:3], axis=2)
     else:
         is_grey = image.sides(3)[2] < 3
-        colours = graph.provided(is_grey, lambda own: own.take([0, 0, 0], axis=2), values)
+        colours = graph.provided(is_grey, lambda image: image.take([0, 0, 0], axis=2), values)
         has_alpha = image.sides(3)[2] > 3
-        colours = graph.provided(has_alpha, lambda own: own.take([0, 1, 2], axis=2), colours)
+        colours = graph.provided(has_alpha, lambda image: image.take([0, 1, 2], axis=2), colours)
     if image.dtype != np.uint8:
         black, white = reading.intensity_range or (0, 255)
         colours = has_data(colours, reading.no_data).where(colours, black).op("Clip", black, white)
@@ -62,13 +62,13 @@ def _curved(values: Value, stored: np.dtype, reading: ImageReading) -> Value:
     if stored.kind != "u" or reading.no_data:
         values = has_data(values, reading.no_data or None).where(values, medians)
     points = [np.array(points_of(curve)) for curve in reading.curves]
-    most = max(own.shape[1] for own in points)
-    padded = [np.pad(own, ((0, 0), (0, most - own.shape[1])), "edge") for own in points]
+    most = max(line.shape[1] for line in points)
+    padded = [np.pad(line, ((0, 0), (0, most - line.shape[1])), "edge") for line in points]
     knots, levels = np.transpose(padded, (1, 2, 0))[..., None, None]
     widths = np.diff(knots, axis=0)
     slopes = np.diff(levels, axis=0) / np.where(widths > 0, widths, 1)
-    planes, total = values.op("Transpose", perm=(2, 0, 1)), levels[0].astype(np.float32)
+    planes, total = values.transpose((2, 0, 1)), levels[0].astype(np.float32)
     for knot, width, slope in np.stack([knots[:-1], widths, slopes], 1).astype(np.float32):
         total = (planes - knot).op("Relu").op("Min", width) * slope + total
     assert isinstance(total, Value)
-    return total.op("Transpose", perm=(1, 2, 0))
+    return total.transpose((1, 2, 0))

@@ -50,16 +50,16 @@ def canvas_of(image: Value, reading: ImageReading, spans: Sequence[Span]) -> Val
     cubic = list(map(_cubic, spans, firsts, lengths))
 
     def resized(values: Value, rounded: Callable[[Value], Value]) -> Value:
-        def reduced(own: Value) -> Value:
+        def reduced(pixels: Value) -> Value:
             blocks = list(map(_blocks, spans, lengths))
-            return rounded(_along_both(own, blocks, lambda same: same))
+            return rounded(_along_both(pixels, blocks, lambda same: same))
 
         return rounded(
             _along_both(image.graph.provided(is_reduced, reduced, values), cubic, rounded)
         )
 
     colours, bands = render(image.cut(firsts, lasts), reading)
-    canvas = resized(colours, lambda own: (own + 0.5).op("Floor").op("Clip", 0, 255))
+    canvas = resized(colours, lambda levels: (levels + 0.5).op("Floor").op("Clip", 0, 255))
     return canvas.op("Concat", resized(bands, lambda same: same), axis=2) if bands else canvas
 
 
@@ -102,8 +102,8 @@ def _taps(places: Value, length: Value, weights: Value) -> _Taps:
 def _along_both(values: Value, taps: Sequence[_Taps], between: Callable[[Value], Value]) -> Value:
     """Across first. Whole lines are gathered, which is far quicker than single pixels."""
     down, across = taps
-    values = between(_resampled(values.op("Transpose", perm=(1, 2, 0)), across))
-    return _resampled(values.op("Transpose", perm=(2, 0, 1)), down)
+    values = between(_resampled(values.transpose((1, 2, 0)), across))
+    return _resampled(values.transpose((2, 0, 1)), down)
 
 
 def _resampled(values: Value, taps: _Taps) -> Value:

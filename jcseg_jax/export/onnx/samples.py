@@ -1,15 +1,19 @@
 """Images on which to check an export: the user's, the run's test images, or generated ones."""
 
+import math
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from PIL import Image
 
+from jcseg_jax.config.files import validate
+from jcseg_jax.config.settings import Config
 from jcseg_jax.data.dataset import Example
 from jcseg_jax.data.demo import scene
+from jcseg_jax.data.documents import parsing, read_json
 from jcseg_jax.data.inputs import find_images, images_in, refuse_failures
 from jcseg_jax.data.loading import load_test_split
 from jcseg_jax.data.rasters.decoding import PictureFile
@@ -17,53 +21,52 @@ from jcseg_jax.data.rasters.intensity import FILLERS, has_data
 from jcseg_jax.data.splitting import read_record
 from jcseg_jax.errors import InputError
 from jcseg_jax.export.onnx.rendering import band_count, value_type
-from jcseg_jax.export.run_config import config_of
 from jcseg_jax.model.saving import run_folder
 from jcseg_jax.model.segmenter import Segmenter
 from jcseg_jax.store.cache import default_directory
-
-_GENERATED, _USUAL_SIDE, _LARGEST_SIDE = 3, 256, 1500
 
 
 class Sample(NamedTuple):
     image: np.ndarray  # as the exported file takes it
     truth: np.ndarray | None = None
 
-    def cut(self, height: int, width: int) -> "Sample":
-        return Sample(*(None if own is None else own[:height, :width] for own in self))  # type: ignore[arg-type]
-
 
 def samples_for(
-    model: Segmenter, run: Path, paths: Sequence[Path], count: int
+    model: Segmenter, run: Path, paths: Sequence[Path], count: int, most_pixels: int
 ) -> tuple[list[Sample], str]:
-    """And what to call them."""
+    """And what to call them. A large image is cut, to keep the check quick."""
+    reading, side = model.inputs.reading, math.isqrt(min(most_pixels, 4_000_000))
+
+    def cut(image: np.ndarray, example: Example | None = None) -> Sample:
+        height, width = image.shape[:2]
+        truth = example.read_labels((height, width)) if example and example.read_labels else None
+        corner = np.s_[:side, :side] if height * width > side**2 else np.s_[:, :]
+        return Sample(image[corner], None if truth is None else truth[corner])
+
+    def spread(items: Sequence[Any]) -> Sequence[Any]:
+        return items[:: max(1, -(-len(items) // count))]
+
     if paths:
         files, failures = find_images(paths)
         refuse_failures(failures)
-        parts = images_in(files, bool(model.inputs.reading.bands), len(model.inputs.reading.curves))
-        return [Sample(_values(model, PictureFile(one))) for one in _spread(parts, count)], "given"
+        images = spread(images_in(files, bool(reading.bands), len(reading.curves)))
+        return [cut(_values(model, PictureFile(image))) for image in images], "given"
     with suppress(InputError, OSError):  # A model may have left its data behind.
-        if found := [_sample(model, one) for one in _spread(_test_split(model, run), count)]:
+        if found := [
+            cut(_values(model, example.file) if example.file else example.read_image(), example)
+            for example in spread(_test_split(model, run_folder(run)))
+        ]:
             return found, "test"
-    return list(_generated(model)), "generated"
-
-
-def _spread(items: Sequence, count: int) -> Sequence:
-    return items[:: max(1, -(-len(items) // count))]
+    return [*map(cut, _generated(model))], "generated"
 
 
 def _test_split(model: Segmenter, run: Path) -> list[Example]:
-    config, earlier = config_of(run), read_record(run_folder(run))
+    with parsing(path := run / "config.json", "as a config"):
+        config, earlier = validate(Config, read_json(path, None)), read_record(run)
     place = config.data, config.cache or default_directory(), config.seed
     dataset = load_test_split(*place, model.classes, model.inputs.reading, earlier)
     # Without a record, the run held none of its training images out.
     return dataset.splits["test"] if earlier or not dataset.is_cut else []
-
-
-def _sample(model: Segmenter, example: Example) -> Sample:
-    image = _values(model, example.file) if example.file else example.read_image()
-    shape = image.shape[0], image.shape[1]
-    return Sample(image, example.read_labels(shape) if example.read_labels else None)
 
 
 def _values(model: Segmenter, file: PictureFile) -> np.ndarray:
@@ -78,14 +81,13 @@ def _values(model: Segmenter, file: PictureFile) -> np.ndarray:
     return np.where(known, values if kind.kind == "f" else np.rint(values), mark).astype(kind)
 
 
-def _generated(model: Segmenter) -> Iterator[Sample]:
+def _generated(model: Segmenter) -> Iterator[np.ndarray]:
     """Scenes of the training images' size, with values in their range."""
     reading, sides = model.inputs.reading, model.inputs.sides
-    side = min(sides[0], _LARGEST_SIDE) if sides else None
-    size, count = (round(side or _USUAL_SIDE),) * 2, band_count(reading) or 3
+    side, count = round(min(sides[0], 1500)) if sides else 256, band_count(reading) or 3
     ends = [reading.intensity_range or (0, 255)] * max(count, *reading.bands or [0])
-    low, high = np.transpose([(own[0], own[-1]) for own in reading.curves or ends])
-    for index in range(_GENERATED):
-        colours = np.asarray(Image.fromarray(scene(0, index, thin_things=True)[0]).resize(size))
-        shares = colours[..., np.arange(len(low)) % 3] / 255
-        yield Sample((low + shares * (high - low)).astype(value_type(reading)))
+    low, high = np.transpose([(curve[0], curve[-1]) for curve in reading.curves or ends])
+    for index in range(3):
+        picture = Image.fromarray(scene(0, index, thin_things=True)[0]).resize((side, side))
+        shares = np.asarray(picture)[..., np.arange(len(low)) % 3] / 255
+        yield (low + shares * (high - low)).astype(value_type(reading))

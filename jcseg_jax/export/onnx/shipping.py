@@ -1,64 +1,83 @@
 """A saved model as a checked ONNX file."""
 
-from collections.abc import Sequence
+import os
+from collections.abc import Iterator, Sequence
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
-from jcseg_jax.data.image_reading import ImageReading
+from jcseg_jax.data.looks import Appearance
 from jcseg_jax.errors import InputError
 from jcseg_jax.export.onnx.assembly import most_pixels, onnx_model
-from jcseg_jax.export.onnx.checking import Check
+from jcseg_jax.export.onnx.checking import Check, Predict, runner
 from jcseg_jax.export.onnx.rendering import band_count, value_type
 from jcseg_jax.export.onnx.samples import samples_for
 from jcseg_jax.model.pixel_scorer import PixelScorer
 from jcseg_jax.model.segmenter import Segmenter
 from jcseg_jax.store.outputs import OutputFolder
 
-_CHECKED, _COMPARED = 4, 24
 
-
-def export_model(
-    run: Path,
-    path: Path,
+def export_onnx(
+    run: str | os.PathLike[str],
+    path: str | os.PathLike[str],
+    *,
     calibration: str = "joint",
     int8: bool = False,
-    images: Sequence[Path] = (),
-    overwrite: bool = False,
+    check: Sequence[Path] = (),
     no_data: float | None = None,
+    overwrite: bool = False,
 ) -> list[str]:
-    """Returns what to tell the user."""
-    if path.is_dir():
+    """Does what `jcseg export` does, and returns the lines that it prints.
+
+    Args:
+        run: The folder of a saved model.
+        path: The file to write.
+        calibration: The one of the model's that the file applies.
+        int8: Whether to store each weight in one byte.
+        check: Images, or folders of them, on which to compare the file with `predict`. By default
+            they are the run's test images, or else generated ones.
+        no_data: The value of pixels that get no class. By default it is the training images'.
+        overwrite: Whether to replace a file that jcseg did not write.
+
+    Example:
+        print(*export_onnx("streets/run", "streets.onnx", int8=True), sep="\\n")
+    """
+    if (path := Path(path)).is_dir():
         raise InputError(f"{path}: is a folder. Give --out a file's name, such as model.onnx.")
     whole = Segmenter.load(run)
+    if not isinstance(whole.scorer, PixelScorer):
+        raise InputError(
+            f"{run}: has `model: regions`, and ONNX cannot hold Selective Search. Train with "
+            "`model: pixels` to export."
+        )
     whole = whole if no_data is None else _with_no_data(whole, no_data)
-    model, classes = without_regions(whole, run), len(whole.classes)
+    model, classes = whole.without_regions(), len(whole.classes)
     model.calibration(calibration)
     advice = "Choose another --out, or add --overwrite."
     folder = OutputFolder(path.parent, overwrite=overwrite, advice=advice)
     folder.refuse_others([path])
+
+    def predictor(model: Segmenter) -> Predict:
+        # Cut and generated images are unlike the training images, and need no word on that.
+        lenient = model.given(sides=None, appearance=Appearance())
+        return partial(lenient.predict_proba, calibration=calibration)
+
     is_lossy, limit = int8 or model is not whole, most_pixels(model)
-    samples = samples_for(model, run, images, _COMPARED if is_lossy else _CHECKED)
-    check, content = Check(*samples, calibration, limit), _content(model, calibration, False)
+    checker = Check(*samples_for(model, Path(run), check, 24 if is_lossy else 4, limit))
+    exact = runner(content := onnx_model(model, calibration).SerializeToString())
     subject = "Before int8, it" if int8 else "It"
     reference = "`predict`" if model is whole else "that head's `predict`"
-    lines = [f"{subject} agrees with {reference} on {check.agreement(content, model)}."]
-    exact = check.of_file(content) if is_lossy else []
+    lines = [f"{subject} agrees with {reference} on {checker.agreement(exact, predictor(model))}."]
     if model is not whole:
-        own = "a calibration of its own" if whole.head_alone else "the whole model's calibration"
-        lines.insert(0, f"Regions cannot be exported, so this is the pixel head alone, with {own}.")
-        lines.append(f"Leaving the regions out {check.cost(check.of_model(whole), exact, classes)}")
+        whose = "a calibration of its own" if whole.head_alone else "the whole model's calibration"
+        lines.insert(0, f"Regions cannot be exported. This is the pixel head alone, with {whose}.")
+        lines.append(f"Leaving the regions out {checker.cost(predictor(whole), exact, classes)}")
     if int8:
-        content = _content(model, calibration, True)
-        lines.append(f"Int8 {check.cost(exact, check.of_file(content), classes)}")
+        content = onnx_model(model, calibration, int8=True).SerializeToString()
+        lines.append(f"Int8 {checker.cost(exact, runner(content), classes)}")
     folder.write(path, content)
-    count, kind = band_count(model.inputs.reading) or "bands", value_type(model.inputs.reading)
-    return [
-        f"Wrote {path} ({len(content) / 1e6:.1f} MB). It takes `image`, {kind} of shape "
-        f"(height, width, {count}), with up to {limit:,} pixels.",
-        *_demands(model.inputs.reading),
-        *lines,
-    ]
+    return [f"Wrote {path} ({len(content) / 1e6:.1f} MB).", *_demands(model, limit), *lines]
 
 
 def _with_no_data(model: Segmenter, value: float) -> Segmenter:
@@ -69,25 +88,14 @@ def _with_no_data(model: Segmenter, value: float) -> Segmenter:
     return model.given(reading=model.inputs.reading.model_copy(update={"no_data": value}))
 
 
-def _demands(reading: ImageReading) -> list[str]:
+def _demands(model: Segmenter, limit: int) -> Iterator[str]:
     """What `predict` reads from a file, and the exported file's user must see to."""
-    names, metres = reading.band_names, reading.pixel_metres
-    lines = [f"Its bands are, in this order: {', '.join(n or 'unnamed' for n in names)}."]
-    lines *= any(names)
-    lines += [f"Resample images to pixels of {metres[1]:.3g} m first."] if metres else []
+    reading = model.inputs.reading
+    shape = f"(height, width, {band_count(reading) or 'bands'})"
+    yield f"It takes `image`, {value_type(reading)} of shape {shape}, with up to {limit:,} pixels."
+    if any(names := reading.band_names):
+        yield f"Its bands are, in this order: {', '.join(name or 'unnamed' for name in names)}."
+    if reading.pixel_metres:
+        yield f"Resample images to pixels of {reading.pixel_metres[1]:.3g} m first."
     if reading.no_data is not None:
-        lines.append(f"The value {reading.no_data:g} means no data, and gets the label -1.")
-    return lines
-
-
-def without_regions(model: Segmenter, run: Path) -> Segmenter:
-    if not isinstance(model.scorer, PixelScorer):
-        raise InputError(
-            f"{run}: has `model: regions`, and ONNX cannot hold Selective Search. Train with "
-            "`model: pixels` to export."
-        )
-    return model.without_regions()
-
-
-def _content(model: Segmenter, calibration: str, int8: bool) -> bytes:
-    return onnx_model(model, calibration, int8).SerializeToString()
+        yield f"The value {reading.no_data:g} means no data, and gets the label -1."

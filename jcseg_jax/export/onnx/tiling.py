@@ -25,17 +25,17 @@ def grid_scores(image: Value, resolution: Resolution, classes: int, score: Score
     """(classes, rows, columns), like each tile's."""
     graph, pixels = image.graph, image.sides(2)
     if resolution.size:
-        canvases = [canvas_shape(1000, round(1000 * own), resolution.size) for own in ASPECTS]
+        canvases = [canvas_shape(1000, round(1000 * aspect), resolution.size) for aspect in ASPECTS]
         tallness = pixels[0].astype(np.float32) / pixels[1].astype(np.float32)
         case = (tallness * np.array(ASPECTS, np.float32)).op("Log").op("Abs")
         case = case.op("ArgMin", keepdims=0, dtype=np.int64)
         working = [graph.op("Gather", sides, case) for sides in np.transpose(canvases)]
         if resolution.is_one_tile:
-            spans = [Span(n, own, own * 0, own) for n, own in zip(pixels, working, strict=True)]
+            spans = [Span(n, side, side * 0, side) for n, side in zip(pixels, working, strict=True)]
             return score(spans, canvases, case)
     else:
-        units = (own.astype(np.float64) * resolution.scale / UNIT for own in pixels)
-        working = [own.op("Round").astype(np.int64).op("Max", 1) * UNIT for own in units]
+        units = (side.astype(np.float64) * resolution.scale / UNIT for side in pixels)
+        working = [count.op("Round").astype(np.int64).op("Max", 1) * UNIT for count in units]
     down, across = map(_Axis, pixels, working, resolution.tile)
 
     def add_row(row: Value, total: Value) -> Value:
@@ -61,9 +61,9 @@ class _Axis:
         gaps = (spare + (step - 1)) / step
         self.count, self.cells = gaps + 1, working.op("Min", side) / GRID_STEP
         self.starts = graph.arange(self.count) * (spare / UNIT) / gaps.op("Max", 1) * UNIT
-        own, firsts = graph.arange(self.cells), (self.starts / GRID_STEP).expanded(1)
+        cells, firsts = graph.arange(self.cells), (self.starts / GRID_STEP).expanded(1)
         total = self._ramp(graph.arange(working / GRID_STEP) - firsts).summed(0, keepdims=False)
-        self.shares = self._ramp(own) / total.take(firsts + own)
+        self.shares = self._ramp(cells) / total.take(firsts + cells)
 
     def span(self, number: Value) -> Span:
         return Span(self.pixels, self.working, self.starts.take(number), self.side)

@@ -1,6 +1,7 @@
 """A JAX function as ONNX operators, so that each network is defined once."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -10,7 +11,6 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 from jcseg_jax.errors import InputError
 from jcseg_jax.export.onnx.graph import Graph, Node, Value
 from jcseg_jax.export.onnx.primitives import CALLS, RULES, stored_type
-from jcseg_jax.export.onnx.tensors import Tensor, tensor
 from jcseg_jax.runtime.plain import plainly
 
 Shapes = Sequence[tuple[int, ...]]
@@ -26,12 +26,11 @@ def translate(
     """
     graph, traces = inputs[0].graph, []
     for shapes in cases:
-        operands = list(map(tensor, inputs, shapes))
-        arguments = [jax.ShapeDtypeStruct(own.shape, own.value.dtype) for own in operands]
+        arguments = map(jax.ShapeDtypeStruct, shapes, (value.dtype for value in inputs))
         with plainly(), graph.apart() as nodes:
             # JAX would hand a function that it has traced its fast paths again.
-            (result,) = _run(jax.make_jaxpr(lambda *own: function(*own))(*arguments), operands)
-            result.in_order().op("Identity")
+            (result,) = _run(jax.make_jaxpr(lambda *arrays: function(*arrays))(*arguments), inputs)
+            result.op("Identity")
         traces.append(nodes)
     return _merged(graph, traces, case)
 
@@ -44,7 +43,8 @@ def _run(program: ClosedJaxpr, operands: Sequence[Any]) -> list[Any]:
     def read(variable: Any) -> Any:
         if isinstance(variable, Literal):
             return _constant(np.asarray(variable.val, variable.aval.dtype))  # type: ignore[attr-defined]
-        return known[variable]
+        value = known[variable]
+        return replace(value, shape=variable.aval.shape) if isinstance(value, Value) else value
 
     for step in jaxpr.eqns:
         known.update(zip(step.outvars, _apply(step, [*map(read, step.invars)]), strict=True))
@@ -53,15 +53,15 @@ def _run(program: ClosedJaxpr, operands: Sequence[Any]) -> list[Any]:
 
 def _apply(step: JaxprEqn, operands: list[Any]) -> list[Any]:
     name, settings = step.primitive.name, step.params
-    results: list[Any] = [own.aval for own in step.outvars]
+    results: list[Any] = [variable.aval for variable in step.outvars]
     # To ONNX's `Reshape`, a side of 0 means something else.
-    if not any(own.size for own in results):
-        return [_constant(np.zeros(own.shape, own.dtype)) for own in results]
+    if not any(result.size for result in results):
+        return [_constant(np.zeros(result.shape, result.dtype)) for result in results]
     if inner := settings.get("call_jaxpr") or (name in ("jit", "pjit") and settings["jaxpr"]):
         if settings.get("name") not in CALLS:
             return _run(inner, operands)
-        return [CALLS[settings["name"]](results[0].shape, *operands)]
-    if not any(isinstance(own, Tensor) for own in operands):
+        return [CALLS[settings["name"]](*operands)]
+    if not any(isinstance(x, Value) for x in operands):
         return _folded(step, operands)
     if name not in RULES:
         raise InputError(
@@ -76,12 +76,12 @@ def _folded(step: JaxprEqn, constants: list[np.ndarray]) -> list[np.ndarray]:
     result: Any = step.outvars[0].aval
     if step.primitive.name == "broadcast_in_dim":  # A view stays small in the file.
         sides = dict(zip(step.params["broadcast_dimensions"], constants[0].shape, strict=True))
-        own = constants[0].reshape([sides.get(axis, 1) for axis in range(result.ndim)])
-        return [np.broadcast_to(own, result.shape)]
+        small = constants[0].reshape([sides.get(axis, 1) for axis in range(result.ndim)])
+        return [np.broadcast_to(small, result.shape)]
     if step.primitive.name == "reshape" and not step.params["dimensions"]:
         return [constants[0].reshape(result.shape)]
-    kinds: list[Any] = [own.aval for own in step.invars]
-    typed = [own.astype(kind.dtype) for own, kind in zip(constants, kinds, strict=True)]
+    kinds: list[Any] = [variable.aval for variable in step.invars]
+    typed = [x.astype(kind.dtype) for x, kind in zip(constants, kinds, strict=True)]
     results = step.primitive.bind(*typed, **step.params)
     return [*map(_constant, results if step.primitive.multiple_results else [results])]
 
@@ -100,11 +100,13 @@ def _merged(graph: Graph, traces: list[list[Node]], case: Any) -> Value:
 
 def _chosen(graph: Graph, choices: Sequence[Any], case: Any) -> Any:
     first = choices[0]
-    if not isinstance(first, np.ndarray) or all(np.array_equal(first, own) for own in choices[1:]):
+    if not isinstance(first, np.ndarray) or all(
+        np.array_equal(first, choice) for choice in choices[1:]
+    ):
         return first
-    if len({own.shape for own in choices}) == 1:
+    if len({choice.shape for choice in choices}) == 1:
         return graph.op("Gather", np.stack(choices), case)
-    ends = np.cumsum([0, *(own.size for own in choices)])[:, None]
-    start, end = (graph.op("Gather", own, case) for own in (ends[:-1], ends[1:]))
-    flat = graph.op("Slice", np.concatenate([own.ravel() for own in choices]), start, end)
-    return flat.op("Reshape", graph.op("Gather", [own.shape for own in choices], case))
+    ends = np.cumsum([0, *(choice.size for choice in choices)])[:, None]
+    start, end = (graph.op("Gather", places, case) for places in (ends[:-1], ends[1:]))
+    flat = graph.op("Slice", np.concatenate([choice.ravel() for choice in choices]), start, end)
+    return flat.op("Reshape", graph.op("Gather", [choice.shape for choice in choices], case))

@@ -1,0 +1,95 @@
+"""What the user asked `predict` for, and what follows from that for all images."""
+
+from collections import defaultdict
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from jcseg_jax import __version__
+from jcseg_jax.data.files import real_path
+from jcseg_jax.data.rasters.parts import Part
+from jcseg_jax.data.rasters.pixel_size import parse_pixel_size
+from jcseg_jax.errors import InputError
+from jcseg_jax.export.corrections import Corrections
+from jcseg_jax.export.legend import Legend
+from jcseg_jax.model.saving import model_folder, run_folder
+from jcseg_jax.model.segmenter import Segmenter
+from jcseg_jax.runtime.extras import require
+from jcseg_jax.store import checkpoint
+from jcseg_jax.store.checksums import digest
+
+
+@dataclass
+class Order:
+    """The fields from `calibration` to `overwrite` are the options of `jcseg predict`.
+
+    Attributes:
+        run: The folder of a saved model.
+        root: The folder for the results.
+        legend: Other names, values and colours than the model's. It is saved as `classes.json`.
+        corrections: For an image, slice or window, a mask of the legend's values that goes on top.
+        only: Whether to remove the results of all other images.
+        advice: What to tell a user whose own files are in the way.
+    """
+
+    run: Path
+    root: Path
+    calibration: str = "joint"
+    format: str = "png"
+    confidence: bool = False
+    min_area: int | None = None
+    split: bool | None = None
+    measure: bool = False
+    pixel_size: str | None = None
+    insist: bool = False
+    overwrite: bool = False
+    legend: Legend | None = None
+    corrections: Mapping[Path, Path] = field(default_factory=dict)
+    only: bool = False
+    advice: str = "Choose another --out, or add --overwrite."
+
+    def __post_init__(self) -> None:
+        """Refuses wrong options before any work."""
+        self.size = size = None if self.pixel_size is None else parse_pixel_size(self.pixel_size)
+        if size and not (size.metres or self.measure):
+            raise InputError(f"The pixel size '{self.pixel_size}' needs a unit, as in 0.25um.")
+        if self.format == "geojson":
+            require("geo", "--format geojson", "rasterio", "shapely")
+        # A size without a unit of length only scales the tables.
+        length = size if size and size.metres else None
+        self.model = model = Segmenter.load(self.run).given(insist=self.insist, pixel_size=length)
+        model.calibration(self.calibration)
+        self.style = model.mask_style if self.format == "masks" else None
+        if self.format == "masks" and not self.style:
+            raise InputError(
+                f"{self.run}: was saved without the values of its training masks. Train it again, "
+                "or use --format png."
+            )
+        finder = model.finder(self.split, self.min_area)
+        self.shown = self.legend or Legend.counting(model.classes, finder.background)
+        self.finder = finder._replace(background=self.shown.background)
+
+        # The recipe is a checksum of all that decides the labels. Other options only add files.
+        saved = checkpoint.checksum(model_folder(run_folder(self.run)))
+        options = self.calibration, self.finder, size, self.insist, self.shown, self.style
+        self.recipe = digest(__version__, saved, *options)
+        values = map(str, self.style.codes if self.style else self.shown.values)
+        self.classes = [[*pair] for pair in zip(values, self.shown.names, strict=True)]
+        # In some formats each file names its classes, and needs no note of them in the ledger.
+        names_classes = self.format in ("labelme", "geojson")
+        self.legend_key = "" if names_classes else f"classes {digest(self.classes)}"
+
+        self._masks = defaultdict[Path, dict[Part, Path]](dict)
+        for image, mask in self.corrections.items():
+            self._masks[real_path((part := Part.of(image)).file)][part] = mask
+
+    @property
+    def needs_confidence(self) -> bool:
+        return self.confidence or self.measure
+
+    @property
+    def numbers_objects(self) -> bool:
+        return self.measure or self.finder.splitting is not None
+
+    def corrections_of(self, source: Path) -> Corrections:
+        return Corrections(self._masks[real_path(Part.of(source).file)], self.shown)
