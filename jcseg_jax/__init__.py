@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from jcseg_jax.export.measurements import measure
     from jcseg_jax.model.segmenter import Segmenter
     from jcseg_jax.regions.proposals.search import selective_search
+    from jcseg_jax.sampling.sample import draw_sample
     from jcseg_jax.session import Session
     from jcseg_jax.training.from_arrays import fit
     from jcseg_jax.training.pipeline import train_model
@@ -28,6 +29,7 @@ __all__ = [
     "Session",
     "calibrate",
     "calibrate_batch",
+    "draw_sample",
     "fit",
     "joint",
     "load_backbone",
@@ -43,6 +45,7 @@ _HOMES = {
     "Session": "session",
     "calibrate": "calibration.fitting",
     "calibrate_batch": "calibration.fitting",
+    "draw_sample": "sampling.sample",
     "fit": "training.from_arrays",
     "load_backbone": "backbones.registry",
     "measure": "export.measurements",

@@ -92,17 +92,17 @@ class Ground:
         is_true = np.allclose(self._samples.T, sizes, _TRUE_TO_SCALE, 0)
         return sizes if is_true and sizes[0] else None
 
-    def sizes(self, rows: slice) -> np.ndarray:
-        """The `pixel_sizes` in those rows, (5, rows, columns), or (5, 1, 1) if all are alike."""
+    def sizes(self, rows: slice, columns: slice = slice(None)) -> np.ndarray:
+        """The `pixel_sizes` in that window, (5, rows, columns), or (5, 1, 1) if all are alike."""
         assert self.sides
         if self.nominal is not None:
             return self.nominal[:, None, None]
         height, width = self._shape
         block = max(1, int(min(_BLOCK_METRES / max(self.sides), min(height, width) / 16)))
-        down, across = np.arange(rows.start, rows.stop) // block, np.arange(width) // block
+        down, across = np.arange(rows.start, rows.stop) // block, np.arange(width)[columns] // block
         tops, lefts = (block * np.arange(side[0], side[-1] + 2) for side in (down, across))
         sizes = self._between(tops.clip(max=height), lefts.clip(max=width))
-        return sizes[:, down - down[0]][:, :, across]
+        return sizes[:, down - down[0]][:, :, across - across[0]]
 
     @cached_property
     def _samples(self) -> np.ndarray:

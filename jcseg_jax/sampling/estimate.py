@@ -1,0 +1,160 @@
+"""What the answers at a sample's points say of the classes' areas, and of the map."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from jcseg_jax.calibration.calibration import Calibration
+from jcseg_jax.errors import InputError, suggestion
+from jcseg_jax.sampling.calibrating import calibration_from
+from jcseg_jax.sampling.intervals import Fraction, Interval, ratio
+
+CANNOT_TELL = -1
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Estimate:
+    """Get one from `Sample.estimate`. All figures are weighted by area.
+
+    They describe the predictions that the sample was drawn from, and never those under
+    `calibration`, which has learned the answers. An `Interval` has `value`, `low`, `high` and
+    `error`, with an entry for each class.
+    """
+
+    points: np.ndarray  # of the pool
+    answers: np.ndarray
+    mapped: np.ndarray  # (groups, classes): the predicted areas
+    stratum_areas: np.ndarray
+    group_names: tuple[str, ...]
+
+    @cached_property
+    def shares(self) -> Interval:
+        """Each class's part of the area whose class can be told."""
+        return self._ratio(_of_all, self._is(self.answers))
+
+    @property
+    def share(self) -> np.ndarray:
+        return self.shares.value
+
+    @property
+    def low(self) -> np.ndarray:
+        return self.shares.low
+
+    @property
+    def high(self) -> np.ndarray:
+        return self.shares.high
+
+    @property
+    def area(self) -> Interval:
+        """The shares of the whole area. From arrays, it is in pixels."""
+        return self.shares.times(self.mapped.sum())
+
+    @property
+    def counted_share(self) -> np.ndarray:
+        """What counting the predicted pixels gives."""
+        return self.mapped.sum(axis=0) / self.mapped.sum()
+
+    @property
+    def accuracy(self) -> Interval:
+        """The part of the area that is predicted rightly."""
+        is_right = self.answers == self.points["predicted"]
+        return Interval(*np.ravel(self._ratio(_of_all, is_right[:, None])))
+
+    @property
+    def precision(self) -> Interval:
+        """The part of each predicted class that is right: the user's accuracy."""
+        claimed = self._is(self.points["predicted"])
+        return self._ratio(lambda truth: (truth & claimed, claimed), self._is(self.answers))
+
+    @property
+    def recall(self) -> Interval:
+        """The part of each true class that is found: the producer's accuracy."""
+        claimed = self._is(self.points["predicted"])
+        found = self._ratio(lambda truth: (truth & claimed, truth), self._is(self.answers))
+        is_unasked = (self.counted_share > 0) & ~claimed[self.answers != CANNOT_TELL].any(axis=0)
+        return found._replace(high=np.where(is_unasked, 1, found.high))
+
+    @property
+    def cannot_tell(self) -> Interval:
+        """The part of the area whose class cannot be told."""
+        untold = self.answers[:, None] == CANNOT_TELL
+        return Interval(*np.ravel(ratio(_of_all, untold, self.weights, self.points["stratum"])))
+
+    @cached_property
+    def groups(self) -> Mapping[str, "Estimate"]:
+        """The estimate of each group that has any pixels, by its name."""
+        groups = {}
+        for index in np.unique(self.points["group"]) if self.group_names else ():
+            inside = self.points["group"] == index
+            groups[self.group_names[index]] = replace(
+                self,
+                points=self.points[inside],
+                answers=self.answers[inside],
+                mapped=self.mapped[[index]],
+                group_names=(),
+            )
+        return groups
+
+    def difference(self, first: str, second: str) -> Interval:
+        """The shares in one group minus those in another.
+
+        The interval covers the measuring of these images, not the variation between specimens.
+
+        Args:
+            first, second: The names of two groups.
+
+        Example:
+            change = estimate.difference("treated", "control")
+            is_clear = (change.low > 0) | (change.high < 0)
+        """
+        for name in {first, second} - self.groups.keys():
+            raise InputError(f"There is no group '{name}'. {suggestion(str(name), self.groups)}")
+        return self.groups[first].shares.minus(self.groups[second].shares)
+
+    def more_points(self, within: float) -> np.ndarray:
+        """About how many further points each class takes; NaN for one that no answer names.
+
+        Args:
+            within: Half of the wanted interval's width, as a part of the class's share.
+
+        Example:
+            larger = sample.more(int(estimate.more_points(0.1)[crack]))
+        """
+        if not within > 0:
+            raise InputError(f"within: expected a number above 0, and got {within}.")
+        now = (self.high - self.low) / 2 / np.where(self.share > 0, self.share, np.nan)
+        return np.ceil(len(self.points) * ((now / within) ** 2 - 1)).clip(0)
+
+    @cached_property
+    def calibration(self) -> Calibration | None:
+        """Raises the mean IoU of the sampled probabilities. Label maps have none."""
+        probabilities, told = self.points["probabilities"], self.answers != CANNOT_TELL
+        if not probabilities[told].size:
+            return None
+        return calibration_from(probabilities[told], self.answers[told], self.weights[told])
+
+    @property
+    def weights(self) -> np.ndarray:
+        """The area that each point stands for."""
+        strata = self.points["stratum"]
+        return self.stratum_areas[strata] / np.bincount(strata)[strata]
+
+    def _is(self, classes: np.ndarray) -> np.ndarray:
+        return classes[:, None] == np.arange(self.mapped.shape[1])
+
+    def _ratio(self, fraction: Fraction, truth: np.ndarray) -> Interval:
+        """The interval also holds if what cannot be told is like the rest of its stratum."""
+        strata, told = self.points["stratum"], self.answers != CANNOT_TELL
+        found = ratio(fraction, truth, self.weights * told, strata)
+        if told.all():
+            return found
+        areas = self.stratum_areas[strata] / np.bincount(strata, told).clip(1)[strata]
+        filled = ratio(fraction, truth, areas * told, strata)
+        low, high = np.minimum(found.low, filled.low), np.maximum(found.high, filled.high)
+        return found._replace(low=low, high=high)
+
+
+def _of_all(truth: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    return truth, np.ones_like(truth)
