@@ -1,59 +1,32 @@
 """The `jcseg` command. Each subcommand imports what it needs, so `--help` is instant."""
 
-import argparse
 import io
 import logging
 import sys
 import warnings
 from collections.abc import Sequence
+from importlib import import_module
 
-from jcseg_jax import __version__
-from jcseg_jax.cli import (
-    cache,
-    calibrate,
-    check,
-    download,
-    evaluate,
-    export,
-    init,
-    paint,
-    predict,
-    suggest,
-    sweep,
-    train,
-)
-from jcseg_jax.cli.shared import keep_compilations
+from jcseg_jax.cli.arguments import parser
 from jcseg_jax.errors import InputError, on_one_line
 from jcseg_jax.runtime.allocator import collect_seldom, reuse_large_buffers
 
-_COMMANDS = (
-    paint,
-    init,
-    train,
-    check,
-    predict,
-    suggest,
-    evaluate,
-    export,
-    calibrate,
-    sweep,
-    download,
-    cache,
-)
+# Their commands register themselves, in the order that `--help` shows.
+for _module in ("labelling", "training", "predict", "export", "calibrating", "cache"):
+    import_module(f"{__name__}.{_module}")
 _BAD_INPUT = 2
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    options = _parser().parse_args(arguments)
+    options = vars(parser.parse_args(arguments))
+    run = options.pop("run")
     _show_log()
     _hide_echoes()
     reuse_large_buffers()
-    if arguments is None and options.run is predict.run:
+    if arguments is None and run.__name__ == "predict":
         collect_seldom()
     try:
-        if options.run in (predict.run, suggest.run, export.run):
-            keep_compilations()
-        options.run(options)
+        run(**options)
     except InputError as error:
         print(_escaped(f"error: {error}"), file=sys.stderr)
         return _BAD_INPUT
@@ -66,21 +39,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print("Interrupted. Finished work is cached: run the command again.", file=sys.stderr)
         return 130
     return 0
-
-
-def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
-        prog="jcseg", description="Semantic segmentation with joint calibration."
-    )
-    parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
-    commands = parser.add_subparsers(required=True, metavar="COMMAND")
-
-    for module in _COMMANDS:
-        name, summary = module.__name__.rpartition(".")[2], module.run.__doc__
-        command = commands.add_parser(name, help=summary, description=summary)
-        command.set_defaults(run=module.run)
-        module.add_arguments(command)
-    return parser
 
 
 def _escaped(message: str) -> str:

@@ -1,37 +1,34 @@
 """`jcseg cache`."""
 
-import argparse
 from collections import Counter
 from pathlib import Path
 
-from jcseg_jax.cli.shared import add_set
+from jcseg_jax.cli.arguments import SET, argument, command, flag
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--clear", action="store_true", help="delete all that no job is using")
-    parser.add_argument("--config", type=Path, metavar="FILE", help="YAML that names the cache")
-    add_set(parser)
-
-
-def run(options: argparse.Namespace) -> None:
+@command(
+    flag("--clear", "delete all that no job is using"),
+    argument("--config", "FILE", "YAML that names the cache"),
+    SET,
+)
+def cache(clear: bool, config: Path | None, overrides: list[str]) -> None:
     """Show where the cache is and what it holds, or clear it."""
     from jcseg_jax.config.files import load_config
     from jcseg_jax.store.cache import default_directory
     from jcseg_jax.store.eviction import GB, inventory, job_starts, trim
 
-    config = load_config(options.config or {"output": ".", "data": {}}, options.set)
-    root = config.cache or default_directory()
+    settings = load_config(config or {"output": ".", "data": {}}, overrides)
+    root = settings.cache or default_directory()
     print(f"Cache: {root}")
-    if options.clear:
+    if clear:
         print(f"Deleted {_amount(sum(item.size for item in trim(root, 0)))}")
     sizes = Counter[str]()
     for item in inventory(root):
         sizes[item.kind] += item.size
     for kind, size in sizes.most_common():
         print(f"  {kind:<14}{_amount(size):>10}")
-    print(
-        f"Holds {_amount(sizes.total())}; the limit (cache_gb) is {_amount(config.cache_gb * GB)}"
-    )
+    limit = _amount(settings.cache_gb * GB)
+    print(f"Holds {_amount(sizes.total())}; the limit (cache_gb) is {limit}")
     if jobs := len(job_starts(root)):
         print(f"Running jobs: {jobs}. What they have used is kept.")
 

@@ -4,10 +4,9 @@ import contextlib
 import os
 import unicodedata
 from collections import defaultdict, deque
-from collections.abc import Collection, Hashable, Iterable, Iterator, Sequence
+from collections.abc import Collection, Hashable, Iterable, Iterator
 from functools import cache
 from pathlib import Path, PurePosixPath
-from typing import TypeVar
 
 from jcseg_jax.errors import InputError, abridged
 
@@ -35,7 +34,6 @@ VECTOR_TYPES = (".geojson", ".gpkg", ".shp")
 MASK_TYPES = (*IMAGE_TYPES, ".gif", ".npy", ".mat", ".txt")
 # A folder with a file of this name holds pictures that were drawn for people to look at.
 PICTURES_MARK = ".not-data"
-Item = TypeVar("Item")
 
 
 def find_files(folder: Path, types: Collection[str] | None, hidden: bool = False) -> list[Path]:
@@ -120,12 +118,6 @@ def relative_name(path: Path, folder: Path) -> str:
 def without_type(name: str) -> str:
     suffix = PurePosixPath(name).suffix
     return name.removesuffix(suffix) if suffix.lower() in MASK_TYPES else name
-
-
-def spaced(items: Sequence[Item], most: int) -> list[Item]:
-    """At most so many of the items, from all over."""
-    count = min(len(items), most)
-    return [items[index * len(items) // count] for index in range(count)]
 
 
 class FileIndex:

@@ -11,7 +11,7 @@ from jcseg_jax.config.data import Code, DataSettings
 from jcseg_jax.config.limits import MAX_CLASSES
 from jcseg_jax.data.classes import ClassIndex
 from jcseg_jax.data.dataset import VOID
-from jcseg_jax.data.files import spaced
+from jcseg_jax.data.grouping import spaced
 from jcseg_jax.data.masks.instances import (
     SAMPLED_MASKS,
     are_numbered,

@@ -10,7 +10,7 @@ import numpy as np
 from jcseg_jax.config.data import Code, DataSettings
 from jcseg_jax.data.classes import BACKGROUND, means_blank
 from jcseg_jax.data.dataset import VOID
-from jcseg_jax.data.files import spaced
+from jcseg_jax.data.grouping import spaced
 from jcseg_jax.data.masks.legend import Legend
 from jcseg_jax.data.masks.stored import StoredMask, is_grey, readable
 from jcseg_jax.errors import InputError

@@ -8,7 +8,7 @@ import numpy as np
 
 from jcseg_jax.config.data import Code
 from jcseg_jax.data.dataset import VOID, Dataset, Remark
-from jcseg_jax.data.files import spaced
+from jcseg_jax.data.grouping import spaced
 from jcseg_jax.data.masks.audit import MaskAudit
 from jcseg_jax.data.masks.legend import Legend
 from jcseg_jax.data.masks.stored import StoredMask, as_codes, read_stored, readable

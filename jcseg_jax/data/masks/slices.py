@@ -8,7 +8,7 @@ import numpy as np
 
 from jcseg_jax.config.data import Code, DataSettings
 from jcseg_jax.data.dataset import RUNS, VOID, Dataset, Example, Pieces
-from jcseg_jax.data.files import spaced
+from jcseg_jax.data.grouping import spaced
 from jcseg_jax.data.images import read_image
 from jcseg_jax.data.masks.legend import Legend
 from jcseg_jax.data.masks.stored import as_codes, read_stored

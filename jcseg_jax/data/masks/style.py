@@ -4,7 +4,7 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from itertools import count
-from pathlib import Path, PurePosixPath
+from pathlib import Path
 
 import numpy as np
 
@@ -44,10 +44,7 @@ def style_of(legend: Legend, masks: Iterable[StoredMask], classes: list[str]) ->
 
 def naming_of(settings: DataSettings, pairs: Sequence[tuple[str, str]]) -> dict[str, str]:
     """A style's affixes, from the names of images and of masks without the config's affixes."""
-    images, masks = ([PurePosixPath(pair[side]).name for pair in pairs] for side in (0, 1))
-    ours, kinds = Affixes(), list[Affixes]()
-    if set(map(str.casefold, images)).isdisjoint(map(str.casefold, masks)):
-        ours, kinds = infer_affixes(images, masks)
+    ours, kinds = infer_affixes([image for image, _ in pairs], [mask for _, mask in pairs])
     theirs = kinds[0] if kinds else Affixes()
     return {
         "prefix": (settings.label_prefix or "") + theirs.prefix,
@@ -111,20 +108,13 @@ class _Tally:
         choices = [_in_form(self.codes_of(label), form) for label in labels]
         if not all(choices):
             return None
-        codes = [written[0] for written in choices]
-        void = _in_form(self.codes_of(VOID), form) if self._pixels[VOID] else []
-        palette = None
-        if form == "indices":
-            indices = np.ravel(codes + void[:1]).tolist()
-            palette = _palette_for(indices, self._palettes[form], self._shown)
-        elif form == "palette colours":
-            palette = [*self._palettes[form]]
-            palette += [colour for colour in dict.fromkeys(codes + void) if colour not in palette]
-            if len(palette) > 256:
-                return MaskStyle(codes=codes, void=void)
-            codes, void = [*map(palette.index, codes)], [*map(palette.index, void)]
+        codes = tuple(written[0] for written in choices)
+        void = tuple(_in_form(self.codes_of(VOID), form) if self._pixels[VOID] else ())
         instances = self.legend.others is not None and labels == [0, 1]
-        return MaskStyle(codes=codes, void=void, palette=palette, instances=instances)
+        style = MaskStyle(codes=codes, void=void, instances=instances)
+        if form == "indices":
+            return _with_indices(style, self._palettes[form], self._shown)
+        return _with_colours(style, self._palettes[form]) if form == "palette colours" else style
 
 
 def _in_form(codes: list[Code], form: str) -> list[Code]:
@@ -144,15 +134,24 @@ def _in_form(codes: list[Code], form: str) -> list[Code]:
     return list(dict.fromkeys(filter(fits_png, written)))
 
 
-def _palette_for(indices: list[int], palette: list[Code], shown: dict[Code, Code]) -> list[Code]:
+def _with_indices(style: MaskStyle, palette: list[Code], shown: dict[Code, Code]) -> MaskStyle:
     """An index that no mask uses gets a colour that no other has."""
-    palette = palette + [(0, 0, 0)] * (max(indices) + 1 - len(palette))
+    indices = np.unique([*style.codes, *style.void[:1]]).tolist()
+    palette += [(0, 0, 0)] * (max(indices) + 1 - len(palette))
     taken = {shown[index] for index in indices if index in shown}
-    for index in sorted(set(indices)):
+    for index in indices:
         spares = (palette[index], *map(voc_colour, range(index, index + 257)))
         palette[index] = shown.get(index) or next(spare for spare in spares if spare not in taken)
         taken.add(palette[index])
-    return palette
+    return style.model_copy(update={"palette": tuple(palette)})
+
+
+def _with_colours(style: MaskStyle, palette: list[Code]) -> MaskStyle:
+    """The colours as indices, or as they are if the palette has no room for them."""
+    palette += [code for code in dict.fromkeys(style.codes + style.void) if code not in palette]
+    codes, void = tuple(map(palette.index, style.codes)), tuple(map(palette.index, style.void))
+    indexed = {"codes": codes, "void": void, "palette": tuple(palette)}
+    return style.model_copy(update=indexed) if len(palette) <= 256 else style
 
 
 def _reads_back(style: MaskStyle, legend: Legend, labels: list[int | None]) -> bool:
