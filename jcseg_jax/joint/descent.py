@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jcseg_jax.joint.line import Best, Line, logit
+from jcseg_jax.joint.meshes import on_any_mesh
 from jcseg_jax.joint.objectives import Counts, Objective, class_accuracy, evaluate, hamming
 from jcseg_jax.joint.truth import Tags, Truth, as_truth, by_class
 
@@ -23,6 +24,7 @@ class Descent(NamedTuple):
     initial_loss: Array
 
 
+@on_any_mesh
 def loss(
     best: Any,
     counts: Any,
@@ -58,6 +60,7 @@ def loss(
     return evaluate(objective, truth.with_totals(*truth.count(claims)))
 
 
+@on_any_mesh
 def line_search(
     best: Any,
     counts: Any,
@@ -112,6 +115,7 @@ def line_search(
     return Descent(a.at[label].set(slope), b.at[label].set(offset), after, before)
 
 
+@on_any_mesh
 def calibrate(
     best: Any,
     counts: Any,

@@ -39,7 +39,7 @@ Objective = Callable[[Counts], Any]
 
 def evaluate(objective: Objective, counts: Counts) -> Any:
     parts = objective(counts)
-    return ordered_sum(jnp.where(counts.present, parts, 0)) if parts.ndim else parts
+    return ordered_sum(jnp.where(counts.present, parts, 0)) if parts.size > 1 else parts.sum()
 
 
 def ordered_sum(values: Any) -> Any:

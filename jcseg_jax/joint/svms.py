@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jcseg_jax.joint.meshes import on_any_mesh
 from jcseg_jax.joint.truth import sum_both
 
 _MAX_STEPS, _NEWTON_STEPS = 1000, 3
@@ -24,6 +25,7 @@ class _State(NamedTuple):
     steps: Any = 0
 
 
+@on_any_mesh
 @jax.jit
 def fit_svms(
     features: Any,
