@@ -3,32 +3,34 @@
 import re
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
-from itertools import compress, pairwise
+from itertools import compress, pairwise, product
 from typing import NamedTuple
 
 import numpy as np
+import scipy  # Its parts load on first use.
 from natsort import index_natsorted
 
-from jcseg_jax.data.fingerprints import PATCH, SAMPLED, SIDE, WAVES
+from jcseg_jax.data.fingerprints import PATCH, SAMPLED, SIDE, SKETCH, WAVES, detail_of, extent_of
 
-# Correlations. The details of different patients' radiographs reach 0.74, and of most photos 0.3.
-_SAME_LAYOUT, _SAME_DETAIL, _SAME_PLACE = 0.65, 0.75, 0.9
-_ABOVE_USUAL = 0.3
+# Correlations. benchmarks/races/copies.py measures these thresholds on training pictures.
+_SAME_LAYOUT, _SAME_VIEW, _SAME_DETAIL, _SAME_PLACE, _ABOVE_USUAL = 0.65, 0.89, 0.75, 0.9, 0.3
 _COPY_SHIFT, _FRAME_SHIFT = 6, 20  # in a thumbnail's pixels
-_CANDIDATES, _FEWEST_ANCHORS, _SAMPLED_PAIRS, _LAG = 8, 4, 32, 4
-_TURNS = [(swap, down, across) for swap in (0, 1) for down in (1, -1) for across in (1, -1)]
+_CANDIDATES, _FEWEST_ANCHORS, _FEWEST_BLOBS, _LAG = 8, 4, 8, 4
+_LEAST_OVERLAP = 0.45  # as a share of the smaller image
+_TURNS = [*product((0, 1), (1, -1), (1, -1))]  # whether the axes swap, and the sign of each
 
 
 class Match(NamedTuple):
     image: int
     other: int
-    corner: tuple[int, int] | None  # where the other lies in the image, if their pixels are equal
-    in_place: bool  # whether both show the same, with no shift or turn
+    corner: tuple[int, int] | None = None  # of the other in the image, if their pixels are equal
+    in_place: bool = False  # whether both show the same, with no shift or turn
 
 
 def matches(images: np.ndarray, others: np.ndarray) -> list[Match]:
     """Each image is compared with a few others only, and a blank one matches none."""
-    found = [*_near_copies(images, others), *_crops(images, others), *_equal(images, others)]
+    searches = _warped_copies, _turned_crops, _near_copies, _crops, _equal  # The later one counts.
+    found = (match for search in searches for match in search(images, others))
     return list({(match.image, match.other): match for match in found}.values())
 
 
@@ -45,66 +47,164 @@ def _equal(images: np.ndarray, others: np.ndarray) -> Iterator[Match]:
 
 def _near_copies(images: np.ndarray, others: np.ndarray) -> Iterator[Match]:
     """The layouts name candidates, also mirrored or turned ones, and the details decide."""
-    from scipy.spatial import KDTree  # Slow to import.
-
-    tree, powers = KDTree(others["layout"].reshape(-1, WAVES**2)), np.arange(WAVES)
+    tree, powers = scipy.spatial.KDTree(others["layout"].reshape(-1, WAVES**2)), np.arange(WAVES)
+    signs = np.array([np.outer(down**powers, across**powers) for _, down, across in _TURNS[:4]])
     for index in np.flatnonzero(~is_blank(images)).tolist():
         layout, detail = images["layout"][index], images["detail"][index]
-        turned = [
-            (layout.T if s else layout) * np.outer(d**powers, a**powers) for s, d, a in _TURNS
-        ]
-        reach = np.sqrt(2 - 2 * _SAME_LAYOUT)
-        gaps, near = tree.query(np.reshape(turned, (len(_TURNS), -1)), _CANDIDATES, 1, 2, reach)
+        turned = (np.array([layout, layout.T])[:, None] * signs).reshape(len(_TURNS), -1)
+        gaps, near = tree.query(turned, _CANDIDATES, 1, 2, np.sqrt(2 - 2 * _SAME_LAYOUT))
         # The nearest come last, and so count for a symmetric image.
         for at in np.argsort(gaps, None, kind="stable")[:_CANDIDATES][::-1]:
             (swap, down, across), other = _TURNS[at // _CANDIDATES], int(near.flat[at])
             if other == len(others) or (images is others and other == index):
                 continue
             aligned = (detail.T if swap else detail)[::down, ::across]
-            fits = _fits(aligned, others["detail"][other], SAMPLED, _COPY_SHIFT)
-            if fits.max() >= _SAME_DETAIL:
+            fits = _fits(aligned, others["detail"][other], saved=True)
+            if _is_telling(fits.max(), detail):
                 in_place = at < _CANDIDATES and fits.flat[fits.size // 2] >= _SAME_PLACE
                 yield Match(index, other, None, bool(in_place))
 
 
-def _fits(detail: np.ndarray, other: np.ndarray, points: np.ndarray, shift: int) -> np.ndarray:
-    """The correlation of two details at the other's `points`, for each shift by half pixels."""
-    from scipy import fft
-
+def _fits(detail: np.ndarray, other: np.ndarray, saved: bool = False) -> np.ndarray:
+    """The correlation of two details for each shift by half pixels, or that of the saved points."""
+    points, shift = (SAMPLED, _COPY_SHIFT) if saved else (np.ones_like(SAMPLED), _FRAME_SHIFT)
     known, side = other * points, SIDE + shift
     first = np.array([detail, detail**2, np.ones_like(detail)], np.float32)
     second = np.array([known, points, known**2], np.float32)
-    spectra = fft.rfft2(first, (side, side)) * fft.rfft2(second, (side, side)).conj()
+    spectra = scipy.fft.rfft2(first, (side, side)) * scipy.fft.rfft2(second, (side, side)).conj()
     # Zeros among the frequencies double the resolution.
     finer = np.insert(spectra, [side // 2] * side, 0, axis=1)
     steps = np.arange(-2 * shift, 2 * shift + 1)
-    products, *energies = 4 * fft.irfft(fft.ifft(finer, axis=1)[:, steps], 2 * side)[..., steps]
+    rows = scipy.fft.ifft(finer, axis=1)[:, steps]
+    products, *energies = 4 * scipy.fft.irfft(rows, 2 * side)[..., steps]
     return products / np.sqrt(np.maximum(energies, 1).prod(axis=0))
 
 
-def _crops(images: np.ndarray, others: np.ndarray) -> Iterator[Match]:
-    """Images that share a part, pixel for pixel. All of their overlap must agree, unlike a logo."""
-    order = np.argsort(others["hashes"], None, kind="stable")
-    known, (owners, anchors) = (
-        others["hashes"].take(order),
-        divmod(order, others["hashes"].shape[1]),
-    )
+def _is_telling(fit: float, detail: np.ndarray) -> bool:
+    """Any two pictures of a lattice fit, so a copy must fit better than the image's own repeats."""
+    if fit < _SAME_DETAIL:
+        return False
+    repeats, centre = _fits(detail, detail), slice(2 * _FRAME_SHIFT - 6, 2 * _FRAME_SHIFT + 7)
+    repeats[centre, centre] = 0
+    return bool(fit >= 0.65 + 0.4 * repeats.max())
+
+
+def _warped_copies(images: np.ndarray, others: np.ndarray) -> Iterator[Match]:
+    """Rotated, zoomed or sheared ones. Pairs of blobs propose a warp, and the details decide."""
+    owners, pairs = np.nonzero(others["views"].any(axis=2))
+    tree = scipy.spatial.KDTree(others["views"][owners, pairs])
     for index, image in enumerate(images):
-        hashes, places = (image[name][image["hashes"] > 0] for name in ("hashes", "places"))
-        hits = (known.searchsorted(hashes)[:, None] + np.arange(_CANDIDATES)).clip(
-            0, len(known) - 1
-        )
-        rows, columns = np.nonzero(known[hits] == hashes[:, None])
-        found = owners[hits[rows, columns]]
-        corners = places[rows] - others["places"][found, anchors[hits[rows, columns]]]
-        votes = Counter(map(tuple, np.column_stack([found, corners]).tolist()))
-        for (other, top, left), count in votes.items():
-            within = places - (top, left)
-            inside = ((within >= 0) & (within <= others["shape"][other] - PATCH)).all(axis=1)
-            expected = np.sum(inside & (hashes <= others["hashes"][other].max()))
-            if count >= max(_FEWEST_ANCHORS, 0.8 * expected):
-                alike = top == left == 0 and (image["shape"] == others["shape"][other]).all()
-                yield Match(index, other, (top, left), bool(alike))
+        near = tree.query(image["views"], 4, 3, 2, 127 * np.sqrt(2 - 2 * _SAME_VIEW))[1]
+        ours, found = np.nonzero(near < tree.n)[0], near[near < tree.n]
+        votes = Counter(owners[found].tolist())
+        del votes[index if images is others else -1]
+        for other in (other for other, count in votes.most_common(4) if count > 2):
+            chosen = owners[found] == other
+            warp = _warp(others[other], pairs[found[chosen]], image, ours[chosen])
+            if warp is not None and _is_telling(_fit(others[other], warp, image), image["detail"]):
+                yield Match(index, other)
+
+
+def _warp(
+    source: np.ndarray, pairs: np.ndarray, target: np.ndarray, partners: np.ndarray
+) -> np.ndarray | None:
+    """The factors of `_terms` that lay the source's blobs on the target's, if there are such."""
+    blobs, goals = (image["ends"] @ np.array([1, 1j]) for image in (source, target))
+    starts, ends = blobs[pairs], goals[partners]
+    flips = source["mirrored"][pairs] != target["mirrored"][partners]
+    upright = np.where(flips[:, None], starts.conj(), starts)
+    # Each pair tells a zoom and a rotation. The one with which most others roughly agree wins.
+    factors, offsets = np.diff(ends) / np.diff(upright), ends[:, 0] - ends[:, :1]
+    agree = abs(offsets - factors * (upright[:, 0] - upright[:, :1])) < 2 + 0.3 * abs(offsets)
+    agree &= (abs(factors.T / factors - 1) < 0.35) & (flips == flips[:, None])
+    if agree[best := agree.sum(axis=1).argmax()].sum() < 2:
+        return None
+    warp = np.array([~flips[best], flips[best], 0]) * factors[best]
+    starts, ends = starts[agree[best]].ravel(), ends[agree[best]].ravel()
+    blobs, goals = np.unique(blobs[blobs != 0]), np.unique(goals[goals != 0])
+    for reach in (3, 2, 1.5, 1.5):  # Damped least squares, each time on the blobs that now meet.
+        terms = _terms(starts)
+        normal = terms.conj().T @ terms + np.diag([20, 20, 1e-3])
+        warp += np.linalg.solve(normal, terms.conj().T @ (ends - terms @ warp))
+        gaps = abs((_terms(blobs) @ warp)[:, None] - goals)
+        is_met = gaps.min(axis=0) < reach
+        starts, ends = blobs[gaps.argmin(axis=0)[is_met]], goals[is_met]
+    return warp if len(ends) >= _FEWEST_BLOBS else None
+
+
+def _terms(points: np.ndarray) -> np.ndarray:
+    """Any affine map of the points x + iy is a sum of these."""
+    return np.stack([points, points.conj(), np.ones_like(points)], axis=-1)
+
+
+def _fit(source: np.ndarray, warp: np.ndarray, target: np.ndarray) -> float:
+    """The correlation of their details, with the target's sketch laid on the source."""
+    height, width = extent_of(source["shape"])
+    steps = (np.arange(SIDE) + 0.5) / SIDE - 0.5
+    points = _terms(width * steps + 1j * height * steps[:, None]) @ warp
+    places = np.array([points.imag, points.real]) / extent_of(target["shape"])[:, None, None]
+    area = abs(abs(warp[0]) ** 2 - abs(warp[1]) ** 2)
+    known = SAMPLED & (abs(places) < 0.47).all(axis=0)
+    overlap = (abs(places) < 0.5).all(axis=0).mean() * max(area, 1)
+    if known.sum() < 50 or overlap < _LEAST_OVERLAP:
+        return 0
+    sketch = scipy.ndimage.gaussian_filter(target["sketch"].astype(np.float32), np.sqrt(area) / 2)
+    laid = scipy.ndimage.map_coordinates(sketch, (places + 0.5) * SKETCH - 0.5, None, 1, "nearest")
+    ours, theirs = detail_of(laid)[known], source["detail"][known].astype(float)
+    fit = float(ours @ theirs / np.sqrt((ours @ ours) * (theirs @ theirs) + 1))
+    # Composed pictures often share a shifted backdrop, so a mere shift must fit nearly whole.
+    is_shift = abs(warp[0] - 1) + abs(warp[1]) < 0.04
+    return 0 if is_shift and (overlap < 0.8 or fit < _SAME_PLACE) else fit
+
+
+def _crops(images: np.ndarray, others: np.ndarray) -> Iterator[Match]:
+    for index, other, corner, shape in _shared_parts(images, others, "", _TURNS[:1]):
+        is_whole = corner == (0, 0) and (shape == others["shape"][other]).all()
+        yield Match(index, other, corner, bool(is_whole))
+
+
+def _turned_crops(images: np.ndarray, others: np.ndarray) -> Iterator[Match]:
+    for index, other, corner, shape in _shared_parts(images, others, "symmetric_", _TURNS[1:]):
+        if _overlap(shape, others["shape"][other], corner) >= _LEAST_OVERLAP:
+            yield Match(index, other)
+
+
+def _shared_parts(
+    images: np.ndarray, others: np.ndarray, kind: str, turns: Sequence[tuple[int, int, int]]
+) -> Iterator[tuple[int, int, tuple[int, int], np.ndarray]]:
+    """Images that share a part, pixel for pixel. All of their overlap must agree, unlike a logo.
+
+    Yields both indices, the other's corner in the turned image, and the turned image's shape.
+    """
+    their_hashes, their_places = others[f"{kind}hashes"], others[f"{kind}places"]
+    order = np.argsort(their_hashes, None, kind="stable")
+    known, (owners, anchors) = their_hashes.take(order), divmod(order, their_hashes.shape[1])
+    for index, image in enumerate(images):
+        usable = image[f"{kind}hashes"] > 0
+        hashes, unturned = image[f"{kind}hashes"][usable], image[f"{kind}places"][usable]
+        hits = np.minimum(known.searchsorted(hashes)[:, None] + range(_CANDIDATES), len(known) - 1)
+        is_new = (owners[hits] != index) | (images is not others)
+        rows, columns = np.nonzero((known[hits] == hashes[:, None]) & is_new)
+        found, theirs = owners[hits[rows, columns]], anchors[hits[rows, columns]]
+        for swap, *signs in turns if len(rows) else ():
+            axes = np.s_[..., :: -1 if swap else 1]
+            shape, places = image["shape"][axes], unturned[axes]
+            places = np.where(np.less(signs, 0), shape - PATCH - places, places)
+            corners = places[rows] - their_places[found, theirs]
+            votes = Counter(map(tuple, np.column_stack([found, corners]).tolist()))
+            for (other, top, left), count in votes.items():
+                if count < _FEWEST_ANCHORS:
+                    continue
+                within = places - (top, left)
+                inside = ((within >= 0) & (within <= others["shape"][other] - PATCH)).all(axis=1)
+                if count >= 0.8 * np.sum(inside & (hashes <= their_hashes[other].max())):
+                    yield index, other, (top, left), shape
+
+
+def _overlap(shape: np.ndarray, other: np.ndarray, corner: tuple[int, int]) -> float:
+    """As a share of the smaller image."""
+    sides = np.minimum(shape, corner + other) - np.maximum(corner, 0)
+    return float(sides.prod() / min(shape.prod(), other.prod()))
 
 
 def groups_of(images: np.ndarray, names: Sequence[str], files: Sequence[str]) -> np.ndarray:
@@ -115,41 +215,29 @@ def groups_of(images: np.ndarray, names: Sequence[str], files: Sequence[str]) ->
         names: Their names, whose numbers tell which frame follows which.
         files: Equal for the slices of a stack and for the chips of a map.
     """
-    from scipy.sparse import coo_array, csgraph  # Slow to import.
-
     first = dict[str, int]()
     links = [(index, first.setdefault(file, index)) for index, file in enumerate(files)]
-    links += [match[:2] for match in matches(images, images) if _overlap(match, images) >= 0.45]
+    for index, other, corner, _ in matches(images, images):
+        if not corner or _overlap(*images["shape"][[index, other]], corner) >= _LEAST_OVERLAP:
+            links.append((index, other))
     links += _frames(images, names)
-    graph = coo_array((np.ones(len(links)), np.transpose(links)), (len(images),) * 2)
-    return csgraph.connected_components(graph, directed=False)[1]
-
-
-def _overlap(match: Match, images: np.ndarray) -> float:
-    """As a share of the smaller image."""
-    if match.corner is None:
-        return 1
-    shapes, corner = images["shape"][[match.image, match.other]], np.array(match.corner)
-    sides = np.minimum(shapes[0], corner + shapes[1]) - corner.clip(0)
-    return float(sides.prod() / shapes.prod(axis=1).min())
+    graph = scipy.sparse.coo_array((np.ones(len(links)), np.transpose(links)), (len(images),) * 2)
+    return scipy.sparse.csgraph.connected_components(graph, directed=False)[1]
 
 
 def _frames(images: np.ndarray, names: Sequence[str]) -> Iterator[tuple[int, int]]:
     """Neighbours in a series of names that differ in their last number, if they look it too."""
-    everywhere, blank = np.ones_like(SAMPLED), is_blank(images)
+    details, blank = images["detail"], is_blank(images)
 
     def fit(index: int, other: int) -> float:
-        if blank[index] or blank[other]:  # As all are in a cut that reads no image.
-            return 0.0
-        return _fits(
-            images["detail"][index], images["detail"][other], everywhere, _FRAME_SHIFT
-        ).max()
+        # All are blank in a cut that reads no image.
+        return 0 if blank[index] or blank[other] else _fits(details[index], details[other]).max()
 
     order, series = index_natsorted(names), defaultdict(list)
     for index in order:
         series[re.sub(r"[0-9]+(?=[^0-9]*$)", "#", names[index])].append(index)
     far = [*zip(order, order[-(-len(order) // 2) :], strict=False)]
-    usual = np.median([fit(*pair) for pair in far[:: 1 + len(far) // _SAMPLED_PAIRS]] or [0])
+    usual = np.median([fit(*pair) for pair in far[:: 1 + len(far) // 32]] or [0])
     least = max(_SAME_DETAIL, usual + _ABOVE_USUAL)
     for frames in series.values():
         layouts = images["layout"][frames]

@@ -5,19 +5,22 @@ Saved models hold fingerprints, so how they are computed is part of the model's 
 
 import base64
 import zlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+import scipy  # Its parts load on first use.
+from numpy.typing import ArrayLike
 from PIL import Image
 
 from jcseg_jax.store.checksums import digest
 
-SIDE, WAVES, PATCH = 64, 6, 8
-_ANCHORS, _FEWEST_VALUES, _STRIP_PIXELS = 128, 6, 1 << 20
-_FEWEST_CHANGES = 10
-_MULTIPLIER = 0x9E3779B97F4A7C15
+SIDE, WAVES, PATCH, SKETCH = 64, 6, 8, 96
+_ANCHORS, _FEWEST_VALUES, _FEWEST_CHANGES, _STRIP_PIXELS = 128, 6, 10, 1 << 20
+_MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)
+_BLOBS, _PAIRS = 40, 76
+_BILINEAR = Image.Resampling.BILINEAR
 FINGERPRINT = np.dtype(
     [
         ("digest", "<u8"),
@@ -27,59 +30,135 @@ FINGERPRINT = np.dtype(
         # The patches of the lowest hashes, which a crop keeps. A hash of 0 is padding.
         ("hashes", "<u8", _ANCHORS),
         ("places", "<i4", (_ANCHORS, 2)),
+        # The same by a hash that is blind to mirroring and to quarter turns.
+        ("symmetric_hashes", "<u8", _ANCHORS),
+        ("symmetric_places", "<i4", (_ANCHORS, 2)),
+        # Pairs of blobs, which a rotated or zoomed copy keeps. A view of 0 is padding.
+        ("ends", "<f2", (_PAIRS, 2, 2)),  # x and y from the centre, in the unit of `extent_of`
+        ("views", "i1", (_PAIRS, 24)),  # cosine waves of the picture around them, of length 127
+        ("mirrored", "i1", _PAIRS),  # whether the view was mirrored into its standard form
+        ("sketch", "u1", (SKETCH, SKETCH)),  # a grey thumbnail, which is never saved
     ]
 )
 # Models get shared, so they keep the detail only at these 320 points, too few to show a picture.
 SAMPLED = np.zeros((SIDE, SIDE), bool)
 SAMPLED.flat[np.arange(320) * 1597 % SIDE**2] = True
-_FIELDS, _PREFIX = FINGERPRINT.names or (), "seen_"
+_SAVED = {f"seen_{name}": name for name in FINGERPRINT.names or () if name != "sketch"}
 
 
 def fingerprint_of(rgb: np.ndarray) -> np.ndarray:
     """One `FINGERPRINT` of a uint8 (H, W, 3) image."""
-    from scipy import fft, ndimage  # Slow to import.
-
     grey = Image.fromarray(rgb).convert("F")
-    small = np.asarray(grey.resize((SIDE, SIDE), Image.Resampling.BILINEAR))
-    layout = fft.dctn(small - small.mean(), norm="ortho")[:WAVES, :WAVES]
-    detail = ndimage.gaussian_filter(small, 0.6) - ndimage.gaussian_filter(small, 1.6)
-    # Texture must count as much as a horizon that many images share, but faint noise must not.
-    energy = ndimage.gaussian_filter(detail**2, 2.5)
-    detail /= np.sqrt(energy + 0.02 * energy.mean() + 0.02)
+    small, sketch = (np.asarray(grey.resize((side, side), _BILINEAR)) for side in (SIDE, SKETCH))
+    sketch = np.rint((sketch - sketch.min()) * 255 / max(np.ptp(sketch), 1))
+    layout = scipy.fft.dctn(small - small.mean(), norm="ortho")[:WAVES, :WAVES]
     layout /= np.linalg.norm(layout) + 1e-3
-    key = int(digest(rgb)[:16], 16)
-    return np.array((key, rgb.shape[:2], layout, np.rint(2 * detail), *_anchors(rgb)), FINGERPRINT)
+    values = rgb[..., 0].astype(np.uint16) + rgb[..., 1] + rgb[..., 2]  # quicker than `sum`
+    anchors = *_anchors(values, _hashes), *_anchors(values, _symmetric_hashes)
+    whole = int(digest(rgb)[:16], 16), rgb.shape[:2], layout, np.rint(2 * detail_of(small))
+    return np.array((*whole, *anchors, *_landmarks(grey), sketch), FINGERPRINT)
 
 
-def _anchors(rgb: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    values, found = rgb.sum(axis=2, dtype=np.uint16), list[tuple[int, int, int]]()
-    rows = max(PATCH, _STRIP_PIXELS // values.shape[1])
+def detail_of(thumbnail: np.ndarray) -> np.ndarray:
+    """Texture must count as much as a horizon that many images share, but faint noise must not."""
+    blurred = scipy.ndimage.gaussian_filter
+    detail = blurred(thumbnail, 0.6) - blurred(thumbnail, 1.6)
+    energy = blurred(detail**2, 2.5)
+    return detail / np.sqrt(energy + 0.02 * energy.mean() + 0.02)
+
+
+def extent_of(sides: ArrayLike) -> np.ndarray:
+    """An image's sides, scaled to the area of a sketch."""
+    return SKETCH * np.divide(sides, np.sqrt(np.prod(np.asarray(sides, float))))
+
+
+def _landmarks(grey: Image.Image) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each blob is paired with the two nearest stronger ones. A pair fixes a size and an angle."""
+    size = np.ceil(extent := extent_of(grey.size)).astype(int)
+    small, blurs = np.asarray(grey.resize((*size,), _BILINEAR)), 1.3 * np.sqrt(2) ** np.arange(4)
+    levels = np.array([scipy.ndimage.gaussian_filter(small, blur, truncate=3) for blur in blurs])
+    blobs = _blobs(levels, blurs)
+    gaps = abs(blobs[:, None] - blobs)
+    gaps[np.tri(len(blobs), dtype=bool).T | (gaps < 5)] = np.inf
+    nearest = gaps.argsort(axis=1, kind="stable")[:, :2]
+    weak, rank = np.nonzero(np.isfinite(np.take_along_axis(gaps, nearest, 1)))
+    pairs = np.column_stack([blobs[nearest[weak, rank]], blobs[weak]])[:_PAIRS]
+    # A square of 8 x 8 points around each pair, from the level that is blurred to their spacing.
+    steps, spacing = np.arange(8) - 3.5, (pairs[:, 1] - pairs[:, 0])[:, None, None] / 3.5
+    points = pairs.mean(axis=1)[:, None, None] + spacing * (steps + 1j * steps[:, None])
+    level = np.interp(abs(spacing) / 2, blurs, range(len(blurs))) + np.zeros(points.shape)
+    places = [level, points.imag, points.real]
+    seen = scipy.ndimage.map_coordinates(levels, places, order=1, mode="nearest")
+    waves = scipy.fft.dctn(seen, axes=(1, 2), norm="ortho")[:, :5, :5]
+    waves *= np.hypot(*np.indices((5, 5)))  # Short waves are weaker, and tell as much.
+    mirrored = waves[:, 1, 0] < 0
+    waves[mirrored, 1::2] *= -1
+    views = waves.reshape(-1, 25)[:, 1:]
+    views = np.rint(127 * views / np.linalg.norm(views, axis=1, keepdims=True))
+    ends = (np.stack([pairs.real, pairs.imag], axis=2) - (size - 1) / 2) * extent / size
+    return _padded(ends, _PAIRS), _padded(views, _PAIRS), _padded(mirrored, _PAIRS)
+
+
+def _padded(rows: np.ndarray, count: int) -> np.ndarray:
+    return np.concatenate([rows, np.zeros((count - len(rows), *rows.shape[1:]), rows.dtype)])
+
+
+def _blobs(levels: np.ndarray, blurs: np.ndarray) -> np.ndarray:
+    """The peaks of the Hessian's determinant, as x + iy, and the strongest first."""
+    across, down = np.diff(levels, 2, axis=2)[:, 1:-1], np.diff(levels, 2, axis=1)[..., 1:-1]
+    slopes = levels[:, 2:] - levels[:, :-2]
+    twist = (slopes[..., 2:] - slopes[..., :-2]) / 4
+    roundness = across * down - twist**2 - 0.06 * (across + down) ** 2  # Edges count against it.
+    strength = (roundness * np.float32(blurs**4)[:, None, None]).max(axis=0)
+    is_peak = (strength == scipy.ndimage.maximum_filter(strength, 5)) & (strength > 0.002)
+    y, x = np.add(np.nonzero(is_peak[1:-1, 1:-1]), 1)
+    peaks, beside = strength[y, x], strength[[[y, y], [y - 1, y + 1]], [[x - 1, x + 1], [x, x]]]
+    dx, dy = (beside[:, 1] - beside[:, 0]) / (4 * peaks - 2 * beside.sum(axis=1) + 1e-3)
+    return (x + 1 + dx + 1j * (y + 1 + dy))[np.argsort(-peaks, kind="stable")[:_BLOBS]]
+
+
+def _anchors(
+    values: np.ndarray, hashes_of: Callable[[np.ndarray], np.ndarray]
+) -> tuple[np.ndarray, np.ndarray]:
+    found, rows = list[tuple[int, int, int]](), max(PATCH, _STRIP_PIXELS // values.shape[1])
     for top in range(0, len(values), rows):
-        hashes = values[top : top + rows + PATCH - 1].astype(np.uint64) + np.uint64(1)
-        for step in (1, 2, 4):
-            hashes = _mixed(hashes[:, :-step], hashes[:, step:])
-            hashes = _mixed(hashes[:-step], hashes[step:])
-        hashes *= np.uint64(_MULTIPLIER)
+        strip = values[top : top + rows + PATCH - 1].astype(np.uint64) + np.uint64(1)
+        hashes = hashes_of(strip) * _MULTIPLIER
         lowest = np.argpartition(hashes, min(_ANCHORS, hashes.size - 1), None)[:_ANCHORS]
         down, across = np.divmod(lowest, hashes.shape[1])
         found += zip(hashes.ravel()[lowest].tolist(), top + down, across, strict=True)
-    hashes, places = np.zeros(_ANCHORS, np.uint64), np.zeros((_ANCHORS, 2), np.int32)
-    for index, (value, row, column) in enumerate(sorted(found)[:_ANCHORS]):
-        if not _is_flat(values[row : row + PATCH, column : column + PATCH]):
-            hashes[index], places[index] = value, (row, column)
-    return hashes, places
+    anchors = np.array(sorted(found)[:_ANCHORS], np.uint64).reshape(-1, 3)
+    y, x = anchors.T[1:, :, None].astype(int) + np.arange(PATCH)
+    anchors[_are_flat(values[y[:, :, None], x[:, None]])] = 0
+    return _padded(anchors[:, 0], _ANCHORS), _padded(anchors[:, 1:], _ANCHORS)
 
 
-def _is_flat(patch: np.ndarray) -> bool:
+def _are_flat(patches: np.ndarray) -> np.ndarray:
     """Unrelated images share flat patches. A dark ground's noise has few values, but is its own."""
-    changes = min(int(np.count_nonzero(np.diff(patch, axis=axis))) for axis in (0, 1))
-    return changes < _FEWEST_CHANGES and len(set(patch.ravel().tolist())) < _FEWEST_VALUES
+    changes = [np.count_nonzero(np.diff(patches, axis=axis), (1, 2)) for axis in (1, 2)]
+    values = 1 + np.count_nonzero(np.diff(np.sort(patches.reshape(-1, PATCH**2))), 1)
+    return (np.minimum(*changes) < _FEWEST_CHANGES) & (values < _FEWEST_VALUES)
 
 
-def _mixed(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    product = first * np.uint64(_MULTIPLIER)
+def _hashes(values: np.ndarray) -> np.ndarray:
+    for step in (1, 2, 4):
+        values = _mixed(values[:, :-step]) + values[:, step:]
+        values = _mixed(values[:-step]) + values[step:]
+    return values
+
+
+def _symmetric_hashes(values: np.ndarray) -> np.ndarray:
+    for step in (1, 2, 4):
+        values = _mixed(values)
+        values = values[:, :-step] + values[:, step:]
+        values = values[:-step] + values[step:]
+    return values
+
+
+def _mixed(values: np.ndarray) -> np.ndarray:
+    product = values * _MULTIPLIER
     product ^= product >> np.uint64(29)
-    return np.add(product, second, out=product)
+    return product
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,20 +188,20 @@ class Fingerprints:
 
     def arrays(self) -> dict[str, np.ndarray]:
         lines = "".join(f"{line}\n" for line in self.learned).encode()
-        fields = {name: self.images[name] for name in _FIELDS}
-        fields["detail"] = fields["detail"][:, SAMPLED]
-        fields["learned"] = np.frombuffer(lines, np.uint8)
-        return {_PREFIX + name: np.ascontiguousarray(array) for name, array in fields.items()}
+        arrays = {key: self.images[name] for key, name in _SAVED.items()}
+        arrays["seen_detail"] = arrays["seen_detail"][:, SAMPLED]
+        arrays["seen_learned"] = np.frombuffer(lines, np.uint8)
+        return {key: np.ascontiguousarray(array) for key, array in arrays.items()}
 
     @classmethod
     def restored(cls, arrays: Mapping[str, np.ndarray]) -> Self | None:
-        """None for a model that was saved without any."""
-        if f"{_PREFIX}learned" not in arrays:
+        """None for a model that was saved without any. Fields that it lacks match nothing."""
+        if "seen_learned" not in arrays:
             return None
-        learned = arrays[f"{_PREFIX}learned"].tobytes().decode().splitlines()
+        learned = arrays["seen_learned"].tobytes().decode().splitlines()
         images = np.zeros(len(learned), FINGERPRINT)
-        for name in _FIELDS:
-            images[name][:, SAMPLED if name == "detail" else ...] = arrays[_PREFIX + name]
+        for key, name in _SAVED.items():
+            images[name][:, SAMPLED if name == "detail" else ...] = arrays.get(key, 0)
         return cls(images, learned)
 
 
