@@ -51,17 +51,3 @@ def with_numbers(overlay: Image.Image, numbers: np.ndarray) -> Image.Image:
         )
         pen.text((columns.start + x, rows.start + y), str(number), "white", anchor="mm", **style)  # type: ignore[arg-type]
     return picture
-
-
-def label_image(labels: np.ndarray, classes: int, colours: np.ndarray | None = None) -> Image.Image:
-    """A picture whose values are the class indices: palette, or 16-bit grey above 256 classes.
-
-    No-data, which is -1, becomes the highest value.
-    """
-    if classes > 256 - (labels.min() < 0):
-        return Image.fromarray(labels.astype(np.uint16))
-    picture = Image.fromarray(labels.astype(np.uint8))
-    picture.putpalette(
-        (palette(classes) if colours is None else colours).tobytes().ljust(768, b"\0")
-    )
-    return picture

@@ -21,9 +21,9 @@ def coco_image(name: str, labels: np.ndarray, numbers: np.ndarray | None = None)
     starts = np.append(0, np.flatnonzero(columns[1:] != columns[:-1]) + 1)
     stretches, annotations = np.stack([starts, np.append(starts[1:], labels.size)], axis=1), []
     for owner in np.setdiff1d(columns[starts], 0).tolist():
-        own = stretches[columns[starts] == owner]
-        runs = np.diff(own.ravel(), prepend=0, append=labels.size)
-        (left, right), (tops, bottoms) = np.divmod((own - (0, 1)).T, height)
+        spans = stretches[columns[starts] == owner]
+        runs = np.diff(spans.ravel(), prepend=0, append=labels.size)
+        (left, right), (tops, bottoms) = np.divmod((spans - (0, 1)).T, height)
         xs, label = (int(left[0]), int(right[-1])), int(labels[tops[0], left[0]])
         ys = (0, height - 1) if (left != right).any() else (int(tops.min()), int(bottoms.max()))
         counts = _pack_runs(np.trim_zeros(runs, "b").tolist())
@@ -44,10 +44,10 @@ def coco_file(images: Sequence[CocoImage], classes: Sequence[str]) -> dict[str, 
     """Without the background, since CVAT refuses a label that its task does not have."""
     numbered, blank = list(enumerate(images, 1)), background_of(classes) + 1
     annotations = [
-        own | {"image_id": i}
+        annotation | {"image_id": i}
         for i, image in numbered
-        for own in image.annotations
-        if own["category_id"] != blank
+        for annotation in image.annotations
+        if annotation["category_id"] != blank
     ]
     return {
         "info": {"description": "Predicted by a jcseg-jax model"},
@@ -61,7 +61,7 @@ def coco_file(images: Sequence[CocoImage], classes: Sequence[str]) -> dict[str, 
             {"id": i, "file_name": image.name, "height": image.shape[0], "width": image.shape[1]}
             for i, image in numbered
         ],
-        "annotations": [{"id": i} | own for i, own in enumerate(annotations, 1)],
+        "annotations": [{"id": i} | entry for i, entry in enumerate(annotations, 1)],
     }
 
 

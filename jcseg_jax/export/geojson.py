@@ -1,18 +1,28 @@
-"""Labels as GeoJSON: a polygon for each connected part, along the pixels' edges."""
+"""Labels as GeoJSON: a polygon for each connected part, along the pixels' edges.
+
+A map's polygons are in longitude and latitude, and cut at the date line, as RFC 7946 asks.
+"""
 
 import json
-import os
-from collections.abc import Callable, Iterable, Sequence
-from functools import partial
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
+import rasterio.features
+import shapely
+from pyproj import Geod
 
 from jcseg_jax.data.classes import background_of
 from jcseg_jax.data.rasters.ground import Ground
-from jcseg_jax.data.rasters.local import GDAL_SETTINGS
+from jcseg_jax.data.rasters.local import opened
 from jcseg_jax.errors import InputError
+
+Rings = list[np.ndarray]  # a polygon's shell and then its holes, each (N, 2) and closed
+# A straight edge on the map is a curve in degrees, so none may be longer than any of these.
+_MOST_PIXELS, _MOST_METRES, _MOST_DEGREES = 64, 50_000, 0.25
+_DIGITS = 9
+_WGS84 = Geod(ellps="WGS84")
 
 
 def write_polygons(
@@ -21,48 +31,136 @@ def write_polygons(
     classes: Sequence[str],
     kinds: np.ndarray | None = None,
 ) -> None:
-    """From an array in pixels, or from our GeoTIFF in longitude and latitude, as GeoJSON wants.
-
-    The values are labels, or else the numbers of objects whose classes are `kinds`.
-    """
-    import rasterio
-    from rasterio.features import shapes
-
-    from jcseg_jax.export.globe import geometry_of, placed
-
-    def properties(value: int) -> dict[str, Any] | None:
+    """From an array or from our GeoTIFF: labels, or the numbers of objects of those `kinds`."""
+    background, gap = background_of(classes), "\n"
+    file.write(b'{"type": "FeatureCollection", "features": [')
+    for value, rings, ground in _outlines(values):
         label = value if kinds is None else int(kinds[value])
         if label not in range(len(classes)) or label == background:
-            return None
-        return {"class": classes[label], "value": label} | (
-            {} if kinds is None else {"object": value}
-        )
+            continue
+        parts, area = _placed(ground, rings) if ground else ([rings], None)
+        properties = {"class": classes[label], "value": label}
+        properties |= {} if kinds is None else {"object": value}
+        properties |= {} if area is None else {"area_m2": float(f"{area:.12g}")}
+        feature = {"type": "Feature", "properties": properties, "geometry": _geometry(parts)}
+        file.write((gap + json.dumps(feature)).encode())
+        gap = ",\n"
+    file.write(b"\n]}\n")
 
-    def write(found: Iterable[Any], place: Callable[[Any], tuple[Any, float | None]]) -> None:
-        file.write(b'{"type": "FeatureCollection", "features": [')
-        gap = "\n"
-        for outline, value in found:
-            if described := properties(int(value)):
-                parts, area = place([*map(np.array, outline["coordinates"])])
-                described |= {} if area is None else {"area_m2": float(f"{area:.12g}")}
-                geometry = geometry_of(parts)
-                feature = {"type": "Feature", "properties": described, "geometry": geometry}
-                file.write((gap + json.dumps(feature)).encode())
-                gap = ",\n"
-        file.write(b"\n]}\n")
 
-    background = background_of(classes)
+def _outlines(values: np.ndarray | Path) -> Iterator[tuple[int, Rings, Ground | None]]:
+    """Each part's value and its rings in pixels, with the ground that those lie on."""
     if isinstance(values, np.ndarray):
-        write(shapes(values.astype(np.int32)), lambda rings: ([rings], None))
+        for outline, value in rasterio.features.shapes(values.astype(np.int32)):
+            yield int(value), [*map(np.array, outline["coordinates"])], None
         return
-    with (
-        rasterio.Env(**GDAL_SETTINGS),
-        rasterio.open(os.path.abspath(values), driver="GTiff") as raster,
-    ):
+    with opened({values: "GTiff"}) as (raster,):
         ground = Ground(raster.shape, raster.crs, raster.transform, raster.gcps, raster.rpcs)
         if ground.crs and not ground.sides:
             raise InputError(
                 f"Its coordinates lie nowhere in its CRS '{ground.crs.name}', so its polygons "
                 "would have no place. Georeference it again."
             )
-        write(shapes(rasterio.band(raster, 1)), partial(placed, ground, ~raster.transform))
+        to_pixels = ~raster.transform
+        for outline, value in rasterio.features.shapes(rasterio.band(raster, 1)):
+            rings = (to_pixels @ tuple(np.transpose(ring)) for ring in outline["coordinates"])
+            yield int(value), [np.rint(ring).T for ring in rings], ground
+
+
+def _placed(ground: Ground, rings: Rings) -> tuple[list[Rings], float | None]:
+    """A polygon's parts, and its area in square metres. Without a CRS, they are not in degrees."""
+    if not ground.crs:
+        return [[ground.coordinates(*ring.T).T for ring in rings]], None
+    parts = thirds = [degrees := [_ring(ground, ring) for ring in rings]]
+    if not all(map(_is_plain, degrees)):
+        shell, *holes = map(_enclosed, degrees)
+        whole = _polygons(shell.difference(shapely.union_all(holes)))
+        parts = _parts(whole)
+        # An outline cannot tell which half of the globe is meant, but that of a third can.
+        thirds = [part for at in (-180, -60, 60) for part in _parts(_between(whole, at, at + 120))]
+    if ground.nominal is not None:
+        area = _without_holes(map(_plane_area, rings)) * ground.nominal[0]
+    else:
+        area = sum(_without_holes(map(_globe_area, part)) for part in thirds)
+    return [[ring.round(_DIGITS) for ring in part] for part in parts], area
+
+
+def _geometry(parts: list[Rings]) -> dict[str, Any] | None:
+    """As GeoJSON has it: shells run against the clock, and holes with it."""
+    polygons = [
+        [ring[:: 1 if (_plane_area(ring) > 0) == (at == 0) else -1].tolist() for at, ring in rings]
+        for rings in map(enumerate, parts)
+    ]
+    if len(polygons) > 1:
+        return {"type": "MultiPolygon", "coordinates": polygons}
+    return {"type": "Polygon", "coordinates": polygons[0]} if polygons else None
+
+
+def _ring(ground: Ground, corners: np.ndarray) -> np.ndarray:
+    """Its longitudes go on beyond 180 degrees. Points that are not on the globe are left out."""
+    assert ground.sides
+    degrees = ground.degrees(corners)
+    turns = np.abs((np.diff(degrees[:, 0]) + 180) % 360 - 180)
+    longest = min(_MOST_PIXELS, _MOST_METRES / max(ground.sides))
+    lengths = np.abs(np.diff(corners, axis=0)).sum(axis=1)
+    steps = np.ceil(np.fmax(lengths / longest, turns / _MOST_DEGREES))
+    if steps.max() > 1:
+        at = np.append(0, steps.cumsum())
+        dense = [np.interp(np.arange(at[-1] + 1), at, side) for side in corners.T]
+        degrees = ground.degrees(np.transpose(dense))
+    degrees = degrees[:-1][np.isfinite(degrees[:-1]).all(axis=1)]
+    degrees = np.vstack([degrees, degrees[:1]])
+    degrees[1:, 0] -= 360 * np.rint(np.diff(degrees[:, 0]) / 360).cumsum()
+    return degrees
+
+
+def _is_plain(ring: np.ndarray) -> bool:
+    return len(ring) > 3 and np.abs(ring[:, 0]).max() < 180 and np.ptp(ring[:, 0]) < 120
+
+
+def _enclosed(ring: np.ndarray) -> Any:
+    """What lies within a ring, between -180 and 180 degrees."""
+    if len(ring) < 4:
+        return shapely.Polygon()
+    if abs(ring[-1, 0] - ring[0, 0]) > 180:
+        # It circles a pole. The way there starts at its nearest point, to cross none of it.
+        pole = np.copysign(90, ring[:, 1].mean())
+        start, turn = np.argmax(pole * ring[:-1, 1]), ring[-1] - ring[0]
+        ring = np.vstack([ring[start:-1], ring[: start + 1] + turn])
+        ring = np.vstack([ring, (ring[-1, 0], pole), (ring[0, 0], pole)])
+    whole = _polygons(shapely.make_valid(shapely.Polygon(ring)))
+    turns = range(round(ring[:, 0].min() / 360), round(ring[:, 0].max() / 360) + 1)
+    return shapely.union_all(
+        [
+            _between(shapely.transform(whole, lambda xy, n=n: xy - (360 * n, 0)), -180, 180)
+            for n in turns
+        ]
+    )
+
+
+def _between(polygon: Any, west: float, east: float) -> Any:
+    return _polygons(shapely.make_valid(polygon).intersection(shapely.box(west, -90, east, 90)))
+
+
+def _polygons(geometry: Any) -> Any:
+    """Without the lines and points that a cut may leave."""
+    parts = shapely.get_parts(shapely.get_parts(geometry))
+    return shapely.MultiPolygon([part for part in parts if part.area])
+
+
+def _parts(polygons: Any) -> list[Rings]:
+    return [[*map(shapely.get_coordinates, shapely.get_rings(part))] for part in polygons.geoms]
+
+
+def _plane_area(ring: np.ndarray) -> float:
+    x, y = (ring - ring[0]).T
+    return (x[:-1] @ y[1:] - x[1:] @ y[:-1]) / 2
+
+
+def _globe_area(ring: np.ndarray) -> float:
+    return _WGS84.polygon_area_perimeter(*ring.T)[0]
+
+
+def _without_holes(areas: Iterable[float]) -> float:
+    shell, *holes = map(abs, areas)
+    return shell - sum(holes)

@@ -7,7 +7,6 @@ import numpy as np
 from PIL import Image, ImageColor
 
 from jcseg_jax.data.colours import palette
-from jcseg_jax.evaluation.pictures import label_image
 
 
 class Legend(NamedTuple):
@@ -66,10 +65,13 @@ class Legend(NamedTuple):
         return labels[values]
 
     def picture(self, labels: np.ndarray) -> Image.Image:
-        """A mask, in colours where it has 8 bits."""
-        values = self.table[labels].astype(np.int32)
-        values[values == 65535] = -1
-        return label_image(values, len(self.palette), self.palette)
+        """A mask, in colours where 8 bits hold it."""
+        values = self.table[labels]
+        if max(*self.values, values.max()) > 255:
+            return Image.fromarray(values)
+        picture = Image.fromarray(values.astype(np.uint8))
+        picture.putpalette(self.palette.tobytes().ljust(768, b"\0"))
+        return picture
 
     def class_file(self) -> dict[str, Any]:
         """In the form that `data.classes` reads."""

@@ -59,8 +59,10 @@ def polygons(
         result = [part.polygon(worths[part.label]) for part in parts]
         # Tools also differ in the order in which they draw polygons that overlap.
         orders = [result] if layered else [result, result[::-1]]
-        pictures = (one for own in orders for one in _drawn(own, labels.shape, background))
-        poor = np.any([_is_poor(labels, one, areas) for one in pictures], axis=0)
+        pictures = (
+            picture for order in orders for picture in _drawn(order, labels.shape, background)
+        )
+        poor = np.any([_is_poor(labels, picture, areas) for picture in pictures], axis=0)
         if not (worths.any() and poor.any()):
             return result
         # If their own outlines are exact already, their neighbours' are at fault.
@@ -71,7 +73,7 @@ def polygons(
 def _is_poor(labels: np.ndarray, drawn: np.ndarray, areas: np.ndarray) -> np.ndarray:
     wrong = (drawn != labels) & (labels >= 0)
     lost, gained = (
-        np.bincount(own[wrong] + 1, minlength=len(areas) + 1)[1:] for own in (labels, drawn)
+        np.bincount(side[wrong] + 1, minlength=len(areas) + 1)[1:] for side in (labels, drawn)
     )
     return (areas > 0) & (areas - lost < _LEAST_IOU * (areas + gained))
 
@@ -95,8 +97,9 @@ def _parts(
             outlines.append(np.concatenate([arc[:-1] for arc in map(_centred, simple, arcs)]))
         corner, ends = (box[1].start, box[0].start), np.array(mask.shape[::-1])
         outlines = [points.clip(_INSET, ends - _INSET).round(2) for points in outlines]
-        wrong = [np.sum(_drawn([Polygon(1, own)], mask.shape, 0) != mask) / 2 for own in outlines]
-        yield _Part(kind, int(mask.sum()), [own + corner for own in outlines], np.array(wrong))
+        drawings = (_drawn([Polygon(1, points)], mask.shape, 0) for points in outlines)
+        wrong = np.array([np.sum(drawing != mask) / len(_NUDGES) for drawing in drawings])
+        yield _Part(kind, int(mask.sum()), [points + corner for points in outlines], wrong)
 
 
 def _without_holes(mask: np.ndarray, is_bare: np.ndarray) -> np.ndarray:
@@ -164,6 +167,6 @@ def _drawn(shapes: list[Polygon], size: tuple[int, ...], background: int = -1) -
     """One picture for each nudge."""
     canvases = np.full((len(_NUDGES), *size), background, np.int16)
     for canvas, nudge in zip(canvases, _NUDGES, strict=True):
-        for own, points in shapes:
-            spans.polygon(points + nudge, (size[0], size[1])).paint(canvas, own)
+        for kind, points in shapes:
+            spans.polygon(points + nudge, (size[0], size[1])).paint(canvas, kind)
     return canvases

@@ -16,7 +16,6 @@ from jcseg_jax.data.rasters.video import Video
 from jcseg_jax.errors import InputError
 from jcseg_jax.evaluation.pictures import small_overlay, with_numbers
 from jcseg_jax.export.coco import coco_image
-from jcseg_jax.export.geojson import write_polygons
 from jcseg_jax.export.labelling import Labeller, Result
 from jcseg_jax.export.order import Order
 from jcseg_jax.export.records import SHARES, Role
@@ -137,6 +136,8 @@ class Writer:
             _, *share = coco_image(self.source.name, result.labels, self._split(result))
             drafts[Role.COCO].write_bytes(_as_json(share))
         elif kind == "geojson":
+            from jcseg_jax.export.geojson import write_polygons  # It needs the extra.
+
             raster = drafts[Role.OBJECTS if objects else Role.MASK] if self._scene else None
             values = raster or (objects() if objects else result.labels)
             with drafts[Role.SHAPES].open("wb") as file:

@@ -13,7 +13,7 @@ def yolo_file(labels: np.ndarray, classes: Sequence[str], numbers: np.ndarray | 
     """Classes count from 0 without the background, and corners are shares of the sides."""
     places = {label: place for place, label in enumerate(_listed(classes))}
     rows = (
-        [places[label], *(f"{own:.6f}" for own in (points / labels.shape[::-1]).ravel())]
+        [places[label], *(f"{share:.6f}" for share in (points / labels.shape[::-1]).ravel())]
         for label, points in polygons(labels, background_of(classes), numbers)
     )
     return "".join(" ".join(map(str, row)) + "\n" for row in rows).encode()

@@ -8,7 +8,7 @@ from jcseg_jax import InputError
 from jcseg_jax.config.data import DataSettings
 from jcseg_jax.data.arrays import dataset_of
 from jcseg_jax.data.colours import palette
-from jcseg_jax.evaluation.pictures import label_image
+from jcseg_jax.export.legend import Legend
 from tests.data.test_mask_style import VOC, listed, write_and_read
 from tests.data.test_masks import folder, read, with_palette
 from tests.helpers import save
@@ -33,7 +33,7 @@ EDITORS = [
 @pytest.mark.parametrize("edit", EDITORS)
 @pytest.mark.parametrize("labels", [LABELS, LABELS.clip(1)])
 def test_they_are_read_only_where_values_are_indices(tmp_path, edit, labels):
-    path = save(tmp_path / "m.png", edit(label_image(labels, 4)))
+    path = save(tmp_path / "m.png", edit(Legend.counting([*"abcd"], -1).picture(labels)))
     assert read(path, classes=NAMES) == labels.tolist()
     by_colour = dict(zip(NAMES, palette(4).tolist(), strict=True))
     assert read(path, classes=by_colour) == labels.tolist()
@@ -48,7 +48,7 @@ def test_they_are_read_only_where_values_are_indices(tmp_path, edit, labels):
 
 
 def test_what_was_painted_over_them(tmp_path):
-    picture = label_image(LABELS, 4)
+    picture = Legend.counting([*"abcd"], -1).picture(LABELS)
     picture.putpixel((0, 1), 255)
     assert read(save(tmp_path / "m.png", picture), classes=NAMES) == [[0, 1, 3], [-1, 1, 1]]
     # Black is no colour of the first class, although that has the value 0.
@@ -58,7 +58,10 @@ def test_what_was_painted_over_them(tmp_path):
 
 
 def test_they_may_lie_among_other_palettes(tmp_path, check):
-    masks = {"a": with_palette(np.uint8(LABELS), VOC), "b": label_image(LABELS, 4)}
+    masks = {
+        "a": with_palette(np.uint8(LABELS), VOC),
+        "b": Legend.counting([*"abcd"], -1).picture(LABELS),
+    }
     pixels = check(folder(tmp_path, masks, classes=["background", "b", "c", "d"], void=0))["pixels"]
     assert list(pixels.values()) == [0, 6, 0, 4] and "palettes differ" not in check.err
 
@@ -83,4 +86,8 @@ def test_masks_in_the_training_style_are_not_caught(tmp_path):
 
 def test_they_are_caught_in_memory_too():
     with pytest.raises(InputError, match="image 0: has the colours of a prediction"):
-        dataset_of(LABELS, label_image(LABELS, 4), DataSettings(classes=NAMES, void=0))
+        dataset_of(
+            LABELS,
+            Legend.counting([*"abcd"], -1).picture(LABELS),
+            DataSettings(classes=NAMES, void=0),
+        )

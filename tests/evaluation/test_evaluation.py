@@ -1,15 +1,13 @@
-import io
 import re
 
 import numpy as np
 import pytest
-from PIL import Image
 from sklearn.metrics import accuracy_score, confusion_matrix, jaccard_score, recall_score
 
 from benchmarks.browser import chromium
 from jcseg_jax.calibration.image_scores import ImageScores
 from jcseg_jax.calibration.measures import PIXEL_METRICS
-from jcseg_jax.evaluation import metrics, pictures
+from jcseg_jax.evaluation import metrics
 from jcseg_jax.evaluation.gallery import Shown
 from jcseg_jax.evaluation.report import ImageRow, Report
 from jcseg_jax.evaluation.verdict import Mistake, advice
@@ -56,15 +54,6 @@ def test_tag_metrics():
         np.array([[[1, 0], [0, 1], [1, 0]], [[1, 1], [0, 0], [1, 1]]]), "ab", True
     )
     assert (ours["precision"], ours["recall"]) == (0.75, 1)
-
-
-@pytest.mark.parametrize(("classes", "mode"), [(2, "P"), (256, "P"), (300, "I;16")])
-def test_label_files_hold_class_indices(classes, mode):
-    labels, file = np.arange(classes)[None], io.BytesIO()
-    pictures.label_image(labels, classes).save(file, "png")
-    assert Image.open(file).mode == mode
-    np.testing.assert_array_equal(Image.open(file), labels)
-    assert len(np.unique(pictures.palette(classes), axis=0)) == classes
 
 
 def page(**more):

@@ -278,3 +278,11 @@ def test_a_legend_counts_from_0_and_reads_its_values_back(count, void):
     values = np.array(legend.picture(labels))
     assert values.tolist() == legend.table[labels].tolist() == [[0, count - 1, void]]
     np.testing.assert_array_equal(legend.labels(values), labels)
+
+
+@pytest.mark.parametrize(("count", "mode"), [(2, "P"), (256, "P"), (300, "I;16")])
+def test_masks_hold_class_indices(tmp_path, count, mode):
+    legend, labels = Legend.counting([*map(str, range(count))], -1), np.arange(count)[None]
+    with Image.open(save(tmp_path / "a.png", legend.picture(labels))) as mask:
+        assert mask.mode == mode and np.array_equal(mask, labels)
+    assert len(set(legend.colours)) == count

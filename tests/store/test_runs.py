@@ -88,6 +88,14 @@ def test_the_same_model_keeps_its_results(tmp_path, stored):
     assert checkpoint.read_manifest(tmp_path / "model")["age"] == "old"
 
 
+@pytest.mark.parametrize(("version", "left"), [(5, {"report.html": "old"}), (6, {})])
+def test_a_segmenter_leaves_only_its_own_report(tmp_path, version, left):
+    run = shutil.copytree(ROOT / "tests/saved/version_5", tmp_path / "run")
+    OutputFolder(run).write(run / "report.html", b"old")
+    Segmenter.load(ROOT / f"tests/saved/version_{version}").save(run, overwrite=True)
+    assert results(run) == left
+
+
 def test_loading_a_model_finishes_its_run(tmp_path):
     shutil.copytree(ROOT / "tests/saved/version_3", tmp_path / "run")
     new = tmp_path / "run/.jcseg-new-run"
