@@ -12,7 +12,7 @@ from jcseg_jax.errors import InputError
 @command(argument("folder", "FOLDER", "images and their labels"))
 def init(folder: Path) -> None:
     """Recognise a folder of labelled images, and write its config."""
-    from jcseg_jax.data.discovery.config_text import printable
+    from jcseg_jax.data.discovery.proposal import printable
     from jcseg_jax.data.discovery.starter import draft_config
 
     if (path := folder / "jcseg.yaml").exists():

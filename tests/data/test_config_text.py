@@ -6,8 +6,7 @@ import yaml
 
 from jcseg_jax.config.data import SplitSettings
 from jcseg_jax.config.files import load_config
-from jcseg_jax.data.discovery.config_text import config_text
-from jcseg_jax.data.discovery.inventory import Proposal
+from jcseg_jax.data.discovery.proposal import Proposal, config_text
 from tests.helpers import save
 
 PIECES = [

@@ -26,7 +26,7 @@ def test_every_format_gives_the_same_labels(tmp_path, kind):
     dataset = load_dataset(settings, None, 0)
     survey(dataset)
     assert (dataset.classes, dataset.problems, dataset.notes) == (list(PIXELS), [], [])
-    assert [[one.name for one in split] for split in dataset.splits.values()] == [
+    assert [[example.name for example in split] for split in dataset.splits.values()] == [
         ["a.jpg", "b.jpg"],
         ["c.jpg"],
     ]
@@ -150,10 +150,10 @@ def test_label_studio_tasks_of_every_kind(tmp_path, check):
     values = [result["value"] for result in full["annotations"][0]["result"]]
     apart = [
         {"id": f"r{number}", "type": kind, "value": value}
-        for number, one in enumerate(values)
+        for number, region in enumerate(values)
         for kind, value in (
-            ("polygon", {"points": one["points"]}),
-            ("labels", {"labels": one["polygonlabels"]}),
+            ("polygon", {"points": region["points"]}),
+            ("labels", {"labels": region["polygonlabels"]}),
         )
     ]
     versions = [{"result": apart, "ground_truth": True}, {"result": []}]

@@ -38,7 +38,7 @@ def read(root, train, **more):
 
 def all_labels(dataset):
     assert not dataset.problems
-    return [one.read_labels(LABELS.shape) for one in dataset.splits["train"]]
+    return [example.read_labels(LABELS.shape) for example in dataset.splits["train"]]
 
 
 SPLITS = [{"images": "out"}, {"images": "photos", "labels": "out"}, {"images": "."}]
@@ -100,9 +100,9 @@ def test_photos_of_one_stem_keep_their_own_files(tmp_path, split):
     dataset = read(tmp_path, split)
     labels = all_labels(dataset)
     assert len(labels) == 3
-    for example, own in zip(dataset.splits["train"], labels, strict=True):
+    for example, found in zip(dataset.splits["train"], labels, strict=True):
         is_plain = np.array_equal(example.read_image(), PHOTO)
-        np.testing.assert_array_equal(own, LABELS if is_plain else CORRECTED)
+        np.testing.assert_array_equal(found, LABELS if is_plain else CORRECTED)
 
 
 def test_a_file_that_was_copied_with_its_image_stays_with_it(tmp_path):
@@ -116,11 +116,17 @@ def test_splits_that_share_their_files_take_only_their_own_images(tmp_path):
     train, test = ({"images": folder, "labels": "out"} for folder in ("one", "two"))
     assert len(all_labels(read(tmp_path, train))) == 2
     splits = read(tmp_path, train, test=test).splits
-    assert [[one.name for one in own] for own in splits.values()] == [["a.png"], ["b.png"]]
+    assert [[example.name for example in split] for split in splits.values()] == [
+        ["a.png"],
+        ["b.png"],
+    ]
     save(tmp_path / "elsewhere.png", PHOTO), save(tmp_path / "elsewhere.json", "broken")
     data = DataSettings(format="labelme", root=tmp_path, train=train, test=test)
     dataset = load_test_split(data, tmp_path, 0, CLASSES)
-    assert ([one.name for one in dataset.splits["test"]], dataset.problems) == (["b.png"], [])
+    assert ([example.name for example in dataset.splits["test"]], dataset.problems) == (
+        ["b.png"],
+        [],
+    )
 
 
 def test_the_written_path_leads_out_of_a_linked_folder(tmp_path):

@@ -96,8 +96,10 @@ def write_annotations(root, minimal, annotations):
             for label, fields in annotations
         ]
     else:
-        own = [{"result": [{"value": polygon(label)}]} | fields for label, fields in annotations]
-        tasks = [{"data": {"image": "a.png"}, "annotations": own}]
+        entries = [
+            {"result": [{"value": polygon(label)}]} | fields for label, fields in annotations
+        ]
+        tasks = [{"data": {"image": "a.png"}, "annotations": entries}]
     save(root / "tasks.json", json.dumps(tasks))
 
 

@@ -45,6 +45,18 @@ def test_an_image_does_not_borrow_the_mask_of_its_namesake(tmp_path, check, suff
     assert check(FOLDER)["pixels"]["café"] == 90 and "x/1.png, y/0.png." in check.err
 
 
+def test_a_listed_image_does_not_borrow_the_mask_of_an_unlisted_namesake(tmp_path, check):
+    photos_and_masks(tmp_path, ["x/0", "x/1", "y/0"], ["x/1", "y/0"])
+    save(tmp_path / "all.txt", "x/0\nx/1")
+    pixels = check(FOLDER | {"train": FOLDER["train"] | {"list": "all.txt"}})["pixels"]
+    assert pixels["café"] == 30 and "Left out 1 image" in check.err
+
+
+def test_namesakes_keep_their_masks_across_affixes(tmp_path, check):
+    photos_and_masks(tmp_path, ["x/img_0", "x/img_1", "y/img_0"], ["x/mask_0", "x/mask_1"])
+    assert check(FOLDER)["pixels"]["café"] == 60 and "y/img_0.png." in check.err
+
+
 def test_namesakes_do_not_share_a_mask(tmp_path, check):
     photos_and_masks(tmp_path, ["x/0", "y/0"], ["0"])
     assert "would share the labels" in check(FOLDER)

@@ -59,7 +59,7 @@ def coco(root, *annotations, kind=int, categories=()):
             ),
         ],
         "images": [{"id": 1, "file_name": "a.png", "height": kind(20), "width": kind(30)}],
-        "annotations": [{"image_id": kind(1)} | one for one in annotations],
+        "annotations": [{"image_id": kind(1)} | entry for entry in annotations],
     }
     save(root / "a.json", json.dumps(content))
 

@@ -18,7 +18,7 @@ def rewrite(root, change):
     """`change` takes a line's place in its file and its numbers."""
     exports.yolo(root)
     for path in (root / "labels").rglob("*.txt"):
-        rows = [change(at, own) for at, own in enumerate(np.loadtxt(path))]
+        rows = [change(at, row) for at, row in enumerate(np.loadtxt(path))]
         save(path, "\n".join(" ".join(f"{cell:g}" for cell in row) for row in rows))
 
 
@@ -124,7 +124,7 @@ def test_a_listed_background_does_not_take_its_namesakes_file(tmp_path):
         format="yolo", root=tmp_path, train={"images": "images", "list": "list.txt"}
     )
     examples = list_dataset(data, tmp_path).splits["train"]
-    assert [one.read_labels((20, 40)).any() for one in examples] == [False, True]
+    assert [example.read_labels((20, 40)).any() for example in examples] == [False, True]
 
 
 @pytest.mark.parametrize(
@@ -153,7 +153,7 @@ def test_the_splits_are_those_of_data_yaml(tmp_path, text, train, test, guess):
     (proposal,) = proposals(Inventory(tmp_path), "yolo")
     dataset = list_dataset(DataSettings(root=tmp_path, **proposal.data), tmp_path)
     stems = [
-        "".join(sorted(one.name[-5] for one in dataset.splits.get(name, ())))
+        "".join(sorted(example.name[-5] for example in dataset.splits.get(name, ())))
         for name in ("train", "test")
     ]
     assert (stems, dataset.problems) == ([train, test], [])

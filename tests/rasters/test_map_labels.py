@@ -67,7 +67,7 @@ def test_polygons_in_any_format_and_crs_cover_what_gdal_says(tmp_path, name, crs
     shape, random = (700, 1300), np.random.default_rng(0)
     write_map(tmp_path / "scene.tif", np.ones(shape, np.uint8))
     discs = [shapely.Point(random.random(2) * shape[::-1]).buffer(200 - 15 * i) for i in range(12)]
-    rings = [(one - one.centroid.buffer(9), index % 3) for index, one in enumerate(discs)]
+    rings = [(disc - disc.centroid.buffer(9), index % 3) for index, disc in enumerate(discs)]
     source = write_shapes(tmp_path / "source.geojson", rings)
     gdal("ogr2ogr", "-t_srs", crs, tmp_path / name, source)
     dataset, checked = geo(tmp_path, labels=name)
@@ -163,7 +163,9 @@ def test_a_scene_is_split_by_whole_polygons_which_keep_their_sides(folder):
         config = load_config({"output": ".", "data": data})
         dataset = load_dataset(config.data, folder, 0, earlier)
         assert not any("also training" in note for note in dataset.notes)
-        return dataset.record, *(own[0].read_labels((128, 128)) for own in dataset.splits.values())
+        return dataset.record, *(
+            side[0].read_labels((128, 128)) for side in dataset.splits.values()
+        )
 
     write_shapes(folder / "labels.geojson", samples_of(TRUTH)[:10])
     record, train, test = sides(None)
@@ -180,7 +182,7 @@ def test_a_fully_labelled_scene_is_split_by_blocks_with_a_gap(tmp_path):
     truth = patches(1, (700, 700), 50).astype(np.uint8)
     write_map(tmp_path / "scene.tif", 100 * truth), write_map(tmp_path / "mask.tif", truth)
     checked = geo(tmp_path, labels="mask.tif", holdout=0.2)[1]
-    train, test = (pieced(own, truth.shape) for own in checked.values())
+    train, test = (pieced(side, truth.shape) for side in checked.values())
     assert ndimage.distance_transform_cdt(train < 0)[test >= 0].min() == 4
     known = np.maximum(train, test) >= 0
     assert known.mean() > 0.95 and 0.05 < np.mean(test >= 0) < 0.4

@@ -49,7 +49,9 @@ def write_layer(folder, place, shapes):
 
 def pixels(found):
     dataset, checked = found
-    return dict(zip(dataset.classes, sum(one.pixels for one in checked["train"]), strict=True))
+    return dict(
+        zip(dataset.classes, sum(example.pixels for example in checked["train"]), strict=True)
+    )
 
 
 def by_init(folder):

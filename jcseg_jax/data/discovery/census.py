@@ -22,6 +22,10 @@ from jcseg_jax.runtime.threads import map_in_threads
 _MAX_TEXTURE = 0.05  # the share of a mask that may lie in textured areas
 _MAX_SIDE = 1024  # of the grid of pixels that are looked at
 _MAX_CODES = 5000  # kept of each mask, the commonest first
+_IS_PICTURE = (
+    "looks like a picture, and not like a mask with one value or colour for each class. Move it "
+    "away, or if labels are painted on it, save their layer alone."
+)
 
 
 class Census(NamedTuple):
@@ -50,12 +54,7 @@ def take_census(files: Sequence[Path]) -> Census:
     masks = [mask for mask in read if isinstance(mask, _Contents)]
     # Of compressed masks, the most detailed can pass for pictures.
     if 2 * sum(mask.is_lossy and not mask.is_picture for mask in masks) <= len(masks):
-        faults += [
-            f"{mask.path}: looks like a picture, and not like a mask with one value or colour for "
-            "each class. Move it away, or if labels are painted on it, save their layer alone."
-            for mask in masks
-            if mask.is_picture
-        ]
+        faults += [f"{mask.path}: {_IS_PICTURE}" for mask in masks if mask.is_picture]
         masks = [mask for mask in masks if not mask.is_picture]
     coloured = [mask for mask in masks if tuple in map(type, mask.codes)]
     shown = (pair for m in masks for pair in zip(m.indices, map(_as_rgb, m.codes), strict=False))
@@ -133,7 +132,7 @@ def _contents(path: Path) -> _Contents | str | None:
 def _shown(mask: StoredMask) -> np.ndarray | None:
     """(distinct, 1 or 3), from wherever the labels seem to be."""
     if mask.palette is not None:
-        return mask.palette[mask.pixels[:, 0]]
+        return mask.shown
     hot, depth = views.one_hot(mask), mask.colours.shape[1]
     if hot is not None and (mask.pixels.max() == 1 or depth != 3 or mask.paged):
         return hot[:, None]

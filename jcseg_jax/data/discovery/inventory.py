@@ -1,25 +1,20 @@
-"""The files in a folder, and the settings that are proposed for them."""
+"""The files in a folder, and what they tell of each other."""
 
 import os
 from collections import Counter
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import Any
 
-from jcseg_jax.config.data import DataSettings, SplitSettings
+from jcseg_jax.data.discovery.proposal import Splits
 from jcseg_jax.data.documents import format_of
 from jcseg_jax.data.files import IMAGE_TYPES, FileIndex, find_files, without_type
 from jcseg_jax.data.grouping import grouped
 from jcseg_jax.data.pairing.selection import list_columns
 from jcseg_jax.data.pairing.words import in_label_folder, split_named, stem_key
 from jcseg_jax.data.tables import read_names, read_tags
-from jcseg_jax.errors import InputError, abridged
-
-# The parts of each split, by what the files' names call it: train, val, test, or None.
-Splits = dict[str | None, list[SplitSettings]]
+from jcseg_jax.errors import InputError
 
 
 class NoLabels(InputError):
@@ -28,24 +23,6 @@ class NoLabels(InputError):
 
 class FaultyFiles(InputError):
     """The layout is right but for a few files, so no other should take its place."""
-
-
-@dataclass
-class Proposal:
-    data: dict[str, Any] = field(default_factory=dict)  # as checked `DataSettings` hold them
-    guesses: list[str] = field(default_factory=list)
-    seen: list[str] = field(default_factory=list)  # classes that only the masks' pixels vouch for
-
-    def __or__(self, more: "Proposal") -> "Proposal":
-        return Proposal(self.data | more.data, self.guesses + more.guesses, self.seen + more.seen)
-
-    @property
-    def is_weak(self) -> bool:
-        return any(part.tags for part in self.data.get("train", ()))
-
-    def settings(self, folder: Path) -> DataSettings:
-        root = folder / self.data.get("root", "")
-        return DataSettings().model_copy(update=self.data | {"root": root})
 
 
 class Inventory:
@@ -115,18 +92,3 @@ def common_folder(folders: Iterable[Path]) -> Path:
 
 def by_split(paths: Iterable[Path]) -> dict[str | None, list[Path]]:
     return dict(grouped(paths, lambda path: split_named(path.parent)))
-
-
-def labels_of(parts: list[SplitSettings]) -> str:
-    return abridged(part.list or part.labels or part.tags or part.images for part in parts)
-
-
-def propose_splits(found: Splits, guesses: Sequence[str] = ()) -> Iterator[Proposal]:
-    """A training split and perhaps a test split, if any was found."""
-    if order := [name for name in ("train", None, "test", "val") if name in found]:
-        used = dict(zip(("train", "test"), [order[0], *filter(None, order[1:])], strict=False))
-        unused = [labels_of(found[name]) for name in order if name not in used.values()]
-        yield Proposal(
-            {split: found[name] for split, name in used.items()},
-            [*guesses, *(f"Only two splits are used, so {labels} is not." for labels in unused)],
-        )

@@ -10,13 +10,8 @@ import numpy as np
 from jcseg_jax.config.data import SplitSettings
 from jcseg_jax.data.classes import BACKGROUND, merge_spellings
 from jcseg_jax.data.discovery.census import looks_like_labels
-from jcseg_jax.data.discovery.inventory import (
-    Inventory,
-    NoLabels,
-    Proposal,
-    common_folder,
-    propose_splits,
-)
+from jcseg_jax.data.discovery.inventory import Inventory, NoLabels, common_folder
+from jcseg_jax.data.discovery.proposal import Proposal, propose_splits
 from jcseg_jax.data.geo.labels import reprojected
 from jcseg_jax.data.geo.shape_classes import (
     are_numbers,

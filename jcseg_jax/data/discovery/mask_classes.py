@@ -9,12 +9,18 @@ import numpy as np
 from scipy import ndimage
 
 from jcseg_jax.config.data import Code, DataSettings
-from jcseg_jax.config.limits import MAX_CLASSES
 from jcseg_jax.data.class_files import may_name_classes
-from jcseg_jax.data.classes import BACKGROUND, background_of, class_key, means_blank
+from jcseg_jax.data.classes import (
+    BACKGROUND,
+    background_of,
+    class_key,
+    means_blank,
+    refuse_too_many,
+)
 from jcseg_jax.data.dataset import VOID, Example
 from jcseg_jax.data.discovery.census import Census, take_census
-from jcseg_jax.data.discovery.inventory import Inventory, Proposal
+from jcseg_jax.data.discovery.inventory import Inventory
+from jcseg_jax.data.discovery.proposal import Proposal
 from jcseg_jax.data.discovery.trial import listed, loaded
 from jcseg_jax.data.formats.folder import images_and_masks
 from jcseg_jax.data.formats.voc import VOC_CLASSES
@@ -47,7 +53,7 @@ def propose_classes(inventory: Inventory, settings: DataSettings) -> Proposal:
             f"{files[0]}: has several pages or channels. Save one of shape (H, W), or a stack with "
             "its axes, as in tifffile's metadata={'axes': 'ZYX'}."
         )
-    if census.odd:
+    if census.odd:  # They may be no masks at all, so another layout gets its turn.
         raise InputError(
             f"{census.odd[0]}: is in colour, and the other masks hold values. Save it as they are, "
             "or move it away."
@@ -165,7 +171,7 @@ def _from_file(settings: DataSettings, file: Path, census: Census, bare: Code | 
     # The reader knows more ways than the census, and words the error.
     for code in _unknown_codes(census, legend)[:_SAMPLED]:
         witness = next(path for path, codes in census.per_mask.items() if code in codes)
-        reader.read(witness, read_stored(witness).shape)
+        reader.read(witness)
     return proposal
 
 
@@ -239,16 +245,12 @@ def _from_values(settings: DataSettings, census: Census, bare: Code | None) -> P
             f"{files[0]}: holds only {abridged(pixels)}, and no mask holds anything else. Label at "
             "least two classes."
         )
-    if len(pixels) > MAX_CLASSES + 1:
-        raise InputError(
-            f"{files[0].parent}: its masks hold {len(pixels):,} values, and there can be "
-            f"{MAX_CLASSES:,} classes at most. Give each class one value."
-        )
     codes = sorted(set(pixels) - {bare})
     is_binary = codes == [0, 1, 255] and not any({1, 255} <= c for c in census.per_mask.values())
     marks: list[Code] = [] if is_binary or len(codes) < 3 else [255, 65535, _BLACK, _VOC_VOID]
     void = [code for code in marks if code in codes and _looks_void(code, pixels)]
     codes = [code for code in codes if code not in void]
+    refuse_too_many(codes, files[0].parent)
     classes = {_placeholder(code): [code] for code in codes}
     if is_binary or (len(codes) == 2 and codes[0] in (0, _BLACK)):
         classes = {BACKGROUND: codes[:1], "foreground": codes[1:]}

@@ -1,31 +1,33 @@
 """The ways in which a folder's files may be images and their masks, the likeliest first."""
 
 import itertools
+from collections import Counter
 from collections.abc import Callable, Iterator
-from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
-from jcseg_jax.config.data import SplitSettings
+import numpy as np
+
+from jcseg_jax.config.data import DataSettings, SplitSettings
+from jcseg_jax.data.classes import BACKGROUND, class_key, merge_spellings
 from jcseg_jax.data.discovery.census import hold_labels
-from jcseg_jax.data.discovery.inventory import (
-    Inventory,
-    Proposal,
-    by_split,
-    common_folder,
-    propose_splits,
-)
-from jcseg_jax.data.discovery.mask_names import by_affixes, label_affixes, namings
-from jcseg_jax.data.files import IMAGE_TYPES, MASK_TYPES, VIDEO_TYPES
+from jcseg_jax.data.discovery.inventory import Inventory, by_split, common_folder
+from jcseg_jax.data.discovery.proposal import Proposal, propose_splits
+from jcseg_jax.data.files import IMAGE_TYPES, MASK_TYPES, VIDEO_TYPES, relative_name, without_type
+from jcseg_jax.data.formats.folder import images_and_masks
 from jcseg_jax.data.grouping import grouped, spaced
-from jcseg_jax.data.masks.stored import read_stored
+from jcseg_jax.data.masks.per_class import extra_words
+from jcseg_jax.data.masks.stored import readable
 from jcseg_jax.data.pairing import words
-from jcseg_jax.data.pairing.affixes import cores_of
+from jcseg_jax.data.pairing.affixes import Affixes, cores_of, cuts, infer_affixes
 from jcseg_jax.data.pairing.strays import DATA_TYPES
+from jcseg_jax.data.pairing.words import names_by_product, names_labels, names_strokes, stem_key
 from jcseg_jax.errors import InputError, abridged
 
 _MAX_CHOICES = 3  # of affixes, of kinds of mask and of kinds of image
+_LEAST_BLANK = 0.001  # the share of black that a preview has by chance
+_SAME_REGION = 0.6  # the IoU above which two masks show one thing
 _IsNamed = Callable[[str], bool]
 
 
@@ -43,14 +45,14 @@ def mask_layouts(inventory: Inventory) -> Iterator[Proposal]:
     for layout in itertools.chain(layouts, _lone_pair(inventory)):
         if layout.data not in tried:
             tried.append(layout.data)
-            yield from (layout | naming for naming in namings(layout.settings(inventory.root)))
+            yield from (layout | naming for naming in _namings(layout.settings(inventory.root)))
 
 
 def _lone_pair(inventory: Inventory) -> Iterator[Proposal]:
     """One image, stack or video with one file of labels, whatever their names are."""
     files = inventory.of_type((*IMAGE_TYPES, *VIDEO_TYPES))
     for images, labels in itertools.permutations(files) if len(files) == 2 else ():
-        if words.names_labels(labels.stem) and not words.names_labels(images.stem):
+        if names_labels(labels.stem) and not names_labels(images.stem):
             part = SplitSettings(images=images, labels=labels)
             yield Proposal({"train": [part]}, [f"{labels} is taken for the labels of {images}."])
 
@@ -68,15 +70,15 @@ def _masks(inventory: Inventory) -> Iterator[tuple[set[Path], Proposal]]:
     masks = set(filter(words.in_label_folder, files))
     if is_named := 0 < len(masks) < len(files):
         yield masks, Proposal()
-    for affixes in (likely := label_affixes(files))[:_MAX_CHOICES]:
+    for affixes in (likely := _label_affixes(files))[:_MAX_CHOICES]:
         named = {path for path in files if affixes.strip(path.stem) or affixes.strip(path.name)}
-        yield named, by_affixes(affixes)
+        yield named, _by_affixes(affixes)
     if len(folders := grouped(files, lambda path: path.parent)) < 2:
         return  # No folder would be left for the images.
     flat = [
         folder
         for folder, paths in folders.items()
-        if not ((is_named or likely) and words.names_by_product(folder.name))
+        if not ((is_named or likely) and names_by_product(folder.name))
         and hold_labels([inventory.root / path for path in paths])
     ]
     if flat:
@@ -95,10 +97,10 @@ def _splits(inventory: Inventory, masks: set[Path]) -> Iterator[Proposal]:
             del labels["test"]
     homes = {path.parent for path in images}
     among_images = 2 * sum(path.parent in homes for path in masks) > len(masks)
-    is_named = words.names_images if among_images else words.names_labels
+    is_named = words.names_images if among_images else names_labels
     kinds, shared = {}, labels.get(None, [])  # Several splits' masks may share one folder.
     for split, files in by_split(images).items():
-        stems = {words.stem_key(path.stem) for path in files}
+        stems = {stem_key(path.stem) for path in files}
         if split in labels or any(cores_of(path.stem) & stems for path in shared):
             theirs = labels.get(split, shared)
             kinds[split] = _kinds_of(files, words.names_images), _kinds_of(theirs, is_named)
@@ -118,11 +120,8 @@ def _splits(inventory: Inventory, masks: set[Path]) -> Iterator[Proposal]:
 
 def _variety(root: Path, files: list[Path]) -> int:
     """The number of distinct pixels in a few of the files, up to a few dozen in each."""
-    pixels = set()
-    for path in spaced(files, 8):
-        with suppress(InputError):
-            pixels |= set(map(tuple, read_stored(root / path).pixels[:65].tolist()))
-    return len(pixels)
+    masks = readable(root / path for path in spaced(files, 8))
+    return len({tuple(pixel) for mask in masks for pixel in mask.pixels[:65].tolist()})
 
 
 def _like(wanted: _Kind, kinds: list[_Kind]) -> _Kind:
@@ -190,11 +189,99 @@ def _ranked(kinds: list[_Kind], is_named: _IsNamed) -> list[_Kind]:
     def rank(kind: _Kind) -> tuple[bool, bool, bool, int, bool]:
         return (
             not any(map(is_named, kind.name[-1:])),
-            words.names_by_product("/".join(kind.name)),
-            words.names_by_product(str(kind.folders[0])),
+            names_by_product("/".join(kind.name)),
+            names_by_product(str(kind.folders[0])),
             -len(kind.files),
-            words.names_strokes("/".join(kind.name)),
+            names_strokes("/".join(kind.name)),
         )
 
     ranked = sorted(kinds, key=rank)
     return [kind for kind in ranked if rank(kind)[2] <= rank(ranked[0])[2]]
+
+
+def _label_affixes(files: list[Path]) -> list[Affixes]:
+    """What may set apart the masks that lie among their images, the likeliest first."""
+    stems = Counter((path.parent, path.stem.casefold()) for path in files)
+    votes, paired = Counter[Affixes](), Counter[Affixes]()
+    for path in files:
+        found = {
+            affixes: (path.parent, core) in stems
+            for core, affixes in cuts(path.stem)
+            if bool(affixes.prefix) != bool(affixes.suffix)
+        }
+        suffix = path.suffix.lower()
+        if stems[path.parent, path.stem.casefold()] > 1 and suffix not in (".jpg", ".jpeg"):
+            found[Affixes(suffix=suffix)] = True
+        votes.update(affixes for affixes in found if found[affixes] or names_labels(str(affixes)))
+        paired.update(filter(found.get, found))
+    likely = [affixes for affixes, count in votes.items() if count < len(files)]
+    most = max(map(votes.__getitem__, likely), default=0)
+
+    def rank(affixes: Affixes) -> tuple[int, ...]:
+        is_telling = names_labels(text := str(affixes)) and 4 * votes[affixes] >= most
+        return not is_telling, -paired[affixes], -votes[affixes], names_strokes(text), len(text)
+
+    return sorted([a for a in likely if not names_by_product(str(a))] or likely, key=rank)
+
+
+def _by_affixes(affixes: Affixes, rivals: str = "") -> Proposal:
+    data = {f"label_{end}": text for end, text in affixes._asdict().items() if text}
+    named = f"{affixes}, and not {rivals}" if rivals else affixes
+    return Proposal(data, [f"The masks are taken to be the files named {named}."])
+
+
+def _namings(settings: DataSettings) -> list[Proposal]:
+    """The ways in which the training masks may be named after their images, the likeliest first."""
+    _, train = settings.parts()[0]
+    try:
+        files, masks = images_and_masks(settings, train)
+    except InputError:
+        return [Proposal()]  # Its trial meets the same error.
+    images = [without_type(relative_name(path, settings.folder / train.images)) for path in files]
+    if classes := _class_words(images, masks):
+        guess = f"Each mask is taken to show the class in its name: {abridged(classes)}."
+        return [Proposal({"classes": [BACKGROUND, *classes]}, [guess])]
+    if settings.label_prefix or settings.label_suffix or train.list:
+        return [Proposal()]
+    kinds = infer_affixes(images, masks.values())[1]
+    kinds.sort(key=lambda kind: (not names_labels(str(kind)), names_strokes(str(kind))))
+    if set(map(stem_key, images)) & set(map(stem_key, masks.values())):
+        # Masks of one name may still differ in their type.
+        repeats = Counter(masks.values())
+        types = Counter(path.suffix.lower() for path, name in masks.items() if repeats[name] > 1)
+        kinds = [Affixes(suffix=suffix) for suffix, _ in types.most_common()]
+    chosen = [_by_affixes(kind, abridged(k for k in kinds if k != kind)) for kind in kinds]
+    return chosen or [Proposal()]
+
+
+def _class_words(images: list[str], masks: dict[Path, str]) -> list[str]:
+    """The words that tell apart several masks of one image, if those show different things."""
+    found = extra_words(masks, images, lambda word: not (names_labels(word) or word.isdecimal()))
+    several = [files for files in grouped(found, lambda path: found[path][1]).values() if files[1:]]
+    if 2 * len(found) <= len(masks) or not several:
+        return []
+    if np.mean([_repeat_each_other(files[:16]) for files in spaced(several, 8)]) > 0.5:
+        return []
+    classes = (word for word, _ in found.values() if class_key(word) != BACKGROUND)
+    return sorted(merge_spellings(classes, []))
+
+
+def _repeat_each_other(files: list[Path]) -> bool:
+    """As do two annotators' masks, or a mask of classes and one of instances or of colours."""
+    layers = []
+    for mask in readable(files):
+        is_visible = mask.pixels[:, -1] > 0 if mask.has_alpha else True
+        marked = np.logical_and(mask.colours.any(axis=1), is_visible)
+        if len(marked) > 1 and mask.counts[~marked].sum() < _LEAST_BLANK * mask.counts.sum():
+            return True  # A mask of one class has a blank ground, and a preview has none.
+        layers.append(mask.paint(np.arange(1, len(marked) + 1) * marked))
+    return any(itertools.starmap(_show_the_same, itertools.combinations(layers, 2)))
+
+
+def _show_the_same(first: np.ndarray, second: np.ndarray) -> bool:
+    """Each numbers its values, with 0 for its ground."""
+    if first.shape != second.shape or not (shared := np.count_nonzero(first * second)):
+        return False
+    pairs = np.unique(first * (second.max() + 1) + second)
+    is_recoloured = 2 < len(pairs) == len(np.unique(first)) == len(np.unique(second))
+    return is_recoloured or bool(shared > _SAME_REGION * np.count_nonzero(first | second))

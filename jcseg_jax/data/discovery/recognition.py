@@ -9,22 +9,15 @@ from pathlib import Path, PurePosixPath
 from typing import Any
 
 from jcseg_jax.config.data import DataSettings, SplitSettings
-from jcseg_jax.data.discovery.inventory import (
-    Inventory,
-    Proposal,
-    Splits,
-    by_split,
-    common_folder,
-    labels_of,
-    propose_splits,
-)
+from jcseg_jax.data.discovery.inventory import Inventory, by_split, common_folder
 from jcseg_jax.data.discovery.maps import map_layouts
 from jcseg_jax.data.discovery.mask_layouts import mask_layouts
+from jcseg_jax.data.discovery.proposal import Proposal, Splits, labels_of, propose_splits
 from jcseg_jax.data.documents import format_of
 from jcseg_jax.data.files import find_files
 from jcseg_jax.data.formats import coco, cvat, labelstudio, siftflow, voc, yolo
 from jcseg_jax.data.formats.catalogue import Parser
-from jcseg_jax.data.pairing.renaming import image_finder
+from jcseg_jax.data.pairing.matching import image_finder
 from jcseg_jax.data.pairing.words import split_named
 from jcseg_jax.data.tables import read_names
 from jcseg_jax.errors import InputError
@@ -100,22 +93,17 @@ def _yolo(inventory: Inventory) -> Iterator[Proposal]:
         return
     path, content = yolo.read_data_yaml(inventory.root, None)
     name, base = path and path.name, next(iter(_entries(content.get("path"))), "")
-    stated, guesses = {}, []
+    stated, guesses = Splits(), []
     for key in _YOLO_SPLITS:
         try:
-            stated[key] = [_yolo_part(inventory.root, base, e) for e in _entries(content.get(key))]
+            parts = [_yolo_part(inventory.root, base, text) for text in _entries(content.get(key))]
+            if any(_overlap(part, other) for part in parts for other in stated.get("train", ())):
+                raise InputError("it has training images.")
+            if parts and parts not in stated.values():
+                stated.setdefault(split_named(Path(key)), parts)
         except InputError as error:
             guesses.append(f"The {key} split of {name} is not used: {error}")
-    if not (train := stated.pop("train", None)):
-        yield from propose_splits(inventory.with_lists(found), guesses)
-        return
-    data = {"train": train}
-    for key, parts in stated.items():
-        if any(_overlap(part, other) for part in parts for other in train):
-            guesses.append(f"The {key} split of {name} is not used: it has training images.")
-        elif parts and data.setdefault("test", parts) != parts:
-            guesses.append(f"Only two splits are used, so the {key} split of {name} is not.")
-    yield Proposal(data, guesses)
+    yield from propose_splits(stated if "train" in stated else inventory.with_lists(found), guesses)
 
 
 def _overlap(first: SplitSettings, second: SplitSettings) -> bool:

@@ -1,15 +1,16 @@
 """A first config for a folder: the likeliest reading of it that passes a trial."""
 
 import itertools
+from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
 from jcseg_jax.data.classes import BACKGROUND, class_key, join_instances, merge_spellings
 from jcseg_jax.data.dataset import Dataset
-from jcseg_jax.data.discovery.config_text import config_text
-from jcseg_jax.data.discovery.inventory import FaultyFiles, Inventory, NoLabels, Proposal, labels_of
+from jcseg_jax.data.discovery.inventory import FaultyFiles, Inventory, NoLabels
 from jcseg_jax.data.discovery.mask_classes import propose_classes
+from jcseg_jax.data.discovery.proposal import Proposal, config_text, labels_of
 from jcseg_jax.data.discovery.recognition import LAYOUTS, proposals
 from jcseg_jax.data.discovery.trial import listed, read_back
 from jcseg_jax.data.files import IMAGE_TYPES, without_type
@@ -67,8 +68,7 @@ def best_reading(inventory: Inventory) -> Reading:
     if reading:
         reading.proposal.guesses.extend(map(_passed_over, errors))
         return reading
-    cause = _folder_for_each_image(inventory) or next(iter(errors), None)
-    if cause := cause or _unknown_annotations(inventory):
+    if cause := next(_causes(inventory, errors), None):
         raise InputError(
             f"{inventory.root}: no config is written, as its data could not be read back.\n{cause}"
         )
@@ -175,39 +175,32 @@ def _joined(first: Reading, second: Reading) -> Proposal:
     return Proposal(data, [*first.proposal.guesses, *second.proposal.guesses, guess])
 
 
-def _folder_for_each_image(inventory: Inventory) -> str | None:
-    """Such files cannot be paired by their names."""
+def _causes(inventory: Inventory, errors: list[InputError]) -> Iterator[object]:
+    """Why no reading has passed, the likeliest first."""
+    root, stems = inventory.root, {path.stem for path in inventory.images}
     images = {path.parent: path for path in inventory.images if names_images(path.stem)}
     masks = [path for path in inventory.images if path.parent in images and names_labels(path.stem)]
-    if not masks or 4 * len(images) < len(inventory.images):
-        return None
-    mask, image = inventory.root / masks[0], images[masks[0].parent]
-    if (mask.parent / "label_names.txt").exists():
-        return (
-            f"{mask.parent}: is LabelMe's export of one image, which numbers that image's classes "
-            "in its own way. Use the JSON files that LabelMe saved, beside their images."
-        )
-    if not (mask.stem + image.stem).isalpha():
-        return None
-    return (
-        f"{mask}: is not named after its image {image.name}. Name each mask as in "
-        f"{image.stem}_mask{mask.suffix}."
-    )
-
-
-def _unknown_annotations(inventory: Inventory) -> str | None:
-    stems = {path.stem for path in inventory.images}
-    for path in inventory.of_type((".json", ".xml")):
-        if without_type(path.stem) in stems:
-            return (
-                f"{inventory.root / path}: is in no known format. Export the labels as masks, or "
-                "in one of the formats in docs/formats.md."
+    if masks and 4 * len(images) >= len(inventory.images):  # Each image has a folder of its own.
+        mask, image = root / masks[0], images[masks[0].parent]
+        if (mask.parent / "label_names.txt").exists():
+            yield (
+                f"{mask.parent}: is LabelMe's export of one image, which numbers that image's "
+                "classes in its own way. Use the JSON files that LabelMe saved, beside the images."
             )
+        if (mask.stem + image.stem).isalpha():
+            name = f"{image.stem}_mask{mask.suffix}"
+            yield f"{mask}: is not named after its image {image.name}. Name each mask as in {name}."
+    yield from errors
     for path in inventory.by_format["geo"]:
         if without_type(path.stem) in stems or (stems and names_labels(path.stem)):
-            return (
-                f"{inventory.root / path}: holds shapes, but no image has a place on the ground to "
-                "align them with. Georeference the images, or export shapes in pixels, such as "
-                "QuPath's, as masks."
+            yield (
+                f"{root / path}: holds shapes, but no image has a place on the ground to align "
+                "them with. Georeference the images, or export shapes in pixels, such as QuPath's, "
+                "as masks."
             )
-    return None
+    for path in inventory.of_type((".json", ".xml")):
+        if without_type(path.stem) in stems:
+            yield (
+                f"{root / path}: is in no known format. Export the labels as masks, or in one of "
+                "the formats in docs/formats.md."
+            )

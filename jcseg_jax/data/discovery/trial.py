@@ -1,6 +1,7 @@
 """Reads the data back under a proposed config, as training would, and tests the result."""
 
 from dataclasses import replace
+from itertools import compress
 from pathlib import Path
 
 import numpy as np
@@ -10,12 +11,12 @@ from jcseg_jax.config.data import DataSettings
 from jcseg_jax.config.files import load_config
 from jcseg_jax.data.dataset import Dataset
 from jcseg_jax.data.discovery.census import hold_labels
-from jcseg_jax.data.discovery.config_text import config_text
-from jcseg_jax.data.discovery.inventory import Inventory, Proposal
+from jcseg_jax.data.discovery.inventory import Inventory
+from jcseg_jax.data.discovery.proposal import Proposal, config_text
 from jcseg_jax.data.grouping import spaced
 from jcseg_jax.data.loading import list_dataset, load_dataset
 from jcseg_jax.data.pairing.words import names_images
-from jcseg_jax.data.survey import CheckedExample, presence, review_training, survey
+from jcseg_jax.data.survey import presence, review_training, survey
 from jcseg_jax.errors import InputError, abridged
 from jcseg_jax.store.cache import default_directory
 
@@ -40,15 +41,18 @@ def read_back(inventory: Inventory, proposal: Proposal) -> Dataset:
     root, weak = proposal.settings(inventory.root).folder, proposal.is_weak
     dataset = loaded(load_config(config).data.model_copy(update={"root": root}))
     inventory.refuse(dataset.problems, _size(dataset))
-    sample, checked = _survey_some(inventory, dataset, _affordable(dataset))
-    if presence(sample, checked["train"], weak).any(axis=0).sum() < 2:
-        # A rare class may be in none of the sample.
-        sample, checked = _survey_some(inventory, dataset, _size(dataset))
+    # If a sample holds only one class, a rare one may be in the rest.
+    for most in (_affordable(dataset), _size(dataset)):
+        splits = {name: spaced(examples, most) for name, examples in dataset.splits.items()}
+        checked = survey(sample := replace(dataset, splits=splits))
+        inventory.refuse(sample.problems, _size(sample))
+        present = presence(sample, checked["train"], weak)
+        if len(seen := list(compress(dataset.classes, present.any(axis=0)))) > 1:
+            break
     _check_images(sample, root)
-    present = presence(sample, checked["train"], weak)
-    if len(seen := [sample.classes[at] for at in np.flatnonzero(present.any(axis=0))]) < 2:
+    if len(seen) < 2:
         raise InputError(
-            f"{sample.splits['train'][0].source}: its labels and all other training labels hold "
+            f"{splits['train'][0].source}: its labels and all other training labels hold "
             f"{f'only {abridged(seen)}' if seen else 'no class'}. Label at least two classes."
         )
     dataset = replace(sample, splits=dataset.splits)
@@ -76,15 +80,6 @@ def _affordable(dataset: Dataset) -> int:
     except InputError:
         return _FEWEST_EXAMPLES
     return int(np.clip(_MOST_PIXELS // pixels, _FEWEST_EXAMPLES, _MOST_EXAMPLES))
-
-
-def _survey_some(
-    inventory: Inventory, dataset: Dataset, most: int
-) -> tuple[Dataset, dict[str, list[CheckedExample]]]:
-    splits = {name: spaced(examples, most) for name, examples in dataset.splits.items()}
-    checked = survey(sample := replace(dataset, splits=splits))
-    inventory.refuse(sample.problems, _size(sample))
-    return sample, checked
 
 
 def _check_images(dataset: Dataset, root: Path) -> None:

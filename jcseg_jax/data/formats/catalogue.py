@@ -8,7 +8,7 @@ from pathlib import Path
 from jcseg_jax.config.data import DataSettings
 from jcseg_jax.data.dataset import Dataset
 from jcseg_jax.data.files import IMAGE_TYPES, find_files
-from jcseg_jax.data.pairing.renaming import image_finder
+from jcseg_jax.data.pairing.matching import image_finder
 from jcseg_jax.data.pairing.selection import SplitReader, no_image, recording
 from jcseg_jax.data.shapes.drawing import Drawing, DrawnExamples, load_drawings
 from jcseg_jax.errors import InputError

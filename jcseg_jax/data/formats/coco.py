@@ -148,8 +148,7 @@ def _segment(read: Callable[[Path], StoredMask], picture: Path, number: Any, siz
     mask = read(picture)
     if mask.shape != size:
         raise InputError(f"{picture} does not have its image's size. Export it again.")
-    colours = mask.colours if mask.palette is None else mask.palette[mask.pixels[:, 0]]
-    numbers = colours @ 256 ** np.arange(colours.shape[1])
+    numbers = mask.shown @ 256 ** np.arange(mask.shown.shape[1])
     chosen, ends = (numbers == int(number))[mask.runs], np.cumsum(mask.lengths)
     return Spans((ends - mask.lengths)[chosen], ends[chosen])
 

@@ -6,13 +6,13 @@ import json
 import math
 import os
 import re
-from collections import Counter
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from enum import IntEnum
 from functools import cache as cached
 from functools import partial
-from pathlib import Path, PurePosixPath, PureWindowsPath
+from pathlib import Path, PureWindowsPath
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,10 +21,9 @@ from PIL import Image, ImageDraw
 from jcseg_jax.config.data import DataSettings, SplitSettings
 from jcseg_jax.data.dataset import Dataset
 from jcseg_jax.data.documents import format_of, parsing, read_json
-from jcseg_jax.data.files import IMAGE_TYPES, find_files, real_path, tidy
+from jcseg_jax.data.files import IMAGE_TYPES, find_files, real_path, tidy, without_type
 from jcseg_jax.data.grouping import grouped
-from jcseg_jax.data.pairing.matching import LabelNames, label_names, match_labels
-from jcseg_jax.data.pairing.renaming import with_image_names
+from jcseg_jax.data.pairing.matching import LabelNames, image_finder, label_names, match_labels
 from jcseg_jax.data.pairing.selection import SplitReader, example_of
 from jcseg_jax.data.pairing.words import stem_key
 from jcseg_jax.data.rasters.decoding import PictureFile
@@ -97,27 +96,43 @@ def _find_photos(settings: DataSettings, split: str, read: _Reader) -> _Files:
     folder, labels = settings.folder / part.images, settings.folder / (part.labels or "")
     names = label_names(settings, labels, find_files(labels, (".json",)))
     images = find_files(folder, IMAGE_TYPES)
-    photos = _by_image_path(names, images, read)
-    rest = {path: name for path, name in names.items() if path not in photos}
-    named = _by_name(rest, folder, sorted(set(images) - set(photos.values())), read)
-    photos |= _by_unique_stem(rest, named, images, read)
+    photos, find = _by_image_path(names, images, read), image_finder(folder, images)
+    # By the file's name, or else by the one that it states.
+    for wanted in (names, {path: read(path).stem for path in names}):
+        taken = set(photos.values())
+        for path in [path for path in names if path not in photos]:
+            # Only a prediction that was moved may be for an image that another file labels.
+            is_moved = read(path).author < _Author.PERSON and not read(path).photo
+            with suppress(InputError):  # Its name may fit several.
+                if (image := find(wanted[path])) and (is_moved or image not in taken):
+                    photos[path] = image
     # A test split, or a part that has a format, may be read without the config's others.
     sharing = sum(other.labels == part.labels for _, other in settings.parts())
     is_shared = labels != folder and (split != "train" or part.format or sharing > 1)
-    any_inside = bool(photos or named)
-    for path in [path for path in rest if path not in photos and path not in named]:
-        if not (photo := read(path).photo or (path if read(path).holds_image else None)):
-            named |= {} if any_inside else {path: names[path]}  # All may have a prefix or suffix.
-        elif photo == path or not (is_shared and any_inside):
-            photos[path] = photo
-    # LabelMe saves beside the photo, even when it opened a file in another folder.
-    paired = {real_path(path) for path, photo in photos.items() if photo != path}
-    for photo in [photo for path, photo in photos.items() if photo != path]:
-        if format_of(path := photo.with_suffix(".json")) == "labelme":
+    free = {stem_key(image.stem) for image in set(images).difference(photos.values())}
+    unpaired = {p: name for p, name in names.items() if p not in photos and stem_key(name) in free}
+    any_inside = bool(photos or unpaired)
+    for path in [path for path in names if path not in photos and path not in unpaired]:
+        if photo := read(path).photo:
+            if not (is_shared and any_inside):
+                photos[path] = photo
+        elif read(path).holds_image:
+            photos[path] = path
+        elif not any_inside:
+            unpaired[path] = names[path]  # All names may have a prefix or suffix.
+    return _Files(images, names, photos | _saved_beside(photos, read), unpaired)
+
+
+def _saved_beside(photos: dict[Path, Path], read: _Reader) -> dict[Path, Path]:
+    """LabelMe saves beside the photo, even when it opened a file in another folder."""
+    paired, found = {real_path(path) for path, photo in photos.items() if photo != path}, {}
+    for photo in (photo for photo in photos.values() if photo not in photos):
+        path = photo.with_suffix(".json")
+        if real_path(path) not in paired and format_of(path) == "labelme":
             stated = read(path).photo or photo  # It may be for `a.png`, and the photo `a.jpg`.
-            is_for_namesake = stated != photo and stated.with_suffix(".json") == path
-            photos |= {} if is_for_namesake or real_path(path) in paired else {path: photo}
-    return _Files(images, names, photos, {p: n for p, n in named.items() if p not in photos})
+            if stated == photo or stated.with_suffix(".json") != path:
+                found[path] = photo
+    return found
 
 
 def _by_image_path(names: LabelNames, images: list[Path], read: _Reader) -> dict[Path, Path]:
@@ -137,31 +152,6 @@ def _by_image_path(names: LabelNames, images: list[Path], read: _Reader) -> dict
         if fits:
             photos[path] = photo
     return photos
-
-
-def _by_name(names: LabelNames, folder: Path, images: list[Path], read: _Reader) -> LabelNames:
-    """Those files that have an image's name, or else state one, with that name."""
-    stems = {stem_key(image.stem) for image in images}
-    unclaimed = stems - set(map(stem_key, names.values()))
-    names = names | {
-        path: str(PurePosixPath(name).with_name(read(path).stem))
-        for path, name in names.items()
-        if stem_key(name) not in stems and stem_key(read(path).stem) in unclaimed
-    }
-    names = with_image_names(names, folder, images)
-    return {path: name for path, name in names.items() if stem_key(name) in stems}
-
-
-def _by_unique_stem(
-    rest: LabelNames, named: LabelNames, images: list[Path], read: _Reader
-) -> dict[Path, Path]:
-    """A prediction that was moved may be for an image that another file labels."""
-    by_stem = grouped(images, lambda image: stem_key(image.stem))
-    claims = Counter(map(stem_key, named.values()))
-    moved = (p for p in rest if read(p).author < _Author.PERSON and not read(p).photo)
-    stems = {path: stem_key(read(path).stem) for path in moved if path not in named}
-    stems |= {path: stem_key(name) for path, name in named.items() if claims[stem_key(name)] == 1}
-    return {path: by_stem[stem][0] for path, stem in stems.items() if len(by_stem[stem]) == 1}
 
 
 def _pair(split: SplitReader, files: _Files, read: _Reader) -> DrawnExamples:
@@ -185,7 +175,8 @@ def _pair(split: SplitReader, files: _Files, read: _Reader) -> DrawnExamples:
     names = files.names | files.unpaired if listed else files.unpaired
     pairs = match_labels(split, [e for e in examples if e.name not in settled], names)
     for example in (example for example in examples if example.name in settled):
-        pairs.append((example, _choose(split.dataset, rivals[Path(example.source)], files, read)))
+        name, paths = without_type(example.name), rivals[Path(example.source)]
+        pairs.append((example, _choose(split.dataset, name, paths, files, read)))
     for example, path in sorted(pairs, key=lambda pair: Path(pair[0].source)):
         if path and read(path).author == _Author.MODEL:
             split.dataset.findings.add("Predictions that nobody has corrected are used", path)
@@ -198,10 +189,13 @@ def _pair(split: SplitReader, files: _Files, read: _Reader) -> DrawnExamples:
         yield example, read(path).drawing if path else None
 
 
-def _choose(dataset: Dataset, paths: list[Path], files: _Files, read: _Reader) -> Path:
+def _choose(dataset: Dataset, name: str, paths: list[Path], files: _Files, read: _Reader) -> Path:
     """A person's file beats a prediction. Then the config's folder counts, and then the name."""
     stem = stem_key(files.photos[paths[0]].stem)
-    ranks = {p: (read(p).author, p in files.names, stem_key(p.stem) == stem) for p in paths}
+    ranks = {
+        p: (read(p).author, p in files.names, stem_key(p.stem) == stem, files.names.get(p) == name)
+        for p in paths
+    }
     best = max(paths, key=ranks.__getitem__)
     if len(equals := [path for path in paths if ranks[path] == ranks[best]]) > 1:
         dataset.problems.append(f"{abridged(equals)}: are all for one image. Keep one of them.")

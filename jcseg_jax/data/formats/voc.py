@@ -1,6 +1,5 @@
 """PASCAL VOC, and the exports of CVAT and LabelMe in its layout."""
 
-from contextlib import suppress
 from pathlib import Path
 
 from jcseg_jax.config.data import DataSettings, SplitSettings
@@ -10,8 +9,8 @@ from jcseg_jax.data.files import MASK_TYPES, find_files
 from jcseg_jax.data.formats.folder import pair_masks
 from jcseg_jax.data.grouping import grouped, spaced
 from jcseg_jax.data.masks.legend import class_file_of
-from jcseg_jax.data.masks.stored import read_stored
-from jcseg_jax.errors import InputError, abridged
+from jcseg_jax.data.masks.stored import is_grey, readable
+from jcseg_jax.errors import abridged
 
 VOC_CLASSES = (  # noqa: SIM905
     "background aeroplane bicycle bird boat bottle bus car cat chair cow diningtable dog horse "
@@ -71,9 +70,5 @@ def _lists_some_of_vocs(settings: DataSettings, train: SplitSettings) -> bool:
     if class_file_of(settings, settings.splits().values()) or not folder.is_dir():
         return False
     beyond = set(range(len(listed), len(VOC_CLASSES))).difference(settings.void)
-    for path in spaced(find_files(folder, MASK_TYPES), 128):
-        with suppress(InputError):
-            colours = read_stored(path).colours
-            if beyond.intersection(colours[(colours == colours[:, :1]).all(axis=1), 0]):
-                return True
-    return False
+    masks = readable(spaced(find_files(folder, MASK_TYPES), 128))
+    return any(is_grey(mask.colours) and beyond & set(mask.colours[:, 0]) for mask in masks)

@@ -14,8 +14,7 @@ from jcseg_jax.data.classes import BACKGROUND, class_key
 from jcseg_jax.data.dataset import Dataset, Findings, Remark
 from jcseg_jax.data.documents import read_yaml
 from jcseg_jax.data.files import IMAGE_TYPES, find_files
-from jcseg_jax.data.pairing.matching import label_names, match_labels, other_stems
-from jcseg_jax.data.pairing.renaming import with_image_names
+from jcseg_jax.data.pairing.matching import label_names, match_labels, other_stems, with_image_names
 from jcseg_jax.data.pairing.selection import SplitReader
 from jcseg_jax.data.pairing.words import stem_key
 from jcseg_jax.data.shapes import spans

@@ -54,8 +54,8 @@ def shows_the_same(image: Rendering, grid: Grid, fingerprint: np.ndarray, other:
     inside = Image.fromarray(covered).convert("F").resize((SIDE, SIDE), Image.Resampling.BILINEAR)
     points = SAMPLED & (np.asarray(inside) > 254)
     ours, theirs = (
-        one["detail"][points].astype(float)
-        for one in (fingerprint_of(np.dstack([grey] * 3)), fingerprint)
+        sample["detail"][points].astype(float)
+        for sample in (fingerprint_of(np.dstack([grey] * 3)), fingerprint)
     )
     least = _SAME_DETAIL * np.linalg.norm(ours) * np.linalg.norm(theirs)
     return bool(points.sum() < _FEWEST_POINTS or ours @ theirs >= least)

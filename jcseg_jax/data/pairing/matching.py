@@ -1,8 +1,12 @@
-"""Finds each image's label file: by a list, by the same name, or by a name with other affixes."""
+"""Pairs images with label files: by a list, by name, across affixes, or as a tool renamed them."""
 
-from collections.abc import Collection
+import re
+from collections.abc import Callable, Collection, Iterator
 from contextlib import suppress
+from functools import cache
 from pathlib import Path, PurePosixPath
+from unicodedata import normalize
+from urllib.parse import unquote
 
 from jcseg_jax.config.data import DataSettings
 from jcseg_jax.data.dataset import Example
@@ -76,7 +80,7 @@ class _LabelIndex:
             labels = {path: core for path, name in labels.items() if (core := kind.strip(name))}
         # All get one type, since a label's type says nothing about its image's.
         self._by_name = FileIndex((f"{name}.png", path) for path, name in labels.items())
-        self._by_place = FileIndex((f"{_place(name)}.png", path) for path, name in labels.items())
+        self._by_place = cache(lambda: FileIndex((f"{_place(labels[p])}.png", p) for p in labels))
         self._places = set(map(_place, labels.values()))
         cores = map(self._core, split.image_names)
         self._claimed = {stem_key(core) for core in cores if _place(core) in self._places}
@@ -88,10 +92,10 @@ class _LabelIndex:
         try:
             return self._by_name.find(f"{core}.png")
         except InputError:
-            return self._by_place.find(f"{_place(core)}.png")
+            return self._by_place().find(f"{_place(core)}.png")
 
     def _core(self, image: str) -> str:
-        return self._affixes.strip(without_type(image)) or without_type(image)
+        return self._affixes.strip(name := without_type(image)) or name
 
 
 def _place(name: str) -> str:
@@ -124,3 +128,45 @@ def other_stems(split: SplitReader, labels: LabelNames, bare: Collection[Example
                 and not in_label_folder(path.relative_to(folder))
             )
     return stems
+
+
+def image_finder(folder: Path, images: list[Path]) -> Callable[[str], Path | None]:
+    """Finds an image by its name, or by the one that an annotation tool has made of that."""
+
+    @cache
+    def index(spell: Callable[[str], str]) -> FileIndex:
+        return FileIndex((spell(relative_name(path, folder)), path) for path in images)
+
+    def guesses(name: str) -> Iterator[Path | None]:
+        yield index(str).find(name)
+        path, marks = PurePosixPath(unquote(name).replace("\\", "/")), 1
+        name = path.name
+        while marks:
+            # Uploads come first, so that two images that one upload could be are both found.
+            for spell in (_as_uploaded, unquote, _as_uploaded_from_macos):
+                yield index(spell).find(f"{path.parent}/{name}")
+            # Label Studio's marks go one at a time, since a date in front looks like one.
+            name, marks = re.subn(r"^[0-9a-f]{8}(?:-|__)", "", name)
+
+    return lambda name: next(filter(None, guesses(name)), None)
+
+
+def with_image_names(labels: LabelNames, folder: Path, images: list[Path]) -> LabelNames:
+    """Label files that have no image's name take that of the image which they were made for."""
+    taken, known = set(map(stem_key, labels.values())), {stem_key(path.stem) for path in images}
+    find = image_finder(folder, [path for path in images if stem_key(path.stem) not in taken])
+    return labels | {
+        path: without_type(relative_name(image, folder))
+        for path, name in labels.items()
+        if stem_key(name) not in known and (image := find(f"{name}.png"))
+    }
+
+
+def _as_uploaded(name: str) -> str:
+    """`plot a (1).png` -> `plot_a_1.png`, by the rule of Django, which Label Studio runs on."""
+    return re.sub(r"[^-\w./]", "", name.replace(" ", "_"))
+
+
+def _as_uploaded_from_macos(name: str) -> str:
+    """There, accents are characters of their own, which an upload loses."""
+    return _as_uploaded(normalize("NFD", name))

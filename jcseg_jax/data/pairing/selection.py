@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -48,7 +48,8 @@ class SplitReader:
         searched = [self.images, self.labels] if part.labels else [self.images]
         self.dataset.searched.update(filter(Path.is_dir, searched))
         images = not_through_links(images, folder, searched)
-        self.image_names = [relative_name(path, folder) for path in images]
+        name_of = cache(partial(relative_name, folder=folder))
+        self.image_names = list(map(name_of, images))
         index = FileIndex(zip(self.image_names, images, strict=True))
         if part.list:
             images = self._read_list(self.settings.folder / part.list, images, index)
@@ -65,7 +66,7 @@ class SplitReader:
             raise InputError(
                 f"{folder}: holds no images for the {self.name} split. Check data.{self.name}."
             )
-        return [example_of(p, relative_name(p, folder), tags=tags.get(p)) for p in images]
+        return [example_of(path, name_of(path), tags=tags.get(path)) for path in images]
 
     def labelled(self, readers: Iterable[tuple[Example, LabelReader | None]]) -> list[Example]:
         """The examples that have labels, or else tags where those will do."""

@@ -15,29 +15,28 @@ UNREADABLE_TYPES = (  # noqa: SIM905
     ".fits .img .h5 .hdf5 .npz .geojson .shp .roi .jsonl"
 ).split()
 DATA_TYPES = (*MASK_TYPES, ".json", ".xml", ".csv", *UNREADABLE_TYPES)
+_NO_DATA = ("readme", "licen", "._", *USUAL_NAMES)
 
 
 def note_strays(dataset: Dataset, settings: DataSettings) -> None:
     class_files = [settings.folder / settings.classes] if isinstance(settings.classes, str) else []
     files = {path for folder in dataset.searched for path in walk(folder)}
-    strays = filter(_may_be_data, files.difference(dataset.accounted, class_files))
+    strays = grouped(sorted(files.difference(dataset.accounted, class_files)), _reason)
     dataset.notes += [
         f"Skipped {counted(len(paths), 'file')} {reason}: {abridged(paths, 3)}."
-        for reason, paths in grouped(sorted(strays), _reason).items()
+        for reason, paths in strays.items()
+        if reason
     ]
 
 
-def _may_be_data(path: Path) -> bool:
-    """A broken link may have stood for a whole folder."""
-    is_aside = path.name.casefold().startswith(("readme", "licen", "._", *USUAL_NAMES))
-    return not is_aside and (path.suffix.lower() in DATA_TYPES or is_broken_link(path))
-
-
-def _reason(path: Path) -> str:
-    if is_broken_link(path):
+def _reason(path: Path) -> str | None:
+    """None for a file that is no data."""
+    kind = path.suffix.lower()
+    if is_broken_link(path):  # It may have stood for a whole folder.
         return "with a link that leads nowhere"
+    if kind not in DATA_TYPES or path.name.casefold().startswith(_NO_DATA):
+        return None
     if path.name.startswith("."):
         return "with a hidden name"
-    if path.suffix.lower() in UNREADABLE_TYPES:
-        return f"of the type {path.suffix.lower()}, which cannot be read"
-    return f"of the type {path.suffix.lower()} that no split uses"
+    lack = ", which cannot be read" if kind in UNREADABLE_TYPES else " that no split uses"
+    return f"of the type {kind}{lack}"

@@ -1,13 +1,18 @@
-"""Proposed settings as a commented config."""
+"""The settings that are proposed for a folder, and their text as a commented config."""
 
+import json
 import re
-from pathlib import PurePath
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
 from textwrap import TextWrapper
 from typing import Any
 
-from jcseg_jax.config.data import Code, SplitSettings
-from jcseg_jax.data.discovery.inventory import Proposal
+from jcseg_jax.config.data import Code, DataSettings, SplitSettings
+from jcseg_jax.errors import abridged
 
+# The parts of each split, by what the files' names call it: train, val, test, or None.
+Splits = dict[str | None, list[SplitSettings]]
 _COMMENTS = {
     "format": "How the labels are stored.",
     "root": "The folder that holds the data.",
@@ -24,6 +29,39 @@ _COMMENTS = {
 }
 _PLAIN = re.compile(r"(?!null$)[\w.][\w./-]*(?: [\w./-]+)*")
 _MAX_KEY = 1000  # YAML wants a longer key marked with `?`
+
+
+@dataclass
+class Proposal:
+    data: dict[str, Any] = field(default_factory=dict)  # as checked `DataSettings` hold them
+    guesses: list[str] = field(default_factory=list)
+    seen: list[str] = field(default_factory=list)  # classes that only the masks' pixels vouch for
+
+    def __or__(self, more: "Proposal") -> "Proposal":
+        return Proposal(self.data | more.data, self.guesses + more.guesses, self.seen + more.seen)
+
+    @property
+    def is_weak(self) -> bool:
+        return any(part.tags for part in self.data.get("train", ()))
+
+    def settings(self, folder: Path) -> DataSettings:
+        root = folder / self.data.get("root", "")
+        return DataSettings().model_copy(update=self.data | {"root": root})
+
+
+def labels_of(parts: list[SplitSettings]) -> str:
+    return abridged(part.list or part.labels or part.tags or part.images for part in parts)
+
+
+def propose_splits(found: Splits, guesses: Sequence[str] = ()) -> Iterator[Proposal]:
+    """A training split and perhaps a test split, if any was found."""
+    if order := [name for name in ("train", None, "test", "val") if name in found]:
+        used = dict(zip(("train", "test"), [order[0], *filter(None, order[1:])], strict=False))
+        unused = [labels_of(found[name]) for name in order if name not in used.values()]
+        yield Proposal(
+            {split: found[name] for split, name in used.items()},
+            [*guesses, *(f"Only two splits are used, so {labels} is not." for labels in unused)],
+        )
 
 
 def config_text(output: str, proposal: Proposal) -> str:
@@ -65,8 +103,5 @@ def _text(value: Any) -> str:
         return f"[{', '.join(map(_text, value))}]"
     if isinstance(value, int):
         return str(value).lower()
-    if isinstance(value, PurePath):
-        value = value.as_posix()
-    if _PLAIN.fullmatch(value):
-        return value
-    return '"' + printable(re.sub(r'["\\]', r"\\\g<0>", value)) + '"'
+    text = value.as_posix() if isinstance(value, Path) else value
+    return text if _PLAIN.fullmatch(text) else printable(json.dumps(text, ensure_ascii=False))
