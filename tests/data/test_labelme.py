@@ -105,6 +105,13 @@ def test_photos_of_one_stem_keep_their_own_files(tmp_path, split):
         np.testing.assert_array_equal(found, LABELS if is_plain else CORRECTED)
 
 
+def test_namesakes_without_a_path_go_by_their_folders(tmp_path):
+    sheet = predict(tmp_path, "photos/x/a.png", "out/x/a.json")
+    correct(sheet, tmp_path / "out/y/a.json", imagePath=None, shapes=[])
+    correct(sheet, imagePath=None)
+    np.testing.assert_array_equal(all_labels(read(tmp_path, SPLITS[1])), [CORRECTED])
+
+
 def test_a_file_that_was_copied_with_its_image_stays_with_it(tmp_path):
     sheet = predict(tmp_path, "a.png", "a.json")
     save(tmp_path / "b.png", PHOTO), correct(sheet, tmp_path / "b.json")

@@ -6,6 +6,7 @@ import json
 import math
 import os
 import re
+from collections import Counter
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
@@ -21,7 +22,7 @@ from PIL import Image, ImageDraw
 from jcseg_jax.config.data import DataSettings, SplitSettings
 from jcseg_jax.data.dataset import Dataset
 from jcseg_jax.data.documents import format_of, parsing, read_json
-from jcseg_jax.data.files import IMAGE_TYPES, find_files, real_path, tidy, without_type
+from jcseg_jax.data.files import IMAGE_TYPES, find_files, real_path, tidy
 from jcseg_jax.data.grouping import grouped
 from jcseg_jax.data.pairing.matching import LabelNames, image_finder, label_names, match_labels
 from jcseg_jax.data.pairing.selection import SplitReader, example_of
@@ -99,13 +100,16 @@ def _find_photos(settings: DataSettings, split: str, read: _Reader) -> _Files:
     photos, find = _by_image_path(names, images, read), image_finder(folder, images)
     # By the file's name, or else by the one that it states.
     for wanted in (names, {path: read(path).stem for path in names}):
-        taken = set(photos.values())
+        found = {}
         for path in [path for path in names if path not in photos]:
+            with suppress(InputError):  # Its name may fit several.
+                found[path] = find(wanted[path])
+        claims = Counter([*photos.values(), *found.values()])
+        for path, image in found.items():
             # Only a prediction that was moved may be for an image that another file labels.
             is_moved = read(path).author < _Author.PERSON and not read(path).photo
-            with suppress(InputError):  # Its name may fit several.
-                if (image := find(wanted[path])) and (is_moved or image not in taken):
-                    photos[path] = image
+            if image and (is_moved or claims[image] == 1):
+                photos[path] = image
     # A test split, or a part that has a format, may be read without the config's others.
     sharing = sum(other.labels == part.labels for _, other in settings.parts())
     is_shared = labels != folder and (split != "train" or part.format or sharing > 1)
@@ -175,8 +179,7 @@ def _pair(split: SplitReader, files: _Files, read: _Reader) -> DrawnExamples:
     names = files.names | files.unpaired if listed else files.unpaired
     pairs = match_labels(split, [e for e in examples if e.name not in settled], names)
     for example in (example for example in examples if example.name in settled):
-        name, paths = without_type(example.name), rivals[Path(example.source)]
-        pairs.append((example, _choose(split.dataset, name, paths, files, read)))
+        pairs.append((example, _choose(split.dataset, rivals[Path(example.source)], files, read)))
     for example, path in sorted(pairs, key=lambda pair: Path(pair[0].source)):
         if path and read(path).author == _Author.MODEL:
             split.dataset.findings.add("Predictions that nobody has corrected are used", path)
@@ -189,13 +192,10 @@ def _pair(split: SplitReader, files: _Files, read: _Reader) -> DrawnExamples:
         yield example, read(path).drawing if path else None
 
 
-def _choose(dataset: Dataset, name: str, paths: list[Path], files: _Files, read: _Reader) -> Path:
+def _choose(dataset: Dataset, paths: list[Path], files: _Files, read: _Reader) -> Path:
     """A person's file beats a prediction. Then the config's folder counts, and then the name."""
     stem = stem_key(files.photos[paths[0]].stem)
-    ranks = {
-        p: (read(p).author, p in files.names, stem_key(p.stem) == stem, files.names.get(p) == name)
-        for p in paths
-    }
+    ranks = {p: (read(p).author, p in files.names, stem_key(p.stem) == stem) for p in paths}
     best = max(paths, key=ranks.__getitem__)
     if len(equals := [path for path in paths if ranks[path] == ranks[best]]) > 1:
         dataset.problems.append(f"{abridged(equals)}: are all for one image. Keep one of them.")
