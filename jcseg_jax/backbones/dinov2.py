@@ -23,17 +23,31 @@ _HEAD_WIDTH = 64
 _EPSILON = 1e-6
 
 
-def _product(first: Array, second: Array) -> Array:
-    """Of factors rounded to bfloat16, summed in float32: twice as fast on recent CPUs."""
+def _rounded(x: Array) -> Array:
+    """To bfloat16, whose products are twice as fast on recent CPUs."""
     if multiplies_bfloat16():
-        factors = [factor.astype(jnp.bfloat16) for factor in (first, second)]
-    else:  # The same rounding, so that a model gives the same labels on every machine.
-        factors = [jax.lax.reduce_precision(factor, 8, 7) for factor in (first, second)]
+        return x.astype(jnp.bfloat16)
+    # The same rounding, so that a model gives the same labels on every machine.
+    return jax.lax.reduce_precision(x, 8, 7)
+
+
+def _product(first: Array, second: Array, is_second_rounded: bool = False) -> Array:
+    """Of rounded factors, summed in float32."""
+    factors = _rounded(first), second if is_second_rounded else _rounded(second)
     return jnp.matmul(*factors, precision="highest", preferred_element_type=jnp.float32)
 
 
-def _dense(layer: Layer, x: Array) -> Array:
-    return layer.add_bias(_product(x, layer.kernel[...]))
+class _Dense(Layer):
+    is_frozen = False
+
+    def __call__(self, x: Array) -> Array:
+        return self.add_bias(_product(x, self.kernel[...], self.is_frozen))
+
+    def freeze(self) -> None:
+        """Rounding the kernels in every pass took a fifth of a small tile's time."""
+        kernel = np.asarray(self.kernel[...]).astype(jnp.bfloat16)
+        self.kernel = nnx.Param(kernel if multiplies_bfloat16() else kernel.astype(np.float32))
+        self.is_frozen = True
 
 
 def _standardised(x: Array) -> Array:
@@ -58,16 +72,16 @@ class _Block(nnx.Module):
     """Layer norm's gains and biases, and the layer scales, are folded into the four layers."""
 
     def __init__(self, width: int) -> None:
-        self.attention, self.merge = Layer(width, 3 * width), Layer(width, width)
-        self.expand, self.project = Layer(width, 4 * width), Layer(4 * width, width)
+        self.attention, self.merge = _Dense(width, 3 * width), _Dense(width, width)
+        self.expand, self.project = _Dense(width, 4 * width), _Dense(4 * width, width)
 
     def __call__(self, x: Float[Array, "tokens width"]) -> Array:
-        parts = _dense(self.attention, _standardised(x)).reshape(len(x), 3, -1, _HEAD_WIDTH)
+        parts = self.attention(_standardised(x)).reshape(len(x), 3, -1, _HEAD_WIDTH)
         heads = _attend_each(parts.transpose(2, 1, 0, 3))
-        x += _dense(self.merge, heads.swapaxes(0, 1).reshape(x.shape))
-        wide = _dense(self.expand, _standardised(x))
+        x += self.merge(heads.swapaxes(0, 1).reshape(x.shape))
+        wide = self.expand(_standardised(x))
         # JAX's own GELU takes erfc, which is slower.
-        return x + _dense(self.project, wide * (1 + jax.lax.erf(wide * 0.5**0.5)) / 2)
+        return x + self.project(wide * (1 + jax.lax.erf(wide * 0.5**0.5)) / 2)
 
 
 class Dinov2(Backbone):

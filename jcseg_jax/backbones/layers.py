@@ -138,6 +138,9 @@ class Layer(nnx.Module):
     def convolve(self, x: Array, stride: int, padding: int) -> Array:
         return self.add_bias(convolve(x, self.kernel[...], stride, (padding, padding)))
 
+    def freeze(self) -> None:
+        """Does once what every call would, since the parameters will change no more."""
+
     def add_bias(self, x: Array) -> Array:
         return x + jnp.broadcast_to(self.bias[...], x.shape)
 
@@ -158,7 +161,11 @@ class Network(nnx.Module):
 
     def on_devices(self) -> tuple[list[Array], Any]:
         """Its weights on every device, and its structure. Keep them: this takes milliseconds."""
-        weights, structure = jax.tree.flatten(self)
+        frozen = jax.tree.map(lambda weight: weight, self)
+        for _, node in list(nnx.iter_graph(frozen)):
+            if isinstance(node, Layer):
+                node.freeze()
+        weights, structure = jax.tree.flatten(frozen)
         return [THIS_HOST.replicate(weight) for weight in weights], structure
 
     def _params(self) -> dict[str, nnx.Param]:

@@ -21,7 +21,6 @@ from jcseg_jax.backbones.layers import (
     max_pool,
     with_edges,
 )
-from jcseg_jax.backbones.winograd import convolve_quickly
 
 _WIDTHS = (64, 64, 128)
 _BATCH_NORM_EPSILON = 1e-5
@@ -33,12 +32,9 @@ class _Block(nnx.Module):
         self.shortcut = nnx.data(Layer(1, 1, inputs, outputs) if inputs != outputs else None)
 
     def __call__(self, x: Array) -> Array:
-        if self.shortcut is None:
-            y = self.first.add_bias(convolve_quickly(x, self.first.kernel[...], 1))
-        else:
-            y, x = self.first.convolve(x, 2, 1), self.shortcut.dense(x[:, ::2, ::2])
-        y = convolve_quickly(jax.nn.relu(y), self.second.kernel[...], 1)
-        return jax.nn.relu(self.second.add_bias(y) + x)
+        y = jax.nn.relu(self.first.convolve(x, 2 if self.shortcut else 1, 1))
+        x = self.shortcut.dense(x[:, ::2, ::2]) if self.shortcut else x
+        return jax.nn.relu(self.second.convolve(y, 1, 1) + x)
 
 
 class ResNet18(Backbone):

@@ -14,7 +14,7 @@ from PIL import Image
 
 from jcseg_jax.calibration.measures import TITLES
 from jcseg_jax.data.colours import palette
-from jcseg_jax.evaluation import charts, metrics, verdict
+from jcseg_jax.evaluation import metrics, verdict
 from jcseg_jax.evaluation.gallery import Shown
 
 _MOST_IN_MATRIX = 40
@@ -63,6 +63,8 @@ class Report:
         )
 
     def _figures(self) -> dict[str, Any]:
+        from jcseg_jax.evaluation import charts  # Slow to import, and `fit` draws none.
+
         joint, confusion = self.results["joint"], self.confusion
         has_progress = len(self.losses) > 2 and np.ptp(self.losses) > 1e-3
         shows_losses = self.calibration_first and has_progress

@@ -20,7 +20,12 @@ FOR_SWEEPS = tuple(_WIDE_VECTORS.items())
 # Eigen beats YNNPACK on the thin matrix products of EfficientNet.
 FOR_BACKBONES = (*_WIDE_VECTORS.items(), (_YNNPACK, ""))
 # Only YNNPACK has fast products in bfloat16, but its softmax is slow.
-FOR_TRANSFORMERS = (*_WIDE_VECTORS.items(), (_YNNPACK, "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"))
+# Their time goes to those products, so LLVM's costlier passes gain nothing.
+FOR_TRANSFORMERS = (
+    *_WIDE_VECTORS.items(),
+    (_YNNPACK, "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"),
+    ("xla_backend_optimization_level", 1),
+)
 # The older loop emitter compiles the pixel head a third faster.
 FOR_HEADS = (*FOR_BACKBONES, ("xla_cpu_use_fusion_emitters", False))
 

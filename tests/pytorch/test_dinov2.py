@@ -86,7 +86,9 @@ def test_tokens_match(tmp_path, monkeypatch):
     expected = reference(state, image)
     assert lowers(transformer.tokens, image).out_avals[0].shape == expected.shape
     np.testing.assert_allclose(jax.jit(transformer.tokens)(image), expected, atol=0.05)
-    monkeypatch.setattr(dinov2, "_product", partial(jax.numpy.matmul, precision="highest"))
+    monkeypatch.setattr(
+        dinov2, "_product", lambda a, b, *_: jax.numpy.matmul(a, b, precision="highest")
+    )
     exact = jax.jit(lambda image: transformer.tokens(image))(image)
     np.testing.assert_allclose(exact, expected, atol=1e-4)
 
