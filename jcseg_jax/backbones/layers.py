@@ -157,7 +157,8 @@ class Network(nnx.Module):
             name = prefix + key
             if arrays[name].shape != param.shape:
                 raise ValueError(f"{name} has shape {arrays[name].shape}, not {param.shape}")
-            param.set_value(jnp.asarray(arrays[name], jnp.float32))
+            # `jnp.asarray` would compile a copy for each shape.
+            param.set_value(jax.device_put(np.asarray(arrays[name], np.float32)))
 
     def on_devices(self) -> tuple[list[Array], Any]:
         """Its weights on every device, and its structure. Keep them: this takes milliseconds."""
