@@ -130,6 +130,10 @@ class Head(ABC):
     def restored(cls, facts: dict[str, Any], arrays: dict[str, np.ndarray]) -> Self:
         """The reverse of `saved`. Both may hold other entries too."""
 
+    def scores_at(self, maps: FeatureMaps, heights: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        """(cells, classes): `scores` at these rows and columns. A head may know a quicker way."""
+        return self.scores(maps, heights)[*cells.T]
+
     def mean_scores(self, views: Iterable[FeatureMaps], heights: np.ndarray) -> np.ndarray:
         """Over views in the order of `FLIPS`, each mirrored back. The mean is not normalised."""
         each = [

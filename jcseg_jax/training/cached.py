@@ -1,18 +1,12 @@
 """A scorer's features for a split, through the cache."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from jcseg_jax.data.survey import CheckedExample
 from jcseg_jax.model.pixel_scorer import PixelScorer, TileFeatures
 from jcseg_jax.regions.scorer import RegionFeatures, RegionScorer
-from jcseg_jax.training.pixels.tiling import (
-    ImageTile,
-    Tiler,
-    by_image,
-    encoded_views,
-    find_forests,
-)
+from jcseg_jax.training.pixels.tiling import ImageTile, Tiler, by_image, encode_views, find_forests
 from jcseg_jax.training.regions.images import RegionImage
 from jcseg_jax.training.regions.vectors import VectorCache
 from jcseg_jax.training.run import Run
@@ -29,21 +23,15 @@ def cached_features(
         whole.fill_cache(items, title)
         return lambda index: RegionFeatures(items[index].forest(), whole.vectors(items[index]))
 
-    regions = scorer.regions
-    tiler = Tiler(
-        scorer.resolution, scorer.encoder, regions.settings if regions else None, run.cache
-    )
-    tiles, vectors = tiler.tiles(examples, split), VectorCache(regions.encoder) if regions else None
+    settings = scorer.regions.settings if scorer.regions else None
+    tiles = Tiler(scorer.resolution, scorer.encoder, settings, run.cache).cut(examples)
+    encode_views(tiles, scorer.views, f"maps of {split}")
+    vectors = VectorCache(scorer.regions.encoder) if scorer.regions else None
     if vectors:
         find_forests(tiles)
         vectors.fill_cache(tiles, title)
-    encoded_views(tiles, scorer.views)
     groups = by_image(tiles)
-
-    def features_at(index: int) -> Iterator[TileFeatures]:
-        return (tile_features(tile, vectors, scorer.views) for tile in groups[index])
-
-    return features_at
+    return lambda index: (tile_features(tile, vectors, scorer.views) for tile in groups[index])
 
 
 def tile_features(tile: ImageTile, vectors: VectorCache | None, views: int) -> TileFeatures:

@@ -66,8 +66,9 @@ def calibrate_regions(
     calibrations = _carried(Calibration(svms["platt_a"], svms["platt_b"]), fits)
     if weak:
         return Calibrated(calibrations, {})
-    step = 1 + int(run.devices.total(np.array(sum(one.scores.size for one in rows)))) // _GATHERED
-    pairs = [np.stack([one.scores, one.pixels], 1)[i % step :: step] for i, one in enumerate(rows)]
+    size = sum(image.scores.size for image in rows)
+    step = 1 + int(run.devices.total(np.array(size))) // _GATHERED
+    pairs = [np.stack([row.scores, row.pixels], 1)[i % step :: step] for i, row in enumerate(rows)]
     sample = run.devices.gather(np.concatenate(pairs))
     return Calibrated(calibrations, fit_temperatures(sample[:, 0], sample[:, 1], calibrations))
 
@@ -88,18 +89,18 @@ def calibrate_pixels(
     settings = settings.model_copy(update={"objective": settings.objective or PICTURE_BLEND})
     run.resolved["calibration.objective"] = settings.objective
 
-    def fit_one(own: CalibrationSettings) -> Calibration:
-        is_plain = own.model_copy(update={"objective": None}) == CalibrationSettings()
-        if has_areas and is_seen and is_plain and own.objective != "area":
-            return smooth.for_seen_masks(own, classes)
-        return smooth.fit(own, classes)
+    def fit_one(asked: CalibrationSettings) -> Calibration:
+        is_plain = asked.model_copy(update={"objective": None}) == CalibrationSettings()
+        if has_areas and is_seen and is_plain and asked.objective != "area":
+            return smooth.for_seen_masks(asked, classes)
+        return smooth.fit(asked, classes)
 
     def fit(all_settings: Sequence[CalibrationSettings]) -> list[Calibration]:
         if not settings.asks_for_descent:
             return list(map(fit_one, all_settings))
         images = [sample.images == number for number in np.unique(sample.images)]
         counts = (sample.labels[:, None] == np.arange(len(classes))) * sample.weights[:, None]
-        rows = [ImageScores(sample.scores[own], counts[own]) for own in images]
+        rows = [ImageScores(sample.scores[marks], counts[marks]) for marks in images]
         data = CalibrationData(rows, classes, run.config.calibration_memory_gb, dense=True)
         return [found.calibration for found in fit_calibrations(data, all_settings)]
 
@@ -117,7 +118,7 @@ def calibrate_by_shares(
         return calibrate_pixels(run, sample, pixels, classes)
     powers = dict(joint=0, class_accuracy=PRIOR_POWER, pixel_accuracy=PRIOR_POWER - 1, mean_iou=0)
     adjustment = SmoothSearch(sample, pixels).adjustment
-    return _completed(run, sample, {name: adjustment(own) for name, own in powers.items()})
+    return _completed(run, sample, {name: adjustment(power) for name, power in powers.items()})
 
 
 def with_floors(
@@ -142,14 +143,14 @@ def with_floors(
 
 
 def _on_seen_images(calibration: Calibration) -> Calibration:
-    return replace(calibration, floors=[own | {"lowest": None} for own in calibration.floors])
+    return replace(calibration, floors=[floor | {"lowest": None} for floor in calibration.floors])
 
 
 def _completed(run: Run, sample: PixelSample, fits: dict[str, Calibration]) -> Calibrated:
     agree, classes = run.devices.of_first_host, sample.scores.shape[1]
     truth = sample.labels[:, None] == np.arange(classes)
     platt = platt_scaling([(sample.scores, 2 * truth.astype(np.int8) - 1)], classes)
-    fits = {name: replace(one, a=agree(one.a), b=agree(one.b)) for name, one in fits.items()}
+    fits = {name: replace(fit, a=agree(fit.a), b=agree(fit.b)) for name, fit in fits.items()}
     calibrations = _carried(Calibration(agree(platt[0]), agree(platt[1])), fits)
     pixels = truth * sample.weights[:, None].astype(np.float32)
     return Calibrated(calibrations, fit_temperatures(sample.scores, pixels, calibrations))

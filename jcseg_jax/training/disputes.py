@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -10,98 +9,100 @@ from jcseg_jax.calibration.calibration import Calibration
 from jcseg_jax.calibration.confidence import probabilities
 from jcseg_jax.calibration.upsampling import joined, label_maps
 from jcseg_jax.data.images import resize_labels
+from jcseg_jax.data.rasters.window import Window
 from jcseg_jax.data.survey import CheckedExample
 from jcseg_jax.evaluation.gallery import Shown, shown_of
 from jcseg_jax.evaluation.metrics import confusion_matrix
 from jcseg_jax.evaluation.report import ImageRow
 from jcseg_jax.evaluation.verdict import mistakes
-from jcseg_jax.heads.head import Plan, TrainingSet
+from jcseg_jax.heads.head import Head, Plan, TrainingSet
 from jcseg_jax.heads.linear.linear import Linear
 from jcseg_jax.model.pixel_scorer import PixelScorer
 from jcseg_jax.model.segmenter import Segmenter
-from jcseg_jax.regions.scorer import RegionScorer
-from jcseg_jax.runtime.devices import THIS_HOST
 from jcseg_jax.runtime.progress import track
 from jcseg_jax.runtime.threads import map_in_threads
 from jcseg_jax.training.cached import cached_features
-from jcseg_jax.training.pixels.tiling import Tiler, with_labels
+from jcseg_jax.training.pixels.tiling import ImageTile, Tiler, by_image, with_labels
 from jcseg_jax.training.run import Run
 
 _FEWEST_IMAGES, _LISTED, _SHOWN = 8, 20, 6
-_JUDGED_PIXELS = 10_000
+_JUDGED_PIXELS = 4096  # of a tile, or of an image that has none
 # A decoder learns so few images by heart, wrong labels too. Linear heads that have not seen
 # an image then judge it. Of more images, the decoder finds subtler faults.
 _MEMORISED_IMAGES, _FOLDS = 100, 4
 # Hard pixels divide the probability among classes. A wrong label's lies far behind another's.
 _CLEAR_LEAD, _SHARPNESS = 0.5, 3
 # Two small classes may be swapped, so the most disputed class counts too, unless it is tiny.
-_CLASS_WEIGHT, _FEW_PIXELS = 0.05, 100
-
-
-class _Judge(NamedTuple):
-    scorer: PixelScorer | RegionScorer
-    calibration: Calibration
-    temperature: float
-
-
-def sampled(truth: np.ndarray) -> np.ndarray:
-    """On an even grid, which is enough to judge confidence by."""
-    step = max(1, int(np.sqrt(truth.size / _JUDGED_PIXELS)))
-    return resize_labels(truth, (-(-truth.shape[0] // step), -(-truth.shape[1] // step)))
+_CLASS_WEIGHT, _TINY_SHARE = 0.05, 0.007
 
 
 def find_disputes(
     run: Run, model: Segmenter, examples: Sequence[CheckedExample]
 ) -> tuple[list[ImageRow], list[Shown]]:
-    """Among this host's images."""
-    examples, classes = [one for one in examples if one.pixels.any()], model.classes
+    """Among this host's images. A head is asked alone, since only its features are at hand."""
+    labelled = (checked for checked in examples if checked.pixels.any())
+    examples = [replace(checked, number=number) for number, checked in enumerate(labelled)]
     if len(examples) < _FEWEST_IMAGES:
         return [], []
-    judges = _judges(replace(run, devices=THIS_HOST), model, examples)
-    features_at = cached_features(run, judges[0].scorer, examples, "train")
+    model = model.without_regions()
+    judges, calibration = [scorer := model.scorer], model.calibrations["joint"]
+    temperature = model.temperatures.get("joint", 1.0)
+    if isinstance(scorer, PixelScorer):
+        tiles = with_labels(Tiler(scorer.resolution, scorer.encoder, None, run.cache).cut(examples))
+        groups, heads = by_image(tiles), [scorer.head]
+        if len(examples) <= _MEMORISED_IMAGES:
+            data = TrainingSet(tiles, plan=Plan(seed=run.config.seed))
+            folds = (frozenset(range(first, len(examples), _FOLDS)) for first in range(_FOLDS))
+            heads = [Linear.fit(replace(data, held_out=fold)) for fold in folds]
+            calibration, temperature = Calibration.plain(len(model.classes)), 1
+        judges = [replace(scorer, head=head, views=1) for head in heads]
+    features_at = cached_features(run, judges[0], examples, "train")
 
-    def judge(index: int) -> tuple[float, ImageRow]:
-        scorer, calibration, temperature = judges[index % len(judges)]
-        truth = sampled(examples[index].labels())  # type: ignore[arg-type]
-        scores = joined(scorer.scores_of(features_at(index), truth.shape))
-        chances, given = probabilities(scores, calibration, temperature), truth.clip(0)
-        leads = chances.max(axis=2) - np.take_along_axis(chances, given[..., None], 2)[..., 0]
-        rivals = np.where(leads > _CLEAR_LEAD, chances.argmax(axis=2), given)
-        matrix = confusion_matrix(truth, rivals, len(classes))
-        pixels = matrix.sum(axis=1)
-        doubts = np.bincount(truth[truth >= 0], leads[truth >= 0] ** _SHARPNESS, len(classes))
-        doubt, of_a_class = doubts.sum() / max(pixels.sum(), 1), doubts / (pixels + _FEW_PIXELS)
-        share = (pixels.sum() - matrix.trace()) / max(pixels.sum(), 1)
-        largest = next(iter(mistakes(matrix, classes).values()), None)
-        row = ImageRow(examples[index].example.name, {"disputed pixels": share}, largest)
-        return doubt + _CLASS_WEIGHT * of_a_class.max(), row
+    def dispute(checked: CheckedExample) -> tuple[float, ImageRow]:
+        if isinstance(judge := judges[checked.number % len(judges)], PixelScorer):
+            truth, scores = _sample_of_cells(judge.head, groups[checked.number])
+        else:
+            shape = Window.whole(checked.shape, _JUDGED_PIXELS).shape
+            truth = resize_labels(checked.labels(), shape)  # type: ignore[arg-type]
+            scores = joined(judge.scores_of(features_at(checked.number), shape))
+        chances = probabilities(scores[truth >= 0], calibration, temperature)
+        return _dispute(checked.example.name, truth[truth >= 0], chances, model.classes)
 
     def show(index: int) -> Shown:
-        scorer, calibration, _ = judges[index % len(judges)]
-        scores = scorer.scores_of(features_at(index), examples[index].shape)
+        scores = judges[index % len(judges)].scores_of(features_at(index), examples[index].shape)
         (labels,) = label_maps(scores, [(calibration.a, calibration.b)])
-        return shown_of(examples[index], classes, f"{rows[index].mistake}", labels)
+        return shown_of(examples[index], model.classes, f"{rows[index].mistake}", labels)
 
-    judged = track(map_in_threads(judge, range(len(examples))), "disputes", len(examples))
+    judged = track(map_in_threads(dispute, examples), "disputes", len(examples))
     doubts, rows = zip(*judged, strict=True)
-    order = [
-        at for at in np.argsort(-np.array(doubts), kind="stable")[:_LISTED] if rows[at].mistake
-    ]
-    return [rows[at] for at in order], list(map(show, order[:_SHOWN]))
+    ranked = np.argsort(-np.array(doubts), kind="stable")[:_LISTED]
+    listed = [index for index in ranked if rows[index].mistake]
+    return [rows[index] for index in listed], list(map(show, listed[:_SHOWN]))
 
 
-def _judges(run: Run, model: Segmenter, examples: Sequence[CheckedExample]) -> list[_Judge]:
-    """They take the images in turn. A head is asked alone, since only its features are at hand."""
-    model, count = model.without_regions(), len(model.classes)
-    scorer, calibrations, temperatures = model.scorer, model.calibrations, model.temperatures
-    if isinstance(scorer, PixelScorer):
-        scorer = replace(scorer, views=1)
-    if isinstance(scorer, RegionScorer) or len(examples) > _MEMORISED_IMAGES:
-        return [_Judge(scorer, calibrations["joint"], temperatures.get("joint", 1.0))]
-    numbered = [replace(one, number=index) for index, one in enumerate(examples)]
-    tiles = Tiler(scorer.resolution, scorer.encoder, None, run.cache).tiles(numbered, "train")
-    data = TrainingSet(with_labels(tiles), plan=Plan(seed=run.config.seed))
-    folds = (frozenset(range(first, len(examples), _FOLDS)) for first in range(_FOLDS))
-    heads = (Linear.fit(replace(data, held_out=fold)) for fold in folds)
-    plain = Calibration(-np.ones(count), np.zeros(count))
-    return [_Judge(replace(scorer, head=head), plain, 1) for head in heads]
+def _sample_of_cells(head: Head, tiles: list[ImageTile]) -> tuple[np.ndarray, np.ndarray]:
+    """The labels and the scores of an image's labelled cells, each drawn with the same chance."""
+    random, truths, scores = np.random.default_rng(0), [], []
+    grids = [tile.grid_labels() for tile in tiles]
+    sizes = np.array([np.count_nonzero(grid >= 0) for grid in grids])
+    for tile, grid, share in zip(tiles, grids, sizes / sizes.max(), strict=True):
+        if count := int(share * _JUDGED_PIXELS):
+            # All tiles score as many, so that they share one compilation.
+            cells = random.choice(np.argwhere(grid >= 0), _JUDGED_PIXELS).astype(np.int32)
+            truths.append(grid[*cells.T][:count])
+            scores.append(head.scores_at(tile.maps(), tile.tile.heights, cells)[:count])
+    return np.concatenate(truths), np.concatenate(scores)
+
+
+def _dispute(
+    name: str, truth: np.ndarray, chances: np.ndarray, classes: list[str]
+) -> tuple[float, ImageRow]:
+    """How much an image is doubted, and its row in the report."""
+    leads = chances.max(axis=1) - chances[np.arange(len(truth)), truth]
+    rivals = np.where(leads > _CLEAR_LEAD, chances.argmax(axis=1), truth)
+    matrix, total = confusion_matrix(truth, rivals, len(classes)), max(len(truth), 1)
+    doubts = np.bincount(truth, leads**_SHARPNESS, len(classes))
+    of_a_class = doubts / (matrix.sum(axis=1) + _TINY_SHARE * total)
+    largest = next(iter(mistakes(matrix, classes).values()), None)
+    row = ImageRow(name, {"disputed pixels": np.sum(rivals != truth) / total}, largest)
+    return doubts.sum() / total + _CLASS_WEIGHT * of_a_class.max(), row

@@ -25,9 +25,9 @@ from jcseg_jax.model.segmenter import Segmenter
 from jcseg_jax.regions.scorer import RegionScorer
 from jcseg_jax.runtime.progress import log
 from jcseg_jax.store.atomic import json_bytes
-from jcseg_jax.store.outputs import OutputFolder
 from jcseg_jax.store.runs import replace_run
 from jcseg_jax.training.checking import check_data, check_unseen
+from jcseg_jax.training.disputes import find_disputes
 from jcseg_jax.training.pixel_model import train_pixel_model
 from jcseg_jax.training.region_model import train_region_model
 from jcseg_jax.training.resolved import settings_of
@@ -35,7 +35,7 @@ from jcseg_jax.training.run import Run, start_run
 from jcseg_jax.training.run_folder import claiming, replace_report
 from jcseg_jax.training.score_saving import save_scores
 from jcseg_jax.training.splitting import splitting_for
-from jcseg_jax.training.testing import Evaluation, evaluate, preview
+from jcseg_jax.training.testing import evaluate, preview
 from jcseg_jax.training.weights import Backbones, backbones_for
 
 _UNRECORDED = (
@@ -52,6 +52,13 @@ def train_model(
     Args:
         config: A YAML file, or a dict with the same keys.
         overrides: `KEY=VALUE` texts, as for `--set`.
+
+    Example:
+        >>> import tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     config = {"output": folder, "data": {"format": "demo", "scenes": 2}}
+        ...     train_model(config, ["pixels.head=linear"]).classes[:2]
+        ['sky', 'grass']
     """
     return train_and_report(load_config(config, overrides))
 
@@ -59,53 +66,57 @@ def train_model(
 def train_and_report(config: Config, estimate: str = "") -> Segmenter:
     """Without a test split, the report opens with the caller's `estimate` of the accuracy."""
     with start_run(config) as run, claiming(run, training=True) as folder:
-        return _train(run, folder, estimate)
-
-
-def _train(run: Run, folder: OutputFolder | None, estimate: str) -> Segmenter:
-    config = run.config
-    with run.timed("check"):
-        earlier = _record_in(run, config.output)
-        dataset = load_dataset(config.data, run.cache.root, config.seed, earlier)
-        backbones = backbones_for(config, run.cache.root, run.devices)
-        splits = check_data(run, dataset)
-    run.resolved["data.score_repeats"] = dataset.scores_repeats
-    model, scorer = learn(run, backbones, dataset, splits["train"])
-    if "test" in splits:
-        evaluation = evaluate(run, model, splits["test"], config.output.name, dataset.notes)
-    else:
-        evaluation = preview(
-            run, model, splits["train"], config.output.name, dataset.notes, estimate
-        )
-    with run.timed("disputes"):
-        evaluation = evaluation.with_disputes(run, model, splits["train"])
-    with run.timed("save"):
-        for split, examples in splits.items() if config.save_scores else ():
-            save_scores(run, scorer, examples, split)
-    if folder is None:
+        with run.timed("check"):
+            earlier = _record_in(run, config.output)
+            dataset = load_dataset(config.data, run.cache.root, config.seed, earlier)
+            backbones = backbones_for(config, run.cache.root, run.devices)
+            splits = check_data(run, dataset)
+        train, test = splits["train"], splits.get("test", [])
+        model, scorer = learn(run, backbones, dataset, train, test)
+        if test:
+            evaluation = evaluate(run, model, test, dataset.notes, caution="")
+        else:
+            evaluation = preview(run, model, train, dataset.notes, estimate)
+        with run.timed("save"):
+            for split, examples in splits.items() if config.save_scores else ():
+                save_scores(run, scorer, examples, split)
+        if folder:
+            with run.timed("disputes"):
+                rows, shown = find_disputes(run, model, train)
+            report = replace(evaluation.report, disputed=rows, disputed_shown=shown)
+            files = evaluation._replace(report=report).files(run.seconds)
+            files |= {SPLIT_FILE: json_bytes(dataset.record.model_dump())} if dataset.record else {}
+            files["config.json"] = json_bytes(settings_of(run, model, dataset))
+            replace_run(folder, model.save, files)
+            log.info(f"{evaluation.summary}\nReport: {config.output / 'report.html'}")
         return model
-    files = {SPLIT_FILE: json_bytes(dataset.record.model_dump())} if dataset.record else {}
-    files["config.json"] = json_bytes(settings_of(run, model))
-    replace_run(folder, model.save, files | _report_files(run, evaluation))
-    _announce(evaluation, config.output)
-    return model
 
 
 def learn(
-    run: Run, backbones: Backbones, dataset: Dataset, examples: Sequence[CheckedExample]
+    run: Run,
+    backbones: Backbones,
+    dataset: Dataset,
+    examples: Sequence[CheckedExample],
+    upcoming: Sequence[CheckedExample] = (),
 ) -> tuple[Segmenter, RegionScorer | PixelScorer]:
-    """The model, and its scorer before regions of no weight were dropped."""
+    """The model, and its scorer before regions of no weight were dropped.
+
+    Idle cores may encode the `upcoming` images meanwhile. Nothing is learned of them.
+    """
     name = run.config.data.background
     background = None if name is None else find_class(name, dataset.classes)
     if name is not None and background is None:
         raise InputError(
             f"data.background: '{name}' is no class. {suggestion(name, dataset.classes)}"
         )
-    train = train_region_model if run.config.kind == "regions" else train_pixel_model
-    scorer, calibrated = train(run, backbones, examples, dataset.classes)
-    sides = np.sqrt(run.devices.gather(np.prod([one.extent for one in examples], axis=1)))
+    scorer: RegionScorer | PixelScorer
+    if run.config.kind == "regions":
+        scorer, calibrated = train_region_model(run, backbones, examples, dataset.classes)
+    else:
+        scorer, calibrated = train_pixel_model(run, backbones, examples, dataset.classes, upcoming)
+    sides = np.sqrt(run.devices.gather(np.prod([checked.extent for checked in examples], axis=1)))
     low, high = np.quantile(sides, [0.02, 0.98]).round(1).tolist()
-    looks = run.devices.gather_texts([one.look.as_json() for one in examples if one.look])
+    looks = run.devices.gather_texts([image.look.as_json() for image in examples if image.look])
     appearance = Appearance.of([*map(Look.of_json, looks)])
     model = Segmenter(
         dataset.classes,
@@ -128,23 +139,14 @@ def evaluate_model(path: Path, config: Config) -> None:
         with run.timed("check"):
             dataset, examples = check_unseen(run, model, _record_in(run, run_folder(path)))
         caution = "" if model.trained_on else _UNRECORDED
-        evaluation = evaluate(run, model, examples, config.output.name, dataset.notes, caution)
+        evaluation = evaluate(run, model, examples, dataset.notes, caution)
         if folder:
-            replace_report(folder, _report_files(run, evaluation))
-            _announce(evaluation, config.output)
+            replace_report(folder, evaluation.files(run.seconds))
+            log.info(f"{evaluation.summary}\nReport: {config.output / 'report.html'}")
 
 
 def _record_in(run: Run, folder: Path) -> SplitRecord | None:
     """Host 0's, as the others may not see its files."""
-    own = read_record(folder) if run.devices.host == 0 else None
-    texts = run.devices.gather_texts([json.dumps(own.model_dump())] if own else [])
+    record = read_record(folder) if run.devices.host == 0 else None
+    texts = run.devices.gather_texts([json.dumps(record.model_dump())] if record else [])
     return SplitRecord(**json.loads(texts[0])) if texts else None
-
-
-def _report_files(run: Run, evaluation: Evaluation) -> dict[str, bytes]:
-    metrics = json_bytes(evaluation.metrics | {"seconds": run.seconds})
-    return evaluation.files() | {"metrics.json": metrics}
-
-
-def _announce(evaluation: Evaluation, folder: Path) -> None:
-    log.info(f"{evaluation.summary}\nReport: {folder / 'report.html'}")

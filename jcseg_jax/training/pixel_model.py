@@ -23,7 +23,7 @@ from jcseg_jax.training.pixels.probing import Probe
 from jcseg_jax.training.pixels.region_branch import branch_for, set_weight
 from jcseg_jax.training.pixels.scale import choose_resolution
 from jcseg_jax.training.pixels.targets import Targets, check_head, targets_of
-from jcseg_jax.training.pixels.tiling import Tiler, of_images, with_labels
+from jcseg_jax.training.pixels.tiling import Tiler, encoding_meanwhile, of_images, with_labels
 from jcseg_jax.training.pixels.transformer import choose_encoder
 from jcseg_jax.training.region_model import tuned
 from jcseg_jax.training.run import Run
@@ -31,7 +31,11 @@ from jcseg_jax.training.weights import Backbones
 
 
 def train_pixel_model(
-    run: Run, backbones: Backbones, examples: Sequence[CheckedExample], classes: list[str]
+    run: Run,
+    backbones: Backbones,
+    examples: Sequence[CheckedExample],
+    classes: list[str],
+    upcoming: Sequence[CheckedExample] = (),
 ) -> tuple[PixelScorer, Calibrated]:
     """Head and regions learn without the validation images, are scored on them, then learn them."""
     check_head(run.config)
@@ -53,7 +57,7 @@ def train_pixel_model(
     run.resolved["pixels.steps"] = targets.plan and targets.plan.steps
     if scenes and not targets.scenes and not run.config.features.size:
         resolution = resolution.unfitted(probe.shapes)  # The tags' labels showed no scenes.
-    with run.timed("head"):
+    with run.timed("head"), encoding_meanwhile(tiler.cut(upcoming)):
         heads = train_head(run, resolution, encoder, targets, roles.validation)
     early = PixelScorer(resolution, encoder, heads.early, views=targets.views)
     if branch := branch_for(run, early, targets, known, roles, heads.pixels):

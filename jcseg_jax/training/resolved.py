@@ -4,16 +4,18 @@ from typing import Any
 
 from jcseg_jax import __version__
 from jcseg_jax.calibration.goals import class_weights_of
+from jcseg_jax.data.dataset import Dataset
 from jcseg_jax.model.pixel_scorer import PixelScorer
 from jcseg_jax.model.segmenter import Segmenter
 from jcseg_jax.training.run import Run
 
 
-def settings_of(run: Run, model: Segmenter) -> dict[str, Any]:
+def settings_of(run: Run, model: Segmenter, dataset: Dataset) -> dict[str, Any]:
     """The choices stand apart, so that the file still trains as the given config did."""
     scorer, style, joint = model.scorer, model.mask_style, model.calibrations["joint"]
     settings = run.config.model_dump(mode="json")
     settings["features"]["backbone"] = scorer.encoder.backbone.name
+    class_weights = class_weights_of(run.config.calibration, model.classes)
     resolved: dict[str, Any] = {
         "cache": str(run.cache.root),
         "data.classes": dict(zip(model.classes, style.codes, strict=True)) if style else None,
@@ -21,22 +23,21 @@ def settings_of(run: Run, model: Segmenter) -> dict[str, Any]:
         "data.label_prefix": style and style.prefix,
         "data.label_suffix": style and style.suffix,
         "data.background": dict(enumerate(model.classes)).get(model.finder().background),
+        "data.score_repeats": dataset.scores_repeats,
         "data.bands": model.inputs.reading.bands,
         "data.intensity_range": model.inputs.reading.intensity_range,
         "features.backbone": scorer.encoder.backbone.name,
         "svm.rounds": None,
         "calibration.memory_gb": run.config.calibration_memory_gb,
         "calibration.search": joint.search,
-        "calibration.class_weights": class_weights_of(
-            run.config.calibration, model.classes
-        ).tolist(),
+        "calibration.class_weights": class_weights.tolist(),
     }
     for key in ("a_start", "b_start", "a_grid", "b_grid"):
         resolved[f"calibration.{key}"] = joint.descent.get(key)
     if isinstance(scorer, PixelScorer):
         resolved |= {
             "model": "fused" if scorer.region_weight else "pixels",
-            "head": scorer.head.kind,
+            "pixels.head": scorer.head.kind,
             "features.size": scorer.resolution.size,
             "pixels.scale": scorer.resolution.scale,
             "pixels.views": scorer.views,

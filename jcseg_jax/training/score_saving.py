@@ -86,10 +86,10 @@ def _flat_regions(
     """All tiles' superpixels on the image's grid, and the best score of each."""
     grid = np.zeros(grid_shape(features[0].tile.working), np.int32)
     scores = [np.zeros((1, classes), np.float32)]
-    for one in features:
-        if scorer.regions and one.regions:
-            cells = resize_labels(one.regions.forest.superpixels, grid_shape(one.tile.shape))
-            rows, columns = grid_shape(one.tile.inside)
-            grid[one.tile.cells] = cells[:rows, :columns] + sum(map(len, scores))
-            scores.append(scorer.regions.superpixel_scores(one.regions))
+    for tile, _, regions, _ in features:
+        if scorer.regions and regions:
+            cells = resize_labels(regions.forest.superpixels, grid_shape(tile.shape))
+            rows, columns = grid_shape(tile.inside)
+            grid[tile.cells] = cells[:rows, :columns] + sum(map(len, scores))
+            scores.append(scorer.regions.superpixel_scores(regions))
     return grid, np.concatenate(scores)

@@ -1,7 +1,6 @@
 """Measures a model on a split, by the label maps that prediction would give."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import replace
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,7 +24,6 @@ from jcseg_jax.runtime.progress import track
 from jcseg_jax.runtime.threads import map_in_threads
 from jcseg_jax.store.atomic import json_bytes
 from jcseg_jax.training.cached import cached_features
-from jcseg_jax.training.disputes import find_disputes
 from jcseg_jax.training.run import Run
 from jcseg_jax.training.run_folder import DISPUTED_FILE
 
@@ -40,92 +38,72 @@ class Evaluation(NamedTuple):
     summary: str
     report: Report
 
-    def with_disputes(
-        self, run: Run, model: Segmenter, training: Sequence[CheckedExample]
-    ) -> "Evaluation":
-        rows, shown = find_disputes(run, model, training) if run.devices.host == 0 else ([], [])
-        return self._replace(report=replace(self.report, disputed=rows, disputed_shown=shown))
-
-    def files(self) -> dict[str, bytes]:
+    def files(self, seconds: dict[str, float]) -> dict[str, bytes]:
         report, names = self.report, [row.name for row in self.report.disputed]
         return ({DISPUTED_FILE: json_bytes(names)} if names else {}) | {
             "report.html": report.html().encode("utf-8", "backslashreplace"),
             "examples.png": sheet([*report.best, *report.shown], len(report.classes)),
+            "metrics.json": json_bytes(self.metrics | {"seconds": seconds}),
         }
 
 
 class _Compared(NamedTuple):
-    """Of one image."""
+    """An image's labels beside its truth. All but `counts` are under the joint calibration."""
 
     counts: list[np.ndarray]  # for each calibration
-    confusion: np.ndarray | int = 0  # under the joint one, like the rest
+    row: ImageRow  # whose first figure ranks the image
+    confusion: np.ndarray | int = 0
     reliability: np.ndarray | int = 0
     objects: np.ndarray | None = None
 
 
 def preview(
-    run: Run,
-    model: Segmenter,
-    examples: Sequence[CheckedExample],
-    title: str,
-    notes: list[str],
-    estimate: str,
+    run: Run, model: Segmenter, examples: Sequence[CheckedExample], notes: list[str], estimate: str
 ) -> Evaluation:
     """In place of `evaluate` where there is no test split: a few training images, no figures."""
-    facts = facts_of(model.scorer, [one.shape for one in examples])
+    facts = facts_of(model.scorer, [checked.shape for checked in examples])
     few = examples[:: -(-len(examples) // _PREVIEWED)]
     features_at = cached_features(run, model.scorer, few, "train")
-    shown = [_show(model, one, features_at(index), "") for index, one in enumerate(few)]
+    shown = [_show(model, checked, features_at(index), "") for index, checked in enumerate(few)]
     headline = estimate or "No image was left to test on, so the accuracy is unknown."
-    report = Report(title, model.classes, [in_words(facts), *notes], shown, headline=headline)
+    notes = [in_words(facts), *notes]
+    report = Report(run.config.output.name, model.classes, notes, shown, headline=headline)
     return Evaluation({"model": facts}, f"{in_words(facts)} {headline}", report)
 
 
 def evaluate(
-    run: Run,
-    model: Segmenter,
-    examples: Sequence[CheckedExample],
-    title: str,
-    notes: list[str],
-    caution: str = "",
+    run: Run, model: Segmenter, examples: Sequence[CheckedExample], notes: list[str], caution: str
 ) -> Evaluation:
+    """The figures are of all hosts' images, and the pictures of this host's."""
+    devices, classes, joint = run.devices, model.classes, model.calibrations["joint"]
+    tags_only = examples[0].example.read_labels is None
     with run.timed("features"):
         features_at = cached_features(run, model.scorer, examples, "test")
+
+    def compare(index: int) -> _Compared:
+        return _compare(model, examples[index], features_at(index))
+
+    def show(index: int) -> Shown:
+        name, value = next(iter(rows[index].figures.items()))
+        return _show(model, examples[index], features_at(index), f"{name} {value:.0%}")
+
+    counts, rows, objects, confusion, reliability = [], [], [], np.array(0), np.array(0)
     with run.timed("evaluation"):
-        return _evaluate(run, model, examples, features_at, title, notes, caution)
-
-
-def _evaluate(
-    run: Run,
-    model: Segmenter,
-    examples: Sequence[CheckedExample],
-    features_at: Callable[[int], Any],
-    title: str,
-    notes: list[str],
-    caution: str,
-) -> Evaluation:
-    devices, classes, count = run.devices, model.classes, len(examples)
-    tags_only = examples[0].example.read_labels is None
-    compared = map_in_threads(
-        lambda at: _compare(model, examples[at], features_at(at)), range(count)
-    )
-    by_image, rows, objects, confusion, reliability = [], [], [], np.array(0), np.array(0)
-    for one, own in zip(examples, track(compared, "test", count), strict=True):
-        by_image.append(own.counts)
-        rows.append(_row(one, own, [*model.calibrations].index("joint"), classes))
-        objects += [] if own.objects is None else [own.objects]
-        confusion, reliability = confusion + own.confusion, reliability + own.reliability
-    sizes = np.sum([(one.pixels.sum(), one.asked_area) for one in examples], axis=0)
-    share, groups = np.divide(*devices.total(sizes)), np.array([one.group for one in examples])
-    is_fair, groups = bool(share >= _FAIR_SHARE), devices.gather(groups)
+        for image in track(map_in_threads(compare, range(len(examples))), "test", len(examples)):
+            counts.append(image.counts)
+            rows.append(image.row)
+            objects += [] if image.objects is None else [image.objects]
+            confusion, reliability = confusion + image.confusion, reliability + image.reliability
+    sizes = np.sum([(checked.pixels.sum(), checked.asked_area) for checked in examples], axis=0)
+    share = float(np.divide(*devices.total(sizes)))
+    is_fair = share >= _FAIR_SHARE
+    groups = devices.gather(np.array([checked.group for checked in examples]))
     results = {
-        name: metrics.summarise(devices.gather(own), classes, tags_only, groups, is_fair)
-        for name, own in zip(model.calibrations, np.stack(by_image, axis=1), strict=True)
+        name: metrics.summarise(devices.gather(by_image), classes, tags_only, groups, is_fair)
+        for name, by_image in zip(model.calibrations, np.stack(counts, axis=1), strict=True)
     }
-    test, facts = (
-        {name: results.pop(name) for name in CALIBRATIONS},
-        facts_of(model.scorer, [one.shape for one in examples]),
-    )
+    test = {name: results.pop(name) for name in CALIBRATIONS}
+    facts = facts_of(model.scorer, [checked.shape for checked in examples])
     found, summary = {"test": test, "objectives": results, "model": facts}, in_words(facts)
     if not tags_only:
         error = confidence.expected_error(devices.total(reliability))
@@ -137,77 +115,64 @@ def _evaluate(
             f" The test masks are sparse: the metrics count only the {share:.1%} of the pixels "
             "that are labelled, and say little of whole images and nothing of areas."
         )
-    table = metrics.format_table(test, results)
-    floors = [about_floor(one) for one in model.calibrations["joint"].floors]
-    table, notes = "\n".join([table, *floors]), [*floors, *notes]
+    floors = list(map(about_floor, joint.floors))
+    lines = [summary + caution, metrics.format_table(test, results), *floors]
     if len(matched := devices.gather(np.array(objects, int).reshape(-1, 3))):
         found["objects"] = object_metrics(matched)
-        table += f"\n{verdict.about_objects(found['objects'])}"
-
-    def show(index: int) -> Shown:
-        name, value = next(iter(rows[index].figures.items()))
-        return _show(model, examples[index], features_at(index), f"{name} {value:.0%}")
+        lines.append(verdict.about_objects(found["objects"]))
 
     order = np.argsort([next(iter(row.figures.values())) for row in rows], kind="stable").tolist()
     # An image of one class is too easy to count among the best.
-    varied = [at for at in order[_WORST:] if examples[at].tags.sum() > 1]
+    varied = [index for index in order[_WORST:] if examples[index].tags.sum() > 1]
     report = Report(
-        title,
+        run.config.output.name,
         classes,
-        [summary, *notes],
+        [summary, *floors, *notes],
         shown=list(map(show, order[:_WORST])),
         best=list(map(show, varied[::-1][:_BEST])),
-        headline=verdict.headline(
-            test["joint"], int(devices.total(np.array(count))), found.get("objects")
-        )
-        + caution,
+        headline=verdict.headline(test["joint"], len(groups), found.get("objects")) + caution,
         results=test,
         objectives=results,
         confusion=None if tags_only else devices.total(confusion),
-        images=[rows[at] for at in order],
-        losses=model.calibrations["joint"].losses,
+        images=[rows[index] for index in order],
+        losses=joint.losses,
         calibration_first=isinstance(model.scorer, RegionScorer),
     )
-    return Evaluation(found, f"{summary}{caution}\n{table}", report)
+    return Evaluation(found, "\n".join(lines), report)
 
 
 def _compare(model: Segmenter, checked: CheckedExample, features: Any) -> _Compared:
-    truth, sigmoids = checked.labels(), [(c.a, c.b) for c in model.calibrations.values()]
+    truth, name = checked.labels(), checked.example.name
+    sigmoids = [(calibration.a, calibration.b) for calibration in model.calibrations.values()]
+    joint = [*model.calibrations].index("joint")
     parts = model.scorer.scores_of(features, checked.shape)
     if truth is None:
-        maps = label_maps(parts, sigmoids)
-        return _Compared([metrics.tag_counts(checked.tags, labels) for labels in maps])
+        counts = [metrics.tag_counts(checked.tags, found) for found in label_maps(parts, sigmoids)]
+        hits, false_alarms, tags = counts[joint].sum(axis=1)
+        overlap = hits / max(tags + false_alarms, 1)
+        return _Compared(counts, ImageRow(name, {"tag overlap": overlap}))
+
     maps, sums = np.empty((len(sigmoids), *truth.shape), np.int16), np.zeros((3, confidence.BINS))
-    joint, temperature = model.calibrations["joint"], model.temperatures.get("joint", 1.0)
-    step = Window.whole(checked.shape, _JUDGED_PIXELS).step
+    calibrated = model.calibrations["joint"], model.temperatures.get("joint", 1.0)
+    every = slice(None, None, Window.whole(checked.shape, _JUDGED_PIXELS).step)
     for scores in parts:
-        place, every = scores.window.slices(), slice(None, None, step)
+        place = scores.window.slices()
         maps[:, *place] = label_maps([scores], sigmoids)
-        chances = confidence.probabilities(scores.at(every, every), joint, temperature)
+        chances = confidence.probabilities(scores.at(every, every), *calibrated)
         sample = truth[place][every, every]
         sums += confidence.reliability(chances, sample) * truth[place].size / sample.size
     matrices = [metrics.confusion_matrix(truth, labels, len(model.classes)) for labels in maps]
-    own, objects = [*model.calibrations].index("joint"), None
+    counts = list(map(metrics.pixel_counts, matrices))
+    means, keys = overall(counts[joint], tags=False), ("mean_iou", "pixel_accuracy")
+    figures = {TITLES[key]: float(means[key]) if counts[joint].any() else 1.0 for key in keys}
+    objects = None
     if (numbers := checked.objects()) is not None:
         finder = model.finder(split=True)
-        labels = cleaned(maps[own], finder.min_area)
+        labels = cleaned(maps[joint], finder.min_area)
         objects = overlaps_of(numbers, finder.objects(labels.__getitem__, labels.shape)()).counts()
-    return _Compared([*map(metrics.pixel_counts, matrices)], matrices[own], sums, objects)
-
-
-def _row(checked: CheckedExample, compared: _Compared, joint: int, classes: list[str]) -> ImageRow:
-    """Its first figure ranks it."""
-    name, counts = checked.example.name, compared.counts[joint]
-    if isinstance(compared.confusion, int):
-        hits, false_alarms, truth = counts.sum(axis=1)
-        return ImageRow(name, {"tag overlap": hits / max(truth + false_alarms, 1)})
-    own, keys = overall(counts, tags=False), ("mean_iou", "pixel_accuracy")
-    figures = {TITLES[key]: float(own[key]) if counts.any() else 1.0 for key in keys}
-    if compared.objects is not None:
-        figures |= dict(zip(("true objects", "found"), compared.objects[1:].tolist(), strict=True))
-    return ImageRow(
-        name, figures, next(iter(verdict.mistakes(compared.confusion, classes).values()), None)
-    )
+        figures |= dict(zip(("true objects", "found"), objects[1:].tolist(), strict=True))
+    largest = next(iter(verdict.mistakes(matrices[joint], model.classes).values()), None)
+    return _Compared(counts, ImageRow(name, figures, largest), matrices[joint], sums, objects)
 
 
 def _show(model: Segmenter, checked: CheckedExample, features: Any, remark: str) -> Shown:

@@ -44,6 +44,13 @@ def test_scores_are_log_probabilities_on_the_tiles_grid(head):
     np.testing.assert_allclose(logsumexp(scores, axis=2), 0, atol=1e-5)
 
 
+def test_scores_at_some_cells_are_those_on_the_grid(head):
+    scores = scores_of(head)
+    cells = np.argwhere(np.ones(scores.shape[:2]))[::7].astype(np.int32)
+    found = head.scores_at(NEW.maps(), NEW.tile.heights, cells)
+    np.testing.assert_allclose(found, scores[*cells.T], atol=1e-3)
+
+
 def test_a_class_without_labels_never_wins(head):
     assert head.learned.tolist() == [label != UNLABELLED for label in range(CLASSES)]
     scores = scores_of(head, tile_of(0, [UNLABELLED]))

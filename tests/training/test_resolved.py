@@ -38,7 +38,11 @@ def test_a_run_records_the_version_and_what_it_chose(fused):
     chosen = saved.pop("resolved")
     assert saved["version"] == __version__ and saved["model"] is None
     assert set(open_keys(saved)) - UNRESOLVED <= chosen.keys()
-    assert (chosen["model"], chosen["head"], chosen["pixels.steps"]) == ("fused", "decoder", 120)
+    assert (chosen["model"], chosen["pixels.head"], chosen["pixels.steps"]) == (
+        "fused",
+        "decoder",
+        120,
+    )
     assert chosen["calibration.search"] == "smooth" and chosen["pixels.views"] == 1
     assert chosen["calibration.objective"]["pixel_accuracy"] == 8
     assert list(chosen["data.classes"]) == model.classes

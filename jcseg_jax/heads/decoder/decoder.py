@@ -13,7 +13,7 @@ from jcseg_jax.features.maps import FeatureMaps
 from jcseg_jax.features.stores import MemoryStore, room_for_maps
 from jcseg_jax.features.tiles import FLIPS
 from jcseg_jax.heads.decoder.crops import CropSource
-from jcseg_jax.heads.decoder.network import DecoderNetwork, Framing, framing_of
+from jcseg_jax.heads.decoder.network import DecoderNetwork, Framing, framing_of, patches_at
 from jcseg_jax.heads.head import NEVER, Head, LabelledTile, TrainingSet
 from jcseg_jax.runtime.compiler import FOR_HEADS, supported
 
@@ -57,7 +57,14 @@ class Decoder(Head):
         return cls(network.initialised(data.plan.seed), data.moments, data.pixels > 0, data.scenes)
 
     def scores(self, maps: FeatureMaps, heights: np.ndarray) -> np.ndarray:
-        return np.asarray(_compiled()(*self._arguments(maps, heights)))[0]
+        return np.asarray(_compiled(grid_scores)(*self._arguments(maps, heights)))[0]
+
+    def scores_at(self, maps: FeatureMaps, heights: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        maps, framing = self._inputs(maps, heights)
+        patches = maps._replace(codes=(*patches_at(maps.codes, cells), *maps.codes[2:]))
+        batch = jax.tree.map(lambda array: array[None], (patches, framing, cells))
+        weights, structure = self._flat
+        return np.asarray(_compiled(cell_scores)(structure, weights, *batch, self.learned))[0]
 
     def traced(self, maps: FeatureMaps, heights: Array) -> Array:
         return grid_scores(*self._arguments(maps, heights))[0]
@@ -97,6 +104,13 @@ def grid_scores(
     return jax.nn.log_softmax(jnp.where(learned[None, None, None], logits, NEVER))
 
 
+def cell_scores(
+    structure: Any, weights: Any, maps: FeatureMaps, framing: Framing, cells: Array, learned: Array
+) -> Array:
+    logits = jax.tree.unflatten(structure, weights).at_points(maps.values(), framing, cells)
+    return jax.nn.log_softmax(jnp.where(learned[None, None], logits, NEVER))
+
+
 @cache
-def _compiled() -> Any:
-    return jax.jit(grid_scores, static_argnums=0, compiler_options=supported(FOR_HEADS))
+def _compiled(scores: Any) -> Any:
+    return jax.jit(scores, static_argnums=0, compiler_options=supported(FOR_HEADS))

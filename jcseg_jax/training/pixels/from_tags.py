@@ -41,9 +41,9 @@ def label_from_tags(
     groups = by_image(tiles)
     find_forests(tiles)
     vectors.fill_cache(tiles, "regions of train")
-    own = [digest(one.key, one.packed_labels, one.tags) for one in tiles]
+    keys = [digest(tile.key, tile.packed_labels, tile.tags) for tile in tiles]
     key = digest(
-        run.devices.gather_texts(own), vectors.key, BAG_SIZE, run.config.seed, run.config.memory_gb
+        run.devices.gather_texts(keys), vectors.key, BAG_SIZE, run.config.seed, run.config.memory_gb
     )
 
     def fit() -> Arrays:
@@ -57,12 +57,12 @@ def label_from_tags(
     def label(group: list[ImageTile]) -> list[ImageTile]:
         number = group[0].image
         if known.full[number]:
-            return [replace(one, emphasis=emphasis) for one in group]
+            return [replace(tile, emphasis=emphasis) for tile in group]
         if not known.present[number].any():
             return group
         found = _superpixels(group, vectors)
         labels = likeliest_tags(region_scores(found.vectors, weights), found.areas, known, number)
-        return [one.filled(labels[grid]) for one, grid in zip(group, found.grids, strict=True)]
+        return [tile.filled(labels[grid]) for tile, grid in zip(group, found.grids, strict=True)]
 
     labelled = track(map_in_threads(label, groups), "labels from tags", len(groups))
     return [tile for group in labelled for tile in group]
@@ -70,8 +70,8 @@ def label_from_tags(
 
 def look_like_scenes(run: Run, tiles: Sequence[ImageTile]) -> bool:
     """As the search for a resolution asks of masks."""
-    layouts = np.array([layout_of(one.grid_labels(), len(one.tags)) for one in tiles], np.float32)
-    return upright_gain(run.devices.gather(layouts)) > SCENE_GAIN
+    layouts = [layout_of(tile.grid_labels(), len(tile.tags)) for tile in tiles]
+    return upright_gain(run.devices.gather(np.array(layouts, np.float32))) > SCENE_GAIN
 
 
 def _bags(
@@ -92,27 +92,28 @@ def _bags(
         np.zeros((len(indices), BAG_SIZE, classes), np.float32),
     )
     found = map_in_threads(lambda index: _superpixels(groups[index], vectors), indices.tolist())
-    for row, one in enumerate(track(found, "superpixels", len(indices))):
-        useful = np.flatnonzero(one.pixels.any(axis=1) if one.pixels.any() else one.areas)
+    for row, image in enumerate(track(found, "superpixels", len(indices))):
+        useful = np.flatnonzero(image.pixels.any(axis=1) if image.pixels.any() else image.areas)
         count = min(len(useful), BAG_SIZE)
         chosen = useful[np.arange(count) * len(useful) // count]
-        bags.vectors[row, :count], bags.areas[row, :count] = one.vectors[chosen], one.areas[chosen]
-        bags.pixels[row, :count] = one.pixels[chosen]
+        bags.vectors[row, :count] = image.vectors[chosen]
+        bags.areas[row, :count] = image.areas[chosen]
+        bags.pixels[row, :count] = image.pixels[chosen]
     return Bags(*(run.devices.gather_in_order(part, numbers[indices]) for part in bags))
 
 
 def _superpixels(group: list[ImageTile], vectors: VectorCache) -> _Superpixels:
     rows, grids, first = [], [], 0
-    for one in group:
-        forest = one.forest()
-        rows.append(vectors.vectors(one)[: forest.num_superpixels])
-        grids.append(resize_labels(forest.superpixels, grid_shape(one.tile.shape)) + first)
+    for tile in group:
+        forest = tile.forest()
+        rows.append(vectors.vectors(tile)[: forest.num_superpixels])
+        grids.append(resize_labels(forest.superpixels, grid_shape(tile.tile.shape)) + first)
         first += forest.num_superpixels
     classes = len(group[0].tags)
     counts = np.zeros(first * (classes + 1), np.int64)
-    for one, grid in zip(group, grids, strict=True):
-        height, width = grid_shape(one.tile.inside)
-        cells = (grid * (classes + 1) + one.grid_labels() + 1)[:height, :width]
+    for tile, grid in zip(group, grids, strict=True):
+        height, width = grid_shape(tile.tile.inside)
+        cells = (grid * (classes + 1) + tile.grid_labels() + 1)[:height, :width]
         counts += np.bincount(cells.ravel(), minlength=len(counts))
     table = counts.reshape(first, classes + 1)
     return _Superpixels(np.concatenate(rows), table.sum(axis=1), table[:, 1:], grids)

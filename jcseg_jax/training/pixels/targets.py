@@ -22,7 +22,7 @@ from jcseg_jax.training.pixels.from_tags import label_from_tags, look_like_scene
 from jcseg_jax.training.pixels.tiling import (
     ImageTile,
     by_image,
-    encoded_views,
+    encode_views,
     find_forests,
     of_images,
     working_pixels,
@@ -118,7 +118,7 @@ def targets_of(
         affordable = _MOST_VIEWED_PIXELS / working_pixels(tiles, run.devices)
         views = 1 if affordable < 2 else 2 if scenes or affordable < 4 else 4
     with run.timed("features"):
-        encoded_views(tiles, views)
+        encode_views(tiles, views)
     cells = views * int(run.devices.total(np.sum([tile.counts for tile in tiles])))
     plan = _plan(
         config, config.resolved_recipe.step_factor * steps_for(GRID_STEP**2 * cells), known
@@ -147,7 +147,7 @@ def _from_strokes(
     plan = _plan(config, steps_for(area), known)
     is_linear = known.few_strokes and config.pixels.head in (None, "linear")
     with run.timed("features"):
-        encoded_views(tiles, views)
+        encode_views(tiles, views)
     with run.timed("scribbles"):
         linear = fit_twice(Linear, training_set(run, tiles, roles.validation, views, plan))
         # The regions too need more than strokes.

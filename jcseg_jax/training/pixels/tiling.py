@@ -4,10 +4,14 @@ import math
 import zlib
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import groupby
+from itertools import chain, groupby, product
+from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from jcseg_jax.config.settings import RegionSettings
@@ -38,31 +42,18 @@ class Tiler:
     regions: RegionSettings | None
     cache: Cache
 
-    @property
-    def store(self) -> DiskStore:
-        return DiskStore(self.cache)
-
-    def tiles(self, examples: Sequence[CheckedExample], split: str) -> list["ImageTile"]:
-        """Image by image, with their maps in the cache."""
-        tiles = [
+    def cut(self, examples: Sequence[CheckedExample]) -> list["ImageTile"]:
+        """Image by image."""
+        return [
             ImageTile(self, checked, tile)
             for checked in examples
             for tile in self.resolution.tiles(checked.extent)
         ]
-        self.fill_cache(tiles, f"maps of {split}")
+
+    def tiles(self, examples: Sequence[CheckedExample], split: str) -> list["ImageTile"]:
+        """The same, with their maps in the cache."""
+        encode_views(tiles := self.cut(examples), 1, f"maps of {split}")
         return tiles
-
-    def fill_cache(self, tiles: Sequence["ImageTile"], title: str) -> None:
-        missing = [tile for tile in tiles if tile.maps_key not in self.store]
-        batches = map_in_threads(self._encode, _batches(missing), cores() + 1)
-        for _ in track((tile for batch in batches for tile in batch), title, len(missing)):
-            pass
-
-    def _encode(self, batch: list[tuple["ImageTile", Rendering]]) -> list["ImageTile"]:
-        canvases = [np.flip(canvas_of(picture, one.tile), one.flips) for one, picture in batch]
-        for (one, _), maps in zip(batch, self.encoder.encode(canvases, batch_size()), strict=True):
-            self.store.put(one.maps_key, maps)
-        return [one for one, _ in batch]
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +65,6 @@ class ImageTile:
     tile: Tile
     packed_labels: bytes = b""
     counts: np.ndarray | None = None  # of each class on the tile's grid
-    flips: tuple[int, ...] = ()  # the axes along which the head sees it mirrored
     emphasis: float = 1.0  # how much more often the head draws from it
 
     @property
@@ -87,24 +77,23 @@ class ImageTile:
 
     @cached_property
     def maps_key(self) -> str:
-        return digest(self.checked.digest, self.tile, self.tiler.encoder.key, *self.flips)
+        return digest(self.checked.digest, self.tile, self.tiler.encoder.key)
 
     def picture(self) -> Rendering:
         return self.checked.example.rendering()
 
-    def source(self) -> FeatureMaps:
-        def compute() -> FeatureMaps:
-            canvas = np.flip(canvas_of(self.picture(), self.tile), self.flips)
-            return self.tiler.encoder.encode([canvas], batch_size())[0]
-
-        return self.tiler.store.fetch(self.maps_key, compute)
+    def view_key(self, view: int) -> str:
+        return digest(self.maps_key, view) if view else self.maps_key
 
     def maps(self, view: int = 0) -> FeatureMaps:
-        return (replace(self, flips=FLIPS[view]) if view else self).source()
+        """They are computed anew if the cache has lost them."""
+        return DiskStore(self.cache).fetch(
+            self.view_key(view), lambda: _encode([_View(self, view, self.picture())])[0]
+        )
 
     def grid_labels(self) -> np.ndarray:
         labels = np.frombuffer(zlib.decompress(self.packed_labels), np.int16)
-        return np.flip(labels.reshape(grid_shape(self.tile.shape)), self.flips)
+        return labels.reshape(grid_shape(self.tile.shape))
 
     def relabelled(self, labels: np.ndarray) -> "ImageTile":
         """`labels` are on its grid, and may leave out what lies beyond the image."""
@@ -121,6 +110,9 @@ class ImageTile:
         return self.relabelled(np.where(labels >= 0, labels, guessed))
 
     # The rest is for the regions' stages.
+
+    def source(self) -> FeatureMaps:
+        return self.maps()
 
     @property
     def _regions(self) -> RegionSettings:
@@ -162,57 +154,89 @@ def by_image(tiles: Sequence[ImageTile]) -> list[list[ImageTile]]:
 
 
 def of_images(tiles: Sequence[ImageTile], marks: np.ndarray) -> list[ImageTile]:
-    """The plain view of the marked images' tiles."""
-    return [tile for tile in tiles if marks[tile.image] and not tile.flips]
-
-
-def mirrored(tiles: Sequence[ImageTile], views: int) -> list[ImageTile]:
-    """Each tile in 1, 2 or 4 views, the plain one first."""
-    return [replace(one, flips=axes) if axes else one for one in tiles for axes in FLIPS[:views]]
-
-
-def encoded_views(tiles: Sequence[ImageTile], views: int) -> list[ImageTile]:
-    """The same, with their maps in the cache."""
-    every = mirrored(tiles, views)
-    tiles[0].tiler.fill_cache([one for one in every if one.flips], "mirrored maps")
-    return every
+    return [tile for tile in tiles if marks[tile.image]]
 
 
 def working_pixels(tiles: Sequence[ImageTile], devices: Devices) -> int:
-    return int(devices.total(np.array(sum(math.prod(one.tile.inside) for one in tiles))))
+    return int(devices.total(np.array(sum(math.prod(tile.tile.inside) for tile in tiles))))
 
 
 def with_labels(tiles: Sequence[ImageTile]) -> list[ImageTile]:
     def label(group: list[ImageTile]) -> list[ImageTile]:
         grid = labels_on_grid(group[0].checked.labels(), grid_shape(group[0].tile.working))
-        return [one.relabelled(grid[one.tile.cells]) for one in group]
+        return [tile.relabelled(grid[tile.tile.cells]) for tile in group]
 
     groups = by_image(tiles)
-    return [t for own in track(map_in_threads(label, groups), "labels", len(groups)) for t in own]
+    return list(chain(*track(map_in_threads(label, groups), "labels", len(groups))))
 
 
 def find_forests(tiles: Sequence[ImageTile]) -> None:
     """Puts the tiles' regions in the cache."""
-    missing = [one for one in tiles if not one.cache.path("regions", one.key).exists()]
-    found = map_in_threads(lambda pair: pair[0].forest(pair[1]), _with_pictures(missing))
+    missing = [(tile, 0) for tile in tiles if not tile.cache.path("regions", tile.key).exists()]
+    found = map_in_threads(lambda view: view.tile.forest(view.picture), _with_pictures(missing))
     for _ in track(found, "regions", len(missing)):
         pass
 
 
-def _with_pictures(tiles: Sequence[ImageTile]) -> Iterator[tuple[ImageTile, Rendering]]:
+def encode_views(tiles: Sequence[ImageTile], views: int, title: str = "mirrored maps") -> None:
+    """Puts the maps of each tile's first so many views in the cache."""
+    missing = _uncached(tiles, views)
+    stored = map_in_threads(_store, _batches(missing), cores() + 1)
+    for _ in track(chain.from_iterable(stored), title, len(missing)):
+        pass
+
+
+@contextmanager
+def encoding_meanwhile(tiles: Sequence[ImageTile]) -> Iterator[None]:
+    """Compiling and small steps leave a core idle, so a thread gets ahead with these tiles' maps.
+
+    What it fails at is tried again, and reported, when the maps are needed.
+    """
+    pool = ThreadPoolExecutor(1)
+    # Several devices must all get their work in one order.
+    for group in by_image(tiles) if jax.device_count() == 1 else ():
+        pool.submit(lambda group: [*map(_store, _batches(_uncached(group, 1)))], group)
+    try:
+        yield
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+class _View(NamedTuple):
+    tile: ImageTile
+    number: int  # in `FLIPS`
+    picture: Rendering
+
+
+def _uncached(tiles: Sequence[ImageTile], views: int) -> list[tuple[ImageTile, int]]:
+    pairs = product(tiles, range(views))
+    return [(tile, n) for tile, n in pairs if tile.view_key(n) not in DiskStore(tile.cache)]
+
+
+def _with_pictures(views: Sequence[tuple[ImageTile, int]]) -> Iterator[_View]:
     """Each picture is read once."""
-    groups = by_image(tiles)
-    pictures = map_in_threads(lambda group: group[0].picture(), groups, workers=1)
-    return (
-        (one, picture) for group, picture in zip(groups, pictures, strict=True) for one in group
-    )
+    groups = [list(group) for _, group in groupby(views, lambda view: view[0].image)]
+    pictures = map_in_threads(lambda group: group[0][0].picture(), groups, workers=1)
+    for group, picture in zip(groups, pictures, strict=True):
+        yield from (_View(tile, number, picture) for tile, number in group)
 
 
-def _batches(tiles: list[ImageTile]) -> Iterator[list[tuple[ImageTile, Rendering]]]:
-    """Tiles of one shape, with their pictures."""
+def _batches(views: Sequence[tuple[ImageTile, int]]) -> Iterator[list[_View]]:
+    """Each is of one shape."""
     waiting = defaultdict(list)
-    for one, picture in _with_pictures(tiles):
-        waiting[one.tile.shape].append((one, picture))
-        if len(waiting[one.tile.shape]) == batch_size():
-            yield waiting.pop(one.tile.shape)
+    for view in _with_pictures(views):
+        waiting[shape := view.tile.tile.shape].append(view)
+        if len(waiting[shape]) == batch_size():
+            yield waiting.pop(shape)
     yield from waiting.values()
+
+
+def _encode(batch: list[_View]) -> list[FeatureMaps]:
+    canvases = [np.flip(canvas_of(picture, tile.tile), FLIPS[n]) for tile, n, picture in batch]
+    return batch[0].tile.tiler.encoder.encode(canvases, batch_size())
+
+
+def _store(batch: list[_View]) -> list[_View]:
+    for (tile, number, _), maps in zip(batch, _encode(batch), strict=True):
+        DiskStore(tile.cache).put(tile.view_key(number), maps)
+    return batch
