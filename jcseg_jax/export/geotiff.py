@@ -35,6 +35,8 @@ def writing(
     from rasterio._err import CPLE_BaseError
     from rasterio.enums import Resampling
 
+    waiting = np.zeros((0, 0))
+
     def add(window: Window, values: np.ndarray) -> None:
         """Writes whole blocks, so that none is rewritten."""
         nonlocal waiting
@@ -46,7 +48,6 @@ def writing(
             dataset.write(values[:ready].astype(kind), 1, window=place)
         waiting = values[ready:]
 
-    waiting = np.zeros((0, 0))
     kind, (gcps, gcp_crs) = legend.table.dtype if legend else kind, scene.gcps
     place = {"crs": scene.grid.crs, "transform": scene.grid.transform}
     profile = {"gcps": gcps, "crs": gcp_crs} if gcps and scene.grid.transform.is_identity else place

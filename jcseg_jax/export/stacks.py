@@ -25,7 +25,7 @@ def stacking(
     """Gives a function that adds a slice. tifffile compresses only a whole stack, so they wait."""
     with scratch_file(path.parent) as file:
         with gzip.open(file, "wb", compresslevel=1) as spool:
-            yield lambda picture: np.save(spool, picture)
+            yield lambda picture: np.save(spool, np.asarray(picture))
         file.seek(0)
         with gzip.open(file) as spool:
             write_stack(path, like, map(np.lib.format.read_array, [spool] * len(like)), colours)

@@ -15,6 +15,7 @@ from tests.helpers import save
 
 NAMES = list("abcd")
 LABELS = np.array([[0, 1, 3], [3, 1, 1]])
+predicted = Legend.counting(NAMES, -1).picture
 
 
 def trimmed(picture):
@@ -33,7 +34,7 @@ EDITORS = [
 @pytest.mark.parametrize("edit", EDITORS)
 @pytest.mark.parametrize("labels", [LABELS, LABELS.clip(1)])
 def test_they_are_read_only_where_values_are_indices(tmp_path, edit, labels):
-    path = save(tmp_path / "m.png", edit(Legend.counting([*"abcd"], -1).picture(labels)))
+    path = save(tmp_path / "m.png", edit(predicted(labels)))
     assert read(path, classes=NAMES) == labels.tolist()
     by_colour = dict(zip(NAMES, palette(4).tolist(), strict=True))
     assert read(path, classes=by_colour) == labels.tolist()
@@ -48,7 +49,7 @@ def test_they_are_read_only_where_values_are_indices(tmp_path, edit, labels):
 
 
 def test_what_was_painted_over_them(tmp_path):
-    picture = Legend.counting([*"abcd"], -1).picture(LABELS)
+    picture = predicted(LABELS)
     picture.putpixel((0, 1), 255)
     assert read(save(tmp_path / "m.png", picture), classes=NAMES) == [[0, 1, 3], [-1, 1, 1]]
     # Black is no colour of the first class, although that has the value 0.
@@ -60,7 +61,7 @@ def test_what_was_painted_over_them(tmp_path):
 def test_they_may_lie_among_other_palettes(tmp_path, check):
     masks = {
         "a": with_palette(np.uint8(LABELS), VOC),
-        "b": Legend.counting([*"abcd"], -1).picture(LABELS),
+        "b": predicted(LABELS),
     }
     pixels = check(folder(tmp_path, masks, classes=["background", "b", "c", "d"], void=0))["pixels"]
     assert list(pixels.values()) == [0, 6, 0, 4] and "palettes differ" not in check.err
@@ -88,6 +89,6 @@ def test_they_are_caught_in_memory_too():
     with pytest.raises(InputError, match="image 0: has the colours of a prediction"):
         dataset_of(
             LABELS,
-            Legend.counting([*"abcd"], -1).picture(LABELS),
+            predicted(LABELS),
             DataSettings(classes=NAMES, void=0),
         )
