@@ -40,6 +40,7 @@ _COLUMNS = {
     "green": "g|green",
     "blue": "b|blue",
 }
+_DELIMITER = re.compile("[,;|]")
 _GAP = r"[ ,;:=|]+"
 _RGB = r"[(\[]?(?P<colour>\d+[ ,;]+\d+[ ,;]+\d+|#[0-9a-fA-F]{6})[)\]]?"
 _VALUE, _NAME = r"(?P<value>-?\d+)", r"(?P<name>.*?[^\W\d].*?)"
@@ -52,11 +53,12 @@ _LINE_FORMS = (
     rf"{_RGB}{_GAP}{_NAME}",
     rf"{_VALUE}[.)]?{_GAP}{_NAME}",
     rf"{_NAME} ?[,;:=|] ?{_VALUE}",
-    rf"{_NAME} {_VALUE}",
-    r"(?P<name>[^:{};|]+?)",
+    _NAME_AND_NUMBER := rf"{_NAME} {_VALUE}",
+    _NAME_ALONE := r"(?P<name>[^:{};|]+?)",
 )
 _MAX_LINE = 300
 _MAX_TITLES = 3
+Named = tuple[str, list[Code]]  # a class, with the codes that its file states
 
 
 class ClassEntry(NamedTuple):
@@ -94,7 +96,7 @@ def read_class_file(path: Path, encoding: str | None) -> list[ClassEntry]:
         if path.suffix.lower() in _DOCUMENTS:
             read = read_json if path.suffix.lower() == ".json" else read_yaml
             named = _from_document(content := read(path, encoding))
-            taken = {own for name, codes in named for own in (name.casefold(), *codes)}
+            taken = {key for name, codes in named for key in (name.casefold(), *codes)}
             if _is_superviselys(path, content) and not taken & {"background", (0, 0, 0)}:
                 named.insert(0, ("background", [(0, 0, 0)]))
         else:
@@ -112,7 +114,7 @@ def read_class_file(path: Path, encoding: str | None) -> list[ClassEntry]:
     ]
 
 
-def _from_document(content: Any) -> list[tuple[str, list[Code]]]:
+def _from_document(content: Any) -> list[Named]:
     """Names, records or a mapping between names and values, alone or under a usual key."""
     names, colours = content, None
     if isinstance(content, dict):
@@ -121,30 +123,41 @@ def _from_document(content: Any) -> list[tuple[str, list[Code]]]:
         sections = (content[key] for key in _SECTIONS + _LEGENDS if _is_section(content.get(key)))
         names, colours = next(sections, content), content.get("segmentation_colors")  # Datumaro
     if isinstance(names, list):
-        return [_from_record(one) if isinstance(one, dict) else (tidy(one), []) for one in names]
+        return [_from_record(item if isinstance(item, dict) else {"name": item}) for item in names]
     if all(key.strip().isdecimal() for key in names):
         keys = sorted(names, key=int)
-        shown = map(parse_codes, colours or [[]] * len(keys))
-        return [(tidy(names[key]), [int(key), *own]) for key, own in zip(keys, shown, strict=True)]
+        rows = zip(keys, map(parse_codes, colours or [[]] * len(keys)), strict=True)
+        return [(tidy(names[key]), [int(key), *colour]) for key, colour in rows]
     return [(tidy(name), parse_codes(value)) for name, value in names.items()]
 
 
 def _is_section(value: Any) -> bool:
     """As opposed to the colour of a class that happens to be called `labels`."""
-    return isinstance(value, dict) or (
-        isinstance(value, list) and not all(isinstance(one, int) for one in value)
-    )
+    is_listing = isinstance(value, list) and not all(isinstance(item, int) for item in value)
+    return is_listing or isinstance(value, dict)
 
 
-def _from_record(record: dict[str, Any]) -> tuple[str, list[Code]]:
-    fields = {key.casefold().replace("_", " "): value for key, value in record.items()}
+def _from_record(record: dict[str, Any]) -> Named:
+    fields = {field: [*record.values()][at] for field, at in _columns(record).items()}
     # Beside Supervisely's `shape`, the id is a database's and not a mask's.
-    wanted = ("name", "colour") if "shape" in fields else ("name", "value", "colour")
-    name, *codes = (
-        next((fields[key] for key in _COLUMNS[field].split("|") if key in fields), None)
-        for field in wanted
-    )
-    return tidy(name or ""), [code for own in codes if own is not None for code in parse_codes(own)]
+    stated = [None if "shape" in record else fields.get("value"), fields.get("colour")]
+    codes = [code for value in stated if value is not None for code in parse_codes(value)]
+    return tidy(fields.get("name") or ""), codes
+
+
+def _columns(header: Iterable[str]) -> dict[str, int]:
+    """The place of each field that the header has a title for."""
+    titles = list(map(_words, header))
+    return {
+        field: titles.index(title)
+        for field, choices in _COLUMNS.items()
+        for title in reversed(choices.split("|"))
+        if title in titles
+    }
+
+
+def _words(title: str) -> str:
+    return title.casefold().replace("_", " ")
 
 
 def _is_superviselys(path: Path, content: Any) -> bool:
@@ -152,26 +165,22 @@ def _is_superviselys(path: Path, content: Any) -> bool:
     return path.name.casefold() == ("meta.json" if is_meta else _MACHINE_COLOURS)
 
 
-def _from_table(path: Path, text: str) -> list[tuple[str, list[Code]]]:
+def _from_table(path: Path, text: str) -> list[Named]:
     """The rows under a header that has a column of names; none without such a header."""
     is_table = path.suffix.lower() in _TABLES
     for delimiter in DELIMITERS:
         rows = [(line, cells) for line, cells in table_rows(path, text, delimiter) if any(cells)]
         for at, (_, header) in enumerate(rows):
-            titles = [cell.casefold().replace("_", " ") for cell in header]
-            columns = {
-                field: titles.index(title)
-                for field, choices in _COLUMNS.items()
-                for title in reversed(choices.split("|"))
-                if title in titles
-            }
+            titles, columns = list(map(_words, header)), _columns(header)
             width = sum(map(bool, header))
             is_known = "name" in columns and (len(columns) > 1 or (width == 1 and is_table))
             if not (is_known or (is_table and width > 1 and at < _MAX_TITLES)):
                 continue
-            below = {
-                n: cells + [""] * len(header) for n, cells in rows[at + 1 :] if cells != header
-            }
+            padding = [""] * len(header)
+            below = {line: cells + padding for line, cells in rows[at + 1 :] if cells != header}
+            lines = [",".join(filter(None, cells)) for cells in below.values()]
+            if width == 1 and all(map(_DELIMITER.search, lines)) and _have_values(lines):
+                return []  # The word is a title above rows of several columns.
             if not is_known:
                 columns = _by_content(titles, list(below.values()), columns.get("name"))
             elif "value" in columns and titles[columns["value"]].endswith("code"):
@@ -200,51 +209,45 @@ def _by_content(titles: list[str], rows: list[list[str]], name: int | None) -> d
     return dict(zip(("name", "value"), [(named or words)[0], *numbers], strict=False))
 
 
-def _from_lines(path: Path, text: str) -> tuple[list[tuple[str, list[Code]]], bool]:
+def _from_lines(path: Path, text: str) -> tuple[list[Named], bool]:
     """With whether a title was passed over."""
     lines = dict(_content_lines(path, text))
-    titles = list(lines)[: _count_titles(path, list(lines.values()))]
-    lines = {number: line for number, line in lines.items() if number not in titles}
+    titles = _count_titles(list(lines.values()), path.suffix.lower() in _TABLES)
+    lines, misfits = dict(list(lines.items())[titles:]), []
     for form in _LINE_FORMS:
         matches = {number: re.fullmatch(form, line) for number, line in lines.items()}
         fields = {number: match.groupdict() for number, match in matches.items() if match}
-        names = [own["name"] for own in fields.values()]
+        misfits.append([number for number in lines if number not in fields])
+        names = [found["name"] for found in fields.values()]
         # In `type 1` and `type 2`, the number is part of the name.
-        numbered = form == _LINE_FORMS[-2] and len(set(names)) < len(names)
-        if len(fields) == len(lines) and not numbered:
-            if form == _LINE_FORMS[-1] and any(re.search(_RGB, name) for name in names):
-                break
-            return [_entry(path, number, own) for number, own in fields.items()], bool(titles)
-    odd = min(
-        (
-            [n for n, line in lines.items() if not re.fullmatch(form, line)]
-            for form in _LINE_FORMS[:-2]
-        ),
-        key=len,
-    )[0]
+        is_numbered = form == _NAME_AND_NUMBER and len(set(names)) < len(names)
+        hides_colours = form == _NAME_ALONE and any(re.search(_RGB, name) for name in names)
+        if not (misfits[-1] or is_numbered or hides_colours):
+            return [_entry(path, number, fields[number]) for number in fields], bool(titles)
+    odd = min(misfits[:-2], key=len)[0]
     raise InputError(
         f"{path}, line {odd}: got '{lines[odd]}'. Give all lines one form, such as 'name', "
         "'value name' or 'name:R,G,B::'."
     )
 
 
-def _count_titles(path: Path, lines: list[str]) -> int:
+def _count_titles(lines: list[str], is_table: bool) -> int:
     """The lines above the classes, which are told by their words or by their lack of values."""
-    is_table = path.suffix.lower() in _TABLES
     for count in range(1, min(_MAX_TITLES if is_table else 1, len(lines) - 1) + 1):
         last = lines[count - 1]
-        if means_blank(last) or any(re.fullmatch(form, last) for form in _LINE_FORMS[1:-2]):
+        if means_blank(last) or _have_values([last]):
             break
-        words = last.casefold().replace("_", " ").rstrip(":")
-        if re.fullmatch(_TITLE, words):
+        if re.fullmatch(_TITLE, words := _words(last).rstrip(":")):
             return count
         if is_table and count == 1 and re.fullmatch(_COLUMN_TITLE, words):
-            return count + _count_titles(path.with_suffix(".txt"), lines[1:])
-        if (is_table or re.search("[,;|]", last)) and any(
-            all(re.fullmatch(form, line) for line in lines[count:]) for form in _LINE_FORMS[1:-2]
-        ):
+            return count + _count_titles(lines[1:], is_table=False)
+        if (is_table or _DELIMITER.search(last)) and _have_values(lines[count:]):
             return count
     return 0
+
+
+def _have_values(lines: list[str]) -> bool:
+    return any(all(re.fullmatch(form, line) for line in lines) for form in _LINE_FORMS[1:-2])
 
 
 def _content_lines(path: Path, text: str) -> Iterator[tuple[int, str]]:
@@ -256,7 +259,7 @@ def _content_lines(path: Path, text: str) -> Iterator[tuple[int, str]]:
             yield number, line
 
 
-def _entry(path: Path, line: int, fields: dict[str, Any]) -> tuple[str, list[Code]]:
+def _entry(path: Path, line: int, fields: dict[str, Any]) -> Named:
     codes: list[Code] = []
     colour = fields.get("colour") or " ".join(fields.get(c, "") for c in ("red", "green", "blue"))
     try:

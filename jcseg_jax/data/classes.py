@@ -80,9 +80,8 @@ def find_class(name: str, classes: Sequence[str]) -> int | None:
 
 def background_of(classes: Sequence[str]) -> int:
     """What belongs to no other class is the background class, or void if there is none."""
-    return next(
-        (index for index, name in enumerate(classes) if class_key(name) == BACKGROUND), VOID
-    )
+    keys = list(map(class_key, classes))
+    return keys.index(BACKGROUND) if BACKGROUND in keys else VOID
 
 
 def merge_spellings(names: Iterable[str], notes: list[str]) -> list[str]:
@@ -114,9 +113,10 @@ def note_instances(classes: Sequence[str], notes: list[str]) -> None:
 
 def join_instances(classes: Sequence[str]) -> list[str] | None:
     """The classes without the numbers that seem to count objects; None if no number does."""
-    stems = Counter(class_key(without_number(name)) for name in classes)
+    bare = {name: without_number(name) for name in classes}
+    stems = Counter(map(class_key, bare.values()))
     counted = {stem for stem, count in stems.items() if count > 1 and stem not in _NUMBERED_KINDS}
-    names = (without_number(n) if class_key(without_number(n)) in counted else n for n in classes)
+    names = (bare[name] if class_key(bare[name]) in counted else name for name in classes)
     return merge_spellings(names, []) if counted else None
 
 

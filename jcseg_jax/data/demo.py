@@ -24,7 +24,18 @@ _LOOKS = {
 
 
 def scene(split: int, index: int, thin_things: bool = False) -> tuple[np.ndarray, np.ndarray]:
-    """An image and its labels, the same on every call."""
+    """An RGB image and its indices into `CLASSES`, the same on every call.
+
+    Args:
+        split: Which series of scenes. The demo trains on 0 and tests on 1.
+        index: The scene's place in that series.
+        thin_things: Whether to add the `THIN_CLASSES`, which follow the others.
+
+    Example:
+        >>> image, labels = scene(0, 0)
+        >>> image.shape, labels.shape
+        ((128, 128, 3), (128, 128))
+    """
     random = np.random.default_rng([split, index])
     canvas = _lay_out(random)
     if thin_things:

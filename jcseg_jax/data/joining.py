@@ -23,8 +23,8 @@ def join(parts: Sequence[Dataset]) -> Dataset:
         )
     for part in parts:
         for name, examples in part.splits.items():
-            own = renumbered(examples, part.classes, joined.classes)
-            joined.splits.setdefault(name, []).extend(own)
+            split = joined.splits.setdefault(name, [])
+            split += renumbered(examples, part.classes, joined.classes)
         joined.searched |= part.searched
         joined.accounted |= part.accounted
         joined.label_files |= part.label_files

@@ -1,10 +1,8 @@
 """Keeps out of the test figures whatever a model has learned, be it an image or part of one."""
 
-from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
@@ -12,6 +10,7 @@ from jcseg_jax.data.copies import Match, is_blank, matches
 from jcseg_jax.data.dataset import Dataset, clear_of
 from jcseg_jax.data.fingerprints import FINGERPRINT, Fingerprints, packed
 from jcseg_jax.data.geo.warping import grids_of, overlapping, place_of, shows_the_same, warped
+from jcseg_jax.data.grouping import grouped
 from jcseg_jax.data.images import resize_labels
 from jcseg_jax.data.rasters.maps import Grid
 from jcseg_jax.data.rasters.window import Window
@@ -22,15 +21,9 @@ from jcseg_jax.errors import abridged
 _MOST_COPIES, _MOST_REPEATED, _FEW = 0.02, 0.5, 2
 
 
-class Repeat(NamedTuple):
-    source: str
-    share: float  # of its labels
-    is_copy: bool
-
-
 def fingerprints_of(examples: Sequence[CheckedExample]) -> Fingerprints:
     """Only a map's chips count as learned in part, since one scene serves both splits."""
-    images = np.array([one.fingerprint for one in examples], FINGERPRINT)
+    images = np.array([checked.fingerprint for checked in examples], FINGERPRINT)
     return Fingerprints(images, [*map(_learned, examples)])
 
 
@@ -48,47 +41,43 @@ def unseen(
 
     Before training, a given test split that repeats much is a problem. Afterwards, it is too late.
     """
-    is_saved = "train" not in dataset.splits
-    images, found = np.array([one.fingerprint for one in examples], FINGERPRINT), defaultdict(list)
-    for match in matches(images, trained.images) if len(trained.images) else ():
-        found[match.image].append(match)
-    kept, repeats = list[CheckedExample](), list[Repeat]()
-    grids = grids_of(trained) if any(one.example.grid for one in examples) else {}
+    images = np.array([checked.fingerprint for checked in examples], FINGERPRINT)
+    pairs = matches(images, trained.images) if len(trained.images) else []
+    found = grouped(pairs, lambda match: match.image)
+    grids = grids_of(trained) if any(checked.example.grid for checked in examples) else {}
+    kept, repeats, copies = list[CheckedExample](), dict[str, float](), 0.0
     for index, checked in enumerate(examples):
         chips = _same_ground(checked, found[index], trained, grids)
         seen = partial(_seen, checked, found[index], chips, trained)
         rest, share = _without(checked, seen) if found[index] or chips else (checked, 0)
         kept += [rest] if rest else []
         if share:
-            is_copy = bool(chips) or any(match.in_place for match in found[index])
-            repeats.append(Repeat(checked.example.source, share, is_copy))
-    total, names = max(len(examples), 1), abridged([one.source for one in repeats], 8)
-    copies = sum(one.share for one in repeats if one.is_copy) / total
-    repeated = sum(one.share for one in repeats)
-    is_much = copies > _MOST_COPIES or repeated > max(_MOST_REPEATED * total, _FEW)
-    what = f"{len(repeats):,} of {len(examples):,}"
+            repeats[checked.example.source] = share
+        if chips or any(match.in_place for match in found[index]):
+            copies += share
+    total, is_saved = len(examples), "train" not in dataset.splits
+    is_repeated = sum(repeats.values()) > max(_MOST_REPEATED * total, _FEW)
+    is_much = is_repeated or copies > _MOST_COPIES * total
+    which = f"({len(repeats):,} of {total:,}): {abridged(repeats, 8)}."
     if dataset.scores_repeats and not dataset.is_cut:
-        note = f"The figures include test images that repeat training images ({what}): {names}."
+        note = f"The figures include test images that repeat training images {which}"
         dataset.notes += [note] if repeats else []
         return examples
     if is_much and not (is_saved or dataset.is_cut):
         dataset.problems.append(
-            f"data.test: images that repeat training images test nothing ({what}): {names}. Remove "
-            "them from one split, or leave out data.test to have a clean one cut."
+            f"data.test: images that repeat training images test nothing {which} Remove them from "
+            "one split, or leave out data.test to have a clean one cut."
         )
     elif repeats:
-        dataset.notes.append(
-            f"What test images repeat of the training images is left out of the figures ({what}): "
-            f"{names}."
-        )
+        note = f"What test images repeat of the training images is left out of the figures {which}"
+        dataset.notes.append(note)
     # Any set may have blank images, so only the company they keep tells whose they are.
-    twins = [
-        bool(is_blank(one.fingerprint) and one.fingerprint["digest"] in trained.images["digest"])
-        for one in kept
-    ]
-    if is_saved and (is_much or all(twins)):
-        return [one for one, is_twin in zip(kept, twins, strict=True) if not is_twin]
-    return kept
+    others = [checked for checked in kept if not _is_known_blank(checked.fingerprint, trained)]
+    return others if is_saved and (is_much or not others) else kept
+
+
+def _is_known_blank(fingerprint: np.ndarray, trained: Fingerprints) -> bool:
+    return bool(is_blank(fingerprint) and fingerprint["digest"] in trained.images["digest"])
 
 
 def _same_ground(

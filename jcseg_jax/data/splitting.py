@@ -52,7 +52,7 @@ def cut_test_split(
         tested = _fold(rest, record, fold, salt="" if has_test else "fold ")
     if not tested:
         is_alone = len(examples) == 1 and not examples[0].scope
-        cause = "One image cannot be split" if is_alone else "Too little is labelled to hold out"
+        cause = "One image cannot be split" if is_alone else "Too little is labelled to be split"
         dataset.notes.append(f"{cause}, so there are no test figures.")
         return
     pieces = {name for example in examples for name in _pieces(example).kinds}

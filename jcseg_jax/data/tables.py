@@ -47,9 +47,9 @@ def classes_in_tags(paths: Iterable[Path], encoding: str | None) -> list[str]:
     for path in paths:
         rows = read_tags(path, encoding)
         by_image = [[tidy(tag) for tag in ",".join(row.tags).split(",")] for row in rows]
-        tags = {tag.casefold(): tag for own in reversed(by_image) for tag in own if tag}
+        tags = {tag.casefold(): tag for row in reversed(by_image) for tag in row if tag}
         # Names of several words seldom share so many of them.
-        if len(tags) > len({*" ".join(tags).split()}) and not any(own[1:] for own in by_image):
+        if len(tags) > len({*" ".join(tags).split()}) and not any(row[1:] for row in by_image):
             raise InputError(
                 f"{path}: is '{max(tags.values(), key=lambda tag: tag.count(' '))}' one tag or "
                 "several? Separate tags by semicolons, or list the classes in data.classes."

@@ -37,19 +37,23 @@ class Checksums:
     def locate(self, known: Iterable[Known], files: Mapping[str, Path]) -> dict[Known, str]:
         """The present name of each that is among the `files`. No two get the same."""
         known = list(dict.fromkeys(known))
-        found = {(n, own): n for n, own in known if n in files and self._has(files[n], own)}
-        lost, taken = [one for one in known if one not in found], set(found.values())
-        sizes, alike = {own.partition("-")[0] for _, own in lost}, defaultdict(list)
+        found = {
+            (name, checksum): name
+            for name, checksum in known
+            if name in files and self._has(files[name], checksum)
+        }
+        lost, taken = [file for file in known if file not in found], set(found.values())
+        sizes, alike = {checksum.partition("-")[0] for _, checksum in lost}, defaultdict(list)
         for name, path in files.items() if lost else ():
             with suppress(OSError):
                 if name not in taken and str(size := path.stat().st_size) in sizes:
                     alike[_glance(path, size)].append(name)
-        for old, own in lost:
-            names = alike[own.rpartition("-")[0]]
+        for old, checksum in lost:
+            names = alike[checksum.rpartition("-")[0]]
             # Of identical files, one that was only moved comes first.
             names.sort(key=lambda name: name.rpartition("/")[2] != old.rpartition("/")[2])
-            if new := next((name for name in names if self._has(files[name], own)), None):
-                found[old, own] = new
+            if new := next((name for name in names if self._has(files[name], checksum)), None):
+                found[old, checksum] = new
                 names.remove(new)
         return found
 

@@ -46,8 +46,8 @@ def suggest_files(
 
     running = map_in_threads(read, files, min(cores(), _MAX_WORKERS))
     results = dict(zip(files, track(running, "suggest", len(files)), strict=True))
-    seen = {path: one for path, one in results.items() if isinstance(one, Uncertainty)}
-    failures += [one for one in results.values() if isinstance(one, str)]
+    seen = {path: result for path, result in results.items() if isinstance(result, Uncertainty)}
+    failures += [result for result in results.values() if isinstance(result, str)]
     paths = list(seen)
     best = [paths[index] for index in rank(list(seen.values()), count)]
     return {path: seen[path].place for path in best}, failures
@@ -101,15 +101,12 @@ def rank(uncertainties: Sequence[Uncertainty], count: int) -> list[int]:
     """
     if not uncertainties:
         return []
-    shares, doubts, appearance, _ = (
-        np.array(part, float) for part in zip(*uncertainties, strict=True)
-    )
+    shares, doubts, appearance, _ = map(np.array, zip(*uncertainties, strict=True))
     doubt = doubts @ (shares.mean(axis=0) + 1e-3) ** -0.5 + 1e-9
     # Not fully centred, or the only two images of a pool would always be opposites.
-    appearance -= appearance.sum(axis=0) / (len(appearance) + 1)
-    appearance = (appearance / (np.linalg.norm(appearance, axis=1, keepdims=True) + 1e-12)).astype(
-        np.float32
-    )
+    centred = appearance - appearance.sum(axis=0, dtype=float) / (len(appearance) + 1)
+    lengths = np.linalg.norm(centred, axis=1, keepdims=True) + 1e-12
+    appearance = (centred / lengths).astype(np.float32)
     compared = slice(None, None, 1 + len(appearance) // _MOST_COMPARED)
     likeness = (appearance @ appearance[compared].T).clip(0) ** 2
     covered, chosen = np.zeros(len(appearance), np.float32), list[int]()

@@ -113,6 +113,8 @@ def test_a_faulty_class_file_is_named(tmp_path, check, text, cause):
         ("classes.csv", "Nr,Habitat,Remarks\n2.0,wet stone,\n0.0,background,x\n1.0,leaf,y"),
         ("classes.csv", "Land cover,Remarks\nbackground,checked\nleaf,\nwet stone,new"),
         ("classes.csv", "2,wet stone\n0,background\n1,leaf"),
+        ("classes.csv", "Class\n2,wet stone\n0,background\n1,leaf"),
+        ("classes.csv", "name\nwet stone;2\nbackground;0\nleaf;1"),
         ("classes.csv", "Mine\nHabitat;Wert\nwet stone;2\nbackground;0\nleaf;1"),
         ("classes.csv", "Code,Name,Color\n2,wet stone,#000001\n0,background,#000002\n1,leaf,"),
         ("classes.csv", "Code,Name\nBG,background\nL1,leaf\nWS,wet stone"),

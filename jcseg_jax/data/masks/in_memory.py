@@ -11,13 +11,7 @@ from jcseg_jax.config.data import Code, DataSettings
 from jcseg_jax.config.limits import MAX_CLASSES
 from jcseg_jax.data.classes import ClassIndex
 from jcseg_jax.data.dataset import VOID
-from jcseg_jax.data.grouping import spaced
-from jcseg_jax.data.masks.instances import (
-    SAMPLED_MASKS,
-    are_numbered,
-    instance_legend,
-    may_be_instances,
-)
+from jcseg_jax.data.masks.instances import are_numbered, instance_legend, may_be_instances
 from jcseg_jax.data.masks.legend import Legend, listed_legend
 from jcseg_jax.data.masks.predictions import predicted_codes
 from jcseg_jax.data.masks.stored import StoredMask, stored_of
@@ -57,17 +51,17 @@ def truth_of(labels: Any, shape: tuple[int, ...], name: str, void: Sequence[Code
 
 def legend_of(truths: list[Truth], settings: DataSettings, notes: list[str]) -> Legend:
     masks = [truth for truth in truths if isinstance(truth, StoredMask)]
-    tags = {tag for truth in truths if isinstance(truth, frozenset) for tag in truth}
+    tagged = [truth for truth in truths if isinstance(truth, frozenset)]
+    tags = set[Any]().union(*tagged)
     numbers = {int(tag) for tag in tags if _is_number(tag)}
     painted = {value for mask in masks for value in mask.pixels[:, 0].tolist()}
     painted -= {VOID, *settings.void}
-    sample = spaced(masks, SAMPLED_MASKS) if may_be_instances(settings) else []
-    if settings.instances or are_numbered(sample, settings.void):
+    if settings.instances or (may_be_instances(settings) and are_numbered(masks, settings.void)):
         legend = instance_legend(settings, list(settings.classes or ()), notes)
     else:
         classes = settings.classes or _classes_in(tags, painted, settings.void)
         legend = listed_legend(classes, settings.void, (painted | numbers).__contains__, notes)
-    if len(legend.classes) < 2 or not (painted or any(isinstance(t, frozenset) for t in truths)):
+    if len(legend.classes) < 2 or not (painted or tagged):
         raise InputError("labels: expected at least two classes. Label some of each.")
     count = len(legend.classes)
     from_one = isinstance(settings.classes, list) and legend.meanings.get(count) == count - 1

@@ -1,7 +1,7 @@
 """Masks that number their objects, as those of Cellpose and StarDist do."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -16,7 +16,7 @@ from jcseg_jax.data.masks.stored import StoredMask, is_grey, readable
 from jcseg_jax.errors import InputError
 
 NAMES = (BACKGROUND, "foreground")
-SAMPLED_MASKS = 16
+_SAMPLED_MASKS = 16
 _SAMPLED_PIXELS = 1 << 22
 _MANY = 40  # more classes than one picture shows
 
@@ -60,12 +60,13 @@ def instance_legend(settings: DataSettings, names: Sequence[str], notes: list[st
 
 def numbers_objects(files: Sequence[Path], void: Sequence[Code] = ()) -> bool:
     """Whether a sample of the masks gives each object its own value, rather than each class."""
-    return are_numbered(readable(spaced(files, SAMPLED_MASKS)), void)
+    return are_numbered(list(readable(spaced(files, _SAMPLED_MASKS))), void)
 
 
-def are_numbered(masks: Iterable[StoredMask], void: Sequence[Code]) -> bool:
+def are_numbered(masks: Sequence[StoredMask], void: Sequence[Code]) -> bool:
     """Organs too are one piece each, so the values must also behave as a count does."""
-    plain = (mask for mask in masks if len(mask.pixels) > 2 and is_grey(mask.colours))
+    sample = spaced(masks, _SAMPLED_MASKS)
+    plain = (mask for mask in sample if len(mask.pixels) > 2 and is_grey(mask.colours))
     measured = (_objects(mask.labels(mask.pixels[:, 0]), void) for mask in plain if not mask.lossy)
     found = [objects for objects in measured if len(objects.values) > 1]
     counts = [len(objects.values) for objects in found]

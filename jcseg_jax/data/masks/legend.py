@@ -146,7 +146,7 @@ def unvoided(count: int, void: Sequence[Code]) -> list[int]:
 
 
 def _entries_in(files: list[Path], settings: DataSettings, notes: list[str]) -> list[ClassEntry]:
-    """None where `data.classes` lists other classes, and takes the files' place."""
+    """Empty where `data.classes` lists other classes, and takes the files' place."""
     path, listed = files[0], settings.classes if isinstance(settings.classes, list) else []
     try:
         entries = read_class_file(path, settings.encoding)
@@ -189,8 +189,8 @@ def _from_entries(
             f"'{names[-1]}' {values[-1]}, which no mask holds. Start the file with the title "
             "'name', above the first class."
         )
-    ignored = [n for n in names if class_key(n) in VOID_NAMES and find_class(n, listed) is None]
-    if ignored:
+    void_names = [name for name in names if class_key(name) in VOID_NAMES]
+    if ignored := [name for name in void_names if find_class(name, listed) is None]:
         notes.append(f"Read as void, unless data.classes lists it: {', '.join(ignored)} in {path}.")
     kept = [name for name in names if name not in ignored]
     classes = listed or merge_spellings(kept, notes)

@@ -30,9 +30,9 @@ class Runs:
         """From (rows, width) labels, top to bottom."""
         starts, values, done = [], [], 0
         for flat in map(np.ravel, bands):
-            own = np.append(0, np.flatnonzero(flat[1:] != flat[:-1]) + 1)
-            starts.append(own + done)
-            values.append(flat[own])
+            changes = np.append(0, np.flatnonzero(flat[1:] != flat[:-1]) + 1)
+            starts.append(changes + done)
+            values.append(flat[changes])
             done += flat.size
         return cls._merged(np.concatenate(starts), np.concatenate(values), shape)
 
@@ -78,8 +78,8 @@ class Runs:
     def on_grid(self, grid: Size, cells: tuple[slice, slice] = (slice(None),) * 2) -> np.ndarray:
         """Some cells of `resize_labels(self.labels(), grid)`."""
         rows, columns = (
-            (2 * np.arange(new)[own] + 1) * old // (2 * new)
-            for new, old, own in zip(grid, self.shape, cells, strict=True)
+            (2 * np.arange(new)[cut] + 1) * old // (2 * new)
+            for new, old, cut in zip(grid, self.shape, cells, strict=True)
         )
         return self._at(rows[:, None] * self.shape[1] + columns)
 
@@ -98,8 +98,8 @@ class Runs:
     def over(self, other: Self) -> Self:
         """The other's labels show where this has none."""
         places = np.union1d(self.starts, other.starts)
-        own = self._at(places)
-        return self._merged(places, np.where(own == VOID, other._at(places), own), self.shape)
+        top = self._at(places)
+        return self._merged(places, np.where(top == VOID, other._at(places), top), self.shape)
 
     def without(self, marks: Self | None) -> Self:
         """VOID wherever `marks` is not 0."""
@@ -122,9 +122,9 @@ class Runs:
 
     def _cells_of(self, label: int, window: Window) -> Spans:
         """Those that its runs touch in the rows where they start."""
-        own, width = self.values == label, self.shape[1]
-        rows, lefts = np.divmod(self.starts[own], width)
-        rights = np.minimum(self._ends[own] - rows * width, width)
+        chosen, width = self.values == label, self.shape[1]
+        rows, lefts = np.divmod(self.starts[chosen], width)
+        rights = np.minimum(self._ends[chosen] - rows * width, width)
         rows = (rows - window.top) // window.step
         first = ((lefts - window.left) // window.step).clip(0, window.columns)
         last = (-((window.left - rights) // window.step)).clip(0, window.columns)
