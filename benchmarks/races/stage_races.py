@@ -23,8 +23,7 @@ from jcseg_jax.calibration.image_scores import ImageScores
 from jcseg_jax.calibration.search.data import CalibrationData
 from jcseg_jax.calibration.search.descent import CoordinateDescent
 from jcseg_jax.config.settings import CalibrationSettings, SvmSettings
-from jcseg_jax.regions.canvas import to_canvas
-from jcseg_jax.regions.encoder import RegionEncoder, _compiled
+from jcseg_jax.regions.encoder import RegionEncoder, _compiled, feature_maps, to_canvas
 from jcseg_jax.regions.proposals.forest import Forest
 from jcseg_jax.regions.svm.problem import BLOCK_ROWS
 from jcseg_jax.regions.svm.samples import truth_forest
@@ -97,7 +96,10 @@ def backbone(encoder: RegionEncoder, images: Sequence[np.ndarray]) -> Race:
     """Up to the last stage, with batch norm folded on both sides, and PyTorch's best threading."""
     canvases = [to_canvas(image, encoder.size)[None] for image in images]
     weights, structure, _ = encoder._on_devices
-    network, maps = TorchBackbone(), _compiled(encoder.backbone.compiler_options)[0]
+    network, maps = (
+        TorchBackbone(),
+        _compiled(feature_maps, encoder.backbone.compiler_options, 0, 3),
+    )
 
     def theirs(batch: np.ndarray) -> np.ndarray:
         return network.maps(batch)[-1].permute(0, 2, 3, 1).numpy()

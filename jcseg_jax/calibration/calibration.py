@@ -148,7 +148,7 @@ def _register_pytree(jax: Any) -> None:
     jax.tree_util.register_pytree_node(
         Calibration,
         lambda calibration: ((calibration.a, calibration.b), tuple(calibration.form.items())),
-        lambda form, sigmoids: Calibration(*sigmoids, form=dict(form)),
+        lambda form, sigmoids: Calibration(sigmoids[0], sigmoids[1], form=dict(form)),
     )
 
 

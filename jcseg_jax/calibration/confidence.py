@@ -24,24 +24,27 @@ def fit_temperatures(
 ) -> dict[str, float]:
     """Those under which the truth is likeliest. `pixels` counts each row's true classes."""
     step = 1 + scores.size // _MOST_SCORES
-    scores, shares = scores[::step], pixels[::step] / max(pixels[::step].sum(), 1e-9)
+    by_class, pixels = np.ascontiguousarray(scores[::step].T), pixels[::step]
+    rows, labels = np.nonzero(pixels)
 
     def fit(calibration: Calibration) -> float:
-        logits = -(scores * calibration.a + calibration.b).astype(np.float32)
+        logits = -(by_class * calibration.a[:, None] + calibration.b[:, None])
+        behind = (logits - logits.max(axis=0)).astype(np.float32)
+        true, weights = behind[labels, rows], pixels[rows, labels].astype(float)
 
         def loss(logarithm: float) -> float:
+            gain = np.float32(np.exp(-logarithm))
+            # Far smaller exponentials would be denormal, and slow.
+            totals = np.exp(np.maximum(behind * gain, -50)).sum(axis=0)
             # A class that is ruled out, yet true, must not decide the result.
-            likelihoods = scipy.special.log_softmax(
-                logits * np.float32(np.exp(-logarithm)), axis=1
-            ).clip(-20)
-            return -float(np.sum(shares * likelihoods))
+            return -weights @ (true * gain - np.log(totals)[rows]).clip(-20)
 
         bounds = np.log([_COLDEST, _HOTTEST])
-        return float(
-            np.exp(scipy.optimize.minimize_scalar(loss, bounds=bounds, options={"xatol": 0.01}).x)
+        return np.exp(
+            scipy.optimize.minimize_scalar(loss, bounds=bounds, options={"xatol": 0.01}).x
         )
 
-    return {name: round(fit(one), 3) for name, one in calibrations.items()}
+    return {name: round(float(fit(calibration)), 3) for name, calibration in calibrations.items()}
 
 
 def reliability(chances: np.ndarray, truth: np.ndarray) -> np.ndarray:

@@ -18,7 +18,7 @@ class PixelSample(NamedTuple):
     weights: np.ndarray  # how many pixels each row stands for
     images: np.ndarray  # the number of each row's image
 
-    def take(self, rows: np.ndarray) -> "PixelSample":
+    def take(self, rows: np.ndarray | slice) -> "PixelSample":
         return PixelSample(*(column[rows] for column in self))
 
     def drawn(self, times: np.ndarray) -> "PixelSample":

@@ -33,10 +33,10 @@ class ScoreSet:
 
     def __init__(self, scores: Any, labels: Any, tags: Any, form: ScoreForm) -> None:
         self._form, self._columns = form, _columns(scores, labels, tags)
-        self._first: tuple[str, ScoredImage] | None = None
+        self._first: Any = None  # the first image and its name, once it is read
         can_repeat = all(map(_indexable, self._columns.values()))
         self._images = self._read if can_repeat else _Spool(self._read()).read
-        if next(self._images(), None) is None or self._first is None:
+        if next(self._images(), None) is None:
             where = scores if isinstance(scores, str | os.PathLike) else "scores"
             raise InputError(f"{where}: holds no scores. Expected one .npz file or array an image.")
         first = self._first[1]

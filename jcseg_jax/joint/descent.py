@@ -57,7 +57,7 @@ def loss(
         claims = jax.nn.one_hot(logits.argmax(axis=0), len(logits), dtype=jnp.int32, axis=0)
     else:
         claims = jax.nn.softmax(logits / temperature, axis=0)
-    return evaluate(objective, truth.with_totals(*truth.count(claims)))
+    return evaluate(objective, truth.with_totals(*truth.outcome(claims)))
 
 
 @on_any_mesh

@@ -21,7 +21,8 @@ def on_any_mesh(function: Function) -> Function:
             return function(*arguments, **named)
 
         def call(arrays: dict[int, jax.Array]) -> Any:
-            arguments, named = structure.unflatten(arrays.get(*pair) for pair in enumerate(leaves))
+            given = [arrays.get(at, leaf) for at, leaf in enumerate(leaves)]
+            arguments, named = jax.tree.unflatten(structure, given)
             return function(*arguments, **named)
 
         with jax.sharding.use_abstract_mesh(mesh):

@@ -48,7 +48,7 @@ class Pixels(NamedTuple):
         counts = hits, false_alarms, self.areas, self.areas.sum()
         return Counts.of(*(self.unit * count for count in counts))
 
-    def count(self, claims: Array) -> tuple[Array, Array]:
+    def outcome(self, claims: Array) -> tuple[Array, Array]:
         """Hits and false alarms, from the (classes, rows) share of each row that a class claims."""
         claims = claims * self.weights[None]
         hits = (claims * self.counts).sum(axis=1)
@@ -94,10 +94,11 @@ class Tags(NamedTuple):
         counts = hits, false_alarms, self.stakes()[0].sum(axis=1), self.weights.sum()
         return Counts.of(*(count.astype(jnp.float32) for count in counts))
 
-    def count(self, claims: Array) -> tuple[Array, Array]:
+    def outcome(self, claims: Array) -> tuple[Array, Array]:
         """An image has a class as far as any of its rows has."""
         found = jax.ops.segment_max(claims.T, self.images, len(self.tags)).clip(min=0).T
-        return tuple((found * stake).sum(axis=1) for stake in self.stakes())  # type: ignore[return-value]
+        hits, false_alarms = ((found * stake).sum(axis=1) for stake in self.stakes())
+        return hits, false_alarms
 
     def stakes(self) -> list[Array]:
         """(classes, images): what finding a class in an image adds to hits and to false alarms."""

@@ -36,8 +36,8 @@ def descriptor_of(backbone: Backbone, crop: int | None = None) -> Descriptor:
         return Descriptor(lambda _, images: (images.astype(jnp.float32),), pool, 32)
     if isinstance(backbone, Vgg16):
         # With fewer regions, fc6 waits for its weights.
-        return Descriptor(lambda own, images: tuple(own(images)), _fast_r_cnn, 64)
-    return Descriptor(lambda own, images: grids_from(own, own(images)), _means, 128, True, 44)
+        return Descriptor(lambda net, images: tuple(net(images)), _fast_r_cnn, 64)
+    return Descriptor(lambda net, images: grids_from(net, net(images)), _means, 128, True, 44)
 
 
 def grids_from(backbone: Backbone, maps: list[Array]) -> Grids:
@@ -46,8 +46,8 @@ def grids_from(backbone: Backbone, maps: list[Array]) -> Grids:
     # Regions average the middle map themselves, so they need not pool its local means too.
     # Its shallow channels would double the vectors, and the projection's cost grows with the cube.
     grids = jnp.concatenate([texture, maps[2]], axis=3), maps[3][..., backbone.shallow :]
-    own = maps[4].shape[3] - backbone.averaged
-    return (*grids, maps[4][..., :own]) if own else grids
+    deep = maps[4].shape[3] - backbone.averaged
+    return (*grids, maps[4][..., :deep]) if deep else grids
 
 
 def _r_cnn(backbone: Backbone, grids: Grids, regions: RegionBatch, side: int) -> Array:

@@ -1,6 +1,6 @@
 """Images and their forests -> one vector for each region, on all devices of this host."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property, partial
 from typing import Any
@@ -9,11 +9,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
+from PIL import Image
 
 from jcseg_jax.backbones.backbone import Backbone
+from jcseg_jax.data.images import resize_labels
 from jcseg_jax.features.encoder import stack_on_devices
 from jcseg_jax.features.maps import FeatureMaps
-from jcseg_jax.regions.canvas import place_regions, to_canvas
+from jcseg_jax.features.tiles import canvas_shape
 from jcseg_jax.regions.descriptors import Descriptor, RegionBatch, descriptor_of, grids_from
 from jcseg_jax.regions.projection import Projection
 from jcseg_jax.regions.proposals.forest import Forest
@@ -22,6 +24,7 @@ from jcseg_jax.runtime.devices import THIS_HOST, pad, round_up
 
 # Far beyond any real feature, and within float16.
 _LARGEST = 1e4
+_CELL = 8  # pixels of the canvas, on a side of a mask's cell
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +48,8 @@ class RegionEncoder:
         """
         count = round_up(max(len(images), pad_to), jax.local_device_count())
         weights, structure, projection = self._on_devices
-        compute_maps, pool = _compiled(self.backbone.compiler_options)
+        compute_maps = _compiled(feature_maps, self.backbone.compiler_options, 0, 3)
+        pool = _compiled(region_vectors, FOR_BACKBONES, 0, 4)
         inputs: Array | FeatureMaps
         if self.size is None:
             canvas, inputs = images[0].canvas, stack_on_devices(images, count)
@@ -53,32 +57,28 @@ class RegionEncoder:
             canvases = np.stack([to_canvas(image, self.size) for image in images])
             canvas, inputs = canvases.shape[1:], THIS_HOST.shard(canvases, length=count)
         maps = compute_maps(structure, weights, inputs, self.crop)
-        placed, orders = zip(*(self._place(own, canvas) for own in forests), strict=True)
+        placed, orders = zip(*(self._place(group, canvas) for group in forests), strict=True)
 
         step, chunks = self.descriptor.regions_per_batch, []
         for first in range(0, max(len(boxes) for boxes, _ in placed), step):
-            parts = [[pad(part[first : first + step], step) for part in one] for one in placed]
+            parts = [[pad(part[first : first + step], step) for part in pair] for pair in placed]
             stacked = (THIS_HOST.shard(np.stack(p), length=count) for p in zip(*parts, strict=True))
             pooled = pool(structure, weights, maps, RegionBatch(*stacked), self.crop)
-            chunks.append(pooled if projection is None else _stored()(pooled, projection))
+            chunks.append(pooled if projection is None else _compiled(_stored)(pooled, projection))
         vectors = np.concatenate(chunks, axis=1)
         return [vectors[index, order] for index, order in enumerate(orders)]
 
     def project(self, pooled: np.ndarray) -> np.ndarray:
         """What `describe` gives, from what it gave without the projection."""
         step, projection = self.descriptor.regions_per_batch, self._on_devices[2]
-        chunks = [
-            _stored()(
-                THIS_HOST.replicate(pad(pooled[first : first + step], step)[None]), projection
-            )
-            for first in range(0, len(pooled), step)
-        ]
+        parts = (pad(pooled[first : first + step], step) for first in range(0, len(pooled), step))
+        chunks = [_compiled(_stored)(THIS_HOST.replicate(part[None]), projection) for part in parts]
         return np.concatenate(chunks, axis=1)[0, : len(pooled)]
 
     def _place(
         self, forests: Sequence[Forest], canvas: tuple[int, ...]
     ) -> tuple[tuple[np.ndarray, np.ndarray], np.ndarray]:
-        """The boxes and masks to pool over, and for each region which of them is its own."""
+        """The boxes and masks to pool over, and for each region which of them it takes."""
         placed = [place_regions(forest, canvas) for forest in forests]
         boxes, masks = map(np.concatenate, zip(*placed, strict=True))
         if self.descriptor.reads_masks:
@@ -89,6 +89,21 @@ class RegionEncoder:
     @cached_property
     def _on_devices(self) -> tuple[list[Array], Any, Projection | None]:
         return *self.backbone.on_devices(), jax.tree.map(THIS_HOST.replicate, self.projection)
+
+
+def to_canvas(image: np.ndarray, size: int) -> np.ndarray:
+    """Resized to one of a few shapes, to bound compilations."""
+    height, width = canvas_shape(image.shape[0], image.shape[1], size)
+    return np.asarray(Image.fromarray(image).resize((width, height), Image.Resampling.BICUBIC))
+
+
+def place_regions(forest: Forest, canvas: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+    """The boxes and masks of a `RegionBatch` that holds all of the forest's regions."""
+    shape, rows, columns = forest.superpixels.shape, canvas[0] // _CELL, canvas[1] // _CELL
+    cells = resize_labels(np.arange(rows * columns).reshape(rows, columns), shape)
+    cover = forest.count(cells, rows * columns).astype(np.float32) / np.float32(cells.size)
+    boxes = forest.boxes / np.tile(shape, 2)
+    return boxes.astype(np.float32), forest.sum_up(cover).reshape(-1, rows, columns)
 
 
 def feature_maps(
@@ -118,17 +133,10 @@ def project(pooled: Array, projection: Projection) -> Array:
     return jnp.matmul(centred, projection.matrix, precision="highest")
 
 
-@cache
-def _compiled(for_maps: Options) -> tuple[Any, Any]:
-    return (
-        jax.jit(feature_maps, static_argnums=(0, 3), compiler_options=supported(for_maps)),
-        jax.jit(region_vectors, static_argnums=(0, 4), compiler_options=supported(FOR_BACKBONES)),
-    )
+def _stored(pooled: Array, projection: Projection) -> Array:
+    return project(pooled, projection).clip(-_LARGEST, _LARGEST).astype(jnp.float16)
 
 
 @cache
-def _stored() -> Any:
-    def stored(pooled: Array, projection: Projection) -> Array:
-        return project(pooled, projection).clip(-_LARGEST, _LARGEST).astype(jnp.float16)
-
-    return jax.jit(stored, compiler_options=supported(FOR_BACKBONES))
+def _compiled(function: Callable, options: Options = FOR_BACKBONES, *static: int) -> Any:
+    return jax.jit(function, static_argnums=static, compiler_options=supported(options))

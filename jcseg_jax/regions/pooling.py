@@ -60,7 +60,7 @@ def warp(image: Array, boxes: Array, side: int) -> Array:
         places = (jnp.arange(side) + 0.5) * ((end - first) / side) - 0.5
         return first + jnp.clip(places, 0, end - first - 1)
 
-    def one(box: Array) -> Array:
+    def crop(box: Array) -> Array:
         # Whole rows are quick to gather. Single pixels are not, so the columns take a product.
         share, above = jnp.modf(centres(box[0], box[2]))
         top, bottom = (planes.at[above.astype(jnp.int32) + n].get(mode="clip") for n in range(2))
@@ -70,7 +70,7 @@ def warp(image: Array, boxes: Array, side: int) -> Array:
         return jnp.matmul(rows, weights, precision="highest").swapaxes(1, 2)
 
     planes = image.swapaxes(1, 2)
-    return jax.vmap(one)(boxes)
+    return jax.vmap(crop)(boxes)
 
 
 def roi_max_pool(grid: Array, boxes: Array, stride: int, side: int = 7) -> Array:

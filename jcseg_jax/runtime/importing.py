@@ -14,8 +14,8 @@ def after_import(name: str) -> Callable[[Callable[[ModuleType], None]], None]:
         def find_spec(wanted: str, path: Any, target: Any = None) -> Any:
             spec: Any = PathFinder.find_spec(wanted, path) if wanted == name else None
             if spec:
-                execute = spec.loader.exec_module
-                spec.loader.exec_module = lambda module: execute(module) or function(module)
+                steps = spec.loader.exec_module, function
+                spec.loader.exec_module = lambda module: [step(module) for step in steps]
             return spec
 
         if name in sys.modules:

@@ -38,10 +38,9 @@ def test_the_expected_error_is_the_mean_gap_over_bins():
 
 
 @pytest.mark.parametrize("shape", [(3, 2), (17, 9), (50, 31), (1700, 600)])
-def test_a_sink_sees_the_enlarged_scores(shape):
-    """The last shape is so large that a band is passed on in parts."""
-    grid, seen = np.random.default_rng(0).normal(size=(17, 9, 4)), np.full((*shape, 4), np.nan)
-    sink = upsampling.ScoreSink(shape, seen.__setitem__)
-    passed = list(upsampling.passed_to(np.split(grid, [1, 5, 6]), grid.shape, sink))
-    np.testing.assert_array_equal(np.concatenate(passed), grid)
-    np.testing.assert_allclose(seen, upsampling.enlarge(grid, shape))
+def test_blocks_make_up_the_enlarged_scores(shape):
+    """The last shape is so large that it comes in several."""
+    grid = np.random.default_rng(0).normal(size=(17, 9, 4))
+    blocks = list(upsampling.GridScores.of(grid, shape).blocks())
+    assert len(blocks) == 1 + (shape[0] > 1000)
+    np.testing.assert_allclose(np.concatenate(blocks), upsampling.enlarge(grid, shape))

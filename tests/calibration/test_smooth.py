@@ -1,7 +1,9 @@
+import jax
 import numpy as np
 import pytest
 from scipy.special import softmax
 
+from jcseg_jax import joint
 from jcseg_jax.calibration import adjustment as smooth
 from jcseg_jax.calibration.adjustment import SmoothSearch
 from jcseg_jax.calibration.goals import goal_of
@@ -69,12 +71,16 @@ def test_the_smoothed_loss_counts_softmax_shares():
     shares, truth = softmax(3 * (own.scores - move), axis=1), np.eye(4)[own.labels]
     hits = weights @ (shares * truth)
     expected = 1 - np.mean(hits / (weights @ (shares + truth) - hits))
-    odds = softmax(3 * own.scores, axis=1)
-    rows = odds.T, odds[np.arange(300), own.labels], own.labels, weights, weights @ truth
-    goal = goal_of(CalibrationSettings(objective="mean_iou"), "abcd")
-    value, _ = fits._soft_loss(move, rows, goal, 0 * move)
-    assert float(value) / 4 == pytest.approx(expected, rel=1e-4)
-    assert lowers(fits._soft_loss, move, rows, goal, move).out_avals[1].shape == (4,)
+    goal, plain = (
+        goal_of(CalibrationSettings(objective="mean_iou"), "abcd"),
+        np.outer([-1, 0], [1] * 4),
+    )
+    value, gradient = fits.smoothed(goal, own._replace(weights=weights), plain)(move)
+    assert value == pytest.approx(expected, rel=1e-4)
+    pure = jax.jit(jax.grad(joint.loss, 3))(
+        own.scores, weights[:, None] * truth, -1, move, goal, 1 / 3
+    )
+    np.testing.assert_allclose(gradient, pure, atol=1e-5)
 
 
 def test_vector_scaling_lowers_for_accelerators():

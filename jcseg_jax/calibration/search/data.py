@@ -133,7 +133,7 @@ class CalibrationData:
             rows = np.sort(np.concatenate(picks))
             main = strata[rows, None]
             counts = main == np.arange(len(strides)) if image.pixels is None else image.pixels[rows]
-            yield image.take(rows), np.float32(counts * strides[main])
+            yield image.take(rows), (counts * strides[main]).astype(np.float32)
 
 
 def _ceiling(sizes: np.ndarray, budget: int) -> int:

@@ -1,7 +1,6 @@
 """The two fits by gradient that the smooth search is made of."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +10,8 @@ from scipy.optimize import minimize
 
 from jcseg_jax.calibration.goals import Goal
 from jcseg_jax.calibration.pixel_sample import PixelSample
-from jcseg_jax.joint.objectives import Counts, evaluate
+from jcseg_jax.joint.objectives import Counts
+from jcseg_jax.runtime.devices import pad, round_up
 
 # The argmax is smoothed to a softmax at this many times the scores.
 _SHARPNESS = 3.0
@@ -32,34 +32,51 @@ def move_offsets(
 
     Under `sigmoids`, the scores are to be logits at about their natural temperature.
     """
-    truth = np.bincount(sample.labels, sample.weights, len(pull))
-    odds = _odds(sample.scores, sample.labels, sigmoids.astype(np.float32))
-    rows = *odds, sample.labels, sample.weights.astype(np.float32), truth
-    bounds = [(-_FARTHEST_MOVE, _FARTHEST_MOVE) if pixels else (0, 0) for pixels in truth]
-    arguments = rows, goal, pull / max(np.count_nonzero(truth), 1)
-    return _minimise(_soft_loss, arguments, bounds, maxiter=steps, gtol=1e-3, ftol=1e-5, maxls=5)
+    is_present = np.bincount(sample.labels, sample.weights, len(pull)) > 0
+    soft_loss, pull = smoothed(goal, sample, sigmoids), pull / max(is_present.sum(), 1)
+
+    def objective(move: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = soft_loss(move)
+        # Scaled so that a class's part is near one, as the optimiser's first step assumes.
+        return len(move) * (value + pull @ move**2 / 2), len(move) * (gradient + pull * move)
+
+    bounds = np.outer(is_present, [-_FARTHEST_MOVE, _FARTHEST_MOVE])
+    options = {"maxiter": steps, "gtol": 1e-3, "ftol": 1e-5, "maxls": 5}
+    return minimize(objective, np.zeros(len(pull)), jac=True, bounds=bounds, options=options).x
 
 
-@jax.jit
-def _odds(scores: Array, labels: Array, sigmoids: Array) -> tuple[Array, Array]:
-    """(classes, rows), and the true classes'. Moving b only rescales these exponentials."""
-    logits = -(scores * sigmoids[:1] + sigmoids[1:]).T
+def smoothed(goal: Goal, sample: PixelSample, sigmoids: np.ndarray) -> Callable:
+    """A change of `b` -> `joint.loss` at a temperature, and its gradient.
+
+    Moving b only rescales the exponentials, so they are taken once, and a step is four products of
+    a matrix and a vector. In single precision, the optimiser's line search would fail on rounding.
+    """
+    scores, labels, weights, _ = sample.take(sample.weights > 0)
+    a, b = sigmoids.astype(np.float32)[..., None]
+    logits = -(np.ascontiguousarray(scores.T) * a + b)
     # Far smaller numbers would be denormal, and slow.
-    odds = jnp.exp((_SHARPNESS * (logits - logits.max(axis=0, keepdims=True))).clip(-40))
-    return odds, odds[labels, jnp.arange(len(labels))]
+    odds = np.exp((_SHARPNESS * (logits - logits.max(axis=0))).clip(-40)).astype(float)
+    true_odds, truth = odds[labels, np.arange(len(labels))], np.bincount(labels, weights, len(a))
 
+    def parts(counts: np.ndarray) -> np.ndarray:
+        hits, claimed = counts
+        return goal(Counts.of(hits, claimed - hits, truth, truth.sum()))
 
-@jax.jit
-@jax.value_and_grad
-def _soft_loss(move: Array, rows: tuple[Array, ...], goal: Goal, pull: Array) -> Array:
-    odds, true_odds, labels, weights, truth = rows
-    gains = jnp.exp(-_SHARPNESS * move)
-    shares = weights / jnp.matmul(gains, odds, precision="highest")
-    claimed = gains * jnp.matmul(odds, shares, precision="highest")
-    hits = gains * _where_true(labels, (shares * true_odds)[None], len(move)).sum(axis=1)
-    loss = evaluate(goal, Counts.of(hits, claimed - hits, truth, truth.sum()))
-    # Scaled so that a class's part is near one, as the optimiser's first step assumes.
-    return len(move) * (loss + jnp.sum(pull * move**2) / 2)
+    def value_and_gradient(move: np.ndarray) -> tuple[float, np.ndarray]:
+        gains = np.exp(-_SHARPNESS * move)
+        totals = gains @ odds
+        shares = weights / totals
+        counts = gains * [np.bincount(labels, shares * true_odds, len(a)), odds @ shares]
+        # A class's part depends on its counts alone, so one nudge gives every class's slope.
+        nudge, loss = 1e-7 * truth.clip(1), parts(counts)
+        slopes = np.array([parts(counts + nudge * which[:, None]) - loss for which in np.eye(2)])
+        by_hit, by_claim = gains * slopes / nudge
+        # A class that gains takes its share of each row from all the others.
+        worth = shares / totals * (by_hit[labels] * true_odds + by_claim @ odds)
+        gradient = (slopes / nudge * counts).sum(axis=0) - gains * (odds @ worth)
+        return loss.sum(), -_SHARPNESS * gradient
+
+    return value_and_gradient
 
 
 def vector_scaling(
@@ -73,15 +90,24 @@ def vector_scaling(
     Reference: Guo et al., "On Calibration of Modern Neural Networks", ICML 2017.
     """
     root, images = np.sqrt(len(log_shares)), sample.effective_images()
-    scores, labels, weights, _ = sample.take(np.s_[:: 1 + len(sample.labels) // _MOST_SCALING_ROWS])
+    step = 1 + len(sample.labels) // _MOST_SCALING_ROWS
+    scores, labels, weights, _ = sample.take(slice(None, None, step))
     scores = np.maximum(scores, scores.max(axis=1, keepdims=True) - _FARTHEST_BEHIND)
     weights = weights * np.exp(-log_shares / 2)[labels]
     rows = np.ascontiguousarray(scores.T), labels, weights / max(weights.sum(), 1e-30)
+    # Padded, samples of similar size share compiled code.
+    rows = jax.tree.map(lambda column: pad(column, round_up(len(labels), 2048), axis=-1), rows)
     lean = (log_shares - log_shares.mean()) / root / max(log_shares.std(), 1)
     pull = np.tile(_SCALING_PULL / np.maximum(images, 1), 2)
     reach = np.append((images > 0) * (0 if one_slope else 12), (images > 0) * 100)
     bounds = [np.log(_COMMON_SLOPES) * root, (-1000, 1000), *np.c_[-reach, reach]]
-    free = _minimise(_surprise, (rows, lean, pull), bounds, maxiter=40, gtol=3e-3)
+    arguments, options = jax.device_put((rows, lean, pull)), {"maxiter": 40, "gtol": 3e-3}
+
+    def objective(free: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = _surprise(free.astype(np.float32), *arguments)
+        return float(value), np.asarray(gradient, float)
+
+    free = minimize(objective, np.zeros(len(bounds)), jac=True, bounds=bounds, options=options).x
     return float(np.exp(free[0] / root)), np.array(_scaling(free, lean), float)
 
 
@@ -97,23 +123,7 @@ def _scaling(free: Array, lean: Array) -> tuple[Array, Array]:
 def _surprise(free: Array, rows: tuple[Array, ...], lean: Array, pull: Array) -> Array:
     (scores, labels, weights), (slopes, offsets) = rows, _scaling(free, lean)
     logits = scores * slopes[:, None] + offsets[:, None]
-    surprises = jax.nn.logsumexp(logits, axis=0) - _where_true(labels, logits, len(lean)).sum(
-        axis=0
-    )
-    return len(lean) * jnp.sum(weights * surprises) + jnp.sum(pull * jnp.log1p(free[2:] ** 2)) / 2
-
-
-def _where_true(labels: Array, values: Array, classes: int) -> Array:
-    """(classes, rows). GPUs are very slow to scatter floats into a few bins, so nothing is."""
-    return jnp.where(labels[None] == jnp.arange(classes)[:, None], values, 0)
-
-
-def _minimise(function: Callable, arguments: tuple, bounds: list, **options: Any) -> np.ndarray:
-    """L-BFGS-B from zero, on a function that gives its value and gradient."""
-    arguments = jax.device_put(arguments)
-
-    def objective(point: np.ndarray) -> tuple[float, np.ndarray]:
-        value, gradient = function(point.astype(np.float32), *arguments)
-        return float(value), np.asarray(gradient, float)
-
-    return minimize(objective, np.zeros(len(bounds)), jac=True, bounds=bounds, options=options).x
+    # A gather's gradient would scatter floats into a few bins, which is very slow on GPUs.
+    true = jnp.where(labels[None] == jnp.arange(len(lean))[:, None], logits, 0).sum(axis=0)
+    surprise = jnp.sum(weights * (jax.nn.logsumexp(logits, axis=0) - true))
+    return len(lean) * surprise + jnp.sum(pull * jnp.log1p(free[2:] ** 2)) / 2

@@ -22,7 +22,6 @@ from jcseg_jax.calibration.search.data import CalibrationData
 from jcseg_jax.calibration.search.fits import move_offsets, vector_scaling
 from jcseg_jax.config.settings import CalibrationSettings
 from jcseg_jax.errors import InputError
-from jcseg_jax.runtime.devices import pad, round_up
 from jcseg_jax.runtime.progress import Report
 from jcseg_jax.runtime.threads import cores, map_in_threads
 
@@ -39,7 +38,6 @@ _FOLDS, _RUNS = 4, 12
 # about this much, over the number of independent images. It was measured on held-out videos.
 _OPTIMISM = 0.07
 _MOST_GROUPS, _RESAMPLES = 48, 200
-_PADDING = 2048  # so that samples of similar size share compiled code
 # The candidates: the argmax, and then for each start each share of its move.
 _ARGMAX, _ADJUSTED = 0, 1
 
@@ -78,8 +76,7 @@ class CrossValidation:
         self._priors, self._probabilities = priors, forms.are_probabilities(sample.scores)
         scores = forms.logarithms(sample.scores) if self._probabilities else sample.scores
         scores, self._centre, self._unit = _standardised(scores)
-        length = round_up(len(scores), _PADDING)
-        self._sample = PixelSample(*(pad(column, length) for column in (scores, *sample[1:])))
+        self._sample = sample._replace(scores=scores)
         self._plain = np.array([np.ones(scores.shape[1]), np.zeros(scores.shape[1])])
         self._known: dict[bytes, list[_Start]] = {}
         self._locks: dict[bytes, threading.Lock] = {}

@@ -8,8 +8,7 @@ import numpy as np
 
 from jcseg_jax.backbones.backbone import Backbone
 from jcseg_jax.errors import InputError
-from jcseg_jax.regions.canvas import place_regions, to_canvas
-from jcseg_jax.regions.encoder import RegionEncoder
+from jcseg_jax.regions.encoder import RegionEncoder, place_regions, to_canvas
 from jcseg_jax.regions.finetune import Batch, Sampler, TuningState, start_tuning, tuning_step
 from jcseg_jax.runtime.allocator import reusing_huge_buffers
 from jcseg_jax.runtime.progress import log, track

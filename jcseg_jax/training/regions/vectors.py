@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import chain
 
 import numpy as np
 
@@ -27,7 +28,7 @@ _SAMPLE_IMAGES = 400
 _SAMPLE_REGIONS = 64
 # Limits on the automatic canvas: the backbone's last grid needs a few points, and time is finite.
 _SMALLEST, _LARGEST = 128, 832
-_Described = tuple[HasRegions, dict[bool, np.ndarray]]  # by whether the regions are the truth's
+_Described = tuple[HasRegions, bool, np.ndarray]  # with whether the regions are the truth's
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,9 +55,8 @@ class VectorCache:
 
         found = map_in_threads(lacking, items) if with_truth else map(lacking, items)
         wanted = {item: kinds for item, kinds in zip(items, found, strict=True) if kinds}
-        for item, parts in _describe_all(self.encoder, wanted, title):
-            for truth, vectors in parts.items():
-                self.put(item, truth, vectors)
+        for described in _describe_all(self.encoder, wanted, title):
+            self.put(*described)
 
     def put(self, item: HasRegions, truth: bool, vectors: np.ndarray) -> None:
         item.cache.put("features", self._key_of(item, truth), {"vectors": vectors})
@@ -65,8 +65,7 @@ class VectorCache:
         """Of the image's regions, or of its ground-truth regions with the void as one more."""
 
         def compute() -> Arrays:
-            forest = _truth_forest(item) if truth else item.forest()
-            return {"vectors": self.encoder.describe([item.source()], [[forest]], batch_size())[0]}
+            return {"vectors": _describe(self.encoder, item, truth)}
 
         return item.cache.fetch("features", self._key_of(item, truth), compute)["vectors"]
 
@@ -101,25 +100,26 @@ def fit_encoder(
     raw = RegionEncoder(backbone, size, crop=settings.crop)
     # Chosen by content, so that adding an image seldom changes the sample, and so every feature.
     keys = sorted(set(run.devices.gather_texts([item.key for item in items])))[:_SAMPLE_IMAGES]
-    own = {item.key: item for item in items if item.key in keys}
+    chosen = {item.key: item for item in items if item.key in keys}.values()
     with_truth = size is not None and run.config.svm.samples == "paper"
 
-    def fit(samples: dict[HasRegions, np.ndarray]) -> Arrays:
-        width = _width(raw, next(iter(samples.values()), None), items[0])
-        sample = np.concatenate([np.zeros((0, width), np.float32), *samples.values()])
-        order = np.array([keys.index(i.key) for i, rows in samples.items() for _ in rows], np.int32)
-        sample = devices.gather_in_order(sample, order)
+    def fit(samples: dict[str, np.ndarray]) -> Arrays:
+        order = np.array([keys.index(key) for key in samples for _ in samples[key]], np.int32)
+        # A host that has none of the sample still needs the length of a pooled vector.
+        parts = list(samples.values()) or [_describe(raw, items[0])[:0]]
+        sample = devices.gather_in_order(np.concatenate(parts), order)
         fitted = fit_projection(sample, settings.dimensions, raw.descriptor.geometry_features)
         return {name: devices.of_first_host(array) for name, array in fitted._asdict().items()}
 
     def compute() -> Arrays:
-        wanted, samples, waiting = {i: _kinds(i, with_truth) for i in own.values()}, {}, []
+        wanted, samples, waiting = {item: _kinds(item, with_truth) for item in chosen}, {}, []
         with scratch_file(run.cache.root) as file:
-            for item, parts in _describe_all(raw, wanted, "projection"):
-                samples[item] = _thin(parts[False])
-                for truth, pooled in parts.items():
-                    waiting.append((item, truth))
-                    np.save(file, pooled)
+            for item, truth, pooled in _describe_all(raw, wanted, "projection"):
+                if not truth:
+                    count = min(len(pooled), _SAMPLE_REGIONS)
+                    samples[item.key] = pooled[np.arange(count) * len(pooled) // count]
+                waiting.append((item, truth))
+                np.save(file, pooled)
             fitted = fit(samples)
             vectors = VectorCache(replace(raw, projection=Projection(**fitted)))
             file.seek(0)
@@ -131,16 +131,9 @@ def fit_encoder(
     return replace(raw, projection=Projection(**run.fetch_jointly("projections", key, compute)))
 
 
-def _thin(rows: np.ndarray) -> np.ndarray:
-    count = min(len(rows), _SAMPLE_REGIONS)
-    return rows[np.arange(count) * len(rows) // count]
-
-
-def _width(raw: RegionEncoder, vectors: np.ndarray | None, item: HasRegions) -> int:
-    """The length of a pooled vector, even on a host that has none of the sample."""
-    if vectors is None:
-        (vectors,) = raw.describe([item.source()], [[item.forest()]])
-    return vectors.shape[1]
+def _describe(encoder: RegionEncoder, item: HasRegions, truth: bool = False) -> np.ndarray:
+    forest = _truth_forest(item) if truth else item.forest()
+    return encoder.describe([item.source()], [[forest]], batch_size())[0]
 
 
 def _describe_all(
@@ -154,19 +147,15 @@ def _describe_all(
         group[i : i + size] for group in buckets.values() for i in range(0, len(group), size)
     ]
 
-    def describe(batch: list[HasRegions]) -> list[_Described]:
-        images, described = [item.source() for item in batch], []
+    def describe(batch: list[HasRegions]) -> list[tuple[HasRegions, list[Forest], np.ndarray]]:
+        images = [item.source() for item in batch]
         forests = [
             [_truth_forest(item) if truth else item.forest(image) for truth in wanted[item]]
             for item, image in zip(batch, images, strict=True)
         ]
-        found = encoder.describe(images, forests, size)
-        for item, own, vectors in zip(batch, forests, found, strict=True):
-            parts = np.split(
-                vectors, np.cumsum([forest.num_regions for forest in own[:-1]], dtype=int)
-            )
-            described.append((item, dict(zip(wanted[item], parts, strict=True))))
-        return described
+        return list(zip(batch, forests, encoder.describe(images, forests, size), strict=True))
 
-    done = (pair for pairs in map_in_threads(describe, batches, cores() + 1) for pair in pairs)
-    yield from track(done, title, len(wanted))
+    done = chain.from_iterable(map_in_threads(describe, batches, cores() + 1))
+    for item, forests, vectors in track(done, title, len(wanted)):
+        parts = np.split(vectors, [forests[0].num_regions])
+        yield from ((item, *pair) for pair in zip(wanted[item], parts, strict=False))
