@@ -2,8 +2,9 @@
 
 import os
 import re
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
-from itertools import chain, islice
+from itertools import chain
 from pathlib import Path
 from typing import Any, TypeVar, get_args
 
@@ -173,15 +174,21 @@ def _parse(text: str, origin: str) -> Any:
 
 def check_size(config: object, origin: str) -> None:
     """Refuses a YAML node, or dicts and lists, that aliases blow up. Each use of one counts."""
-    level, values, characters, excess = [config], 0, 0, f"{_MAX_DEPTH} levels"
+    parts, level = {id(config): config}, Counter([id(config)])  # how often each is used there
+    values, characters, excess = 0, 0, f"{_MAX_DEPTH} levels"
     for _ in range(_MAX_DEPTH + 1):
-        contents = [part.value if isinstance(part, yaml.Node) else part for part in level]
-        values += len(level)
-        characters += sum(len(content) for content in contents if isinstance(content, str))
+        below = Counter[int]()
+        for key, uses in level.items():
+            content = part.value if isinstance(part := parts[key], yaml.Node) else part
+            values += uses
+            characters += uses * len(content) if isinstance(content, str) else 0
+            for child in _children(part, content):
+                parts[id(child)] = child
+                below[id(child)] += uses
         if values > _MAX_VALUES or characters > _MAX_CHARACTERS:
             excess = f"{_MAX_VALUES:,} keys and values, or {_MAX_CHARACTERS:,} characters"
             break
-        if not (level := list(islice(chain.from_iterable(map(_children, level)), _MAX_VALUES))):
+        if not (level := below):
             return
     raise InputError(
         f"{origin}: is too large: with its aliases (*name) written out, it has over {excess}. Use "
@@ -189,10 +196,9 @@ def check_size(config: object, origin: str) -> None:
     )
 
 
-def _children(part: object) -> Iterable[object]:
+def _children(part: object, content: Any) -> Iterable[object]:
     if isinstance(part, yaml.MappingNode | Mapping):
-        return chain.from_iterable(part.items() if isinstance(part, Mapping) else part.value)
-    content = part.value if isinstance(part, yaml.Node) else part
+        return chain.from_iterable(content.items() if isinstance(part, Mapping) else content)
     return content if isinstance(content, list | tuple) else ()
 
 
