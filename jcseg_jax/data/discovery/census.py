@@ -123,7 +123,8 @@ def _contents(path: Path) -> _Contents | str | None:
         kept = [at for at in np.argsort(-counts)[:_MAX_CODES] if values[at, 0] >= 0]
         counts, indices = counts[kept], []
     else:
-        kept, counts, indices = places.tolist(), mask.counts, mask.pixels[:, 0].tolist()
+        kept = places.tolist()  # Two indices may have one colour, and stay apart.
+        counts, indices = mask.counts, mask.pixels[:, 0].tolist()
     codes = [c[0] if isinstance(c, tuple) and len({*c}) == 1 else c for c in as_codes(values[kept])]
     traits = bool(mask.lossy), is_picture, mask.pixels.shape[1] == 1 and not indices
     return _Contents(path, codes, counts.tolist(), inner[kept].tolist(), indices, *traits)

@@ -144,12 +144,13 @@ def _from_class_files(
     inventory: Inventory, settings: DataSettings, census: Census, bare: Code | None
 ) -> Proposal:
     """From a file of a usual name, which must fit, or else from the first other that does."""
-    parts, root, guesses = [part for _, part in settings.parts()], settings.folder, []
+    parts, root = [part for _, part in settings.parts()], settings.folder
     if usual := class_file_of(settings, parts):
         return _from_file(settings, usual[0].relative_to(root), census, bare)
     labels = [Path(), *(part.labels for part in parts if part.labels)]
     homes = {root / up for folder in labels for up in (folder, *folder.parents)}
     near = (path for file in inventory.files if (path := inventory.root / file).parent in homes)
+    guesses = []
     for file in [path.relative_to(root) for path in near if may_name_classes(path)][:_SAMPLED]:
         named = settings.model_copy(update={"classes": file.as_posix()})
         try:
@@ -182,7 +183,8 @@ def _unknown_codes(census: Census, legend: Legend) -> list[Code]:
 
 def _completed(legend: Legend, file: str, census: Census, bare: Code | None) -> Proposal:
     """For classes that a file names, though perhaps not all that the masks hold."""
-    names, unknown, pixels = legend.classes, set(_unknown_codes(census, legend)), census.pixels
+    names, pixels = legend.classes, census.pixels
+    unknown = set(_unknown_codes(census, legend))
     classes, guesses = dict[str, list[Code]](), [f"The classes' names are taken from {file}."]
     zero = _BLACK if _BLACK in pixels else 0
     in_order = legend.meanings == {index: index for index in range(len(names))}

@@ -85,9 +85,9 @@ def _with_no_data_void(
 
 def images_and_masks(settings: DataSettings, part: SplitSettings) -> tuple[list[Path], LabelNames]:
     """Either folder may lie in the other, or be the other."""
-    images = [folder := settings.folder / part.images]
-    if not folder.is_file():
-        images = find_files(folder, IMAGE_TYPES) or find_files(folder, VIDEO_TYPES)
+    folder = settings.folder / part.images
+    images = [folder] if folder.is_file() else find_files(folder, IMAGE_TYPES)
+    images = images or find_files(folder, VIDEO_TYPES)
     if part.labels is None:
         return images, {}
     if (labels := settings.folder / part.labels).is_file():

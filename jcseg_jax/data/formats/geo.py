@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from itertools import chain, product
 from pathlib import Path
 
 import numpy as np
@@ -31,19 +32,19 @@ def load(settings: DataSettings, cache: Path) -> Dataset:
     every = list(dict.fromkeys(path for paths in files.values() for path in paths))
     scenes = {name: _scenes(settings.folder / p.images, every) for name, p in settings.parts()}
     layers, areas = _layers(settings, every)
-    rasters = [LabelRaster(path) for path in every if not is_vector(path)]
+    rasters = {path: LabelRaster(path) for path in every if not is_vector(path)}
     if layers and rasters and not isinstance(settings.classes, dict):
         raise InputError(
-            f"{rasters[0].name}: which class is each of its values? Beside shapes, give them as in "
+            f"{min(rasters)}: which class is each of its values? Beside shapes, give them as in "
             "data.classes: {forest: 1}."
         )
     if layers:
         values = [value for layer in layers for value in values_of(layer, settings)]
         legend = legend_for(values, settings, notes)
     else:
-        pairs = [(r, s) for n in files for r in rasters if r.path in files[n] for s in scenes[n]]
-        legend = _raster_legend(settings, pairs, notes)
-    for raster in rasters:
+        pairs = (product(map(rasters.__getitem__, files[name]), scenes[name]) for name in files)
+        legend = _raster_legend(settings, list(chain(*pairs)), notes)
+    for raster in rasters.values():
         raster.legend = legend
     shapes = [Shapes(layer, labels_of(layer, legend, settings, notes)) for layer in layers]
     background = VOID if rasters else _background(legend.classes, shapes, notes)
@@ -54,7 +55,7 @@ def load(settings: DataSettings, cache: Path) -> Dataset:
     dataset.notes += dict.fromkeys(notes)
 
     def read(split: SplitReader) -> list[Example]:
-        sources = [source for source in (*shapes, *rasters) if source.path in files[split.name]]
+        sources = [s for s in (*shapes, *rasters.values()) if s.path in files[split.name]]
         top, chips = Part.of(split.images).file, {}
         for scene in track(scenes[split.name], f"labels of {split.name}"):
             dataset.accounted.add(file := Part.of(scene.path).file)
@@ -91,8 +92,9 @@ def _scenes(path: Path, labels: list[Path]) -> list[Scene]:
 
 def _layers(settings: DataSettings, files: list[Path]) -> tuple[list[Layer], list[Shapes]]:
     """Those that hold labels, and the areas of interest."""
-    vectors, layers, areas = filter(is_vector, files), list[Layer](), list[Layer]()
+    vectors = filter(is_vector, files)
     found = [layer for path in vectors for layer in read_layers(path, settings.encoding)]
+    layers, areas = list[Layer](), list[Layer]()
     for layer in found:
         is_area = layer.title in settings.aoi or (len(found) > 1 and is_area_of_interest(layer))
         (areas if is_area else layers).append(layer)

@@ -67,7 +67,7 @@ _Reader = Callable[[Path], _Sheet]
 
 
 class _Files(NamedTuple):
-    """A split's."""
+    """A split's images and LabelMe files."""
 
     images: list[Path]  # those in its folder
     names: LabelNames
@@ -165,7 +165,8 @@ def _pair(split: SplitReader, files: _Files, read: _Reader) -> DrawnExamples:
             f"{min(files.names)}: holds no image, and its imagePath leads to none. Set the images "
             f"of data.{split.name} to the photos' folder, and its labels to the JSON files'."
         )
-    photos, inside, rivals = files.photos, set(files.images), {}
+    photos, inside = files.photos, set(files.images)
+    rivals = {}  # the files for each place
     by_photo = grouped(photos, lambda p: photos[p] if photos[p] in inside else real_path(photos[p]))
     for paths in by_photo.values():
         if (place := photos[paths[0]]) not in inside:
