@@ -12,7 +12,7 @@ from jcseg_jax.errors import InputError, on_one_line
 from jcseg_jax.runtime.allocator import collect_seldom, reuse_large_buffers
 
 # Their commands register themselves, in the order that `--help` shows.
-for _module in ("labelling", "training", "predict", "export", "calibrating", "cache"):
+for _module in ("labelling", "training", "predict", "sampling", "export", "calibrating", "cache"):
     import_module(f"{__name__}.{_module}")
 _BAD_INPUT = 2
 

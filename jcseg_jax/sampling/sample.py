@@ -1,6 +1,5 @@
 """A stratified random sample of the pixels of any model's predictions."""
 
-import operator
 import zlib
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -35,10 +34,15 @@ class Sample:
     group_names: tuple[str, ...] = ()
 
     @classmethod
-    def of(cls, patches: Iterable[Patch], count: int, seed: int) -> Self:
+    def of(
+        cls, patches: Iterable[Patch], count: int, seed: int, groups: Iterable[str] = ()
+    ) -> Self:
+        """The names of the `groups` are read last, so the patches may still add to them."""
         count, seed = _whole(count, "count", 2), _whole(seed, "seed", 0)
         pool = gather_pool(patches, max(_POOL_PIXELS, _PIXELS_PER_POINT * count), seed)
-        return cls(stratified(pool, min(count, 2 * len(pool))), np.empty(0, int)).more(count, seed)
+        if count > len(pool):
+            raise InputError(f"count: there are only {len(pool):,} pixels. Draw fewer.")
+        return cls(stratified(pool, count), np.empty(0, int), tuple(groups)).more(count, seed)
 
     @cached_property
     def points(self) -> np.ndarray:
@@ -66,21 +70,18 @@ class Sample:
             >>> sample.more(5).places[:10] == sample.places
             True
         """
-        pool, free = self.pool, self.pool["area"].copy()
-        if _whole(count, "count", 0) > len(pool) - len(self.drawn):
-            raise InputError(
-                f"count: only {len(pool) - len(self.drawn):,} pixels are left to draw from. Draw "
-                "fewer, or start a larger sample."
-            )
-        strata = pool["stratum"].copy()
-        had = np.bincount(strata[self.drawn], minlength=self.strata)
-        counts = allot(np.bincount(strata, pool["need"] * free), had, np.bincount(strata), count)
-        random = np.random.default_rng([seed, len(self.drawn), zlib.crc32(pool.tobytes())])
-        free[self.drawn] = 0
+        left = len(self.pool) - len(self.drawn)
+        if _whole(count, "count", 0) > left:
+            raise InputError(f"count: only {left:,} pixels are left to draw from. Draw fewer.")
+        strata, areas, needs = (self.pool[key].copy() for key in ("stratum", "area", "need"))
+        had, sizes = np.bincount(strata[self.drawn], minlength=self.strata), np.bincount(strata)
+        counts = allot(np.bincount(strata, needs * areas), had, sizes, count)
+        random = np.random.default_rng([seed, len(self.drawn), zlib.crc32(needs.data)])
+        areas[self.drawn] = 0
         drawn, turns = [], []
-        for stratum, points in enumerate(counts):
-            members = np.flatnonzero((strata == stratum) & (free > 0))
-            drawn.append(members[spread(free[members], points, random)])
+        for end, size, points in zip(np.cumsum(sizes), sizes, counts, strict=True):
+            free = end - size + np.flatnonzero(areas[end - size : end])
+            drawn.append(free[spread(areas[free], points, random)])
             turns.append(random.random(points) + (np.arange(points) > 0))
         shuffled = np.concatenate(drawn)[np.argsort(np.concatenate(turns))]
         return replace(self, drawn=np.append(self.drawn, shuffled))
@@ -152,8 +153,7 @@ def draw_sample(
         if predictions.ndim < 3 + (predictions.dtype.kind == "f"):
             predictions = [predictions]
     names: dict[str, int] = {}
-    sample = Sample.of(_patches(predictions, groups, names), count, seed)
-    return replace(sample, group_names=tuple(names))
+    return Sample.of(_patches(predictions, groups, names), count, seed, names)
 
 
 def _patches(
@@ -187,13 +187,12 @@ def _patch(values: np.ndarray, image: int) -> Patch:
         is_whole = values.dtype.kind != "f" or np.array_equal(values, values.round())
         if is_whole and values.min() >= -1 and values.max() < MOST_CLASSES:
             return Patch(image, values.astype(np.int16))
-    elif values.ndim == 3 and values.size and values.min() >= 0:
+    elif values.ndim == 3 and values.size:
         values = two_classes(values.astype(np.float32, copy=False), probabilities=True)
         sums = values @ np.ones(values.shape[2], np.float32)
         if values.min() >= 0 and np.all((sums == 0) | (abs(sums - 1) < 0.02)):
-            return Patch(
-                image, np.where(sums > 0, values.argmax(axis=2), -1).astype(np.int16), values
-            )
+            labels = np.where(sums > 0, values.argmax(axis=2), -1)
+            return Patch(image, labels.astype(np.int16), values)
     raise InputError(
         f"predictions[{image}]: has shape {values.shape}, and is neither (H, W) class indices from "
         f"0 to {MOST_CLASSES - 1}, with -1 for no data, nor (H, W, C) probabilities that sum to 1. "
@@ -215,4 +214,4 @@ def _class_of(answer: Any, point: int, classes: int) -> int:
 def _whole(value: Any, name: str, least: int) -> int:
     if not hasattr(value, "__index__") or value < least:
         raise InputError(f"{name}: expected a whole number of at least {least}, and got {value!r}.")
-    return operator.index(value)
+    return int(value)

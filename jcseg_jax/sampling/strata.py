@@ -12,11 +12,14 @@ _POINTS_PER_STRATUM = 12
 # Models rank pixels better than their probabilities say, but some are sure and wrong.
 _SHARPNESS, _DISTRUST = 1.5, 0.1
 _NEAR_EDGE = 1.5
+# However sure the model is, an area gets this part of the points that chance would give it.
+_SPARSEST = 0.5
 _RARE = 0.002  # A class with a smaller share counts for less.
 
 
 def stratified(pool: np.ndarray, count: int) -> np.ndarray:
     """The pool with its needs and strata, and each stratum in the order of the images' pixels."""
+    pool = pool.take(np.lexsort([pool[key] for key in ("column", "row", "image")]))
     groups = [pool[pool["group"] == group] for group in np.unique(pool["group"])]
     if count < FEWEST_POINTS * len(groups):
         raise InputError(
@@ -33,7 +36,7 @@ def stratified(pool: np.ndarray, count: int) -> np.ndarray:
         pixels["stratum"] = first + _strata(pixels, points)
         first = pixels["stratum"].max() + 1
     pool = np.concatenate(groups)
-    return pool.take(np.lexsort([pool[key] for key in ("column", "row", "image", "stratum")]))
+    return pool.take(np.argsort(pool["stratum"], kind="stable"))
 
 
 def allot(needs: np.ndarray, had: np.ndarray, most: np.ndarray, count: int) -> np.ndarray:
@@ -68,7 +71,10 @@ def _need(pixels: np.ndarray) -> np.ndarray:
     shares = np.average(chances, axis=0, weights=pixels["area"]).astype(np.float32)
     chances += _DISTRUST * (shares - chances)
     variances = (chances * (1 - chances)).clip(1e-6) @ (shares / (shares + _RARE) ** 3)
-    return np.sqrt(variances) * np.where(pixels["near_edge"], _NEAR_EDGE, 1)
+    need = np.sqrt(variances) * np.where(pixels["near_edge"], _NEAR_EDGE, 1)
+    for _ in range(4):  # Each pass raises the mean a little less.
+        need = np.maximum(need, _SPARSEST * np.average(need, weights=pixels["area"]))
+    return need
 
 
 def _strata(pixels: np.ndarray, count: int) -> np.ndarray:

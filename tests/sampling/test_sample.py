@@ -134,7 +134,7 @@ def test_a_sample_outlives_its_predictions():
         (None, {}, "not an array|class indices"),
         (CHANCES, {"count": 0}, "count: expected"),
         (CHANCES, {"count": 30.5}, "count: expected"),
-        (CHANCES, {"count": 10**9}, "left to draw"),
+        (CHANCES, {"count": 10**9}, "only 12,288 pixels"),
         (CHANCES, {"seed": -1}, "seed: expected"),
         (CHANCES, {"groups": ["a", "b"]}, "for image 2"),
         (CHANCES, {"groups": [*"abcd"]}, "4 for 3 images"),

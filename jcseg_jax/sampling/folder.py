@@ -1,0 +1,151 @@
+"""A sample in a folder, with the files in which its points are answered.
+
+Each round of points has its own files, so none that may hold answers is ever written again.
+"""
+
+import json
+import zlib
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Self
+
+import numpy as np
+
+from jcseg_jax.calibration.calibration import check_version
+from jcseg_jax.data.rasters.raster import decoding
+from jcseg_jax.errors import InputError, abridged, counted
+from jcseg_jax.export.tables import Table, as_csv
+from jcseg_jax.sampling.sample import Sample
+from jcseg_jax.sampling.sheets import as_layer, read_answers
+from jcseg_jax.store.atomic import replacing, write_bytes
+from jcseg_jax.store.outputs import exclusively
+
+if TYPE_CHECKING:
+    from jcseg_jax.sampling.sources import Population
+
+FORMAT_VERSION = 1
+FILE_NAME = "sample.npz"
+
+
+@dataclass(frozen=True)
+class Facts:
+    classes: list[str]
+    images: list[str]
+    unit: str  # of a pixel's side
+    crs: str | None  # if all images are maps
+    seed: int
+    rounds: list[int]  # the number of points after each
+
+
+@dataclass(frozen=True, eq=False)
+class SampleFolder:
+    root: Path
+    sample: Sample
+    facts: Facts
+    coordinates: np.ndarray  # x and y of each pixel of the pool, or nothing without a CRS
+
+    @classmethod
+    def draw(cls, root: Path, population: "Population", count: int, seed: int) -> Self:
+        _refuse_existing(names := [root / FILE_NAME, *_files_of_round(root, 0)])
+        sample = Sample.of(population, count, seed, population.groups)
+        crs, coordinates = population.coordinates(sample.pool)
+        images, unit = [path.as_posix() for path in population.images], population.sizes[0].unit
+        facts = Facts(population.classes, images, unit, crs, seed, [count])
+        with exclusively(root):
+            _refuse_existing(names)  # Another job may have been quicker.
+            return cls(root, sample, facts, coordinates)._saved()
+
+    @classmethod
+    def extend(cls, root: Path, count: int) -> Self:
+        """With no further points, it only writes those files again that were deleted."""
+        cls.load(root)  # A wrong path must not become a folder.
+        with exclusively(root):
+            folder = cls.load(root)
+            sample, rounds = folder.sample.more(count, folder.facts.seed), folder.facts.rounds
+            if count:
+                _refuse_existing(_files_of_round(root, len(rounds)))
+                rounds = [*rounds, len(sample.drawn)]
+            return cls(
+                root, sample, replace(folder.facts, rounds=rounds), folder.coordinates
+            )._saved()
+
+    @classmethod
+    def load(cls, root: Path) -> Self:
+        if not (path := root / FILE_NAME).is_file():
+            raise InputError(f"{root}: holds no sample. Give the --out of `jcseg sample`.")
+        with decoding(path, "a sample"), path.open("rb") as file:
+            arrays = np.load(file, allow_pickle=False)
+            facts = json.loads(arrays["facts"].item())
+            check_version(facts.pop("format_version"), FORMAT_VERSION, path)
+            sample = Sample(arrays["pool"], arrays["drawn"], tuple(facts.pop("groups")))
+            return cls(root, sample, Facts(**facts), arrays["coordinates"])
+
+    @property
+    def files(self) -> list[Path]:
+        """The table and the layer of each round, whether they exist or not."""
+        rounds = range(len(self.facts.rounds))
+        return [path for index in rounds for path in _files_of_round(self.root, index)]
+
+    def table(self) -> Table:
+        """The points, with nothing that tells their predictions."""
+        points = self.sample.points
+        # These letters tell another sample's points from ours, and look like no date or number.
+        number = zlib.crc32(points[: self.facts.rounds[0]].tobytes())
+        letters = "".join("bcdfghjkmnpqrstz"[number >> shift & 15] for shift in (0, 4, 8, 12))
+        places = self.coordinates[:, self.sample.drawn] if self.facts.crs else ()
+        return {
+            "point": np.array([f"{letters}-{at + 1:04}" for at in range(len(points))], object),
+            "image": np.array(self.facts.images, object)[points["image"]],
+            "row": points["row"],
+            "column": points["column"],
+            **dict(zip(("map_x", "map_y"), places, strict=False)),
+            "answer": np.full(len(points), "", object),
+        }
+
+    def answers(self, classes: Sequence[str], count: int) -> list[int | None]:
+        """Those of the first `count` points."""
+        points = self.table()["point"].tolist()
+        found = read_answers(filter(Path.exists, self.files), set(points), classes)
+        if missing := [point for point in points[:count] if point not in found]:
+            done = points.index(missing[0])
+            raise InputError(
+                f"{self.root}: there is no answer for {counted(len(missing), 'point')}: "
+                f"{abridged(missing)}. In the column 'answer', write the class, or ? if you cannot "
+                "tell." + f" Or stop here with --first {done}." * (done >= self.sample.strata)
+            )
+        return [found[point] for point in points[:count]]
+
+    def _saved(self) -> Self:
+        sample, ends, table = self.sample, self.facts.rounds, self.table()
+        head = {"format_version": FORMAT_VERSION, "groups": sample.group_names}
+        facts = json.dumps(head | asdict(self.facts))
+        with replacing(self.root / FILE_NAME) as file:
+            np.savez_compressed(
+                file,
+                facts=facts,
+                pool=sample.pool,
+                drawn=sample.drawn,
+                coordinates=self.coordinates,
+            )
+        for index, rows in enumerate(map(slice, [0, *ends], ends)):
+            points = {name: column[rows] for name, column in table.items()}
+            sheet, layer = _files_of_round(self.root, index)
+            if not sheet.exists():
+                write_bytes(sheet, as_csv([points]))
+            if self.facts.crs and not layer.exists():
+                write_bytes(layer, as_layer(points, self.facts.crs, layer.stem))
+        return self
+
+
+def _files_of_round(root: Path, index: int) -> list[Path]:
+    stem = f"points-{index + 1}" if index else "points"
+    return [root / f"{stem}.csv", root / f"{stem}.gpkg"]
+
+
+def _refuse_existing(paths: Sequence[Path]) -> None:
+    for path in filter(Path.exists, paths):
+        raise InputError(
+            f"{path}: is in the way, and answers may depend on it. Move it, or choose another "
+            "--out. `jcseg sample DIR --more N` adds points to a sample."
+        )

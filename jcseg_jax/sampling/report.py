@@ -1,0 +1,143 @@
+"""An estimate as tables, a chart, and a paragraph for a methods section."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from jcseg_jax import __version__
+from jcseg_jax.calibration.calibration import to_json
+from jcseg_jax.calibration.plots import to_png
+from jcseg_jax.errors import counted, on_one_line
+from jcseg_jax.export.tables import Table, as_csv
+from jcseg_jax.sampling.estimate import CANNOT_TELL, Estimate
+from jcseg_jax.sampling.folder import SampleFolder
+from jcseg_jax.sampling.intervals import Interval
+from jcseg_jax.store.atomic import json_bytes
+
+
+@dataclass(frozen=True)
+class Report:
+    estimate: Estimate
+    classes: Sequence[str]
+
+    def files(self, folder: SampleFolder) -> dict[str, bytes]:
+        files = {
+            "estimate.csv": as_csv([*self.figures(folder.facts.unit)]),
+            "estimate.png": self.chart(),
+            "methods.txt": self.methods(len(folder.facts.images)).encode(errors="replace"),
+            "answers.csv": as_csv([self.weighted(folder.table())]),
+        }
+        if differences := [*self.differences()]:
+            files["differences.csv"] = as_csv(differences)
+        if self.estimate.calibration:
+            files["calibration.json"] = json_bytes(to_json(self.estimate.calibration))
+        return files
+
+    def summary(self, within: float) -> str:
+        estimate, names = self.estimate, [*map(on_one_line, self.classes)]
+        width, needed = max(map(len, [*names, "class"])), estimate.more_points(within)
+        lines = [
+            f"{'class':{width}}  counted  share (95% interval)    more points for {within:.1%}"
+        ]
+        for index, share in enumerate(map(Interval, *estimate.shares)):
+            more = "unknown" if np.isnan(needed[index]) else f"{needed[index]:,.0f}"
+            start = f"{names[index]:{width}}  {estimate.counted_share[index]:7.1%}"
+            lines.append(f"{start}  {_percent(share):22}  {more}")
+        lines.append(f"Accuracy: {_percent(estimate.accuracy)}.")
+        if CANNOT_TELL in estimate.answers:
+            lines.append(f"Cannot tell: {_percent(estimate.cannot_tell)} of the area.")
+        return "\n".join(lines)
+
+    def figures(self, unit: str) -> Iterator[Table]:
+        """Of the whole and of each group."""
+        for name, part in [("(all)", self.estimate), *self.estimate.groups.items()]:
+            yield self._by_class(
+                {"group": name} if self.estimate.groups else {},
+                counted_share=part.counted_share,
+                share=part.share,
+                low=part.low,
+                high=part.high,
+                standard_error=part.shares.error,
+                **_columns("area", part.area),
+                unit=unit,
+                **_columns("precision", part.precision),
+                **_columns("recall", part.recall),
+                **_columns("accuracy", part.accuracy),
+                **_columns("cannot_tell", part.cannot_tell),
+                points=len(part.points),
+            )
+
+    def differences(self) -> Iterator[Table]:
+        for first, second in combinations(self.estimate.groups, 2):
+            columns = _columns("difference", self.estimate.difference(first, second))
+            yield self._by_class({"group": first, "minus": second}, **columns)
+
+    def weighted(self, points: Table) -> Table:
+        """The points with all that a survey package needs to check the figures."""
+        estimate, names = self.estimate, np.array([*self.classes, "?"], object)
+        return {key: column[: len(estimate.points)] for key, column in points.items()} | {
+            "answer": names[estimate.answers],
+            "predicted": names[estimate.points["predicted"]],
+            "stratum": estimate.points["stratum"],
+            "weight": estimate.weights,
+        }
+
+    def chart(self) -> bytes:
+        parts, count = self.estimate.groups or {"estimate": self.estimate}, len(self.classes)
+        height = min(1.2 + count * (0.15 + 0.2 * len(parts)), 60)
+        figure = Figure(figsize=(7, height), layout="constrained")
+        axes, marks = figure.subplots(), list[Any]()
+        for index, part in enumerate(parts.values()):
+            rows = np.arange(count) + 0.7 * ((index + 0.5) / len(parts) - 0.5)
+            reach = 100 * np.abs([part.low, part.high] - part.share)
+            marks.append(axes.errorbar(100 * part.share, rows, xerr=reach, fmt="o", capsize=3))
+            (cross,) = axes.plot(100 * part.counted_share, rows, "x", color="grey", clip_on=False)
+        axes.set_yticks(range(count), [name[:30] for name in self.classes], parse_math=False)
+        axes.set(xlabel="share of the area, %, with its 95% interval")
+        axes.set(xlim=(0, None), ylim=(count - 0.5, -0.5))
+        axes.spines[["top", "right"]].set_visible(False)
+        names = [name[:30].replace("$", r"\$") for name in (*parts, "counted pixels")]
+        figure.legend([*marks, cross], names, loc="outside upper center", ncols=3, frameon=False)
+        return to_png(figure)
+
+    def methods(self, images: int) -> str:
+        estimate = self.estimate
+        shares = zip(self.classes, map(_percent, map(Interval, *estimate.shares)), strict=True)
+        untold = int(np.sum(estimate.answers == CANNOT_TELL))
+        about_untold = (
+            f"The class could not be told at {counted(untold, 'point')}, standing for "
+            f"{_percent(estimate.cannot_tell)} of the area. The figures are those of the rest, and "
+            "the intervals also hold if such points are like the others in their stratum. "
+        )
+        return (
+            f"Areas were estimated from {counted(len(estimate.points), 'pixel')} of "
+            f"{counted(images, 'image')}, drawn at random with jcseg-jax {__version__}. The sample "
+            f"had {len(estimate.stratum_areas)} strata, by {'group, ' * bool(estimate.groups)}"
+            "predicted class and expected error, and was spread evenly within each. The points "
+            "were listed for labelling in a random order and without their predictions. Shares and "
+            "accuracies are stratified ratio estimates, weighted by area (Stehman, 2014). Their "
+            "95% intervals are beta quantiles from the stratified variance, with half a point "
+            f"added towards each end. {about_untold * bool(untold)}The shares were: "
+            f"{'; '.join(map(' '.join, shares))}. The overall accuracy of these maps was "
+            f"{_percent(estimate.accuracy)}. The intervals cover the sampling of points in these "
+            "images, and not wrong labels, the variation between specimens, or the model's "
+            "accuracy on other images.\n"
+        )
+
+    def _by_class(self, leading: dict[str, str], **columns: object) -> Table:
+        cells = {**leading, "class": self.classes, **columns}.items()
+        return {key: np.broadcast_to(np.array(v, object), len(self.classes)) for key, v in cells}
+
+
+def _percent(interval: Interval) -> str:
+    digits = 1 if interval.high > 0.02 else 2
+    value, low, high = (f"{part:.{digits}%}" for part in interval[:3])
+    return f"{value} ({low} to {high})"
+
+
+def _columns(name: str, interval: Interval) -> Table:
+    return {name: interval.value, f"{name}_low": interval.low, f"{name}_high": interval.high}

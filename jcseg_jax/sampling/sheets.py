@@ -1,0 +1,90 @@
+"""The files in which people answer points: a table, and for maps a layer for a GIS."""
+
+import io
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+
+from jcseg_jax.config.text import read_text
+from jcseg_jax.data.classes import ClassIndex, class_key
+from jcseg_jax.data.geo.vectors import read_layers
+from jcseg_jax.data.tables import DELIMITERS, table_rows
+from jcseg_jax.errors import InputError, suggestion
+from jcseg_jax.export.tables import Table
+
+_FIELDS = ("point", "answer")
+_CANNOT_TELL = ("?", "cannot tell", "can't tell")
+_MOST_PROBLEMS = 10
+Rows = Iterator[tuple[str, dict[str, str | None]]]  # where each stands, and its cells
+
+
+def as_layer(points: Table, crs: str, name: str) -> bytes:
+    import pyogrio.raw
+    import shapely
+
+    shapes, file = shapely.to_wkb(shapely.points(points["map_x"], points["map_y"])), io.BytesIO()
+    # Older releases of QGIS warn of a newer version.
+    kind = {"driver": "GPKG", "geometry_type": "Point", "dataset_options": {"VERSION": "1.2"}}
+    columns = [points[field] for field in _FIELDS]
+    pyogrio.raw.write(file, shapes, columns, _FIELDS, layer=name, crs=crs, **kind)
+    return file.getvalue()
+
+
+def read_answers(
+    files: Iterable[Path], points: set[str], classes: Sequence[str]
+) -> dict[str, int | None]:
+    """By point, from all the files together. None is "cannot tell"."""
+    answers, sources, problems = dict[str, int | None](), dict[str, str](), list[str]()
+    for path in files:
+        for source, row in _table_rows(path) if path.suffix == ".csv" else _layer_rows(path):
+            point, text = class_key(row.get("point") or ""), row.get("answer")
+            if not text or point == "point":  # A long table may repeat its header.
+                continue
+            try:
+                if point not in points:
+                    raise InputError(f"'{point}' is no point of this sample. Put its name back.")
+                answer = _meaning(text, classes)
+                if answers.setdefault(point, answer) != answer:
+                    raise InputError(f"{point} has another answer in {sources[point]}. Keep one.")
+                sources[point] = source
+            except InputError as error:
+                problems.append(f"{source}: {error}")
+    if len(problems) > _MOST_PROBLEMS:
+        problems[_MOST_PROBLEMS:] = [f"There are {len(problems):,} such answers in all."]
+    if problems:
+        raise InputError("\n".join(problems))
+    return answers
+
+
+def _table_rows(path: Path) -> Rows:
+    # Excel's plain CSV. A wrong guess does no harm, since an answer must match a class.
+    text = read_text(path, "cp1252")
+    for delimiter in DELIMITERS:
+        rows = table_rows(path, text, delimiter)
+        for _, header in rows:
+            names = [*map(class_key, header)]
+            if all(names.count(field) == 1 for field in _FIELDS):
+                return (
+                    (f"{path}, line {line}", dict(zip(names, cells, strict=False)))
+                    for line, cells in rows
+                )
+    raise InputError(f"{path}: needs a header with one 'point' and one 'answer'. Put it back.")
+
+
+def _layer_rows(path: Path) -> Rows:
+    for layer in read_layers(path, None):
+        for cells in zip(*layer.columns.values(), strict=True):
+            yield layer.name, dict(zip(map(class_key, layer.columns), cells, strict=True))
+
+
+def _meaning(text: str, classes: Sequence[str]) -> int | None:
+    # A spreadsheet may keep the apostrophe that guards a name, or give a number decimals.
+    for name in (text, text.removeprefix("'"), re.sub(r"^(\d+)[.,]00?$", r"\1", text)):
+        if (index := ClassIndex(classes).find(name)) is not None:
+            return index
+    if class_key(text) not in _CANNOT_TELL:
+        raise InputError(
+            f"'{text}' is no class. {suggestion(text, classes)} Write ? if you cannot tell, or "
+            "name a further class with --new-classes."
+        )
+    return None
