@@ -129,12 +129,26 @@ class Calibration:
         return Labeller(self.a, self.b, self.form, source).label(arrays, channels_first, size)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Writes a `.json` file, or `calibration.json` in a folder."""
+        """Writes it as JSON.
+
+        Args:
+            path: A `.json` file, or a folder for `calibration.json`.
+
+        Example:
+            calibration.save("runs/calibration.json")
+        """
         write_json(_file_of(path), to_json(self))
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
-        """From the `path` that `save` was given, or from a folder of `jcseg calibrate`."""
+        """Reads what `save` or `jcseg calibrate` wrote.
+
+        Args:
+            path: The `.json` file, or its folder.
+
+        Example:
+            labels = Calibration.load("runs/calibration.json").apply(logits)
+        """
         file = _file_of(path)
         try:
             content = json.loads(read_text(file))

@@ -62,12 +62,18 @@ def calibrate(
 
 @dataclass(frozen=True)
 class BatchResult:
-    """`rows` has one dict for each experiment, ready for `pandas.DataFrame`."""
+    """`rows` has one dict for each experiment, ready for `pandas.DataFrame`.
+
+    Example:
+        batch.to_csv("sweep.csv")
+        batch.plot("sweep.png")
+    """
 
     rows: list[dict[str, Any]]
     calibrations: list[Calibration]
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
+        """Writes `rows` to the file `path`."""
         write_bytes(Path(path), self.csv())
 
     def plot(self, path: str | os.PathLike[str]) -> None:

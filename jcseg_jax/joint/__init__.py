@@ -1,5 +1,7 @@
 """The paper's method as pure JAX functions. docs/joint.md puts them together.
 
+Read `svms`, `forests` and `descent`, in that order. `line` and `truth` make the line search fast.
+
 Reference: Caesar, Uijlings and Ferrari, "Joint Calibration for Semantic Segmentation", BMVC 2015.
 """
 

@@ -48,7 +48,7 @@ def loss(
 
     Example:
         >>> best, counts = [[2.0, 0.0], [2.0, 1.5]], [[90, 0], [0, 10]]  # class 1 never wins
-        >>> float(loss(best, counts, a=-7, b=0))
+        >>> float(jax.jit(loss)(best, counts, a=-7, b=0))
         0.5
     """
     scores, truth, a, b, objective = _prepare(best, counts, a, b, objective)
@@ -88,7 +88,7 @@ def line_search(
 
     Example:
         >>> best, counts = [[2.0, 0.0], [2.0, 1.5]], [[90, 0], [0, 10]]
-        >>> found = line_search(best, counts, a=-7, b=0, label=1)
+        >>> found = jax.jit(line_search)(best, counts, a=-7, b=0, label=1)
         >>> found.a.tolist(), float(found.loss)
         ([-7.0, -12.0], 0.0)
     """
@@ -140,7 +140,7 @@ def calibrate(
         max_sweeps: The most sweeps. There is at least one.
 
     Example:
-        >>> found = jax.jit(calibrate)(jnp.array([[2, 0], [2, 1.5]]), jnp.array([[90, 0], [0, 10]]))
+        >>> found = jax.jit(calibrate)([[2.0, 0.0], [2.0, 1.5]], [[90, 0], [0, 10]])
         >>> float(found.initial_loss), float(found.loss)
         (0.5, 0.0)
     """

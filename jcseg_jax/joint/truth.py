@@ -84,6 +84,12 @@ class Tags(NamedTuple):
         tags: (images, classes) booleans.
         images: The image of each row of `best`, and -1 for padding and inner nodes.
         weights: (images,) integers that say how often each counts. By default, once.
+
+    Example:
+        >>> from jcseg_jax.joint import loss
+        >>> truth = Tags(tags=[[True, True]], images=[0, 0])  # one image of two superpixels
+        >>> float(jax.jit(loss)([[2.0, 0.0], [2.0, 1.5]], truth, a=-7, b=0))  # class 1 is missed
+        1.0
     """
 
     tags: Any

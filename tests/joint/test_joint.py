@@ -4,7 +4,7 @@ import doctest
 import os
 import subprocess
 import sys
-from functools import partial
+from functools import cache, partial
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ from sklearn.svm import LinearSVC
 
 from jcseg_jax import joint
 from jcseg_jax.joint import descent, forests, objectives, svms
+from jcseg_jax.joint import truth as truth_kinds
 from tests.helpers import ROOT, brute_labels, brute_loss, lowers, random_scores
 from tests.manual import follow
 
@@ -37,6 +38,7 @@ def any_tree(random, leaves):
     return np.array(parents)
 
 
+@cache
 def problem(seed, weak=False):
     """Images with one to three trees of any length; their maxima; their truth. Odd seeds tie."""
     random, images, counts = np.random.default_rng(seed), random_scores(seed, tags=weak), []
@@ -249,7 +251,7 @@ def test_sharded_images_give_the_same_results():
     subprocess.run([sys.executable, "-c", program], env=environment, cwd=ROOT, check=True)
 
 
-@pytest.mark.parametrize("module", [descent, forests, svms])
+@pytest.mark.parametrize("module", [descent, forests, svms, truth_kinds])
 def test_the_examples_in_docstrings(module):
     failed, attempted = doctest.testmod(module)
     assert attempted and not failed

@@ -3,7 +3,7 @@
 from bisect import bisect
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -38,9 +38,7 @@ class CalibrationData:
     devices: Devices = THIS_HOST
     dense: bool = False  # whether the rows are pixels
     from_svms: bool = False  # whether the scores are those that the paper's values suit
-    priors: Sequence[float] | None = (
-        None  # the classes' shares of the pixels that trained the model
-    )
+    priors: Sequence[float] | None = None  # the classes' shares in the model's training
 
     @cached_property
     def weak(self) -> bool:
@@ -80,9 +78,8 @@ class CalibrationData:
             images = np.full(len(rows), self.devices.host + self.devices.hosts * place)
             parts.append((scores[rows], labels, counts[rows, labels].astype(np.int64), images))
         columns = [np.concatenate(column) for column in zip(*parts, strict=True)]
-        return PixelSample(
-            *(self.devices.gather_in_order(column, columns[3]) for column in columns)
-        )
+        gather = partial(self.devices.gather_in_order, numbers=columns[3])
+        return PixelSample(*map(gather, columns))
 
     @cached_property
     def table(self) -> Table:
@@ -126,9 +123,7 @@ class CalibrationData:
                 rows = np.flatnonzero(strata == label)
                 share = len(rows[-seen[label] % strides[label] :: strides[label]])
                 # Drawn at random, because a fixed step would line up with the image's columns.
-                picks.append(
-                    rows if share == len(rows) else random.choice(rows, share, replace=False)
-                )
+                picks.append(random.choice(rows, share, replace=False, shuffle=False))
                 seen[label] += len(rows)
             rows = np.sort(np.concatenate(picks))
             main = strata[rows, None]

@@ -150,18 +150,17 @@ def sweep_batch(
     """One sweep for each experiment along the leading axis."""
 
     def sweep(experiment: Experiment) -> Descent:
-        a, b, *grids, goal, weights = experiment
+        a, b, a_grid, b_grid, goal, weights = experiment
         is_weak = isinstance(truth, joint.Tags)
         drawn = truth._replace(weights=weights) if is_weak else truth.weighted(weights[images])
-        a_grid, b_grid = (
-            [partial(propose, goal, grid, images >= 0) for grid in grids] if exact else grids
-        )
+        if exact:
+            a_grid, b_grid = (partial(propose, goal, g, images >= 0) for g in (a_grid, b_grid))
         return joint.calibrate(scores.T, drawn, a, b, a_grid, b_grid, goal, max_sweeps=1)
 
+    if len(experiments.a) > 1:
+        return jax.vmap(sweep)(experiments)
     # A batch of one is faster without the extra index that vmap gives to every scatter.
-    return (
-        jax.vmap(sweep)(experiments) if len(experiments.a) > 1 else jax.lax.map(sweep, experiments)
-    )
+    return jax.lax.map(sweep, experiments)
 
 
 @cache

@@ -31,9 +31,8 @@ def search_for(settings: CalibrationSettings, data: CalibrationData) -> Search:
     """The paper's method keeps its coordinate descent, and tags have no other search."""
     if data.weak and settings.search == "smooth":
         raise InputError("calibration.search: 'smooth' needs pixel labels. Use grid or exact.")
-    if settings.search == "smooth" or not (
-        data.weak or data.from_svms or settings.asks_for_descent
-    ):
+    descends = data.weak or data.from_svms or settings.asks_for_descent
+    if settings.search == "smooth" or not descends:
         return smooth_search
     asks_for_grid = bool(settings.search == "grid" or settings.a_grid or settings.b_grid)
     exact = settings.search == "exact" or (data.dense and not asks_for_grid)

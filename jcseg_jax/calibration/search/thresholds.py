@@ -71,9 +71,8 @@ def _shift(
         places, groups = np.unique(distances[near], return_inverse=True)
         moved = sign * weights[rows[near]]
         areas = called + np.bincount(groups, moved).cumsum()
-        is_met = meets_floors(
-            areas, hits + np.bincount(groups, moved * is_true[rows[near]]).cumsum()
-        )
+        found = hits + np.bincount(groups, moved * is_true[rows[near]]).cumsum()
+        is_met = meets_floors(areas, found)
         # On the way to an area, the last threshold within the floors is as far as it may go.
         stops = np.flatnonzero(is_met if misses_floor else (sign * (areas - truth) >= 0) | ~is_met)
         if len(stops) and (stops[0] + 1 < len(places) or reach == np.inf):
@@ -83,6 +82,5 @@ def _shift(
     # Rows come in lumps, and always passing the area would never settle.
     errors, first = np.abs(np.append(called, areas) - truth), stops[0]
     passed = first + (is_met[first] and (misses_floor or errors[first + 1] < errors[first]))
-    return (
-        -sign * np.append(places, places[-1] + 1)[passed - 1 : passed + 1].mean() if passed else 0.0
-    )
+    edges = np.append(places, places[-1] + 1)
+    return -sign * (edges[passed - 1] + edges[passed]) / 2 if passed else 0.0

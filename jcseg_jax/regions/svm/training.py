@@ -60,10 +60,8 @@ def train_svms(
         point = solve_by_passes(problem, weights, report)
         # Rare classes take the most steps. By themselves, they have few hard rows.
         if len(left := np.flatnonzero(point.gaps > tolerance)):
-            few = problem.of_classes(left)
-            point = point.updated(
-                left, solve_by_mining(few, point.weights[left], capacity, False, report)
-            )
+            few, weights = problem.of_classes(left), point.weights[left]
+            point = point.updated(left, solve_by_mining(few, weights, capacity, False, report))
     point.weights[~learnable, -1] = NEVER
     return Svms(point.weights, point.objectives, float(point.gaps.max()))
 

@@ -47,20 +47,15 @@ def fit_svms(
     targets = list(track(map_in_threads(targets_at, indices), "samples", len(indices)))
     lengths = list(map(len, targets))
     # With the paper's samples, the mask's regions have vectors too.
-    has_truth = np.greater(lengths, [counted.trees.num_regions for counted in split.forests])
-    inputs = [
-        digest(
-            split.items[at].key, targets[at], split.forests[at].pixels if has_truth[at] else None
-        )
-        for at in indices
-    ]
+    masks = [counted.pixels if config.svm.samples == "paper" else None for counted in split.forests]
+    inputs = list(map(digest, [item.key for item in split.items], targets, masks))
     settings = config.svm.model_dump(), config.supervision, _working_set(run, split)
     # Entries without a count of the rounds have other keys.
     key = digest(run.devices.gather_texts(inputs), vectors.key, settings, "rounds")
     key = key if start is None else digest(key, start)
 
     def load(index: int) -> np.ndarray:
-        kinds = [False, True] if has_truth[index] else [False]
+        kinds = [False] if masks[index] is None else [False, True]
         parts = [vectors.vectors(split.items[index], truth) for truth in kinds]
         return np.concatenate(parts)[: lengths[index]]
 
