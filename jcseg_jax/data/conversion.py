@@ -13,7 +13,10 @@ from jcseg_jax.data.rasters import intensity
 from jcseg_jax.data.rasters.raster import COLOURS, Raster
 from jcseg_jax.errors import InputError, abridged, counted
 
-INSIST = "To go on regardless, add --insist (insist=True in Python, data.insist in a config)."
+INSIST = (
+    "To go on regardless, add --insist to predict, --set data.insist=true to train or paint, or "
+    "insist=True in Python."
+)
 _NAME_AXES = (
     " If a TIFF's slices are taken for channels or the reverse, save it with its axes, as in "
     "tifffile's metadata={'axes': 'ZYX'} or 'CYX'."

@@ -104,7 +104,7 @@ class Writer:
             if objects.count > np.iinfo(np.uint16).max:
                 raise InputError(
                     f"{self.source}: has {objects.count:,} objects, and a picture can number "
-                    "65,535. Drop the specks with --min-area."
+                    "65,535. Drop the specks with --min-area, or the painter's “Smallest object”."
                 )
             return Image.fromarray(objects().astype(np.uint16))
         if stack:

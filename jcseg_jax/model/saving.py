@@ -108,9 +108,7 @@ def load_fields(run: str | os.PathLike[str]) -> dict[str, Any]:
     """The fields of `ModelParts`, from a run's folder or from its `model` folder."""
     refuse_forked()
     runs.finish_replacing(run_folder(Path(run)))
-    folder = Path(run) if checkpoint.exists(Path(run)) else model_folder(run)
-    if not checkpoint.exists(folder):
-        raise InputError(f"{run}: holds no trained model. Give the `output` folder of a run.")
+    folder = runs.model_in(Path(run))
     manifest = checkpoint.read_manifest(folder)
     check_version(manifest.get("format_version"), FORMAT_VERSION, folder)
     arrays = checkpoint.read_arrays(folder, manifest)

@@ -17,7 +17,7 @@ from jcseg_jax.data.rasters.window import Window
 from jcseg_jax.data.shapes import spans
 from jcseg_jax.data.shapes.spans import Size, Spans
 from jcseg_jax.errors import InputError
-from jcseg_jax.paint.history import History, Step
+from jcseg_jax.paint.masks import History, Step
 from jcseg_jax.paint.state import MAX_VALUE, PaintClass, State
 
 MAX_POINTS, MAX_CELLS = 50_000, 9_000_000

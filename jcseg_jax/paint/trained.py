@@ -1,8 +1,8 @@
 """Which trained model a painter shows: one that `--model` gave, or one from its own masks."""
 
 import json
-import os
 import shutil
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -12,29 +12,29 @@ from jcseg_jax.errors import InputError
 from jcseg_jax.paint.project import RUN, SAVED
 from jcseg_jax.paint.state import Figure, State, Trained
 from jcseg_jax.runtime.progress import log
+from jcseg_jax.store.checkpoint import read_manifest
 from jcseg_jax.store.checksums import sha256
+from jcseg_jax.store.runs import MODEL, model_in
 
 _GIVEN = "given"
 
 
 def checksum_of(run: Path) -> str | None:
     """It differs after each save. None if there is no model."""
-    return sha256(path) if (path := _manifest_in(run)).is_file() else None
+    with suppress(InputError):
+        return sha256(model_in(run) / "manifest.json")
+    return None
 
 
 def manifest_of(run: Path) -> dict[str, Any]:
-    from jcseg_jax.store import checkpoint  # Slow to import.
-
-    if not (path := _manifest_in(run)).is_file():
-        raise InputError(f"{run}: holds no trained model. Give the `output` folder of a run.")
-    names = (manifest := checkpoint.read_manifest(path.parent)).get("classes")
+    names = (manifest := read_manifest(folder := model_in(run))).get("classes")
     if not (isinstance(names, list) and names and all(isinstance(name, str) for name in names)):
-        raise InputError(f"{path.parent}: its manifest is damaged. Copy it again.")
+        raise InputError(f"{folder}: its manifest is damaged. Copy it again.")
     return manifest
 
 
 def trained_in(run: Path, root: Path, values: list[int]) -> Trained:
-    name = Path(os.path.relpath(run, root)).as_posix() if root in run.parents else str(run)
+    name = run.relative_to(root).as_posix() if root in run.parents else str(run)
     return Trained(run=name, values=values, checksum=checksum_of(run), figure=_tested(run))
 
 
@@ -54,7 +54,7 @@ def at_start(state: State, root: Path, given: Path | None) -> State:
     if state.trained and (run := root / state.trained.run).is_relative_to(root / SAVED):
         # Saving would change the model under its sliders, which would then count twice.
         shutil.rmtree(root / _GIVEN, ignore_errors=True)
-        shutil.copytree(_manifest_in(run).parent, root / _GIVEN / "model")
+        shutil.copytree(model_in(run), root / _GIVEN / MODEL)
         state = state.changed(trained=state.trained.changed(run=_GIVEN))
     if state.trained and state.trained.run != RUN:
         passed_over = checksum_of(root / RUN) or ""
@@ -73,9 +73,8 @@ def _brought_up_to_date(state: State, root: Path) -> State:
             log.warning(f"{run}: holds no model now, so the one from strokes is shown.")
         return state.changed(source="quick")
     if trained and trained.checksum in (None, checksum):
-        return state.changed(
-            trained=trained.changed(checksum=checksum, figure=trained.figure or _tested(run))
-        )
+        figure = trained.figure or _tested(run)
+        return state.changed(trained=trained.changed(checksum=checksum, figure=figure))
     return _with_model(state, root, run)
 
 
@@ -89,14 +88,8 @@ def _with_model(state: State, root: Path, run: Path) -> State:
 
 def _tested(run: Path) -> Figure | None:
     try:
-        accuracy = json.loads((run / "metrics.json").read_bytes())["test"]["joint"][
-            "class_accuracy"
-        ]
-        return Figure(accuracy=accuracy, meaning="right on its test images, averaged over classes.")
+        tested = json.loads((run / "metrics.json").read_bytes())["test"]["joint"]
+        meaning = "right on its test images, averaged over classes."
+        return Figure(accuracy=tested["class_accuracy"], meaning=meaning)
     except (OSError, *SURPRISES):
         return None
-
-
-def _manifest_in(run: Path) -> Path:
-    direct = run / "manifest.json"
-    return direct if direct.exists() else run / "model" / direct.name

@@ -12,10 +12,9 @@ from jcseg_jax.interactive.sketch import Painting, Sketch
 from jcseg_jax.paint import following
 from jcseg_jax.paint.editing import Edit, Editor, visible
 from jcseg_jax.paint.gallery import Gallery
-from jcseg_jax.paint.history import History, Step
 from jcseg_jax.paint.importing import Finding, Importer
 from jcseg_jax.paint.link import Link
-from jcseg_jax.paint.masks import Masks
+from jcseg_jax.paint.masks import History, Masks, Step
 from jcseg_jax.paint.messages import Notes
 from jcseg_jax.paint.project import Project
 from jcseg_jax.paint.state import Record, State

@@ -19,7 +19,6 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 
 from jcseg_jax.store.atomic import replacing, scratch_file
@@ -131,6 +130,7 @@ def _call_orbax(action: Callable[[Any], Any]) -> Any:
     import absl.logging  # noqa: F401  It makes its logger, which must be of its own class.
 
     def act() -> Any:
+        import jax  # The painter reads manifests before it has JAX.
         import orbax.checkpoint as ocp  # A second to import, and most commands never get here.
 
         host = jax.process_index()

@@ -28,6 +28,14 @@ _SCORE_FILE = re.compile(r"\d{6,}_.*\.npz")
 _SPLITS = ("train", "test")
 
 
+def model_in(run: Path) -> Path:
+    """The checkpoint of a model that is named by its run's folder, or by its `model` folder."""
+    folder = run if checkpoint.exists(run) else run / MODEL
+    if not checkpoint.exists(folder):
+        raise InputError(f"{run}: holds no trained model. Give the `output` folder of a run.")
+    return folder
+
+
 @contextmanager
 def claiming(root: Path, *, wait: bool = False) -> Iterator[None]:
     """Has the run's folder alone, cleared of what a killed job left."""

@@ -7,7 +7,7 @@ import pytest
 from PIL import Image
 
 from jcseg_jax import InputError
-from jcseg_jax.paint.history import UNDO_STEPS
+from jcseg_jax.paint.masks import UNDO_STEPS
 from tests.helpers import save
 from tests.paint.client import (
     DISC,

@@ -15,7 +15,6 @@ from jcseg_jax.features.tiles import GRID_STEP, UNIT, Shape
 from jcseg_jax.heads.decoder.network import Framing, patches_at
 from jcseg_jax.heads.head import LabelledTile, TrainingSet
 from jcseg_jax.runtime.devices import round_up
-from jcseg_jax.runtime.kernels import njit
 
 CROP_SIDE = 160
 CROPS_PER_STEP = 12
@@ -89,11 +88,12 @@ class CropSampler:
         index = _choose(random, self._chances[group]) if usable else 0
         maps, framing, labels = self._load(*self._views[index])
         label = _choose(random, self._masses[index]) if usable else -1
-        labels = labels.view()
-        labels.flags.writeable = False  # One kind of array, so one compilation.
-        corner, points, found = _place(labels, label, sides, self.weights, random.random(4))
+        corner = _corner(labels, label, sides, random.random(3))
+        rows, columns = _window(corner, sides, _CELLS_PER_UNIT)
+        labels = labels[rows.start : rows.stop - 1, columns.start : columns.stop - 1]
+        points = _points(labels, self.weights, random.random())
 
-        codes = patches_at(maps.codes, points + np.array([corner], np.int32) * _CELLS_PER_UNIT)
+        codes = patches_at(maps.codes, points + np.array([[rows.start, columns.start]]))
         for level, stride in zip(maps.codes[2:], STRIDES[2:], strict=True):
             codes.append(level[_window(corner, sides, UNIT // stride)])
         rates = np.repeat(_DROPOUT, [level.shape[-1] for level in codes])
@@ -101,8 +101,8 @@ class CropSampler:
         return Crops(
             FeatureMaps(tuple(codes), _drop(random, maps.ranges, rates)),
             Framing(summary, framing.heights[_window(corner, sides, 1)[0]]),
-            points,
-            found,
+            points.astype(np.int32),
+            labels[*points.T].astype(np.int32),
             np.float32(self._group_weights[group]),
         )
 
@@ -112,42 +112,20 @@ def _choose(random: np.random.Generator, chances: np.ndarray) -> int:
     return int(np.searchsorted(running, random.random() * running[-1], side="right"))
 
 
-@njit()
-def _place(
-    labels: np.ndarray, label: int, sides: Shape, weights: np.ndarray, luck: np.ndarray
-) -> tuple[Shape, np.ndarray, np.ndarray]:
-    """A crop around a random cell of `label`: its corner in units, its points and their labels."""
-    in_row = np.zeros(len(labels), np.int64)
-    for y in range(len(labels)):
-        for seen in labels[y]:
-            in_row[y] += seen == label
-    row, column, skipped = 0, -1, int(luck[0] * in_row.sum())
-    while row + 1 < len(labels) and skipped >= in_row[row]:
-        row, skipped = row + 1, skipped - in_row[row]
-    while column + 1 < labels.shape[1] and skipped >= 0:
-        column += 1
-        skipped -= labels[row, column] == label
-    top = row // _CELLS_PER_UNIT - int(luck[1] * sides[0])
-    left = column // _CELLS_PER_UNIT - int(luck[2] * sides[1])
-    top = max(0, min(top, labels.shape[0] // _CELLS_PER_UNIT - sides[0]))
-    left = max(0, min(left, labels.shape[1] // _CELLS_PER_UNIT - sides[1]))
+def _corner(labels: np.ndarray, label: int, sides: Shape, luck: np.ndarray) -> Shape:
+    """In units: of a crop that holds a random cell of `label`, at a random place."""
+    cells = np.flatnonzero(labels == label)
+    cell = np.unravel_index(cells[int(luck[0] * len(cells))] if len(cells) else 0, labels.shape)
+    corner = np.array(cell) // _CELLS_PER_UNIT - (luck[1:] * sides).astype(int)
+    top, left = corner.clip(0, np.array(labels.shape) // _CELLS_PER_UNIT - sides).tolist()
+    return top, left
 
-    crop = labels[top * _CELLS_PER_UNIT :, left * _CELLS_PER_UNIT :]
-    height, width = sides[0] * _CELLS_PER_UNIT, sides[1] * _CELLS_PER_UNIT
-    running, total = np.empty(height * width), 0.0
-    for y in range(height):
-        for x in range(width):
-            total += weights[crop[y, x]] if crop[y, x] >= 0 else 0
-            running[y * width + x] = total
-    points, found = np.empty((POINTS_PER_CROP, 2), np.int32), np.empty(POINTS_PER_CROP, np.int32)
-    cell = 0
-    for n in range(POINTS_PER_CROP):
-        # Evenly spaced in the cells' weight.
-        while running[cell] < (n + 1 - luck[3]) / POINTS_PER_CROP * total:
-            cell += 1
-        y, x = divmod(cell, width)
-        points[n, 0], points[n, 1], found[n] = y, x, crop[y, x]
-    return (top, left), points, found
+
+def _points(labels: np.ndarray, weights: np.ndarray, luck: float) -> np.ndarray:
+    """(points, 2) cells, evenly spaced in the weight of their labels."""
+    running = np.append(weights, 0).take(labels).cumsum()
+    shares = (np.arange(1, POINTS_PER_CROP + 1) - luck) / POINTS_PER_CROP
+    return np.column_stack(np.divmod(running.searchsorted(shares * running[-1]), labels.shape[1]))
 
 
 def _window(corner: Shape, sides: Shape, factor: int) -> tuple[slice, ...]:

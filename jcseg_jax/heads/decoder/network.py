@@ -16,11 +16,11 @@ from jaxtyping import Array, Float, Integer
 from jcseg_jax.backbones.layers import Layer, Network, with_edges
 from jcseg_jax.features.maps import FeatureMaps
 from jcseg_jax.heads.head import upsample
-from jcseg_jax.runtime.kernels import njit
 
 # At strides 32, 16 and 8, and at each point.
 WIDTHS = (128, 96, 48, 48)
 _HEIGHT_BUMPS = 12
+_CORNERS = np.array([[0, 0], [0, 1], [1, 0], [1, 1]])
 
 
 class Framing(NamedTuple):
@@ -114,31 +114,20 @@ class DecoderNetwork(Network):
 
 
 def patches_at(codes: Sequence[np.ndarray], points: np.ndarray) -> list[np.ndarray]:
-    """(points, 3, 3, channels) of each of the two finest maps."""
-    maps = [level.view() for level in codes[:2]]
-    for level in maps:
-        level.flags.writeable = False  # One kind of array, so one compilation.
-    return [_patches(level, points, shift) for shift, level in enumerate(maps)]
+    """(points, 3, 3, channels) of each of the two finest maps.
+
+    A point between some of the second map's gets the mean of their patches.
+    """
+    corners = _patches(codes[1], ((points + _CORNERS[:, None]) // 2).reshape(-1, 2))
+    sums = corners.reshape(4, -1, *corners.shape[1:]).sum(axis=0, dtype=np.uint16)
+    return [_patches(codes[0], points), sums * np.float32(0.25)]
 
 
-@njit()
-def _patches(codes: np.ndarray, points: np.ndarray, shift: int) -> np.ndarray:
-    """A point between some of the map's gets the mean of their patches."""
+def _patches(codes: np.ndarray, centres: np.ndarray) -> np.ndarray:
     height, width, channels = codes.shape
-    patches = np.empty((len(points), 3, 3, channels), np.float32)
-    for n in range(len(points)):
-        for i in range(3):
-            top = min(max((points[n, 0] >> shift) + i - 1, 0), height - 1)
-            bottom = min(max((points[n, 0] + shift >> shift) + i - 1, 0), height - 1)
-            for j in range(3):
-                left = min(max((points[n, 1] >> shift) + j - 1, 0), width - 1)
-                right = min(max((points[n, 1] + shift >> shift) + j - 1, 0), width - 1)
-                a, b = codes[top, left], codes[top, right]
-                c, d = codes[bottom, left], codes[bottom, right]
-                patch = patches[n, i, j]
-                for k in range(channels):
-                    patch[k] = np.float32(np.int32(a[k]) + b[k] + c[k] + d[k]) * np.float32(0.25)
-    return patches
+    rows = np.add.outer(centres[:, 0], [-1, 0, 1]).clip(0, height - 1)
+    columns = np.add.outer(centres[:, 1], [-1, 0, 1]).clip(0, width - 1)
+    return codes.reshape(-1, channels).take(width * rows[:, :, None] + columns[:, None], axis=0)
 
 
 @jax.vmap
@@ -149,10 +138,8 @@ def _rows(table: Array, index: Array) -> Array:
 def _interpolate(grid: Array, points: Array, spacing: int) -> Array:
     """Bilinearly, in a grid that has one point for each `spacing` of the finest map's."""
     count, height, width, channels = grid.shape
-    corners = np.array([[[[0, 0], [0, 1], [1, 0], [1, 1]]]])
-    places = jnp.minimum(
-        points[:, :, None] // spacing + corners, np.array([[[[height, width]]]]) - 1
-    )
+    corners, last = _CORNERS[None, None], np.array([[[[height - 1, width - 1]]]])
+    places = jnp.minimum(points[:, :, None] // spacing + corners, last)
     shares = points[:, :, None] % spacing / spacing
     weights = jnp.where(corners, shares, 1 - shares).prod(axis=3)
     found = _rows(grid.reshape(count, -1, channels), places[..., 0] * width + places[..., 1])

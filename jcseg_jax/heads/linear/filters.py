@@ -4,13 +4,15 @@ They work on planes, (channels, rows, columns), of NumPy or of JAX.
 """
 
 from functools import reduce
-from operator import add
+from operator import iadd
 from typing import Any
 
 import numpy as np
 
+from jcseg_jax.backbones.layers import convolve, with_edges
 from jcseg_jax.features.maps import STRIDES
 from jcseg_jax.heads.head import along
+from jcseg_jax.runtime.plain import fast_path_of
 
 _BINOMIAL, _WINDOW = (2, 2, 2, 2), (7,)  # the widths of box filters that follow each other
 # Bands run from 0 to 1. A window of less variance than this has no edge.
@@ -19,9 +21,7 @@ _FLAT = 2e-4
 
 def planes_of(grid: Any) -> Any:
     """From (rows, columns, channels)."""
-    return grid.__array_namespace__().stack(
-        [grid[..., channel].astype(np.float32) for channel in range(grid.shape[2])]
-    )
+    return grid.transpose(2, 0, 1).astype(np.float32).copy()
 
 
 def pyramid(bands: Any) -> list[Any]:
@@ -46,11 +46,21 @@ def guided(values: Any, bands: Any) -> Any:
     return _smoothed(slope, _WINDOW) * guide + _smoothed(mean - slope * centre, _WINDOW)
 
 
+def _convolved(planes: Any, widths: tuple[int, ...]) -> Any:
+    kernel = reduce(np.convolve, (np.full(width, 1 / width, np.float32) for width in widths))
+    margin, line = len(kernel) // 2, kernel[:, None].repeat(len(planes), axis=1)
+    grid = with_edges(planes.transpose(1, 2, 0)[None], margin, margin)
+    down = convolve(grid, line[:, None, None], 1, (0, 0))
+    return convolve(down, line[None, :, None], 1, (0, 0))[0].transpose(2, 0, 1)
+
+
+@fast_path_of(_convolved)
 def _smoothed(planes: Any, widths: tuple[int, ...]) -> Any:
     margins = ((sum(widths) - len(widths)) // 2,) * 2
     planes = planes.__array_namespace__().pad(planes, ((0, 0), margins, margins), "edge")
     for axis in (1, 2):
         for width in widths:
             length = planes.shape[axis] - width + 1
-            planes = reduce(add, (along(planes, axis, at, at + length) for at in range(width)))
+            first, second, *rest = (along(planes, axis, at, at + length) for at in range(width))
+            planes = reduce(iadd, rest, first + second)
     return planes / float(np.prod(widths) ** 2)

@@ -46,7 +46,7 @@ class Linear(Head):
         chances = guided(chances / chances.sum(axis=0, keepdims=True), bands)
         chances = chances[:, :-1, :-1].clip(_LEAST_CHANCE)
         chances = chances / (chances * learned).sum(axis=0, keepdims=True)
-        return xp.stack(list(xp.where(learned, xp.log(chances), NEVER)), axis=2)
+        return xp.where(learned, xp.log(chances), NEVER).transpose(1, 2, 0).copy()
 
     def traced(self, maps: FeatureMaps, heights: Array) -> Array:
         with jax.default_matmul_precision("highest"):
