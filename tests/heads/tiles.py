@@ -57,7 +57,7 @@ NEW = tile_of(100, labelled=1)
 
 def training_set(tiles=TILES, **fields):
     return TrainingSet(
-        tiles, **{"has_bands": True, "plan": Plan(recipe=RECIPES["default"])} | fields
+        tiles, **{"has_bands": True, "plan": Plan(80, recipe=RECIPES["default"])} | fields
     )
 
 

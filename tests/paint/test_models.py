@@ -103,6 +103,15 @@ def test_the_saved_model_is_the_one_shown_with_its_sliders(opened):
     assert np.mean(np.array([1, 3])[model.predict(IMAGES[2])] == shown) > 0.9995
 
 
+@pytest.mark.slow
+def test_training_on_a_few_strokes_gives_the_model_that_is_shown(opened):
+    client = opened()
+    client.teach(1)
+    client.edit(3, brush(1, MORE_GROUND), brush(2, OTHER_DISC))
+    trained = train_model(client.root / "jcseg.yaml")
+    np.testing.assert_array_equal(trained.predict(IMAGES[2]) + 1, client.predict(2))
+
+
 @pytest.mark.parametrize("kind", ["fused", "demo"])
 def test_a_trained_model_answers_first_and_strokes_correct_it(opened, tmp_path, request, kind):
     (_, run, model), image = request.getfixturevalue(kind), scene(5, 0)[0]

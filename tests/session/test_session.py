@@ -50,18 +50,24 @@ def test_labels_agree_with_every_stroke_and_reach_other_images(session):
     np.testing.assert_array_equal(own.labels(0)[wrong >= 0], wrong[wrong >= 0])
 
 
-def test_its_model_is_its_head_without_the_spreading(session, tmp_path):
+def test_its_model_is_that_of_fit_and_its_head_without_the_spreading(session, tmp_path):
     session.model().save(tmp_path)
     model = Segmenter.load(tmp_path)
     assert model.classes == session.classes == list(CLASSES)
     np.testing.assert_array_equal(model.predict(IMAGES[4]), session.labels(4))
     fitted = fit(IMAGES[:3], STROKES[:3], CLASSES, **SETTINGS)
     assert set(fitted.calibrations) == set(model.calibrations)
-    assert np.mean(fitted.predict(IMAGES[4]) == session.labels(4)) > 0.93
+    chances = fitted.predict_proba(IMAGES[4])
+    np.testing.assert_allclose(chances, model.predict_proba(IMAGES[4]), atol=1e-4)
     commonest = np.bincount(session.labels(4).ravel()).argmax()
     names = "class_accuracy", "joint", "pixel_accuracy"
     rare, usual, common = (np.sum(model.predict(IMAGES[4], name) == commonest) for name in names)
     assert rare < usual < common
+
+
+def test_it_labels_with_the_views_that_its_model_averages():
+    session = painted(1, pixels={"scale": 1, "views": 2})
+    np.testing.assert_array_equal(session.model().predict(IMAGES[4]), session.labels(4))
 
 
 def test_changing_strokes_compiles_nothing(lowered):
@@ -72,6 +78,8 @@ def test_changing_strokes_compiles_nothing(lowered):
     for index, strokes in [(1, one_class), (2, MASKS[2]), (3, STROKES[3]), (0, None)]:
         session.set_strokes(index, strokes)
         session.labels(index)
+    session.add_class("kite")
+    session.labels(0)
     assert lowered == []
 
 
@@ -202,6 +210,7 @@ def test_bad_input_changes_nothing(session, method, arguments, message):
         (IMAGES, None, {}, "classes"),
         (IMAGES, ["a", "a"], {}, "names"),
         (IMAGES, CLASSES, {"model": "regions"}, "Use fit"),
+        (IMAGES, CLASSES, {"pixels": {"head": "decoder"}}, "Use fit"),
         (IMAGES, CLASSES, {"output": "run"}, "output"),
     ],
 )
