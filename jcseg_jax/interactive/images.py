@@ -1,4 +1,4 @@
-"""A session's images, which are read only when they are needed."""
+"""The images to paint, which are read only when they are needed."""
 
 import math
 import os
@@ -141,11 +141,8 @@ def _listed(images: Any, settings: DataSettings) -> Any:
         return images_in(files, bool(settings.bands))
     shape: tuple[int, ...] = getattr(images, "shape", ())
     # A stack of grey images has more columns than an image has bands.
-    if (
-        isinstance(images, Image.Image)
-        or len(shape) == 2
-        or (len(shape) == 3 and shape[2] <= _FEW_BANDS)
-    ):
+    is_one_array = len(shape) == 2 or (len(shape) == 3 and shape[2] <= _FEW_BANDS)
+    if is_one_array or isinstance(images, Image.Image):
         return [images]
     if isinstance(images, Mapping) or not np.iterable(images):
         raise InputError("images: expected a folder, or a list of arrays, Pillow images or files.")

@@ -1,21 +1,222 @@
-"""Copies a folder's own labels into the painter's masks, a few at a time."""
+"""Tells a folder's images from its labels, and copies those into the masks, a few at a time."""
 
+import io
+import re
 import time
-from collections.abc import Container
-from typing import NamedTuple
+from collections import defaultdict
+from collections.abc import Collection, Container, Iterator
+from contextlib import suppress
+from dataclasses import replace
+from functools import cache, partial
+from pathlib import Path, PurePath
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from jcseg_jax.config.data import DataSettings
+from jcseg_jax.config.files import load_config
+from jcseg_jax.data.dataset import VOID, Dataset, Example
+from jcseg_jax.data.discovery.inventory import Inventory, NoLabels
+from jcseg_jax.data.files import find_files, real_path, tidy
+from jcseg_jax.data.inputs import find_images
 from jcseg_jax.data.masks.runs import Runs
-from jcseg_jax.errors import InputError
-from jcseg_jax.paint.existing import Existing, Labelled
-from jcseg_jax.paint.gallery import Gallery
+from jcseg_jax.data.pairing.words import in_label_folder
+from jcseg_jax.data.rasters.decoding import open_picture
+from jcseg_jax.data.rasters.parts import Part
+from jcseg_jax.data.rasters.window import Window
+from jcseg_jax.errors import InputError, abridged
+from jcseg_jax.paint.gallery import Gallery, named
 from jcseg_jax.paint.masks import Masks, digest_of, write_mask
-from jcseg_jax.paint.project import Project
+from jcseg_jax.paint.project import CONFIG, Project
 from jcseg_jax.paint.state import UNKNOWN, Record
 from jcseg_jax.runtime.progress import log
+from jcseg_jax.store.atomic import write_bytes
+from jcseg_jax.store.cache import default_directory
+from jcseg_jax.store.checksums import digest
+from jcseg_jax.store.outputs import LEDGER
+
+if TYPE_CHECKING:
+    from jcseg_jax.data.discovery.starter import Reading
 
 _SECONDS_AT_A_TIME = 0.15
+
+
+class Labelled(NamedTuple):
+    example: Example
+    test: bool
+
+
+class Existing(NamedTuple):
+    classes: list[str]
+    images: dict[Path, Labelled]  # by `place_of` their files, or of their copies
+    label_files: set[Path]
+    reading: dict[str, Any]  # the keys of a config's `data` that say how to read the images
+    chips: dict[Path, list[Labelled]]  # by their scenes' files
+    is_settled: bool  # whether they are the same for as long as the folder's files are
+
+    def labels_of(self, path: Path) -> Labelled | None:
+        """A map's are pieced together from its chips. With test chips alone, it is a test."""
+        part = Part.of(place_of(path))
+        chips = [c for c in self.chips.get(place_of(part.file), ()) if _meets(c, part.window)]
+        if not chips:
+            return self.images.get(place_of(path))
+        is_test = all(chip.test for chip in chips)
+        examples = [chip.example for chip in chips if chip.test == is_test]
+        read = partial(_pieced, examples, part.window)
+        return Labelled(replace(examples[0], read_labels=read), is_test)
+
+
+def place_of(path: Path) -> Path:
+    """The same by any way to it. A linked file counts under its own name."""
+    file = Part.of(path).file
+    return real_path(file.parent) / path.relative_to(file.parent)
+
+
+def pictures_in(folder: Path) -> list[Path]:
+    """All that the painter may show: no results of ours, and none from outside the folder."""
+
+    @cache
+    def holds_results(below: Path) -> bool:
+        return below != folder and ((below / LEDGER).exists() or holds_results(below.parent))
+
+    @cache
+    def leads_out(path: Path) -> bool:
+        return not real_path(path).is_relative_to(folder)
+
+    files, failures = find_images([folder])
+    for failure in failures if files else ():
+        log.warning(failure)
+    shown, left_out = [], defaultdict(list)
+    for path in (file for file in files if not holds_results(file.parent)):
+        if leads_out(path if path.is_symlink() else path.parent):
+            left_out["links lead out of the folder"].append(path)
+        elif re.search("[\ud800-\udfff]", tidy(str(path).removeprefix(str(folder)))):
+            left_out["their names are not UTF-8"].append(path)
+        else:
+            shown.append(path)
+    for reason, paths in left_out.items():
+        log.warning(f"Left out, as {reason}: {abridged(paths, 3)}.")
+    return shown
+
+
+def listing_of(folder: Path) -> str:
+    """A digest that changes with any of the folder's files."""
+    files = named(find_files(folder, None), folder, folder)
+    statuses = zip(files, map(Path.lstat, files.values()), strict=True)
+    return digest([(name, status.st_size, status.st_mtime_ns) for name, status in statuses])
+
+
+def label_files(folder: Path, pictures: list[Path], existing: Existing | None) -> list[str]:
+    """The pictures that are labels, or lie in folders that are named as labels are."""
+    known = {Part.of(path).file for path in existing.images} if existing else set()
+    labels = existing.label_files if existing else set()
+    found = []
+    for name, path in named(pictures, folder, folder).items():
+        place = place_of(path) if existing else None
+        if place not in known and (place in labels or in_label_folder(PurePath(name))):
+            found.append(name)
+    return found if known or len(found) < len(pictures) else []
+
+
+def without_labels(folder: Path, pictures: list[Path], names: Collection[str]) -> list[Path]:
+    """Nor those that have come to lie beside them in a folder for labels."""
+    labels = {folder / name for name in names}
+    homes = {(folder / name).parent for name in names if in_label_folder(PurePath(name))}
+    return [path for path in pictures if path not in labels and path.parent not in homes]
+
+
+def find_labels(folder: Path, copies: Path) -> Existing | None:
+    """By the folder's config, or else as `jcseg init` would read it. Faulty files are named."""
+    from jcseg_jax.data.loading import list_dataset  # Slow to import.
+
+    try:
+        if settings := _configured(folder):
+            dataset, has_test = list_dataset(settings, default_directory()), bool(settings.test)
+            reading = settings.model_dump(mode="json", include={"bands", "intensity_range"})
+            remarks = []
+        else:
+            found, dataset = _guessed(folder)
+            has_test, reading = "test" in found.data, {}
+            remarks = [f"A guess about the folder's labels: {guess}" for guess in found.guesses]
+    except NoLabels:
+        return None
+    remarks += [f"Some labels are left out until this is mended. {p}" for p in dataset.problems[:3]]
+    for remark in dict.fromkeys(remarks):
+        log.warning(remark)
+    files, chips = list(_files(dataset, has_test, real_path(folder), copies)), defaultdict(list)
+    for path, labelled in files:
+        if labelled.example.pieces and (part := Part.of(path)).window:
+            chips[part.file].append(labelled)
+    labels = set(map(place_of, dataset.label_files))
+    reading = {key: value for key, value in reading.items() if value}
+    is_settled = not (settings or dataset.problems)  # A config may name labels elsewhere.
+    return Existing(dataset.classes, dict(files), labels, reading, chips, is_settled)
+
+
+def _guessed(folder: Path) -> "Reading":
+    from jcseg_jax.data.discovery.starter import best_reading
+
+    try:
+        return best_reading(Inventory(folder))
+    except NoLabels:
+        raise
+    except InputError:
+        with suppress(InputError):
+            return best_reading(Inventory(folder, tolerant=True))
+        raise
+
+
+def _meets(chip: Labelled, window: Window | None) -> bool:
+    return not window or all(window.overlap(chip.example.part.window or window).shape)
+
+
+def _pieced(chips: list[Example], window: Window | None, shape: tuple[int, int]) -> np.ndarray:
+    labels, window = np.full(shape, VOID, np.int16), window or Window.whole(shape)
+    for chip in chips:
+        place = chip.part.window
+        assert chip.read_labels and place
+        shared = place.overlap(window)
+        target = labels[shared.slices(window)]
+        np.maximum(target, chip.read_labels(place.shape)[shared.slices(place)], out=target)
+    return labels
+
+
+def _configured(folder: Path) -> DataSettings | None:
+    """From the usual config, or else from the only one that lies in the folder."""
+    if (folder / CONFIG).exists():
+        return load_config(folder / CONFIG).data
+    found = []
+    for path in folder.glob("*.y*ml"):
+        with suppress(InputError, OSError):
+            found.append(load_config(path).data)
+    return found[0] if len(found) == 1 else None
+
+
+def _files(
+    dataset: Dataset, has_test: bool, folder: Path, copies: Path
+) -> Iterator[tuple[Path, Labelled]]:
+    """An image that an annotation holds becomes a file among the copies."""
+    for split, examples in dataset.splits.items():
+        for example in examples:
+            if not (file := example.file):
+                continue
+            path = place_of(file.path)
+            if file.embedded and folder in real_path(path).parents:
+                with suppress(InputError):  # Its labels cannot be read either, which gets a note.
+                    path = _copied(file.embedded(), path.relative_to(folder), copies)
+            yield path, Labelled(example, has_test and split == "test")
+
+
+def _copied(content: bytes, annotation: Path, copies: Path) -> Path:
+    kind = None
+    with suppress(OSError):
+        kind = open_picture(io.BytesIO(content), annotation).format
+    # Pictures are read by their content, so the suffix is only for other programs.
+    suffix = {"JPEG": ".jpg", "TIFF": ".tif"}.get(kind or "", ".png")
+    path = copies / f"{tidy(annotation.stem)}-{digest(annotation.as_posix())[:8]}{suffix}"
+    if not path.exists():
+        write_bytes(path, content)
+    return place_of(path)
 
 
 class Finding(NamedTuple):

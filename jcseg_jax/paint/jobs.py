@@ -1,23 +1,31 @@
-"""Saving the model, training the full one, applying it and measuring run one at a time."""
+"""Saving the model, training the full one, applying it and measuring run one at a time.
+
+As a program, this is a job's process. It reads its task from a line of JSON, and answers in such.
+"""
 
 import json
+import logging
 import os
 import subprocess
 import sys
 import threading
+import time
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
+from subprocess import PIPE
 from typing import Any, Literal
 
+from jcseg_jax.config.files import load_config
 from jcseg_jax.errors import InputError
 from jcseg_jax.paint.messages import explained
 from jcseg_jax.runtime import progress
+from jcseg_jax.runtime.allocator import reuse_large_buffers
 
 Kind = Literal["save", "train", "apply", "measure"]
 _LOG = "job.log"
 _HALF_DONE = "Cancelled. The images that were not reached have no new results yet."
-_CANCELLED = {"apply": _HALF_DONE, "measure": _HALF_DONE}
+_SECONDS_BETWEEN_REPORTS, _NICENESS = 0.2, 10
 
 
 class Cancelled(BaseException):
@@ -56,8 +64,6 @@ class Job:
         return self._in_thread(task) if holds_accelerator() else self._in_process(task)
 
     def _in_thread(self, task: dict[str, Any]) -> dict[str, Any]:
-        from jcseg_jax.paint.worker import perform
-
         def watch(stage: str, done: int, total: int | None) -> None:
             if threading.current_thread() is self.thread:
                 self.report(stage, done, total)
@@ -71,15 +77,12 @@ class Job:
 
     def _in_process(self, task: dict[str, Any]) -> dict[str, Any]:
         """One of its own, which can be stopped at once and gives its memory back."""
-        command = [sys.executable, "-P", "-m", "jcseg_jax.paint.worker"]
-        home = {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))}
+        command = [sys.executable, "-P", "-m", "jcseg_jax.paint.jobs"]
+        variables = os.environ | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))}
         with self._lock, (self._root / _LOG).open("wb") as log:
             self.report("starting")
-            pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
-            worker = subprocess.Popen(
-                command, **pipes, stderr=log, env=os.environ | home, text=True
-            )
-            self._worker = worker
+            streams: dict[str, Any] = {"stdin": PIPE, "stdout": PIPE, "stderr": log}
+            worker = self._worker = subprocess.Popen(command, **streams, env=variables, text=True)
         with suppress(BrokenPipeError), worker:
             assert worker.stdin and worker.stdout
             print(json.dumps(task), file=worker.stdin, flush=True)
@@ -99,8 +102,84 @@ class Job:
         try:
             outcome, message = "done", work(self)
         except Cancelled:
-            outcome = "cancelled"
-            message = _CANCELLED.get(self.status["kind"], "Cancelled. The models are as they were.")
+            outcome, is_partial = "cancelled", self.status["kind"] in ("apply", "measure")
+            message = _HALF_DONE if is_partial else "Cancelled. The models are as they were."
         except Exception as error:
             outcome, message = "failed", explained(error).message
         self.status = self.status | {"outcome": outcome, "message": message}
+
+
+def perform(task: dict[str, Any]) -> dict[str, Any]:
+    return _train(task) if "train" in task else _apply(task)
+
+
+def _train(task: dict[str, Any]) -> dict[str, Any]:
+    from jcseg_jax.training.pipeline import train_and_report
+
+    values = load_config(task["train"]).model_dump(exclude_unset=True)
+    config = load_config(values | {"data": values["data"] | task["data"]})
+    train_and_report(config, task["estimate"])
+    return {}
+
+
+def _apply(task: dict[str, Any]) -> dict[str, Any]:
+    from jcseg_jax.export.legend import Legend
+    from jcseg_jax.export.predictions import write_predictions
+    from jcseg_jax.runtime.compiler import keeping_compilations
+
+    with keeping_compilations(Path(task["cache"])):
+        outcome = write_predictions(
+            Path(task["apply"]),
+            [Path(name) for name in task["images"]],
+            Path(task["out"]),
+            legend=Legend(**task["legend"]),
+            corrections={Path(image): Path(mask) for image, mask in task["corrections"].items()},
+            only=True,
+            advice="Move them away, and try again.",
+            **task["options"],
+        )
+    return {"count": outcome.written + outcome.unchanged, "failures": outcome.failures}
+
+
+def main() -> None:
+    answers, writing = os.fdopen(os.dup(1), "w", buffering=1), threading.Lock()
+    os.dup2(2, 1)  # Whatever a library prints goes to the log.
+    task, last = json.loads(sys.stdin.readline()), 0.0
+
+    def say(line: str) -> None:
+        with writing:
+            answers.write(line + "\n")
+
+    threading.Thread(target=_end_with_the_painter, args=(say,), daemon=True).start()
+    if hasattr(os, "nice"):
+        os.nice(_NICENESS)  # Strokes are answered first.
+
+    def report(stage: str, done: int, total: int | None) -> None:
+        nonlocal last
+        if not done or done == total or time.monotonic() - last > _SECONDS_BETWEEN_REPORTS:
+            last = time.monotonic()
+            say(json.dumps({"stage": stage, "done": done, "total": total}))
+
+    progress.watchers.append(report)
+    progress.log.addHandler(logging.StreamHandler())
+    progress.log.setLevel(logging.INFO)
+    progress.log.propagate = False
+    reuse_large_buffers()
+    try:
+        result = perform(task)
+    except Exception as error:
+        result = {"error": explained(error).message}
+    say(json.dumps(result))
+
+
+def _end_with_the_painter(say: Callable[[str], None]) -> None:
+    """It writes empty lines, as on Windows a thread that waits to read hangs SciPy's import."""
+    with suppress(OSError):
+        while True:
+            say("")
+            time.sleep(1)
+    os._exit(1)
+
+
+if __name__ == "__main__":
+    main()

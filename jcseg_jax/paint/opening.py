@@ -20,7 +20,7 @@ from jcseg_jax.data.tracking import Checksums
 from jcseg_jax.errors import InputError
 from jcseg_jax.interactive.images import Images
 from jcseg_jax.interactive.sketch import Sketch
-from jcseg_jax.paint import existing, trained
+from jcseg_jax.paint import importing, trained
 from jcseg_jax.paint.following import entries_of, follow
 from jcseg_jax.paint.gallery import Gallery, named, present_names
 from jcseg_jax.paint.importing import Finding
@@ -54,13 +54,13 @@ def paint_folder(
     no_images = InputError(f"{folder}: holds no images that the painter can show. Check the path.")
     with ExitStack() as on_failure:
         notes = on_failure.enter_context(closing(Notes()))
-        pictures = existing.pictures_in(folder)
+        pictures = importing.pictures_in(folder)
         if not pictures and not find_files(folder, (".json",)):
             raise no_images
         project = on_failure.enter_context(closing(Project(root, folder)))
         state, finding = _with_labels(project, folder, pictures)
         state = _with_classes(trained.at_start(state, root, model))
-        files = existing.without_labels(folder, pictures, state.label_files)
+        files = importing.without_labels(folder, pictures, state.label_files)
         files += find_files(root / COPIES, IMAGE_TYPES) if (root / COPIES).is_dir() else []
         if not files:
             raise no_images
@@ -102,16 +102,19 @@ def _with_classes(state: State) -> State:
 
 def _with_labels(project: Project, folder: Path, pictures: list[Path]) -> tuple[State, Finding]:
     """Looks for labels, unless all were copied and no file has changed since."""
-    state, listing = project.state, existing.listing_of(folder)
+    state, listing = project.state, importing.listing_of(folder)
     if listing == state.listing:
         return state, Finding(None, listing)
     try:
-        found = existing.find_labels(folder, project.root / COPIES)
+        found = importing.find_labels(folder, project.root / COPIES)
         finding = Finding(found, listing if not found or found.is_settled else None)
     except InputError as error:
         log.warning(f"The folder seems to have labels, which are left out for now. {error}")
         found, finding = None, Finding()
-    labels = {*existing.label_files(folder, pictures, found), *(() if found else state.label_files)}
+    labels = {
+        *importing.label_files(folder, pictures, found),
+        *(() if found else state.label_files),
+    }
     state = state.changed(label_files=sorted(labels - state.labelled.keys()))
     if found and found.reading and project.is_new:
         state = state.changed(settings={"data": found.reading})

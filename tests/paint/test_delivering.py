@@ -14,7 +14,7 @@ from scipy import ndimage
 
 from jcseg_jax import Segmenter, Session
 from jcseg_jax.data.demo import scene
-from jcseg_jax.paint import jobs, worker
+from jcseg_jax.paint import jobs
 from tests.helpers import save
 from tests.paint.client import (
     DISC,
@@ -125,7 +125,7 @@ def test_the_same_model_again_carries_on(opened, tmp_path, demo, on_accelerator,
     assert client.call("state")["source"] == "quick"
     client.teach()
     model = client.painter.predictor().model(client.painter.snapshot())
-    monkeypatch.setattr(worker, "perform", lambda task: model.save(client.root / "run"))
+    monkeypatch.setattr(jobs, "perform", lambda task: model.save(client.root / "run"))
     client.job("train")
     assert opened(folder, model=demo[1]).call("state")["trained"] == "run"
 
@@ -167,7 +167,7 @@ def test_cancel_says_which_model_there_is(opened, monkeypatch, on_accelerator, i
             client.painter.predictor().model(client.painter.snapshot()).save(client.root / "run")
         jobs.progress.watchers[-1]("report", 0, None)
 
-    monkeypatch.setattr(worker, "perform", training)
+    monkeypatch.setattr(jobs, "perform", training)
     client = opened()
     client.edit(0, brush(1, GROUND), brush(1, MORE_GROUND), brush(2, DISC), brush(2, OTHER_DISC))
     outcome, state = client.job("train")["outcome"], client.call("state")
@@ -200,8 +200,8 @@ def test_strokes_on_no_data_count_for_nothing(opened, tmp_path):
 @pytest.mark.slow
 def test_the_worker_reads_no_more_than_its_task_and_ends_with_the_painter():
     program = (
-        "import time; from jcseg_jax.paint import worker;"
-        "worker.perform = lambda task: time.sleep(300); worker.main()"
+        "import time; from jcseg_jax.paint import jobs;"
+        "jobs.perform = lambda task: time.sleep(300); jobs.main()"
     )
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
     with subprocess.Popen([sys.executable, "-c", program], **pipes) as process:

@@ -10,8 +10,7 @@ from PIL import Image
 from jcseg_jax.config.data import DataSettings
 from jcseg_jax.data.rasters.window import Window
 from jcseg_jax.interactive.images import Images
-from jcseg_jax.paint.channels import Channel
-from jcseg_jax.paint.pictures import Pictures
+from jcseg_jax.paint.pictures import Channel, Pictures
 from tests.paint.client import IMAGES, MASKS
 from tests.paint.scenes import write_map
 

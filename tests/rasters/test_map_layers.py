@@ -8,7 +8,7 @@ import shapely
 from jcseg_jax import InputError
 from jcseg_jax.cli import main
 from jcseg_jax.config.files import load_config
-from jcseg_jax.paint.existing import find_labels
+from jcseg_jax.paint.importing import find_labels
 from tests.helpers import save
 from tests.rasters.scenes import (
     CRS,

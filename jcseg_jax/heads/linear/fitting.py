@@ -4,7 +4,6 @@ Strokes are few, and a model can learn them by where they lie. So the penalty is
 cross-validation over whole images or strokes says how far to trust the coarse maps.
 """
 
-from collections import deque
 from typing import NamedTuple
 
 import numpy as np
@@ -153,57 +152,37 @@ def solve(
     Gives the weights, and their (models, classes, rows) logits.
     """
     truth = labels == np.arange(start.shape[1])[:, None]
-    row_weights, gains = row_weights[:, None], gains[:, None]
+    row_weights, gains, is_near = row_weights[:, None], gains[:, None], False
 
     def logits_of(weights: np.ndarray) -> np.ndarray:
-        columns = (weights * gains).reshape(-1, inputs.shape[1]).T
-        return np.ascontiguousarray((inputs @ columns).T).reshape(*start.shape[:2], -1)
+        products = inputs @ (weights * gains).reshape(-1, inputs.shape[1]).T
+        logits = products.T.copy().reshape(*start.shape[:2], -1)
+        return logits - np.float32(1e4) * ~allowed[:, :, None]
 
-    def loss_of(weights: np.ndarray, logits: np.ndarray) -> float:
-        likelihood = np.sum(row_weights * truth * scipy.special.log_softmax(logits, axis=1))
-        return penalty / 2 * np.vdot(weights, weights) - likelihood
+    def loss_and_gradient(flat: np.ndarray) -> tuple[float, np.ndarray]:
+        nonlocal is_near
+        weights = flat.reshape(start.shape).astype(np.float32)
+        logs = scipy.special.log_softmax(logits_of(weights), axis=1)
+        loss = penalty / 2 * np.vdot(weights, weights) - np.sum(row_weights * truth * logs)
+        errors = (row_weights * (np.exp(logs) - truth)).reshape(-1, len(inputs))
+        gradient = gains * (errors @ inputs).reshape(start.shape) + penalty * weights
+        is_near = np.vdot(gradient, gradient) <= 2 * penalty * _TOLERANCE * loss
+        return float(loss), gradient.ravel()
 
-    def gradient_of(weights: np.ndarray, logits: np.ndarray) -> np.ndarray:
-        errors = (row_weights * (scipy.special.softmax(logits, axis=1) - truth)).reshape(
-            -1, len(inputs)
-        )
-        return gains * (errors @ inputs).reshape(start.shape) + penalty * weights
+    def stop_if_near(_: np.ndarray) -> None:
+        if is_near:
+            raise StopIteration
 
-    weights, logits = start, logits_of(start) - np.float32(1e4) * ~allowed[:, :, None]
-    loss, gradient = loss_of(weights, logits), gradient_of(weights, logits)
-    memory: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=_REMEMBERED_STEPS)
-    for _ in range(_MOST_STEPS):
-        if np.vdot(gradient, gradient) <= 2 * penalty * _TOLERANCE * loss:
-            break
-        step = -_newton_direction(gradient, memory)
-        change = logits_of(step)
-        # Logits are linear in the step, so trying a shorter one needs no further product.
-        for length in (1, 0.3, 0.03):
-            if (lower := loss_of(weights + length * step, logits + length * change)) < loss:
-                break
-        else:
-            break
-        weights, logits, loss = weights + length * step, logits + length * change, lower
-        earlier, gradient = gradient, gradient_of(weights, logits)
-        memory.append((length * step, gradient - earlier))
-    return weights, logits
-
-
-def _newton_direction(
-    gradient: np.ndarray, memory: deque[tuple[np.ndarray, np.ndarray]]
-) -> np.ndarray:
-    """The two loops of L-BFGS, over the last steps and what each did to the gradient."""
-    if not memory:
-        return gradient / max(1, np.linalg.norm(gradient))
-    direction, parts = gradient.copy(), []
-    for step, change in reversed(memory):
-        parts.append(np.vdot(step, direction) / np.vdot(step, change))
-        direction -= parts[-1] * change
-    step, change = memory[-1]
-    direction *= np.vdot(step, change) / np.vdot(change, change)
-    for (step, change), part in zip(memory, reversed(parts), strict=True):
-        direction += (part - np.vdot(change, direction) / np.vdot(step, change)) * step
-    return direction
+    found = scipy.optimize.minimize(
+        loss_and_gradient,
+        start.ravel().astype(float),
+        method="L-BFGS-B",
+        jac=True,
+        callback=stop_if_near,
+        options={"maxiter": _MOST_STEPS, "maxcor": _REMEMBERED_STEPS},
+    )
+    weights = found.x.reshape(start.shape).astype(np.float32)
+    return weights, logits_of(weights)
 
 
 def _shared_out(totals: np.ndarray, labels: np.ndarray, weights: np.ndarray) -> np.ndarray:
