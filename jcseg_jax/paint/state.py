@@ -4,7 +4,7 @@ import json
 import secrets
 import time
 from collections.abc import Sequence
-from itertools import filterfalse
+from itertools import chain, count, filterfalse
 from pathlib import Path, PurePosixPath
 from typing import Annotated, Any, Literal, Self
 
@@ -178,10 +178,9 @@ class State(_Part):
         return name
 
     def free_name(self, wanted: str) -> str:
-        taken, name, number = {class_key(entry.name) for entry in self.active}, _usable(wanted), 1
-        while class_key(name) in taken:
-            name = f"{_usable(wanted)} {(number := number + 1)}"
-        return name
+        taken, usable = {class_key(entry.name) for entry in self.active}, _usable(wanted)
+        names = chain([usable], (f"{usable} {number}" for number in count(2)))
+        return next(name for name in names if class_key(name) not in taken)
 
     def _following_name(self, named: PaintClass) -> Self:
         """A class that is called background becomes it, and stays so under any later name."""

@@ -120,16 +120,15 @@ def targets_of(
     with run.timed("features"):
         encode_views(tiles, views)
     cells = views * int(run.devices.total(np.sum([tile.counts for tile in tiles])))
-    plan = _plan(
-        config, config.resolved_recipe.step_factor * steps_for(GRID_STEP**2 * cells), known
-    )
+    steps = config.resolved_recipe.step_factor * steps_for(GRID_STEP**2 * cells)
+    plan = _plan(config, steps, known)
     if vectors:
         # Labels guessed from tags are too often wrong to be worth fitting more closely.
         plan = plan._replace(recipe=plan.recipe._replace(muon=False))
     elif not config.pixels.head and known.present.any(axis=1).sum() <= _MOST_BLENDED_MASKS:
         with run.timed("head"):
             linear = fit_twice(Linear, training_set(run, tiles, roles.validation, views, plan))
-    return Targets(tiles, tiles, plan, scenes, views, views, None, vectors, linear)
+    return Targets(tiles, tiles, plan, scenes, views, views, vectors=vectors, linear=linear)
 
 
 def _plan(config: Config, usual_steps: int, known: Supervision) -> Plan:
@@ -154,9 +153,8 @@ def _from_strokes(
         fills = not is_linear or config.pixels.region_weight or config.save_scores
         filled = _between_strokes(tiles, linear, known, roles.validation) if fills else tiles
     shares, predicted = linear[1].softmax.shares, config.pixels.views or 1
-    return Targets(
-        filled, tiles, None if is_linear else plan, scenes, predicted, views, shares, None, linear
-    )
+    to_train = None if is_linear else plan
+    return Targets(filled, tiles, to_train, scenes, predicted, views, shares, linear=linear)
 
 
 def _between_strokes(
@@ -183,9 +181,8 @@ def _between_strokes(
             scores = head.scores(maps := tile.maps(), tile.tile.heights)
             if adapted:
                 # Clipped, as it rules out the classes that the image has no stroke of.
-                scores += _ADAPTED_SHARE * (
-                    adapted.scores(maps, tile.tile.heights).clip(-9) - scores
-                )
+                alone = adapted.scores(maps, tile.tile.heights).clip(-9)
+                scores += _ADAPTED_SHARE * (alone - scores)
             return tile.filled(confident_labels(scores, known, image))
 
         return list(map(filled, group))
