@@ -41,6 +41,7 @@ FINGERPRINT = np.dtype(
     ]
 )
 # Models get shared, so they keep the detail only at these 320 points, too few to show a picture.
+# The views may give away a grey blur of it.
 SAMPLED = np.zeros((SIDE, SIDE), bool)
 SAMPLED.flat[np.arange(320) * 1597 % SIDE**2] = True
 _SAVED = {f"seen_{name}": name for name in FINGERPRINT.names or () if name != "sketch"}

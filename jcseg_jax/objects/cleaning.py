@@ -23,14 +23,14 @@ def cleaned_rows(
 
     def read(rows: slice) -> np.ndarray:
         wide, core = widened(rows, margin, shape[0])
-        own, is_kept = labels(wide), is_large[parts(wide)]
-        is_small = ~is_kept & (own >= 0)
+        classes, is_kept = labels(wide), is_large[parts(wide)]
+        is_small = ~is_kept & (classes >= 0)
         if not (is_small[core].any() and is_kept.any()):
-            return own[core]
+            return classes[core]
         nearest = ndimage.distance_transform_edt(~is_kept, None, False, True)
-        own = own.copy()
-        own[is_small] = own[*nearest[:, is_small]]
-        return own[core]
+        classes = classes.copy()
+        classes[is_small] = classes[*nearest[:, is_small]]
+        return classes[core]
 
     return read
 

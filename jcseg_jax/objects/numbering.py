@@ -52,13 +52,13 @@ class Numbering:
         count, below = 0, None
         for rows in self.bands:
             wide, core = widened(rows, margin, shape[0])
-            own = labels(wide)
+            seen = labels(wide)
             # With the next band's first row, through which the two are linked.
-            own, pieces = (part[core.start : core.stop + 1] for part in (own, number(own)))
+            seen, pieces = (part[core.start : core.stop + 1] for part in (seen, number(seen)))
             pieces, firsts = _in_reading_order(pieces)
             counted = pieces[: rows.stop - rows.start]
             areas.append(np.bincount(counted.ravel(), minlength=len(firsts) + 1)[1:])
-            classes.append(own.ravel()[firsts])
+            classes.append(seen.ravel()[firsts])
             np.add(pieces, count, out=pieces, where=pieces > 0)
             if below is not None:
                 links.append(np.stack([below, pieces[0]])[:, (below > 0) & (pieces[0] > 0)])

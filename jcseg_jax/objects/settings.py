@@ -12,3 +12,4 @@ class Splitting(Settings):
     prominence: float = Field(default=0.15, ge=0, le=100)  # of a peak that is an object
     min_area: NonNegativeInt = 0  # of an object or a hole
     speck_area: NonNegativeInt = 0  # below which an object may be a speck beside larger ones
+    elliptic: bool = True  # whether a cut must leave pieces that are more like ellipses

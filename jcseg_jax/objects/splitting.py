@@ -35,8 +35,8 @@ class Basins(NamedTuple):
     def areas(self) -> np.ndarray:
         return self.moments[:, 0, 0]
 
-    def groups(self, prominence: float, min_area: int) -> np.ndarray:
-        """For each basin, its object's number."""
+    def groups(self, prominence: float, min_area: int) -> tuple[np.ndarray, np.ndarray]:
+        """For each basin, its object's number: by the necks alone, and by the ellipses too."""
         joined, peaks = _Unions(self.moments), self.peaks.tolist()
         for least, share in ((0, 0), (min_area, _LEAST_LOBE)):
             for height, *pair in self.passes:
@@ -47,7 +47,7 @@ class Basins(NamedTuple):
                 if low != high and (is_small or is_flat):
                     joined.join(low, high)
         pieces = np.array([*map(joined.owner, range(len(peaks)))], np.int32)
-        return self._mended(joined)[pieces]
+        return pieces, self._mended(joined)[pieces]
 
     def _mended(self, joined: "_Unions") -> np.ndarray:
         """For each piece, its object. Joins all, and keeps the best of each union's two forms."""
@@ -104,7 +104,8 @@ class _Unions:
 def split(parts: np.ndarray, splitting: Splitting) -> np.ndarray:
     """The objects' numbers, from those of the connected parts."""
     basins = basins_of(parts, splitting.smoothing)
-    return basins.groups(splitting.prominence, splitting.min_area)[basins.numbers]
+    by_necks, by_ellipses = basins.groups(splitting.prominence, splitting.min_area)
+    return (by_ellipses if splitting.elliptic else by_necks)[basins.numbers]
 
 
 def basins_of(parts: np.ndarray, smoothing: float) -> Basins:
@@ -145,4 +146,4 @@ def _passes(
     levels, first, second = map(np.concatenate, zip(*found, strict=True))
     order = np.argsort(-levels, kind="stable")
     order = order[np.sort(np.unique([first[order], second[order]], True, axis=1)[1])]
-    return [*zip(*(own[order].tolist() for own in (levels, first, second)), strict=True)]
+    return [*zip(*(column[order].tolist() for column in (levels, first, second)), strict=True)]

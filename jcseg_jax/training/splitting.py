@@ -21,24 +21,25 @@ def splitting_for(
     run: Run, model: Segmenter, examples: Sequence[CheckedExample]
 ) -> Splitting | None:
     """From the first host's images, with the model's own labels of them."""
-    own = _learned(run, model, examples) if run.devices.host == 0 else None
-    texts = run.devices.gather_texts([own.model_dump_json()] if own else [])
+    learned = _learned(run, model, examples) if run.devices.host == 0 else None
+    texts = run.devices.gather_texts([learned.model_dump_json()] if learned else [])
     return Splitting.model_validate_json(texts[0]) if texts else None
 
 
 def _learned(run: Run, model: Segmenter, examples: Sequence[CheckedExample]) -> Splitting | None:
-    examples = [one for one in examples if one.example.read_objects and one.pixels[1]]
-    step = max(len(examples) / _MOST_IMAGES, sum(one.area for one in examples) / _MOST_PIXELS, 1)
-    found = ((one, one.objects()) for one in examples[:: int(np.ceil(step))])
-    if not (truths := [(one, own) for one, own in found if own is not None]):
+    images = [image for image in examples if image.example.read_objects and image.pixels[1]]
+    step = max(len(images) / _MOST_IMAGES, sum(image.area for image in images) / _MOST_PIXELS, 1)
+    masks = ((image, image.objects()) for image in images[:: int(np.ceil(step))])
+    if not (numbered := [(image, true) for image, true in masks if true is not None]):
         return None
-    areas = [np.median(np.unique(own[own > 0], return_counts=True)[1]) for _, own in truths]
-    features_at = cached_features(run, model.scorer, [one for one, _ in truths], "train")
+    images, truths = map(list, zip(*numbered, strict=True))
+    areas = [np.median(np.unique(true[true > 0], return_counts=True)[1]) for true in truths]
+    features_at = cached_features(run, model.scorer, images, "train")
+    joint = model.calibrations["joint"]
 
     def pair(index: int) -> tuple[np.ndarray, np.ndarray]:
-        (one, truth), joint = truths[index], model.calibrations["joint"]
-        scores = model.scorer.scores_of(features_at(index), one.shape)
-        return label_maps(scores, [(joint.a, joint.b)])[0], truth
+        scores = model.scorer.scores_of(features_at(index), images[index].shape)
+        return label_maps(scores, [(joint.a, joint.b)])[0], truths[index]
 
     pairs = track(map_in_threads(pair, range(len(truths))), "splitting", len(truths))
     return learn_splitting(pairs, float(np.median(areas)))

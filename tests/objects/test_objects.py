@@ -154,3 +154,24 @@ def test_objects_match_above_an_iou_of_a_half():
     found = np.array([[7, 7, 0, 0, 3, 0, 0, 5, 9]])
     assert overlaps_of(true, found).counts().tolist() == [1, 2, 3]
     assert object_metrics(np.array([[1, 2, 3], [4, 4, 4]])) == {"f1": 10 / 13, "count_error": 0.25}
+
+
+def colonies(seed):
+    """Four clumps of seven cells, with no gaps between them."""
+    random, circles = np.random.default_rng(seed), []
+    for centre in (45, 135, 225, 315):
+        places = [45 + 1j * centre]
+        while len(places) < 7:
+            place = random.choice(places[:3]) + 15 * np.exp(2j * np.pi * random.random())
+            places += [place] if abs(place - np.array(places)).min() > 14.9 else []
+        circles += [(place.real, place.imag, 10) for place in places]
+    return discs((90, 360), circles)
+
+
+def test_cells_of_round_colonies_are_split_if_the_masks_have_such_colonies():
+    masks = colonies(0), cells(0)[1]
+    learned = [learn_splitting([(true.clip(0, 1), true)], 260) for true in masks]
+    assert [splitting.elliptic for splitting in learned] == [False, True]
+    forms = learned[0], learned[0].model_copy(update={"elliptic": True})
+    by_necks, by_ellipses = (objects_of(colonies(1).clip(0, 1), form).count for form in forms)
+    assert 28 >= by_necks >= 23 > by_ellipses

@@ -14,6 +14,7 @@ from jcseg_jax.heads.registry import HEADS
 from jcseg_jax.model.pixel_scorer import PixelScorer
 from jcseg_jax.runtime.progress import log
 from jcseg_jax.supervision.known import pixels_of
+from jcseg_jax.training.altered import with_altered
 from jcseg_jax.training.pixels.fusion import quality_of, score_pixels
 from jcseg_jax.training.pixels.targets import Targets, fit_twice, training_set
 from jcseg_jax.training.pixels.tiling import of_images
@@ -37,9 +38,9 @@ def train_head(
     if linear and (named == "linear" or not targets.plan):
         return TrainedHead(*linear, pixels_of(linear[1].softmax.shares))
     assert targets.plan
-    data = training_set(
-        run, targets.training, validation, targets.learned_views, targets.plan, targets.scenes
-    )
+    tiles, views = targets.training, targets.learned_views
+    learned = with_altered(tiles, views, run.devices) if named in (None, "decoder") else tiles
+    data = training_set(run, learned, validation, views, targets.plan, targets.scenes)
     if named or not linear:
         return TrainedHead(*fit_twice(HEADS[named or "decoder"], data), data.pixels)
     decoders = fit_twice(Decoder, data)

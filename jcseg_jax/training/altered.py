@@ -1,0 +1,78 @@
+"""Adds altered tiles to those that the decoder learns, where the masks number their objects."""
+
+import math
+import zlib
+from collections.abc import Sequence
+
+import numpy as np
+
+from jcseg_jax.features.encoder import batch_size
+from jcseg_jax.features.maps import FeatureMaps
+from jcseg_jax.features.stores import DiskStore
+from jcseg_jax.features.tiles import FLIPS, canvas_of, grid_shape
+from jcseg_jax.heads.head import count_classes
+from jcseg_jax.objects.alterations import patchwork
+from jcseg_jax.runtime.devices import Devices
+from jcseg_jax.runtime.progress import track
+from jcseg_jax.runtime.threads import map_in_threads
+from jcseg_jax.store.checksums import digest
+from jcseg_jax.training.pixels.tiling import ImageTile, by_image
+
+# They take this many pixels through the backbone, or this share of the plain tiles' if it is more.
+_PIXELS, _SHARE, _MOST_FOR_AN_IMAGE = 10e6, 0.3, 3
+_WEIGHT = 0.6  # of all altered tiles, as a share of the plain ones'
+
+
+class AlteredTile:
+    """A `LabelledTile`. It keeps its image's number, and so is held out with it."""
+
+    def __init__(self, plain: ImageTile, seed: int, emphasis: float) -> None:
+        self.plain, self.seed, self.emphasis = plain, seed, emphasis
+        self.image, self.tile = plain.image, plain.tile
+        canvas, labels = self._patchwork()
+        self.maps_key = digest(canvas, plain.tiler.encoder.key)
+        self.packed_labels = zlib.compress(labels.data, 1)
+        self.counts = count_classes(labels, len(plain.tags))
+
+    def grid_labels(self) -> np.ndarray:
+        labels = np.frombuffer(zlib.decompress(self.packed_labels), np.int16)
+        return labels.reshape(grid_shape(self.tile.shape))
+
+    def maps(self, view: int = 0) -> FeatureMaps:
+        def encode() -> FeatureMaps:
+            canvas = np.flip(self._patchwork()[0], FLIPS[view])
+            return self.plain.tiler.encoder.encode([canvas], batch_size())[0]
+
+        return DiskStore(self.plain.cache).fetch(digest(self.maps_key, view), encode)
+
+    def _patchwork(self) -> tuple[np.ndarray, np.ndarray]:
+        canvas = canvas_of(self.plain.picture(), self.tile)
+        return patchwork(canvas, self.plain.grid_labels(), np.random.default_rng(self.seed))
+
+
+def with_altered(
+    tiles: Sequence[ImageTile], views: int, devices: Devices
+) -> list[ImageTile | AlteredTile]:
+    """Image by image. The new tiles' maps are in the cache."""
+    groups, pixels = by_image(tiles), sum(math.prod(tile.tile.shape) for tile in tiles)
+    images, count, pixels = devices.total(np.array([len(groups), len(tiles), pixels]))
+    rate = min(count * max(_PIXELS / pixels, _SHARE) / images, _MOST_FOR_AN_IMAGE)
+    draws = list[tuple[ImageTile, int]]()
+    for group in groups:
+        image, usable = group[0].checked, [tile for tile in group if np.all(tile.counts)]
+        copies = int(rate * (image.number + 1)) - int(rate * image.number)
+        if copies and usable and image.objects() is not None:
+            random = np.random.default_rng(int(image.digest[:16], 16))
+            choices = random.integers([len(usable), 2**32], size=(copies, 2)).tolist()
+            draws += [(usable[index], seed) for index, seed in choices]
+    if not draws:
+        return [*tiles]
+
+    def encoded(draw: tuple[ImageTile, int]) -> AlteredTile:
+        tile = AlteredTile(*draw, emphasis=float(_WEIGHT * count / (rate * images)))
+        for view in range(views):
+            tile.maps(view)
+        return tile
+
+    altered = track(map_in_threads(encoded, draws), "altered maps", len(draws))
+    return sorted([*tiles, *altered], key=lambda tile: tile.image)
