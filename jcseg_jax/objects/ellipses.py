@@ -23,6 +23,12 @@ def misfit(moments: np.ndarray) -> float:
     return min(_excess(*bare), _excess(*filled) + _HOLE_COST * (filled[0] - bare[0]))
 
 
+def areas_and_misfits(numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each number from 0, whose own are 0. Holes count in full."""
+    moments = np.vstack([np.zeros(6), _moments(numbers)])
+    return moments[:, 0], np.array([row[0] and _excess(*row) for row in moments.tolist()])
+
+
 def _moments(pieces: np.ndarray) -> np.ndarray:
     y, x = np.nonzero(pieces)
     terms = None, y, x, y * y, x * x, x * y

@@ -24,10 +24,15 @@ class Finder(NamedTuple):
         return found
 
     def _numbered(self, labels: np.ndarray) -> np.ndarray:
-        from jcseg_jax.objects.splitting import split  # Slow to import.
-
         parts = connected_parts(labels, self.background)
-        return split(parts, self.splitting) if self.splitting else parts
+        if not self.splitting:
+            return parts
+        from jcseg_jax.objects.gathering import gathered  # Slow to import.
+        from jcseg_jax.objects.splitting import split
+
+        numbers = split(parts, self.splitting)
+        # Shards are learned from masks with one class of objects, and no two classes may be joined.
+        return gathered(numbers, self.splitting) if self.background == 0 else numbers
 
 
 def finder_for(

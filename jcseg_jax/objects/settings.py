@@ -1,6 +1,6 @@
 """What a model has learned of its objects' shapes."""
 
-from pydantic import Field, NonNegativeInt
+from pydantic import Field, NonNegativeInt, PositiveFloat
 
 from jcseg_jax.config.base import Settings
 
@@ -13,3 +13,5 @@ class Splitting(Settings):
     min_area: NonNegativeInt = 0  # of an object or a hole
     speck_area: NonNegativeInt = 0  # below which an object may be a speck beside larger ones
     elliptic: bool = True  # whether a cut must leave pieces that are more like ellipses
+    radius: float = Field(default=0, ge=0)  # of a typical object, in pixels
+    shard_misfit: PositiveFloat | None = None  # the share of their area above which pieces gather

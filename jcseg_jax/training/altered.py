@@ -28,7 +28,7 @@ class AlteredTile:
 
     def __init__(self, plain: ImageTile, seed: int, emphasis: float) -> None:
         self.plain, self.seed, self.emphasis = plain, seed, emphasis
-        self.image, self.tile = plain.image, plain.tile
+        self.checked, self.image, self.tile = plain.checked, plain.image, plain.tile
         canvas, labels = self._patchwork()
         self.maps_key = digest(canvas, plain.tiler.encoder.key)
         self.packed_labels = zlib.compress(labels.data, 1)

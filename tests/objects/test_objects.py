@@ -175,3 +175,25 @@ def test_cells_of_round_colonies_are_split_if_the_masks_have_such_colonies():
     forms = learned[0], learned[0].model_copy(update={"elliptic": True})
     by_necks, by_ellipses = (objects_of(colonies(1).clip(0, 1), form).count for form in forms)
     assert 28 >= by_necks >= 23 > by_ellipses
+
+
+def test_shards_are_gathered_but_dense_small_objects_are_not():
+    splitting = learn_splitting([(cells(0)[1].clip(0, 1), cells(0)[1])], 220)
+    wholes = discs((120, 300), [(60, x, 22) for x in (35, 105, 175)])
+    small = discs((120, 300), [(y, x, 4) for y in range(10, 120, 10) for x in range(240, 300, 10)])
+    labels = ((wholes > 0) & (noise(wholes.shape, 1.5) > -0.4) | (small > 0)).astype(int)
+    numbers = objects_of(labels, splitting)()
+    unlearned = objects_of(labels, splitting.model_copy(update={"shard_misfit": None}))()
+    assert len(np.unique(unlearned[:, :220])) > 2 * 3
+    matched, _, found = overlaps_of(wholes, numbers * (wholes > 0)).counts()
+    assert matched == 3 and found <= 4
+    assert overlaps_of(small, numbers * (small > 0)).counts().tolist() == [66, 66, 66]
+
+
+def test_objects_that_are_no_ellipses_are_not_taken_for_shards():
+    cross = np.pad(np.add.outer(*[abs(np.arange(17) - 8) < 3] * 2), 1)
+    truth = label(np.tile(cross, (4, 4)))
+    splitting = learn_splitting([(truth.clip(0, 1), truth)], cross.sum())
+    assert objects_of(truth.clip(0, 1), splitting).count == 16
+    eager = splitting.model_copy(update={"shard_misfit": 0.07})
+    assert objects_of(truth.clip(0, 1), eager).count < 16

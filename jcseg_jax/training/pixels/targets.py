@@ -18,6 +18,7 @@ from jcseg_jax.runtime.threads import map_in_threads
 from jcseg_jax.store.checksums import digest
 from jcseg_jax.supervision.known import Supervision, confident_labels
 from jcseg_jax.supervision.validation import Roles
+from jcseg_jax.training.altered import AlteredTile
 from jcseg_jax.training.pixels.from_tags import label_from_tags, look_like_scenes
 from jcseg_jax.training.pixels.tiling import (
     ImageTile,
@@ -62,7 +63,7 @@ def check_head(config: Config) -> None:
 
 def training_set(
     run: Run,
-    tiles: Sequence[ImageTile],
+    tiles: Sequence[ImageTile | AlteredTile],
     held_out: np.ndarray,
     views: int,
     plan: Plan,
