@@ -41,7 +41,7 @@ install_import_hook(
         "jcseg_jax.regions.pooling",
         "jcseg_jax.backbones.winograd",
         "jcseg_jax.heads.decoder.descent",
-        "jcseg_jax.features.probe",
+        "jcseg_jax.features.layout",
         "jcseg_jax.supervision.validation",
     ],
     "beartype.beartype",

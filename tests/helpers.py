@@ -19,7 +19,7 @@ SMALL_FEATURES = {"backbone": BACKBONE, "size": 96, "dimensions": 64}
 # Names it for code that a test cannot configure, such as the manual's. Kernels run this too.
 DEFAULT_TO_BACKBONE = f"""
 from jcseg_jax.config.recipes import RECIPES
-RECIPES["default"] = RECIPES["default"]._replace(backbone={BACKBONE!r}, probes_transformer=False)
+RECIPES["default"] = RECIPES["default"]._replace(backbone={BACKBONE!r})
 """
 
 

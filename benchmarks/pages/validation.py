@@ -23,7 +23,7 @@ SPLITS = {
 
 class Variant(NamedTuple):
     title: str
-    overrides: tuple[str, ...] = ("model=pixels",)
+    overrides: tuple[str, ...] = ()
     constants: tuple[tuple[str, str, object], ...] = ()  # a module, a name in it, and its value
 
     def program(self) -> tuple[str, ...]:
@@ -36,24 +36,14 @@ class Variant(NamedTuple):
 
 
 VARIANTS = {
-    "default": Variant("the default", ()),
-    "fused": Variant("with regions, unprobed (`model: fused`)", ("model=fused",)),
+    "default": Variant("the default"),
+    "fused": Variant("with regions (`model: fused`)", ("model=fused",)),
     "lite0": Variant("without DINOv2 (`recipe: fast`)", ("recipe=fast",)),
-    "pixels": Variant("without regions (`model: pixels`)"),
-    "adjusted": Variant(
-        "and logit adjustment alone",
-        constants=(("calibration.adjustment", "_SHARES_OF_MOVE", (0.0,)),),
-    ),
-    "exact": Variant(
-        "and `calibration.search: exact`", ("model=pixels", "calibration.search=exact")
-    ),
-    "entropy": Variant(
-        "and no IoU term in the loss", constants=(("heads.decoder.learning", "IOU_WEIGHT", 0),)
-    ),
-    "native": Variant("and `pixels.scale: 1`", ("model=pixels", "pixels.scale=1")),
+    "exact": Variant("with `calibration.search: exact`", ("calibration.search=exact",)),
+    "native": Variant("with `pixels.scale: 1`", ("pixels.scale=1",)),
     "short": Variant(
-        "and a third of the steps",
-        constants=(("heads.decoder.learning", "_STEPS_FOR_A_MEGAPIXEL", 40),),
+        "with a third of the steps",
+        constants=(("training.pixels.targets", "_STEPS_FOR_A_MEGAPIXEL", 40),),
     ),
 }
 

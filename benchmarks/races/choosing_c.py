@@ -24,8 +24,7 @@ from jcseg_jax.training.checking import check_data
 from jcseg_jax.training.regions.images import RegionImage
 from jcseg_jax.training.regions.split import prepare
 from jcseg_jax.training.regions.vectors import VectorCache, canvas_size, fit_encoder
-from jcseg_jax.training.run import start_run
-from jcseg_jax.training.weights import backbones_for
+from jcseg_jax.training.run import backbone_for, start_run
 
 
 def main() -> None:
@@ -37,7 +36,7 @@ def main() -> None:
         dataset = load_dataset(config.data, run.cache.root, config.seed)
         examples = check_data(run, dataset)["train"]
         items = [RegionImage(one, config.regions, run.cache) for one in examples]
-        backbone = backbones_for(config, run.cache.root, run.devices).wanted
+        backbone = backbone_for(config, run.cache.root, run.devices)
         cache = VectorCache(fit_encoder(run, backbone, canvas_size(run, items), items))
         tagged = [
             RegionImage(one.without_mask(), config.regions, run.cache)

@@ -1,7 +1,7 @@
 """Every backbone by name, with its published weights. No other weights ever stand in for them."""
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -105,35 +105,22 @@ def load_backbone(
     """
     if name not in BACKBONES:
         raise InputError(f"There is no backbone '{name}'. {suggestion(name, BACKBONES)}")
-    paths = (Path(path) if path else None for path in (weights, cache))
-    return load_backbones([name], *paths)[0]
-
-
-def load_backbones(
-    names: Sequence[str], weights: Path | None, cache: Path | None
-) -> list[Backbone]:
-    """`load_backbone` for several, so that one error lists all files to bring."""
     refuse_forked()
+    parts, given = BACKBONES[name], Path(weights) if weights else None
 
-    def filled(part: Part, name: str) -> Backbone:
-        if weights and weights.is_dir() and isinstance(part.source, OnHub):
-            path = part.source.find_in(weights)
-        else:
-            path = weights if weights and part is BACKBONES[name][-1] else part.fetch(cache)
-        return fill(part.build(), path, name)
+    def file_of(part: Part) -> Path:
+        if given and given.is_dir() and isinstance(part.source, OnHub):
+            return part.source.find_in(given)
+        return given if given and part is parts[-1] else part.fetch(Path(cache) if cache else None)
 
     try:
-        return [_joined(name, [filled(part, name) for part in BACKBONES[name]]) for name in names]
+        return _joined(name, [fill(part.build(), file_of(part), name) for part in parts])
     except UnavailableError as error:
-        addresses = "".join(
-            f"\n  {address_of(part.source.repository, part.source.revision)}"
-            for name in names
-            for part in BACKBONES[name]
-            if isinstance(part.source, OnHub)
-        )
+        on_hub = [part.source for part in parts if isinstance(part.source, OnHub)]
+        addresses = [address_of(source.repository, source.revision) for source in on_hub]
         raise UnavailableError(
             f"{error} Try again later. To work offline, set features.weights to a folder that "
-            f"holds what another machine has downloaded from:{addresses}"
+            "holds what another machine has downloaded from:\n  " + "\n  ".join(addresses)
         ) from None
 
 

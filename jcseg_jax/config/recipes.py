@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 Sections = Mapping[str, Mapping[str, Any]]
 REGION_ZOOM = 1.5
-CNN = "efficientnet_lite0"  # for `model: regions`, for probes, and for a file of weights alone
+CNN = "efficientnet_lite0"  # for `model: regions`, and for a file of weights alone
 
 
 class Recipe(NamedTuple):
@@ -14,10 +14,9 @@ class Recipe(NamedTuple):
 
     backbone: str = CNN
     tuned_backbone: str = CNN  # for fine-tuning
-    # Whether the CNN serves where a probe shows that a transformer adds too little.
-    probes_transformer: bool = False
-    model: str = "fused"
-    probes_regions: bool = False  # whether the regions must first show a gain on a few images
+    model: str = "pixels"
+    # Whether regions may join the model where tags or saved scores need them anyway.
+    fuses_found_regions: bool = False
     widths: tuple[int, ...] = (128, 96, 48, 48)  # at strides 32, 16 and 8, and at each point
     step_factor: int = 1  # times the decoder's usual steps
     muon: bool = False  # whether it descends by Muon, whose steps are slower and learn more
@@ -31,13 +30,12 @@ class Recipe(NamedTuple):
 
 
 RECIPES = {
-    "fast": Recipe(model="pixels"),
-    "default": Recipe(
-        "dinov2_small_resnet18", probes_transformer=True, probes_regions=True, muon=True
-    ),
+    "fast": Recipe(),
+    "default": Recipe("dinov2_small_resnet18", fuses_found_regions=True, muon=True),
     "accurate": Recipe(
         backbone="dinov2_small",
         tuned_backbone="dinov2_small",
+        model="fused",
         widths=(192, 160, 96, 96),
         step_factor=3,
         mirrors=True,

@@ -111,8 +111,8 @@ class CalibrationSettings(Settings):
 
     @property
     def asks_for_descent(self) -> bool:
-        own = self.a_start, self.b_start, self.a_grid, self.b_grid
-        return self.search in ("grid", "exact") or any(value is not None for value in own)
+        given = self.a_start, self.b_start, self.a_grid, self.b_grid
+        return self.search in ("grid", "exact") or any(value is not None for value in given)
 
     @property
     def is_constrained(self) -> bool:
@@ -185,11 +185,14 @@ def _kind(model: Any, backbone: Any, recipe: Recipe) -> str:
     return model or ("regions" if backbone in _PAPER_BACKBONES else recipe.model)
 
 
+def _section(values: dict[str, Any], name: str) -> dict[str, Any]:
+    """Validation has yet to refuse a section that is no mapping."""
+    return values[name] if isinstance(values.get(name), dict) else {}
+
+
 def _asks_for_alternation(values: dict[str, Any]) -> bool:
     """From tags, these settings mean something to the paper's method alone."""
-    svm, calibration = (
-        v if isinstance(v := values.get(k), dict) else {} for k in ("svm", "calibration")
-    )
+    svm, calibration = _section(values, "svm"), _section(values, "calibration")
     return values.get("supervision") == "weak" and (
         svm.get("rounds") is not None
         or str(svm.get("self_training", True)).lower() in ("false", "no", "off", "0")
@@ -230,19 +233,13 @@ class Config(Settings):
 
     @property
     def resolved_recipe(self) -> Recipe:
-        """The recipe, with the backbone and the probes that the other settings leave it."""
+        """The recipe, with the backbone that the other settings leave it."""
         recipe, features = RECIPES[self.recipe], self.features
-        if self.model or self.save_scores or self.pixels.region_weight is not None:
-            recipe = recipe._replace(probes_regions=False)
         if features.backbone:
-            backbone = features.backbone
-        elif self.model == "regions" or (features.weights and not features.weights.is_dir()):
-            backbone = CNN
-        elif self.finetune.steps:
-            backbone = recipe.tuned_backbone
-        else:
-            return recipe
-        return recipe._replace(backbone=backbone, probes_transformer=False)
+            return recipe._replace(backbone=features.backbone)
+        if self.model == "regions" or (features.weights and not features.weights.is_dir()):
+            return recipe._replace(backbone=CNN)
+        return recipe._replace(backbone=recipe.tuned_backbone) if self.finetune.steps else recipe
 
     @model_validator(mode="before")
     @classmethod
@@ -253,7 +250,7 @@ class Config(Settings):
         values = {key: value for key, value in values.items() if key not in ("version", "resolved")}
         if not values.get("model") and _asks_for_alternation(values):
             values = values | {"model": "regions"}
-        features = own if isinstance(own := values.get("features"), dict) else {}
+        features = _section(values, "features")
         recipe = RECIPES.get(str(values.get("recipe")), RECIPES["default"])
         changed = recipe.defaults(_kind(values.get("model"), features.get("backbone"), recipe))
         if features.get("size") and "features" in changed:  # It takes the place of a zoom.

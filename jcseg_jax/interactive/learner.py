@@ -42,8 +42,7 @@ from jcseg_jax.supervision.spreading import spread
 from jcseg_jax.training.calibrating import calibrate_by_shares, with_floors
 from jcseg_jax.training.pixels.fusion import score_pixels
 from jcseg_jax.training.pixels.scale import resolution_without_labels
-from jcseg_jax.training.run import start_run
-from jcseg_jax.training.weights import backbones_for
+from jcseg_jax.training.run import backbone_for, start_run
 
 Encoded = dict[Tile, FeatureMaps]  # row by row
 _CALIBRATION_IMAGES, _MOST_STROKE_CELLS = 8, 4_000_000
@@ -79,7 +78,7 @@ class Encodings:
     @cached_property
     def encoder(self) -> Encoder:
         """The worker is the first to ask, as it may have to be downloaded."""
-        return Encoder(backbones_for(self._config, self.cache).wanted)
+        return Encoder(backbone_for(self._config, self.cache))
 
     def _encode(self, index: int, view: int) -> Encoded:
         picture = self._images.read(index)

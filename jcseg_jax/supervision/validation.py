@@ -12,8 +12,6 @@ _FEWEST_IMAGES = 4
 _MOST_IMAGES = 400
 _LONGEST_RUN = 8
 _SVM_IMAGES = 150
-# Of each class. With 8, the SVMs were too weak to show a gain that all images then gave.
-_FEW_IMAGES = 32
 
 
 class Roles(NamedTuple):
@@ -32,17 +30,6 @@ def roles_of(known: Supervision, seed: int, hosts: int = 1) -> Roles:
     # Every host needs an image. Up to four hosts then use the same images as one does.
     svms[: max(4, hosts)] = True
     return Roles(validation, calibration, svms)
-
-
-def few_of(roles: Roles, known: Supervision, seed: int, hosts: int = 1) -> Roles:
-    """The same roles for a sample of the images, in which rare classes have their share."""
-    training, validation = (
-        enough_of_each(known.present & pool[:, None], np.zeros_like(pool), seed, own)
-        for pool, own in ((~roles.validation, _FEW_IMAGES), (roles.validation, _FEW_IMAGES // 2))
-    )
-    training[: max(4, hosts)] = True
-    validation |= training & roles.validation
-    return Roles(validation, validation, training | validation)
 
 
 def validation_groups(present: np.ndarray, groups: np.ndarray, seed: int) -> np.ndarray:
@@ -103,9 +90,7 @@ def stand_ins(pixels: np.ndarray, validation: np.ndarray) -> np.ndarray:
     return np.isin(np.arange(len(pixels)), pixels[:, missing].argmax(axis=0))
 
 
-def enough_of_each(
-    present: np.ndarray, validation: np.ndarray, seed: int, count: int = _SVM_IMAGES
-) -> np.ndarray:
+def enough_of_each(present: np.ndarray, validation: np.ndarray, seed: int) -> np.ndarray:
     """The images that the SVMs learn from: the validation images, and a few of each class's others.
 
     Finding and describing regions takes longer than the backbone, and the SVMs gain little from
@@ -117,5 +102,5 @@ def enough_of_each(
     )
     for label in np.argsort(present.sum(axis=0), kind="stable"):
         candidates = order[(present[:, label] & ~validation & ~chosen)[order]]
-        chosen[candidates[: max(0, count - present[chosen, label].sum())]] = True
+        chosen[candidates[: max(0, _SVM_IMAGES - present[chosen, label].sum())]] = True
     return chosen | validation

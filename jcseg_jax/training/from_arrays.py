@@ -22,8 +22,7 @@ from jcseg_jax.model.segmenter import Segmenter
 from jcseg_jax.store.cache import default_directory
 from jcseg_jax.training.checking import check_data
 from jcseg_jax.training.pipeline import learn
-from jcseg_jax.training.run import start_run
-from jcseg_jax.training.weights import backbones_for
+from jcseg_jax.training.run import backbone_for, start_run
 
 _FOR_FILES = {"output", "overwrite", "save_scores"}
 _FOR_ARRAYS = {"void", "bands", "intensity_range", "insist", "instances", "class_field"}
@@ -70,8 +69,8 @@ def fit(
         config = config_for_arrays(classes, settings | {"supervision": "weak"})
 
     with start_run(config) as run:
-        backbones = backbones_for(config, run.cache.root, run.devices)
-        return learn(run, backbones, dataset, check_data(run, dataset)["train"])[0]
+        backbone = backbone_for(config, run.cache.root, run.devices)
+        return learn(run, backbone, dataset, check_data(run, dataset)["train"])[0]
 
 
 def _dataset_at(images: Path, labels: Path, config: Config) -> Dataset:

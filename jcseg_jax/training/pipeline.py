@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from jcseg_jax.backbones.backbone import Backbone
 from jcseg_jax.config.files import load_config
 from jcseg_jax.config.settings import Config
 from jcseg_jax.data.classes import find_class
@@ -31,12 +32,11 @@ from jcseg_jax.training.disputes import find_disputes
 from jcseg_jax.training.pixel_model import train_pixel_model
 from jcseg_jax.training.region_model import train_region_model
 from jcseg_jax.training.resolved import settings_of
-from jcseg_jax.training.run import Run, start_run
+from jcseg_jax.training.run import Run, backbone_for, start_run
 from jcseg_jax.training.run_folder import claiming, replace_report
 from jcseg_jax.training.score_saving import save_scores
 from jcseg_jax.training.splitting import splitting_for
 from jcseg_jax.training.testing import evaluate, preview
-from jcseg_jax.training.weights import Backbones, backbones_for
 
 _UNRECORDED = (
     " This model was saved without a record of its training images, so the figures hold only if "
@@ -69,10 +69,10 @@ def train_and_report(config: Config, estimate: str = "") -> Segmenter:
         with run.timed("check"):
             earlier = _record_in(run, config.output)
             dataset = load_dataset(config.data, run.cache.root, config.seed, earlier)
-            backbones = backbones_for(config, run.cache.root, run.devices)
+            backbone = backbone_for(config, run.cache.root, run.devices)
             splits = check_data(run, dataset)
         train, test = splits["train"], splits.get("test", [])
-        model, scorer = learn(run, backbones, dataset, train, test)
+        model, scorer = learn(run, backbone, dataset, train, test)
         if test:
             evaluation = evaluate(run, model, test, dataset.notes, caution="")
         else:
@@ -94,7 +94,7 @@ def train_and_report(config: Config, estimate: str = "") -> Segmenter:
 
 def learn(
     run: Run,
-    backbones: Backbones,
+    backbone: Backbone,
     dataset: Dataset,
     examples: Sequence[CheckedExample],
     upcoming: Sequence[CheckedExample] = (),
@@ -111,9 +111,9 @@ def learn(
         )
     scorer: RegionScorer | PixelScorer
     if run.config.kind == "regions":
-        scorer, calibrated = train_region_model(run, backbones, examples, dataset.classes)
+        scorer, calibrated = train_region_model(run, backbone, examples, dataset.classes)
     else:
-        scorer, calibrated = train_pixel_model(run, backbones, examples, dataset.classes, upcoming)
+        scorer, calibrated = train_pixel_model(run, backbone, examples, dataset.classes, upcoming)
     sides = np.sqrt(run.devices.gather(np.prod([checked.extent for checked in examples], axis=1)))
     low, high = np.quantile(sides, [0.02, 0.98]).round(1).tolist()
     looks = run.devices.gather_texts([image.look.as_json() for image in examples if image.look])

@@ -14,16 +14,15 @@ from jcseg_jax.training.regions.split import prepare
 from jcseg_jax.training.regions.svms import fit_svms
 from jcseg_jax.training.regions.vectors import VectorCache, canvas_size, fit_encoder
 from jcseg_jax.training.run import Run
-from jcseg_jax.training.weights import Backbones
 
 
 def train_region_model(
-    run: Run, backbones: Backbones, examples: Sequence[CheckedExample], classes: list[str]
+    run: Run, backbone: Backbone, examples: Sequence[CheckedExample], classes: list[str]
 ) -> tuple[RegionScorer, Calibrated]:
     items = [RegionImage(checked, run.config.regions, run.cache) for checked in examples]
     known = supervision_of(examples, run.devices.gather_images)
     refuse_unknowable(run.config.calibration, known)
-    backbone = tuned(run, backbones.wanted, examples)
+    backbone = tuned(run, backbone, examples)
     with run.timed("projection"):
         encoder = fit_encoder(run, backbone, canvas_size(run, items), items)
     with run.timed("features"):

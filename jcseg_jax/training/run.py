@@ -10,9 +10,12 @@ from typing import Any
 
 import jax
 
+from jcseg_jax.backbones.backbone import Backbone
+from jcseg_jax.backbones.registry import load_backbone
 from jcseg_jax.config.settings import Config
+from jcseg_jax.errors import InputError
 from jcseg_jax.runtime.compiler import keeping_compilations
-from jcseg_jax.runtime.devices import Devices
+from jcseg_jax.runtime.devices import THIS_HOST, Devices
 from jcseg_jax.runtime.forks import refuse_forked
 from jcseg_jax.store.cache import Arrays, Cache, default_directory
 from jcseg_jax.store.checksums import digest
@@ -59,6 +62,18 @@ def start_run(config: Config) -> Iterator[Run]:
         keeping_compilations(root),
     ):
         yield Run(config, cache, Devices(across_hosts=jax.process_count() > 1))
+
+
+def backbone_for(config: Config, cache: Path, devices: Devices = THIS_HOST) -> Backbone:
+    """All hosts stop if one of them cannot get the weights, so that none waits for it."""
+    name, failures = config.resolved_recipe.backbone, []
+    try:
+        backbone = load_backbone(name, config.features.weights, cache=cache)
+    except InputError as error:
+        failures.append(str(error))
+    for failure in devices.gather_texts(failures):
+        raise InputError(failure)
+    return backbone
 
 
 @contextmanager

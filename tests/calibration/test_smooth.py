@@ -92,7 +92,6 @@ def test_regions_get_weight_only_if_they_help_on_held_out_images():
     own, random = sample(), np.random.default_rng(5)
     held, noise = np.arange(20) < 10, random.normal(size=own.scores.shape).astype("f")
     truth = np.eye(4, dtype="f")[own.labels]
-    weight, gain = best_weight(ScoredPixels(own, noise + truth), held, SHARES)
-    assert weight >= 0.5 and gain > 0
+    assert best_weight(ScoredPixels(own, noise + truth), held, SHARES) >= 0.5
     seen_only = noise + 9 * truth * ~held[own.images, None]
-    assert best_weight(ScoredPixels(own, seen_only), held, SHARES) == (0, 0)
+    assert best_weight(ScoredPixels(own, seen_only), held, SHARES) == 0

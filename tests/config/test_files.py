@@ -51,7 +51,7 @@ def test_a_recipe_yields_to_explicit_settings():
 @pytest.mark.parametrize(
     ("overrides", "kind", "zoom", "max_side"),
     [
-        ([], "fused", None, 256),
+        ([], "pixels", None, 256),
         (["model=pixels", "recipe=accurate"], "pixels", None, 256),
         (["model=regions"], "regions", 1.5, 512),
         (["model=regions", "recipe=accurate"], "regions", 2, 512),

@@ -13,11 +13,11 @@ from jcseg_jax import InputError, Segmenter, Session, fit, load_backbone, train_
 from jcseg_jax.cli import main
 from jcseg_jax.config.files import load_config
 from jcseg_jax.data.demo import CLASSES, scene
-from jcseg_jax.training.weights import backbones_for
+from jcseg_jax.training.run import backbone_for
 from tests.helpers import BACKBONE, SMALL_FEATURES, cache_entries, metrics_of, save, write_scenes
 
 PAIR = "dinov2_small_resnet18"
-OFFLINE = "(?s)Could not download.*features.weights.*resnet18.*dinov2-small.*efficientnet_lite0"
+OFFLINE = "(?s)Could not download.*features.weights.*resnet18.*dinov2-small"
 
 
 def config_with(folder, *overrides):
@@ -27,17 +27,18 @@ def config_with(folder, *overrides):
 @pytest.mark.parametrize(
     ("overrides", "backbone", "model"),
     [
-        ([], PAIR, "fused"),
-        (["supervision=weak"], PAIR, "fused"),
-        (["model=pixels"], PAIR, "pixels"),
-        (["features.weights={folder}"], PAIR, "fused"),
+        ([], PAIR, "pixels"),
+        (["supervision=weak"], PAIR, "pixels"),
+        (["model=fused"], PAIR, "fused"),
+        (["pixels.region_weight=2"], PAIR, "fused"),
+        (["features.weights={folder}"], PAIR, "pixels"),
         (["recipe=fast"], "efficientnet_lite0", "pixels"),
         (["recipe=accurate"], "dinov2_small", "fused"),
-        (["features.backbone=dinov2_base"], "dinov2_base", "fused"),
+        (["features.backbone=dinov2_base"], "dinov2_base", "pixels"),
         # These keep the backbone that they were written for.
         (["model=regions"], "efficientnet_lite0", "regions"),
-        (["features.weights={folder}/own.pth"], "efficientnet_lite0", "fused"),
-        (["finetune.steps=5"], "efficientnet_lite0", "fused"),
+        (["features.weights={folder}/own.pth"], "efficientnet_lite0", "pixels"),
+        (["finetune.steps=5"], "efficientnet_lite0", "pixels"),
         (["recipe=accurate", "model=regions"], "efficientnet_lite0", "regions"),
         (["recipe=accurate", "finetune.steps=5"], "dinov2_small", "fused"),
     ],
@@ -63,7 +64,7 @@ def test_no_backbone_has_a_stand_in(default_from_hub, tmp_path, monkeypatch, ove
     monkeypatch.setattr("huggingface_hub.constants.HF_HUB_CACHE", str(tmp_path))
     config = config_with(tmp_path, override.format(folder=tmp_path))
     with pytest.raises(InputError, match=cause):
-        backbones_for(config, tmp_path)
+        backbone_for(config, tmp_path)
 
 
 def test_without_the_hub_every_way_to_learn_stops(default_from_hub, tmp_path):
@@ -107,9 +108,8 @@ def test_the_default_from_the_hub_to_an_exported_file(default_from_hub, tmp_path
     assert np.mean(exported == labels) > 0.99
 
     copies = hub.get("HF_HUB_CACHE") or hub.get("HUGGINGFACE_HUB_CACHE") or f"{hub['HF_HOME']}/hub"
-    pair, cnn = backbones_for(config_with(tmp_path, f"features.weights={copies}"), tmp_path)
+    pair = backbone_for(config_with(tmp_path, f"features.weights={copies}"), tmp_path)
     np.testing.assert_equal(pair.arrays(), Segmenter.load(run).scorer.encoder.backbone.arrays())
-    np.testing.assert_equal(cnn.arrays(), load_backbone().arrays())
 
 
 def halves(root, count):
@@ -127,14 +127,16 @@ def halves(root, count):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("steps", "kept"), [(150, False), (1, True)])
-def test_regions_are_found_in_all_images_only_if_they_help_on_a_few(tmp_path, steps, kept):
-    count, cache = 170, tmp_path / "cache"
-    places = {"output": tmp_path / "run", "cache": cache, "data": halves(tmp_path, count)}
-    train_model(places | {"features": SMALL_FEATURES, "pixels": {"steps": steps}})
+@pytest.mark.parametrize(
+    ("model", "steps", "found", "kept"),
+    [(None, 1, False, False), ("fused", 150, True, False), ("fused", 1, True, True)],
+)
+def test_regions_are_found_if_asked_for_and_kept_if_they_help(tmp_path, model, steps, found, kept):
+    places = {"output": tmp_path / "run", "cache": tmp_path / "cache", "data": halves(tmp_path, 40)}
+    train_model(places | {"model": model, "features": SMALL_FEATURES, "pixels": {"steps": steps}})
     manifest = json.loads((tmp_path / "run/model/manifest.json").read_text())
     assert bool(manifest["pixels"]["region_weight"]) == kept
-    assert (len(cache_entries(cache, "regions")) > count / 2) == kept
+    assert bool(cache_entries(tmp_path / "cache", "regions")) == found
 
 
 def cell(seed, side=96, cells=1):

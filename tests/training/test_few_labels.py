@@ -60,8 +60,8 @@ def test_tags_train_the_default_model_without_any_mask(tmp_path):
 @pytest.mark.parametrize(
     ("setting", "kind"),
     [
-        ("seed=1", "fused"),
-        ("svm.self_training=true", "fused"),
+        ("seed=1", "pixels"),
+        ("svm.self_training=true", "pixels"),
         ("svm.self_training=false", "regions"),
         ("svm.rounds=0", "regions"),
         ("calibration.objective=hamming", "regions"),

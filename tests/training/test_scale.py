@@ -1,40 +1,26 @@
-from contextlib import contextmanager
-
 import numpy as np
 import pytest
 from PIL import Image
 
-from jcseg_jax import load_backbone
 from jcseg_jax.config.files import load_config
 from jcseg_jax.data.dataset import Dataset, Example
 from jcseg_jax.data.demo import scene
 from jcseg_jax.data.survey import survey
-from jcseg_jax.features.encoder import Encoder
-from jcseg_jax.features.tiles import Resolution
-from jcseg_jax.training.pixels.probing import Probe
+from jcseg_jax.supervision.known import supervision_of
 from jcseg_jax.training.pixels.scale import choose_resolution
-from jcseg_jax.training.pixels.transformer import choose_encoder
 from jcseg_jax.training.run import start_run
-from tests.helpers import BACKBONE
 
 
-class IdleEncoder(Encoder):
-    def encode(self, *_):
-        pytest.fail("An image was encoded.")
-
-
-@contextmanager
-def probe_of(tmp_path, pairs, *overrides):
+def choose(tmp_path, pairs, *overrides):
     examples = [Example("", "", lambda i=i: i, lambda _, m=m: m) for i, m in pairs]
-    checked = survey(Dataset(list("abcdefg"), {"train": examples}))["train"]
+    checked = survey(Dataset(list("abcdefghij"), {"train": examples}))["train"]
     config = load_config({"output": tmp_path, "cache": tmp_path, "data": {}}, overrides)
     with start_run(config) as run:
-        yield Probe(run, checked)
+        return choose_resolution(run, checked, supervision_of(checked))
 
 
-def choose(tmp_path, pairs, *overrides, encoder=Encoder):
-    with probe_of(tmp_path, pairs, *overrides) as probe:
-        return choose_resolution(probe, encoder(load_backbone(BACKBONE)))
+def on_black(masks):
+    return [(np.zeros((*mask.shape, 3), np.uint8), mask.astype(np.int16)) for mask in masks]
 
 
 def enlarged_scenes(count, side):
@@ -88,8 +74,8 @@ def test_a_large_picture_without_detail_is_shrunk_even_alone(tmp_path):
         ("features.size=100", None, 100),
     ],
 )
-def test_what_the_user_sets_is_not_searched_for(tmp_path, setting, scale, size):
-    resolution, _ = choose(tmp_path, enlarged_scenes(16, 128), setting, encoder=IdleEncoder)
+def test_what_the_user_sets_is_kept(tmp_path, setting, scale, size):
+    resolution, _ = choose(tmp_path, enlarged_scenes(16, 128), setting)
     assert (resolution.scale, resolution.size) == (scale, size)
 
 
@@ -97,25 +83,26 @@ def test_what_the_user_sets_is_not_searched_for(tmp_path, setting, scale, size):
 def test_a_middle_makes_no_scene_but_an_up_and_a_down_do(tmp_path, centred, scenes):
     rows, columns = np.indices((128, 128)) - 64
     masks = [np.hypot(rows, columns) < n if centred else rows > n - 36 for n in range(30, 42)]
-    pairs = [(np.zeros((128, 128, 3), np.uint8), mask.astype(np.int16)) for mask in masks]
-    resolution, found = choose(tmp_path, pairs, "features.zoom=1", encoder=IdleEncoder)
+    resolution, found = choose(tmp_path, on_black(masks), "features.zoom=1")
     assert (found, resolution.size is not None) == (scenes, scenes)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("adds_much", [True, False])
-def test_the_transformer_stays_only_if_it_earns_its_time(tmp_path, caplog, adds_much):
-    costly, cheap = load_backbone(BACKBONE), load_backbone(BACKBONE)
-    factor = np.float32(0 if adds_much else 1.001)
-    cheap.restore({name: array * factor for name, array in cheap.arrays().items()}, "")
-    pair, cnn = Encoder(costly), Encoder(cheap)
-    with probe_of(tmp_path, [scene(0, index) for index in range(220)]) as probe:
-        chosen = choose_encoder(probe, pair, cnn, Resolution(size=384))
-    assert chosen is (pair if adds_much else cnn)
-    assert ("DINOv2 is left out" in caplog.text) != adds_much
+@pytest.mark.parametrize(("side", "scenes"), [(64, False), (520, True)])
+def test_objects_in_the_middle_are_resized_only_in_large_photos(tmp_path, side, scenes):
+    sides = np.linspace(side, 1.5 * side, 6).astype(int)
+    masks = [np.hypot(*(np.indices((n, n)) - n / 2)) < n / 4 for n in sides]
+    assert choose(tmp_path, on_black(masks))[1] == scenes
 
 
-def test_a_small_set_keeps_the_transformer_unprobed(tmp_path):
-    pair, cnn = (IdleEncoder(load_backbone(BACKBONE)) for _ in range(2))
-    with probe_of(tmp_path, enlarged_scenes(16, 128)) as probe:
-        assert choose_encoder(probe, pair, cnn, Resolution(size=384)) is pair
+@pytest.mark.parametrize(("thin_things", "size"), [(False, 192), (True, 288)])
+def test_tiny_images_are_enlarged_more_for_thin_classes(tmp_path, thin_things, size):
+    resolution, _ = choose(tmp_path, [scene(0, index, thin_things) for index in range(24)])
+    assert resolution.working_shape((128, 128)) == (size, size)
+
+
+@pytest.mark.parametrize(("width", "gaps", "scale"), [(4, 0, 1), (20, 0, 0.8), (4, -1, 0.7)])
+def test_large_images_shrink_as_far_as_a_full_masks_classes_allow(tmp_path, width, gaps, scale):
+    """Bands of that width, with the other class or nothing between them."""
+    mask = np.full((2000, 2000), gaps)
+    mask[:, (np.arange(2000) + 100) % 200 < width] = 1
+    assert choose(tmp_path, on_black([mask]))[0].scale == pytest.approx(scale)

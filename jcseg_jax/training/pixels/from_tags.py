@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jcseg_jax.data.images import resize_labels
-from jcseg_jax.features.probe import SCENE_GAIN, layout_of, upright_gain
+from jcseg_jax.features.layout import SCENE_GAIN, layout_of, upright_gain
 from jcseg_jax.features.tiles import grid_shape
 from jcseg_jax.regions.scorer import region_scores
 from jcseg_jax.runtime.progress import track
@@ -69,7 +69,7 @@ def label_from_tags(
 
 
 def look_like_scenes(run: Run, tiles: Sequence[ImageTile]) -> bool:
-    """As the search for a resolution asks of masks."""
+    """As `choose_resolution` asks of masks."""
     layouts = [layout_of(tile.grid_labels(), len(tile.tags)) for tile in tiles]
     return upright_gain(run.devices.gather(np.array(layouts, np.float32))) > SCENE_GAIN
 

@@ -72,17 +72,12 @@ def quality_of(sample: PixelSample, pixels: np.ndarray) -> float:
     return float(np.mean([values.max() for values in overall(counts, tags=False).values()]))
 
 
-def best_weight(
-    scored: ScoredPixels, validation: np.ndarray, pixels: np.ndarray
-) -> tuple[float, float]:
-    """And what it gains in quality."""
+def best_weight(scored: ScoredPixels, validation: np.ndarray, pixels: np.ndarray) -> float:
     rows = np.flatnonzero(validation[scored.sample.images])
-
     found = map_in_threads(
         lambda weight: quality_of(scored.fused(weight).take(rows), pixels), WEIGHTS
     )
     gains = np.array(list(found))
     gains -= gains[0]
     log.debug(f"The regions' weights {WEIGHTS} gain {gains.round(4)}.")
-    best = int(gains.argmax()) if gains.max() > _WORTHWHILE else 0
-    return WEIGHTS[best], float(gains[best])
+    return WEIGHTS[gains.argmax()] if gains.max() > _WORTHWHILE else 0.0

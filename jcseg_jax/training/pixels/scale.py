@@ -1,123 +1,106 @@
-"""Chooses the working scale: from a likely one, step by step while a probe agrees."""
+"""The working scale, from the images' sizes and from where and how wide their classes are."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+import math
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from jcseg_jax.config.settings import Config
-from jcseg_jax.features.encoder import Encoder
-from jcseg_jax.features.probe import SCENE_GAIN, layout_gain, upright_gain
+from jcseg_jax.data.survey import CheckedExample
+from jcseg_jax.features.layout import LAYOUT_CELLS, SCENE_GAIN, layout_gain, layout_of, upright_gain
 from jcseg_jax.features.tiles import UNIT, Resolution, Shape
-from jcseg_jax.store.cache import Arrays
-from jcseg_jax.store.checksums import digest
-from jcseg_jax.training.pixels.probing import Candidate, Probe, price_of
+from jcseg_jax.runtime.threads import map_in_threads
+from jcseg_jax.supervision.known import Supervision
+from jcseg_jax.training.run import Run
 
-_SMALLEST_SIDE, _LARGEST_SCALE = 128, 2.5
-# The search starts from small images enlarged by half, and from scenes of at most this side.
-_SMALL_SIDE, _ENLARGED, _SCENE_SIDE = 512, 1.5, 640
-_STEP = 1.5
-# A step must be better by this many standard errors, after the price of its time.
-_EVIDENCE = 2.0
-# Above this working side, a smaller scale needs no evidence, and may lose this much accuracy.
-_COSTLY_SIDE, _TOLERATED = 1400, 0.005
+_SAMPLE_IMAGES, _SAMPLE_PIXELS, _FEWEST_SAMPLED = 64, 150e6, 4
+# A side is that of a square with the median image's area. Small images are enlarged by half.
+_SMALLEST_SIDE, _SMALL_SIDE, _ENLARGED = 128, 512, 1.5
+# Larger scenes and larger images of other kinds are shrunk to these working sides.
+_SCENE_SIDE, _COSTLY_SIDE = 640, 1400
+# No class is shrunk below this width in working pixels, unless the images are scenes.
+_NARROWEST = 16
+# Up to this working side, a tiny image costs little more if its thin classes get this width.
+_CHEAP_SIDE, _THIN = 288, 4
 _ALIKE_SIDES = 1.25
 
 
-def choose_resolution(probe: Probe, encoder: Encoder) -> tuple[Resolution, bool]:
+def choose_resolution(
+    run: Run, examples: Sequence[CheckedExample], known: Supervision
+) -> tuple[Resolution, bool]:
     """The resolution, and whether the images are scenes: framed alike, whatever their size."""
-    search, config = _Search(probe, encoder), probe.run.config
-    key = digest(probe.key, config.pixels.scale, config.features.size, config.features.zoom)
-    key = digest(key, probe.has_pixel_size)
-    found = probe.run.fetch_jointly("resolutions", digest(key, encoder.key), search.choose)
-    scenes, fitted = bool(found["scenes"]), bool(found["fitted"])
-    return search.resolution(float(found["scale"]), fitted).tiled_for(probe.shapes), scenes
+    config, classes = run.config, known.pixels.shape[1]
+
+    def of_all(fact: Callable[[CheckedExample], object]) -> np.ndarray:
+        return run.devices.gather_images(np.array(list(map(fact, examples))))
+
+    shapes = [(height, width) for height, width in of_all(lambda image: image.extent).tolist()]
+    sides = np.sqrt(np.prod(shapes, axis=1))
+    side, labelled = float(np.median(sides)), np.flatnonzero(known.pixels.any(axis=1))
+    count = int(np.clip(_SAMPLE_PIXELS / side**2, _FEWEST_SAMPLED, _SAMPLE_IMAGES))
+    count = min(count, len(labelled))
+    sample = labelled[np.arange(count) * len(labelled) // max(count, 1)]
+
+    def describe(checked: CheckedExample) -> np.ndarray:
+        labels = checked.labels()
+        assert labels is not None
+        return np.vstack([layout_of(labels, classes), _outlines(labels, classes)])
+
+    here = [checked for checked in examples if checked.number in sample]
+    found = np.reshape([*map_in_threads(describe, here)], (-1, LAYOUT_CELLS**2 + 1, classes))
+    found = run.devices.gather_in_order(found, np.array([image.number for image in here], int))
+    # A stroke's width is the brush's, and says nothing of its class.
+    full = known.full[sample]
+    areas, outlines = known.pixels[sample[full]].sum(axis=0), found[full, -1].sum(axis=0)
+    width = np.min(2 * areas[outlines > 0] / outlines[outlines > 0], initial=math.inf)
+
+    # One scale for all sizes is asked for where an image is more ground, not a finer view.
+    is_ground = config.pixels.scale or of_all(lambda i: i.example.part.window is not None).any()
+    scenes = not is_ground and _are_scenes(found[:, :-1], sides)
+    # Where the files say how large a pixel is, that decides how an image is resized.
+    fitted = scenes and not of_all(lambda image: image.zoom is not None).any()
+    return _resolution(config, shapes, _scale(side, scenes, width), side * fitted), scenes
 
 
 def resolution_without_labels(config: Config, shapes: Sequence[Shape]) -> Resolution:
-    """What the search gives where there is nothing to probe with."""
-    if config.features.size:
-        return Resolution(size=config.features.size).tiled_for(shapes)
     side = float(np.median(np.sqrt(np.prod(shapes, axis=1))))
-    likely = min(_start(side, scenes=False), _COSTLY_SIDE / side)
-    return Resolution(config.pixels.scale or config.features.zoom or likely).tiled_for(shapes)
+    return _resolution(config, shapes, _scale(side, scenes=False, width=math.inf))
 
 
-def _start(side: float, scenes: bool) -> float:
+def _resolution(
+    config: Config, shapes: Sequence[Shape], scale: float, side: float = 0
+) -> Resolution:
+    """The settings come first. With a `side`, every image gets the area that one of it gets."""
+    scale = config.pixels.scale or config.features.zoom or scale
+    size = config.features.size or (side and UNIT * max(1, round(scale * side / UNIT)))
+    return (Resolution(size=int(size)) if size else Resolution(scale)).tiled_for(shapes)
+
+
+def _scale(side: float, scenes: bool, width: float) -> float:
+    """`width` is that of the thinnest class, in the images' pixels."""
     scale = _ENLARGED if side <= _SMALL_SIDE else 1.0
-    return max(min(scale, _SCENE_SIDE / side) if scenes else scale, _SMALLEST_SIDE / side)
+    ceiling = _SCENE_SIDE / side if scenes else max(_COSTLY_SIDE / side, _NARROWEST / width)
+    floor = max(_SMALLEST_SIDE / side, min(_CHEAP_SIDE / side, _THIN / width))
+    return float(max(min(scale, ceiling), floor))
 
 
-@dataclass(frozen=True, eq=False)
-class _Search:
-    probe: Probe
-    encoder: Encoder
+def _are_scenes(layouts: np.ndarray, sides: np.ndarray) -> bool:
+    """Classes with an up and a down make scenes, and so do tags, which speak of a whole picture.
 
-    def choose(self) -> Arrays:
-        features, scale = self.probe.run.config.features, self.probe.run.config.pixels.scale
-        # One scale for all sizes is asked for where an image is more ground, not a finer view.
-        scenes = scale is None and not self.probe.has_windows and self._are_scenes()
-        scale = features.size / self.probe.side if features.size else scale or features.zoom
-        return {
-            "scale": np.array(scale or self._walk(scenes)),
-            "scenes": np.array(scenes),
-            "fitted": np.array(self._fits(scenes) or bool(features.size)),
-        }
+    An object in the middle may be a portrait's, or a cell that was cut from a larger field. Large
+    images of unlike sizes are taken for portraits.
+    """
+    if not len(layouts) or upright_gain(layouts) > SCENE_GAIN:
+        return True
+    small, middle, large = np.quantile(sides, [0.1, 0.5, 0.9])
+    are_photos = middle > _SMALL_SIDE and large >= _ALIKE_SIDES * small
+    return bool(are_photos and layout_gain(layouts) > SCENE_GAIN)
 
-    def resolution(self, scale: float, fitted: bool) -> Resolution:
-        if not fitted:
-            return Resolution(scale=scale)
-        size = self.probe.run.config.features.size
-        return Resolution(size=size or UNIT * max(1, round(scale * self.probe.side / UNIT)))
 
-    def _fits(self, scenes: bool) -> bool:
-        """Where the files say how large a pixel is, that decides how an image is resized."""
-        return scenes and not self.probe.has_pixel_size
-
-    def _are_scenes(self) -> bool:
-        """An object in the middle may be a portrait's, or a cell that was cut from a larger field.
-
-        So unless the classes have an up and a down, resizing must be seen to help.
-        """
-        if not len(self.probe.sample):
-            return True  # A tag speaks of the whole picture.
-        layouts = self.probe.layouts()
-        if upright_gain(layouts) > SCENE_GAIN:
-            return True
-        small, large = np.quantile(np.sqrt(np.prod(self.probe.shapes, axis=1)), [0.1, 0.9])
-        if large < _ALIKE_SIDES * small or layout_gain(layouts) <= SCENE_GAIN:
-            return False
-        fitted, scaled = (
-            self.resolution(_start(self.probe.side, True), own) for own in (True, False)
-        )
-        return self.probe.can_tell and self._is_better(fitted, scaled, "one size for all images")
-
-    def _walk(self, scenes: bool) -> float:
-        side, fitted = self.probe.side, self._fits(scenes)
-        start = scale = _start(side, scenes)
-        if not self.probe.can_tell:
-            return min(scale, _COSTLY_SIDE / side)
-        for step in (1 / _STEP, _STEP):
-            while scale * step * side >= _SMALLEST_SIDE and (
-                step < 1 or scale * step <= _LARGEST_SCALE
-            ):
-                other, current = (self.resolution(own, fitted) for own in (scale * step, scale))
-                costly = step < 1 and scale * side > _COSTLY_SIDE
-                if not self._is_better(other, current, f"scale {scale * step:.3g}", costly):
-                    break
-                scale *= step
-            if scale != start:
-                break
-        return scale
-
-    def _is_better(
-        self, other: Resolution, current: Resolution, title: str, costly: bool = False
-    ) -> bool:
-        price = price_of(self.probe.working_pixels(other) - self.probe.working_pixels(current))
-        price, evidence = (min(price, -_TOLERATED), 0.0) if costly else (price, _EVIDENCE)
-        candidates = Candidate(self.encoder, other), Candidate(self.encoder, current)
-        for gain, error in self.probe.gains(*candidates, title):
-            if gain <= price:
-                return False
-            is_clear = bool(gain - price > evidence * error)
-        return is_clear
+def _outlines(labels: np.ndarray, classes: int) -> np.ndarray:
+    """The length of each class's outline. A band's is twice its area over its width."""
+    lengths = np.zeros(classes + 1)
+    for first, second in ((labels[1:], labels[:-1]), (labels[:, 1:], labels[:, :-1])):
+        differs = first != second
+        lengths += np.bincount(np.append(first[differs], second[differs]) + 1, None, classes + 1)
+    return lengths[1:]
