@@ -6,6 +6,7 @@ from itertools import groupby
 from pathlib import Path
 
 import numpy as np
+import scipy  # Its parts load on first use.
 from natsort import natsorted
 from pydantic import ValidationError
 
@@ -117,10 +118,8 @@ def _units_by_kind(examples: list[Example]) -> list[Units]:
 
 def _units(images: list[Example]) -> Units:
     """Copies, sequences and stacks stay whole, but a lone one is cut into runs of neighbours."""
-    from scipy.cluster.hierarchy import DisjointSet  # Slow to import.
-
     names = [min(_pieces(image).kinds) for image in images]
-    joined, firsts = DisjointSet(names), dict[int | str, str]()
+    joined, firsts = scipy.cluster.hierarchy.DisjointSet(names), dict[int | str, str]()
     for image, name in zip(images, names, strict=True):
         group = image.origin if image.group < 0 else image.group
         joined.merge(name, firsts.setdefault(group, name))

@@ -5,6 +5,7 @@ from functools import cached_property
 from pathlib import Path
 
 import numpy as np
+import scipy  # Its parts load on first use.
 
 from jcseg_jax.config.data import Code
 from jcseg_jax.data.dataset import VOID, Dataset, Remark
@@ -113,9 +114,16 @@ class MaskReader:
         if not self.snaps:
             raise InputError(self._about_unknown(mask, view))
         # Smoothing mixes what is shown, and not the indices.
-        codes = view.codes if mask.palette is None else as_codes(mask.shown)
-        meanings, gap = _nearest_meanings(as_colours(codes), self.legend)
-        if mask.lossy and gap < SAFE_GAP and any(meanings):
+        colours = as_colours(view.codes if mask.palette is None else as_codes(mask.shown))
+        listed = self.legend.meanings
+        if self.legend.by_colour:
+            listed = {code: meaning for code, meaning in listed.items() if isinstance(code, tuple)}
+        elif self.legend.may_be_binary and colours.max() >= SAFE_GAP:
+            listed = {0: listed[0], 255: listed[1]}
+        targets = as_colours(list(listed))
+        # Of two that are equally near, the first listed wins.
+        meanings = np.array([*listed.values()])[scipy.cluster.vq.vq(colours, targets)[0]].tolist()
+        if mask.lossy and any(meanings) and _least_gap(targets) < SAFE_GAP:
             raise InputError(
                 f"{mask.source}: is a {mask.lossy}, and the listed values are too close to be told "
                 "apart after its compression. Export the masks again as PNG."
@@ -140,22 +148,9 @@ class MaskReader:
         )
 
 
-def _nearest_meanings(colours: np.ndarray, legend: Legend) -> tuple[list[int | None], float]:
-    """And the least distance between two codes that a pixel could become."""
-    from scipy.spatial import KDTree  # Slow to import.
-
-    listed = legend.meanings
-    if legend.by_colour:
-        listed = {code: meaning for code, meaning in listed.items() if isinstance(code, tuple)}
-    elif legend.may_be_binary and colours.max() >= SAFE_GAP:
-        listed = {0: listed[0], 255: listed[1]}
-    # Of equal targets, and of two that are equally near, the first listed wins.
-    targets, firsts = np.unique(as_colours(list(listed)), axis=0, return_index=True)
-    tree, firsts = KDTree(targets), np.append(firsts, len(listed))
-    distances, nearest = tree.query(colours, k=2)
-    chosen = np.where(distances == distances[:, :1], firsts[nearest], len(listed)).min(axis=1)
-    gap = tree.query(targets, k=2, p=np.inf)[0][:, 1].min()
-    return np.array(list(listed.values()))[chosen].tolist(), float(gap)
+def _least_gap(colours: np.ndarray) -> float:
+    gaps = scipy.spatial.distance.pdist(colours, "chebyshev")
+    return gaps[gaps > 0].min(initial=np.inf)
 
 
 def as_colours(codes: list[Code]) -> np.ndarray:

@@ -1,22 +1,20 @@
 """Pairs the slices of a stack with those of its stack of masks."""
 
-from dataclasses import replace
-from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from jcseg_jax.config.data import Code, DataSettings
-from jcseg_jax.data.dataset import RUNS, VOID, Dataset, Example, Pieces
+from jcseg_jax.data.dataset import RUNS, VOID, Dataset, Pieces
 from jcseg_jax.data.grouping import spaced
-from jcseg_jax.data.images import read_image
 from jcseg_jax.data.masks.legend import Legend
 from jcseg_jax.data.masks.stored import as_codes, read_stored
+from jcseg_jax.data.pairing.matching import Pairs
+from jcseg_jax.data.pairing.selection import example_of
 from jcseg_jax.data.rasters.decoding import PictureFile
 from jcseg_jax.data.rasters.stacks import paired_slices
 from jcseg_jax.runtime.progress import track
 
-Pairs = list[tuple[Example, Path | None]]
 _SAMPLED_SLICES, _LEVELS = 8, 32
 
 
@@ -40,14 +38,8 @@ def by_slices(dataset: Dataset, settings: DataSettings, legend: Legend, pairs: P
             # Each run has painted slices, and an empty one goes with the last of those.
             place = max(0, int(np.searchsorted(painted, index, "right")) - 1)
             path, run = images[index], place * min(runs, len(painted)) // max(len(painted), 1)
-            example = replace(
-                stack,
-                name=f"{stack.name}/{path.name}",
-                source=str(path),
-                read_image=partial(read_image, path),
-                file=PictureFile(path),
-                pieces=Pieces({f"{stack.name}, run {run + 1}": 0}),
-            )
+            pieces = Pieces({f"{stack.name}, run {run + 1}": 0})
+            example = example_of(path, f"{stack.name}/{path.name}", tags=stack.tags, pieces=pieces)
             result.append((example, masks[index]))
             dataset.accounted.add(masks[index])
     return result
