@@ -29,16 +29,25 @@ def read_names(path: Path, encoding: str | None) -> list[tuple[int, str]]:
 
 def read_tags(path: Path, encoding: str | None) -> list[TagRow]:
     """The rows under the header `image,tags`, which need not be the first line."""
+    if table := table_with(("image", "tags"), path, encoding):
+        return list(_tag_rows(path, *table))
+    raise InputError(
+        f"{path}: has no header 'image,tags'. Add it above rows such as 'beach.jpg,sky;sea'."
+    )
+
+
+def table_with(
+    columns: Iterable[str], path: Path, encoding: str | None
+) -> tuple[Iterator[tuple[int, list[str]]], list[str]] | None:
+    """The numbered rows below the first line that names those columns, and its names."""
     text = read_text(path, encoding).replace("\N{NO-BREAK SPACE}", " ")
     for delimiter in DELIMITERS:
         rows = table_rows(path, text, delimiter)
         for _, header in rows:
             names = [cell.casefold() for cell in header]
-            if "image" in names and "tags" in names:
-                return list(_tag_rows(path, rows, names))
-    raise InputError(
-        f"{path}: has no header 'image,tags'. Add it above rows such as 'beach.jpg,sky;sea'."
-    )
+            if set(columns) <= set(names):
+                return rows, names
+    return None
 
 
 def classes_in_tags(paths: Iterable[Path], encoding: str | None) -> list[str]:

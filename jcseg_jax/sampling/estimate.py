@@ -1,7 +1,7 @@
 """What the answers at a sample's points say of the classes' areas, and of the map."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -23,11 +23,11 @@ class Estimate:
     `error`, with an entry for each class.
     """
 
+    pool: np.ndarray
     points: np.ndarray  # of the pool
     answers: np.ndarray
-    mapped: np.ndarray  # (groups, classes): the predicted areas
-    stratum_areas: np.ndarray
-    group_names: tuple[str, ...]
+    classes: int
+    group_names: tuple[str, ...] = ()
 
     @cached_property
     def shares(self) -> Interval:
@@ -49,12 +49,13 @@ class Estimate:
     @property
     def area(self) -> Interval:
         """The shares of the whole area. From arrays, it is in pixels."""
-        return self.shares.times(self.mapped.sum())
+        return self.shares.times(self.pool["area"].sum())
 
-    @property
+    @cached_property
     def counted_share(self) -> np.ndarray:
         """What counting the predicted pixels gives."""
-        return self.mapped.sum(axis=0) / self.mapped.sum()
+        areas = np.bincount(self.pool["predicted"], self.pool["area"], self.classes)
+        return areas / areas.sum()
 
     @property
     def accuracy(self) -> Interval:
@@ -86,15 +87,12 @@ class Estimate:
     def groups(self) -> Mapping[str, "Estimate"]:
         """The estimate of each group that has any pixels, by its name."""
         groups = {}
-        for index in np.unique(self.points["group"]) if self.group_names else ():
-            inside = self.points["group"] == index
-            groups[self.group_names[index]] = replace(
-                self,
-                points=self.points[inside],
-                answers=self.answers[inside],
-                mapped=self.mapped[[index]],
-                group_names=(),
-            )
+        for index, name in enumerate(self.group_names):
+            if (inside := self.points["group"] == index).any():
+                pool = self.pool[self.pool["group"] == index]
+                groups[name] = Estimate(
+                    pool, self.points[inside], self.answers[inside], self.classes
+                )
         return groups
 
     def difference(self, first: str, second: str) -> Interval:
@@ -135,14 +133,15 @@ class Estimate:
             return None
         return calibration_from(probabilities[told], self.answers[told], self.weights[told])
 
-    @property
+    @cached_property
     def weights(self) -> np.ndarray:
         """The area that each point stands for."""
         strata = self.points["stratum"]
-        return self.stratum_areas[strata] / np.bincount(strata)[strata]
+        areas = np.bincount(self.pool["stratum"], self.pool["area"])
+        return areas[strata] / np.bincount(strata)[strata]
 
     def _is(self, classes: np.ndarray) -> np.ndarray:
-        return classes[:, None] == np.arange(self.mapped.shape[1])
+        return classes[:, None] == np.arange(self.classes)
 
     def _ratio(self, fraction: Fraction, truth: np.ndarray) -> Interval:
         """The interval also holds if what cannot be told is like the rest of its stratum."""
@@ -150,7 +149,7 @@ class Estimate:
         found = ratio(fraction, truth, self.weights * told, strata)
         if told.all():
             return found
-        areas = self.stratum_areas[strata] / np.bincount(strata, told).clip(1)[strata]
+        areas = self.weights * (np.bincount(strata) / np.bincount(strata, told).clip(1))[strata]
         filled = ratio(fraction, truth, areas * told, strata)
         low, high = np.minimum(found.low, filled.low), np.maximum(found.high, filled.high)
         return found._replace(low=low, high=high)

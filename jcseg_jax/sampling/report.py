@@ -50,6 +50,9 @@ class Report:
         lines.append(f"Accuracy: {_percent(estimate.accuracy)}.")
         if CANNOT_TELL in estimate.answers:
             lines.append(f"Cannot tell: {_percent(estimate.cannot_tell)} of the area.")
+        lines.append(
+            "A few slips inflate a rare class. Look again where answers.csv differs from the map."
+        )
         return "\n".join(lines)
 
     def figures(self, unit: str) -> Iterator[Table]:
@@ -105,7 +108,7 @@ class Report:
         return to_png(figure)
 
     def methods(self, images: int) -> str:
-        estimate = self.estimate
+        estimate, strata = self.estimate, len(set(self.estimate.points["stratum"]))
         shares = zip(self.classes, map(_percent, map(Interval, *estimate.shares)), strict=True)
         untold = int(np.sum(estimate.answers == CANNOT_TELL))
         about_untold = (
@@ -116,7 +119,7 @@ class Report:
         return (
             f"Areas were estimated from {counted(len(estimate.points), 'pixel')} of "
             f"{counted(images, 'image')}, drawn at random with jcseg-jax {__version__}. The sample "
-            f"had {len(estimate.stratum_areas)} strata, by {'group, ' * bool(estimate.groups)}"
+            f"had {strata} strata, by {'group, ' * bool(estimate.groups)}"
             "predicted class and expected error, and was spread evenly within each. The points "
             "were listed for labelling in a random order and without their predictions. Shares and "
             "accuracies are stratified ratio estimates, weighted by area (Stehman, 2014). Their "

@@ -124,11 +124,8 @@ class Sample:
         truth = np.array([_class_of(answer, at, limit) for at, answer in enumerate(given)])
         if (truth == CANNOT_TELL).all():
             raise InputError("answers: all say 'cannot tell', so there is nothing to estimate.")
-        shape = pool["group"].max() + 1, classes or max(modelled, predicted, truth.max() + 1)
-        cells = np.ravel_multi_index((pool["group"], pool["predicted"]), shape)
-        mapped = np.bincount(cells, pool["area"], np.prod(shape)).reshape(shape)
-        areas = np.bincount(pool["stratum"], pool["area"])
-        return Estimate(self.points, truth, mapped, areas, self.group_names)
+        classes = classes or max(modelled, predicted, truth.max() + 1)
+        return Estimate(pool, self.points, truth, classes, self.group_names)
 
 
 def draw_sample(

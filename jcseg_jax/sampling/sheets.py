@@ -5,10 +5,9 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
-from jcseg_jax.config.text import read_text
 from jcseg_jax.data.classes import ClassIndex, class_key
 from jcseg_jax.data.geo.vectors import read_layers
-from jcseg_jax.data.tables import DELIMITERS, table_rows
+from jcseg_jax.data.tables import table_with
 from jcseg_jax.errors import InputError, suggestion
 from jcseg_jax.export.tables import Table
 
@@ -57,18 +56,12 @@ def read_answers(
 
 
 def _table_rows(path: Path) -> Rows:
-    # Excel's plain CSV. A wrong guess does no harm, since an answer must match a class.
-    text = read_text(path, "cp1252")
-    for delimiter in DELIMITERS:
-        rows = table_rows(path, text, delimiter)
-        for _, header in rows:
-            names = [*map(class_key, header)]
-            if all(names.count(field) == 1 for field in _FIELDS):
-                return (
-                    (f"{path}, line {line}", dict(zip(names, cells, strict=False)))
-                    for line, cells in rows
-                )
-    raise InputError(f"{path}: needs a header with one 'point' and one 'answer'. Put it back.")
+    # That is Excel's code page. A wrong guess does no harm, since an answer must match a class.
+    rows, names = table_with(_FIELDS, path, "cp1252") or ((), [])
+    if any(names.count(field) != 1 for field in _FIELDS):
+        raise InputError(f"{path}: needs a header with one 'point' and one 'answer'. Put it back.")
+    for line, cells in rows:
+        yield f"{path}, line {line}", dict(zip(names, cells, strict=False))
 
 
 def _layer_rows(path: Path) -> Rows:
