@@ -45,6 +45,8 @@ def predict(model: Path, images: list[Path], out: Path, **choices: Any) -> None:
     done = write_predictions(model, images, out, **choices)
     tables = ", with images.csv and objects.csv" * bool(done.written and done.is_measured)
     print(f"Wrote {counted(done.written, 'mask')} to {out}{tables}")
+    if tables:
+        print("Those areas count pixels, errors included. `jcseg sample` gives them error bars.")
     if done.unchanged:
         skipped = counted(done.unchanged, "image")
         print(f"Skipped {skipped} already done with this model and options")

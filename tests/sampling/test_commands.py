@@ -18,6 +18,7 @@ from jcseg_jax.model import inputs, large_map
 from jcseg_jax.sampling import sources
 from jcseg_jax.sampling.folder import FORMAT_VERSION, SampleFolder
 from tests.helpers import ROOT, save
+from tests.manual import blocks
 from tests.rasters.scenes import CRS, PLACE, square, write_map, write_shapes
 from tests.sampling.scenes import scenes, shares_of
 
@@ -343,3 +344,20 @@ def test_each_format_version_opens_and_estimates_as_it_did(version):
             assert new[name] == cell or float(new[name]) == pytest.approx(float(cell), 1e-5), name
     run("sample out --more 10")
     assert len(read("out/points-3.csv")) == len(pyogrio.raw.read("out/points-3.gpkg")[2]) == 10
+
+
+def test_the_manual(tmp_path):
+    shutil.copytree(ROOT / "tests/saved/version_8/model", "run/model")
+    image = np.load(ROOT / "tests/saved/version_8/predictions.npz")["images"][0]
+    write_map(tmp_path / "photos/scene.tif", image)
+    shutil.copytree("maps", "label_maps")
+    names = {}
+    for language, block in blocks("verify.md"):
+        if language == "python":
+            exec(block, names)
+            continue
+        if "estimate" in block:
+            answer("checked/points.csv", lambda row: "wood")
+        run(block.removeprefix("jcseg"))
+    assert names["estimate"].low[1] < names["truth"].mean() < names["estimate"].high[1]
+    assert len(read("checked/points-2.csv")) == 200
