@@ -53,11 +53,12 @@ def cause_of(error: Exception) -> str:
 @contextmanager
 def parsing(path: Path, kind: str, *errors: type[Exception]) -> Iterator[None]:
     """Turns any surprise in a file's structure, or one of the `errors`, into an `InputError`."""
+    errors += SURPRISES
     try:
         yield
     except InputError:
         raise
-    except (*SURPRISES, *errors) as error:
+    except errors as error:
         cause = cause_of(error)
         raise InputError(f"{path}: is not valid {kind} ({cause}). Export it again.") from None
 

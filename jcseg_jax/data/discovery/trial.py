@@ -1,7 +1,6 @@
 """Reads the data back under a proposed config, as training would, and tests the result."""
 
 from dataclasses import replace
-from itertools import compress
 from pathlib import Path
 
 import numpy as np
@@ -47,7 +46,7 @@ def read_back(inventory: Inventory, proposal: Proposal) -> Dataset:
         checked = survey(sample := replace(dataset, splits=splits))
         inventory.refuse(sample.problems, _size(sample))
         present = presence(sample, checked["train"], weak)
-        if len(seen := list(compress(dataset.classes, present.any(axis=0)))) > 1:
+        if len(seen := [dataset.classes[at] for at in np.flatnonzero(present.any(axis=0))]) > 1:
             break
     _check_images(sample, root)
     if len(seen) < 2:
