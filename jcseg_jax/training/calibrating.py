@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from jcseg_jax.calibration.adjustment import SmoothSearch
+from jcseg_jax.calibration.adjustment import LogitAdjustment
 from jcseg_jax.calibration.calibration import Calibration
 from jcseg_jax.calibration.confidence import fit_temperatures
 from jcseg_jax.calibration.goals import floors_of, image_draws
@@ -85,24 +85,32 @@ def calibrate_pixels(
 
     Only full masks tell the classes' true areas. `is_seen` says that no image was held out.
     """
-    settings, smooth = run.config.calibration.without_floors(), SmoothSearch(sample, pixels)
+    settings = run.config.calibration.without_floors()
     settings = settings.model_copy(update={"objective": settings.objective or PICTURE_BLEND})
     run.resolved["calibration.objective"] = settings.objective
+    numbers = np.unique(sample.images)
+    adjustment = LogitAdjustment(sample.drawn(image_draws(settings, numbers)[0]), pixels)
 
-    def fit_one(asked: CalibrationSettings) -> Calibration:
-        is_plain = asked.model_copy(update={"objective": None}) == CalibrationSettings()
-        if has_areas and is_seen and is_plain and asked.objective != "area":
-            return smooth.for_seen_masks(asked, classes)
-        return smooth.fit(asked, classes)
-
-    def fit(all_settings: Sequence[CalibrationSettings]) -> list[Calibration]:
-        if not settings.asks_for_descent:
-            return list(map(fit_one, all_settings))
-        images = [sample.images == number for number in np.unique(sample.images)]
+    def search(experiments: Sequence[CalibrationSettings]) -> list[Calibration]:
         counts = (sample.labels[:, None] == np.arange(len(classes))) * sample.weights[:, None]
+        images = (sample.images == number for number in numbers)
         rows = [ImageScores(sample.scores[marks], counts[marks]) for marks in images]
-        data = CalibrationData(rows, classes, run.config.calibration_memory_gb, dense=True)
-        return [found.calibration for found in fit_calibrations(data, all_settings)]
+        memory_gb = run.config.calibration_memory_gb
+        data = CalibrationData(rows, classes, memory_gb, dense=True, priors=pixels.tolist())
+        return [found.calibration for found in fit_calibrations(data, experiments)]
+
+    def fit_alone(asked: CalibrationSettings) -> Calibration:
+        if asked.objective == "area":
+            return adjustment.fit(asked, classes)
+        if asked.class_weights or asked.bootstraps:  # These are about each class's own offset.
+            return search([asked])[0]
+        is_plain = asked.model_copy(update={"objective": None}) == CalibrationSettings()
+        if has_areas and is_seen and is_plain:
+            return adjustment.for_seen_masks(asked, classes)
+        return adjustment.fit(asked, classes)
+
+    def fit(experiments: Sequence[CalibrationSettings]) -> list[Calibration]:
+        return search(experiments) if settings.asks_for_descent else [*map(fit_alone, experiments)]
 
     return _completed(run, sample, _fit_all(settings, [*PIXEL_METRICS] + ["area"] * has_areas, fit))
 
@@ -117,7 +125,7 @@ def calibrate_by_shares(
     if run.config.calibration.without_floors() != CalibrationSettings():
         return calibrate_pixels(run, sample, pixels, classes)
     powers = dict(joint=0, class_accuracy=PRIOR_POWER, pixel_accuracy=PRIOR_POWER - 1, mean_iou=0)
-    adjustment = SmoothSearch(sample, pixels).adjustment
+    adjustment = LogitAdjustment(sample, pixels).at
     return _completed(run, sample, {name: adjustment(power) for name, power in powers.items()})
 
 

@@ -1,15 +1,18 @@
+from types import SimpleNamespace
+
 import jax
 import numpy as np
 import pytest
 from scipy.special import softmax
 
 from jcseg_jax import joint
-from jcseg_jax.calibration import adjustment as smooth
-from jcseg_jax.calibration.adjustment import SmoothSearch
+from jcseg_jax.calibration.adjustment import LogitAdjustment
 from jcseg_jax.calibration.goals import goal_of
 from jcseg_jax.calibration.pixel_sample import PixelSample
 from jcseg_jax.calibration.search import fits
 from jcseg_jax.config.settings import CalibrationSettings
+from jcseg_jax.runtime.devices import THIS_HOST
+from jcseg_jax.training.calibrating import calibrate_pixels
 from jcseg_jax.training.pixels.fusion import ScoredPixels, best_weight
 from tests.helpers import brute_loss, lowers
 
@@ -26,7 +29,7 @@ def sample(seed=0, images=20, bias=0, rows=6000):
 
 
 def fit(own, **settings):
-    return SmoothSearch(own, SHARES * 1000).fit(CalibrationSettings(**settings), list("abcd"))
+    return LogitAdjustment(own, SHARES * 1000).fit(CalibrationSettings(**settings), list("abcd"))
 
 
 def loss_of(own, b, objective):
@@ -35,19 +38,36 @@ def loss_of(own, b, objective):
 
 
 @pytest.mark.parametrize("objective", ["class_accuracy", "pixel_accuracy", "mean_iou"])
-def test_a_bias_that_no_logit_adjustment_undoes_is_undone_on_new_images(objective):
-    bias = np.array([0, -3, 3, 0])
-    own, new = sample(bias=bias), sample(1, bias=bias, rows=30000)
+def test_it_is_a_logit_adjustment_and_reports_its_loss(objective):
+    own = sample(bias=np.array([0, -3, 3, 0]))
     result = fit(own, objective=objective)
+    np.testing.assert_allclose(result.b / np.log(SHARES), result.b[0] / np.log(SHARES[0]))
     assert result.loss == pytest.approx(loss_of(own, result.b, objective), abs=1e-5)
     assert result.initial_loss == pytest.approx(loss_of(own, 0, objective), abs=1e-5)
-    adjusted = min(loss_of(new, t * np.log(SHARES), objective) for t in np.linspace(-1, 2, 31))
-    assert loss_of(new, result.b, objective) < adjusted - 0.005
 
 
-def test_with_too_few_images_to_check_a_move_it_is_logit_adjustment():
-    ratios = fit(sample(images=3, bias=np.array([0, -3, 3, 0]))).b / np.log(SHARES)
-    np.testing.assert_allclose(ratios, ratios[0])
+def test_areas_move_most_of_the_way_where_the_images_are_many():
+    few, many = (
+        fit(sample(images=n, bias=np.array([0, -3, 3, 0])), objective="area") for n in (2, 600)
+    )
+    assert many.loss < 0.05 < few.loss < few.initial_loss
+
+
+def test_class_weights_undo_a_bias_that_no_logit_adjustment_does():
+    bias, asked = (
+        np.array([0, -3, 3, 0]),
+        CalibrationSettings(objective="mean_iou", class_weights=[1] * 4),
+    )
+    config = SimpleNamespace(calibration=asked, calibration_memory_gb=1)
+    run = SimpleNamespace(config=config, resolved={}, devices=THIS_HOST)
+    found = calibrate_pixels(run, sample(bias=bias), SHARES * 1000, list("abcd")).calibrations[
+        "joint"
+    ]
+    new = sample(1, bias=bias, rows=30000)
+    adjusted = min(loss_of(new, t * np.log(SHARES), "mean_iou") for t in np.linspace(-1, 2, 31))
+    assert (
+        loss_of(new._replace(scores=-found.a * new.scores), found.b, "mean_iou") < adjusted - 0.005
+    )
 
 
 def test_few_images_move_the_temperature_less_than_many():
@@ -56,8 +76,7 @@ def test_few_images_move_the_temperature_less_than_many():
     assert 0.8 <= few <= 1.2 and 1.5 <= many <= 1.9
 
 
-def test_each_metric_gets_the_adjustment_that_theory_gives_it(monkeypatch):
-    monkeypatch.setattr(smooth, "_SHARES_OF_MOVE", (0.0,))
+def test_each_metric_gets_the_adjustment_that_theory_gives_it():
     own = sample(rows=60000, images=600)
     for objective, temperature in (("class_accuracy", 0.5), ("pixel_accuracy", -0.5)):
         np.testing.assert_allclose(
@@ -71,10 +90,8 @@ def test_the_smoothed_loss_counts_softmax_shares():
     shares, truth = softmax(3 * (own.scores - move), axis=1), np.eye(4)[own.labels]
     hits = weights @ (shares * truth)
     expected = 1 - np.mean(hits / (weights @ (shares + truth) - hits))
-    goal, plain = (
-        goal_of(CalibrationSettings(objective="mean_iou"), "abcd"),
-        np.outer([-1, 0], [1] * 4),
-    )
+    goal = goal_of(CalibrationSettings(objective="mean_iou"), "abcd")
+    plain = np.outer([-1, 0], np.ones(4))
     value, gradient = fits.smoothed(goal, own._replace(weights=weights), plain)(move)
     assert value == pytest.approx(expected, rel=1e-4)
     pure = jax.jit(jax.grad(joint.loss, 3))(

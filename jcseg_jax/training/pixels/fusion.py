@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jcseg_jax.calibration.adjustment import SmoothSearch
+from jcseg_jax.calibration.adjustment import LogitAdjustment
 from jcseg_jax.calibration.measures import overall
 from jcseg_jax.calibration.pixel_sample import PixelSample, sampling_strides
 from jcseg_jax.model.pixel_scorer import PixelScorer
@@ -68,7 +68,7 @@ def score_pixels(
 
 def quality_of(sample: PixelSample, pixels: np.ndarray) -> float:
     """The mean of the three metrics, each at its best logit adjustment."""
-    counts = SmoothSearch(sample, pixels).adjustment_counts()
+    counts = LogitAdjustment(sample, pixels).counts
     return float(np.mean([values.max() for values in overall(counts, tags=False).values()]))
 
 
