@@ -50,7 +50,7 @@ _SAVED = {f"seen_{name}": name for name in FINGERPRINT.names or () if name != "s
 def fingerprint_of(rgb: np.ndarray) -> np.ndarray:
     """One `FINGERPRINT` of a uint8 (H, W, 3) image."""
     grey = Image.fromarray(rgb).convert("F")
-    small, sketch = (np.asarray(grey.resize((side, side), _BILINEAR)) for side in (SIDE, SKETCH))
+    small, sketch = np.asarray(grey.resize((SIDE, SIDE), _BILINEAR)), _sketch(grey, SKETCH, SKETCH)
     sketch = np.rint((sketch - sketch.min()) * 255 / max(np.ptp(sketch), 1))
     layout = scipy.fft.dctn(small - small.mean(), norm="ortho")[:WAVES, :WAVES]
     layout /= np.linalg.norm(layout) + 1e-3
@@ -73,10 +73,20 @@ def extent_of(sides: ArrayLike) -> np.ndarray:
     return SKETCH * np.divide(sides, np.sqrt(np.prod(np.asarray(sides, float))))
 
 
+def _sketch(grey: Image.Image, width: int, height: int) -> np.ndarray:
+    """Rotating leaves black corners, whose edges would outshine a faint texture. They are filled."""
+    small = np.asarray(grey.resize((width, height), _BILINEAR))
+    parts = scipy.ndimage.label(small < min(3, 0.1 * small.mean()))[0]
+    is_blank = np.isin(parts, parts[[0, 0, -1, -1], [0, -1, 0, -1]]) & (parts > 0)
+    if not 0 < (is_blank := scipy.ndimage.maximum_filter(is_blank, 5)).mean() < 0.7:
+        return small
+    return small[*scipy.ndimage.distance_transform_edt(is_blank, None, False, True)]
+
+
 def _landmarks(grey: Image.Image) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each blob is paired with the two nearest stronger ones. A pair fixes a size and an angle."""
     size = np.ceil(extent := extent_of(grey.size)).astype(int)
-    small, blurs = np.asarray(grey.resize((*size,), _BILINEAR)), 1.3 * np.sqrt(2) ** np.arange(4)
+    small, blurs = _sketch(grey, *size), 1.3 * np.sqrt(2) ** np.arange(4)
     levels = np.array([scipy.ndimage.gaussian_filter(small, blur, truncate=3) for blur in blurs])
     blobs = _blobs(levels, blurs)
     gaps = abs(blobs[:, None] - blobs)

@@ -99,6 +99,13 @@ def test_a_rotated_or_zoomed_copy_is_known_also_to_a_saved_model(image, change):
     assert groups([*others, change(image)], [*"abcde"]) == [0, 1, 2, 3, 2]
 
 
+def test_black_corners_do_not_hide_a_faint_texture():
+    noise = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(3, 160, 160)), (0, 2, 2))
+    images = [as_rgb(140 + 30 * plane) for plane in noise]
+    framed = np.asarray(Image.fromarray(images[1]).rotate(25, Image.Resampling.BILINEAR, True))
+    assert groups([*images, resaved(framed)], [*"abcd"]) == [0, 1, 2, 1]
+
+
 def test_a_model_without_the_optional_arrays_knows_its_plain_copies():
     arrays = Fingerprints.of(map(fingerprint_of, [road(0), PHOTO])).arrays()
     names = "digest", "shape", "layout", "detail", "hashes", "places", "learned"
