@@ -74,7 +74,7 @@ def extent_of(sides: ArrayLike) -> np.ndarray:
 
 
 def _sketch(grey: Image.Image, width: int, height: int) -> np.ndarray:
-    """Rotating leaves black corners, whose edges would outshine a faint texture. They are filled."""
+    """With any black corners filled, as the edges that rotating leaves outshine a faint texture."""
     small = np.asarray(grey.resize((width, height), _BILINEAR))
     parts = scipy.ndimage.label(small < min(3, 0.1 * small.mean()))[0]
     is_blank = np.isin(parts, parts[[0, 0, -1, -1], [0, -1, 0, -1]]) & (parts > 0)

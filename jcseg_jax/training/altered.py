@@ -1,4 +1,4 @@
-"""Adds altered tiles to those that the decoder learns, where the masks number their objects."""
+"""Altered tiles that the decoder learns beside the plain ones, where objects are numbered."""
 
 import math
 import zlib
@@ -50,10 +50,8 @@ class AlteredTile:
         return patchwork(canvas, self.plain.grid_labels(), np.random.default_rng(self.seed))
 
 
-def with_altered(
-    tiles: Sequence[ImageTile], views: int, devices: Devices
-) -> list[ImageTile | AlteredTile]:
-    """Image by image. The new tiles' maps are in the cache."""
+def altered_tiles(tiles: Sequence[ImageTile], views: int, devices: Devices) -> list[AlteredTile]:
+    """With their maps in the cache. There are none unless the masks number their objects."""
     groups, pixels = by_image(tiles), sum(math.prod(tile.tile.shape) for tile in tiles)
     images, count, pixels = devices.total(np.array([len(groups), len(tiles), pixels]))
     rate = min(count * max(_PIXELS / pixels, _SHARE) / images, _MOST_FOR_AN_IMAGE)
@@ -66,7 +64,7 @@ def with_altered(
             choices = random.integers([len(usable), 2**32], size=(copies, 2)).tolist()
             draws += [(usable[index], seed) for index, seed in choices]
     if not draws:
-        return [*tiles]
+        return []
 
     def encoded(draw: tuple[ImageTile, int]) -> AlteredTile:
         tile = AlteredTile(*draw, emphasis=float(_WEIGHT * count / (rate * images)))
@@ -74,5 +72,4 @@ def with_altered(
             tile.maps(view)
         return tile
 
-    altered = track(map_in_threads(encoded, draws), "altered maps", len(draws))
-    return sorted([*tiles, *altered], key=lambda tile: tile.image)
+    return [*track(map_in_threads(encoded, draws), "altered maps", len(draws))]

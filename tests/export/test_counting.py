@@ -16,6 +16,8 @@ from jcseg_jax import Segmenter, fit, measure
 from jcseg_jax.cli import main
 from jcseg_jax.config.data import DataSettings
 from jcseg_jax.data.loading import list_dataset
+from jcseg_jax.heads.decoder.decoder import Decoder
+from jcseg_jax.objects.matching import overlaps_of
 from tests.helpers import save
 from tests.manual import follow
 from tests.objects.cells import cells
@@ -168,3 +170,20 @@ def test_a_column_of_means_holds_one_channel_in_whatever_order_the_files_have_th
         means = [float(row[f"mean_{band}"]) for band in (1, 2, 3, 4) if row[f"mean_{band}"]]
         np.testing.assert_allclose(np.diff(means), 10, atol=0.01)
     assert [*rows[0]][-3:] == ["mean_3", "mean_4", "unlike_training"]
+
+
+def test_altered_tiles_keep_overexposed_cells_whole(monkeypatch):
+    images, masks = map(list, zip(*map(cells, range(4)), strict=True))
+    overexposed, seen = (3.0 * IMAGE).clip(0, 255).astype(np.uint8), []
+    fit_decoder = Decoder.fit
+
+    def spy(data, start=None):
+        seen.append({(type(tile).__name__, tile.image) for tile in data.tiles})
+        return fit_decoder(data, start)
+
+    monkeypatch.setattr(Decoder, "fit", spy)
+    model = fit(images, masks, instances=True, recipe="fast", pixels={"scale": 1})
+    found = measure(model.predict(overexposed), model).numbers
+    assert overlaps_of(MASK, found).counts().tolist() == [6, 6, 6]
+    # An image's altered tiles are held out with it.
+    assert len(seen[0]) == 2 * len({image for _, image in seen[0]}) == 6 and len(seen[1]) == 8

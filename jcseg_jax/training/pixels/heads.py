@@ -1,7 +1,8 @@
 """The head of a model: the one that the config names, or the one that validates best."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from operator import attrgetter
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,7 +15,6 @@ from jcseg_jax.heads.registry import HEADS
 from jcseg_jax.model.pixel_scorer import PixelScorer
 from jcseg_jax.runtime.progress import log
 from jcseg_jax.supervision.known import pixels_of
-from jcseg_jax.training.altered import with_altered
 from jcseg_jax.training.pixels.fusion import quality_of, score_pixels
 from jcseg_jax.training.pixels.targets import Targets, fit_twice, training_set
 from jcseg_jax.training.pixels.tiling import of_images
@@ -38,9 +38,8 @@ def train_head(
     if linear and (named == "linear" or not targets.plan):
         return TrainedHead(*linear, pixels_of(linear[1].softmax.shares))
     assert targets.plan
-    tiles, views = targets.training, targets.learned_views
-    learned = with_altered(tiles, views, run.devices) if named in (None, "decoder") else tiles
-    data = training_set(run, learned, validation, views, targets.plan, targets.scenes)
+    tiles: list[Any] = sorted([*targets.training, *targets.altered], key=attrgetter("image"))
+    data = training_set(run, tiles, validation, targets.learned_views, targets.plan, targets.scenes)
     if named or not linear:
         return TrainedHead(*fit_twice(HEADS[named or "decoder"], data), data.pixels)
     decoders = fit_twice(Decoder, data)

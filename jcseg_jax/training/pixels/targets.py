@@ -18,7 +18,7 @@ from jcseg_jax.runtime.threads import map_in_threads
 from jcseg_jax.store.checksums import digest
 from jcseg_jax.supervision.known import Supervision, confident_labels
 from jcseg_jax.supervision.validation import Roles
-from jcseg_jax.training.altered import AlteredTile
+from jcseg_jax.training.altered import AlteredTile, altered_tiles
 from jcseg_jax.training.pixels.from_tags import label_from_tags, look_like_scenes
 from jcseg_jax.training.pixels.tiling import (
     ImageTile,
@@ -54,6 +54,7 @@ class Targets(NamedTuple):
     shares: np.ndarray | None = None  # of each class, where the labels' counts do not tell them
     vectors: VectorCache | None = None  # of the regions, if the labels were guessed from them
     linear: tuple[Linear, Linear] | None = None  # as `fit_twice` gives them
+    altered: Sequence[AlteredTile] = ()
 
 
 def check_head(config: Config) -> None:
@@ -120,16 +121,20 @@ def targets_of(
         views = 1 if affordable < 2 else 2 if scenes or affordable < 4 else 4
     with run.timed("features"):
         encode_views(tiles, views)
+        is_decoder = config.pixels.head in (None, "decoder")
+        altered = altered_tiles(tiles, views, run.devices) if is_decoder else []
+    # In a blend, the linear head would shatter the objects that the decoder has learned to keep.
+    may_blend = not (config.pixels.head or run.devices.total(np.array(len(altered))))
     cells = views * int(run.devices.total(np.sum([tile.counts for tile in tiles])))
     steps = config.resolved_recipe.step_factor * steps_for(GRID_STEP**2 * cells)
     plan = _plan(config, steps, known)
     if vectors:
         # Labels guessed from tags are too often wrong to be worth fitting more closely.
         plan = plan._replace(recipe=plan.recipe._replace(muon=False))
-    elif not config.pixels.head and known.present.any(axis=1).sum() <= _MOST_BLENDED_MASKS:
+    elif may_blend and known.present.any(axis=1).sum() <= _MOST_BLENDED_MASKS:
         with run.timed("head"):
             linear = fit_twice(Linear, training_set(run, tiles, roles.validation, views, plan))
-    return Targets(tiles, tiles, plan, scenes, views, views, vectors=vectors, linear=linear)
+    return Targets(tiles, tiles, plan, scenes, views, views, None, vectors, linear, altered)
 
 
 def _plan(config: Config, usual_steps: int, known: Supervision) -> Plan:
