@@ -71,7 +71,7 @@ def conversion_for(
         width = reading.pixel_metres[1]
         refuse(
             f"its pixels are {zoom[1] * width:.3g} m wide, and those of the training images "
-            f"{width:.3g} m. Reraster it, correct its pixel size, or train on such images."
+            f"{width:.3g} m. Resample it, correct its pixel size, or train on such images."
         )
         zoom = None
     order, fault = _order(raster, reading)

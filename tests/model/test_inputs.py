@@ -122,7 +122,7 @@ def test_training_images_are_brought_to_one_order_and_scale():
         (stored(VALUES[..., 1:], band_names=NAMES[1:]), "lacks the band 'blue'"),
         (stored(VALUES, band_names=(*NAMES[:5], "cirrus")), "lacks the band 'heat'"),
         (stored(VALUES[..., :3], band_names=()), "training images have 6"),
-        (stored(VALUES, pixel_size=PixelSize(500, 500, "m")), "pixels are 500 m wide"),
+        (stored(VALUES, pixel_size=PixelSize(500, 500, "m")), "are 500 m wide.*Resample it"),
     ],
 )
 def test_what_the_model_cannot_have_meant_is_refused_unless_the_user_insists(raster, cause):
