@@ -82,6 +82,8 @@ def survey(dataset: Dataset) -> dict[str, list[CheckedExample]]:
 
     def inspect(example: Example) -> CheckedExample:
         image = dataset.inspected.get(example.source) or inspect_image(example)
+        if not image.area:
+            dataset.findings.add("Not used, as no pixel has data in every band", example.source)
         return _with_labels(image, example, len(dataset.classes))
 
     splits = {}

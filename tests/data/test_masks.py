@@ -1,3 +1,5 @@
+import re
+
 import imagecodecs
 import numpy as np
 import pytest
@@ -262,3 +264,13 @@ def test_too_many_classes_are_refused_before_any_mask_is_read(tmp_path):
 
 def test_a_faint_smoothed_stroke_is_background(tmp_path):
     assert read(save(tmp_path / "m.png", WHOLE * 30), snap_masks=True, **BINARY) == ZERO.tolist()
+
+
+def test_an_image_with_an_empty_band_is_named(tmp_path, check):
+    data = folder(tmp_path, {"a": WHITE, "b": WHITE}, classes=["ground", "leaf"], holdout=0)
+    for path in sorted((tmp_path / "i").iterdir()):
+        bands = np.random.default_rng(0).random((*WHITE.shape, 3), np.float32)
+        bands[..., 1] *= np.nan if path.stem == "b" else 1
+        path.unlink(), tifffile.imwrite(path.with_suffix(".tif"), bands, photometric="rgb")
+    assert sum(check(data)["pixels"].values()) == WHITE.size
+    assert re.search(r"no pixel has data in every band.*b\.tif", check.err)
