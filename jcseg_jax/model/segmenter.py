@@ -109,8 +109,10 @@ class Segmenter(ModelParts):
             whole = np.empty((*prepared.shape, len(self.classes)), np.float32)
             for scores in self.scores(prepared):
                 part, labels = whole[scores.window.slices()], scores.labels(chosen.a, chosen.b)
-                blocks = [probabilities(block, chosen, temperature) for block in scores.blocks()]
-                np.concatenate(blocks, out=part)
+                rest = part
+                for block in scores.blocks():
+                    rest[: len(block)] = probabilities(block, chosen, temperature)
+                    rest = rest[len(block) :]
                 # Rounding can turn a near tie the other way.
                 ties = np.nonzero(part.argmax(axis=2) != labels)
                 part[*ties, labels[ties]] = np.nextafter(part[ties].max(axis=1), np.float32(1))

@@ -4,11 +4,13 @@ The saved backbone has most of its weights set to zero, to keep the repository s
 """
 
 import json
+import tracemalloc
 
 import numpy as np
 import pytest
 
 from jcseg_jax import Calibration, InputError, Segmenter
+from jcseg_jax.calibration import upsampling
 from jcseg_jax.calibration.calibration import FORMAT_VERSION as CALIBRATION_VERSION
 from jcseg_jax.model.upgrade import FORMAT_VERSION as MODEL_VERSION
 from tests.helpers import ROOT
@@ -55,3 +57,18 @@ def test_what_a_model_knows_of_its_training_images_is_kept_too(tmp_path):
     assert len(Segmenter.load(tmp_path).trained_on.images) == 1
     with pytest.raises(InputError, match="their units"):
         model.predict(np.load(folder / "predictions.npz")["images"][0] * 30.0)
+
+
+def test_probabilities_take_little_more_memory_than_their_result(monkeypatch):
+    model = Segmenter.load(ROOT / "tests/saved/version_5")
+    grid = np.zeros((8, 8, len(model.classes)), np.float32)
+    scores = upsampling.GridScores.of(grid, (1500, 1500))
+    monkeypatch.setattr(Segmenter, "scores", lambda *_: [scores])
+    monkeypatch.setattr(upsampling, "_SCORES_PER_BLOCK", 100_000)
+    image = np.zeros((1500, 1500, 3), np.uint8)
+    expected = model.predict_proba(image, insist=True)
+    tracemalloc.start()
+    model.predict_proba(image, insist=True)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 1.8 * expected.nbytes and np.allclose(expected.sum(axis=2), 1)
