@@ -147,10 +147,15 @@ def draw_sample(
     """
     if hasattr(predictions, "shape") or not isinstance(predictions, Iterable):
         predictions = numbers(predictions, "predictions")
-        if predictions.ndim < 3 + (predictions.dtype.kind == "f"):
+        if predictions.ndim < 3 or (predictions.ndim == 3 and _has_classes_last(predictions)):
             predictions = [predictions]
     names: dict[str, int] = {}
     return Sample.of(_patches(predictions, groups, names), count, seed, names)
+
+
+def _has_classes_last(values: np.ndarray) -> bool:
+    """Whole numbers are a stack of label maps, unless they have one channel or are one-hot."""
+    return values.dtype.kind == "f" or values.shape[2] == 1 or bool(np.all(values.sum(2) == 1))
 
 
 def _patches(

@@ -59,6 +59,14 @@ def test_one_channel_is_a_class_against_the_background():
     assert sample.estimate([1] * 40).share.tolist() == [0, 1]
 
 
+def test_whole_numbers_with_their_classes_last_are_one_image():
+    labels = TRUTHS[0].clip(0, 1)
+    for values in np.eye(2, dtype=int)[labels], labels[..., None]:
+        sample = draw_sample(values, 40)
+        assert sample.estimate(answers_for(sample, [labels])).accuracy.value == 1
+    assert {place.image for place in draw_sample(np.stack(TRUTHS), 40).places} == {0, 1, 2}
+
+
 def test_more_points_keep_the_first_and_repeat_none():
     sample = draw_sample(CHANCES, 100)
     larger = sample.more(150).more(1)
