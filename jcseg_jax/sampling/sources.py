@@ -66,7 +66,8 @@ class Population:
         self._files = _files_in(images or [source])
         self._source: _Predictions | _LabelMaps = _LabelMaps(classes, void)
         if is_model:
-            model = Segmenter.load(source).given(insist=insist, pixel_size=self._size)
+            length = self._size if self._size and self._size.metres else None  # as in `predict`
+            model = Segmenter.load(source).given(insist=insist, pixel_size=length)
             self._source = _Predictions(model, calibration)
             self._files = scenes_for(self._files, len(model.inputs.reading.curves))
         self._names, self._zones = dict[Path, str](), list[Shapes]()

@@ -283,6 +283,16 @@ def test_a_models_sample_has_its_predictions_also_strip_by_strip(tmp_path, monke
     assert wood > field
 
 
+def test_a_size_without_a_unit_leaves_the_resampling_to_the_file(tmp_path):
+    shutil.copytree(ROOT / "tests/saved/version_8/model", "run/model")
+    image = np.load(ROOT / "tests/saved/version_8/predictions.npz")["images"][0]
+    write_map(tmp_path / "scene.tif", image, PLACE @ rasterio.Affine.scale(0.5))
+    run("sample run scene.tif --out out --count 20 --pixel-size 2")
+    pool = SampleFolder.load(tmp_path / "out").sample.pool
+    chances = Segmenter.load("run").predict_proba("scene.tif")[pool["row"], pool["column"]]
+    np.testing.assert_allclose(pool["probabilities"], chances, atol=1e-5)
+
+
 def test_a_model_samples_each_slice_of_a_stack(tmp_path):
     shutil.copytree(ROOT / "tests/saved/version_8/model", "run/model")
     image = np.load(ROOT / "tests/saved/version_8/predictions.npz")["images"][0]
