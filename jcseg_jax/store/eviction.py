@@ -28,6 +28,7 @@ _SIGNS = {
     r"(siftflow/[0-9a-f]{20})\.lock": r"\1",  # an unpacked archive
     r"([^/]+)/\.([^./][^/]*)\.jcseg-download": r"\1/\2",  # a download, by its receipt
 }
+_IN_CHECKPOINT = re.compile(r"manifest\.json$|arrays-[0-9a-f]{12}|\.")
 
 
 class Item(NamedTuple):
@@ -128,6 +129,8 @@ def remove(item: Item) -> bool:
     """Whether it is gone. It stays if it was used meanwhile, is open on Windows, or is not ours."""
     with suppress(OSError):
         if (now := _measured(item.path, item.kind)) and now.used > item.used:
+            return False
+        if item.kind == "finetuning" and not all(map(_IN_CHECKPOINT.match, os.listdir(item.path))):
             return False
         if item.path.is_dir():
             with draft_in(item.path.parent) as doomed:

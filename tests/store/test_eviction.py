@@ -147,6 +147,7 @@ def test_clearing_deletes_all_of_ours_and_nothing_else(tmp_path):
     theirs += [f"siftflow/{key[:20]}/TestSet1.txt", "siftflow/Images/a.jpg"]
     for model in ("run/model", "finetuning/model", f"models/{key}"):
         theirs += [f"{model}/manifest.json", f"{model}/arrays-{key[:12]}/_METADATA"]
+    theirs += [f"finetuning/{'c' * 40}/{name}" for name in ("notes.txt", f"arrays-{key[:12]}/a")]
     for path in theirs:
         save(root / path, "theirs")
     np.savez(save(root / "other" / "ab" / f"{key}.npz", ""), x=np.ones(2))
