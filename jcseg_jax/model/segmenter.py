@@ -149,9 +149,16 @@ class Segmenter(ModelParts):
     def scores(
         self, image: Prepared, window: Window | None = None, shape: Size | None = None
     ) -> Iterator[Scores]:
-        """Before calibration, for the whole image or a `window`, a band of rows at a time.
+        """The scores before calibration, a band of rows at a time.
 
-        With a `shape`, they are those of the image resized to it.
+        Args:
+            image: From `inputs.prepare` or `inputs.images`.
+            window: A part of it. Only the tiles that it needs are encoded.
+            shape: A size to give the scores at, in place of the image's.
+
+        Example:
+            (corner,) = model.scores(model.inputs.prepare("street.jpg"), Window(0, 0, 8, 8))
+            corner.at()  # (8, 8, classes)
         """
         refuse_forked()
         if isinstance(image, LargeMap) and not (window or shape):
@@ -163,7 +170,17 @@ class Segmenter(ModelParts):
     def label(
         self, image: Prepared, calibration: str = "joint", confidence: bool = False
     ) -> Iterator[Labelled]:
-        """For each window of `scores`."""
+        """The labels in each window of `scores`.
+
+        Args:
+            image: As for `scores`.
+            calibration: One of `calibrations`.
+            confidence: Whether to give the labels' probabilities too.
+
+        Example:
+            _, scene = next(model.inputs.images(Path("scene.tif")))
+            water = sum((part.labels == 1).sum() for part in model.label(scene))
+        """
         chosen, temperature = self.calibration(calibration), self.temperatures.get(calibration, 1.0)
         for scores in self.scores(image):
             labels, levels = scores.labels(chosen.a, chosen.b), None
