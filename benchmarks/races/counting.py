@@ -44,7 +44,9 @@ def main() -> None:
     )
 
     def figures(way: partial, pairs: list[tuple[np.ndarray, np.ndarray]]) -> dict[str, float]:
-        return object_metrics(np.array([overlaps_of(t, way(own)).counts() for own, t in pairs]))
+        return object_metrics(
+            np.array([overlaps_of(t, way(labels)).counts() for labels, t in pairs])
+        )
 
     peers = [
         partial(watershed, distance=d, smoothing=s, min_area=a)
@@ -53,7 +55,9 @@ def main() -> None:
     ways = {
         "connected parts": partial(measure.label),
         "a tuned watershed": max(peers, key=lambda way: np.subtract(*figures(way, train).values())),
-        "our splitting": partial(lambda own: jcseg_jax.measure(own, model, split=True).numbers),
+        "our splitting": partial(
+            lambda labels: jcseg_jax.measure(labels, model, split=True).numbers
+        ),
     }
     options.output.write_text(json.dumps({name: figures(way, test) for name, way in ways.items()}))
 

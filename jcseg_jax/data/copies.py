@@ -215,10 +215,10 @@ def groups_of(images: np.ndarray, names: Sequence[str], files: Sequence[str]) ->
         names: Their names, whose numbers tell which frame follows which.
         files: Equal for the slices of a stack and for the chips of a map.
     """
-    first = dict[str, int]()
+    first, shapes = dict[str, int](), images["shape"]
     links = [(index, first.setdefault(file, index)) for index, file in enumerate(files)]
     for index, other, corner, _ in matches(images, images):
-        if not corner or _overlap(*images["shape"][[index, other]], corner) >= _LEAST_OVERLAP:
+        if not corner or _overlap(shapes[index], shapes[other], corner) >= _LEAST_OVERLAP:
             links.append((index, other))
     links += _frames(images, names)
     graph = scipy.sparse.coo_array((np.ones(len(links)), np.transpose(links)), (len(images),) * 2)

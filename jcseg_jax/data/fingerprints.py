@@ -120,7 +120,7 @@ def _blobs(levels: np.ndarray, blurs: np.ndarray) -> np.ndarray:
     slopes = levels[:, 2:] - levels[:, :-2]
     twist = (slopes[..., 2:] - slopes[..., :-2]) / 4
     roundness = across * down - twist**2 - 0.06 * (across + down) ** 2  # Edges count against it.
-    strength = (roundness * np.float32(blurs**4)[:, None, None]).max(axis=0)
+    strength = (roundness * blurs.astype(np.float32)[:, None, None] ** 4).max(axis=0)
     is_peak = (strength == scipy.ndimage.maximum_filter(strength, 5)) & (strength > 0.002)
     y, x = np.add(np.nonzero(is_peak[1:-1, 1:-1]), 1)
     peaks, beside = strength[y, x], strength[[[y, y], [y - 1, y + 1]], [[x - 1, x + 1], [x, x]]]

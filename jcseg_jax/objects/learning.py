@@ -19,8 +19,9 @@ _PROMINENCES = (0.03, 0.05, 0.08, 0.12, 0.18, 0.27, 0.4, 0.7, 100.0)
 _AREAS = (0, 0.02, 0.04, 0.07, 0.11, 0.17, 0.26)  # in a typical object's
 _SPECK_AREAS = (0.5, 0.25, 0.12, 0)
 _MOST_LOST = 0.04  # The share of the true objects that may pass for specks.
-# Ellipses guard against flaws that the labels of learned images seldom have.
-_ELLIPSES_HEAD_START = 0.05
+# Ellipses guard against flaws that the labels of learned images seldom have. Few objects tell
+# little, so their chance variation is added to this.
+_ELLIPSES_HEAD_START = 0.03
 _SHARD_MISFITS, _MOST_HARM = (0.07, 0.1, 0.14, 0.2, 0.3, 0.5), 0.02
 
 
@@ -47,7 +48,8 @@ def learn_splitting(pairs: Iterable[tuple[np.ndarray, np.ndarray]], area: float)
     quality = [*map(_quality, np.swapaxes(counts, 0, 1))]
     # A setting's neighbours count too, or a few images would decide among so many.
     grid = np.reshape(quality, (len(smoothings), len(_PROMINENCES), len(min_areas), 2))
-    grid = gaussian_filter(grid, 0.7, axes=(0, 1, 2)) + np.array([0, _ELLIPSES_HEAD_START])
+    grid = gaussian_filter(grid, 0.7, axes=(0, 1, 2))
+    grid[..., 1] += _ELLIPSES_HEAD_START + 0.5 / math.sqrt(sum(map(len, true_areas)))
     smoothing, prominence, min_area, elliptic = np.unravel_index(grid.argmax(), grid.shape)
     splitting = Splitting(
         smoothing=smoothings[smoothing],

@@ -68,7 +68,7 @@ def test_touching_discs_are_split_also_across_bands():
     pairs = [(y + dy, 20 + dx, 10) for y in range(20, 600, 59) for dy, dx in ((0, 0), (12, 12))]
     truth = discs((620, 60), pairs)
     labels = (truth > 0).astype(int)
-    whole, banded = (objects_of(labels, Splitting(), pixels=own) for own in (10**6, 1))
+    whole, banded = (objects_of(labels, Splitting(), pixels=most) for most in (10**6, 1))
     assert objects_of(labels).count == len(pairs) / 2 and len(banded.bands) == 3
     assert overlaps_of(truth, whole()).counts().tolist() == [len(pairs)] * 3
     np.testing.assert_array_equal(banded(), whole())
@@ -85,11 +85,11 @@ def test_splitting_covers_each_object_and_joins_no_two(shape):
 def test_splitting_is_learned_from_how_the_masks_number_their_objects():
     truths = [cells(seed)[1] for seed in range(4)]
     labels = [(truth > 0).astype(int) for truth in truths]
-    for own in labels:
-        own[0, :2] = 1
+    for image in labels:
+        image[0, :2] = 1
     apart = learn_splitting(zip(labels, truths, strict=True), 200)
     joined = learn_splitting(
-        [(own, label(t > 0)) for own, t in zip(labels, truths, strict=True)], 200
+        [(found, label(true > 0)) for found, true in zip(labels, truths, strict=True)], 200
     )
     counts = [objects_of(cleaned(labels[0], s.min_area), s).count for s in (apart, joined)]
     assert counts == [truths[0].max(), label(truths[0] > 0).max()] and counts[0] > counts[1]
