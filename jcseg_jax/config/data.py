@@ -20,6 +20,7 @@ from jcseg_jax.config.base import Settings
 from jcseg_jax.errors import abridged
 
 Code = int | tuple[int, int, int]  # a mask's value or colour
+VOID = -1  # the label of a pixel without a class
 _CLASS_FILE_TYPES = (".txt", ".csv", ".tsv", ".names", ".labels", ".json", ".yaml", ".yml")
 
 

@@ -3,15 +3,17 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Literal, NamedTuple, Self
+from typing import Literal, NamedTuple, Self
 
 import numpy as np
 from pydantic import Field
 
 from jcseg_jax.config.base import Settings
+from jcseg_jax.config.data import VOID
 from jcseg_jax.data.fingerprints import Fingerprints
 from jcseg_jax.data.image_reading import EIGHT_BIT, ImageReading
-from jcseg_jax.data.looks import Appearance
+from jcseg_jax.data.looks import Appearance, Look
+from jcseg_jax.data.masks.runs import Runs
 from jcseg_jax.data.masks.writing import MaskStyle
 from jcseg_jax.data.rasters.decoding import PictureFile
 from jcseg_jax.data.rasters.maps import Grid
@@ -19,10 +21,6 @@ from jcseg_jax.data.rasters.parts import Part
 from jcseg_jax.data.rendering import Rendering
 from jcseg_jax.errors import abridged
 
-if TYPE_CHECKING:
-    from jcseg_jax.data.survey import CheckedExample
-
-VOID = -1
 RUNS = 5  # that a lone stack or sequence is cut into, for a test split
 _GAP = 3  # pixels
 # int16 class indices with VOID, given the image's (height, width)
@@ -90,6 +88,19 @@ class Example:
         return replace(self, read_image=lambda: read().rgb, read_rendering=read)
 
 
+@dataclass(frozen=True)
+class ImageFacts:
+    """What one reading of an image tells."""
+
+    digest: str  # of its pixels
+    shape: tuple[int, int]
+    fingerprint: np.ndarray
+    missing: Runs | None  # 1 where it has no data
+    bands: int  # that the heads read in place of the colours
+    look: Look
+    zoom: tuple[float, float] | None  # a pixel's sides in the usual image's
+
+
 class SplitRecord(Settings):
     """The sides that a run gave its images. Later runs in its folder, and evaluation, keep them."""
 
@@ -128,7 +139,7 @@ class Dataset:
     record: SplitRecord | None = None  # of a cut that was made in loading
     trained_on: Fingerprints | None = None  # a saved model's, or what `check_data` finds
     # The images that the cut has read, by their source, so that the survey need not.
-    inspected: dict[str, "CheckedExample"] = field(default_factory=dict)
+    inspected: dict[str, ImageFacts] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     searched: set[Path] = field(default_factory=set)  # folders
     accounted: set[Path] = field(default_factory=set)  # files that are used, or have a note

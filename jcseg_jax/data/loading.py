@@ -125,9 +125,9 @@ def _find_groups(dataset: Dataset, settings: DataSettings) -> ImageReading:
     apply_reading(draft, find_reading(settings, draft.splits["train"]), settings.insist)
     if not (found := inspect_all(draft.splits["train"], inspect_image, "copies", draft.problems)):
         return draft.reading
-    dataset.inspected = {checked.example.source: checked for checked in found}
-    fingerprints = np.array([checked.fingerprint for checked in found], FINGERPRINT)
-    images = [checked.example for checked in found]
+    images = [draft.splits["train"][at] for at in found]
+    dataset.inspected = dict(zip((image.source for image in images), found.values(), strict=True))
+    fingerprints = np.array([facts.fingerprint for facts in found.values()], FINGERPRINT)
     names, origins = [image.name for image in images], [image.origin for image in images]
     numbers = groups_of(fingerprints, names, origins).tolist()
     groups = {image.source: number for image, number in zip(images, numbers, strict=True)}

@@ -3,16 +3,16 @@
 import math
 from collections import defaultdict
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
 
 from jcseg_jax.data.conversion import INSIST
-from jcseg_jax.data.dataset import VOID, Dataset, Example, LabelReader
+from jcseg_jax.data.dataset import VOID, Dataset, Example, ImageFacts, LabelReader
 from jcseg_jax.data.fingerprints import fingerprint_of
-from jcseg_jax.data.looks import Appearance, Look, look_of
+from jcseg_jax.data.looks import Appearance, look_of
 from jcseg_jax.data.masks.runs import Runs
 from jcseg_jax.data.rendering import Rendering, extent_of
 from jcseg_jax.errors import InputError, counted, on_one_line
@@ -26,19 +26,12 @@ _SLACK = 10
 
 
 @dataclass(frozen=True)
-class CheckedExample:
-    """What one reading of an example tells."""
+class CheckedExample(ImageFacts):
+    """An example whose image and labels have been read."""
 
     example: Example
-    digest: str  # of the image's pixels
-    shape: tuple[int, int]
-    fingerprint: np.ndarray
-    missing: Runs | None  # 1 where it has no data
-    bands: int  # that the heads read in place of the colours
-    look: Look
-    zoom: tuple[float, float] | None  # a pixel's sides in the usual image's
-    pixels: np.ndarray = field(default_factory=lambda: np.zeros(0))  # for each class
-    tags: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    pixels: np.ndarray  # for each class; zeros without a mask
+    tags: np.ndarray
     number: int = 0  # its place in its split, among the images of all hosts
     group: int = 0  # shared with its copies and its sequence's frames
 
@@ -82,14 +75,15 @@ def survey(dataset: Dataset) -> dict[str, list[CheckedExample]]:
 
     def inspect(example: Example) -> CheckedExample:
         image = dataset.inspected.get(example.source) or inspect_image(example)
-        if not image.area:
+        checked = _with_labels(image, example, len(dataset.classes))
+        if not checked.area:
             dataset.findings.add("Not used, as no pixel has data in every band", example.source)
-        return _with_labels(image, example, len(dataset.classes))
+        return checked
 
     splits = {}
     for name, examples in dataset.splits.items():
         found = inspect_all(examples, inspect, f"check {name}", dataset.problems)
-        splits[name] = [replace(checked, number=at, group=at) for at, checked in enumerate(found)]
+        splits[name] = [replace(checked, number=at, group=at) for at, checked in found.items()]
     _review_values(dataset, splits)
     for review in dataset.reviews:
         review(dataset)
@@ -98,12 +92,11 @@ def survey(dataset: Dataset) -> dict[str, list[CheckedExample]]:
 
 
 def inspect_all(
-    examples: list[Example],
-    inspect: Callable[[Example], CheckedExample],
-    title: str,
-    problems: list[str],
-) -> list[CheckedExample]:
-    def attempt(example: Example) -> CheckedExample | str:
+    examples: list[Example], inspect: Callable[[Example], Value], title: str, problems: list[str]
+) -> dict[int, Value]:
+    """By the examples' places. One that cannot be read is added to the `problems` instead."""
+
+    def attempt(example: Example) -> Value | str:
         try:
             return inspect(example)
         except InputError as error:
@@ -111,7 +104,7 @@ def inspect_all(
 
     results = list(track(map_in_threads(attempt, examples), title, len(examples)))
     problems += [result for result in results if isinstance(result, str)]
-    return [result for result in results if isinstance(result, CheckedExample)]
+    return {at: result for at, result in enumerate(results) if not isinstance(result, str)}
 
 
 def _review_values(dataset: Dataset, splits: dict[str, list[CheckedExample]]) -> None:
@@ -126,16 +119,14 @@ def _review_values(dataset: Dataset, splits: dict[str, list[CheckedExample]]) ->
                 dataset.problems.append(f"{checked.example.source}: {misfit} {INSIST}")
 
 
-def inspect_image(example: Example) -> CheckedExample:
-    """All that does not depend on the labels."""
+def inspect_image(example: Example) -> ImageFacts:
     image = example.rendering()
     missing = None if image.missing is None else Runs.of(image.missing)
     key, fingerprint, look = image.digest(), fingerprint_of(image.rgb), look_of(image)
-    bands = len(image.curves)
-    return CheckedExample(example, key, image.shape, fingerprint, missing, bands, look, image.zoom)
+    return ImageFacts(key, image.shape, fingerprint, missing, len(image.curves), look, image.zoom)
 
 
-def _with_labels(image: CheckedExample, example: Example, classes: int) -> CheckedExample:
+def _with_labels(image: ImageFacts, example: Example, classes: int) -> CheckedExample:
     source, pixels = example.source, np.zeros(classes, np.int64)
     example = example.read_by(_unchanged(example.rendering, Rendering.digest, image.digest, source))
     if read := example.read_labels:
@@ -145,7 +136,7 @@ def _with_labels(image: CheckedExample, example: Example, classes: int) -> Check
         read = _unchanged(read, digest, digest(labels), f"{source} (its labels)")
         example = replace(example, read_labels=read)
     tags = pixels > 0 if example.tags is None else np.isin(np.arange(classes), list(example.tags))
-    return replace(image, example=example, pixels=pixels, tags=tags)
+    return CheckedExample(**vars(image), example=example, pixels=pixels, tags=tags)
 
 
 def _voided(read: LabelReader, missing: Runs, shape: tuple[int, int]) -> np.ndarray:

@@ -8,7 +8,7 @@ from typing import Self
 
 import numpy as np
 
-from jcseg_jax.data.dataset import VOID
+from jcseg_jax.config.data import VOID
 from jcseg_jax.data.rasters.window import Window
 from jcseg_jax.data.shapes.spans import Size, Spans
 
