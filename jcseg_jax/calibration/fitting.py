@@ -144,7 +144,7 @@ def calibrate_batch(
     fits, counts = zip(*train.fit(checked), strict=True)
 
     varied = dict.fromkeys(key for experiment in experiments for key in experiment)
-    estimated = next((fit.expected for fit in fits if fit.expected), {})
+    estimated: dict[str, float] = next((fit.expected for fit in fits if fit.expected), {})
     floored = sorted({int(floor["class"]) for fit in fits for floor in fit.floors})
     rows = [
         {"experiment": index}

@@ -39,6 +39,7 @@ class ScoreSet:
         if next(self._images(), None) is None:
             where = scores if isinstance(scores, str | os.PathLike) else "scores"
             raise InputError(f"{where}: holds no scores. Expected one .npz file or array an image.")
+        assert self._first
         first = self._first[1]
         self.classes, self.weak = max(2, first.scores.shape[2]), first.labels is None
         self._dense = first.parents is None or first.pixel_scores is not None
