@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from jcseg_jax.training.from_arrays import fit
     from jcseg_jax.training.pipeline import train_model
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "Calibration",
     "InputError",

@@ -3,7 +3,7 @@
 from typing import Any
 
 # The version covers what the arrays mean too: how images are tiled, pooled and scored.
-FORMAT_VERSION = 8
+FORMAT_VERSION = 9
 
 # Keys that came after version 1, with the values that keep an earlier model's predictions.
 # The fields that came to the reading and the splitting have such values as their defaults.
@@ -21,5 +21,6 @@ def upgraded(manifest: dict[str, Any]) -> dict[str, Any]:
         manifest["pixels"] = manifest["pixels"] | {"head": "decoder"}
     if version < 8:
         manifest["reading"] = {"sees_imagej_tables": True} | manifest["reading"]
-    manifest["reading"] = {"sparse_bands": None} | manifest["reading"]
+    if version < 9:
+        manifest["reading"] = {"sparse_bands": None} | manifest["reading"]
     return manifest

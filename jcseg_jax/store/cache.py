@@ -20,7 +20,7 @@ from jcseg_jax.store.checksums import digest
 
 Arrays = dict[str, np.ndarray]
 # Raise this whenever the same inputs and settings start to give other results.
-_REVISION = 3
+_REVISION = 4
 
 
 def default_directory() -> Path:

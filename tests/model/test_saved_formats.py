@@ -72,3 +72,10 @@ def test_probabilities_take_little_more_memory_than_their_result(monkeypatch):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 1.8 * expected.nbytes and np.allclose(expected.sum(axis=2), 1)
+
+
+def test_the_bands_that_may_have_gaps_and_the_gathering_of_shards_are_kept_too(tmp_path):
+    Segmenter.load(folder := ROOT / "tests/saved/version_9").save(tmp_path)
+    model, image = Segmenter.load(tmp_path), np.load(folder / "predictions.npz")["images"][0]
+    np.testing.assert_array_equal(model.predict(image) < 0, np.isnan(image[..., 1]))
+    assert model.splitting.radius and "seen_views" in model.trained_on.arrays()
