@@ -22,6 +22,7 @@ _NAME_AXES = (
     "tifffile's metadata={'axes': 'ZYX'} or 'CYX'."
 )
 _SAME_PIXELS, _MOST_ENLARGED, _MOST_SHRUNK = 1.05, 4, 12
+_FEW_GAPS = 0.01
 
 
 class Conversion(NamedTuple):
@@ -34,13 +35,19 @@ class Conversion(NamedTuple):
     as_bytes: intensity.Range | None = None  # black and white, for a model of 8 bits
     zoom: tuple[float, float] | None = None  # a pixel's sides in training's, if both are known
 
+    @property
+    def remark(self) -> str:
+        """On the first band whose gaps take away more than a little."""
+        bands = [band for band, share in (self.gaps or {}).items() if share > _FEW_GAPS]
+        return f"with gaps in band {bands[0] + 1}" if bands else ""
+
     def selected(self, raster: Raster, reading: ImageReading) -> Raster:
         """The training images' bands, as they are stored, with all no-data in `missing`."""
         raster = with_missing(raster, reading).in_colours()
         if self.order:
             values = raster.values[..., self.order]
             raster = Raster(values, no_data=raster.no_data, missing=raster.missing)
-        return with_gaps_missing(raster, reading, [*self.gaps]) if self.gaps else raster
+        return with_gaps_missing(raster, reading, self.gaps) if self.gaps else raster
 
     def apply(self, raster: Raster, reading: ImageReading) -> Raster:
         """The `selected` bands, in the training images' units."""
@@ -116,10 +123,10 @@ def in_trained_order(raster: Raster, reading: ImageReading) -> list[int] | slice
 
 
 def _gaps(sample: Raster, reading: ImageReading) -> dict[int, float]:
+    missing = 0 if sample.missing is None else sample.missing.sum()
+    pixels = max(1, math.prod(sample.values.shape[:2]) - missing)
     needed = reading.needed_bands(sample.bands)
-    pixels = math.prod(sample.values.shape[:2]) - np.count_nonzero(sample.missing)
-    shares = gaps_in(sample, reading, needed).sum(axis=(0, 1)) / max(1, pixels)
-    return dict(zip(needed, shares.tolist(), strict=True))
+    return {band: float(gaps_in(sample, reading, band).sum() / pixels) for band in needed}
 
 
 def _zoom(raster: Raster, reading: ImageReading) -> tuple[float, float] | None:

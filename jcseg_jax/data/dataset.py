@@ -99,6 +99,7 @@ class ImageFacts:
     bands: int  # that the heads read in place of the colours
     look: Look
     zoom: tuple[float, float] | None  # a pixel's sides in the usual image's
+    gaps: str  # words for those of a band, if they take much of its data away
 
 
 class SplitRecord(Settings):

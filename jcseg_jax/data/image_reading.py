@@ -28,7 +28,7 @@ class ImageReading(Settings):
     offsets: tuple[float, ...] = ()
     no_data: float | None = None  # the value that marked it in the training images
     zeros_are_blank: bool = False  # whether a pixel that is 0 in every band has no data
-    # The bands, from 0, that mostly had no value. A gap in any other leaves a pixel without data.
+    # The bands, from 0, that may have gaps. One in any other leaves a pixel without data.
     # None in models before format 9, which need only half of the bands.
     sparse_bands: tuple[int, ...] | None = ()
     pixel_metres: tuple[PositiveFloat, PositiveFloat] | None = None  # the height and the width
@@ -47,6 +47,14 @@ class ImageReading(Settings):
     def needed_bands(self, count: int) -> list[int]:
         sparse = range(count) if self.sparse_bands is None else self.sparse_bands
         return [band for band in range(count) if band not in sparse]
+
+    def fillers(self, band: int) -> list[int]:
+        """The values that mark a gap in a band of a map, also where its file does not say so."""
+        if not (self.zeros_are_blank and band < len(self.curves)):
+            return []
+        curve, most = self.curves[band], 2**16 - 1
+        is_clear = curve[0] > abs(curve[len(curve) // 2]) / 20
+        return [0] * is_clear + [most] * (self.value_type == "uint16" and curve[-1] < most / 2)
 
     @property
     def is_deep(self) -> bool:

@@ -79,7 +79,8 @@ def render(
     else:
         rgb = _colours(raster, bands, reading)
     stored = values if reading.curves or values.dtype != np.uint8 else None
-    return Rendering(rgb, raster.missing, stored, reading.curves, raster.no_data, conversion.zoom)
+    image = Rendering(rgb, raster.missing, stored, reading.curves, raster.no_data, conversion.zoom)
+    return replace(image, unlike=conversion.remark)
 
 
 def _colours(raster: Raster, bands: list[int], reading: ImageReading) -> np.ndarray:

@@ -124,6 +124,8 @@ class Appearance(Settings):
             is_new = (middle < least) | (middle > most) | (excess > 2 * (most - least))
             bands = np.flatnonzero(is_new & (least < most)) + 1
             words += [f"with new values in band {band}" for band in bands[:1]]
+            blank = np.flatnonzero(np.isnan(middle) & (least < most)) + 1
+            words += [f"blank in band {band}" for band in blank[:1] if np.isfinite(middle).any()]
         return [word for word in dict.fromkeys(words) if word]
 
     def misfit(self, look: Look, slack: float = 1) -> str | None:

@@ -1,6 +1,6 @@
 """Which pixels of an image have no data."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -37,22 +37,23 @@ def with_missing(raster: Raster, reading: ImageReading) -> Raster:
     return replace(raster, missing=missing if missing is not None and missing.any() else None)
 
 
-def gaps_in(raster: Raster, reading: ImageReading, bands: Sequence[int]) -> np.ndarray:
-    """(H, W, bands): where each of those has no value, although the pixel is not missing."""
+def gaps_in(raster: Raster, reading: ImageReading, band: int) -> np.ndarray:
+    """Where a band has no value, although the pixel is not missing."""
+    values, is_deep = raster.values[..., band], raster.values.itemsize > 1
     # A dark or a bright colour may well have the no-data value in one band.
-    are_bytes = raster.values.dtype == np.uint8 or not reading.value_type
-    no_data = None if are_bytes and raster.bands <= MOST_AS_COLOURS else raster.no_data
-    gaps = ~intensity.has_data(raster.values[..., bands], no_data)
-    return gaps if raster.missing is None else gaps & ~raster.missing[..., None]
+    are_colours = raster.bands <= MOST_AS_COLOURS and not (is_deep and reading.value_type)
+    gaps = ~intensity.has_data(values, None if are_colours else raster.no_data)
+    for filler in reading.fillers(band) if is_deep else ():
+        gaps |= values == filler
+    return gaps if raster.missing is None else gaps & ~raster.missing
 
 
-def with_gaps_missing(raster: Raster, reading: ImageReading, needed: Sequence[int]) -> Raster:
+def with_gaps_missing(raster: Raster, reading: ImageReading, needed: Iterable[int]) -> Raster:
     """A model cannot judge a pixel at which a band that it needs has no value."""
-    if raster.no_data is None and raster.values.dtype.kind in "bu":
+    if raster.no_data is None and raster.values.itemsize == 1:
         return raster
-    missing = np.zeros(raster.values.shape[:2], bool)
     for band in needed:
-        missing |= gaps_in(raster, reading, [band])[..., 0]
-    if not missing.any():
-        return raster
-    return replace(raster, missing=missing if raster.missing is None else missing | raster.missing)
+        if (gaps := gaps_in(raster, reading, band)).any():
+            missing = gaps if raster.missing is None else gaps | raster.missing
+            raster = replace(raster, missing=missing)
+    return raster

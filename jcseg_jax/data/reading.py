@@ -27,6 +27,7 @@ from jcseg_jax.errors import InputError
 _SAMPLED_IMAGES, _SAMPLED_VALUES, _KEPT_VALUES = 64, 1 << 17, 1 << 18
 # Images whose pixels differ by more than this factor were chosen to teach every magnification.
 _ALIKE_PIXELS = 3
+_MOST_FLAGS = 32
 
 
 class _Sample(NamedTuple):
@@ -152,11 +153,16 @@ def _with_values(
 
 
 def _sparse_bands(samples: list[_Sample]) -> tuple[int, ...]:
-    """Such as a quality band whose usual value is the no-data value."""
-    if not samples:
-        return ()
-    known = np.isfinite(np.concatenate([sample.values for sample in samples]))
-    return tuple(np.flatnonzero(2 * known.sum(axis=0) < known.any(axis=1).sum()).tolist())
+    """Those that are nearly empty, and bands of flags whose usual one is the no-data value."""
+    values = np.concatenate([sample.values for sample in samples] or [np.zeros((0, 0))])
+    values = values[np.isfinite(values).any(axis=1)]
+
+    def is_sparse(band: np.ndarray) -> bool:
+        known = band[np.isfinite(band)]
+        are_flags = len(np.unique(known)) <= _MOST_FLAGS
+        return len(known) < (0.5 if are_flags else 0.05) * len(band)
+
+    return tuple(place for place, band in enumerate(values.T) if is_sparse(band))
 
 
 def apply_reading(dataset: Dataset, reading: ImageReading, insist: bool) -> None:

@@ -46,11 +46,14 @@ def unseen(
     found = grouped(pairs, lambda match: match.image)
     grids = grids_of(trained) if any(checked.example.grid for checked in examples) else {}
     kept, repeats, copies = list[CheckedExample](), dict[str, float](), 0.0
+    altered = 0
     for index, checked in enumerate(examples):
         chips = _same_ground(checked, found[index], trained, grids)
         seen = partial(_seen, checked, found[index], chips, trained)
         rest, share = _without(checked, seen) if found[index] or chips else (checked, 0)
         kept += [rest] if rest else []
+        is_same = checked.fingerprint["digest"] in trained.images["digest"]
+        altered += not (rest or is_same or checked.example.grid)
         if share:
             repeats[checked.example.source] = share
         if chips or any(match.in_place for match in found[index]):
@@ -67,6 +70,11 @@ def unseen(
         dataset.problems.append(
             f"data.test: images that repeat training images test nothing {which} Remove them from "
             "one split, or leave out data.test to have a clean one cut."
+        )
+    elif is_saved and not dataset.is_cut and altered > max(len(kept), _FEW):
+        dataset.problems.append(
+            f"data.test: is mostly altered copies of training images {which} The rest may be "
+            "copies that are harder to know. Give new images alone."
         )
     elif repeats:
         note = f"What test images repeat of the training images is left out of the figures {which}"

@@ -78,6 +78,8 @@ def survey(dataset: Dataset) -> dict[str, list[CheckedExample]]:
         checked = _with_labels(image, example, len(dataset.classes))
         if not checked.area:
             dataset.findings.add("Not used, as no pixel has data in every band", example.source)
+        elif checked.gaps:
+            dataset.findings.add(f"Pixels {checked.gaps} are not used", example.source)
         return checked
 
     splits = {}
@@ -123,7 +125,8 @@ def inspect_image(example: Example) -> ImageFacts:
     image = example.rendering()
     missing = None if image.missing is None else Runs.of(image.missing)
     key, fingerprint, look = image.digest(), fingerprint_of(image.rgb), look_of(image)
-    return ImageFacts(key, image.shape, fingerprint, missing, len(image.curves), look, image.zoom)
+    bands, gaps = len(image.curves), image.unlike
+    return ImageFacts(key, image.shape, fingerprint, missing, bands, look, image.zoom, gaps)
 
 
 def _with_labels(image: ImageFacts, example: Example, classes: int) -> CheckedExample:

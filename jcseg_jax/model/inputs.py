@@ -31,7 +31,7 @@ from jcseg_jax.runtime.extras import has
 from jcseg_jax.runtime.progress import log
 
 Source = np.ndarray | Image.Image | Raster | str | os.PathLike[str]
-_OTHER_SIZE, _COARSER, _FEW_GAPS = 1.75, 1.5, 0.01
+_OTHER_SIZE, _COARSER, _UNSIZED = 1.75, 1.5, "of unknown pixel size"
 _SAMPLED_SLICES, _SAMPLED_ROWS = 3, 256
 
 
@@ -133,9 +133,9 @@ class Inputs:
         words += [f"{coarser:.1f} times coarser"] * (coarser >= _COARSER)
         way = "larger" if side > large else "smaller"
         words += [f"{ratio:.1f} times {way} across"] * (ratio >= _OTHER_SIZE)
-        gaps = [band + 1 for band, share in (conversion.gaps or {}).items() if share > _FEW_GAPS]
-        words += [f"with gaps in band {band}" for band in gaps[:1]]
-        return replace(image, unlike=", ".join(words))
+        is_unsized = self.reading.pixel_metres and not (image.zoom or raster.is_array)
+        words += [_UNSIZED] * bool(is_unsized and {"blurrier", "noisier"} & {*words})
+        return replace(image, unlike=", ".join(filter(None, [*words, image.unlike])))
 
 
 def name_of(source: Source) -> str:
@@ -156,6 +156,7 @@ def announce(source: str, unlike: str) -> None:
     )
     if unlike:
         message = f"{source}: is unlike the training images ({unlike}), so check its labels."
+        message += " If that size is not theirs, give --pixel-size." * (_UNSIZED in unlike)
         log.warning(message + advice * (" across" in unlike))
 
 

@@ -73,6 +73,8 @@ def save_model(
 
     if not overwrite:
         finish_replacing(root)
+        if any(map(OutputFolder(root).is_ours, (root / name for name in RUN_FILES))):
+            raise InputError(f"{root}: holds a run. Pass overwrite=True, or choose another folder.")
         return save(root)
     with claiming(root, wait=True):
         if is_there():

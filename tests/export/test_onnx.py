@@ -94,6 +94,18 @@ def test_zeros_in_every_band_and_gaps_in_one_have_no_data_as_in_predict(is_blank
     assert render(Raster(values), "", reading).missing.tolist() == [missing]
 
 
+def test_an_undeclared_filler_in_one_band_has_no_data_as_in_predict():
+    curves = ((0, 50, 60000), *[(100, 200, 300)] * 5)
+    facts = DEEP | {"curves": curves, "zeros_are_blank": True}
+    reading, graph = ImageReading(band_count=6, **facts), Graph()
+    image = graph.value(value_type(reading), "image")
+    session = session_of(graph.model({image: [None] * 3}, {known_pixels(image, reading): [1, 4]}))
+    pixels = [[filler, *[200] * 5][::step] for step in (1, -1) for filler in (0, 65535)]
+    values, missing = np.uint16([pixels]), [[False, False, True, True]]
+    assert (session.run(None, {"image": values})[0] == 0).tolist() == missing
+    assert render(Raster(values), "", reading).missing.tolist() == missing
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("version", [3, 4, 5, 6])
 def test_models_of_earlier_releases_are_exported(version):

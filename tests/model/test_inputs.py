@@ -6,6 +6,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 from PIL import Image, ImageFilter
+from scipy import ndimage
 
 from jcseg_jax import InputError
 from jcseg_jax.config.data import DataSettings
@@ -291,16 +292,42 @@ def test_in_bytes_a_gap_is_no_data_among_bands_and_not_among_colours():
         np.testing.assert_array_equal(trained_on(raster).prepare(raster, "a").missing, missing)
 
 
-def test_a_gap_does_not_count_in_a_band_that_is_not_read_or_was_mostly_empty():
+def test_a_gap_does_not_count_in_a_band_that_is_not_read_or_holds_flags():
     extra = np.dstack([with_gap(VALUES, 0, 0)[..., 0], VALUES])
     named = stored(extra, band_names=("coast", *NAMES), no_data=0)
     assert trained_on(SCENE).prepare(named, "a").missing is None
-    quality = stored(with_gap(VALUES, 5, 0, rows=np.s_[20:]), no_data=0)
+    quality = stored(np.dstack([VALUES[..., :5], 8 * GAP]).astype("i2"), no_data=0)
     assert trained_on(quality).prepare(quality, "a").missing is None
 
 
-def test_an_empty_band_is_refused_unless_the_user_insists():
-    inputs, raster = trained_on(SCENE), stored(with_gap(VALUES, 3, np.nan, rows=np.s_[:]))
+def test_a_band_that_was_half_empty_in_training_is_needed():
+    inputs = trained_on(stored(with_gap(VALUES, 3, -9999, rows=np.s_[50:])))
+    np.testing.assert_array_equal(inputs.prepare(stored(with_gap(VALUES, 3, -9999))).missing, GAP)
+
+
+@pytest.mark.parametrize("filler", [0, 65535])
+def test_a_filler_that_the_file_does_not_declare_is_a_gap_if_training_never_came_near(filler):
+    raster = stored(with_gap(VALUES.astype("u2"), 3, filler))
+    clean = trained_on(stored(VALUES.astype("u2")))
+    np.testing.assert_array_equal(clean.prepare(raster).missing, GAP)
+    assert trained_on(raster).prepare(raster).missing is None
+
+
+def test_a_blank_channel_is_marked():
+    inputs = trained_on(*(channels(np.dstack([stains(seed)] * 3)) for seed in range(3)))
+    blank = with_gap(np.dstack([stains(3)] * 3), 5, 0, rows=np.s_[:])
+    assert inputs.prepare(channels(blank)).unlike
+
+
+def test_a_file_without_a_pixel_size_that_looks_enlarged_is_asked_for_one(caplog):
+    enlarged = ndimage.zoom(VALUES, (3, 3, 1), order=1)
+    assert "pixel size" in trained_on(SCENE).prepare(stored(enlarged, pixel_size=None)).unlike
+    assert "--pixel-size" in caplog.text
+
+
+@pytest.mark.parametrize("filler", [np.nan, 0])
+def test_an_empty_band_is_refused_unless_the_user_insists(filler):
+    inputs, raster = trained_on(SCENE), stored(with_gap(VALUES, 3, filler, rows=np.s_[:]))
     with pytest.raises(InputError, match=r"has no data in band 4.*--insist"):
         inputs.prepare(raster, "a")
     assert replace(inputs, insist=True).prepare(raster, "a").missing is None

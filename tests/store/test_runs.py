@@ -7,7 +7,7 @@ import sys
 import numpy as np
 import pytest
 
-from jcseg_jax import Segmenter
+from jcseg_jax import InputError, Segmenter
 from jcseg_jax.store import checkpoint, runs
 from jcseg_jax.store.atomic import replacing
 from jcseg_jax.store.outputs import OutputFolder
@@ -86,6 +86,16 @@ def test_the_same_model_keeps_its_results(tmp_path, stored):
     save_alone(tmp_path, "old")
     assert results(tmp_path) == dict.fromkeys(OLD, "old")
     assert checkpoint.read_manifest(tmp_path / "model")["age"] == "old"
+
+
+def test_a_model_is_not_put_beside_the_report_of_one_that_was_removed(tmp_path):
+    model, mine = Segmenter.load(ROOT / "tests/saved/version_5"), tmp_path / "mine"
+    OutputFolder(tmp_path).write(tmp_path / "report.html", b"old")
+    with pytest.raises(InputError, match="overwrite"):
+        model.save(tmp_path)
+    save(mine / "report.html", "mine")
+    model.save(mine)
+    assert not (tmp_path / "model").exists() and (mine / "model").exists()
 
 
 @pytest.mark.parametrize(("version", "left"), [(5, {"report.html": "old"}), (6, {})])

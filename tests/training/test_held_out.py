@@ -50,6 +50,15 @@ def test_a_moved_model_knows_its_training_images_under_any_name(demo, tmp_path, 
     assert "left out of the figures (5 of 6)" in capsys.readouterr().err
 
 
+def test_the_rest_of_a_set_of_altered_copies_is_not_scored(demo, tmp_path, capsys):
+    data = {"classes": CLASSES, "test": without_test(tmp_path, 1)["train"]}
+    for index in range(1, 5):
+        add(tmp_path, f"turned{index}", *map(np.rot90, scene(0, index)))
+    add(tmp_path, "unknown", *scene(2, 0))
+    assert evaluate(demo[1], tmp_path, data) is None
+    assert "mostly altered copies" in capsys.readouterr().err
+
+
 def test_an_older_model_is_evaluated_only_on_a_test_split(demo, tmp_path, capsys):
     run, data = tmp_path / "run", write_scenes(tmp_path, 3, 1)
     replace(demo[2], trained_on=None).save(run)

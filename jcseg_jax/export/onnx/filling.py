@@ -20,8 +20,12 @@ def known_pixels(image: Value, reading: ImageReading) -> Value | None:
     if (needed := reading.needed_bands(count or 3)) and (
         reading.value_type or (count or 3) > MOST_AS_COLOURS
     ):
+        for filler in {filler for band in needed for filler in reading.fillers(band)}:
+            marks = np.float32([filler in reading.fillers(band) for band in range(count or 3)])
+            is_filler = image.astype(np.float32).op("Equal", filler).astype(np.float32)
+            known = known - is_filler * marks
         known = known.take(needed, axis=2) if reading.sparse_bands else known
-        shares = shares * known.op("ReduceMin", axes=[2], keepdims=0)
+        shares = shares * known.op("ReduceMin", axes=[2], keepdims=0).op("Relu")
     if reading.zeros_are_blank:
         peaks = image.astype(np.float32).op("Abs").op("ReduceMax", axes=[2], keepdims=0)
         shares = shares * (peaks > 0).astype(np.float32)
