@@ -41,14 +41,15 @@ class ScoreSet:
             raise InputError(f"{where}: holds no scores. Expected one .npz file or array an image.")
         assert self._first
         first = self._first[1]
-        self.classes, self.weak = max(2, first.scores.shape[2]), first.labels is None
-        self._dense = first.parents is None or first.pixel_scores is not None
+        self.classes: int = max(2, first.scores.shape[2])
+        self.weak: bool = first.labels is None
+        self._dense: bool = first.parents is None or first.pixel_scores is not None
         if form.priors is not None and (len(form.priors) != self.classes or not any(form.priors)):
             raise InputError(f"priors: expected {self.classes} numbers, not all zero.")
         if can_repeat and not self._dense:  # Forests are slow to read, and their rows are small.
             self._images = _Spool(self._read()).read
         probabilities = (are_probabilities(image.scores) for image in self._images())
-        self._found = {
+        self._found: dict[str, bool] = {
             "channels_first": form.channels_first,
             "one_channel": first.scores.shape[2] == 1,
             "probabilities": first.parents is None and all(probabilities),

@@ -130,7 +130,7 @@ def raster_of_array(array: np.ndarray) -> Raster:
     values, mask = np.atleast_3d(np.asarray(array)), np.atleast_3d(np.ma.getmask(array))
     if not mask.any():
         return Raster(values)
-    missing = mask.all(axis=2)
+    missing = np.asarray(mask.all(axis=2))
     # A colour's mask may come from a no-data value that dark pixels have too.
     if (mask.any(axis=2) > missing).any() and (values.itemsize > 1 or values.shape[2] > 4):
         values = np.where(mask, np.nan, values.astype(np.result_type(values, np.float32)))

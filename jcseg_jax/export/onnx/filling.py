@@ -21,7 +21,7 @@ def known_pixels(image: Value, reading: ImageReading) -> Value | None:
         reading.value_type or (count or 3) > MOST_AS_COLOURS
     ):
         for filler in {filler for band in needed for filler in reading.fillers(band)}:
-            marks = np.float32([filler in reading.fillers(band) for band in range(count or 3)])
+            marks = np.array([filler in reading.fillers(band) for band in range(count or 3)], "f")
             is_filler = image.astype(np.float32).op("Equal", filler).astype(np.float32)
             known = known - is_filler * marks
         known = known.take(needed, axis=2) if reading.sparse_bands else known
