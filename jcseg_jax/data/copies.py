@@ -18,6 +18,8 @@ _COPY_SHIFT, _FRAME_SHIFT = 6, 20  # in a thumbnail's pixels
 _CANDIDATES, _FEWEST_ANCHORS, _FEWEST_BLOBS, _LAG = 8, 4, 8, 4
 _LEAST_OVERLAP = 0.45  # as a share of the smaller image
 _TURNS = [*product((0, 1), (1, -1), (1, -1))]  # whether the axes swap, and the sign of each
+# Roboflow names every augmented copy after its source.
+_ROBOFLOW = re.compile(r"(.+)\.rf\.[0-9a-f]{8}")
 
 
 class Match(NamedTuple):
@@ -212,7 +214,8 @@ def groups_of(images: np.ndarray, names: Sequence[str], files: Sequence[str]) ->
 
     Args:
         images: Their fingerprints.
-        names: Their names, whose numbers tell which frame follows which.
+        names: Their names, whose numbers tell which frame follows which, and whose stems may tell
+            which are copies.
         files: Equal for the slices of a stack and for the chips of a map.
     """
     first, shapes = dict[str, int](), images["shape"]
@@ -221,6 +224,10 @@ def groups_of(images: np.ndarray, names: Sequence[str], files: Sequence[str]) ->
         if not corner or _overlap(shapes[index], shapes[other], corner) >= _LEAST_OVERLAP:
             links.append((index, other))
     links += _frames(images, names)
+    sources = dict[str, int]()
+    for index, name in enumerate(names):
+        if augmented := _ROBOFLOW.match(name):
+            links.append((index, sources.setdefault(augmented[1], index)))
     graph = scipy.sparse.coo_array((np.ones(len(links)), np.transpose(links)), (len(images),) * 2)
     return scipy.sparse.csgraph.connected_components(graph, directed=False)[1]
 

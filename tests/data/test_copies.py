@@ -151,6 +151,12 @@ def test_images_that_only_look_alike_stay_apart():
     assert groups(images) == list(range(len(images)))
 
 
+def test_roboflows_names_tell_of_copies():
+    stems = ["a_jpg", "b_jpg", "a_jpg", "a_png", "b_jpg"]
+    names = [f"{stem}.rf.{digest(index)[:32]}.jpg" for index, stem in enumerate(stems)]
+    assert groups([*map(road, range(5))], names) == [0, 1, 0, 2, 1]
+
+
 def test_clips_in_one_numbering_are_told_apart():
     clips = [PHOTO, data.coffee()[::2, ::2], data.chelsea()]
     frames = [resaved(clip[50:146, 20 * at : 20 * at + 96]) for clip in clips for at in range(5)]
