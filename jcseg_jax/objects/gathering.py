@@ -15,6 +15,7 @@ from jcseg_jax.objects.splitting import split
 
 _BLURS = (0.25, 0.5, 1.0)  # in a typical object's radii
 _LEAST_COVER = 0.3  # of a blurred object by its shards
+_WELL_FORMED, _TELLING_SHARE, _MOST_GROWTH = 0.04, 0.3, 1.5
 
 
 def gathered(numbers: np.ndarray, splitting: Splitting) -> np.ndarray:
@@ -23,18 +24,27 @@ def gathered(numbers: np.ndarray, splitting: Splitting) -> np.ndarray:
         return numbers
     areas, misfits = areas_and_misfits(numbers)
     is_ragged, owners = misfits > splitting.shard_misfit * areas, np.arange(len(areas))
+    most = _largest_whole(areas, misfits)
     for blur in np.multiply(_BLURS, splitting.radius) if is_ragged.any() else ():
         cover = ndimage.gaussian_filter(np.float32(numbers > 0), blur)
         blots = connected_parts(cover > _LEAST_COVER, 0)
         blots = connected_parts(np.isin(blots, blots[is_ragged[numbers]]) & (blots > 0), 0)
         coarser = splitting.model_copy(update={"smoothing": splitting.smoothing + blur / 2})
         homes = _homes(numbers, split(blots, coarser))
-        is_shattered = np.bincount(homes, misfits) > splitting.shard_misfit * np.bincount(
-            homes, areas
-        )
+        totals = np.bincount(homes, areas)
+        is_shattered = np.bincount(homes, misfits) > splitting.shard_misfit * totals
+        is_shattered &= totals <= most
         is_shard = is_shattered[homes] & (homes > 0) & (np.bincount(homes)[homes] > 1)
         owners = np.where(is_shard, owners.max() + homes, owners)
     return owners.astype(np.int32)[numbers]
+
+
+def _largest_whole(areas: np.ndarray, misfits: np.ndarray) -> float:
+    """Where much of an image's area is in well-formed objects, a far larger whole is a crowd."""
+    formed = areas[misfits < _WELL_FORMED * areas]
+    if formed.sum() <= _TELLING_SHARE * areas.sum():
+        return np.inf
+    return _MOST_GROWTH * float(np.quantile(formed, 0.5, weights=formed, method="inverted_cdf"))
 
 
 def _homes(numbers: np.ndarray, wholes: np.ndarray) -> np.ndarray:

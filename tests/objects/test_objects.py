@@ -180,14 +180,12 @@ def test_cells_of_round_colonies_are_split_if_the_masks_have_such_colonies():
 def test_shards_are_gathered_but_dense_small_objects_are_not():
     splitting = learn_splitting([(cells(0)[1].clip(0, 1), cells(0)[1])], 220)
     wholes = discs((120, 300), [(60, x, 22) for x in (35, 105, 175)])
-    small = discs((120, 300), [(y, x, 4) for y in range(10, 120, 10) for x in range(240, 300, 10)])
-    labels = ((wholes > 0) & (noise(wholes.shape, 1.5) > -0.4) | (small > 0)).astype(int)
-    numbers = objects_of(labels, splitting)()
-    unlearned = objects_of(labels, splitting.model_copy(update={"shard_misfit": None}))()
-    assert len(np.unique(unlearned[:, :220])) > 2 * 3
-    matched, _, found = overlaps_of(wholes, numbers * (wholes > 0)).counts()
-    assert matched == 3 and found <= 4
-    assert overlaps_of(small, numbers * (small > 0)).counts().tolist() == [66, 66, 66]
+    labels = ((wholes > 0) & (noise(wholes.shape, 1.5) > -0.4)).astype(int)
+    assert objects_of(labels, splitting.model_copy(update={"shard_misfit": None})).count > 2 * 3
+    assert overlaps_of(wholes, objects_of(labels, splitting)()).counts().tolist() == [3, 3, 3]
+    small = discs((120, 60), [(y, x, 4) for y in range(10, 120, 10) for x in range(5, 60, 10)])
+    found = objects_of(small.clip(0, 1), splitting)()
+    assert overlaps_of(small, found).counts().tolist() == [66, 66, 66]
 
 
 def test_objects_that_are_no_ellipses_are_not_taken_for_shards():
@@ -197,3 +195,13 @@ def test_objects_that_are_no_ellipses_are_not_taken_for_shards():
     assert objects_of(truth.clip(0, 1), splitting).count == 16
     eager = splitting.model_copy(update={"shard_misfit": 0.07})
     assert objects_of(truth.clip(0, 1), eager).count < 16
+
+
+def test_a_crowd_of_ragged_objects_beside_well_formed_ones_is_not_one_object():
+    splitting = Splitting(prominence=0.03, radius=10, shard_misfit=0.07)
+    y, x = np.indices((24, 24)) - 11.5
+    star = np.hypot(y, x) < 9 + 2.5 * np.cos(5 * np.arctan2(y, x))
+    crowd = np.pad(np.tile(star, (3, 3)), 20)
+    formed = discs((112, 160), [(y, x, 9) for y in (20, 55, 90) for x in (20, 60, 100, 140)]) > 0
+    assert objects_of(crowd.astype(int), splitting).count < 9
+    assert objects_of(np.hstack([crowd, formed]).astype(int), splitting).count == 9 + 12
