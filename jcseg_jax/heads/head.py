@@ -28,10 +28,20 @@ _MOMENT_IMAGES = 64
 class LabelledTile(Protocol):
     """Its maps and labels are read when they are asked for, since all may not fit in memory."""
 
-    image: int  # the number of its image
-    tile: Tile
-    counts: np.ndarray  # of each class's cells
-    emphasis: float  # how much more it is to count than other tiles
+    @property
+    def image(self) -> int:
+        """The number of its image."""
+
+    @property
+    def tile(self) -> Tile: ...
+
+    @property
+    def counts(self) -> Any:
+        """An array with each class's cells."""
+
+    @property
+    def emphasis(self) -> float:
+        """How much more it is to count than other tiles."""
 
     def maps(self, view: int = 0) -> FeatureMaps:
         """Of the tile when it is mirrored along the axes `FLIPS[view]`."""
@@ -86,8 +96,8 @@ class TrainingSet:
         """Each channel's mean and spread, in a sample of the images."""
         step = math.ceil(self.images / _MOMENT_IMAGES)
         sample = [tile for tile in self.all_tiles if tile.image % step == 0]
-        powers = list(map_in_threads(lambda tile: tile.maps().powers(), sample))
-        powers = np.reshape(powers, (-1, *self.all_tiles[0].maps().ranges.shape))
+        found = list(map_in_threads(lambda tile: tile.maps().powers(), sample))
+        powers = np.reshape(found, (-1, *self.all_tiles[0].maps().ranges.shape))
         images = np.array([tile.image for tile in sample], int)
         return moments_of(self.devices.gather_in_order(powers, images))
 

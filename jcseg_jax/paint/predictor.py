@@ -76,7 +76,8 @@ class Predictor:
         else:
             return None
         shape, missing = self._images.shape(index), self._images.missing(index)
-        return Prediction(logits + _offsets(now, values), np.uint8(values), shape, missing)
+        logits = logits + _offsets(now, values)
+        return Prediction(logits, np.array(values, np.uint8), shape, missing)
 
     def unseen(self, now: Snapshot) -> Unseen | None:
         """Of the model from strokes. Accepted masks are its own answers, and would flatter it."""

@@ -62,7 +62,7 @@ class Tasks:
             state, earlier = now.state, checksum_of(run)
             if all(record.test for record in state.labelled.values()):
                 raise InputError(TOO_FEW)
-            data = {"classes": (_FROZEN / CLASSES).as_posix(), "test": None}
+            data: dict[str, Any] = {"classes": (_FROZEN / CLASSES).as_posix(), "test": None}
             data |= {"background": state.renamed_background} | project.splits(state, _FROZEN)
             estimate = None if any(r.test for r in state.labelled.values()) else self._estimate()
             said = f"The accuracy is {estimate.accuracy:.0%} {estimate.meaning}" if estimate else ""

@@ -7,6 +7,7 @@ from functools import reduce
 from operator import iadd
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 from jcseg_jax.backbones.layers import convolve, with_edges
@@ -48,7 +49,7 @@ def guided(values: Any, bands: Any) -> Any:
 
 def _convolved(planes: Any, widths: tuple[int, ...]) -> Any:
     kernel = reduce(np.convolve, (np.full(width, 1 / width, np.float32) for width in widths))
-    margin, line = len(kernel) // 2, kernel[:, None].repeat(len(planes), axis=1)
+    margin, line = len(kernel) // 2, jnp.asarray(kernel[:, None].repeat(len(planes), axis=1))
     grid = with_edges(planes.transpose(1, 2, 0)[None], margin, margin)
     down = convolve(grid, line[:, None, None], 1, (0, 0))
     return convolve(down, line[None, :, None], 1, (0, 0))[0].transpose(2, 0, 1)

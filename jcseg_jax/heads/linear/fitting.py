@@ -18,7 +18,7 @@ _MAP_GAINS, _BAND_GAIN, _FILTER_GAIN = (1.3, 1.2, 1.2, 1.3, 0.6), 1.2, 1.15
 # The backbone is shown three bands, and knows less where there are more.
 _FEW_BANDS, _BESIDE_MANY_BANDS = 3, 0.5
 # The factors on the two coarsest maps that are tried, and each one's head start in accuracy.
-_CONTEXTS, _HEAD_STARTS = np.float32([0.35, 1.0, 2.0]), np.array([0, 0.02, 0])
+_CONTEXTS, _HEAD_STARTS = np.array([0.35, 1.0, 2.0]), np.array([0, 0.02, 0])
 _NOTICEABLE = 0.025
 _PENALTY_OF_A_PATCH = 0.06
 _SHARE_ROUNDS, _SHARPENING, _SMALLEST_SHARE = 3, 2.0, 0.01
@@ -50,12 +50,12 @@ class _Problem:
         # A channel that is flat in the training images must not be blown up in others.
         groups = np.split(sample.anywhere.features.std(axis=0), np.cumsum(widths)[:-1])
         spread = np.concatenate([group + 0.02 * group.mean() + 1e-3 for group in groups])
-        self.moments = np.float32([sample.anywhere.features.mean(axis=0), spread])
+        self.moments = np.array([sample.anywhere.features.mean(axis=0), spread], np.float32)
         # The last input is 1, for the bias.
         self.inputs = np.ones((len(rows.labels), len(spread) + 1), np.float32)
         np.subtract(rows.features, self.moments[0], out=self.inputs[:, :-1])
         self.penalty = _PENALTY_OF_A_PATCH / float(np.sqrt(max(rows.is_novel.sum(), 1)))
-        self._sample, self._scales = sample, np.float32(np.append(gains / spread, 1))
+        self._sample, self._scales = sample, np.append(gains / spread, 1).astype(np.float32)
         self._coarse = slice(sum(channels[:3]), sum(channels))
 
     def scales(self, context: float) -> np.ndarray:
@@ -106,7 +106,7 @@ def fit_softmax(sample: Sample, start: Softmax | None = None) -> Softmax:
         kernel = start.kernel / start.moments[1, :, None]
         bias = start.bias + (mean - start.moments[0]) @ kernel
         first[0, : len(bias)] = np.vstack([kernel, bias]).T / scales
-    weights = np.float32([sample.weights / sample.weights.sum()])
+    weights = np.array([sample.weights / sample.weights.sum()], np.float32)
     (found,), _ = solve(
         first, problem.inputs, labels, weights, scales[None], learned[None], problem.penalty
     )
@@ -188,7 +188,7 @@ def solve(
 def _shared_out(totals: np.ndarray, labels: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Weights that sum to 1, in which the classes that have any keep the proportions `totals`."""
     weights = weights * totals[labels] / np.bincount(labels, weights).clip(1e-30)[labels]
-    return np.float32(weights / max(weights.sum(), 1e-30))
+    return (weights / max(weights.sum(), 1e-30)).astype(np.float32)
 
 
 def _folds(rows: Rows) -> np.ndarray:

@@ -132,8 +132,8 @@ def _draw(tiles: list[LabelledTile], quota: _Quota, views: int, seed: int) -> _D
             parts.append(Rows(features, labels[*seen.T], images, strokes[*seen.T], is_novel[turn]))
             marks.append(is_anywhere[turn])
             all_ranks.append(ranks[turn])
-    columns = map(np.concatenate, (marks, all_ranks))
-    return _Drawn(quota, joined(parts), *columns, maps.channels)
+    is_anywhere, ranks = np.concatenate(marks), np.concatenate(all_ranks)
+    return _Drawn(quota, joined(parts), is_anywhere, ranks, maps.channels)
 
 
 def _stroke_numbers(tiles: list[LabelledTile]) -> Iterator[np.ndarray]:
