@@ -162,9 +162,10 @@ def test_a_saved_slider_counts_once(opened):
 @pytest.mark.slow
 def test_cancel_says_which_model_there_is(opened, monkeypatch, on_accelerator, is_replaced):
     def training(task):
+        model = client.painter.predictor().model(client.painter.snapshot())
         client.call("cancel_job")
         if is_replaced:
-            client.painter.predictor().model(client.painter.snapshot()).save(client.root / "run")
+            model.save(client.root / "run")
         jobs.progress.watchers[-1]("report", 0, None)
 
     monkeypatch.setattr(jobs, "perform", training)

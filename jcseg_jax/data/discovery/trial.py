@@ -38,7 +38,9 @@ def read_back(inventory: Inventory, proposal: Proposal) -> Dataset:
     """The data set of the config's very text. An `InputError` tells why it will not do."""
     config = yaml.load(config_text("run", proposal), yaml.BaseLoader)
     root, weak = proposal.settings(inventory.root).folder, proposal.is_weak
-    dataset = loaded(load_config(config).data.model_copy(update={"root": root}))
+    # Among faulty files, the only sound one must not be held out.
+    changes: dict[str, object] = {"root": root} | ({"holdout": 0} if inventory.tolerant else {})
+    dataset = loaded(load_config(config).data.model_copy(update=changes))
     inventory.refuse(dataset.problems, _size(dataset))
     # If a sample holds only one class, a rare one may be in the rest.
     for most in (_affordable(dataset), _size(dataset)):
