@@ -72,7 +72,8 @@ def fingerprints(pictures: Iterable[Picture]) -> np.ndarray:
 
 def found(copies: np.ndarray, originals: np.ndarray, sources: np.ndarray) -> int:
     """As a saved model finds them. Cutting a split searches both ways, and so finds more."""
-    return sum(match.other == sources.item(match.image) for match in matches(copies, originals))
+    saved = Fingerprints.restored(Fingerprints.of(originals).arrays()).images
+    return sum(match.other == sources.item(match.image) for match in matches(copies, saved))
 
 
 def main() -> None:

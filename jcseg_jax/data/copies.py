@@ -20,6 +20,7 @@ _LEAST_OVERLAP = 0.45  # as a share of the smaller image
 _TURNS = [*product((0, 1), (1, -1), (1, -1))]  # whether the axes swap, and the sign of each
 # Roboflow names every augmented copy after its source.
 _ROBOFLOW = re.compile(r"(.+)\.rf\.[0-9a-f]{8}")
+_SAVED_PARTNERS, _TRIED_WARPS = 12, 8
 
 
 class Match(NamedTuple):
@@ -102,36 +103,42 @@ def _warped_copies(images: np.ndarray, others: np.ndarray) -> Iterator[Match]:
         del votes[index if images is others else -1]
         for other in (other for other, count in votes.most_common(4) if count > 2):
             chosen = owners[found] == other
-            warp = _warp(others[other], pairs[found[chosen]], image, ours[chosen])
-            if warp is not None and _is_telling(_fit(others[other], warp, image), image["detail"]):
+            warps = _warps(others[other], pairs[found[chosen]], image, ours[chosen])
+            fits = (_fit(others[other], warp, image) for warp in warps)
+            if any(_is_telling(fit, image["detail"]) for fit in fits):
                 yield Match(index, other)
 
 
-def _warp(
-    source: np.ndarray, pairs: np.ndarray, target: np.ndarray, partners: np.ndarray
-) -> np.ndarray | None:
-    """The factors of `_terms` that lay the source's blobs on the target's, if there are such."""
+def _warps(
+    source: np.ndarray, views: np.ndarray, target: np.ndarray, partners: np.ndarray
+) -> Iterator[np.ndarray]:
+    """Factors of `_terms` that lay the source's blobs on the target's, the likeliest first."""
     blobs, goals = (image["ends"] @ np.array([1, 1j]) for image in (source, target))
+    flips, pairs = source["mirrored"][views] != target["mirrored"][partners], views
+    if not source["sketch"].any():  # In a saved model, a view may be that of any pair.
+        places = np.flatnonzero(np.diff(blobs))
+        few = np.unique(partners, return_index=True)[1][:_SAVED_PARTNERS].repeat(len(places))
+        pairs, partners, flips = np.resize(places, len(few)), partners[few], flips[few]
     starts, ends = blobs[pairs], goals[partners]
-    flips = source["mirrored"][pairs] != target["mirrored"][partners]
     upright = np.where(flips[:, None], starts.conj(), starts)
     # Each pair tells a zoom and a rotation. The one with which most others roughly agree wins.
     factors, offsets = np.diff(ends) / np.diff(upright), ends[:, 0] - ends[:, :1]
-    agree = abs(offsets - factors * (upright[:, 0] - upright[:, :1])) < 2 + 0.3 * abs(offsets)
-    agree &= (abs(factors.T / factors - 1) < 0.35) & (flips == flips[:, None])
-    if agree[best := agree.sum(axis=1).argmax()].sum() < 2:
-        return None
-    warp = np.array([~flips[best], flips[best], 0]) * factors[best]
-    starts, ends = starts[agree[best]].ravel(), ends[agree[best]].ravel()
-    blobs, goals = np.unique(blobs[blobs != 0]), np.unique(goals[goals != 0])
-    for reach in (3, 2, 1.5, 1.5):  # Damped least squares, each time on the blobs that now meet.
-        terms = _terms(starts)
-        normal = terms.conj().T @ terms + np.diag([20, 20, 1e-3])
-        warp += np.linalg.solve(normal, terms.conj().T @ (ends - terms @ warp))
-        gaps = abs((_terms(blobs) @ warp)[:, None] - goals)
-        is_met = gaps.min(axis=0) < reach
-        starts, ends = blobs[gaps.argmin(axis=0)[is_met]], goals[is_met]
-    return warp if len(ends) >= _FEWEST_BLOBS else None
+    agree = abs(offsets - factors * (upright[:, 0] - upright[:, :1])) < 2 + 0.15 * abs(offsets)
+    agree &= (abs(factors.T / factors - 1) < 0.175) & (flips == flips[:, None])
+    blobs, goals, support = np.unique(blobs[blobs != 0]), np.unique(goals[goals != 0]), agree.sum(1)
+    for best in np.argsort(-support, kind="stable")[: min(_TRIED_WARPS, np.sum(support > 1))]:
+        warp = np.array([~flips[best], flips[best], 0]) * factors[best]
+        met = starts[agree[best]].ravel(), ends[agree[best]].ravel()
+        # Damped least squares, each time on the blobs that now meet.
+        for reach in (3, 2, 1.5, 1.5):
+            terms = _terms(met[0])
+            normal = terms.conj().T @ terms + np.diag([20, 20, 1e-3])
+            warp += np.linalg.solve(normal, terms.conj().T @ (met[1] - terms @ warp))
+            gaps = abs((_terms(blobs) @ warp)[:, None] - goals)
+            is_met = gaps.min(axis=0) < reach
+            met = blobs[gaps.argmin(axis=0)[is_met]], goals[is_met]
+        if len(met[1]) >= _FEWEST_BLOBS:
+            yield warp
 
 
 def _terms(points: np.ndarray) -> np.ndarray:

@@ -41,7 +41,7 @@ FINGERPRINT = np.dtype(
     ]
 )
 # Models get shared, so they keep the detail only at these 320 points, too few to show a picture.
-# The views may give away a grey blur of it.
+# They keep the views apart from their places, since both together would show its outlines.
 SAMPLED = np.zeros((SIDE, SIDE), bool)
 SAMPLED.flat[np.arange(320) * 1597 % SIDE**2] = True
 _SAVED = {f"seen_{name}": name for name in FINGERPRINT.names or () if name != "sketch"}
@@ -201,6 +201,9 @@ class Fingerprints:
         lines = "".join(f"{line}\n" for line in self.learned).encode()
         arrays = {key: self.images[name] for key, name in _SAVED.items()}
         arrays["seen_detail"] = arrays["seen_detail"][:, SAMPLED]
+        order = np.lexsort(np.moveaxis(self.images["views"], 2, 0))
+        for key in ("seen_views", "seen_mirrored"):
+            arrays[key] = arrays[key][np.arange(len(order))[:, None], order]
         arrays["seen_learned"] = np.frombuffer(lines, np.uint8)
         return {key: np.ascontiguousarray(array) for key, array in arrays.items()}
 

@@ -177,6 +177,12 @@ def test_fingerprints_are_saved_whole_and_never_change():
     loaded = Fingerprints.restored(saved.arrays())
     saved.images["detail"] *= SAMPLED
     saved.images["sketch"] = 0
+    # Views beside their places would show the picture, so their order must tell nothing.
+    assert (np.diff(loaded.images["views"][..., -1].astype(int)) >= 0).all()
+    for images in (saved.images, loaded.images):
+        for found in images:
+            order = np.lexsort([found["mirrored"], *found["views"].T])
+            found["views"], found["mirrored"] = found["views"][order], found["mirrored"][order]
     np.testing.assert_array_equal(loaded.images, saved.images)
     np.testing.assert_array_equal(loaded.learned_pixels(0), marks)
     assert loaded.learned_pixels(1).all() and Fingerprints.restored({}) is None
