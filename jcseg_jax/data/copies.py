@@ -227,7 +227,11 @@ def groups_of(images: np.ndarray, names: Sequence[str], files: Sequence[str]) ->
     """
     first, shapes = dict[str, int](), images["shape"]
     links = [(index, first.setdefault(file, index)) for index, file in enumerate(files)]
-    for index, other, corner, _ in matches(images, images):
+    links += [(match.image, match.other) for match in _equal(images, images)]
+    places = np.sort(np.unique(images["digest"], return_index=True)[1]).tolist()
+    distinct = images[places]
+    for match in matches(distinct, distinct):
+        index, other, corner = places[match.image], places[match.other], match.corner
         if not corner or _overlap(shapes[index], shapes[other], corner) >= _LEAST_OVERLAP:
             links.append((index, other))
     links += _frames(images, names)

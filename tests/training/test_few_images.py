@@ -2,12 +2,13 @@
 
 import json
 import shutil
+from dataclasses import replace
 
 import numpy as np
 import pytest
 from PIL import Image
 
-from jcseg_jax import InputError, Segmenter, fit, train_model
+from jcseg_jax import InputError, fit, train_model
 from jcseg_jax.cli import main
 from jcseg_jax.config.data import DataSettings
 from jcseg_jax.data.demo import CLASSES, scene
@@ -77,8 +78,7 @@ def test_a_file_that_is_edited_during_a_run_is_not_read_under_its_old_key(tmp_pa
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("released", [False, True])
-def test_predicted_masks_train_again_as_the_same_classes(demo, tmp_path, released):
+def test_predicted_masks_train_again_as_the_same_classes(demo, tmp_path):
     for index in range(3):
         image, labels = scene(0, index)
         save(tmp_path / f"photos/case{index}/frame.png", image)
@@ -87,10 +87,6 @@ def test_predicted_masks_train_again_as_the_same_classes(demo, tmp_path, release
     data = {"root": tmp_path, "classes": CLASSES, "void": [0], "label_suffix": "_gt", "holdout": 0}
     data["train"] = {"images": "photos", "labels": "masks"}
     model = train_model(demo_config(tmp_path, data=data, cache=demo[0]["cache"]))
-    if released:
-        manifest = tmp_path / "run/model/manifest.json"
-        save(manifest, json.dumps(json.loads(manifest.read_text()) | {"mask_style": None}))
-        assert Segmenter.load(tmp_path / "run").mask_style is None
     command = ["predict", str(tmp_path / "run"), str(tmp_path / "photos"), "--format", "masks"]
     assert main([*command, "--out", str(tmp_path / "new"), "--confidence"]) == 0
     data["train"]["labels"] = "new"
@@ -101,4 +97,6 @@ def test_predicted_masks_train_again_as_the_same_classes(demo, tmp_path, release
             example.read_labels((128, 128)), model.predict(example.source)
         )
     shutil.rmtree(tmp_path / "masks")
-    assert main([*command, "--out", str(tmp_path / "new")]) == (2 if released else 0)
+    assert main([*command, "--out", str(tmp_path / "new")]) == 0
+    replace(model, mask_style=None).save(tmp_path / "run", overwrite=True)  # as of format 3
+    assert main([*command, "--out", str(tmp_path / "newer")]) == 2
