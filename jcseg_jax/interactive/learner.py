@@ -206,7 +206,7 @@ class Learner:
             classes,
             scorer,
             Inputs(reading, appearance, (min(sides), max(sides)), scorer.resizes),
-            *calibrated.no_colder(),
+            *calibrated.without_sharpening(),
             mask_style=style_of(legend, [], classes),
             trained_on=Fingerprints.of(fingerprints),
         )

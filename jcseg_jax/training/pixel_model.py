@@ -137,6 +137,6 @@ def _calibrate(
         else:
             calibrated = calibrate_by_shares(run, sample, pixels, classes)
         calibrated = with_floors(run, calibrated, sample, roles.validation, classes)
-        return calibrated.no_colder() if is_seen else calibrated
+        return calibrated.without_sharpening() if is_seen else calibrated
 
     return weight, at(weight)._replace(head_alone=at(0) if weight else None)
