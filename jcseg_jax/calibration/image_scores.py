@@ -73,6 +73,7 @@ def count_labels(
     counts = np.zeros((len(predicted), 3, classes), np.int64)
     weights = None if weights is None else weights.astype(np.int64)
     _count_labels(predicted, labels.astype(np.int32), weights, counts)
+    counts[:, 2] = counts[:1, 2]  # Numba takes two seconds to compile such a line.
     return counts
 
 
@@ -110,4 +111,3 @@ def _count_labels(
                 tally[np.uint8(guess != label), np.uint16(guess)] += weight
                 if index == 0:
                     tally[2, label] += weight
-        tally[2] = counts[0, 2]

@@ -1,6 +1,6 @@
 """The generated scenes as a data set."""
 
-from functools import partial
+import functools
 from pathlib import Path
 
 from jcseg_jax.config.data import DataSettings
@@ -11,7 +11,7 @@ from jcseg_jax.data.demo import CLASSES, THIN_CLASSES, scene
 def load(settings: DataSettings, cache: Path) -> Dataset:
     def example(split: int, index: int) -> Example:
         name = f"scene_{split}_{index:03}.png"
-        draw = partial(scene, split, index, settings.thin_things)
+        draw = functools.cache(lambda: scene(split, index, settings.thin_things))
         return Example(name, name, lambda: draw()[0], lambda _: draw()[1])
 
     sizes = {"train": settings.scenes, "test": max(2, settings.scenes // 3)}
