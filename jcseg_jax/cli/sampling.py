@@ -33,7 +33,7 @@ def sample(
         from jcseg_jax.sampling.sources import Population
 
         keep_compilations()
-        folder = SampleFolder.draw(out, Population(source, **choices), count, seed)
+        folder = SampleFolder.draw(out, Population.of(source, **choices), count, seed)
     elif more is not None and not (out or choices["images"]):
         folder = SampleFolder.extend(source, more)
     else:

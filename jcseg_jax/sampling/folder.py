@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from jcseg_jax.sampling.sources import Population
 
 FORMAT_VERSION = 1
-FILE_NAME = "sample.npz"
+FILE_NAME, PAINTERS_ANSWERS = "sample.npz", "painter.csv"
 
 
 @dataclass(frozen=True)
@@ -106,7 +106,8 @@ class SampleFolder:
     def answers(self, classes: Sequence[str], count: int) -> list[int | None]:
         """Those of the first `count` points."""
         points = self.table()["point"].tolist()
-        found = read_answers(filter(Path.exists, self.files), set(points), classes)
+        files = filter(Path.exists, [*self.files, self.root / PAINTERS_ANSWERS])
+        found = read_answers(files, set(points), classes)
         if missing := [point for point in points[:count] if point not in found]:
             done = points.index(missing[0])
             raise InputError(
@@ -115,6 +116,10 @@ class SampleFolder:
                 "tell." + f" Or stop here with --first {done}." * (done >= self.sample.strata)
             )
         return [found[point] for point in points[:count]]
+
+    def renamed(self, classes: list[str]) -> Self:
+        """Further classes may follow those that were predicted."""
+        return replace(self, facts=replace(self.facts, classes=classes))._saved()
 
     def _saved(self) -> Self:
         sample, ends, table = self.sample, self.facts.rounds, self.table()

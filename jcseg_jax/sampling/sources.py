@@ -4,7 +4,7 @@ import os
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol, Self
 
 import numpy as np
 
@@ -41,14 +41,39 @@ _GIVE_EITHER = (
 Patches = Iterator[tuple[Path, Patch]]  # each with the path of its image or slice
 
 
+class Source(Protocol):
+    classes: list[str]
+
+    def patches(self, path: Path) -> Patches: ...
+
+
 class Population:
     """All that is sampled. Its classes, images and groups grow as it is read, which happens once.
 
-    The arguments are those of `jcseg sample`.
+    `groups` and `field` are those of `jcseg sample`, and a `size` wins over the files' own.
     """
 
     def __init__(
         self,
+        source: Source,
+        files: Sequence[Path],
+        groups: str | None,
+        field: str,
+        size: PixelSize | None,
+    ) -> None:
+        self._source, self._files, self._size = source, files, size
+        self._names, self._zones = dict[Path, str](), list[Shapes]()
+        if groups in ("folders", "files"):
+            self._names = _names_of(files, by_folder=groups == "folders")
+        elif groups:
+            self._zones = [_zones_of(layer, field) for layer in read_layers(Path(groups), None)]
+        self.classes = source.classes
+        self.images, self.groups = dict[Path, int](), dict[str, int]()
+        self.sizes: list[PixelSize] = []  # of each image's pixels
+
+    @classmethod
+    def of(
+        cls,
         source: Path,
         images: Sequence[Path],
         groups: str | None,
@@ -58,26 +83,19 @@ class Population:
         void: Sequence[int],
         calibration: str,
         insist: bool,
-    ) -> None:
-        self._size = parse_pixel_size(pixel_size) if pixel_size else None
+    ) -> Self:
+        """The arguments are those of `jcseg sample`."""
+        size = parse_pixel_size(pixel_size) if pixel_size else None
         is_model = checkpoint.exists(model_folder(run_folder(source)))
         if is_model != bool(images) or (is_model and (classes or void)):
             raise InputError(f"{source}: holds {'a' if is_model else 'no'} model. {_GIVE_EITHER}")
-        self._files = _files_in(images or [source])
-        self._source: _Predictions | _LabelMaps = _LabelMaps(classes, void)
-        if is_model:
-            length = self._size if self._size and self._size.metres else None  # as in `predict`
-            model = Segmenter.load(source).given(insist=insist, pixel_size=length)
-            self._source = _Predictions(model, calibration)
-            self._files = scenes_for(self._files, len(model.inputs.reading.curves))
-        self._names, self._zones = dict[Path, str](), list[Shapes]()
-        if groups in ("folders", "files"):
-            self._names = _names_of(self._files, by_folder=groups == "folders")
-        elif groups:
-            self._zones = [_zones_of(layer, field) for layer in read_layers(Path(groups), None)]
-        self.classes = self._source.classes
-        self.images, self.groups = dict[Path, int](), dict[str, int]()
-        self.sizes: list[PixelSize] = []  # of each image's pixels
+        files = _files_in(images or [source])
+        if not is_model:
+            return cls(_LabelMaps(classes, void), files, groups, field, size)
+        length = size if size and size.metres else None  # as in `predict`
+        model = Segmenter.load(source).given(insist=insist, pixel_size=length)
+        files = scenes_for(files, len(model.inputs.reading.curves))
+        return cls(_Predictions(model, calibration), files, groups, field, size)
 
     def __iter__(self) -> Iterator[Patch]:
         for path in track(self._files, "sample", len(self._files)):
@@ -108,7 +126,7 @@ class Population:
         return maps[0].crs.to_wkt() if is_shared else "EPSG:4326", places
 
     def _size_of(self, path: Path) -> PixelSize:
-        stated = pixel_size_of(path)
+        stated = pixel_size_of(path) if Part.of(path).file.exists() else PixelSize()  # of an array
         size = self._size._replace(ground=stated.ground) if self._size else stated
         if self.sizes and size.unit != self.sizes[0].unit:
             raise InputError(
