@@ -1,4 +1,4 @@
-"""Work that waits until the pen rests: recalling saved masks, judging the model, and suggesting."""
+"""Work that waits until the pen rests: recalling saved labels, and suggesting."""
 
 import atexit
 import threading
@@ -25,7 +25,6 @@ class Coach:
     """Its attributes are for the page. Any change to the masks starts its work anew."""
 
     def __init__(self, workspace: Workspace) -> None:
-        self.figure: dict[str, Any] | None = None
         self.suggestions: list[Suggestion] = []
         self.is_busy = True
         self._workspace = workspace
@@ -62,7 +61,7 @@ class Coach:
                 pass  # The page is told when it asks for the same.
             except Exception:
                 if not self._closed:
-                    log.exception("The running figure and the suggestions are not up to date.")
+                    log.exception("The suggestions are not up to date.")
             self.is_busy = self._woken.is_set()
 
     def _chores(self, predictor: "Predictor", now: Snapshot) -> Iterator[None]:
@@ -75,10 +74,6 @@ class Coach:
             if now.to_recall:
                 predictor.recall(now.to_recall[0])
                 self._woken.set()
-        yield
-        unseen = None if now.run else predictor.unseen(now)
-        judged = [now.values[label] for label in unseen.classes] if unseen else []
-        self.figure = unseen._asdict() | {"classes": judged} if unseen else None
         yield
         seen: dict[int, Any] = {}
         for index in [image for image in self._order if image not in now.labelled][:_MOST_TRIED]:

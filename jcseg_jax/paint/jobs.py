@@ -118,7 +118,7 @@ def _train(task: dict[str, Any]) -> dict[str, Any]:
 
     values = load_config(task["train"]).model_dump(exclude_unset=True)
     config = load_config(values | {"data": values["data"] | task["data"]})
-    train_and_report(config, task["estimate"])
+    train_and_report(config)
     return {}
 
 

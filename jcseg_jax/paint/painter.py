@@ -325,7 +325,6 @@ class Painter:
         has_started = self._predictor.done() and not self._predictor.exception()
         state, job = now.state, self._job and self._job.status
         is_mended = job and job.get("message") == TOO_FEW and now.can_fit
-        figure = state.trained and state.trained.figure
         painted, shown = {now.values[i] for i in now.painting.painted}, {"value", "name", "colour"}
         classes = [
             entry.model_dump(include=shown)
@@ -344,7 +343,6 @@ class Painter:
             "tests": sorted(index for index, record in workspace.records().items() if record.test),
             "source": state.source,
             "trained": state.trained and state.trained.run,
-            "trained_figure": figure and figure.model_dump(),
             "downloads": list(self.downloads()),
             "splits": bool(has_started and now.run and self.predictor().splits),
             "has_model": bool(now.run or now.can_fit),
@@ -353,7 +351,6 @@ class Painter:
             "learned": len(now.painting.strokes),
             "recalling": 0 if now.run else len(now.to_recall),
             "importing": len(workspace.importer.waiting),
-            "figure": coach.figure,
             "suggestions": [s._asdict() for s in coach.suggestions if s.image not in now.labelled],
             "job": None if is_mended else job,
             "notes": list(workspace.notes.texts),

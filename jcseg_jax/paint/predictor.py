@@ -20,7 +20,6 @@ from jcseg_jax.data.rendering import Rendering
 from jcseg_jax.errors import InputError
 from jcseg_jax.evaluation.suggestions import Uncertainty, uncertainty_of
 from jcseg_jax.features.tiles import grid_shape
-from jcseg_jax.heads.linear.fitting import Unseen
 from jcseg_jax.interactive.learner import Learner, shrunk
 from jcseg_jax.interactive.sketch import TOO_FEW
 from jcseg_jax.model.pixel_scorer import PixelScorer
@@ -78,12 +77,6 @@ class Predictor:
         shape, missing = self._images.shape(index), self._images.missing(index)
         logits = logits + _offsets(now, values)
         return Prediction(logits, np.array(values, np.uint8), shape, missing)
-
-    def unseen(self, now: Snapshot) -> Unseen | None:
-        """Of the model from strokes. Accepted masks are its own answers, and would flatter it."""
-        if not now.can_fit:
-            return None
-        return self.learner.unseen(self.learner.refit(now.painting), now.accepted)
 
     def uncertainty(self, now: Snapshot, index: int) -> Uncertainty | None:
         """None for an image without data."""

@@ -72,16 +72,10 @@ class Absent(_Part):
     dismissed: bool = False  # The user has said that the file of that name is another image.
 
 
-class Figure(_Part):
-    accuracy: float
-    meaning: str  # the words that follow the percentage
-
-
 class Trained(_Part):
     run: str  # relative to the painter's folder, or absolute
     values: list[int]  # of its classes
     checksum: str | None = None  # of its manifest
-    figure: Figure | None = None
     passed_over: str | None = None  # the checksum of `run` while another is shown, or "" if none
 
 
@@ -195,6 +189,7 @@ def read_state(path: Path) -> State:
     with parsing(path, "as the painter's record"):
         content = read_json(path, None)
         content = _upgraded(content) if content["format_version"] == 1 else content
+        (content.get("trained") or {}).pop("figure", None)  # Verify has taken its place.
     if (version := content["format_version"]) != FORMAT_VERSION:
         raise InputError(
             f"{path}: has format version {json.dumps(version)}, and this release reads up to "

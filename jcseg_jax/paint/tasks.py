@@ -21,14 +21,11 @@ from jcseg_jax.paint.jobs import Job
 from jcseg_jax.paint.masks import read_mask, write_mask
 from jcseg_jax.paint.predictor import Predictor
 from jcseg_jax.paint.project import CLASSES, CONFIG, MASKS, PREDICTIONS, SAVED
-from jcseg_jax.paint.state import Figure
 from jcseg_jax.paint.trained import checksum_of, manifest_of, trained_in
 from jcseg_jax.paint.workspace import Snapshot, Workspace
 from jcseg_jax.store.atomic import write_bytes
 from jcseg_jax.store.runs import finish_replacing
 
-# The page has three short lines for it.
-ESTIMATE = "for the model from strokes, on unseen {}. The full model is untested."
 _FROZEN = Path(".job")
 
 
@@ -64,12 +61,8 @@ class Tasks:
                 raise InputError(TOO_FEW)
             data: dict[str, Any] = {"classes": (_FROZEN / CLASSES).as_posix(), "test": None}
             data |= {"background": state.renamed_background} | project.splits(state, _FROZEN)
-            estimate = None if any(r.test for r in state.labelled.values()) else self._estimate()
-            said = f"The accuracy is {estimate.accuracy:.0%} {estimate.meaning}" if estimate else ""
             try:
-                self._job.perform(
-                    {"train": str(self._root / CONFIG), "data": data, "estimate": said}
-                )
+                self._job.perform({"train": str(self._root / CONFIG), "data": data})
             except BaseException:
                 # Once the old model is replaced, it is too late to cancel.
                 finish_replacing(run)
@@ -77,7 +70,6 @@ class Tasks:
                     raise
         # The classes may have been renamed since.
         trained = trained_in(run, self._root, state.with_named(manifest_of(run)["classes"])[1])
-        trained = trained.changed(figure=trained.figure or estimate)
 
         def show() -> None:
             self._workspace.change(project.state.with_trained(trained).changed(source="trained"))
@@ -152,11 +144,11 @@ class Tasks:
         finally:
             shutil.rmtree(folder, ignore_errors=True)
 
-    def _learned(self, always: bool = False) -> Snapshot:
+    def _learned(self) -> Snapshot:
         """Once the model from strokes has all that it is to learn, if that is the one shown."""
         self._finish_import()
         workspace = self._workspace
-        while (now := workspace.in_turn(workspace.snapshot)).to_recall and (always or not now.run):
+        while (now := workspace.in_turn(workspace.snapshot)).to_recall and not now.run:
             self._job.report("learning the saved masks")
             self._predictor.recall(now.to_recall[0])
         return now
@@ -165,13 +157,6 @@ class Tasks:
         while self._workspace.importer.waiting:
             self._job.report("copying the folder's labels")
             self._workspace.in_turn(self._workspace.importer.go_on)
-
-    def _estimate(self) -> Figure | None:
-        """Training learns every label, so without test images it can measure nothing itself."""
-        if not (unseen := self._predictor.unseen(self._learned(always=True))):
-            return None
-        meaning = ESTIMATE.format("images" if unseen.by_images else "strokes")
-        return Figure(accuracy=unseen.accuracy, meaning=meaning)
 
 
 def _legend(now: Snapshot) -> dict[str, Any]:

@@ -1,16 +1,14 @@
 """Which trained model a painter shows: one that `--model` gave, or one from its own masks."""
 
-import json
 import shutil
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from jcseg_jax.data.documents import SURPRISES
 from jcseg_jax.data.files import real_path
 from jcseg_jax.errors import InputError
 from jcseg_jax.paint.project import RUN, SAVED
-from jcseg_jax.paint.state import Figure, State, Trained
+from jcseg_jax.paint.state import State, Trained
 from jcseg_jax.runtime.progress import log
 from jcseg_jax.store.checkpoint import read_manifest
 from jcseg_jax.store.checksums import sha256
@@ -35,7 +33,7 @@ def manifest_of(run: Path) -> dict[str, Any]:
 
 def trained_in(run: Path, root: Path, values: list[int]) -> Trained:
     name = run.relative_to(root).as_posix() if root in run.parents else str(run)
-    return Trained(run=name, values=values, checksum=checksum_of(run), figure=_tested(run))
+    return Trained(run=name, values=values, checksum=checksum_of(run))
 
 
 def at_start(state: State, root: Path, given: Path | None) -> State:
@@ -73,8 +71,7 @@ def _brought_up_to_date(state: State, root: Path) -> State:
             log.warning(f"{run}: holds no model now, so the one from strokes is shown.")
         return state.changed(source="quick")
     if trained and trained.checksum in (None, checksum):
-        figure = trained.figure or _tested(run)
-        return state.changed(trained=trained.changed(checksum=checksum, figure=figure))
+        return state.changed(trained=trained.changed(checksum=checksum))
     return _with_model(state, root, run)
 
 
@@ -84,12 +81,3 @@ def _with_model(state: State, root: Path, run: Path) -> State:
     if state.background is None and (index := manifest.get("background", -1)) in range(len(values)):
         state = state.changed(background=values[index])
     return state.with_trained(trained_in(run, root, values))
-
-
-def _tested(run: Path) -> Figure | None:
-    try:
-        tested = json.loads((run / "metrics.json").read_bytes())["test"]["joint"]
-        meaning = "right on its test images, averaged over classes."
-        return Figure(accuracy=tested["class_accuracy"], meaning=meaning)
-    except (OSError, *SURPRISES):
-        return None

@@ -63,8 +63,7 @@ def train_model(
     return train_and_report(load_config(config, overrides))
 
 
-def train_and_report(config: Config, estimate: str = "") -> Segmenter:
-    """Without a test split, the report opens with the caller's `estimate` of the accuracy."""
+def train_and_report(config: Config) -> Segmenter:
     with start_run(config) as run, claiming(run, training=True) as folder:
         with run.timed("check"):
             earlier = _record_in(run, config.output)
@@ -76,7 +75,7 @@ def train_and_report(config: Config, estimate: str = "") -> Segmenter:
         if test:
             evaluation = evaluate(run, model, test, dataset.notes, caution="")
         else:
-            evaluation = preview(run, model, train, dataset.notes, estimate)
+            evaluation = preview(run, model, train, dataset.notes)
         with run.timed("save"):
             for split, examples in splits.items() if config.save_scores else ():
                 save_scores(run, scorer, examples, split)

@@ -58,14 +58,14 @@ class _Compared(NamedTuple):
 
 
 def preview(
-    run: Run, model: Segmenter, examples: Sequence[CheckedExample], notes: list[str], estimate: str
+    run: Run, model: Segmenter, examples: Sequence[CheckedExample], notes: list[str]
 ) -> Evaluation:
     """In place of `evaluate` where there is no test split: a few training images, no figures."""
     facts = facts_of(model.scorer, [checked.shape for checked in examples])
     few = examples[:: -(-len(examples) // _PREVIEWED)]
     features_at = cached_features(run, model.scorer, few, "train")
     shown = [_show(model, checked, features_at(index), "") for index, checked in enumerate(few)]
-    headline = estimate or "No image was left to test on, so the accuracy is unknown."
+    headline = "No image was left to test on, so the accuracy is unknown."
     notes = [in_words(facts), *notes]
     report = Report(run.config.output.name, model.classes, notes, shown, headline=headline)
     return Evaluation({"model": facts}, f"{in_words(facts)} {headline}", report)

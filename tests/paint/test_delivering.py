@@ -117,7 +117,7 @@ def test_a_class_that_is_added_after_training_spreads_and_is_applied(
 def test_the_same_model_again_carries_on(opened, tmp_path, demo, on_accelerator, monkeypatch):
     folder = save(tmp_path / "scenes" / "a.png", scene(5, 0)[0]).parent
     client = opened(folder, model=demo[1])
-    assert client.call("state")["trained_figure"]["accuracy"] > 0.5
+    assert client.call("state")["source"] == "trained"
     classes = client.call("change_class", value=2, name="renamed", offset=1.5)["classes"]
     assert opened(folder, model=demo[1]).call("state")["classes"] == classes
     opened(folder).call("choose_model", source="quick")
@@ -173,7 +173,6 @@ def test_cancel_says_which_model_there_is(opened, monkeypatch, on_accelerator, i
     client.edit(0, brush(1, GROUND), brush(1, MORE_GROUND), brush(2, DISC), brush(2, OTHER_DISC))
     outcome, state = client.job("train")["outcome"], client.call("state")
     assert (outcome, state["source"]) == [("cancelled", "quick"), ("done", "trained")][is_replaced]
-    assert not is_replaced or state["trained_figure"]["accuracy"] > 0.9
 
 
 @pytest.mark.slow

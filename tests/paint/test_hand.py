@@ -5,7 +5,6 @@ import pytest
 from playwright.sync_api import expect
 
 from benchmarks.browser import Hand, painter
-from jcseg_jax.paint.tasks import ESTIMATE
 from tests.helpers import save
 from tests.paint.browsing import colour, saved, teach, tint
 from tests.paint.client import IMAGES, MASKS, QUICK
@@ -300,13 +299,7 @@ def test_each_channel_is_hidden_and_brightened_alone(hand):
     assert colour(hand, "photo", IN_GROUND)[:3] == [red, green, blue]
 
 
-def test_the_words_beside_the_percentage_fit_and_ask_for_no_labels_that_are_there(hand):
-    hidden = """(figure, text) => {
-      const [number, meaning] = figure.children;
-      [number.textContent, meaning.textContent] = ["100%", text];
-      return meaning.scrollHeight - meaning.clientHeight;
-    }"""
-    assert hand.page.locator(".figure").evaluate(hidden, ESTIMATE.format("strokes")) == 0
+def test_the_models_panel_asks_for_no_labels_that_are_there(hand):
     meaning = """async state => {
       const {meaningOf} = await import(new URL("model.js", document.scripts[0].src));
       return meaningOf({source: "quick", ...state});

@@ -59,22 +59,6 @@ def test_stopping_during_a_prediction_logs_no_error(opened, monkeypatch, caplog)
     assert not [record for record in caplog.records if record.exc_info]
 
 
-def test_the_figure_is_of_unseen_strokes_alone(opened):
-    client = opened()
-    client.teach()
-    assert rested(client)["figure"] is None
-    client.edit(0, brush(1, MORE_GROUND), brush(2, OTHER_DISC))
-    assert rested(client)["figure"]["accuracy"] > 0.95
-    # The head fits these contradicting strokes, and cannot foresee them.
-    client.edit(0, brush(2, MORE_GROUND), brush(1, OTHER_DISC))
-    figure = rested(client)["figure"]
-    assert figure["accuracy"] < 0.6 and figure["classes"] == [1, 2]
-    client.edit(1, "accept")
-    client.edit(2, "accept")
-    after = rested(client)["figure"]
-    assert after["accuracy"] < 0.6 and not after["by_images"]
-
-
 def test_accepting_gives_a_full_mask_that_keeps_the_strokes(opened):
     client = opened()
     client.edit(0, "accept")
@@ -149,7 +133,7 @@ def test_training_and_applying_report_progress_and_can_be_cancelled(opened):
     assert (state["job"]["outcome"], state["source"]) == ("done", "trained") and len(stages) > 2
     assert np.mean(client.predict(3) == MASKS[3]) > 0.9
     client.call("table", name="report.html")
-    assert f"{state['trained_figure']['accuracy']:.0%} for the model" in client.buffers[0].decode()
+    assert "the accuracy is unknown" in client.buffers[0].decode()
     assert client.job("apply")["message"].startswith("Wrote 4 masks")
     applied = np.array(Image.open(client.root / "predictions" / "3.png"))
     assert np.mean(applied == client.predict(3)) > 0.999

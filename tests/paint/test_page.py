@@ -193,7 +193,6 @@ def test_a_changed_image_asks_and_the_report_is_linked(opened, folder, context, 
         question.get_by_role("button", name="Start afresh").click()
         hand.look().settle()
         assert not tint(hand, "strokes", (0.25, 0.25))
-        expect(page.locator(".figure strong")).to_contain_text("%")
         with context.expect_page() as report:
             page.get_by_role("link", name="Report").click()
         expect(report.value.locator("body")).to_contain_text(demo[2].classes[0])

@@ -37,8 +37,6 @@ export function modelPanel(store, showDialog) {
     press(quick, state.source === "quick");
     press(trained, state.source === "trained");
     trained.disabled = !state.trained;
-    const figure = state.source === "quick" ? state.figure : state.trained_figure;
-    say(number, figure && state.has_model ? `${Math.round(100 * figure.accuracy)}%` : "");
     say(meaning, meaningOf(state));
     meaning.title = meaningOf(state);
     save.disabled = isWorking || !state.has_model;
@@ -57,24 +55,14 @@ export function modelPanel(store, showDialog) {
 
 /** @param {State} state */
 export function meaningOf(state) {
-  const { source, has_model, figure, trained_figure, classes } = state;
+  const { source, has_model } = state;
   if (source === "trained") {
-    return (
-      trained_figure?.meaning ??
-      "Your strokes correct this model's answer nearby. It learns them when you train."
-    );
+    return "Your strokes correct this model's answer nearby. It learns them when you train.";
   }
   const isReading = state.is_starting || state.importing || state.recalling;
   if (!has_model && isReading && state.labelled.length) return "It is about to learn your labels.";
   if (!has_model) return "It starts to learn once two classes are painted.";
-  if (!figure) return "Give each class a second stroke, to see how well it predicts unseen ones.";
-  const unjudged = classes.filter(
-    ({ painted, value }) => painted && !figure.classes.includes(value),
-  );
-  const what = figure.by_images ? "strokes of unseen images" : "unseen strokes";
-  return unjudged.length
-    ? `right on ${what}. Too few to judge: ${unjudged.map(({ name }) => name).join(", ")}.`
-    : `right on ${what}, on average over ${figure.classes.length} classes.`;
+  return "It learns all that you paint.";
 }
 
 /** @param {Store} store */

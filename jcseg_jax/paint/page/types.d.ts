@@ -65,8 +65,6 @@ type State = {
   learned: number;
   recalling: number;
   importing: number;
-  figure: { accuracy: number; classes: number[]; by_images: boolean } | null;
-  trained_figure: { accuracy: number; meaning: string } | null;
   downloads: string[];
   splits: boolean;
   suggestions: Suggestion[];
