@@ -73,7 +73,7 @@ def count_labels(
     counts = np.zeros((len(predicted), 3, classes), np.int64)
     weights = None if weights is None else weights.astype(np.int64)
     _count_labels(predicted, labels.astype(np.int32), weights, counts)
-    counts[:, 2] = counts[:1, 2]  # Numba takes two seconds to compile such a line.
+    counts[:, 2] = counts[:1, 2]
     return counts
 
 

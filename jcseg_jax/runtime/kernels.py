@@ -1,6 +1,7 @@
 """Loops that Numba compiles, and keeps on disk where it can.
 
-Numba takes over half a second to start, so it is imported when a loop is first called.
+Numba takes over half a second to start, so it is imported when a loop is first called. It takes
+seconds to compile a line that assigns or combines whole arrays, so those are left to NumPy.
 """
 
 import threading

@@ -84,11 +84,13 @@ def _number_regions(parents: np.ndarray, marks: np.ndarray) -> tuple[np.ndarray,
     known = {marks[leaf]: leaf for leaf in range(leaves)}
     for tree in range(len(parents)):
         mark = np.zeros(parents.shape[1], np.uint64)
-        mark[:leaves] = marks
+        for leaf in range(leaves):
+            mark[leaf] = marks[leaf]
         children = np.full((parents.shape[1], 2), -1, np.int32)
         for node, parent in enumerate(parents[tree]):
             if mark[node] not in known:
-                parts[len(known) - leaves] = children[node]
+                for side in range(2):
+                    parts[len(known) - leaves, side] = children[node, side]
                 known[mark[node]] = len(known)
             regions[tree, node] = known[mark[node]]
             if parent != node:
@@ -97,12 +99,16 @@ def _number_regions(parents: np.ndarray, marks: np.ndarray) -> tuple[np.ndarray,
     return regions, parts[: len(known) - leaves].copy()
 
 
-@njit()
 def _merge_up(values: np.ndarray, parts: np.ndarray, by_maximum: bool) -> np.ndarray:
     """The superpixels' rows, and for each other region the sum or the maximum of its two parts."""
     merged = np.concatenate((values, np.empty((len(parts), values.shape[1]), values.dtype)))
+    _merge_parts(merged, parts, by_maximum)
+    return merged
+
+
+@njit()
+def _merge_parts(merged: np.ndarray, parts: np.ndarray, by_maximum: bool) -> None:
     for index, (first, second) in enumerate(parts):
-        whole, left, right = merged[len(values) + index], merged[first], merged[second]
+        whole, left, right = merged[index - len(parts)], merged[first], merged[second]
         for at in range(len(whole)):
             whole[at] = max(left[at], right[at]) if by_maximum else left[at] + right[at]
-    return merged

@@ -9,16 +9,21 @@ COLOUR_BINS = 25
 TEXTURE_BINS = 10
 
 
-@njit()
 def colour_histograms(image: np.ndarray, superpixels: np.ndarray, count: int) -> np.ndarray:
     """(count, 75): 25 bins for each channel; rows sum to one."""
+    histograms = _bin_colours(image, superpixels, count)
+    return histograms / histograms.sum(axis=1, keepdims=True)
+
+
+@njit()
+def _bin_colours(image: np.ndarray, superpixels: np.ndarray, count: int) -> np.ndarray:
     histograms = np.zeros((count, 3 * COLOUR_BINS), np.float32)
     for y in range(image.shape[0]):
         for x in range(image.shape[1]):
             for channel in range(3):
                 level = np.int64(image[y, x, channel]) * COLOUR_BINS // 256
                 histograms[superpixels[y, x], channel * COLOUR_BINS + level] += 1
-    return histograms / histograms.sum(axis=1).reshape(-1, 1)
+    return histograms
 
 
 def texture_histograms(image: np.ndarray, superpixels: np.ndarray, count: int) -> np.ndarray:
@@ -30,7 +35,8 @@ def texture_histograms(image: np.ndarray, superpixels: np.ndarray, count: int) -
     slopes = np.concatenate([across, down, across + down, across - down]).reshape(12, -1)
     steepest = np.maximum(slopes.max(axis=1), -slopes.min(axis=1))
     scales = (TEXTURE_BINS - 1e-3) / np.maximum(steepest, np.float32(1e-3))
-    return _bin_slopes(slopes, scales, superpixels.ravel(), count)
+    histograms = _bin_slopes(slopes, scales, superpixels.ravel(), count).reshape(count, -1)
+    return histograms / histograms.sum(axis=1, keepdims=True)
 
 
 @njit()
@@ -51,8 +57,7 @@ def _bin_slopes(
                 pixels = signed[superpixel, plane, middle + level]
                 histograms[superpixel, plane, 0, max(level, 0)] += pixels
                 histograms[superpixel, plane, 1, max(-level, 0)] += pixels
-    flat = histograms.reshape(count, -1)
-    return flat / flat.sum(axis=1).reshape(-1, 1)
+    return histograms
 
 
 def neighbours(superpixels: np.ndarray, count: int) -> np.ndarray:
