@@ -233,3 +233,11 @@ def server(monkeypatch):
     yield httpd
     httpd.shutdown()
     httpd.server_close()
+
+
+@pytest.fixture
+def stand_in_outliner(monkeypatch):
+    """Takes SAM's place for one test."""
+    from tests.outlining import use_stand_in
+
+    return use_stand_in(monkeypatch.setattr)

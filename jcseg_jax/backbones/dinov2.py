@@ -14,74 +14,33 @@ from jaxtyping import Array, Float
 
 from jcseg_jax.backbones.backbone import Backbone, normalised
 from jcseg_jax.backbones.layers import Layer, depthwise
-from jcseg_jax.runtime.compiler import FOR_TRANSFORMERS, Options, multiplies_bfloat16
+from jcseg_jax.backbones.transformer import Dense, attend, bicubic, gelu, mixed, standardised
+from jcseg_jax.runtime.compiler import FOR_TRANSFORMERS, Options
 from jcseg_jax.runtime.plain import fast_path_of
 
 # The published patches are 14 pixels wide. Ours are resampled, to line up with the other maps.
 PATCH = 16
 _HEAD_WIDTH = 64
-_EPSILON = 1e-6
 
 
-def _rounded(x: Array) -> Array:
-    """To bfloat16, whose products are twice as fast on recent CPUs."""
-    if multiplies_bfloat16():
-        return x.astype(jnp.bfloat16)
-    # The same rounding, so that a model gives the same labels on every machine.
-    return jax.lax.reduce_precision(x, 8, 7)
-
-
-def _product(first: Array, second: Array, is_second_rounded: bool = False) -> Array:
-    """Of rounded factors, summed in float32."""
-    factors = _rounded(first), second if is_second_rounded else _rounded(second)
-    return jnp.matmul(*factors, precision="highest", preferred_element_type=jnp.float32)
-
-
-class _Dense(Layer):
-    is_frozen = False
-
-    def __call__(self, x: Array) -> Array:
-        return self.add_bias(_product(x, self.kernel[...], self.is_frozen))
-
-    def freeze(self) -> None:
-        """Rounding the kernels in every pass took a fifth of a small tile's time."""
-        kernel = np.asarray(self.kernel[...]).astype(jnp.bfloat16)
-        self.kernel = nnx.Param(kernel if multiplies_bfloat16() else kernel.astype(np.float32))
-        self.is_frozen = True
-
-
-def _standardised(x: Array) -> Array:
-    x -= x.mean(axis=1, keepdims=True)
-    return x * jax.lax.rsqrt(jnp.mean(x**2, axis=1, keepdims=True) + _EPSILON)
-
-
-def _attend(parts: Float[Array, "3 tokens width"]) -> Array:
-    queries, keys, values = parts
-    logits = _product(queries, keys.T)
-    weights = jnp.exp(logits - logits.max(axis=1, keepdims=True))
-    return _product(weights, values) / weights.sum(axis=1, keepdims=True)
-
-
-@fast_path_of(jax.vmap(_attend))
+@fast_path_of(lambda heads: jax.vmap(lambda parts: attend(*parts))(heads))
 def _attend_each(heads: Float[Array, "heads 3 tokens width"]) -> Array:
     """One head's weights at a time stay in the CPU's cache."""
-    return jax.lax.map(_attend, heads)
+    return jax.lax.map(lambda parts: attend(*parts), heads)
 
 
 class _Block(nnx.Module):
     """Layer norm's gains and biases, and the layer scales, are folded into the four layers."""
 
     def __init__(self, width: int) -> None:
-        self.attention, self.merge = _Dense(width, 3 * width), _Dense(width, width)
-        self.expand, self.project = _Dense(width, 4 * width), _Dense(4 * width, width)
+        self.attention, self.merge = Dense(width, 3 * width), Dense(width, width)
+        self.expand, self.project = Dense(width, 4 * width), Dense(4 * width, width)
 
     def __call__(self, x: Float[Array, "tokens width"]) -> Array:
-        parts = self.attention(_standardised(x)).reshape(len(x), 3, -1, _HEAD_WIDTH)
+        parts = self.attention(standardised(x)).reshape(len(x), 3, -1, _HEAD_WIDTH)
         heads = _attend_each(parts.transpose(2, 1, 0, 3))
         x += self.merge(heads.swapaxes(0, 1).reshape(x.shape))
-        wide = self.expand(_standardised(x))
-        # JAX's own GELU takes erfc, which is slower.
-        return x + self.project(wide * (1 + jax.lax.erf(wide * 0.5**0.5)) / 2)
+        return x + self.project(gelu(self.expand(standardised(x))))
 
 
 class Dinov2(Backbone):
@@ -115,7 +74,7 @@ class Dinov2(Backbone):
         margins = (0, 0), (PATCH // 2,) * 2, (PATCH // 2,) * 2, (0, 0)
         tokens = jax.vmap(self.tokens)(jnp.pad(images, margins, "symmetric"))
         if self.spacing != PATCH:
-            tokens = _mixed(tokens, *map(_linear, points, tokens.shape[1:3]))
+            tokens = mixed(tokens, *map(_linear, points, tokens.shape[1:3]))
         last = tokens[..., -self.averaged :]
         return [tokens, depthwise(last, jnp.full((3, 3, self.averaged), 1 / 9), 2)]
 
@@ -124,14 +83,14 @@ class Dinov2(Backbone):
         rows, columns = len(image) // PATCH, image.shape[1] // PATCH
         patches = normalised(image).reshape(rows, PATCH, columns, -1).swapaxes(1, 2)
         places = self.places.kernel[...]
-        down, across = _bicubic(rows, len(places)), _bicubic(columns, len(places))
-        places = _mixed(places[None], down, across)[0]
+        down, across = bicubic(rows, len(places)), bicubic(columns, len(places))
+        places = mixed(places[None], down, across)[0]
         x = self.patches.dense(patches.reshape(rows, columns, -1)) + places
         x, kept = jnp.concatenate([self.places.bias[...][None], x.reshape(rows * columns, -1)]), []
         for layer, block in enumerate(self.blocks, 1):
             x = block(x)
             if layer in self.layers:
-                kept.append(_standardised(x[1:]))
+                kept.append(standardised(x[1:]))
         return jnp.concatenate(kept, axis=1).reshape(rows, columns, -1)
 
     def from_torch(self, state: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
@@ -157,11 +116,6 @@ def _resized(images: Array, height: int, width: int) -> Array:
     """One axis after the other, so that an export finds the same steps for every shape."""
     images = jax.image.resize(images, (len(images), height, *images.shape[2:]), "cubic")
     return jax.image.resize(images, (len(images), height, width, 3), "cubic")
-
-
-def _mixed(grids: Array, down: np.ndarray, across: np.ndarray) -> Array:
-    rows = jnp.einsum("yi,nijc->nyjc", down, grids, precision="highest")
-    return jnp.einsum("xj,nyjc->nyxc", across, rows, precision="highest")
 
 
 def _folded(state: Mapping[str, np.ndarray], block: str) -> dict[str, tuple[np.ndarray, ...]]:
@@ -195,14 +149,3 @@ def _linear(size: int, source: int) -> np.ndarray:
     """The same by interpolation, where the ends of both lines meet."""
     places = np.linspace(0, source - 1, size)[:, None]
     return np.maximum(1 - np.abs(places - np.arange(source)[None]), 0).astype("f")
-
-
-def _bicubic(size: int, source: int) -> np.ndarray:
-    """The same by PyTorch's cubic kernel, which the transformer was trained with. JAX's differs."""
-    centres = (np.arange(size)[:, None] + 0.5) * source / size - 0.5
-    near = np.floor(centres).astype(int) + np.arange(-1, 3)[None]
-    gap = np.abs(near - centres)
-    weights = np.where(
-        gap < 1, np.polyval([1.25, -2.25, 0, 1], gap), np.polyval([-0.75, 3.75, -6, 3], gap)
-    )
-    return np.einsum("nk,nks->ns", weights, np.eye(source)[near.clip(0, source - 1)]).astype("f")

@@ -12,6 +12,7 @@ from torch.nn import functional
 
 from jcseg_jax import Segmenter, load_backbone, train_model
 from jcseg_jax.backbones import dinov2
+from jcseg_jax.backbones import transformer as layers
 from jcseg_jax.backbones.registry import BACKBONES, Part
 from jcseg_jax.data.demo import scene
 from tests.helpers import fused_config, lowers, with_recipe
@@ -87,7 +88,7 @@ def test_tokens_match(tmp_path, monkeypatch):
     assert lowers(transformer.tokens, image).out_avals[0].shape == expected.shape
     np.testing.assert_allclose(jax.jit(transformer.tokens)(image), expected, atol=0.05)
     monkeypatch.setattr(
-        dinov2, "_product", lambda a, b, *_: jax.numpy.matmul(a, b, precision="highest")
+        layers, "product", lambda a, b, *_: jax.numpy.matmul(a, b, precision="highest")
     )
     exact = jax.jit(lambda image: transformer.tokens(image))(image)
     np.testing.assert_allclose(exact, expected, atol=1e-4)
@@ -98,8 +99,8 @@ def test_products_agree_with_and_without_instructions_for_bfloat16(monkeypatch):
     expected = torch.matmul(*(torch.tensor(own).bfloat16().float() for own in (first, second)))
     assert np.abs(first @ second - expected.numpy()).max() > 0.01
     for native in (True, False):
-        monkeypatch.setattr(dinov2, "multiplies_bfloat16", partial(bool, native))
-        product = jax.jit(partial(dinov2._product))(first, second)
+        monkeypatch.setattr(layers, "multiplies_bfloat16", partial(bool, native))
+        product = jax.jit(partial(layers.product))(first, second)
         np.testing.assert_allclose(product, expected, atol=1e-5)
 
 

@@ -1,0 +1,161 @@
+"""Outlines in the pixels of a picture of any size."""
+
+import os
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from functools import cache, partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from PIL import Image
+
+from jcseg_jax.backbones.sam import decoder
+from jcseg_jax.backbones.sam.encoder import Embedding, ImageEncoder
+from jcseg_jax.backbones.sources import OnHub, UnavailableError, address_of
+from jcseg_jax.backbones.weight_files import read_state_dict
+from jcseg_jax.errors import InputError
+from jcseg_jax.runtime.compiler import FOR_TRANSFORMERS, supported
+from jcseg_jax.runtime.devices import pad
+from jcseg_jax.runtime.forks import refuse_forked
+
+SIDE = 1024
+SOURCE = OnHub(
+    "facebook/sam2.1-hiera-tiny",
+    "de431c4043854a71d8101e17995dfe596bf101a5",
+    "48c14467e5cf9e51870511feb72c89688e82dd74523142c0538b663e193ac2a7",
+)
+_LOADING = threading.Lock()
+_QUESTIONS, _TOKEN_STEP = 2 + decoder.ALTERNATIVES, 16
+
+Box = tuple[float, float, float, float]  # top, left, bottom and right, with the ends excluded
+
+
+class Prompt(NamedTuple):
+    """Pixels, as rows and columns, that are part of an object or are not, and a box around it."""
+
+    inside: Sequence[Sequence[float]] = ()
+    outside: Sequence[Sequence[float]] = ()
+    box: Box | None = None
+
+
+class View(NamedTuple):
+    """An encoded picture, of about 10 MB."""
+
+    shape: tuple[int, int]
+    embedding: Embedding
+
+
+class Outlines(NamedTuple):
+    """The alternatives for one prompt, best first.
+
+    Attributes:
+        shape: The view's.
+        coarse: (alternatives, 256, 256) logits over the whole view, positive inside the object.
+        quality: The IoU that SAM expects of each.
+    """
+
+    shape: tuple[int, int]
+    coarse: np.ndarray
+    quality: np.ndarray
+
+    def logits(self, index: int = 0, window: Sequence[int] | None = None) -> np.ndarray:
+        """One alternative's, in the view's pixels.
+
+        Args:
+            index: The alternative's rank.
+            window: The top, left, bottom and right of the part to give, within the view.
+
+        Example:
+            is_inside = outlines.logits(0, box) > 0
+        """
+        top, left, bottom, right = (0, 0, *self.shape) if window is None else map(int, window)
+        down, across = np.divide(self.coarse.shape[1:], self.shape)
+        part = left * across, top * down, right * across, bottom * down
+        coarse = Image.fromarray(self.coarse[index])
+        return np.array(
+            coarse.resize((right - left, bottom - top), Image.Resampling.BILINEAR, part)
+        )
+
+    def masks(self) -> np.ndarray:
+        """Boolean, (alternatives, H, W)."""
+        return np.stack([self.logits(index) > 0 for index in range(len(self.coarse))])
+
+
+class Outliner:
+    """Encodes a picture once, in seconds, and then answers each prompt in milliseconds.
+
+    Example:
+        outliner = Outliner.load()
+        view = outliner.encode(picture)
+        mask = outliner.outline(view, Prompt(inside=[(120, 45)])).masks()[0]
+    """
+
+    def __init__(self, path: Path) -> None:
+        state = read_state_dict(path)
+        self._encode = _compiled(ImageEncoder(), state)
+        self._decode = _compiled(decoder.MaskDecoder(), state)
+
+    @staticmethod
+    def load(weights: str | os.PathLike[str] | None = None) -> "Outliner":
+        """The process's one outliner, with the published weights.
+
+        Args:
+            weights: `features.weights`. A folder with SAM's file spares the download.
+        """
+        refuse_forked()
+        with _LOADING:
+            return _loaded(Path(weights) if weights and os.path.isdir(weights) else None)
+
+    def encode(self, picture: np.ndarray) -> View:
+        """Stretches a uint8 (H, W, 3) picture to a square, as in SAM's training, and encodes it."""
+        square = Image.fromarray(picture).resize((SIDE, SIDE), Image.Resampling.BILINEAR)
+        return View(picture.shape[:2], jax.block_until_ready(self._encode(np.asarray(square))))
+
+    def outline(self, view: View, prompt: Prompt) -> Outlines:
+        """The alternatives for a prompt in the view's pixels."""
+        return self._outline(view, prompt, _TOKEN_STEP)
+
+    def outline_boxes(self, view: View, boxes: Sequence[Box] | np.ndarray) -> Iterator[Outlines]:
+        """The same for each of (N, 4) boxes. It is quicker, as it leaves no room for clicks."""
+        return (self._outline(view, Prompt(box=tuple(box)), 1) for box in boxes)
+
+    def _outline(self, view: View, prompt: Prompt, token_step: int) -> Outlines:
+        """The tokens are filled up to a multiple of `token_step`, so that few shapes compile."""
+        clicks = np.reshape([*prompt.inside, *prompt.outside], (-1, 2)) + 0.5
+        corners = np.reshape(() if prompt.box is None else prompt.box, (-1, 2))
+        kinds = [decoder.INSIDE] * len(prompt.inside) + [decoder.OUTSIDE] * len(prompt.outside)
+        kinds += [decoder.TOP_LEFT, decoder.BOTTOM_RIGHT, decoder.END][-len(corners) - 1 :]
+        kinds += [decoder.UNUSED] * (-(_QUESTIONS + len(kinds)) % token_step)
+        places = pad(np.vstack([clicks, corners]) / view.shape, len(kinds)).astype(np.float32)
+        answer = self._decode(view.embedding, places, np.array(kinds, np.int32))
+        coarse, quality = map(np.asarray, answer)
+        order = np.argsort(-quality)
+        return Outlines(view.shape, coarse[order], quality[order])
+
+
+@cache
+def _loaded(folder: Path | None) -> Outliner:
+    if folder:
+        with suppress(InputError):  # It may be there for the backbone alone.
+            return Outliner(SOURCE.find_in(folder))
+    try:
+        return Outliner(SOURCE.fetch())
+    except UnavailableError as error:
+        raise UnavailableError(
+            f"{error} Try again later. To work offline, set features.weights to a folder that "
+            "holds the backbone's files and what another machine has downloaded from:\n  "
+            + address_of(SOURCE.repository, SOURCE.revision)
+        ) from None
+
+
+def _compiled(network: ImageEncoder | decoder.MaskDecoder, state: Any) -> Callable[..., Any]:
+    network.restore(network.from_torch(state))
+    weights, structure = network.on_devices()
+
+    def sam(weights: list[jax.Array], *inputs: Any) -> Any:
+        return jax.tree.unflatten(structure, weights)(*inputs)
+
+    return partial(jax.jit(sam, compiler_options=supported(FOR_TRANSFORMERS)), weights)
