@@ -1,24 +1,19 @@
 """Calibrates any model's scores: once, or in a batch of experiments."""
 
-import csv
-import io
-import json
-import os
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
-from pathlib import Path
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 
 from jcseg_jax.calibration import measures
+from jcseg_jax.calibration.batches import BatchResult
 from jcseg_jax.calibration.calibration import Calibration
 from jcseg_jax.calibration.score_set import ScoreSet
 from jcseg_jax.config.files import validate
 from jcseg_jax.config.settings import CalibrationSettings, ScoreForm
 from jcseg_jax.errors import InputError
 from jcseg_jax.runtime.progress import log
-from jcseg_jax.store.atomic import write_bytes
 
 
 def calibrate(
@@ -60,49 +55,6 @@ def calibrate(
     return result
 
 
-@dataclass(frozen=True)
-class BatchResult:
-    """`rows` has one dict for each experiment, ready for `pandas.DataFrame`.
-
-    Example:
-        batch.to_csv("sweep.csv")
-        batch.plot("sweep.png")
-    """
-
-    rows: list[dict[str, Any]]
-    calibrations: list[Calibration]
-
-    def to_csv(self, path: str | os.PathLike[str]) -> None:
-        """Writes `rows` to the file `path`."""
-        write_bytes(Path(path), self.csv())
-
-    def plot(self, path: str | os.PathLike[str]) -> None:
-        """Writes a PNG of class accuracy against the other metrics; on test scores if given.
-
-        With floors, it shows the first such class's precision against its recall.
-        """
-        write_bytes(Path(path), self.png())
-
-    def csv(self) -> bytes:
-        writer = csv.writer(text := io.StringIO(), lineterminator="\n")
-        writer.writerow(self.rows[0])
-        # No cell is free text, so none can start a spreadsheet formula.
-        for row in self.rows:
-            writer.writerow(
-                json.dumps(v) if isinstance(v, list | dict) else v for v in row.values()
-            )
-        return text.getvalue().encode("utf-8", "backslashreplace")
-
-    def png(self) -> bytes:
-        from jcseg_jax.calibration.plots import trade_off  # Matplotlib is slow to import.
-
-        keys = self.rows[0]
-        prefix = "test_" if any(key.startswith("test_") for key in keys) else ""
-        names = measures.PIXEL_METRICS if f"{prefix}mean_iou" in keys else measures.TAG_METRICS
-        floored = [key for key in keys if key.startswith(("precision_", "recall_"))]
-        return trade_off(self.rows, prefix, floored[:2] or names)
-
-
 def calibrate_batch(
     scores: Any,
     experiments: Iterable[Mapping[str, Any]],
@@ -110,6 +62,8 @@ def calibrate_batch(
     labels: Any = None,
     tags: Any = None,
     test_scores: Any = None,
+    test_labels: Any = None,
+    test_tags: Any = None,
     channels_first: bool = False,
     void: int | Sequence[int] = -1,
     priors: Any = None,
@@ -120,7 +74,8 @@ def calibrate_batch(
     Args:
         scores, labels, tags, channels_first, void, priors: As for `calibrate`.
         experiments: Settings that differ, such as `[{"a_start": -3}, {"subset": 0.5}]`.
-        test_scores: Held-out scores with their labels, for columns that start with `test_`.
+        test_scores, test_labels, test_tags: Held-out images, in any form that `scores`, `labels`
+            and `tags` take. Columns that start with `test_` measure what `apply` gives for them.
         **settings: Settings that the experiments share.
 
     Example:
@@ -138,9 +93,7 @@ def calibrate_batch(
         raise InputError("Expected at least one experiment, and one memory_gb for all of them.")
     form = validate(ScoreForm, {"channels_first": channels_first, "void": void, "priors": priors})
     train = ScoreSet(scores, labels, tags, form)
-    test = None if test_scores is None else ScoreSet(test_scores, None, None, form)
-    if test and test.classes != train.classes:
-        raise InputError(f"test_scores: has {test.classes} classes, and scores {train.classes}.")
+    test = _test_set(train, (test_scores, test_labels, test_tags), form)
     fits, counts = zip(*train.fit(checked), strict=True)
 
     varied = dict.fromkeys(key for experiment in experiments for key in experiment)
@@ -154,12 +107,33 @@ def calibrate_batch(
         | {f"expected_{name}": fit.expected.get(name) for name in estimated}
         for index, fit in enumerate(fits)
     ]
+    argmax: dict[str, float] = {}
     if test:
-        sigmoids = np.array([(fit.a, fit.b) for fit in fits])
-        tested = np.asarray(sum(image.confusions(sigmoids) for image in test))
-        for row, found in zip(rows, tested, strict=True):
+        with _of_test_scores():
+            tested = test.counts_under([*fits, Calibration.plain(test.classes)])
+        for row, found in zip([*rows, argmax], tested, strict=True):
             row |= _metrics("test_", found, test.weak, floored)
-    return BatchResult(rows, list(fits))
+    return BatchResult(rows, list(fits), list(varied), argmax)
+
+
+def _test_set(train: ScoreSet, columns: tuple[Any, Any, Any], form: ScoreForm) -> ScoreSet | None:
+    if all(column is None for column in columns):
+        return None
+    with _of_test_scores():
+        if columns[0] is None:
+            raise InputError("is missing, but there are test_labels or test_tags.")
+        test = ScoreSet(*columns, form)
+        if test.classes != train.classes:
+            raise InputError(f"has {test.classes} classes, and scores {train.classes}.")
+    return test
+
+
+@contextmanager
+def _of_test_scores() -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"test_scores: {error}") from None
 
 
 def _metrics(prefix: str, counts: np.ndarray, weak: bool, floored: list[int]) -> dict[str, float]:

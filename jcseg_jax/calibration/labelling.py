@@ -53,7 +53,7 @@ class Labeller(NamedTuple):
             images = forms.two_classes(images, self.form.get("probabilities", False))
             maps = self._best(images, shape, traced)
         else:
-            maps = np.stack([self._best(self._as_calibrated(grid), shape) for grid in images])
+            maps = np.stack([self._best(self.as_calibrated(grid), shape) for grid in images])
         return maps if batch else maps[0]
 
     def _layout(self, shape: tuple[int, ...], channels_first: bool | None) -> tuple[bool, bool]:
@@ -68,7 +68,7 @@ class Labeller(NamedTuple):
         maps_alone = self.form.get("one_channel", False) and not has_channels
         return channels_first, len(shape) == 4 or maps_alone
 
-    def _as_calibrated(self, grid: np.ndarray) -> np.ndarray:
+    def as_calibrated(self, grid: np.ndarray) -> np.ndarray:
         """With a channel for each class, and as logits or probabilities like those calibrated."""
         grid = check_scores({"scores": grid}, self.source).scores
         self._check_classes(grid)

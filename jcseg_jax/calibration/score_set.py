@@ -11,10 +11,11 @@ from typing import Any
 
 import numpy as np
 
+from jcseg_jax.calibration.calibration import Calibration
 from jcseg_jax.calibration.image_scores import ImageScores
 from jcseg_jax.calibration.inputs.forms import are_probabilities, split, two_classes
 from jcseg_jax.calibration.inputs.score_files import ScoredImage, check_scores, read_arrays
-from jcseg_jax.calibration.labelling import coarse_scores
+from jcseg_jax.calibration.labelling import Labeller, coarse_scores
 from jcseg_jax.calibration.search.data import DEFAULT_MEMORY_GB, CalibrationData
 from jcseg_jax.calibration.search.searches import Fit, fit_calibrations
 from jcseg_jax.calibration.upsampling import enlarge
@@ -65,6 +66,22 @@ class ScoreSet:
         data = CalibrationData(self, names, memory_gb, dense=self._dense, priors=self._form.priors)
         fits = fit_calibrations(data, experiments)
         return [Fit(replace(fit, form=dict(self._found)), counts) for fit, counts in fits]
+
+    def counts_under(self, calibrations: Sequence[Calibration]) -> np.ndarray:
+        """(n, 3, classes), of the labels that `apply` gives. All were fitted to the same form."""
+        sigmoids = np.array([(fit.a, fit.b) for fit in calibrations])
+        # Only with unequal slopes are probabilities refused for logits.
+        strictest = max(calibrations, key=lambda fit: np.ptp(fit.a))
+        labeller = Labeller(strictest.a, strictest.b, calibrations[0].form, "scores")
+
+        def as_calibrated(image: ImageScores) -> ImageScores:
+            *places, channels = image.scores.shape
+            scores = labeller.as_calibrated(image.scores.reshape(-1, places[-1], channels))
+            return image._replace(scores=scores.reshape(*places, -1))
+
+        has_regions = self._first[1].parents is not None
+        images = self if has_regions else map(as_calibrated, self._images())
+        return np.asarray(sum(image.confusions(sigmoids) for image in images))
 
     def _read(self) -> Iterator[ImageScores]:
         for name, arrays in _named_arrays(self._columns, self._form.channels_first):

@@ -3,13 +3,16 @@
 import itertools
 from typing import Any
 
+from jcseg_jax.calibration.batches import BatchResult
 from jcseg_jax.calibration.calibration import to_json
-from jcseg_jax.calibration.fitting import BatchResult, calibrate_batch
+from jcseg_jax.calibration.fitting import calibrate_batch
+from jcseg_jax.calibration.plots import to_png
 from jcseg_jax.config.files import validate
 from jcseg_jax.config.settings import CalibrationSettings, SweepConfig
 from jcseg_jax.errors import InputError
 from jcseg_jax.store.atomic import json_bytes
 from jcseg_jax.store.outputs import OutputFolder, exclusively
+from jcseg_jax.store.records import csv_of
 
 _MAX_EXPERIMENTS = 100_000
 
@@ -39,8 +42,8 @@ def run_sweep(config: SweepConfig) -> BatchResult:
         folder.remove_ours([table, plot, *root.glob("calibrations/*.json")])
         for path, calibration in zip(paths, result.calibrations, strict=True):
             folder.write(path, json_bytes(to_json(calibration)))
-        folder.write(plot, result.png())
-        folder.write(table, result.csv())
+        folder.write(plot, to_png(result.plot()))
+        folder.write(table, csv_of(result.rows))
     return result
 
 
