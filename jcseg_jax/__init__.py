@@ -13,9 +13,11 @@ if TYPE_CHECKING:
     from jcseg_jax.calibration.calibration import Calibration
     from jcseg_jax.calibration.fitting import calibrate, calibrate_batch
     from jcseg_jax.errors import InputError
+    from jcseg_jax.evaluation.records import read_metrics
     from jcseg_jax.export.measurements import measure
     from jcseg_jax.model.segmenter import Segmenter
     from jcseg_jax.regions.proposals.search import selective_search
+    from jcseg_jax.runtime.progress import Event
     from jcseg_jax.sampling.sample import draw_sample
     from jcseg_jax.session import Session
     from jcseg_jax.training.from_arrays import fit
@@ -24,6 +26,7 @@ if TYPE_CHECKING:
 __version__ = "0.3.0"
 __all__ = [
     "Calibration",
+    "Event",
     "InputError",
     "Segmenter",
     "Session",
@@ -34,12 +37,14 @@ __all__ = [
     "joint",
     "load_backbone",
     "measure",
+    "read_metrics",
     "selective_search",
     "train_model",
 ]
 
 _HOMES = {
     "Calibration": "calibration.calibration",
+    "Event": "runtime.progress",
     "InputError": "errors",
     "Segmenter": "model.segmenter",
     "Session": "session",
@@ -49,6 +54,7 @@ _HOMES = {
     "fit": "training.from_arrays",
     "load_backbone": "backbones.registry",
     "measure": "export.measurements",
+    "read_metrics": "evaluation.records",
     "selective_search": "regions.proposals.search",
     "train_model": "training.pipeline",
 }

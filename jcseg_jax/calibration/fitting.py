@@ -13,7 +13,7 @@ from jcseg_jax.calibration.score_set import ScoreSet
 from jcseg_jax.config.files import validate
 from jcseg_jax.config.settings import CalibrationSettings, ScoreForm
 from jcseg_jax.errors import InputError
-from jcseg_jax.runtime.progress import log
+from jcseg_jax.runtime.progress import Callback, listening, log, tell
 
 
 def calibrate(
@@ -24,6 +24,7 @@ def calibrate(
     channels_first: bool = False,
     void: int | Sequence[int] = -1,
     priors: Any = None,
+    callback: Callback | None = None,
     **settings: Any,
 ) -> Calibration:
     """Fits a sigmoid to each class so that the final labelling is best on an objective.
@@ -40,6 +41,7 @@ def calibrate(
         void: Label values to ignore, besides -1.
         priors: Each class's share, or number, of the pixels that trained the model. Without
             them, the smooth search estimates them from the scores.
+        callback: A function that gets an `Event` for each step and each measurement.
         **settings: Keys of the config's `calibration` section, such as `objective="mean_iou"`.
 
     Example:
@@ -49,7 +51,10 @@ def calibrate(
     """
     checked = validate(CalibrationSettings, settings, "calibration.")
     form = validate(ScoreForm, {"channels_first": channels_first, "void": void, "priors": priors})
-    result = ScoreSet(scores, labels, tags, form).fit([checked])[0].calibration
+    with listening(callback):
+        result = ScoreSet(scores, labels, tags, form).fit([checked])[0].calibration
+        for sweep, loss in enumerate(result.losses):
+            tell("calibration", sweep, result.sweeps, loss=loss)
     if result.expected_gain == 0:
         log.warning(str(result).splitlines()[-1])
     return result
@@ -67,12 +72,13 @@ def calibrate_batch(
     channels_first: bool = False,
     void: int | Sequence[int] = -1,
     priors: Any = None,
+    callback: Callback | None = None,
     **settings: Any,
 ) -> BatchResult:
     """Runs `calibrate` once for each experiment, in batches that share one compilation.
 
     Args:
-        scores, labels, tags, channels_first, void, priors: As for `calibrate`.
+        scores, labels, tags, channels_first, void, priors, callback: As for `calibrate`.
         experiments: Settings that differ, such as `[{"a_start": -3}, {"subset": 0.5}]`.
         test_scores, test_labels, test_tags: Held-out images, in any form that `scores`, `labels`
             and `tags` take. Columns that start with `test_` measure what `apply` gives for them.
@@ -92,11 +98,21 @@ def calibrate_batch(
     if len({experiment.memory_gb for experiment in checked}) != 1:
         raise InputError("Expected at least one experiment, and one memory_gb for all of them.")
     form = validate(ScoreForm, {"channels_first": channels_first, "void": void, "priors": priors})
-    train = ScoreSet(scores, labels, tags, form)
-    test = _test_set(train, (test_scores, test_labels, test_tags), form)
-    fits, counts = zip(*train.fit(checked), strict=True)
+    varied = list(dict.fromkeys(key for experiment in experiments for key in experiment))
+    with listening(callback):
+        train = ScoreSet(scores, labels, tags, form)
+        test = _test_set(train, (test_scores, test_labels, test_tags), form)
+        batch = _run_batch(train, test, checked, varied)
+        for done, row in enumerate(batch.rows, 1):
+            numbers = {key: value for key, value in row.items() if isinstance(value, int | float)}
+            tell("batch", done, len(checked), **numbers)
+    return batch
 
-    varied = dict.fromkeys(key for experiment in experiments for key in experiment)
+
+def _run_batch(
+    train: ScoreSet, test: ScoreSet | None, checked: list[CalibrationSettings], varied: list[str]
+) -> BatchResult:
+    fits, counts = zip(*train.fit(checked), strict=True)
     estimated: dict[str, float] = next((fit.expected for fit in fits if fit.expected), {})
     floored = sorted({int(floor["class"]) for fit in fits for floor in fit.floors})
     rows = [
@@ -113,7 +129,7 @@ def calibrate_batch(
             tested = test.counts_under([*fits, Calibration.plain(test.classes)])
         for row, found in zip([*rows, argmax], tested, strict=True):
             row |= _metrics("test_", found, test.weak, floored)
-    return BatchResult(rows, list(fits), list(varied), argmax)
+    return BatchResult(rows, list(fits), varied, argmax)
 
 
 def _test_set(train: ScoreSet, columns: tuple[Any, Any, Any], form: ScoreForm) -> ScoreSet | None:

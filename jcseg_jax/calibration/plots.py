@@ -65,7 +65,9 @@ def _brief(value: Any) -> str:
 def _name_points(axes: Axes, names: Sequence[str]) -> None:
     """The best points come first, and a name that would cover another is left out."""
     at_place = defaultdict[tuple[float, float], list[str]](list)
-    for (x, y), name in zip(np.array(axes.collections[0].get_offsets()).tolist(), names, strict=True):
+    for (x, y), name in zip(
+        np.array(axes.collections[0].get_offsets()).tolist(), names, strict=True
+    ):
         at_place[x, y].append(name)
     places, middle = sorted(at_place, key=sum, reverse=True), np.mean(axes.get_xlim())
     taken: list[Any] = []

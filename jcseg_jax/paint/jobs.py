@@ -64,16 +64,8 @@ class Job:
         return self._in_thread(task) if holds_accelerator() else self._in_process(task)
 
     def _in_thread(self, task: dict[str, Any]) -> dict[str, Any]:
-        def watch(stage: str, done: int, total: int | None) -> None:
-            if threading.current_thread() is self.thread:
-                self.report(stage, done, total)
-
         self.report("starting")
-        progress.watchers.append(watch)
-        try:
-            return perform(task)
-        finally:
-            progress.watchers.remove(watch)
+        return _perform_reporting(task, self.report)
 
     def _in_process(self, task: dict[str, Any]) -> dict[str, Any]:
         """One of its own, which can be stopped at once and gives its memory back."""
@@ -107,6 +99,15 @@ class Job:
         except Exception as error:
             outcome, message = "failed", explained(error).message
         self.status = self.status | {"outcome": outcome, "message": message}
+
+
+def _perform_reporting(task: dict[str, Any], report: Callable[..., None]) -> dict[str, Any]:
+    def follow(event: progress.Event) -> None:
+        if not event.metrics:
+            report(event.stage, event.step, event.total)
+
+    with progress.listening(follow):
+        return perform(task)
 
 
 def perform(task: dict[str, Any]) -> dict[str, Any]:
@@ -160,13 +161,12 @@ def main() -> None:
             last = time.monotonic()
             say(json.dumps({"stage": stage, "done": done, "total": total}))
 
-    progress.watchers.append(report)
     progress.log.addHandler(logging.StreamHandler())
     progress.log.setLevel(logging.INFO)
     progress.log.propagate = False
     reuse_large_buffers()
     try:
-        result = perform(task)
+        result = _perform_reporting(task, report)
     except Exception as error:
         result = {"error": explained(error).message}
     say(json.dumps(result))

@@ -1,12 +1,13 @@
-"""Progress bars, and the hook through which numeric code reports without printing."""
+"""Progress bars, and the events by which a caller follows progress and metrics."""
 
 import logging
 import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sized
 from contextlib import contextmanager
+from contextvars import ContextVar
 from itertools import islice
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from tqdm import auto
 from tqdm.std import TqdmDefaultWriteLock  # type: ignore[attr-defined]
@@ -14,9 +15,45 @@ from tqdm.std import TqdmDefaultWriteLock  # type: ignore[attr-defined]
 Item = TypeVar("Item")
 Report = Callable[[str], None]
 log = logging.getLogger("jcseg")
-# Each is told a bar's title, the steps done, and their total if that is known.
-watchers: list[Callable[[str, int, int | None], None]] = []
 _PATIENCE_SECONDS = 4
+
+
+class Event(NamedTuple):
+    """What a `callback` is given: either progress or, if it has `metrics`, a measurement.
+
+    Attributes:
+        stage: What is being done, in words for people.
+        step: How many steps of it are done.
+        total: How many there are, if that is known.
+        metrics: Numbers by name, such as `head/loss` or `test/mean_iou`.
+    """
+
+    stage: str
+    step: int
+    total: int | None
+    metrics: dict[str, float]
+
+
+Callback = Callable[[Event], object]
+# Other threads do not inherit it, so jobs that run side by side do not hear each other.
+_CALLBACK = ContextVar[Callback | None]("callback", default=None)
+
+
+@contextmanager
+def listening(callback: Callback | None) -> Iterator[None]:
+    """The callback gets this thread's events. None leaves them to an outer listener."""
+    token = _CALLBACK.set(_CALLBACK.get() if callback is None else callback)
+    try:
+        yield
+    finally:
+        _CALLBACK.reset(token)
+
+
+def tell(stage: str, step: int = 0, total: int | None = None, /, **metrics: float) -> None:
+    """Sends an event. Each metric is named after the stage, as in `head/loss`."""
+    if (callback := _CALLBACK.get()) is not None:
+        named = {f"{stage}/{name}": float(value) for name, value in metrics.items()}
+        callback(Event(stage, step, total, named))
 
 
 class tqdm(auto.tqdm):
@@ -53,21 +90,16 @@ def steps(title: str) -> Iterator[Report]:
         def report(status: str) -> None:
             bar.set_postfix_str(status, refresh=False)
             bar.update()
-            _tell(title, int(bar.n), None)
+            tell(title, int(bar.n))
 
         yield report
 
 
 def _watched(items: Iterable[Item], title: str, total: int | None) -> Iterator[Item]:
-    _tell(title, 0, total)
+    tell(title, 0, total)
     for done, item in enumerate(items, 1):
         yield item
-        _tell(title, done, total)
-
-
-def _tell(title: str, done: int, total: int | None) -> None:
-    for watcher in watchers:
-        watcher(title, done, total)
+        tell(title, done, total)
 
 
 def _pace() -> dict[str, Any]:

@@ -19,6 +19,7 @@ from jcseg_jax.data.rasters.headers import header_of
 from jcseg_jax.data.reading import apply_reading, find_reading
 from jcseg_jax.errors import InputError
 from jcseg_jax.model.segmenter import Segmenter
+from jcseg_jax.runtime.progress import Callback, listening
 from jcseg_jax.store.cache import default_directory
 from jcseg_jax.training.checking import check_data
 from jcseg_jax.training.pipeline import learn
@@ -34,6 +35,7 @@ def fit(
     classes: Sequence[str] | Mapping[str, int | Iterable[int]] | None = None,
     *,
     axes: str | None = None,
+    callback: Callback | None = None,
     **settings: Any,
 ) -> Segmenter:
     """Trains a model on all of the images.
@@ -48,6 +50,7 @@ def fit(
             Without names, each value that is not void is a class, and is its name.
         axes: Those of arrays that are stacks or have their channels first, such as `"ZYX"` or
             `"CYX"`. Their labels have the same axes, but for C.
+        callback: A function that gets an `Event` for each step and each measurement.
         **settings: Keys of a config, such as `model="pixels"` or `pixels={"scale": 1}`. Of its
             `data` section, `void`, `instances`, `bands`, `intensity_range` and `class_field`
             apply, and may stand alone.
@@ -68,7 +71,7 @@ def fit(
     if examples and all(example.tags is not None for example in examples):
         config = config_for_arrays(classes, settings | {"supervision": "weak"})
 
-    with start_run(config) as run:
+    with listening(callback), start_run(config) as run:
         backbone = backbone_for(config, run.cache.root, run.devices)
         return learn(run, backbone, dataset, check_data(run, dataset)["train"])[0]
 

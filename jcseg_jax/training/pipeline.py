@@ -19,12 +19,13 @@ from jcseg_jax.data.looks import Appearance, Look
 from jcseg_jax.data.splitting import SPLIT_FILE, read_record
 from jcseg_jax.data.survey import CheckedExample
 from jcseg_jax.errors import InputError, suggestion
+from jcseg_jax.evaluation.records import figures_of
 from jcseg_jax.model.inputs import Inputs
 from jcseg_jax.model.pixel_scorer import PixelScorer
 from jcseg_jax.model.saving import run_folder
 from jcseg_jax.model.segmenter import Segmenter
 from jcseg_jax.regions.scorer import RegionScorer
-from jcseg_jax.runtime.progress import log
+from jcseg_jax.runtime.progress import Callback, listening, log, tell
 from jcseg_jax.store.atomic import json_bytes
 from jcseg_jax.store.runs import replace_run
 from jcseg_jax.training.checking import check_data, check_unseen
@@ -45,13 +46,17 @@ _UNRECORDED = (
 
 
 def train_model(
-    config: str | os.PathLike[str] | Mapping[str, Any] | Config, overrides: Sequence[str] = ()
+    config: str | os.PathLike[str] | Mapping[str, Any] | Config,
+    overrides: Sequence[str] = (),
+    *,
+    callback: Callback | None = None,
 ) -> Segmenter:
     """Trains, calibrates, saves and evaluates a model, as `jcseg train` does.
 
     Args:
         config: A YAML file, or a dict with the same keys.
         overrides: `KEY=VALUE` texts, as for `--set`.
+        callback: A function that gets an `Event` for each step and each measurement.
 
     Example:
         >>> import tempfile
@@ -60,7 +65,8 @@ def train_model(
         ...     train_model(config, ["pixels.head=linear"]).classes[:2]
         ['sky', 'grass']
     """
-    return train_and_report(load_config(config, overrides))
+    with listening(callback):
+        return train_and_report(load_config(config, overrides))
 
 
 def train_and_report(config: Config) -> Segmenter:
@@ -74,6 +80,7 @@ def train_and_report(config: Config) -> Segmenter:
         model, scorer = learn(run, backbone, dataset, train, test)
         if test:
             evaluation = evaluate(run, model, test, dataset.notes, caution="")
+            tell("test", **figures_of(evaluation.metrics)["joint"])
         else:
             evaluation = preview(run, model, train, dataset.notes)
         with run.timed("save"):
@@ -113,6 +120,8 @@ def learn(
         scorer, calibrated = train_region_model(run, backbone, examples, dataset.classes)
     else:
         scorer, calibrated = train_pixel_model(run, backbone, examples, dataset.classes, upcoming)
+    for sweep, loss in enumerate(losses := calibrated.calibrations["joint"].losses):
+        tell("calibration", sweep, len(losses) - 1, loss=loss)
     sides = np.sqrt(run.devices.gather(np.prod([checked.extent for checked in examples], axis=1)))
     low, high = np.quantile(sides, [0.02, 0.98]).round(1).tolist()
     looks = run.devices.gather_texts([image.look.as_json() for image in examples if image.look])

@@ -17,6 +17,7 @@ from jcseg_jax.errors import InputError
 from jcseg_jax.runtime.compiler import keeping_compilations
 from jcseg_jax.runtime.devices import THIS_HOST, Devices
 from jcseg_jax.runtime.forks import refuse_forked
+from jcseg_jax.runtime.progress import tell
 from jcseg_jax.store.cache import Arrays, Cache, default_directory
 from jcseg_jax.store.checksums import digest
 from jcseg_jax.store.eviction import open_cache
@@ -38,6 +39,7 @@ class Run:
         began = time.perf_counter()
         yield
         self.seconds[stage] = round(self.seconds.get(stage, 0) + time.perf_counter() - began, 3)
+        tell("seconds", **{stage: self.seconds[stage]})
 
     def fetch_jointly(self, kind: str, key: str, compute: Callable[[], Arrays]) -> Arrays:
         """A cache entry that all hosts compute together, so all must agree that it is missing."""

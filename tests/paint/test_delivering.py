@@ -166,7 +166,7 @@ def test_cancel_says_which_model_there_is(opened, monkeypatch, on_accelerator, i
         client.call("cancel_job")
         if is_replaced:
             model.save(client.root / "run")
-        jobs.progress.watchers[-1]("report", 0, None)
+        jobs.progress.tell("report")
 
     monkeypatch.setattr(jobs, "perform", training)
     client = opened()

@@ -21,7 +21,7 @@ from jcseg_jax.heads.decoder.crops import Crops, CropSampler, CropSource
 from jcseg_jax.heads.decoder.network import DecoderNetwork
 from jcseg_jax.heads.head import LabelledTile, TrainingSet
 from jcseg_jax.runtime.compiler import FOR_HEADS, supported
-from jcseg_jax.runtime.progress import log, track
+from jcseg_jax.runtime.progress import log, tell, track
 from jcseg_jax.runtime.threads import map_in_threads
 from jcseg_jax.store.checksums import digest
 
@@ -112,12 +112,14 @@ def _checkpoints(
     for done, batch in enumerate(batches, steps.start + 1):
         rates = schedule(done - 1, data.plan.steps)
         state, value = _compiled()(skeleton, state, jax.tree.map(shard, batch), weights, rates)
-        jax.block_until_ready(earlier)  # Python runs one step ahead of the devices, and no further.
+        if earlier is not None:  # Python runs one step ahead of the devices, and no further.
+            tell("head", done - 1, data.plan.steps, loss=float(devices.fetch(earlier)))
         earlier = value
         if done % CHECKPOINT_EVERY == 0 or done == steps.stop:
             if not np.isfinite(devices.fetch(value)):
                 raise InputError("The pixel head diverged. Check features.weights.")
             yield done, jax.tree.map(devices.fetch, state)
+    tell("head", steps.stop, data.plan.steps, loss=float(devices.fetch(value)))
 
 
 def start_learning(head: DecoderNetwork, muon: bool = True) -> tuple[Skeleton, LearningState]:

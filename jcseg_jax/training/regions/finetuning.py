@@ -11,7 +11,7 @@ from jcseg_jax.errors import InputError
 from jcseg_jax.regions.encoder import RegionEncoder, place_regions, to_canvas
 from jcseg_jax.regions.finetune import Batch, Sampler, TuningState, start_tuning, tuning_step
 from jcseg_jax.runtime.allocator import reusing_huge_buffers
-from jcseg_jax.runtime.progress import log, track
+from jcseg_jax.runtime.progress import log, tell, track
 from jcseg_jax.runtime.threads import map_in_threads
 from jcseg_jax.store import checkpoint
 from jcseg_jax.store.checksums import digest
@@ -57,6 +57,7 @@ def finetune(run: Run, encoder: RegionEncoder, items: Sequence[RegionImage]) -> 
         state, loss = tuning_step(
             state, on_device, batch, settings.steps, settings.learning_rate, encoder.crop
         )
+        tell("finetune", step, settings.steps, loss=loss)
         if step % settings.checkpoint_every == 0 or step == settings.steps:
             arrays = {f"leaf{i}": np.asarray(leaf) for i, leaf in enumerate(jax.tree.leaves(state))}
             if not np.isfinite(loss):
