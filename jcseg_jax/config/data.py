@@ -21,6 +21,7 @@ from jcseg_jax.errors import abridged
 
 Code = int | tuple[int, int, int]  # a mask's value or colour
 VOID = -1  # the label of a pixel without a class
+UNNUMBERED = -2  # in place of an object's number, where an object may be that nobody has outlined
 _CLASS_FILE_TYPES = (".txt", ".csv", ".tsv", ".names", ".labels", ".json", ".yaml", ".yml")
 
 
@@ -82,6 +83,7 @@ class SplitSettings(Settings):
     format: Format | None = None  # where it is not `data.format`
     images: _TypedPath = Path()
     labels: _TypedPath | None = None
+    objects: _TypedPath | None = None  # numbers some or all objects, in files named as the masks
     list: _TypedPath | None = None
     tags: _TypedPath | None = None
 

@@ -9,7 +9,7 @@ import numpy as np
 from pydantic import Field
 
 from jcseg_jax.config.base import Settings
-from jcseg_jax.config.data import VOID
+from jcseg_jax.config.data import UNNUMBERED, VOID
 from jcseg_jax.data.fingerprints import Fingerprints
 from jcseg_jax.data.image_reading import EIGHT_BIT, ImageReading
 from jcseg_jax.data.looks import Appearance, Look
@@ -58,6 +58,7 @@ class Example:
     read_rendering: Callable[[], Rendering] | None = None  # if there may be more than colours
     # A number above 0 for each value of its mask, or None unless masks number their objects.
     read_objects: Callable[[tuple[int, int]], np.ndarray | None] | None = None
+    numbers_all: bool = True  # Or else `read_objects` gives 0 and UNNUMBERED itself.
     # Marks the pixels whose labels it has, if the others' belong to another chip or split.
     scope: Callable[[], np.ndarray] | None = None
     grid: Grid | None = None  # of a map's chip
@@ -80,6 +81,14 @@ class Example:
             read_labels=read and (lambda shape: np.where(scope(), read(shape), np.int16(VOID))),
             scope=(lambda: scope() & outer()) if outer else scope,
         )
+
+    def objects(self, labels: np.ndarray) -> np.ndarray | None:
+        """Given its labels: any objects' numbers, with 0 for the background, VOID or UNNUMBERED."""
+        if (numbers := self.read_objects and self.read_objects(labels.shape)) is None:
+            return None
+        if not self.numbers_all:
+            return np.where(labels == VOID, UNNUMBERED, numbers)
+        return np.where(labels > 0, numbers, labels)
 
     def rendering(self) -> Rendering:
         return self.read_rendering() if self.read_rendering else Rendering(self.read_image())

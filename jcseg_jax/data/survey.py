@@ -57,13 +57,9 @@ class CheckedExample(ImageFacts):
         return read(self.shape) if read else None
 
     def objects(self) -> np.ndarray | None:
-        """Where its mask numbers them: their numbers, with 0 for the background and -1 for void."""
-        read = self.example.read_labels and self.example.read_objects
-        if (numbers := read(self.shape) if read else None) is None:
-            return None
-        labels = self.labels()
-        assert labels is not None
-        return np.where(labels > 0, numbers, labels)
+        """Where its mask numbers them: their numbers, 0 for the background, VOID or UNNUMBERED."""
+        labels = self.labels() if self.example.read_objects else None
+        return None if labels is None else self.example.objects(labels)
 
     def without_mask(self) -> "CheckedExample":
         example = replace(self.example, read_labels=None)
@@ -76,6 +72,8 @@ def survey(dataset: Dataset) -> dict[str, list[CheckedExample]]:
     def inspect(example: Example) -> CheckedExample:
         image = dataset.inspected.get(example.source) or inspect_image(example)
         checked = _with_labels(image, example, len(dataset.classes))
+        if not example.numbers_all:
+            checked.objects()  # A faulty file stops training before it begins.
         if not checked.area:
             dataset.findings.add("Not used, as no pixel has data in every band", example.source)
         elif checked.gaps:

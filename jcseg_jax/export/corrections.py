@@ -12,19 +12,24 @@ from jcseg_jax.data.rasters.window import Size, Window
 from jcseg_jax.errors import InputError
 from jcseg_jax.export.legend import Legend
 from jcseg_jax.model.segmenter import Labelled
+from jcseg_jax.objects.numbering import Rows
 from jcseg_jax.store.checksums import digest, sha256
 
 
 class Corrections:
     """Of one input. A mask covers it whole, or one of its slices or windows."""
 
-    def __init__(self, masks: Mapping[Part, Path], legend: Legend) -> None:
-        self._masks, self._legend = masks, legend
+    def __init__(
+        self, masks: Mapping[Part, Path], objects: Mapping[Part, Path], legend: Legend
+    ) -> None:
+        self._masks, self._objects, self._legend = masks, objects, legend
+        self._numbers = lru_cache(16)(_read_numbers)
         self._read = lru_cache(16)(self._labels)  # A map's windows are met band after band.
 
     @property
     def checksum(self) -> str:
-        masks = sorted(f"{p.slice} {p.window} {sha256(mask)}" for p, mask in self._masks.items())
+        files = *self._masks.items(), *self._objects.items()
+        masks = sorted(f"{part.slice} {part.window} {sha256(file)}" for part, file in files)
         return digest(*masks) if masks else ""
 
     def applied(self, predicted: Labelled, shape: Size, index: int | None) -> Labelled:
@@ -40,6 +45,26 @@ class Corrections:
                     predicted.levels[place][is_painted] = 255
         return predicted
 
+    def drawn(self, shape: Size, index: int | None) -> Rows | None:
+        """The numbers of the objects that were outlined in slice `index`, if any were."""
+        files = [
+            (part.window or Window.whole(shape), file)
+            for part, file in self._objects.items()
+            if part.slice == index
+        ]
+
+        def read(rows: slice) -> np.ndarray:
+            band = Window.of((rows, slice(0, shape[1])))
+            numbers = np.zeros(band.shape, np.int64)
+            for place, (window, file) in enumerate(files):
+                if all((shared := window.overlap(band)).shape):
+                    found = self._numbers(file)[shared.slices(window)].astype(np.int64)
+                    # Each window counts from 1.
+                    numbers[shared.slices(band)] = (found * len(files) + place) * (found > 0)
+            return numbers
+
+        return read if files else None
+
     def _labels(self, mask: Path, shape: Size) -> np.ndarray:
         values = PictureFile(mask).decode(as_labels=True).values
         if values.shape != (*shape, 1) or values.dtype != np.uint8:
@@ -47,3 +72,7 @@ class Corrections:
                 f"{mask}: is no 8-bit grey mask of its image's size, {shape[1]}x{shape[0]}."
             )
         return self._legend.labels(values[..., 0])
+
+
+def _read_numbers(path: Path) -> np.ndarray:
+    return PictureFile(path).decode(as_labels=True).values[..., 0]

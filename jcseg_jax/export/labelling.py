@@ -83,15 +83,16 @@ class Labeller:
         order, objects, tables = self._order, None, None
         parts = order.model.label(image, order.calibration, order.needs_confidence)
         parts = (self._corrections.applied(part, image.shape, index) for part in parts)
+        drawn = self._corrections.drawn(image.shape, index)
         with ExitStack() as scratch:
             if self.scene:
-                labels, levels, overview = self._into_map(parts, image, scratch)
+                labels, levels, overview = self._into_map(parts, image, drawn, scratch)
             else:
                 whole = Labelled.joined(parts)
-                overview = cleaned(whole.labels, order.finder.min_area)
+                overview = cleaned(whole.labels, order.finder.min_area, drawn)
                 labels, levels = overview.__getitem__, np.asarray(whole.levels).__getitem__
             if order.numbers_objects:
-                objects = order.finder.objects(labels, image.shape)
+                objects = order.finder.objects(labels, image.shape, drawn=drawn)
             if objects and self.scene:
                 draft = self._drafts[Role.OBJECTS]
                 geotiff.write_rows(draft, self.scene, objects, name="object", kind=np.int32)
@@ -100,7 +101,11 @@ class Labeller:
         return Result(index, image, overview, levels, objects, tables)
 
     def _into_map(
-        self, parts: Iterator[Labelled], image: Rendering | LargeMap, scratch: ExitStack
+        self,
+        parts: Iterator[Labelled],
+        image: Rendering | LargeMap,
+        drawn: Rows | None,
+        scratch: ExitStack,
     ) -> tuple[Rows, Rows, np.ndarray]:
         """The labels and their levels as they were written, and the labels' overview."""
         scene, legend, drafts = self.scene, self._order.shown, self._drafts
@@ -119,7 +124,9 @@ class Labeller:
                 if levels is not None:
                     add_levels(window, levels.clip(1) * (labels >= 0))
         if min_area:
-            clean = cleaned_rows(partial(geotiff.read, raw, legend), scene.shape, min_area)
+            clean = cleaned_rows(
+                partial(geotiff.read, raw, legend), scene.shape, min_area, drawn=drawn
+            )
             geotiff.write_rows(mask, scene, clean, legend=legend)
         if Role.CATEGORIES in drafts:
             drafts[Role.CATEGORIES].write_bytes(geotiff.category_names(legend))

@@ -28,6 +28,7 @@ class Order:
         root: The folder for the results.
         legend: Other names, values and colours than the model's. It is saved as `classes.json`.
         corrections: For an image, slice or window, a mask of the legend's values that goes on top.
+        drawn: For some of those, a picture that numbers objects. They are counted as they are.
         only: Whether to remove the results of all other images.
         advice: What to tell a user whose own files are in the way.
     """
@@ -45,6 +46,7 @@ class Order:
     overwrite: bool = False
     legend: Legend | None = None
     corrections: Mapping[Path, Path] = field(default_factory=dict)
+    drawn: Mapping[Path, Path] = field(default_factory=dict)
     only: bool = False
     advice: str = "Choose another --out, or add --overwrite."
 
@@ -79,9 +81,7 @@ class Order:
         names_classes = self.format in ("labelme", "geojson")
         self.legend_key = "" if names_classes else f"classes {digest(self.classes)}"
 
-        self._masks = defaultdict[Path, dict[Part, Path]](dict)
-        for image, mask in self.corrections.items():
-            self._masks[real_path((part := Part.of(image)).file)][part] = mask
+        self._masks, self._objects = _by_files(self.corrections), _by_files(self.drawn)
 
     @property
     def needs_confidence(self) -> bool:
@@ -92,4 +92,12 @@ class Order:
         return self.measure or self.finder.splitting is not None
 
     def corrections_of(self, source: Path) -> Corrections:
-        return Corrections(self._masks[real_path(Part.of(source).file)], self.shown)
+        file = real_path(Part.of(source).file)
+        return Corrections(self._masks[file], self._objects[file], self.shown)
+
+
+def _by_files(pictures: Mapping[Path, Path]) -> dict[Path, dict[Part, Path]]:
+    grouped = defaultdict[Path, dict[Part, Path]](dict)
+    for image, picture in pictures.items():
+        grouped[real_path((part := Part.of(image)).file)][part] = picture
+    return grouped

@@ -76,7 +76,7 @@ def _content(model: ModelParts) -> tuple[dict[str, Any], Arrays]:
         "reading": model.inputs.reading.model_dump(),
         "mask_style": model.mask_style and model.mask_style.model_dump(mode="json"),
         "sides": model.inputs.sides,
-        "splitting": model.splitting and model.splitting.model_dump(),
+        "splitting": model.splitting and model.splitting.model_dump(mode="json"),
         "appearance": model.inputs.appearance.model_dump(),
         "background": model.background,
     }

@@ -11,9 +11,13 @@ _SPECK_SHARE = 0.07  # of the area of an image's typical object
 
 
 def cleaned_rows(
-    labels: Rows, shape: tuple[int, ...], min_area: int, pixels: int = BAND_PIXELS
+    labels: Rows,
+    shape: tuple[int, ...],
+    min_area: int,
+    pixels: int = BAND_PIXELS,
+    drawn: Rows | None = None,
 ) -> Rows:
-    """No-data stays as it is. So does an image that has no large part."""
+    """No-data and `drawn` objects stay as they are. So does an image that has no large part."""
     if min_area <= 1:
         return labels
     from scipy import ndimage  # Slow to import.
@@ -24,7 +28,7 @@ def cleaned_rows(
     def read(rows: slice) -> np.ndarray:
         wide, core = widened(rows, margin, shape[0])
         classes, is_kept = labels(wide), is_large[parts(wide)]
-        is_small = ~is_kept & (classes >= 0)
+        is_small = ~is_kept & (classes >= 0) & (drawn(wide) == 0 if drawn else True)
         if not (is_small[core].any() and is_kept.any()):
             return classes[core]
         nearest = ndimage.distance_transform_edt(~is_kept, None, False, True)
@@ -35,8 +39,10 @@ def cleaned_rows(
     return read
 
 
-def cleaned(labels: np.ndarray, min_area: int) -> np.ndarray:
-    return cleaned_rows(labels.__getitem__, labels.shape, min_area)(slice(0, len(labels)))
+def cleaned(labels: np.ndarray, min_area: int, drawn: Rows | None = None) -> np.ndarray:
+    return cleaned_rows(labels.__getitem__, labels.shape, min_area, drawn=drawn)(
+        slice(0, len(labels))
+    )
 
 
 def are_specks(areas: np.ndarray, speck_area: int) -> np.ndarray:

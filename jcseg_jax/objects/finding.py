@@ -10,6 +10,7 @@ from jcseg_jax.objects.numbering import BAND_PIXELS, Numbering, Rows, connected_
 from jcseg_jax.objects.settings import Splitting
 
 _MARGIN = 128  # rows around a band, within which its objects are split as in the whole image
+_CLASSES = 1 << 9  # A label and the number of a drawn object travel as one code.
 
 
 class Finder(NamedTuple):
@@ -17,11 +18,52 @@ class Finder(NamedTuple):
     splitting: Splitting | None = None
     min_area: int = 0  # to which the labels are to be cleaned first
 
-    def objects(self, labels: Rows, shape: tuple[int, ...], pixels: int = BAND_PIXELS) -> Numbering:
-        found = Numbering(labels, shape, self._numbered, _MARGIN if self.splitting else 1, pixels)
-        if self.splitting:
-            found.drop(are_specks(found.areas[1:], self.splitting.speck_area))
+    def objects(
+        self,
+        labels: Rows,
+        shape: tuple[int, ...],
+        pixels: int = BAND_PIXELS,
+        drawn: Rows | None = None,
+    ) -> Numbering:
+        """Each number above 0 in `drawn` is one object, with just those pixels of a class."""
+        if not drawn:
+            found = Numbering(
+                labels, shape, self._numbered, _MARGIN if self.splitting else 1, pixels
+            )
+            found.drop(self._are_specks(found))
+            return found
+
+        def codes(rows: slice) -> np.ndarray:
+            classes = labels(rows)
+            return classes + _CLASSES * drawn(rows) * (
+                (classes >= 0) & (classes != self.background)
+            )
+
+        found = Numbering(codes, shape, self._around_drawn, _MARGIN, pixels)
+        found.join(found.classes[1:] * (found.classes[1:] >= _CLASSES))
+        is_drawn = found.classes[1:] >= _CLASSES
+        found.classes[1:] %= _CLASSES
+        found.drop(self._are_specks(found) & ~is_drawn)
         return found
+
+    def _are_specks(self, found: Numbering) -> np.ndarray:
+        areas, splitting = found.areas[1:], self.splitting or Splitting()
+        if not splitting.classes:
+            return are_specks(areas, splitting.speck_area)
+        is_speck = np.isin(found.classes[1:], splitting.classes)
+        areas = areas[is_speck]
+        is_speck[is_speck] = are_specks(areas, splitting.speck_area) | (areas < splitting.min_area)
+        return is_speck
+
+    def _around_drawn(self, codes: np.ndarray) -> np.ndarray:
+        """The rim that a model predicts around a drawn object is no further object."""
+        is_drawn = codes >= _CLASSES
+        labels = np.where(is_drawn, codes % _CLASSES, codes)
+        from jcseg_jax.objects.drawn import beside  # Slow to import.
+
+        drawn = np.searchsorted(np.unique(codes[is_drawn]), codes, "right")
+        others = beside(self._numbered(labels), drawn)
+        return np.where(is_drawn, others.max() + drawn, others)
 
     def _numbered(self, labels: np.ndarray) -> np.ndarray:
         parts = connected_parts(labels, self.background)
@@ -30,6 +72,10 @@ class Finder(NamedTuple):
         from jcseg_jax.objects.gathering import gathered  # Slow to import.
         from jcseg_jax.objects.splitting import split
 
+        if self.splitting.classes:
+            is_split = np.isin(labels, self.splitting.classes)
+            numbers = split(connected_parts(parts * is_split, 0), self.splitting)
+            return np.where(numbers > 0, parts.max() + numbers, parts)
         numbers = split(parts, self.splitting)
         # Shards are learned from masks with one class of objects, and no two classes may be joined.
         return gathered(numbers, self.splitting) if self.background == 0 else numbers
@@ -46,4 +92,6 @@ def finder_for(
     splitting = learned or Splitting()
     if min_area is not None:
         splitting = splitting.model_copy(update={"min_area": int(min_area), "speck_area": 0})
-    return Finder(background, splitting, splitting.min_area)
+    return Finder(
+        background, splitting, (min_area or 0) if splitting.classes else splitting.min_area
+    )

@@ -25,14 +25,19 @@ _ELLIPSES_HEAD_START = 0.03
 _SHARD_MISFITS, _MOST_HARM = (0.07, 0.1, 0.14, 0.2, 0.3, 0.5), 0.02
 
 
-def learn_splitting(pairs: Iterable[tuple[np.ndarray, np.ndarray]], area: float) -> Splitting:
-    """From each image's predicted labels and true numbers, and a typical object's area."""
+def learn_splitting(
+    pairs: Iterable[tuple[np.ndarray, np.ndarray]], area: float, classes: tuple[int, ...] = ()
+) -> Splitting:
+    """From each image's predicted labels and true numbers, and a typical object's area.
+
+    `classes` are those with objects, unless all but the first have all of theirs numbered.
+    """
     radius = round(math.sqrt(area / np.pi), 2)
     smoothings = [round(share * radius, 2) for share in _SMOOTHINGS]
     min_areas = [round(share * area) for share in _AREAS]
 
     def tried(labels: np.ndarray, true: np.ndarray) -> list[np.ndarray]:
-        counts = []
+        counts, labels = [], (labels + 1) * np.isin(labels, classes) if classes else labels
         for smoothing in smoothings:
             basins = basins_of(connected_parts(labels, 0), smoothing)
             overlaps = overlaps_of(true, basins.numbers)
@@ -58,8 +63,10 @@ def learn_splitting(pairs: Iterable[tuple[np.ndarray, np.ndarray]], area: float)
         speck_area=_speck_area(true_areas, area, min_areas[min_area]),
         elliptic=bool(elliptic),
         radius=radius,
+        classes=classes,
     )
-    return _with_gathering(splitting, kept)
+    # A few outlines cannot show what gathering harms.
+    return splitting if classes else _with_gathering(splitting, kept)
 
 
 def _quality(counts: np.ndarray) -> float:

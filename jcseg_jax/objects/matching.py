@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jcseg_jax.config.data import VOID
+
 
 class Overlaps(NamedTuple):
     """A row for each pair of numbers that share a pixel, with 0 for no object."""
@@ -13,17 +15,21 @@ class Overlaps(NamedTuple):
     pixels: np.ndarray
 
     def counts(self) -> np.ndarray:
-        """Matches, true objects and found ones."""
+        """Matches, true objects, and found ones, but for those that are mostly UNNUMBERED."""
         true, found, pixels = _summed(*self)
-        true_areas, found_areas = np.bincount(true, pixels), np.bincount(found, pixels)
+        found_areas, judged_areas = (
+            np.bincount(found, pixels),
+            np.bincount(found, pixels * (true >= 0)),
+        )
+        true_areas = np.bincount(true := true.clip(0), pixels)
         is_match = 3 * pixels > true_areas[true] + found_areas[found]
-        totals = (np.count_nonzero(areas[1:]) for areas in (true_areas, found_areas))
+        totals = (np.sum(flags[1:]) for flags in (true_areas > 0, 2 * judged_areas > found_areas))
         return np.array([np.sum(is_match & (true > 0) & (found > 0)), *totals])
 
 
 def overlaps_of(true: np.ndarray, found: np.ndarray) -> Overlaps:
-    """Pixels whose true number is -1 do not count."""
-    counted = (true > 0) | ((true == 0) & (found > 0))
+    """Pixels whose true number is VOID do not count. UNNUMBERED ones lie in no true object."""
+    counted = (true > 0) | ((true != VOID) & (found > 0))
     return _summed(true[counted], found[counted], None)
 
 

@@ -78,6 +78,16 @@ class Numbering:
         self.areas, self.classes = self.areas[is_kept], self.classes[is_kept]
         self._unpacked.cache_clear()
 
+    def join(self, keys: np.ndarray) -> None:
+        """Takes a key for each object. Those that share one above 0 become one object."""
+        keys = np.unique(np.append(0, keys), return_inverse=True)[1]
+        numbers, firsts = _in_reading_order(
+            np.where(keys > 0, keys + len(keys), np.arange(len(keys)))
+        )
+        self._numbers, self.classes = numbers[self._numbers], self.classes[np.append(0, firsts)]
+        self.areas = np.bincount(numbers, self.areas).astype(np.int64)
+        self._unpacked.cache_clear()
+
     @property
     def count(self) -> int:
         return len(self.areas) - 1

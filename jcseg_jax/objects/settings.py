@@ -15,3 +15,5 @@ class Splitting(Settings):
     elliptic: bool = True  # whether a cut must leave pieces that are more like ellipses
     radius: float = Field(default=0, ge=0)  # of a typical object, in pixels
     shard_misfit: PositiveFloat | None = None  # the share of their area above which pieces gather
+    # Where only some objects were outlined, their classes. No others are split, and none cleaned.
+    classes: tuple[NonNegativeInt, ...] = ()

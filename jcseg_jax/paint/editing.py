@@ -3,6 +3,7 @@
 Coordinates are in the image's pixels, along their edges.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Annotated, Literal
 
@@ -18,11 +19,13 @@ from jcseg_jax.data.shapes import spans
 from jcseg_jax.data.shapes.spans import Size, Spans
 from jcseg_jax.errors import InputError
 from jcseg_jax.paint.masks import History, Step
+from jcseg_jax.paint.objects import Mask
 from jcseg_jax.paint.state import MAX_VALUE, PaintClass, State
 
 MAX_POINTS, MAX_CELLS = 50_000, 9_000_000
 Coordinate = Annotated[float, Field(ge=-MAX_PIXELS, le=MAX_PIXELS)]
-Points = Annotated[list[tuple[Coordinate, Coordinate]], Field(min_length=1, max_length=MAX_POINTS)]
+Point = tuple[Coordinate, Coordinate]
+Points = Annotated[list[Point], Field(min_length=1, max_length=MAX_POINTS)]
 
 
 class View(Settings):
@@ -60,17 +63,20 @@ class Brush(Drawing):
         return spans.brushed(np.array(self.points), self.width, shape)
 
 
-class Polygon(Drawing):
+class Shape(Drawing):
+    replaces: str | None = None  # the id of the last step's shape, which this one corrects
+
+
+class Polygon(Shape):
     kind: Literal["polygon"]
     points: Points
-    replaces: str | None = None  # the id of the last step's polygon, whose corners were moved
 
     def covered(self, shape: Size) -> Spans:
         return spans.polygon(np.array(self.points), shape)
 
 
-class Region(Drawing):
-    kind: Literal["region"]
+class Region(Shape):
+    kind: Literal["object", "region"]  # A browser may keep the second from an earlier release.
     window: View
     runs: list[NonNegativeInt] = Field(min_length=1)  # of cells outside and inside, in turn
 
@@ -83,6 +89,11 @@ class Region(Drawing):
         return Spans(*(lines * shape[1] + sides[..., None])[:, lines < shape[0]])
 
 
+class Removal(_Edit):
+    kind: Literal["remove"]
+    point: Point  # in the object
+
+
 class Command(_Edit):
     kind: Literal["undo", "redo", "clear"]
 
@@ -93,7 +104,7 @@ class Accept(_Edit):
     values: list[int] | None = None  # of the classes that are shown; by default all
 
 
-Edit = Annotated[Brush | Polygon | Region | Command | Accept, Field(discriminator="kind")]
+Edit = Annotated[Brush | Polygon | Region | Removal | Command | Accept, Field(discriminator="kind")]
 
 
 class Editor:
@@ -118,21 +129,25 @@ class Editor:
 
     def _put_under(self, edits: Sequence[Edit], missing: Runs | None) -> None:
         """Edits that a browser has kept while the mask moved on act only on each other."""
-        mask, state = self.history.now.runs, self.state.changed(classes=self.state.active)
-        apart = Editor(History(Step(Runs.empty(mask.shape))), state, self._predicted)
+        mask, state = self.history.now.mask, self.state.changed(classes=self.state.active)
+        apart = Editor(History(Step(Mask.empty(mask.runs.shape))), state, self._predicted)
         for edit in edits:
             apart._try(edit, missing)
-        self.history = self.history.then(mask.over(apart.history.now.runs))
+        self.history = self.history.then(mask.over(apart.history.now.mask))
         self.notices.append("Unsaved edits from earlier now lie under what was painted since.")
 
     def _try(self, edit: Edit, missing: Runs | None) -> None:
         try:
             if isinstance(edit, Accept):
                 self._accept(edit)
+            elif isinstance(edit, Removal):
+                self.history = self.history.then(
+                    self.history.now.mask.without_object(*_pixel(edit.point))
+                )
             elif not isinstance(edit, Command):
                 self._draw(edit, missing)
             elif edit.kind == "clear":
-                self.history = self.history.then(Runs.empty(self.history.now.runs.shape), False)
+                self.history = self.history.then(Mask.empty(self.history.now.runs.shape), False)
             elif edit.kind == "undo":
                 self._undo(edit)
             else:
@@ -144,24 +159,30 @@ class Editor:
 
     def _draw(self, edit: Brush | Polygon | Region, missing: Runs | None) -> None:
         now, before, depth = self.history.now, self.history.before, 1
-        mask, value = now.runs, self.state.class_of(edit.value).value if edit.value else VOID
-        if isinstance(edit, Polygon) and edit.replaces:
-            if now.polygon != edit.replaces or now.depth > len(before):
-                raise InputError("The polygon's corners cannot be moved any more. Draw it again.")
-            mask, depth = before[-now.depth].runs, now.depth + 1
-        mask = mask.painted(edit.covered(mask.shape), value)
-        self.history = history = self.history.then(mask.without(missing))
-        if isinstance(edit, Polygon):
-            self.history = history._replace(now=history.now._replace(polygon=edit.id, depth=depth))
+        mask, value = now.mask, self.state.class_of(edit.value).value if edit.value else VOID
+        if isinstance(edit, Shape) and edit.replaces:
+            if now.shape != edit.replaces or now.depth > len(before):
+                raise InputError(f"The {edit.kind} cannot be changed any more. Draw it again.")
+            mask, depth = before[-now.depth].mask, now.depth + 1
+        covered = edit.covered(mask.runs.shape)
+        if edit.kind == "object" and edit.value:
+            mask = mask.outlined(covered, value, is_object=value != self.state.background)
+        else:
+            mask = mask.painted(
+                covered, value, _pixel(edit.points[0]) if isinstance(edit, Brush) else None
+            )
+        self.history = history = self.history.then(mask.relabelled(mask.runs.without(missing)))
+        if isinstance(edit, Shape):
+            self.history = history._replace(now=history.now._replace(shape=edit.id, depth=depth))
 
     def _accept(self, edit: Accept) -> None:
         if edit.kept:
             raise InputError("The prediction that you accepted earlier is gone. Accept it again.")
         shown = self._predicted(edit.revision)
         shown = shown if edit.values is None else only(shown, edit.values)
-        self.history = self.history.then(
-            visible(self.history.now.runs, self.state).over(shown), accepted=True
-        )
+        mask = self.history.now.mask
+        filled = visible(mask.runs, self.state).over(shown)
+        self.history = self.history.then(mask.relabelled(filled), accepted=True)
 
     def _undo(self, edit: Command) -> None:
         history = self.history
@@ -183,6 +204,10 @@ class Editor:
             self.notices.append(f"Deleted the class “{self.state.class_of(value).name}” again.")
         else:
             self.history = history.redone()
+
+
+def _pixel(point: tuple[float, float]) -> tuple[int, int]:
+    return math.floor(point[1]), math.floor(point[0])
 
 
 def deletion_to_undo(history: History, state: State) -> PaintClass | None:

@@ -6,14 +6,14 @@ and the next start completes what a kill has interrupted.
 
 import os
 from contextlib import suppress
-from pathlib import Path
 
 from jcseg_jax.errors import InputError, abridged
 from jcseg_jax.paint.gallery import Gallery
+from jcseg_jax.paint.masks import Files, files_of
 from jcseg_jax.paint.project import MASKS, Project
 from jcseg_jax.paint.state import Absent, Record, State
 from jcseg_jax.runtime.progress import log
-from jcseg_jax.store.atomic import patiently
+from jcseg_jax.store.atomic import move
 
 ABSENT = "absent"
 
@@ -34,8 +34,8 @@ def follow(project: Project, gallery: Gallery, state: State) -> None:
         if was_present and index is not None and gallery.name(index) == entry.name:
             staying[entry.name] = entry.record
             continue
-        if was_present and not (shelf := shelf_of(project, entry.record)).exists():
-            _move(project.root / MASKS / entry.record.mask, shelf)
+        if was_present and not (shelf := shelf_of(project, entry.record)).mask.exists():
+            _move(files_of(project.root, entry.record.mask), shelf)
         if index is None:
             absent.append(entry)
         else:
@@ -67,8 +67,8 @@ def dismiss(project: Project, name: str) -> None:
     project.commit(project.state.changed(absent=absent))
 
 
-def shelf_of(project: Project, record: Record) -> Path:
-    return project.root / ABSENT / f"{record.id}.png"
+def shelf_of(project: Project, record: Record) -> Files:
+    return Files.in_one(project.root / ABSENT, record)
 
 
 def _bring_back(
@@ -87,10 +87,10 @@ def _bring_back(
         facts = {"mask": mask, "content": gallery.content(index), "image": gallery.copy(index)}
         records[gallery.name(index)] = entry.record.changed(**facts)
     project.commit(state.changed(records=records, absent=absent))
-    shelved = {path.stem for path in (project.root / ABSENT).glob("*.png")}
+    shelved = {path.stem.removesuffix(".objects") for path in (project.root / ABSENT).glob("*.png")}
     for record in records.values():
         if record.id in shelved:
-            _move(shelf_of(project, record), masks / record.mask)
+            _move(shelf_of(project, record), files_of(project.root, record.mask))
 
 
 def _with_content(gallery: Gallery, entry: Absent) -> Absent:
@@ -101,9 +101,11 @@ def _with_content(gallery: Gallery, entry: Absent) -> Absent:
     return entry
 
 
-def _move(source: Path, target: Path) -> None:
-    if source.exists():
-        target.parent.mkdir(parents=True, exist_ok=True)
-        patiently(lambda: source.replace(target))
-        with suppress(OSError):
-            os.removedirs(source.parent)  # As far up as they are empty.
+def _move(sources: Files, targets: Files) -> None:
+    """The mask goes last, as it tells the next start whether all has moved."""
+    for source, target in zip(sources[::-1], targets[::-1], strict=True):
+        if source.exists():
+            target.parent.mkdir(parents=True, exist_ok=True)
+            move(source, target)
+            with suppress(OSError):
+                os.removedirs(source.parent)  # As far up as they are empty.

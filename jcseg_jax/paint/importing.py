@@ -26,7 +26,8 @@ from jcseg_jax.data.rasters.parts import Part
 from jcseg_jax.data.rasters.window import Window
 from jcseg_jax.errors import InputError, abridged
 from jcseg_jax.paint.gallery import Gallery, named
-from jcseg_jax.paint.masks import Masks, digest_of, write_mask
+from jcseg_jax.paint.masks import Masks, digest_of, write_files
+from jcseg_jax.paint.objects import MOST_OBJECTS, Mask, numbered
 from jcseg_jax.paint.project import CONFIG, Project
 from jcseg_jax.paint.state import UNKNOWN, Record
 from jcseg_jax.runtime.progress import log
@@ -63,7 +64,7 @@ class Existing(NamedTuple):
         is_test = all(chip.test for chip in chips)
         examples = [chip.example for chip in chips if chip.test == is_test]
         read = partial(_pieced, examples, part.window)
-        return Labelled(replace(examples[0], read_labels=read), is_test)
+        return Labelled(replace(examples[0], read_labels=read, read_objects=None), is_test)
 
 
 def place_of(path: Path) -> Path:
@@ -219,6 +220,18 @@ def _copied(content: bytes, annotation: Path, copies: Path) -> Path:
     return place_of(path)
 
 
+def _merged(painted: Mask, earlier: Mask, labels: Mask) -> Mask:
+    """The new labels, but where the user has changed the earlier ones."""
+    mine, old, new = (
+        np.array([plane.labels() for plane in mask], np.int32)
+        for mask in (painted, earlier, labels)
+    )
+    is_changed = (mine != old).any(axis=0)
+    mine[1] += (mine[1] > 0) * MOST_OBJECTS
+    classes, numbers = np.where(is_changed, mine, new)
+    return Mask(Runs.of(classes), numbered(numbers))
+
+
 class Finding(NamedTuple):
     """Of a look for labels."""
 
@@ -288,22 +301,23 @@ class Importer:
         self._note_end()
 
     def _copied(self, index: int) -> Record:
-        (example, is_test), path = self.waiting[index], self._masks.path(index)
+        (example, is_test), files = self.waiting[index], self._masks.files(index)
         assert example.read_labels
-        labels = Runs.of(example.read_labels(self._gallery.images.shape(index)))
-        labels = labels.mapped(self._values)
+        classes = example.read_labels(shape := self._gallery.images.shape(index))
+        numbers = example.objects(classes)
+        objects = Runs.empty(shape) if numbers is None else numbered(numbers)
+        labels = Mask(Runs.of(classes).mapped(self._values), objects)
         record = (self._masks.record(index) or self._masks.new_record(index)).changed(test=is_test)
         if record.imported == digest_of(labels):
             return record
-        mask, copy = self._masks.read(index, path), self._masks.imported_path(record)
-        if digest_of(mask) == record.imported or not (mask.classes or record.imported):
-            write_mask(path, mask := labels)
+        mask, copy = self._masks.read(index, files), self._masks.imported_files(record)
+        if digest_of(mask) == record.imported or not (mask.runs.classes or record.imported):
+            write_files(files, mask := labels)
         else:
-            painted, earlier = mask.labels(), self._masks.read(index, copy).labels()
-            mask = Runs.of(np.where(painted == earlier, labels.labels(), painted))
-            write_mask(path, mask)
-            write_mask(copy, labels)
-        return record.changed(imported=digest_of(labels), painted=bool(mask.classes))
+            write_files(files, mask := _merged(mask, self._masks.read(index, copy), labels))
+            write_files(copy, labels)
+        holds = {"painted": bool(mask.runs.classes), "numbered": bool(mask.objects.classes)}
+        return record.changed(imported=digest_of(labels), **holds)
 
     def _note_end(self) -> None:
         if not self.waiting and self._project.state.listing != self._listing:

@@ -17,7 +17,7 @@ from jcseg_jax.store.outputs import OutputFolder, exclusively
 
 FOLDER_NAME = "jcseg-paint"
 CONFIG, CLASSES, MASKS, COPIES, RUN = "jcseg.yaml", "classes.json", "masks", "images", "run"
-SAVED, PREDICTIONS = "saved", "predictions"
+OBJECTS, SAVED, PREDICTIONS = "objects", "saved", "predictions"
 _RECORD = "painter.json"
 _HEADER = """\
 # Written by the painter, for `jcseg train --config`. Each training replaces the last one's run.
@@ -92,6 +92,8 @@ class Project:
         for name, is_test in sorted(kinds.items()) or [("train.txt", False)]:
             images = COPIES if "copies" in name or not self._images else self._way_to(self._images)
             paths = {"labels": (labels / MASKS).as_posix(), "list": (labels / name).as_posix()}
+            if any(record.numbered for record in state.labelled.values()):
+                paths["objects"] = (labels / OBJECTS).as_posix()
             split = splits.setdefault("test" if is_test else "train", [])
             split.append({"images": images} | paths)
         return splits

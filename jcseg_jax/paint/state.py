@@ -20,7 +20,7 @@ from jcseg_jax.data.masks.legend import VOID_NAMES
 from jcseg_jax.errors import InputError
 from jcseg_jax.store.checksums import digest
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 UNKNOWN = "unknown"  # whether a mask came from the folder's labels, which version 1 did not record
 MAX_VALUE, MAX_NAME = 255, 80
 Source = Literal["quick", "trained"]  # the model that the page shows
@@ -59,6 +59,7 @@ class Record(_Part):
     content: str | None = None  # as the gallery gives it. Version 1 knew names alone.
     image: FileName | None = None  # the name of its copy, unless it is a file in the folder
     painted: bool = True  # False once all is erased
+    numbered: bool = False  # Some objects in it have their own numbers.
     accepted: bool = False  # The mask began as a prediction.
     test: bool = False
     imported: str | None = None  # the digest of the folder's labels that were copied into the mask
@@ -189,6 +190,8 @@ def read_state(path: Path) -> State:
     with parsing(path, "as the painter's record"):
         content = read_json(path, None)
         content = _upgraded(content) if content["format_version"] == 1 else content
+        if content["format_version"] == 2:  # The folder's labels are read again, for their objects.
+            content = content | {"format_version": 3, "listing": None}
         (content.get("trained") or {}).pop("figure", None)  # Verify has taken its place.
     if (version := content["format_version"]) != FORMAT_VERSION:
         raise InputError(

@@ -18,9 +18,9 @@ from jcseg_jax.errors import InputError, abridged, counted
 from jcseg_jax.interactive.sketch import TOO_FEW
 from jcseg_jax.paint.editing import visible
 from jcseg_jax.paint.jobs import Job
-from jcseg_jax.paint.masks import read_mask, write_mask
+from jcseg_jax.paint.masks import files_of, read_mask, write_mask
 from jcseg_jax.paint.predictor import Predictor
-from jcseg_jax.paint.project import CLASSES, CONFIG, MASKS, PREDICTIONS, SAVED
+from jcseg_jax.paint.project import CLASSES, CONFIG, PREDICTIONS, SAVED
 from jcseg_jax.paint.trained import checksum_of, manifest_of, trained_in
 from jcseg_jax.paint.workspace import Snapshot, Workspace
 from jcseg_jax.store.atomic import write_bytes
@@ -87,12 +87,14 @@ class Tasks:
         with self._frozen() as now:
             self._job.report("saving the model")
             (model := self._predictor.model(now)).save(self._root / _FROZEN)
+            corrections, drawn = self._corrections(now)
             task = {
                 "apply": str(self._root / _FROZEN),
                 "images": list(dict.fromkeys(str(file) for group in whole for file in group)),
                 "out": str(self._root / PREDICTIONS),
                 "cache": str(self._predictor.learner.encodings.cache),
-                "corrections": self._corrections(now),
+                "corrections": corrections,
+                "drawn": drawn,
                 "legend": _legend(now),
                 "options": options | {"insist": self._workspace.sketch.config.data.insist},
             }
@@ -104,22 +106,24 @@ class Tasks:
         skipped = failures and f"Skipped {len(failures)}, the first because of this: {failures[0]} "
         return count, (skipped or "") + _about_unlearned(now)
 
-    def _corrections(self, now: Snapshot) -> dict[str, str]:
-        """Each painted image's mask. Where its strokes spread, it is filled as the page shows."""
-        gallery, found, labelled = self._workspace.gallery, {}, now.state.labelled
+    def _corrections(self, now: Snapshot) -> tuple[dict[str, str], dict[str, str]]:
+        """Each painted image's mask, filled as the page shows where strokes spread; and objects."""
+        gallery, found, drawn, labelled = self._workspace.gallery, {}, {}, now.state.labelled
         for done, (name, record) in enumerate(labelled.items()):
             self._job.report("taking over your labels", done, len(labelled))
             if (index := gallery.index_of(name)) is None:
                 continue
             gallery.check(index)
-            path = self._root / _FROZEN / MASKS / record.mask
-            found[str(gallery.images.files[index])] = str(path)
+            path, objects = files_of(self._root / _FROZEN, record.mask)
+            found[image := str(gallery.images.files[index])] = str(path)
+            if objects.exists():
+                drawn[image] = str(objects)
             if now.run or index in now.painting.strokes:
                 mask = visible(read_mask(path), now.state)
                 if mask.classes and mask.count(VOID):
                     shown = self._predictor.predict(now._replace(mask=mask), index)
                     write_mask(path, mask.over(shown.mask()) if shown else mask)
-        return found
+        return found, drawn
 
     @contextmanager
     def _frozen(self) -> Iterator[Snapshot]:
@@ -128,12 +132,10 @@ class Tasks:
         def freeze() -> Snapshot:
             now = self._workspace.snapshot()
             for record in now.state.labelled.values():
-                source, target = (top / MASKS / record.mask for top in (self._root, folder))
-                target.parent.mkdir(parents=True, exist_ok=True)
-                try:
-                    os.link(source, target)  # A mask's file is replaced, never changed in place.
-                except OSError:
-                    shutil.copyfile(source, target)
+                sources, targets = (files_of(top, record.mask) for top in (self._root, folder))
+                _copy(sources.mask, targets.mask)
+                if sources.objects.exists():
+                    _copy(sources.objects, targets.objects)
             for name, content in self._project.listings(now.state).items():
                 write_bytes(folder / name, content)
             return now
@@ -157,6 +159,14 @@ class Tasks:
         while self._workspace.importer.waiting:
             self._job.report("copying the folder's labels")
             self._workspace.in_turn(self._workspace.importer.go_on)
+
+
+def _copy(source: Path, target: Path) -> None:
+    target.parent.mkdir(parents=True, exist_ok=True)
+    try:
+        os.link(source, target)  # A mask's file is replaced, never changed in place.
+    except OSError:
+        shutil.copyfile(source, target)
 
 
 def _legend(now: Snapshot) -> dict[str, Any]:

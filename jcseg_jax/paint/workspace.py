@@ -16,6 +16,7 @@ from jcseg_jax.paint.importing import Finding, Importer
 from jcseg_jax.paint.link import Link
 from jcseg_jax.paint.masks import History, Masks, Step
 from jcseg_jax.paint.messages import Notes
+from jcseg_jax.paint.objects import Mask
 from jcseg_jax.paint.project import Project
 from jcseg_jax.paint.state import Record, State
 
@@ -112,7 +113,7 @@ class Workspace:
             return  # Another tab has answered.
         if not keep:
             following.dismiss(self.project, entry.name)
-        elif self._earlier_mask(index).classes:
+        elif self._earlier_mask(index).runs.classes:
             following.keep_mask(self.project, self.gallery, index, entry)
         else:
             raise InputError("The image has another size now, so its old mask cannot be kept.")
@@ -155,9 +156,9 @@ class Workspace:
             self._listed = state, {index: record for index, record in indexed if index is not None}
         return self._listed[1]
 
-    def _earlier_mask(self, index: int) -> Runs:
+    def _earlier_mask(self, index: int) -> Mask:
         """Of an image that has changed. It is empty if the size is another now."""
         shelf = following.shelf_of(self.project, self.undecided[index].record)
         with suppress(InputError):
             return self._masks.read(index, shelf)
-        return Runs.empty(self.gallery.images.shape(index))
+        return Mask.empty(self.gallery.images.shape(index))

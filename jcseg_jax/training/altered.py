@@ -17,6 +17,7 @@ from jcseg_jax.runtime.progress import track
 from jcseg_jax.runtime.threads import map_in_threads
 from jcseg_jax.store.checksums import digest
 from jcseg_jax.training.pixels.tiling import ImageTile, by_image
+from jcseg_jax.training.splitting import is_whole_census
 
 # They take this many pixels through the backbone, or this share of the plain tiles' if it is more.
 _PIXELS, _SHARE, _MOST_FOR_AN_IMAGE = 10e6, 0.3, 3
@@ -51,7 +52,7 @@ class AlteredTile:
 
 
 def altered_tiles(tiles: Sequence[ImageTile], views: int, devices: Devices) -> list[AlteredTile]:
-    """With their maps in the cache. There are none unless the masks number their objects."""
+    """With their maps in the cache. There are none unless the masks number all objects."""
     groups, pixels = by_image(tiles), sum(math.prod(tile.tile.shape) for tile in tiles)
     images, count, pixels = devices.total(np.array([len(groups), len(tiles), pixels]))
     rate = min(count * max(_PIXELS / pixels, _SHARE) / images, _MOST_FOR_AN_IMAGE)
@@ -59,7 +60,12 @@ def altered_tiles(tiles: Sequence[ImageTile], views: int, devices: Devices) -> l
     for group in groups:
         image, usable = group[0].checked, [tile for tile in group if np.all(tile.counts)]
         copies = int(rate * (image.number + 1)) - int(rate * image.number)
-        if copies and usable and image.objects() is not None:
+        if (
+            copies
+            and usable
+            and (true := image.objects()) is not None
+            and is_whole_census(image, true)
+        ):
             random = np.random.default_rng(int(image.digest[:16], 16))
             choices = random.integers([len(usable), 2**32], size=(copies, 2)).tolist()
             draws += [(usable[index], seed) for index, seed in choices]

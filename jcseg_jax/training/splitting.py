@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from jcseg_jax.calibration.upsampling import label_maps
+from jcseg_jax.config.data import UNNUMBERED
 from jcseg_jax.data.survey import CheckedExample
 from jcseg_jax.model.segmenter import Segmenter
 from jcseg_jax.objects.learning import learn_splitting
@@ -26,14 +27,25 @@ def splitting_for(
     return Splitting.model_validate_json(texts[0]) if texts else None
 
 
+def is_whole_census(image: CheckedExample, true: np.ndarray) -> bool:
+    """Whether all objects are numbered, and are the second of two classes."""
+    labels = image.labels()
+    return len(image.tags) == 2 and UNNUMBERED not in true and np.array_equal(true > 0, labels == 1)
+
+
 def _learned(run: Run, model: Segmenter, examples: Sequence[CheckedExample]) -> Splitting | None:
-    images = [image for image in examples if image.example.read_objects and image.pixels[1]]
+    images = [image for image in examples if image.example.read_objects and _has_objects(image)]
     step = max(len(images) / _MOST_IMAGES, sum(image.area for image in images) / _MOST_PIXELS, 1)
     masks = ((image, image.objects()) for image in images[:: int(np.ceil(step))])
-    if not (numbered := [(image, true) for image, true in masks if true is not None]):
+    if not (
+        numbered := [(image, true) for image, true in masks if true is not None and true.max() > 0]
+    ):
         return None
     images, truths = map(list, zip(*numbered, strict=True))
     areas = [np.median(np.unique(true[true > 0], return_counts=True)[1]) for true in truths]
+    classes = set[int]()
+    if not all(is_whole_census(*pair) for pair in numbered):
+        classes.update(*(np.unique(image.labels()[true > 0]).tolist() for image, true in numbered))
     features_at = cached_features(run, model.scorer, images, "train")
     joint = model.calibrations["joint"]
 
@@ -42,4 +54,8 @@ def _learned(run: Run, model: Segmenter, examples: Sequence[CheckedExample]) -> 
         return label_maps(scores, [(joint.a, joint.b)])[0], truths[index]
 
     pairs = track(map_in_threads(pair, range(len(truths))), "splitting", len(truths))
-    return learn_splitting(pairs, float(np.median(areas)))
+    return learn_splitting(pairs, float(np.median(areas)), tuple(sorted(classes)))
+
+
+def _has_objects(image: CheckedExample) -> bool:
+    return bool(image.pixels[1:].any() or not image.example.numbers_all)

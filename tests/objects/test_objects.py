@@ -5,6 +5,7 @@ import pytest
 from scipy.ndimage import gaussian_filter
 from skimage.measure import label, regionprops_table
 
+from jcseg_jax.config.data import UNNUMBERED
 from jcseg_jax.objects.cleaning import cleaned, cleaned_rows
 from jcseg_jax.objects.finding import Finder, finder_for
 from jcseg_jax.objects.learning import learn_splitting
@@ -205,3 +206,34 @@ def test_a_crowd_of_ragged_objects_beside_well_formed_ones_is_not_one_object():
     formed = discs((112, 160), [(y, x, 9) for y in (20, 55, 90) for x in (20, 60, 100, 140)]) > 0
     assert objects_of(crowd.astype(int), splitting).count < 9
     assert objects_of(np.hstack([crowd, formed]).astype(int), splitting).count == 9 + 12
+
+
+@pytest.mark.parametrize("rows", [7, 400])
+@pytest.mark.parametrize("splitting", [None, Splitting(speck_area=100)])
+def test_drawn_objects_count_as_they_are_beside_their_rims_and_neighbours(rows, splitting):
+    shape, circles = (400, 70), [(20, 20, 10), (20, 38, 10), (60, 20, 10), (390, 50, 10)]
+    drawn = np.isin(cells := discs(shape, circles), (1, 3, 4)) * np.where(cells == 4, 1, cells)
+    drawn[200, 30] = 70_000
+    labels = (discs(shape, [(y, x, 12) for y, x, _ in circles]) + drawn > 0).astype(np.int16)
+    labels = cleaned(labels, 5, drawn.__getitem__)
+    found = objects_of(labels, splitting, pixels=rows * shape[1], drawn=drawn.__getitem__)
+    assert found.classes[1:].tolist() == [1] * 4
+    np.testing.assert_array_equal(found.areas[1:], np.bincount(found().ravel())[1:])
+    for inside in (drawn == number for number in (1, 3, 70_000)):
+        np.testing.assert_array_equal(found() == found()[inside][0], inside)
+    assert set(found()[cells == 2]) == {found()[20, 38]}
+
+
+def test_only_the_outlined_classes_are_split_and_none_is_cleaned():
+    pair = discs((40, 60), [(20, 20, 11), (20, 39, 11)]) > 0
+    labels = np.vstack([pair, 2 * pair])
+    labels[0, 0], labels[-1, -1] = 1, 2
+    finder = finder_for(0, Splitting(min_area=9, classes=(2,)), True, None)
+    assert finder.min_area == 0
+    assert finder.objects(labels.__getitem__, labels.shape).classes[1:].tolist() == [1, 1, 2, 2]
+
+
+def test_what_nobody_has_outlined_is_no_false_object_and_no_part_of_a_true_one():
+    true = np.array([[1, 1, UNNUMBERED, UNNUMBERED, UNNUMBERED, 0]])
+    assert overlaps_of(true, np.array([[1, 1, 2, 2, 0, 3]])).counts().tolist() == [1, 1, 2]
+    assert overlaps_of(true, np.array([[1, 1, 1, 1, 1, 0]])).counts().tolist() == [0, 1, 0]

@@ -99,3 +99,15 @@ def as_training_reads(root):
 def contents(folder):
     files = (path for path in folder.rglob("*") if "jcseg-paint" not in path.parts)
     return {path: path.read_bytes() for path in files if path.is_file()}
+
+
+def outline(value, inside, **more):
+    """The edit that labels the true pixels of a whole image as one object."""
+    window = {"top": 0, "left": 0, "rows": len(inside), "columns": inside.shape[1], "step": 1}
+    runs = np.diff([0, *np.flatnonzero(np.diff(inside.ravel(), prepend=False)), inside.size])
+    return {"kind": "object", "value": value, "window": window, "runs": runs.tolist()} | more
+
+
+def numbers_of(root, name):
+    path = root / "objects" / name
+    return np.array(Image.open(path)) if path.exists() else None

@@ -98,7 +98,7 @@ def test_a_folder_can_be_moved_and_an_image_removed(opened, folder, tmp_path):
 
 
 def test_a_later_version_is_refused(opened, folder):
-    save(folder / "jcseg-paint" / "painter.json", '{"format_version": 3}')
+    save(folder / "jcseg-paint" / "painter.json", '{"format_version": 4}')
     with pytest.raises(InputError, match="Upgrade"):
         opened()
 

@@ -174,4 +174,4 @@ def test_a_saved_folder_opens_whole_and_then_follows_its_images(opened, folder, 
     swap(folder, "0.png", "2.png")
     masks = {"2.png": mask_of(saved, "0.png"), "0.png": mask_of(saved, "2.png")}
     assert_trained_on(opened().root, masks)
-    assert json.loads((root / "painter.json").read_text())["format_version"] == 2
+    assert json.loads((root / "painter.json").read_text())["format_version"] == 3

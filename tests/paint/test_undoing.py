@@ -48,7 +48,7 @@ def test_a_polygon_whose_corners_move_leaves_nothing_behind(opened):
     narrow = client.edit(0, polygon("c", 20, "b"))
     assert (wide[32, 32], wide[32, 80], narrow[32, 32], narrow[32, 15]) == (1, 0, 2, 1)
     np.testing.assert_array_equal(client.edit(0, "undo", polygon("d", 30, "c")), wide)
-    assert "cannot be moved" in client.result["refusals"][0]
+    assert "cannot be changed" in client.result["refusals"][0]
 
 
 def test_kept_edits_find_their_image_and_are_applied_once(opened, folder):

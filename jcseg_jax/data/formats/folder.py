@@ -7,7 +7,8 @@ from functools import partial
 from pathlib import Path
 
 from jcseg_jax.config.data import Code, DataSettings, SplitSettings
-from jcseg_jax.data.dataset import Dataset, Example, LabelReader
+from jcseg_jax.data.classes import BACKGROUND, find_class
+from jcseg_jax.data.dataset import VOID, Dataset, Example, LabelReader
 from jcseg_jax.data.files import IMAGE_TYPES, MASK_TYPES, VIDEO_TYPES, find_files, without_type
 from jcseg_jax.data.masks.instances import instance_legend, may_be_instances, numbers_objects
 from jcseg_jax.data.masks.legend import find_legend
@@ -21,6 +22,7 @@ from jcseg_jax.data.pairing.affixes import cores_of
 from jcseg_jax.data.pairing.matching import LabelNames, label_names, match_labels, other_stems
 from jcseg_jax.data.pairing.selection import SplitReader, folder_of, read_splits, recording
 from jcseg_jax.data.pairing.words import in_label_folder
+from jcseg_jax.data.rasters.parts import Part
 from jcseg_jax.data.tables import classes_in_tags
 from jcseg_jax.errors import InputError, abridged
 
@@ -135,7 +137,7 @@ def _examples(reader: MaskReader, split: SplitReader) -> list[Example]:
 
     readers = [(e, layered.get(e.name)) for e in examples if e.name in layered]
     for example, path in sliced:
-        example = replace(example, read_objects=partial(reader.objects, path)) if path else example
+        example = _with_objects(reader, split, example, path) if path else example
         readers.append((example, partial(reader.read, path) if path else None))
     if layered:
         places = {example.part.file: place for place, example in enumerate(examples)}
@@ -144,6 +146,23 @@ def _examples(reader: MaskReader, split: SplitReader) -> list[Example]:
         _check_spare_masks(split, masks, bare)
     mask_style = style if split.part.labels else None
     return split.labelled((replace(e, mask_style=mask_style), read) for e, read in readers)
+
+
+def _with_objects(reader: MaskReader, split: SplitReader, example: Example, mask: Path) -> Example:
+    if not split.part.objects:
+        return replace(example, read_objects=partial(reader.objects, mask))
+    if not (folder := split.settings.folder / split.part.objects).is_dir():
+        raise InputError(
+            f"{folder}: is no folder. Correct data.{split.name}.objects, or remove it."
+        )
+    numbers = folder / mask.relative_to(folder_of(split.labels))
+    if not (file := Part.of(numbers).file).exists():
+        return example
+    split.dataset.accounted.add(file)
+    split.dataset.label_files.add(file)
+    background = find_class(split.settings.background or BACKGROUND, split.dataset.classes)
+    read = partial(reader.objects_beside, numbers, mask, VOID if background is None else background)
+    return replace(example, read_objects=read, numbers_all=False)
 
 
 def _per_class_readers(

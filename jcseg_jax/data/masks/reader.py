@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import scipy  # Its parts load on first use.
 
-from jcseg_jax.config.data import Code
+from jcseg_jax.config.data import UNNUMBERED, Code
 from jcseg_jax.data.dataset import VOID, Dataset, Remark
 from jcseg_jax.data.grouping import spaced
 from jcseg_jax.data.masks.audit import MaskAudit
@@ -45,6 +45,16 @@ class MaskReader:
 
     def objects(self, path: Path, shape: tuple[int, int]) -> np.ndarray | None:
         return None if self.legend.others is None else self.open(path, shape).numbered()
+
+    def objects_beside(
+        self, numbers: Path, mask: Path, background: int, shape: tuple[int, int]
+    ) -> np.ndarray:
+        """From a file of their own, in which 0 is no object. Only the `background` has none."""
+        stored = self.open(numbers, shape)
+        found = stored.labels(np.arange(1, len(stored.pixels) + 1) * stored.colours.any(axis=1))
+        return np.where(
+            self.read(mask, shape) == background, 0, np.where(found > 0, found, UNNUMBERED)
+        )
 
     def open(self, path: Path, shape: tuple[int, int] | None) -> StoredMask:
         mask = self.load(path, shape, lambda finding: self.remark(finding, path))

@@ -1,9 +1,9 @@
 """Labels as run lengths, so that the work on them grows with their outlines and not their area."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Self
 
 import numpy as np
@@ -40,6 +40,12 @@ class Runs:
     def of(cls, labels: np.ndarray) -> Self:
         return cls.of_bands([labels], (labels.shape[0], labels.shape[1]))
 
+    @classmethod
+    def combined(cls, combine: Callable[..., np.ndarray], *masks: Self) -> Self:
+        """`combine` takes each mask's labels of the same pixels, and gives theirs."""
+        places = reduce(np.union1d, (mask.starts for mask in masks))
+        return cls._merged(places, combine(*(mask._at(places) for mask in masks)), masks[0].shape)
+
     @cached_property
     def classes(self) -> frozenset[int]:
         return frozenset(np.unique(self.values).tolist()) - {VOID}
@@ -48,8 +54,17 @@ class Runs:
     def nbytes(self) -> int:
         return self.starts.nbytes + self.values.nbytes
 
+    def at(self, row: int, column: int) -> int:
+        """VOID outside of the image."""
+        is_inside = 0 <= row < self.shape[0] and 0 <= column < self.shape[1]
+        return int(self._at(np.array(row * self.shape[1] + column))) if is_inside else VOID
+
     def count(self, label: int) -> int:
         return int((self._ends - self.starts)[self.values == label].sum())
+
+    def areas(self, count: int) -> np.ndarray:
+        """Of the labels below `count`."""
+        return np.bincount(self.values + np.int32(1), self._ends - self.starts, count + 1)[1:]
 
     def equals(self, other: Self) -> bool:
         pairs = (self.starts, other.starts), (self.values, other.values)
@@ -60,7 +75,7 @@ class Runs:
         values = self.values if table is None else table[self.values]
         return np.repeat(values, self._ends - self.starts).reshape(self.shape)
 
-    def within(self, window: Window) -> np.ndarray:
+    def within(self, window: Window, keeps_thin: bool = True) -> np.ndarray:
         """The label at each cell's centre, or else any in the cell, so that thin strokes stay."""
         down, across = window.centres(self.shape)
         rows, columns = np.divmod(self.starts, self.shape[1])
@@ -68,7 +83,7 @@ class Runs:
         is_seen = down[above.clip(max=window.rows - 1)] == rows
         firsts = above * window.columns + is_seen * np.searchsorted(across, columns)
         seen = np.repeat(self.values, np.diff(firsts, append=window.rows * window.columns))
-        if window.step > 1:
+        if window.step > 1 and keeps_thin:
             touched = np.full_like(seen, VOID)
             for label in self.classes:
                 self._cells_of(label, window).paint(touched, label)
@@ -97,16 +112,13 @@ class Runs:
 
     def over(self, other: Self) -> Self:
         """The other's labels show where this has none."""
-        places = np.union1d(self.starts, other.starts)
-        top = self._at(places)
-        return self._merged(places, np.where(top == VOID, other._at(places), top), self.shape)
+        return self.combined(lambda top, below: np.where(top == VOID, below, top), self, other)
 
     def without(self, marks: Self | None) -> Self:
         """VOID wherever `marks` is not 0."""
         if marks is None:
             return self
-        places = np.union1d(self.starts, marks.starts)
-        return self._merged(places, np.where(marks._at(places), VOID, self._at(places)), self.shape)
+        return self.combined(lambda labels, marked: np.where(marked, VOID, labels), self, marks)
 
     @classmethod
     def _merged(cls, starts: np.ndarray, values: np.ndarray, shape: Size) -> Self:

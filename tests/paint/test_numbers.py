@@ -1,0 +1,173 @@
+"""Each outlined object keeps its number, from the click to the training and the tables."""
+
+import csv
+import errno
+import json
+import shutil
+
+import numpy as np
+import pytest
+from PIL import Image
+
+import jcseg_jax
+from jcseg_jax.config.data import UNNUMBERED
+from jcseg_jax.config.files import load_config
+from jcseg_jax.data.loading import load_dataset
+from jcseg_jax.data.survey import survey
+from jcseg_jax.paint import jobs
+from jcseg_jax.training.pipeline import train_model
+from tests.helpers import save
+from tests.objects.cells import discs
+from tests.paint.client import GROUND, IMAGES, Refused, brush, mask_of, numbers_of, outline
+
+ROWS, COLUMNS = np.mgrid[:128, :128]
+DISC = np.hypot(ROWS - 32, COLUMNS - 32) < 16
+# No splitting could tell them apart.
+LEFT, RIGHT = DISC & (COLUMNS < 32), DISC & (COLUMNS >= 32)
+HALVES = LEFT + 2 * RIGHT
+
+
+def with_halves(client, image=0):
+    client.edit(image, brush(1, GROUND), outline(2, LEFT), outline(2, RIGHT))
+    return client
+
+
+def assert_numbers(client, expected, name="0.png"):
+    np.testing.assert_array_equal(numbers_of(client.root, name), expected)
+
+
+def as_training_numbers(root):
+    dataset = load_dataset(load_config(root / "jcseg.yaml").data, root / "cache", 0)
+    found = {image.example.name: image.objects() for image in survey(dataset)["train"]}
+    assert not dataset.problems and not [note for note in dataset.notes if "Skipped" in note]
+    return found
+
+
+def test_numbers_outlast_undo_a_deleted_class_a_new_name_and_a_restart(opened, folder):
+    client = with_halves(opened())
+    assert jcseg_jax.measure(numbers_of(client.root, "0.png")).classes["objects"][1] == 2
+    client.edit(0, "undo", "undo")
+    assert_numbers(client, None)
+    client.edit(0, "redo", "redo", "clear", "undo")
+    client.call("change_class", value=2, deleted=True)
+    client.call("change_class", value=2, deleted=False, name="cell")
+    (folder / "0.png").rename(folder / "9.png")
+    client = opened()
+    assert_numbers(client, None)
+    assert_numbers(client, HALVES, "9.png")
+    client.edit(3, "undo")
+    assert_numbers(client, LEFT, "9.png")
+
+
+def test_an_object_is_erased_painted_over_enlarged_and_removed(opened):
+    client = with_halves(opened())
+    shown = client.edit(
+        0, brush(0, [(20, 28)]), brush(1, [(40, 28)]), brush(2, [(32, 60), (32, 32)])
+    )
+    assert_numbers(client, HALVES * (shown == 2))
+    longer = client.edit(0, brush(2, [(24, 36), (60, 36)]))
+    assert_numbers(client, np.where(shown == 2, HALVES, longer == 2))
+    removed = client.edit(0, {"kind": "remove", "point": [40.5, 40.5]})
+    np.testing.assert_array_equal(removed, longer * ~(RIGHT & (shown == 2)))
+    np.testing.assert_array_equal(client.edit(0, {"kind": "remove", "point": [-5, 500]}), removed)
+
+
+def test_an_outline_replaces_its_like_cuts_into_a_larger_and_spares_a_smaller(opened):
+    client, shifted = opened(), np.roll(DISC, 2, axis=1)
+    shown = client.edit(0, outline(2, DISC), outline(2, shifted))
+    np.testing.assert_array_equal(shown, 2 * shifted)
+    client.edit(0, outline(2, LEFT, id="left"), outline(2, LEFT & shifted, replaces="left"))
+    assert_numbers(client, expected := shifted * (1 + LEFT))
+    shown = client.edit(0, outline(1, ROWS < 100))
+    np.testing.assert_array_equal(shown, (1 + shifted) * (ROWS < 100))
+    assert_numbers(client, expected)  # The background has no objects.
+
+
+def test_an_edit_that_a_browser_has_kept_gets_a_number_of_its_own(opened):
+    client = opened()
+    client.edit(0, outline(2, LEFT, time=9))
+    client.edit(0, outline(2, DISC, time=5, kept=True))
+    assert_numbers(client, HALVES)
+
+
+def test_a_full_disk_leaves_the_mask_and_its_numbers_alike(opened, monkeypatch):
+    client, write = opened(), Image.Image.save
+    client.edit(0, outline(2, LEFT))
+
+    def refuse_numbers(picture, *arguments, **options):
+        if picture.mode == "I;16":
+            raise OSError(errno.ENOSPC, "No space left on device")
+        write(picture, *arguments, **options)
+
+    monkeypatch.setattr(Image.Image, "save", refuse_numbers)
+    with pytest.raises(Refused, match=r"disk: .*No space"):
+        client.edit(0, outline(2, RIGHT))
+    np.testing.assert_array_equal(mask_of(client.root, "0.png"), 2 * LEFT)
+    assert_numbers(client, LEFT)
+
+
+def test_training_reads_what_is_outlined_and_knows_what_is_not(opened):
+    client = with_halves(opened())
+    shown = client.edit(0, brush(2, [(90, 96)]))
+    client.teach(1)
+    found = as_training_numbers(client.root)
+    assert found["1.png"] is None and len(np.unique(found["0.png"][DISC])) == 2
+    np.testing.assert_array_equal(found["0.png"] == 0, shown == 1)
+    np.testing.assert_array_equal(found["0.png"] == UNNUMBERED, (shown != 1) & ~DISC)
+    shutil.rmtree(client.root / "objects")
+    with pytest.raises(jcseg_jax.InputError, match=r"data\.train\.objects"):
+        as_training_numbers(client.root)
+
+
+@pytest.mark.parametrize("is_upgraded", [False, True])
+def test_a_folder_s_numbered_masks_arrive_with_their_numbers(opened, tmp_path, is_upgraded):
+    folder, numbers = tmp_path / "cells", HALVES * 300 + 7 * (ROWS > 120)
+    save(folder / "images" / "a.png", IMAGES[0])
+    save(folder / "masks" / "a.png", numbers.astype(np.uint16))
+    config = "output: run\ndata: {instances: true, train: {images: images, labels: masks}}"
+    save(folder / "jcseg.yaml", config)
+    ranks = np.unique(numbers, return_inverse=True)[1]
+    if is_upgraded:  # Version 2 copied the classes alone.
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr("jcseg_jax.data.dataset.Example.objects", lambda *_: None)
+            opened(folder).edit(0, brush(1, GROUND))
+        record = folder / "jcseg-paint" / "painter.json"
+        save(record, json.dumps(json.loads(record.read_text()) | {"format_version": 2}))
+    client = opened(folder)
+    client.edit(0)
+    assert_numbers(client, ranks, "images/a.png")
+    client.edit(0, outline(2, mine := np.hypot(ROWS - 80, COLUMNS - 80) < 9))
+    save(folder / "masks" / "a.png", (numbers + 9 * (ROWS < 5)).astype(np.uint16))
+    opened(folder).edit(0)
+    assert_numbers(client, ranks + (ranks > 1) + 2 * (ROWS < 5) + 5 * mine, "images/a.png")
+
+
+@pytest.mark.slow
+def test_training_learns_to_split_from_a_few_outlines_and_tables_count_as_drawn(
+    opened, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(jobs, "holds_accelerator", lambda: True)  # Spares a start of JAX.
+    pairs = [
+        (y + down, x + right, 11)
+        for y in (22, 84)
+        for x in (22, 84)
+        for down, right in [(0, 0), (9, 17)]
+    ]
+    cells = discs((128, 128), pairs)
+    noise = np.random.default_rng(0).integers(0, 30, cells.shape)
+    for name, turns in {"a.png": 0, "b.png": 1}.items():
+        save(tmp_path / "cells" / name, np.rot90(180 * (cells > 0) + noise, turns).astype(np.uint8))
+    client, drawn = opened(tmp_path / "cells"), [cells == 1, cells == 2, cells == 3]
+    ground = brush(1, [(2, 60), (125, 60)]), brush(1, [(5, 40), (22, 37), (50, 50), (54, 20)], 3)
+    client.edit(0, *ground, *(outline(2, inside) for inside in drawn))
+    assert client.job("measure", min_area=20)["outcome"] == "done"
+    found = np.array(Image.open(client.root / "predictions" / "objects" / "a.png"))
+    for inside in drawn:
+        np.testing.assert_array_equal(found == found[inside][0], inside)
+    rows = csv.DictReader(
+        (client.root / "predictions" / "images.csv").read_text("utf-8-sig").splitlines()
+    )
+    assert [row["objects"] for row in rows if row["class"] == "object"] == ["6", "4"]
+    model = train_model(client.root / "jcseg.yaml")
+    labels = model.predict(tmp_path / "cells" / "b.png")
+    assert jcseg_jax.measure(labels, model).classes["objects"].tolist() == [0, 8]
