@@ -135,6 +135,7 @@ def _apply(task: dict[str, Any]) -> dict[str, Any]:
             Path(task["out"]),
             legend=Legend(**task["legend"]),
             corrections={Path(image): Path(mask) for image, mask in task["corrections"].items()},
+            drawn={Path(image): Path(numbers) for image, numbers in task["drawn"].items()},
             only=True,
             advice="Move them away, and try again.",
             **task["options"],

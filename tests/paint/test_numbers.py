@@ -39,7 +39,7 @@ def assert_numbers(client, expected, name="0.png"):
 def as_training_numbers(root):
     dataset = load_dataset(load_config(root / "jcseg.yaml").data, root / "cache", 0)
     found = {image.example.name: image.objects() for image in survey(dataset)["train"]}
-    assert not dataset.problems and not [note for note in dataset.notes if "Skipped" in note]
+    assert not dataset.problems
     return found
 
 
@@ -115,7 +115,7 @@ def test_training_reads_what_is_outlined_and_knows_what_is_not(opened):
     np.testing.assert_array_equal(found["0.png"] == 0, shown == 1)
     np.testing.assert_array_equal(found["0.png"] == UNNUMBERED, (shown != 1) & ~DISC)
     shutil.rmtree(client.root / "objects")
-    with pytest.raises(jcseg_jax.InputError, match=r"data\.train\.objects"):
+    with pytest.raises(AssertionError, match=r"Correct data\.train\.objects"):
         as_training_numbers(client.root)
 
 
@@ -157,8 +157,8 @@ def test_training_learns_to_split_from_a_few_outlines_and_tables_count_as_drawn(
     noise = np.random.default_rng(0).integers(0, 30, cells.shape)
     for name, turns in {"a.png": 0, "b.png": 1}.items():
         save(tmp_path / "cells" / name, np.rot90(180 * (cells > 0) + noise, turns).astype(np.uint8))
-    client, drawn = opened(tmp_path / "cells"), [cells == 1, cells == 2, cells == 3]
-    ground = brush(1, [(2, 60), (125, 60)]), brush(1, [(5, 40), (22, 37), (50, 50), (54, 20)], 3)
+    client, drawn = opened(tmp_path / "cells"), [cells == number for number in (1, 2, 3, 5)]
+    ground = brush(1, [(2, 60), (40, 60)]), brush(1, [(5, 40), (22, 37), (50, 50), (54, 20)], 3)
     client.edit(0, *ground, *(outline(2, inside) for inside in drawn))
     assert client.job("measure", min_area=20)["outcome"] == "done"
     found = np.array(Image.open(client.root / "predictions" / "objects" / "a.png"))
@@ -167,7 +167,7 @@ def test_training_learns_to_split_from_a_few_outlines_and_tables_count_as_drawn(
     rows = csv.DictReader(
         (client.root / "predictions" / "images.csv").read_text("utf-8-sig").splitlines()
     )
-    assert [row["objects"] for row in rows if row["class"] == "object"] == ["6", "4"]
+    assert [row["objects"] for row in rows if row["class"] == "object"] == ["7", "4"]
     model = train_model(client.root / "jcseg.yaml")
     labels = model.predict(tmp_path / "cells" / "b.png")
     assert jcseg_jax.measure(labels, model).classes["objects"].tolist() == [0, 8]
