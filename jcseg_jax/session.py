@@ -1,6 +1,7 @@
-"""The loop of painting, refitting and looking."""
+"""The loop of painting, answering, refitting and looking."""
 
 import os
+import threading
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -10,6 +11,7 @@ import numpy as np
 from PIL import Image
 
 from jcseg_jax.calibration.upsampling import GridScores
+from jcseg_jax.data.answers import CANNOT_TELL, Place
 from jcseg_jax.data.dataset import VOID
 from jcseg_jax.errors import InputError
 from jcseg_jax.interactive.images import Images
@@ -23,7 +25,7 @@ _NEW_CANDIDATES = 8
 
 
 class Session:
-    """Learns from strokes while they are painted. Its methods may be called from any thread.
+    """Learns from strokes and answers as they come. Its methods may be called from any thread.
 
     Args:
         images: A folder, one image, or a sequence of arrays, Pillow images or files. In a folder
@@ -70,6 +72,7 @@ class Session:
                 raise InputError(f"{key}: a session fits the linear head to strokes. Use fit.")
         self._settings, self._images = sectioned(settings), Images(images, config.data, axes)
         self._sketch, self._learner = Sketch(self._images, config), Learner(self._images, config)
+        self._asked, self._asking = set[Place](), threading.Lock()
 
     def __len__(self) -> int:
         return len(self._images)
@@ -115,10 +118,57 @@ class Session:
         if index in self._sketch.painting.strokes:
             self._learner.prepare(index)
 
-    def labels(self, index: int) -> np.ndarray:
-        """The class index of each pixel, (H, W), which agrees with the image's strokes.
+    def ask(self, count: int = 20) -> list[Place]:
+        """The pixels whose classes would teach most, each with an `image`, a `row` and a `column`.
 
-        Until something is painted, all are -1, as are the pixels without data.
+        No pixel comes twice. It needs no label yet, and refits first, so answer before asking more.
+
+        Args:
+            count: How many to give. There are fewer only if the images have no more to offer.
+
+        Example:
+            for place in session.ask(20):
+                session.answer(place, int(masks[place.image][place.row, place.column]))
+        """
+        _check_count(count)
+        with self._asking:
+            places = self._learner.questions(self._sketch.painting, int(count), self._asked)
+            self._asked.update(places)
+        return places
+
+    def answer(self, place: tuple[int, int, int], index: int | None) -> None:
+        """Tells a pixel's class, in place of an earlier answer there. Bad input changes nothing.
+
+        Args:
+            place: One from `ask`, or any (image, row, column).
+            index: The class's place in `classes`, or None if you cannot tell.
+
+        Example:
+            session.answer(place, session.classes.index("road"))
+        """
+        self._sketch.answer(place, index)
+
+    def forget(self, place: tuple[int, int, int]) -> None:
+        """Takes an answer back.
+
+        Args:
+            place: One that has an answer.
+
+        Example:
+            session.forget(list(session.answers)[-1])
+        """
+        self._sketch.forget(place)
+
+    @property
+    def answers(self) -> dict[Place, int | None]:
+        """What `answer` was told, oldest first."""
+        answers = self._sketch.painting.answers.items()
+        return {place: None if label == CANNOT_TELL else label for place, label in answers}
+
+    def labels(self, index: int) -> np.ndarray:
+        """The class index of each pixel, (H, W), which agrees with strokes and answers.
+
+        Until something is painted or answered, all are -1, as are the pixels without data.
 
         Args:
             index: The image's number, from 0.
@@ -129,10 +179,13 @@ class Session:
         index, painting = self._images.checked(index), self._sketch.painting
         shape = self._images.shape(index)
         self._learner.encodings.request(index)
-        if not painting.strokes:
+        if not painting.painted:
             return np.full(shape, VOID, np.int32)
         scores = self._learner.scores(self._learner.refit(painting), index)
         labels = GridScores.of(scores, shape).labels().astype(np.int32)
+        for (image, row, column), label in painting.answers.items():
+            if image == index and label != CANNOT_TELL:
+                labels[row, column] = label
         if strokes := painting.strokes.get(index):
             labels = np.where((drawn := strokes.labels()) >= 0, drawn, labels)
         missing = self._images.missing(index)
@@ -148,8 +201,7 @@ class Session:
         Example:
             ((image, row, column),) = session.suggest()
         """
-        if not isinstance(count, int | np.integer) or count < 1:
-            raise InputError(f"count: expected 1 or more; got {count!r}.")
+        _check_count(count)
         if index is not None:
             index = self._images.checked(index)
             return best_places({index: self._learner.uncertainty(self._trained(), index)}, 1)
@@ -187,3 +239,8 @@ class Session:
         if len((painting := self._sketch.painting).painted) < 2:
             raise InputError(TOO_FEW)
         return self._learner.refit(painting)
+
+
+def _check_count(count: Any) -> None:
+    if not isinstance(count, int | np.integer) or count < 1:
+        raise InputError(f"count: expected 1 or more; got {count!r}.")

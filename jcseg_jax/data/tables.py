@@ -76,6 +76,11 @@ def table_rows(path: Path, text: str, delimiter: str) -> Iterator[tuple[int, lis
         raise InputError(f"{path}, line {reader.line_num}: {error}. Check its quotes.") from None
 
 
+def guarded(text: str) -> str:
+    """For a cell. A spreadsheet would run what looks like a formula."""
+    return f"'{text}" if text.lstrip(" ").startswith(tuple("=+-@\t\r\n")) else text
+
+
 def _tag_rows(
     path: Path, rows: Iterator[tuple[int, list[str]]], header: list[str]
 ) -> Iterator[TagRow]:

@@ -12,6 +12,7 @@ from jcseg_jax.data.rasters.ground import pixel_sizes
 from jcseg_jax.data.rasters.intensity import has_data
 from jcseg_jax.data.rasters.pixel_size import PixelSize
 from jcseg_jax.data.rasters.raster import Raster
+from jcseg_jax.data.tables import guarded
 from jcseg_jax.objects.measuring import Sizes, Values, areas_by, measure_objects
 from jcseg_jax.objects.numbering import Numbering, Rows
 
@@ -114,8 +115,8 @@ def as_csv(tables: Sequence[Table]) -> bytes:
 
 
 def _cell(column: str, value: Any) -> Any:
-    if isinstance(value, str) and value.lstrip(" ").startswith(tuple("=+-@\t\r\n")):
-        return f"'{value}"  # A spreadsheet would run it.
+    if isinstance(value, str):
+        return guarded(value)
     if isinstance(value, float):
         digits = 7 if abs(value) < 1e4 and column not in _PLACES else 12
         return f"{value:.{digits}g}" if math.isfinite(value) else ""

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, reduce
 from typing import Any, ClassVar, NamedTuple, Protocol, Self
@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float
 
 from jcseg_jax.config.recipes import Recipe
 from jcseg_jax.features.maps import FeatureMaps, moments_of
-from jcseg_jax.features.tiles import FLIPS, Tile
+from jcseg_jax.features.tiles import FLIPS, GRID_STEP, Tile
 from jcseg_jax.runtime.devices import THIS_HOST, Devices
 from jcseg_jax.runtime.plain import fast_path_of
 from jcseg_jax.runtime.threads import map_in_threads
@@ -50,6 +50,14 @@ class LabelledTile(Protocol):
         """int16 on the tile's grid, with -1 where there is none."""
 
 
+class Answered(NamedTuple):
+    """A pixel whose class was asked for. Its centre is in fractions of its image's sides."""
+
+    image: int
+    down: float
+    across: float
+
+
 class Plan(NamedTuple):
     """How much a fit may spend."""
 
@@ -74,6 +82,7 @@ class TrainingSet:
     checkpoints: Cache | None = None
     key: str = ""  # a digest of all maps and labels, for `checkpoints`
     memo: dict[Any, Any] = field(default_factory=dict)  # what a head keeps for the next fit
+    answers: Mapping[Answered, int] = field(default_factory=dict)  # classes, in images of the tiles
 
     @property
     def tiles(self) -> list[LabelledTile]:
@@ -176,6 +185,17 @@ def upsample(grid: Any) -> Any:
 def along(array: Any, axis: int, start: int, stop: int | None) -> Any:
     """A slice of a NumPy or a JAX array."""
     return array[(slice(None),) * axis + (slice(start, stop),)]
+
+
+def with_answers(tile: LabelledTile, answers: Mapping[Answered, int]) -> np.ndarray:
+    """Its labels with a cell for each answer, for what knows labels alone."""
+    labels, place = tile.grid_labels().copy(), tile.tile
+    for (image, *spot), label in answers.items():
+        if image == tile.image:
+            pixel = np.multiply(spot, place.working).astype(int) - place[:2]
+            if (pixel >= 0).all() and (pixel < place.inside).all():
+                labels[*pixel // GRID_STEP] = label
+    return labels
 
 
 def count_classes(labels: np.ndarray, classes: int) -> np.ndarray:

@@ -1,17 +1,17 @@
 """Fits the linear head as training does, with the features and the last fit's work in memory."""
 
 import threading
-from collections import OrderedDict
 from collections.abc import Collection, Mapping
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
-import jax
 import numpy as np
+from scipy.special import softmax
 
 from jcseg_jax.config.settings import Config
+from jcseg_jax.data.answers import CANNOT_TELL, Place
 from jcseg_jax.data.dataset import VOID
 from jcseg_jax.data.fingerprints import Fingerprints, fingerprint_of
 from jcseg_jax.data.looks import Appearance, look_of
@@ -19,86 +19,30 @@ from jcseg_jax.data.masks.runs import Runs
 from jcseg_jax.data.masks.style import style_of
 from jcseg_jax.data.rasters.window import Window
 from jcseg_jax.evaluation.suggestions import Uncertainty, rank, uncertainty_on_grid
-from jcseg_jax.features.encoder import Encoder
 from jcseg_jax.features.maps import FeatureMaps
-from jcseg_jax.features.stores import room_for_maps
-from jcseg_jax.features.tiles import FLIPS, Resolution, Tile, canvas_of, grid_shape
-from jcseg_jax.heads.head import Plan, TrainingSet
+from jcseg_jax.features.tiles import Tile, grid_shape
+from jcseg_jax.heads.head import Answered, Plan, TrainingSet, with_answers
 from jcseg_jax.heads.linear.fitting import Unseen, judge_unseen
-from jcseg_jax.heads.linear.linear import Linear
-from jcseg_jax.heads.linear.rows import sample_of
+from jcseg_jax.heads.linear.linear import PRIOR_POWER, Linear
+from jcseg_jax.heads.linear.rows import sample_of, spots_of
+from jcseg_jax.interactive.candidates import Survey
+from jcseg_jax.interactive.encodings import Encoded, Encodings
 from jcseg_jax.interactive.images import Images
 from jcseg_jax.interactive.sketch import Painting
 from jcseg_jax.model.blending import blend
 from jcseg_jax.model.inputs import Inputs
-from jcseg_jax.model.pixel_scorer import PixelScorer, TileFeatures, workers_for
+from jcseg_jax.model.pixel_scorer import PixelScorer, TileFeatures
 from jcseg_jax.model.segmenter import Segmenter
-from jcseg_jax.runtime.compiler import keeping_compilations
 from jcseg_jax.runtime.forks import refuse_forked
 from jcseg_jax.runtime.threads import map_in_threads
-from jcseg_jax.store.cache import default_directory
+from jcseg_jax.sampling.questions import choose_questions
 from jcseg_jax.supervision.known import labels_on_grid, pixels_of
 from jcseg_jax.supervision.spreading import spread
 from jcseg_jax.training.calibrating import calibrate_by_shares, with_floors
 from jcseg_jax.training.pixels.fusion import score_pixels
-from jcseg_jax.training.pixels.scale import resolution_without_labels
-from jcseg_jax.training.run import backbone_for, start_run
+from jcseg_jax.training.run import start_run
 
-Encoded = dict[Tile, FeatureMaps]  # row by row
 _CALIBRATION_IMAGES, _MOST_STROKE_CELLS = 8, 4_000_000
-
-
-class Encodings:
-    """Encodes images in the background, and keeps the latest ones that fit in memory."""
-
-    def __init__(self, images: Images, config: Config) -> None:
-        self.cache = config.cache or default_directory()
-        self.resolution: Resolution | None = None  # until an image is encoded
-        self._images, self._config = images, config
-        self._entries: OrderedDict[tuple[int, int], Future[Encoded]] = OrderedDict()
-        self._worker, self._lock = ThreadPoolExecutor(1, "jcseg-encoder"), threading.Lock()
-
-    def request(self, index: int, view: int = 0) -> Future[Encoded]:
-        """`view` is a place in `FLIPS`. What has failed is tried again."""
-        with self._lock:
-            entry = self._entries.get((index, view))
-            if entry is None or (entry.done() and entry.exception()):
-                entry = self._entries[index, view] = self._worker.submit(self._encode, index, view)
-            self._entries.move_to_end((index, view))
-            return entry
-
-    def in_memory(self) -> list[int]:
-        with self._lock:
-            return [at for (at, view), entry in self._entries.items() if not view and _size(entry)]
-
-    @property
-    def has_encoder(self) -> bool:
-        return "encoder" in vars(self)
-
-    @cached_property
-    def encoder(self) -> Encoder:
-        """The worker is the first to ask, as it may have to be downloaded."""
-        return Encoder(backbone_for(self._config, self.cache))
-
-    def _encode(self, index: int, view: int) -> Encoded:
-        picture = self._images.read(index)
-        self.resolution = self.resolution or resolution_without_labels(
-            self._config, self._images.sampled_shapes() or [picture.shape]
-        )
-        tiles, encoder = self.resolution.tiles(picture.extent), self.encoder
-
-        def encode(tile: Tile) -> FeatureMaps:
-            return encoder.encode([np.flip(canvas_of(picture, tile), FLIPS[view])])[0]
-
-        with keeping_compilations(self.cache):
-            maps = list(map_in_threads(encode, tiles, workers_for(len(tiles))))
-        room = room_for_maps(self._config.memory_gb) - _bytes(maps)
-        with self._lock:
-            for key, entry in reversed([*self._entries.items()]):
-                room -= (size := _size(entry))
-                if size and room < 0:
-                    del self._entries[key]
-        return dict(zip(tiles, maps, strict=True))
 
 
 @dataclass(frozen=True)
@@ -122,6 +66,9 @@ class PaintedTile:
     def grid_labels(self) -> np.ndarray:
         return self.labels.labels()
 
+    def showing(self, answers: Mapping[Answered, int]) -> "PaintedTile":
+        return replace(self, labels=Runs.of(with_answers(self, answers)))
+
 
 @dataclass(frozen=True, eq=False)
 class Fit:
@@ -143,14 +90,15 @@ class Learner:
         self._images, self._config, self._views = images, config, config.pixels.views or 2
         self._last: Fit | None = None
         self._fitting = threading.Lock()
+        self._survey = Survey(images, lambda at: self.encodings.request(at).result(), config.seed)
         self.encodings.request(0)
 
-    def prepare(self, index: int) -> list[Future[Encoded]]:
-        """Starts to encode all that strokes on this image will need."""
-        return [self.encodings.request(index, view) for view in range(self._views)]
+    def prepare(self, index: int, views: int | None = None) -> list[Future[Encoded]]:
+        """Starts to encode all that strokes on this image will need. Answers need one view."""
+        return [self.encodings.request(index, view) for view in range(views or self._views)]
 
     def refit(self, painting: Painting) -> Fit:
-        """Something must be painted."""
+        """Something must be painted or answered."""
         refuse_forked()
         with self._fitting:
             if not self._last or self._last.painting != painting:
@@ -172,9 +120,39 @@ class Learner:
         bands = blend((tile, maps.bands) for tile, maps in encoded.items())
         return spread(scores, np.concatenate(list(bands)), shrunk(strokes))
 
+    def questions(
+        self,
+        painting: Painting,
+        count: int,
+        asked: Collection[Place] = (),
+        most_new: int | None = None,
+    ) -> list[Place]:
+        """None of them is painted, answered or `asked`. `most_new` images are encoded at most."""
+        refuse_forked()
+        taken = {*painting.answers, *asked}
+        parts = self._survey.candidates(len(taken) + count, most_new)
+        if not parts:
+            return []
+        places, features = map(np.concatenate, zip(*parts, strict=True))
+        is_free = np.array([tuple(place) not in taken for place in places.tolist()])
+        for image, strokes in painting.strokes.items():
+            if (here := places[:, 0] == image).any():
+                is_free[here] &= strokes.labels()[*places[here, 1:].T] == VOID
+        places, features, chances = places[is_free], features[is_free], None
+        if not len(places):
+            return []
+        if len(painting.painted) > 1:
+            model = self.refit(painting).head.softmax
+            prior = PRIOR_POWER * np.log(model.shares.clip(1e-9))
+            chances = softmax(model.logits(features) + prior, axis=1)
+        random = np.random.default_rng([self._config.seed, len(taken)])
+        chosen = choose_questions(features, chances, features[:0], count, random)
+        return [Place(*place) for place in places[chosen].tolist()]
+
     def unseen(self, fit: Fit, leaving_out: Collection[int] = ()) -> Unseen | None:
-        """None while fewer than two classes have two strokes."""
-        data = replace(fit.data, held_out=frozenset(leaving_out))
+        """None while fewer than two classes have two strokes. Answers are no fair sample."""
+        tiles = [tile for tile in fit.tiles if tile.image in fit.painting.strokes]
+        data = replace(fit.data, all_tiles=tiles, held_out=frozenset(leaving_out), answers={})
         return judge_unseen(sample_of(data)) if data.tiles else None
 
     def uncertainty(self, fit: Fit, index: int) -> Uncertainty:
@@ -188,17 +166,18 @@ class Learner:
         return uncertainty_on_grid(chances, look, self._images.shape(index), marks)
 
     def model(self, fit: Fit) -> Segmenter:
-        (legend, strokes), scorer, shares = fit.painting, self._scorer(fit), fit.head.softmax.shares
-        classes, sampled = list(legend.classes), sorted(strokes)
+        legend, scorer, shares = fit.painting.legend, self._scorer(fit), fit.head.softmax.shares
+        classes, taught = list(legend.classes), fit.painting.images
+        sampled = sorted(fit.painting.strokes) or taught
         sampled = sampled[:: -(-len(sampled) // _CALIBRATION_IMAGES)]
         with start_run(self._config) as run:
-            tiles = [tile for tile in fit.tiles if tile.image in sampled]
+            tiles = [tile.showing(fit.data.answers) for tile in fit.tiles if tile.image in sampled]
             sample = score_pixels(run, scorer, tiles, shares).sample  # type: ignore[arg-type]
             calibrated = calibrate_by_shares(run, sample, pixels_of(shares), classes)
             held_out = np.zeros(len(self._images), bool)
             calibrated = with_floors(run, calibrated, sample, held_out, classes)
-        sides = [float(np.sqrt(np.prod(painted.shape))) for painted in strokes.values()]
-        images = map(self._images.read, sorted(strokes))
+        sides = [float(np.sqrt(np.prod(self._images.shape(index)))) for index in taught]
+        images = map(self._images.read, taught)
         pairs = ((look_of(image), fingerprint_of(image.rgb)) for image in images)
         looks, fingerprints = zip(*pairs, strict=True)
         reading, appearance = self._images.reading, Appearance.of(looks)
@@ -217,22 +196,29 @@ class Learner:
         return PixelScorer(resolution, self.encodings.encoder, fit.head, views=views)
 
     def _fitted(self, painting: Painting, last: Fit | None) -> Fit:
-        names, strokes = painting.legend.classes, painting.strokes
+        names, strokes, taught = painting.legend.classes, painting.strokes, painting.images
         tiles, memo, start = [], {}, None
         if last:
-            same = {at for at, runs in last.painting.strokes.items() if runs is strokes.get(at)}
+            same = {at for at in taught if last.painting.strokes.get(at) is strokes.get(at)}
             tiles = [replace(tile, classes=len(names)) for tile in last.tiles if tile.image in same]
-            memo = {tile: kept for tile, kept in last.data.memo.items() if tile.image in same}
+            memo = {key: kept for key, kept in last.data.memo.copy().items() if key.image in same}
             earlier = last.painting.legend.classes
             start = last.head if names[: len(earlier)] == earlier else None
-        for index in strokes.keys() - {tile.image for tile in tiles}:
-            places = list(self.prepare(index)[0].result())
-            grid = labels_on_grid(shrunk(strokes[index]), grid_shape(places[0].working))
+        for index in set(taught) - {tile.image for tile in tiles}:
+            drawn = strokes.get(index)
+            places = list(self.prepare(index, None if drawn else 1)[0].result())
+            grid = labels_on_grid(shrunk(drawn) if drawn else None, grid_shape(places[0].working))
             for place in places:
                 labels = Runs.of(place.filled_up(grid[place.cells], VOID))
                 tiles.append(PaintedTile(index, place, labels, self.encodings, len(names)))
         tiles.sort(key=lambda tile: tile.image)
-        data = TrainingSet(tiles, views=self._views, plan=Plan(seed=self._config.seed), memo=memo)
+        answers = {
+            Answered(image, *spots_of(np.array(pixel), self._images.shape(image))): label
+            for (image, *pixel), label in painting.answers.items()
+            if label != CANNOT_TELL
+        }
+        plan = Plan(seed=self._config.seed)
+        data = TrainingSet(tiles, views=self._views, plan=plan, memo=memo, answers=answers)
         return Fit(painting, tiles, data, Linear.fit(data, start))
 
 
@@ -245,11 +231,3 @@ def best_places(seen: Mapping[int, Uncertainty], count: int) -> list[Suggestion]
 def shrunk(strokes: Runs) -> np.ndarray:
     """As an array, which is smaller if the image is far larger than its grid."""
     return strokes.within(Window.whole(strokes.shape, _MOST_STROKE_CELLS))
-
-
-def _size(entry: Future[Encoded]) -> int:
-    return _bytes([*entry.result().values()]) if entry.done() and not entry.exception() else 0
-
-
-def _bytes(maps: list[FeatureMaps]) -> int:
-    return sum(leaf.nbytes for leaf in jax.tree.leaves(maps))

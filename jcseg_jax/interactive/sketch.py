@@ -1,12 +1,16 @@
-"""Images with their classes and strokes. Nothing here imports JAX."""
+"""Images with their classes, strokes and answers. Nothing here imports JAX."""
 
 import threading
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from types import MappingProxyType
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from jcseg_jax.config.data import Code
 from jcseg_jax.config.limits import MAX_CLASSES
 from jcseg_jax.config.settings import Config
+from jcseg_jax.data.answers import CANNOT_TELL, Place, label_of
 from jcseg_jax.data.dataset import VOID
 from jcseg_jax.data.masks.in_memory import meanings_of, truth_of
 from jcseg_jax.data.masks.legend import Legend, listed_legend, unvoided
@@ -23,11 +27,19 @@ class Painting(NamedTuple):
 
     legend: Legend
     strokes: dict[int, Runs]  # class indices, for the images that have any
+    answers: Mapping[Place, int] = MappingProxyType({})  # indices or CANNOT_TELL, oldest first
 
     @property
     def painted(self) -> set[int]:
-        """The classes that have a stroke."""
-        return {label for runs in self.strokes.values() for label in runs.classes}
+        """The classes that have a stroke or an answer."""
+        drawn = {label for runs in self.strokes.values() for label in runs.classes}
+        return drawn | set(self.answers.values()) - {CANNOT_TELL}
+
+    @property
+    def images(self) -> list[int]:
+        """Those that teach something."""
+        answered = {place.image for place, label in self.answers.items() if label != CANNOT_TELL}
+        return sorted(answered | self.strokes.keys())
 
 
 class Sketch:
@@ -43,13 +55,13 @@ class Sketch:
         if not isinstance(name, str) or not (name := name.strip()):
             raise InputError(f"name: expected a class's name; got {name!r}.")
         with self.lock:
-            legend, strokes = self.painting
+            legend = self.painting.legend
             if name in legend.classes:
                 raise InputError(f"There is a class '{name}' already.")
             if (count := len(legend.classes)) == MAX_CLASSES:
                 raise InputError(f"There may be {MAX_CLASSES} classes at most.")
             longer = relisted(legend, [*legend.classes, name], [*range(count), None])
-            self.painting = Painting(longer, strokes)
+            self.painting = self.painting._replace(legend=longer)
             return _next_value(legend.meanings)
 
     def set_strokes(self, index: int, values: Any) -> None:
@@ -57,7 +69,7 @@ class Sketch:
         shape, name = self.images.shape(index), self.images.name(index)
         missing = self.images.missing(index)
         with self.lock:
-            legend, earlier = self.painting
+            legend, earlier, _ = self.painting
             void = [code for code, meaning in legend.meanings.items() if meaning == VOID]
             mask, strokes = truth_of(values, shape, name, void), dict(earlier)
             if isinstance(mask, StoredMask):
@@ -69,7 +81,46 @@ class Sketch:
                 )
             if mask is None or not strokes[index].classes:
                 strokes.pop(index, None)
-            self.painting = Painting(legend, strokes)
+            self.painting = self.painting._replace(strokes=strokes)
+
+    def answer(self, place: Any, index: Any) -> None:
+        """It replaces an earlier answer there."""
+        place = self._checked(place)
+        missing = self.images.missing(place.image)
+        with self.lock:
+            legend, _, answers = self.painting
+            if index is not None and not legend.classes:
+                raise InputError("index: there is no class yet. Add one with add_class.")
+            label = label_of(index, "index", len(legend.classes))
+            if label != CANNOT_TELL and missing and missing.labels()[place[1:]]:
+                raise InputError(f"place: {self.images.name(place.image)} has no data there.")
+            self.painting = self.painting._replace(answers={**answers, place: label})
+
+    def forget(self, place: Any) -> None:
+        place = self._checked(place)
+        with self.lock:
+            answers = dict(self.painting.answers)
+            if answers.pop(place, None) is None:
+                raise InputError(f"place: {tuple(place)} has no answer.")
+            self.painting = self.painting._replace(answers=answers)
+
+    def _checked(self, place: Any) -> Place:
+        if not all(hasattr(place, name) for name in Place._fields):
+            values = list(place) if np.iterable(place) else []
+        else:
+            values = [getattr(place, name) for name in Place._fields]
+        if len(values) != 3 or not all(isinstance(value, int | np.integer) for value in values):
+            raise InputError(f"place: expected (image, row, column) as integers; got {place!r}.")
+        image, row, column = map(int, values)
+        if image not in range(len(self.images)):
+            raise InputError(f"place: its image is {image}. Expected 0 to {len(self.images) - 1}.")
+        rows, columns = self.images.shape(image)
+        if row not in range(rows) or column not in range(columns):
+            raise InputError(
+                f"place: row {row}, column {column} lies outside of {self.images.name(image)}, "
+                f"which has {rows} rows and {columns} columns."
+            )
+        return Place(image, row, column)
 
 
 def relisted(legend: Legend, names: Sequence[str], origins: Sequence[int | None]) -> Legend:

@@ -7,11 +7,10 @@ from functools import cached_property
 import numpy as np
 
 from jcseg_jax.calibration.calibration import Calibration
+from jcseg_jax.data.answers import CANNOT_TELL
 from jcseg_jax.errors import InputError, suggestion
 from jcseg_jax.sampling.calibrating import calibration_from
 from jcseg_jax.sampling.intervals import Fraction, Interval, ratio
-
-CANNOT_TELL = -1
 
 
 @dataclass(frozen=True, eq=False, repr=False)

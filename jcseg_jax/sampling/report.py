@@ -11,9 +11,10 @@ from matplotlib.figure import Figure
 from jcseg_jax import __version__
 from jcseg_jax.calibration.calibration import to_json
 from jcseg_jax.calibration.plots import to_png
+from jcseg_jax.data.answers import CANNOT_TELL
 from jcseg_jax.errors import counted, on_one_line
 from jcseg_jax.export.tables import Table, as_csv
-from jcseg_jax.sampling.estimate import CANNOT_TELL, Estimate
+from jcseg_jax.sampling.estimate import Estimate
 from jcseg_jax.sampling.folder import SampleFolder
 from jcseg_jax.sampling.intervals import Interval
 from jcseg_jax.store.atomic import json_bytes

@@ -4,25 +4,20 @@ import zlib
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 
 from jcseg_jax.calibration.inputs.forms import numbers, two_classes
+from jcseg_jax.data.answers import CANNOT_TELL, Place, label_of
 from jcseg_jax.errors import InputError, counted
-from jcseg_jax.sampling.estimate import CANNOT_TELL, Estimate
+from jcseg_jax.sampling.estimate import Estimate
 from jcseg_jax.sampling.pool import Patch, gather_pool
 from jcseg_jax.sampling.strata import allot, spread, stratified
 
 MOST_CLASSES = 1000
 # The pool's own chance then adds a few percent to an estimate's variance, at most.
 _POOL_PIXELS, _PIXELS_PER_POINT = 60_000, 100
-
-
-class Place(NamedTuple):
-    image: int
-    row: int
-    column: int
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -121,7 +116,7 @@ class Sample:
         if classes is not None:
             classes = _whole(classes, "classes", max(modelled, predicted))
         limit = classes or modelled or MOST_CLASSES
-        truth = np.array([_class_of(answer, at, limit) for at, answer in enumerate(given)])
+        truth = np.array([label_of(of, f"answers[{at}]", limit) for at, of in enumerate(given)])
         if (truth == CANNOT_TELL).all():
             raise InputError("answers: all say 'cannot tell', so there is nothing to estimate.")
         classes = classes or max(modelled, predicted, truth.max() + 1)
@@ -200,17 +195,6 @@ def _patch(values: np.ndarray, image: int) -> Patch:
         f"0 to {MOST_CLASSES - 1}, with -1 for no data, nor (H, W, C) probabilities that sum to 1. "
         "Logits need a softmax first."
     )
-
-
-def _class_of(answer: Any, point: int, classes: int) -> int:
-    if answer is None:
-        return CANNOT_TELL
-    if np.ndim(answer) or answer not in range(classes):
-        raise InputError(
-            f"answers[{point}]: is {answer!r}. Expected a class's index from 0 to {classes - 1}, "
-            "or None where you cannot tell."
-        )
-    return int(answer)
 
 
 def _whole(value: Any, name: str, least: int) -> int:

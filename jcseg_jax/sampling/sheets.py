@@ -1,19 +1,17 @@
 """The files in which people answer points: a table, and for maps a layer for a GIS."""
 
 import io
-import re
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
-from jcseg_jax.data.classes import ClassIndex, class_key
+from jcseg_jax.data.answers import meaning_of, refuse_answers
+from jcseg_jax.data.classes import class_key
 from jcseg_jax.data.geo.vectors import read_layers
 from jcseg_jax.data.tables import table_with
-from jcseg_jax.errors import InputError, suggestion
+from jcseg_jax.errors import InputError
 from jcseg_jax.export.tables import Table
 
 _FIELDS = ("point", "answer")
-_CANNOT_TELL = ("?", "cannot tell", "can't tell")
-_MOST_PROBLEMS = 10
 Rows = Iterator[tuple[str, dict[str, str | None]]]  # where each stands, and its cells
 
 
@@ -42,16 +40,13 @@ def read_answers(
             try:
                 if point not in points:
                     raise InputError(f"'{point}' is no point of this sample. Put its name back.")
-                answer = _meaning(text, classes)
+                answer = meaning_of(text, classes, "name a further class with --new-classes")
                 if answers.setdefault(point, answer) != answer:
                     raise InputError(f"{point} has another answer in {sources[point]}. Keep one.")
                 sources[point] = source
             except InputError as error:
                 problems.append(f"{source}: {error}")
-    if len(problems) > _MOST_PROBLEMS:
-        problems[_MOST_PROBLEMS:] = [f"There are {len(problems):,} such answers in all."]
-    if problems:
-        raise InputError("\n".join(problems))
+    refuse_answers(problems)
     return answers
 
 
@@ -68,16 +63,3 @@ def _layer_rows(path: Path) -> Rows:
     for layer in read_layers(path, None):
         for cells in zip(*layer.columns.values(), strict=True):
             yield layer.name, dict(zip(map(class_key, layer.columns), cells, strict=True))
-
-
-def _meaning(text: str, classes: Sequence[str]) -> int | None:
-    # A spreadsheet may keep the apostrophe that guards a name, or give a number decimals.
-    for name in (text, text.removeprefix("'"), re.sub(r"^(\d+)[.,]00?$", r"\1", text)):
-        if (index := ClassIndex(classes).find(name)) is not None:
-            return index
-    if class_key(text) not in _CANNOT_TELL:
-        raise InputError(
-            f"'{text}' is no class. {suggestion(text, classes)} Write ? if you cannot tell, or "
-            "name a further class with --new-classes."
-        )
-    return None

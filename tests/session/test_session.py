@@ -120,7 +120,7 @@ def test_images_are_read_when_first_needed_and_encoded_once():
 
 
 def test_what_exceeds_the_memory_is_dropped_and_encoded_again(monkeypatch):
-    monkeypatch.setattr("jcseg_jax.interactive.learner.room_for_maps", lambda _: 5e5)
+    monkeypatch.setattr("jcseg_jax.interactive.encodings.room_for_maps", lambda _: 5e5)
     images = Counted(IMAGES, 6)
     session = painted(1, images)
     first = [session.labels(index) for index in range(6)][1]

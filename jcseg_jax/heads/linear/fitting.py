@@ -10,7 +10,7 @@ import numpy as np
 import scipy  # Its parts load on first use.
 from jaxtyping import Bool, Float, Integer
 
-from jcseg_jax.heads.linear.rows import Rows, Sample, balanced
+from jcseg_jax.heads.linear.rows import ANSWER, Rows, Sample, balanced
 
 _FEWEST_VALIDATED, _VALIDATED_SHARE, _FOLDS = 512, 1 / 8, 3
 # The length of the standardised features of each map, of the bands, and of their filters.
@@ -30,6 +30,12 @@ class Softmax(NamedTuple):
     bias: np.ndarray  # for classes of equal shares
     moments: np.ndarray
     shares: np.ndarray  # of the classes in whole images, as estimated; 0 for those without a row
+
+    def logits(self, features: np.ndarray) -> np.ndarray:
+        """(rows, classes), for classes of equal shares, and -inf for those without a row."""
+        mean, spread = self.moments
+        kernel = self.kernel / spread[:, None]
+        return np.where(self.shares > 0, features @ kernel + (self.bias - mean @ kernel), -np.inf)
 
 
 class Unseen(NamedTuple):
@@ -113,6 +119,8 @@ def fit_softmax(sample: Sample, start: Softmax | None = None) -> Softmax:
     kernel, bias = (found * scales).T[:-1], found[:, -1]
     logits = np.where(learned, sample.anywhere.features @ kernel + (bias - mean @ kernel), -np.inf)
     shares = estimate_shares(logits, sample.anywhere.labels) * learned
+    answers = np.sum(sample.labelled.strokes == ANSWER)
+    bias = bias - np.float32(0.5 * answers / (answers + 20)) * np.log(shares.clip(1e-9), dtype="f")
     return Softmax(kernel * spread[:, None], bias, problem.moments, shares.astype(np.float32))
 
 

@@ -1,6 +1,6 @@
 """The cells that the linear head learns from, with their features."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from itertools import groupby
 from typing import NamedTuple
 
@@ -8,19 +8,21 @@ import numpy as np
 import scipy  # Its parts load on first use.
 
 from jcseg_jax.features.maps import STRIDES, FeatureMaps, interpolated
-from jcseg_jax.features.tiles import FLIPS, GRID_STEP, grid_shape
-from jcseg_jax.heads.head import LabelledTile, TrainingSet
+from jcseg_jax.features.tiles import FLIPS, GRID_STEP, Tile, grid_shape
+from jcseg_jax.heads.head import Answered, LabelledTile, TrainingSet
 from jcseg_jax.heads.linear.filters import planes_of, pyramid
 from jcseg_jax.runtime.threads import map_in_threads
 
 _PATCH = 16 // GRID_STEP  # Cells that lie closer than this tell much the same.
+_PATCHES_OF_AN_ANSWER, _ANSWERS_POWER = 7, 0.5
+ANSWER = -1  # in place of a stroke's number
 
 
 class Rows(NamedTuple):
     features: np.ndarray  # (rows, channels), as `features_at` gives them
     labels: np.ndarray
     images: np.ndarray
-    strokes: np.ndarray  # a number for each connected part of a class in an image
+    strokes: np.ndarray  # a number for each connected part of a class in an image, or ANSWER
     is_novel: np.ndarray  # whether no earlier row of its class lies in its patch
 
     def take(self, rows: np.ndarray) -> "Rows":
@@ -55,7 +57,7 @@ class _Drawn(NamedTuple):
 
 
 def sample_of(data: TrainingSet) -> Sample:
-    """`plan.rows` labelled rows at most, in which all classes weigh the same."""
+    """`plan.rows` labelled rows at most, in which all classes weigh the same, and the answers."""
     devices, size = data.devices, data.plan.rows
     present = devices.gather(np.array([tile.counts > 0 for tile in data.all_tiles]))
     # About twice as many are drawn, so that rare classes have enough.
@@ -69,21 +71,47 @@ def sample_of(data: TrainingSet) -> Sample:
         return kept
 
     images = groupby(data.all_tiles, lambda tile: (tile.image, tile.tile.working))
-    parts = list(map_in_threads(draw, [list(tiles) for _, tiles in images]))
+    groups = [list(tiles) for _, tiles in images]
+    parts = list(map_in_threads(draw, groups))
+
+    def usable(rows: Rows) -> Rows:
+        if devices.hosts > 1:
+            rows = Rows(*(devices.gather_in_order(column, rows.images) for column in rows))
+        return rows.take(~np.isin(rows.images, list(data.held_out))) if data.held_out else rows
 
     def gathered(is_anywhere: bool, most: int, count: int) -> Rows:
         marks = ((part.is_anywhere == is_anywhere) & (part.ranks < most) for part in parts)
-        rows = joined([part.rows.take(mark) for part, mark in zip(parts, marks, strict=True)])
-        if devices.hosts > 1:
-            rows = Rows(*(devices.gather_in_order(column, rows.images) for column in rows))
-        usable = np.flatnonzero(~np.isin(rows.images, list(data.held_out)))
-        groups = rows.labels[usable] * (not is_anywhere)
-        return rows.take(usable[balanced(groups, rows.images[usable], count)])
+        rows = usable(joined([p.rows.take(mark) for p, mark in zip(parts, marks, strict=True)]))
+        return rows.take(balanced(rows.labels * (not is_anywhere), rows.images, count))
 
-    labelled = gathered(False, quota.of_a_class, size)
+    drawn = gathered(False, quota.of_a_class, size)
     anywhere = gathered(True, quota.anywhere, size // 2)
-    weights = 1 / np.bincount(labelled.labels)[labelled.labels]
-    return Sample(labelled, weights, anywhere, parts[0].channels, present.shape[1])
+    answered = usable(_answered(data, groups, drawn.features.shape[1]))
+    weights = [
+        _weights(drawn.labels, 0) * drawn.is_novel.sum(),
+        _weights(answered.labels, _ANSWERS_POWER) * _PATCHES_OF_AN_ANSWER * len(answered.labels),
+    ]
+    labelled = joined([drawn, answered])
+    return Sample(labelled, np.concatenate(weights), anywhere, parts[0].channels, present.shape[1])
+
+
+def spots_of(pixels: np.ndarray, shape: np.ndarray | tuple[int, int]) -> np.ndarray:
+    """The centres of these rows and columns, in fractions of the image's sides."""
+    return (pixels + 0.5) / shape
+
+
+def features_among(
+    tiles: Sequence[Tile], maps_of: Callable[[Tile], FeatureMaps], spots: np.ndarray
+) -> np.ndarray:
+    """At some of an image's spots, each from the tile that it lies deepest in."""
+    offsets = spots[:, None] * tiles[0].working - [tile[:2] for tile in tiles]
+    depths = np.minimum(offsets, [tile.inside for tile in tiles] - offsets).min(axis=2)
+    homes = depths.argmax(axis=1)
+    parts = [
+        features_at(maps_of(tiles[home]), offsets[homes == home, home] / GRID_STEP - 0.5)
+        for home in np.unique(homes)
+    ]
+    return np.concatenate(parts)[np.argsort(np.argsort(homes, kind="stable"))]
 
 
 def features_at(maps: FeatureMaps, cells: np.ndarray) -> np.ndarray:
@@ -107,9 +135,38 @@ def balanced(labels: np.ndarray, images: np.ndarray, count: int) -> np.ndarray:
     return np.sort(order[:count])
 
 
+def _weights(labels: np.ndarray, power: float) -> np.ndarray:
+    """They sum to 1, and each class's to that power of its count."""
+    weights = np.bincount(labels)[labels] ** (power - 1.0)
+    return weights / weights.sum() if len(weights) else weights
+
+
+def _answered(data: TrainingSet, images: list[list[LabelledTile]], channels: int) -> Rows:
+    """Each answer's features stay in the memo, so its image need not stay in memory."""
+    asked, new = sorted(data.answers), dict[int, list[Answered]]()
+    for spot in asked:
+        if spot not in data.memo:
+            new.setdefault(spot.image, []).append(spot)
+
+    def describe(group: list[LabelledTile]) -> None:
+        tiles, spots = {tile.tile: tile for tile in group}, new[group[0].image]
+        found = features_among([*tiles], lambda tile: tiles[tile].maps(), np.array(spots)[:, 1:])
+        data.memo.update(zip(spots, found, strict=True))
+
+    list(map_in_threads(describe, [group for group in images if group[0].image in new]))
+    return Rows(
+        np.array([data.memo[spot] for spot in asked], np.float32).reshape(-1, channels),
+        np.array([data.answers[spot] for spot in asked], np.int16),
+        np.array([spot.image for spot in asked], int),
+        np.full(len(asked), ANSWER, np.int32),
+        np.ones(len(asked), bool),
+    )
+
+
 def _draw(tiles: list[LabelledTile], quota: _Quota, views: int, seed: int) -> _Drawn:
     """A tile's views describe its rows in turn."""
     parts, marks, all_ranks = [], [], []
+    views = views if any(tile.counts.any() for tile in tiles) else 1
     for tile, strokes in zip(tiles, _stroke_numbers(tiles), strict=True):
         labels = tile.grid_labels()
         # Not by the image's number, which differs between the painter and training.
