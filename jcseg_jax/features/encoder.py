@@ -27,13 +27,19 @@ def batch_size() -> int:
     return each * jax.local_device_count()
 
 
+def padded_count(images: int) -> int:
+    """An image for each device, or else whole batches. So a canvas is compiled in two sizes."""
+    devices = jax.local_device_count()
+    return devices if images <= devices else round_up(images, batch_size())
+
+
 @dataclass(frozen=True, eq=False)
 class Encoder:
     backbone: Backbone
 
-    def encode(self, canvases: Sequence[np.ndarray], pad_to: int = 1) -> list[FeatureMaps]:
-        """For canvases of one shape, on all devices. `pad_to` fills up a short batch."""
-        count = round_up(max(len(canvases), pad_to), jax.local_device_count())
+    def encode(self, canvases: Sequence[np.ndarray]) -> list[FeatureMaps]:
+        """For canvases of one shape, on all devices."""
+        count = padded_count(len(canvases))
         weights, structure = self._on_devices
         compute = _compiled(self.backbone.compiler_options)
         batch = compute(structure, weights, THIS_HOST.shard(np.stack(canvases), length=count))

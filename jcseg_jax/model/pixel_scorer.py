@@ -6,10 +6,10 @@ Both work tile by tile, from one pass of the backbone, and the tiles' scores are
 Each mirrored view, if there are any, takes another pass, for the head alone.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +21,7 @@ from jcseg_jax.calibration.upsampling import Scores
 from jcseg_jax.data.images import resize_labels
 from jcseg_jax.data.rasters.window import Window
 from jcseg_jax.data.rendering import Prepared
-from jcseg_jax.features.encoder import Encoder
+from jcseg_jax.features.encoder import Encoder, batch_size
 from jcseg_jax.features.maps import FeatureMaps
 from jcseg_jax.features.tiles import (
     FLIPS,
@@ -75,28 +75,36 @@ class PixelScorer:
         return blended(scored, shape, Window.whole(shape))
 
     def features(self, image: Prepared) -> Iterator[TileFeatures]:
-        tiles = self.resolution.tiles(image.extent)
-        return map_in_threads(partial(self.describe, image), tiles, workers_for(len(tiles)))
+        return _in_batches(partial(self.describe, image), self.resolution.tiles(image.extent))
 
     def scored(self, image: Prepared, tiles: list[Tile]) -> Iterator[ScoredTile]:
-        def score(tile: Tile) -> ScoredTile:
+        def has_data(tile: Tile) -> bool:
             missing = image.missing_in(window_of(image.shape, tile)[0])
-            if missing is not None and missing.all():
-                return tile, np.zeros((*grid_shape(tile.shape), len(self.head.learned)), np.float32)
-            return tile, self.tile_scores(self.describe(image, tile))
+            return missing is None or not missing.all()
 
-        return map_in_threads(score, tiles, workers_for(len(tiles)))
+        def score(batch: list[Tile]) -> list[ScoredTile]:
+            described = self.describe(image, [*filter(has_data, batch)])
+            found = {features.tile: self.tile_scores(features) for features in described}
+            empty = np.zeros((*grid_shape(batch[0].shape), len(self.head.learned)), np.float32)
+            return [(tile, found.get(tile, empty)) for tile in batch]
 
-    def describe(self, image: Prepared, tile: Tile) -> TileFeatures:
-        canvas, regions = canvas_of(image, tile), None
-        maps, *mirrored = (
-            self.encoder.encode([np.flip(canvas, axes)])[0] for axes in FLIPS[: self.views]
-        )
-        if self.regions and self.region_weight:
-            forest = tile_forest(image, tile, self.regions.settings)
-            (vectors,) = self.regions.encoder.describe([maps], [[forest]])
-            regions = RegionFeatures(forest, vectors)
-        return TileFeatures(tile, maps, regions, tuple(mirrored))
+        return _in_batches(score, tiles)
+
+    def describe(self, image: Prepared, tiles: list[Tile]) -> list[TileFeatures]:
+        """The tiles pass the backbone together."""
+        canvases, described = [canvas_of(image, tile) for tile in tiles], []
+        views = [
+            self.encoder.encode([np.flip(canvas, axes) for canvas in canvases]) if tiles else []
+            for axes in FLIPS[: self.views]
+        ]
+        for tile, maps, *mirrored in zip(tiles, *views, strict=True):
+            regions = None
+            if self.regions and self.region_weight:
+                forest = tile_forest(image, tile, self.regions.settings)
+                (vectors,) = self.regions.encoder.describe([maps], [[forest]])
+                regions = RegionFeatures(forest, vectors)
+            described.append(TileFeatures(tile, maps, regions, tuple(mirrored)))
+        return described
 
     def tile_scores(self, features: TileFeatures) -> np.ndarray:
         """On the tile's grid, like its two terms."""
@@ -124,6 +132,13 @@ class PixelScorer:
         assert self.regions and features.regions
         cells = resize_labels(features.regions.forest.superpixels, grid_shape(features.tile.shape))
         return self.regions.superpixel_scores(features.regions)[cells]
+
+
+def _in_batches(function: Callable[[list[Tile]], list[Any]], tiles: list[Tile]) -> Iterator[Any]:
+    size = batch_size()
+    batches = [tiles[first : first + size] for first in range(0, len(tiles), size)]
+    for results in map_in_threads(function, batches, workers_for(len(batches))):
+        yield from results
 
 
 def workers_for(jobs: int) -> int:

@@ -13,14 +13,14 @@ from PIL import Image
 
 from jcseg_jax.backbones.backbone import Backbone
 from jcseg_jax.data.images import resize_labels
-from jcseg_jax.features.encoder import stack_on_devices
+from jcseg_jax.features.encoder import padded_count, stack_on_devices
 from jcseg_jax.features.maps import FeatureMaps
 from jcseg_jax.features.tiles import canvas_shape
 from jcseg_jax.regions.descriptors import Descriptor, RegionBatch, descriptor_of, grids_from
 from jcseg_jax.regions.projection import Projection
 from jcseg_jax.regions.proposals.forest import Forest
 from jcseg_jax.runtime.compiler import FOR_BACKBONES, Options, supported
-from jcseg_jax.runtime.devices import THIS_HOST, pad, round_up
+from jcseg_jax.runtime.devices import THIS_HOST, pad
 
 # Far beyond any real feature, and within float16.
 _LARGEST = 1e4
@@ -40,13 +40,13 @@ class RegionEncoder:
         return descriptor_of(self.backbone, self.crop)
 
     def describe(
-        self, images: Sequence[Any], forests: Sequence[Sequence[Forest]], pad_to: int = 1
+        self, images: Sequence[Any], forests: Sequence[Sequence[Forest]]
     ) -> list[np.ndarray]:
         """For images that share a canvas shape: the vectors of all regions of each one's forests.
 
-        They are float16 if projected, else float32. `pad_to` fills up a short batch.
+        They are float16 if projected, else float32.
         """
-        count = round_up(max(len(images), pad_to), jax.local_device_count())
+        count = padded_count(len(images))
         weights, structure, projection = self._on_devices
         compute_maps = _compiled(feature_maps, self.backbone.compiler_options, 0, 3)
         pool = _compiled(region_vectors, FOR_BACKBONES, 0, 4)

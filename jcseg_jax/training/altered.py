@@ -6,7 +6,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jcseg_jax.features.encoder import batch_size
 from jcseg_jax.features.maps import FeatureMaps
 from jcseg_jax.features.stores import DiskStore
 from jcseg_jax.features.tiles import FLIPS, canvas_of, grid_shape
@@ -42,7 +41,7 @@ class AlteredTile:
     def maps(self, view: int = 0) -> FeatureMaps:
         def encode() -> FeatureMaps:
             canvas = np.flip(self._patchwork()[0], FLIPS[view])
-            return self.plain.tiler.encoder.encode([canvas], batch_size())[0]
+            return self.plain.tiler.encoder.encode([canvas])[0]
 
         return DiskStore(self.plain.cache).fetch(digest(self.maps_key, view), encode)
 

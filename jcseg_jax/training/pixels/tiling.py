@@ -233,7 +233,7 @@ def _batches(views: Sequence[tuple[ImageTile, int]]) -> Iterator[list[_View]]:
 
 def _encode(batch: list[_View]) -> list[FeatureMaps]:
     canvases = [np.flip(canvas_of(picture, tile.tile), FLIPS[n]) for tile, n, picture in batch]
-    return batch[0].tile.tiler.encoder.encode(canvases, batch_size())
+    return batch[0].tile.tiler.encoder.encode(canvases)
 
 
 def _store(batch: list[_View]) -> list[_View]:

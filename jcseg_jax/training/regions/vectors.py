@@ -133,7 +133,7 @@ def fit_encoder(
 
 def _describe(encoder: RegionEncoder, item: HasRegions, truth: bool = False) -> np.ndarray:
     forest = _truth_forest(item) if truth else item.forest()
-    return encoder.describe([item.source()], [[forest]], batch_size())[0]
+    return encoder.describe([item.source()], [[forest]])[0]
 
 
 def _describe_all(
@@ -153,7 +153,7 @@ def _describe_all(
             [_truth_forest(item) if truth else item.forest(image) for truth in wanted[item]]
             for item, image in zip(batch, images, strict=True)
         ]
-        return list(zip(batch, forests, encoder.describe(images, forests, size), strict=True))
+        return list(zip(batch, forests, encoder.describe(images, forests), strict=True))
 
     done = chain.from_iterable(map_in_threads(describe, batches, cores() + 1))
     for item, forests, vectors in track(done, title, len(wanted)):
