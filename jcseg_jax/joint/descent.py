@@ -147,15 +147,16 @@ def calibrate(
     scores, truth, a, b, objective = _prepare(jax.lax.stop_gradient(best), counts, a, b, objective)
     labels, rows = jnp.arange(len(scores), dtype=jnp.int16), scores.shape[1]
     nobody = Best(jnp.full(rows, -jnp.inf, jnp.float32), jnp.zeros(rows, jnp.int16))
+    no_rival = nobody if isinstance(truth, Tags) else nobody._replace(pixels=truth.counts[0])
 
     def claim(label: Array, at: Descent) -> Best:
         return Best(logit(scores[label], at.a[label], at.b[label]), label)
 
-    def advance(state: tuple[Best, Descent], step: tuple[Array, Best]) -> tuple[Any, Array]:
-        (earlier, at), (label, later) = state, step
-        rival = earlier.versus(later)
+    def advance(state: tuple[Best, Best, Descent], step: tuple[Array, Best]) -> tuple[Any, Array]:
+        (earlier, rival, at), (label, later) = state, step
+        rival = truth.looked_up(earlier.versus(later), last=rival)
         at = line_search(scores.T, truth, at.a, at.b, label, a_grid, b_grid, objective, rival)
-        return (earlier.versus(claim(label, at)), at), at.initial_loss
+        return (earlier.versus(claim(label, at)), rival, at), at.initial_loss
 
     def sweep(state: tuple[Array, Descent, Array]) -> tuple[Array, Descent, Array]:
         done, start, _ = state
@@ -164,7 +165,7 @@ def calibrate(
             return claim(label, start).versus(later), later
 
         _, later = jax.lax.scan(look_back, nobody, labels, reverse=True)
-        (_, end), losses = jax.lax.scan(advance, (nobody, start), (labels, later))
+        (*_, end), losses = jax.lax.scan(advance, (nobody, no_rival, start), (labels, later))
         end = end._replace(initial_loss=jnp.where(done == 0, losses[0], start.initial_loss))
         has_moved = jnp.any((end.a != start.a) | (end.b != start.b))
         return done + 1, end, has_moved & (done + 1 < max_sweeps)

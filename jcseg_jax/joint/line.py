@@ -13,6 +13,7 @@ class Best(NamedTuple):
 
     logit: Array
     label: Array
+    pixels: Array | None = None  # the row's true pixels of that class, once they are looked up
 
     def versus(self, later: "Best") -> "Best":
         """`later` holds classes of higher index, which lose ties."""

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jcseg_jax.joint.line import Line
+from jcseg_jax.joint.line import Best, Line
 from jcseg_jax.joint.objectives import Counts
 
 _IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
@@ -54,10 +54,20 @@ class Pixels(NamedTuple):
         hits = (claims * self.counts).sum(axis=1)
         return hits, (claims * self.sizes[None]).sum(axis=1) - hits
 
+    def looked_up(self, rival: Best, last: Best) -> Best:
+        """`rival` with its pixels. Most rows keep the `last` rival, and skip a slow look-up."""
+        is_kept = rival.label == last.label
+        fresh = self._pixels_of(jnp.where(is_kept, 0, rival.label))
+        return rival._replace(pixels=jnp.where(is_kept, last.pixels, fresh))
+
+    def _pixels_of(self, labels: Array) -> Array:
+        return jnp.take_along_axis(self.counts, labels.astype(jnp.int32)[None], 0, **_IN_BOUNDS)[0]
+
     def stakes(self, line: Line) -> list[Array]:
         """For each row: the class's pixels, the rival's pixels, and all pixels."""
-        rivals = line.rival.label.astype(jnp.int32), jnp.arange(len(self.sizes))
-        counts = self.counts[line.label], self.counts.at[rivals].get(**_IN_BOUNDS), self.sizes
+        rivals = line.rival.pixels
+        rivals = self._pixels_of(line.rival.label) if rivals is None else rivals
+        counts = self.counts[line.label], rivals, self.sizes
         return [count * self.weights for count in counts]
 
     def tally(self, line: Line, candidates: Array, hits_only: bool = False) -> tuple[Array, Array]:
@@ -105,6 +115,10 @@ class Tags(NamedTuple):
         found = jax.ops.segment_max(claims.T, self.images, len(self.tags)).clip(min=0).T
         hits, false_alarms = ((found * stake).sum(axis=1) for stake in self.stakes())
         return hits, false_alarms
+
+    def looked_up(self, rival: Best, last: Best) -> Best:
+        """Tags have no pixels to look up."""
+        return rival
 
     def stakes(self) -> list[Array]:
         """(classes, images): what finding a class in an image adds to hits and to false alarms."""
@@ -156,9 +170,17 @@ def histogram(cells: Array, values: Array, size: int) -> Array:
 
 
 def least(cells: Array, values: Array, size: int) -> Array:
-    """The least value in each cell; beyond all values where it is empty."""
-    empty = jnp.full(size, jnp.inf if values.dtype == jnp.float32 else 2**30, values.dtype)
-    return empty.at[cells].min(values, **_IN_BOUNDS)
+    """The least value in each cell, and beyond all values where it is empty."""
+    if values.dtype != jnp.float32:
+        return jnp.full(size, 2**30, values.dtype).at[cells].min(values, **_IN_BOUNDS)
+
+    def flipped(bits: Array) -> Array:
+        """A float's bits as an integer in the same order, and back."""
+        return jnp.where(bits < 0, bits ^ (2**31 - 1), bits)
+
+    empty = jnp.full(size, jnp.inf, jnp.float32).view(jnp.int32)
+    found = empty.at[cells].min(flipped(values.view(jnp.int32)), **_IN_BOUNDS)
+    return flipped(found).view(jnp.float32)
 
 
 def sum_both(first: Array, second: Array) -> tuple[Array, Array]:

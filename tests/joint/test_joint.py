@@ -2,6 +2,7 @@
 
 import doctest
 import os
+import re
 import subprocess
 import sys
 from functools import cache, partial
@@ -189,6 +190,15 @@ def test_a_calibration_within_a_gradient_is_a_constant():
     fixed = jax.jit(jax.grad(partial(soft, a=found.a, b=found.b)))(best)
     refitted = jax.grad(lambda x: soft(x, **dict(zip("ab", calibrate(x, counts), strict=False))))
     np.testing.assert_allclose(jax.jit(refitted)(best), fixed, atol=1e-6)
+
+
+def test_the_least_of_floats_is_found_among_integers():
+    values = np.float32([3, -np.inf, 0.5, -2.5, -1e-30, np.inf, 1e-30, -7, -7.0001, np.inf])
+    cells, expected = np.int32([0, 1, 0, 1, 2, 2, 2, 3, 3, 4]), np.full(6, np.inf, "f")
+    np.minimum.at(expected, cells, values)
+    least = partial(truth_kinds.least, size=6)
+    np.testing.assert_array_equal(jax.jit(least)(cells, values), expected)
+    assert re.search(r":i32\[6\] = scatter-min", str(jax.make_jaxpr(least)(cells, values)))
 
 
 def test_a_truth_of_another_shape_is_refused():
