@@ -72,6 +72,19 @@ def start_tuning(backbone: Backbone, dimensions: int, classes: int) -> TuningSta
     return TuningState(parameters, _optimizer(1, 1.0).init(parameters))
 
 
+def tuning_loss(
+    parameters: dict[str, Any], projection: Projection, batch: Batch, crop: int | None = None
+) -> Array:
+    """The weighted cross-entropy of the batch's regions."""
+    backbone, (kernel, bias) = parameters["backbone"], parameters["classifier"]
+    descriptor = descriptor_of(backbone, crop)
+    grids = tuple(grid[0] for grid in descriptor.grids(backbone, jnp.asarray(batch.canvas)[None]))
+    vectors = project(descriptor.pool(backbone, grids, batch.regions), projection)
+    logits = jnp.matmul(vectors, kernel, precision="highest") + bias
+    errors = optax.softmax_cross_entropy_with_integer_labels(logits, batch.labels)
+    return jnp.mean(batch.weights * errors)
+
+
 @partial(jax.jit, static_argnames=("steps", "learning_rate", "crop"), donate_argnums=0)
 def tuning_step(
     state: TuningState,
@@ -81,21 +94,8 @@ def tuning_step(
     learning_rate: float,
     crop: int | None = None,
 ) -> tuple[TuningState, Array]:
-    """The next state, and the batch's weighted cross-entropy."""
-
-    def loss(parameters: dict[str, Any]) -> Array:
-        backbone, (kernel, bias) = parameters["backbone"], parameters["classifier"]
-        descriptor = descriptor_of(backbone, crop)
-        grids = tuple(
-            grid[0] for grid in descriptor.grids(backbone, jnp.asarray(batch.canvas)[None])
-        )
-        logits = (
-            project(descriptor.pool(backbone, grids, batch.regions), projection) @ kernel + bias
-        )
-        errors = optax.softmax_cross_entropy_with_integer_labels(logits, batch.labels)
-        return jnp.mean(batch.weights * errors)
-
-    value, gradients = jax.value_and_grad(loss)(state.parameters)
+    """The next state, and the batch's loss."""
+    value, gradients = jax.value_and_grad(tuning_loss)(state.parameters, projection, batch, crop)
     updates, optimizer = _optimizer(steps, learning_rate).update(
         gradients, state.optimizer, state.parameters
     )

@@ -8,7 +8,7 @@ from jcseg_jax.model.calibrated import Calibrated
 from jcseg_jax.regions.scorer import RegionScorer
 from jcseg_jax.supervision.known import supervision_of
 from jcseg_jax.training.calibrating import calibrate_regions, refuse_unknowable
-from jcseg_jax.training.regions.finetuning import finetune
+from jcseg_jax.training.regions.finetuning import Batches, finetune
 from jcseg_jax.training.regions.images import RegionImage
 from jcseg_jax.training.regions.split import prepare
 from jcseg_jax.training.regions.svms import fit_svms
@@ -43,4 +43,4 @@ def tuned(run: Run, backbone: Backbone, examples: Sequence[CheckedExample]) -> B
     with run.timed("projection"):
         encoder = fit_encoder(run, backbone, canvas_size(run, items), items)
     with run.timed("finetune"):
-        return finetune(run, encoder, items)
+        return finetune(run, encoder, Batches(run, encoder, items))["backbone"]

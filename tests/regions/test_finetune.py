@@ -1,11 +1,16 @@
 import json
+from functools import partial
 
+import jax
 import numpy as np
 import pytest
 
 from jcseg_jax import load_backbone, train_model
-from jcseg_jax.regions.finetune import Sampler
-from tests.helpers import BACKBONE, demo_config
+from jcseg_jax.backbones.registry import empty_backbone
+from jcseg_jax.regions.descriptors import RegionBatch
+from jcseg_jax.regions.finetune import Batch, Sampler, tuning_loss
+from jcseg_jax.regions.projection import Projection
+from tests.helpers import BACKBONE, demo_config, lowers
 
 
 def test_classes_weigh_the_same_and_flips_move_regions_with_the_image():
@@ -23,6 +28,21 @@ def test_classes_weigh_the_same_and_flips_move_regions_with_the_image():
         flips += column == 3
     np.testing.assert_allclose(totals / totals.sum(), 1 / 3, atol=0.05)
     assert 650 < flips < 850
+
+
+def test_the_loss_lowers_for_accelerators():
+    ones = partial(np.ones, dtype=np.float32)
+    classifier = ones((4096, 3)), ones((1, 3))
+    parameters = {"backbone": empty_backbone("alexnet"), "classifier": classifier}
+    weights, structure = jax.tree.flatten(parameters)
+    regions = RegionBatch(ones((2, 4)), ones((2, 4, 4)))
+    batch = Batch(np.ones((32, 32, 3), np.uint8), regions, np.ones(2, np.int32), ones(2))
+
+    def loss(weights, batch):
+        return tuning_loss(structure.unflatten(weights), Projection(*ones((2, 4096))), batch)
+
+    shapes = [jax.ShapeDtypeStruct(weight.shape, weight.dtype) for weight in weights]
+    assert lowers(loss, shapes, batch).out_avals[0].shape == ()
 
 
 @pytest.mark.slow
