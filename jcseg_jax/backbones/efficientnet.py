@@ -55,6 +55,19 @@ def _widened_sparsely(x: Array, expand: Layer, kernel: Array, stride: int) -> Ar
     return reduce(jax.lax.add, (jax.lax.mul(_relu6(seen), tap) for seen, tap in wide))
 
 
+@fast_path_of(convolve_same)
+def _stem(x: Array, kernel: Array, stride: int) -> Array:
+    """Summed in a fixed order. A convolution's rounding varies with the processor."""
+    terms = (
+        jax.lax.mul(
+            jax.lax.index_in_dim(seen, colour, 3), jax.lax.index_in_dim(weights, colour, 3, False)
+        )
+        for seen, weights in taps(padded(x, len(kernel), stride), kernel, stride)
+        for colour in range(3)
+    )
+    return reduce(jax.lax.add, terms)
+
+
 class _Block(nnx.Module):
     def __init__(self, inputs: int, outputs: int, size: int, stride: int, expansion: int) -> None:
         self.stride = stride
@@ -97,7 +110,7 @@ class EfficientNetLite(Backbone):
 
     def stages(self, images: Array) -> list[Array]:
         """The output of each of the seven stages."""
-        x = convolve_same((images.astype(jnp.float32) - _GREY) / _RANGE, self.stem.kernel[...], 2)
+        x = _stem((images.astype(jnp.float32) - _GREY) / _RANGE, self.stem.kernel[...], 2)
         x = _relu6(self.stem.add_bias(x))
         outputs = []
         for index, block in enumerate(self.blocks):

@@ -135,7 +135,9 @@ def _anchors(
     for top in range(0, len(values), rows):
         strip = values[top : top + rows + PATCH - 1].astype(np.uint64) + np.uint64(1)
         hashes = hashes_of(strip) * _MULTIPLIER
-        lowest = np.argpartition(hashes, min(_ANCHORS, hashes.size - 1), None)[:_ANCHORS]
+        # Of equal hashes the first are kept. `argpartition` would choose by the kind of processor.
+        last = np.partition(hashes, count := min(_ANCHORS, hashes.size) - 1, None)[count]
+        lowest = np.append(np.flatnonzero(hashes < last), np.flatnonzero(hashes == last)[:_ANCHORS])
         down, across = np.divmod(lowest, hashes.shape[1])
         found += zip(hashes.ravel()[lowest].tolist(), top + down, across, strict=True)
     anchors = np.array(sorted(found)[:_ANCHORS], np.uint64).reshape(-1, 3)

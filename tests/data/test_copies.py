@@ -14,7 +14,7 @@ from jcseg_jax.store.checksums import digest
 
 PHOTO = data.astronaut()[::2, ::2]
 PINNED = "d8c0b7102f968883b70e49d26cd0eb0922abb58e"
-PINNED_SYMMETRIC = "247ac3456727f6a41bd88517db7e533c43252be6"
+PINNED_SYMMETRIC = "f14e1d4e3eea31fcee72fff08f304a408589fe44"
 
 
 def fingerprints(images):
