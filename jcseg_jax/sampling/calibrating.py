@@ -35,6 +35,12 @@ def calibration_from(
         penalty = pull * np.log1p(offsets**2).sum() / 2
         return penalty - ious.sum(), pull * offsets / (1 + offsets**2) - slopes
 
-    offsets = scipy.optimize.minimize(loss, np.zeros(classes), jac=True, method="L-BFGS-B").x
+    # Where one class wins everywhere the loss is flat, so a second search starts from even logits.
+    even = np.median(logits) - logits.mean(axis=0)
+    found = (
+        scipy.optimize.minimize(loss, start, jac=True, method="L-BFGS-B")
+        for start in (np.zeros(classes), even)
+    )
+    offsets = min(found, key=lambda result: round(result.fun, 3)).x
     form = {"channels_first": False, "one_channel": False, "probabilities": True}
     return Calibration(-np.exp(unit * offsets), np.zeros(classes), form=form)
