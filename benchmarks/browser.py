@@ -86,3 +86,11 @@ class Hand:
         """Until all is saved and predicted."""
         self.frames()
         self.page.wait_for_selector('.stage[aria-busy="false"]')
+
+    def question(self) -> tuple[int, ...] | None:
+        """The image, row and column that are asked, once they are shown. None for the figures."""
+        self.frames()
+        self.page.wait_for_selector('.quiz:not([data-question=""]):visible, .figures.known:visible')
+        quiz = self.page.locator(".quiz")
+        place = quiz.get_attribute("data-question") if quiz.is_visible() else None
+        return tuple(map(int, place.split()[:3])) if place else None

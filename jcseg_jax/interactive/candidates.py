@@ -1,7 +1,7 @@
 """The pixels that questions are drawn from: some of a few images at a time, with their features."""
 
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import NamedTuple
 
 import numpy as np
@@ -31,11 +31,13 @@ class Survey:
         self._kept: dict[int, Candidates] = {}
         self._lock, self._reach, self._failure = threading.Lock(), 0, ""
 
-    def candidates(self, questions: int, most_new: int | None = None) -> list[Candidates]:
+    def candidates(
+        self, questions: int, most_new: int | None, without: Collection[int]
+    ) -> list[Candidates]:
         """For when there have been so many `questions`. `most_new` images are encoded at most."""
         with self._lock:
             self._reach = max(self._reach, _FIRST_IMAGES + questions // _QUESTIONS_OF_AN_IMAGE)
-            new = 0
+            self._order, new = [index for index in self._order if index not in without], 0
             while lacking := [index for index in self._window if index not in self._kept]:
                 if self._kept and most_new is not None and new >= most_new:
                     break

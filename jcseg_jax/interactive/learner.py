@@ -126,11 +126,15 @@ class Learner:
         count: int,
         asked: Collection[Place] = (),
         most_new: int | None = None,
+        without: Collection[int] = (),
     ) -> list[Place]:
-        """None of them is painted, answered or `asked`. `most_new` images are encoded at most."""
+        """None is painted, answered, `asked`, or in the images that they are to do `without`.
+
+        `most_new` images are encoded at most.
+        """
         refuse_forked()
         taken = {*painting.answers, *asked}
-        parts = self._survey.candidates(len(taken) + count, most_new)
+        parts = self._survey.candidates(len(taken) + count, most_new, without)
         if not parts:
             return []
         places, features = map(np.concatenate, zip(*parts, strict=True))

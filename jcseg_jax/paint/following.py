@@ -42,9 +42,9 @@ def follow(project: Project, gallery: Gallery, state: State) -> None:
             moving[index] = entry
     _bring_back(project, gallery, state.changed(records=staying, absent=absent), moving)
     asked = changed_images(project.state, gallery).values()
-    if gone := [e.name for e in absent if e.record.painted and not (e.dismissed or e in asked)]:
+    if gone := [e.name for e in absent if e.record.has_labels and not (e.dismissed or e in asked)]:
         log.warning(
-            f"These painted images are not there, so their masks wait for them in "
+            f"These painted images are not there, so their labels wait for them in "
             f"{project.root / ABSENT}: {abridged(gone, 3)}."
         )
     gallery.checksums.save()
@@ -52,7 +52,7 @@ def follow(project: Project, gallery: Gallery, state: State) -> None:
 
 def changed_images(state: State, gallery: Gallery) -> dict[int, Absent]:
     """Those without a mask that have the name of a painted image that is gone."""
-    entries = (e for e in state.absent if e.record.painted and not e.dismissed)
+    entries = (e for e in state.absent if e.record.has_labels and not e.dismissed)
     named = {gallery.index_of(e.name): e for e in entries if e.name not in state.records}
     return {index: entry for index, entry in named.items() if index is not None}
 

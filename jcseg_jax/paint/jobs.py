@@ -39,7 +39,9 @@ def holds_accelerator() -> bool:
 
 
 class Job:
-    def __init__(self, kind: Kind, number: int, work: Callable[["Job"], str], root: Path) -> None:
+    def __init__(
+        self, kind: Kind | Literal["sample"], number: int, work: Callable[["Job"], str], root: Path
+    ) -> None:
         self.status: dict[str, Any] = {"kind": kind, "number": number, "stage": "starting"}
         self._root, self._lock = root, threading.Lock()
         self._worker: subprocess.Popen[str] | None = None

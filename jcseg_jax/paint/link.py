@@ -1,21 +1,27 @@
-"""Keeps the painter's masks and the strokes of a `Sketch` the same, whichever of them changes."""
+"""Keeps the painter's masks and answers and those of a `Sketch` the same, whichever changes."""
+
+import time
 
 import numpy as np
 
+from jcseg_jax.data.answers import CANNOT_TELL, Place
 from jcseg_jax.data.dataset import VOID
 from jcseg_jax.data.masks.runs import Runs
 from jcseg_jax.interactive.sketch import Painting, Sketch, relisted
+from jcseg_jax.paint.answers import Given, save_answers
+from jcseg_jax.paint.gallery import Gallery
 from jcseg_jax.paint.masks import Masks
 from jcseg_jax.paint.project import Project
 from jcseg_jax.paint.state import MAX_VALUE
 
 
 class Link:
-    def __init__(self, sketch: Sketch, project: Project, masks: Masks) -> None:
+    def __init__(self, sketch: Sketch, project: Project, gallery: Gallery, masks: Masks) -> None:
         self.taught: dict[int, Runs] = {}  # the masks that the sketch is to have
+        self.heard: set[int] = set()  # the images whose answers it is to have
         self.values: list[int] = []  # of the sketch's classes
         self.painting = Painting(sketch.painting.legend, {})  # the sketch's, when last seen
-        self._sketch, self._project, self._masks = sketch, project, masks
+        self._sketch, self._project, self._gallery, self._masks = sketch, project, gallery, masks
         self._revision: int | None = None
 
     def teach(self, index: int) -> None:
@@ -24,6 +30,10 @@ class Link:
             runs = self._masks.history(index).now.runs
             self._project.revision += index not in self.taught
             self.taught[index] = runs.without(self._sketch.images.missing(index))
+
+    def hear(self, index: int) -> None:
+        self._project.revision += index not in self.heard
+        self.heard.add(index)
 
     def sync(self) -> None:
         with self._sketch.lock:
@@ -34,7 +44,7 @@ class Link:
                 self._revision = self._project.revision
 
     def _pull(self, painting: Painting) -> None:
-        """What a session's `add_class` and `set_strokes` have done."""
+        """What a session's `add_class`, `set_strokes` and `answer` have done."""
         if added := painting.legend.classes[len(self.values) :]:
             state, values = self._project.state.with_named(added, unlike=self.values)
             self._project.commit(state)
@@ -47,6 +57,14 @@ class Link:
                 runs = runs.over(history.now.runs) if self._revision is None else runs
                 self._masks.save(index, history.replaced(runs, accepted=False))
                 self.teach(index)
+        by_label: dict[int | None, int] = {CANNOT_TELL: 0, **dict(enumerate(self.values))}
+        given = [
+            Given(**place._asdict(), value=by_label.get(label), time=time.time())
+            for place in {**self.painting.answers, **painting.answers}
+            if (label := painting.answers.get(place)) != self.painting.answers.get(place)
+        ]
+        save_answers(self._project, self._gallery, self._masks, given)
+        self.heard.update(answer.image for answer in given)
         self.painting = painting
         self._project.revision += 1
 
@@ -62,4 +80,9 @@ class Link:
             new, old = mask.mapped(table), self.painting.strokes.get(index)
             if new.classes:
                 strokes[index] = old if old and old.equals(new) else new
-        return Painting(legend, strokes)
+        labels, answers = {0: CANNOT_TELL} | {value: at for at, value in enumerate(values)}, []
+        for index in self.heard:
+            if (record := self._masks.record(index)) and not record.test:
+                known = (answer for answer in record.answers if answer.value in labels)
+                answers += [(a.time, Place(index, a.row, a.column), labels[a.value]) for a in known]
+        return Painting(legend, strokes, {place: label for _, place, label in sorted(answers)})

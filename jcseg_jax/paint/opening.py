@@ -128,7 +128,7 @@ def _gallery(
 ) -> Gallery:
     """No file is cut into other images than those that were painted."""
     checksums, by_name = Checksums(root / _CHECKSUMS), named(files, folder, root / COPIES)
-    entries = [entry for entry in entries_of(state) if entry.record.painted]
+    entries = [entry for entry in entries_of(state) if entry.record.has_labels]
     known = [(entry.name, entry.record.content) for entry in entries if entry.record.content]
     names = [*present_names(known, by_name, checksums).values()]
     painted = {folder / n for n in names + [e.name for e in entries if not e.record.content]}

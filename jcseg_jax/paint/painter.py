@@ -1,8 +1,9 @@
 """Answers the page's requests. Each kind of work has a thread, so that none waits for another."""
 
+import os
 import threading
 import time
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from functools import partial
@@ -18,6 +19,8 @@ from jcseg_jax.data.rasters.pixel_size import parse_pixel_size
 from jcseg_jax.data.rasters.window import Window
 from jcseg_jax.errors import InputError, suggestion
 from jcseg_jax.interactive.sketch import TOO_FEW
+from jcseg_jax.paint.answers import Given, Question
+from jcseg_jax.paint.asking import next_questions, windows_around
 from jcseg_jax.paint.coach import Coach
 from jcseg_jax.paint.editing import Edit, View, deletion_to_undo
 from jcseg_jax.paint.jobs import Job, Kind
@@ -26,6 +29,7 @@ from jcseg_jax.paint.pictures import Channels, Pictures, packed
 from jcseg_jax.paint.project import PREDICTIONS
 from jcseg_jax.paint.state import Colour, Offset, Source, State
 from jcseg_jax.paint.trained import checksum_of
+from jcseg_jax.paint.verifier import Verifier
 from jcseg_jax.paint.workspace import Snapshot, Workspace
 
 if TYPE_CHECKING:  # They start JAX, which the page does not wait for.
@@ -33,6 +37,9 @@ if TYPE_CHECKING:  # They start JAX, which the page does not wait for.
     from jcseg_jax.paint.predictor import Prediction, Predictor
 
 Views = Annotated[list[View], Field(max_length=2)]
+Asked = Annotated[list[Question], Field(max_length=10_000)]
+Few = Annotated[int, Field(ge=1, le=50)]
+Points = Annotated[int, Field(ge=1, le=10_000)]
 _KEPT_PREDICTIONS, _RETRY_SECONDS, _OVERVIEW_CELLS = 4, 5, 2_200_000
 _METHODS: dict[str, tuple[str, Callable[..., "Reply"]]] = {}
 
@@ -68,6 +75,7 @@ class Painter:
         self._lanes = {lane: ThreadPoolExecutor(1, f"jcseg-{lane}") for lane in lanes}
         self._lanes["workspace"] = workspace.thread
         self._job: Job | None = None
+        self._verifier = Verifier(workspace)
         self._given: deque[tuple[int, int, Prediction | None]] = deque(maxlen=_KEPT_PREDICTIONS)
         self._seen, self._is_closed = workspace.project.revision, False
         self._predictor = self._lanes["model"].submit(self._start, learner)
@@ -199,6 +207,83 @@ class Painter:
         planes = tuple(packed(kind(window)) for kind in kinds for window in checked)
         return Reply({"revision": now.revision}, planes)
 
+    @method("questions")
+    def questions(self, count: Few, asked: Asked) -> Reply:
+        return Reply({"questions": next_questions(self.workspace, self.predictor(), count, asked)})
+
+    @method("photos")
+    def surroundings(
+        self, image: StrictInt, row: NonNegativeInt, column: NonNegativeInt, channels: Channels = ()
+    ) -> Reply:
+        self.workspace.gallery.check(self._images.checked(image))
+        facts = self._pictures.facts(image)
+        windows = windows_around(row, column, (facts["height"], facts["width"]))
+        photos = tuple(self._pictures.photo(image, window, channels) for window in windows)
+        size = {"height": facts["height"], "width": facts["width"]}
+        return Reply(size | {"windows": [window._asdict() for window in windows]}, photos)
+
+    @method("workspace")
+    def answer(self, answers: Annotated[list[Given], Field(max_length=200)]) -> Reply:
+        """A model learns those without a `check`."""
+        refusals = self._verifier.answer([answer for answer in answers if answer.check])
+        if taught := [answer for answer in answers if not answer.check]:
+            self._coach.wake()
+            refusals += self.workspace.answer(taught)
+        return Reply({"refusals": refusals, "state": self._state()})
+
+    @method("workspace")
+    def answers(self, image: StrictInt) -> Reply:
+        """The row, the column and the value of each, but for those of deleted classes."""
+        deleted = {entry.value for entry in self.workspace.state().deleted}
+        record = self.workspace.answered().get(image)
+        found = [a for a in record.answers if a.value not in deleted] if record else []
+        return Reply({"answers": [[a.row, a.column, a.value] for a in found]})
+
+    @method("workspace")
+    def draw_sample(
+        self,
+        count: Points,
+        groups: str | None = None,
+        field: str = "name",
+        pixel_size: str | None = None,
+    ) -> Reply:
+        """The arguments are those of `jcseg sample`. A file is sought from the images' folder."""
+        size = parse_pixel_size(pixel_size) if pixel_size else None
+        if groups not in (None, "folders", "files"):
+            groups = str(
+                Path(self.workspace.gallery.folder or "", os.path.expanduser(groups or ""))
+            )
+        options = {"count": count, "groups": groups, "field": field, "size": size}
+        return self._run("sample", keep=self._verifier.keep, **options)
+
+    @method("workspace")
+    def checks(self, count: Few, asked: Asked) -> Reply:
+        checks = [question.check for question in asked if question.check]
+        return Reply({"questions": self._verifier.present().questions(count, checks)})
+
+    @method("workspace")
+    def more_points(self, count: Points) -> Reply:
+        self._verifier.extend(count)
+        return self.state()
+
+    @method("workspace")
+    def calibrate(self, undo: bool = False) -> Reply:
+        return self._changed(self._verifier.calibrated(undo))
+
+    @method("questions")
+    def figures(self, within: float = 0.1, pair: tuple[int, int] = (0, 1)) -> Reply:
+        self._predictor.exception()  # Two threads must not import the same packages at once.
+        from jcseg_jax.paint.surveying import figures_of
+
+        return Reply(figures_of(self.workspace.in_turn(self._verifier.present), within, pair))
+
+    @method("questions")
+    def result(self, name: str) -> Reply:
+        self._predictor.exception()
+        from jcseg_jax.paint.surveying import file_of
+
+        return Reply({}, (file_of(self.workspace.in_turn(self._verifier.present), name),))
+
     @method("workspace")
     def add_class(self, name: str | None = None) -> Reply:
         state = self.workspace.state()
@@ -246,22 +331,10 @@ class Painter:
         pixel_size: str | None = None,
     ) -> Reply:
         """The other arguments are for measuring."""
-        if self._job and self._job.thread.is_alive():
-            raise InputError("A job is running. Wait for it, or cancel it.")
         if pixel_size is not None:
             parse_pixel_size(pixel_size)  # The form can then show what is wrong.
         options = {"split": split, "min_area": min_area, "pixel_size": pixel_size}
-
-        def work(job: Job) -> str:
-            predictor = self.predictor()
-            from jcseg_jax.paint.tasks import Tasks
-
-            task = getattr(Tasks(self.workspace, predictor, job), kind)
-            return task(**options) if kind == "measure" else task()
-
-        number = self._job.status["number"] + 1 if self._job else 1
-        self._job = Job(kind, number, work, self.workspace.project.root)
-        return self.state()
+        return self._run(kind, **(options if kind == "measure" else {}))
 
     @method("workspace")
     def cancel_job(self) -> Reply:
@@ -275,6 +348,20 @@ class Painter:
             first = "Train" if name == "report.html" else "Measure"
             raise InputError(f"There is no {name} yet. {first} first.")
         return Reply({}, (path.read_bytes(),))
+
+    def _run(self, kind: Kind | Literal["sample"], **options: Any) -> Reply:
+        if self._job and self._job.thread.is_alive():
+            raise InputError("A job is running. Wait for it, or cancel it.")
+
+        def work(job: Job) -> str:
+            predictor = self.predictor()
+            from jcseg_jax.paint.tasks import Tasks
+
+            return getattr(Tasks(self.workspace, predictor, job), kind)(**options)
+
+        number = self._job.status["number"] + 1 if self._job else 1
+        self._job = Job(kind, number, work, self.workspace.project.root)
+        return self.state()
 
     def _start(self, learner: "Learner | None") -> "Predictor":
         from jcseg_jax.paint.predictor import Predictor
@@ -326,10 +413,12 @@ class Painter:
         state, job = now.state, self._job and self._job.status
         is_mended = job and job.get("message") == TOO_FEW and now.can_fit
         painted, shown = {now.values[i] for i in now.painting.painted}, {"value", "name", "colour"}
+        answered = workspace.answered()
+        counts = Counter(a.value for record in answered.values() for a in record.answers)
         classes = [
             entry.model_dump(include=shown)
             | {"offset": entry.offsets.get(state.source, 0), "painted": entry.value in painted}
-            | {"background": entry.value == state.background}
+            | {"background": entry.value == state.background, "answers": counts[entry.value]}
             | {"unlearned": bool(now.run) and entry.value not in now.model_values}
             for entry in state.active
         ]
@@ -341,6 +430,9 @@ class Painter:
             "labelled": sorted(now.labelled),
             "accepted": sorted(now.accepted),
             "tests": sorted(index for index, record in workspace.records().items() if record.test),
+            "answered": sorted(answered),
+            "answers": sum(counts[entry.value] for entry in state.active) + counts[0],
+            "sample": self._verifier.summary(now),
             "source": state.source,
             "trained": state.trained and state.trained.run,
             "downloads": list(self.downloads()),

@@ -1,6 +1,7 @@
 """What the model on the page says of an image. Importing this starts JAX."""
 
 import threading
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from functools import lru_cache
@@ -29,7 +30,7 @@ from jcseg_jax.runtime.compiler import keeping_compilations
 from jcseg_jax.supervision.spreading import corrected
 
 _LONGEST_GRID, _BAND_PIXELS = 1024, 1 << 22
-_RULED_OUT = -1e4
+RULED_OUT = -1e4
 
 
 class Prediction(NamedTuple):
@@ -68,15 +69,22 @@ class Predictor:
 
     def predict(self, now: Snapshot, index: int) -> Prediction | None:
         """None until two classes are painted."""
-        if now.run:
-            logits, values = self._corrected(now, index), now.values_shown
-        elif now.can_fit:
-            logits, values = self._scores(self.learner.refit(now.painting), index), now.values
-        else:
+        predict = self.frozen(now)
+        return predict(index) if predict else None
+
+    def frozen(self, now: Snapshot) -> Callable[[int], Prediction] | None:
+        """Predicts any image by that one model, whatever is fitted meanwhile."""
+        if not (now.run or now.can_fit):
             return None
-        shape, missing = self._images.shape(index), self._images.missing(index)
-        logits = logits + _offsets(now, values)
-        return Prediction(logits, np.array(values, np.uint8), shape, missing)
+        fit, values = None if now.run else self.learner.refit(now.painting), now.values_shown
+
+        def predict(index: int) -> Prediction:
+            logits = self._scores(fit, index) if fit else self._corrected(now, index)
+            shape, missing = self._images.shape(index), self._images.missing(index)
+            logits = logits + _offsets(now, values)
+            return Prediction(logits, np.array(values, np.uint8), shape, missing)
+
+        return predict
 
     def uncertainty(self, now: Snapshot, index: int) -> Uncertainty | None:
         """None for an image without data."""
@@ -89,7 +97,10 @@ class Predictor:
     def recall(self, index: int) -> None:
         """Encodes first, so that no stroke's answer waits for it."""
         with suppress(InputError):  # The workspace meets the same fault, and tells of it.
-            for view in self.learner.prepare(index):
+            is_painted = index in self._workspace.in_turn(self._workspace.records)
+            for view in (
+                self.learner.prepare(index) if is_painted else self.learner.prepare(index, 1)
+            ):
                 view.result()
         self._workspace.in_turn(self._workspace.recall, index)
 
@@ -139,9 +150,9 @@ class Predictor:
     def _corrected(self, now: Snapshot, index: int) -> np.ndarray:
         """A class that was added after training has no chance, but where its strokes spread."""
         (known, small), values = self._logits(self._trained(now), index), now.values_shown
-        logits = np.full((*known.shape[:2], len(values)), _RULED_OUT, np.float32)
+        logits = np.full((*known.shape[:2], len(values)), RULED_OUT, np.float32)
         logits[..., : known.shape[2]] = known
-        logits[..., [now.state.class_of(value).deleted for value in values]] = _RULED_OUT
+        logits[..., [now.state.class_of(value).deleted for value in values]] = RULED_OUT
         if not now.mask:
             return logits
         table = np.full(256, VOID)
@@ -151,5 +162,5 @@ class Predictor:
 
 def _offsets(now: Snapshot, values: list[int]) -> np.ndarray:
     classes, source = map(now.state.class_of, values), now.state.source
-    offsets = [_RULED_OUT if entry.deleted else entry.offsets.get(source, 0) for entry in classes]
+    offsets = [RULED_OUT if entry.deleted else entry.offsets.get(source, 0) for entry in classes]
     return np.array(offsets, np.float32)

@@ -51,8 +51,15 @@ class PaintClass(_Part):
     deleted_at: float = 0  # for Undo, in seconds since 1970
 
 
+class Answer(_Part):
+    row: int = Field(ge=0)
+    column: int = Field(ge=0)
+    value: int = Field(ge=0, le=MAX_VALUE)  # 0 is "cannot tell"
+    time: float
+
+
 class Record(_Part):
-    """Of an image that has a mask."""
+    """Of an image that has a mask or answers."""
 
     id: FileName  # names its history, and its mask while the image is absent
     mask: FileName
@@ -63,6 +70,11 @@ class Record(_Part):
     accepted: bool = False  # The mask began as a prediction.
     test: bool = False
     imported: str | None = None  # the digest of the folder's labels that were copied into the mask
+    answers: list[Answer] = Field(default=[])
+
+    @property
+    def has_labels(self) -> bool:
+        return self.painted or bool(self.answers)
 
 
 class Absent(_Part):
@@ -108,6 +120,10 @@ class State(_Part):
     @property
     def labelled(self) -> dict[str, Record]:
         return {name: record for name, record in self.records.items() if record.painted}
+
+    @property
+    def answered(self) -> dict[str, Record]:
+        return {name: record for name, record in self.records.items() if record.answers}
 
     @property
     def deleted(self) -> list[PaintClass]:
@@ -200,8 +216,10 @@ def read_state(path: Path) -> State:
         )
     state = validate(State, content, f"{path}: ")
     values = [entry.value for entry in state.classes]
-    trained = state.trained.values if state.trained else []
-    if len(set(values)) < len(values) or not set(trained) <= set(values):
+    records = [*state.records.values(), *(entry.record for entry in state.absent)]
+    used = {answer.value for record in records for answer in record.answers} - {0}
+    used |= set(state.trained.values if state.trained else [])
+    if len(set(values)) < len(values) or not used <= set(values):
         raise InputError(f"{path}: its classes' values contradict each other. Restore the file.")
     return state
 

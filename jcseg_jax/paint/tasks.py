@@ -5,7 +5,7 @@ A message begins with its warnings, since the page cuts off its end.
 
 import os
 import shutil
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -19,9 +19,11 @@ from jcseg_jax.interactive.sketch import TOO_FEW
 from jcseg_jax.paint.editing import visible
 from jcseg_jax.paint.jobs import Job
 from jcseg_jax.paint.masks import files_of, read_mask, write_mask
-from jcseg_jax.paint.predictor import Predictor
+from jcseg_jax.paint.predictor import Prediction, Predictor
 from jcseg_jax.paint.project import CLASSES, CONFIG, PREDICTIONS, SAVED
+from jcseg_jax.paint.surveying import draw_sample
 from jcseg_jax.paint.trained import checksum_of, manifest_of, trained_in
+from jcseg_jax.paint.verifying import Verification
 from jcseg_jax.paint.workspace import Snapshot, Workspace
 from jcseg_jax.store.atomic import write_bytes
 from jcseg_jax.store.runs import finish_replacing
@@ -50,14 +52,28 @@ class Tasks:
     def measure(self, **options: Any) -> str:
         count, remarks = self._predict(measure=True, **options)
         out = self._root / PREDICTIONS
-        return f"{remarks}Measured {counted(count, 'image')}, with overlays, in {out}."
+        caution = "Counted areas are not corrected: Verify does that."
+        return f"{remarks}Measured {counted(count, 'image')}, with overlays, in {out}. {caution}"
+
+    def sample(self, keep: Callable[[Verification], None], **options: Any) -> str:
+        now, count = self._learned(), len(self._workspace.gallery.images)
+        if not (predict := self._predictor.frozen(now)):
+            raise InputError(TOO_FEW)
+
+        def reporting(index: int) -> Prediction:
+            self._job.report("predicting", index, count)
+            return predict(index)
+
+        drawn = draw_sample(self._root, self._workspace.gallery, now, reporting, **options)
+        self._workspace.in_turn(keep, drawn)
+        return f"Drew {counted(len(drawn.seen), 'point')} for sample {drawn.number}."
 
     def train(self) -> str:
         project, run = self._project, load_config(self._root / CONFIG).output
         self._finish_import()
         with self._frozen() as now:
             state, earlier = now.state, checksum_of(run)
-            if all(record.test for record in state.labelled.values()):
+            if all(record.test for record in (state.labelled | state.answered).values()):
                 raise InputError(TOO_FEW)
             data: dict[str, Any] = {"classes": (_FROZEN / CLASSES).as_posix(), "test": None}
             data |= {"background": state.renamed_background} | project.splits(state, _FROZEN)
@@ -151,7 +167,7 @@ class Tasks:
         self._finish_import()
         workspace = self._workspace
         while (now := workspace.in_turn(workspace.snapshot)).to_recall and not now.run:
-            self._job.report("learning the saved masks")
+            self._job.report("learning the saved labels")
             self._predictor.recall(now.to_recall[0])
         return now
 

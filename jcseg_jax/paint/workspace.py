@@ -10,6 +10,7 @@ from jcseg_jax.data.masks.runs import Runs
 from jcseg_jax.errors import InputError
 from jcseg_jax.interactive.sketch import Painting, Sketch
 from jcseg_jax.paint import following
+from jcseg_jax.paint.answers import Given, save_answers
 from jcseg_jax.paint.editing import Edit, Editor, visible
 from jcseg_jax.paint.gallery import Gallery
 from jcseg_jax.paint.importing import Finding, Importer
@@ -35,6 +36,7 @@ class Snapshot(NamedTuple):
     labelled: frozenset[int]
     accepted: frozenset[int]
     to_recall: list[int]
+    undecided: frozenset[int]
 
     @property
     def model_values(self) -> list[int]:
@@ -65,7 +67,7 @@ class Workspace:
         # The images that the user has yet to say something about.
         self.undecided = following.changed_images(project.state, gallery)
         self.importer = Importer(finding, project, gallery, self._masks, self.undecided)
-        self._link = Link(sketch, project, self._masks)
+        self._link = Link(sketch, project, gallery, self._masks)
         self._unreadable: set[int] = set()
         self._listed: tuple[State | None, dict[int, Record]] = None, {}
 
@@ -107,23 +109,47 @@ class Workspace:
         self._link.sync()
         return editor
 
+    def answer(self, given: Sequence[Given]) -> list[str]:
+        """Saves all that can be, and says why the others cannot."""
+        kept, refusals, state = [], [], self.state()
+        for answer in given:
+            try:
+                shape = self.gallery.images.shape(
+                    index := self.gallery.images.checked(answer.image)
+                )
+                if index in self.undecided or answer.row >= shape[0] or answer.column >= shape[1]:
+                    raise InputError(f"{self.gallery.name(index)}: has changed since it was asked.")
+                if answer.value:
+                    state.class_of(answer.value)
+                self.history(index)  # The folder's labels come first, and may make it a test image.
+                kept.append(answer)
+            except InputError as error:
+                refusals.append(str(error))
+        save_answers(self.project, self.gallery, self._masks, kept)
+        for answer in kept:
+            self._link.hear(answer.image)
+        self._link.sync()
+        return refusals
+
     def decide(self, index: int, keep: bool) -> None:
-        """Whether an image that has changed keeps its mask."""
+        """Whether an image that has changed keeps its mask and its answers."""
         if not (entry := self.undecided.get(index)):
             return  # Another tab has answered.
         if not keep:
             following.dismiss(self.project, entry.name)
-        elif self._earlier_mask(index).runs.classes:
+        elif self._still_fits(index, entry.record):
             following.keep_mask(self.project, self.gallery, index, entry)
         else:
-            raise InputError("The image has another size now, so its old mask cannot be kept.")
+            raise InputError("The image has another size now, so its old labels cannot be kept.")
         del self.undecided[index]
 
     def recall(self, index: int) -> None:
-        """Lets the quick model learn a mask that was saved earlier."""
+        """Lets the quick model learn the labels that were saved earlier."""
         try:
             self.gallery.check(index)
-            self._link.teach(index)
+            if index in self.records():
+                self._link.teach(index)
+            self._link.hear(index)
         except InputError as error:
             self._unreadable.add(index)
             self.notes.warn(index, str(error))
@@ -132,10 +158,13 @@ class Workspace:
     def snapshot(self, index: int | None = None) -> Snapshot:
         mask = None if index is None else visible(self.history(index).now.runs, self.project.state)
         state, link, records = self.state(), self._link, self.records()
-        for image in self.undecided.keys() & records.keys():
+        answered = self.answered()
+        for image in self.undecided.keys() & {*records, *answered}:
             del self.undecided[image]  # `Session.set_strokes` has started it afresh.
         known = link.taught.keys() | self._unreadable
         others = [at for at in reversed(records) if not records[at].test and at not in known]
+        masked = others[: max(0, _MOST_RECALLED - len(link.taught))]
+        known = link.heard | self._unreadable | set(masked)
         trained = state.trained if state.source == "trained" else None
         return Snapshot(
             self.project.revision,
@@ -146,7 +175,8 @@ class Workspace:
             self.project.root / trained.run if trained else None,
             frozenset(records) | frozenset(self.importer.waiting),
             frozenset(image for image, record in records.items() if record.accepted),
-            others[: max(0, _MOST_RECALLED - len(link.taught))],
+            masked + [at for at in answered if not answered[at].test and at not in known],
+            frozenset(self.undecided),
         )
 
     def records(self) -> dict[int, Record]:
@@ -155,6 +185,15 @@ class Workspace:
             indexed = ((self.gallery.index_of(name), of) for name, of in state.labelled.items())
             self._listed = state, {index: record for index, record in indexed if index is not None}
         return self._listed[1]
+
+    def answered(self) -> dict[int, Record]:
+        indexed = ((self.gallery.index_of(n), of) for n, of in self.project.state.answered.items())
+        return {index: record for index, record in indexed if index is not None}
+
+    def _still_fits(self, index: int, record: Record) -> bool:
+        height, width = self.gallery.images.shape(index)
+        is_inside = all(answer.row < height and answer.column < width for answer in record.answers)
+        return is_inside and bool(self._earlier_mask(index).runs.classes or not record.painted)
 
     def _earlier_mask(self, index: int) -> Mask:
         """Of an image that has changed. It is empty if the size is another now."""

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import combinations
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,10 +13,11 @@ from jcseg_jax import __version__
 from jcseg_jax.calibration.calibration import to_json
 from jcseg_jax.calibration.plots import to_png
 from jcseg_jax.data.answers import CANNOT_TELL
+from jcseg_jax.data.rasters.parts import Part
 from jcseg_jax.errors import counted, on_one_line
 from jcseg_jax.export.tables import Table, as_csv
 from jcseg_jax.sampling.estimate import Estimate
-from jcseg_jax.sampling.folder import SampleFolder
+from jcseg_jax.sampling.folder import Facts, SampleFolder
 from jcseg_jax.sampling.intervals import Interval
 from jcseg_jax.store.atomic import json_bytes
 
@@ -29,7 +31,7 @@ class Report:
         files = {
             "estimate.csv": as_csv([*self.figures(folder.facts.unit)]),
             "estimate.png": self.chart(),
-            "methods.txt": self.methods(len(folder.facts.images)).encode(errors="replace"),
+            "methods.txt": self.methods(folder.facts).encode(errors="replace"),
             "answers.csv": as_csv([self.weighted(folder.table())]),
         }
         if differences := [*self.differences()]:
@@ -108,7 +110,8 @@ class Report:
         figure.legend([*marks, cross], names, loc="outside upper center", ncols=3, frameon=False)
         return to_png(figure)
 
-    def methods(self, images: int) -> str:
+    def methods(self, facts: Facts) -> str:
+        images = len({Part.of(Path(name))[:3] for name in facts.images})  # A map's windows are one.
         estimate, strata = self.estimate, len(set(self.estimate.points["stratum"]))
         shares = zip(self.classes, map(_percent, map(Interval, *estimate.shares)), strict=True)
         untold = int(np.sum(estimate.answers == CANNOT_TELL))

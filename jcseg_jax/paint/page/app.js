@@ -1,4 +1,5 @@
 // Puts the page together.
+import { Answers } from "./answers.js";
 import { ClassList } from "./classes.js";
 import { Desk } from "./desk.js";
 import { button, h, pause } from "./dom.js";
@@ -11,6 +12,7 @@ import { followPointers } from "./pointers.js";
 import { predictionPanel } from "./prediction.js";
 import { Stage } from "./stage.js";
 import { statusBar } from "./status.js";
+import { Steps } from "./steps.js";
 import { Store } from "./store.js";
 import { Strip } from "./strip.js";
 import { toolbar, zoomButtons } from "./toolbar.js";
@@ -47,10 +49,13 @@ async function run(root, transport, isWholePage, signal) {
   if (signal.aborted) return;
   const store = new Store(transport, /** @type {Opening} */ (reply.result));
   const desk = new Desk(store, await Outbox.open(store), await firstImage(store, isWholePage));
-  build(root, desk, isWholePage);
+  const answers = new Answers(store, await Outbox.open(store, "-answers"));
+  build(root, desk, answers, isWholePage);
   if (isWholePage) keepPlaceInAddress(desk);
   /** @param {Event} event */
-  const warn = (event) => void (desk.outbox.entries.length && event.preventDefault());
+  const warn = (event) => {
+    if (desk.outbox.entries.length || answers.outbox.entries.length) event.preventDefault();
+  };
   addEventListener("beforeunload", warn, { signal });
   while (!signal.aborted) {
     await pause(transport.pollMilliseconds);
@@ -64,9 +69,10 @@ async function run(root, transport, isWholePage, signal) {
 /**
  * @param {HTMLElement} root
  * @param {Desk} desk
+ * @param {Answers} answers
  * @param {boolean} isWholePage
  */
-function build(root, desk, isWholePage) {
+function build(root, desk, answers, isWholePage) {
   const { store } = desk;
   const dialog = h("dialog");
   /** @type {ShowDialog} */
@@ -77,15 +83,23 @@ function build(root, desk, isWholePage) {
   };
   const [tools, strip] = [new Tools(desk), new Strip(desk)];
   const [stage, classes] = [new Stage(tools), new ClassList(desk, showDialog)];
+  const steps = new Steps(root, desk, answers);
+  stage.element.append(steps.pins);
   const showHelp = () => showDialog("How to paint", ...helpOn(keys));
-  const keys = bindings(tools, classes, strip, showHelp);
+  const keys = bindings(tools, classes, strip, steps, showHelp);
   const panels = [classes.element, classes.controls, predictionPanel(desk)];
   root.replaceChildren(
-    toolbar(tools, showHelp),
-    h("aside", {}, ...panels, modelPanel(store, showDialog)),
+    toolbar(tools, steps.switch, showHelp),
+    h(
+      "aside",
+      {},
+      ...panels,
+      modelPanel(store, showDialog, () => steps.go("verify")),
+    ),
     h("main", {}, stage.element, overview(desk), zoomButtons(desk), ...notices(tools)),
     strip.element,
-    statusBar(tools, showDialog),
+    steps.element,
+    statusBar(tools, answers, showDialog),
     dialog,
   );
 

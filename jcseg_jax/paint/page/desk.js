@@ -117,10 +117,12 @@ export class Desk {
   }
 
   #work() {
-    const isUnread = this.#unread().length > 0;
+    // While questions hide the image, the model has better things to do.
+    const isShown = this.store.choices.step === "paint";
+    const isUnread = isShown && this.#unread().length > 0;
     if (this.#opened !== this.image) this.#once("image", () => this.#fetchImage());
     if (this.outbox.entries.length || isUnread) this.#once("edit", () => this.#save());
-    if (this.#unpredicted().length) this.#once("predict", () => this.#predict());
+    if (isShown && this.#unpredicted().length) this.#once("predict", () => this.#predict());
     if (this.#outdated()) this.#once("photo", () => this.#fetchPhoto());
   }
 

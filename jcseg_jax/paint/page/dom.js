@@ -118,6 +118,8 @@ export const counted = (count, noun) =>
  */
 export const clamp = (value, low, high) => Math.min(Math.max(value, low), high);
 
+export const wholePercent = (/** @type {number} */ share) => `${Math.round(100 * share)}%`;
+
 export const pause = (/** @type {number} */ milliseconds) =>
   new Promise((resolve) => setTimeout(resolve, milliseconds));
 

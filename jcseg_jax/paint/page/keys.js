@@ -4,6 +4,7 @@ import { accept } from "./prediction.js";
 import { WIDEST_BRUSH } from "./toolbar.js";
 
 /** @import { ClassList } from "./classes.js" */
+/** @import { Steps } from "./steps.js" */
 /** @import { Strip } from "./strip.js" */
 /** @import { Tools } from "./tools.js" */
 /** @typedef {[meaning: string, actions: Record<string, () => unknown>, shown?: string]} Binding */
@@ -32,10 +33,11 @@ const GESTURES = [
  * @param {Tools} tools
  * @param {ClassList} classes
  * @param {Strip} strip
+ * @param {Steps} steps
  * @param {() => void} showHelp
  * @returns {Binding[]}
  */
-export function bindings(tools, classes, strip, showHelp) {
+export function bindings(tools, classes, strip, steps, showHelp) {
   const { desk, polygon } = tools;
   const { store, viewport } = desk;
   const { choices } = store;
@@ -122,6 +124,7 @@ export function bindings(tools, classes, strip, showHelp) {
       "← → S",
     ],
     ["Accept the prediction", { A: () => accept(desk) }],
+    ["Ask me, Verify", { Q: () => steps.go("ask"), Y: () => steps.go("verify") }],
     ["Save the model", { "Ctrl+S": () => store.ask("start_job", { kind: "save" }) }],
     ["This help", { "?": showHelp }],
   ];
@@ -131,7 +134,7 @@ export function bindings(tools, classes, strip, showHelp) {
  * The key's character, and then its place: Cyrillic has no B, and AZERTY's digits need Shift.
  * @param {KeyboardEvent} event
  */
-function namesOf({ key, code, shiftKey, altKey, ctrlKey, metaKey }) {
+export function namesOf({ key, code, shiftKey, altKey, ctrlKey, metaKey }) {
   // Some keyboards type brackets with AltGr, which arrives as Ctrl and Alt, or with Option.
   if (altKey) return /^[^a-z\d]$/i.test(key) ? [key] : [];
   const names = [/^[a-z]$/.test(key) ? key.toUpperCase() : key];
@@ -150,7 +153,7 @@ function namesOf({ key, code, shiftKey, altKey, ctrlKey, metaKey }) {
  * Whether the key belongs to the control that has the focus.
  * @param {KeyboardEvent} event
  */
-function isTaken({ key, code, target }) {
+export function isTaken({ key, code, target }) {
   const type = target instanceof HTMLInputElement ? target.type : "";
   if (type === "text") return true;
   if (type === "number") return /^(\d|[.,]|Arrow.*|Backspace|Delete)$/.test(key);
@@ -202,6 +205,6 @@ export function helpOn(table) {
   const gestures = GESTURES.flatMap(([meaning, how]) => [h("dt", {}, meaning), h("dd", {}, how)]);
   const summary =
     "Paint a few strokes of each class, and then correct the prediction where it is wrong. " +
-    "Short strokes on several images teach more than long ones on one.";
+    "Ask me then teaches the model fastest, and Verify gives areas with error bars.";
   return [h("p", {}, summary), h("dl", {}, ...gestures, ...rows)];
 }

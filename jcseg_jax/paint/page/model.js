@@ -1,17 +1,25 @@
 // The model's panel: how good it is, what can be done with it, and what has come of that.
-import { button, h, press, say } from "./dom.js";
+import { button, counted, h, press, say, wholePercent } from "./dom.js";
 import { measuring } from "./measuring.js";
 
 /** @import { Store } from "./store.js" */
 
 const REPORT = "report.html";
+/** What a sample's accuracy is of. */
+export const STANDINGS = {
+  same: "",
+  calibrated: " before the calibration",
+  adjusted: " with the earlier sliders",
+  earlier: " by an earlier model",
+};
 const TABLES = ["images.csv", "objects.csv"];
 
 /**
  * @param {Store} store
  * @param {ShowDialog} showDialog
+ * @param {() => void} verify
  */
-export function modelPanel(store, showDialog) {
+export function modelPanel(store, showDialog, verify) {
   const [quick, trained] = Object.entries({ quick: "From strokes", trained: "Trained" }).map(
     ([source, name]) => button(name, () => store.ask("choose_model", { source })),
   );
@@ -25,23 +33,24 @@ export function modelPanel(store, showDialog) {
     "Train full model",
     "Learn from all labels. It may take some minutes.",
   );
-  const form = measuring(store);
+  const form = measuring(store, verify);
   const measure = button("Measure…", () => showDialog("Count and measure", form), {
     hint: "Count and measure the objects of all images",
   });
   const [number, meaning] = [h("strong"), h("span")];
-  meaning.onclick = () =>
-    showDialog("The model", h("p", {}, `${number.textContent} ${meaning.title}`));
+  meaning.onclick = verify;
   store.watch(() => {
     const { state, opening, isWorking } = store;
     press(quick, state.source === "quick");
     press(trained, state.source === "trained");
     trained.disabled = !state.trained;
+    const accuracy = state.sample?.accuracy;
+    say(number, accuracy ? wholePercent(accuracy[0] ?? 0) : "");
     say(meaning, meaningOf(state));
     meaning.title = meaningOf(state);
     save.disabled = isWorking || !state.has_model;
     apply.disabled = measure.disabled = save.disabled || !opening.can_apply;
-    train.disabled = save.disabled || state.labelled.length === 0;
+    train.disabled = save.disabled || state.labelled.length + state.answers === 0;
   });
   return h(
     "section",
@@ -55,25 +64,33 @@ export function modelPanel(store, showDialog) {
 
 /** @param {State} state */
 export function meaningOf(state) {
-  const { source, has_model } = state;
+  const { source, has_model, sample } = state;
+  if (sample?.accuracy) {
+    const [low, high] = [sample.accuracy[1], sample.accuracy[2]].map(wholePercent);
+    const points = counted(sample.points, "verified point");
+    return `(${low} to ${high}) is predicted right${STANDINGS[sample.standing ?? "same"]}, from ${points}.`;
+  }
   if (source === "trained") {
-    return "Your strokes correct this model's answer nearby. It learns them when you train.";
+    return "Your strokes correct it nearby, and it learns them when you train. Verify tells its accuracy.";
   }
   const isReading = state.is_starting || state.importing || state.recalling;
-  if (!has_model && isReading && state.labelled.length) return "It is about to learn your labels.";
-  if (!has_model) return "It starts to learn once two classes are painted.";
-  return "It learns all that you paint.";
+  if (!has_model && isReading && (state.labelled.length || state.answers))
+    return "It is about to learn your labels.";
+  if (!has_model) return "It starts to learn once two classes are painted or answered.";
+  return "Its accuracy is unknown. Verify measures it, and the areas, with error bars.";
 }
 
 /** @param {Store} store */
 function results(store) {
   const { report } = store.transport;
   const tables = TABLES.map((name) =>
-    button(name, () => download(store, name), { hint: `Download ${name}` }),
+    button(name, () => download(store, "table", name), { hint: `Download ${name}` }),
   );
   const link = h("a", { target: "_blank", title: "Open the trained model's report" }, "Report");
   // A notebook serves no pages.
-  const copy = button("Report", () => download(store, REPORT), { hint: `Download ${REPORT}` });
+  const copy = button("Report", () => download(store, "table", REPORT), {
+    hint: `Download ${REPORT}`,
+  });
   store.watch(() => {
     const { downloads } = store.state;
     for (const [place, name] of TABLES.entries())
@@ -87,10 +104,11 @@ function results(store) {
 
 /**
  * @param {Store} store
+ * @param {"table" | "result"} method
  * @param {string} name
  */
-async function download(store, name) {
-  const { error, buffers } = await store.send("table", { name });
+export async function download(store, method, name) {
+  const { error, buffers } = await store.send(method, { name });
   if (error) return store.remark(`Not done. ${error.message}`);
   const href = URL.createObjectURL(new Blob([buffers[0].slice()]));
   h("a", { href, download: name }).click();

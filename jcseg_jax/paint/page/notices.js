@@ -58,7 +58,7 @@ function hintOf({ desk: { store, sheet, canPaint, pointedAt }, polygon }) {
   if (sheet.no_data > 0.01)
     return "Where the image is hatched, it has no data and takes no strokes.";
   return state.labelled.length === 1 && state.source === "quick"
-    ? "Paint where the prediction is wrong. Then try another image."
+    ? "Paint where the prediction is wrong. Then press Ask me, and let the model choose."
     : "";
 }
 
@@ -67,8 +67,8 @@ function firstStepOf({ state, chosenClass }) {
   const { classes, labelled, is_starting } = state;
   if (state.recalling || state.importing || (is_starting && labelled.length > 1)) return "";
   if (classes.length < 2) return "Add a class for each kind of thing, and for the background.";
-  if (!labelled.length) {
-    return `Paint a stroke on some “${chosenClass?.name}”. Double-click a class to rename it.`;
+  if (!labelled.length && !state.answers) {
+    return `Paint a stroke on some “${chosenClass?.name}”. Double-click a class to rename it. Or press Ask me.`;
   }
   const other = is_starting ? undefined : classes.find(({ painted }) => !painted);
   return other ? `For a prediction, paint a second class, such as “${other.name}”.` : "";
@@ -112,7 +112,7 @@ function question(desk) {
  * @param {Store} store
  * @param {"passing" | "lasting"} kind
  */
-function message(store, kind) {
+export function message(store, kind) {
   const element = h("div", { class: "message", role: "status" });
   /** @type {Message | undefined} */
   let shown;

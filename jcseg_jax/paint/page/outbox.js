@@ -22,9 +22,10 @@ export class Outbox {
   /**
    * With what an earlier page has left. The images may have other names and places by now.
    * @param {Store} store
+   * @param {string} kind tells it from the page's other outboxes
    */
-  static async open(store) {
-    const outbox = new Outbox(store.opening.id);
+  static async open(store, kind = "") {
+    const outbox = new Outbox(store.opening.id + kind);
     const kept = outbox.#stored();
     if (!kept.length) return outbox;
     const keys = [...new Set(kept.map((entry) => entry.key))];

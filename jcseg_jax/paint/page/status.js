@@ -1,11 +1,18 @@
 // The line at the bottom, which is always in sight: what is going on, and whether all is saved.
 import { button, counted, h, say } from "./dom.js";
 
+/** @import { Answers } from "./answers.js" */
 /** @import { Tools } from "./tools.js" */
 /** @import { Store } from "./store.js" */
 
 const SLOW_MILLISECONDS = 1200;
-const DOINGS = { save: "Saving", apply: "Applying", train: "Training", measure: "Measuring" };
+const DOINGS = {
+  save: "Saving",
+  apply: "Applying",
+  train: "Training",
+  measure: "Measuring",
+  sample: "Drawing points",
+};
 
 /** @param {Tools} tools */
 function activityOf({ desk, regions }) {
@@ -48,9 +55,10 @@ function jobView(store, showDialog) {
 
 /**
  * @param {Tools} tools
+ * @param {Answers} answers
  * @param {ShowDialog} showDialog
  */
-export function statusBar(tools, showDialog) {
+export function statusBar(tools, answers, showDialog) {
   const { desk } = tools;
   const { store } = desk;
   const [title, saved] = [h("span", { class: "title" }), h("span", { class: "saved" })];
@@ -61,13 +69,14 @@ export function statusBar(tools, showDialog) {
   store.watch(() => {
     const size = desk.sheet ? `  ·  ${desk.sheet.width} × ${desk.sheet.height}` : "";
     const gaps = desk.sheet?.no_data ? `  ·  ${Math.ceil(100 * desk.sheet.no_data)}% no data` : "";
-    const waiting = desk.outbox.entries.length;
+    const waiting = desk.outbox.entries.length + answers.outbox.entries.length;
+    const fault = desk.faults.saving ?? answers.fault;
     title.title = store.opening.titles[desk.image];
-    say(title, title.title + size + gaps);
+    say(title, store.choices.step === "paint" ? title.title + size + gaps : "");
     say(activity, activityOf(tools));
-    say(saved, waiting ? (desk.faults.saving ? "Not saved" : "Saving…") : "All saved");
+    say(saved, waiting ? (fault ? "Not saved" : "Saving…") : "All saved");
     say(notes, counted(store.state.notes.length, "note"));
-    saved.classList.toggle("failed", Boolean(waiting && desk.faults.saving));
+    saved.classList.toggle("failed", Boolean(waiting && fault));
     notes.disabled = store.state.notes.length === 0;
   });
   return h("footer", {}, title, activity, jobView(store, showDialog), notes, saved);

@@ -8,6 +8,8 @@ export class Store {
   /** @type {Set<() => void>} */
   #listeners = new Set();
   choices = {
+    /** @type {Step} */
+    step: "paint",
     /** @type {Tool} */
     tool: "brush",
     value: 0,

@@ -112,6 +112,7 @@ export class Strip {
       ["test", state.tests],
       ["accepted", state.accepted],
       ["labelled", state.labelled],
+      ["answered", state.answered],
       ["next", state.suggestions.map((one) => one.image)],
     ];
     for (const [place, image] of seen.entries()) {

@@ -25,9 +25,10 @@ const group = (/** @type {Node[]} */ ...parts) => h("div", { class: "group" }, .
 
 /**
  * @param {Tools} tools
+ * @param {HTMLElement} steps
  * @param {() => void} showHelp
  */
-export function toolbar(tools, showHelp) {
+export function toolbar(tools, steps, showHelp) {
   const { desk } = tools;
   const { store } = desk;
   const choosers = TOOLS.map(([tool, name, hint]) =>
@@ -55,6 +56,7 @@ export function toolbar(tools, showHelp) {
   return h(
     "header",
     { class: "toolbar" },
+    steps,
     group(...choosers),
     sizes(desk),
     group(undo, redo),

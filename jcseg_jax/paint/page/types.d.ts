@@ -5,7 +5,9 @@ type Point = [x: number, y: number];
 type Grid = { top: number; left: number; rows: number; columns: number; step: number };
 type Tool = "brush" | "eraser" | "polygon" | "region" | "hand";
 type Overlay = "fill" | "outlines" | "doubts";
-type JobKind = "save" | "train" | "apply" | "measure";
+type JobKind = "save" | "train" | "apply" | "measure" | "sample";
+type Step = "paint" | "ask" | "verify";
+type StepScreen = "quiz" | "drawing" | "figures";
 
 type Drawing =
   | { kind: "brush"; value: number; width: number; points: Point[] }
@@ -14,6 +16,7 @@ type Drawing =
 type Edit =
   | Drawing
   | { kind: "undo" | "redo" | "clear" }
+  | { kind: "answer"; place: Omit<Question, "image" | "key">; answer: number | null }
   | { kind: "accept"; revision: number; values: number[] };
 type Unsaved = {
   image: number;
@@ -34,6 +37,7 @@ type PaintClass = NamedClass & {
   painted: boolean;
   background: boolean;
   unlearned: boolean;
+  answers: number;
 };
 /** How a class is shown. */
 type Look = { opacity: number; isHidden: boolean };
@@ -57,6 +61,9 @@ type State = {
   labelled: number[];
   accepted: number[];
   tests: number[];
+  answered: number[];
+  answers: number;
+  sample: Sample | null;
   source: "quick" | "trained";
   trained: string | null;
   has_model: boolean;
@@ -72,6 +79,52 @@ type State = {
   notes: string[];
 };
 type Opening = { id: string; folder: string; can_apply: boolean; titles: string[]; state: State };
+
+/** With a `check`, it is a look at a sample's point. */
+type Question = Suggestion & {
+  key: string;
+  check?: { sample: number; point: number; look: number };
+};
+/** The photos of a question's pixel, the widest first. */
+type View = {
+  width: number;
+  height: number;
+  windows: Grid[];
+  photos: ImageBitmap[];
+  channels: Channel[];
+  fault?: string;
+};
+/** `before` is the answer that is being corrected. */
+type Card = { question: Question; view?: View; before?: number; value?: number | null };
+type Interval = [value: number | null, low: number, high: number];
+type Sample = {
+  number: number;
+  given: number;
+  left: number;
+  points: number;
+  accuracy: Interval | null;
+  /** Unknown until the model has all its labels again. */
+  standing: "same" | "calibrated" | "adjusted" | "earlier" | null;
+  is_of_others: boolean;
+};
+/** The whole folder, or a group. */
+type Part = Record<"share" | "area" | "precision" | "recall", Interval[]> & {
+  name: string;
+  points: number;
+  counted: number[];
+  accuracy: Interval;
+  cannot_tell: Interval;
+};
+type Figures = {
+  classes: NamedClass[];
+  unit: string;
+  parts: Part[];
+  difference: Interval[];
+  more: (number | null)[];
+  unconfirmed: boolean;
+  lost: number;
+  methods: string;
+};
 
 type Bytes = Uint8Array<ArrayBuffer>;
 type Fault = { kind: "refused" | "disk" | "internal" | "offline"; message: string };
