@@ -86,6 +86,7 @@ class SplitSettings(Settings):
     objects: _TypedPath | None = None  # numbers some or all objects, in files named as the masks
     list: _TypedPath | None = None
     tags: _TypedPath | None = None
+    answers: _TypedPath | None = None  # a table of single pixels' classes
 
 
 def _as_parts(value: Any) -> Any:
@@ -140,9 +141,13 @@ class DataSettings(Settings):
         return self.root or Path()
 
     def parts(self) -> list[tuple[str, SplitSettings]]:
-        """Every part, with the name of its split."""
+        """Every part that has more than answers, with the name of its split."""
         splits = {"train": self.train, "test": self.test}
-        return [(name, part) for name in splits for part in _as_list(splits[name] or [])]
+        every = ((name, part) for name in splits for part in _as_list(splits[name] or []))
+        return [(name, p) for name, p in every if p.labels or p.tags or not p.answers]
+
+    def answered_parts(self) -> list[SplitSettings]:
+        return [part for part in _as_list(self.train or []) if part.answers]
 
     def splits(self) -> dict[str, SplitSettings]:
         """For a format's reader, which is given one part of each split at most."""
@@ -175,6 +180,11 @@ class DataSettings(Settings):
         if isinstance(self.classes, dict):
             codes = [code for entry in self.classes.values() for code in set(entry)]
             _refuse_repeats([*codes, *set(self.void)], "values of classes and void")
+        if any(part.answers for part in _as_list(self.test or [])):
+            raise ValueError(
+                "test.answers can test nothing, as questions are the hardest pixels and no fair "
+                "sample. Move them to train, and measure with `jcseg sample`"
+            )
         if self.validation_fold is not None and not self.holdout:
             raise ValueError("validation_fold needs images to validate on; set holdout above 0")
         return self

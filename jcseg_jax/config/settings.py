@@ -275,6 +275,8 @@ class Config(Settings):
         sized = self.features.size or self.features.zoom
         if self.kind != "regions" and self.pixels.scale and sized:
             raise ValueError("pixels.scale contradicts features.size or zoom; set only one")
+        if self.data.answered_parts() and (self.kind == "regions" or self.supervision == "weak"):
+            raise ValueError("answers are for a pixel head with supervision: full; remove them")
         return self
 
     @model_validator(mode="after")

@@ -63,6 +63,7 @@ class Example:
     scope: Callable[[], np.ndarray] | None = None
     grid: Grid | None = None  # of a map's chip
     group: int = -1  # shared with its copies and its sequence's frames, if a cut has found them
+    answers: tuple[tuple[int, int, int], ...] = ()  # each a row, a column and a class
 
     @property
     def part(self) -> Part:
@@ -142,6 +143,7 @@ class Findings:
 class Dataset:
     classes: list[str]
     splits: dict[str, list[Example]]
+    answered: list[Example] = field(default_factory=list)  # yet to join the training split
     problems: list[str] = field(default_factory=list)  # each stops training
     questions: list[str] = field(default_factory=list)  # so does each of these, but not `init`
     scores_repeats: bool = False  # whether a given test split is scored whole, as others did

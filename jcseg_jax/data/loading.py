@@ -17,6 +17,7 @@ from jcseg_jax.data.formats import load_format
 from jcseg_jax.data.image_reading import EIGHT_BIT, ImageReading
 from jcseg_jax.data.joining import join, renumbered
 from jcseg_jax.data.masks.legend import class_file_of
+from jcseg_jax.data.pairing.answered import add_answered, list_answered
 from jcseg_jax.data.pairing.strays import note_strays
 from jcseg_jax.data.reading import apply_reading, find_reading
 from jcseg_jax.data.splitting import cut_test_split, held_out
@@ -36,6 +37,7 @@ def list_dataset(settings: DataSettings, cache: Path) -> Dataset:
         _check_class_count(dataset)
     named = (path for _, part in parts for path in (part.labels, part.list, part.tags) if path)
     dataset.accounted.update(settings.folder / path for path in named)
+    list_answered(dataset, settings)
     note_strays(dataset, settings)
     is_published = settings.format == "siftflow" and settings.score_repeats is None
     dataset.scores_repeats = is_published or bool(settings.score_repeats)
@@ -94,10 +96,12 @@ def load_dataset(
     image, and so may part copies.
     """
     dataset, first_reading = _with_training_split(settings, cache), None
+    listed = dataset.splits["train"]
     if settings.validation_fold is not None or "test" not in dataset.splits:
         if by_content and settings.holdout:
             first_reading = _find_groups(dataset, settings)
         cut_test_split(dataset, settings, seed, earlier)
+    add_answered(dataset, listed)
     if not dataset.problems:
         empty = (name for name, examples in dataset.splits.items() if not examples)
         dataset.problems += [f"data.{name}: has no labelled image. Add one." for name in empty]

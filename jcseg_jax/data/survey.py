@@ -32,6 +32,7 @@ class CheckedExample(ImageFacts):
     example: Example
     pixels: np.ndarray  # for each class; zeros without a mask
     tags: np.ndarray
+    answers: np.ndarray  # (answers, 3): those of the example that lie on data
     number: int = 0  # its place in its split, among the images of all hosts
     group: int = 0  # shared with its copies and its sequence's frames
 
@@ -50,6 +51,11 @@ class CheckedExample(ImageFacts):
         if not (scope := self.example.scope):
             return self.area
         return int(np.sum(scope() & (self.missing.labels() == 0) if self.missing else scope()))
+
+    @property
+    def answered(self) -> np.ndarray:
+        """Whether each class has an answer."""
+        return np.isin(np.arange(len(self.pixels)), self.answers[:, 2])
 
     def labels(self) -> np.ndarray | None:
         """Its mask at full size, if it has one."""
@@ -137,7 +143,21 @@ def _with_labels(image: ImageFacts, example: Example, classes: int) -> CheckedEx
         read = _unchanged(read, digest, digest(labels), f"{source} (its labels)")
         example = replace(example, read_labels=read)
     tags = pixels > 0 if example.tags is None else np.isin(np.arange(classes), list(example.tags))
-    return CheckedExample(**vars(image), example=example, pixels=pixels, tags=tags)
+    answers = _on_data(example, image)
+    tags[answers[:, 2]] = True
+    return CheckedExample(**vars(image), example=example, pixels=pixels, tags=tags, answers=answers)
+
+
+def _on_data(example: Example, image: ImageFacts) -> np.ndarray:
+    answers = np.array(example.answers, int).reshape(-1, 3)
+    for row, column, _ in answers[(answers[:, :2] >= image.shape).any(axis=1)]:
+        raise InputError(
+            f"{example.source}: has {image.shape[0]} rows and {image.shape[1]} columns, and an "
+            f"answer in row {row}, column {column}. Both count from 0, at the top left."
+        )
+    if image.missing and len(answers):
+        return answers[image.missing.labels()[*answers[:, :2].T] == 0]
+    return answers
 
 
 def _voided(read: LabelReader, missing: Runs, shape: tuple[int, int]) -> np.ndarray:
@@ -166,11 +186,12 @@ def frequencies(classes: list[str], examples: list[CheckedExample]) -> dict[str,
         totals = sum(rows, np.zeros(len(classes), np.int64))
         return dict(zip(classes, totals.tolist(), strict=True))
 
+    answers = [np.bincount(e.answers[:, 2], minlength=len(classes)) for e in examples]
     return {
         "images": len(examples),
         "pixels": by_class([checked.pixels for checked in examples]),
         "tags": by_class([checked.tags for checked in examples]),
-    }
+    } | ({"answers": by_class(answers)} if np.any(answers) else {})
 
 
 def format_frequencies(splits: dict[str, dict[str, Any]]) -> str:
@@ -180,18 +201,21 @@ def format_frequencies(splits: dict[str, dict[str, Any]]) -> str:
         width, total = max(map(len, [*shown.values(), "class"])), sum(counts["pixels"].values())
         lines += [
             f"{name}: {counted(counts['images'], 'image')}",
-            f"  {'class':<{width}}  images  pixels, %",
+            f"  {'class':<{width}}  images  pixels, %" + "  answers" * ("answers" in counts),
         ]
         for label, images in counts["tags"].items():
             share = f"{100 * counts['pixels'][label] / total:.3f}" if total else "-"
-            lines.append(f"  {shown[label]:<{width}}{images:>8,}{share:>11}")
+            answers = f"{counts['answers'][label]:>9,}" if "answers" in counts else ""
+            lines.append(f"  {shown[label]:<{width}}{images:>8,}{share:>11}{answers}")
     return "\n".join(lines)
 
 
 def presence(dataset: Dataset, examples: list[CheckedExample], weak: bool) -> np.ndarray:
     """(images, classes): where training will find each class."""
     rows = [
-        checked.pixels > 0 if checked.pixels.any() and not weak else checked.tags
+        checked.answered | (checked.pixels > 0)
+        if checked.pixels.any() and not weak
+        else checked.tags
         for checked in examples
     ]
     return np.array(rows, bool).reshape(-1, len(dataset.classes))

@@ -1,4 +1,4 @@
-"""What is known of each training image: a mask, strokes or tags, and what follows from it."""
+"""What is known of each training image: a mask, strokes, answers or tags."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -31,15 +31,20 @@ class Supervision:
     tags: np.ndarray  # (images, classes)
     tagged: np.ndarray  # whether its tags were given, and so are complete
     groups: np.ndarray  # equal for copies, and for the frames of a sequence
+    answered: np.ndarray  # (images, classes): whether there is an answer
 
     @cached_property
     def tags_only(self) -> np.ndarray:
-        return (self.tags.sum(axis=1) > 0) & (self.pixels.sum(axis=1) == 0)
+        return self.tags.any(axis=1) & ~self.pixels.any(axis=1) & ~self.answers_only
+
+    @cached_property
+    def answers_only(self) -> np.ndarray:
+        return self.answered.any(axis=1) & ~self.pixels.any(axis=1) & ~self.tagged
 
     @cached_property
     def present(self) -> np.ndarray:
         """(images, classes): the classes that each image will teach."""
-        return np.where(self.tags_only[:, None], self.tags, self.pixels > 0)
+        return np.where(self.tags_only[:, None], self.tags, self.answered | (self.pixels > 0))
 
     @cached_property
     def possible(self) -> np.ndarray:
@@ -54,7 +59,7 @@ class Supervision:
     @cached_property
     def scribbled(self) -> bool:
         """Whether most pixels of the labelled images are unlabelled, and none has tags alone."""
-        labelled = self.pixels.any(axis=1)
+        labelled = self.present.any(axis=1)
         return (
             not self.tags_only.any()
             and self.pixels.sum() < SPARSE_SHARE * self.areas[labelled].sum()
@@ -77,7 +82,10 @@ def supervision_of(
     examples: Sequence[CheckedExample], gather: Callable[[np.ndarray], np.ndarray] = np.asarray
 ) -> Supervision:
     """`gather` adds the rows of images that lie elsewhere."""
-    rows = [(e.pixels, e.area, e.tags, e.example.tags is not None, e.group) for e in examples]
+    rows = [
+        (e.pixels, e.area, e.tags, e.example.tags is not None, e.group, e.answered)
+        for e in examples
+    ]
     return Supervision(*(gather(np.array(column)) for column in zip(*rows, strict=True)))
 
 

@@ -15,6 +15,7 @@ from jcseg_jax.data.arrays import dataset_of
 from jcseg_jax.data.dataset import Dataset
 from jcseg_jax.data.geo.vectors import is_vector
 from jcseg_jax.data.loading import list_dataset
+from jcseg_jax.data.pairing.answered import add_answered
 from jcseg_jax.data.rasters.headers import header_of
 from jcseg_jax.data.reading import apply_reading, find_reading
 from jcseg_jax.errors import InputError
@@ -42,7 +43,7 @@ def fit(
 
     Args:
         images: One image or a list: (H, W) or (H, W, channels) arrays, or Pillow images.
-            Or the path of a map, a stack or a folder, with the path of its labels.
+            Or the path of a map, a stack or a folder, with the path of its labels or answers.
         labels: For each image: (H, W) class values with -1 where there is no label, so scribbles
             too; or a set of the classes that it shows, by name or value; or None.
         classes: `{name: value}`, with one value or several; or names, whose values count from 0.
@@ -77,12 +78,15 @@ def fit(
 
 
 def _dataset_at(images: Path, labels: Path, config: Config) -> Dataset:
-    is_map = is_vector(labels) or (header_of(labels).is_map and header_of(images).is_map)
-    data = {"format": "geo" if is_map else "folder", "root": Path(), "holdout": 0}
-    settings = config.data.model_copy(
-        update=data | {"train": SplitSettings(images=images, labels=labels)}
+    key = "answers" if labels.suffix.lower() == ".csv" else "labels"
+    is_map = is_vector(labels) or (
+        key == "labels" and header_of(labels).is_map and header_of(images).is_map
     )
+    data = {"format": "geo" if is_map else "folder", "root": Path(), "holdout": 0}
+    part = SplitSettings.model_validate({"images": images, key: labels})
+    settings = config.data.model_copy(update=data | {"train": part})
     dataset = list_dataset(settings, config.cache or default_directory())
+    add_answered(dataset, [])
     apply_reading(dataset, find_reading(settings, dataset.splits["train"]), settings.insist)
     return dataset
 

@@ -92,21 +92,13 @@ class SplitReader:
 
     def _read_list(self, path: Path, images: list[Path], index: FileIndex) -> list[Path]:
         folder, listed = folder_of(self.images), dict[Path, str]()
-        followed = _followed(path, folder, images)
+        named = ListedImages(path, folder, images, index)
         for place, (number, line) in enumerate(read_names(path, self.settings.encoding)):
             with recording(self.dataset, f"{path}, line {number}: "):
                 image, labels = list_columns(line, index)
-                if image in followed and not followed[image]:
-                    raise InputError(
-                        f"{image[2:]} was changed or removed since it was painted. Put it back, "
-                        "or start `jcseg paint`, which asks about it."
-                    )
-                if image in followed or is_part(folder / image):
-                    found = followed.get(image) or folder / image
-                    listed[found] = labels
+                if place or index.knows(image) or not _is_header(line):
+                    listed[found := named.find(image)] = labels
                     self.dataset.accounted.add(Part.of(found).file)
-                elif place or index.knows(image) or not _is_header(line):
-                    listed[index.find(image) or no_image(image)] = labels
         self.listed_labels = {relative_name(p, folder): text for p, text in listed.items() if text}
         return sorted(listed)
 
@@ -122,6 +114,25 @@ class SplitReader:
                 # One row for each tag is a common way to write the table.
                 tags[image] |= {classes.require(name) for name in names if name.strip()}
         return tags
+
+
+class ListedImages:
+    """Finds the images that a list or a table names, also slices, windows and renamed files."""
+
+    def __init__(self, listing: Path, folder: Path, images: list[Path], index: FileIndex) -> None:
+        self._folder, self._index = folder, index
+        self._followed = _followed(listing, folder, images)
+
+    def find(self, name: str) -> Path:
+        if name not in self._followed:
+            path = self._folder / name
+            return path if is_part(path) else self._index.find(name) or no_image(name)
+        if not (found := self._followed[name]):
+            raise InputError(
+                f"{name[2:]} was changed or removed since it was painted. Put it back, "
+                "or start `jcseg paint`, which asks about it."
+            )
+        return found
 
 
 def read_splits(

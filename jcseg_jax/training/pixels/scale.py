@@ -56,7 +56,8 @@ def choose_resolution(
 
     # One scale for all sizes is asked for where an image is more ground, not a finer view.
     is_ground = config.pixels.scale or of_all(lambda i: i.example.part.window is not None).any()
-    scenes = not is_ground and _are_scenes(found[:, :-1], sides)
+    is_untold = known.answers_only[known.present.any(axis=1)].all()
+    scenes = not (is_ground or is_untold) and _are_scenes(found[:, :-1], sides)
     # Where the files say how large a pixel is, that decides how an image is resized.
     fitted = scenes and not of_all(lambda image: image.zoom is not None).any()
     return _resolution(config, shapes, _scale(side, scenes, width), side * fitted), scenes

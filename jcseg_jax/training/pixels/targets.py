@@ -10,8 +10,9 @@ import numpy as np
 from jcseg_jax.config.settings import Config
 from jcseg_jax.errors import InputError, suggestion
 from jcseg_jax.features.tiles import GRID_STEP
-from jcseg_jax.heads.head import Head, Plan, TrainingSet
+from jcseg_jax.heads.head import Answered, Head, Plan, TrainingSet, with_answers
 from jcseg_jax.heads.linear.linear import Linear
+from jcseg_jax.heads.linear.rows import spots_of
 from jcseg_jax.heads.registry import HEADS
 from jcseg_jax.runtime.progress import track
 from jcseg_jax.runtime.threads import map_in_threads
@@ -72,6 +73,8 @@ def training_set(
 ) -> TrainingSet:
     """`held_out` has a mark for each image of all hosts."""
     keys = [digest(tile.maps_key, tile.packed_labels, tile.emphasis) for tile in tiles]
+    answers = _answers_in([tile for tile in tiles if isinstance(tile, ImageTile)])
+    keys += [digest(list(answers.items()))] * bool(answers)
     return TrainingSet(
         tiles,
         frozenset(np.flatnonzero(held_out).tolist()),
@@ -82,7 +85,24 @@ def training_set(
         devices=run.devices,
         checkpoints=run.cache,
         key=digest(run.devices.gather_texts(keys)),
+        answers=answers,
     )
+
+
+def _answers_in(tiles: Sequence[ImageTile]) -> dict[Answered, int]:
+    return {
+        Answered(image.number, *spots_of(answer[:2], image.shape).tolist()): int(answer[2])
+        for image in {tile.image: tile.checked for tile in tiles}.values()
+        for answer in image.answers
+    }
+
+
+def _showing_answers(tiles: Sequence[ImageTile]) -> list[ImageTile]:
+    """The linear head has a weight for them. To all else they are labelled cells."""
+    return [
+        tile.relabelled(with_answers(tile, found)) if (found := _answers_in([tile])) else tile
+        for tile in tiles
+    ]
 
 
 def fit_twice(kind: type[Kind], data: TrainingSet) -> tuple[Kind, Kind]:
@@ -119,6 +139,7 @@ def targets_of(
     elif config.resolved_recipe.mirrors and not config.pixels.views:
         affordable = _MOST_VIEWED_PIXELS / working_pixels(tiles, run.devices)
         views = 1 if affordable < 2 else 2 if scenes or affordable < 4 else 4
+    tiles = _showing_answers(tiles)
     with run.timed("features"):
         encode_views(tiles, views)
         is_decoder = config.pixels.head in (None, "decoder")
@@ -148,13 +169,16 @@ def _from_strokes(
     run: Run, tiles: list[ImageTile], known: Supervision, roles: Roles, scenes: bool
 ) -> Targets:
     config, area = run.config, working_pixels(tiles, run.devices)
-    views = config.pixels.views or (2 if area < _MOST_MIRRORED_STROKES else 1)
+    drawn = of_images(tiles, ~known.answers_only)  # Answers are learned in one view.
+    is_small = working_pixels(drawn, run.devices) < _MOST_MIRRORED_STROKES
+    views = config.pixels.views or (2 if is_small else 1)
     plan = _plan(config, steps_for(area), known)
     is_linear = known.few_strokes and config.pixels.head in (None, "linear")
     with run.timed("features"):
-        encode_views(tiles, views)
+        encode_views(drawn if is_linear else tiles, views)
     with run.timed("scribbles"):
         linear = fit_twice(Linear, training_set(run, tiles, roles.validation, views, plan))
+        tiles = _showing_answers(tiles)
         # The regions too need more than strokes.
         fills = not is_linear or config.pixels.region_weight or config.save_scores
         filled = _between_strokes(tiles, linear, known, roles.validation) if fills else tiles
@@ -180,7 +204,7 @@ def _between_strokes(
         if known.full[image] or not known.present[image].any():
             return group
         head, adapted = heads[int(validation[image])], None
-        if len(validation) <= _MOST_ADAPTED and known.present[image].sum() > 1:
+        if len(validation) <= _MOST_ADAPTED and np.count_nonzero(known.pixels[image]) > 1:
             adapted = Linear.fit(TrainingSet(group, plan=Plan(rows=1024)), head)
 
         def filled(tile: ImageTile) -> ImageTile:

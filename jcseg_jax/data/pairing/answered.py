@@ -1,0 +1,75 @@
+"""Gives the training images their answers. An image that has some needs no other label."""
+
+from collections import defaultdict
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from jcseg_jax.config.data import DataSettings, SplitSettings
+from jcseg_jax.data.answers import read_answers
+from jcseg_jax.data.dataset import VOID, Dataset, Example
+from jcseg_jax.data.files import IMAGE_TYPES, FileIndex, find_files, relative_name
+from jcseg_jax.data.masks.legend import find_legend
+from jcseg_jax.data.masks.style import style_of
+from jcseg_jax.data.pairing.selection import ListedImages, example_of, folder_of, recording
+from jcseg_jax.data.rasters.parts import Part
+from jcseg_jax.errors import abridged
+
+Told = tuple[str, tuple[int, int, int]]  # an image's name, and an answer in it
+
+
+def list_answered(dataset: Dataset, settings: DataSettings) -> None:
+    """They wait in `dataset.answered` until the test split is cut, as they can test nothing."""
+    parts, found = settings.answered_parts(), defaultdict[Path, list[Told]](list)
+    for part in parts:
+        with recording(dataset):
+            _read(dataset, settings, part, found)
+    is_all = parts and not dataset.splits.setdefault("train", [])
+    style = partial(style_of, find_legend(settings, [], []), []) if is_all else None
+    for path, told in sorted(found.items()):
+        example = example_of(path, told[0][0], read_labels=_no_labels, mask_style=style)
+        dataset.answered.append(replace(example, answers=tuple(answer for _, answer in told)))
+
+
+def add_answered(dataset: Dataset, listed: list[Example]) -> None:
+    """`listed` were the training images before any was held out."""
+    train = {example.part: example for example in dataset.splits["train"]}
+    held = set(map(_ground, listed)) - set(map(_ground, train.values()))
+    held |= set(map(_ground, dataset.splits.get("test", [])))
+    if left_out := [example.name for example in dataset.answered if _ground(example) in held]:
+        dataset.notes.append(
+            "The answers in test images are not learned, so as not to flatter the figures: "
+            f"{abridged(left_out)}."
+        )
+    usable = {e.part: e for e in dataset.answered if _ground(e) not in held}
+    dataset.splits["train"] = [
+        replace(example, answers=found.answers) if (found := usable.get(example.part)) else example
+        for example in dataset.splits["train"]
+    ] + [example for part, example in usable.items() if part not in train]
+
+
+def _read(
+    dataset: Dataset, settings: DataSettings, part: SplitSettings, found: dict[Path, list[Told]]
+) -> None:
+    assert part.answers
+    table, given = settings.folder / part.answers, settings.folder / part.images
+    folder, files = folder_of(given), [given] if given.is_file() else find_files(given, IMAGE_TYPES)
+    index = FileIndex((relative_name(file, folder), file) for file in files)
+    images = ListedImages(table, folder, files, index)
+    for name, row, column, label, _ in read_answers(table, dataset.classes, settings.encoding):
+        with recording(dataset, f"{table}: "):
+            if label is not None:
+                path = images.find(f"./{name.removeprefix('./')}")
+                found[path].append((name, (row, column, dataset.classes.index(label))))
+    dataset.accounted |= {table, *(Part.of(path).file for path in found)}
+
+
+def _no_labels(shape: tuple[int, int]) -> np.ndarray:
+    return np.full(shape, VOID, np.int16)
+
+
+def _ground(example: Example) -> tuple[Path, int | None]:
+    """A map's windows may overlap, so the whole map counts."""
+    return example.part.file, example.part.slice
