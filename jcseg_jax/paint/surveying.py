@@ -35,14 +35,15 @@ class _Shown:
     def __init__(
         self, gallery: Gallery, now: Snapshot, predict: Callable[[int], Prediction]
     ) -> None:
-        self._images, self._predict = gallery.images, predict
+        self._gallery, self._predict = gallery, predict
         paths = gallery.images.files or [Path(f"image {at}") for at in range(len(gallery.images))]
         self.indices = {path: index for index, path in enumerate(paths)}
         self.values = [entry.value for entry in now.state.active]
         self.classes = [entry.name for entry in now.state.active]
 
     def patches(self, path: Path) -> Patches:
-        missing = self._images.missing(index := self.indices[path])
+        self._gallery.check(index := self.indices[path])
+        missing = self._gallery.images.missing(index)
         if missing and not missing.count(0):
             return
         prediction, top = self._predict(index), 0

@@ -26,7 +26,7 @@ class Verifier:
         if latest.state.classes != (state := self._workspace.state()).classes:
             latest = replace(latest, state=state)
         if latest is not self._published:
-            with suppress(OSError):  # The answers are saved. This is tried again.
+            with suppress(OSError, InputError):  # The answers are saved. This is tried again.
                 latest = self._published = latest.published()
         self.keep(latest)
         return latest

@@ -18,6 +18,7 @@ from jcseg_jax.errors import InputError, abridged, counted
 from jcseg_jax.export.tables import Table, as_csv
 from jcseg_jax.sampling.sample import Sample
 from jcseg_jax.sampling.sheets import as_layer, read_answers
+from jcseg_jax.sampling.strata import refuse_too_few
 from jcseg_jax.store.atomic import replacing, write_bytes
 from jcseg_jax.store.outputs import exclusively
 
@@ -48,6 +49,7 @@ class SampleFolder:
     @classmethod
     def draw(cls, root: Path, population: "Population", count: int, seed: int) -> Self:
         _refuse_existing(names := [root / FILE_NAME, *_files_of_round(root, 0)])
+        refuse_too_few(count, len({*population.names.values()}))  # before the long pass
         sample = Sample.of(population, count, seed, population.groups)
         crs, coordinates = population.coordinates(sample.pool)
         images, unit = [path.as_posix() for path in population.images], population.sizes[0].unit

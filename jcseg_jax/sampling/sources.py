@@ -62,9 +62,9 @@ class Population:
         size: PixelSize | None,
     ) -> None:
         self._source, self._files, self._size = source, files, size
-        self._names, self._zones = dict[Path, str](), list[Shapes]()
+        self.names, self._zones = dict[Path, str](), list[Shapes]()
         if groups in ("folders", "files"):
-            self._names = _names_of(files, by_folder=groups == "folders")
+            self.names = _names_of(files, by_folder=groups == "folders")
         elif groups:
             self._zones = [_zones_of(layer, field) for layer in read_layers(Path(groups), None)]
         self.classes = source.classes
@@ -105,7 +105,7 @@ class Population:
                     self.sizes.append(size)
                 window = Window(*patch.corner, *patch.labels.shape)
                 patch = patch._replace(image=self.images[image], areas=_areas(window, size))
-                parts = self._zones_in(scene, window) if scene else {self._names.get(path): True}
+                parts = self._zones_in(scene, window) if scene else {self.names.get(path): True}
                 for name, inside in parts.items():
                     group = self.groups.setdefault(name, len(self.groups)) if name else 0
                     yield patch._replace(labels=np.where(inside, patch.labels, -1), group=group)

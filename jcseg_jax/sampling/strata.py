@@ -21,11 +21,7 @@ def stratified(pool: np.ndarray, count: int) -> np.ndarray:
     """The pool with its needs and strata, and each stratum in the order of the images' pixels."""
     pool = pool.take(np.lexsort([pool[key] for key in ("column", "row", "image")]))
     groups = [pool[pool["group"] == group] for group in np.unique(pool["group"])]
-    if count < FEWEST_POINTS * len(groups):
-        raise InputError(
-            f"count: {counted(len(groups), 'group')} cannot be measured with "
-            f"{counted(count, 'point')}. Draw at least {FEWEST_POINTS * len(groups)}."
-        )
+    refuse_too_few(count, len(groups))
     # Between equal numbers, which are best for comparing groups, and what is best for their sum.
     needs = np.sqrt([pixels["area"].sum() for pixels in groups])
     counts = allot(needs, np.zeros(len(groups), int), np.full(len(groups), count), count)
@@ -37,6 +33,14 @@ def stratified(pool: np.ndarray, count: int) -> np.ndarray:
         first = pixels["stratum"].max() + 1
     pool = np.concatenate(groups)
     return pool.take(np.argsort(pool["stratum"], kind="stable"))
+
+
+def refuse_too_few(count: int, groups: int) -> None:
+    if count < FEWEST_POINTS * groups:
+        raise InputError(
+            f"count: {counted(groups, 'group')} cannot be measured with "
+            f"{counted(count, 'point')}. Draw at least {FEWEST_POINTS * groups}."
+        )
 
 
 def allot(needs: np.ndarray, had: np.ndarray, most: np.ndarray, count: int) -> np.ndarray:

@@ -256,9 +256,14 @@ export class FiguresPage {
     });
   }
 
-  /** Called while it is in sight. */
-  async update() {
+  /** @param {boolean} isInSight */
+  async update(isInSight) {
     const { store } = this;
+    if (!isInSight) {
+      this.#asked = ""; // When it comes back, it must not show the figures from before.
+      this.element.classList.remove("known");
+      return say(this.#headline, "Working out the figures…");
+    }
     const within = Math.max(this.#within.valueAsNumber || 10, 0.1) / 100;
     const values = {
       within,

@@ -16,7 +16,7 @@ const FAIR_MODEL = 300;
  * @param {Step} step
  * @returns {[string, string, number]}
  */
-function progressOf({ answers, sample }, step) {
+function progressOf({ answers, sample, source }, step) {
   if (step === "verify" && sample) {
     // The exact number would tell after each answer whether the model agrees.
     const left = sample.left > 10 ? `about ${10 * Math.round(sample.left / 10)}` : "a few";
@@ -26,10 +26,11 @@ function progressOf({ answers, sample }, step) {
     return [`${counted(sample.given, "answer")}, ${left} to go`, advice, share];
   }
   const goal = answers < GOOD_START ? GOOD_START : FAIR_MODEL;
-  const advice =
+  let advice =
     answers < GOOD_START
       ? `The model learns as you go, and asks what it is unsure of. ${goal} answers are a good start.`
       : "Look at the prediction, and come back if it needs more. Then verify it.";
+  if (source === "trained") advice = "The trained model learns these when you train it again.";
   return [counted(answers, "answer"), advice, answers / goal];
 }
 

@@ -79,7 +79,7 @@ export class Steps {
       root.dataset.step = step;
       this.element.hidden = !screen;
       say(trouble, screen ? answers.trouble : "");
-      if (screen === "figures") figures.update();
+      figures.update(screen === "figures");
     });
   }
 
