@@ -39,7 +39,7 @@ class Drawing(NamedTuple):
 
 
 def trial(data: Path, name: str, seed: int, tuning: bool = False) -> Trial:
-    classes, train, test = _splits(data, name)
+    classes, train, test = splits(data, name)
     random = np.random.default_rng([seed, tuning])
     if tuning:
         train, test = train[: len(train) // 2], train[len(train) // 2 :]
@@ -52,7 +52,7 @@ def trial(data: Path, name: str, seed: int, tuning: bool = False) -> Trial:
 
 def whole_trial(data: Path, name: str, tuning: bool = False) -> Trial:
     """With all training images in a random order, and no strokes."""
-    classes, train, _ = _splits(data, name)
+    classes, train, _ = splits(data, name)
     order = np.random.default_rng(0).permutation(len(train) // (2 if tuning else 1))
     labelled = [_middle(train[index]()) for index in order]
     return Trial(classes, labelled, [], trial(data, name, 0, tuning).others)
@@ -81,7 +81,7 @@ def dice(mask: np.ndarray, found: np.ndarray) -> float:
     )
 
 
-def _splits(
+def splits(
     data: Path, name: str
 ) -> tuple[int, list[Callable[[], Pair]], list[Callable[[], Pair]]]:
     if name == "neurons":

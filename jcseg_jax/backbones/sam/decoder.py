@@ -8,7 +8,7 @@ import numpy as np
 from flax import nnx
 from jaxtyping import Array, Float, Int
 
-from jcseg_jax.backbones.layers import Layer, Network
+from jcseg_jax.backbones.layers import Layer, Network, in_blocks
 from jcseg_jax.backbones.sam.encoder import Embedding, renamed
 from jcseg_jax.backbones.transformer import Dense, Norm, gelu, product
 
@@ -108,8 +108,23 @@ class _TwoWayBlock(nnx.Module):
         return prompt, self.layer_norm4(image)
 
 
+class _MaskEncoder(nnx.Module):
+    def __init__(self) -> None:
+        self.conv1, self.conv2, self.conv3 = (
+            Layer(2, 2, 1, 4),
+            Layer(2, 2, 4, 16),
+            Dense(16, _WIDTH),
+        )
+        self.layer_norm1, self.layer_norm2 = Norm(4), Norm(16)
+
+    def __call__(self, logits: Array) -> Array:
+        x = gelu(self.layer_norm1(self.conv1.dense(in_blocks(logits[None, :, :, None], 2))))
+        return self.conv3(gelu(self.layer_norm2(self.conv2.dense(in_blocks(x, 2)))).reshape(-1, 16))
+
+
 class MaskDecoder(Network):
     def __init__(self) -> None:
+        self.mask_embed, self.no_mask = _MaskEncoder(), nnx.Param(np.zeros((1, _WIDTH), "f"))
         self.frequencies = nnx.Param(np.zeros((2, _WIDTH // 2), "f"))
         self.kinds = nnx.Param(np.zeros((END + 1, _WIDTH), "f"))
         # For whether there is an object, for the qualities, and for each alternative.
@@ -124,12 +139,16 @@ class MaskDecoder(Network):
         self.iou_prediction_head = _Perceptron(_WIDTH, ALTERNATIVES)
 
     def __call__(
-        self, embedding: Embedding, places: Float[Array, "points 2"], kinds: Int[Array, " points"]
+        self,
+        embedding: Embedding,
+        places: Float[Array, "points 2"],
+        kinds: Int[Array, " points"],
+        earlier: Float[Array, "rows columns"],
     ) -> tuple[Float[Array, "alternatives rows columns"], Float[Array, " alternatives"]]:
         """The logits at a quarter of the image's side, and their predicted IoU.
 
-        `places` are rows and columns, from 0 to 1. The first alternative is SAM's answer to a
-        prompt that leaves no doubt, and the others are for a single click.
+        `places` are rows and columns, from 0 to 1. `earlier` are logits to correct, or all zero.
+        The first alternative is SAM's answer to a prompt that leaves no doubt.
         """
         side = len(embedding.tokens)
         points = jnp.where(kinds[:, None] < END, self._waves(places), 0)
@@ -137,7 +156,8 @@ class MaskDecoder(Network):
             [self.questions[...], points + self.kinds[...][kinds.clip(0, END)]]
         )
         is_used = jnp.pad(kinds != UNUSED, (2 + ALTERNATIVES, 0), constant_values=True)
-        prompt, image, grid = points, embedding.tokens.reshape(-1, _WIDTH), self._grid(side)
+        hint = jnp.where(earlier.any(), self.mask_embed(earlier), self.no_mask[...])
+        prompt, image, grid = points, embedding.tokens.reshape(-1, _WIDTH) + hint, self._grid(side)
         for layer in self.layers:
             prompt, image = layer(prompt, image, points, grid, is_used)
         prompt += self.final_attn_token_to_image.from_image(prompt + points, image + grid, image)
@@ -172,9 +192,14 @@ class MaskDecoder(Network):
             kernel = state[f"mask_decoder.{layer}.weight"].transpose(0, 2, 3, 1)
             arrays[f"{name}_kernel"] = kernel.reshape(len(kernel), -1)
             arrays[f"{name}_bias"] = np.tile(arrays[f"{layer}_bias"], 4)
+        arrays |= renamed(state, "prompt_encoder.")
+        for layer in ("conv1", "conv2"):
+            kernel = state[f"prompt_encoder.mask_embed.{layer}.weight"]
+            arrays[f"mask_embed_{layer}_kernel"] = kernel.transpose(2, 3, 1, 0)
         kinds = "point_embed", "not_a_point_embed"
         questions = "obj_score_token", "iou_token", "mask_tokens"
         return arrays | {
+            "no_mask": state["prompt_encoder.no_mask_embed.weight"],
             # The file has the columns' first.
             "frequencies": state["shared_image_embedding.positional_embedding"][::-1],
             "kinds": np.vstack([state[f"prompt_encoder.{name}.weight"] for name in kinds]),

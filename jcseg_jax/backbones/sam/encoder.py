@@ -126,11 +126,10 @@ class ImageEncoder(Network):
                 narrowing, shift = _layer(state, f"mask_decoder.conv_s{stage}.")
                 kernel, bias = kernel @ narrowing, bias @ narrowing + shift
             arrays[f"necks_{stage}_kernel"], arrays[f"necks_{stage}_bias"] = kernel, bias
-        # What tells the decoder that there is no earlier frame, and no mask in the prompt.
-        absent = (
-            state["no_memory_embedding"][0, 0] + state["prompt_encoder.no_mask_embed.weight"][0]
-        )
-        return arrays | {"necks_2_bias": arrays["necks_2_bias"] + absent}
+        # This tells the decoder that the image is no later frame of a video.
+        return arrays | {
+            "necks_2_bias": arrays["necks_2_bias"] + state["no_memory_embedding"][0, 0]
+        }
 
 
 def renamed(state: Mapping[str, np.ndarray], prefix: str) -> dict[str, np.ndarray]:

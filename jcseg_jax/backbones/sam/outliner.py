@@ -13,6 +13,7 @@ import numpy as np
 from PIL import Image
 
 from jcseg_jax.backbones.sam import decoder
+from jcseg_jax.backbones.sam.alternatives import Box, Outlines, Prompt, offered
 from jcseg_jax.backbones.sam.encoder import Embedding, ImageEncoder
 from jcseg_jax.backbones.sources import OnHub, UnavailableError, address_of
 from jcseg_jax.backbones.weight_files import read_state_dict
@@ -29,16 +30,9 @@ SOURCE = OnHub(
 )
 _LOADING = threading.Lock()
 _QUESTIONS, _TOKEN_STEP = 2 + decoder.ALTERNATIVES, 16
-
-Box = tuple[float, float, float, float]  # top, left, bottom and right, with the ends excluded
-
-
-class Prompt(NamedTuple):
-    """Pixels, as rows and columns, that are part of an object or are not, and a box around it."""
-
-    inside: Sequence[Sequence[float]] = ()
-    outside: Sequence[Sequence[float]] = ()
-    box: Box | None = None
+# Where SAM is in doubt, a tighter or a looser outline than its own is often the right one.
+_SHIFTS, _SHIFTED_QUALITY = (0, -2, 2), (1, 0.5, 0.5)
+_GUESSES = 3
 
 
 class View(NamedTuple):
@@ -46,42 +40,6 @@ class View(NamedTuple):
 
     shape: tuple[int, int]
     embedding: Embedding
-
-
-class Outlines(NamedTuple):
-    """The alternatives for one prompt, best first.
-
-    Attributes:
-        shape: The view's.
-        coarse: (alternatives, 256, 256) logits over the whole view, positive inside the object.
-        quality: The IoU that SAM expects of each.
-    """
-
-    shape: tuple[int, int]
-    coarse: np.ndarray
-    quality: np.ndarray
-
-    def logits(self, index: int = 0, window: Sequence[int] | None = None) -> np.ndarray:
-        """One alternative's, in the view's pixels.
-
-        Args:
-            index: The alternative's rank.
-            window: The top, left, bottom and right of the part to give, within the view.
-
-        Example:
-            is_inside = outlines.logits(0, box) > 0
-        """
-        top, left, bottom, right = (0, 0, *self.shape) if window is None else map(int, window)
-        down, across = np.divide(self.coarse.shape[1:], self.shape)
-        part = left * across, top * down, right * across, bottom * down
-        coarse = Image.fromarray(self.coarse[index])
-        return np.array(
-            coarse.resize((right - left, bottom - top), Image.Resampling.BILINEAR, part)
-        )
-
-    def masks(self) -> np.ndarray:
-        """Boolean, (alternatives, H, W)."""
-        return np.stack([self.logits(index) > 0 for index in range(len(self.coarse))])
 
 
 class Outliner:
@@ -119,21 +77,36 @@ class Outliner:
         return self._outline(view, prompt, _TOKEN_STEP)
 
     def outline_boxes(self, view: View, boxes: Sequence[Box] | np.ndarray) -> Iterator[Outlines]:
-        """The same for each of (N, 4) boxes. It is quicker, as it leaves no room for clicks."""
+        """The same for each of (N, 4) boxes, and quicker, as it leaves no room for clicks."""
         return (self._outline(view, Prompt(box=tuple(box)), 1) for box in boxes)
 
-    def _outline(self, view: View, prompt: Prompt, token_step: int) -> Outlines:
-        """The tokens are filled up to a multiple of `token_step`, so that few shapes compile."""
-        clicks = np.reshape([*prompt.inside, *prompt.outside], (-1, 2)) + 0.5
-        corners = np.reshape(() if prompt.box is None else prompt.box, (-1, 2))
+    def decode(
+        self, view: View, prompt: Prompt, token_step: int = _TOKEN_STEP
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """SAM's four alternatives as they are: their logits, and the IoU that it expects.
+
+        The tokens are filled up to a multiple of `token_step`, so that few shapes are compiled.
+        """
         kinds = [decoder.INSIDE] * len(prompt.inside) + [decoder.OUTSIDE] * len(prompt.outside)
-        kinds += [decoder.TOP_LEFT, decoder.BOTTOM_RIGHT, decoder.END][-len(corners) - 1 :]
+        kinds += [decoder.TOP_LEFT, decoder.BOTTOM_RIGHT, decoder.END][-len(prompt.corners) - 1 :]
         kinds += [decoder.UNUSED] * (-(_QUESTIONS + len(kinds)) % token_step)
-        places = pad(np.vstack([clicks, corners]) / view.shape, len(kinds)).astype(np.float32)
-        answer = self._decode(view.embedding, places, np.array(kinds, np.int32))
-        coarse, quality = map(np.asarray, answer)
-        order = np.argsort(-quality)
-        return Outlines(view.shape, coarse[order], quality[order])
+        places = pad(np.vstack([prompt.clicks, prompt.corners]) / view.shape, len(kinds))
+        earlier = np.zeros((SIDE // 4,) * 2) if prompt.earlier is None else prompt.earlier
+        inputs = places.astype(np.float32), np.array(kinds, np.int32), earlier.astype(np.float32)
+        logits, quality = self._decode(view.embedding, *inputs)
+        return np.asarray(logits), np.asarray(quality)
+
+    def _outline(self, view: View, prompt: Prompt, token_step: int) -> Outlines:
+        start = Prompt(prompt.inside[:1]) if prompt.box is None else Prompt(box=prompt.box)
+        if prompt.earlier is None and len(prompt.clicks) > len(start.clicks):
+            # SAM has learned later clicks as corrections of an outline, and is poor without one.
+            guesses = self._outline(view, start, token_step).coarse[:_GUESSES]
+            answers = [self.decode(view, prompt._replace(earlier=guess)) for guess in guesses]
+        else:
+            logits, quality = self.decode(view, prompt, token_step)
+            variants = zip(_SHIFTS, _SHIFTED_QUALITY, strict=True)
+            answers = [(logits + shift, quality * factor) for shift, factor in variants]
+        return offered(view.shape, prompt, *map(np.concatenate, zip(*answers, strict=True)))
 
 
 @cache
