@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from PIL import Image
 
 from jcseg_jax.calibration.upsampling import GridScores
@@ -16,6 +17,7 @@ from jcseg_jax.data.dataset import VOID
 from jcseg_jax.errors import InputError
 from jcseg_jax.interactive.images import Images
 from jcseg_jax.interactive.learner import Fit, Learner, Suggestion, best_places
+from jcseg_jax.interactive.outlines import ImageOutliner
 from jcseg_jax.interactive.sketch import TOO_FEW, Sketch
 from jcseg_jax.model.segmenter import Segmenter
 from jcseg_jax.runtime.forks import refuse_forked
@@ -73,6 +75,7 @@ class Session:
         self._settings, self._images = sectioned(settings), Images(images, config.data, axes)
         self._sketch, self._learner = Sketch(self._images, config), Learner(self._images, config)
         self._asked, self._asking = set[Place](), threading.Lock()
+        self._outliner = ImageOutliner(self._images, config)
 
     def __len__(self) -> int:
         return len(self._images)
@@ -190,6 +193,29 @@ class Session:
             labels = np.where((drawn := strokes.labels()) >= 0, drawn, labels)
         missing = self._images.missing(index)
         return np.where(missing.labels(), VOID, labels) if missing else labels
+
+    def outline(
+        self,
+        index: int,
+        inside: ArrayLike = (),
+        outside: ArrayLike = (),
+        box: ArrayLike | None = None,
+    ) -> np.ndarray:
+        """Up to eight outlines of one object, as boolean masks, (N, H, W), with the best first.
+
+        The first call downloads SAM 2.1 (156 MB). The first in each part of an image takes seconds.
+
+        Args:
+            index: The image's number, from 0.
+            inside: The row and column of some pixels of the object, with the most central first.
+            outside: Those of pixels that an outline held wrongly.
+            box: The top, left, bottom and right around the object, with the ends excluded.
+
+        Example:
+            strokes[session.outline(0, inside=[(120, 45)])[0]] = session.classes.index("car")
+        """
+        refuse_forked()
+        return self._outliner.masks(self._images.checked(index), inside, outside, box)
 
     def suggest(self, count: int = 1, index: int | None = None) -> list[Suggestion]:
         """Where to paint next, best first, with one place for an image.

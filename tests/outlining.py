@@ -22,7 +22,10 @@ class StandIn(Outliner):
         cells = Image.fromarray(picture).resize((CELLS, CELLS), Image.Resampling.NEAREST)
         return View(picture.shape[:2], np.asarray(cells).astype(int))
 
-    def _outline(self, view, prompt, token_step):
+    def outline(self, view, prompt):
+        return Outlines(view.shape, *self.decode(view, prompt))
+
+    def decode(self, view, prompt, token_step=1):
         scale, allowed, inside = CELLS / np.array(view.shape), True, list(prompt.inside)
         if prompt.box is not None:
             corners = np.reshape(prompt.box, (2, 2))
@@ -43,7 +46,7 @@ class StandIn(Outliner):
         excluded = flooded(prompt.outside, min(TOLERANCES))
         masks = [flooded(inside, tolerance) & ~excluded for tolerance in TOLERANCES]
         coarse = np.where(masks, 8, -8).astype(np.float32)
-        return Outlines(view.shape, coarse, np.array([0.9, 0.8, 0.7, 0.6], np.float32))
+        return coarse, np.array([0.9, 0.8, 0.7, 0.6], np.float32)
 
 
 def use_stand_in(replace=setattr):

@@ -81,9 +81,7 @@ def dice(mask: np.ndarray, found: np.ndarray) -> float:
     )
 
 
-def splits(
-    data: Path, name: str
-) -> tuple[int, list[Callable[[], Pair]], list[Callable[[], Pair]]]:
+def splits(data: Path, name: str) -> tuple[int, list[Callable[[], Pair]], list[Callable[[], Pair]]]:
     if name == "neurons":
         stack, labels = (tifffile.imread(data / name / f"{n}.tif") for n in ("stack", "labels"))
         slices = [partial(_slice, *pair) for pair in zip(stack, labels, strict=True)]

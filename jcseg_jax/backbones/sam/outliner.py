@@ -73,17 +73,28 @@ class Outliner:
         return View(picture.shape[:2], jax.block_until_ready(self._encode(np.asarray(square))))
 
     def outline(self, view: View, prompt: Prompt) -> Outlines:
-        """The alternatives for a prompt in the view's pixels."""
-        return self._outline(view, prompt, _TOKEN_STEP)
+        """Up to eight alternatives, for a prompt in the view's pixels."""
+        start = Prompt(prompt.inside[:1]) if prompt.box is None else Prompt(box=prompt.box)
+        if prompt.earlier is None and len(prompt.clicks) > len(start.clicks):
+            # SAM has learned later clicks as corrections of an outline, and is poor without one.
+            guesses = self.outline(view, start).coarse[:_GUESSES]
+            answers = [self.decode(view, prompt._replace(earlier=guess)) for guess in guesses]
+        else:
+            logits, quality = self.decode(view, prompt)
+            variants = zip(_SHIFTS, _SHIFTED_QUALITY, strict=True)
+            answers = [(logits + shift, quality * factor) for shift, factor in variants]
+        return offered(view.shape, prompt, *map(np.concatenate, zip(*answers, strict=True)))
 
     def outline_boxes(self, view: View, boxes: Sequence[Box] | np.ndarray) -> Iterator[Outlines]:
-        """The same for each of (N, 4) boxes, and quicker, as it leaves no room for clicks."""
-        return (self._outline(view, Prompt(box=tuple(box)), 1) for box in boxes)
+        """SAM's four alternatives as they are, for each of (N, 4) boxes. This is quicker."""
+        for box in boxes:
+            logits, quality = self.decode(view, Prompt(box=tuple(box)), token_step=1)
+            yield Outlines(view.shape, logits[order := np.argsort(-quality)], quality[order])
 
     def decode(
         self, view: View, prompt: Prompt, token_step: int = _TOKEN_STEP
     ) -> tuple[np.ndarray, np.ndarray]:
-        """SAM's four alternatives as they are: their logits, and the IoU that it expects.
+        """The network's four alternatives: their logits, and the IoU that it expects of them.
 
         The tokens are filled up to a multiple of `token_step`, so that few shapes are compiled.
         """
@@ -95,18 +106,6 @@ class Outliner:
         inputs = places.astype(np.float32), np.array(kinds, np.int32), earlier.astype(np.float32)
         logits, quality = self._decode(view.embedding, *inputs)
         return np.asarray(logits), np.asarray(quality)
-
-    def _outline(self, view: View, prompt: Prompt, token_step: int) -> Outlines:
-        start = Prompt(prompt.inside[:1]) if prompt.box is None else Prompt(box=prompt.box)
-        if prompt.earlier is None and len(prompt.clicks) > len(start.clicks):
-            # SAM has learned later clicks as corrections of an outline, and is poor without one.
-            guesses = self._outline(view, start, token_step).coarse[:_GUESSES]
-            answers = [self.decode(view, prompt._replace(earlier=guess)) for guess in guesses]
-        else:
-            logits, quality = self.decode(view, prompt, token_step)
-            variants = zip(_SHIFTS, _SHIFTED_QUALITY, strict=True)
-            answers = [(logits + shift, quality * factor) for shift, factor in variants]
-        return offered(view.shape, prompt, *map(np.concatenate, zip(*answers, strict=True)))
 
 
 @cache
