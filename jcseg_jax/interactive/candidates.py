@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jcseg_jax.data.answers import Place
 from jcseg_jax.errors import InputError
 from jcseg_jax.heads.linear.rows import features_among, spots_of
 from jcseg_jax.interactive.encodings import Encoded
@@ -14,12 +15,20 @@ from jcseg_jax.interactive.images import Images
 # Questions begin in so many images, reach a further one after every few, and leave the earliest.
 _FIRST_IMAGES, _QUESTIONS_OF_AN_IMAGE, _MOST_IMAGES = 16, 4, 32
 _PIXELS = 32_000  # of all those images
+_LARGEST = (1 << 22, 1 << 20, 1 << 20)  # of the images' number, rows and columns
 _AROUND = np.argwhere(np.ones((3, 3))) - 1
 
 
 class Candidates(NamedTuple):
     places: np.ndarray  # (pixels, 3): image, row and column
     features: np.ndarray
+    channels: list[int]  # of the backbone's maps
+
+    def are_among(self, places: Collection[Place]) -> np.ndarray:
+        ours = np.ravel_multi_index(self.places.T, _LARGEST)
+        return np.isin(
+            ours, np.ravel_multi_index(np.array([*places], int).reshape(-1, 3).T, _LARGEST)
+        )
 
 
 class Survey:
@@ -28,28 +37,32 @@ class Survey:
     def __init__(self, images: Images, encode: Callable[[int], Encoded], seed: int) -> None:
         self._images, self._encode, self._seed = images, encode, seed
         self._order = np.random.default_rng(seed).permutation(len(images)).tolist()
-        self._kept: dict[int, Candidates] = {}
+        self._kept: Candidates | None = None
         self._lock, self._reach, self._failure = threading.Lock(), 0, ""
 
     def candidates(
         self, questions: int, most_new: int | None, without: Collection[int]
-    ) -> list[Candidates]:
+    ) -> Candidates | None:
         """For when there have been so many `questions`. `most_new` images are encoded at most."""
         with self._lock:
             self._reach = max(self._reach, _FIRST_IMAGES + questions // _QUESTIONS_OF_AN_IMAGE)
-            self._order, new = [index for index in self._order if index not in without], 0
-            while lacking := [index for index in self._window if index not in self._kept]:
-                if self._kept and most_new is not None and new >= most_new:
+            self._order = [index for index in self._order if index not in without]
+            parts = [self._kept] if self._kept else []
+            earlier = set(self._kept.places[:, 0].tolist() if self._kept else ())
+            seen, new = earlier & set(self._order), 0
+            while lacking := [index for index in self._window if index not in seen]:
+                if seen and most_new is not None and new >= most_new:
                     break
                 if found := self._drawn(lacking[-1]):
-                    self._kept[lacking[-1]], new = found, new + 1
+                    parts, seen, new = [*parts, found], seen | {lacking[-1]}, new + 1
                 else:
                     self._order.remove(lacking[-1])
             if not self._order and self._failure:
                 raise InputError(self._failure)
-            latest = [index for index in self._order[: self._reach] if index in self._kept]
-            self._kept = {index: self._kept[index] for index in latest[-_MOST_IMAGES:]}
-            return list(self._kept.values())
+            latest = [index for index in self._order if index in seen][-_MOST_IMAGES:]
+            if set(latest) != earlier:
+                self._kept = _of_images(parts, latest) if latest else None
+            return self._kept
 
     @property
     def _window(self) -> list[int]:
@@ -72,7 +85,17 @@ class Survey:
             return None
         encoded = self._encode(index)
         features = features_among(list(encoded), encoded.__getitem__, spots_of(pixels, shape))
-        return Candidates(np.insert(pixels, 0, index, axis=1), features)
+        channels = next(iter(encoded.values())).channels
+        return Candidates(np.insert(pixels, 0, index, axis=1), features, channels)
+
+
+def _of_images(parts: list[Candidates], images: list[int]) -> Candidates:
+    marks = [np.isin(part.places[:, 0], images) for part in parts]
+    rows = (
+        (part.places[kept], part.features[kept]) for part, kept in zip(parts, marks, strict=True)
+    )
+    places, features = map(np.concatenate, zip(*rows, strict=True))
+    return Candidates(places, features, parts[0].channels)
 
 
 def off_edges(rgb: np.ndarray, pixels: np.ndarray) -> np.ndarray:

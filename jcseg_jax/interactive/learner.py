@@ -8,7 +8,6 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import softmax
 
 from jcseg_jax.config.settings import Config
 from jcseg_jax.data.answers import CANNOT_TELL, Place
@@ -22,8 +21,8 @@ from jcseg_jax.evaluation.suggestions import Uncertainty, rank, uncertainty_on_g
 from jcseg_jax.features.maps import FeatureMaps
 from jcseg_jax.features.tiles import Tile, grid_shape
 from jcseg_jax.heads.head import Answered, Plan, TrainingSet, with_answers
-from jcseg_jax.heads.linear.fitting import Unseen, judge_unseen
-from jcseg_jax.heads.linear.linear import PRIOR_POWER, Linear
+from jcseg_jax.heads.linear.fitting import standardisation
+from jcseg_jax.heads.linear.linear import Linear
 from jcseg_jax.heads.linear.rows import sample_of, spots_of
 from jcseg_jax.interactive.candidates import Survey
 from jcseg_jax.interactive.encodings import Encoded, Encodings
@@ -35,14 +34,14 @@ from jcseg_jax.model.pixel_scorer import PixelScorer, TileFeatures
 from jcseg_jax.model.segmenter import Segmenter
 from jcseg_jax.runtime.forks import refuse_forked
 from jcseg_jax.runtime.threads import map_in_threads
-from jcseg_jax.sampling.questions import choose_questions
+from jcseg_jax.sampling.questions import Known, choose_questions
 from jcseg_jax.supervision.known import labels_on_grid, pixels_of
 from jcseg_jax.supervision.spreading import spread
 from jcseg_jax.training.calibrating import calibrate_by_shares, with_floors
 from jcseg_jax.training.pixels.fusion import score_pixels
 from jcseg_jax.training.run import start_run
 
-_CALIBRATION_IMAGES, _MOST_STROKE_CELLS = 8, 4_000_000
+_CALIBRATION_IMAGES, _MOST_STROKE_CELLS, _SCALING_ROWS = 8, 4_000_000, 1000
 
 
 @dataclass(frozen=True)
@@ -134,30 +133,26 @@ class Learner:
         """
         refuse_forked()
         taken = {*painting.answers, *asked}
-        parts = self._survey.candidates(len(taken) + count, most_new, without)
-        if not parts:
+        if not (found := self._survey.candidates(len(taken) + count, most_new, without)):
             return []
-        places, features = map(np.concatenate, zip(*parts, strict=True))
-        is_free = np.array([tuple(place) not in taken for place in places.tolist()])
+        places, features, channels = found
+        untold = [place for place, label in painting.answers.items() if label == CANNOT_TELL]
+        is_taken, is_untold = found.are_among(taken), found.are_among(untold)
+        is_open, settled, chances = ~is_taken, [features[is_taken & ~is_untold]], None
         for image, strokes in painting.strokes.items():
             if (here := places[:, 0] == image).any():
-                is_free[here] &= strokes.labels()[*places[here, 1:].T] == VOID
-        places, features, chances = places[is_free], features[is_free], None
-        if not len(places):
+                is_open[here] &= strokes.labels()[*places[here, 1:].T] == VOID
+        if not is_open.any():
             return []
         if len(painting.painted) > 1:
-            model = self.refit(painting).head.softmax
-            prior = PRIOR_POWER * np.log(model.shares.clip(1e-9))
-            chances = softmax(model.logits(features) + prior, axis=1)
+            fit = self.refit(painting)
+            chances, rows = fit.head.softmax.chances(features), sample_of(fit.data).labelled
+            settled.append(rows.features[rows.is_novel])
+        _, scales = standardisation(features[:: 1 + len(features) // _SCALING_ROWS], channels)
+        known = Known(np.concatenate(settled), features[is_untold])
         random = np.random.default_rng([self._config.seed, len(taken)])
-        chosen = choose_questions(features, chances, features[:0], count, random)
+        chosen = choose_questions(features, scales, is_open, chances, known, count, random)
         return [Place(*place) for place in places[chosen].tolist()]
-
-    def unseen(self, fit: Fit, leaving_out: Collection[int] = ()) -> Unseen | None:
-        """None while fewer than two classes have two strokes. Answers are no fair sample."""
-        tiles = [tile for tile in fit.tiles if tile.image in fit.painting.strokes]
-        data = replace(fit.data, all_tiles=tiles, held_out=frozenset(leaving_out), answers={})
-        return judge_unseen(sample_of(data)) if data.tiles else None
 
     def uncertainty(self, fit: Fit, index: int) -> Uncertainty:
         every_maps = self.encodings.request(index).result().values()

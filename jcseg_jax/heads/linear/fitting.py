@@ -12,6 +12,8 @@ from jaxtyping import Bool, Float, Integer
 
 from jcseg_jax.heads.linear.rows import ANSWER, Rows, Sample, balanced
 
+# Scores lean to common classes by the root of their shares, as the decoder's do.
+PRIOR_POWER = 0.5
 _FEWEST_VALIDATED, _VALIDATED_SHARE, _FOLDS = 512, 1 / 8, 3
 # The length of the standardised features of each map, of the bands, and of their filters.
 _MAP_GAINS, _BAND_GAIN, _FILTER_GAIN = (1.3, 1.2, 1.2, 1.3, 0.6), 1.2, 1.15
@@ -21,6 +23,7 @@ _FEW_BANDS, _BESIDE_MANY_BANDS = 3, 0.5
 _CONTEXTS, _HEAD_STARTS = np.array([0.35, 1.0, 2.0]), np.array([0, 0.02, 0])
 _NOTICEABLE = 0.025
 _PENALTY_OF_A_PATCH = 0.06
+_TELLING = 15  # An answer tells as much as so many patches of strokes.
 _SHARE_ROUNDS, _SHARPENING, _SMALLEST_SHARE = 3, 2.0, 0.01
 _MOST_STEPS, _REMEMBERED_STEPS, _TOLERANCE = 60, 8, 0.01
 
@@ -31,37 +34,39 @@ class Softmax(NamedTuple):
     moments: np.ndarray
     shares: np.ndarray  # of the classes in whole images, as estimated; 0 for those without a row
 
-    def logits(self, features: np.ndarray) -> np.ndarray:
-        """(rows, classes), for classes of equal shares, and -inf for those without a row."""
+    def chances(self, features: np.ndarray) -> np.ndarray:
+        """(rows, classes): those of the head, before they follow the image's edges."""
         mean, spread = self.moments
         kernel = self.kernel / spread[:, None]
-        return np.where(self.shares > 0, features @ kernel + (self.bias - mean @ kernel), -np.inf)
+        logits = features @ kernel + (self.bias - mean @ kernel)
+        prior = PRIOR_POWER * np.log(self.shares.clip(1e-9))
+        return scipy.special.softmax(np.where(self.shares > 0, logits + prior, -np.inf), axis=1)
 
 
-class Unseen(NamedTuple):
-    """How well labels are predicted by heads that have not learned them."""
-
-    accuracy: float  # the mean over the classes that were judged
-    classes: list[int]  # those: each has labels in two folds
-    by_images: bool  # whether whole images were left out, and not single strokes
+def standardisation(features: np.ndarray, channels: list[int]) -> tuple[np.ndarray, np.ndarray]:
+    """The rows' moments, and the scales that give each map and the bands their say."""
+    bands = (features.shape[1] - sum(channels)) // (len(channels) + 1)
+    widths = [*channels, bands, len(channels) * bands]
+    gains = np.multiply(_MAP_GAINS, 1 if bands <= _FEW_BANDS else _BESIDE_MANY_BANDS)
+    gains = np.repeat([*gains, _BAND_GAIN, _FILTER_GAIN] / np.sqrt(widths), widths)
+    # A channel that is flat in the training images must not be blown up in others.
+    groups = np.split(features.std(axis=0), np.cumsum(widths)[:-1])
+    spread = np.concatenate([group + 0.02 * group.mean() + 1e-3 for group in groups])
+    return np.array([features.mean(axis=0), spread], np.float32), (gains / spread).astype("f")
 
 
 class _Problem:
     def __init__(self, sample: Sample) -> None:
         rows, channels = sample.labelled, sample.channels
-        bands = (rows.features.shape[1] - sum(channels)) // (len(channels) + 1)
-        widths = [*channels, bands, len(channels) * bands]
-        gains = np.multiply(_MAP_GAINS, 1 if bands <= _FEW_BANDS else _BESIDE_MANY_BANDS)
-        gains = np.repeat([*gains, _BAND_GAIN, _FILTER_GAIN] / np.sqrt(widths), widths)
-        # A channel that is flat in the training images must not be blown up in others.
-        groups = np.split(sample.anywhere.features.std(axis=0), np.cumsum(widths)[:-1])
-        spread = np.concatenate([group + 0.02 * group.mean() + 1e-3 for group in groups])
-        self.moments = np.array([sample.anywhere.features.mean(axis=0), spread], np.float32)
+        self.moments, scales = standardisation(sample.anywhere.features, channels)
         # The last input is 1, for the bias.
-        self.inputs = np.ones((len(rows.labels), len(spread) + 1), np.float32)
+        self.inputs = np.ones((len(rows.labels), len(scales) + 1), np.float32)
         np.subtract(rows.features, self.moments[0], out=self.inputs[:, :-1])
-        self.penalty = _PENALTY_OF_A_PATCH / float(np.sqrt(max(rows.is_novel.sum(), 1)))
-        self._sample, self._scales = sample, np.append(gains / spread, 1).astype(np.float32)
+        is_answer = rows.strokes == ANSWER
+        patches, told = rows.is_novel[~is_answer].sum(), _TELLING * is_answer.sum()
+        self.penalty = _PENALTY_OF_A_PATCH / float(np.sqrt(max(patches + told, 1)))
+        self.by_answers = float(told / max(patches + told, 1))
+        self._sample, self._scales = sample, np.append(scales, np.float32(1))
         self._coarse = slice(sum(channels[:3]), sum(channels))
 
     def scales(self, context: float) -> np.ndarray:
@@ -70,8 +75,8 @@ class _Problem:
         scales[self._coarse] *= context
         return scales
 
-    def cross_validated(self, contexts: np.ndarray) -> tuple[np.ndarray, list[int]]:
-        """The class accuracy on unseen rows with each context, and the classes that it is of."""
+    def cross_validated(self, contexts: np.ndarray) -> np.ndarray:
+        """The class accuracy on unseen rows with each context."""
         rows, weights, *_, classes = self._sample
         count = max(_FEWEST_VALIDATED, int(_VALIDATED_SHARE * len(weights)))
         chosen = balanced(rows.labels, rows.images, count)
@@ -80,8 +85,8 @@ class _Problem:
         allowed = np.array([np.bincount(labels, marks, classes) > 0 for marks in used])
         judged = allowed[folds, labels]
         # With one class to judge by, a model that always says it would win.
-        if len(judged_classes := np.unique(labels[judged]).tolist()) < 2:
-            return np.zeros(len(contexts)), judged_classes
+        if len(np.unique(labels[judged])) < 2:
+            return np.zeros(len(contexts))
         totals = np.bincount(rows.labels, weights)
         fold_weights = [_shared_out(totals, labels, weights[chosen] * marks) for marks in used]
         _, logits = solve(
@@ -95,12 +100,12 @@ class _Problem:
         )
         found = logits.argmax(axis=1).reshape(len(contexts), _FOLDS, -1)
         hits = found[:, folds, np.arange(len(labels))] == labels
-        return hits @ _shared_out(np.ones(classes), labels, judged), judged_classes
+        return hits @ _shared_out(np.ones(classes), labels, judged)
 
 
 def fit_softmax(sample: Sample, start: Softmax | None = None) -> Softmax:
     problem, labels = _Problem(sample), sample.labelled.labels
-    accuracies, _ = problem.cross_validated(_CONTEXTS)
+    accuracies = problem.cross_validated(_CONTEXTS)
     # A mean of the factors, in which those count most that predict unseen rows best.
     context = np.exp(
         scipy.special.softmax((accuracies + _HEAD_STARTS) / _NOTICEABLE) @ np.log(_CONTEXTS)
@@ -118,29 +123,24 @@ def fit_softmax(sample: Sample, start: Softmax | None = None) -> Softmax:
     )
     kernel, bias = (found * scales).T[:-1], found[:, -1]
     logits = np.where(learned, sample.anywhere.features @ kernel + (bias - mean @ kernel), -np.inf)
-    shares = estimate_shares(logits, sample.anywhere.labels) * learned
-    answers = np.sum(sample.labelled.strokes == ANSWER)
-    bias = bias - np.float32(0.5 * answers / (answers + 20)) * np.log(shares.clip(1e-9), dtype="f")
+    # Answers lie where classes meet, and so place the borders as the classes' shares would.
+    shares = estimate_shares(logits, sample.anywhere.labels, 1 - problem.by_answers) * learned
+    bias = bias - problem.by_answers * PRIOR_POWER * np.log(shares.clip(1e-9), dtype=np.float32)
     return Softmax(kernel * spread[:, None], bias, problem.moments, shares.astype(np.float32))
 
 
-def judge_unseen(sample: Sample) -> Unseen | None:
-    """With the plain factor on the coarse maps, since the best of several would flatter."""
-    (accuracy,), judged = _Problem(sample).cross_validated(np.ones(1))
-    by_images = len(np.unique(sample.labelled.images)) >= _FOLDS
-    return Unseen(float(accuracy), judged, by_images) if len(judged) > 1 else None
-
-
-def estimate_shares(logits: np.ndarray, labels: np.ndarray) -> np.ndarray:
+def estimate_shares(logits: np.ndarray, labels: np.ndarray, balance: float = 1) -> np.ndarray:
     """Of the classes among these rows, from their labels or else from a balanced model's logits.
 
+    With no `balance`, the logits lean to common classes already.
     A strong penalty makes logits timid, and unsharpened they would soon leave one class alone.
     Reference: Saerens, Latinne and Decaestecker, Neural Computation 14, 2002.
     """
     chances, shares = scipy.special.softmax(_SHARPENING * logits, axis=1), np.ones(logits.shape[1])
     chances[labels >= 0] = labels[labels >= 0, None] == np.arange(len(shares))
     for _ in range(_SHARE_ROUNDS):
-        shares = shares * (chances.T @ (1 / (chances @ shares))) / len(chances) + _SMALLEST_SHARE
+        prior = shares**balance
+        shares = prior * (chances.T @ (1 / (chances @ prior))) / len(chances) + _SMALLEST_SHARE
     return shares / shares.sum()
 
 

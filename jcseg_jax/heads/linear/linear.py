@@ -10,11 +10,9 @@ from jaxtyping import Array
 from jcseg_jax.features.maps import FeatureMaps
 from jcseg_jax.heads.head import NEVER, Head, TrainingSet, upsample
 from jcseg_jax.heads.linear.filters import guided, planes_of, pyramid
-from jcseg_jax.heads.linear.fitting import Softmax, fit_softmax
+from jcseg_jax.heads.linear.fitting import PRIOR_POWER, Softmax, fit_softmax
 from jcseg_jax.heads.linear.rows import sample_of
 
-# Scores lean to common classes by the root of their shares, as the decoder's do.
-PRIOR_POWER = 0.5
 _LEAST_CHANCE = 1e-4
 _PREFIX = "linear_"
 
