@@ -73,7 +73,17 @@ Bands = Annotated[
 IntensityRange = Annotated[tuple[float, float], AfterValidator(_rising)]
 _TypedPath = Annotated[Path, BeforeValidator(with_slashes)]
 Format = Literal[
-    "folder", "siftflow", "demo", "voc", "labelme", "coco", "yolo", "cvat", "labelstudio", "geo"
+    "folder",
+    "siftflow",
+    "demo",
+    "voc",
+    "vocxml",
+    "labelme",
+    "coco",
+    "yolo",
+    "cvat",
+    "labelstudio",
+    "geo",
 ]
 
 
@@ -121,6 +131,7 @@ class DataSettings(Settings):
     label_prefix: str | None = None
     label_suffix: str | None = None
     snap_masks: bool = False
+    fill_boxes: bool = False  # whether boxes are areas, and not the bounds of objects
     instances: bool | None = None  # whether masks number their objects; None asks the masks
     # What the slices of a stack are whose masks are all 0, where 0 is a class.
     empty_slices: Literal["background", "unlabelled"] | None = None

@@ -19,6 +19,7 @@ from jcseg_jax.data.rasters.decoding import PictureFile
 from jcseg_jax.data.rasters.maps import Grid
 from jcseg_jax.data.rasters.parts import Part
 from jcseg_jax.data.rendering import Rendering
+from jcseg_jax.data.shapes.boxes import Layer
 from jcseg_jax.errors import abridged
 
 RUNS = 5  # that a lone stack or sequence is cut into, for a test split
@@ -59,6 +60,8 @@ class Example:
     # A number above 0 for each value of its mask, or None unless masks number their objects.
     read_objects: Callable[[tuple[int, int]], np.ndarray | None] | None = None
     numbers_all: bool = True  # Or else `read_objects` gives 0 and UNNUMBERED itself.
+    # Its shapes, in a data set that has boxes. `read_labels` fills those, until they are outlined.
+    read_layers: Callable[[tuple[int, int]], list[Layer]] | None = None
     # Marks the pixels whose labels it has, if the others' belong to another chip or split.
     scope: Callable[[], np.ndarray] | None = None
     grid: Grid | None = None  # of a map's chip
@@ -147,6 +150,7 @@ class Dataset:
     problems: list[str] = field(default_factory=list)  # each stops training
     questions: list[str] = field(default_factory=list)  # so does each of these, but not `init`
     scores_repeats: bool = False  # whether a given test split is scored whole, as others did
+    has_only_boxes: bool = False
     is_cut: bool = False  # whether the test split was cut from the training images
     record: SplitRecord | None = None  # of a cut that was made in loading
     trained_on: Fingerprints | None = None  # a saved model's, or what `check_data` finds

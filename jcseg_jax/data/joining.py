@@ -9,6 +9,7 @@ import numpy as np
 
 from jcseg_jax.data.classes import ClassIndex, merge_spellings
 from jcseg_jax.data.dataset import VOID, Dataset, Example
+from jcseg_jax.data.shapes.boxes import Layer
 from jcseg_jax.errors import abridged
 
 
@@ -44,11 +45,15 @@ def renumbered(examples: list[Example], old: list[str], new: list[str]) -> list[
     """The examples with their classes numbered as in `new`, which has all of `old`."""
     numbers = np.array([*map(ClassIndex(new).require, old), VOID], np.int16)
 
+    def relabel(layer: Layer) -> Layer:
+        return layer._replace(label=int(numbers[layer.label]))
+
     def renumber(example: Example) -> Example:
-        read, tags = example.read_labels, example.tags
+        read, layers, tags = example.read_labels, example.read_layers, example.tags
         return replace(
             example,
             read_labels=None if read is None else lambda shape: numbers[read(shape)],
+            read_layers=layers and (lambda shape: [*map(relabel, layers(shape))]),
             tags=None if tags is None else frozenset(numbers[list(tags)].tolist()),
         )
 

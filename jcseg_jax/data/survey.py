@@ -35,6 +35,7 @@ class CheckedExample(ImageFacts):
     answers: np.ndarray  # (answers, 3): those of the example that lie on data
     number: int = 0  # its place in its split, among the images of all hosts
     group: int = 0  # shared with its copies and its sequence's frames
+    boxes: int = 0  # whose outlines its labels hold, in place of a true mask
 
     @property
     def extent(self) -> tuple[int, int]:

@@ -5,13 +5,17 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import scipy  # Its parts load on first use.
 from PIL import Image
 
+from jcseg_jax.data.grouping import spaced
 from jcseg_jax.data.images import resize_labels, shrink_image
+from jcseg_jax.data.shapes.spans import Spans
 from jcseg_jax.data.survey import CheckedExample
 from jcseg_jax.evaluation.pictures import colour
 
 _SIDE, _GAP = 400, 4
+_OUTLINED_IMAGES, _OUTLINES_OF_EACH, _OUTLINE_SIDE = 8, 2, 200
 
 
 class Shown(NamedTuple):
@@ -55,6 +59,45 @@ def shown_of(
     tags = [name for name, tagged in zip(classes, checked.tags, strict=True) if tagged]
     maps = (np.where(missing, -1, resize_labels(found, photo.shape)) for found in predictions)
     return Shown(checked.example.name, remark, photo, truth, tags, *maps)
+
+
+class Outline(NamedTuple):
+    """A close look at one box."""
+
+    name: str  # its image's
+    label: str
+    picture: np.ndarray
+
+
+def outlines_shown(examples: Sequence[CheckedExample], classes: Sequence[str]) -> list[Outline]:
+    """Spread over the images, and over the sizes of their boxes."""
+    shown = []
+    for checked in spaced([checked for checked in examples if checked.boxes], _OUTLINED_IMAGES):
+        example, labels, numbers = checked.example, checked.labels(), checked.objects()
+        assert example.read_layers and labels is not None and numbers is not None
+        boxes = [pair for pair in enumerate(example.read_layers(checked.shape)) if pair[1].is_box]
+        photo = example.read_image()
+        for number, box in spaced(boxes, _OUTLINES_OF_EACH):
+            tint = colour(np.array(box.label), len(classes))
+            picture = _close_look(photo, box.spans, numbers == number, labels < 0, tint)
+            shown.append(Outline(example.name, classes[box.label], picture))
+    return shown
+
+
+def _close_look(
+    photo: np.ndarray, box: Spans, is_object: np.ndarray, is_void: np.ndarray, tint: np.ndarray
+) -> np.ndarray:
+    box.paint(is_boxed := np.zeros(is_object.shape, np.uint8), 1)
+    bounds = np.array([(side.start, side.stop) for side in scipy.ndimage.find_objects(is_boxed)[0]])
+    steps = np.linspace(-0.75, 0.75, _OUTLINE_SIDE) * np.ptp(bounds, axis=1).max()
+    places = np.floor(bounds.mean(axis=1)[:, None] + steps).astype(int)
+    within = places.clip(0, np.array(is_object.shape)[:, None] - 1)
+    at, is_seen = np.ix_(*within), np.outer(*(places == within))
+    picture = np.where(is_object[at][..., None], _over(photo[at], tint, 0.4), photo[at])
+    is_boxed = (is_boxed[at] > 0) & is_seen
+    picture[is_void[at] & is_boxed & (np.indices(is_seen.shape).sum(axis=0) % 6 < 2)] = 160
+    picture[is_boxed & ~scipy.ndimage.binary_erosion(is_boxed, iterations=2)] = 255
+    return picture * is_seen[..., None]
 
 
 def sheet(gallery: Sequence[Shown], classes: int) -> bytes:

@@ -15,7 +15,7 @@ from PIL import Image
 from jcseg_jax.calibration.measures import TITLES
 from jcseg_jax.data.colours import palette
 from jcseg_jax.evaluation import metrics, verdict
-from jcseg_jax.evaluation.gallery import Shown
+from jcseg_jax.evaluation.gallery import Outline, Shown
 
 _MOST_IN_MATRIX = 40
 
@@ -42,6 +42,7 @@ class Report:
     images: Sequence[ImageRow] = ()
     disputed: Sequence[ImageRow] = ()
     disputed_shown: Sequence[Shown] = ()
+    outlines: Sequence[Outline] = ()  # some of those that were made from boxes
     losses: Sequence[float] = ()
     calibration_first: bool = False
 

@@ -24,6 +24,7 @@ from jcseg_jax.data.pairing.words import in_label_folder
 from jcseg_jax.data.rasters.decoding import open_picture
 from jcseg_jax.data.rasters.parts import Part
 from jcseg_jax.data.rasters.window import Window
+from jcseg_jax.data.shapes.boxes import paint
 from jcseg_jax.errors import InputError, abridged
 from jcseg_jax.paint.gallery import Gallery, named
 from jcseg_jax.paint.masks import Masks, digest_of, write_files
@@ -141,6 +142,8 @@ def find_labels(folder: Path, copies: Path) -> Existing | None:
             remarks = [f"A guess about the folder's labels: {guess}" for guess in found.guesses]
     except NoLabels:
         return None
+    if any(example.read_layers for split in dataset.splits.values() for example in split):
+        remarks.append("Some of the folder's labels are boxes, whose insides open unlabelled.")
     remarks += [f"Some labels are left out until this is mended. {p}" for p in dataset.problems[:3]]
     for remark in dict.fromkeys(remarks):
         log.warning(remark)
@@ -308,6 +311,10 @@ class Importer:
         objects = Runs.empty(shape) if numbers is None else numbered(numbers)
         labels = Mask(Runs.of(classes).mapped(self._values), objects)
         record = (self._masks.record(index) or self._masks.new_record(index)).changed(test=is_test)
+        # Boxes that an earlier release has filled stay as they are.
+        if example.read_layers and record.imported != digest_of(labels):
+            paint(classes, example.read_layers(shape), np.full(shape, VOID, np.int8))
+            labels = Mask(Runs.of(classes).mapped(self._values), objects)
         if record.imported == digest_of(labels):
             return record
         mask, copy = self._masks.read(index, files), self._masks.imported_files(record)

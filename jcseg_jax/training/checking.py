@@ -15,6 +15,7 @@ from jcseg_jax.errors import InputError
 from jcseg_jax.model.segmenter import Segmenter
 from jcseg_jax.runtime.devices import Devices
 from jcseg_jax.runtime.progress import log
+from jcseg_jax.training.boxes import with_outlines
 from jcseg_jax.training.run import Run
 
 
@@ -22,6 +23,7 @@ def check_data(run: Run, dataset: Dataset) -> dict[str, list[CheckedExample]]:
     """This host's share of each split. Under weak supervision, no training mask gets past here.
 
     Nor does a test image that repeats the training split, or what a saved model was trained on.
+    Nor does a box, which becomes an outline.
     """
     weak, devices = run.config.supervision == "weak", run.devices
     if "train" in dataset.splits:
@@ -53,6 +55,7 @@ def check_data(run: Run, dataset: Dataset) -> dict[str, list[CheckedExample]]:
     refuse_problems(dataset)
     if "test" in splits and not devices.gather(np.array([len(splits["test"])])).all():
         del splits["test"]
+    splits = {name: with_outlines(run, checked, name) for name, checked in splits.items()}
     return {name: _numbered(devices, checked) for name, checked in splits.items()}
 
 

@@ -19,6 +19,7 @@ from jcseg_jax.data.looks import Appearance, Look
 from jcseg_jax.data.splitting import SPLIT_FILE, read_record
 from jcseg_jax.data.survey import CheckedExample
 from jcseg_jax.errors import InputError, suggestion
+from jcseg_jax.evaluation.gallery import outlines_shown
 from jcseg_jax.evaluation.records import figures_of
 from jcseg_jax.model.inputs import Inputs
 from jcseg_jax.model.pixel_scorer import PixelScorer
@@ -90,6 +91,7 @@ def train_and_report(config: Config) -> Segmenter:
             with run.timed("disputes"):
                 rows, shown = find_disputes(run, model, train)
             report = replace(evaluation.report, disputed=rows, disputed_shown=shown)
+            report.outlines = outlines_shown([*train, *test], model.classes)
             files = evaluation._replace(report=report).files(run.seconds)
             files |= {SPLIT_FILE: json_bytes(dataset.record.model_dump())} if dataset.record else {}
             files["config.json"] = json_bytes(settings_of(run, model, dataset))

@@ -12,7 +12,7 @@ from jcseg_jax.calibration.upsampling import label_maps
 from jcseg_jax.data.rasters.window import Window
 from jcseg_jax.data.survey import CheckedExample
 from jcseg_jax.evaluation import metrics, verdict
-from jcseg_jax.evaluation.gallery import Shown, sheet, shown_of
+from jcseg_jax.evaluation.gallery import Shown, outlines_shown, sheet, shown_of
 from jcseg_jax.evaluation.report import ImageRow, Report
 from jcseg_jax.model.saving import CALIBRATIONS
 from jcseg_jax.model.segmenter import Segmenter
@@ -115,6 +115,12 @@ def evaluate(
             f" The test masks are sparse: the metrics count only the {share:.1%} of the pixels "
             "that are labelled, and say little of whole images and nothing of areas."
         )
+    if boxes := int(devices.total(np.array(sum(checked.boxes for checked in examples)))):
+        found["test_labels"] = {"true_masks": False, "outlined_boxes": boxes}
+        caution += (
+            " These figures are not on true masks, but on outlines that SAM made from boxes, "
+            "without their doubtful pixels. True masks are likely to give lower ones."
+        )
     floors = list(map(about_floor, joint.floors))
     lines = [summary + caution, metrics.format_table(test, results), *floors]
     if len(matched := devices.gather(np.array(objects, int).reshape(-1, 3))):
@@ -135,6 +141,7 @@ def evaluate(
         objectives=results,
         confusion=None if tags_only else devices.total(confusion),
         images=[rows[index] for index in order],
+        outlines=outlines_shown(examples, classes),
         losses=joint.losses,
         calibration_first=isinstance(model.scorer, RegionScorer),
     )

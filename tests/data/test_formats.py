@@ -25,7 +25,9 @@ def test_every_format_gives_the_same_labels(tmp_path, kind):
     settings = DataSettings(root=tmp_path, **settings_of(kind))
     dataset = load_dataset(settings, None, 0)
     survey(dataset)
-    assert (dataset.classes, dataset.problems, dataset.notes) == (list(PIXELS), [], [])
+    assert (dataset.classes, dataset.problems) == (list(PIXELS), [])
+    # These two cannot tell the scene's rectangles from boxes.
+    assert ["rectangular" in note for note in dataset.notes] == [True] * (kind in ("coco", "yolo"))
     assert [[example.name for example in split] for split in dataset.splits.values()] == [
         ["a.jpg", "b.jpg"],
         ["c.jpg"],
@@ -53,7 +55,7 @@ def test_yolo_backgrounds_boxes_and_odd_lines(tmp_path, check):
     for note in (
         "all is background",
         "a.jpg (no label file)",
-        "Boxes",
+        "Some labels are boxes",
         "not pairs",
         "not fractions",
     ):

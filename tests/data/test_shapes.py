@@ -124,9 +124,10 @@ def test_the_box_tells_what_two_points_mean(tmp_path, check, points, box, area):
 
 
 @pytest.mark.parametrize("outline", [None, [[2, 2, 6, 5]]])
-def test_boxes_alone_are_refused(tmp_path, check, outline):
+def test_boxes_alone_are_read(tmp_path, check, outline):
     coco(tmp_path, {"category_id": 9, "bbox": [2, 2, 4, 3], "segmentation": outline})
-    assert "boxes only" in check(COCO)
+    assert check(COCO)["pixels"]["leaf"] == 24
+    assert "Some labels are boxes. " in check.err
 
 
 def test_a_parent_category_is_no_class_unless_it_is_drawn(tmp_path, check):

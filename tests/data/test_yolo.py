@@ -46,13 +46,14 @@ def test_extra_columns_are_no_corners(tmp_path, check, change, note):
 @pytest.mark.parametrize("extra", [[0.9], [0.9, 2]])
 def test_predicted_boxes_are_no_triangles(tmp_path, check, extra):
     rewrite(tmp_path, lambda at, row: [at, 0.5, 0.5, 0.2, 0.3, *extra])
-    assert "boxes only" in check(DATA)
+    assert check(DATA)["pixels"]["stone"] == 3 * 8 * 6
+    assert "Some labels are boxes. " in check.err
 
 
 @pytest.mark.parametrize("count", [4, 17])
 @pytest.mark.parametrize("third", [None, (0, 1, 2), (1,), (0.3, 0.9)])
 @pytest.mark.parametrize("extra", [[], [0.8]])
-def test_keypoints_are_refused(tmp_path, check, count, third, extra):
+def test_a_pose_gives_its_box(tmp_path, check, count, third, extra):
     random = np.random.default_rng(count)
 
     def pose(at, row):
@@ -63,13 +64,14 @@ def test_keypoints_are_refused(tmp_path, check, count, third, extra):
         return [at, *centre, *sides, *points.ravel(), *extra]
 
     rewrite(tmp_path, pose)
-    assert "keypoints" in check(DATA)
+    assert check(DATA)["pixels"]["stone"]
+    assert "keypoints are not" in check.err and "Some labels are boxes. " in check.err
 
 
-def test_a_declared_keypoint_is_refused(tmp_path, check):
+def test_a_declared_keypoint_is_no_corner(tmp_path, check):
     rewrite(tmp_path, lambda at, row: [at, 0.5, 0.5, 0.2, 0.3, 0.45, 0.4])
     save(tmp_path / "data.yaml", "kpt_shape: [1, 2]\nnames: [leaf, stone]")
-    assert "data.yaml: is for pose estimation" in check(DATA | {"classes": {"a": 0, "b": 1}})
+    assert check(DATA)["pixels"]["stone"] == 3 * 8 * 6
 
 
 @pytest.mark.parametrize("corners", [4, 5, 6, 8, 32])
@@ -83,6 +85,7 @@ def test_polygons_with_equally_many_corners_are_no_keypoints(tmp_path, check, co
 
     rewrite(tmp_path, outline)
     assert check(DATA)["pixels"]["leaf"]
+    assert "keypoints" not in check.err
 
 
 @pytest.mark.parametrize(

@@ -65,7 +65,7 @@ def test_the_folders_own_config_says_how_to_read_it(opened, tmp_path, name):
 def test_an_image_that_only_its_annotation_holds_is_shown_and_trained_on(opened, tmp_path):
     for index in range(2):
         picture = save(tmp_path / "one.png", IMAGES[index]).read_bytes()
-        shape = {"label": "disc", "shape_type": "rectangle", "points": [[20, 20], [44, 44]]}
+        shape = {"label": "disc", "points": [[20, 20], [44, 20], [44, 44], [20, 44]]}
         sheet = {"imagePath": f"{index}.png", "imageData": base64.b64encode(picture).decode()}
         save(tmp_path / "set" / f"{index}.json", json.dumps(sheet | {"shapes": [shape]}))
     client = opened(tmp_path / "set")
@@ -103,10 +103,18 @@ def test_a_later_version_is_refused(opened, folder):
         opened()
 
 
-def labelme(folder, index, label="disc", corner=20):
-    points = [[corner, corner], [corner + 24, corner + 24]]
-    shape = {"label": label, "shape_type": "rectangle", "points": points}
+def labelme(folder, index, label="disc", corner=20, kind="polygon"):
+    points = (corner + 24 * np.array([[0, 0], [1, 0], [1, 1], [0, 1]])).tolist()
+    shape = {"label": label, "shape_type": kind, "points": points}
     save(folder / f"{index}.json", json.dumps({"imagePath": f"{index}.png", "shapes": [shape]}))
+
+
+def test_a_box_opens_unlabelled(opened, folder):
+    labelme(folder, 0)
+    labelme(folder, 1, kind="rectangle")
+    classes, splits = imported(opened())
+    outlined, boxed = splits["train"]["0.png"], splits["train"]["1.png"]
+    np.testing.assert_array_equal(boxed, np.where(outlined == classes.index("disc"), -1, outlined))
 
 
 @pytest.mark.parametrize("whole", [1, 3])

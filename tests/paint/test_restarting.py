@@ -53,7 +53,7 @@ def test_edits_without_a_server_reach_their_images_under_other_names(start, fold
 
     (folder / "0.png").rename(folder / "7.png")
     save(folder / "0.png", IMAGES[1] // 2)
-    shape = {"label": "object", "shape_type": "rectangle", "points": [[20, 20], [44, 44]]}
+    shape = {"label": "object", "points": [[20, 20], [44, 20], [44, 44], [20, 44]]}
     save(folder / "2.json", json.dumps({"imagePath": "2.png", "shapes": [shape]}))
     save(folder / "3.json", '{"imagePath": "3.png", "shapes": [')
     hand = start(port)

@@ -64,10 +64,10 @@ class Inventory:
             return {row.image.replace("\\", "/") for row in read_tags(self.root / table, None)}
         return set()
 
-    def with_lists(self, found: Splits) -> Splits:
+    def with_lists(self, found: Splits, lists: Sequence[Path] = ()) -> Splits:
         """Lists divide images that no folders divide, and may name their masks."""
         index, listed = FileIndex((path.as_posix(), path) for path in self.images), Splits()
-        for path in self.of_type((".txt", ".lst", ".csv")):
+        for path in lists or self.of_type((".txt", ".lst", ".csv")):
             split = split_named(Path(path.name))
             parts = found.get(split) or found.get(None, [])
             if split and len(parts) == 1 and not self.tagged_images(path):

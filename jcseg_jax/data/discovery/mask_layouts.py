@@ -61,6 +61,7 @@ def _masks(inventory: Inventory) -> Iterator[tuple[set[Path], Proposal]]:
     """By their folders' names, by their own names, and by their looks."""
     # Text files count only in a folder for labels that holds no other data.
     homes = {path.parent for path in inventory.of_type({*DATA_TYPES} - {".txt"})}
+    homes |= {path.parent for path in inventory.by_format["yolo"]}
     files = [
         path
         for path in inventory.of_type(MASK_TYPES)

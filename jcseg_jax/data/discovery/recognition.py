@@ -106,6 +106,13 @@ def _yolo(inventory: Inventory) -> Iterator[Proposal]:
     yield from propose_splits(stated if "train" in stated else inventory.with_lists(found), guesses)
 
 
+def _vocxml(inventory: Inventory) -> Iterator[Proposal]:
+    # VOC has lists for other tasks too, and in Main some for each class, as `cat_train.txt`.
+    lists = [p for p in inventory.files if p.parent.name == "Main" and p.stem.isalpha()]
+    if found := _file_for_each_image(inventory, "vocxml"):
+        yield from propose_splits(inventory.with_lists(found, lists))
+
+
 def _overlap(first: SplitSettings, second: SplitSettings) -> bool:
     folders = first.images, second.images
     return common_folder(folders) in folders and first.list == second.list
@@ -158,6 +165,7 @@ LAYOUTS: dict[str, Callable[[Inventory], Iterator[Proposal]]] = {
     "labelstudio": partial(_catalogues, "labelstudio", labelstudio.parse),
     "labelme": lambda inventory: propose_splits(_file_for_each_image(inventory, "labelme")),
     "yolo": _yolo,
+    "vocxml": _vocxml,
     "folder": _folder,
     "geo": map_layouts,
 }

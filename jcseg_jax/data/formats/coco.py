@@ -1,4 +1,4 @@
-"""COCO JSON: polygons, run-length masks or panoptic segments for all images in one file."""
+"""COCO JSON: boxes, polygons, run-length masks or panoptic segments for all images in one file."""
 
 import math
 from collections import defaultdict
@@ -14,7 +14,8 @@ from jcseg_jax.data.files import tidy
 from jcseg_jax.data.formats.catalogue import Catalogue, load_catalogues
 from jcseg_jax.data.masks.stored import StoredMask, read_stored
 from jcseg_jax.data.shapes import spans
-from jcseg_jax.data.shapes.drawing import Shape, label_text, make_drawing
+from jcseg_jax.data.shapes.boxes import corners_of, turned_box
+from jcseg_jax.data.shapes.drawing import IGNORE, Shape, label_text, make_drawing
 from jcseg_jax.data.shapes.spans import Size, Spans
 from jcseg_jax.errors import InputError, abridged
 
@@ -108,9 +109,7 @@ def _shape(labels: dict[str, str], annotation: Entry) -> Shape:
     if isinstance(segmentation, dict):
         return Shape(label, partial(_run_lengths, segmentation))
     if not (segmentation and any(segmentation)):
-        if not box:
-            raise ValueError("it has no segmentation")
-        return Shape(label, partial(spans.polygon, spans.box(*box)), is_box=True)
+        return _box(label, annotation)
     # Some tools write a lone polygon without the list around it, flat or as pairs.
     if all(not isinstance(part, list) or _is_pair(part) for part in segmentation):
         segmentation = [segmentation]
@@ -119,7 +118,21 @@ def _shape(labels: dict[str, str], annotation: Entry) -> Shape:
         if len(points) == 2:
             outline = _two_points(points, spans.as_points(box))
             return Shape(label, partial(spans.polygon, outline), is_box=len(outline) == 4)
-    return Shape(label, partial(_polygons, segmentation))
+    is_short = len(segmentation) == 1 and len(segmentation[0]) <= 10
+    corners = corners_of(spans.as_points(segmentation[0])) if is_short else None
+    return Shape(label, partial(_polygons, segmentation), corners=corners)
+
+
+def _box(label: str, annotation: Entry) -> Shape:
+    if len(box := annotation.get("bbox") or ()) != 4:  # Tools disagree on what a fifth means.
+        raise ValueError("it has no segmentation, and no bbox of 4 numbers")
+    left, top, width, height = map(float, box)
+    attributes = annotation.get("attributes")
+    rotation = attributes.get("rotation") if isinstance(attributes, dict) else 0  # CVAT's
+    points = turned_box(left, top, left + width, top + height, float(rotation or 0))
+    # A crowd's box holds many objects, and what lies between them.
+    is_void = any(_id(annotation.get(key)) in ("1", "True") for key in ("iscrowd", "ignore"))
+    return Shape(IGNORE if is_void else label, partial(spans.polygon, points), is_box=True)
 
 
 def _is_pair(part: list[Any]) -> bool:

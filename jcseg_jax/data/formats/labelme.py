@@ -44,7 +44,8 @@ from jcseg_jax.errors import InputError, abridged
 # writes its own version and fields of shapes, so a file that a person has saved no longer fits it.
 STAMP, VERSION = "jcseg_prediction", "5.0.1"
 _LINE_WIDTH = 10  # LabelMe's own, for lines and points
-_POLYGONS = ("polygon", "oriented_rectangle", "rotation")
+_TURNED_BOXES = ("oriented_rectangle", "rotation")
+_POLYGONS = ("polygon", *_TURNED_BOXES)
 
 
 class _Author(IntEnum):
@@ -256,7 +257,9 @@ def _shape(entry: dict[str, Any]) -> Shape:
         return Shape(label, lambda size: spans.stencil(png_mask(encoded), left, top, size))
     if kind not in (*_POLYGONS, "rectangle", "circle", "point", "line", "linestrip"):
         raise ValueError(f"'{kind}' is no known shape")
-    return Shape(label, partial(_outline, kind, points))
+    return Shape(
+        label, partial(_outline, kind, points), is_box=kind in ("rectangle", *_TURNED_BOXES)
+    )
 
 
 def _outline(kind: str, points: np.ndarray, size: spans.Size) -> spans.Spans:

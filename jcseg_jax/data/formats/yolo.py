@@ -1,4 +1,4 @@
-"""YOLO segmentation: for each image, a text file with a class number and a polygon on each line."""
+"""YOLO: for each image, a text file with a class number and a box or a polygon on each line."""
 
 from contextlib import suppress
 from functools import partial
@@ -18,16 +18,13 @@ from jcseg_jax.data.pairing.matching import label_names, match_labels, other_ste
 from jcseg_jax.data.pairing.selection import SplitReader
 from jcseg_jax.data.pairing.words import stem_key
 from jcseg_jax.data.shapes import spans
+from jcseg_jax.data.shapes.boxes import corners_of
 from jcseg_jax.data.shapes.drawing import Drawing, DrawnExamples, Shape, load_drawings, make_drawing
 from jcseg_jax.errors import InputError, abridged
 
 _NAME_FILES = ("classes.txt", "obj.names", "classes.names", "labelmap.txt", "class_names.txt")
 _FAR = 2  # no fraction of an image's side is larger
 _LONGEST_POSE = 1500  # numbers; a face mesh has 478 keypoints
-_POSES = (
-    "is for pose estimation, and boxes with keypoints outline nothing. Export the data for "
-    "segmentation."
-)
 
 
 def load(settings: DataSettings, cache: Path) -> Dataset:
@@ -36,13 +33,11 @@ def load(settings: DataSettings, cache: Path) -> Dataset:
         for name, part in settings.parts()
     }
     described, description = read_data_yaml(settings.folder, settings.encoding)
-    if description.get("kpt_shape"):
-        raise InputError(f"{described}: {_POSES}")
     folders = [settings.folder / (part.labels or "") for part in parts.values()]
     files = [path for folder in folders for path in find_files(folder, (".txt",))]
     files = [path for path in files if path.name.casefold() not in _NAME_FILES]
     findings = Findings()
-    numbered = _read_drawings(files, settings.encoding, findings.add)
+    numbered = _read_drawings(files, settings.encoding, findings.add, "kpt_shape" in description)
     notes = findings.notes()
     numbers = {int(shape.label) for drawing in numbered.values() for shape in drawing.shapes}
     homes = [settings.folder, *folders, *(folder.parent for folder in folders)]
@@ -125,7 +120,9 @@ def _pair(drawings: dict[Path, Drawing], split: SplitReader) -> DrawnExamples:
             yield example, Drawing(f"{example.source} (no label file)")
 
 
-def _read_drawings(paths: list[Path], encoding: str | None, remark: Remark) -> dict[Path, Drawing]:
+def _read_drawings(
+    paths: list[Path], encoding: str | None, remark: Remark, has_keypoints: bool
+) -> dict[Path, Drawing]:
     """A shape's label is its class number. Only all files together tell what the columns mean."""
     files, drawings = dict[Path, list[np.ndarray]](), {}
     for path in paths:
@@ -136,11 +133,13 @@ def _read_drawings(paths: list[Path], encoding: str | None, remark: Remark) -> d
         except InputError as error:
             drawings[path] = Drawing(str(path), error=str(error))
     every = [row for rows in files.values() for row in rows]
-    if _are_poses([row[1:] for row in every if len(row) > 7]):
-        raise InputError(f"{next(filter(files.get, files))}: {_POSES}")
+    has_keypoints = has_keypoints or _are_poses([row[1:] for row in every if len(row) > 7])
     # A track's number may be 1, which is also a coordinate.
     tracked = any(_ends_in_track(row) and row[-1] > 1 for row in every)
     for path, rows in files.items():
+        if has_keypoints and rows:
+            remark("The boxes are used, and their keypoints are not", path)
+            rows = [row[:5] for row in rows]
         if tracked and rows and all(map(_ends_in_track, rows)):
             remark("The last column is taken for a tracker's numbers", path)
             rows = [row[:-1] for row in rows]
@@ -214,5 +213,5 @@ def _shape(row: np.ndarray) -> Shape:
         low, high = points[2:].min(axis=0), points[2:].max(axis=0)
         if np.abs(points[:2] - [(low + high) / 2, high - low]).max() < 0.002:
             points = points[2:]
-    label = str(int(row[0]))
-    return Shape(label, lambda size: spans.polygon(points * size[::-1], size), is_box=is_box)
+    label, corners = str(int(row[0])), corners_of(points)
+    return Shape(label, lambda size: spans.polygon(points * size[::-1], size), 0, is_box, corners)

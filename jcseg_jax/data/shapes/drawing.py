@@ -3,7 +3,9 @@
 import base64
 import io
 from collections.abc import Callable, Collection, Iterable, Sequence
+from dataclasses import replace
 from functools import partial
+from itertools import compress, starmap
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,15 +14,20 @@ from jcseg_jax.config.data import DataSettings
 from jcseg_jax.data import classes
 from jcseg_jax.data.class_files import read_class_file
 from jcseg_jax.data.classes import BACKGROUND, background_of, class_key, merge_spellings
-from jcseg_jax.data.dataset import VOID, Dataset, Example
+from jcseg_jax.data.dataset import VOID, Dataset, Example, LabelReader
 from jcseg_jax.data.documents import SURPRISES, cause_of
 from jcseg_jax.data.files import tidy
 from jcseg_jax.data.pairing.selection import SplitReader, read_splits
 from jcseg_jax.data.rasters.decoding import open_picture
+from jcseg_jax.data.shapes.boxes import Layer, are_boxes, paint
 from jcseg_jax.data.shapes.spans import Size, Spans
 from jcseg_jax.errors import InputError
 
-_IGNORE = "__ignore__"
+IGNORE = "__ignore__"
+_BOXES = (
+    "Some labels are {}. Training turns each into an outline with SAM 2.1, while `jcseg check` "
+    "counts all of its pixels. If they are meant as areas, set data.fill_boxes: true."
+)
 
 
 class Shape(NamedTuple):
@@ -28,6 +35,7 @@ class Shape(NamedTuple):
     draw: Callable[[Size], Spans]  # one of `SURPRISES` means that the shape is odd
     layer: int = 0
     is_box: bool = False  # whether it only bounds its object
+    corners: np.ndarray | None = None  # if it has four, in a format where it may be a box for that
 
 
 class Drawing(NamedTuple):
@@ -92,21 +100,23 @@ def load_drawings(
     faults = [f"{drawing.source}: {fault}" for drawing in drawings for fault in drawing.faults]
     if faults and not shapes:
         raise InputError(f"{faults[0]}, and no other shape can be read. Export them again.")
-    drawn, notes = [shape.label for shape in shapes if shape.label != _IGNORE], list[str]()
+    drawn, notes = [shape.label for shape in shapes if shape.label != IGNORE], list[str]()
     names = _listed_classes(settings) or _found_classes(declared, drawn, has_background, notes)
-    indices = classes.match_names(drawn, names, notes) | {_IGNORE: VOID}
+    indices = classes.match_names(drawn, names, notes) | {IGNORE: VOID}
     dataset = Dataset(names, {}, notes=notes)
-    if shapes and all(shape.is_box for shape in shapes) and settings.train:
-        dataset.problems.append(
-            "data: the annotations have boxes only, and a box is not enough. Export them with "
-            "their polygons or masks."
-        )
-    paint = partial(_paint, dataset, indices, background_of(names))
+    boxes = set[int]() if settings.fill_boxes else _boxes_among(shapes, dataset)
+    layers = partial(_layers, dataset, indices, boxes)
+
+    def labelled(example: Example, drawing: Drawing | None) -> tuple[Example, LabelReader | None]:
+        if not drawing:
+            return example, None
+        read = partial(layers, drawing)
+        return replace(example, read_layers=read if boxes else None), partial(_filled, read)
 
     def read(split: SplitReader) -> list[Example]:
         pairs = list(pair(split))
         dataset.problems += [drawing.error for _, drawing in pairs if drawing and drawing.error]
-        return split.labelled((example, d and partial(paint, d)) for example, d in pairs)
+        return split.labelled(starmap(labelled, pairs))
 
     return read_splits(dataset, settings, read)
 
@@ -115,7 +125,7 @@ def _listed_classes(settings: DataSettings) -> list[str]:
     if not isinstance(settings.classes, str):
         return list(settings.classes or ())
     entries = read_class_file(settings.folder / settings.classes, settings.encoding)
-    names = merge_spellings((entry.name for entry in entries if entry.name != _IGNORE), [])
+    names = merge_spellings((entry.name for entry in entries if entry.name != IGNORE), [])
     # Tools leave the background out of such files.
     return names if background_of(names) != VOID else [BACKGROUND, *names]
 
@@ -123,19 +133,38 @@ def _listed_classes(settings: DataSettings) -> list[str]:
 def _found_classes(
     declared: Sequence[str], drawn: list[str], has_background: bool, notes: list[str]
 ) -> list[str]:
-    skipped = {_IGNORE, BACKGROUND} if has_background else {_IGNORE}
+    skipped = {IGNORE, BACKGROUND} if has_background else {IGNORE}
     skipped = {name for name in {*declared, *drawn} if class_key(name) in skipped}
     names = merge_spellings((name for name in (*declared, *drawn) if name not in skipped), notes)
     classes.note_instances(names, notes)
     return [BACKGROUND] * has_background + (names if declared else sorted(names))
 
 
-def _paint(
-    dataset: Dataset, indices: dict[str, int], blank: int, drawing: Drawing, size: Size
-) -> np.ndarray:
-    """Within a layer, smaller shapes go on top, so that they stay visible."""
+def _boxes_among(shapes: list[Shape], dataset: Dataset) -> set[int]:
+    """The ids of the shapes that are to be outlined. Void and the background are areas."""
+    shapes = [shape for shape in shapes if class_key(shape.label) not in (IGNORE, BACKGROUND)]
+    boxes, others = [s for s in shapes if s.is_box], [s for s in shapes if not s.is_box]
+    rectangles = [*compress(others, are_boxes([shape.corners for shape in others]))]
+    if boxes or rectangles:
+        kind = "boxes, or rectangular polygons that are taken for boxes" if rectangles else "boxes"
+        dataset.notes.append(_BOXES.format(kind))
+    dataset.has_only_boxes = bool(boxes) and not others
+    return set(map(id, boxes + rectangles))
+
+
+def _filled(read_layers: Callable[[Size], list[Layer]], size: Size) -> np.ndarray:
+    layers, labels = read_layers(size), np.empty(size, np.int16)
+    paint(labels, layers)
+    return labels
+
+
+def _layers(
+    dataset: Dataset, indices: dict[str, int], boxes: set[int], drawing: Drawing, size: Size
+) -> list[Layer]:
+    """The first is the blank image. Smaller shapes go on top, so that they stay visible."""
     _check_fit(drawing, size)
     remark, faults, painted = dataset.findings.add, list(drawing.faults), []
+    blank = background_of(dataset.classes)
     for shape in drawing.shapes:
         try:
             spans = shape.draw(size)
@@ -144,20 +173,20 @@ def _paint(
         except SURPRISES as error:
             faults.append(cause_of(error))
             continue
-        if not spans.area:
+        if spans.area:
+            painted.append((shape, spans))
+        else:
             faults.append("it covers no pixel")
-        elif shape.is_box:
-            remark("Boxes without an outline are filled", drawing.source)
-        painted.append((shape, spans))
     for fault in faults:
         remark(f"A shape is skipped ({fault})", drawing.source)
     if not painted and not faults:
         rest = "void" if blank == VOID else "background"
         remark(f"With no shapes, all is {rest}", drawing.source)
-    labels = np.full(size, blank, np.int16)
-    for shape, spans in sorted(painted, key=lambda pair: (pair[0].layer, -pair[1].area)):
-        spans.paint(labels, indices[shape.label])
-    return labels
+    painted.sort(key=lambda pair: (pair[0].layer, -pair[1].area))
+    layers = [Layer(indices[shape.label], spans, id(shape) in boxes) for shape, spans in painted]
+    whole = Spans(np.array([0]), np.array([size[0] * size[1]]))
+    # The box of a class that is not listed needs no outline.
+    return [Layer(blank, whole), *(on for on in layers if not on.is_box or on.label != blank)]
 
 
 def _check_fit(drawing: Drawing, size: Size) -> None:

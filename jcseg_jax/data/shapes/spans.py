@@ -23,13 +23,18 @@ class Spans(NamedTuple):
     def area(self) -> int:
         return int((self.ends - self.starts).sum())
 
+    def places(self) -> np.ndarray:
+        """Of its pixels, in the flattened image."""
+        lengths = self.ends - self.starts
+        return np.repeat(self.starts, lengths) + _counting(lengths)
+
     def paint(self, labels: np.ndarray, label: int) -> None:
-        flat, lengths = labels.reshape(-1), self.ends - self.starts
-        if self.area >= _LONG_SPAN * len(lengths):
+        flat = labels.reshape(-1)
+        if self.area >= _LONG_SPAN * len(self.starts):
             for start, end in zip(self.starts.tolist(), self.ends.tolist(), strict=True):
                 flat[start:end] = label
         else:
-            flat[np.repeat(self.starts, lengths) + _counting(lengths)] = label
+            flat[self.places()] = label
 
 
 def joined(parts: Sequence[Spans]) -> Spans:

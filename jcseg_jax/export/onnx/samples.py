@@ -39,7 +39,8 @@ def samples_for(
 
     def cut(image: np.ndarray, example: Example | None = None) -> Sample:
         height, width = image.shape[:2]
-        truth = example.read_labels((height, width)) if example and example.read_labels else None
+        read = example.read_labels if example and not example.read_layers else None  # Not of boxes.
+        truth = read((height, width)) if read else None
         corner = np.s_[:side, :side] if height * width > side**2 else np.s_[:, :]
         return Sample(image[corner], None if truth is None else truth[corner])
 
