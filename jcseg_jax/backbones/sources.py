@@ -1,10 +1,12 @@
 """Where published weights come from. Each source gives a file whose checksum it has checked."""
 
+from contextvars import copy_context
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jcseg_jax.errors import InputError
+from jcseg_jax.runtime.progress import tell
 from jcseg_jax.store.cache import default_directory, mark_used
 from jcseg_jax.store.checksums import sha256
 from jcseg_jax.store.download import DownloadError, download
@@ -44,7 +46,10 @@ class OnHub(NamedTuple):
     def fetch(self, cache: Path | None = None) -> Path:
         import huggingface_hub as hub  # Slow to import.
 
-        fetch = partial(hub.hf_hub_download, self.repository, _HUB_FILE, revision=self.revision)
+        bar = _telling(f"downloading {self.repository}")
+        fetch = partial(
+            hub.hf_hub_download, self.repository, _HUB_FILE, revision=self.revision, tqdm_class=bar
+        )
         try:
             # The second time replaces a damaged copy in the hub's cache.
             for anew in (False, True):
@@ -64,6 +69,24 @@ class OnHub(NamedTuple):
             f"{folder}: does not hold the published {_HUB_FILE} of {self.repository}, under any "
             f"name. Add it from {address_of(self.repository, self.revision)}"
         )
+
+
+def _telling(stage: str) -> Any:
+    """The hub's bar, which also tells this thread's listener. The hub may use two, in threads."""
+    from huggingface_hub.utils import tqdm
+
+    context, furthest = copy_context(), 0
+
+    class Bar(tqdm):
+        def update(self, n: float | None = 1) -> bool | None:
+            nonlocal furthest
+            shown = super().update(n)
+            self.n += (n or 0) * self.disable  # A hidden bar would not count.
+            furthest = max(furthest, int(self.n))
+            context.copy().run(tell, stage, furthest, self.total)
+            return shown
+
+    return Bar
 
 
 class AtAddress(NamedTuple):

@@ -22,9 +22,11 @@ from jcseg_jax.interactive.sketch import TOO_FEW
 from jcseg_jax.paint.answers import Given, Question
 from jcseg_jax.paint.asking import next_questions, windows_around
 from jcseg_jax.paint.coach import Coach
-from jcseg_jax.paint.editing import Edit, View, deletion_to_undo
+from jcseg_jax.paint.editing import Edit, View, deletion_to_undo, visible
 from jcseg_jax.paint.jobs import Job, Kind
 from jcseg_jax.paint.messages import Fault, explained
+from jcseg_jax.paint.objects import MOST_OBJECTS
+from jcseg_jax.paint.outlining import Clicks, Outlining
 from jcseg_jax.paint.pictures import Channels, Pictures, packed
 from jcseg_jax.paint.project import PREDICTIONS
 from jcseg_jax.paint.state import Colour, Offset, Source, State
@@ -71,6 +73,7 @@ class Painter:
     def __init__(self, workspace: Workspace, learner: "Learner | None" = None) -> None:
         self.workspace, self._images = workspace, workspace.gallery.images
         self._pictures, self._coach = Pictures(self._images), Coach(workspace)
+        self._outlining = Outlining(workspace, self._pictures)
         lanes = {lane for lane, _ in _METHODS.values()}
         self._lanes = {lane: ThreadPoolExecutor(1, f"jcseg-{lane}") for lane in lanes}
         self._lanes["workspace"] = workspace.thread
@@ -159,6 +162,22 @@ class Painter:
         superpixels, parents = self._pictures.regions(image, checked, channels)
         return Reply({"parents": parents}, (packed(superpixels),))
 
+    @method("encoder")
+    def encode_view(self, image: StrictInt, window: View, channels: Channels = ()) -> Reply:
+        """Once this has answered, `outline` is quick in that view."""
+        self._predictor.exception()
+        [checked] = self._windows(image, [window])
+        self._outlining.encoded((image, checked, tuple(channels)))
+        return Reply({})
+
+    @method("outlines")
+    def outline(
+        self, image: StrictInt, window: View, clicks: Clicks, channels: Channels = ()
+    ) -> Reply:
+        self._predictor.exception()
+        [checked] = self._windows(image, [window])
+        return Reply(self._outlining.outline((image, checked, tuple(channels)), clicks))
+
     @method("workspace")
     def open(self) -> Reply:
         project, can_apply = self.workspace.project, bool(self._images.files)
@@ -179,7 +198,7 @@ class Painter:
     def edit(
         self, image: StrictInt, edits: Annotated[list[Edit], Field(max_length=200)], windows: Views
     ) -> Reply:
-        """Once the edits are saved, gives the mask in each window. There need be no edits."""
+        """Once the edits are saved, gives the mask in each window, and then its objects."""
         checked, workspace = self._windows(image, windows), self.workspace
         said: dict[str, Any] = {"refusals": [], "notices": []}
         if edits:
@@ -187,9 +206,18 @@ class Painter:
             editor = workspace.edit(image, edits, partial(self._shown, image))
             said = {"refusals": editor.refusals, "notices": editor.notices}
         history = workspace.history(image)
-        planes = (history.now.runs.within(window).clip(0).astype(np.uint8) for window in checked)
+        runs = history.now.runs
+        objects = history.now.mask.relabelled(visible(runs, workspace.project.state)).objects
+        planes = [runs.within(window).clip(0).astype(np.uint8) for window in checked]
+        # The page needs the numbers only to tell neighbours apart.
+        bytes_of = objects.mapped(np.arange(MOST_OBJECTS + 1) % 255 + 1)
+        planes += [bytes_of.within(window, False).clip(0).astype(np.uint8) for window in checked]
         can_undo = bool(history.before or deletion_to_undo(history, workspace.project.state))
-        steps = {"can_undo": can_undo, "can_redo": bool(history.after)}
+        steps = {
+            "can_undo": can_undo,
+            "can_redo": bool(history.after),
+            "objects": len(objects.classes),
+        }
         return Reply(said | steps | {"state": self._state()}, tuple(map(packed, planes)))
 
     @method("workspace")
@@ -444,6 +472,7 @@ class Painter:
             "recalling": 0 if now.run else len(now.to_recall),
             "importing": len(workspace.importer.waiting),
             "suggestions": [s._asdict() for s in coach.suggestions if s.image not in now.labelled],
+            "download": self._outlining.download,
             "job": None if is_mended else job,
             "notes": list(workspace.notes.texts),
         }

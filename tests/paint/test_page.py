@@ -67,6 +67,7 @@ def test_each_tool_and_each_kind_of_pointer(start, folder):
     page.get_by_role("button", name="Clear").click()
     hand.keys("2", "r")
     hand.frames()
+    expect(page.locator(".hint")).to_contain_text("their model is missing")
     expect(page.locator(".activity")).not_to_have_text("Finding the regions…")
     hand.stroke((0.25, 0.25))
     small = saved(hand, folder) > 0

@@ -31,6 +31,8 @@ export class Desk {
   awaitsClass = false;
   canUndo = false;
   canRedo = false;
+  /** In the open image. */
+  objectCount = 0;
   predictingSince = 0;
   viewport = new Viewport();
   /** @type {Set<string>} */
@@ -81,7 +83,13 @@ export class Desk {
     this.store.passing = undefined;
     if (image !== this.image || this.faults.image) {
       for (const layer of this.sheet?.layers ?? []) layer.photo.close();
-      Object.assign(this, { image, sheet: undefined, canUndo: false, canRedo: false });
+      Object.assign(this, {
+        image,
+        sheet: undefined,
+        canUndo: false,
+        canRedo: false,
+        objectCount: 0,
+      });
       this.faults = { saving: this.faults.saving };
       this.lastEdit = undefined;
       this.#opened = -1;
@@ -230,11 +238,16 @@ export class Desk {
       else if (image === this.image) this.faults.image = error;
       return;
     }
-    const { state, refusals, notices, can_undo, can_redo } = /** @type {Saved} */ (result);
+    const { state, refusals, notices, can_undo, can_redo, objects } = /** @type {Saved} */ (result);
     for (const [place, layer] of layers.entries()) {
-      Object.assign(layer, { strokes: planes[place], read: state.revision });
+      Object.assign(layer, {
+        strokes: planes[place],
+        objects: planes[layers.length + place],
+        read: state.revision,
+      });
     }
-    if (image === this.image) Object.assign(this, { canUndo: can_undo, canRedo: can_redo });
+    if (image === this.image)
+      Object.assign(this, { canUndo: can_undo, canRedo: can_redo, objectCount: objects });
     store.receive(state);
     const [remark] = [...refusals, ...notices];
     if (remark) store.remark(remark);

@@ -25,6 +25,8 @@ const SIGNS = {
 const SINGLE = ["N", "A", "Delete", "Ctrl+S"];
 const GESTURES = [
   ["Erase with any tool", "Right button, or the pen's eraser"],
+  ["Add to the last object, take away", "Shift+click, right click"],
+  ["Remove an object", "Right click, with the Object tool"],
   ["Zoom", "Wheel, Ctrl+wheel, or two fingers"],
   ["Move the image", "Space+drag, middle button, or two fingers"],
 ];
@@ -56,7 +58,7 @@ export function bindings(tools, classes, strip, steps, showHelp) {
       hidesPrediction: false,
     });
   const resize = (/** @type {boolean} */ isUp) => () => {
-    if (choices.tool === "region") return tools.pointer && tools.regions.step(tools.pointer, isUp);
+    if (choices.tool === "object") return tools.objects.step(isUp);
     const width = isUp ? Math.ceil(choices.width * 1.25) : Math.floor(choices.width / 1.25);
     return store.choose({ width: clamp(width, 1, WIDEST_BRUSH) });
   };
@@ -71,8 +73,8 @@ export function bindings(tools, classes, strip, steps, showHelp) {
   const [undo, redo] = [() => tools.undo(), () => tools.redo()];
   return [
     ["Brush, eraser", { B: use("brush"), E: use("eraser") }],
-    ["Polygon, region, move", { P: use("polygon"), R: use("region"), H: use("hand") }],
-    ["Smaller, larger brush or region", { "[": resize(false), "]": resize(true) }],
+    ["Polygon, object, move", { P: use("polygon"), R: use("object"), H: use("hand") }],
+    ["Smaller, larger brush or outline", { "[": resize(false), "]": resize(true) }],
     [
       "Polygon: fill, drop a corner, cancel",
       { Enter: () => polygon.close(), Backspace: () => polygon.undo(), Escape: cancel },

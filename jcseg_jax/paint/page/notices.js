@@ -38,7 +38,7 @@ function absenceOf(store, sheet) {
 }
 
 /** @param {Tools} tools */
-function hintOf({ desk: { store, sheet, canPaint, pointedAt }, polygon }) {
+function hintOf({ desk: { store, sheet, canPaint, pointedAt }, polygon, objects }) {
   const { state, choices, chosenClass } = store;
   if (!canPaint || !sheet) return "";
   if (sheet.no_data === 1) return "This image has no data, so there is nothing to paint.";
@@ -48,10 +48,10 @@ function hintOf({ desk: { store, sheet, canPaint, pointedAt }, polygon }) {
     return `Click the first corner, or press Enter, to ${end} the polygon. Drag a corner to move it.`;
   }
   if (pointedAt) return "The model doubts most in the ring. Paint what is there.";
+  if (objects.isChosen) return objects.hint;
   const absence = absenceOf(store, sheet);
   if (absence) return absence;
   if (choices.tool === "polygon") return "Click the polygon's corners.";
-  if (choices.tool === "region") return "Click to label a region. The wheel grows and shrinks it.";
   if (state.tests.includes(sheet.image)) return "This is a test image, so no model learns from it.";
   if (chosenClass?.unlearned) return `Train again, so that the model learns “${chosenClass.name}”.`;
   if (!state.has_model) return firstStepOf(store);

@@ -3,6 +3,7 @@
 /** @import { Viewport } from "./viewport.js" */
 
 const OUTSIDE = 256;
+const WHITE = 0xffffffff;
 // What labels more of an image is no longer strokes, but a mask.
 const FULL_SHARE = 0.9;
 
@@ -54,6 +55,17 @@ export function isCovered({ layers: [{ strokes }], no_data }, classes) {
     0,
   );
   return painted > FULL_SHARE * (1 - no_data);
+}
+
+/**
+ * 0 outside of the window, or without a plane.
+ * @param {Grid} window
+ * @param {Bytes | undefined} plane
+ * @param {Point} point
+ */
+export function valueAt({ top, left, columns, step }, plane, [x, y]) {
+  const [row, column] = [Math.floor((y - top) / step), Math.floor((x - left) / step)];
+  return (column >= 0 && column < columns && plane?.[row * columns + column]) || 0;
 }
 
 /** What is sure is dimmed, and what is doubted glows. */
@@ -114,6 +126,33 @@ export class Sampler {
   cut(cover, colours) {
     const [values, pixels] = [cover.#values, new Uint32Array(this.picture.data.buffer)];
     for (let at = 0; at < values.length; at++) if (colours[values[at]]) pixels[at] = 0;
+    return this;
+  }
+
+  /**
+   * Lets the image show through each object that another sampler has.
+   * @param {Sampler | undefined} objects
+   */
+  fade(objects) {
+    if (!objects) return this;
+    const [values, { data }] = [objects.#values, this.picture];
+    for (let at = 0; at < values.length; at++) if (values[at]) data[4 * at + 3] >>= 1;
+    return this;
+  }
+
+  /**
+   * A white line around each of them, unless its class is hidden.
+   * @param {Sampler} objects
+   */
+  seams(objects) {
+    const [values, pixels] = [objects.#values, new Uint32Array(this.picture.data.buffer)];
+    for (const gap of [1, this.picture.width]) {
+      for (let at = gap; at < values.length; at++) {
+        const [here, before] = [values[at], values[at - gap]];
+        if (here !== before && here !== OUTSIDE && before !== OUTSIDE)
+          pixels[here ? at : at - gap] &&= WHITE;
+      }
+    }
     return this;
   }
 

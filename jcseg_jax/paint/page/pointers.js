@@ -64,6 +64,7 @@ export function followPointers(stage, tools, { redraw, isPanning, takesWheel, fo
     } else {
       painting = { id: event.pointerId, place: placeOf(event), isFinger };
       const erases = event.button === RIGHT_BUTTON || event.button === PEN_ERASER;
+      tools.objects.holdsShift = event.shiftKey;
       tools.press(placeOf(event), erases, needsDrag);
     }
     redraw();
@@ -81,6 +82,8 @@ export function followPointers(stage, tools, { redraw, isPanning, takesWheel, fo
     } else if (painting ? painting.id === event.pointerId : event.pointerType !== "touch") {
       if (painting) painting.place = placeOf(event);
       for (const one of [...(event.getCoalescedEvents?.() ?? []), event]) tools.move(placeOf(one));
+      tools.objects.holdsShift = event.shiftKey;
+      tools.objects.follow();
       redraw();
     }
   };
@@ -96,6 +99,7 @@ export function followPointers(stage, tools, { redraw, isPanning, takesWheel, fo
 
   stage.onpointerleave = () => {
     if (!painting) tools.place = undefined;
+    tools.objects.follow();
     redraw();
   };
   stage.oncontextmenu = (event) => {
@@ -108,10 +112,10 @@ export function followPointers(stage, tools, { redraw, isPanning, takesWheel, fo
     if (!takesWheel()) return;
     event.preventDefault();
     const pixels = event.deltaY * (event.deltaMode ? WHEEL_NOTCH : 1);
-    if (desk.store.choices.tool === "region" && !event.ctrlKey && !event.metaKey) {
+    if (desk.store.choices.tool === "object" && !event.ctrlKey && !event.metaKey) {
       turned += pixels;
       if (Math.abs(turned) < WHEEL_NOTCH) return;
-      tools.regions.step(desk.viewport.toImage(placeOf(event)), turned < 0);
+      tools.objects.step(turned < 0);
       turned = 0;
     } else {
       // A touchpad's pinch comes with Ctrl, in much smaller steps than a wheel's.

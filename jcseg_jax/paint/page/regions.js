@@ -1,14 +1,10 @@
-// The region tool: a hierarchy of regions over the part of the image that is in sight.
-import { inflate } from "./desk.js";
+// Rough outlines, from a hierarchy of regions. They serve until SAM has seen the view, or without it.
 
-/** @import { Desk } from "./desk.js" */
+const NOTICEABLE_GROWTH = 1.3;
+const USUAL_SHARE = 0.01;
 
-const CELLS = 400_000;
-const SETTLING_MILLISECONDS = 150;
-const NOTICEABLE_GROWTH = 1.15;
-
-class Hierarchy {
-  /** @type {{node: number, runs: number[], outline: Path2D} | undefined} */
+export class Hierarchy {
+  /** @type {{key: string, runs: number[]} | undefined} */
   #last;
 
   /**
@@ -20,137 +16,105 @@ class Hierarchy {
     this.window = window;
     this.superpixels = superpixels;
     this.parents = parents;
-    this.sizes = new Float64Array(parents.length);
-    for (const leaf of superpixels) this.sizes[leaf] += 1 / superpixels.length;
-    for (const [node, up] of parents.entries()) if (up !== node) this.sizes[up] += this.sizes[node];
+    this.sizes = this.#sums(() => true);
+  }
+
+  /**
+   * The regions at the clicks, or the one that fits the box.
+   * @param {Prompt} prompt
+   * @returns {Outline | undefined}
+   */
+  outline({ inside, outside, box, size }) {
+    const [root, chains] = [this.parents.length - 1, inside.map((point) => this.#above(point))];
+    const [ladder] = box ? [this.#upFrom(this.#fitting(box))] : chains;
+    if (!ladder?.length) return undefined;
+    const most = size ?? (box ? 0 : USUAL_SHARE * this.sizes[root]);
+    /** @type {(chain: number[]) => number} */
+    const within = (chain) => chain.findLast((node) => this.sizes[node] <= most) ?? chain[0];
+    const added = [ladder, ...chains].filter((chain) => chain.length).map(within);
+    const kept = new Set(chains.flat());
+    const taken = outside.map((point) => {
+      const chain = this.#above(point).filter((node) => !kept.has(node) && !added.includes(node));
+      return within(chain);
+    });
+    /** @type {number[]} */
+    const sizes = [];
+    for (const area of ladder.map((node) => this.sizes[node])) {
+      if (area > NOTICEABLE_GROWTH * (sizes.at(-1) ?? 0)) sizes.push(area);
+    }
+    return {
+      window: this.window,
+      runs: this.#runs(added, taken),
+      size: this.sizes[added[0]],
+      sizes,
+    };
+  }
+
+  /**
+   * For each region, the image's pixels in those of its cells that count.
+   * @param {(x: number, y: number) => boolean} counts
+   */
+  #sums(counts) {
+    const { top, left, rows, columns, step } = this.window;
+    const sums = new Float64Array(this.parents.length);
+    for (let row = 0; row < rows; row++) {
+      for (let column = 0; column < columns; column++) {
+        if (!counts(left + (column + 0.5) * step, top + (row + 0.5) * step)) continue;
+        sums[this.superpixels[row * columns + column]] += step * step;
+      }
+    }
+    for (const [node, up] of this.parents.entries()) if (up !== node) sums[up] += sums[node];
+    return sums;
   }
 
   /**
    * The regions that hold a point, the smallest first.
    * @param {Point} point
    */
-  above([x, y]) {
+  #above([x, y]) {
     const { top, left, rows, columns, step } = this.window;
     const [row, column] = [Math.floor((y - top) / step), Math.floor((x - left) / step)];
     if (row < 0 || row >= rows || column < 0 || column >= columns) return [];
-    const chain = [this.superpixels[row * columns + column]];
-    for (let node = chain[0]; this.parents[node] !== node; node = this.parents[node]) {
-      chain.push(this.parents[node]);
-    }
-    return chain;
+    return this.#upFrom(this.superpixels[row * columns + column]);
   }
 
   /** @param {number} node */
-  shapeOf(node) {
-    if (this.#last?.node === node) return this.#last;
+  #upFrom(node) {
+    const chain = [node];
+    for (let at = node; this.parents[at] !== at; at = this.parents[at])
+      chain.push(this.parents[at]);
+    return chain;
+  }
+
+  /**
+   * The region with the best IoU.
+   * @param {[Point, Point]} box
+   */
+  #fitting([[x0, y0], [x1, y1]]) {
+    const shared = this.#sums((x, y) => (x - x0) * (x - x1) < 0 && (y - y0) * (y - y1) < 0);
+    const area = Math.abs((x1 - x0) * (y1 - y0));
+    const fits = shared.map((pixels, node) => pixels / (area + this.sizes[node] - pixels));
+    return fits.indexOf(fits.reduce((best, fit) => Math.max(best, fit)));
+  }
+
+  /**
+   * @param {number[]} added
+   * @param {number[]} taken
+   */
+  #runs(added, taken) {
+    const key = `${added} ${taken}`;
+    if (this.#last?.key === key) return this.#last.runs;
     const { superpixels, parents } = this;
-    const { top, left, columns, step } = this.window;
-    const isInside = new Uint8Array(parents.length);
-    isInside[node] = 1;
-    for (let own = node - 1; own >= 0; own--) isInside[own] = isInside[parents[own]];
-    const [runs, outline] = [[0], new Path2D()];
-    const inside = (/** @type {number} */ at) => isInside[superpixels[at]];
-    /** @type {(at: number, corner: Point, way: Point) => void} */
-    const edge = (at, [right, down], [across, along]) => {
-      const [x, y] = [(at % columns) + right, Math.floor(at / columns) + down];
-      outline.moveTo(left + x * step, top + y * step);
-      outline.lineTo(left + (x + across) * step, top + (y + along) * step);
-    };
-    for (let at = 0; at < superpixels.length; at++) {
-      if (inside(at) === runs.length % 2) runs.push(0);
-      runs[runs.length - 1]++;
-      if (!inside(at)) continue;
-      if (at < columns || !inside(at - columns)) edge(at, [0, 0], [1, 0]);
-      if (at + columns >= superpixels.length || !inside(at + columns)) edge(at, [0, 1], [1, 0]);
-      if (at % columns === 0 || !inside(at - 1)) edge(at, [0, 0], [0, 1]);
-      if ((at + 1) % columns === 0 || !inside(at + 1)) edge(at, [1, 0], [0, 1]);
+    const [isInside, runs] = [new Uint8Array(parents.length), [0]];
+    for (let node = parents.length - 1; node >= 0; node--) {
+      const isAdded = added.includes(node) || isInside[parents[node]];
+      isInside[node] = Number(isAdded && !taken.includes(node));
     }
-    this.#last = { node, runs, outline };
-    return this.#last;
-  }
-}
-
-export class Regions {
-  /** @type {{key: string, hierarchy?: Hierarchy} | undefined} */
-  #found;
-  #timer = 0;
-  #isAsking = false;
-
-  /** @param {Desk} desk */
-  constructor(desk) {
-    this.desk = desk;
-    desk.store.watch(() => {
-      if (!this.isWaiting || this.#isAsking) return;
-      clearTimeout(this.#timer);
-      this.#timer = setTimeout(() => this.#fetch(), this.#found ? SETTLING_MILLISECONDS : 0);
-    });
-  }
-
-  get isWaiting() {
-    const { store, sheet } = this.desk;
-    const isFound = this.#wanted().key === this.#found?.key;
-    return store.choices.tool === "region" && Boolean(sheet) && !isFound;
-  }
-
-  /** None while another is on its way, which would take its place just before a click. */
-  get #hierarchy() {
-    return this.isWaiting ? undefined : this.#found?.hierarchy;
-  }
-
-  /**
-   * The largest region at the point that is within the chosen size.
-   * @param {Point} point
-   */
-  at(point) {
-    const hierarchy = this.#hierarchy;
-    const node = this.#nodeAt(point);
-    if (!hierarchy || node === undefined) return undefined;
-    return { window: hierarchy.window, ...hierarchy.shapeOf(node) };
-  }
-
-  /**
-   * Moves up or down the hierarchy, to the next region of a noticeably different size.
-   * @param {Point} point
-   * @param {boolean} isUp
-   */
-  step(point, isUp) {
-    const hierarchy = this.#hierarchy;
-    const node = this.#nodeAt(point);
-    if (!hierarchy || node === undefined) return;
-    const sizes = hierarchy.above(point).map((own) => hierarchy.sizes[own]);
-    const now = hierarchy.sizes[node];
-    const regionSize = isUp
-      ? (sizes.find((size) => size > now * NOTICEABLE_GROWTH) ?? sizes[sizes.length - 1])
-      : (sizes.findLast((size) => size < now / NOTICEABLE_GROWTH) ?? sizes[0]);
-    this.desk.store.choose({ regionSize });
-  }
-
-  /** @param {Point} point */
-  #nodeAt(point) {
-    const sizes = this.#hierarchy?.sizes ?? [];
-    const chain = this.#hierarchy?.above(point) ?? [];
-    return chain.findLast((node) => sizes[node] <= this.desk.store.choices.regionSize) ?? chain[0];
-  }
-
-  #wanted() {
-    const { image, viewport, store } = this.desk;
-    const values = { image, window: viewport.visible(CELLS, 1), channels: store.choices.channels };
-    return { values, key: JSON.stringify(values) };
-  }
-
-  async #fetch() {
-    const { key, values } = this.#wanted();
-    if (!values.window || !this.isWaiting) return;
-    this.#isAsking = true;
-    const { store } = this.desk;
-    const { result, error, buffers } = await store.send("regions", values);
-    const superpixels = error ? undefined : new Uint16Array((await inflate(buffers[0])).buffer);
-    this.#isAsking = false;
-    if (error?.kind === "offline") return;
-    const { parents } = /** @type {{parents: number[]}} */ (result ?? {});
-    const hierarchy = superpixels && new Hierarchy(values.window, superpixels, parents);
-    this.#found = { key, hierarchy };
-    if (error) store.remark(error.message);
-    store.changed();
+    for (let at = 0; at < superpixels.length; at++) {
+      if (isInside[superpixels[at]] === runs.length % 2) runs.push(0);
+      runs[runs.length - 1]++;
+    }
+    this.#last = { key, runs };
+    return runs;
   }
 }

@@ -15,21 +15,73 @@ export function through(points, path = new Path2D()) {
   return path;
 }
 
-/** @param {{window: Grid, runs: number[]}} region */
-export function regionPath({ window: { top, left, columns, step }, runs }) {
-  const path = new Path2D();
+/**
+ * For each row of cells, the columns at which the region begins and ends in turn.
+ * @param {Region} region
+ */
+function crossingsOf({ window: { rows, columns }, runs }) {
+  /** @type {number[][]} */
+  const crossings = Array.from({ length: rows }, () => []);
   let at = 0;
   for (const [place, length] of runs.entries()) {
     const end = at + length;
     while (place % 2 && at < end) {
       const [row, column] = [Math.floor(at / columns), at % columns];
       const cells = Math.min(end - at, columns - column);
-      path.rect(left + column * step, top + row * step, cells * step, step);
+      crossings[row].push(column, column + cells);
       at += cells;
     }
     at = end;
   }
-  return path;
+  return crossings;
+}
+
+/** @type {WeakMap<number[], {area: Path2D, edge: Path2D}>} */
+const knownPaths = new WeakMap();
+
+/** @param {Region} region */
+export function regionPaths(region) {
+  const known = knownPaths.get(region.runs);
+  if (known) return known;
+  const [area, edge, { top, left, step }] = [new Path2D(), new Path2D(), region.window];
+  /** @type {number[]} */
+  let above = [];
+  for (const [row, columns] of [...crossingsOf(region), []].entries()) {
+    const [y, sides] = [top + row * step, columns.map((column) => left + column * step)];
+    // An edge runs wherever just one of the two rows is inside.
+    const ends = [...above, ...sides].sort((first, second) => first - second);
+    for (let at = 0; at < ends.length; at += 2)
+      through(
+        [
+          [ends[at], y],
+          [ends[at + 1], y],
+        ],
+        edge,
+      );
+    for (let at = 0; at < sides.length; at += 2)
+      area.rect(sides[at], y, sides[at + 1] - sides[at], step);
+    for (const x of sides)
+      through(
+        [
+          [x, y],
+          [x, y + step],
+        ],
+        edge,
+      );
+    above = sides;
+  }
+  knownPaths.set(region.runs, { area, edge });
+  return { area, edge };
+}
+
+/**
+ * @param {Region} region
+ * @param {Point} point
+ */
+export function covers(region, [x, y]) {
+  const { top, left, step } = region.window;
+  const columns = crossingsOf(region)[Math.floor((y - top) / step)] ?? [];
+  return columns.filter((column) => left + column * step <= x).length % 2 === 1;
 }
 
 /**
@@ -47,7 +99,7 @@ export function draw(context, drawing, colour) {
     Object.assign(context, { lineWidth: drawing.width, lineCap: "round", lineJoin: "round" });
     context.stroke(path);
   } else {
-    const path = drawing.kind === "polygon" ? through(drawing.points) : regionPath(drawing);
+    const path = drawing.kind === "polygon" ? through(drawing.points) : regionPaths(drawing).area;
     context.fill(path, "evenodd");
   }
   context.globalCompositeOperation = "source-over";

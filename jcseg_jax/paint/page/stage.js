@@ -1,7 +1,7 @@
 // The picture: four canvases on top of each other, each drawn again only when it has changed.
 import { contextOf, h } from "./dom.js";
 import { classColours, DOUBT_COLOURS, isCovered, Sampler } from "./planes.js";
-import { circle, draw, hatching, regionPath, through, trace } from "./shapes.js";
+import { circle, draw, hatching, through, trace } from "./shapes.js";
 
 /** @import { Tools } from "./tools.js" */
 
@@ -16,6 +16,7 @@ export class Stage {
   #canvases = [this.#photo, this.#prediction, this.#strokes, this.#cursor];
   element = h("div", { class: "stage", role: "img", "aria-label": "Image" }, ...this.#canvases);
   #painted = new Sampler();
+  #numbered = new Sampler();
   #predicted = new Sampler();
   /** @type {Map<object, unknown[]>} */
   #drawn = new Map();
@@ -78,6 +79,7 @@ export class Stage {
     this.#strokes.hidden = isHidden && !stroke;
     const isOnCorner = tool === "polygon" && pointer && polygon.cornerAt(pointer) >= 0;
     this.element.dataset.tool = isOnCorner ? "corner" : tool;
+    this.#cursor.setAttribute("aria-busy", `${!this.tools.objects.isCurrent}`);
     this.element.setAttribute("aria-disabled", `${!canPaint}`);
     this.element.setAttribute("aria-busy", `${!isCurrent}`);
   }
@@ -121,8 +123,11 @@ export class Stage {
     // Not for each move of the pen.
     if (this.#hasChanged(this.#painted, [style, ...strokes])) {
       const painted = sampled(this.#painted, strokes);
+      const numbers = layers.map((layer) => layer.objects);
+      const objects = this.desk.objectCount ? sampled(this.#numbered, numbers) : undefined;
       if (sheet && isCovered(sheet, classes)) painted.fill(tints).outline(colours(1, 0), reach);
-      else painted.fill(colours(STROKE_OPACITY)).outline(colours(1), reach);
+      else painted.fill(colours(STROKE_OPACITY)).fade(objects).outline(colours(1), reach);
+      if (objects) painted.seams(objects);
     }
     this.#update(this.#strokes, [style, ...progress, ...strokes], (context) => {
       context.putImageData(this.#painted.picture, 0, 0);
@@ -180,7 +185,7 @@ export class Stage {
   /** @param {CanvasRenderingContext2D} context */
   #drawCursor(context) {
     const { store, viewport, pointedAt, canPaint } = this.desk;
-    const { pointer, polygon, region } = this.tools;
+    const { pointer, polygon, objects } = this.tools;
     const { corners } = polygon;
     const { tool, width } = store.choices;
     const pixel = 1 / viewport.scale;
@@ -197,10 +202,8 @@ export class Stage {
       trace(context, path, pixel);
       for (const corner of corners) trace(context, circle(corner, 4 * pixel), pixel);
     }
-    if (region) {
-      context.fill(regionPath(region));
-      trace(context, region.outline, pixel);
-    } else if (pointer && (tool === "brush" || tool === "eraser")) {
+    if (tool === "object") objects.draw(context, pixel);
+    else if (pointer && (tool === "brush" || tool === "eraser")) {
       trace(context, circle(pointer, width / 2), pixel);
     }
   }

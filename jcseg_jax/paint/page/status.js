@@ -15,11 +15,11 @@ const DOINGS = {
 };
 
 /** @param {Tools} tools */
-function activityOf({ desk, regions }) {
+function activityOf({ desk, objects }) {
   const { state } = desk.store;
   if (desk.store.offline || desk.faults.image) return "";
   if (!desk.sheet) return "Opening the image…";
-  if (regions.isWaiting) return "Finding the regions…";
+  if (objects.activity) return objects.activity;
   if (state.is_starting && state.source === "quick") {
     return "Loading the model, which is downloaded on first use. You can paint already.";
   }

@@ -14,8 +14,8 @@ export class Store {
     tool: "brush",
     value: 0,
     width: 0,
-    /** As a share of the window that the regions were found in. */
-    regionSize: 0.01,
+    /** What a click with the Object tool does. @type {"new" | "add" | "take"} */
+    clicking: "new",
     /** @type {Overlay} */
     overlay: "fill",
     opacity: 0.4,

@@ -11,7 +11,7 @@ const TOOLS = [
   ["brush", "Brush", "Brush (B). The right button erases."],
   ["eraser", "Eraser", "Eraser (E)"],
   ["polygon", "Polygon", "Polygon (P)"],
-  ["region", "Region", "Label a whole region with one click (R)"],
+  ["object", "Object", "Outline an object with a click or a box (R)"],
   ["hand", "Move", "Move the image (H, or hold Space)"],
 ];
 /** @type {[Overlay, string, string][]} */
@@ -20,6 +20,15 @@ const OVERLAYS = [
   ["outlines", "Outlines", "The prediction as outlines (O)"],
   ["doubts", "Doubt", "Where the model doubts (D)"],
 ];
+const CLICKINGS = /** @type {const} */ ([
+  ["add", "Add to the object", "plus", "Clicks add to the last object, as Shift+click does"],
+  [
+    "take",
+    "Take from the object",
+    "minus",
+    "Clicks take from the last object, as a right click does",
+  ],
+]);
 
 const group = (/** @type {Node[]} */ ...parts) => h("div", { class: "group" }, ...parts);
 
@@ -59,6 +68,7 @@ export function toolbar(tools, steps, showHelp) {
     steps,
     group(...choosers),
     sizes(desk),
+    objectOptions(tools),
     group(undo, redo),
     h("div", { class: "gap" }),
     group(...overlays),
@@ -98,14 +108,37 @@ function sizes({ store }) {
   exact.oninput = () => exact.value && widen(exact.valueAsNumber);
   exact.onfocus = () => exact.select();
   exact.onblur = () => store.changed();
-  const area = slider("Region size", -11, 0, (power) => store.choose({ regionSize: 2 ** power }));
+  const element = h("div", { class: "size" }, h("span", {}, "Size"), width, exact);
   store.watch(() => {
     const { choices } = store;
-    area.hidden = choices.tool !== "region";
-    width.hidden = exact.hidden = !area.hidden;
-    area.valueAsNumber = Math.log2(choices.regionSize);
+    element.hidden = choices.tool === "object";
     if (!width.matches(":active")) width.valueAsNumber = Math.log2(choices.width || 1);
     if (!exact.matches(":focus")) exact.valueAsNumber = choices.width || 1;
   });
-  return h("div", { class: "size" }, h("span", {}, "Size"), width, area, exact);
+  return element;
+}
+
+/**
+ * What Shift, the right button and the wheel do, for a pen or a finger.
+ * @param {Tools} tools
+ */
+function objectOptions({ desk: { store }, objects }) {
+  const choosers = CLICKINGS.map(([clicking, name, icon, hint]) => {
+    const toggle = () =>
+      store.choose({ clicking: store.choices.clicking === clicking ? "new" : clicking });
+    return button(name, toggle, { icon, hint });
+  });
+  const steps = [
+    button("Smaller outline", () => objects.step(false), { icon: "shrink" }),
+    button("Larger outline", () => objects.step(true), { icon: "grow" }),
+  ];
+  const element = h("div", { class: "size" }, group(...choosers, ...steps));
+  store.watch(() => {
+    const { tool, clicking } = store.choices;
+    element.hidden = tool !== "object";
+    for (const [place, chooser] of choosers.entries())
+      press(chooser, CLICKINGS[place][0] === clicking);
+    for (const step of steps) step.disabled = !objects.open;
+  });
+  return element;
 }

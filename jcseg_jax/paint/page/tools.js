@@ -1,7 +1,7 @@
 // What a press, a drag and a release do with each tool. Places are in the stage's pixels, and
 // points in the image's.
+import { ObjectTool } from "./objects.js";
 import { Polygon } from "./polygon.js";
-import { Regions } from "./regions.js";
 import { distance, rounded } from "./shapes.js";
 
 /** @import { Desk } from "./desk.js" */
@@ -20,7 +20,7 @@ export class Tools {
   /** @param {Desk} desk */
   constructor(desk) {
     this.desk = desk;
-    this.regions = new Regions(desk);
+    this.objects = new ObjectTool(this);
     this.polygon = new Polygon(desk);
     let { image } = desk;
     desk.store.watch(() => {
@@ -31,12 +31,6 @@ export class Tools {
 
   get pointer() {
     return this.place && this.desk.viewport.toImage(this.place);
-  }
-
-  /** The one that is shown, and that a click labels. */
-  get region() {
-    const { pointer, desk } = this;
-    return pointer && desk.store.choices.tool === "region" ? this.regions.at(pointer) : undefined;
   }
 
   get canUndo() {
@@ -73,7 +67,7 @@ export class Tools {
     this.pressed = { value, place, needsDrag, isDragged: false };
     if (store.lookOf(value).isHidden) store.look(value, { isHidden: false });
     if (tool === "polygon") this.polygon.grab(point);
-    else if (tool !== "region") {
+    else if (tool !== "object") {
       this.stroke = { kind: "brush", value, width, points: [rounded(point)] };
     }
   }
@@ -93,18 +87,14 @@ export class Tools {
     this.desk.edit(stroke);
   }
 
-  /** Polygons and regions act here, so that a second finger can still turn a tap into a zoom. */
+  /** Polygons and objects act here, so that a second finger can still turn a tap into a zoom. */
   release() {
-    const { desk, stroke, pointer, pressed, region } = this;
+    const { desk, stroke, pointer, pressed } = this;
     if (pressed && pointer && (pressed.isDragged || !pressed.needsDrag)) {
       const { value } = pressed;
       if (stroke) desk.edit(stroke);
       else if (desk.store.choices.tool === "polygon") this.polygon.release(pointer, value === 0);
-      else if (region)
-        desk.edit({ kind: "region", value, window: region.window, runs: region.runs });
-      else if (this.regions.isWaiting) {
-        desk.store.remark("The regions are still being found. Click once one is shown.");
-      }
+      else this.objects.release();
     }
     this.abandon();
   }

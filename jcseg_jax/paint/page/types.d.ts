@@ -3,18 +3,31 @@
 type Point = [x: number, y: number];
 /** Part of an image, as a grid of cells of `step` x `step` pixels. */
 type Grid = { top: number; left: number; rows: number; columns: number; step: number };
-type Tool = "brush" | "eraser" | "polygon" | "region" | "hand";
+type Tool = "brush" | "eraser" | "polygon" | "object" | "hand";
 type Overlay = "fill" | "outlines" | "doubts";
 type JobKind = "save" | "train" | "apply" | "measure" | "sample";
 type Step = "paint" | "ask" | "verify";
 type StepScreen = "quiz" | "drawing" | "figures";
 
+/** Its runs are of cells outside and inside, in turn. */
+type Region = { window: Grid; runs: number[] };
+/** What the user has said of an object. `Clicks` in `outlining.py` has more. */
+type Prompt = {
+  inside: Point[];
+  outside: Point[];
+  box?: [Point, Point];
+  size?: number;
+  before?: Prompt;
+};
+/** `sizes` are the areas of all alternatives, the smallest first. */
+type Outline = Region & { size: number; sizes: number[] };
 type Drawing =
   | { kind: "brush"; value: number; width: number; points: Point[] }
   | { kind: "polygon"; value: number; points: Point[]; replaces?: string }
-  | { kind: "region"; value: number; window: Grid; runs: number[] };
+  | ({ kind: "object"; value: number; replaces?: string } & Region);
 type Edit =
   | Drawing
+  | { kind: "remove"; point: Point }
   | { kind: "undo" | "redo" | "clear" }
   | { kind: "answer"; place: Omit<Question, "image" | "key">; answer: number | null }
   | { kind: "accept"; revision: number; values: number[] };
@@ -29,6 +42,7 @@ type Saved = {
   notices: string[];
   can_undo: boolean;
   can_redo: boolean;
+  objects: number;
 };
 
 type NamedClass = { value: number; name: string; colour: string };
@@ -75,6 +89,7 @@ type State = {
   downloads: string[];
   splits: boolean;
   suggestions: Suggestion[];
+  download: { done: number; total: number } | null;
   job: Job | null;
   notes: string[];
 };
@@ -147,6 +162,7 @@ type Layer = {
   /** The choice that the photo was asked for with. */
   channels: Channel[];
   strokes?: Bytes;
+  objects?: Bytes;
   labels?: Bytes;
   doubts?: Bytes;
   /** The revisions that the strokes and the labels are of. */

@@ -1,0 +1,247 @@
+// The Object tool. A click or a box labels an object at once, and until the next edit further
+// clicks correct it.
+import { counted } from "./dom.js";
+import { valueAt } from "./planes.js";
+import { circle, covers, distance, regionPaths, through, trace } from "./shapes.js";
+import { Sights } from "./sights.js";
+
+/** @import { Sight } from "./sights.js" */
+/** @import { Tools } from "./tools.js" */
+/** @typedef {{sight: Sight, prompt: Prompt, corrects?: boolean}} Question */
+/** @typedef {Question & {outline: Outline, value: number, entry?: Unsaved}} Labelled */
+
+// On the stage. A smaller drag is a click that has slipped.
+const REACH_PIXELS = 8;
+// An outline that spans less of the view has few of SAM's cells.
+const LEAST_SHARE = 1 / 40;
+
+export class ObjectTool {
+  holdsShift = false;
+  /** @type {(Question & {key: string, outline?: Outline}) | undefined} */
+  #shown;
+  /** @type {Labelled | undefined} */
+  #labelled;
+  /** For each class, the area that the wheel last chose. @type {Map<number, number>} */
+  #sizes = new Map();
+  #isAsking = false;
+  #clicks = Promise.resolve();
+
+  /** @param {Tools} tools */
+  constructor(tools) {
+    this.tools = tools;
+    this.desk = tools.desk;
+    this.sights = new Sights(this.desk);
+    this.desk.store.watch(() => this.follow());
+  }
+
+  get isChosen() {
+    return this.desk.store.choices.tool === "object" && this.desk.canPaint;
+  }
+
+  /** The object that clicks can still correct. */
+  get open() {
+    const { lastEdit } = this.desk;
+    return this.isChosen && lastEdit && lastEdit === this.#labelled?.entry
+      ? this.#labelled
+      : undefined;
+  }
+
+  /** Whether what is shown answers the pointer's present place. */
+  get isCurrent() {
+    const question = this.#question();
+    return !question || keyOf(question) === this.#shown?.key;
+  }
+
+  get activity() {
+    const [{ now, fault }, { download }] = [this.sights, this.desk.store.state];
+    if (!this.isChosen || !now.coarse || now.isEncoded) return "";
+    if (download) {
+      const [done, total] = [download.done, download.total].map((bytes) => Math.round(bytes / 1e6));
+      return `Downloading the model for outlines, once: ${done} of ${total} MB…`;
+    }
+    if (!now.hasRegions) return "Finding the regions…";
+    return fault ? "" : "Preparing finer outlines…";
+  }
+
+  get hint() {
+    const [{ now, fault }, { open }] = [this.sights, this];
+    const { window } = now.values;
+    if (fault) return "These outlines are rough, as their model is missing. The notes say why.";
+    if (!now.isEncoded) return "These outlines are rough. Finer ones follow in a moment.";
+    if (!open || !window)
+      return "Click an object, or drag a box around it. The wheel offers other outlines.";
+    if (
+      open.outline.size < LEAST_SHARE ** 2 * window.rows * window.columns * window.step ** 2 &&
+      window.columns > 256
+    ) {
+      return "Objects this small get finer outlines if you zoom in, with Ctrl and the wheel.";
+    }
+    const count = counted(this.desk.objectCount, "object");
+    return `${count}. Click the next. Shift+click adds to the last, and a right click takes away.`;
+  }
+
+  /** Asks for the outline at the pointer. Places that it has left meanwhile are passed over. */
+  async follow() {
+    const question = this.#question();
+    if (!question) this.#shown = undefined;
+    if (!question || this.#isAsking || keyOf(question) === this.#shown?.key) return;
+    this.#isAsking = true;
+    const key = keyOf(question);
+    const outline = await question.sight.outline(question.prompt);
+    this.#isAsking = false;
+    this.#shown = { ...question, key, outline };
+    this.desk.store.changed();
+  }
+
+  /** Of the button that `tools.pressed` tells of. */
+  release() {
+    const { desk, tools } = this;
+    const [{ pressed }, box, holdsShift] = [tools, this.#box, this.holdsShift];
+    if (!pressed) return;
+    const point = desk.viewport.toImage(pressed.place);
+    // Each may correct the object of the one before.
+    this.#inTurn(async () => {
+      const question = this.#asked(point, box, pressed.value === 0, holdsShift);
+      const isOnObject = desk.sheet?.layers.findLast((layer) =>
+        valueAt(layer.window, layer.objects, point),
+      );
+      if (!question.corrects && !pressed.value && !box && isOnObject)
+        desk.edit({ kind: "remove", point });
+      else if (question.sight.isReady) await this.#label(question, pressed.value);
+      else desk.store.remark("The outlines are still being found. Click once one is shown.");
+    });
+  }
+
+  /**
+   * To the next larger or smaller alternative: at the pointer, or else of the open object.
+   * @param {boolean} isUp
+   */
+  step(isUp) {
+    const [shown, { store }] = [this.#shown, this.desk];
+    /** @type {(outline: Outline) => number} */
+    const next = ({ size, sizes }) =>
+      (isUp ? sizes.find((other) => other > size) : sizes.findLast((other) => other < size)) ??
+      size;
+    if (shown?.outline && !shown.corrects) {
+      this.#sizes.set(store.choices.value, next(shown.outline));
+      return void this.follow();
+    }
+    this.#inTurn(async () => {
+      const { open } = this;
+      const size = open && next(open.outline);
+      if (!open || !size || size === open.outline.size) return;
+      this.#sizes.set(open.value, size);
+      await this.#label({ ...open, prompt: { ...open.prompt, size }, corrects: true }, open.value);
+    });
+  }
+
+  /**
+   * @param {CanvasRenderingContext2D} context with the class's colour
+   * @param {number} pixel the size of one of the stage's
+   */
+  draw(context, pixel) {
+    const [shown, box, { open }] = [this.#shown, this.#box, this];
+    if (shown?.outline && (shown.sight === this.sights.now || shown.corrects)) {
+      const { area, edge } = regionPaths(shown.outline);
+      context.fill(area);
+      trace(context, edge, pixel);
+    }
+    if (box) {
+      const [[left, top], [right, bottom]] = box;
+      trace(context, through([box[0], [right, top], box[1], [left, bottom], box[0]]), pixel);
+    }
+    for (const [points, colour] of /** @type {const} */ ([
+      [open?.prompt.inside, "white"],
+      [open?.prompt.outside, "#e5484d"],
+    ])) {
+      context.fillStyle = colour;
+      for (const dot of (points ?? []).map((point) => circle(point, 3 * pixel))) {
+        trace(context, dot, pixel);
+        context.fill(dot);
+      }
+    }
+  }
+
+  /** @returns {[Point, Point] | undefined} */
+  get #box() {
+    const { pressed, place, pointer } = this.tools;
+    if (!this.isChosen || !pressed || !place || !pointer) return undefined;
+    const isDragged = distance(place, pressed.place) > REACH_PIXELS;
+    return isDragged ? [this.desk.viewport.toImage(pressed.place), pointer] : undefined;
+  }
+
+  /** What a release would label. There is none while the pointer rests on the last click. */
+  #question() {
+    const [{ pressed, pointer }, box, { open }] = [this.tools, this.#box, this];
+    if (!this.isChosen || !pointer) return undefined;
+    const point = pressed ? this.desk.viewport.toImage(pressed.place) : pointer;
+    const { width, height } = this.desk.viewport.image;
+    const isOnImage = point[0] >= 0 && point[1] >= 0 && point[0] < width && point[1] < height;
+    const { inside = [], outside = [], box: corners = [] } = open?.prompt ?? {};
+    const rests = [...inside, ...outside, ...corners].some((click) => this.#isNear(click, point));
+    if (!box && (rests || !isOnImage)) return undefined;
+    const question = this.#asked(point, box, pressed?.value === 0, this.holdsShift);
+    return question.sight.isReady ? question : undefined;
+  }
+
+  /**
+   * @param {Point} point
+   * @param {[Point, Point] | undefined} box
+   * @param {boolean} erases
+   * @param {boolean} holdsShift
+   * @returns {Question}
+   */
+  #asked(point, box, erases, holdsShift) {
+    const [{ open }, { now }, { clicking, value }] = [this, this.sights, this.desk.store.choices];
+    const centre = /** @type {Point} */ (point.map((at) => Math.floor(at) + 0.5));
+    const isOnClick = open?.prompt.inside.some((click) => this.#isNear(click, point));
+    const cuts = erases && !box && !isOnClick && open && covers(open.outline, point);
+    if (!open || !(cuts || holdsShift || (clicking !== "new" && !erases))) {
+      const prompt = box ? { inside: [], box } : { inside: [centre], size: this.#sizes.get(value) };
+      return { sight: now, prompt: { ...prompt, outside: [] } };
+    }
+    const sight = now.isEncoded && now.holds(open.outline.window) ? now : open.sight;
+    const side = erases || (clicking === "take" && !holdsShift) ? "outside" : "inside";
+    const more = box ? { box } : { [side]: [...open.prompt[side], centre] };
+    // SAM ranks well once it has more than one click, and the regions keep their size.
+    const size = sight.isEncoded ? undefined : open.prompt.size;
+    return {
+      sight,
+      prompt: { ...open.prompt, ...more, size, before: box ? undefined : open.prompt },
+      corrects: true,
+    };
+  }
+
+  /**
+   * @param {Question} question
+   * @param {number} chosen the class of a new object
+   */
+  async #label(question, chosen) {
+    const [{ desk }, { image, sheet }, shown] = [this, this.desk, this.#shown];
+    const isShown = shown?.key === keyOf(question);
+    const outline = isShown ? shown.outline : await question.sight.outline(question.prompt);
+    if (!outline || !sheet) return;
+    const open = question.corrects ? this.open : undefined;
+    const [{ window, runs }, value] = [outline, open?.value ?? chosen];
+    /** @type {Edit} */
+    const edit = { kind: "object", value, window, runs, replaces: open?.entry?.edit.id };
+    if (image !== desk.image) return desk.outbox.add(image, edit, sheet.key);
+    desk.edit(edit);
+    this.#labelled = value ? { ...question, outline, value, entry: desk.lastEdit } : undefined;
+    desk.store.changed();
+  }
+
+  /** @param {() => Promise<void>} action */
+  #inTurn(action) {
+    this.#clicks = this.#clicks.then(action, action);
+  }
+
+  /** @type {(click: Point, point: Point) => boolean} */
+  #isNear(click, point) {
+    const { scale } = this.desk.viewport;
+    return distance(click, point) < Math.max(REACH_PIXELS / scale, 1);
+  }
+}
+
+/** @param {Question} question */
+const keyOf = ({ sight, prompt }) => JSON.stringify([sight.key, sight.isEncoded, prompt]);
