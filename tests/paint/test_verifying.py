@@ -2,6 +2,7 @@
 
 import csv
 import json
+import shutil
 import time
 from collections import Counter
 
@@ -10,9 +11,11 @@ import pytest
 import rasterio
 import shapely
 
+from jcseg_jax import Session
 from jcseg_jax.cli import main
-from tests.helpers import save
-from tests.paint.client import IMAGES, MASKS, MORE_GROUND, Refused, brush
+from jcseg_jax.paint.verifying import FORMAT_VERSION
+from tests.helpers import ROOT, save
+from tests.paint.client import IMAGES, MASKS, MORE_GROUND, Client, Refused, brush
 
 
 def drawn(client, count=60, **options):
@@ -126,6 +129,22 @@ def test_the_calibration_mends_a_leaning_model_and_leaves_the_figures(opened):
     state = client.call("calibrate", undo=True)
     assert [entry["offset"] for entry in state["classes"]] == [0, 6]
     assert state["sample"]["standing"] == "same"
+
+
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+def test_each_format_version_opens_with_its_answers_and_figures(version, tmp_path):
+    root = shutil.copytree(ROOT / f"tests/saved/looks_{version}", tmp_path / "painted")
+    images = [np.tri(24, dtype=np.uint8) * 200, np.tri(24, k=6, dtype=np.uint8) * 200]
+    widget = Session(images, ["ground", "slope"], recipe="fast").show(root)
+    state = (client := Client(widget._painter)).call("state")
+    assert (state["answers"], state["sample"]["standing"]) == (4, "same")
+    client.call("result", name="estimate.csv")
+    widget.close()
+    shares = [
+        [float(row["share"]) for row in rows_of(text)]
+        for text in (client.buffers[0], (root / "estimate.csv").read_bytes())
+    ]
+    np.testing.assert_allclose(*shares)
 
 
 def test_the_zones_of_a_map_with_no_data_are_measured_on_the_ground(opened, tmp_path):

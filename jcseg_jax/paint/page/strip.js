@@ -47,7 +47,7 @@ export class Strip {
     };
     new ResizeObserver(() => this.#update()).observe(this.#window);
     store.watch(() => {
-      const [some, all] = [store.state.labelled, store.opening.titles].map((own) => own.length);
+      const [some, all] = [this.#labelled().length, store.opening.titles.length];
       say(count, `${some.toLocaleString("en")} of ${all.toLocaleString("en")} labelled`);
       next.disabled = store.state.suggestions.length === 0;
       only.disabled = some === 0 && only.ariaPressed !== "true";
@@ -78,12 +78,17 @@ export class Strip {
     this.#reveal();
   }
 
+  #labelled() {
+    const { labelled, answered } = this.desk.store.state;
+    return [...new Set([...labelled, ...answered])];
+  }
+
   #listed() {
     const { store, image } = this.desk;
     if (this.only.ariaPressed !== "true") return [...store.opening.titles.keys()];
     if (!this.#window.matches(":hover") || !this.#kept.includes(image)) {
       const others = [image, ...store.state.suggestions.map((one) => one.image)];
-      this.#kept = [...new Set([...store.state.labelled, ...others])].sort((a, b) => a - b);
+      this.#kept = [...new Set([...this.#labelled(), ...others])].sort((a, b) => a - b);
     }
     return this.#kept;
   }
