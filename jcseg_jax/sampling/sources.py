@@ -103,7 +103,9 @@ class Population:
             for image, patch in self._source.patches(path):
                 if self.images.setdefault(image, len(self.sizes)) == len(self.sizes):
                     self.sizes.append(size)
-                window = Window(*patch.corner, *patch.labels.shape)
+                window = Window(
+                    *np.add(patch.corner, _corner_of(path)).tolist(), *patch.labels.shape
+                )
                 patch = patch._replace(image=self.images[image], areas=_areas(window, size))
                 parts = self._zones_in(scene, window) if scene else {self.names.get(path): True}
                 for name, inside in parts.items():
@@ -119,8 +121,9 @@ class Population:
             return None, np.empty((2, 0))
         is_shared = all(ground.crs == maps[0].crs for ground in maps)
         places = np.array([pool["column"], pool["row"]]) + 0.5
-        for image, ground in enumerate(maps):
-            centres = places[:, (inside := pool["image"] == image)]
+        for (path, image), ground in zip(self.images.items(), maps, strict=True):
+            top, left = _corner_of(path)
+            centres = places[:, (inside := pool["image"] == image)] + [[left], [top]]
             found = ground.coordinates(*centres) if is_shared else ground.degrees(centres.T).T
             places[:, inside] = found
         return maps[0].crs.to_wkt() if is_shared else "EPSG:4326", places
@@ -244,6 +247,12 @@ def _zones_of(layer: Layer, field: str) -> Shapes:
             f"--field to one of: {abridged(layer.columns, 20)}."
         )
     return Shapes(layer, np.array(layer.columns[field], object))
+
+
+def _corner_of(path: Path) -> tuple[int, int]:
+    """The top and the left of an image in its map, of which it may be a window."""
+    window = Part.of(path).window
+    return window[:2] if window else (0, 0)
 
 
 def _areas(window: Window, size: PixelSize) -> np.ndarray | float:

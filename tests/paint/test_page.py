@@ -229,6 +229,11 @@ def test_the_same_page_works_as_a_widget(context, tmp_path, monkeypatch):
         teach(hand)
         assert tint(hand, "prediction", (0.7, 0.75)) == "green"
         assert np.mean(session.labels(1) + 1 == MASKS[1]) > 0.9
+        hand.page.get_by_role("button", name="Ask me").click()
+        first = hand.question()
+        hand.keys("2")
+        assert hand.question() != first
+        expect(hand.page.locator(".tally strong")).to_have_text("1 answer")
     finally:
         hand.page.close()
         widget.close()

@@ -15,7 +15,7 @@ from jcseg_jax import Session
 from jcseg_jax.cli import main
 from jcseg_jax.paint.verifying import FORMAT_VERSION
 from tests.helpers import ROOT, save
-from tests.paint.client import IMAGES, MASKS, MORE_GROUND, Client, Refused, brush
+from tests.paint.client import DISC, IMAGES, MASKS, MORE_GROUND, Client, Refused, brush
 
 
 def drawn(client, count=60, **options):
@@ -147,7 +147,9 @@ def test_each_format_version_opens_with_its_answers_and_figures(version, tmp_pat
     np.testing.assert_allclose(*shares)
 
 
-def test_the_zones_of_a_map_with_no_data_are_measured_on_the_ground(opened, tmp_path):
+def test_a_maps_windows_and_zones_are_measured_on_the_ground(opened, tmp_path, monkeypatch):
+    monkeypatch.setattr("jcseg_jax.data.inputs.LARGE_MAP", 0)
+    monkeypatch.setattr("jcseg_jax.data.inputs._WINDOW_SIDE", 64)
     values = np.moveaxis(IMAGES[0], 2, 0).clip(1)
     values[:, 112:] = 0
     place = {"crs": "EPSG:32633", "transform": rasterio.Affine(10, 0, 5e5, 0, -10, 5e6)}
@@ -169,8 +171,13 @@ def test_the_zones_of_a_map_with_no_data_are_measured_on_the_ground(opened, tmp_
     crs = {"type": "name", "properties": {"name": place["crs"]}}
     zones = {"type": "FeatureCollection", "crs": crs, "features": features}
     (tmp_path / "zones.geojson").write_text(json.dumps(zones))
-    client = drawn(taught(opened(folder)), groups="../zones.geojson")
-    assert max(question["row"] for question in answer_all(client)) < 112
+    (client := opened(folder)).edit(0, brush(1, [(5, 5), (60, 5)]), brush(2, DISC))
+    asked = answer_all(drawn(client, groups="../zones.geojson"))
+    points = rows_of((client.root / "samples" / "1" / "points.csv").read_bytes())
+    for question in asked:
+        point, (top, left) = points[question["check"]["point"]], divmod(question["image"], 2)
+        assert float(point["map_x"]) == 5e5 + 10 * (64 * left + question["column"] + 0.5)
+        assert float(point["map_y"]) == 5e6 - 10 * (64 * top + question["row"] + 0.5) > 5e6 - 1120
     figures = client.call("figures")
     areas = {part["name"]: sum(area for area, *_ in part["area"]) for part in figures["parts"][1:]}
     assert areas == pytest.approx({"west": 640 * 1120, "east": 640 * 1120}, rel=0.01)
