@@ -44,17 +44,17 @@ def trial(data: Path, name: str, seed: int, tuning: bool = False) -> Trial:
     if tuning:
         train, test = train[: len(train) // 2], train[len(train) // 2 :]
     chosen = random.choice(len(train), _LABELLED, replace=False)
-    labelled = [_middle(train[index]()) for index in chosen]
+    labelled = [middle(train[index]()) for index in chosen]
     spread = np.unique(np.linspace(0, len(test) - 1, _OTHERS).round().astype(int))
     strokes = [scribbled(mask, int(random.integers(1 << 30))) for _, mask in labelled]
-    return Trial(classes, labelled, strokes, [_middle(test[index]()) for index in spread])
+    return Trial(classes, labelled, strokes, [middle(test[index]()) for index in spread])
 
 
 def whole_trial(data: Path, name: str, tuning: bool = False) -> Trial:
     """With all training images in a random order, and no strokes."""
     classes, train, _ = splits(data, name)
     order = np.random.default_rng(0).permutation(len(train) // (2 if tuning else 1))
-    labelled = [_middle(train[index]()) for index in order]
+    labelled = [middle(train[index]()) for index in order]
     return Trial(classes, labelled, [], trial(data, name, 0, tuning).others)
 
 
@@ -110,7 +110,7 @@ def _nuclei(path: Path) -> Pair:
     return np.array(Image.open(path).convert("RGB")), (numbers > 0).astype(np.int16)
 
 
-def _middle(pair: Pair) -> Pair:
+def middle(pair: Pair) -> Pair:
     starts = [
         max(0, (side - most) // 2) for side, most in zip(pair[1].shape, _LARGEST, strict=True)
     ]

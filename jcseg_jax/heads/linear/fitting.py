@@ -10,7 +10,7 @@ import numpy as np
 import scipy  # Its parts load on first use.
 from jaxtyping import Bool, Float, Integer
 
-from jcseg_jax.heads.linear.rows import ANSWER, Rows, Sample, balanced
+from jcseg_jax.heads.linear.rows import ANSWER, Rows, Sample, balanced, class_weights, joined
 
 # Scores lean to common classes by the root of their shares, as the decoder's do.
 PRIOR_POWER = 0.5
@@ -22,6 +22,9 @@ _FEW_BANDS, _BESIDE_MANY_BANDS = 3, 0.5
 # The factors on the two coarsest maps that are tried, and each one's head start in accuracy.
 _CONTEXTS, _HEAD_STARTS = np.array([0.35, 1.0, 2.0]), np.array([0, 0.02, 0])
 _NOTICEABLE = 0.025
+# Answers lie apart, and cannot be learned by their place. Where they tell most, none is tried.
+_MOSTLY, _CONTEXT_OF_ANSWERS = 0.5, 1.3
+_SURE = 0.9  # the sharpened chance from which a guess is learned
 _PENALTY_OF_A_PATCH = 0.06
 _TELLING = 15  # An answer tells as much as so many patches of strokes.
 _SHARE_ROUNDS, _SHARPENING, _SMALLEST_SHARE = 3, 2.0, 0.01
@@ -65,6 +68,7 @@ class _Problem:
         is_answer = rows.strokes == ANSWER
         patches, told = rows.is_novel[~is_answer].sum(), _TELLING * is_answer.sum()
         self.penalty = _PENALTY_OF_A_PATCH / float(np.sqrt(max(patches + told, 1)))
+        # The answers' part of all that is known.
         self.by_answers = float(told / max(patches + told, 1))
         self._sample, self._scales = sample, np.append(scales, np.float32(1))
         self._coarse = slice(sum(channels[:3]), sum(channels))
@@ -75,7 +79,37 @@ class _Problem:
         scales[self._coarse] *= context
         return scales
 
-    def cross_validated(self, contexts: np.ndarray) -> np.ndarray:
+    def context(self) -> float:
+        """A mean of the factors, in which those count most that predict unseen rows best."""
+        if self.by_answers > _MOSTLY:
+            return _CONTEXT_OF_ANSWERS
+        leads = (self._cross_validated(_CONTEXTS) + _HEAD_STARTS) / _NOTICEABLE
+        return np.exp(scipy.special.softmax(leads) @ np.log(_CONTEXTS))
+
+    def solved(self, context: float, start: Softmax | None) -> Softmax:
+        rows, weights, anywhere, _, classes = self._sample
+        scales, (mean, spread) = self.scales(context), self.moments
+        learned = np.bincount(rows.labels, minlength=classes) > 0
+        first = np.zeros((1, classes, len(scales)), np.float32)
+        if start:
+            kernel = start.kernel / start.moments[1, :, None]
+            bias = start.bias + self._lean(start.shares) + (mean - start.moments[0]) @ kernel
+            first[0, : len(bias)] = np.vstack([kernel, bias]).T / scales
+        weights = np.array([weights / weights.sum()], np.float32)
+        (found,), _ = solve(
+            first, self.inputs, rows.labels, weights, scales[None], learned[None], self.penalty
+        )
+        kernel, bias = (found * scales).T[:-1], found[:, -1]
+        logits = np.where(learned, anywhere.features @ kernel + (bias - mean @ kernel), -np.inf)
+        shares = learned * estimate_shares(logits, anywhere.labels, 1 - self.by_answers)
+        shares = shares.astype(np.float32)
+        return Softmax(kernel * spread[:, None], bias - self._lean(shares), self.moments, shares)
+
+    def _lean(self, shares: np.ndarray) -> np.ndarray:
+        """What a fit's bias has of the prior. Answers lie where classes meet, and tell it."""
+        return self.by_answers * PRIOR_POWER * np.log(np.where(shares > 0, shares, 1))
+
+    def _cross_validated(self, contexts: np.ndarray) -> np.ndarray:
         """The class accuracy on unseen rows with each context."""
         rows, weights, *_, classes = self._sample
         count = max(_FEWEST_VALIDATED, int(_VALIDATED_SHARE * len(weights)))
@@ -104,29 +138,22 @@ class _Problem:
 
 
 def fit_softmax(sample: Sample, start: Softmax | None = None) -> Softmax:
-    problem, labels = _Problem(sample), sample.labelled.labels
-    accuracies = problem.cross_validated(_CONTEXTS)
-    # A mean of the factors, in which those count most that predict unseen rows best.
-    context = np.exp(
-        scipy.special.softmax((accuracies + _HEAD_STARTS) / _NOTICEABLE) @ np.log(_CONTEXTS)
-    )
-    scales, (mean, spread) = problem.scales(context), problem.moments
-    learned = np.bincount(labels, minlength=sample.classes) > 0
-    first = np.zeros((1, sample.classes, len(scales)), np.float32)
-    if start:
-        kernel = start.kernel / start.moments[1, :, None]
-        bias = start.bias + (mean - start.moments[0]) @ kernel
-        first[0, : len(bias)] = np.vstack([kernel, bias]).T / scales
-    weights = np.array([sample.weights / sample.weights.sum()], np.float32)
-    (found,), _ = solve(
-        first, problem.inputs, labels, weights, scales[None], learned[None], problem.penalty
-    )
-    kernel, bias = (found * scales).T[:-1], found[:, -1]
-    logits = np.where(learned, sample.anywhere.features @ kernel + (bias - mean @ kernel), -np.inf)
-    # Answers lie where classes meet, and so place the borders as the classes' shares would.
-    shares = estimate_shares(logits, sample.anywhere.labels, 1 - problem.by_answers) * learned
-    bias = bias - problem.by_answers * PRIOR_POWER * np.log(shares.clip(1e-9), dtype=np.float32)
-    return Softmax(kernel * spread[:, None], bias, problem.moments, shares.astype(np.float32))
+    problem = _Problem(sample)
+    context = problem.context()
+    softmax = problem.solved(context, start)
+    if not problem.by_answers:
+        return softmax
+    return _Problem(_with_guesses(sample, softmax, problem.by_answers)).solved(context, softmax)
+
+
+def _with_guesses(sample: Sample, softmax: Softmax, weight: float) -> Sample:
+    """Answers are odd pixels, and a few are wrong. Plain pixels that are sure steady the fit."""
+    chances = softmax.chances(sample.anywhere.features) ** _SHARPENING
+    guessed = sample.anywhere._replace(labels=chances.argmax(axis=1))
+    guessed = guessed.take(chances.max(axis=1) > _SURE * chances.sum(axis=1))
+    weights = weight * sample.weights.sum() * class_weights(guessed.labels, PRIOR_POWER)
+    rows = joined([sample.labelled, guessed._replace(is_novel=np.zeros(len(weights), bool))])
+    return sample._replace(labelled=rows, weights=np.append(sample.weights, weights))
 
 
 def estimate_shares(logits: np.ndarray, labels: np.ndarray, balance: float = 1) -> np.ndarray:

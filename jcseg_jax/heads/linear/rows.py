@@ -90,8 +90,10 @@ def sample_of(data: TrainingSet) -> Sample:
     anywhere = gathered(True, quota.anywhere, size // 2)
     answered = usable(_answered(data, groups, drawn.features.shape[1]))
     weights = [
-        _weights(drawn.labels, 0) * drawn.is_novel.sum(),
-        _weights(answered.labels, _ANSWERS_POWER) * _PATCHES_OF_AN_ANSWER * len(answered.labels),
+        class_weights(drawn.labels, 0) * drawn.is_novel.sum(),
+        class_weights(answered.labels, _ANSWERS_POWER)
+        * _PATCHES_OF_AN_ANSWER
+        * len(answered.labels),
     ]
     labelled = joined([drawn, answered])
     return Sample(labelled, np.concatenate(weights), anywhere, parts[0].channels, present.shape[1])
@@ -137,7 +139,7 @@ def balanced(labels: np.ndarray, images: np.ndarray, count: int) -> np.ndarray:
     return np.sort(order[:count])
 
 
-def _weights(labels: np.ndarray, power: float) -> np.ndarray:
+def class_weights(labels: np.ndarray, power: float) -> np.ndarray:
     """They sum to 1, and each class's to that power of its count."""
     weights = np.bincount(labels)[labels] ** (power - 1.0)
     return weights / weights.sum() if len(weights) else weights
