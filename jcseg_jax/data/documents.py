@@ -27,7 +27,7 @@ _MARKS = {
         "labelstudio": rb'"(?:(?:polygon|brush|rectangle|ellipse)labels|from_name)"\s*:',
         "coco": rb'"category_id"\s*:',
     },
-    ".xml": {"cvat": rb"<annotations[\s>]", "vocxml": rb"(?s)<annotation[\s>].*?<(?:size|object)>"},
+    ".xml": {"cvat": rb"<annotations[\s>]", "vocxml": rb"(?s)<annotation[\s>].*?<(?:size|bndbox)>"},
     ".txt": {"yolo": rb"\A\W*\d+(?=[^\n]*\.\d*[1-9])(?:[ \t]+-?[01](?:\.\d*)?(?:e-\d+)?){4}"},
 }
 _WINDOW = 1 << 18  # bytes that are searched for a mark at each end of a file

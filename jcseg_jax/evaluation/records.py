@@ -38,7 +38,7 @@ def figures_of(metrics: Mapping[str, Any]) -> dict[str, dict[str, float]]:
     """Each calibration's, from what metrics.json holds. `joint` comes first."""
     results = {"joint": None} | metrics["test"] | metrics.get("objectives", {})
     figures = {name: _flat(result) for name, result in results.items()}
-    for section in ("confidence", "objects"):
+    for section in ("confidence", "objects", "test_labels"):
         found = metrics.get(section, {}).items()
         figures["joint"] |= {f"{section}/{key}": value for key, value in found if value is not None}
     return figures

@@ -123,12 +123,26 @@ def test_init_finds_boxes_without_sam(tmp_path, capsys, write):
     assert boxes_of(example) == [(1, 60), (2, 100)]
 
 
-@pytest.mark.parametrize("write", [coco, yolo, labelme])
-def test_init_prefers_masks_to_boxes(tmp_path, capsys, write):
-    write(tmp_path / "boxes")
+@pytest.mark.parametrize("unmasked", [[], ["train/masks/b.png"]])
+@pytest.mark.parametrize(("write", "images"), [(coco, "images/{}2017"), (labelme, "{}")])
+def test_init_prefers_masks_to_boxes(tmp_path, capsys, write, images, unmasked):
+    write(tmp_path)
+    save(tmp_path / "classes.txt", "background\nleaf\nstone")
+    for split, names in NAMES.items():
+        for mask in {f"{split}/masks/{name}.png" for name in names} - set(unmasked):
+            save(tmp_path / mask, LABELS)
+    data = initialised(tmp_path)
+    assert (data["format"], data["train"]["images"]) == ("folder", images.format("train"))
+    assert ("NOT used: They are only boxes" in capsys.readouterr().out) == bool(unmasked)
+
+
+def test_init_joins_masks_with_the_boxes_of_other_images(tmp_path):
     exports.folder(tmp_path)
-    assert initialised(tmp_path)["format"] == "folder"
-    assert "are not used, as there are masks" in capsys.readouterr().out
+    save(tmp_path / "more/d.jpg", exports.photo("d"))
+    save(tmp_path / "more/d.xml", voc_file())
+    settings = DataSettings(**initialised(tmp_path), root=tmp_path)
+    examples = list_dataset(settings, tmp_path).splits["train"]
+    assert [len(boxes_of(example)) for example in examples] == [0, 0, 2]
 
 
 def test_boxes_may_be_areas(tmp_path):

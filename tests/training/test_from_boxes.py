@@ -4,12 +4,14 @@ import json
 
 import numpy as np
 import pytest
+import tifffile
 from scipy import ndimage
 
 from jcseg_jax.cli import main
 from jcseg_jax.config.files import load_config
 from jcseg_jax.data.loading import load_dataset
 from jcseg_jax.errors import InputError
+from jcseg_jax.evaluation.records import read_metrics
 from jcseg_jax.training.checking import check_data
 from jcseg_jax.training.run import start_run
 from tests.helpers import BACKBONE, save
@@ -87,6 +89,18 @@ def test_every_figure_on_outlines_says_so(tmp_path, capsys, stand_in_outliner):
         assert "not on true masks" in "".join(capsys.readouterr())
         metrics = json.loads((folder / "metrics.json").read_text())
         assert metrics["test_labels"]["true_masks"] is False
+        assert read_metrics(folder)[0]["test_labels/true_masks"] is False
         assert metrics["test"]["joint"]["mean_iou"] > 0.85 and metrics["objects"]["f1"] > 0.8
         report = (folder / "report.html").read_text()
         assert "not on true masks" in report and '<div class="outlines">' in report
+
+
+@pytest.mark.parametrize("bands", [1, 6])
+def test_images_of_16_bits_and_many_bands(tmp_path, stand_in_outliner, bands):
+    truths = write_discs(tmp_path)
+    for index, truth in enumerate(truths):
+        values = np.random.default_rng(index).integers(500, 600, (bands, SIDE, SIDE), np.uint16)
+        values[-1][truth > 0] += 2000
+        (path := tmp_path / f"images/{index}.png").unlink()
+        tifffile.imwrite(path.with_suffix(".tif"), values, imagej=True, metadata={"axes": "CYX"})
+    assert np.mean(checked(tmp_path)[0].labels() == (truths[0] > 0)) > 0.98

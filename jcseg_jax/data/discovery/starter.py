@@ -54,8 +54,8 @@ def draft_config(folder: Path) -> Draft:
 
 
 def best_reading(inventory: Inventory) -> Reading:
-    """In the first format that has one, with what later formats add. Outlines beat boxes."""
-    reading, boxed, errors, nothing = None, None, list[InputError](), None
+    """In the first format that has one, with what later formats add. Boxes alone come last."""
+    reading, boxed, errors, nothing = None, list[Reading](), list[InputError](), None
     for name in LAYOUTS:
         try:
             reading = _with_format(inventory, reading, name) if reading else _first(inventory, name)
@@ -64,14 +64,14 @@ def best_reading(inventory: Inventory) -> Reading:
         except InputError as error:
             errors.insert(0 if name == "geo" else len(errors), error)
         if reading and reading.dataset.has_only_boxes:
-            reading, boxed = None, boxed or reading
+            reading, boxed = None, [*boxed, reading]
         if name in ("siftflow", "voc") and (reading or errors):
             break  # Other formats would only read their files again.
-    if boxed and reading and not reading.proposal.is_weak:
-        unused = labels_of(boxed.proposal.data["train"])
-        reading.proposal.guesses.append(f"The boxes in {unused} are not used, as there are masks.")
-    elif boxed:
-        reading = boxed
+    for other in boxed:
+        if reading and not reading.proposal.is_weak:
+            reading = _with_format(inventory, reading, other.proposal.data["format"])
+        else:
+            reading = other
     if reading:
         reading.proposal.guesses.extend(map(_passed_over, errors))
         return reading
@@ -140,10 +140,15 @@ def _with_format(inventory: Inventory, reading: Reading, name: str) -> Reading:
     try:
         other = _first(inventory, name, most=1)
         assert other
-        if other.dataset.has_only_boxes:
-            raise InputError("They are only boxes.")
         if not theirs > ours:
-            return Reading(joined := _joined(reading, other), read_back(inventory, joined))
+            pair = (
+                (other, reading)
+                if reading.proposal.data["format"] == "folder"
+                else (reading, other)
+            )
+            return Reading(joined := _joined(*pair), read_back(inventory, joined))
+        if other.dataset.has_only_boxes and not reading.dataset.has_only_boxes:
+            raise InputError("They are only boxes.")
         other.proposal.guesses.append(
             f"The labels in the format '{reading.proposal.data['format']}' are not used, as they "
             f"cover only {len(ours):,} of the {len(theirs):,} images: {abridged(sorted(ours), 3)}."
