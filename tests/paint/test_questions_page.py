@@ -70,6 +70,8 @@ def test_from_the_first_question_to_areas_with_error_bars(start):
     page.get_by_label("Further points").fill("5")
     page.get_by_role("button", name="Draw more points").click()
     expect(page.locator(".quiz")).to_be_visible()
+    hand.question()
+    hand.keys("Escape", "y")  # The last few questions come back.
     answer(hand, 15)
     expect(page.locator(".headline")).to_contain_text("from 35 points")
     page.get_by_role("button", name="Calibrate").click()

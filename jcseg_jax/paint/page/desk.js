@@ -5,7 +5,6 @@ import { Viewport } from "./viewport.js";
 /** @import { Outbox } from "./outbox.js" */
 /** @import { Store } from "./store.js" */
 
-const RETRY_MILLISECONDS = 1000;
 const DETAIL_CELLS = 4e6;
 const SETTLING_MILLISECONDS = 120;
 
@@ -35,8 +34,6 @@ export class Desk {
   objectCount = 0;
   predictingSince = 0;
   viewport = new Viewport();
-  /** @type {Set<string>} */
-  #running = new Set();
   #opened = -1;
   #detailTimer = 0;
 
@@ -128,26 +125,10 @@ export class Desk {
     // While questions hide the image, the model has better things to do.
     const isShown = this.store.choices.step === "paint";
     const isUnread = isShown && this.#unread().length > 0;
-    if (this.#opened !== this.image) this.#once("image", () => this.#fetchImage());
-    if (this.outbox.entries.length || isUnread) this.#once("edit", () => this.#save());
-    if (isShown && this.#unpredicted().length) this.#once("predict", () => this.#predict());
-    if (this.#outdated()) this.#once("photo", () => this.#fetchPhoto());
-  }
-
-  /**
-   * One request of a kind at a time. One that is to be tried again gives a fault.
-   * @param {string} kind
-   * @param {() => Promise<Fault | undefined>} request
-   */
-  async #once(kind, request) {
-    if (this.#running.has(kind)) return;
-    this.#running.add(kind);
-    if (await request()) {
-      this.store.changed();
-      await pause(RETRY_MILLISECONDS);
-    }
-    this.#running.delete(kind);
-    this.store.changed();
+    if (this.#opened !== this.image) this.store.once("image", () => this.#fetchImage());
+    if (this.outbox.entries.length || isUnread) this.store.once("edit", () => this.#save());
+    if (isShown && this.#unpredicted().length) this.store.once("predict", () => this.#predict());
+    if (this.#outdated()) this.store.once("photo", () => this.#fetchPhoto());
   }
 
   /** The finest layer whose photo shows other channels than are chosen. */
@@ -206,8 +187,8 @@ export class Desk {
     const window = this.viewport.visible(DETAIL_CELLS, devicePixelRatio);
     if (!sheet || !window || window.step >= sheet.layers[0].window.step) return;
     const isSame = JSON.stringify(window) === JSON.stringify(sheet.layers[1]?.window);
-    if (isSame || this.#running.has("detail")) return;
-    await this.#once("detail", async () => {
+    if (isSame || this.store.running.has("detail")) return;
+    await this.store.once("detail", async () => {
       const [{ image }, { channels }] = [sheet, this.store.choices];
       const { error, buffers } = await this.store.send("photo", { image, window, channels });
       if (error) return error;

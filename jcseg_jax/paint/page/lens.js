@@ -20,10 +20,13 @@ const spanOf = ({ width, height }, zoom) => clamp(Math.sqrt(width * height) / 8,
  */
 function photograph(canvas, { photos, windows }, [x, y], scale) {
   const [context, ratio] = [contextOf(canvas), devicePixelRatio];
-  canvas.width = Math.round(canvas.clientWidth * ratio);
-  canvas.height = Math.round(canvas.clientHeight * ratio);
+  const [width, height] = [canvas.clientWidth, canvas.clientHeight].map((side) =>
+    Math.round(side * ratio),
+  );
+  if (canvas.width === width && canvas.height === height) context.reset();
+  else Object.assign(canvas, { width, height });
   const size = ratio * scale;
-  context.setTransform(size, 0, 0, size, canvas.width / 2 - x * size, canvas.height / 2 - y * size);
+  context.setTransform(size, 0, 0, size, width / 2 - x * size, height / 2 - y * size);
   for (const [place, { left, top, columns, rows, step }] of windows.entries()) {
     context.imageSmoothingEnabled = step > 1 || scale < 3;
     context.fillStyle = hatching(context);

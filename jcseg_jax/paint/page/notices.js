@@ -6,13 +6,25 @@ import { isCovered, sharesOf } from "./planes.js";
 /** @import { Tools } from "./tools.js" */
 /** @import { Message, Store } from "./store.js" */
 
-/** @param {Desk} desk */
-function troubleOf({ store, faults, outbox }) {
+/**
+ * Why edits or answers cannot be saved, if they cannot.
+ * @param {{store: Store, outbox: Desk["outbox"]}} saver
+ * @param {Fault | undefined} fault
+ * @param {string} noun
+ */
+export function troubleSaving({ store, outbox }, fault, noun) {
   const count = outbox.entries.length;
-  const kept = `This page keeps ${counted(count, "unsaved edit")} and tries again.`;
+  const kept = `This page keeps ${counted(count, `unsaved ${noun}`)} and tries again.`;
   const waiting = count ? ` ${kept}${outbox.isKept ? "" : " Keep it open until then."}` : "";
   if (store.offline) return `${store.offline.message}${waiting} ${store.transport.advice}`;
-  if (faults.saving) return `Not saved. ${faults.saving.message}${waiting}`;
+  return fault ? `Not saved. ${fault.message}${waiting}` : "";
+}
+
+/** @param {Desk} desk */
+function troubleOf(desk) {
+  const { faults } = desk;
+  const saving = troubleSaving(desk, faults.saving, "edit");
+  if (saving) return saving;
   if (faults.image) return faults.image.message;
   return faults.model ? `There is no prediction. ${faults.model.message}` : "";
 }

@@ -1,6 +1,5 @@
 // The questions to come and those just answered. Their pictures arrive ahead, so nobody waits.
 import { decode } from "./desk.js";
-import { pause } from "./dom.js";
 
 /** @import { Answers } from "./answers.js" */
 
@@ -10,7 +9,6 @@ const FIRST_BATCH = 4;
 const BATCH = 12;
 const ANSWERS_PER_BATCH = 3;
 export const RECENT = 14;
-const RETRY_MILLISECONDS = 1000;
 
 /** @param {Question} question */
 export const idOf = ({ image, row, column, check }) =>
@@ -25,8 +23,6 @@ export class Queue {
   fault;
   /** What the server knew when it last had no question left. */
   #emptyAt = "";
-  /** @type {Set<string>} */
-  #running = new Set();
 
   /**
    * @param {Answers} answers
@@ -63,10 +59,12 @@ export class Queue {
     this.answers.give(card.question, value);
   }
 
+  /** A correction that has only been begun is given up first. */
   undo() {
+    if (this.endRevisit()) return this.store.changed();
     const card = this.answered.pop();
     if (!card) return;
-    this.#show(card);
+    this.waiting.unshift(card);
     this.answers.give(card.question, card.before ?? null);
   }
 
@@ -77,8 +75,14 @@ export class Queue {
    * @param {View} [view]
    */
   revisit(question, before, view) {
-    this.#show({ question, before, view });
+    this.endRevisit();
+    this.waiting.unshift({ question, before, view });
     this.store.changed();
+  }
+
+  /** Forgets the questions to come, so that they are chosen anew. */
+  clear() {
+    [this.waiting, this.#emptyAt] = [[], ""];
   }
 
   /** The answer stays as it was. Says whether one was being corrected. */
@@ -86,36 +90,16 @@ export class Queue {
     return this.current?.before !== undefined && Boolean(this.waiting.shift());
   }
 
-  /** @param {Card} card */
-  #show(card) {
-    this.endRevisit();
-    this.waiting.unshift(card);
-  }
-
   #work() {
     const { choices, state } = this.store;
     if (choices.step !== this.step || (this.step === "verify" && !state.sample)) return;
     const isLow = this.waiting.length <= KEPT + BATCH - ANSWERS_PER_BATCH;
-    if (isLow && this.#emptyAt !== this.#known) this.#once("fill", () => this.#fill());
+    if (isLow && this.#emptyAt !== this.#known)
+      this.store.once(`fill ${this.step}`, () => this.#fill());
     const card = this.waiting
       .slice(0, KEPT)
       .find(({ view }) => view?.channels !== choices.channels);
-    if (card) this.#once("view", () => this.#fetchView(card));
-  }
-
-  /**
-   * @param {string} kind
-   * @param {() => Promise<Fault | undefined>} request gives a fault if it is to be tried again
-   */
-  async #once(kind, request) {
-    if (this.#running.has(kind)) return;
-    this.#running.add(kind);
-    if (await request()) {
-      this.store.changed();
-      await pause(RETRY_MILLISECONDS);
-    }
-    this.#running.delete(kind);
-    this.store.changed();
+    if (card) this.store.once("view", () => this.#fetchView(card));
   }
 
   async #fill() {

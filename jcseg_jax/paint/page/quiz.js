@@ -160,7 +160,10 @@ export class Quiz {
     say(this.#absence, absence);
     say(this.#title, current ? opening.titles[current.question.image] : "");
     const filter = `brightness(${2 ** choices.brightness}) contrast(${2 ** choices.contrast})`;
-    this.element.style.setProperty("--filter", filter);
+    this.element.style.setProperty(
+      "--filter",
+      choices.brightness || choices.contrast ? filter : "none",
+    );
     this.#drawRecent();
     const inputs = [current, view, this.#zoom, this.#close.clientWidth, this.#close.clientHeight];
     if (inputs.every((input, at) => input === this.#drawn[at])) return;

@@ -3,7 +3,7 @@ import { button, h, press, say } from "./dom.js";
 import { drawingForm } from "./drawing.js";
 import { FiguresPage } from "./figures.js";
 import { isTaken, namesOf } from "./keys.js";
-import { message } from "./notices.js";
+import { message, troubleSaving } from "./notices.js";
 import { pins } from "./pins.js";
 import { Queue } from "./queue.js";
 import { Quiz } from "./quiz.js";
@@ -56,7 +56,10 @@ export class Steps {
     const tabs = STEPS.map(([step, name, hint]) => button(name, () => this.go(step), { hint }));
     this.switch = h("nav", { class: "group steps", "aria-label": "Steps" }, ...tabs);
     this.pins = pins(desk, (question, value, erases) => {
-      if (erases) return answers.give(question, null);
+      if (erases) {
+        answers.give(question, null);
+        return store.remark("Removed an answer.", ["Undo", () => answers.give(question, value)]);
+      }
       this.go("ask");
       this.queue.revisit(question, value);
       this.#errand = this.queue.current;
@@ -67,7 +70,8 @@ export class Steps {
       if (number !== store.state.sample?.number) {
         number = store.state.sample?.number;
         this.#wanted = undefined;
-        Object.assign(this.queues.verify, { waiting: [], answered: [] });
+        this.queues.verify.clear();
+        this.queues.verify.answered = [];
       }
       if (this.#errand && this.#errand !== this.queue.current) return this.go("paint");
       const [{ step }, { screen }] = [store.choices, this];
@@ -78,7 +82,7 @@ export class Steps {
       }
       root.dataset.step = step;
       this.element.hidden = !screen;
-      say(trouble, screen ? answers.trouble : "");
+      say(trouble, screen ? troubleSaving(answers, answers.fault, "answer") : "");
       figures.update(screen === "figures");
     });
   }
@@ -99,7 +103,7 @@ export class Steps {
   go(step) {
     if (step === this.store.choices.step) return;
     // By the time that the user comes back, the model has other doubts.
-    this.queue.waiting = [];
+    this.queue.clear();
     this.#wanted = this.#errand = undefined;
     this.store.passing = undefined;
     this.store.choose({ step });

@@ -1,8 +1,10 @@
 // What the server last said, what the user has chosen, and who wants to hear of changes.
+import { pause } from "./dom.js";
 
 /** @typedef {{text: string, action?: [label: string, run: () => unknown]}} Message */
 
 const REMARK_MILLISECONDS = 15_000;
+const RETRY_MILLISECONDS = 1000;
 
 export class Store {
   /** @type {Set<() => void>} */
@@ -36,6 +38,8 @@ export class Store {
   passing = /** @type {Message | undefined} */ (undefined);
   /** @type {Map<number, Look>} */
   #looks = new Map();
+  /** The kinds of request that are on their way. @type {Set<string>} */
+  running = new Set();
 
   /**
    * @param {Transport} transport
@@ -137,6 +141,22 @@ export class Store {
       this.changed();
     }
     return reply;
+  }
+
+  /**
+   * One request of a kind at a time. One that is to be tried again gives a fault.
+   * @param {string} kind
+   * @param {() => Promise<Fault | undefined>} request
+   */
+  async once(kind, request) {
+    if (this.running.has(kind)) return;
+    this.running.add(kind);
+    if (await request()) {
+      this.changed();
+      await pause(RETRY_MILLISECONDS);
+    }
+    this.running.delete(kind);
+    this.changed();
   }
 
   /**
