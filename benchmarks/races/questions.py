@@ -70,8 +70,8 @@ def main() -> None:
                     hand.page.get_by_role("button", name="Add a class").click()
                     hand.keys("Enter")
                     hand.page.wait_for_timeout(600)  # or it would be a double click
-                hand.page.locator(".quiz").evaluate(_STOPWATCH)
                 hand.page.get_by_role("button", name="Ask me").click()
+                hand.page.locator(".quiz").evaluate(_STOPWATCH)
                 result[f"Ask me, {count:,} images"] = waits(hand, masks)
                 if count == FEW:
                     hand.page.get_by_role("button", name="Verify", exact=True).click()

@@ -69,7 +69,7 @@ export class Quiz {
       }),
     );
     this.#close.onwheel = (event) => {
-      if (!this.element.parentElement?.matches(":focus-within")) return; // A notebook scrolls.
+      if (!this.element.closest(".painter:focus-within")) return; // A notebook scrolls.
       event.preventDefault();
       this.zoom(2 ** clamp(-event.deltaY / 300, -0.5, 0.5));
     };

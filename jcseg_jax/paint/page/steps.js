@@ -46,13 +46,11 @@ export class Steps {
     const drawing = drawingForm(store, want(undefined));
     const screens = { quiz: this.quiz.element, figures: figures.element, drawing };
     const trouble = h("p", { class: "trouble", role: "alert" });
-    this.element = h(
-      "div",
-      { class: "step", tabindex: -1 },
-      ...Object.values(screens),
+    const notices = [
       h("div", { class: "notices" }, trouble),
       h("div", { class: "notices low" }, message(store, "passing"), message(store, "lasting")),
-    );
+    ];
+    this.element = h("div", { class: "step" });
     const tabs = STEPS.map(([step, name, hint]) => button(name, () => this.go(step), { hint }));
     this.switch = h("nav", { class: "group steps", "aria-label": "Steps" }, ...tabs);
     this.pins = pins(desk, (question, value, erases) => {
@@ -76,9 +74,9 @@ export class Steps {
       if (this.#errand && this.#errand !== this.queue.current) return this.go("paint");
       const [{ step }, { screen }] = [store.choices, this];
       for (const [place, tab] of tabs.entries()) press(tab, STEPS[place][0] === step);
-      for (const [name, element] of Object.entries(screens)) {
-        if (name !== screen && element.matches(":focus-within")) focus();
-        element.hidden = name !== screen;
+      if (this.element.firstChild !== (screen ? screens[screen] : null)) {
+        if (this.element.matches(":focus-within")) focus();
+        this.element.replaceChildren(...(screen ? [screens[screen], ...notices] : []));
       }
       root.dataset.step = step;
       this.element.hidden = !screen;
