@@ -15,6 +15,7 @@ from jcseg_jax.interactive.images import Images
 # Questions begin in so many images, reach a further one after every few, and leave the earliest.
 _FIRST_IMAGES, _QUESTIONS_OF_AN_IMAGE, _MOST_IMAGES = 16, 4, 32
 _PIXELS = 32_000  # of all those images
+_SHARP = 64  # the step across a pixel, of 255, from which it is too mixed to tell
 _LARGEST = (1 << 22, 1 << 20, 1 << 20)  # of the images' number, rows and columns
 _AROUND = np.argwhere(np.ones((3, 3))) - 1
 
@@ -99,11 +100,14 @@ def _of_images(parts: list[Candidates], images: list[int]) -> Candidates:
 
 
 def off_edges(rgb: np.ndarray, pixels: np.ndarray) -> np.ndarray:
-    """Each moves to its flattest neighbour: off an edge, or to the middle of a thin line."""
+    """One on a sharp edge moves to its flattest neighbour, which in a thin line is the middle.
+
+    Others stay, as a model that learns only the middles of faint lines draws them too thin.
+    """
     last = np.array(rgb.shape[:2]) - 1
     choices = (pixels[:, None] + _AROUND).clip(0, last)
     windows = (choices[:, :, None] + _AROUND).clip(0, last)
-    colours = rgb[windows[..., 0], windows[..., 1]].astype(np.float32)
-    slopes = _AROUND.T.astype(np.float32) @ colours
-    steepness = np.square(slopes).sum(axis=(2, 3))
-    return choices[np.arange(len(pixels)), steepness.argmin(axis=1)]
+    steps = _AROUND.T.astype(np.float32) / 3 @ rgb[windows[..., 0], windows[..., 1]]
+    steps = np.linalg.norm(steps, axis=2).mean(axis=2)
+    flattest = choices[np.arange(len(pixels)), steps.argmin(axis=1)]
+    return np.where(steps[:, len(_AROUND) // 2, None] > _SHARP, flattest, pixels)

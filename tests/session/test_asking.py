@@ -27,6 +27,7 @@ def test_a_folder_is_started_with_questions_alone():
     assert np.mean(session.model().predict(IMAGES[0]) == MASKS[0]) > 0.85
 
 
+@pytest.mark.slow
 def test_questions_avoid_strokes_and_find_a_class_that_none_shows():
     session, hidden = (
         Session(IMAGES, CLASSES, **SETTINGS),
@@ -92,6 +93,7 @@ def test_nothing_is_asked_where_there_is_no_data_and_a_small_image_runs_out():
         session.ask(0)
 
 
+@pytest.mark.slow
 def test_questions_move_on_through_a_thousand_images_and_read_few(monkeypatch):
     monkeypatch.setattr("jcseg_jax.interactive.candidates._FIRST_IMAGES", 2)
     monkeypatch.setattr("jcseg_jax.interactive.candidates._MOST_IMAGES", 4)

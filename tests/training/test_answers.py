@@ -12,6 +12,7 @@ from jcseg_jax.data.loading import load_dataset
 from jcseg_jax.data.survey import frequencies, survey
 from jcseg_jax.features.tiles import Tile
 from jcseg_jax.heads.linear.rows import features_among, features_at
+from tests.heads.test_linear import TILES
 from tests.helpers import save
 from tests.session.test_asking import answer_all
 from tests.session.test_session import IMAGES, MASKS, SETTINGS, STROKES, painted
@@ -51,8 +52,6 @@ def test_a_fault_in_the_table_is_named(lines, words, tmp_path):
 
 
 def test_an_answers_features_are_those_of_the_tile_that_it_lies_deepest_in():
-    from tests.heads.test_linear import TILES
-
     rows, columns = shape = TILES[0].plain.canvas
     tiles = [Tile(0, left, shape, (rows, columns + 32)) for left in (0, 32)]
     maps = dict(zip(tiles, (tile.plain for tile in TILES), strict=False))
@@ -79,6 +78,7 @@ def folder_with(root, answers, strokes=0, **data):
     return SETTINGS | {"output": root / "run", "data": data}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("strokes", [0, 2])
 def test_training_gives_the_sessions_model(strokes, tmp_path):
     session = painted(strokes)
@@ -96,6 +96,20 @@ def test_training_gives_the_sessions_model(strokes, tmp_path):
     else:
         model = fit(tmp_path / "images", tmp_path / "answers.csv", CLASSES, **SETTINGS)
     assert np.mean(model.predict(IMAGES[5]) == session.model().predict(IMAGES[5])) > 0.98
+
+
+@pytest.mark.slow
+def test_the_decoder_learns_a_class_that_only_answers_show(tmp_path):
+    hidden, random = np.bincount(np.ravel(MASKS)).argsort()[-2], np.random.default_rng(0)
+    answers = [
+        Answer(f"{index}.png", row, column, CLASSES[MASKS[index][row, column]])
+        for index in range(1, 5)
+        for row, column in np.unique(random.integers(128, size=(20, 2)), axis=0).tolist()
+    ]
+    config = folder_with(tmp_path, answers, 1)
+    save(tmp_path / "masks" / "0.png", np.uint8((MASKS[0] + 1) * (MASKS[0] != hidden)))
+    model = train_model(config | {"pixels": {"scale": 1, "steps": 40, "head": "decoder"}})
+    assert np.mean(model.predict(IMAGES[5])[MASKS[5] == hidden] == hidden) > 0.7
 
 
 def test_answers_in_test_images_are_not_learned_and_no_answer_is_tested(tmp_path):
