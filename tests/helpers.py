@@ -52,6 +52,12 @@ def with_recipe(config, recipe):
     return config | {"recipe": recipe, "features": features}
 
 
+def block_features(images):
+    """A backbone as a user might write it: each 8 x 8 block's mean colour, and its spread."""
+    blocks = images.reshape(len(images), images.shape[1] // 8, 8, -1, 8, 3) / 255
+    return np.concatenate([blocks.mean(axis=(2, 4)), blocks.std(axis=(2, 4))], axis=3)
+
+
 def cache_entries(cache, kind="*"):
     """When each entry was written. Whatever a run computes again, it writes again."""
     return {path: path.stat().st_mtime_ns for path in cache.glob(f"{kind}/*/*.npz")}

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, UInt8
 
 from jcseg_jax.backbones.layers import Network
+from jcseg_jax.config.base import Settings
 from jcseg_jax.errors import InputError
 from jcseg_jax.runtime.compiler import FOR_BACKBONES, Options
 
@@ -26,7 +27,8 @@ class Backbone(Network):
     """Turns images into feature maps.
 
     Attributes:
-        name: Its name in the registry.
+        name: Its name in the registry, or on the hub, or its folder's or function's.
+        architecture: What builds it again, if the registry does not have its name.
         strides: For each map, finest first: the pixels between two of its points.
         channels: For each map.
         averaged: How many of the last map's last channels are local means of the map before it.
@@ -36,6 +38,7 @@ class Backbone(Network):
 
     compiler_options: ClassVar[Options] = FOR_BACKBONES
     name: str
+    architecture: Settings | None = None
     strides: tuple[int, ...]
     channels: tuple[int, ...]
     averaged: int = 0
@@ -49,6 +52,14 @@ class Backbone(Network):
         ones lie on the border.
         """
         raise NotImplementedError
+
+    def precomputed(self, canvases: np.ndarray) -> list[np.ndarray]:
+        """What its call takes after the images, and cannot be computed in compiled code."""
+        return []
+
+    def identity(self) -> tuple[object, ...]:
+        """All that its maps depend on, for the keys of the cache."""
+        return *self.arrays().values(), *filter(None, [self.architecture])
 
     def embed(self, crops: Array) -> Array:
         """`fc6`, on device arrays and without checks."""

@@ -1,19 +1,22 @@
 """Every backbone by name, with its published weights. No other weights ever stand in for them."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jcseg_jax.backbones.backbone import Backbone
 from jcseg_jax.backbones.classic import AlexNet, Vgg16
-from jcseg_jax.backbones.dinov2 import Dinov2
+from jcseg_jax.backbones.dinov2 import SMALL, Architecture, Dinov2
 from jcseg_jax.backbones.efficientnet import EfficientNetLite
+from jcseg_jax.backbones.function import FunctionBackbone, Outputs
 from jcseg_jax.backbones.pair import Pair
+from jcseg_jax.backbones.pretrained import Pretrained, find_pretrained
 from jcseg_jax.backbones.resnet import ResNet18
 from jcseg_jax.backbones.sources import AtAddress, FromUser, OnHub, UnavailableError, address_of
 from jcseg_jax.backbones.weight_files import fill
+from jcseg_jax.config.base import Settings
 from jcseg_jax.errors import InputError, suggestion
 from jcseg_jax.runtime.forks import refuse_forked
 
@@ -22,7 +25,7 @@ class Part(NamedTuple):
     """A network with one file of weights."""
 
     build: Callable[[], Backbone]
-    source: OnHub | AtAddress | FromUser
+    source: OnHub | AtAddress | FromUser | Pretrained
     mirror: AtAddress | None = None  # the same weights, for where the hub is out of reach
 
     def fetch(self, cache: Path | None) -> Path:
@@ -70,12 +73,18 @@ _VGG16 = OnHub(
     "57b026918159a6bf9faf8405c3a551903768e7138989d9c6224a14227203fad8",
 )
 _FIRST_STAGES = Part(ResNet18, _RESNET18)
-_COARSE_DINOV2 = partial(Dinov2, layers=(6, 12), spacing=24)
+_BASE = Architecture(hidden_size=768, num_attention_heads=12)
+
+
+def _coarse(architecture: Architecture) -> Dinov2:
+    depth = architecture.num_hidden_layers
+    return Dinov2(architecture, tuple(sorted({max(depth // 2, 1), depth})), spacing=24)
+
 
 # One part, or the CNN and the transformer of a `Pair`. Saved models depend on every entry.
 BACKBONES: dict[str, tuple[Part, ...]] = {
-    "dinov2_small_resnet18": (_FIRST_STAGES, Part(_COARSE_DINOV2, _DINOV2_SMALL)),
-    "dinov2_base": (_FIRST_STAGES, Part(partial(_COARSE_DINOV2, 768), _DINOV2_BASE)),
+    "dinov2_small_resnet18": (_FIRST_STAGES, Part(partial(_coarse, SMALL), _DINOV2_SMALL)),
+    "dinov2_base": (_FIRST_STAGES, Part(partial(_coarse, _BASE), _DINOV2_BASE)),
     "dinov2_small": (Part(EfficientNetLite, _LITE0), Part(Dinov2, _DINOV2_SMALL)),
     "efficientnet_lite0": (Part(EfficientNetLite, _LITE0),),
     "efficientnet_lite1": (_larger_lite(1, 1.0, 1.1),),
@@ -86,35 +95,39 @@ BACKBONES: dict[str, tuple[Part, ...]] = {
 
 
 def load_backbone(
-    name: str = "efficientnet_lite0",
+    name: str | os.PathLike[str] = "efficientnet_lite0",
     weights: str | os.PathLike[str] | None = None,
     *,
+    revision: str | None = None,
     cache: str | os.PathLike[str] | None = None,
 ) -> Backbone:
     """A backbone with its published weights, or with those at `weights`.
 
     Args:
-        name: See `features.backbone` in docs/configuration.md.
+        name: One from docs/configuration.md. With a slash, it is a DINOv2's folder or its
+            repository on Hugging Face, which is paired with ResNet-18's first stages.
         weights: A `.pth` or safetensors file, which for a pair is the transformer's. Or a folder
             with the files that would otherwise be downloaded from Hugging Face.
+        revision: That repository's branch, tag or commit.
         cache: Where torchvision's files are downloaded to.
 
     Example:
         >>> load_backbone("efficientnet_lite0").strides
         (2, 4, 8, 16, 32)
     """
-    if name not in BACKBONES:
-        raise InputError(f"There is no backbone '{name}'. {suggestion(name, BACKBONES)}")
     refuse_forked()
-    parts, given = BACKBONES[name], Path(weights) if weights else None
+    name, parts, architecture = _find(name, revision)
+    given = Path(weights) if weights else None
 
     def file_of(part: Part) -> Path:
         if given and given.is_dir() and isinstance(part.source, OnHub):
             return part.source.find_in(given)
-        return given if given and part is parts[-1] else part.fetch(Path(cache) if cache else None)
+        is_given = given and part is parts[-1] and not (architecture and given.is_dir())
+        return given if given and is_given else part.fetch(Path(cache) if cache else None)
 
     try:
-        return _joined(name, [fill(part.build(), file_of(part), name) for part in parts])
+        networks = [fill(part.build(), file_of(part), name) for part in parts]
+        return _joined(name, networks, architecture)
     except UnavailableError as error:
         on_hub = [part.source for part in parts if isinstance(part.source, OnHub)]
         addresses = [address_of(source.repository, source.revision) for source in on_hub]
@@ -124,12 +137,35 @@ def load_backbone(
         ) from None
 
 
-def empty_backbone(name: str) -> Backbone:
-    """To be filled by `restore`."""
-    return _joined(name, [part.build() for part in BACKBONES[name]])
+def _find(
+    name: str | os.PathLike[str], revision: str | None
+) -> tuple[str, tuple[Part, ...], Architecture | None]:
+    if not isinstance(name, str) or "/" in name or os.sep in name:
+        source = find_pretrained(os.fspath(name), revision)
+        architecture = source.architecture()
+        transformer = Part(partial(_coarse, architecture), source)
+        return source.name, (_FIRST_STAGES, transformer), architecture
+    if name not in BACKBONES:
+        raise InputError(
+            f"There is no backbone '{name}'. {suggestion(name, BACKBONES)} A folder needs a slash, "
+            f"as in ./{name}, and a function must be given in Python."
+        )
+    if revision:
+        raise InputError(f"features.revision: {name} has only one. Remove it.")
+    return name, BACKBONES[name], None
 
 
-def _joined(name: str, networks: list[Backbone]) -> Backbone:
+def empty_backbone(name: str, saved: Mapping[str, Any] | None = None) -> Backbone:
+    """To be filled by `restore`. `saved` is its `architecture`, if it has one."""
+    if saved is None:
+        return _joined(name, [part.build() for part in BACKBONES[name]], None)
+    if saved["model_type"] == "function":
+        return _joined(name, [FunctionBackbone(outputs := Outputs(**saved))], outputs)
+    architecture = Architecture(**saved)
+    return _joined(name, [_FIRST_STAGES.build(), _coarse(architecture)], architecture)
+
+
+def _joined(name: str, networks: list[Backbone], architecture: Settings | None) -> Backbone:
     backbone = Pair(*networks) if networks[1:] else networks[0]
-    backbone.name = name
+    backbone.name, backbone.architecture = name, architecture
     return backbone

@@ -19,6 +19,11 @@ def address_of(repository: str, revision: str = "main") -> str:
     return f"https://huggingface.co/{repository}/resolve/{revision}/{_HUB_FILE}"
 
 
+def cause_of(error: Exception) -> str:
+    """The first sentence of one of the hub's long errors."""
+    return str(error.__cause__ or error).split("\n")[0].split(". ")[0]
+
+
 class UnavailableError(InputError):
     """Weights could not be fetched."""
 
@@ -57,7 +62,7 @@ class OnHub(NamedTuple):
                     return path
             cause = "it does not have the expected SHA-256"
         except Exception as error:  # The hub's errors have no common type.
-            cause = str(error.__cause__ or error).split("\n")[0].split(". ")[0]
+            cause = cause_of(error)
         raise UnavailableError(f"Could not download {self.repository} from Hugging Face ({cause}).")
 
     def find_in(self, folder: Path) -> Path:

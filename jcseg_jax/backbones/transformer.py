@@ -39,9 +39,9 @@ class Dense(Layer):
         self.is_frozen = True
 
 
-def standardised(x: Array) -> Array:
+def standardised(x: Array, epsilon: float = _EPSILON) -> Array:
     x -= x.mean(axis=-1, keepdims=True)
-    return x * jax.lax.rsqrt(jnp.mean(x**2, axis=-1, keepdims=True) + _EPSILON)
+    return x * jax.lax.rsqrt(jnp.mean(x**2, axis=-1, keepdims=True) + epsilon)
 
 
 def gelu(x: Array) -> Array:

@@ -16,8 +16,8 @@ import safetensors.numpy
 from jcseg_jax.backbones.backbone import Backbone
 from jcseg_jax.errors import InputError, abridged
 
-# What DataParallel and torch.compile add to the names of the module that they wrap.
-_WRAPPERS = ("module", "_orig_mod")
+# What DataParallel, torch.compile and a DINOv2 classifier add to the names of what they wrap.
+_WRAPPERS = ("module", "_orig_mod", "dinov2", "dinov2_with_registers")
 _LEGACY_MAGIC = 0x1950A86A20F9469CFC6C
 _STORAGE_TYPES = {
     "FloatStorage": np.dtype("<f4"),
@@ -39,12 +39,14 @@ class _State(UserDict[str, np.ndarray]):
             if plain in self:
                 raise InputError(f"{path}: holds '{plain}' twice. Save one model's state_dict().")
             self[plain] = tensor
-        self.unread = [name for name in self if not name.endswith(".num_batches_tracked")]
+        filled = (name for name, tensor in self.data.items() if tensor.size)
+        self.unread = [name for name in filled if not name.endswith(".num_batches_tracked")]
 
     def __getitem__(self, name: str) -> np.ndarray:
         if name in self.unread:
             self.unread.remove(name)
-        return super().__getitem__(name)
+        tensor = super().__getitem__(name)
+        return tensor.astype(np.float32) if tensor.itemsize == 2 else tensor  # Folding needs more.
 
 
 def fill(backbone: Backbone, path: Path, name: str) -> Backbone:

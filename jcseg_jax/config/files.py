@@ -203,13 +203,21 @@ def _children(part: object, content: Any) -> Iterable[object]:
 
 
 def _anchor_paths(values: dict[str, Any], base: Path) -> None:
-    for key in _PATH_KEYS:
+    for key in _PATH_KEYS + ("features.backbone",) * _is_folder(values.get("features"), base):
         section, _, name = key.rpartition(".")
         holder = values.get(section) if section else values
         if isinstance(holder, dict) and isinstance(holder.get(name), str | os.PathLike):
             # Unlike Path's, this expanduser accepts a folder such as `~old` that names no user.
             path = os.path.expanduser(with_slashes(holder[name]))
             holder[name] = Path(os.path.abspath(base / path))
+
+
+def _is_folder(features: Any, base: Path) -> bool:
+    """Whether the backbone is one. `owner/name` may be a repository, and a word is one of ours."""
+    if not isinstance(name := isinstance(features, dict) and features.get("backbone"), str):
+        return isinstance(name, os.PathLike)
+    name = with_slashes(name)
+    return name.startswith((".", "~")) or ("/" in name and os.path.isdir(base / name))
 
 
 def _copy(value: Any) -> Any:

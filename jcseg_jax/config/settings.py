@@ -13,6 +13,7 @@ from pydantic import (
     PositiveFloat,
     PositiveInt,
     ValidationInfo,
+    field_serializer,
     field_validator,
     model_validator,
 )
@@ -56,12 +57,30 @@ class RegionSettings(Settings):
 
 
 class FeatureSettings(Settings):
-    backbone: str | None = None
+    backbone: Any = None  # a name, a folder or a function
+    revision: str | None = Field(default=None, coerce_numbers_to_str=True)
     weights: Path | None = None
     zoom: PositiveFloat | None = None
     size: int | None = Field(default=None, ge=32, le=2048)
     dimensions: PositiveInt | None = 512
     crop: int | None = Field(default=None, ge=32, le=512)
+
+    @property
+    def backbone_name(self) -> str | None:
+        if not callable(self.backbone):
+            return self.backbone
+        return f"function {getattr(self.backbone, '__name__', type(self.backbone).__name__)}"
+
+    @field_validator("backbone")
+    @classmethod
+    def _check_backbone(cls, value: Any) -> Any:
+        if not (value is None or isinstance(value, str | Path) or callable(value)):
+            raise ValueError("expected a name, a folder or a function")
+        return str(value) if isinstance(value, Path) else value
+
+    @field_serializer("backbone", when_used="json")
+    def _by_name(self, _: Any) -> str | None:
+        return self.backbone_name
 
 
 class FinetuneSettings(Settings):
@@ -235,8 +254,8 @@ class Config(Settings):
     def resolved_recipe(self) -> Recipe:
         """The recipe, with the backbone that the other settings leave it."""
         recipe, features = RECIPES[self.recipe], self.features
-        if features.backbone:
-            return recipe._replace(backbone=features.backbone)
+        if features.backbone_name:
+            return recipe._replace(backbone=features.backbone_name)
         if self.model == "regions" or (features.weights and not features.weights.is_dir()):
             return recipe._replace(backbone=CNN)
         return recipe._replace(backbone=recipe.tuned_backbone) if self.finetune.steps else recipe
@@ -283,6 +302,8 @@ class Config(Settings):
     def _check_finetuning(self) -> Self:
         if self.finetune.steps and (self.supervision == "weak" or self.distributed):
             raise ValueError("fine-tuning needs pixel labels and one host; set finetune.steps=0")
+        if callable(self.features.backbone) and (self.finetune.steps or self.features.weights):
+            raise ValueError("a function has its own weights; drop finetune and features.weights")
         return self
 
 

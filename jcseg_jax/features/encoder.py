@@ -42,7 +42,7 @@ class Encoder:
         count = padded_count(len(canvases))
         weights, structure = self._on_devices
         compute = _compiled(self.backbone.compiler_options)
-        batch = compute(structure, weights, THIS_HOST.shard(np.stack(canvases), length=count))
+        batch = compute(structure, weights, *inputs_of(self.backbone, np.stack(canvases), count))
         codes, ranges, bands = jax.tree.map(np.asarray, batch)
         return [
             FeatureMaps(tuple(level[index] for level in codes), ranges[index], bands[index])
@@ -58,21 +58,29 @@ class Encoder:
     @cached_property
     def key(self) -> str:
         """For maps that are kept."""
-        return digest(*self.backbone.arrays().values())
+        return digest(*self.backbone.identity())
 
     @cached_property
     def _on_devices(self) -> tuple[list[Array], Any]:
         return self.backbone.on_devices()
 
 
+def inputs_of(backbone: Backbone, canvases: np.ndarray, count: int) -> list[Array]:
+    """What its call takes, on the devices and padded to `count` images."""
+    arrays = canvases, *backbone.precomputed(canvases)
+    return [THIS_HOST.shard(array, length=count) for array in arrays]
+
+
 def stack_on_devices(maps: Sequence[FeatureMaps], count: int) -> FeatureMaps:
     return jax.tree.map(lambda *parts: THIS_HOST.shard(np.stack(parts), length=count), *maps)
 
 
-def quantised_maps(structure: Any, weights: list[Array], canvases: Array) -> FeatureMaps:
+def quantised_maps(
+    structure: Any, weights: list[Array], canvases: Array, *precomputed: Array
+) -> FeatureMaps:
     """Each channel of each canvas is spread over 0 to 255, so no value is clipped."""
-    codes, ranges = [], []
-    for values in jax.tree.unflatten(structure, weights)(canvases[..., :3].astype(jnp.uint8)):
+    backbone, codes, ranges = jax.tree.unflatten(structure, weights), [], []
+    for values in backbone(canvases[..., :3].astype(jnp.uint8), *precomputed):
         low, high = _extremes(values)
         step = (high - low) / 255 + 1e-8
         exact = (values - low[:, None, None]) * (1 / step)[:, None, None]

@@ -80,6 +80,8 @@ def _content(model: ModelParts) -> tuple[dict[str, Any], Arrays]:
         "appearance": model.inputs.appearance.model_dump(),
         "background": model.background,
     }
+    if architecture := scorer.encoder.backbone.architecture:
+        manifest["architecture"] = architecture.model_dump(mode="json")
     arrays = scorer.encoder.backbone.arrays(_BACKBONE)
     arrays |= model.trained_on.arrays() if model.trained_on else {}
     if regions := scorer if isinstance(scorer, RegionScorer) else scorer.regions:
@@ -119,7 +121,8 @@ def load_fields(run: str | os.PathLike[str]) -> dict[str, Any]:
 
 
 def _fields(manifest: dict[str, Any], arrays: Arrays, folder: Path) -> dict[str, Any]:
-    backbone, classes = empty_backbone(manifest["backbone"]), list(manifest["classes"])
+    backbone = empty_backbone(manifest["backbone"], manifest.get("architecture"))
+    classes = list(manifest["classes"])
     backbone.restore(arrays, _BACKBONE)
     calibrations, temperatures, head_alone = _calibrated(manifest, len(classes), folder)
     style = MaskStyle(**manifest["mask_style"]) if manifest["mask_style"] else None

@@ -13,6 +13,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from jcseg_jax.backbones.function import Function, give_function
 from jcseg_jax.calibration.calibration import Calibration
 from jcseg_jax.calibration.confidence import probabilities
 from jcseg_jax.calibration.measures import PIXEL_METRICS
@@ -135,16 +136,19 @@ class Segmenter(ModelParts):
         save_model(self, run, overwrite=overwrite)
 
     @classmethod
-    def load(cls, run: str | os.PathLike[str]) -> Self:
+    def load(cls, run: str | os.PathLike[str], *, backbone: Function | None = None) -> Self:
         """Opens a model that this or any earlier release saved.
 
         Args:
             run: A run's folder, or its `model` folder.
+            backbone: The function that was `features.backbone`, if one was. No file holds it.
 
         Example:
             model = Segmenter.load("runs/streets")
         """
-        return cls(**load_fields(run))
+        model = cls(**load_fields(run))
+        give_function(model.scorer.encoder.backbone, backbone, str(run))
+        return model
 
     def scores(
         self, image: Prepared, window: Window | None = None, shape: Size | None = None

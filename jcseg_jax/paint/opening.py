@@ -80,6 +80,11 @@ def paint_folder(
 
 def open_sketch(sketch: Sketch, settings: Mapping[str, Any], root: Path) -> Workspace:
     """The sketch gets the strokes that the folder holds."""
+    if callable(sketch.config.features.backbone):
+        raise InputError(
+            "features.backbone: the painter keeps its settings in a file, which cannot hold a "
+            "function. Paint with a named backbone, and give the masks to fit."
+        )
     images, data = sketch.images, settings["data"]
     settings = {**settings, "data": {key: data[key] for key in data.keys() & _READING}}
     with ExitStack() as on_failure:
@@ -174,6 +179,8 @@ def _with_overrides(earlier: Mapping[str, Any], overrides: Sequence[str]) -> dic
         if overrides and not config.features.weights.exists():
             raise InputError(f"features.weights: {config.features.weights} does not exist.")
         values["features"]["weights"] = str(config.features.weights)
+    if config.features.backbone:
+        values["features"]["backbone"] = config.features.backbone
     return values
 
 

@@ -13,7 +13,7 @@ from PIL import Image
 
 from jcseg_jax.backbones.backbone import Backbone
 from jcseg_jax.data.images import resize_labels
-from jcseg_jax.features.encoder import padded_count, stack_on_devices
+from jcseg_jax.features.encoder import inputs_of, padded_count, stack_on_devices
 from jcseg_jax.features.maps import FeatureMaps
 from jcseg_jax.features.tiles import canvas_shape
 from jcseg_jax.regions.descriptors import Descriptor, RegionBatch, descriptor_of, grids_from
@@ -51,12 +51,14 @@ class RegionEncoder:
         compute_maps = _compiled(feature_maps, self.backbone.compiler_options, 0, 3)
         pool = _compiled(region_vectors, FOR_BACKBONES, 0, 4)
         inputs: Array | FeatureMaps
+        precomputed: list[Array] = []
         if self.size is None:
             canvas, inputs = images[0].canvas, stack_on_devices(images, count)
         else:
             canvases = np.stack([to_canvas(image, self.size) for image in images])
-            canvas, inputs = canvases.shape[1:], THIS_HOST.shard(canvases, length=count)
-        maps = compute_maps(structure, weights, inputs, self.crop)
+            canvas = canvases.shape[1:]
+            inputs, *precomputed = inputs_of(self.backbone, canvases, count)
+        maps = compute_maps(structure, weights, inputs, self.crop, *precomputed)
         placed, orders = zip(*(self._place(group, canvas) for group in forests), strict=True)
 
         step, chunks = self.descriptor.regions_per_batch, []
@@ -107,11 +109,17 @@ def place_regions(forest: Forest, canvas: tuple[int, ...]) -> tuple[np.ndarray, 
 
 
 def feature_maps(
-    structure: Any, weights: list[Array], inputs: Array | FeatureMaps, crop: int | None = None
+    structure: Any,
+    weights: list[Array],
+    inputs: Array | FeatureMaps,
+    crop: int | None = None,
+    *precomputed: Array,
 ) -> tuple[Array, ...]:
     backbone = jax.tree.unflatten(structure, weights)
     if isinstance(inputs, FeatureMaps):
         return grids_from(backbone, inputs.values())
+    if precomputed:
+        return grids_from(backbone, backbone(inputs, *precomputed))
     return descriptor_of(backbone, crop).grids(backbone, inputs)
 
 

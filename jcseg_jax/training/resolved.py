@@ -14,7 +14,7 @@ def settings_of(run: Run, model: Segmenter, dataset: Dataset) -> dict[str, Any]:
     """The choices stand apart, so that the file still trains as the given config did."""
     scorer, style, joint = model.scorer, model.mask_style, model.calibrations["joint"]
     settings = run.config.model_dump(mode="json")
-    settings["features"]["backbone"] = scorer.encoder.backbone.name
+    settings["features"]["backbone"] = run.config.resolved_recipe.backbone
     class_weights = class_weights_of(run.config.calibration, model.classes)
     resolved: dict[str, Any] = {
         "cache": str(run.cache.root),

@@ -11,6 +11,7 @@ from typing import Any
 import jax
 
 from jcseg_jax.backbones.backbone import Backbone
+from jcseg_jax.backbones.function import FunctionBackbone
 from jcseg_jax.backbones.registry import load_backbone
 from jcseg_jax.config.settings import Config
 from jcseg_jax.errors import InputError
@@ -33,6 +34,7 @@ class Run:
     devices: Devices
     seconds: dict[str, float] = field(default_factory=dict)
     resolved: dict[str, Any] = field(default_factory=dict)  # the stages' choices, by config key
+    for_all_folds: dict[str, Any] = field(default_factory=dict)  # what the first fold has chosen
 
     @contextmanager
     def timed(self, stage: str) -> Iterator[None]:
@@ -68,9 +70,13 @@ def start_run(config: Config) -> Iterator[Run]:
 
 def backbone_for(config: Config, cache: Path, devices: Devices = THIS_HOST) -> Backbone:
     """All hosts stop if one of them cannot get the weights, so that none waits for it."""
-    name, failures = config.resolved_recipe.backbone, []
+    name, features, failures = config.resolved_recipe.backbone, config.features, []
     try:
-        backbone = load_backbone(name, config.features.weights, cache=cache)
+        backbone = (
+            FunctionBackbone.of(features.backbone, name, features.revision)
+            if callable(features.backbone)
+            else load_backbone(name, features.weights, revision=features.revision, cache=cache)
+        )
     except InputError as error:
         failures.append(str(error))
     for failure in devices.gather_texts(failures):

@@ -18,6 +18,9 @@ from jcseg_jax.data.demo import scene
 from tests.helpers import fused_config, lowers, with_recipe
 
 WIDTH, SIDE = 128, 5
+TINY = dinov2.Architecture(
+    hidden_size=WIDTH, num_hidden_layers=2, num_attention_heads=2, image_size=14 * SIDE
+)
 LAYERS = {
     "norm1": (WIDTH,),
     "norm2": (WIDTH,),
@@ -48,7 +51,7 @@ def small_weights(folder, monkeypatch):
         state |= {f"{block}.layer_scale{n}.lambda1": torch.rand(WIDTH) + 0.5 for n in (1, 2)}
     safetensors.torch.save_file(state, folder / "weights")
     source = SimpleNamespace(fetch=lambda _: folder / "weights")
-    small = Part(partial(dinov2.Dinov2, WIDTH, (2,), side=SIDE), source)
+    small = Part(partial(dinov2.Dinov2, TINY), source)
     monkeypatch.setitem(BACKBONES, "dinov2_small", (BACKBONES["dinov2_small"][0], small))
     return state
 

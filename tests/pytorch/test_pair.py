@@ -13,7 +13,7 @@ from jcseg_jax.backbones.dinov2 import Dinov2
 from jcseg_jax.backbones.resnet import ResNet18
 from jcseg_jax.backbones.weight_files import fill
 from jcseg_jax.data.demo import scene
-from tests.pytorch.test_dinov2 import SIDE, WIDTH, small_weights
+from tests.pytorch.test_dinov2 import TINY, small_weights
 
 CANVASES = scene(0, 0)[0][None, :96]
 
@@ -86,7 +86,7 @@ def test_coarse_tokens_of_several_layers_lie_where_the_peers_do(tmp_path, monkey
     # Smooth, since the two resample the image by different routes.
     small = Image.fromarray(np.random.default_rng(0).integers(256, size=(3, 5, 3), dtype=np.uint8))
     canvases = np.asarray(small.resize((160, 96), Image.Resampling.BICUBIC))[None]
-    ours = fill(Dinov2(WIDTH, (1, 2), 24, SIDE), tmp_path / "weights", "DINOv2")
+    ours = fill(Dinov2(TINY, (1, 2), 24), tmp_path / "weights", "DINOv2")
     found = jax.jit(Dinov2.__call__)(ours, canvases)
     for own, theirs in zip(found, TorchDinov2(state, (1, 2), 24).maps(canvases), strict=True):
         expected = theirs.permute(0, 2, 3, 1).numpy()

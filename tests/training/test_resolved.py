@@ -14,7 +14,7 @@ UNRESOLVED = {
     "distributed",
     *(f"data.{key}" for key in ("root", "train", "test", "validation_fold", "encoding")),
     *(f"data.{key}" for key in ("class_field", "empty_slices")),
-    *(f"features.{key}" for key in ("weights", "zoom", "crop")),
+    *(f"features.{key}" for key in ("weights", "revision", "zoom", "crop")),
     *(f"calibration.{key}" for key in ("min_recall", "min_precision")),
     "svm.c",
 }

@@ -1,29 +1,16 @@
 """Arrays as networks give them -> NumPy arrays of one image each, with the classes last."""
 
-import sys
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from jcseg_jax.errors import InputError
+from jcseg_jax.runtime.tensors import numbers
 
 # Bfloat16 has eight bits, so its probabilities do not sum to 1 much more closely than this.
 _SUM_TOLERANCE = 0.02
 HIGHEST_PROBABILITY = 1 + _SUM_TOLERANCE
-
-
-def numbers(value: Any, name: str) -> np.ndarray:
-    """From NumPy, JAX or PyTorch, on any device and of any type."""
-    torch = sys.modules.get("torch")
-    if torch and isinstance(value, torch.Tensor):
-        value = value.detach().cpu()
-        value = (value.float() if value.is_floating_point() else value).numpy()
-    try:
-        array = np.asarray(value)
-        return array if array.dtype.kind in "buif" else array.astype(np.float32)
-    except (ValueError, TypeError, RuntimeError) as error:
-        raise InputError(f"{name} is not an array of numbers ({error}).") from None
 
 
 def classes_last(scores: np.ndarray, channels_first: bool, batch: bool) -> np.ndarray:

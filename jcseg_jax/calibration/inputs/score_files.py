@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jcseg_jax.calibration.inputs.forms import numbers
 from jcseg_jax.config.limits import MAX_CLASSES, MAX_PIXELS
 from jcseg_jax.errors import InputError, abridged
+from jcseg_jax.runtime.tensors import numbers
 
 # Beyond this, a * score overflows single precision.
 _LARGEST_SCORE = 1e30

@@ -165,6 +165,7 @@ RULES: dict[str, Callable[..., Value | list[Value]]] = {
     "max": _elementwise(partial(_bound, "Max")),
     "min": _elementwise(partial(_bound, "Min")),
     "rsqrt": _elementwise(lambda x: x.op("Sqrt").op("Reciprocal")),
+    "logistic": _elementwise(lambda x: x.op("Sigmoid")),
     "square": _elementwise(lambda x: x * x),
     "select_n": _elementwise(_select),
     "integer_pow": lambda _, x, y: x * x if y == 2 else x.op("Pow", y),

@@ -38,7 +38,7 @@ class VectorCache:
     @cached_property
     def key(self) -> str:
         encoder = self.encoder
-        arrays = (*encoder.backbone.arrays().values(), *(encoder.projection or ()))
+        arrays = (*encoder.backbone.identity(), *(encoder.projection or ()))
         return digest((encoder.size, encoder.crop) if encoder.crop else encoder.size, *arrays)
 
     @property
