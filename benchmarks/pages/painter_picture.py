@@ -64,7 +64,6 @@ def main() -> None:
             hand.page.mouse.move(0, 0)
             hand.settle()
             hand.page.wait_for_selector(".suggest:enabled")
-            hand.page.wait_for_timeout(4000)  # for the last strokes' figure
             picture = Image.open(io.BytesIO(hand.page.screenshot()))
     picture.convert("RGB").save(ROOT / "docs" / "painter.png", optimize=True)
 

@@ -59,6 +59,7 @@ def main() -> None:
         "drawn": {task: race("drawn", task) for task in TASKS},
         "latency": race("latency", "neurons"),
         "painter": rows.get("painter", runs.result, "painter", "races.painter", runs.data),
+        "questions": rows.get("questions", runs.result, "questions", "races.questions", runs.data),
         "every": rows.get("every_aerial", with_all_images, runs),
         "new": {name: race("new_images", name) for name in SETS},
     }

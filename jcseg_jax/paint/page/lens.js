@@ -1,6 +1,6 @@
 // A question's pixel, close up and in its surroundings. No mark covers the pixel itself.
 import { clamp, contextOf } from "./dom.js";
-import { circle, hatching, through, trace } from "./shapes.js";
+import { circle, hatching, through } from "./shapes.js";
 
 const MARGIN = 8;
 
@@ -37,6 +37,19 @@ function photograph(canvas, { photos, windows }, [x, y], scale) {
 }
 
 /**
+ * In yellow on black, which shows also on a bright and busy photo.
+ * @param {CanvasRenderingContext2D} context
+ * @param {Path2D} path
+ * @param {number} pixel the size of one of the page's
+ */
+function highlight(context, path, pixel) {
+  Object.assign(context, { lineWidth: 5 * pixel, strokeStyle: "black", lineCap: "round" });
+  context.stroke(path);
+  Object.assign(context, { lineWidth: 2 * pixel, strokeStyle: "#ffe01a" });
+  context.stroke(path);
+}
+
+/**
  * Four strokes that point at a place.
  * @param {Point} point
  * @param {number} from
@@ -67,10 +80,10 @@ export function drawClose(canvas, { row, column }, view, zoom) {
     /** @type {Point} */ ([column + 0.5, row + 0.5]),
   ];
   const [context, pixel] = [photograph(canvas, view, middle, scale), 1 / scale];
-  const reach = 0.5 + 2 * pixel;
+  const reach = 0.5 + 2.5 * pixel;
   const mark = crosshairs(middle, reach + 0.03 * side * pixel, reach + 0.1 * side * pixel);
   mark.rect(middle[0] - reach, middle[1] - reach, 2 * reach, 2 * reach);
-  trace(context, mark, (side > 200 ? 1.4 : 0.8) * pixel);
+  highlight(context, mark, (side > 200 ? 1 : 0.5) * pixel);
 }
 
 /**
@@ -87,5 +100,5 @@ export function drawWide(canvas, { row, column }, view) {
   const place = /** @type {Point} */ ([column + 0.5, row + 0.5]);
   const mark = crosshairs(place, 0.5 + 6 * pixel, 0.5 + 32 * pixel);
   mark.addPath(circle(place, 0.5 + 20 * pixel));
-  trace(context, mark, 1.4 * pixel);
+  highlight(context, mark, pixel);
 }
