@@ -49,7 +49,7 @@ def main() -> None:
             image = next(source.glob(f"images/{mask.stem}.*"))
             shutil.copyfile(image, Path(folder, f"nuclei-{number:02}{image.suffix}"))
         with painter(folder) as (_, address):
-            hand = Hand(browser.new_page(viewport={"width": 1240, "height": 760}))
+            hand = Hand(browser.new_page(viewport={"width": 1280, "height": 760}))
             hand.page.goto(address)
             hand.look().keys("2", "F2", *"nucleus", "Enter")
             for index in PAINTED:

@@ -10,6 +10,7 @@ from jcseg_jax.data.answers import Place, read_answers
 from jcseg_jax.paint.asking import windows_around
 from tests.helpers import save
 from tests.paint.client import IMAGES, MASKS, Client, Refused
+from tests.paint.test_verifying import answer_all, drawn
 
 
 def answer(client, image, row, column, value, **more):
@@ -115,7 +116,15 @@ def test_a_questions_pixel_is_always_shown_at_full_size():
 
 
 @pytest.mark.slow
-def test_the_full_model_is_trained_on_answers_alone(opened):
+def test_the_full_model_is_trained_on_answers_alone_and_verified(opened):
     answer_questions(client := opened(), 4)
     assert client.job("train")["outcome"] == "done"
     assert np.mean(Segmenter.load(client.root / "run").predict(IMAGES[3]) + 1 == MASKS[3]) > 0.9
+    client.call("add_class", name="unlearned")
+    answer_all(drawn(client))
+    _, low, high = client.call("state")["sample"]["accuracy"]
+    assert low < np.mean([client.predict(at) == mask for at, mask in enumerate(MASKS)]) <= high
+    offsets = [entry["offset"] for entry in client.call("calibrate")["classes"][:2]]
+    assert client.job("save")["outcome"] == "done" and any(offsets)
+    run, saved = (Segmenter.load(client.root / name).calibrations for name in ("run", "saved"))
+    np.testing.assert_allclose(run["joint"].b - saved["joint"].b, offsets, atol=1e-5)
