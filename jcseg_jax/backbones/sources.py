@@ -83,12 +83,12 @@ def _telling(stage: str) -> Any:
     context, furthest = copy_context(), 0
 
     class Bar(tqdm):
-        def update(self, n: float | None = 1) -> bool | None:
+        def update(self, n: float = 1) -> bool | None:
             nonlocal furthest
             shown = super().update(n)
-            self.n += (n or 0) * self.disable  # A hidden bar would not count.
+            self.n += n * bool(self.disable)  # A hidden bar would not count.
             furthest = max(furthest, int(self.n))
-            context.copy().run(tell, stage, furthest, self.total)
+            context.copy().run(tell, stage, furthest, int(self.total or 0) or None)
             return shown
 
     return Bar

@@ -196,6 +196,9 @@ class DataSettings(Settings):
                 "test.answers can test nothing, as questions are the hardest pixels and no fair "
                 "sample. Move them to train, and measure with `jcseg sample`"
             )
+        for name, part in self.parts():
+            if part.objects and (part.format or self.format) not in ("folder", "voc"):
+                raise ValueError(f"{name}.objects goes with masks, and not with shapes; remove it")
         if self.validation_fold is not None and not self.holdout:
             raise ValueError("validation_fold needs images to validate on; set holdout above 0")
         return self

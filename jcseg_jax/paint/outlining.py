@@ -19,7 +19,8 @@ if TYPE_CHECKING:  # It starts JAX.
     from jcseg_jax.backbones.sam.outliner import Outliner, Outlines, View
 
 Sight = tuple[int, Window, tuple[Channel, ...]]  # an image, a part of it, and its contrast
-_ALIKE = 0.9  # the IoU above which two alternatives are one
+# The quality that an outline loses for each factor of e in size. Insisting on the size did worse.
+_UNUSUAL = 0.2
 
 
 class Clicks(Settings):
@@ -29,6 +30,7 @@ class Clicks(Settings):
     outside: Annotated[tuple[Point, ...], Field(max_length=100)] = ()
     box: tuple[Point, Point] | None = None  # two opposite corners
     size: PositiveFloat | None = None  # the area that the wheel has chosen, in the image's pixels
+    usual: PositiveFloat | None = None  # that of the class's last object
     before: "Clicks | None" = None  # of the outline that the latest click corrects
 
 
@@ -37,36 +39,44 @@ class Outlining:
         self.download: dict[str, int] | None = None  # its bytes, while SAM is being fetched
         self._workspace, self._pictures = workspace, pictures
         # The object that is being corrected may lie in the view before the present one.
-        self.encoded, self._alternatives = lru_cache(2)(self._encode), lru_cache(1)(self._ask)
+        self.encoded, self._alternatives = lru_cache(2)(self._encode), lru_cache(4)(self._ask)
 
     def outline(self, sight: Sight, clicks: Clicks) -> dict[str, Any]:
-        """The best alternative, or the one that is nearest to the size; and all their areas."""
-        if not (clicks.inside or clicks.box):
-            raise InputError("An outline needs a click in its object, or a box.")
-        outlines, sizes = self._alternatives(sight, clicks.model_copy(update={"size": None}))
-        size = clicks.size
-        rank = min(sizes, key=lambda rank: abs(np.log(sizes[rank] / size)) if size else rank)
+        """The chosen alternative, as an edit has it; and the areas of all."""
+        (outlines, rank), view = self._chosen(sight, clicks), sight[1]
         # Enlarging all of the view would take longer than the network.
-        cells = np.argwhere(outlines.coarse[rank] > 0)
-        cells = cells if len(cells) else np.zeros((1, 2))
-        scale = np.divide(outlines.shape, outlines.coarse.shape[1:])
-        first = ((cells.min(axis=0) - 1) * scale).clip(0).astype(int)
-        last = np.minimum(np.ceil((cells.max(axis=0) + 2) * scale), outlines.shape).astype(int)
-        is_inside, view = outlines.logits(rank, [*first, *last]) > 0, sight[1]
-        top, left = (view[:2] + first * view.step).tolist()
+        part = outlines.extent(rank)
+        part = part if all(part.shape) else Window(0, 0, 1, 1)
+        is_inside = outlines.logits(rank, (part.top, part.left, part.bottom, part.right)) > 0
         changes = np.flatnonzero(np.diff(is_inside.ravel(), prepend=False))
+        top, left = view.top + part.top * view.step, view.left + part.left * view.step
+        sizes = _sizes(outlines, view).tolist()
         return {
-            "window": Window(top, left, *is_inside.shape, view.step)._asdict(),
+            "window": Window(top, left, *part.shape, view.step)._asdict(),
             "runs": np.diff(changes, prepend=0, append=is_inside.size).tolist(),
             "size": sizes[rank],
-            "sizes": sorted(sizes.values()),
+            "sizes": sorted(sizes),
         }
 
-    def _ask(self, sight: Sight, clicks: Clicks) -> tuple["Outlines", dict[int, float]]:
-        """And the area, in the image's pixels, of each rank that is not empty or like a better."""
+    def _chosen(self, sight: Sight, clicks: Clicks) -> tuple["Outlines", int]:
+        """The one that is nearest to the chosen size, or else a good one of the usual size."""
+        outlines = self._alternatives(
+            sight, clicks.model_copy(update={"size": None, "usual": None})
+        )
+        if not (wanted := clicks.size or clicks.usual):
+            return outlines, 0
+        gaps = np.abs(np.log(_sizes(outlines, sight[1]) / wanted))
+        return outlines, int(np.argmin(gaps if clicks.size else _UNUSUAL * gaps - outlines.quality))
+
+    def _ask(self, sight: Sight, clicks: Clicks) -> "Outlines":
         from jcseg_jax.backbones.sam.outliner import Prompt
 
-        view, window = self.encoded(sight), sight[1]
+        if not (clicks.inside or clicks.box):
+            raise InputError("An outline needs a click in its object, or a box.")
+        view, window, earlier = self.encoded(sight), sight[1], None
+        if clicks.before:
+            outlines, rank = self._chosen(sight, clicks.before)
+            earlier = outlines.coarse[rank]
 
         def cells(points: tuple[Point, ...]) -> np.ndarray:
             places = (np.reshape(points, (-1, 2))[:, ::-1] - window[:2]) / window.step
@@ -74,19 +84,13 @@ class Outlining:
 
         box = tuple(np.sort(cells(clicks.box), axis=0).ravel()) if clicks.box else None
         inside, outside = ((cells(at) - 0.5).tolist() for at in (clicks.inside, clicks.outside))
-        outlines = self._outliner().outline(view, Prompt(inside, outside, box))
-        masks, sizes = outlines.coarse > 0, dict[int, float]()
-        for rank, mask in enumerate(masks):
-            overlaps = (np.sum(mask & masks[r]) > _ALIKE * np.sum(mask | masks[r]) for r in sizes)
-            if mask.any() and not any(overlaps):
-                sizes[rank] = float(mask.mean() * np.prod(window.shape) * window.step**2)
-        return outlines, sizes or {0: 1.0}
+        return self._outliner().outline(view, Prompt(inside, outside, box, earlier))
 
     def _encode(self, sight: Sight) -> "View":
         from jcseg_jax.backbones.sam.outliner import Prompt
         from jcseg_jax.runtime.compiler import keeping_compilations
 
-        picture, outliner = self._pictures.stretched(*sight), self._fetched()
+        picture, outliner = self._pictures.colours(*sight), self._fetched()
         with keeping_compilations(self._workspace.sketch.config.cache or default_directory()):
             view = outliner.encode(picture)
             outliner.outline(view, Prompt([(0, 0)]))  # The pointer is not to wait for a compiler.
@@ -111,3 +115,9 @@ class Outlining:
         from jcseg_jax.backbones.sam.outliner import Outliner
 
         return Outliner.load(self._workspace.sketch.config.features.weights)
+
+
+def _sizes(outlines: "Outlines", view: Window) -> np.ndarray:
+    """In the image's pixels."""
+    shares = [np.count_nonzero(logits > 0) / logits.size for logits in outlines.coarse]
+    return np.multiply(shares, view.rows * view.columns * view.step**2).clip(1)

@@ -171,12 +171,8 @@ class Pictures:
         is_small = window.rows * window.columns <= _LOSSLESS_CELLS
         return _encoded(part, None if is_small or max(part.size) > 65_000 else 95)
 
-    def stretched(self, index: int, window: Window, channels: Channels = ()) -> np.ndarray:
-        """RGB in full contrast, as edges are judged by grey levels, and a dim part uses few."""
-        part = np.array(self._crop(index, window, channels).convert("RGB"))
-        low, high = np.quantile(part[::4, ::4], [0.001, 0.999])
-        levels = (np.arange(256) - low) * (255 / max(high - low, 32))
-        return levels.clip(0, 255).astype(np.uint8)[part]
+    def colours(self, index: int, window: Window, channels: Channels = ()) -> np.ndarray:
+        return np.array(self._crop(index, window, channels).convert("RGB"))
 
     def regions(
         self, index: int, window: Window, channels: Channels = ()
@@ -186,7 +182,10 @@ class Pictures:
 
         if (cells := window.rows * window.columns) > _MOST_REGION_CELLS:
             raise InputError(f"Regions are found in {_MOST_REGION_CELLS:,} cells at most.")
-        part = self.stretched(index, window, channels)
+        part = self.colours(index, window, channels)
+        low, high = np.quantile(part[::4, ::4], [0.001, 0.999])
+        # Edges are judged by grey levels, of which a dim image uses few.
+        part = ((part - low) * (255 / max(high - low, 32))).clip(0, 255).astype(np.uint8)
         forest = selective_search(part, scale=50, min_size=max(12, cells // _SUPERPIXELS))
         return forest.superpixels.astype("<u2"), forest.parents[0].tolist()
 

@@ -45,7 +45,8 @@ def _learned(run: Run, model: Segmenter, examples: Sequence[CheckedExample]) -> 
     areas = [np.median(np.unique(true[true > 0], return_counts=True)[1]) for true in truths]
     classes = set[int]()
     if not all(is_whole_census(*pair) for pair in numbered):
-        classes.update(*(np.unique(image.labels()[true > 0]).tolist() for image, true in numbered))
+        for image, true in numbered:
+            classes.update(np.unique(np.asarray(image.labels())[true > 0]).tolist())
     features_at = cached_features(run, model.scorer, images, "train")
     joint = model.calibrations["joint"]
 

@@ -1,5 +1,6 @@
 import hashlib
 import re
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -11,6 +12,7 @@ from jcseg_jax.backbones.sources import AtAddress, OnHub
 from jcseg_jax.backbones.weight_files import read_state_dict
 from jcseg_jax.features.encoder import Encoder
 from jcseg_jax.regions.encoder import RegionEncoder
+from jcseg_jax.runtime.progress import listening
 from jcseg_jax.store.eviction import trim
 from jcseg_jax.training.regions.vectors import VectorCache
 from tests.helpers import save
@@ -126,3 +128,18 @@ def test_a_folder_of_weights_is_searched_by_content(tmp_path):
         source.find_in(tmp_path)
     right = save(tmp_path / "deep" / "renamed.safetensors", b"right")
     assert source.find_in(tmp_path) == right
+
+
+def test_a_listener_hears_of_a_download_from_any_thread(tmp_path, monkeypatch):
+    def download(*_, tqdm_class, **__):
+        bars = [tqdm_class(total=5, disable=True) for _ in range(2)]
+        with ThreadPoolExecutor(1) as thread:
+            for bar, count in ((0, 3), (1, 2), (0, 2)):
+                thread.submit(bars[bar].update, count).result()
+        return save(tmp_path / "model.safetensors", b"right")
+
+    monkeypatch.setattr("huggingface_hub.hf_hub_download", download)
+    events = []
+    with listening(events.append):
+        OnHub("a/b", "pinned", hashlib.sha256(b"right").hexdigest()).fetch()
+    assert [(event.step, event.total) for event in events] == [(3, 5), (3, 5), (5, 5)]

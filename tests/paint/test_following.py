@@ -14,7 +14,16 @@ from jcseg_jax.config.files import load_config
 from jcseg_jax.data import tracking
 from jcseg_jax.data.loading import list_dataset
 from tests.helpers import ROOT, save
-from tests.paint.client import DISC, GROUND, IMAGES, Refused, as_training_reads, brush, mask_of
+from tests.paint.client import (
+    DISC,
+    GROUND,
+    IMAGES,
+    Refused,
+    as_training_reads,
+    brush,
+    mask_of,
+    numbers_of,
+)
 
 
 def swap(folder, one, other):
@@ -153,7 +162,7 @@ def test_files_that_differ_in_one_byte_are_told_apart(tmp_path):
     assert list(tracking.Checksums().locate(known, files).values()) == ["b", "c"]
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_a_saved_folder_opens_whole_and_then_follows_its_images(opened, folder, version):
     saved = ROOT / "tests" / "saved" / f"painter_{version}"
     root = shutil.copytree(saved, folder / "jcseg-paint", ignore=shutil.ignore_patterns("photos"))
@@ -171,7 +180,13 @@ def test_a_saved_folder_opens_whole_and_then_follows_its_images(opened, folder, 
     assert "recipe: fast" in (root / "jcseg.yaml").read_text()
     if version > 1:
         assert client.edit(0, "undo")[100, 64] == 0 and client.edit(0, "redo")[100, 64] == 3
+    if version > 2:
+        client.edit(0)
+        assert (client.result["objects"], state["answers"]) == (2, 1)
+        assert not client.edit(0, "undo", "undo")[90, 110] and client.result["objects"] == 1
+        client.edit(0, "redo", "redo")
     swap(folder, "0.png", "2.png")
     masks = {"2.png": mask_of(saved, "0.png"), "0.png": mask_of(saved, "2.png")}
     assert_trained_on(opened().root, masks)
+    np.testing.assert_array_equal(numbers_of(root, "2.png"), numbers_of(saved, "0.png"))
     assert json.loads((root / "painter.json").read_text())["format_version"] == 3

@@ -33,9 +33,13 @@ def test_clicks_a_box_and_a_size_choose_the_outline(opened, stand_in_outliner):
     sizes = labelled(client, inside=[[5, 100]])[0]["sizes"]
     areas = [labelled(client, inside=[[5, 100]], size=size)[1].sum() for size in sizes]
     assert len(sizes) > 1 and areas == pytest.approx(sizes, rel=0.05)
+    assert labelled(client, inside=[[5, 100]], usual=sizes[0])[0]["size"] == sizes[0] < sizes[1] / 2
+    prompts, outline = [], stand_in_outliner.outline
+    stand_in_outliner.outline = lambda view, prompt: prompts.append(prompt) or outline(view, prompt)
     both = labelled(client, inside=[here, there], before={"inside": [here]})[1]
     assert both[32, 32] and both[96, 90]
-    assert overlap(labelled(client, inside=[here, there], outside=[there])[1], FIRST) > 0.95
+    assert overlap(prompts[-1].earlier[::2, ::2] > 0, FIRST) > 0.95
+    assert not labelled(client, inside=[here, there], outside=[there])[1][96, 90]
     boxed = labelled(client, box=[[50, 10], [30, 200]], inside=[here])[1]
     assert overlap(boxed, FIRST & (COLUMNS >= 30)) > 0.95
     assert stand_in_outliner.encoded == [(128, 128)]

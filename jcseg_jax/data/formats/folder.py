@@ -155,6 +155,7 @@ def _with_objects(reader: MaskReader, split: SplitReader, example: Example, mask
         raise InputError(
             f"{folder}: is no folder. Correct data.{split.name}.objects, or remove it."
         )
+    split.dataset.searched.add(folder)
     numbers = folder / mask.relative_to(folder_of(split.labels))
     if not (file := Part.of(numbers).file).exists():
         return example

@@ -118,7 +118,11 @@ class Runs:
         """VOID wherever `marks` is not 0."""
         if marks is None:
             return self
-        return self.combined(lambda labels, marked: np.where(marked, VOID, labels), self, marks)
+
+        def unmarked(labels: np.ndarray, flags: np.ndarray) -> np.ndarray:
+            return np.where(flags, VOID, labels)
+
+        return self.combined(unmarked, self, marks)
 
     @classmethod
     def _merged(cls, starts: np.ndarray, values: np.ndarray, shape: Size) -> Self:

@@ -21,8 +21,10 @@ export class ObjectTool {
   #shown;
   /** @type {Labelled | undefined} */
   #labelled;
-  /** For each class, the area that the wheel last chose. @type {Map<number, number>} */
-  #sizes = new Map();
+  /** The area of each class's last object. @type {Map<number, number>} */
+  #usual = new Map();
+  /** The wheel's choice, which holds while the pointer stays in that outline. */
+  #wheeled = /** @type {{size: number, sight: Sight, outline: Outline} | undefined} */ (undefined);
   #isAsking = false;
   #clicks = Promise.resolve();
 
@@ -82,6 +84,12 @@ export class ObjectTool {
 
   /** Asks for the outline at the pointer. Places that it has left meanwhile are passed over. */
   async follow() {
+    const [wheeled, { pointer, pressed }] = [this.#wheeled, this.tools];
+    const stays =
+      wheeled?.sight === this.sights.now &&
+      pointer &&
+      (pressed || covers(wheeled.outline, pointer));
+    if (!stays) this.#wheeled = undefined;
     const question = this.#question();
     if (!question) this.#shown = undefined;
     if (!question || this.#isAsking || keyOf(question) === this.#shown?.key) return;
@@ -90,6 +98,8 @@ export class ObjectTool {
     const outline = await question.sight.outline(question.prompt);
     this.#isAsking = false;
     this.#shown = { ...question, key, outline };
+    if (outline && this.#wheeled && this.#wheeled.size === question.prompt.size)
+      this.#wheeled.outline = outline;
     this.desk.store.changed();
   }
 
@@ -117,20 +127,19 @@ export class ObjectTool {
    * @param {boolean} isUp
    */
   step(isUp) {
-    const [shown, { store }] = [this.#shown, this.desk];
+    const shown = this.#shown;
     /** @type {(outline: Outline) => number} */
     const next = ({ size, sizes }) =>
       (isUp ? sizes.find((other) => other > size) : sizes.findLast((other) => other < size)) ??
       size;
     if (shown?.outline && !shown.corrects) {
-      this.#sizes.set(store.choices.value, next(shown.outline));
+      this.#wheeled = { size: next(shown.outline), sight: shown.sight, outline: shown.outline };
       return void this.follow();
     }
     this.#inTurn(async () => {
       const { open } = this;
       const size = open && next(open.outline);
       if (!open || !size || size === open.outline.size) return;
-      this.#sizes.set(open.value, size);
       await this.#label({ ...open, prompt: { ...open.prompt, size }, corrects: true }, open.value);
     });
   }
@@ -197,17 +206,24 @@ export class ObjectTool {
     const isOnClick = open?.prompt.inside.some((click) => this.#isNear(click, point));
     const cuts = erases && !box && !isOnClick && open && covers(open.outline, point);
     if (!open || !(cuts || holdsShift || (clicking !== "new" && !erases))) {
-      const prompt = box ? { inside: [], box } : { inside: [centre], size: this.#sizes.get(value) };
-      return { sight: now, prompt: { ...prompt, outside: [] } };
+      const prompt = box
+        ? { inside: [], box }
+        : { inside: [centre], usual: this.#usual.get(value) };
+      return { sight: now, prompt: { ...prompt, outside: [], size: this.#wheeled?.size } };
     }
     const sight = now.isEncoded && now.holds(open.outline.window) ? now : open.sight;
     const side = erases || (clicking === "take" && !holdsShift) ? "outside" : "inside";
     const more = box ? { box } : { [side]: [...open.prompt[side], centre] };
     // SAM ranks well once it has more than one click, and the regions keep their size.
-    const size = sight.isEncoded ? undefined : open.prompt.size;
+    const size = sight.isEncoded ? undefined : open.outline.size;
     return {
       sight,
-      prompt: { ...open.prompt, ...more, size, before: box ? undefined : open.prompt },
+      prompt: {
+        ...open.prompt,
+        ...more,
+        size,
+        before: box ? undefined : { ...open.prompt, size: open.outline.size },
+      },
       corrects: true,
     };
   }
@@ -227,6 +243,8 @@ export class ObjectTool {
     const edit = { kind: "object", value, window, runs, replaces: open?.entry?.edit.id };
     if (image !== desk.image) return desk.outbox.add(image, edit, sheet.key);
     desk.edit(edit);
+    this.#wheeled = undefined;
+    this.#usual.set(value, outline.size);
     this.#labelled = value ? { ...question, outline, value, entry: desk.lastEdit } : undefined;
     desk.store.changed();
   }

@@ -24,11 +24,11 @@ export class Hierarchy {
    * @param {Prompt} prompt
    * @returns {Outline | undefined}
    */
-  outline({ inside, outside, box, size }) {
+  outline({ inside, outside, box, size, usual }) {
     const [root, chains] = [this.parents.length - 1, inside.map((point) => this.#above(point))];
     const [ladder] = box ? [this.#upFrom(this.#fitting(box))] : chains;
     if (!ladder?.length) return undefined;
-    const most = size ?? (box ? 0 : USUAL_SHARE * this.sizes[root]);
+    const most = size ?? (box ? 0 : (usual ?? USUAL_SHARE * this.sizes[root]));
     /** @type {(chain: number[]) => number} */
     const within = (chain) => chain.findLast((node) => this.sizes[node] <= most) ?? chain[0];
     const added = [ladder, ...chains].filter((chain) => chain.length).map(within);

@@ -17,6 +17,7 @@ type Prompt = {
   outside: Point[];
   box?: [Point, Point];
   size?: number;
+  usual?: number;
   before?: Prompt;
 };
 /** `sizes` are the areas of all alternatives, the smallest first. */
