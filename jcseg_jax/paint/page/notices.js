@@ -60,7 +60,10 @@ function hintOf({ desk: { store, sheet, canPaint, pointedAt }, polygon, objects 
     return `Click the first corner, or press Enter, to ${end} the polygon. Drag a corner to move it.`;
   }
   if (pointedAt) return "The model doubts most in the ring. Paint what is there.";
-  if (objects.isChosen) return objects.hint;
+  if (objects.isChosen) {
+    const lacksClass = objects.open && !state.has_model && objects.desk.objectCount > 4;
+    return (lacksClass && firstStepOf(store)) || objects.hint;
+  }
   const absence = absenceOf(store, sheet);
   if (absence) return absence;
   if (choices.tool === "polygon") return "Click the polygon's corners.";

@@ -70,8 +70,11 @@ export class ObjectTool {
     const { window } = now.values;
     if (fault) return "These outlines are rough, as their model is missing. The notes say why.";
     if (!now.isEncoded) return "These outlines are rough. Finer ones follow in a moment.";
+    const { name = "an object", background } = this.desk.store.chosenClass ?? {};
+    if (background)
+      return `Clicks label “${name}”, which has no objects. Choose a class for those.`;
     if (!open || !window)
-      return "Click an object, or drag a box around it. The wheel offers other outlines.";
+      return `Click to outline “${name}”, or drag a box. The wheel offers other outlines.`;
     if (
       open.outline.size < LEAST_SHARE ** 2 * window.rows * window.columns * window.step ** 2 &&
       window.columns > 256
@@ -222,6 +225,7 @@ export class ObjectTool {
         ...open.prompt,
         ...more,
         size,
+        usual: undefined,
         before: box ? undefined : { ...open.prompt, size: open.outline.size },
       },
       corrects: true,
