@@ -64,7 +64,8 @@ def best_reading(inventory: Inventory) -> Reading:
         except InputError as error:
             errors.insert(0 if name == "geo" else len(errors), error)
         if reading and reading.dataset.has_only_boxes:
-            reading, boxed = None, [*boxed, reading]
+            boxed.append(reading)
+            reading = None
         if name in ("siftflow", "voc") and (reading or errors):
             break  # Other formats would only read their files again.
     for other in boxed:
