@@ -78,9 +78,9 @@ def encoding_once() -> Iterator[None]:
     """A folder's trials share its feature maps, which spares most of their time."""
     encode, kept = Encoder.encode, {}
 
-    def recall(encoder: Encoder, canvases: Arrays, pad_to: int = 1) -> Any:
+    def recall(encoder: Encoder, canvases: Arrays) -> Any:
         if (key := digest(*canvases)) not in kept:
-            kept[key] = encode(encoder, canvases, pad_to)
+            kept[key] = encode(encoder, canvases)
         return kept[key]
 
     with mock.patch.object(Encoder, "encode", recall):
