@@ -9,7 +9,7 @@ import pytest
 from nbclient import NotebookClient
 from nbclient.exceptions import CellExecutionError
 
-from tests.helpers import DEFAULT_TO_BACKBONE, ROOT, save
+from tests.helpers import ROOT, save
 from tests.installing.conftest import uv
 
 # Colab imports these before the first cell runs.
@@ -32,7 +32,6 @@ def run_all(python, tmp_path, monkeypatch):
         notebook = nbformat.read(ROOT / "notebooks" / f"{name}.ipynb", as_version=4)
         install = notebook.cells[1]
         install.source = install.source.replace('SOURCE = ""', f"SOURCE = {str(source)!r}")
-        notebook.cells.insert(2, nbformat.v4.new_code_cell(DEFAULT_TO_BACKBONE))
         notebook.cells.insert(0, nbformat.v4.new_code_cell(startup))
         place = {"metadata": {"path": tmp_path / "content"}}
         NotebookClient(notebook, timeout=900, kernel_name="colab", resources=place).execute()
