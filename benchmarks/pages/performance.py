@@ -23,6 +23,7 @@ def main() -> None:
         rows,
         latency=rows.get("latency", latency, runs),
         stages=rows.get("stages", runs.result, "stages", "races.stages", runs.data, runs.folder),
+        sweeps=rows.get("sweeps", runs.result, "sweeps", "races.sweeps"),
         scaling=rows.get("scale", runs.result, "scale", "races.scale"),
     )
 

@@ -4,47 +4,25 @@ import time
 from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
-from statistics import fmean
-from typing import NamedTuple
 
 import cv2
-import jax
 import numpy as np
 import torch
 from scipy.optimize import OptimizeResult, minimize
 from threadpoolctl import threadpool_limits
 
 from benchmarks.machine import fastest_in_turns, first_and_best, seconds
-from benchmarks.peers import paper_algorithm
 from benchmarks.peers.classic import TorchClassic
 from benchmarks.peers.efficientnet import TorchBackbone
-from jcseg_jax import Calibration, load_backbone, selective_search
-from jcseg_jax.calibration.image_scores import ImageScores
-from jcseg_jax.calibration.search.data import CalibrationData
-from jcseg_jax.calibration.search.descent import CoordinateDescent
-from jcseg_jax.config.settings import CalibrationSettings, SvmSettings
+from benchmarks.races.race import Race, require
+from jcseg_jax import load_backbone, selective_search
+from jcseg_jax.config.settings import SvmSettings
 from jcseg_jax.regions.encoder import RegionEncoder, _compiled, feature_maps, to_canvas
 from jcseg_jax.regions.proposals.forest import Forest
 from jcseg_jax.regions.svm.problem import BLOCK_ROWS
 from jcseg_jax.regions.svm.samples import truth_forest
 from jcseg_jax.regions.svm.training import train_svms
-from jcseg_jax.runtime.progress import silent
 from jcseg_jax.runtime.threads import cores, map_in_threads
-
-
-class Race(NamedTuple):
-    ours: float  # seconds
-    peer: float
-    compilation: float
-    check: str  # the evidence that both did the same work
-    operations: float = 0  # of ours, where they bound the time
-    traffic: float = 0  # the bytes that ours must move, where they bound the time
-
-
-def require(condition: bool, evidence: str) -> str:
-    if not condition:
-        raise SystemExit(f"The two sides did not do the same work: {evidence}")
-    return evidence
 
 
 def regions(images: Sequence[np.ndarray], labels: Sequence[np.ndarray]) -> Race:
@@ -192,32 +170,3 @@ def svms(features: np.ndarray, targets: np.ndarray, strength: float) -> Race:
         peer = time.perf_counter() - began
     evidence = f"objective {goal:.4f} against {result.fun:.4f}, after {result.nit} of its steps"
     return Race(own, peer, first - own, require(abs(result.fun / goal - 1) < 0.01, evidence))
-
-
-def calibration(rows: list[ImageScores], packed: paper_algorithm.Packed, truth: np.ndarray) -> Race:
-    classes = packed.scores.shape[1]
-    objective = "hamming" if truth.ndim == 2 else "class_accuracy"
-    settings = CalibrationSettings(objective=objective, max_sweeps=1)
-    data = CalibrationData(rows, [*map(str, range(classes))], memory_gb=100)
-    arrays = data.table.scores, data.table.truth
-
-    def ours_once() -> list[Calibration]:
-        return list(CoordinateDescent(exact=False, scaled=False)(data, [settings], silent))
-
-    first = seconds(ours_once)
-    paper_algorithm.loss(packed, paper_algorithm.start(classes), truth)
-    runs, spent = [], []
-    # Means, since the fastest of many short sweeps would be compared with one long one's average.
-    for _ in range(3):
-        runs += [ours_once()[0] for _ in range(40)]
-        began = time.perf_counter()
-        theirs = paper_algorithm.sweep(packed, truth)
-        spent.append(time.perf_counter() - began)
-    own, peer, ours = fmean(run.search_seconds for run in runs), fmean(spent), runs[0].losses[-1]
-    evidence = require(abs(ours / theirs - 1) < 1e-4, f"loss {ours:.5f} against {theirs:.5f}")
-    # The table, the scores a second time, and the suffix maxima written and read.
-    traffic = (
-        sum(leaf.nbytes for leaf in jax.tree.leaves(arrays) if np.ndim(leaf))
-        + 4 * data.table.scores.nbytes
-    )
-    return Race(own, peer, first - own, evidence, traffic=traffic)

@@ -17,6 +17,8 @@ from benchmarks import machine
 from benchmarks.alexnet_weights import alexnet_file
 from benchmarks.peers import paper_algorithm
 from benchmarks.races import stage_races as peers
+from benchmarks.races import sweeps
+from benchmarks.races.race import Race
 from benchmarks.runs import ROOT, Runs
 from jcseg_jax import Segmenter
 from jcseg_jax.backbones.registry import BACKBONES
@@ -57,7 +59,7 @@ def pack(split: RegionSplit, scores: np.ndarray) -> paper_algorithm.Packed:
     )
 
 
-def race_images(split: RegionSplit, folder: Path) -> dict[str, peers.Race]:
+def race_images(split: RegionSplit, folder: Path) -> dict[str, Race]:
     sample = split.items[:: len(split.items) // SAMPLE_IMAGES][:SAMPLE_IMAGES]
     photos, of = [item.source() for item in sample], f"{len(sample)} images"
     races = {
@@ -73,7 +75,7 @@ def race_images(split: RegionSplit, folder: Path) -> dict[str, peers.Race]:
     return races
 
 
-def race_svms(split: RegionSplit, vectors: list[np.ndarray]) -> dict[str, peers.Race]:
+def race_svms(split: RegionSplit, vectors: list[np.ndarray]) -> dict[str, Race]:
     pairs, races = zip(split.items, split.forests, strict=True), {}
     targets = [targets_of(item, shape, "purity") for item, shape in pairs]
     for step in (round(sum(map(len, targets)) / FEW_REGIONS), 1):
@@ -83,18 +85,12 @@ def race_svms(split: RegionSplit, vectors: list[np.ndarray]) -> dict[str, peers.
     return races
 
 
-def race_sweeps(
-    split: RegionSplit, vectors: list[np.ndarray], svms: np.ndarray
-) -> dict[str, peers.Race]:
+def race_sweeps(split: RegionSplit, vectors: list[np.ndarray], svms: np.ndarray) -> dict[str, Race]:
     packed = pack(split, np.concatenate([region_scores(own, svms) for own in vectors]))
     rows, tags = split.rows(svms), np.array([item.tags for item in split.items])
     weak_rows = [ImageScores(image.scores, tags=own) for image, own in zip(rows, tags, strict=True)]
-    return {
-        "a sweep, the paper's algorithm": peers.calibration(
-            rows, packed, packed.pixels.sum(axis=0)
-        ),
-        "a sweep from tags, the paper's algorithm": peers.calibration(weak_rows, packed, tags),
-    }
+    races = sweeps.races(rows, packed) | {"a sweep from tags": sweeps.race(weak_rows, packed, tags)}
+    return {f"{name}, the paper's algorithm": race for name, race in races.items()}
 
 
 def main() -> None:
@@ -120,11 +116,7 @@ def main() -> None:
         races |= group()
         limits.append(machine.limits())  # One try may fall in a slow spell.
     rate, bandwidth = map(max, zip(*limits, strict=True))
-    found = {
-        name: race._asdict()
-        | {"of_limit": max(race.operations / rate, race.traffic / bandwidth) / race.ours}
-        for name, race in races.items()
-    }
+    found = {name: race.as_row(rate, bandwidth) for name, race in races.items()}
     options.output.write_text(json.dumps({"races": found, "rate": rate, "bandwidth": bandwidth}))
 
 
