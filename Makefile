@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 NODE_BIN := $(VENV)/node/node_modules/.bin
 PYTEST := $(BIN)/pytest -q -n 2 --dist worksteal
 
-.PHONY: demo demo-weak test test-slow test-pytorch test-versions test-colab lint results accurate few_labels strokes verifying rasters shipping calibration ablation validation paper paper_backbones benchmarks
+.PHONY: demo demo-weak test test-slow test-pytorch test-gpu test-versions test-colab lint results accurate few_labels strokes verifying rasters shipping calibration ablation validation paper paper_backbones benchmarks
 
 demo: $(VENV)/.runtime
 	$(BIN)/jcseg train --config configs/demo.yaml --set overwrite=true
@@ -23,6 +23,10 @@ test-slow: $(VENV)/.dev $(VENV)/.node
 # Apart, because PyTorch brings gigabytes of CUDA on most Linux systems.
 test-pytorch: $(VENV)/.pytorch
 	$(PYTEST) tests/pytorch
+
+# It installs nothing, since the right JAX depends on the machine. ARGS=--rehearse needs no GPU.
+test-gpu:
+	$(firstword $(wildcard $(BIN)/python) $(PYTHON)) -m tests.gpu.check $(ARGS)
 
 # These two download packages into environments of their own, with Python 3.11 and 3.13.
 test-versions test-colab: test-%: $(VENV)/.installing
