@@ -135,6 +135,8 @@ def _anchors(
     for top in range(0, len(values), rows):
         strip = values[top : top + rows + PATCH - 1].astype(np.uint64) + np.uint64(1)
         hashes = hashes_of(strip) * _MULTIPLIER
+        if not hashes.size:
+            continue
         # Of equal hashes the first are kept. `argpartition` would choose by the kind of processor.
         last = np.partition(hashes, count := min(_ANCHORS, hashes.size) - 1, None)[count]
         lowest = np.append(np.flatnonzero(hashes < last), np.flatnonzero(hashes == last)[:_ANCHORS])

@@ -56,6 +56,7 @@ class Pixels(NamedTuple):
 
     def looked_up(self, rival: Best, last: Best) -> Best:
         """`rival` with its pixels. Most rows keep the `last` rival, and skip a slow look-up."""
+        assert last.pixels is not None
         is_kept = rival.label == last.label
         fresh = self._pixels_of(jnp.where(is_kept, 0, rival.label))
         return rival._replace(pixels=jnp.where(is_kept, last.pixels, fresh))

@@ -81,7 +81,7 @@ class Outlines(NamedTuple):
             down, across = np.divide(self.coarse.shape[1:], self.shape)
             cells = part.left * across, part.top * down, part.right * across, part.bottom * down
             coarse, bilinear = Image.fromarray(self.coarse[index]), Image.Resampling.BILINEAR
-            logits[part.slices(whole)] = coarse.resize(part.shape[::-1], bilinear, cells)
+            logits[part.slices(whole)] = np.array(coarse.resize(part.shape[::-1], bilinear, cells))
         return logits
 
     def extent(self, index: int = 0) -> Window:

@@ -112,7 +112,11 @@ class Runs:
 
     def over(self, other: Self) -> Self:
         """The other's labels show where this has none."""
-        return self.combined(lambda top, below: np.where(top == VOID, below, top), self, other)
+
+        def covered(top: np.ndarray, below: np.ndarray) -> np.ndarray:
+            return np.where(top == VOID, below, top)
+
+        return self.combined(covered, self, other)
 
     def without(self, marks: Self | None) -> Self:
         """VOID wherever `marks` is not 0."""
