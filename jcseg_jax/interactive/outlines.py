@@ -109,7 +109,7 @@ def _checked(shape: Size, inside: Any, outside: Any, box: Any) -> Prompt:
     if box is None:
         if not clicks[0]:
             raise InputError("Give a pixel inside the object, or a box around it.")
-        return Prompt(*clicks)
+        return Prompt(clicks[0], clicks[1])
     corners = _numbers("box", [box], 4, "(top, left, bottom, right)").reshape(2, 2).clip(0, shape)
     if (corners[0] >= corners[1]).any():
         raise InputError(

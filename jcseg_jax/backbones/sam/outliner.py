@@ -2,7 +2,7 @@
 
 import os
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import cache, partial
 from pathlib import Path
@@ -13,7 +13,7 @@ import numpy as np
 from PIL import Image
 
 from jcseg_jax.backbones.sam import decoder
-from jcseg_jax.backbones.sam.alternatives import Box, Outlines, Prompt, offered
+from jcseg_jax.backbones.sam.alternatives import Outlines, Prompt, offered
 from jcseg_jax.backbones.sam.encoder import Embedding, ImageEncoder
 from jcseg_jax.backbones.sources import OnHub, UnavailableError, address_of
 from jcseg_jax.backbones.weight_files import read_state_dict
@@ -85,7 +85,7 @@ class Outliner:
             answers = [(logits + shift, quality * factor) for shift, factor in variants]
         return offered(view.shape, prompt, *map(np.concatenate, zip(*answers, strict=True)))
 
-    def outline_boxes(self, view: View, boxes: Sequence[Box] | np.ndarray) -> Iterator[Outlines]:
+    def outline_boxes(self, view: View, boxes: np.ndarray) -> Iterator[Outlines]:
         """SAM's four alternatives as they are, for each of (N, 4) boxes. This is quicker."""
         for box in boxes:
             logits, quality = self.decode(view, Prompt(box=tuple(box)), token_step=1)
