@@ -137,7 +137,7 @@ class Calibration:
         Example:
             calibration.save("runs/calibration.json")
         """
-        write_json(_file_of(path), to_json(self))
+        write_json(file_of(path), to_json(self))
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
@@ -149,7 +149,7 @@ class Calibration:
         Example:
             labels = Calibration.load("runs/calibration.json").apply(logits)
         """
-        file = _file_of(path)
+        file = file_of(path)
         try:
             content = json.loads(read_text(file))
         except json.JSONDecodeError as error:
@@ -216,6 +216,6 @@ def check_version(version: Any, newest: int, source: Path) -> None:
         )
 
 
-def _file_of(path: str | os.PathLike[str]) -> Path:
+def file_of(path: str | os.PathLike[str]) -> Path:
     path = Path(path)
     return path if path.suffix.lower() == ".json" and not path.is_dir() else path / FILE_NAME

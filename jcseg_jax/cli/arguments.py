@@ -46,7 +46,8 @@ OVERWRITE = flag("--overwrite", "also replace files that jcseg did not write, or
 CALIBRATION = argument(
     "--calibration",
     "NAME",
-    "joint (the default), area, class_accuracy, pixel_accuracy, mean_iou, platt or uncalibrated",
+    "joint (the default), area, class_accuracy, pixel_accuracy, mean_iou, platt, uncalibrated, "
+    "or the folder of an estimated sample",
     str,
     default="joint",
 )

@@ -12,10 +12,9 @@ from jcseg_jax.data.rasters.pixel_size import parse_pixel_size
 from jcseg_jax.errors import InputError
 from jcseg_jax.export.corrections import Corrections
 from jcseg_jax.export.legend import Legend
-from jcseg_jax.model.saving import model_folder, run_folder
-from jcseg_jax.model.segmenter import Segmenter
+from jcseg_jax.model.sample_calibration import load_calibrated
+from jcseg_jax.model.saving import checksum_of
 from jcseg_jax.runtime.extras import require
-from jcseg_jax.store import checkpoint
 from jcseg_jax.store.checksums import digest
 
 
@@ -59,8 +58,8 @@ class Order:
             require("geo", "--format geojson", "rasterio", "shapely")
         # A size without a unit of length only scales the tables.
         length = size if size and size.metres else None
-        self.model = model = Segmenter.load(self.run).given(insist=self.insist, pixel_size=length)
-        model.calibration(self.calibration)
+        model = load_calibrated(self.run, self.calibration)
+        self.model = model = model.given(insist=self.insist, pixel_size=length)
         self.style = model.mask_style if self.format == "masks" else None
         if self.format == "masks" and not self.style:
             raise InputError(
@@ -72,9 +71,9 @@ class Order:
         self.finder = finder._replace(background=self.shown.background)
 
         # The recipe is a checksum of all that decides the labels. Other options only add files.
-        saved = checkpoint.checksum(model_folder(run_folder(self.run)))
         options = self.calibration, self.finder, size, self.insist, self.shown, self.style
-        self.recipe = digest(__version__, saved, *options)
+        offsets = model.calibration(self.calibration).b  # A sample's change with its answers.
+        self.recipe = digest(__version__, checksum_of(self.run), offsets, *options)
         values = map(str, self.style.codes if self.style else self.shown.values)
         self.classes = [[*pair] for pair in zip(values, self.shown.names, strict=True)]
         # In some formats each file names its classes, and needs no note of them in the ledger.

@@ -59,6 +59,11 @@ def run_folder(path: Path) -> Path:
     return path.resolve().parent if checkpoint.exists(path) else path
 
 
+def checksum_of(run: str | os.PathLike[str]) -> str:
+    """Of its model. Two saves of one model have the same."""
+    return checkpoint.checksum(model_folder(run_folder(Path(run))))
+
+
 def save_model(model: ModelParts, run: str | os.PathLike[str], *, overwrite: bool) -> None:
     def resaved(earlier: Path) -> tuple[dict[str, Any], Arrays]:
         return _content(ModelParts(**load_fields(earlier)))

@@ -23,6 +23,7 @@ from jcseg_jax.store.atomic import replacing, write_bytes
 from jcseg_jax.store.outputs import exclusively
 
 if TYPE_CHECKING:
+    from jcseg_jax.model.sample_calibration import Origin
     from jcseg_jax.sampling.sources import Population
 
 FORMAT_VERSION = 1
@@ -37,6 +38,7 @@ class Facts:
     crs: str | None  # if all images are maps
     seed: int
     rounds: list[int]  # the number of points after each
+    origin: "Origin | None" = None  # if a saved model was sampled
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +55,7 @@ class SampleFolder:
         sample = Sample.of(population, count, seed, population.groups)
         crs, coordinates = population.coordinates(sample.pool)
         images, unit = [path.as_posix() for path in population.images], population.sizes[0].unit
-        facts = Facts(population.classes, images, unit, crs, seed, [count])
+        facts = Facts(population.classes, images, unit, crs, seed, [count], population.origin)
         with exclusively(root):
             _refuse_existing(names)  # Another job may have been quicker.
             return cls(root, sample, facts, coordinates)._saved()

@@ -93,7 +93,9 @@ class _Reservoir:
 
 
 def _lowest(keys: np.ndarray, count: int) -> np.ndarray:
-    return np.argpartition(keys, count)[:count] if count < len(keys) else np.arange(len(keys))
+    """In their order, since that of `argpartition` differs between processors."""
+    last = np.partition(keys, count - 1)[count - 1] if count < len(keys) else np.inf
+    return np.flatnonzero(keys <= last)
 
 
 def _described(patch: Patch, places: np.ndarray, areas: np.ndarray) -> np.ndarray:

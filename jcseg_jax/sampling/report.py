@@ -37,7 +37,8 @@ class Report:
         if differences := [*self.differences()]:
             files["differences.csv"] = as_csv(differences)
         if self.estimate.calibration:
-            files["calibration.json"] = json_bytes(to_json(self.estimate.calibration))
+            content = to_json(self.estimate.calibration) | {"origin": folder.facts.origin}
+            files["calibration.json"] = json_bytes(content)
         return files
 
     def summary(self, within: float) -> str:

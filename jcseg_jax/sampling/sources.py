@@ -26,6 +26,7 @@ from jcseg_jax.data.rasters.stacks import stack_in
 from jcseg_jax.data.rasters.window import Window, even_windows
 from jcseg_jax.errors import InputError, abridged
 from jcseg_jax.export.records import Role
+from jcseg_jax.model.sample_calibration import Origin, load_calibrated, origin_of
 from jcseg_jax.model.saving import model_folder, run_folder
 from jcseg_jax.model.segmenter import Segmenter
 from jcseg_jax.runtime.progress import log, track
@@ -60,8 +61,9 @@ class Population:
         groups: str | None,
         field: str,
         size: PixelSize | None,
+        origin: Origin | None = None,
     ) -> None:
-        self._source, self._files, self._size = source, files, size
+        self._source, self._files, self._size, self.origin = source, files, size, origin
         self.names, self._zones = dict[Path, str](), list[Shapes]()
         if groups in ("folders", "files"):
             self.names = _names_of(files, by_folder=groups == "folders")
@@ -93,9 +95,10 @@ class Population:
         if not is_model:
             return cls(_LabelMaps(classes, void), files, groups, field, size)
         length = size if size and size.metres else None  # as in `predict`
-        model = Segmenter.load(source).given(insist=insist, pixel_size=length)
+        model = load_calibrated(source, calibration).given(insist=insist, pixel_size=length)
         files = scenes_for(files, len(model.inputs.reading.curves))
-        return cls(_Predictions(model, calibration), files, groups, field, size)
+        origin = origin_of(source, model, calibration)
+        return cls(_Predictions(model, calibration), files, groups, field, size, origin)
 
     def __iter__(self) -> Iterator[Patch]:
         for path in track(self._files, "sample", len(self._files)):

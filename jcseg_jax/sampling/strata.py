@@ -84,7 +84,7 @@ def _need(pixels: np.ndarray) -> np.ndarray:
 def _strata(pixels: np.ndarray, count: int) -> np.ndarray:
     """Numbered from 0. Those of one class have about as many points each."""
     points = pixels["need"] * pixels["area"]
-    ranks = np.argsort(np.argsort(-np.bincount(pixels["predicted"], points)))
+    ranks = np.argsort(np.argsort(-np.bincount(pixels["predicted"], points), stable=True))
     # Where the points are too few for all classes, those that need the fewest share strata.
     classes = np.minimum(ranks, count // (2 * FEWEST_POINTS))[pixels["predicted"]]
     strata = np.empty(len(pixels), int)

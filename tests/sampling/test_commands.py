@@ -2,6 +2,7 @@ import csv
 import re
 import shutil
 import tracemalloc
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -281,6 +282,38 @@ def test_a_models_sample_has_its_predictions_also_strip_by_strip(tmp_path, monke
     run("estimate out")
     field, wood = -Calibration.load("out").a
     assert wood > field
+
+
+def test_a_samples_calibration_labels_maps_of_its_own_model_only(tmp_path, capsys):
+    shutil.copytree(ROOT / "tests/saved/version_8/model", "run/model")
+    image = np.load(ROOT / "tests/saved/version_8/predictions.npz")["images"][0]
+    write_map(tmp_path / "scene.tif", image)
+    model, line = Segmenter.load("run"), "predict run scene.tif --out better --calibration"
+    chances = model.predict_proba("scene.tif", "mean_iou")
+    run("sample run scene.tif --out out --calibration mean_iou")
+    assert "Run `jcseg estimate`" in refused(f"{line} out", capsys)
+
+    def with_wood_at(share):
+        is_wood = chances[..., 1] > np.quantile(chances[..., 1], 1 - share)
+        return lambda row: "wood" if is_wood[int(row["row"]), int(row["column"])] else "field"
+
+    for share in (0.3, 0.7):  # Other answers must not be skipped as done.
+        answer(meaning=with_wood_at(share))
+        run("estimate out")
+        run(f"{line} out")
+        labels = tifffile.imread("better/scene.tif")
+        assert np.mean(labels == Calibration.load("out").apply(chances)) > 0.999
+        assert abs(labels.mean() - share) < abs(chances.argmax(axis=2).mean() - share) - 0.002
+
+    run("sample run scene.tif --out again --calibration out")
+    answer("again/points.csv", with_wood_at(0.3))
+    run("estimate again")
+    run(f"{line} again")
+    twice = np.argmax(Calibration.load("again").a * Calibration.load("out").a * chances, axis=2)
+    assert np.mean(tifffile.imread("better/scene.tif") == twice) > 0.999
+
+    replace(model, temperatures={}).save("run", overwrite=True)
+    assert "was not fitted to the predictions" in refused(f"{line} out", capsys)
 
 
 def test_a_size_without_a_unit_leaves_the_resampling_to_the_file(tmp_path):

@@ -120,7 +120,7 @@ def _contents(path: Path) -> _Contents | str | None:
         is_inner = np.all([centre == side for side in sides], axis=0)
         inner = np.bincount(centre[is_inner], minlength=len(counts))
     if mask.palette is None:
-        kept = [at for at in np.argsort(-counts)[:_MAX_CODES] if values[at, 0] >= 0]
+        kept = [at for at in np.argsort(-counts, stable=True)[:_MAX_CODES] if values[at, 0] >= 0]
         counts, indices = counts[kept], []
     else:
         kept = places.tolist()  # Two indices may have one colour, and stay apart.

@@ -14,6 +14,7 @@ from jcseg_jax.export.onnx.checking import Check, Predict, runner
 from jcseg_jax.export.onnx.rendering import band_count, value_type
 from jcseg_jax.export.onnx.samples import samples_for
 from jcseg_jax.model.pixel_scorer import PixelScorer
+from jcseg_jax.model.sample_calibration import load_calibrated
 from jcseg_jax.model.segmenter import Segmenter
 from jcseg_jax.store.outputs import OutputFolder
 
@@ -33,7 +34,7 @@ def export_onnx(
     Args:
         run: The folder of a saved model.
         path: The file to write.
-        calibration: The one of the model's that the file applies.
+        calibration: The one of the model's that the file applies, or a sample's folder.
         int8: Whether to store each weight in one byte.
         check: Images, or folders of them, on which to compare the file with `predict`. By default
             they are the run's test images, or else generated ones.
@@ -45,7 +46,7 @@ def export_onnx(
     """
     if (path := Path(path)).is_dir():
         raise InputError(f"{path}: is a folder. Give --out a file's name, such as model.onnx.")
-    whole = Segmenter.load(run)
+    whole = load_calibrated(run, calibration)
     if not isinstance(whole.scorer, PixelScorer):
         raise InputError(
             f"{run}: has `model: regions`, and ONNX cannot hold Selective Search. Train with "
@@ -53,7 +54,8 @@ def export_onnx(
         )
     whole = whole if no_data is None else _with_no_data(whole, no_data)
     model, classes = whole.without_regions(), len(whole.classes)
-    model.calibration(calibration)
+    if calibration not in model.calibrations:
+        raise InputError(f"{calibration}: calibrates the model with regions, which ONNX lacks.")
     advice = "Choose another --out, or add --overwrite."
     folder = OutputFolder(path.parent, overwrite=overwrite, advice=advice)
     folder.refuse_others([path])
