@@ -77,7 +77,8 @@ def sam():
     @jax.jit
     def outline(encoder, masks, image):
         kinds = np.int32([decoder.INSIDE, decoder.END])
-        return masks(encoder(image), np.float32([[0.3, 0.6], [0, 0]]), kinds)
+        earlier = np.eye(len(image) // 4, dtype=np.float32)
+        return masks(encoder(image), np.float32([[0.3, 0.6], [0, 0]]), kinds, earlier)
 
     networks = randomised(ImageEncoder(), 0.5), randomised(decoder.MaskDecoder(), 0.5)
     logits, quality = outline(*networks, np.tile(IMAGE, (2, 2, 1)))

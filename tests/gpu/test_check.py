@@ -1,9 +1,12 @@
+import subprocess
+import sys
 from concurrent.futures import Future
 
 import numpy as np
 import pytest
 
 from tests.gpu import check
+from tests.helpers import ROOT
 
 
 def test_without_a_gpu_it_says_so_and_fails(monkeypatch):
@@ -28,3 +31,12 @@ def test_wrong_results_are_told_from_rounding(found, expected, agrees, monkeypat
     on_cpu = Future()
     on_cpu.set_result({"result": (np.array(expected), 0.1)})
     assert check.agrees("case", on_cpu) is agrees
+
+
+@pytest.mark.slow
+def test_the_rehearsal_passes():
+    """Of the quicker cases, as all of them take minutes."""
+    arguments = "-m tests.gpu.check --rehearse --only core default_backbone sam".split()
+    result = subprocess.run([sys.executable, *arguments], cwd=ROOT, capture_output=True, text=True)
+    assert result.returncode == 0, result.stdout + result.stderr
+    assert "agrees  SAM's outlines" in result.stdout and "No GPU was checked" in result.stdout
