@@ -36,7 +36,8 @@ def test_wrong_results_are_told_from_rounding(found, expected, agrees, monkeypat
 @pytest.mark.slow
 def test_the_rehearsal_passes():
     """Of the quicker cases, as all of them take minutes."""
-    arguments = "-m tests.gpu.check --rehearse --only core default_backbone sam".split()
-    result = subprocess.run([sys.executable, *arguments], cwd=ROOT, capture_output=True, text=True)
+    command = [sys.executable, "-m", "tests.gpu.check", "--rehearse"]
+    command += ["--only", "core", "default_backbone", "sam"]
+    result = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
     assert result.returncode == 0, result.stdout + result.stderr
     assert "agrees  SAM's outlines" in result.stdout and "No GPU was checked" in result.stdout
