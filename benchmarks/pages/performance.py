@@ -19,11 +19,16 @@ def latency(runs: Runs) -> dict[str, Any]:
 
 def main() -> None:
     runs, rows = start_page("performance", __doc__)
+
+    def stage_races(name: str, part: str) -> Any:
+        return rows.get(name, runs.result, name, "races.stages", part, runs.data, runs.folder)
+
     write_page(
         rows,
         latency=rows.get("latency", latency, runs),
-        stages=rows.get("stages", runs.result, "stages", "races.stages", runs.data, runs.folder),
-        sweeps=rows.get("sweeps", runs.result, "sweeps", "races.sweeps"),
+        stages=stage_races("stages", "others"),
+        sweeps=stage_races("siftflow_sweeps", "sweeps"),
+        generated=rows.get("generated_sweeps", runs.result, "generated_sweeps", "races.sweeps"),
         scaling=rows.get("scale", runs.result, "scale", "races.scale"),
     )
 

@@ -1,6 +1,6 @@
 """Times each stage of `model: regions` beside its peer, on SIFT Flow.
 
-python -m benchmarks.races.stages DATA FOLDER OUTPUT.json
+python -m benchmarks.races.stages {others,sweeps} DATA FOLDER OUTPUT.json
 
 Regions and backbones run on a sample of the images.
 """
@@ -95,6 +95,7 @@ def race_sweeps(split: RegionSplit, vectors: list[np.ndarray], svms: np.ndarray)
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("part", choices=["others", "sweeps"])
     for name in ("data", "folder", "output"):
         parser.add_argument(name, type=Path)
     options = parser.parse_args()
@@ -108,11 +109,11 @@ def main() -> None:
     split = training_split(config, model)
     vectors = [split.vector_cache.vectors(item) for item in split.items]
     races, limits = {}, [machine.limits()]
-    for group in (
-        partial(race_images, split, options.folder),
-        partial(race_svms, split, vectors),
-        partial(race_sweeps, split, vectors, model.scorer.svms),
-    ):
+    groups = {
+        "others": [partial(race_images, split, options.folder), partial(race_svms, split, vectors)],
+        "sweeps": [partial(race_sweeps, split, vectors, model.scorer.svms)],
+    }
+    for group in groups[options.part]:
         races |= group()
         limits.append(machine.limits())  # One try may fall in a slow spell.
     rate, bandwidth = map(max, zip(*limits, strict=True))
