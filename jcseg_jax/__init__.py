@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from jcseg_jax.runtime.progress import Event
     from jcseg_jax.sampling.sample import draw_sample
     from jcseg_jax.session import Session
+    from jcseg_jax.training.folds import cross_validate
     from jcseg_jax.training.from_arrays import fit
     from jcseg_jax.training.pipeline import train_model
 
@@ -32,6 +33,7 @@ __all__ = [
     "Session",
     "calibrate",
     "calibrate_batch",
+    "cross_validate",
     "draw_sample",
     "fit",
     "joint",
@@ -50,6 +52,7 @@ _HOMES = {
     "Session": "session",
     "calibrate": "calibration.fitting",
     "calibrate_batch": "calibration.fitting",
+    "cross_validate": "training.folds",
     "draw_sample": "sampling.sample",
     "fit": "training.from_arrays",
     "load_backbone": "backbones.registry",

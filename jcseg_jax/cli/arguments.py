@@ -21,7 +21,8 @@ def command(*arguments: Argument) -> Callable[[Command], Command]:
     """Names a command after the function, which is given the arguments by keyword."""
 
     def register(run: Command) -> Command:
-        subparser = _commands.add_parser(run.__name__, help=run.__doc__, description=run.__doc__)
+        name = run.__name__.replace("_", "-")
+        subparser = _commands.add_parser(name, help=run.__doc__, description=run.__doc__)
         subparser.set_defaults(run=run)
         for name, settings in arguments:
             subparser.add_argument(name, **settings)

@@ -65,6 +65,17 @@ def train(config: Path, overrides: list[str]) -> None:
     train_model(settings)
 
 
+@command(CONFIG, SET)
+def cross_validate(config: Path, overrides: list[str]) -> None:
+    """Train and test on each validation fold, and print one table."""
+    from jcseg_jax.config.files import load_config
+
+    settings = load_config(config, overrides)
+    from jcseg_jax.training import folds
+
+    folds.cross_validate(settings)
+
+
 @command(RUN, CONFIG, SET, OVERWRITE, argument("--out", "DIR", "default: RUN/evaluations/CONFIG"))
 def evaluate(
     model: Path, config: Path, overrides: list[str], overwrite: bool, out: Path | None

@@ -144,12 +144,22 @@ class DataSettings(Settings):
     test: Split | None = None
     holdout: float = Field(default=0.2, ge=0, lt=1)
     validation_fold: NonNegativeInt | None = None
+    folds: int | None = Field(default=None, ge=2)
     scenes: int = Field(default=120, ge=2)
     thin_things: bool = False
 
     @property
     def folder(self) -> Path:
         return self.root or Path()
+
+    @property
+    def cuts(self) -> bool:
+        """Whether images may be held out, for a test split or for a validation fold."""
+        return bool(self.holdout) or self.validation_fold is not None
+
+    @property
+    def fold_count(self) -> int:
+        return self.folds or (max(2, round(1 / self.holdout)) if self.holdout else 5)
 
     def parts(self) -> list[tuple[str, SplitSettings]]:
         """Every part that has more than answers, with the name of its split."""
@@ -199,8 +209,6 @@ class DataSettings(Settings):
         for name, part in self.parts():
             if part.objects and (part.format or self.format) not in ("folder", "voc"):
                 raise ValueError(f"{name}.objects goes with masks, and not with shapes; remove it")
-        if self.validation_fold is not None and not self.holdout:
-            raise ValueError("validation_fold needs images to validate on; set holdout above 0")
         return self
 
 

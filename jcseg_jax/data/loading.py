@@ -98,7 +98,7 @@ def load_dataset(
     dataset, first_reading = _with_training_split(settings, cache), None
     listed = dataset.splits["train"]
     if settings.validation_fold is not None or "test" not in dataset.splits:
-        if by_content and settings.holdout:
+        if by_content and settings.cuts:
             first_reading = _find_groups(dataset, settings)
         cut_test_split(dataset, settings, seed, earlier)
     add_answered(dataset, listed)

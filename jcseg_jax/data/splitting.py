@@ -23,6 +23,10 @@ _FEW_IMAGES = 10
 Units = dict[str, list[str]]
 
 
+class MissingFoldError(InputError):
+    """The images make fewer folds than were asked for."""
+
+
 def read_record(run: Path) -> SplitRecord | None:
     if not (path := run / SPLIT_FILE).is_file():
         return None
@@ -40,17 +44,17 @@ def cut_test_split(
     """Moves `settings.holdout` of the training images to the test split, if any can be spared."""
     examples, has_test = dataset.splits["train"], "test" in dataset.splits
     dataset.splits, fold = {"train": examples}, settings.validation_fold
-    if not (examples and settings.holdout):
+    if not (examples and settings.cuts):
         dataset.notes += ["data.holdout is 0, so there are no test figures."] * bool(examples)
         return
     record = SplitRecord(seed=seed, holdout=settings.holdout, validation_fold=fold)
     kinds, tested, reserved = _units_by_kind(examples), set[str](), set[str]()
-    for units in () if has_test else kinds:
+    for units in kinds if settings.holdout and not has_test else ():
         tested.update(_test_side(units, record, earlier))
     if fold is not None:
         reserved = tested
         rest = [{unit: units[unit] for unit in units if unit not in reserved} for units in kinds]
-        tested = _fold(rest, record, fold, salt="" if has_test else "fold ")
+        tested = _fold(rest, seed, fold, settings.fold_count, salt="" if has_test else "fold ")
     if not tested:
         is_alone = len(examples) == 1 and not examples[0].scope
         cause = "One image cannot be split" if is_alone else "Too little is labelled to be split"
@@ -67,8 +71,9 @@ def cut_test_split(
     share = f"{len(test)} of the {len(examples)} training images"
     if _pieces(test[0]).owners:
         share = f"{len(tested)} of the {len(pieces)} labelled {min(tested).split()[0]}s"
-    remark = "The test side is left out too." if reserved else "data.holdout: 0 trains on all."
-    dataset.notes.append(f"{reason}: {share} are held out (seed {seed}). {remark}")
+    remark = " The test side is left out too." * bool(reserved)
+    remark += " data.holdout: 0 trains on all." * (fold is None)
+    dataset.notes.append(f"{reason}: {share} are held out (seed {seed}).{remark}")
 
 
 def held_out(
@@ -157,11 +162,11 @@ def _known_sides(earlier: SplitRecord | None, record: SplitRecord) -> dict[str, 
     return dict.fromkeys(names, False) | dict.fromkeys(tested, True)
 
 
-def _fold(kinds: list[Units], record: SplitRecord, fold: int, salt: str) -> set[str]:
+def _fold(kinds: list[Units], seed: int, fold: int, count: int, salt: str) -> set[str]:
     """Each unit is in just one fold. A kind with only one unit stays in training."""
-    count, folds, dealt = max(2, round(1 / record.holdout)), defaultdict[int, set[str]](set), 0
+    folds, dealt = defaultdict[int, set[str]](set), 0
     for units in (units for units in kinds if len(units) > 1):
-        draws = {unit: _draw(record.seed, salt + unit) for unit in units}
+        draws = {unit: _draw(seed, salt + unit) for unit in units}
         places = {unit: int(count * draw) for unit, draw in draws.items()}
         if len(units) <= _FEW_IMAGES or len(set(places.values())) < count:
             order = sorted(units, key=draws.__getitem__)
@@ -170,9 +175,9 @@ def _fold(kinds: list[Units], record: SplitRecord, fold: int, salt: str) -> set[
         for unit, place in places.items():
             folds[place].update(units[unit])
     if fold not in folds:
-        raise InputError(
+        raise MissingFoldError(
             f"data.validation_fold: is {fold}, and the training side makes "
-            f"{counted(len(folds), 'fold')}, counted from 0. More need a lower data.holdout, or "
+            f"{counted(len(folds), 'fold')}, counted from 0. More need a higher data.folds, or "
             "more images that are no copies or frames of each other."
         )
     return folds[fold]

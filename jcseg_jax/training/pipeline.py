@@ -73,7 +73,7 @@ def train_model(
 def train_and_report(config: Config) -> Segmenter:
     with start_run(config) as run, claiming(run, training=True) as folder:
         with run.timed("check"):
-            earlier = _record_in(run, config.output)
+            earlier = record_in(run, config.output)
             dataset = load_dataset(config.data, run.cache.root, config.seed, earlier)
             backbone = backbone_for(config, run.cache.root, run.devices)
             splits = check_data(run, dataset)
@@ -147,7 +147,7 @@ def evaluate_model(path: Path, config: Config) -> None:
     model = Segmenter.load(path)
     with start_run(config) as run, claiming(run, training=False) as folder:
         with run.timed("check"):
-            dataset, examples = check_unseen(run, model, _record_in(run, run_folder(path)))
+            dataset, examples = check_unseen(run, model, record_in(run, run_folder(path)))
         caution = "" if model.trained_on else _UNRECORDED
         evaluation = evaluate(run, model, examples, dataset.notes, caution)
         if folder:
@@ -155,7 +155,7 @@ def evaluate_model(path: Path, config: Config) -> None:
             log.info(f"{evaluation.summary}\nReport: {config.output / 'report.html'}")
 
 
-def _record_in(run: Run, folder: Path) -> SplitRecord | None:
+def record_in(run: Run, folder: Path) -> SplitRecord | None:
     """Host 0's, as the others may not see its files."""
     record = read_record(folder) if run.devices.host == 0 else None
     texts = run.devices.gather_texts([json.dumps(record.model_dump())] if record else [])

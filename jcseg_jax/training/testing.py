@@ -37,6 +37,7 @@ class Evaluation(NamedTuple):
     metrics: dict[str, Any]  # for metrics.json
     summary: str
     report: Report
+    caution: str = ""  # what the figures do not say
 
     def files(self, seconds: dict[str, float]) -> dict[str, bytes]:
         report, names = self.report, [row.name for row in self.report.disputed]
@@ -145,7 +146,7 @@ def evaluate(
         losses=joint.losses,
         calibration_first=isinstance(model.scorer, RegionScorer),
     )
-    return Evaluation(found, "\n".join(lines), report)
+    return Evaluation(found, "\n".join(lines), report, caution.strip())
 
 
 def _compare(model: Segmenter, checked: CheckedExample, features: Any) -> _Compared:

@@ -12,7 +12,7 @@ from tests.helpers import demo_config
 # Without a value, these are off, or are asked of each file anew.
 UNRESOLVED = {
     "distributed",
-    *(f"data.{key}" for key in ("root", "train", "test", "validation_fold", "encoding")),
+    *(f"data.{key}" for key in ("root", "train", "test", "validation_fold", "folds", "encoding")),
     *(f"data.{key}" for key in ("class_field", "empty_slices")),
     *(f"features.{key}" for key in ("weights", "revision", "zoom", "crop")),
     *(f"calibration.{key}" for key in ("min_recall", "min_precision")),
