@@ -2,6 +2,7 @@
 
 import re
 import shutil
+from collections import ChainMap
 
 import pytest
 
@@ -46,3 +47,12 @@ def test_reproducing_the_paper(tmp_path, monkeypatch, capsys):
     shutil.copytree(ROOT / "configs", "configs")
     follow("reproduce.md", tmp_path)
     assert "platt" in capsys.readouterr().out
+
+
+@pytest.mark.slow
+def test_running_experiments(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = follow("experiments.md", None)
+    (row,) = (r for r in names["rows"] if r["calibration"] == "joint" and r["pixels.scale"] == 1)
+    assert ChainMap(*names["history"])["test/mean_iou"] == row["mean_iou"]
+    assert {row["fold"] for row in names["result"].rows} == {0, 1}

@@ -34,7 +34,7 @@ class Pretrained(NamedTuple):
         if (kind := config.get("model_type")) not in ("dinov2", "dinov2_with_registers"):
             raise InputError(
                 f"{source}: is no DINOv2 of `transformers`, as its model_type is {kind!r}. Any "
-                "other network can be given as a function: see docs/extending.md."
+                "other network can be given as a function: see docs/experiments.md."
             )
         preprocessing = self._settings(_PREPROCESSING)
         colours = {key: preprocessing.get(key) for key in ("image_mean", "image_std")}
