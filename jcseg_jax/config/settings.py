@@ -138,12 +138,12 @@ class CalibrationSettings(Settings):
         return bool(self.objective == "area" or self.min_recall or self.min_precision)
 
     def without_floors(self) -> Self:
-        return self.model_copy(update={"min_recall": None, "min_precision": None})
+        return self.changed(min_recall=None, min_precision=None)
 
     def unconstrained(self) -> Self:
         """The search that the constraints start from. True areas are to cost the least accuracy."""
         of_area = {"objective": "pixel_accuracy", "class_weights": None}
-        return self.without_floors().model_copy(update=of_area if self.objective == "area" else {})
+        return self.without_floors().changed(**of_area if self.objective == "area" else {})
 
     @model_validator(mode="after")
     def _check_search(self) -> Self:

@@ -40,12 +40,12 @@ def find_reading(settings: DataSettings, examples: list[Example]) -> ImageReadin
     """Depends on the files alone, so that every host finds the same."""
     files = [example.file for example in examples if example.file]
     if files and not settings.bands and _passes(files[0].has_unnamed_planes):
-        settings = settings.model_copy(update={"bands": (1, 2, 3)})  # Its mask is flat.
+        settings = settings.changed(bands=(1, 2, 3))  # Its mask is flat.
     deep = files if settings.bands else [file for file in files if _passes(file.may_be_deep)]
     reading = reading_for(settings, _sample(deep, bool(settings.bands)))
     if len(deep) == len(files):
         return reading
-    return reading.model_copy(update={"is_grey": all(map(is_grey, _sample(files, False)))})
+    return reading.changed(is_grey=all(map(is_grey, _sample(files, False))))
 
 
 def reading_for(settings: DataSettings, rasters: Iterable[Raster]) -> ImageReading:
@@ -148,8 +148,8 @@ def _with_values(
     scale = settings.intensity_range or (intensity.choose_range(spreads) if spreads else None)
     alike = [sample for sample in samples if sample.values.shape[1] == count]
     curves = _curves(alike, settings, scale) if alike else ()
-    found = {"intensity_range": scale, "value_type": _common_type(kinds), "curves": curves}
-    return reading.model_copy(update=found | {"sparse_bands": _sparse_bands(alike)})
+    reading = reading.changed(intensity_range=scale, value_type=_common_type(kinds))
+    return reading.changed(curves=curves, sparse_bands=_sparse_bands(alike))
 
 
 def _sparse_bands(samples: list[_Sample]) -> tuple[int, ...]:

@@ -8,7 +8,6 @@ from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from enum import StrEnum, auto
 from pathlib import Path
-from typing import Any, Self
 
 from pydantic import Field
 
@@ -65,9 +64,6 @@ class Record(Settings):
 
     def names(self, *roles: str) -> list[str]:
         return [name for name, file in self.files.items() if file.role in roles]
-
-    def changed(self, **fields: Any) -> Self:
-        return self.model_copy(update=fields)
 
 
 def stem_of(image: Path) -> str:

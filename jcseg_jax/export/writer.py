@@ -121,7 +121,7 @@ class Writer:
         if not (style := self._order.style):
             return self._legend.table, self._legend.palette
         labels = np.array([[*range(len(self._legend.names)), -1 if style.void else 0]])
-        (table,) = np.asarray(mask_picture(labels, style.model_copy(update={"instances": False})))
+        (table,) = np.asarray(mask_picture(labels, style.changed(instances=False)))
         if table.ndim > 1:
             raise InputError(f"{self.source}: a stack of colours is not written. Use --format png.")
         return table, None if style.palette is None else np.array(style.palette)

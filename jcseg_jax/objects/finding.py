@@ -91,7 +91,7 @@ def finder_for(
         return Finder(background, None, min_area or 0)
     splitting = learned or Splitting()
     if min_area is not None:
-        splitting = splitting.model_copy(update={"min_area": int(min_area), "speck_area": 0})
+        splitting = splitting.changed(min_area=int(min_area), speck_area=0)
     return Finder(
         background, splitting, (min_area or 0) if splitting.classes else splitting.min_area
     )

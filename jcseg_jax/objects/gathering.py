@@ -29,7 +29,7 @@ def gathered(numbers: np.ndarray, splitting: Splitting) -> np.ndarray:
         cover = ndimage.gaussian_filter(np.float32(numbers > 0), blur)
         blots = connected_parts(cover > _LEAST_COVER, 0)
         blots = connected_parts(np.isin(blots, blots[is_ragged[numbers]]) & (blots > 0), 0)
-        coarser = splitting.model_copy(update={"smoothing": splitting.smoothing + blur / 2})
+        coarser = splitting.changed(smoothing=splitting.smoothing + blur / 2)
         homes = _homes(numbers, split(blots, coarser))
         totals = np.bincount(homes, areas)
         is_shattered = np.bincount(homes, misfits) > splitting.shard_misfit * totals

@@ -88,7 +88,7 @@ def _with_gathering(
         return _quality(np.array([image.counts() for image in overlaps]))
 
     least = quality_of(splitting) - _MOST_HARM
-    choices = (splitting.model_copy(update={"shard_misfit": share}) for share in _SHARD_MISFITS)
+    choices = (splitting.changed(shard_misfit=share) for share in _SHARD_MISFITS)
     return next((choice for choice in choices if quality_of(choice) >= least), splitting)
 
 

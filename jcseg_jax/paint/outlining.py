@@ -60,9 +60,7 @@ class Outlining:
 
     def _chosen(self, sight: Sight, clicks: Clicks) -> tuple["Outlines", int]:
         """The one that is nearest to the chosen size, or else a good one of the usual size."""
-        outlines = self._alternatives(
-            sight, clicks.model_copy(update={"size": None, "usual": None})
-        )
+        outlines = self._alternatives(sight, clicks.changed(size=None, usual=None))
         if not (wanted := clicks.size or clicks.usual):
             return outlines, 0
         gaps = np.abs(np.log(_sizes(outlines, sight[1]) / wanted))

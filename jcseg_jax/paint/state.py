@@ -37,12 +37,7 @@ def _inside(name: str) -> str:
 FileName = Annotated[str, AfterValidator(_inside)]
 
 
-class _Part(Settings):
-    def changed(self, **changes: Any) -> Self:
-        return self.model_copy(update=changes)
-
-
-class PaintClass(_Part):
+class PaintClass(Settings):
     value: int = Field(ge=1, le=MAX_VALUE)  # in the masks, for good
     name: str = Field(min_length=1)
     colour: Colour
@@ -51,14 +46,14 @@ class PaintClass(_Part):
     deleted_at: float = 0  # for Undo, in seconds since 1970
 
 
-class Answer(_Part):
+class Answer(Settings):
     row: int = Field(ge=0)
     column: int = Field(ge=0)
     value: int = Field(ge=0, le=MAX_VALUE)  # 0 is "cannot tell"
     time: float
 
 
-class Record(_Part):
+class Record(Settings):
     """Of an image that has a mask or answers."""
 
     id: FileName  # names its history, and its mask while the image is absent
@@ -77,7 +72,7 @@ class Record(_Part):
         return self.painted or bool(self.answers)
 
 
-class Absent(_Part):
+class Absent(Settings):
     """An image that is gone or has been changed. Its mask waits for it."""
 
     name: str
@@ -85,14 +80,14 @@ class Absent(_Part):
     dismissed: bool = False  # The user has said that the file of that name is another image.
 
 
-class Trained(_Part):
+class Trained(Settings):
     run: str  # relative to the painter's folder, or absolute
     values: list[int]  # of its classes
     checksum: str | None = None  # of its manifest
     passed_over: str | None = None  # the checksum of `run` while another is shown, or "" if none
 
 
-class State(_Part):
+class State(Settings):
     format_version: int = FORMAT_VERSION
     id: str  # A browser keeps unsaved edits under it.
     classes: list[PaintClass] = Field(default=[])

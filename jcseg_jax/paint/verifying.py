@@ -113,7 +113,7 @@ class Verification:
 
     def saved(self, **changes: Any) -> Self:
         """With those changes to its record."""
-        record = self.record.model_copy(update=changes)
+        record = self.record.changed(**changes)
         write_json(self.folder.root / _RECORD, record.model_dump(mode="json"))
         return replace(self, record=record)
 

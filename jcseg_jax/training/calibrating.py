@@ -59,7 +59,7 @@ def calibrate_regions(
 
     weak = run.config.supervision == "weak"
     if not weak and settings.objective is None:
-        settings = settings.model_copy(update={"objective": "class_accuracy"})
+        settings = settings.changed(objective="class_accuracy")
     run.resolved["calibration.objective"] = settings.objective or TAG_OBJECTIVES[0].__name__
     fits = _fit_all(settings, () if weak else [*PIXEL_METRICS] + ["area"] * has_areas, fit)
     fits["joint"] = _on_seen_images(fits["joint"])
@@ -86,7 +86,7 @@ def calibrate_pixels(
     Only full masks tell the classes' true areas. `is_seen` says that no image was held out.
     """
     settings = run.config.calibration.without_floors()
-    settings = settings.model_copy(update={"objective": settings.objective or PICTURE_BLEND})
+    settings = settings.changed(objective=settings.objective or PICTURE_BLEND)
     run.resolved["calibration.objective"] = settings.objective
     numbers = np.unique(sample.images)
     adjustment = LogitAdjustment(sample.drawn(image_draws(settings, numbers)[0]), pixels)
@@ -104,7 +104,7 @@ def calibrate_pixels(
             return adjustment.fit(asked, classes)
         if asked.class_weights or asked.bootstraps:  # These are about each class's own offset.
             return search([asked])[0]
-        is_plain = asked.model_copy(update={"objective": None}) == CalibrationSettings()
+        is_plain = asked.changed(objective=None) == CalibrationSettings()
         if has_areas and is_seen and is_plain:
             return adjustment.for_seen_masks(asked, classes)
         return adjustment.fit(asked, classes)
@@ -141,7 +141,7 @@ def with_floors(
     if not floors_of(settings, classes).any():
         return calibrated
     rows = np.flatnonzero(validation[sample.images])
-    floors = settings.model_copy(update={"objective": None})
+    floors = settings.changed(objective=None)
     held_out = sample.take(rows) if len(rows) else sample
     held_out = held_out.drawn(image_draws(settings, np.unique(held_out.images))[0])
     joint = constrain(held_out, joint, floors, classes)
@@ -170,8 +170,8 @@ def _fit_all(
     fit: Callable[[Sequence[CalibrationSettings]], list[Calibration]],
 ) -> dict[str, Calibration]:
     """`joint` for the configured objective, and one for each metric alone."""
-    alone = settings.unconstrained().model_copy(update={"class_weights": None})
-    plain = {name: alone.model_copy(update={"objective": name}) for name in metrics}
+    alone = settings.unconstrained().changed(class_weights=None)
+    plain = {name: alone.changed(objective=name) for name in metrics}
     wanted = {"joint": settings} | {
         name: asked for name, asked in plain.items() if asked != settings
     }

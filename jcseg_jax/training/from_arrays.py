@@ -82,9 +82,9 @@ def _dataset_at(images: Path, labels: Path, config: Config) -> Dataset:
     is_map = is_vector(labels) or (
         key == "labels" and header_of(labels).is_map and header_of(images).is_map
     )
-    data = {"format": "geo" if is_map else "folder", "root": Path(), "holdout": 0}
+    kind = "geo" if is_map else "folder"
     part = SplitSettings.model_validate({"images": images, key: labels})
-    settings = config.data.model_copy(update=data | {"train": part})
+    settings = config.data.changed(format=kind, root=Path(), holdout=0, train=part)
     dataset = list_dataset(settings, config.cache or default_directory())
     add_answered(dataset, [])
     apply_reading(dataset, find_reading(settings, dataset.splits["train"]), settings.insist)

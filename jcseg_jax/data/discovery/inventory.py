@@ -74,7 +74,7 @@ class Inventory:
                 with suppress(InputError, IndexError):
                     image, labels = list_columns(read_names(self.root / path, None)[-1][1], index)
                     if index.knows(image) and (labels or split not in found):
-                        listed.setdefault(split, [parts[0].model_copy(update={"list": path})])
+                        listed.setdefault(split, [parts[0].changed(list=path)])
         if "train" not in listed:
             return found
         return {split: parts for split, parts in found.items() if split} | listed

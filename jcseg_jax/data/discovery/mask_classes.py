@@ -101,8 +101,8 @@ def _bare_code(settings: DataSettings, census: Census) -> Code | None:
     if share > _MAX_PAINTED or len(painted) > 64:
         return None
     classes = {str(code): [code] for code in (bare, *painted)}
-    changes = {"classes": classes, "instances": False, "snap_masks": census.smoothed}
-    splits = loaded(settings.model_copy(update=changes)).splits.values()
+    settings = settings.changed(classes=classes, instances=False, snap_masks=census.smoothed)
+    splits = loaded(settings).splits.values()
     examples = [example for split in splits for example in split]
     return bare if _look_like_strokes(spaced(examples, _SAMPLED)) else None
 
@@ -152,7 +152,7 @@ def _from_class_files(
     near = (path for file in inventory.files if (path := inventory.root / file).parent in homes)
     guesses = []
     for file in [path.relative_to(root) for path in near if may_name_classes(path)][:_SAMPLED]:
-        named = settings.model_copy(update={"classes": file.as_posix()})
+        named = settings.changed(classes=file.as_posix())
         try:
             return _from_file(named, file, census, bare)
         except InputError as error:
@@ -167,7 +167,7 @@ def _from_file(settings: DataSettings, file: Path, census: Census, bare: Code | 
     if len(things) == 1 and not census.smoothed and numbers_objects(census.files):
         return _instances([BACKGROUND, *things])
     proposal = _completed(legend, file.as_posix(), census, bare)
-    legend = find_legend(settings.model_copy(update=proposal.data), parts, [])
+    legend = find_legend(settings.changed(**proposal.data), parts, [])
     reader = MaskReader(legend, lambda *_: None, census.smoothed)
     # The reader knows more ways than the census, and words the error.
     for code in _unknown_codes(census, legend)[:_SAMPLED]:

@@ -183,8 +183,7 @@ def _joined(first: Reading, second: Reading) -> Proposal:
         raise InputError(f"No file says which values of the masks are {abridged(unknown)}.")
     for split in earlier.keys() & {"train", "test"}:
         data[split] = data.get(split, []) + [
-            part.model_copy(update={"format": part.format or earlier["format"]})
-            for part in earlier[split]
+            part.changed(format=part.format or earlier["format"]) for part in earlier[split]
         ]
     guess = f"Labels in the formats '{earlier['format']}' and '{data['format']}' are both used."
     return Proposal(data, [*first.proposal.guesses, *second.proposal.guesses, guess])

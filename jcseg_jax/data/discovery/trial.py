@@ -25,8 +25,7 @@ _FEWEST_EXAMPLES, _MOST_EXAMPLES, _MOST_PIXELS = 8, 200, 100_000_000  # that are
 def listed(settings: DataSettings) -> Dataset:
     """To see how files pair, even before the masks' classes are known."""
     if settings.format in ("folder", "voc") and not settings.classes:
-        stand_in = {"classes": {"first": [0], "second": [1]}, "instances": False}
-        settings = settings.model_copy(update=stand_in)
+        settings = settings.changed(classes={"first": [0], "second": [1]}, instances=False)
     return list_dataset(settings, default_directory())
 
 
@@ -40,7 +39,7 @@ def read_back(inventory: Inventory, proposal: Proposal) -> Dataset:
     root, weak = proposal.settings(inventory.root).folder, proposal.is_weak
     # Among faulty files, the only sound one must not be held out.
     changes: dict[str, object] = {"root": root} | ({"holdout": 0} if inventory.tolerant else {})
-    dataset = loaded(load_config(config).data.model_copy(update=changes))
+    dataset = loaded(load_config(config).data.changed(**changes))
     inventory.refuse(dataset.problems, _size(dataset))
     # If a sample holds only one class, a rare one may be in the rest.
     for most in (_affordable(dataset), _size(dataset)):

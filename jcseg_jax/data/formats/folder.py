@@ -82,7 +82,7 @@ def _with_no_data_void(
         f"The masks' no-data value is 0 and they hold {count}, so 0 is void. Set data.void: [0], "
         "so that this does not depend on what is painted."
     )
-    return settings.model_copy(update={"void": [*settings.void, 0]})
+    return settings.changed(void=[*settings.void, 0])
 
 
 def images_and_masks(settings: DataSettings, part: SplitSettings) -> tuple[list[Path], LabelNames]:
@@ -133,7 +133,7 @@ def _examples(reader: MaskReader, split: SplitReader) -> list[Example]:
     def style(classes: list[str]) -> MaskStyle:
         named = [(without_type(example.name), masks[path]) for example, path in pairs if path]
         naming = naming_of(split.settings, named)
-        return style_of_files(reader, files, classes).model_copy(update=naming)
+        return style_of_files(reader, files, classes).changed(**naming)
 
     readers = [(e, layered.get(e.name)) for e in examples if e.name in layered]
     for example, path in sliced:

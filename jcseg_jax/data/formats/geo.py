@@ -134,12 +134,12 @@ def _raster_legend(
     if isinstance(names := settings.classes, list) and 0 not in codes:
         is_marked = any(raster.no_data == 0 for raster, _ in pairs)
         if len(names) in codes or (is_marked and not means_blank(names[0])):
-            settings = settings.model_copy(update={"void": [*settings.void, 0]})
+            settings = settings.changed(void=[*settings.void, 0])
     legend = find_legend(settings, settings.splits().values(), notes, holds=codes.__contains__)
     if legend.classes:
         return legend
     named = {str(code): [code] for code in sorted(codes)} or {"0": [0], "1": [1]}
-    return find_legend(settings.model_copy(update={"classes": named}), (), notes)
+    return find_legend(settings.changed(classes=named), (), notes)
 
 
 def _report_misses(

@@ -81,8 +81,8 @@ def load(settings: DataSettings, cache: Path) -> Dataset:
     # The root is the training split, unless one is given or has been taken away.
     if not settings.test or "train" not in settings.model_fields_set:
         parts = {"train": SplitSettings()} | parts
-    parts = {n: p.model_copy(update={"labels": p.labels or p.images}) for n, p in parts.items()}
-    settings = settings.model_copy(update=parts)
+    parts = {n: p.changed(labels=p.labels or p.images) for n, p in parts.items()}
+    settings = settings.changed(**parts)
     read = cached(partial(_read_sheet, encoding=settings.encoding))
     files = {name: _find_photos(settings, name, read) for name in parts}
     paths = (path for found in files.values() for path in (*found.names, *found.photos))

@@ -28,14 +28,15 @@ def load(settings: DataSettings, cache: Path) -> Dataset:
     folder, notes = settings.folder / "ImageSets" / "Segmentation", []
     found = find_files(folder, (".txt",)) if folder.is_dir() else []
     lists = {path.stem.casefold(): path.relative_to(settings.folder) for path in found}
-    settings = settings.model_copy(update=(parts := _parts(settings, lists)))
+    parts = _parts(settings, lists)
+    settings = settings.changed(**parts)
     if _lists_some_of_vocs(settings, parts["train"]):
         notes.append("The masks have more values than data.classes, and are read as PASCAL VOC's.")
         indices = match_names(VOC_CLASSES, settings.classes, notes)
         values = grouped(range(len(VOC_CLASSES)), lambda value: indices[VOC_CLASSES[value]])
         classes = {name: values[index] for index, name in enumerate(settings.classes)}
         void = [*settings.void, *values[VOID]]
-        settings = settings.model_copy(update={"classes": classes, "void": void})
+        settings = settings.changed(classes=classes, void=void)
     dataset = pair_masks(settings, VOC_CLASSES, (255, (224, 224, 192)))
     if not settings.classes and dataset.classes == VOC_CLASSES:
         notes.append("The classes are PASCAL VOC's 21. For others, set data.classes.")
@@ -58,7 +59,7 @@ def _parts(settings: DataSettings, lists: dict[str, Path]) -> dict[str, SplitSet
         path = next(filter(None, map(lists.get, stems)), None)
         if name in given or path or name == "train":
             chosen = given.get(name, SplitSettings()).model_dump(exclude_unset=True)
-            parts[name] = VOC_FOLDERS.model_copy(update={"list": path} | chosen)
+            parts[name] = VOC_FOLDERS.changed(**{"list": path} | chosen)
     return parts
 
 

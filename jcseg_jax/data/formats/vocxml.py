@@ -27,11 +27,11 @@ from jcseg_jax.errors import InputError
 
 def load(settings: DataSettings, cache: Path) -> Dataset:
     parts = settings.splits()
-    parts = {n: p.model_copy(update={"labels": p.labels or p.images}) for n, p in parts.items()}
+    parts = {n: p.changed(labels=p.labels or p.images) for n, p in parts.items()}
     folders = (settings.folder / (part.labels or "") for part in parts.values())
     files = dict.fromkeys(path for folder in folders for path in find_files(folder, (".xml",)))
     drawings = {path: _read(path, settings.encoding) for path in files}
-    settings = settings.model_copy(update=parts)
+    settings = settings.changed(**parts)
     return load_drawings(settings, drawings.values(), partial(_pair, drawings))
 
 

@@ -29,7 +29,7 @@ _LONGEST_POSE = 1500  # numbers; a face mesh has 478 keypoints
 
 def load(settings: DataSettings, cache: Path) -> Dataset:
     parts = {
-        name: part.model_copy(update={"labels": part.labels or labels_beside(part.images)})
+        name: part.changed(labels=part.labels or labels_beside(part.images))
         for name, part in settings.parts()
     }
     described, description = read_data_yaml(settings.folder, settings.encoding)
@@ -43,7 +43,7 @@ def load(settings: DataSettings, cache: Path) -> Dataset:
     homes = [settings.folder, *folders, *(folder.parent for folder in folders)]
     names = _class_names(settings, described or find_class_file(homes, _NAME_FILES), numbers, notes)
     drawings = {path: _named(drawing, names) for path, drawing in numbered.items()}
-    settings, pair = settings.model_copy(update=parts), partial(_pair, drawings)
+    settings, pair = settings.changed(**parts), partial(_pair, drawings)
     dataset = load_drawings(settings, drawings.values(), pair, list(names.values()))
     dataset.notes += notes
     return dataset

@@ -143,15 +143,15 @@ def _with_indices(style: MaskStyle, palette: list[Code], shown: dict[Code, Code]
         spares = (palette[index], *map(voc_colour, range(index, index + 257)))
         palette[index] = shown.get(index) or next(spare for spare in spares if spare not in taken)
         taken.add(palette[index])
-    return style.model_copy(update={"palette": tuple(palette)})
+    return style.changed(palette=tuple(palette))
 
 
 def _with_colours(style: MaskStyle, palette: list[Code]) -> MaskStyle:
     """The colours as indices, or as they are if the palette has no room for them."""
     palette += [code for code in dict.fromkeys(style.codes + style.void) if code not in palette]
     codes, void = tuple(map(palette.index, style.codes)), tuple(map(palette.index, style.void))
-    indexed = {"codes": codes, "void": void, "palette": tuple(palette)}
-    return style.model_copy(update=indexed) if len(palette) <= 256 else style
+    indexed = style.changed(codes=codes, void=void, palette=tuple(palette))
+    return indexed if len(palette) <= 256 else style
 
 
 def _reads_back(style: MaskStyle, legend: Legend, labels: list[int | None]) -> bool:
