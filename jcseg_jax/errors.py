@@ -2,7 +2,8 @@
 
 import difflib
 import re
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
 from itertools import islice
 
 _CONTROLS = re.compile("[\x00-\x1f\x7f-\x9f\u2028\u2029]")
@@ -10,6 +11,15 @@ _CONTROLS = re.compile("[\x00-\x1f\x7f-\x9f\u2028\u2029]")
 
 class InputError(ValueError):
     """Bad input. The message names the file or key, the cause and the fix."""
+
+
+@contextmanager
+def about(source: object) -> Iterator[None]:
+    """Puts the name of a file or an argument in front of an `InputError` from the block."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{source}: {error}") from None
 
 
 def on_one_line(name: object) -> str:

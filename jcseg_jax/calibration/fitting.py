@@ -1,7 +1,6 @@
 """Calibrates any model's scores: once, or in a batch of experiments."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,7 @@ from jcseg_jax.calibration.calibration import Calibration
 from jcseg_jax.calibration.score_set import ScoreSet
 from jcseg_jax.config.files import validate
 from jcseg_jax.config.settings import CalibrationSettings, ScoreForm
-from jcseg_jax.errors import InputError
+from jcseg_jax.errors import InputError, about
 from jcseg_jax.runtime.progress import Callback, listening, log, tell
 
 
@@ -125,7 +124,7 @@ def _run_batch(
     ]
     argmax: dict[str, float] = {}
     if test:
-        with _of_test_scores():
+        with about("test_scores"):
             tested = test.counts_under([*fits, Calibration.plain(test.classes)])
         for row, found in zip([*rows, argmax], tested, strict=True):
             row |= _metrics("test_", found, test.weak, floored)
@@ -135,21 +134,13 @@ def _run_batch(
 def _test_set(train: ScoreSet, columns: tuple[Any, Any, Any], form: ScoreForm) -> ScoreSet | None:
     if all(column is None for column in columns):
         return None
-    with _of_test_scores():
+    with about("test_scores"):
         if columns[0] is None:
             raise InputError("is missing, but there are test_labels or test_tags.")
         test = ScoreSet(*columns, form)
         if test.classes != train.classes:
             raise InputError(f"has {test.classes} classes, and scores {train.classes}.")
     return test
-
-
-@contextmanager
-def _of_test_scores() -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"test_scores: {error}") from None
 
 
 def _metrics(prefix: str, counts: np.ndarray, weak: bool, floored: list[int]) -> dict[str, float]:

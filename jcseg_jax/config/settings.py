@@ -143,7 +143,8 @@ class CalibrationSettings(Settings):
     def unconstrained(self) -> Self:
         """The search that the constraints start from. True areas are to cost the least accuracy."""
         of_area = {"objective": "pixel_accuracy", "class_weights": None}
-        return self.without_floors().changed(**of_area if self.objective == "area" else {})
+        plain = self.without_floors()
+        return plain.changed(**of_area) if self.objective == "area" else plain
 
     @model_validator(mode="after")
     def _check_search(self) -> Self:

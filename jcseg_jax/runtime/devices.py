@@ -1,5 +1,7 @@
 """Where arrays live: the devices of this host, or of all hosts."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import jax
@@ -7,6 +9,7 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jcseg_jax.errors import InputError
 from jcseg_jax.runtime.forks import refuse_forked
 
 
@@ -68,6 +71,17 @@ class Devices:
     def gather_texts(self, texts: list[str]) -> list[str]:
         data = "".join(text + "\0" for text in texts).encode("utf-8", "backslashreplace")
         return self.gather(np.frombuffer(data, np.uint8)).tobytes().decode().split("\0")[:-1]
+
+    @contextmanager
+    def failing_together(self) -> Iterator[None]:
+        """All hosts raise an `InputError` that one meets in the block, so that none waits."""
+        failures = []
+        try:
+            yield
+        except InputError as error:
+            failures.append(str(error))
+        for failure in self.gather_texts(failures):
+            raise InputError(failure)
 
     def numbers(self, count: int) -> np.ndarray:
         """The places of this host's images in the whole split. Hosts take images in turn."""

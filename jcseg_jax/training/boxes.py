@@ -12,7 +12,7 @@ from jcseg_jax.data.dataset import VOID
 from jcseg_jax.data.shapes.boxes import paint
 from jcseg_jax.data.shapes.spans import Size
 from jcseg_jax.data.survey import CheckedExample
-from jcseg_jax.errors import InputError
+from jcseg_jax.errors import InputError, about
 from jcseg_jax.runtime.progress import track
 from jcseg_jax.store.cache import Arrays
 from jcseg_jax.store.checksums import digest
@@ -21,16 +21,11 @@ from jcseg_jax.training.run import Run
 
 
 def with_outlines(run: Run, examples: Sequence[CheckedExample], split: str) -> list[CheckedExample]:
-    """All hosts stop if one of them cannot get SAM, so that none waits for it."""
-    outlined, failures = list(examples), []
+    outlined = list(examples)
     drawn = [at for at, e in enumerate(examples) if e.example.read_layers and e.example.read_labels]
-    try:
+    with run.devices.failing_together(), about(f"The {split} split's boxes cannot be outlined"):
         for at in track(drawn, f"outlines of {split}") if drawn else ():
             outlined[at] = _outlined(run, examples[at])
-    except InputError as error:
-        failures.append(f"The {split} split's boxes cannot be turned into outlines. {error}")
-    for failure in run.devices.gather_texts(failures):
-        raise InputError(failure)
     sums = np.array([[e.pixels for e in side] for side in (examples, outlined)]).sum(axis=1)
     before, after = np.count_nonzero(run.devices.total(sums), axis=1)
     if split == "train" and after < 2 <= before:

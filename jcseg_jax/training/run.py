@@ -14,7 +14,6 @@ from jcseg_jax.backbones.backbone import Backbone
 from jcseg_jax.backbones.function import FunctionBackbone
 from jcseg_jax.backbones.registry import load_backbone
 from jcseg_jax.config.settings import Config
-from jcseg_jax.errors import InputError
 from jcseg_jax.runtime.compiler import keeping_compilations
 from jcseg_jax.runtime.devices import THIS_HOST, Devices
 from jcseg_jax.runtime.forks import refuse_forked
@@ -69,19 +68,11 @@ def start_run(config: Config) -> Iterator[Run]:
 
 
 def backbone_for(config: Config, cache: Path, devices: Devices = THIS_HOST) -> Backbone:
-    """All hosts stop if one of them cannot get the weights, so that none waits for it."""
-    name, features, failures = config.resolved_recipe.backbone, config.features, []
-    try:
-        backbone = (
-            FunctionBackbone.of(features.backbone, name, features.revision)
-            if callable(features.backbone)
-            else load_backbone(name, features.weights, revision=features.revision, cache=cache)
-        )
-    except InputError as error:
-        failures.append(str(error))
-    for failure in devices.gather_texts(failures):
-        raise InputError(failure)
-    return backbone
+    name, features = config.resolved_recipe.backbone, config.features
+    with devices.failing_together():
+        if callable(features.backbone):
+            return FunctionBackbone.of(features.backbone, name, features.revision)
+        return load_backbone(name, features.weights, revision=features.revision, cache=cache)
 
 
 @contextmanager

@@ -17,13 +17,8 @@ DISPUTED_FILE = "disputed.json"
 def claiming(run: Run, *, training: bool) -> Iterator[OutputFolder | None]:
     """The output, checked before any long work and closed to other jobs. Only host 0 gets it."""
     with ExitStack() as stack:
-        folder, refusals = None, []
-        try:
+        with run.devices.failing_together():
             folder = _claim(run, training, stack) if run.devices.host == 0 else None
-        except InputError as error:
-            refusals.append(str(error))
-        for refusal in run.devices.gather_texts(refusals):
-            raise InputError(refusal)
         yield folder
 
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jcseg_jax.config.limits import MAX_CLASSES, MAX_PIXELS
-from jcseg_jax.errors import InputError, abridged
+from jcseg_jax.errors import InputError, about, abridged
 from jcseg_jax.runtime.tensors import numbers
 
 # Beyond this, a * score overflows single precision.
@@ -35,7 +35,7 @@ def read_arrays(path: Path) -> dict[str, Any]:
 
 
 def check_scores(arrays: Mapping[str, Any], source: str, void: Sequence[int] = ()) -> ScoredImage:
-    try:
+    with about(source):
         if arrays.get("scores") is None:
             raise InputError(f"has no array 'scores', only [{abridged(arrays)}]. Rename it.")
         keys = [key for key in ScoredImage._fields if arrays.get(key) is not None]
@@ -55,8 +55,6 @@ def check_scores(arrays: Mapping[str, Any], source: str, void: Sequence[int] = (
         classes, fewest = image.scores.shape[2], 1 if image.parents is None else 2
         if not fewest <= classes <= MAX_CLASSES:
             raise InputError(f"scores has {classes} classes; expected {fewest} to {MAX_CLASSES}.")
-    except InputError as error:
-        raise InputError(f"{source}: {error}") from None
     return image._replace(tags=None if image.tags is None else image.tags.astype(bool))
 
 

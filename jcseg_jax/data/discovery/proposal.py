@@ -46,7 +46,7 @@ class Proposal:
 
     def settings(self, folder: Path) -> DataSettings:
         root = folder / self.data.get("root", "")
-        return DataSettings().changed(**self.data | {"root": root})
+        return DataSettings().changed(**self.data).changed(root=root)
 
 
 def labels_of(parts: list[SplitSettings]) -> str:

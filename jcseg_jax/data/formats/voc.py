@@ -59,7 +59,7 @@ def _parts(settings: DataSettings, lists: dict[str, Path]) -> dict[str, SplitSet
         path = next(filter(None, map(lists.get, stems)), None)
         if name in given or path or name == "train":
             chosen = given.get(name, SplitSettings()).model_dump(exclude_unset=True)
-            parts[name] = VOC_FOLDERS.changed(**{"list": path} | chosen)
+            parts[name] = VOC_FOLDERS.changed(list=path).changed(**chosen)
     return parts
 
 

@@ -16,7 +16,7 @@ from jcseg_jax.data.masks.legend import Legend, listed_legend
 from jcseg_jax.data.masks.predictions import predicted_codes
 from jcseg_jax.data.masks.stored import StoredMask, stored_of
 from jcseg_jax.data.rasters.raster import Raster
-from jcseg_jax.errors import InputError
+from jcseg_jax.errors import InputError, about
 
 Truth = StoredMask | frozenset[Any] | None  # a mask, tags, or nothing
 _UNLABELLED = "-1 or the values of void= for unlabelled pixels"
@@ -94,10 +94,8 @@ def tags_of(tags: frozenset[Any], legend: Legend, classes: ClassIndex, name: str
     def index(tag: Any) -> int:
         if _is_number(tag) and tag >= VOID and (known := legend.lookup([int(tag)])[0]) is not None:
             return known
-        try:
+        with about(name):
             return classes.require(str(tag))
-        except InputError as error:
-            raise InputError(f"{name}: {error}") from None
 
     return frozenset(map(index, tags)) - {VOID}
 

@@ -9,7 +9,7 @@ import numpy as np
 from jcseg_jax.config.settings import RegionSettings
 from jcseg_jax.data.images import resize_labels, shrink_image, shrunk_shape
 from jcseg_jax.data.survey import CheckedExample
-from jcseg_jax.errors import InputError
+from jcseg_jax.errors import about
 from jcseg_jax.features.tiles import canvas_shape
 from jcseg_jax.regions.proposals.forest import Forest
 from jcseg_jax.regions.scorer import find_regions
@@ -49,10 +49,8 @@ class HasRegions(Protocol):
 
 def fetch_forest(cache: Cache, key: str, source: str, find: Callable[[], Forest]) -> Forest:
     def compute() -> Arrays:
-        try:
+        with about(source):
             forest = find()
-        except InputError as error:
-            raise InputError(f"{source}: {error}") from None
         return {"superpixels": forest.superpixels.astype(np.int16), "parents": forest.parents}
 
     arrays = cache.fetch("regions", key, compute)
