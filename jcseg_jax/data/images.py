@@ -1,5 +1,6 @@
 """Any picture -> what a model reads of it."""
 
+import io
 from dataclasses import replace
 from pathlib import Path
 
@@ -117,6 +118,13 @@ def picked_bands(raster: Raster, source: str, reading: ImageReading) -> list[int
             "Bands are counted from 1."
         )
     return [band - 1 for band in reading.bands]
+
+
+def encoded(picture: Image.Image | np.ndarray, kind: str, **options: int) -> bytes:
+    """The content of a file of that kind, with the options of Pillow's `save`."""
+    picture = picture if isinstance(picture, Image.Image) else Image.fromarray(picture)
+    picture.save(file := io.BytesIO(), kind, **options)
+    return file.getvalue()
 
 
 def shrunk_shape(shape: tuple[int, ...], max_side: int) -> tuple[int, int]:

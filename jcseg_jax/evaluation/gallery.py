@@ -1,6 +1,5 @@
 """The report's pictures of single images, and the sheet that holds them all."""
 
-import io
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -9,7 +8,7 @@ import scipy  # Its parts load on first use.
 from PIL import Image
 
 from jcseg_jax.data.grouping import spaced
-from jcseg_jax.data.images import resize_labels, shrink_image
+from jcseg_jax.data.images import encoded, resize_labels, shrink_image
 from jcseg_jax.data.shapes.spans import Spans
 from jcseg_jax.data.survey import CheckedExample
 from jcseg_jax.evaluation.pictures import colour
@@ -108,9 +107,7 @@ def sheet(gallery: Sequence[Shown], classes: int) -> bytes:
     for row, panels in enumerate(rows):
         for column, panel in enumerate(panels):
             whole.paste(Image.fromarray(panel), (column * width + 2, row * height + 2))
-    file = io.BytesIO()
-    whole.save(file, "png", compress_level=3)
-    return file.getvalue()
+    return encoded(whole, "png", compress_level=3)
 
 
 def _over(photo: np.ndarray, colours: np.ndarray, share: float) -> np.ndarray:

@@ -2,7 +2,6 @@
 
 import base64
 import hashlib
-import io
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from importlib import resources
@@ -10,10 +9,10 @@ from typing import Any, NamedTuple
 
 import jinja2
 import numpy as np
-from PIL import Image
 
 from jcseg_jax.calibration.measures import TITLES
 from jcseg_jax.data.colours import palette
+from jcseg_jax.data.images import encoded
 from jcseg_jax.evaluation import metrics, verdict
 from jcseg_jax.evaluation.gallery import Outline, Shown
 
@@ -89,9 +88,7 @@ class Report:
 
 
 def _jpeg(pixels: np.ndarray) -> str:
-    buffer = io.BytesIO()
-    Image.fromarray(pixels).save(buffer, "jpeg", quality=85, subsampling=0)
-    return _address(buffer.getvalue(), "jpeg")
+    return _address(encoded(pixels, "jpeg", quality=85, subsampling=0), "jpeg")
 
 
 def _address(data: bytes, kind: str = "png") -> str:

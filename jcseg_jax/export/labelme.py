@@ -8,11 +8,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from PIL import ExifTags, Image
+from PIL import ExifTags
 
 from jcseg_jax.data.classes import background_of
 from jcseg_jax.data.files import real_path
 from jcseg_jax.data.formats.labelme import STAMP, VERSION, checksum
+from jcseg_jax.data.images import encoded
 from jcseg_jax.data.rasters.decoding import open_picture
 from jcseg_jax.export.outlines import polygons
 
@@ -41,7 +42,7 @@ def labelme_file(
         "flags": {},
         "shapes": shapes,
         "imagePath": _relative(source, folder),
-        "imageData": base64.b64encode(_encoded(image, source)).decode(),
+        "imageData": base64.b64encode(_embedded(image, source)).decode(),
         "imageHeight": labels.shape[0],
         "imageWidth": labels.shape[1],
     }
@@ -59,7 +60,7 @@ def _relative(source: Path, folder: Path) -> str:
         return str(source.absolute())
 
 
-def _encoded(image: np.ndarray, source: Path) -> bytes:
+def _embedded(image: np.ndarray, source: Path) -> bytes:
     """A photo stays the JPEG that it is, which is far smaller."""
     content = source.read_bytes()
     if content.startswith(b"\xff\xd8"):
@@ -67,6 +68,4 @@ def _encoded(image: np.ndarray, source: Path) -> bytes:
         upright = photo.getexif().get(ExifTags.Base.Orientation, 1) == 1
         if upright and np.array_equal(np.asarray(photo.convert("RGB")), image):
             return content
-    file = io.BytesIO()
-    Image.fromarray(image).save(file, "png", compress_level=3)
-    return file.getvalue()
+    return encoded(image, "png", compress_level=3)

@@ -9,9 +9,9 @@ from functools import cached_property, lru_cache
 from pathlib import Path, PurePosixPath
 
 import numpy as np
-from PIL import Image
 
 from jcseg_jax.data.files import tidy
+from jcseg_jax.data.images import encoded
 from jcseg_jax.data.rasters.parts import Part, is_part
 from jcseg_jax.data.tracking import Checksums, Known
 from jcseg_jax.errors import InputError
@@ -113,7 +113,7 @@ class Gallery:
         if path and self.folder:
             return path.name if path.parent == self._copies else None
         suffix, content = (
-            (path.suffix, path.read_bytes()) if path and path.is_file() else self._encoded(index)
+            (path.suffix, path.read_bytes()) if path and path.is_file() else self._as_file(index)
         )
         write_bytes(self._copies / (name := self.name(index) + suffix), content)
         return name
@@ -131,13 +131,12 @@ class Gallery:
                 "painter again."
             ) from None
 
-    def _encoded(self, index: int) -> tuple[str, bytes]:
+    def _as_file(self, index: int) -> tuple[str, bytes]:
         raster, file = self.images.raster(index), io.BytesIO()
         is_plain = raster.bands in (1, 3) and not (raster.has_alpha or self.images.missing(index))
         if raster.values.dtype == np.uint8 and is_plain:
             values = raster.values if raster.palette is None else self.images.read(index).rgb
-            Image.fromarray(values[..., 0] if values.shape[2] == 1 else values).save(file, "png")
-            return ".png", file.getvalue()
+            return ".png", encoded(values[..., 0] if values.shape[2] == 1 else values, "png")
         import tifffile  # Slow to import.
 
         values = raster.values if self.images.reading.bands else raster.values[..., : raster.bands]

@@ -3,7 +3,6 @@
 Each channel is shown in its own colour and contrast. None of this changes what a model reads.
 """
 
-import io
 import threading
 import zlib
 from collections import defaultdict
@@ -19,6 +18,7 @@ from PIL import Image, ImageChops, ImageColor
 from pydantic import Field
 
 from jcseg_jax.config.base import Settings
+from jcseg_jax.data.images import encoded
 from jcseg_jax.data.no_data import with_missing
 from jcseg_jax.data.rasters import intensity
 from jcseg_jax.data.rasters.intensity import Range
@@ -169,7 +169,7 @@ class Pictures:
         """Lossless unless it is large, since more contrast would show JPEG's blocks."""
         part = self._crop(index, window, channels)
         is_small = window.rows * window.columns <= _LOSSLESS_CELLS
-        return _encoded(part, None if is_small or max(part.size) > 65_000 else 95)
+        return _jpeg_or_png(part, None if is_small or max(part.size) > 65_000 else 95)
 
     def colours(self, index: int, window: Window, channels: Channels = ()) -> np.ndarray:
         return np.array(self._crop(index, window, channels).convert("RGB"))
@@ -200,7 +200,9 @@ class Pictures:
             no_data = 0 if raster.missing is None else float(raster.missing[cells.slices()].mean())
             windows.append({"image": image, "box": [left, top, columns, rows], "no_data": no_data})
         picture = composed(raster, self._usual(raster), ranges_of(raster))
-        return {"width": shape[1], "height": shape[0], "windows": windows}, _encoded(picture, 85)
+        return {"width": shape[1], "height": shape[0], "windows": windows}, _jpeg_or_png(
+            picture, 85
+        )
 
     def _crop(self, index: int, window: Window, channels: Channels) -> Image.Image:
         with self._decoding:
@@ -218,7 +220,7 @@ class Pictures:
         every = slice(None, None, max(1, max(raster.values.shape[:2]) // (8 * _THUMBNAIL[0])))
         picture = composed(raster.crop((every, every)), self._usual(raster), ranges)
         picture.thumbnail(_THUMBNAIL)
-        return _encoded(picture, 80)
+        return _jpeg_or_png(picture, 80)
 
     def _read(self, index: int) -> tuple[Raster, list[Range]]:
         """Other slices or windows of its file count too, or an empty one would show its noise."""
@@ -264,10 +266,7 @@ def packed(plane: np.ndarray) -> bytes:
     return zlib.compress(np.ascontiguousarray(plane).data, 1)
 
 
-def _encoded(picture: Image.Image, quality: int | None) -> bytes:
-    file = io.BytesIO()
+def _jpeg_or_png(picture: Image.Image, quality: int | None) -> bytes:
     if quality and picture.mode == "RGB":
-        picture.save(file, "jpeg", quality=quality, subsampling=0)
-    else:
-        picture.save(file, "png", compress_level=1)
-    return file.getvalue()
+        return encoded(picture, "jpeg", quality=quality, subsampling=0)
+    return encoded(picture, "png", compress_level=1)
