@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Literal, NamedTuple, Self
 
 import numpy as np
+import scipy
 from pydantic import Field
 
 from jcseg_jax.config.base import Settings
@@ -32,9 +33,7 @@ Remark = Callable[[str, object], None]
 
 def clear_of(marks: np.ndarray) -> np.ndarray:
     """Where a pixel may be tested: away from the marked ones, which give their neighbours away."""
-    from scipy import ndimage  # Slow to import.
-
-    return ~ndimage.maximum_filter(marks, 2 * _GAP + 1)
+    return ~scipy.ndimage.maximum_filter(marks, 2 * _GAP + 1)
 
 
 class Pieces(NamedTuple):

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
+import scipy
 from pydantic import Field
 
 from jcseg_jax.config.base import Settings
@@ -188,12 +189,10 @@ def _fits_in_another_order(given: np.ndarray, trained: np.ndarray) -> bool:
     outside = np.maximum(least - middles, middles - most)
     if not (off := np.sum(outside.diagonal() > (most - least) / 2)):
         return False
-    from scipy.optimize import linear_sum_assignment  # Slow to import.
-
     misfits = outside > 0
     if off == 1:  # A stain may just be absent, so all values must fit and not only the middle.
         misfits |= np.maximum(least - lows, highs - most) > (most - least) / 4
-    return not misfits[linear_sum_assignment(misfits)].any()
+    return not misfits[scipy.optimize.linear_sum_assignment(misfits)].any()
 
 
 def _neighbours(raster: Raster) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

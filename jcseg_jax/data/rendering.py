@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Protocol, Self
 
 import numpy as np
+import scipy
 
 from jcseg_jax.data.rasters.curves import Curve, curved
 from jcseg_jax.data.rasters.window import Size, Window
@@ -49,9 +50,7 @@ class Rendering:
         """With the data mirrored into the no-data, whose border would otherwise be an edge."""
         if self.missing is None or self.missing.all() or not self.missing.any():
             return self
-        from scipy import ndimage  # Slow to import.
-
-        nearest = ndimage.distance_transform_edt(self.missing, None, False, True)
+        nearest = scipy.ndimage.distance_transform_edt(self.missing, None, False, True)
         ends = np.reshape(self.shape, (2, 1, 1)) - 1
         beyond = (2 * nearest - np.indices(self.shape, np.int32)).clip(0, ends)
         return self._at(tuple(nearest[:, *beyond]))

@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+import scipy
 
 from jcseg_jax.objects.numbering import BAND_PIXELS, Numbering, Rows, connected_parts, widened
 
@@ -20,8 +21,6 @@ def cleaned_rows(
     """No-data and `drawn` objects stay as they are. So does an image that has no large part."""
     if min_area <= 1:
         return labels
-    from scipy import ndimage  # Slow to import.
-
     parts = Numbering(labels, shape, connected_parts, pixels=pixels)
     is_large, margin = parts.areas >= min_area, min(8 + 2 * math.isqrt(min_area), _MOST_MARGIN)
 
@@ -31,7 +30,7 @@ def cleaned_rows(
         is_small = ~is_kept & (classes >= 0) & (drawn(wide) == 0 if drawn else True)
         if not (is_small[core].any() and is_kept.any()):
             return classes[core]
-        nearest = ndimage.distance_transform_edt(~is_kept, None, False, True)
+        nearest = scipy.ndimage.distance_transform_edt(~is_kept, None, False, True)
         classes = classes.copy()
         classes[is_small] = classes[*nearest[:, is_small]]
         return classes[core]

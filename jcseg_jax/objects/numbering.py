@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from functools import lru_cache
 
 import numpy as np
+import scipy
 
 Rows = Callable[[slice], np.ndarray]  # gives those rows of an image
 BAND_PIXELS = 1 << 22
@@ -12,7 +13,7 @@ BAND_PIXELS = 1 << 22
 
 def connected_parts(labels: np.ndarray, without: int = -1) -> np.ndarray:
     """Pixels that share a corner are connected. No-data, and the class `without`, get 0."""
-    from skimage.measure import label  # Slow to import, as is SciPy below.
+    from skimage.measure import label  # Slow to import.
 
     return label((labels.astype(np.int32) + 1) * (labels != without), connectivity=2)
 
@@ -44,8 +45,6 @@ class Numbering:
         pixels: int = BAND_PIXELS,
     ) -> None:
         """`number` numbers some rows, and sees `margin` more on each side."""
-        from scipy.sparse import coo_matrix, csgraph
-
         self.shape, self.bands = shape, bands_of(shape, max(pixels, 2 * margin * shape[1]))
         self._packed, self._unpacked = list[bytes](), lru_cache(3)(self._unpack)
         areas, classes, links = [np.zeros(1, int)], [np.full(1, -1)], [np.zeros((2, 0), int)]
@@ -65,8 +64,8 @@ class Numbering:
             count, below = count + len(firsts), pieces[-1].copy()
             self._packed.append(zlib.compress(counted.data, 1))
         pairs = np.hstack(links)
-        graph = coo_matrix((np.ones(pairs.shape[1], bool), tuple(pairs)), (count + 1,) * 2)
-        self._numbers = csgraph.connected_components(graph, directed=False)[1]
+        graph = scipy.sparse.coo_matrix((np.ones(pairs.shape[1]), tuple(pairs)), (count + 1,) * 2)
+        self._numbers = scipy.sparse.csgraph.connected_components(graph, directed=False)[1]
         self.areas = np.bincount(self._numbers, np.concatenate(areas)).astype(np.int64)
         self.classes = np.empty(len(self.areas), int)
         self.classes[self._numbers] = np.concatenate(classes)

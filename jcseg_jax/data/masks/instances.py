@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
 from jcseg_jax.config.data import Code, DataSettings
 from jcseg_jax.data.classes import BACKGROUND, means_blank
@@ -91,8 +92,7 @@ def are_numbered(masks: Sequence[StoredMask], void: Sequence[Code]) -> bool:
 
 
 def _objects(mask: np.ndarray, void: Sequence[Code]) -> _Objects:
-    from scipy import ndimage  # Slow to import.
-    from skimage.measure import label
+    from skimage.measure import label  # Slow to import.
 
     step = math.ceil(math.sqrt(mask.size / _SAMPLED_PIXELS))
     values, places = np.unique(mask[::step, ::step], return_inverse=True)
@@ -104,7 +104,7 @@ def _objects(mask: np.ndarray, void: Sequence[Code]) -> _Objects:
     pieces = label(places + 1, connectivity=2)
     largest = np.zeros_like(areas)
     np.maximum.at(largest, places, np.bincount(pieces.ravel())[pieces])
-    boxes = ndimage.find_objects(places + 1)
+    boxes = scipy.ndimage.find_objects(places + 1)
     lengths = np.array([max(side.stop - side.start for side in box) for box in boxes])
 
     outline, bare = np.zeros((2, len(values)))

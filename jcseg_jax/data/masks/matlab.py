@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import scipy
 
 from jcseg_jax.config.limits import MAX_NESTING
 from jcseg_jax.data.rasters.raster import check_size
@@ -52,8 +53,6 @@ def _rank(name: str, sides: tuple[int, ...], image_shape: tuple[int, int] | None
 
 def read_matlab(path: Path) -> tuple[dict[str, Any], list[str]]:
     """The file's dense and sparse matrices, named as in `a{2}.b`, and the strings in `names`."""
-    import scipy.io  # Slow to import, and only these files need it.
-
     try:
         with path.open("rb") as file:
             if file.read(1) == b"#":

@@ -3,6 +3,7 @@
 from pathlib import PurePath
 
 import numpy as np
+import scipy
 from PIL import Image
 
 from jcseg_jax.config.base import Settings
@@ -69,8 +70,6 @@ def mask_name(stem: str, style: MaskStyle) -> str:
 
 
 def _numbered(objects: np.ndarray, numbers: np.ndarray | None, style: MaskStyle) -> np.ndarray:
-    from scipy import ndimage  # Slow to import.
-
     free = np.setdiff1d(np.arange(1, _MAX_VALUE + 1), np.array(style.void, int))
-    found = ndimage.label(objects, np.ones((3, 3)))[0] if numbers is None else numbers
+    found = scipy.ndimage.label(objects, np.ones((3, 3)))[0] if numbers is None else numbers
     return free.take(found - 1, mode="wrap")
