@@ -1,7 +1,7 @@
 """Finds by their fingerprints the images that show the same: copies, crops and frames."""
 
 import re
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from itertools import compress, pairwise, product
 from typing import NamedTuple
@@ -11,6 +11,7 @@ import scipy  # Its parts load on first use.
 from natsort import index_natsorted
 
 from jcseg_jax.data.fingerprints import PATCH, SAMPLED, SIDE, SKETCH, WAVES, detail_of, extent_of
+from jcseg_jax.data.grouping import grouped
 
 # Correlations. benchmarks/races/copies.py measures these thresholds on training pictures.
 _SAME_LAYOUT, _SAME_VIEW, _SAME_DETAIL, _SAME_PLACE, _ABOVE_USUAL = 0.65, 0.89, 0.75, 0.9, 0.3
@@ -251,9 +252,8 @@ def _frames(images: np.ndarray, names: Sequence[str]) -> Iterator[tuple[int, int
         # All are blank in a cut that reads no image.
         return 0 if blank[index] or blank[other] else _fits(details[index], details[other]).max()
 
-    order, series = index_natsorted(names), defaultdict(list)
-    for index in order:
-        series[re.sub(r"[0-9]+(?=[^0-9]*$)", "#", names[index])].append(index)
+    order = index_natsorted(names)
+    series = grouped(order, lambda index: re.sub(r"[0-9]+(?=[^0-9]*$)", "#", names[index]))
     far = [*zip(order, order[-(-len(order) // 2) :], strict=False)]
     usual = np.median([fit(*pair) for pair in far[:: 1 + len(far) // 32]] or [0])
     least = max(_SAME_DETAIL, usual + _ABOVE_USUAL)

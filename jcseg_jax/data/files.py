@@ -36,14 +36,14 @@ MASK_TYPES = (*IMAGE_TYPES, ".gif", ".npy", ".mat", ".txt")
 PICTURES_MARK = ".not-data"
 
 
-def find_files(folder: Path, types: Collection[str] | None, hidden: bool = False) -> list[Path]:
+def find_files(folder: Path, types: Collection[str] | None) -> list[Path]:
     """The files of those types, or of any, in and below `folder`, in a fixed order.
 
-    Hidden folders and those of finished runs are passed over, and hidden files unless asked for.
+    Hidden files and folders are passed over, and so are the folders of finished runs.
     """
     found = (path for path in walk(folder) if types is None or path.suffix.lower() in types)
     return sorted(
-        (path for path in found if hidden or not path.name.startswith(".")),
+        (path for path in found if not path.name.startswith(".")),
         key=lambda path: [(tidy(name), name) for name in path.parts[len(folder.parts) :]],
     )
 

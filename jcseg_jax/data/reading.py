@@ -14,6 +14,7 @@ from jcseg_jax.config.data import DataSettings
 from jcseg_jax.data.band_names import common_names
 from jcseg_jax.data.conversion import conversion_for, is_grey
 from jcseg_jax.data.dataset import Dataset, Example
+from jcseg_jax.data.grouping import spaced
 from jcseg_jax.data.image_reading import ImageReading, ValueType
 from jcseg_jax.data.images import picked_bands, render
 from jcseg_jax.data.no_data import with_missing
@@ -235,7 +236,6 @@ def _passes(test: Callable[[], bool]) -> bool:
 
 def _sample(files: list[PictureFile], pages_are_bands: bool) -> Iterator[Raster]:
     """An unreadable image is passed over, since the survey reports it."""
-    count = min(len(files), _SAMPLED_IMAGES)
-    for index in range(count):
+    for file in spaced(files, _SAMPLED_IMAGES):
         with contextlib.suppress(InputError):
-            yield files[index * len(files) // count].decode(pages_are_bands)
+            yield file.decode(pages_are_bands)

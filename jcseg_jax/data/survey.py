@@ -1,7 +1,6 @@
 """Reads a whole data set once: finds every problem, and counts what is there."""
 
 import math
-from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -12,6 +11,7 @@ import numpy as np
 from jcseg_jax.data.conversion import INSIST
 from jcseg_jax.data.dataset import VOID, Dataset, Example, ImageFacts, LabelReader
 from jcseg_jax.data.fingerprints import fingerprint_of
+from jcseg_jax.data.grouping import grouped
 from jcseg_jax.data.looks import Appearance, look_of
 from jcseg_jax.data.masks.runs import Runs
 from jcseg_jax.data.rendering import Rendering, extent_of
@@ -259,11 +259,9 @@ def review_training(dataset: Dataset, present: np.ndarray, weak: bool, masked: b
             "Tagged in every training image, so they cannot be learned from tags: "
             f"{', '.join(names[always])}. Add images without them."
         )
-    together = defaultdict(list)
-    for name, column in zip(names[~never & ~always], present.T[~never & ~always], strict=True):
-        together[column.tobytes()].append(name)
+    together = grouped(np.flatnonzero(~never & ~always), lambda at: present[:, at].tobytes())
     dataset.notes += [
-        f"Always tagged together, so tags cannot tell them apart: {', '.join(group)}."
+        f"Always tagged together, so tags cannot tell them apart: {', '.join(names[group])}."
         for group in together.values()
         if len(group) > 1
     ]

@@ -15,7 +15,7 @@ _MOST_NAMED = 60
 
 
 def accuracy_against_frequency(results: dict[str, dict[str, Any]]) -> bytes:
-    figure, axes = _figure(6.4, 4.2)
+    figure, axes = _figure(6.4)
     points, has_masks = {}, "mean_iou" in results["joint"]
     measure, unit = ("accuracy", "pixels") if has_masks else ("recall", "images")
     for calibration in ("uncalibrated", "joint"):
@@ -39,15 +39,15 @@ def accuracy_against_frequency(results: dict[str, dict[str, Any]]) -> bytes:
 
 
 def loss_curve(losses: Sequence[float]) -> bytes:
-    figure, axes = _figure(4.2, 4.2)
+    figure, axes = _figure(4.2)
     axes.plot(losses, "o-", color=_COLOURS["joint"])
     axes.set(xlabel="step of the search", ylabel="calibration loss")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     return to_png(figure)
 
 
-def _figure(width: float, height: float) -> tuple[Figure, Axes]:
-    figure = Figure(figsize=(width, height), layout="constrained")
+def _figure(width: float) -> tuple[Figure, Axes]:
+    figure = Figure(figsize=(width, 4.2), layout="constrained")
     axes = figure.subplots()
     axes.spines[["top", "right"]].set_visible(False)
     return figure, axes

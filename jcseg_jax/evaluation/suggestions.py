@@ -12,14 +12,13 @@ from jcseg_jax.calibration.upsampling import enlarge, joined
 from jcseg_jax.data.inputs import failure, find_images, images_in
 from jcseg_jax.data.rendering import Rendering
 from jcseg_jax.errors import InputError
-from jcseg_jax.model.pixel_scorer import TileFeatures
+from jcseg_jax.model.pixel_scorer import TileFeatures, workers_for
 from jcseg_jax.model.segmenter import Segmenter
 from jcseg_jax.regions.scorer import RegionScorer
 from jcseg_jax.runtime.progress import track
-from jcseg_jax.runtime.threads import cores, map_in_threads
+from jcseg_jax.runtime.threads import map_in_threads
 
 _GRID, _PATCH_CELLS = (64, 64), 2
-_MAX_WORKERS = 4
 # How many images an image stands for is counted among at most this many.
 _MOST_COMPARED = 2000
 
@@ -44,7 +43,7 @@ def suggest_files(
         except InputError as error:
             return failure(path, error)
 
-    running = map_in_threads(read, files, min(cores(), _MAX_WORKERS))
+    running = map_in_threads(read, files, workers_for(len(files)))
     results = dict(zip(files, track(running, "suggest", len(files)), strict=True))
     seen = {path: result for path, result in results.items() if isinstance(result, Uncertainty)}
     failures += [result for result in results.values() if isinstance(result, str)]

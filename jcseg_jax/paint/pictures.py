@@ -5,7 +5,6 @@ Each channel is shown in its own colour and contrast. None of this changes what 
 
 import threading
 import zlib
-from collections import defaultdict
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -18,6 +17,7 @@ from PIL import Image, ImageChops, ImageColor
 from pydantic import Field
 
 from jcseg_jax.config.base import Settings
+from jcseg_jax.data.grouping import grouped
 from jcseg_jax.data.images import encoded
 from jcseg_jax.data.no_data import with_missing
 from jcseg_jax.data.rasters import intensity
@@ -256,10 +256,8 @@ class Pictures:
 
     @cached_property
     def _siblings(self) -> dict[Path, list[int]]:
-        images = defaultdict(list)
-        for index, path in enumerate(self._images.files):
-            images[Part.of(path).file].append(index)
-        return images
+        files = self._images.files
+        return grouped(range(len(files)), lambda index: Part.of(files[index]).file)
 
 
 def packed(plane: np.ndarray) -> bytes:

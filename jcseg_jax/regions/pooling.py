@@ -83,7 +83,7 @@ def roi_max_pool(grid: Array, boxes: Array, stride: int, side: int = 7) -> Array
     # A bin is the union of two runs a side, whose length is a power of two.
     levels = [(-(-(cells + 1) // side) + 1).bit_length() for cells in grid.shape[:2]]
     table = jnp.pad(grid, ((0, 1), (0, 1), (0, 0)))
-    table = _run_maxima(_run_maxima(table, 1, levels[1]), 1, levels[0])
+    table = _run_maxima(_run_maxima(table, levels[1]), levels[0])
 
     def runs(axis: int) -> tuple[Array, tuple[Array, Array]]:
         """(regions, side): the level of each bin's runs, and where the two start."""
@@ -104,10 +104,10 @@ def roi_max_pool(grid: Array, boxes: Array, stride: int, side: int = 7) -> Array
     return reduce(jnp.maximum, jax.lax.optimization_barrier(list(corners)))
 
 
-def _run_maxima(values: Array, axis: int, levels: int) -> Array:
-    """Along a new first axis: the maxima of the 1, 2, 4, ... places from each one on."""
-    found = [values]
+def _run_maxima(values: Array, levels: int) -> Array:
+    """Along a new first axis: the maxima of the 1, 2, 4, ... places of axis 1 from each one on."""
+    maxima = [values]
     for level in range(levels - 1):
         # What wraps around belongs to runs that no bin has.
-        found.append(jnp.maximum(found[-1], jnp.roll(found[-1], -(1 << level), axis)))
-    return jnp.stack(found)
+        maxima.append(jnp.maximum(maxima[-1], jnp.roll(maxima[-1], -(1 << level), 1)))
+    return jnp.stack(maxima)

@@ -9,7 +9,7 @@ from jcseg_jax.config.data import DataSettings
 from jcseg_jax.data.dataset import Dataset
 from jcseg_jax.data.documents import format_of, parsing, read_xml
 from jcseg_jax.data.files import IMAGE_TYPES, find_files
-from jcseg_jax.data.pairing.matching import label_names, match_labels, with_image_names
+from jcseg_jax.data.pairing.matching import match_labels, named_after_images
 from jcseg_jax.data.pairing.selection import SplitReader
 from jcseg_jax.data.shapes import spans
 from jcseg_jax.data.shapes.boxes import turned_box
@@ -39,7 +39,7 @@ def _pair(drawings: dict[Path, Drawing], split: SplitReader) -> DrawnExamples:
     """By the files' names, since their `<filename>` is often that of an earlier copy."""
     images = find_files(split.images, IMAGE_TYPES)
     files = [path for path in find_files(split.labels, (".xml",)) if format_of(path) != "cvat"]
-    names = with_image_names(label_names(split.settings, split.labels, files), split.images, images)
+    names = named_after_images(split, files, images)
     pairs = match_labels(split, split.select(images), names)
     return [(example, drawings[path] if path else None) for example, path in pairs]
 

@@ -14,7 +14,11 @@ from jcseg_jax.data.classes import BACKGROUND, class_key
 from jcseg_jax.data.dataset import Dataset, Findings, Remark
 from jcseg_jax.data.documents import read_yaml
 from jcseg_jax.data.files import IMAGE_TYPES, find_files
-from jcseg_jax.data.pairing.matching import label_names, match_labels, other_stems, with_image_names
+from jcseg_jax.data.pairing.matching import (
+    match_labels,
+    named_after_images,
+    other_stems,
+)
 from jcseg_jax.data.pairing.selection import SplitReader
 from jcseg_jax.data.pairing.words import stem_key
 from jcseg_jax.data.shapes import spans
@@ -101,7 +105,7 @@ def _pair(drawings: dict[Path, Drawing], split: SplitReader) -> DrawnExamples:
     """To YOLO, an image without a file has no objects, unless its file may be misnamed."""
     images = find_files(split.images, IMAGE_TYPES)
     files = [path for path in find_files(split.labels, (".txt",)) if path in drawings]
-    names = with_image_names(label_names(split.settings, split.labels, files), split.images, images)
+    names = named_after_images(split, files, images)
     pairs = match_labels(split, split.select(images), names)
     used, bare = {path for _, path in pairs if path}, [image for image, path in pairs if not path]
     spare = [path for path in names if path not in used and drawings[path].shapes] if bare else []

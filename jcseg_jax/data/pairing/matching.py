@@ -151,8 +151,9 @@ def image_finder(folder: Path, images: list[Path]) -> Callable[[str], Path | Non
     return lambda name: next(filter(None, guesses(name)), None)
 
 
-def with_image_names(labels: LabelNames, folder: Path, images: list[Path]) -> LabelNames:
+def named_after_images(split: SplitReader, files: list[Path], images: list[Path]) -> LabelNames:
     """Label files that have no image's name take that of the image which they were made for."""
+    labels, folder = label_names(split.settings, split.labels, files), split.images
     taken, known = set(map(stem_key, labels.values())), {stem_key(path.stem) for path in images}
     find = image_finder(folder, [path for path in images if stem_key(path.stem) not in taken])
     return labels | {

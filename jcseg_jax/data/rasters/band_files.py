@@ -6,6 +6,7 @@ from collections import defaultdict
 from collections.abc import Container, Iterable
 from pathlib import Path
 
+from jcseg_jax.data.grouping import grouped
 from jcseg_jax.data.pairing.words import names_labels
 from jcseg_jax.data.rasters.headers import header_of
 from jcseg_jax.data.rasters.parts import Part
@@ -41,9 +42,8 @@ def scenes_among(files: Iterable[Path]) -> list[Path]:
 
     A set's preview and its layers of quality are left out.
     """
-    files, sets = list(files), defaultdict(list)
-    for path in filter(_is_band, files):
-        sets[path.parent, _scene(path)].append(path)
+    files = list(files)
+    sets = grouped(filter(_is_band, files), lambda path: (path.parent, _scene(path)))
     firsts = {min(bands, key=_order) for bands in sets.values() if bands[1:]}
     others = {path for bands in sets.values() if bands[1:] for path in bands} - firsts
     others |= {path for path in files if path not in firsts and _is_extra(path, firsts)}

@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-Size = tuple[int, int]
+Size = tuple[int, int]  # height, width
 
 
 class Window(NamedTuple):

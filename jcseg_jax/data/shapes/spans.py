@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-Size = tuple[int, int]  # height, width
+from jcseg_jax.data.rasters.window import Size
+
 _ELLIPSE_CORNERS = 360
 _LONG_SPAN = 64  # from this mean length on, a slice for each span beats an index for each pixel
 _MAX_CROSSINGS = 20_000_000
