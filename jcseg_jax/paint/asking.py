@@ -28,11 +28,10 @@ def next_questions(
         predictor.recall(saved)
     now, gallery = workspace.in_turn(workspace.snapshot), workspace.gallery
     taken, barred = [Place(q.image, q.row, q.column) for q in asked], set(now.undecided)
-    for name, record in now.state.records.items():
-        if (index := gallery.index_of(name)) is not None:
-            places = (Place(index, answer.row, answer.column) for answer in record.answers)
-            taken += [place for place in places if place not in now.painting.answers]
-            barred |= {index} if record.test else set()
+    for index, record in gallery.by_index(now.state.records).items():
+        places = (Place(index, answer.row, answer.column) for answer in record.answers)
+        taken += [place for place in places if place not in now.painting.answers]
+        barred |= {index} if record.test else set()
     questions = []
     for place in predictor.learner.questions(now.painting, count, taken, most_new, barred):
         with suppress(InputError):  # Its file has been replaced.

@@ -53,8 +53,7 @@ def follow(project: Project, gallery: Gallery, state: State) -> None:
 def changed_images(state: State, gallery: Gallery) -> dict[int, Absent]:
     """Those without a mask that have the name of a painted image that is gone."""
     entries = (e for e in state.absent if e.record.has_labels and not e.dismissed)
-    named = {gallery.index_of(e.name): e for e in entries if e.name not in state.records}
-    return {index: entry for index, entry in named.items() if index is not None}
+    return gallery.by_index({e.name: e for e in entries if e.name not in state.records})
 
 
 def keep_mask(project: Project, gallery: Gallery, index: int, entry: Absent) -> None:

@@ -11,6 +11,7 @@ from pathlib import Path, PurePosixPath
 import numpy as np
 
 from jcseg_jax.data.files import tidy
+from jcseg_jax.data.grouping import Item
 from jcseg_jax.data.images import encoded
 from jcseg_jax.data.rasters.parts import Part, is_part
 from jcseg_jax.data.tracking import Checksums, Known
@@ -93,6 +94,11 @@ class Gallery:
             return self._indices.get(name)
         index = int(match[1]) if (match := _BY_CONTENT.fullmatch(name)) else len(self.images)
         return index if index < len(self.images) and self.name(index) == name else None
+
+    def by_index(self, by_name: Mapping[str, Item]) -> dict[int, Item]:
+        """Without the images that are not here."""
+        pairs = ((self.index_of(name), item) for name, item in by_name.items())
+        return {index: item for index, item in pairs if index is not None}
 
     def mask_name(self, index: int, taken: Collection[str]) -> str:
         """The image's stem, unless another image has that too."""

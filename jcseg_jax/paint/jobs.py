@@ -63,9 +63,8 @@ class Job:
 
     def perform(self, task: dict[str, Any]) -> dict[str, Any]:
         """A GPU or TPU that this process holds would be denied to another."""
-        return self._in_thread(task) if holds_accelerator() else self._in_process(task)
-
-    def _in_thread(self, task: dict[str, Any]) -> dict[str, Any]:
+        if not holds_accelerator():
+            return self._in_process(task)
         self.report("starting")
         return _perform_reporting(task, self.report)
 

@@ -106,9 +106,8 @@ def write_history(path: Path, history: History) -> None:
     steps = (*before, history.now, *after)
     facts = [len(before), history.edited, history.applied, [step[1:] for step in steps]]
     arrays: dict[str, Any] = {"facts": np.frombuffer(json.dumps(facts).encode(), np.uint8)}
-    for (starts, values), planes in zip(
-        _ARRAYS, zip(*(step.mask for step in steps), strict=True), strict=True
-    ):
+    layers = zip(*(step.mask for step in steps), strict=True)
+    for (starts, values), planes in zip(_ARRAYS, layers, strict=True):
         arrays[starts] = np.concatenate([runs.starts for runs in planes])
         arrays[values] = np.concatenate([runs.values for runs in planes])
     with suppress(OSError), replacing(path, durable=False) as file:
@@ -271,9 +270,8 @@ def write_files(files: Files, mask: Mask) -> None:
 
 def digest_of(mask: Mask) -> str:
     planes = mask if mask.objects.classes else [mask.runs]
-    return digest(*(part for runs in planes for part in (runs.starts.astype("<i8"), runs.values)))[
-        :16
-    ]
+    parts = (part for runs in planes for part in (runs.starts.astype("<i8"), runs.values))
+    return digest(*parts)[:16]
 
 
 def _read_objects(path: Path) -> Runs:

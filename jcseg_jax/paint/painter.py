@@ -26,7 +26,7 @@ from jcseg_jax.paint.editing import Edit, View, deletion_to_undo, visible
 from jcseg_jax.paint.jobs import Job, Kind
 from jcseg_jax.paint.messages import Fault, explained
 from jcseg_jax.paint.objects import MOST_OBJECTS
-from jcseg_jax.paint.outlining import Clicks, Outlining
+from jcseg_jax.paint.outlining import Clicks, Outlining, Sight
 from jcseg_jax.paint.pictures import Channels, Pictures, packed
 from jcseg_jax.paint.project import PREDICTIONS
 from jcseg_jax.paint.state import Colour, Offset, Source, State
@@ -143,8 +143,7 @@ class Painter:
 
     @method("photos")
     def photo(self, image: StrictInt, window: View, channels: Channels = ()) -> Reply:
-        [checked] = self._windows(image, [window])
-        return Reply({}, (self._pictures.photo(image, checked, channels),))
+        return Reply({}, (self._pictures.photo(*self._sight(image, window, channels)),))
 
     @method("maps")
     def overview(self, image: StrictInt) -> Reply:
@@ -157,26 +156,23 @@ class Painter:
 
     @method("regions")
     def regions(self, image: StrictInt, window: View, channels: Channels = ()) -> Reply:
-        self._predictor.exception()  # Two threads must not import the same packages at once.
-        [checked] = self._windows(image, [window])
-        superpixels, parents = self._pictures.regions(image, checked, channels)
+        self._await_imports()
+        superpixels, parents = self._pictures.regions(*self._sight(image, window, channels))
         return Reply({"parents": parents}, (packed(superpixels),))
 
     @method("encoder")
     def encode_view(self, image: StrictInt, window: View, channels: Channels = ()) -> Reply:
         """Once this has answered, `outline` is quick in that view."""
-        self._predictor.exception()
-        [checked] = self._windows(image, [window])
-        self._outlining.encoded((image, checked, tuple(channels)))
+        self._await_imports()
+        self._outlining.encoded(self._sight(image, window, channels))
         return Reply({})
 
     @method("outlines")
     def outline(
         self, image: StrictInt, window: View, clicks: Clicks, channels: Channels = ()
     ) -> Reply:
-        self._predictor.exception()
-        [checked] = self._windows(image, [window])
-        return Reply(self._outlining.outline((image, checked, tuple(channels)), clicks))
+        self._await_imports()
+        return Reply(self._outlining.outline(self._sight(image, window, channels), clicks))
 
     @method("workspace")
     def open(self) -> Reply:
@@ -277,10 +273,8 @@ class Painter:
     ) -> Reply:
         """The arguments are those of `jcseg sample`. A file is sought from the images' folder."""
         size = parse_pixel_size(pixel_size) if pixel_size else None
-        if groups not in (None, "folders", "files"):
-            groups = str(
-                Path(self.workspace.gallery.folder or "", os.path.expanduser(groups or ""))
-            )
+        if groups is not None and groups not in ("folders", "files"):
+            groups = str(Path(self.workspace.gallery.folder or "", os.path.expanduser(groups)))
         options = {"count": count, "groups": groups, "field": field, "size": size}
         return self._run("sample", keep=self._verifier.keep, **options)
 
@@ -300,14 +294,14 @@ class Painter:
 
     @method("questions")
     def figures(self, within: float = 0.1, pair: tuple[int, int] = (0, 1)) -> Reply:
-        self._predictor.exception()  # Two threads must not import the same packages at once.
+        self._await_imports()
         from jcseg_jax.paint.surveying import figures_of
 
         return Reply(figures_of(self.workspace.in_turn(self._verifier.present), within, pair))
 
     @method("questions")
     def result(self, name: str) -> Reply:
-        self._predictor.exception()
+        self._await_imports()
         from jcseg_jax.paint.surveying import file_of
 
         return Reply({}, (file_of(self.workspace.in_turn(self._verifier.present), name),))
@@ -414,6 +408,13 @@ class Painter:
     def _windows(self, image: int, views: list[View]) -> list[Window]:
         shape = self._images.shape(self._images.checked(image))
         return [view.within(shape) for view in views]
+
+    def _sight(self, image: int, view: View, channels: Channels) -> Sight:
+        return image, self._windows(image, [view])[0], tuple(channels)
+
+    def _await_imports(self) -> None:
+        """Two threads must not import the same packages at once."""
+        self._predictor.exception()
 
     def _shown(self, index: int, revision: int | None) -> Runs:
         """The prediction that the page was given at that revision, or else the present one."""

@@ -98,9 +98,7 @@ class Predictor:
         """Encodes first, so that no stroke's answer waits for it."""
         with suppress(InputError):  # The workspace meets the same fault, and tells of it.
             is_painted = index in self._workspace.in_turn(self._workspace.records)
-            for view in (
-                self.learner.prepare(index) if is_painted else self.learner.prepare(index, 1)
-            ):
+            for view in self.learner.prepare(index, None if is_painted else 1):
                 view.result()
         self._workspace.in_turn(self._workspace.recall, index)
 

@@ -124,14 +124,13 @@ class Tasks:
 
     def _corrections(self, now: Snapshot) -> tuple[dict[str, str], dict[str, str]]:
         """Each painted image's mask, filled as the page shows where strokes spread; and objects."""
-        gallery, found, drawn, labelled = self._workspace.gallery, {}, {}, now.state.labelled
-        for done, (name, record) in enumerate(labelled.items()):
+        gallery, masks, drawn = self._workspace.gallery, {}, {}
+        labelled = gallery.by_index(now.state.labelled)
+        for done, (index, record) in enumerate(labelled.items()):
             self._job.report("taking over your labels", done, len(labelled))
-            if (index := gallery.index_of(name)) is None:
-                continue
             gallery.check(index)
             path, objects = files_of(self._root / _FROZEN, record.mask)
-            found[image := str(gallery.images.files[index])] = str(path)
+            masks[image := str(gallery.images.files[index])] = str(path)
             if objects.exists():
                 drawn[image] = str(objects)
             if now.run or index in now.painting.strokes:
@@ -139,7 +138,7 @@ class Tasks:
                 if mask.classes and mask.count(VOID):
                     shown = self._predictor.predict(now._replace(mask=mask), index)
                     write_mask(path, mask.over(shown.mask()) if shown else mask)
-        return found, drawn
+        return masks, drawn
 
     @contextmanager
     def _frozen(self) -> Iterator[Snapshot]:

@@ -114,9 +114,8 @@ class Workspace:
         kept, refusals, state = [], [], self.state()
         for answer in given:
             try:
-                shape = self.gallery.images.shape(
-                    index := self.gallery.images.checked(answer.image)
-                )
+                index = self.gallery.images.checked(answer.image)
+                shape = self.gallery.images.shape(index)
                 if index in self.undecided or answer.row >= shape[0] or answer.column >= shape[1]:
                     raise InputError(f"{self.gallery.name(index)}: has changed since it was asked.")
                 if answer.value:
@@ -182,13 +181,11 @@ class Workspace:
     def records(self) -> dict[int, Record]:
         """Of the labelled images, by their indices."""
         if self._listed[0] is not (state := self.project.state):
-            indexed = ((self.gallery.index_of(name), of) for name, of in state.labelled.items())
-            self._listed = state, {index: record for index, record in indexed if index is not None}
+            self._listed = state, self.gallery.by_index(state.labelled)
         return self._listed[1]
 
     def answered(self) -> dict[int, Record]:
-        indexed = ((self.gallery.index_of(n), of) for n, of in self.project.state.answered.items())
-        return {index: record for index, record in indexed if index is not None}
+        return self.gallery.by_index(self.project.state.answered)
 
     def _still_fits(self, index: int, record: Record) -> bool:
         height, width = self.gallery.images.shape(index)
