@@ -42,7 +42,7 @@ def write_summaries(records: Records, legend: Legend | None) -> None:
     if legend and _LEGEND_NAME in names:
         contents[_LEGEND_NAME] = json_bytes(legend.class_file())
     if _YOLO_NAME in names:
-        from jcseg_jax.export.yolo import names_file  # Slow to import.
+        from jcseg_jax.export.annotations import names_file  # Slow to import.
 
         contents[_YOLO_NAME] = names_file(classes)
     if COCO_NAME in names:

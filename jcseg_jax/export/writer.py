@@ -146,8 +146,7 @@ class Writer:
             drafts[Role.SHAPES].write_bytes(self._outlined(result))
 
     def _outlined(self, result: Result) -> bytes:
-        from jcseg_jax.export.labelme import labelme_file  # Slow to import.
-        from jcseg_jax.export.yolo import yolo_file
+        from jcseg_jax.export.annotations import labelme_file, yolo_file  # Slow to import.
 
         classes, numbers = self._legend.names, self._split(result)
         labels = np.where(result.labels < 0, background_of(classes), result.labels)

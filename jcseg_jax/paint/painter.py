@@ -31,7 +31,7 @@ from jcseg_jax.paint.pictures import Channels, Pictures, packed
 from jcseg_jax.paint.project import PREDICTIONS
 from jcseg_jax.paint.state import Colour, Offset, Source, State
 from jcseg_jax.paint.trained import checksum_of
-from jcseg_jax.paint.verifier import Verifier
+from jcseg_jax.paint.verifying import Verifier
 from jcseg_jax.paint.workspace import Snapshot, Workspace
 
 if TYPE_CHECKING:  # They start JAX, which the page does not wait for.

@@ -5,7 +5,8 @@ questions later, and a third look decides between two that differ. So that a sec
 nothing of the prediction, some other points get one too.
 """
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from itertools import takewhile
@@ -26,7 +27,7 @@ from jcseg_jax.export.tables import as_csv
 from jcseg_jax.paint.answers import Check, Given
 from jcseg_jax.paint.gallery import Gallery
 from jcseg_jax.paint.state import State
-from jcseg_jax.paint.workspace import Snapshot
+from jcseg_jax.paint.workspace import Snapshot, Workspace
 from jcseg_jax.sampling.estimate import Estimate
 from jcseg_jax.sampling.folder import PAINTERS_ANSWERS, SampleFolder
 from jcseg_jax.store.atomic import write_bytes, write_json
@@ -260,3 +261,78 @@ class Verification:
         # The gaps vary, or the second looks would come in the first ones' order.
         gap = _SHORTEST_GAP + 17 * point % (_LONGEST_GAP - _SHORTEST_GAP + 1)
         return self.seen[point][-1][1] + gap
+
+
+class Verifier:
+    """Holds a painter's latest sample. Only the workspace's thread calls it."""
+
+    def __init__(self, workspace: Workspace) -> None:
+        self._workspace = workspace
+        self._published: Verification | None = None
+
+    def present(self) -> Verification:
+        """With the classes as they are now."""
+        if not (latest := self._latest):
+            raise InputError("There is no sample yet. Draw its points first.")
+        if latest.state.classes != (state := self._workspace.state()).classes:
+            latest = replace(latest, state=state)
+        if latest is not self._published:
+            with suppress(OSError, InputError):  # The answers are saved. This is tried again.
+                latest = self._published = latest.published()
+        self.keep(latest)
+        return latest
+
+    def keep(self, latest: Verification) -> None:
+        self._latest = latest
+
+    def answer(self, given: Sequence[Given]) -> list[str]:
+        """Saves all that can be, and says why the others cannot."""
+        if not given:
+            return []
+        latest = self.present()
+        values = {None, 0, *(entry.value for entry in latest.state.classes)}
+
+        def fits(answer: Given) -> bool:
+            check = answer.check
+            is_ours = check and check.sample == latest.number and check.point < len(latest.seen)
+            return bool(is_ours) and answer.value in values
+
+        self.keep(latest.answered(filter(fits, given)))
+        return [] if all(map(fits, given)) else ["It is of another sample, or of an unknown class."]
+
+    def extend(self, count: int) -> None:
+        latest = self.present()
+        self.keep(replace(latest, folder=SampleFolder.extend(latest.folder.root, count)))
+
+    def calibrated(self, undo: bool) -> State:
+        """The state with the sliders that the answers call for, or else with those of the draw."""
+        latest, now = self.present(), self._workspace.snapshot()
+        if now.to_recall and not now.run:
+            raise InputError("The model is still learning your saved labels. Try again then.")
+        if latest.standing(now) == "earlier":
+            raise InputError("The model has changed since the sample was drawn. Draw a new one.")
+        offsets, state = latest.record.offsets if undo else latest.fitted_sliders(), now.state
+        self.keep(latest.saved(calibrated=None if undo else offsets))
+        for value, offset in zip(latest.record.values, offsets, strict=True):
+            others = state.class_of(value).offsets
+            state = state.with_changed(value, offsets=others | {state.source: offset})
+        return state
+
+    def summary(self, now: Snapshot) -> dict[str, Any] | None:
+        """For the page."""
+        if not self._latest:
+            return None
+        latest, count = self.present(), len(self._workspace.gallery.images)
+        return latest.progress | {
+            "standing": None if now.to_recall and not now.run else latest.standing(now),
+            "is_of_others": None in latest.indices or count != latest.record.images_in_folder,
+        }
+
+    @cached_property
+    def _latest(self) -> Verification | None:
+        workspace = self._workspace
+        try:
+            return Verification.latest(workspace.project.root, workspace.gallery, workspace.state())
+        except InputError as error:
+            workspace.notes.warn("sample", f"The last sample is left as it is. {error}")
+            return None

@@ -8,7 +8,7 @@ from jcseg_jax.config.data import DataSettings
 from jcseg_jax.data.formats.labelme import STAMP
 from jcseg_jax.data.loading import list_dataset, load_test_split
 from jcseg_jax.data.reading import apply_reading, find_reading
-from jcseg_jax.export.labelme import labelme_file
+from jcseg_jax.export.annotations import labelme_file
 from tests.data.exports import LABELS, PHOTO
 from tests.helpers import save
 

@@ -9,8 +9,8 @@ from scipy.ndimage import gaussian_filter
 from jcseg_jax.config.data import DataSettings
 from jcseg_jax.data.loading import list_dataset
 from jcseg_jax.export import outlines
+from jcseg_jax.export.annotations import labelme_file
 from jcseg_jax.export.coco import coco_file, coco_image
-from jcseg_jax.export.labelme import labelme_file
 from tests.helpers import save
 
 CLASSES = ["background", "a", "b", "ç"]

@@ -18,9 +18,8 @@ from jcseg_jax.data.images import render
 from jcseg_jax.data.rasters.curves import curves_of
 from jcseg_jax.data.rasters.raster import Raster
 from jcseg_jax.export.onnx.assembly import onnx_model
-from jcseg_jax.export.onnx.filling import known_pixels
 from jcseg_jax.export.onnx.graph import Graph
-from jcseg_jax.export.onnx.rendering import value_type
+from jcseg_jax.export.onnx.rendering import known_pixels, value_type
 from jcseg_jax.export.onnx.resizing import canvas_of
 from jcseg_jax.export.onnx.tiling import grid_scores
 from jcseg_jax.features import tiles

@@ -13,13 +13,18 @@ from jcseg_jax.data.files import IMAGE_TYPES, MASK_TYPES, VIDEO_TYPES, find_file
 from jcseg_jax.data.masks.instances import instance_legend, may_be_instances, numbers_objects
 from jcseg_jax.data.masks.legend import find_legend
 from jcseg_jax.data.masks.per_class import group_by_class, read_per_class
-from jcseg_jax.data.masks.placing import check_place
 from jcseg_jax.data.masks.reader import MaskReader
 from jcseg_jax.data.masks.slices import by_slices
 from jcseg_jax.data.masks.style import naming_of, style_of_files
 from jcseg_jax.data.masks.writing import MaskStyle
 from jcseg_jax.data.pairing.affixes import cores_of
-from jcseg_jax.data.pairing.matching import LabelNames, label_names, match_labels, other_stems
+from jcseg_jax.data.pairing.matching import (
+    LabelNames,
+    check_place,
+    label_names,
+    match_labels,
+    other_stems,
+)
 from jcseg_jax.data.pairing.selection import SplitReader, folder_of, read_splits, recording
 from jcseg_jax.data.pairing.words import in_label_folder
 from jcseg_jax.data.rasters.parts import Part

@@ -8,6 +8,8 @@ from pathlib import Path, PurePosixPath
 from unicodedata import normalize
 from urllib.parse import unquote
 
+import numpy as np
+
 from jcseg_jax.config.data import DataSettings
 from jcseg_jax.data.dataset import Example
 from jcseg_jax.data.files import (
@@ -21,10 +23,13 @@ from jcseg_jax.data.files import (
 from jcseg_jax.data.pairing.affixes import Affixes, infer_affixes
 from jcseg_jax.data.pairing.selection import SplitReader, folder_of, recording
 from jcseg_jax.data.pairing.words import in_label_folder, names_images, names_labels, stem_key
+from jcseg_jax.data.rasters.headers import header_of
 from jcseg_jax.errors import InputError, abridged
 
 LabelNames = dict[Path, str]  # each label file's name in its folder, without its type
 Pairs = list[tuple[Example, Path | None]]
+# Tools differ on whether a pixel's place is its corner or its centre.
+_TOLERATED_PIXELS = 0.75
 
 
 def label_names(settings: DataSettings, folder: Path, files: list[Path]) -> LabelNames:
@@ -171,3 +176,19 @@ def _as_uploaded(name: str) -> str:
 def _as_uploaded_from_macos(name: str) -> str:
     """There, accents are characters of their own, which an upload loses."""
     return _as_uploaded(normalize("NFD", name))
+
+
+def check_place(image: Path, mask: Path) -> None:
+    """A georeferenced mask must lie where its image does."""
+    if (theirs := header_of(mask)).corners is None or (ours := header_of(image)).corners is None:
+        return
+    assert ours.shape
+    pixel = np.hypot(*(ours.corners[1] - ours.corners[0])) / np.hypot(*ours.shape)
+    gap = np.abs(ours.corners - theirs.corners).max()
+    # Some tools give a mask that has no place one in pixels.
+    is_placed = theirs.corners[0].any() and ours.corners[0].any()
+    if is_placed and gap > _TOLERATED_PIXELS * pixel:
+        raise InputError(
+            f"{mask}: lies {gap / pixel:,.1f} pixels away from its image {image.name}, or in "
+            "another CRS. Set data.format: geo, which aligns labels by their place."
+        )

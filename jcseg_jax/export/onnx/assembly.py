@@ -8,10 +8,9 @@ import numpy as np
 import onnx
 
 from jcseg_jax.data.colours import palette
-from jcseg_jax.export.onnx.filling import filled, known_pixels
 from jcseg_jax.export.onnx.graph import Graph, Value
 from jcseg_jax.export.onnx.int8 import add_quantised
-from jcseg_jax.export.onnx.rendering import band_count, value_type
+from jcseg_jax.export.onnx.rendering import band_count, filled, known_pixels, value_type
 from jcseg_jax.export.onnx.resizing import Span, canvas_of
 from jcseg_jax.export.onnx.tiling import grid_scores
 from jcseg_jax.export.onnx.translation import translate

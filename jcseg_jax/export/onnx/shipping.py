@@ -10,9 +10,8 @@ import numpy as np
 from jcseg_jax.data.looks import Appearance
 from jcseg_jax.errors import InputError
 from jcseg_jax.export.onnx.assembly import most_pixels, onnx_model
-from jcseg_jax.export.onnx.checking import Check, Predict, runner
+from jcseg_jax.export.onnx.checking import Check, Predict, runner, samples_for
 from jcseg_jax.export.onnx.rendering import band_count, value_type
-from jcseg_jax.export.onnx.samples import samples_for
 from jcseg_jax.model.pixel_scorer import PixelScorer
 from jcseg_jax.model.sample_calibration import load_calibrated
 from jcseg_jax.model.segmenter import Segmenter

@@ -1,4 +1,4 @@
-"""One image's labels as a LabelMe file."""
+"""Labels as polygons, in LabelMe's files and in YOLO's."""
 
 import base64
 import io
@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import yaml
 from PIL import ExifTags
 
 from jcseg_jax.data.classes import background_of
@@ -69,3 +70,22 @@ def _embedded(image: np.ndarray, source: Path) -> bytes:
         if upright and np.array_equal(np.asarray(photo.convert("RGB")), image):
             return content
     return encoded(image, "png", compress_level=3)
+
+
+def yolo_file(labels: np.ndarray, classes: Sequence[str], numbers: np.ndarray | None) -> bytes:
+    """Classes count from 0 without the background, and corners are shares of the sides."""
+    places = {label: place for place, label in enumerate(_listed(classes))}
+    rows = (
+        [places[label], *(f"{share:.6f}" for share in (points / labels.shape[::-1]).ravel())]
+        for label, points in polygons(labels, background_of(classes), numbers)
+    )
+    return "".join(" ".join(map(str, row)) + "\n" for row in rows).encode()
+
+
+def names_file(classes: Sequence[str]) -> bytes:
+    names = dict(enumerate(classes[label] for label in _listed(classes)))
+    return yaml.safe_dump({"nc": len(names), "names": names}, sort_keys=False).encode()
+
+
+def _listed(classes: Sequence[str]) -> list[int]:
+    return [label for label in range(len(classes)) if label != background_of(classes)]
