@@ -33,7 +33,6 @@ class Run:
     devices: Devices
     seconds: dict[str, float] = field(default_factory=dict)
     resolved: dict[str, Any] = field(default_factory=dict)  # the stages' choices, by config key
-    for_all_folds: dict[str, Any] = field(default_factory=dict)  # what the first fold has chosen
 
     @contextmanager
     def timed(self, stage: str) -> Iterator[None]:
