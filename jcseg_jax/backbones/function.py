@@ -99,10 +99,10 @@ class FunctionBackbone(Backbone):
 
     def precomputed(self, canvases: np.ndarray) -> list[np.ndarray]:
         maps = _maps_of(self.held.function, canvases[..., :3].astype(np.uint8))
-        found, known = [m.shape[3] for m in maps], [m.channels for m in self.architecture.maps]
-        if found != known:
+        given, known = [m.shape[3] for m in maps], [m.channels for m in self.architecture.maps]
+        if given != known:
             raise InputError(
-                f"features.backbone: gives maps of {found} channels for images of shape "
+                f"features.backbone: gives maps of {given} channels for images of shape "
                 f"{canvases.shape[1:3]}, and of {known} for others. The channels must come last."
             )
         return maps

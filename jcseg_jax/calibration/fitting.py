@@ -126,8 +126,8 @@ def _run_batch(
     if test:
         with about("test_scores"):
             tested = test.counts_under([*fits, Calibration.plain(test.classes)])
-        for row, found in zip([*rows, argmax], tested, strict=True):
-            row |= _metrics("test_", found, test.weak, floored)
+        for row, totals in zip([*rows, argmax], tested, strict=True):
+            row |= _metrics("test_", totals, test.weak, floored)
     return BatchResult(rows, list(fits), varied, argmax)
 
 

@@ -32,10 +32,10 @@ class Labeller(NamedTuple):
             self._check_classes(image.scores)
             scores, superpixels = coarse_scores(image), image.superpixels
             if image.pixel_scores is None:
-                found = self._best(scores[None], None, traced)[0][superpixels]
+                best = self._best(scores[None], None, traced)[0][superpixels]
             else:
-                found = self._best(scores, superpixels.shape, traced)
-            return found if size is None else resize_labels(found, _checked_size(size))
+                best = self._best(scores, superpixels.shape, traced)
+            return best if size is None else resize_labels(best, _checked_size(size))
 
         dense = arrays["scores"]
         dense = dense if traced else forms.numbers(dense, f"{self.source}: scores")

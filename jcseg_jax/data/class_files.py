@@ -218,7 +218,7 @@ def _from_lines(path: Path, text: str) -> tuple[list[Named], bool]:
         matches = {number: re.fullmatch(form, line) for number, line in lines.items()}
         fields = {number: match.groupdict() for number, match in matches.items() if match}
         misfits.append([number for number in lines if number not in fields])
-        names = [found["name"] for found in fields.values()]
+        names = [entry["name"] for entry in fields.values()]
         # In `type 1` and `type 2`, the number is part of the name.
         is_numbered = form == _NAME_AND_NUMBER and len(set(names)) < len(names)
         hides_colours = form == _NAME_ALONE and any(re.search(_RGB, name) for name in names)

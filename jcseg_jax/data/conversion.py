@@ -116,10 +116,10 @@ def conversion_for(
 def in_trained_order(raster: Raster, reading: ImageReading) -> list[int] | slice:
     """All bands, with those first that the training images had by name, and in their order."""
     names = raster.band_names[: raster.bands]
-    found = band_order(reading.band_names or COLOURS, names)
-    if None in found:
+    order = band_order(reading.band_names or COLOURS, names)
+    if None in order:
         return slice(None)
-    return [*dict.fromkeys([*(place or 0 for place in found), *range(len(names))])]
+    return [*dict.fromkeys([*(place or 0 for place in order), *range(len(names))])]
 
 
 def _gaps(sample: Raster, reading: ImageReading) -> dict[int, float]:

@@ -34,8 +34,8 @@ class Match(NamedTuple):
 def matches(images: np.ndarray, others: np.ndarray) -> list[Match]:
     """Each image is compared with a few others only, and a blank one matches none."""
     searches = _warped_copies, _turned_crops, _near_copies, _crops, _equal  # The later one counts.
-    found = (match for search in searches for match in search(images, others))
-    return list({(match.image, match.other): match for match in found}.values())
+    every = (match for search in searches for match in search(images, others))
+    return list({(match.image, match.other): match for match in every}.values())
 
 
 def is_blank(images: np.ndarray) -> np.ndarray:
@@ -99,12 +99,12 @@ def _warped_copies(images: np.ndarray, others: np.ndarray) -> Iterator[Match]:
     tree = scipy.spatial.KDTree(others["views"][owners, pairs])
     for index, image in enumerate(images):
         near = tree.query(image["views"], 4, 3, 2, 127 * np.sqrt(2 - 2 * _SAME_VIEW))[1]
-        ours, found = np.nonzero(near < tree.n)[0], near[near < tree.n]
-        votes = Counter(owners[found].tolist())
+        ours, hits = np.nonzero(near < tree.n)[0], near[near < tree.n]
+        votes = Counter(owners[hits].tolist())
         del votes[index if images is others else -1]
         for other in (other for other, count in votes.most_common(4) if count > 2):
-            chosen = owners[found] == other
-            warps = _warps(others[other], pairs[found[chosen]], image, ours[chosen])
+            chosen = owners[hits] == other
+            warps = _warps(others[other], pairs[hits[chosen]], image, ours[chosen])
             fits = (_fit(others[other], warp, image) for warp in warps)
             if any(_is_telling(fit, image["detail"]) for fit in fits):
                 yield Match(index, other)
@@ -195,13 +195,13 @@ def _shared_parts(
         hits = np.minimum(known.searchsorted(hashes)[:, None] + range(_CANDIDATES), len(known) - 1)
         is_new = (owners[hits] != index) | (images is not others)
         rows, columns = np.nonzero((known[hits] == hashes[:, None]) & is_new)
-        found, theirs = owners[hits[rows, columns]], anchors[hits[rows, columns]]
+        owner, theirs = owners[hits[rows, columns]], anchors[hits[rows, columns]]
         for swap, *signs in turns if len(rows) else ():
             axes = np.s_[..., :: -1 if swap else 1]
             shape, places = image["shape"][axes], unturned[axes]
             places = np.where(np.less(signs, 0), shape - PATCH - places, places)
-            corners = places[rows] - their_places[found, theirs]
-            votes = Counter(map(tuple, np.column_stack([found, corners]).tolist()))
+            corners = places[rows] - their_places[owner, theirs]
+            votes = Counter(map(tuple, np.column_stack([owner, corners]).tolist()))
             for (other, top, left), count in votes.items():
                 if count < _FEWEST_ANCHORS:
                     continue

@@ -137,8 +137,8 @@ class Findings:
 
     def notes(self) -> list[str]:
         """In an order that does not depend on which thread came first."""
-        found = sorted(self._places.items())
-        return [f"{finding}: {abridged(sorted(places))}." for finding, places in found]
+        findings = sorted(self._places.items())
+        return [f"{finding}: {abridged(sorted(places))}." for finding, places in findings]
 
 
 @dataclass

@@ -41,9 +41,9 @@ def find_files(folder: Path, types: Collection[str] | None) -> list[Path]:
 
     Hidden files and folders are passed over, and so are the folders of finished runs.
     """
-    found = (path for path in walk(folder) if types is None or path.suffix.lower() in types)
+    files = (path for path in walk(folder) if types is None or path.suffix.lower() in types)
     return sorted(
-        (path for path in found if not path.name.startswith(".")),
+        (path for path in files if not path.name.startswith(".")),
         key=lambda path: [(tidy(name), name) for name in path.parts[len(folder.parts) :]],
     )
 

@@ -131,7 +131,7 @@ def _blobs(levels: np.ndarray, blurs: np.ndarray) -> np.ndarray:
 def _anchors(
     values: np.ndarray, hashes_of: Callable[[np.ndarray], np.ndarray]
 ) -> tuple[np.ndarray, np.ndarray]:
-    found, rows = list[tuple[int, int, int]](), max(PATCH, _STRIP_PIXELS // values.shape[1])
+    patches, rows = list[tuple[int, int, int]](), max(PATCH, _STRIP_PIXELS // values.shape[1])
     for top in range(0, len(values), rows):
         strip = values[top : top + rows + PATCH - 1].astype(np.uint64) + np.uint64(1)
         hashes = hashes_of(strip) * _MULTIPLIER
@@ -141,8 +141,8 @@ def _anchors(
         last = np.partition(hashes, count := min(_ANCHORS, hashes.size) - 1, None)[count]
         lowest = np.append(np.flatnonzero(hashes < last), np.flatnonzero(hashes == last)[:_ANCHORS])
         down, across = np.divmod(lowest, hashes.shape[1])
-        found += zip(hashes.ravel()[lowest].tolist(), top + down, across, strict=True)
-    anchors = np.array(sorted(found)[:_ANCHORS], np.uint64).reshape(-1, 3)
+        patches += zip(hashes.ravel()[lowest].tolist(), top + down, across, strict=True)
+    anchors = np.array(sorted(patches)[:_ANCHORS], np.uint64).reshape(-1, 3)
     y, x = anchors.T[1:, :, None].astype(int) + np.arange(PATCH)
     anchors[_are_flat(values[y[:, :, None], x[:, None]])] = 0
     return _padded(anchors[:, 0], _ANCHORS), _padded(anchors[:, 1:], _ANCHORS)
@@ -187,8 +187,8 @@ class Fingerprints:
     @classmethod
     def of(cls, fingerprints: Iterable[np.ndarray]) -> Self:
         """Of images that are learned whole."""
-        found = np.array([*fingerprints], FINGERPRINT)
-        return cls(found, [""] * len(found))
+        images = np.array([*fingerprints], FINGERPRINT)
+        return cls(images, [""] * len(images))
 
     @property
     def places(self) -> list[str]:

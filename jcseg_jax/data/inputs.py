@@ -37,13 +37,13 @@ def find_images(inputs: Sequence[Path], output: Path | None = None) -> tuple[lis
     """Each file once, and a message for each input that has none."""
     files, failures = dict[Path, Path](), []
     for path in inputs:
-        found = _images_below(path) if path.is_dir() else [path]
+        images = _images_below(path) if path.is_dir() else [path]
         if output and path.is_dir() and real_path(path) in (results := real_path(output)).parents:
             # Earlier predictions below the input folder are not inputs.
-            found = [file for file in found if results not in real_path(file).parents]
-        if not found:
+            images = [file for file in images if results not in real_path(file).parents]
+        if not images:
             failures.append(f"{path}: holds no images. Check the path.")
-        for file in found:
+        for file in images:
             if is_broken_link(file):
                 failures.append(f"{file}: is a link that leads nowhere. Repair it or remove it.")
             else:
@@ -70,11 +70,11 @@ def images_in(
     """
     images = []
     for path in scenes_for(files, bands, whole):
-        found = [path]
+        parts = [path]
         with suppress(InputError):  # Reading it will tell.
             if path not in whole and path.suffix.lower() not in _PLAIN:
-                found = _windows_of(path) or slices_of(path, pages_are_bands)
-        images += found
+                parts = _windows_of(path) or slices_of(path, pages_are_bands)
+        images += parts
     return images
 
 

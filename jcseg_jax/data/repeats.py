@@ -43,20 +43,20 @@ def unseen(
     """
     images = np.array([checked.fingerprint for checked in examples], FINGERPRINT)
     pairs = matches(images, trained.images) if len(trained.images) else []
-    found = grouped(pairs, lambda match: match.image)
+    by_image = grouped(pairs, lambda match: match.image)
     grids = grids_of(trained) if any(checked.example.grid for checked in examples) else {}
     kept, repeats, copies = list[CheckedExample](), dict[str, float](), 0.0
     altered = 0
     for index, checked in enumerate(examples):
-        chips = _same_ground(checked, found[index], trained, grids)
-        seen = partial(_seen, checked, found[index], chips, trained)
-        rest, share = _without(checked, seen) if found[index] or chips else (checked, 0)
+        chips = _same_ground(checked, by_image[index], trained, grids)
+        seen = partial(_seen, checked, by_image[index], chips, trained)
+        rest, share = _without(checked, seen) if by_image[index] or chips else (checked, 0)
         kept += [rest] if rest else []
         is_same = checked.fingerprint["digest"] in trained.images["digest"]
         altered += not (rest or is_same or checked.example.grid)
         if share:
             repeats[checked.example.source] = share
-        if chips or any(match.in_place for match in found[index]):
+        if chips or any(match.in_place for match in by_image[index]):
             copies += share
     total, is_saved = len(examples), "train" not in dataset.splits
     is_repeated = sum(repeats.values()) > max(_MOST_REPEATED * total, _FEW)
@@ -89,10 +89,10 @@ def _is_known_blank(fingerprint: np.ndarray, trained: Fingerprints) -> bool:
 
 
 def _same_ground(
-    checked: CheckedExample, found: list[Match], trained: Fingerprints, grids: dict[int, Grid]
+    checked: CheckedExample, pairs: list[Match], trained: Fingerprints, grids: dict[int, Grid]
 ) -> dict[int, Grid]:
     """The training chips that a chip shows too, but in other pixels."""
-    grid, exact = checked.example.grid, {match.other for match in found if match.corner}
+    grid, exact = checked.example.grid, {match.other for match in pairs if match.corner}
     if not grid or not (near := {*overlapping(grid, grids)} - exact):
         return {}
     image = checked.example.rendering()
@@ -116,17 +116,17 @@ def _without(
 
 
 def _seen(
-    checked: CheckedExample, found: list[Match], chips: dict[int, Grid], trained: Fingerprints
+    checked: CheckedExample, pairs: list[Match], chips: dict[int, Grid], trained: Fingerprints
 ) -> np.ndarray:
     shape, grid = checked.shape, checked.example.grid
-    marks, is_placed = np.zeros(shape, bool), chips or any(match.corner for match in found)
+    marks, is_placed = np.zeros(shape, bool), chips or any(match.corner for match in pairs)
     for other, place in chips.items():
         assert grid
         learned = trained.learned_pixels(other)
         if checked.zoom and max(checked.zoom) < 1:  # The gap counts in the coarser pixels.
             learned = ~clear_of(learned)
         marks |= warped(learned, place, grid) > 0
-    for match in (match for match in found if match.other not in chips):
+    for match in (match for match in pairs if match.other not in chips):
         learned = trained.learned_pixels(match.other)
         if match.corner:
             window = Window(*match.corner, *learned.shape)

@@ -89,8 +89,8 @@ def survey(dataset: Dataset) -> dict[str, list[CheckedExample]]:
 
     splits = {}
     for name, examples in dataset.splits.items():
-        found = inspect_all(examples, inspect, f"check {name}", dataset.problems)
-        splits[name] = [replace(checked, number=at, group=at) for at, checked in found.items()]
+        read = inspect_all(examples, inspect, f"check {name}", dataset.problems)
+        splits[name] = [replace(checked, number=at, group=at) for at, checked in read.items()]
     _review_values(dataset, splits)
     for review in dataset.reviews:
         review(dataset)

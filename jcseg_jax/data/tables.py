@@ -52,7 +52,7 @@ def table_with(
 
 def classes_in_tags(paths: Iterable[Path], encoding: str | None) -> list[str]:
     """For tables whose classes are listed nowhere, so that every comma separates two."""
-    found: dict[str, str] = {}
+    classes: dict[str, str] = {}
     for path in paths:
         rows = read_tags(path, encoding)
         by_image = [[tidy(tag) for tag in ",".join(row.tags).split(",")] for row in rows]
@@ -63,8 +63,8 @@ def classes_in_tags(paths: Iterable[Path], encoding: str | None) -> list[str]:
                 f"{path}: is '{max(tags.values(), key=lambda tag: tag.count(' '))}' one tag or "
                 "several? Separate tags by semicolons, or list the classes in data.classes."
             )
-        found = tags | found
-    return sorted(found.values())
+        classes = tags | classes
+    return sorted(classes.values())
 
 
 def table_rows(path: Path, text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:

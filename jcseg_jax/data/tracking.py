@@ -37,12 +37,12 @@ class Checksums:
     def locate(self, known: Iterable[Known], files: Mapping[str, Path]) -> dict[Known, str]:
         """The present name of each that is among the `files`. No two get the same."""
         known = list(dict.fromkeys(known))
-        found = {
+        present = {
             (name, checksum): name
             for name, checksum in known
             if name in files and self._has(files[name], checksum)
         }
-        lost, taken = [file for file in known if file not in found], set(found.values())
+        lost, taken = [file for file in known if file not in present], set(present.values())
         sizes, alike = {checksum.partition("-")[0] for _, checksum in lost}, defaultdict(list)
         for name, path in files.items() if lost else ():
             with suppress(OSError):
@@ -53,9 +53,9 @@ class Checksums:
             # Of identical files, one that was only moved comes first.
             names.sort(key=lambda name: name.rpartition("/")[2] != old.rpartition("/")[2])
             if new := next((name for name in names if self._has(files[name], checksum)), None):
-                found[old, checksum] = new
+                present[old, checksum] = new
                 names.remove(new)
-        return found
+        return present
 
     def save(self) -> None:
         if self._cache and self._used != self._earlier:

@@ -56,7 +56,7 @@ def shown_of(
     missing = checked.missing.on_grid(photo.shape[:2]) if checked.missing else False
     truth = None if labels is None else resize_labels(labels, photo.shape)
     tags = [name for name, tagged in zip(classes, checked.tags, strict=True) if tagged]
-    maps = (np.where(missing, -1, resize_labels(found, photo.shape)) for found in predictions)
+    maps = (np.where(missing, -1, resize_labels(guess, photo.shape)) for guess in predictions)
     return Shown(checked.example.name, remark, photo, truth, tags, *maps)
 
 

@@ -62,8 +62,8 @@ def _figures_in(path: Path) -> dict[str, dict[str, float]]:
 
 def _settings_of(run: Path) -> dict[str, Any]:
     """By their dotted keys. An evaluation's folder has none."""
-    path, found = run / "config.json", dict[str, Any]()
+    path, settings = run / "config.json", dict[str, Any]()
     for key, value in read_json(path, None).items() if path.is_file() else ():
         is_section = isinstance(value, dict)
-        found |= {f"{key}.{name}": value[name] for name in value} if is_section else {key: value}
-    return found
+        settings |= {f"{key}.{name}": value[name] for name in value} if is_section else {key: value}
+    return settings

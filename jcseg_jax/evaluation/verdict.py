@@ -60,7 +60,7 @@ def advice(
     by_area: dict[str, Any] | None = None,
 ) -> list[str]:
     """`by_area` are the metrics under the calibration `area`, if the model has it."""
-    rows, found, points = metrics["per_class"], mistakes(confusion, classes), []
+    rows, commonest, points = metrics["per_class"], mistakes(confusion, classes), []
     ranked = sorted(rows, key=lambda name: rows[name]["iou"])
     weak = [name for name in ranked if rows[name]["iou"] < _WEAK_IOU][:_NAMED] or ranked[:1]
     for name in weak:
@@ -73,7 +73,7 @@ def advice(
                 f"{start} Only {row['precision']:.0%} of what is called so is right, and most of "
                 f"the rest is “{other}”. Label more “{other}” that looks like it."
             )
-        elif mistake := found.get(name):
+        elif mistake := commonest.get(name):
             points.append(
                 f"{start} The model takes {mistake.share:.0%} of it for “{mistake.predicted}”. "
                 "Label more of it, best where the two meet."

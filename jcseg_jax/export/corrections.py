@@ -58,9 +58,9 @@ class Corrections:
             numbers = np.zeros(band.shape, np.int64)
             for place, (window, file) in enumerate(files):
                 if all((shared := window.overlap(band)).shape):
-                    found = self._numbers(file)[shared.slices(window)].astype(np.int64)
+                    drawn = self._numbers(file)[shared.slices(window)].astype(np.int64)
                     # Each window counts from 1.
-                    numbers[shared.slices(band)] = (found * len(files) + place) * (found > 0)
+                    numbers[shared.slices(band)] = (drawn * len(files) + place) * (drawn > 0)
             return numbers
 
         return read if files else None

@@ -100,8 +100,8 @@ def category_names(legend: Legend) -> bytes:
 
 def has_category_names(path: Path, legend: Legend) -> bool:
     with suppress(OSError, InputError):
-        found = [category.text or "" for category in read_xml(path, None).iter("Category")]
-        return found == _categories(legend)
+        names = [category.text or "" for category in read_xml(path, None).iter("Category")]
+        return names == _categories(legend)
     return False
 
 

@@ -148,6 +148,6 @@ class Labeller:
         if given := self._order.size:
             size = given._replace(ground=size.ground)
         names = ["confidence", *mean_names(values(slice(0, 1)).shape[2] - 1)]
-        found = tables_of(labels, objects, self._order.shown.names, size, values, names, unlike)
-        listed = {name: column[self._order.shown.listed] for name, column in found.classes.items()}
-        return found._replace(classes=listed)
+        tables = tables_of(labels, objects, self._order.shown.names, size, values, names, unlike)
+        listed = {name: column[self._order.shown.listed] for name, column in tables.classes.items()}
+        return tables._replace(classes=listed)

@@ -85,7 +85,7 @@ def measure(
     if confidence is not None:
         planes.append(_planes(confidence, labels.shape, "confidence").max(axis=-1, keepdims=True))
         titles.append("confidence")
-    found = []
+    slices = []
     numbers = np.empty(labels.shape, np.int32 if labels.max() < 2**31 else labels.dtype)
     for at in np.ndindex(labels.shape[:-2]):
         raster = Raster(np.dstack([plane[at] for plane in planes]))
@@ -102,8 +102,8 @@ def measure(
         numbers[at], order = given[objects()], np.argsort(given[1:])
         by_class, by_object = tables_of(kinds.__getitem__, objects, names, size, rows, titles)
         by_object["object"] = given[1:]
-        found.append((by_class, {name: column[order] for name, column in by_object.items()}))
-    by_class, by_object = (_joined(tables, labels.ndim > 2) for tables in zip(*found, strict=True))
+        slices.append((by_class, {name: column[order] for name, column in by_object.items()}))
+    by_class, by_object = (_joined(tables, labels.ndim > 2) for tables in zip(*slices, strict=True))
     return Measurements(by_class, by_object, numbers)
 
 

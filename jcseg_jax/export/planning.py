@@ -42,14 +42,14 @@ class Plan:
     """
 
     def __init__(
-        self, records: Records, order: Order, inputs: Sequence[Path], found: list[Path]
+        self, records: Records, order: Order, inputs: Sequence[Path], images: list[Path]
     ) -> None:
         self._records, self._root, self._order = records, order.root, order
         self.tasks, self.done, self.failures = list[Task](), list[Record](), list[str]()
         # Results that lie among their images are no inputs, unless they are named as such.
         results = {real_path(self._root / name) for record in records for name in record.files}
         results.difference_update(map(real_path, inputs))
-        sources = {path: real for path in found if (real := real_path(path)) not in results}
+        sources = {path: real for path in images if (real := real_path(path)) not in results}
         self._sources = set(sources.values())
         wanted, earlier = self._identified(inputs, list(sources))
         matched = {record.stem for record in earlier.values()}
@@ -73,11 +73,11 @@ class Plan:
             records.remove(record)
 
     def _identified(
-        self, inputs: Sequence[Path], found: list[Path]
+        self, inputs: Sequence[Path], images: list[Path]
     ) -> tuple[dict[Path, Record], dict[Path, Record]]:
         """For each image its new record, as yet without files, and its earlier one."""
         records, order, wanted = self._records, self._order, {}
-        files = scenes_for(found, len(order.model.inputs.reading.curves))
+        files = scenes_for(images, len(order.model.inputs.reading.curves))
         contents = dict(zip(files, map_in_threads(_content, files), strict=True))
         earlier = records.earlier(contents)
         # Training pairs a mask with its photo by their subfolders too.

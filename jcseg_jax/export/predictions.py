@@ -44,13 +44,13 @@ def write_predictions(run: Path, inputs: Sequence[Path], root: Path, **options: 
         write_predictions(Path("run"), [Path("photos")], Path("out"), measure=True).written
     """
     order = Order(run, root, **options)
-    found, failures = find_images(inputs, root)
+    images, failures = find_images(inputs, root)
     with ExitStack() as stack:
         if not root.exists():
             stack.callback(OutputFolder(root).remove_if_empty)
         stack.enter_context(exclusively(root, wait=True))
         records = Records(OutputFolder(root, overwrite=order.overwrite, advice=order.advice))
-        plan = Plan(records, order, inputs, found)
+        plan = Plan(records, order, inputs, images)
         for record in plan.done:
             records.keep(record)  # Its image may have moved.
             announce(str(records.source_of(record)), record.unlike)

@@ -106,13 +106,13 @@ class Records:
             by_place[real_path(source.parent) / source.name] = record
             if not (os.path.lexists(source) or os.path.isfile(source.parent)):
                 moved[source.name, record.content].append(record)
-        found = {}
+        by_image = {}
         for path, content in contents.items():
             if (place := real_path(path.parent) / path.name) in by_place:
-                found[path] = by_place[place]
+                by_image[path] = by_place[place]
             elif candidates := moved[path.name, content]:
-                found[path] = candidates.pop(0)
-        return found
+                by_image[path] = candidates.pop(0)
+        return by_image
 
     def classes(self, record: Record) -> list[list[str]]:
         """The value and the name of each."""
@@ -213,4 +213,4 @@ def _of_version_1(folder: OutputFolder) -> dict[str, Record]:
         if stem in stems and _NOTE + stem not in folder.notes and folder.is_ours(path):
             role = place or (Role.CATEGORIES if is_legend else Role.MASK)
             files[stem][match[0]] = File(role=role, sha256=folder.checksum(path) or "")
-    return {stem: Record(stem=stem, files=found) for stem, found in files.items()}
+    return {stem: Record(stem=stem, files=named) for stem, named in files.items()}

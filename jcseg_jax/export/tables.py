@@ -47,10 +47,10 @@ def tables_of(
         shifted = labels(rows) + np.int32(1)
         pixels += np.bincount(shifted.ravel(), minlength=count + 1)[1:]
         areas += areas_by(shifted, sizes(rows)[0], count + 1)[1:]
-    found = measure_objects(objects, labels, sizes, values, len(names))
-    means, places = found.pop("means"), {}
+    columns = measure_objects(objects, labels, sizes, values, len(names))
+    means, places = columns.pop("means"), {}
     if ground:
-        centres = ground.coordinates(found["centre_x"] + 0.5, found["centre_y"] + 0.5)
+        centres = ground.coordinates(columns["centre_x"] + 0.5, columns["centre_y"] + 0.5)
         places = dict(zip(_PLACES, centres, strict=True))
     return Tables(
         {
@@ -65,9 +65,9 @@ def tables_of(
         {
             "object": np.arange(1, len(kinds) + 1),
             "class": titles[kinds],
-            **{name: found.pop(name) for name in ("pixels", "area", "perimeter")},
+            **{name: columns.pop(name) for name in ("pixels", "area", "perimeter")},
             "unit": np.full(len(kinds), size.unit, object),
-            **found,
+            **columns,
             **places,
             **dict(zip(names, means.T, strict=True)),
             UNLIKE: np.full(len(kinds), unlike, object),

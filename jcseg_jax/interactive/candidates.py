@@ -54,8 +54,8 @@ class Survey:
             while lacking := [index for index in self._window if index not in seen]:
                 if seen and most_new is not None and new >= most_new:
                     break
-                if found := self._drawn(lacking[-1]):
-                    parts, seen, new = [*parts, found], seen | {lacking[-1]}, new + 1
+                if drawn := self._drawn(lacking[-1]):
+                    parts, seen, new = [*parts, drawn], seen | {lacking[-1]}, new + 1
                 else:
                     self._order.remove(lacking[-1])
             if not self._order and self._failure:

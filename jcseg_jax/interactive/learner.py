@@ -133,11 +133,11 @@ class Learner:
         """
         refuse_forked()
         taken = {*painting.answers, *asked}
-        if not (found := self._survey.candidates(len(taken) + count, most_new, without)):
+        if not (pool := self._survey.candidates(len(taken) + count, most_new, without)):
             return []
-        places, features, channels = found
+        places, features, channels = pool
         untold = [place for place, label in painting.answers.items() if label == CANNOT_TELL]
-        is_taken, is_untold = found.are_among(taken), found.are_among(untold)
+        is_taken, is_untold = pool.are_among(taken), pool.are_among(untold)
         is_open, settled, chances = ~is_taken, [features[is_taken & ~is_untold]], None
         for image, strokes in painting.strokes.items():
             if (here := places[:, 0] == image).any():

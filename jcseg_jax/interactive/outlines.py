@@ -85,12 +85,12 @@ def _within(window: Window, prompt: Prompt) -> Prompt:
 
 def _is_cut(window: Window, outlines: Outlines, shape: Size) -> bool:
     """Whether the best outline reaches a side of the window, beyond which the image goes on."""
-    found = outlines.extent()
+    extent = outlines.extent()
     reaches = (
-        not found.top,
-        not found.left,
-        found.bottom == window.rows,
-        found.right == window.columns,
+        not extent.top,
+        not extent.left,
+        extent.bottom == window.rows,
+        extent.right == window.columns,
     )
     goes_on = window.top, window.left, window.bottom < shape[0], window.right < shape[1]
     return not outlines.limit and bool(np.logical_and(reaches, goes_on).any())

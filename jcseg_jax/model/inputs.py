@@ -145,8 +145,8 @@ def name_of(source: Source) -> str:
 
 def usual_mark(marks: list[str]) -> str:
     """Of a stack whose slices are unlike the training images in those ways."""
-    found = [*filter(None, marks)]
-    return f"{mode(found)} in {len(found)} of {len(marks)} slices" if found else ""
+    unlike = [*filter(None, marks)]
+    return f"{mode(unlike)} in {len(unlike)} of {len(marks)} slices" if unlike else ""
 
 
 def announce(source: str, unlike: str) -> None:

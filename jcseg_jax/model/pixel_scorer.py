@@ -84,9 +84,9 @@ class PixelScorer:
 
         def score(batch: list[Tile]) -> list[ScoredTile]:
             described = self.describe(image, [*filter(has_data, batch)])
-            found = {features.tile: self.tile_scores(features) for features in described}
+            scores = {features.tile: self.tile_scores(features) for features in described}
             empty = np.zeros((*grid_shape(batch[0].shape), len(self.head.learned)), np.float32)
-            return [(tile, found.get(tile, empty)) for tile in batch]
+            return [(tile, scores.get(tile, empty)) for tile in batch]
 
         return _in_batches(score, tiles)
 

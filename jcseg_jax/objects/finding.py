@@ -27,11 +27,11 @@ class Finder(NamedTuple):
     ) -> Numbering:
         """Each number above 0 in `drawn` is one object, with just those pixels of a class."""
         if not drawn:
-            found = Numbering(
+            objects = Numbering(
                 labels, shape, self._numbered, _MARGIN if self.splitting else 1, pixels
             )
-            found.drop(self._are_specks(found))
-            return found
+            objects.drop(self._are_specks(objects))
+            return objects
 
         def codes(rows: slice) -> np.ndarray:
             classes = labels(rows)
@@ -39,18 +39,18 @@ class Finder(NamedTuple):
                 (classes >= 0) & (classes != self.background)
             )
 
-        found = Numbering(codes, shape, self._around_drawn, _MARGIN, pixels)
-        found.join(found.classes[1:] * (found.classes[1:] >= _CLASSES))
-        is_drawn = found.classes[1:] >= _CLASSES
-        found.classes[1:] %= _CLASSES
-        found.drop(self._are_specks(found) & ~is_drawn)
-        return found
+        objects = Numbering(codes, shape, self._around_drawn, _MARGIN, pixels)
+        objects.join(objects.classes[1:] * (objects.classes[1:] >= _CLASSES))
+        is_drawn = objects.classes[1:] >= _CLASSES
+        objects.classes[1:] %= _CLASSES
+        objects.drop(self._are_specks(objects) & ~is_drawn)
+        return objects
 
-    def _are_specks(self, found: Numbering) -> np.ndarray:
-        areas, splitting = found.areas[1:], self.splitting or Splitting()
+    def _are_specks(self, objects: Numbering) -> np.ndarray:
+        areas, splitting = objects.areas[1:], self.splitting or Splitting()
         if not splitting.classes:
             return are_specks(areas, splitting.speck_area)
-        is_speck = np.isin(found.classes[1:], splitting.classes)
+        is_speck = np.isin(objects.classes[1:], splitting.classes)
         areas = areas[is_speck]
         is_speck[is_speck] = are_specks(areas, splitting.speck_area) | (areas < splitting.min_area)
         return is_speck

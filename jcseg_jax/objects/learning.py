@@ -79,12 +79,12 @@ def _with_gathering(
 ) -> Splitting:
     """As eager as it can be without harm, since learned images seldom have shards to gain from."""
     parts = (connected_parts(cleaned(labels, splitting.min_area), 0) for labels, _ in pairs)
-    found = [
+    objects = [
         (split(numbers, splitting), true) for numbers, (_, true) in zip(parts, pairs, strict=True)
     ]
 
     def quality_of(choice: Splitting) -> float:
-        overlaps = (overlaps_of(true, gathered(numbers, choice)) for numbers, true in found)
+        overlaps = (overlaps_of(true, gathered(numbers, choice)) for numbers, true in objects)
         return _quality(np.array([image.counts() for image in overlaps]))
 
     least = quality_of(splitting) - _MOST_HARM

@@ -116,11 +116,11 @@ def basins_of(parts: np.ndarray, smoothing: float) -> Basins:
         box = tuple(slice(max(0, side.start - reach), side.stop + reach) for side in box)
         mask = parts[box] == number
         relief = np.sqrt(ndimage.gaussian_filter(_depth(mask), smoothing)) * mask
-        peaks, found = label(local_maxima(relief) | mask.all(), return_num=True)
+        peaks, added = label(local_maxima(relief) | mask.all(), return_num=True)
         basins = watershed(-relief, peaks, mask=mask, connectivity=2)
         numbers[box][mask], heights[box][mask] = basins[mask] + count, relief[mask]
         moments.append(moments_of(basins))
-        count += found
+        count += added
     peaks = np.zeros(count + 1, np.float32)
     np.maximum.at(peaks, numbers[numbers > 0], heights[numbers > 0])
     return Basins(numbers, peaks, np.concatenate(moments), _passes(numbers, heights, parts))
@@ -136,14 +136,14 @@ def _depth(mask: np.ndarray) -> np.ndarray:
 def _passes(
     numbers: np.ndarray, heights: np.ndarray, parts: np.ndarray
 ) -> list[tuple[float, int, int]]:
-    found, (head, tail, every) = [], (np.s_[:-1], np.s_[1:], np.s_[:])
+    meetings, (head, tail, every) = [], (np.s_[:-1], np.s_[1:], np.s_[:])
     steps = (head, every, tail, every), (every, head, every, tail)
     for step in (*steps, (head, head, tail, tail), (head, tail, tail, head)):
         here, there = step[:2], step[2:]
         meet = (numbers[here] != numbers[there]) & (parts[here] == parts[there])
         pairs = np.sort([numbers[here][meet], numbers[there][meet]], axis=0)
-        found.append([np.minimum(heights[here][meet], heights[there][meet]), *pairs])
-    levels, first, second = map(np.concatenate, zip(*found, strict=True))
+        meetings.append([np.minimum(heights[here][meet], heights[there][meet]), *pairs])
+    levels, first, second = map(np.concatenate, zip(*meetings, strict=True))
     order = np.argsort(-levels, kind="stable")
     order = order[np.sort(np.unique([first[order], second[order]], True, axis=1)[1])]
     return [*zip(*(column[order].tolist() for column in (levels, first, second)), strict=True)]

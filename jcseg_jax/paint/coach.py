@@ -80,8 +80,8 @@ class Coach:
             if len(seen) == _CANDIDATES or not (now.run or now.can_fit):
                 break
             with suppress(InputError):
-                if found := predictor.uncertainty(now, index):
-                    seen[index] = found
+                if doubt := predictor.uncertainty(now, index):
+                    seen[index] = doubt
             # Encoding them all takes a while, so the first to be seen will do until then.
             if all(place.image in now.labelled for place in self.suggestions):
                 self.suggestions = best_places(seen, _SUGGESTED)

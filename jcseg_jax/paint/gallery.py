@@ -76,16 +76,16 @@ class Gallery:
         """The images that had those names and contents, as far as they are here."""
         if self.folder:
             names = present_names(known, self._files, self.checksums)
-            found = {image: self._indices.get(name) for image, name in names.items()}
+            indices = {image: self._indices.get(name) for image, name in names.items()}
         else:
-            found = {image: self.index_of(image[0]) for image in known}
-            lost = [image for image, index in found.items() if index is None]
-            for index in sorted({*range(len(self.images))} - {*found.values()}):
+            indices = {image: self.index_of(image[0]) for image in known}
+            lost = [image for image, index in indices.items() if index is None]
+            for index in sorted({*range(len(self.images))} - {*indices.values()}):
                 with suppress(InputError):
                     if same := [image for image in lost if image[1] == self.content(index)]:
-                        found[same[0]] = index
+                        indices[same[0]] = index
                         lost.remove(same[0])
-        located = {image: index for image, index in found.items() if index is not None}
+        located = {image: index for image, index in indices.items() if index is not None}
         self._contents = {index: image[1] for image, index in located.items()} | self._contents
         return located
 
@@ -185,11 +185,11 @@ def present_names(
 ) -> dict[Known, str]:
     """Of the images that had those names and contents, and whose files are among `files`."""
     homes = {image: file_of(*image) for image in known}
-    found = checksums.locate(homes.values(), files)
+    moved = checksums.locate(homes.values(), files)
     return {
-        image: found[file] + image[1].removeprefix(file[1])
+        image: moved[file] + image[1].removeprefix(file[1])
         for image, file in homes.items()
-        if file in found
+        if file in moved
     }
 
 

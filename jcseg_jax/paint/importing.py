@@ -112,12 +112,12 @@ def label_files(folder: Path, pictures: list[Path], existing: Existing | None) -
     """The pictures that are labels, or lie in folders that are named as labels are."""
     known = {Part.of(path).file for path in existing.images} if existing else set()
     labels = existing.label_files if existing else set()
-    found = []
+    names = []
     for name, path in named(pictures, folder, folder).items():
         place = place_of(path) if existing else None
         if place not in known and (place in labels or in_label_folder(PurePath(name))):
-            found.append(name)
-    return found if known or len(found) < len(pictures) else []
+            names.append(name)
+    return names if known or len(names) < len(pictures) else []
 
 
 def without_labels(folder: Path, pictures: list[Path], names: Collection[str]) -> list[Path]:
@@ -137,9 +137,9 @@ def find_labels(folder: Path, copies: Path) -> Existing | None:
             reading = settings.model_dump(mode="json", include={"bands", "intensity_range"})
             remarks = []
         else:
-            found, dataset = _guessed(folder)
-            has_test, reading = "test" in found.data, {}
-            remarks = [f"A guess about the folder's labels: {guess}" for guess in found.guesses]
+            proposal, dataset = _guessed(folder)
+            has_test, reading = "test" in proposal.data, {}
+            remarks = [f"A guess about the folder's labels: {guess}" for guess in proposal.guesses]
     except NoLabels:
         return None
     if any(example.read_layers for split in dataset.splits.values() for example in split):
@@ -189,11 +189,11 @@ def _configured(folder: Path) -> DataSettings | None:
     """From the usual config, or else from the only one that lies in the folder."""
     if (folder / CONFIG).exists():
         return load_config(folder / CONFIG).data
-    found = []
+    configs = []
     for path in folder.glob("*.y*ml"):
         with suppress(InputError, OSError):
-            found.append(load_config(path).data)
-    return found[0] if len(found) == 1 else None
+            configs.append(load_config(path).data)
+    return configs[0] if len(configs) == 1 else None
 
 
 def _files(
@@ -257,12 +257,12 @@ class Importer:
         existing, self._listing = finding
         self.waiting: dict[int, Labelled] = {}
         every = map(existing.labels_of, gallery.images.files) if existing else ()
-        for index, found in enumerate(every):
+        for index, labels in enumerate(every):
             record = masks.record(index)
             if index in undecided:
                 self._listing = None
-            elif found and found.example.read_labels and (record and record.imported) != UNKNOWN:
-                self.waiting[index] = found
+            elif labels and labels.example.read_labels and (record and record.imported) != UNKNOWN:
+                self.waiting[index] = labels
         self._values = self._values_of(existing.classes) if existing and self.waiting else []
         self._note_end()
 

@@ -96,7 +96,7 @@ class Mask(NamedTuple):
 
 def numbered(numbers: np.ndarray) -> Runs:
     """The values above 0 as objects, counted from 1. There are none if they are too many."""
-    found = np.unique(numbers[numbers > 0])
-    if len(found) > MOST_OBJECTS:
+    distinct = np.unique(numbers[numbers > 0])
+    if len(distinct) > MOST_OBJECTS:
         return Runs.empty((numbers.shape[0], numbers.shape[1]))
-    return Runs.of(np.where(numbers > 0, np.searchsorted(found, numbers, "right"), VOID))
+    return Runs.of(np.where(numbers > 0, np.searchsorted(distinct, numbers, "right"), VOID))

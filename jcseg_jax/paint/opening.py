@@ -111,20 +111,20 @@ def _with_labels(project: Project, folder: Path, pictures: list[Path]) -> tuple[
     if listing == state.listing:
         return state, Finding(None, listing)
     try:
-        found = importing.find_labels(folder, project.root / COPIES)
-        finding = Finding(found, listing if not found or found.is_settled else None)
+        existing = importing.find_labels(folder, project.root / COPIES)
+        finding = Finding(existing, listing if not existing or existing.is_settled else None)
     except InputError as error:
         log.warning(f"The folder seems to have labels, which are left out for now. {error}")
-        found, finding = None, Finding()
+        existing, finding = None, Finding()
     labels = {
-        *importing.label_files(folder, pictures, found),
-        *(() if found else state.label_files),
+        *importing.label_files(folder, pictures, existing),
+        *(() if existing else state.label_files),
     }
     state = state.changed(label_files=sorted(labels - state.labelled.keys()))
-    if found and found.reading and project.is_new:
-        state = state.changed(settings={"data": found.reading})
-    if found and not state.classes:
-        state = state.with_named(found.classes)[0]
+    if existing and existing.reading and project.is_new:
+        state = state.changed(settings={"data": existing.reading})
+    if existing and not state.classes:
+        state = state.with_named(existing.classes)[0]
     return state, finding
 
 

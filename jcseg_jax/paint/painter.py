@@ -183,8 +183,8 @@ class Painter:
     @method("workspace")
     def locate(self, keys: list[str]) -> Reply:
         """Which images have the keys that an earlier page was given."""
-        found = map(self.workspace.gallery.index_of_key, keys)
-        return Reply({"images": [None if at in self.workspace.undecided else at for at in found]})
+        indices = map(self.workspace.gallery.index_of_key, keys)
+        return Reply({"images": [None if at in self.workspace.undecided else at for at in indices]})
 
     @method("workspace")
     def state(self) -> Reply:
@@ -260,8 +260,8 @@ class Painter:
         """The row, the column and the value of each, but for those of deleted classes."""
         deleted = {entry.value for entry in self.workspace.state().deleted}
         record = self.workspace.answered().get(image)
-        found = [a for a in record.answers if a.value not in deleted] if record else []
-        return Reply({"answers": [[a.row, a.column, a.value] for a in found]})
+        given = [a for a in record.answers if a.value not in deleted] if record else []
+        return Reply({"answers": [[a.row, a.column, a.value] for a in given]})
 
     @method("workspace")
     def draw_sample(

@@ -105,8 +105,8 @@ class Verification:
             check_version(content["format_version"], FORMAT_VERSION, path)
         record, folder = validate(Looks, content, f"{path}: "), SampleFolder.load(path.parent)
         sliders(state, record.values)  # It refuses a class that the painter does not know.
-        found = gallery.locate(record.images)
-        return cls(folder, record, [*map(found.get, record.images)], state)
+        indices = gallery.locate(record.images)
+        return cls(folder, record, [*map(indices.get, record.images)], state)
 
     @property
     def number(self) -> int:
@@ -174,8 +174,8 @@ class Verification:
     @cached_property
     def answers(self) -> dict[int, int]:
         """The value of each point that has one. The first look counts, unless there is a third."""
-        found = {at: looks[-(len(looks) == 3)][0] for at, looks in enumerate(self.seen) if looks}
-        return dict(sorted((found | dict.fromkeys(self.lost, 0)).items()))
+        final = {at: looks[-(len(looks) == 3)][0] for at, looks in enumerate(self.seen) if looks}
+        return dict(sorted((final | dict.fromkeys(self.lost, 0)).items()))
 
     @cached_property
     def open_points(self) -> list[int]:

@@ -37,10 +37,10 @@ def calibration_from(
 
     # Where one class wins everywhere the loss is flat, so a second search starts from even logits.
     even = np.median(logits) - logits.mean(axis=0)
-    found = (
+    results = (
         scipy.optimize.minimize(loss, start, jac=True, method="L-BFGS-B")
         for start in (np.zeros(classes), even)
     )
-    offsets = min(found, key=lambda result: round(result.fun, 3)).x
+    offsets = min(results, key=lambda result: round(result.fun, 3)).x
     form = {"channels_first": False, "one_channel": False, "probabilities": True}
     return Calibration(-np.exp(unit * offsets), np.zeros(classes), form=form)

@@ -72,9 +72,9 @@ class Estimate:
     def recall(self) -> Interval:
         """The part of each true class that is found: the producer's accuracy."""
         claimed = self._is(self.points["predicted"])
-        found = self._ratio(lambda truth: (truth & claimed, truth), self._is(self.answers))
+        recall = self._ratio(lambda truth: (truth & claimed, truth), self._is(self.answers))
         is_unasked = (self.counted_share > 0) & ~claimed[self.answers != CANNOT_TELL].any(axis=0)
-        return found._replace(high=np.where(is_unasked, 1, found.high))
+        return recall._replace(high=np.where(is_unasked, 1, recall.high))
 
     @property
     def cannot_tell(self) -> Interval:
@@ -145,13 +145,13 @@ class Estimate:
     def _ratio(self, fraction: Fraction, truth: np.ndarray) -> Interval:
         """The interval also holds if what cannot be told is like the rest of its stratum."""
         strata, told = self.points["stratum"], self.answers != CANNOT_TELL
-        found = ratio(fraction, truth, self.weights * told, strata)
+        plain = ratio(fraction, truth, self.weights * told, strata)
         if told.all():
-            return found
+            return plain
         areas = self.weights * (np.bincount(strata) / np.bincount(strata, told).clip(1))[strata]
         filled = ratio(fraction, truth, areas * told, strata)
-        low, high = np.minimum(found.low, filled.low), np.maximum(found.high, filled.high)
-        return found._replace(low=low, high=high)
+        low, high = np.minimum(plain.low, filled.low), np.maximum(plain.high, filled.high)
+        return plain._replace(low=low, high=high)
 
 
 def _of_all(truth: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -111,15 +111,15 @@ class SampleFolder:
         """Those of the first `count` points."""
         points = self.table()["point"].tolist()
         files = filter(Path.exists, [*self.files, self.root / PAINTERS_ANSWERS])
-        found = read_answers(files, set(points), classes)
-        if missing := [point for point in points[:count] if point not in found]:
+        answers = read_answers(files, set(points), classes)
+        if missing := [point for point in points[:count] if point not in answers]:
             done = points.index(missing[0])
             raise InputError(
                 f"{self.root}: there is no answer for {counted(len(missing), 'point')}: "
                 f"{abridged(missing)}. In the column 'answer', write the class, or ? if you cannot "
                 "tell." + f" Or stop here with --first {done}." * (done >= self.sample.strata)
             )
-        return [found[point] for point in points[:count]]
+        return [answers[point] for point in points[:count]]
 
     def renamed(self, classes: list[str]) -> Self:
         """Further classes may follow those that were predicted."""

@@ -127,8 +127,8 @@ class Population:
         for (path, image), ground in zip(self.images.items(), maps, strict=True):
             top, left = _corner_of(path)
             centres = places[:, (inside := pool["image"] == image)] + [[left], [top]]
-            found = ground.coordinates(*centres) if is_shared else ground.degrees(centres.T).T
-            places[:, inside] = found
+            placed = ground.coordinates(*centres) if is_shared else ground.degrees(centres.T).T
+            places[:, inside] = placed
         return maps[0].crs.to_wkt() if is_shared else "EPSG:4326", places
 
     def _size_of(self, path: Path) -> PixelSize:
@@ -144,9 +144,9 @@ class Population:
     def _zones_in(self, scene: Scene, window: Window) -> dict[Any, Any]:
         """Each one's name and pixels. Where zones overlap, the smaller one counts."""
         crs_of(scene)
-        found, shapes = draw(self._zones, scene.grid.within(window))
+        owners, shapes = draw(self._zones, scene.grid.within(window))
         names = np.array([*(layer.labels[index] for layer, index in shapes), None], object)
-        return {name: (names == name)[found] for name in dict.fromkeys(names[:-1])}
+        return {name: (names == name)[owners] for name in dict.fromkeys(names[:-1])}
 
 
 class _Predictions:

@@ -56,9 +56,9 @@ def outline_boxes(outliner: Outliner, image: Rendering, boxes: Sequence[Spans]) 
     """
     picture, width = Image.fromarray(_colours(image, boxes)), image.shape[1]
     frames = [_frame_of(box, width) for box in boxes]
-    found, owners = dict(_logits(outliner, picture, frames)), np.zeros(image.shape, np.int32)
+    cells, owners = dict(_logits(outliner, picture, frames)), np.zeros(image.shape, np.int32)
     for index, box in enumerate(boxes):
-        logits, to_image = found[index]
+        logits, to_image = cells[index]
         rows, columns = np.divmod(places := box.places(), width)
         top, left = rows.min(), columns.min()
         from_bounds = np.linalg.solve(to_image, [[1, 0, left], [0, 1, top], [0, 0, 1]])

@@ -55,7 +55,7 @@ def calibrate_regions(
     )
 
     def fit(experiments: Sequence[CalibrationSettings]) -> list[Calibration]:
-        return [found.calibration for found in fit_calibrations(data, experiments)]
+        return [fitted.calibration for fitted in fit_calibrations(data, experiments)]
 
     weak = run.config.supervision == "weak"
     if not weak and settings.objective is None:
@@ -97,7 +97,7 @@ def calibrate_pixels(
         rows = [ImageScores(sample.scores[marks], counts[marks]) for marks in images]
         memory_gb = run.config.calibration_memory_gb
         data = CalibrationData(rows, classes, memory_gb, dense=True, priors=pixels.tolist())
-        return [found.calibration for found in fit_calibrations(data, experiments)]
+        return [fitted.calibration for fitted in fit_calibrations(data, experiments)]
 
     def fit_alone(asked: CalibrationSettings) -> Calibration:
         if asked.objective == "area":

@@ -38,8 +38,8 @@ def check_data(run: Run, dataset: Dataset) -> dict[str, list[CheckedExample]]:
 
     splits = survey(dataset)
     if "train" in splits:
-        found = fingerprints_of(splits["train"])
-        images, learned = devices.gather(found.images), devices.gather_texts(found.learned)
+        local = fingerprints_of(splits["train"])
+        images, learned = devices.gather(local.images), devices.gather_texts(local.learned)
         dataset.trained_on = Fingerprints(images, learned)
     if "test" in splits and dataset.trained_on:
         splits["test"] = unseen(dataset, splits["test"], dataset.trained_on)

@@ -74,11 +74,11 @@ def _search(data: CalibrationData, experiments: list[CalibrationSettings]) -> li
     groups: dict[Search, dict[str, CalibrationSettings]] = defaultdict(dict)
     for settings in experiments:
         groups[search_for(settings, data)][repr(settings)] = settings
-    found: dict[str, Calibration] = {}
+    by_key: dict[str, Calibration] = {}
     with steps("calibration sweeps") as report:
         for search, group in groups.items():
-            found.update(zip(group, search(data, list(group.values()), report), strict=True))
-    return [found[repr(settings)] for settings in experiments]
+            by_key.update(zip(group, search(data, list(group.values()), report), strict=True))
+    return [by_key[repr(settings)] for settings in experiments]
 
 
 def _checked(fit: Calibration, goal: Goal, counts: np.ndarray, images: int | None) -> Fit:

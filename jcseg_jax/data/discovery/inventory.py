@@ -64,20 +64,20 @@ class Inventory:
             return {row.image.replace("\\", "/") for row in read_tags(self.root / table, None)}
         return set()
 
-    def with_lists(self, found: Splits, lists: Sequence[Path] = ()) -> Splits:
+    def with_lists(self, splits: Splits, lists: Sequence[Path] = ()) -> Splits:
         """Lists divide images that no folders divide, and may name their masks."""
         index, listed = FileIndex((path.as_posix(), path) for path in self.images), Splits()
         for path in lists or self.of_type((".txt", ".lst", ".csv")):
             split = split_named(Path(path.name))
-            parts = found.get(split) or found.get(None, [])
+            parts = splits.get(split) or splits.get(None, [])
             if split and len(parts) == 1 and not self.tagged_images(path):
                 with suppress(InputError, IndexError):
                     image, labels = list_columns(read_names(self.root / path, None)[-1][1], index)
-                    if index.knows(image) and (labels or split not in found):
+                    if index.knows(image) and (labels or split not in splits):
                         listed.setdefault(split, [parts[0].changed(list=path)])
         if "train" not in listed:
-            return found
-        return {split: parts for split, parts in found.items() if split} | listed
+            return splits
+        return {split: parts for split, parts in splits.items() if split} | listed
 
     def refuse(self, faults: Sequence[str], files: int) -> None:
         """For any faults in so many files."""

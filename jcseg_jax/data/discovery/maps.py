@@ -65,12 +65,12 @@ def map_layouts(inventory: Inventory) -> Iterator[Proposal]:
     labels = [p for p in labels if names_labels(p.stem) or split_named(Path(p.stem))] or labels
     guesses = [f"The labels are taken from {abridged(path.relative_to(root) for path in labels)}."]
     area_files = [layer.path for layer in roles["area"] if layer.path not in drawn]
-    rivals, found = set(vectors) - set(area_files) if drawn else set(maps), {}
+    rivals, splits = set(vectors) - set(area_files) if drawn else set(maps), {}
     scenes_of = grouped(scenes, lambda path: split_named(path.relative_to(root)))
     for split, files in grouped(labels, lambda path: split_named(path.relative_to(root))).items():
         source = _label_entry(files, rivals, guesses).relative_to(root)
         entries = _scene_entries((split and scenes_of[split]) or scenes, set(sets) - set(files))
-        found[split] = [SplitSettings(images=e.relative_to(root), labels=source) for e in entries]
+        splits[split] = [SplitSettings(images=e.relative_to(root), labels=source) for e in entries]
     if fault := next(filter(None, map(faults.get, labels)), None):
         raise fault
     for layer in (layer for layer in roles["either"] if layer.path in labels):
@@ -78,7 +78,7 @@ def map_layouts(inventory: Inventory) -> Iterator[Proposal]:
             f"{layer.name}: are its shapes objects, or the area of interest? If they are objects, "
             "give them a column 'class'. If they are the area, rename it to 'aoi'."
         )
-    (proposal,) = propose_splits(found, guesses)
+    (proposal,) = propose_splits(splits, guesses)
     areas = [path.relative_to(root).as_posix() for path in area_files]
     if areas := [*dict.fromkeys(areas + [a.title for a in roles["area"] if a.path in labels])]:
         guess = f"Taken for the area of interest, and not for labels: {abridged(areas)}."
@@ -174,14 +174,14 @@ def _shape_classes(layers: list[Layer], scenes: list[Path]) -> Proposal:
 def _likely_field(layer: Layer) -> str | None:
     """The only column whose values repeat, or the only such one that has words."""
     counts = {key: len({*values} - {None}) for key, values in layer.columns.items()}
-    found = [key for key, n in counts.items() if 1 < n <= min(_MOST_CLASSES, len(layer.shapes) - 1)]
-    found = [key for key in found if not are_numbers(layer.columns[key])] or found
-    if found[1:]:
+    keys = [key for key, n in counts.items() if 1 < n <= min(_MOST_CLASSES, len(layer.shapes) - 1)]
+    keys = [key for key in keys if not are_numbers(layer.columns[key])] or keys
+    if keys[1:]:
         raise InputError(
-            f"{layer.name}: its classes may be in any of the columns {abridged(found)}. Rename the "
+            f"{layer.name}: its classes may be in any of the columns {abridged(keys)}. Rename the "
             "right one to 'class', or write a config with data.class_field."
         )
-    return found[0] if found else None
+    return keys[0] if keys else None
 
 
 def _subjects(layers: list[Layer], scenes: list[Path]) -> list[str]:

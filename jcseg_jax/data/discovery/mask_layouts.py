@@ -41,7 +41,7 @@ class _Kind(NamedTuple):
 
 def mask_layouts(inventory: Inventory) -> Iterator[Proposal]:
     choices, tried = _masks(inventory), []
-    layouts = (found | splits for masks, found in choices for splits in _splits(inventory, masks))
+    layouts = (guess | splits for masks, guess in choices for splits in _splits(inventory, masks))
     for layout in itertools.chain(layouts, _lone_pair(inventory)):
         if layout.data not in tried:
             tried.append(layout.data)
@@ -112,11 +112,11 @@ def _splits(inventory: Inventory, masks: set[Path]) -> Iterator[Proposal]:
         return
     leading = kinds.get("train") or next(iter(kinds.values()))
     for wanted in itertools.product(*(choices[:_MAX_CHOICES] for choices in leading)):
-        found = {
+        splits = {
             split: _parts([*map(_like, wanted, choices)], {*images, *masks})
             for split, choices in kinds.items()
         }
-        yield from propose_splits(inventory.with_lists(found), guesses)
+        yield from propose_splits(inventory.with_lists(splits), guesses)
 
 
 def _variety(root: Path, files: list[Path]) -> int:
@@ -205,16 +205,16 @@ def _label_affixes(files: list[Path]) -> list[Affixes]:
     stems = Counter((path.parent, path.stem.casefold()) for path in files)
     votes, paired = Counter[Affixes](), Counter[Affixes]()
     for path in files:
-        found = {
+        pairs = {
             affixes: (path.parent, core) in stems
             for core, affixes in cuts(path.stem)
             if bool(affixes.prefix) != bool(affixes.suffix)
         }
         suffix = path.suffix.lower()
         if stems[path.parent, path.stem.casefold()] > 1 and suffix not in (".jpg", ".jpeg"):
-            found[Affixes(suffix=suffix)] = True
-        votes.update(affixes for affixes in found if found[affixes] or names_labels(str(affixes)))
-        paired.update(filter(found.get, found))
+            pairs[Affixes(suffix=suffix)] = True
+        votes.update(affixes for affixes in pairs if pairs[affixes] or names_labels(str(affixes)))
+        paired.update(filter(pairs.get, pairs))
     likely = [affixes for affixes, count in votes.items() if count < len(files)]
     most = max(map(votes.__getitem__, likely), default=0)
 

@@ -53,13 +53,13 @@ def labels_of(parts: list[SplitSettings]) -> str:
     return abridged(part.list or part.labels or part.tags or part.images for part in parts)
 
 
-def propose_splits(found: Splits, guesses: Sequence[str] = ()) -> Iterator[Proposal]:
+def propose_splits(splits: Splits, guesses: Sequence[str] = ()) -> Iterator[Proposal]:
     """A training split and perhaps a test split, if any was found."""
-    if order := [name for name in ("train", None, "test", "val") if name in found]:
+    if order := [name for name in ("train", None, "test", "val") if name in splits]:
         used = dict(zip(("train", "test"), [order[0], *filter(None, order[1:])], strict=False))
-        unused = [labels_of(found[name]) for name in order if name not in used.values()]
+        unused = [labels_of(splits[name]) for name in order if name not in used.values()]
         yield Proposal(
-            {split: found[name] for split, name in used.items()},
+            {split: splits[name] for split, name in used.items()},
             [*guesses, *(f"Only two splits are used, so {labels} is not." for labels in unused)],
         )
 

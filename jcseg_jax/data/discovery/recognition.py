@@ -40,7 +40,7 @@ def _voc(inventory: Inventory) -> Iterator[Proposal]:
 
 
 def _catalogues(name: str, parse: Parser, inventory: Inventory) -> Iterator[Proposal]:
-    found, guesses, errors = Splits(), [], []
+    splits, guesses, errors = Splits(), [], []
     # One image of each name, since its folder is still to be found.
     find = image_finder(Path(), list({Path(path.name) for path in inventory.images}))
 
@@ -60,31 +60,31 @@ def _catalogues(name: str, parse: Parser, inventory: Inventory) -> Iterator[Prop
             names = [original(image) for image in catalogue.drawings if image.startswith(start)]
             if (images := inventory.folder_of_images(names, path.parent, split)) is None:
                 guesses.append(f"The images that {path} names are not in the folder. Add them.")
-            if split in found:
-                guesses.append(f"{labels_of(found[split])} is used, and {path} is not.")
-            found.setdefault(split, [SplitSettings(images=images or path.parent, labels=path)])
-    if errors and not found:
+            if split in splits:
+                guesses.append(f"{labels_of(splits[split])} is used, and {path} is not.")
+            splits.setdefault(split, [SplitSettings(images=images or path.parent, labels=path)])
+    if errors and not splits:
         raise errors[0]
-    return propose_splits(found, [*guesses, *(f"Not used: {error}" for error in errors)])
+    return propose_splits(splits, [*guesses, *(f"Not used: {error}" for error in errors)])
 
 
 def _file_for_each_image(inventory: Inventory, name: str) -> Splits:
-    found = Splits()
+    splits = Splits()
     for split, files in by_split(inventory.by_format[name]).items():
         labels = common_folder(path.parent for path in files)
         images = inventory.folder_of_images((path.stem for path in files), labels, split)
-        found[split] = [SplitSettings(images=images or labels, labels=labels)]
-    return found
+        splits[split] = [SplitSettings(images=images or labels, labels=labels)]
+    return splits
 
 
 def _folder(inventory: Inventory) -> Iterator[Proposal]:
     yield from mask_layouts(inventory)
-    found = Splits()
+    splits = Splits()
     for path in inventory.of_type((".csv",)):
         split = split_named(path)
         if images := inventory.folder_of_images(inventory.tagged_images(path), path.parent, split):
-            found.setdefault(split, [SplitSettings(images=images, tags=path)])
-    yield from propose_splits(found)
+            splits.setdefault(split, [SplitSettings(images=images, tags=path)])
+    yield from propose_splits(splits)
 
 
 def _yolo(inventory: Inventory) -> Iterator[Proposal]:
@@ -109,8 +109,8 @@ def _yolo(inventory: Inventory) -> Iterator[Proposal]:
 def _vocxml(inventory: Inventory) -> Iterator[Proposal]:
     # VOC has lists for other tasks too, and in Main some for each class, as `cat_train.txt`.
     lists = [p for p in inventory.files if p.parent.name == "Main" and p.stem.isalpha()]
-    if found := _file_for_each_image(inventory, "vocxml"):
-        yield from propose_splits(inventory.with_lists(found, lists))
+    if splits := _file_for_each_image(inventory, "vocxml"):
+        yield from propose_splits(inventory.with_lists(splits, lists))
 
 
 def _overlap(first: SplitSettings, second: SplitSettings) -> bool:
@@ -180,19 +180,19 @@ def proposals(inventory: Inventory, name: str) -> Iterator[Proposal]:
 def format_advice(settings: DataSettings, found_examples: bool) -> str | None:
     """For data that has problems: a sentence, if it is in another format than the config's."""
     with suppress(InputError, OSError):
-        found: list[str] = []
+        formats: list[str] = []
         for part in settings.splits().values():
             path = settings.folder / (part.labels or part.images)
             files = find_files(path, (".json", ".xml", ".txt")) if path.is_dir() else [path]
-            found += filter(None, map(format_of, files[:20]))
-        if not (found or found_examples) and settings.root:
+            formats += filter(None, map(format_of, files[:20]))
+        if not (formats or found_examples) and settings.root:
             inventory = Inventory(settings.folder)
             # Most layouts can pass for folders of masks, so that proves nothing.
             names = [*LAYOUTS] if settings.format == "folder" else [settings.format, *LAYOUTS]
-            found += islice((name for name in names if any(proposals(inventory, name))), 1)
-        if found and settings.format not in found:
+            formats += islice((name for name in names if any(proposals(inventory, name))), 1)
+        if formats and settings.format not in formats:
             return (
-                f"{settings.folder}: looks like the format '{found[0]}', and data.format is "
+                f"{settings.folder}: looks like the format '{formats[0]}', and data.format is "
                 f"'{settings.format}'. Change that, or let `jcseg init` write the config."
             )
     return None

@@ -63,7 +63,7 @@ def load(settings: DataSettings, cache: Path) -> Dataset:
             near = [source for source in sources if source.reaches(scene.grid)]
             chips[title] = Labelling(scene, title, near, background, areas).examples()
         _report_misses(dataset, sources, scenes[split.name], [t for t in chips if not chips[t]])
-        return [chip for found in chips.values() for chip in found]
+        return [chip for examples in chips.values() for chip in examples]
 
     return read_splits(dataset, settings, read)
 
@@ -93,17 +93,17 @@ def _scenes(path: Path, labels: list[Path]) -> list[Scene]:
 def _layers(settings: DataSettings, files: list[Path]) -> tuple[list[Layer], list[Shapes]]:
     """Those that hold labels, and the areas of interest."""
     vectors = filter(is_vector, files)
-    found = [layer for path in vectors for layer in read_layers(path, settings.encoding)]
+    every = [layer for path in vectors for layer in read_layers(path, settings.encoding)]
     layers, areas = list[Layer](), list[Layer]()
-    for layer in found:
-        is_area = layer.title in settings.aoi or (len(found) > 1 and is_area_of_interest(layer))
+    for layer in every:
+        is_area = layer.title in settings.aoi or (len(every) > 1 and is_area_of_interest(layer))
         (areas if is_area else layers).append(layer)
     if areas and not layers:
         raise InputError(f"{areas[0].name}: is an area of interest, and no layer holds labels.")
     for name in settings.aoi:
         if (settings.folder / name).is_file():
             areas += read_layers(settings.folder / name, settings.encoding)
-        elif name not in {layer.title for layer in found}:
+        elif name not in {layer.title for layer in every}:
             raise InputError(f"data.aoi: '{name}' is neither a file nor a layer of the labels.")
     return layers, [Shapes(filled(area), np.zeros(len(area.shapes))) for area in areas]
 

@@ -85,7 +85,7 @@ def load(settings: DataSettings, cache: Path) -> Dataset:
     settings = settings.changed(**parts)
     read = cached(partial(_read_sheet, encoding=settings.encoding))
     files = {name: _find_photos(settings, name, read) for name in parts}
-    paths = (path for found in files.values() for path in (*found.names, *found.photos))
+    paths = (path for part in files.values() for path in (*part.names, *part.photos))
     drawings = [read(path).drawing for path in dict.fromkeys(paths)]
     if all(drawing.error for drawing in drawings) and not settings.classes:
         empty = f"{settings.folder}: the splits hold no LabelMe JSON. Check the paths."
@@ -101,12 +101,12 @@ def _find_photos(settings: DataSettings, split: str, read: _Reader) -> _Files:
     photos, find = _by_image_path(names, images, read), image_finder(folder, images)
     # By the file's name, or else by the one that it states.
     for wanted in (names, {path: read(path).stem for path in names}):
-        found = {}
+        by_name = {}
         for path in [path for path in names if path not in photos]:
             with suppress(InputError):  # Its name may fit several.
-                found[path] = find(wanted[path])
-        claims = Counter([*photos.values(), *found.values()])
-        for path, image in found.items():
+                by_name[path] = find(wanted[path])
+        claims = Counter([*photos.values(), *by_name.values()])
+        for path, image in by_name.items():
             # Only a prediction that was moved may be for an image that another file labels.
             is_moved = read(path).author < _Author.PERSON and not read(path).photo
             if image and (is_moved or claims[image] == 1):
@@ -130,14 +130,14 @@ def _find_photos(settings: DataSettings, split: str, read: _Reader) -> _Files:
 
 def _saved_beside(photos: dict[Path, Path], read: _Reader) -> dict[Path, Path]:
     """LabelMe saves beside the photo, even when it opened a file in another folder."""
-    paired, found = {real_path(path) for path, photo in photos.items() if photo != path}, {}
+    paired, beside = {real_path(path) for path, photo in photos.items() if photo != path}, {}
     for photo in (photo for photo in photos.values() if photo not in photos):
         path = photo.with_suffix(".json")
         if real_path(path) not in paired and format_of(path) == "labelme":
             stated = read(path).photo or photo  # It may be for `a.png`, and the photo `a.jpg`.
             if stated == photo or stated.with_suffix(".json") != path:
-                found[path] = photo
-    return found
+                beside[path] = photo
+    return beside
 
 
 def _by_image_path(names: LabelNames, images: list[Path], read: _Reader) -> dict[Path, Path]:

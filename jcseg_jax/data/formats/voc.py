@@ -26,8 +26,8 @@ _LIST_NAMES = {
 
 def load(settings: DataSettings, cache: Path) -> Dataset:
     folder, notes = settings.folder / "ImageSets" / "Segmentation", []
-    found = find_files(folder, (".txt",)) if folder.is_dir() else []
-    lists = {path.stem.casefold(): path.relative_to(settings.folder) for path in found}
+    files = find_files(folder, (".txt",)) if folder.is_dir() else []
+    lists = {path.stem.casefold(): path.relative_to(settings.folder) for path in files}
     parts = _parts(settings, lists)
     settings = settings.changed(**parts)
     if _lists_some_of_vocs(settings, parts["train"]):

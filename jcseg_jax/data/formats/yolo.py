@@ -73,12 +73,12 @@ def read_data_yaml(folder: Path, encoding: str | None) -> tuple[Path | None, dic
 
 
 def _class_names(
-    settings: DataSettings, found: Path | None, numbers: set[int], notes: list[str]
+    settings: DataSettings, usual: Path | None, numbers: set[int], notes: list[str]
 ) -> dict[int, str]:
     given = settings.classes
     if isinstance(given, dict):
         return {code: name for name, codes in given.items() for code in codes}
-    if path := settings.folder / given if isinstance(given, str) else found:
+    if path := settings.folder / given if isinstance(given, str) else usual:
         return {
             next((code for code in codes if isinstance(code, int)), position): name
             for name, codes, position, _ in read_class_file(path, settings.encoding)

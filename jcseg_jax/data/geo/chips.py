@@ -55,12 +55,12 @@ class Labelling:
 
     def examples(self) -> list[Example]:
         chips = [*chips_of(self.scene.shape)] if self.sources else []
-        found = {chip: self._example(chip, needs_label=True) for chip in chips}
-        empty = [chip for chip in chips if not found[chip] and self._is_surveyed(chip)]
+        by_chip = {chip: self._example(chip, needs_label=True) for chip in chips}
+        empty = [chip for chip in chips if not by_chip[chip] and self._is_surveyed(chip)]
         if self.background != VOID:
-            for chip in spaced(empty, max(_EMPTY_CHIPS, sum(map(bool, found.values())))):
-                found[chip] = self._example(chip, needs_label=False)
-        return list(filter(None, found.values()))
+            for chip in spaced(empty, max(_EMPTY_CHIPS, sum(map(bool, by_chip.values())))):
+                by_chip[chip] = self._example(chip, needs_label=False)
+        return list(filter(None, by_chip.values()))
 
     def _is_surveyed(self, chip: Chip) -> bool:
         grid = self.scene.grid.within(chip.core)

@@ -69,20 +69,20 @@ def draw(sources: Sequence[Shapes], grid: Grid) -> tuple[np.ndarray, list[tuple[
     from rasterio.features import rasterize
 
     near = [(part, (source, at)) for source in sources for part, at in source.parts_near(grid)]
-    found = np.full(grid.shape, -1, np.int32)
+    owners = np.full(grid.shape, -1, np.int32)
     if not near:
-        return found, []
+        return owners, []
     parts = np.array([part for part, _ in near], object)
     order = np.argsort(-shapely.area(parts), kind="stable")
     is_area = shapely.get_dimensions(parts[order]) == 2
     for chosen, touched in ((order[is_area], False), (order[~is_area], True)):
         if pairs := list(zip(parts[chosen], chosen.tolist(), strict=True)):
-            rasterize(pairs, out=found, transform=grid.transform, all_touched=touched)
-    shown = np.flatnonzero(np.bincount(found.ravel() + 1)[1:])
+            rasterize(pairs, out=owners, transform=grid.transform, all_touched=touched)
+    shown = np.flatnonzero(np.bincount(owners.ravel() + 1)[1:])
     places = {shape: at for at, shape in enumerate(dict.fromkeys(near[at][1] for at in shown))}
     for source, index in places:
         source.used[index] = True
-    return np.array([*(places.get(shape, -1) for _, shape in near), -1])[found], list(places)
+    return np.array([*(places.get(shape, -1) for _, shape in near), -1])[owners], list(places)
 
 
 class LabelRaster(MapLabels):

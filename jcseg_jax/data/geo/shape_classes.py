@@ -23,9 +23,9 @@ Values = list[str | None]
 
 
 def usual_field(layer: Layer) -> str | None:
-    found = [key for key in layer.columns if _USUAL_FIELD.fullmatch(key.casefold())]
-    found = [key for key in found if not are_numbers(layer.columns[key])] or found
-    return found[0] if len(found) == 1 else None
+    keys = [key for key in layer.columns if _USUAL_FIELD.fullmatch(key.casefold())]
+    keys = [key for key in keys if not are_numbers(layer.columns[key])] or keys
+    return keys[0] if len(keys) == 1 else None
 
 
 def are_numbers(values: Values) -> bool:
@@ -81,14 +81,14 @@ def labels_of(layer: Layer, legend: Legend, settings: DataSettings, notes: list[
     """By name, or where the shapes have numbers and the classes do not, as in a mask."""
     known, void = ClassIndex(legend.classes), {*VOID_NAMES, *map(str, settings.void)}
     values = values_of(layer, settings)
-    found = {value: known.find(value) for value in sorted(set(filter(None, values)))}
-    found |= {v: known.find(without_number(v)) for v, index in found.items() if index is None}
-    found |= {v: VOID for v, index in found.items() if index is None and class_key(v) in void}
-    is_coded = isinstance(settings.classes, dict) or None in found.values()
+    meant = {value: known.find(value) for value in sorted(set(filter(None, values)))}
+    meant |= {v: known.find(without_number(v)) for v, index in meant.items() if index is None}
+    meant |= {v: VOID for v, index in meant.items() if index is None and class_key(v) in void}
+    is_coded = isinstance(settings.classes, dict) or None in meant.values()
     if by_number := is_coded and are_numbers(values):
-        found = dict(zip(found, legend.lookup([*map(int, found)]), strict=True))
-    indices = {value: index for value, index in found.items() if index is not None}
-    if others := abridged((value for value in found if value not in indices), 20):
+        meant = dict(zip(meant, legend.lookup([*map(int, meant)]), strict=True))
+    indices = {value: index for value, index in meant.items() if index is not None}
+    if others := abridged((value for value in meant if value not in indices), 20):
         if by_number or not indices:
             raise InputError(
                 f"{layer.name}: has shapes of {others}, which data.classes does not list. List "

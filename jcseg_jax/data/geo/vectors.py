@@ -44,8 +44,8 @@ def read_layers(path: Path, encoding: str | None) -> list[Layer]:
     is_json, layers = path.suffix.lower() not in _MARKS, []
     kind = "GeoJSON" if is_json else "as a GeoPackage or a shapefile"
     with parsing(path, kind, shapely.errors.ShapelyError, DataLayerError, DataSourceError):
-        found = list((_geojson if is_json else _by_gdal)(path, encoding))
-    for _, name, title, crs, shapes, columns in found:
+        stored = list((_geojson if is_json else _by_gdal)(path, encoding))
+    for _, name, title, crs, shapes, columns in stored:
         if not np.isfinite(shapely.get_coordinates(shapes)).all():
             raise InputError(f"{name}: has coordinates that are no numbers. Export it again.")
         kept = np.flatnonzero(~(shapely.is_missing(shapes) | shapely.is_empty(shapes)))

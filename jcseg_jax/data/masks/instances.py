@@ -69,11 +69,11 @@ def are_numbered(masks: Sequence[StoredMask], void: Sequence[Code]) -> bool:
     sample = spaced(masks, _SAMPLED_MASKS)
     plain = (mask for mask in sample if len(mask.pixels) > 2 and is_grey(mask.colours))
     measured = (_objects(mask.labels(mask.pixels[:, 0]), void) for mask in plain if not mask.lossy)
-    found = [objects for objects in measured if len(objects.values) > 1]
-    counts = [len(objects.values) for objects in found]
+    several = [objects for objects in measured if len(objects.values) > 1]
+    counts = [len(objects.values) for objects in several]
     if max(counts, default=0) < 3:
         return False
-    values, areas, whole, compact, free = map(np.concatenate, zip(*found, strict=True))
+    values, areas, whole, compact, free = map(np.concatenate, zip(*several, strict=True))
     if whole.mean() < 0.85:
         return False
     if max(counts) >= _MANY:
@@ -84,7 +84,7 @@ def are_numbered(masks: Sequence[StoredMask], void: Sequence[Code]) -> bool:
     # Tiles that are cut from one large mask keep its numbers.
     if len(distinct) >= max(_MANY, len(values) / 2) and np.median(counts) >= 5:
         return True
-    if np.mean([len(objects.values) >= 0.9 * objects.values[-1] for objects in found]) < 0.8:
+    if np.mean([len(objects.values) >= 0.9 * objects.values[-1] for objects in several]) < 0.8:
         return False
     sizes = [np.median(areas[values == value]) for value in distinct]
     alike = np.divide(*np.quantile(sizes, [0.9, 0.1])) < 4

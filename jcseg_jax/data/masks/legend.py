@@ -61,11 +61,11 @@ def class_file_of(settings: DataSettings, splits: Iterable[SplitSettings]) -> li
     if in_root := find_class_file([settings.folder]):
         return [in_root]
     folders = [settings.folder / split.labels for split in splits if split.labels]
-    found = [
+    files = [
         find_class_file([folder, *(up for up in folder.parents if settings.folder in up.parents)])
         for folder in folders
     ]
-    return list(dict.fromkeys(filter(None, found)))
+    return list(dict.fromkeys(filter(None, files)))
 
 
 def find_legend(

@@ -63,7 +63,7 @@ def read_matlab(path: Path) -> tuple[dict[str, Any], list[str]]:
         raise InputError(
             f"{path}: cannot be read as a MATLAB or Octave file ({error}). Save it with -v7."
         ) from None
-    return dict(found for item in variables.items() for found in _matrices(*item)), names
+    return dict(named for item in variables.items() for named in _matrices(*item)), names
 
 
 def _matrices(name: str, value: Any, depth: int = 0) -> Iterator[tuple[str, Any]]:

@@ -41,14 +41,14 @@ def extra_words(
     names, stems = set(map(str, photos)), {photo.name for photo in photos}
     # Images may be sorted by class too, with one ordinary mask each.
     folders = {part for photo in photos for part in photo.parent.parts}
-    found = {}
+    extras = {}
     for path, name in labels.items():
         for word, rest in () if name.casefold() in names else _cuts(PurePosixPath(name)):
             names_image = rest.name.casefold() in stems and word.casefold() not in folders
             if names_image and may_be_class(word):
-                found[path] = word, str(rest)
+                extras[path] = word, str(rest)
                 break
-    return found
+    return extras
 
 
 def _cuts(name: PurePosixPath) -> Iterator[tuple[str, PurePosixPath]]:

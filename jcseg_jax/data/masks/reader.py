@@ -51,9 +51,9 @@ class MaskReader:
     ) -> np.ndarray:
         """From a file of their own, in which 0 is no object. Only the `background` has none."""
         stored = self.open(numbers, shape)
-        found = stored.labels(np.arange(1, len(stored.pixels) + 1) * stored.colours.any(axis=1))
+        ranks = stored.labels(np.arange(1, len(stored.pixels) + 1) * stored.colours.any(axis=1))
         return np.where(
-            self.read(mask, shape) == background, 0, np.where(found > 0, found, UNNUMBERED)
+            self.read(mask, shape) == background, 0, np.where(ranks > 0, ranks, UNNUMBERED)
         )
 
     def open(self, path: Path, shape: tuple[int, int] | None) -> StoredMask:

@@ -87,5 +87,5 @@ def _look_empty(
     telling = inside > outside
     if 2 * inside[telling].sum() < inside.sum():
         return len(zeros) <= len(painted)
-    found = [telling[np.digitize(greys[at], edges)].mean() for at in bare]
-    return bool(2 * np.quantile(found, 0.75) < telling[levels].mean())
+    shares = [telling[np.digitize(greys[at], edges)].mean() for at in bare]
+    return bool(2 * np.quantile(shares, 0.75) < telling[levels].mean())

@@ -71,5 +71,5 @@ def mask_name(stem: str, style: MaskStyle) -> str:
 
 def _numbered(objects: np.ndarray, numbers: np.ndarray | None, style: MaskStyle) -> np.ndarray:
     free = np.setdiff1d(np.arange(1, _MAX_VALUE + 1), np.array(style.void, int))
-    found = scipy.ndimage.label(objects, np.ones((3, 3)))[0] if numbers is None else numbers
-    return free.take(found - 1, mode="wrap")
+    parts = scipy.ndimage.label(objects, np.ones((3, 3)))[0] if numbers is None else numbers
+    return free.take(parts - 1, mode="wrap")

@@ -22,13 +22,13 @@ Told = tuple[str, tuple[int, int, int]]  # an image's name, and an answer in it
 
 def list_answered(dataset: Dataset, settings: DataSettings) -> None:
     """They wait in `dataset.answered` until the test split is cut, as they can test nothing."""
-    parts, found = settings.answered_parts(), defaultdict[Path, list[Told]](list)
+    parts, by_image = settings.answered_parts(), defaultdict[Path, list[Told]](list)
     for part in parts:
         with recording(dataset):
-            _read(dataset, settings, part, found)
+            _read(dataset, settings, part, by_image)
     is_all = parts and not dataset.splits.setdefault("train", [])
     style = partial(style_of, find_legend(settings, [], []), []) if is_all else None
-    for path, told in sorted(found.items()):
+    for path, told in sorted(by_image.items()):
         example = example_of(path, told[0][0], read_labels=_no_labels, mask_style=style)
         dataset.answered.append(replace(example, answers=tuple(answer for _, answer in told)))
 
@@ -45,13 +45,13 @@ def add_answered(dataset: Dataset, listed: list[Example]) -> None:
         )
     usable = {e.part: e for e in dataset.answered if _ground(e) not in held}
     dataset.splits["train"] = [
-        replace(example, answers=found.answers) if (found := usable.get(example.part)) else example
+        replace(example, answers=told.answers) if (told := usable.get(example.part)) else example
         for example in dataset.splits["train"]
     ] + [example for part, example in usable.items() if part not in train]
 
 
 def _read(
-    dataset: Dataset, settings: DataSettings, part: SplitSettings, found: dict[Path, list[Told]]
+    dataset: Dataset, settings: DataSettings, part: SplitSettings, told: dict[Path, list[Told]]
 ) -> None:
     assert part.answers
     table, given = settings.folder / part.answers, settings.folder / part.images
@@ -62,8 +62,8 @@ def _read(
         with recording(dataset, f"{table}: "):
             if label is not None:
                 path = images.find(f"./{name.removeprefix('./')}")
-                found[path].append((name, (row, column, dataset.classes.index(label))))
-    dataset.accounted |= {table, *(Part.of(path).file for path in found)}
+                told[path].append((name, (row, column, dataset.classes.index(label))))
+    dataset.accounted |= {table, *(Part.of(path).file for path in told)}
 
 
 def _no_labels(shape: tuple[int, int]) -> np.ndarray:

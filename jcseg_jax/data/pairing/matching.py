@@ -53,16 +53,16 @@ def match_labels(split: SplitReader, examples: list[Example], labels: LabelNames
     for example in examples:
         with recording(dataset):
             typed = listed.get(example.name, "")
-            found = as_typed.find(typed) if typed else None
-            if not found and PurePosixPath(typed).suffix[1:].isalpha():
+            file = as_typed.find(typed) if typed else None
+            if not file and PurePosixPath(typed).suffix[1:].isalpha():
                 raise InputError(f"{example.source}: its labels '{typed}' are not in {folder}.")
-            found = found or index.find(example.name)
-            if found and owners.setdefault(found, example.source) != example.source:
+            file = file or index.find(example.name)
+            if file and owners.setdefault(file, example.source) != example.source:
                 raise InputError(
-                    f"{example.source}: would share the labels {found} with {owners[found]}. Give "
+                    f"{example.source}: would share the labels {file} with {owners[file]}. Give "
                     "each its own, under the same name and subfolder."
                 )
-            pairs.append((example, found))
+            pairs.append((example, file))
     dataset.accounted.update(owners)
     dataset.label_files.update(owners)
     return pairs

@@ -97,8 +97,8 @@ class SplitReader:
             with recording(self.dataset, f"{path}, line {number}: "):
                 image, labels = list_columns(line, index)
                 if place or index.knows(image) or not _is_header(line):
-                    listed[found := named.find(image)] = labels
-                    self.dataset.accounted.add(Part.of(found).file)
+                    listed[file := named.find(image)] = labels
+                    self.dataset.accounted.add(Part.of(file).file)
         self.listed_labels = {relative_name(p, folder): text for p, text in listed.items() if text}
         return sorted(listed)
 
@@ -127,12 +127,12 @@ class ListedImages:
         if name not in self._followed:
             path = self._folder / name
             return path if is_part(path) else self._index.find(name) or no_image(name)
-        if not (found := self._followed[name]):
+        if not (file := self._followed[name]):
             raise InputError(
                 f"{name[2:]} was changed or removed since it was painted. Put it back, "
                 "or start `jcseg paint`, which asks about it."
             )
-        return found
+        return file
 
 
 def read_splits(
@@ -196,10 +196,10 @@ def _followed(listing: Path, folder: Path, images: list[Path]) -> dict[str, Path
         known = {name: (entry["file"], entry["checksum"]) for name, entry in entries}
     files = {image.relative_to(folder).as_posix(): image for image in images}
     files |= {file: folder / file for file, _ in known.values()}
-    found = tracking.Checksums().locate(known.values(), files)
+    moved = tracking.Checksums().locate(known.values(), files)
     return {
-        f"./{tidy(name)}": folder / found[file, checksum] / Path(name).relative_to(file)
-        if (file, checksum) in found
+        f"./{tidy(name)}": folder / moved[file, checksum] / Path(name).relative_to(file)
+        if (file, checksum) in moved
         else None
         for name, (file, checksum) in known.items()
     }

@@ -36,8 +36,8 @@ def names_labels(name: str) -> bool:
 
 def names_images(name: str) -> bool:
     """`rgb` alone is an image, and `labels_rgb` is not."""
-    found = re.search(rf"{_IMAGES.pattern}|(?<![a-z])(?:rgb|raw)(?![a-z])", name.casefold())
-    return bool(found) and not names_labels(name)
+    match = re.search(rf"{_IMAGES.pattern}|(?<![a-z])(?:rgb|raw)(?![a-z])", name.casefold())
+    return bool(match) and not names_labels(name)
 
 
 def names_strokes(name: str) -> bool:

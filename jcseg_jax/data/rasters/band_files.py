@@ -100,11 +100,11 @@ def _scene(path: Path) -> tuple[str, str] | None:
 
 def _times(names: list[str]) -> dict[str, str]:
     """Names of one form have dates of one length, so `2000_10` beside `2000_20` is no October."""
-    found, lengths = {name: " ".join(_TIME.findall(name)) for name in names}, defaultdict(set)
+    times, lengths = {name: " ".join(_TIME.findall(name)) for name in names}, defaultdict(set)
     forms = {name: re.sub(r"\d", "0", name) for name in names}
-    for name, time in found.items():
+    for name, time in times.items():
         lengths[forms[name]].add(len(time))
-    return {name: time[: min(lengths[forms[name]])] for name, time in found.items()}
+    return {name: time[: min(lengths[forms[name]])] for name, time in times.items()}
 
 
 def _is_extra(path: Path, firsts: Iterable[Path]) -> bool:

@@ -67,8 +67,8 @@ class Ground:
 
     def degrees(self, points: np.ndarray) -> np.ndarray:
         """From columns and rows, (N, 2), to WGS 84's longitudes and latitudes, or to NaN."""
-        found = np.transpose(self._to_wgs84.transform(*self.coordinates(*points.T)))
-        return np.where(np.isfinite(found), found.clip([-np.inf, -90], [np.inf, 90]), np.nan)
+        angles = np.transpose(self._to_wgs84.transform(*self.coordinates(*points.T)))
+        return np.where(np.isfinite(angles), angles.clip([-np.inf, -90], [np.inf, 90]), np.nan)
 
     @cached_property
     def sides(self) -> tuple[float, float] | None:

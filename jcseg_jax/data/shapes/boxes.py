@@ -33,9 +33,9 @@ def paint(canvas: np.ndarray, layers: Iterable[Layer], owners: np.ndarray | None
             layer.spans.paint(canvas, layer.label)
             continue
         number, places = number + 1, layer.spans.places()
-        found = owners.take(places)
-        canvas.put(places[found == VOID], VOID)
-        canvas.put(places[found == number], layer.label)
+        inside = owners.take(places)
+        canvas.put(places[inside == VOID], VOID)
+        canvas.put(places[inside == number], layer.label)
 
 
 def corners_of(points: np.ndarray) -> np.ndarray | None:
@@ -47,7 +47,7 @@ def corners_of(points: np.ndarray) -> np.ndarray | None:
 def are_boxes(polygons: Sequence[np.ndarray | None]) -> np.ndarray:
     """Which of a data set's polygons, given by `corners_of`, a converter has made of boxes."""
     none = np.full((4, 2), np.nan)
-    corners = np.array([none if found is None else found for found in polygons]).reshape(-1, 4, 2)
+    corners = np.array([none if four is None else four for four in polygons]).reshape(-1, 4, 2)
     edges = np.roll(corners, -1, axis=1) - corners
     # A rectangle in fractions of the image's sides, or in a stretched image, is a parallelogram.
     skew = np.linalg.norm(edges[:, 0] + edges[:, 2], axis=1)

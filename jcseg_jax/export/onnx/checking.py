@@ -61,11 +61,11 @@ def samples_for(
         images = spread(images_in(files, bool(reading.bands), len(reading.curves)))
         return [cut(_values(model, PictureFile(image))) for image in images], "given"
     with suppress(InputError, OSError):  # A model may have left its data behind.
-        if found := [
+        if samples := [
             cut(_values(model, example.file) if example.file else example.read_image(), example)
             for example in spread(_test_split(model, run_folder(run)))
         ]:
-            return found, "test"
+            return samples, "test"
     return [*map(cut, _generated(model))], "generated"
 
 
@@ -120,9 +120,9 @@ class Check(NamedTuple):
         ]
         same, moved = [], []
         for image in track(images + odd, "check"):
-            found, expected = exported(image), model(image)
-            same.append((_labels(found) == _labels(expected)).ravel())
-            moved.append(np.abs(found - expected).max(axis=2).mean())
+            actual, expected = exported(image), model(image)
+            same.append((_labels(actual) == _labels(expected)).ravel())
+            moved.append(np.abs(actual - expected).max(axis=2).mean())
         share = np.concatenate(same).mean()
         words = f"{self._pixels(share, len(images))}, whole and cut to odd sizes"
         if not np.max(moved) < _MOST_MOVED:

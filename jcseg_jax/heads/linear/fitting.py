@@ -132,8 +132,8 @@ class _Problem:
             np.tile(allowed, (len(contexts), 1)),
             self.penalty,
         )
-        found = logits.argmax(axis=1).reshape(len(contexts), _FOLDS, -1)
-        hits = found[:, folds, np.arange(len(labels))] == labels
+        guesses = logits.argmax(axis=1).reshape(len(contexts), _FOLDS, -1)
+        hits = guesses[:, folds, np.arange(len(labels))] == labels
         return hits @ _shared_out(np.ones(classes), labels, judged)
 
 
@@ -208,7 +208,7 @@ def solve(
         if is_near:
             raise StopIteration
 
-    found = scipy.optimize.minimize(
+    result = scipy.optimize.minimize(
         loss_and_gradient,
         start.ravel().astype(float),
         method="L-BFGS-B",
@@ -216,7 +216,7 @@ def solve(
         callback=stop_if_near,
         options={"maxiter": _MOST_STEPS, "maxcor": _REMEMBERED_STEPS},
     )
-    weights = found.x.reshape(start.shape).astype(np.float32)
+    weights = result.x.reshape(start.shape).astype(np.float32)
     return weights, logits_of(weights)
 
 

@@ -154,8 +154,8 @@ def _answered(data: TrainingSet, images: list[list[LabelledTile]], channels: int
 
     def describe(group: list[LabelledTile]) -> None:
         tiles, spots = {tile.tile: tile for tile in group}, new[group[0].image]
-        found = features_among([*tiles], lambda tile: tiles[tile].maps(), np.array(spots)[:, 1:])
-        data.memo.update(zip(spots, found, strict=True))
+        features = features_among([*tiles], lambda tile: tiles[tile].maps(), np.array(spots)[:, 1:])
+        data.memo.update(zip(spots, features, strict=True))
 
     list(map_in_threads(describe, [group for group in images if group[0].image in new]))
     return Rows(

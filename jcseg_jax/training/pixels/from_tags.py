@@ -60,9 +60,9 @@ def label_from_tags(
             return [replace(tile, emphasis=emphasis) for tile in group]
         if not known.present[number].any():
             return group
-        found = _superpixels(group, vectors)
-        labels = likeliest_tags(region_scores(found.vectors, weights), found.areas, known, number)
-        return [tile.filled(labels[grid]) for tile, grid in zip(group, found.grids, strict=True)]
+        parts = _superpixels(group, vectors)
+        labels = likeliest_tags(region_scores(parts.vectors, weights), parts.areas, known, number)
+        return [tile.filled(labels[grid]) for tile, grid in zip(group, parts.grids, strict=True)]
 
     labelled = track(map_in_threads(label, groups), "labels from tags", len(groups))
     return [tile for group in labelled for tile in group]
@@ -91,8 +91,8 @@ def _bags(
         known.present[numbers[indices]] & known.tags_only[numbers[indices], None],
         np.zeros((len(indices), BAG_SIZE, classes), np.float32),
     )
-    found = map_in_threads(lambda index: _superpixels(groups[index], vectors), indices.tolist())
-    for row, image in enumerate(track(found, "superpixels", len(indices))):
+    images = map_in_threads(lambda index: _superpixels(groups[index], vectors), indices.tolist())
+    for row, image in enumerate(track(images, "superpixels", len(indices))):
         useful = np.flatnonzero(image.pixels.any(axis=1) if image.pixels.any() else image.areas)
         count = min(len(useful), BAG_SIZE)
         chosen = useful[np.arange(count) * len(useful) // count]

@@ -74,10 +74,10 @@ def quality_of(sample: PixelSample, pixels: np.ndarray) -> float:
 
 def best_weight(scored: ScoredPixels, validation: np.ndarray, pixels: np.ndarray) -> float:
     rows = np.flatnonzero(validation[scored.sample.images])
-    found = map_in_threads(
+    qualities = map_in_threads(
         lambda weight: quality_of(scored.fused(weight).take(rows), pixels), WEIGHTS
     )
-    gains = np.array(list(found))
+    gains = np.array(list(qualities))
     gains -= gains[0]
     log.debug(f"The regions' weights {WEIGHTS} gain {gains.round(4)}.")
     return WEIGHTS[gains.argmax()] if gains.max() > _WORTHWHILE else 0.0

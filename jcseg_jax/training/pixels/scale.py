@@ -47,17 +47,17 @@ def choose_resolution(
         return np.vstack([layout_of(labels, classes), _outlines(labels, classes)])
 
     here = [checked for checked in examples if checked.number in sample]
-    found = np.reshape([*map_in_threads(describe, here)], (-1, LAYOUT_CELLS**2 + 1, classes))
-    found = run.devices.gather_in_order(found, np.array([image.number for image in here], int))
+    facts = np.reshape([*map_in_threads(describe, here)], (-1, LAYOUT_CELLS**2 + 1, classes))
+    facts = run.devices.gather_in_order(facts, np.array([image.number for image in here], int))
     # A stroke's width is the brush's, and says nothing of its class.
     full = known.full[sample]
-    areas, outlines = known.pixels[sample[full]].sum(axis=0), found[full, -1].sum(axis=0)
+    areas, outlines = known.pixels[sample[full]].sum(axis=0), facts[full, -1].sum(axis=0)
     width = np.min(2 * areas[outlines > 0] / outlines[outlines > 0], initial=math.inf)
 
     # One scale for all sizes is asked for where an image is more ground, not a finer view.
     is_ground = config.pixels.scale or of_all(lambda i: i.example.part.window is not None).any()
     is_untold = known.answers_only[known.present.any(axis=1)].all()
-    scenes = not (is_ground or is_untold) and _are_scenes(found[:, :-1], sides)
+    scenes = not (is_ground or is_untold) and _are_scenes(facts[:, :-1], sides)
     # Where the files say how large a pixel is, that decides how an image is resized.
     fitted = scenes and not of_all(lambda image: image.zoom is not None).any()
     return _resolution(config, shapes, _scale(side, scenes, width), side * fitted), scenes

@@ -100,7 +100,7 @@ def _answers_in(tiles: Sequence[ImageTile]) -> dict[Answered, int]:
 def _showing_answers(tiles: Sequence[ImageTile]) -> list[ImageTile]:
     """The linear head has a weight for them. To all else they are labelled cells."""
     return [
-        tile.relabelled(with_answers(tile, found)) if (found := _answers_in([tile])) else tile
+        tile.relabelled(with_answers(tile, given)) if (given := _answers_in([tile])) else tile
         for tile in tiles
     ]
 

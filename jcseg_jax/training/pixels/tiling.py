@@ -173,8 +173,8 @@ def with_labels(tiles: Sequence[ImageTile]) -> list[ImageTile]:
 def find_forests(tiles: Sequence[ImageTile]) -> None:
     """Puts the tiles' regions in the cache."""
     missing = [(tile, 0) for tile in tiles if not tile.cache.path("regions", tile.key).exists()]
-    found = map_in_threads(lambda view: view.tile.forest(view.picture), _with_pictures(missing))
-    for _ in track(found, "regions", len(missing)):
+    forests = map_in_threads(lambda view: view.tile.forest(view.picture), _with_pictures(missing))
+    for _ in track(forests, "regions", len(missing)):
         pass
 
 
