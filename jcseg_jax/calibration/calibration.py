@@ -10,7 +10,7 @@ from typing import Any, Self
 import numpy as np
 
 from jcseg_jax.calibration.inputs.score_files import read_arrays
-from jcseg_jax.calibration.labelling import Labeller
+from jcseg_jax.calibration.labelling import ScoreLabeller
 from jcseg_jax.config.text import read_text
 from jcseg_jax.errors import InputError
 from jcseg_jax.runtime.importing import after_import
@@ -126,7 +126,7 @@ class Calibration:
             source, arrays = str(scores), read_arrays(Path(scores))
         elif isinstance(scores, Mapping):
             arrays = dict(scores)
-        return Labeller(self.a, self.b, self.form, source).label(arrays, channels_first, size)
+        return ScoreLabeller(self.a, self.b, self.form, source).label(arrays, channels_first, size)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Writes it as JSON.

@@ -15,7 +15,7 @@ from jcseg_jax.data.images import resize_labels
 from jcseg_jax.errors import InputError
 
 
-class Labeller(NamedTuple):
+class ScoreLabeller(NamedTuple):
     a: Any
     b: Any
     form: Mapping[str, bool]  # of the scores that were calibrated

@@ -15,7 +15,7 @@ from jcseg_jax.calibration.calibration import Calibration
 from jcseg_jax.calibration.image_scores import ImageScores
 from jcseg_jax.calibration.inputs.forms import are_probabilities, split, two_classes
 from jcseg_jax.calibration.inputs.score_files import ScoredImage, check_scores, read_arrays
-from jcseg_jax.calibration.labelling import Labeller, coarse_scores
+from jcseg_jax.calibration.labelling import ScoreLabeller, coarse_scores
 from jcseg_jax.calibration.search.data import DEFAULT_MEMORY_GB, CalibrationData
 from jcseg_jax.calibration.search.searches import Fit, fit_calibrations
 from jcseg_jax.calibration.upsampling import enlarge
@@ -72,7 +72,7 @@ class ScoreSet:
         sigmoids = np.array([(fit.a, fit.b) for fit in calibrations])
         # Only with unequal slopes are probabilities refused for logits.
         strictest = max(calibrations, key=lambda fit: np.ptp(fit.a))
-        labeller = Labeller(strictest.a, strictest.b, calibrations[0].form, "scores")
+        labeller = ScoreLabeller(strictest.a, strictest.b, calibrations[0].form, "scores")
 
         def as_calibrated(image: ImageScores) -> ImageScores:
             *places, channels = image.scores.shape

@@ -8,7 +8,7 @@ from jcseg_jax.config.base import Settings
 from jcseg_jax.paint.gallery import Gallery
 from jcseg_jax.paint.masks import Masks
 from jcseg_jax.paint.project import Project
-from jcseg_jax.paint.state import MAX_VALUE, Answer
+from jcseg_jax.paint.state import MAX_VALUE, SavedAnswer
 
 
 class Check(Settings):
@@ -43,7 +43,7 @@ def save_answers(project: Project, gallery: Gallery, masks: Masks, given: Iterab
         if place in answers and answers.pop(place).time > new.time:
             continue
         if new.value is not None:
-            answers[place] = Answer(row=new.row, column=new.column, value=new.value, time=new.time)
+            answers[place] = SavedAnswer(**new.model_dump(exclude={"image", "check"}))
         records[name] = records[name].changed(answers=[*answers.values()])
     if records != project.state.records:
         project.commit(project.state.changed(records=records))

@@ -28,7 +28,7 @@ Point = tuple[Coordinate, Coordinate]
 Points = Annotated[list[Point], Field(min_length=1, max_length=MAX_POINTS)]
 
 
-class View(Settings):
+class Viewport(Settings):
     """A `Window` that the page asks for."""
 
     top: NonNegativeInt
@@ -77,7 +77,7 @@ class Polygon(Shape):
 
 class Region(Shape):
     kind: Literal["object", "region"]  # A browser may keep the second from an earlier release.
-    window: View
+    window: Viewport
     runs: list[NonNegativeInt] = Field(min_length=1)  # of cells outside and inside, in turn
 
     def covered(self, shape: Size) -> Spans:

@@ -43,20 +43,20 @@ if TYPE_CHECKING:
 _SECONDS_AT_A_TIME = 0.15
 
 
-class Labelled(NamedTuple):
+class LabelledImage(NamedTuple):
     example: Example
     test: bool
 
 
 class Existing(NamedTuple):
     classes: list[str]
-    images: dict[Path, Labelled]  # by `place_of` their files, or of their copies
+    images: dict[Path, LabelledImage]  # by `place_of` their files, or of their copies
     label_files: set[Path]
     reading: dict[str, Any]  # the keys of a config's `data` that say how to read the images
-    chips: dict[Path, list[Labelled]]  # by their scenes' files
+    chips: dict[Path, list[LabelledImage]]  # by their scenes' files
     is_settled: bool  # whether they are the same for as long as the folder's files are
 
-    def labels_of(self, path: Path) -> Labelled | None:
+    def labels_of(self, path: Path) -> LabelledImage | None:
         """A map's are pieced together from its chips. With test chips alone, it is a test."""
         part = Part.of(place_of(path))
         chips = [c for c in self.chips.get(place_of(part.file), ()) if _meets(c, part.window)]
@@ -65,7 +65,7 @@ class Existing(NamedTuple):
         is_test = all(chip.test for chip in chips)
         examples = [chip.example for chip in chips if chip.test == is_test]
         read = partial(_pieced, examples, part.window)
-        return Labelled(replace(examples[0], read_labels=read, read_objects=None), is_test)
+        return LabelledImage(replace(examples[0], read_labels=read, read_objects=None), is_test)
 
 
 def place_of(path: Path) -> Path:
@@ -170,7 +170,7 @@ def _guessed(folder: Path) -> "Reading":
         raise
 
 
-def _meets(chip: Labelled, window: Window | None) -> bool:
+def _meets(chip: LabelledImage, window: Window | None) -> bool:
     return not window or all(window.overlap(chip.example.part.window or window).shape)
 
 
@@ -198,7 +198,7 @@ def _configured(folder: Path) -> DataSettings | None:
 
 def _files(
     dataset: Dataset, has_test: bool, folder: Path, copies: Path
-) -> Iterator[tuple[Path, Labelled]]:
+) -> Iterator[tuple[Path, LabelledImage]]:
     """An image that an annotation holds becomes a file among the copies."""
     for split, examples in dataset.splits.items():
         for example in examples:
@@ -208,7 +208,7 @@ def _files(
             if file.embedded and folder in real_path(path).parents:
                 with suppress(InputError):  # Its labels cannot be read either, which gets a note.
                     path = _copied(file.embedded(), path.relative_to(folder), copies)
-            yield path, Labelled(example, has_test and split == "test")
+            yield path, LabelledImage(example, has_test and split == "test")
 
 
 def _copied(content: bytes, annotation: Path, copies: Path) -> Path:
@@ -255,7 +255,7 @@ class Importer:
     ) -> None:
         self._project, self._gallery, self._masks = project, gallery, masks
         existing, self._listing = finding
-        self.waiting: dict[int, Labelled] = {}
+        self.waiting: dict[int, LabelledImage] = {}
         every = map(existing.labels_of, gallery.images.files) if existing else ()
         for index, labels in enumerate(every):
             record = masks.record(index)

@@ -22,7 +22,7 @@ from jcseg_jax.interactive.sketch import TOO_FEW
 from jcseg_jax.paint.answers import Given, Question
 from jcseg_jax.paint.asking import next_questions, windows_around
 from jcseg_jax.paint.coach import Coach
-from jcseg_jax.paint.editing import Edit, View, deletion_to_undo, visible
+from jcseg_jax.paint.editing import Edit, Viewport, deletion_to_undo, visible
 from jcseg_jax.paint.jobs import Job, Kind
 from jcseg_jax.paint.messages import Fault, explained
 from jcseg_jax.paint.objects import MOST_OBJECTS
@@ -38,7 +38,7 @@ if TYPE_CHECKING:  # They start JAX, which the page does not wait for.
     from jcseg_jax.interactive.learner import Learner
     from jcseg_jax.paint.predictor import Prediction, Predictor
 
-Views = Annotated[list[View], Field(max_length=2)]
+Views = Annotated[list[Viewport], Field(max_length=2)]
 Asked = Annotated[list[Question], Field(max_length=10_000)]
 Few = Annotated[int, Field(ge=1, le=50)]
 Points = Annotated[int, Field(ge=1, le=10_000)]
@@ -142,7 +142,7 @@ class Painter:
         return Reply(facts, (self._pictures.photo(image, window, channels),))
 
     @method("photos")
-    def photo(self, image: StrictInt, window: View, channels: Channels = ()) -> Reply:
+    def photo(self, image: StrictInt, window: Viewport, channels: Channels = ()) -> Reply:
         return Reply({}, (self._pictures.photo(*self._sight(image, window, channels)),))
 
     @method("maps")
@@ -155,13 +155,13 @@ class Painter:
         return Reply({}, (self._pictures.thumbnail(self._images.checked(image)),))
 
     @method("regions")
-    def regions(self, image: StrictInt, window: View, channels: Channels = ()) -> Reply:
+    def regions(self, image: StrictInt, window: Viewport, channels: Channels = ()) -> Reply:
         self._await_imports()
         superpixels, parents = self._pictures.regions(*self._sight(image, window, channels))
         return Reply({"parents": parents}, (packed(superpixels),))
 
     @method("encoder")
-    def encode_view(self, image: StrictInt, window: View, channels: Channels = ()) -> Reply:
+    def encode_view(self, image: StrictInt, window: Viewport, channels: Channels = ()) -> Reply:
         """Once this has answered, `outline` is quick in that view."""
         self._await_imports()
         self._outlining.encoded(self._sight(image, window, channels))
@@ -169,7 +169,7 @@ class Painter:
 
     @method("outlines")
     def outline(
-        self, image: StrictInt, window: View, clicks: Clicks, channels: Channels = ()
+        self, image: StrictInt, window: Viewport, clicks: Clicks, channels: Channels = ()
     ) -> Reply:
         self._await_imports()
         return Reply(self._outlining.outline(self._sight(image, window, channels), clicks))
@@ -405,11 +405,11 @@ class Painter:
             except RuntimeError:
                 return  # The painter has closed.
 
-    def _windows(self, image: int, views: list[View]) -> list[Window]:
+    def _windows(self, image: int, views: list[Viewport]) -> list[Window]:
         shape = self._images.shape(self._images.checked(image))
         return [view.within(shape) for view in views]
 
-    def _sight(self, image: int, view: View, channels: Channels) -> Sight:
+    def _sight(self, image: int, view: Viewport, channels: Channels) -> Sight:
         return image, self._windows(image, [view])[0], tuple(channels)
 
     def _await_imports(self) -> None:

@@ -46,7 +46,7 @@ class PaintClass(Settings):
     deleted_at: float = 0  # for Undo, in seconds since 1970
 
 
-class Answer(Settings):
+class SavedAnswer(Settings):
     row: int = Field(ge=0)
     column: int = Field(ge=0)
     value: int = Field(ge=0, le=MAX_VALUE)  # 0 is "cannot tell"
@@ -65,7 +65,7 @@ class Record(Settings):
     accepted: bool = False  # The mask began as a prediction.
     test: bool = False
     imported: str | None = None  # the digest of the folder's labels that were copied into the mask
-    answers: list[Answer] = Field(default=[])
+    answers: list[SavedAnswer] = Field(default=[])
 
     @property
     def has_labels(self) -> bool:

@@ -34,23 +34,23 @@ Predict = Callable[[np.ndarray], np.ndarray]  # from an image to its probabiliti
 _LEAST_AGREEMENT, _MOST_MOVED = 0.995, 0.02
 
 
-class Sample(NamedTuple):
+class Specimen(NamedTuple):
     image: np.ndarray  # as the exported file takes it
     truth: np.ndarray | None = None
 
 
 def samples_for(
     model: Segmenter, run: Path, paths: Sequence[Path], count: int, most_pixels: int
-) -> tuple[list[Sample], str]:
+) -> tuple[list[Specimen], str]:
     """And what to call them. A large image is cut, to keep the check quick."""
     reading, side = model.inputs.reading, math.isqrt(min(most_pixels, 4_000_000))
 
-    def cut(image: np.ndarray, example: Example | None = None) -> Sample:
+    def cut(image: np.ndarray, example: Example | None = None) -> Specimen:
         height, width = image.shape[:2]
         read = example.read_labels if example and not example.read_layers else None  # Not of boxes.
         truth = read((height, width)) if read else None
         corner = np.s_[:side, :side] if height * width > side**2 else np.s_[:, :]
-        return Sample(image[corner], None if truth is None else truth[corner])
+        return Specimen(image[corner], None if truth is None else truth[corner])
 
     def spread(items: Sequence[Any]) -> Sequence[Any]:
         return items[:: max(1, -(-len(items) // count))]
@@ -107,8 +107,8 @@ def runner(content: bytes) -> Predict:
     return lambda image: session.run(["probabilities"], {"image": np.ascontiguousarray(image)})[0]
 
 
-class Check(NamedTuple):
-    samples: Sequence[Sample]
+class Checker(NamedTuple):
+    samples: Sequence[Specimen]
     kind: str  # what to call them
 
     def agreement(self, exported: Predict, model: Predict) -> str:

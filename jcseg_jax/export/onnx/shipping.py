@@ -10,7 +10,7 @@ import numpy as np
 from jcseg_jax.data.looks import Appearance
 from jcseg_jax.errors import InputError
 from jcseg_jax.export.onnx.assembly import most_pixels, onnx_model
-from jcseg_jax.export.onnx.checking import Check, Predict, runner, samples_for
+from jcseg_jax.export.onnx.checking import Checker, Predict, runner, samples_for
 from jcseg_jax.export.onnx.rendering import band_count, value_type
 from jcseg_jax.model.pixel_scorer import PixelScorer
 from jcseg_jax.model.sample_calibration import load_calibrated
@@ -65,7 +65,7 @@ def export_onnx(
         return partial(lenient.predict_proba, calibration=calibration)
 
     is_lossy, limit = int8 or model is not whole, most_pixels(model)
-    checker = Check(*samples_for(model, Path(run), check, 24 if is_lossy else 4, limit))
+    checker = Checker(*samples_for(model, Path(run), check, 24 if is_lossy else 4, limit))
     exact = runner(content := onnx_model(model, calibration).SerializeToString())
     subject = "Before int8, it" if int8 else "It"
     reference = "`predict`" if model is whole else "that head's `predict`"
