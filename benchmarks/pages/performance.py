@@ -20,14 +20,14 @@ def latency(runs: Runs) -> dict[str, Any]:
 def main() -> None:
     runs, rows = start_page("performance", __doc__)
 
-    def stage_races(name: str, part: str) -> Any:
-        return rows.get(name, runs.result, name, "races.stages", part, runs.data, runs.folder)
+    def stage_races(name: str, module: str) -> Any:
+        return rows.get(name, runs.result, name, module, runs.data, runs.folder)
 
     write_page(
         rows,
         latency=rows.get("latency", latency, runs),
-        stages=stage_races("stages", "others"),
-        sweeps=stage_races("siftflow_sweeps", "sweeps"),
+        stages=stage_races("stages", "races.stages"),
+        sweeps=stage_races("siftflow_sweeps", "races.siftflow"),
         generated=rows.get("generated_sweeps", runs.result, "generated_sweeps", "races.sweeps"),
         scaling=rows.get("scale", runs.result, "scale", "races.scale"),
     )

@@ -1,6 +1,6 @@
-"""Times each stage of `model: regions` beside its peer, on SIFT Flow.
+"""Times the stages of `model: regions` before the calibration beside their peers, on SIFT Flow.
 
-python -m benchmarks.races.stages {others,sweeps} DATA FOLDER OUTPUT.json
+python -m benchmarks.races.stages DATA FOLDER OUTPUT.json
 
 Regions and backbones run on a sample of the images.
 """
@@ -10,53 +10,22 @@ import json
 from functools import partial
 from pathlib import Path
 
-import jax
 import numpy as np
 
 from benchmarks import machine
 from benchmarks.alexnet_weights import alexnet_file
-from benchmarks.peers import paper_algorithm
 from benchmarks.races import stage_races as peers
-from benchmarks.races import sweeps
 from benchmarks.races.race import Race
-from benchmarks.runs import ROOT, Runs
-from jcseg_jax import Segmenter
+from benchmarks.races.siftflow import trained_split
 from jcseg_jax.backbones.registry import BACKBONES
-from jcseg_jax.calibration.image_scores import ImageScores
-from jcseg_jax.config.files import load_config
-from jcseg_jax.config.settings import Config, SvmSettings
-from jcseg_jax.data.loading import load_dataset
-from jcseg_jax.regions.scorer import region_scores
-from jcseg_jax.runtime.allocator import reuse_large_buffers
-from jcseg_jax.training.checking import check_data
-from jcseg_jax.training.regions.images import RegionImage, targets_of
-from jcseg_jax.training.regions.split import RegionSplit, prepare
-from jcseg_jax.training.regions.vectors import VectorCache
-from jcseg_jax.training.run import start_run
+from jcseg_jax.config.settings import SvmSettings
+from jcseg_jax.training.regions.images import targets_of
+from jcseg_jax.training.regions.split import RegionSplit
 
 SAMPLE_IMAGES = 100
 # Each classic backbone's images, and the paper's `features.size` for it.
 CLASSIC = {"vgg16": ("VGG16", 6, 608), "alexnet": ("AlexNet", 4, 256)}
 FEW_REGIONS = 45_000
-
-
-def training_split(config: Config, model: Segmenter) -> RegionSplit:
-    with start_run(config) as run:
-        examples = check_data(run, load_dataset(config.data, run.cache.root, config.seed))["train"]
-        items = [RegionImage(checked, config.regions, run.cache) for checked in examples]
-        return prepare(items, VectorCache(model.scorer.encoder), "train")
-
-
-def pack(split: RegionSplit, scores: np.ndarray) -> paper_algorithm.Packed:
-    forests = [counted.trees for counted in split.forests]
-    lengths = [(f.num_regions, f.parents.shape[1], f.num_superpixels) for f in forests]
-    return paper_algorithm.Packed(
-        scores,
-        np.concatenate([forest.parents for forest in forests], axis=1),
-        np.concatenate([forest.node_regions for forest in forests], axis=1),
-        np.concatenate([counted.pixels for counted in split.forests]),
-        np.cumsum([(0, 0, 0), *lengths], axis=0),
-    )
 
 
 def race_images(split: RegionSplit, folder: Path) -> dict[str, Race]:
@@ -85,35 +54,14 @@ def race_svms(split: RegionSplit, vectors: list[np.ndarray]) -> dict[str, Race]:
     return races
 
 
-def race_sweeps(split: RegionSplit, vectors: list[np.ndarray], svms: np.ndarray) -> dict[str, Race]:
-    packed = pack(split, np.concatenate([region_scores(own, svms) for own in vectors]))
-    rows, tags = split.rows(svms), np.array([item.tags for item in split.items])
-    weak_rows = [ImageScores(image.scores, tags=own) for image, own in zip(rows, tags, strict=True)]
-    races = sweeps.races(rows, packed) | {"a sweep from tags": sweeps.race(weak_rows, packed, tags)}
-    return {f"{name}, the paper's algorithm": race for name, race in races.items()}
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("part", choices=["others", "sweeps"])
     for name in ("data", "folder", "output"):
         parser.add_argument(name, type=Path)
     options = parser.parse_args()
-    reuse_large_buffers()
-    Runs(options.data, options.folder).train("regions", "siftflow", "model=regions")
-    # Compilation is to be measured, not loaded.
-    jax.config.update("jax_enable_compilation_cache", False)
-    model = Segmenter.load(options.folder / "regions")
-    places = f"data.root={options.data / 'siftflow'}", f"cache={options.folder / 'cache'}"
-    config = load_config(ROOT / "configs/siftflow.yaml", ["model=regions", *places])
-    split = training_split(config, model)
-    vectors = [split.vector_cache.vectors(item) for item in split.items]
+    split, vectors, _ = trained_split(options.data, options.folder)
     races, limits = {}, [machine.limits()]
-    groups = {
-        "others": [partial(race_images, split, options.folder), partial(race_svms, split, vectors)],
-        "sweeps": [partial(race_sweeps, split, vectors, model.scorer.svms)],
-    }
-    for group in groups[options.part]:
+    for group in (partial(race_images, split, options.folder), partial(race_svms, split, vectors)):
         races |= group()
         limits.append(machine.limits())  # One try may fall in a slow spell.
     rate, bandwidth = map(max, zip(*limits, strict=True))
