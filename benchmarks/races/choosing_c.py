@@ -36,7 +36,7 @@ def main() -> None:
         dataset = load_dataset(config.data, run.cache.root, config.seed)
         examples = check_data(run, dataset)["train"]
         items = [RegionImage(one, config.regions, run.cache) for one in examples]
-        backbone = backbone_for(config, run.cache.root, run.devices)
+        backbone = backbone_for(config, run.devices)
         cache = VectorCache(fit_encoder(run, backbone, canvas_size(run, items), items))
         tagged = [
             RegionImage(one.without_mask(), config.regions, run.cache)

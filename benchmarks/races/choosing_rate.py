@@ -40,7 +40,7 @@ def main() -> None:
         items = [RegionImage(checked, config.regions, run.cache) for checked in examples]
         learned = [item for index, item in enumerate(items) if index % 5]
         sample = learned[:: max(1, len(learned) // _PROJECTION_IMAGES)]
-        backbone = backbone_for(config, run.cache.root, run.devices)
+        backbone = backbone_for(config, run.devices)
         encoder = fit_encoder(run, backbone, canvas_size(run, items), sample)
         training, validation = Batches(run, encoder, learned), Batches(run, encoder, items[::5])
         loss_of = jax.jit(tuning_loss, static_argnums=3)

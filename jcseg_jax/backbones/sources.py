@@ -5,9 +5,10 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from jcseg_jax.config.settings import default_cache
 from jcseg_jax.errors import InputError
 from jcseg_jax.runtime.progress import tell
-from jcseg_jax.store.cache import default_directory, mark_used
+from jcseg_jax.store.cache import mark_used
 from jcseg_jax.store.checksums import sha256
 from jcseg_jax.store.download import DownloadError, download
 from jcseg_jax.store.eviction import receipt_of
@@ -101,7 +102,7 @@ class AtAddress(NamedTuple):
     sha256_prefix: str
 
     def fetch(self, cache: Path | None = None) -> Path:
-        path = (cache or default_directory()) / "weights" / self.url.rsplit("/", 1)[1]
+        path = (cache or default_cache()) / "weights" / self.url.rsplit("/", 1)[1]
         mark_used(path)
         if not (path.exists() and sha256(path).startswith(self.sha256_prefix)):
             try:

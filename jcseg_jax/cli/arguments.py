@@ -65,7 +65,7 @@ SET = argument(
 
 
 def keep_compilations() -> None:
+    from jcseg_jax.config.settings import default_cache
     from jcseg_jax.runtime import compiler
-    from jcseg_jax.store.cache import default_directory
 
-    compiler.keep_compilations(default_directory())
+    compiler.keep_compilations(default_cache())

@@ -14,11 +14,10 @@ from jcseg_jax.cli.arguments import SET, argument, command, flag
 def cache(clear: bool, config: Path | None, overrides: list[str]) -> None:
     """Show where the cache is and what it holds, or clear it."""
     from jcseg_jax.config.files import load_config
-    from jcseg_jax.store.cache import default_directory
     from jcseg_jax.store.eviction import GB, inventory, job_starts, trim
 
     settings = load_config(config or {"output": ".", "data": {}}, overrides)
-    root = settings.cache or default_directory()
+    root = settings.cache_root
     print(f"Cache: {root}")
     if clear:
         print(f"Deleted {_amount(sum(item.size for item in trim(root, 0)))}")

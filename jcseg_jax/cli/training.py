@@ -35,11 +35,10 @@ def check(config: Path, overrides: list[str], as_json: bool) -> None:
     from jcseg_jax.data.loading import load_dataset
     from jcseg_jax.data.repeats import fingerprints_of, unseen
     from jcseg_jax.data.splitting import read_record
-    from jcseg_jax.store.cache import default_directory
     from jcseg_jax.store.eviction import running_job
 
     settings = load_config(config, overrides)
-    cache, weak = settings.cache or default_directory(), settings.supervision == "weak"
+    cache, weak = settings.cache_root, settings.supervision == "weak"
     with running_job(cache):  # The data may be an archive that is unpacked there.
         dataset = load_dataset(settings.data, cache, settings.seed, read_record(settings.output))
         splits = survey.survey(dataset)

@@ -1,9 +1,11 @@
 """Typed settings. Every default is the recommended recipe; docs/configuration.md lists them."""
 
+import os
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
+import platformdirs
 from pydantic import (
     AfterValidator,
     BeforeValidator,
@@ -21,6 +23,14 @@ from pydantic import (
 from jcseg_jax.config.base import Settings
 from jcseg_jax.config.data import DataSettings
 from jcseg_jax.config.recipes import CNN, RECIPES, Recipe
+
+
+def default_cache() -> Path:
+    """For a user without a home, a place that cannot be written: that fails only what needs it."""
+    try:
+        return platformdirs.user_cache_path("jcseg-jax")
+    except RuntimeError:
+        return Path(os.devnull, "jcseg-jax")
 
 
 def _grid(value: Any) -> Any:
@@ -246,6 +256,10 @@ class Config(Settings):
         kind = _kind(self.model, self.features.backbone, self.resolved_recipe)
         asks_for_regions = kind == "pixels" and not self.model and self.pixels.region_weight
         return "fused" if asks_for_regions else kind
+
+    @property
+    def cache_root(self) -> Path:
+        return self.cache or default_cache()
 
     @property
     def calibration_memory_gb(self) -> float:

@@ -17,7 +17,6 @@ from jcseg_jax.interactive.images import Images
 from jcseg_jax.model.pixel_scorer import workers_for
 from jcseg_jax.runtime.compiler import keeping_compilations
 from jcseg_jax.runtime.threads import map_in_threads
-from jcseg_jax.store.cache import default_directory
 from jcseg_jax.training.pixels.scale import resolution_without_labels
 from jcseg_jax.training.run import backbone_for
 
@@ -28,7 +27,7 @@ class Encodings:
     """Encodes images in the background, and keeps the latest ones that fit in memory."""
 
     def __init__(self, images: Images, config: Config) -> None:
-        self.cache = config.cache or default_directory()
+        self.cache = config.cache_root
         self.resolution: Resolution | None = None  # until an image is encoded
         self._images, self._config = images, config
         self._entries: OrderedDict[tuple[int, int], Future[Encoded]] = OrderedDict()
@@ -54,7 +53,7 @@ class Encodings:
     @cached_property
     def encoder(self) -> Encoder:
         """The worker is the first to ask, as it may have to be downloaded."""
-        return Encoder(backbone_for(self._config, self.cache))
+        return Encoder(backbone_for(self._config))
 
     def _encode(self, index: int, view: int) -> Encoded:
         picture = self._images.read(index)

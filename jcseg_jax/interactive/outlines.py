@@ -14,7 +14,6 @@ from jcseg_jax.data.rasters.window import Size, Window
 from jcseg_jax.errors import InputError
 from jcseg_jax.interactive.images import Images
 from jcseg_jax.runtime.compiler import keeping_compilations
-from jcseg_jax.store.cache import default_directory
 
 _KEPT_VIEWS = 6
 # A window's sides. In the closest, SAM has a logit for each pixel.
@@ -27,7 +26,7 @@ _SMALL = 1 / 32
 
 class ImageOutliner:
     def __init__(self, images: Images, config: Config) -> None:
-        self._images, self._cache = images, config.cache or default_directory()
+        self._images, self._cache = images, config.cache_root
         self._weights, self._lock = config.features.weights, threading.Lock()
         self._view: Callable[[int, Window], View] = lru_cache(_KEPT_VIEWS)(
             partial(_encoded, images, self._weights)

@@ -15,6 +15,7 @@ import numpy as np
 
 from jcseg_jax.config.data import DataSettings
 from jcseg_jax.config.files import load_config
+from jcseg_jax.config.settings import default_cache
 from jcseg_jax.data.dataset import VOID, Dataset, Example
 from jcseg_jax.data.discovery.inventory import Inventory, NoLabels
 from jcseg_jax.data.files import find_files, real_path, tidy
@@ -33,7 +34,6 @@ from jcseg_jax.paint.project import CONFIG, Project
 from jcseg_jax.paint.state import UNKNOWN, Record
 from jcseg_jax.runtime.progress import log
 from jcseg_jax.store.atomic import write_bytes
-from jcseg_jax.store.cache import default_directory
 from jcseg_jax.store.checksums import digest
 from jcseg_jax.store.outputs import LEDGER
 
@@ -133,7 +133,7 @@ def find_labels(folder: Path, copies: Path) -> Existing | None:
 
     try:
         if settings := _configured(folder):
-            dataset, has_test = list_dataset(settings, default_directory()), bool(settings.test)
+            dataset, has_test = list_dataset(settings, default_cache()), bool(settings.test)
             reading = settings.model_dump(mode="json", include={"bands", "intensity_range"})
             remarks = []
         else:

@@ -13,7 +13,6 @@ from jcseg_jax.paint.editing import Point
 from jcseg_jax.paint.pictures import Channel, Pictures
 from jcseg_jax.paint.workspace import Workspace
 from jcseg_jax.runtime.progress import Event, listening
-from jcseg_jax.store.cache import default_directory
 
 if TYPE_CHECKING:  # It starts JAX.
     from jcseg_jax.backbones.sam.outliner import Outliner, Outlines, View
@@ -89,7 +88,7 @@ class Outlining:
         from jcseg_jax.runtime.compiler import keeping_compilations
 
         picture, outliner = self._pictures.colours(*sight), self._fetched()
-        with keeping_compilations(self._workspace.sketch.config.cache or default_directory()):
+        with keeping_compilations(self._workspace.sketch.config.cache_root):
             view = outliner.encode(picture)
             outliner.outline(view, Prompt([(0, 0)]))  # The pointer is not to wait for a compiler.
         return view

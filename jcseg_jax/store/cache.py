@@ -13,7 +13,6 @@ from pathlib import Path
 from typing import IO
 
 import numpy as np
-import platformdirs
 
 from jcseg_jax.store.atomic import replacing
 from jcseg_jax.store.checksums import digest
@@ -21,14 +20,6 @@ from jcseg_jax.store.checksums import digest
 Arrays = dict[str, np.ndarray]
 # Raise this whenever the same inputs and settings start to give other results.
 _REVISION = 4
-
-
-def default_directory() -> Path:
-    """For a user without a home, a place that cannot be written: that fails only what needs it."""
-    try:
-        return platformdirs.user_cache_path("jcseg-jax")
-    except RuntimeError:
-        return Path(os.devnull, "jcseg-jax")
 
 
 def mark_used(path: Path) -> None:

@@ -89,7 +89,7 @@ def cross_validate(
 
 def _folds(run: Run, config: Config) -> Iterator[_Fold]:
     """Each is what `train` gives for that fold, so no choice is made on another fold's labels."""
-    backbone = backbone_for(config, run.cache.root, run.devices)
+    backbone = backbone_for(config, run.devices)
     earlier = record_in(run, config.output)  # The test side of the config's own run stays out.
     for fold in range(config.data.fold_count):
         data = config.data.model_copy(update={"validation_fold": fold})

@@ -21,7 +21,6 @@ from jcseg_jax.data.reading import apply_reading, find_reading
 from jcseg_jax.errors import InputError
 from jcseg_jax.model.segmenter import Segmenter
 from jcseg_jax.runtime.progress import Callback, listening
-from jcseg_jax.store.cache import default_directory
 from jcseg_jax.training.checking import check_data
 from jcseg_jax.training.pipeline import learn
 from jcseg_jax.training.run import backbone_for, start_run
@@ -73,7 +72,7 @@ def fit(
         config = config_for_arrays(classes, settings | {"supervision": "weak"})
 
     with listening(callback), start_run(config) as run:
-        backbone = backbone_for(config, run.cache.root, run.devices)
+        backbone = backbone_for(config, run.devices)
         return learn(run, backbone, dataset, check_data(run, dataset)["train"])[0]
 
 
@@ -85,7 +84,7 @@ def _dataset_at(images: Path, labels: Path, config: Config) -> Dataset:
     kind = "geo" if is_map else "folder"
     part = SplitSettings.model_validate({"images": images, key: labels})
     settings = config.data.changed(format=kind, root=Path(), holdout=0, train=part)
-    dataset = list_dataset(settings, config.cache or default_directory())
+    dataset = list_dataset(settings, config.cache_root)
     add_answered(dataset, [])
     apply_reading(dataset, find_reading(settings, dataset.splits["train"]), settings.insist)
     return dataset

@@ -75,7 +75,7 @@ def train_and_report(config: Config) -> Segmenter:
         with run.timed("check"):
             earlier = record_in(run, config.output)
             dataset = load_dataset(config.data, run.cache.root, config.seed, earlier)
-            backbone = backbone_for(config, run.cache.root, run.devices)
+            backbone = backbone_for(config, run.devices)
             splits = check_data(run, dataset)
         train, test = splits["train"], splits.get("test", [])
         model, scorer = learn(run, backbone, dataset, train, test)

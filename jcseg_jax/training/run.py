@@ -18,7 +18,7 @@ from jcseg_jax.runtime.compiler import keeping_compilations
 from jcseg_jax.runtime.devices import THIS_HOST, Devices
 from jcseg_jax.runtime.forks import refuse_forked
 from jcseg_jax.runtime.progress import tell
-from jcseg_jax.store.cache import Arrays, Cache, default_directory
+from jcseg_jax.store.cache import Arrays, Cache
 from jcseg_jax.store.checksums import digest
 from jcseg_jax.store.eviction import open_cache
 from jcseg_jax.training.hosts import join_hosts
@@ -57,7 +57,7 @@ def start_run(config: Config) -> Iterator[Run]:
     refuse_forked()
     if config.distributed and not jax.distributed.is_initialized():
         join_hosts(config.distributed)
-    root = config.cache or default_directory()
+    root = config.cache_root
     with (
         _advising_on(root, config.output),
         open_cache(root, config.cache_gb) as cache,
@@ -66,8 +66,8 @@ def start_run(config: Config) -> Iterator[Run]:
         yield Run(config, cache, Devices(across_hosts=jax.process_count() > 1))
 
 
-def backbone_for(config: Config, cache: Path, devices: Devices = THIS_HOST) -> Backbone:
-    name, features = config.resolved_recipe.backbone, config.features
+def backbone_for(config: Config, devices: Devices = THIS_HOST) -> Backbone:
+    name, features, cache = config.resolved_recipe.backbone, config.features, config.cache_root
     with devices.failing_together():
         if callable(features.backbone):
             return FunctionBackbone.of(features.backbone, name, features.revision)

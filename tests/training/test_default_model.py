@@ -64,7 +64,7 @@ def test_no_backbone_has_a_stand_in(default_from_hub, tmp_path, monkeypatch, ove
     monkeypatch.setattr("huggingface_hub.constants.HF_HUB_CACHE", str(tmp_path))
     config = config_with(tmp_path, override.format(folder=tmp_path))
     with pytest.raises(InputError, match=cause):
-        backbone_for(config, tmp_path)
+        backbone_for(config)
 
 
 def test_without_the_hub_every_way_to_learn_stops(default_from_hub, tmp_path):
@@ -108,7 +108,7 @@ def test_the_default_from_the_hub_to_an_exported_file(default_from_hub, tmp_path
     assert np.mean(exported == labels) > 0.99
 
     copies = hub.get("HF_HUB_CACHE") or hub.get("HUGGINGFACE_HUB_CACHE") or f"{hub['HF_HOME']}/hub"
-    pair = backbone_for(config_with(tmp_path, f"features.weights={copies}"), tmp_path)
+    pair = backbone_for(config_with(tmp_path, f"features.weights={copies}"))
     np.testing.assert_equal(pair.arrays(), Segmenter.load(run).scorer.encoder.backbone.arrays())
 
 

@@ -6,6 +6,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
+from jcseg_jax.config.settings import default_cache
 from jcseg_jax.data.classes import BACKGROUND, class_key, join_instances, merge_spellings
 from jcseg_jax.data.dataset import Dataset
 from jcseg_jax.data.discovery.inventory import FaultyFiles, Inventory, NoLabels
@@ -18,7 +19,6 @@ from jcseg_jax.data.loading import list_dataset
 from jcseg_jax.data.pairing.words import names_images, names_labels
 from jcseg_jax.data.rasters.headers import header_of
 from jcseg_jax.errors import InputError, abridged
-from jcseg_jax.store.cache import default_directory
 
 _MAX_TRIALS = 12  # for one format
 
@@ -118,7 +118,7 @@ def _with_classes(inventory: Inventory, proposal: Proposal) -> Proposal:
         proposal |= propose_classes(inventory, settings)
     if "classes" in proposal.data:
         return proposal
-    classes = list_dataset(proposal.settings(inventory.root), default_directory()).classes
+    classes = list_dataset(proposal.settings(inventory.root), default_cache()).classes
     if proposal.is_weak or not (joined := join_instances(classes)):
         return proposal | Proposal({"classes": classes})
     numbered = abridged(sorted(set(classes) - set(joined)))

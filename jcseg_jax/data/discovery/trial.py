@@ -8,6 +8,7 @@ import yaml
 
 from jcseg_jax.config.data import DataSettings
 from jcseg_jax.config.files import load_config
+from jcseg_jax.config.settings import default_cache
 from jcseg_jax.data.dataset import Dataset
 from jcseg_jax.data.discovery.census import hold_labels
 from jcseg_jax.data.discovery.inventory import Inventory
@@ -17,7 +18,6 @@ from jcseg_jax.data.loading import list_dataset, load_dataset
 from jcseg_jax.data.pairing.words import names_images
 from jcseg_jax.data.survey import presence, review_training, survey
 from jcseg_jax.errors import InputError, abridged
-from jcseg_jax.store.cache import default_directory
 
 _FEWEST_EXAMPLES, _MOST_EXAMPLES, _MOST_PIXELS = 8, 200, 100_000_000  # that are read of a split
 
@@ -26,11 +26,11 @@ def listed(settings: DataSettings) -> Dataset:
     """To see how files pair, even before the masks' classes are known."""
     if settings.format in ("folder", "voc") and not settings.classes:
         settings = settings.changed(classes={"first": [0], "second": [1]}, instances=False)
-    return list_dataset(settings, default_directory())
+    return list_dataset(settings, default_cache())
 
 
 def loaded(settings: DataSettings) -> Dataset:
-    return load_dataset(settings, default_directory(), seed=0, by_content=False)
+    return load_dataset(settings, default_cache(), seed=0, by_content=False)
 
 
 def read_back(inventory: Inventory, proposal: Proposal) -> Dataset:

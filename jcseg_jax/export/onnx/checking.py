@@ -27,7 +27,6 @@ from jcseg_jax.export.onnx.rendering import band_count, value_type
 from jcseg_jax.model.saving import run_folder
 from jcseg_jax.model.segmenter import Segmenter
 from jcseg_jax.runtime.progress import log, track
-from jcseg_jax.store.cache import default_directory
 
 Predict = Callable[[np.ndarray], np.ndarray]  # from an image to its probabilities
 # Rounding turns ties, which an undecided model has many of. It hardly moves probabilities.
@@ -72,7 +71,7 @@ def samples_for(
 def _test_split(model: Segmenter, run: Path) -> list[Example]:
     with parsing(path := run / "config.json", "as a config"):
         config, earlier = validate(Config, read_json(path, None)), read_record(run)
-    place = config.data, config.cache or default_directory(), config.seed
+    place = config.data, config.cache_root, config.seed
     dataset = load_test_split(*place, model.classes, model.inputs.reading, earlier)
     # Without a record, the run held none of its training images out.
     return dataset.splits["test"] if earlier or not dataset.is_cut else []
