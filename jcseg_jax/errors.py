@@ -48,3 +48,13 @@ def abridged(items: Iterable[object], most: int = 5) -> str:
 def counted(count: int, noun: str) -> str:
     """As in "1 image" and "1,200 images"."""
     return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def check_version(version: object, newest: int, source: object) -> None:
+    if not isinstance(version, int | float):
+        raise InputError(f"{source}: its format version, {version!r}, is no number. Copy it again.")
+    if version not in range(1, newest + 1):
+        raise InputError(
+            f"{source}: has format version {version}, and this release reads up to {newest}. "
+            "Upgrade jcseg-jax."
+        )

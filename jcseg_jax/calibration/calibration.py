@@ -12,7 +12,7 @@ import numpy as np
 from jcseg_jax.calibration.inputs.score_files import read_arrays
 from jcseg_jax.calibration.labelling import ScoreLabeller
 from jcseg_jax.config.text import read_text
-from jcseg_jax.errors import InputError
+from jcseg_jax.errors import InputError, check_version
 from jcseg_jax.runtime.importing import after_import
 from jcseg_jax.store.atomic import write_json
 
@@ -204,16 +204,6 @@ def from_json(content: Any, source: Path) -> dict[str, Any]:
         raise InputError(f"{source}: is no saved calibration ({error}). Calibrate again.") from None
     known = content.keys() & Calibration.__dataclass_fields__
     return {name: content[name] for name in known} | {"a": a, "b": b}
-
-
-def check_version(version: Any, newest: int, source: Path) -> None:
-    if not isinstance(version, int | float):
-        raise InputError(f"{source}: its format version, {version!r}, is no number. Copy it again.")
-    if version not in range(1, newest + 1):
-        raise InputError(
-            f"{source}: has format version {version}, and this release reads up to {newest}. "
-            "Upgrade jcseg-jax."
-        )
 
 
 def file_of(path: str | os.PathLike[str]) -> Path:

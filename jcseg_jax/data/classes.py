@@ -5,6 +5,8 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence, Sized
 from functools import lru_cache
 
+import numpy as np
+
 from jcseg_jax.config.limits import MAX_CLASSES
 from jcseg_jax.data.dataset import VOID
 from jcseg_jax.data.files import tidy
@@ -82,6 +84,11 @@ def background_of(classes: Sequence[str]) -> int:
     """What belongs to no other class is the background class, or void if there is none."""
     keys = list(map(class_key, classes))
     return keys.index(BACKGROUND) if BACKGROUND in keys else VOID
+
+
+def count_classes(labels: np.ndarray, classes: int) -> np.ndarray:
+    """The pixels of each. Void ones count for none."""
+    return np.bincount(labels.ravel() + 1, minlength=classes + 1)[1:]
 
 
 def merge_spellings(names: Iterable[str], notes: list[str]) -> list[str]:

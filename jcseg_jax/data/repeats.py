@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from jcseg_jax.data.classes import count_classes
 from jcseg_jax.data.copies import Match, is_blank, matches
 from jcseg_jax.data.dataset import Dataset, clear_of
 from jcseg_jax.data.fingerprints import FINGERPRINT, Fingerprints, packed
@@ -110,7 +111,7 @@ def _without(
         share = float(seen().mean())
         return (checked, 0) if share < _MOST_REPEATED else (None, share)
     marks = seen()
-    pixels = np.bincount(labels[clear_of(marks)] + 1, minlength=len(checked.pixels) + 1)[1:]
+    pixels = count_classes(labels[clear_of(marks)], len(checked.pixels))
     rest = replace(checked, example=checked.example.within(lambda: clear_of(seen())), pixels=pixels)
     return rest if pixels.any() else None, float(marks[labels >= 0].mean())
 

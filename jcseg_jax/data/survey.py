@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from jcseg_jax.data.classes import count_classes
 from jcseg_jax.data.conversion import INSIST
 from jcseg_jax.data.dataset import VOID, Dataset, Example, ImageFacts, LabelReader
 from jcseg_jax.data.fingerprints import fingerprint_of
@@ -140,7 +141,7 @@ def _with_labels(image: ImageFacts, example: Example, classes: int) -> CheckedEx
     if read := example.read_labels:
         read = partial(_voided, read, image.missing) if image.missing else read
         labels = read(image.shape)
-        pixels = np.bincount(labels.ravel() + 1, minlength=classes + 1)[1:]
+        pixels = count_classes(labels, classes)
         read = _unchanged(read, digest, digest(labels), f"{source} (its labels)")
         example = replace(example, read_labels=read)
     tags = pixels > 0 if example.tags is None else np.isin(np.arange(classes), list(example.tags))

@@ -9,6 +9,7 @@ from contourpy import contour_generator
 from scipy import ndimage
 from skimage.measure import approximate_polygon, label
 
+from jcseg_jax.data.classes import count_classes
 from jcseg_jax.data.shapes import spans
 
 # Outlines run just inside their pixels' edges. They then cover the same pixels for tools that
@@ -53,7 +54,7 @@ def polygons(
         layered: Leaves out the holes that later polygons cover, as people do.
     """
     parts = sorted(_parts(labels, background, numbers, layered), key=lambda part: -part.area)
-    areas = np.bincount(labels.ravel() + 1, minlength=background + 2)[1:]
+    areas = count_classes(labels, background + 1)
     worths = np.full(len(areas), _WORTH)
     while True:
         result = [part.polygon(worths[part.label]) for part in parts]
@@ -72,9 +73,7 @@ def polygons(
 
 def _is_poor(labels: np.ndarray, drawn: np.ndarray, areas: np.ndarray) -> np.ndarray:
     wrong = (drawn != labels) & (labels >= 0)
-    lost, gained = (
-        np.bincount(side[wrong] + 1, minlength=len(areas) + 1)[1:] for side in (labels, drawn)
-    )
+    lost, gained = (count_classes(side[wrong], len(areas)) for side in (labels, drawn))
     return (areas > 0) & (areas - lost < _LEAST_IOU * (areas + gained))
 
 

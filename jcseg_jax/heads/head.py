@@ -196,7 +196,3 @@ def with_answers(tile: LabelledTile, answers: Mapping[Answered, int]) -> np.ndar
             if (pixel >= 0).all() and (pixel < place.inside).all():
                 labels[*pixel // GRID_STEP] = label
     return labels
-
-
-def count_classes(labels: np.ndarray, classes: int) -> np.ndarray:
-    return np.bincount(labels.ravel() + 1, minlength=classes + 1)[1:]

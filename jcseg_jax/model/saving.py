@@ -10,13 +10,13 @@ import numpy as np
 
 from jcseg_jax.backbones.backbone import Backbone
 from jcseg_jax.backbones.registry import empty_backbone
-from jcseg_jax.calibration.calibration import Calibration, check_version, from_json, to_json
+from jcseg_jax.calibration.calibration import Calibration, from_json, to_json
 from jcseg_jax.config.settings import FeatureSettings, RegionSettings, checked_views
 from jcseg_jax.data.fingerprints import Fingerprints
 from jcseg_jax.data.image_reading import ImageReading
 from jcseg_jax.data.looks import Appearance
 from jcseg_jax.data.masks.writing import MaskStyle
-from jcseg_jax.errors import InputError
+from jcseg_jax.errors import InputError, check_version
 from jcseg_jax.features.encoder import Encoder
 from jcseg_jax.features.tiles import Resolution
 from jcseg_jax.heads.registry import HEADS

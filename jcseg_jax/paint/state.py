@@ -1,6 +1,5 @@
 """What a painter's folder records beside its masks, in `painter.json`."""
 
-import json
 import secrets
 import time
 from collections.abc import Sequence
@@ -17,7 +16,7 @@ from jcseg_jax.data.colours import palette
 from jcseg_jax.data.documents import parsing, read_json
 from jcseg_jax.data.files import tidy
 from jcseg_jax.data.masks.legend import VOID_NAMES
-from jcseg_jax.errors import InputError
+from jcseg_jax.errors import InputError, check_version
 from jcseg_jax.store.checksums import digest
 
 FORMAT_VERSION = 3
@@ -200,15 +199,11 @@ def new_id(name: str = "painter") -> str:
 def read_state(path: Path) -> State:
     with parsing(path, "as the painter's record"):
         content = read_json(path, None)
+        check_version(content["format_version"], FORMAT_VERSION, path)
         content = _upgraded(content) if content["format_version"] == 1 else content
         if content["format_version"] == 2:  # The folder's labels are read again, for their objects.
             content = content | {"format_version": 3, "listing": None}
         (content.get("trained") or {}).pop("figure", None)  # Verify has taken its place.
-    if (version := content["format_version"]) != FORMAT_VERSION:
-        raise InputError(
-            f"{path}: has format version {json.dumps(version)}, and this release reads up to "
-            f"{FORMAT_VERSION}. Upgrade jcseg-jax."
-        )
     state = validate(State, content, f"{path}: ")
     values = [entry.value for entry in state.classes]
     records = [*state.records.values(), *(entry.record for entry in state.absent)]

@@ -16,13 +16,12 @@ from typing import Any, Literal, NamedTuple, Self
 import numpy as np
 from pydantic import Field
 
-from jcseg_jax.calibration.calibration import check_version
 from jcseg_jax.config.base import Settings
 from jcseg_jax.config.files import validate
 from jcseg_jax.data.classes import class_key
 from jcseg_jax.data.documents import parsing, read_json
 from jcseg_jax.data.masks.runs import Runs
-from jcseg_jax.errors import InputError
+from jcseg_jax.errors import InputError, check_version
 from jcseg_jax.export.tables import as_csv
 from jcseg_jax.paint.answers import Check, Given
 from jcseg_jax.paint.gallery import Gallery

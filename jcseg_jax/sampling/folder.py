@@ -12,9 +12,8 @@ from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
-from jcseg_jax.calibration.calibration import check_version
 from jcseg_jax.data.rasters.raster import decoding
-from jcseg_jax.errors import InputError, abridged, counted
+from jcseg_jax.errors import InputError, abridged, check_version, counted
 from jcseg_jax.export.tables import Table, as_csv
 from jcseg_jax.sampling.sample import Sample
 from jcseg_jax.sampling.sheets import as_layer, read_answers

@@ -6,10 +6,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from jcseg_jax.data.classes import count_classes
 from jcseg_jax.features.maps import FeatureMaps
 from jcseg_jax.features.stores import DiskStore
 from jcseg_jax.features.tiles import FLIPS, canvas_of, grid_shape
-from jcseg_jax.heads.head import count_classes
 from jcseg_jax.objects.alterations import patchwork
 from jcseg_jax.runtime.devices import Devices
 from jcseg_jax.runtime.progress import track

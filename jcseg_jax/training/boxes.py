@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 
 from jcseg_jax.backbones.sam.outliner import Outliner
+from jcseg_jax.data.classes import count_classes
 from jcseg_jax.data.dataset import VOID
 from jcseg_jax.data.shapes.boxes import paint
 from jcseg_jax.data.shapes.spans import Size
@@ -48,11 +49,8 @@ def _outlined(run: Run, checked: CheckedExample) -> CheckedExample:
     layers = example.read_layers(checked.shape)
     read_objects = partial(_painted, run, checked, True)
     example = replace(example, read_objects=read_objects, numbers_all=layers[0].label == 0)
-    pixels = np.bincount(labels.ravel() + 1, minlength=len(checked.pixels) + 1)[1:]
-    tags, boxes = (
-        pixels > 0 if example.tags is None else checked.tags,
-        sum(s.is_box for s in layers),
-    )
+    pixels, boxes = count_classes(labels, len(checked.pixels)), sum(s.is_box for s in layers)
+    tags = pixels > 0 if example.tags is None else checked.tags
     return replace(checked, example=example, pixels=pixels, tags=tags, boxes=boxes)
 
 

@@ -5,9 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from jcseg_jax.config.recipes import RECIPES
+from jcseg_jax.data.classes import count_classes
 from jcseg_jax.features.maps import STRIDES, FeatureMaps
 from jcseg_jax.features.tiles import FLIPS, Tile, grid_shape
-from jcseg_jax.heads.head import Plan, TrainingSet, count_classes
+from jcseg_jax.heads.head import Plan, TrainingSet
 
 SHAPE, CHANNELS = (32, 64), 4
 CLASSES, UNLABELLED = 4, 2

@@ -15,6 +15,7 @@ import jax
 import numpy as np
 
 from jcseg_jax.config.settings import RegionSettings
+from jcseg_jax.data.classes import count_classes
 from jcseg_jax.data.dataset import VOID
 from jcseg_jax.data.images import resize_labels
 from jcseg_jax.data.rendering import Rendering
@@ -23,7 +24,6 @@ from jcseg_jax.features.encoder import Encoder, batch_size
 from jcseg_jax.features.maps import FeatureMaps
 from jcseg_jax.features.stores import DiskStore
 from jcseg_jax.features.tiles import FLIPS, Resolution, Tile, canvas_of, grid_shape, scaled
-from jcseg_jax.heads.head import count_classes
 from jcseg_jax.regions.proposals.forest import Forest
 from jcseg_jax.regions.scorer import region_factor, tile_forest
 from jcseg_jax.runtime.devices import Devices
