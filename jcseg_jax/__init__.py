@@ -8,42 +8,24 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from jcseg_jax import joint
-    from jcseg_jax.backbones.registry import load_backbone
-    from jcseg_jax.calibration.calibration import Calibration
-    from jcseg_jax.calibration.fitting import calibrate, calibrate_batch
-    from jcseg_jax.errors import InputError
-    from jcseg_jax.evaluation.records import read_metrics
-    from jcseg_jax.export.measurements import measure
-    from jcseg_jax.model.segmenter import Segmenter
-    from jcseg_jax.regions.proposals.search import selective_search
-    from jcseg_jax.runtime.progress import Event
-    from jcseg_jax.sampling.sample import draw_sample
-    from jcseg_jax.session import Session
-    from jcseg_jax.training.folds import cross_validate
-    from jcseg_jax.training.from_arrays import fit
-    from jcseg_jax.training.pipeline import train_model
+    from jcseg_jax import joint as joint
+    from jcseg_jax.backbones.registry import load_backbone as load_backbone
+    from jcseg_jax.calibration.calibration import Calibration as Calibration
+    from jcseg_jax.calibration.fitting import calibrate as calibrate
+    from jcseg_jax.calibration.fitting import calibrate_batch as calibrate_batch
+    from jcseg_jax.errors import InputError as InputError
+    from jcseg_jax.evaluation.records import read_metrics as read_metrics
+    from jcseg_jax.export.measurements import measure as measure
+    from jcseg_jax.model.segmenter import Segmenter as Segmenter
+    from jcseg_jax.regions.proposals.search import selective_search as selective_search
+    from jcseg_jax.runtime.progress import Event as Event
+    from jcseg_jax.sampling.sample import draw_sample as draw_sample
+    from jcseg_jax.session import Session as Session
+    from jcseg_jax.training.folds import cross_validate as cross_validate
+    from jcseg_jax.training.from_arrays import fit as fit
+    from jcseg_jax.training.pipeline import train_model as train_model
 
 __version__ = "0.3.0"
-__all__ = [
-    "Calibration",
-    "Event",
-    "InputError",
-    "Segmenter",
-    "Session",
-    "calibrate",
-    "calibrate_batch",
-    "cross_validate",
-    "draw_sample",
-    "fit",
-    "joint",
-    "load_backbone",
-    "measure",
-    "read_metrics",
-    "selective_search",
-    "train_model",
-]
-
 _HOMES = {
     "Calibration": "calibration.calibration",
     "Event": "runtime.progress",
@@ -61,6 +43,7 @@ _HOMES = {
     "selective_search": "regions.proposals.search",
     "train_model": "training.pipeline",
 }
+__all__ = sorted([*_HOMES, "joint"])
 
 
 def __getattr__(name: str) -> Any:

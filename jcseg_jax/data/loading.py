@@ -31,7 +31,7 @@ def list_dataset(settings: DataSettings, cache: Path) -> Dataset:
     """The examples of the splits that the config has. No image is read yet."""
     parts = settings.parts()
     if len(parts) == len(settings.splits()) and not any(part.format for _, part in parts):
-        dataset = _read_format(settings.model_copy(update=settings.splits()), cache)
+        dataset = _read_format(settings.changed(**settings.splits()), cache)
     else:
         dataset = join([_read_part(settings, name, part, cache) for name, part in parts])
         _check_class_count(dataset)
@@ -59,12 +59,12 @@ def _read_part(settings: DataSettings, name: str, part: SplitSettings, cache: Pa
     kind = part.format or settings.format
     changes: dict[str, Any] = {"format": kind, "train": None, "test": None}
     # With a format of its own, a part knows that others may share its folders.
-    changes[name] = part.model_copy(update={"format": kind})
+    changes[name] = part.changed(format=kind)
     if kind != settings.format and kind not in _MASK_FORMATS:
         # The masks' values and names say nothing of shapes, and YOLO's numbers are its own.
         changes |= {"label_prefix": None, "label_suffix": None}
         changes |= {"classes": list(settings.classes)} if isinstance(settings.classes, dict) else {}
-    dataset = _read_format(settings.model_copy(update=changes), cache)
+    dataset = _read_format(settings.changed(**changes), cache)
     dataset.splits = {name: dataset.splits[name]}
     return dataset
 
@@ -156,11 +156,11 @@ def load_test_split(
     """
     if settings.classes is None and settings.format == "folder":
         named = class_file_of(settings, [part for _, part in settings.parts()])
-        settings = settings if named else settings.model_copy(update={"classes": classes})
+        settings = settings if named else settings.changed(classes=classes)
     fold = settings.validation_fold
     if settings.test and fold is None:
         unwanted = {} if with_training else {"train": None}
-        dataset = list_dataset(settings.model_copy(update=unwanted), cache)
+        dataset = list_dataset(settings.changed(**unwanted), cache)
     elif fold is not None and not (earlier and earlier.validation_fold == fold):
         dataset = load_dataset(settings, cache, seed, earlier)
     else:

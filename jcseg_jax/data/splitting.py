@@ -65,7 +65,7 @@ def cut_test_split(
     train, test = _side(examples, trained), _side(examples, tested, is_test=True)
     dataset.splits, dataset.is_cut = {"train": train, "test": test}, True
     sides = {"train": sorted(trained), "test": sorted(tested), "reserved": sorted(reserved)}
-    dataset.record = record.model_copy(update=sides)
+    dataset.record = record.changed(**sides)
 
     reason = "There is no test split" if fold is None else "For validation"
     share = f"{len(test)} of the {len(examples)} training images"

@@ -4,7 +4,7 @@ import os
 from collections.abc import Sized
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,7 +20,6 @@ from jcseg_jax.errors import InputError, check_version
 from jcseg_jax.features.encoder import Encoder
 from jcseg_jax.features.tiles import Resolution
 from jcseg_jax.heads.registry import HEADS
-from jcseg_jax.model.calibrated import Calibrated
 from jcseg_jax.model.inputs import Inputs
 from jcseg_jax.model.pixel_scorer import PixelScorer
 from jcseg_jax.model.upgrade import FORMAT_VERSION, upgraded
@@ -34,6 +33,16 @@ from jcseg_jax.store.cache import Arrays
 
 CALIBRATIONS = ("uncalibrated", "platt", "joint")
 _BACKBONE = "backbone_"
+
+
+class Calibrated(NamedTuple):
+    calibrations: dict[str, Calibration]
+    temperatures: dict[str, float]  # for each calibration, if there were labels to fit them to
+    head_alone: "Calibrated | None" = None  # the same without the regions' scores, for an export
+
+    def without_sharpening(self) -> "Calibrated":
+        """For a head that has seen the images it was calibrated on, and is too right there."""
+        return self._replace(temperatures={n: max(t, 1.0) for n, t in self.temperatures.items()})
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -50,10 +59,6 @@ class ModelParts:
     background: int | None = None  # the class that has no objects, where its name does not tell
 
 
-def model_folder(run: str | os.PathLike[str]) -> Path:
-    return Path(run) / "model"
-
-
 def run_folder(path: Path) -> Path:
     """Either a run's folder or its `model` folder names a model."""
     return path.resolve().parent if checkpoint.exists(path) else path
@@ -61,7 +66,7 @@ def run_folder(path: Path) -> Path:
 
 def checksum_of(run: str | os.PathLike[str]) -> str:
     """Of its model. Two saves of one model have the same."""
-    return checkpoint.checksum(model_folder(run_folder(Path(run))))
+    return checkpoint.checksum(runs.model_in(Path(run)))
 
 
 def save_model(model: ModelParts, run: str | os.PathLike[str], *, overwrite: bool) -> None:

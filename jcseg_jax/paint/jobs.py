@@ -116,11 +116,10 @@ def perform(task: dict[str, Any]) -> dict[str, Any]:
 
 
 def _train(task: dict[str, Any]) -> dict[str, Any]:
-    from jcseg_jax.training.pipeline import train_and_report
+    from jcseg_jax.training.pipeline import train_model
 
     values = load_config(task["train"]).model_dump(exclude_unset=True)
-    config = load_config(values | {"data": values["data"] | task["data"]})
-    train_and_report(config)
+    train_model(values | {"data": values["data"] | task["data"]})
     return {}
 
 

@@ -27,12 +27,13 @@ from jcseg_jax.data.rasters.window import Window, even_windows
 from jcseg_jax.errors import InputError, abridged
 from jcseg_jax.export.records import Role
 from jcseg_jax.model.sample_calibration import Origin, load_calibrated, origin_of
-from jcseg_jax.model.saving import model_folder, run_folder
+from jcseg_jax.model.saving import run_folder
 from jcseg_jax.model.segmenter import Segmenter
 from jcseg_jax.runtime.progress import log, track
 from jcseg_jax.sampling.pool import Patch
 from jcseg_jax.store import checkpoint
 from jcseg_jax.store.outputs import LEDGER
+from jcseg_jax.store.runs import MODEL
 
 _WINDOW_SIDE, _MOST_VALUES = 1024, 100
 _GIVE_EITHER = (
@@ -88,7 +89,7 @@ class Population:
     ) -> Self:
         """The arguments are those of `jcseg sample`."""
         size = parse_pixel_size(pixel_size) if pixel_size else None
-        is_model = checkpoint.exists(model_folder(run_folder(source)))
+        is_model = checkpoint.exists(run_folder(source) / MODEL)
         if is_model != bool(images) or (is_model and (classes or void)):
             raise InputError(f"{source}: holds {'a' if is_model else 'no'} model. {_GIVE_EITHER}")
         files = _files_in(images or [source])

@@ -20,7 +20,7 @@ from jcseg_jax.config.settings import CalibrationSettings
 from jcseg_jax.errors import InputError
 from jcseg_jax.heads.linear.linear import PRIOR_POWER
 from jcseg_jax.joint.objectives import TAG_OBJECTIVES
-from jcseg_jax.model.calibrated import Calibrated
+from jcseg_jax.model.saving import Calibrated
 from jcseg_jax.store.cache import Arrays
 from jcseg_jax.supervision.known import Supervision
 from jcseg_jax.training.regions.split import RegionSplit

@@ -65,7 +65,7 @@ def cross_validate(
     root = config.output / _FOLDER
     with (
         listening(callback),
-        start_run(config.model_copy(update={"output": root})) as run,
+        start_run(config.changed(output=root)) as run,
         claiming(run, training=False) as folder,
     ):
         if (root / _TABLE).exists() and not config.overwrite:
@@ -92,9 +92,9 @@ def _folds(run: Run, config: Config) -> Iterator[_Fold]:
     backbone = backbone_for(config, run.devices)
     earlier = record_in(run, config.output)  # The test side of the config's own run stays out.
     for fold in range(config.data.fold_count):
-        data = config.data.model_copy(update={"validation_fold": fold})
-        changes = {"data": data, "output": config.output / _FOLDER / f"fold_{fold}"}
-        run = replace(run, config=config.model_copy(update=changes), seconds={})
+        data = config.data.changed(validation_fold=fold)
+        output = config.output / _FOLDER / f"fold_{fold}"
+        run = replace(run, config=config.changed(data=data, output=output), seconds={})
         with run.timed("check"):
             try:
                 dataset = load_dataset(data, run.cache.root, config.seed, earlier)
@@ -110,9 +110,8 @@ def _folds(run: Run, config: Config) -> Iterator[_Fold]:
         counts = run.devices.total(np.array([len(splits["train"]), len(splits["test"])]))
         sizes = dict(zip(("train_images", "test_images"), counts.tolist(), strict=True))
         evaluation = evaluate(run, model, splits["test"], dataset.notes, caution="")
-        files = evaluation.files(run.seconds) | {
-            SPLIT_FILE: json_bytes(dataset.record.model_dump())
-        }
+        files = evaluation.files(run.seconds)
+        files[SPLIT_FILE] = json_bytes(dataset.record.model_dump())
         yield _Fold(sizes, figures_of(evaluation.metrics), files, evaluation.caution)
 
 

@@ -66,12 +66,8 @@ def train_model(
         ...     train_model(config, ["pixels.head=linear"]).classes[:2]
         ['sky', 'grass']
     """
-    with listening(callback):
-        return train_and_report(load_config(config, overrides))
-
-
-def train_and_report(config: Config) -> Segmenter:
-    with start_run(config) as run, claiming(run, training=True) as folder:
+    config = load_config(config, overrides)
+    with listening(callback), start_run(config) as run, claiming(run, training=True) as folder:
         with run.timed("check"):
             earlier = record_in(run, config.output)
             dataset = load_dataset(config.data, run.cache.root, config.seed, earlier)

@@ -9,8 +9,8 @@ from jcseg_jax.backbones.backbone import Backbone
 from jcseg_jax.config.settings import Config
 from jcseg_jax.data.survey import CheckedExample
 from jcseg_jax.features.encoder import Encoder
-from jcseg_jax.model.calibrated import Calibrated
 from jcseg_jax.model.pixel_scorer import PixelScorer
+from jcseg_jax.model.saving import Calibrated
 from jcseg_jax.regions.scorer import RegionScorer
 from jcseg_jax.regions.svm.training import NEVER
 from jcseg_jax.supervision.known import supervision_of, with_any_label

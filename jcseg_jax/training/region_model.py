@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from jcseg_jax.backbones.backbone import Backbone
 from jcseg_jax.data.survey import CheckedExample
-from jcseg_jax.model.calibrated import Calibrated
+from jcseg_jax.model.saving import Calibrated
 from jcseg_jax.regions.scorer import RegionScorer
 from jcseg_jax.supervision.known import supervision_of
 from jcseg_jax.training.calibrating import calibrate_regions, refuse_unknowable

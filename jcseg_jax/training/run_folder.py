@@ -4,7 +4,6 @@ from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 
 from jcseg_jax.errors import InputError
-from jcseg_jax.model.saving import model_folder
 from jcseg_jax.store import checkpoint, runs
 from jcseg_jax.store.atomic import drafting
 from jcseg_jax.store.outputs import OutputFolder
@@ -25,7 +24,7 @@ def claiming(run: Run, *, training: bool) -> Iterator[OutputFolder | None]:
 def _claim(run: Run, training: bool, stack: ExitStack) -> OutputFolder:
     config, root = run.config, run.config.output
     stack.enter_context(runs.claiming(root))
-    if training and checkpoint.exists(model_folder(root)) and not config.overwrite:
+    if training and checkpoint.exists(root / runs.MODEL) and not config.overwrite:
         raise InputError(
             f"{root}: already holds a model. Choose another output, or --set overwrite=true."
         )

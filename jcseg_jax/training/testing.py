@@ -16,7 +16,6 @@ from jcseg_jax.evaluation.gallery import Shown, outlines_shown, sheet, shown_of
 from jcseg_jax.evaluation.report import ImageRow, Report
 from jcseg_jax.model.saving import CALIBRATIONS
 from jcseg_jax.model.segmenter import Segmenter
-from jcseg_jax.model.summary import facts_of, in_words
 from jcseg_jax.objects.cleaning import cleaned
 from jcseg_jax.objects.matching import object_metrics, overlaps_of
 from jcseg_jax.regions.scorer import RegionScorer
@@ -24,6 +23,7 @@ from jcseg_jax.runtime.progress import track
 from jcseg_jax.runtime.threads import map_in_threads
 from jcseg_jax.store.atomic import json_bytes
 from jcseg_jax.training.cached import cached_features
+from jcseg_jax.training.resolved import facts_of, in_words
 from jcseg_jax.training.run import Run
 from jcseg_jax.training.run_folder import DISPUTED_FILE
 

@@ -86,7 +86,7 @@ def _with_no_data(model: Segmenter, value: float) -> Segmenter:
     limits = np.finfo(kind) if kind.kind == "f" else np.iinfo(kind)
     if not limits.min <= value <= limits.max or (kind.kind != "f" and value % 1):
         raise InputError(f"--no-data: the file takes {kind}, and {value:g} is no number of that.")
-    return model.given(reading=model.inputs.reading.model_copy(update={"no_data": value}))
+    return model.given(reading=model.inputs.reading.changed(no_data=value))
 
 
 def _demands(model: Segmenter, limit: int) -> Iterator[str]:
