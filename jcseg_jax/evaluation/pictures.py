@@ -36,10 +36,8 @@ def with_numbers(overlay: Image.Image, numbers: np.ndarray) -> Image.Image:
     is_edge[1:] = numbers[1:] != numbers[:-1]
     is_edge[:, 1:] |= numbers[:, 1:] != numbers[:, :-1]
     pixels[is_edge] = 255
-    picture, shown = (
-        Image.fromarray(pixels),
-        np.flatnonzero(np.bincount(numbers.ravel()) >= _LEAST_NUMBERED),
-    )
+    picture = Image.fromarray(pixels)
+    shown = np.flatnonzero(np.bincount(numbers.ravel()) >= _LEAST_NUMBERED)
     # A ring's centre lies in another object, so a number goes where its own is thickest.
     depths = scipy.ndimage.distance_transform_edt(np.pad(~is_edge, 1))[1:-1, 1:-1]
     boxes, pen = scipy.ndimage.find_objects(numbers), ImageDraw.Draw(picture)

@@ -17,10 +17,8 @@ class Overlaps(NamedTuple):
     def counts(self) -> np.ndarray:
         """Matches, true objects, and found ones, but for those that are mostly UNNUMBERED."""
         true, found, pixels = _summed(*self)
-        found_areas, judged_areas = (
-            np.bincount(found, pixels),
-            np.bincount(found, pixels * (true >= 0)),
-        )
+        found_areas = np.bincount(found, pixels)
+        judged_areas = np.bincount(found, pixels * (true >= 0))
         true_areas = np.bincount(true := true.clip(0), pixels)
         is_match = 3 * pixels > true_areas[true] + found_areas[found]
         totals = (np.sum(flags[1:]) for flags in (true_areas > 0, 2 * judged_areas > found_areas))

@@ -44,10 +44,8 @@ def ratio(fraction: Fraction, truth: np.ndarray, areas: np.ndarray, strata: np.n
     """
     # (points, 2, figures): the areas above the line and below it.
     actual, opposite = (areas[:, None, None] * np.stack(fraction(t), 1) for t in (truth, ~truth))
-    counts, sums = (
-        np.bincount(strata)[strata, None],
-        np.zeros((strata.max() + 1, *actual.shape[1:])),
-    )
+    counts = np.bincount(strata)[strata, None]
+    sums = np.zeros((strata.max() + 1, *actual.shape[1:]))
     np.add.at(sums, strata, actual)
     usual = sums[strata] / counts[:, None]
     part, whole = actual.sum(axis=0)

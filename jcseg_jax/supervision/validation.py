@@ -97,10 +97,8 @@ def enough_of_each(present: np.ndarray, validation: np.ndarray, seed: int) -> np
     Finding and describing regions takes longer than the backbone, and the SVMs gain little from
     the thousandth image of a common class.
     """
-    chosen, order = (
-        np.zeros(len(validation), bool),
-        np.random.default_rng(seed).permutation(len(validation)),
-    )
+    chosen = np.zeros(len(validation), bool)
+    order = np.random.default_rng(seed).permutation(len(validation))
     for label in np.argsort(present.sum(axis=0), kind="stable"):
         candidates = order[(present[:, label] & ~validation & ~chosen)[order]]
         chosen[candidates[: max(0, _SVM_IMAGES - present[chosen, label].sum())]] = True

@@ -110,11 +110,9 @@ class _TwoWayBlock(nnx.Module):
 
 class _MaskEncoder(nnx.Module):
     def __init__(self) -> None:
-        self.conv1, self.conv2, self.conv3 = (
-            Layer(2, 2, 1, 4),
-            Layer(2, 2, 4, 16),
-            Dense(16, _WIDTH),
-        )
+        self.conv1 = Layer(2, 2, 1, 4)
+        self.conv2 = Layer(2, 2, 4, 16)
+        self.conv3 = Dense(16, _WIDTH)
         self.layer_norm1, self.layer_norm2 = Norm(4), Norm(16)
 
     def __call__(self, logits: Array) -> Array:

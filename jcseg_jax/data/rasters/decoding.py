@@ -53,10 +53,8 @@ class PictureFile:
 
     def _with_side_files(self, raster: Raster, as_labels: bool) -> Raster:
         """GDAL keeps beside a file what its format cannot hold, such as a mask of valid pixels."""
-        notes, header = (
-            side_file(self.path, ".aux.xml"),
-            None if as_labels else header_of(self.path),
-        )
+        notes = side_file(self.path, ".aux.xml")
+        header = None if as_labels else header_of(self.path)
         if header and header.driver and (header.is_map or notes) and has("rasterio"):
             said = Scene(self.path).description
             said = said._replace(pixel_size=said.pixel_size or raster.pixel_size)
