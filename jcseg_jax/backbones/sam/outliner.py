@@ -31,8 +31,9 @@ SOURCE = OnHub(
 _LOADING = threading.Lock()
 _QUESTIONS, _TOKEN_STEP = 2 + decoder.ALTERNATIVES, 16
 # Where SAM is in doubt, a tighter or a looser outline than its own is often the right one.
-_SHIFTS, _SHIFTED_QUALITY = (0, -2, 2), (1, 0.5, 0.5)
-_GUESSES = 3
+_SHIFT, _SHIFTED_QUALITY = 2, 0.5
+# Several guesses give enough outlines, so shifted ones only fill the places that are left.
+_GUESSES, _SPARE_QUALITY = 3, 0.1
 
 
 class View(NamedTuple):
@@ -75,15 +76,14 @@ class Outliner:
     def outline(self, view: View, prompt: Prompt) -> Outlines:
         """Up to eight alternatives, for a prompt in the view's pixels."""
         start = Prompt(prompt.inside[:1]) if prompt.box is None else Prompt(box=prompt.box)
+        guesses, discount = [prompt.earlier], _SHIFTED_QUALITY
         if prompt.earlier is None and len(prompt.clicks) > len(start.clicks):
             # SAM has learned later clicks as corrections of an outline, and is poor without one.
-            guesses = self.outline(view, start).coarse[:_GUESSES]
-            answers = [self.decode(view, prompt._replace(earlier=guess)) for guess in guesses]
-        else:
-            logits, quality = self.decode(view, prompt)
-            variants = zip(_SHIFTS, _SHIFTED_QUALITY, strict=True)
-            answers = [(logits + shift, quality * factor) for shift, factor in variants]
-        return offered(view.shape, prompt, *map(np.concatenate, zip(*answers, strict=True)))
+            guesses, discount = [*self.outline(view, start).coarse[:_GUESSES]], _SPARE_QUALITY
+        answers = [self.decode(view, prompt._replace(earlier=guess)) for guess in guesses]
+        logits, quality = map(np.concatenate, zip(*answers, strict=True))
+        logits = np.concatenate([logits, logits - _SHIFT, logits + _SHIFT])
+        return offered(view.shape, prompt, logits, np.kron([1, discount, discount], quality))
 
     def outline_boxes(self, view: View, boxes: np.ndarray) -> Iterator[Outlines]:
         """SAM's four alternatives as they are, for each of (N, 4) boxes. This is quicker."""
