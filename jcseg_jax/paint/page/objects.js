@@ -54,6 +54,11 @@ export class ObjectTool {
     return !question || keyOf(question) === this.#shown?.key;
   }
 
+  /** What `draw` depends on. */
+  get drawn() {
+    return [this.#shown, this.sights.now, this.#box?.join(), this.open];
+  }
+
   get activity() {
     const [{ now, fault }, { download }] = [this.sights, this.desk.store.state];
     if (!this.isChosen || !now.coarse || now.isEncoded) return "";

@@ -55,7 +55,7 @@ export class Stage {
   #draw() {
     const { sheet, store, viewport, canPaint, isCurrent } = this.desk;
     const { isHidden, hidesPrediction, brightness, contrast, tool } = store.choices;
-    const { stroke, pointer, polygon } = this.tools;
+    const { stroke, pointer, polygon, objects } = this.tools;
     const layers = sheet?.layers ?? [];
     this.#update(
       this.#photo,
@@ -73,13 +73,19 @@ export class Stage {
       },
     );
     this.#drawLabels(layers);
-    this.#update(this.#cursor, [{}], (context) => this.#drawCursor(context));
-    this.#photo.style.filter = `brightness(${2 ** brightness}) contrast(${2 ** contrast})`;
+    // Drawing the old outline again at each move would delay the new one.
+    const cursor =
+      tool === "object" && !polygon.corners.length
+        ? [...objects.drawn, store.chosenClass?.colour, canPaint, this.desk.pointedAt]
+        : [{}];
+    this.#update(this.#cursor, cursor, (context) => this.#drawCursor(context));
+    this.#photo.style.filter =
+      brightness || contrast ? `brightness(${2 ** brightness}) contrast(${2 ** contrast})` : "";
     this.#prediction.hidden = isHidden || hidesPrediction;
     this.#strokes.hidden = isHidden && !stroke;
     const isOnCorner = tool === "polygon" && pointer && polygon.cornerAt(pointer) >= 0;
     this.element.dataset.tool = isOnCorner ? "corner" : tool;
-    this.#cursor.setAttribute("aria-busy", `${!this.tools.objects.isCurrent}`);
+    this.#cursor.setAttribute("aria-busy", `${!objects.isCurrent}`);
     this.element.setAttribute("aria-disabled", `${!canPaint}`);
     this.element.setAttribute("aria-busy", `${!isCurrent}`);
   }
