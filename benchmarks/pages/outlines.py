@@ -18,7 +18,7 @@ from benchmarks.outlines import SETS, SMALLEST, innermost, ious, prompted, scene
 from benchmarks.pages.writing import require_all, start_page, write_page
 from benchmarks.peers.sam import Reference
 from jcseg_jax import Session
-from jcseg_jax.backbones.sam.outliner import SOURCE, Outliner, Prompt
+from jcseg_jax.backbones.sam.outliner import SOURCE, Outliner, Prompt, View
 from jcseg_jax.runtime.allocator import reuse_large_buffers
 from jcseg_jax.runtime.compiler import multiplies_bfloat16
 
@@ -38,6 +38,25 @@ def accuracy(data: Path, name: str) -> dict[str, list[list[float]]]:
             for kind, (prompt, masks) in trials.items():
                 ours, theirs = ious(masks, truth), ious(peer.masks(prompt), truth)
                 overlaps.setdefault(kind, []).append([max(ours), ours[0], max(theirs), theirs[0]])
+    return overlaps
+
+
+def as_in_painter(data: Path, name: str) -> dict[str, list[list[float]]]:
+    """With the whole image in view. For each prompt and object: the best and the first IoU."""
+    outliner, overlaps = Outliner.load(), dict[str, list[list[float]]]()
+
+    def correcting(view: View, truth: np.ndarray, chosen: list[np.ndarray], prompt: Prompt) -> Any:
+        earlier = chosen[-1] if len(prompt.clicks) > 1 else None
+        masks = (outlines := outliner.outline(view, prompt._replace(earlier=earlier))).masks()
+        chosen.append(outlines.coarse[np.argmax(ious(masks, truth))])
+        return masks
+
+    for scene in scenes(data, name, IMAGES):
+        view = outliner.encode(scene.image)
+        for number in scene.objects[:OBJECTS]:
+            truth = scene.numbers == number
+            for kind, (_, masks) in prompted(partial(correcting, view, truth, []), truth).items():
+                overlaps.setdefault(kind, []).append([max(ours := ious(masks, truth)), ours[0]])
     return overlaps
 
 
@@ -70,12 +89,14 @@ def main() -> None:
     reuse_large_buffers()
     runs, rows = start_page("outlines", __doc__)
     sets = {name: rows.get(name, accuracy, runs.data, name) for name in SETS}
+    views = {name: rows.get(f"{name}_in_view", as_in_painter, runs.data, name) for name in SETS}
     largest = max((runs.data / "aerial/test/images").iterdir(), key=os.path.getsize)
     painter = rows.get("speed_painter", runs.result, "painter", "races.object_tool", largest)
     seconds = rows.get("speed", speed, runs.data)
     require_all(rows)
     sizes = {"images": IMAGES, "objects": OBJECTS, "smallest": SMALLEST}
-    write_page(rows, sets=averaged(sets), seconds=seconds, painter=painter, **sizes)
+    tables = {"sets": averaged(sets), "views": averaged(views)}
+    write_page(rows, **tables, seconds=seconds, painter=painter, **sizes)
 
 
 if __name__ == "__main__":
