@@ -23,9 +23,10 @@ _FEW_BANDS, _BESIDE_MANY_BANDS = 3, 0.5
 _CONTEXTS, _HEAD_STARTS = np.array([0.35, 1.0, 2.0]), np.array([0, 0.02, 0])
 _NOTICEABLE = 0.025
 # Answers lie apart, and cannot be learned by their place. Where they tell most, none is tried.
-_MOSTLY, _CONTEXT_OF_ANSWERS = 0.5, 1.3
+_MOSTLY, _CONTEXT_OF_ANSWERS = 0.5, 1.8
 _SURE = 0.9  # the sharpened chance from which a guess is learned
-_PENALTY_OF_A_PATCH = 0.06
+# Answers are the hardest pixels, and some are wrong, so they are fitted less closely.
+_PENALTY_OF_A_PATCH, _PENALTY_AMONG_ANSWERS = 0.06, 0.11
 _TELLING = 15  # An answer tells as much as so many patches of strokes.
 _SHARE_ROUNDS, _SHARPENING, _SMALLEST_SHARE = 3, 2.0, 0.01
 _MOST_STEPS, _REMEMBERED_STEPS, _TOLERANCE = 60, 8, 0.01
@@ -67,9 +68,10 @@ class _Problem:
         np.subtract(rows.features, self.moments[0], out=self.inputs[:, :-1])
         is_answer = rows.strokes == ANSWER
         patches, told = rows.is_novel[~is_answer].sum(), _TELLING * is_answer.sum()
-        self.penalty = _PENALTY_OF_A_PATCH / float(np.sqrt(max(patches + told, 1)))
         # The answers' part of all that is known.
         self.by_answers = float(told / max(patches + told, 1))
+        penalty = np.interp(self.by_answers, (0, 1), (_PENALTY_OF_A_PATCH, _PENALTY_AMONG_ANSWERS))
+        self.penalty = float(penalty / np.sqrt(max(patches + told, 1)))
         self._sample, self._scales = sample, np.append(scales, np.float32(1))
         self._coarse = slice(sum(channels[:3]), sum(channels))
 
