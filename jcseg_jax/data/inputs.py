@@ -73,7 +73,7 @@ def images_in(
         parts = [path]
         with suppress(InputError):  # Reading it will tell.
             if path not in whole and path.suffix.lower() not in _PLAIN:
-                parts = _windows_of(path) or slices_of(path, pages_are_bands)
+                parts = windows_of(path) or slices_of(path, pages_are_bands)
         images += parts
     return images
 
@@ -107,8 +107,10 @@ def _pixel_files(path: Path) -> list[Path]:
     return band_files(part.file) if (part := Part.of(path)).all_bands else [part.file]
 
 
-def _windows_of(path: Path) -> list[Path]:
-    part = Part.of(path)
+def windows_of(path: Path) -> list[Path]:
+    """None unless it is all of a large scene."""
+    if (part := Part.of(path)).window or path.suffix.lower() in _PLAIN:
+        return []
     header = header_of(part.file)
     is_small = header.shape and not part.all_bands and math.prod(header.shape) <= LARGE_MAP
     if is_small or not (header.is_map and has("rasterio")):

@@ -112,7 +112,8 @@ def labels_on_grid(labels: np.ndarray | None, shape: tuple[int, int]) -> np.ndar
 
 def confident_labels(scores: np.ndarray, known: Supervision, image: int) -> np.ndarray:
     """-1 where the head doubts."""
-    unseen = ~known.present[image] & ~known.tags[image]
+    # People paint most of an image's classes, but a few answers meet few of them.
+    unseen = ~known.present[image] & ~known.tags[image] & ~known.answers_only[image]
     shift = np.where(known.possible[image], -_UNSEEN * unseen, -np.inf)
     chances = softmax(scores + shift.astype(np.float32), axis=2)
     return np.where(chances.max(axis=2) >= _CONFIDENT, chances.argmax(axis=2), -1)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import tifffile
 
-from jcseg_jax import InputError, fit, train_model
+from jcseg_jax import InputError, Session, fit, train_model
 from jcseg_jax.config.files import load_config
 from jcseg_jax.data.answers import Answer, answers_csv, read_answers
 from jcseg_jax.data.demo import CLASSES
@@ -12,8 +12,10 @@ from jcseg_jax.data.loading import load_dataset
 from jcseg_jax.data.survey import frequencies, survey
 from jcseg_jax.features.tiles import Tile
 from jcseg_jax.heads.linear.rows import features_among, features_at
+from jcseg_jax.supervision.known import confident_labels, supervision_of
 from tests.heads.test_linear import TILES
 from tests.helpers import save
+from tests.rasters.scenes import patches, told_by_band, write_map
 from tests.session.test_asking import answer_all
 from tests.session.test_session import IMAGES, MASKS, SETTINGS, STROKES, painted
 
@@ -141,3 +143,48 @@ def test_slices_are_answered_and_answers_without_a_pixel_are_problems(tmp_path):
     (checked,) = survey(dataset)["train"]
     assert checked.example.name == names[0] and checked.answers.tolist() == [[3, 0, 0]]
     assert "no image './gone.png'" in dataset.problems[0] and "row 128" in dataset.problems[1]
+
+
+def test_an_images_few_answers_rule_out_no_class_between_them(tmp_path):
+    config = load_config(folder_with(tmp_path, [Answer("1.png", 5, 5, CLASSES[0])], 1))
+    known = supervision_of(survey(load_dataset(config.data, tmp_path, 0))["train"])
+    other = np.flatnonzero(known.present[0])[-1]
+    chances = np.full((1, 1, len(CLASSES)), 1e-4)
+    chances[..., [0, other]] = 0.2, 0.8
+    assert other and confident_labels(np.log(chances), known, 1) == other
+
+
+@pytest.fixture
+def large_map(tmp_path, monkeypatch):
+    """The truth of scene.tif, which has two windows."""
+    monkeypatch.setattr("jcseg_jax.data.inputs.LARGE_MAP", 0)
+    monkeypatch.setattr("jcseg_jax.data.inputs._WINDOW_SIDE", 128)
+    write_map(tmp_path / "images" / "scene.tif", told_by_band(truth := patches(3, (128, 256))))
+    return truth
+
+
+def test_an_answer_on_a_large_map_is_learned_in_its_window(large_map, tmp_path):
+    left, right = (f"scene.tif/128x128+{column}+0.tif" for column in (0, 128))
+    places = [("scene.tif", 7, 127), ("scene.tif", 9, 128), (right, 3, 4)]
+    answers = [Answer(*place, CLASSES[0]) for place in [*places, ("scene.tif", 128, 0)]]
+    dataset = load_dataset(load_config(folder_with(tmp_path, answers)).data, tmp_path, 0)
+    found = {example.name: example.answers for example in dataset.splits["train"]}
+    assert found == {left: ((7, 127, 0),), right: ((9, 0, 0), (3, 4, 0))}
+    (problem,) = dataset.problems
+    assert "no pixel in row 128" in problem
+
+
+@pytest.mark.slow
+def test_a_map_is_learned_from_questions_alone(large_map, tmp_path):
+    scene, names = tmp_path / "images" / "scene.tif", ["field", "wood"]
+    session = Session(scene, names, **SETTINGS)
+    for _ in range(3):
+        answer_all(session, 20, np.hsplit(large_map, 2))
+    assert {place.image for place in session.answers} == {0, 1}
+    answers = [
+        Answer(f"scene.tif/{session.path(image).name}", *pixel, names[label])
+        for (image, *pixel), label in session.answers.items()
+    ]
+    (table := tmp_path / "answers.csv").write_bytes(answers_csv(answers))
+    for model in (session.model(), fit(scene, table, names, **SETTINGS)):
+        assert np.mean(model.predict(scene) == large_map) > 0.9

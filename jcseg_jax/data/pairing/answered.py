@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -11,11 +11,12 @@ from jcseg_jax.config.data import DataSettings, SplitSettings
 from jcseg_jax.data.answers import read_answers
 from jcseg_jax.data.dataset import VOID, Dataset, Example
 from jcseg_jax.data.files import IMAGE_TYPES, FileIndex, find_files, relative_name
+from jcseg_jax.data.inputs import windows_of
 from jcseg_jax.data.masks.legend import find_legend
 from jcseg_jax.data.masks.style import style_of
 from jcseg_jax.data.pairing.selection import ListedImages, example_of, folder_of, recording
 from jcseg_jax.data.rasters.parts import Part
-from jcseg_jax.errors import abridged
+from jcseg_jax.errors import InputError, abridged
 
 Told = tuple[str, tuple[int, int, int]]  # an image's name, and an answer in it
 
@@ -57,13 +58,25 @@ def _read(
     table, given = settings.folder / part.answers, settings.folder / part.images
     folder, files = folder_of(given), [given] if given.is_file() else find_files(given, IMAGE_TYPES)
     index = FileIndex((relative_name(file, folder), file) for file in files)
-    images = ListedImages(table, folder, files, index)
+    images, windows = ListedImages(table, folder, files, index), cache(windows_of)
     for name, row, column, label, _ in read_answers(table, dataset.classes, settings.encoding):
         with recording(dataset, f"{table}: "):
             if label is not None:
                 path = images.find(f"./{name.removeprefix('./')}")
+                if windows(path):
+                    path, row, column = _in_window(windows(path), name, row, column)
+                    name = relative_name(path, folder)
                 told[path].append((name, (row, column, dataset.classes.index(label))))
     dataset.accounted |= {table, *(Part.of(path).file for path in told)}
+
+
+def _in_window(windows: list[Path], name: str, row: int, column: int) -> tuple[Path, int, int]:
+    """So that a large map is not read whole for a few pixels."""
+    for path in windows:
+        box = Part.of(path).window
+        if box and box.top <= row < box.bottom and box.left <= column < box.right:
+            return path, row - box.top, column - box.left
+    raise InputError(f"{name} has no pixel in row {row}, column {column}. Both count from 0.")
 
 
 def _no_labels(shape: tuple[int, int]) -> np.ndarray:
