@@ -65,7 +65,7 @@ def estimate(
     classes = [*dict.fromkeys([*folder.facts.classes, *new_classes])]
     used = folder.sample if first is None else folder.sample.first(first)
     report = Report(used.estimate(folder.answers(classes, len(used.drawn)), len(classes)), classes)
-    summary, files = report.summary(within / 100), report.files(folder)
+    summary, files = report.summary(within / 100, folder.facts.unit), report.files(folder)
     output = OutputFolder(root, overwrite=overwrite, advice="Move them, or add --overwrite.")
     output.refuse_others(root / name for name in files)
     for name, content in files.items():

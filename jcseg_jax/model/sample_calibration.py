@@ -40,13 +40,16 @@ def load_calibrated(run: str | os.PathLike[str], calibration: str) -> Segmenter:
         model.calibration(calibration)
         return model
     if not (path := file_of(calibration)).is_file():
-        raise InputError(f"{calibration}: holds no calibration. Run `jcseg estimate` on it first.")
+        raise InputError(
+            f"{calibration}: holds no calibration. Run `jcseg estimate` on a sample of this "
+            "model's predictions. One of label maps gives none."
+        )
     factors, origin = -Calibration.load(path).a, read_json(path, None).get("origin")
     with parsing(path, "JSON of a sample's calibration"):
         if not origin or origin["checksum"] != checksum_of(run):
             raise InputError(
-                f"{path}: was not fitted to the predictions of the model in {run}. Draw a sample "
-                "from that with `jcseg sample`, and run `jcseg estimate` on its answers."
+                f"{path}: is not from `jcseg sample` of the model in {run}. Draw such a sample, "
+                "and estimate it. For a painter's sample, press Calibrate and Save model there."
             )
         temperature = origin["temperature"]
         fitted = Calibration(np.array(origin["a"]), origin["b"] - temperature * np.log(factors))

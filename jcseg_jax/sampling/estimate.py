@@ -47,8 +47,18 @@ class Estimate:
 
     @property
     def area(self) -> Interval:
-        """The shares of the whole area. From arrays, it is in pixels."""
-        return self.shares.times(self.pool["area"].sum())
+        """Where each class can be told. From arrays, it is in pixels.
+
+        The upper end also allows for the class's part of what cannot be told.
+        """
+        truth, strata = self._is(self.answers), self.points["stratum"]
+        told = ratio(_of_all, truth, self.weights, strata)
+        as_predicted = np.where(self.answers == CANNOT_TELL, self.points["predicted"], self.answers)
+        high = np.maximum(
+            ratio(_of_all, self._is(as_predicted), self.weights, strata).high,
+            ratio(_of_all, truth, self._filled_weights, strata).high,
+        )
+        return told._replace(high=high).times(self.pool["area"].sum())
 
     @cached_property
     def counted_share(self) -> np.ndarray:
@@ -139,17 +149,29 @@ class Estimate:
         areas = np.bincount(self.pool["stratum"], self.pool["area"])
         return areas[strata] / np.bincount(strata)[strata]
 
+    @cached_property
+    def _filled_weights(self) -> np.ndarray:
+        """Points whose class is told stand also for the others of their stratum.
+
+        A stratum in which none is told, as under a cloud, goes to those that are predicted alike.
+        """
+        filled = self.weights * (self.answers != CANNOT_TELL)
+        alike = self.points["group"] * self.classes + self.points["predicted"]
+        for parts in self.points["stratum"], alike:
+            wanted, told = (np.bincount(parts, areas)[parts] for areas in (self.weights, filled))
+            filled = np.divide(filled * wanted, told, out=np.zeros(len(filled)), where=told > 0)
+        return filled
+
     def _is(self, classes: np.ndarray) -> np.ndarray:
         return classes[:, None] == np.arange(self.classes)
 
     def _ratio(self, fraction: Fraction, truth: np.ndarray) -> Interval:
-        """The interval also holds if what cannot be told is like the rest of its stratum."""
+        """The interval also holds if what cannot be told is like what is predicted alike."""
         strata, told = self.points["stratum"], self.answers != CANNOT_TELL
         plain = ratio(fraction, truth, self.weights * told, strata)
         if told.all():
             return plain
-        areas = self.weights * (np.bincount(strata) / np.bincount(strata, told).clip(1))[strata]
-        filled = ratio(fraction, truth, areas * told, strata)
+        filled = ratio(fraction, truth, self._filled_weights, strata)
         low, high = np.minimum(plain.low, filled.low), np.maximum(plain.high, filled.high)
         return plain._replace(low=low, high=high)
 

@@ -110,7 +110,7 @@ class SampleFolder:
         """Those of the first `count` points."""
         points = self.table()["point"].tolist()
         files = filter(Path.exists, [*self.files, self.root / PAINTERS_ANSWERS])
-        answers = read_answers(files, set(points), classes)
+        answers = read_answers(files, dict(zip(points, self.sample.places, strict=True)), classes)
         if missing := [point for point in points[:count] if point not in answers]:
             done = points.index(missing[0])
             raise InputError(

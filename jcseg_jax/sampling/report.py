@@ -1,6 +1,6 @@
 """An estimate as tables, a chart, and a paragraph for a methods section."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import combinations
 from pathlib import Path
@@ -20,6 +20,8 @@ from jcseg_jax.sampling.estimate import Estimate
 from jcseg_jax.sampling.folder import Facts, SampleFolder
 from jcseg_jax.sampling.intervals import Interval
 from jcseg_jax.store.atomic import json_bytes
+
+_MOST_GROUPS_IN_WORDS = 4
 
 
 @dataclass(frozen=True)
@@ -41,19 +43,23 @@ class Report:
             files["calibration.json"] = json_bytes(content)
         return files
 
-    def summary(self, within: float) -> str:
+    def summary(self, within: float, unit: str) -> str:
         estimate, names = self.estimate, [*map(on_one_line, self.classes)]
-        width, needed = max(map(len, [*names, "class"])), estimate.more_points(within)
-        lines = [
-            f"{'class':{width}}  counted  share (95% interval)    more points for {within:.1%}"
-        ]
-        for index, share in enumerate(map(Interval, *estimate.shares)):
-            more = "unknown" if np.isnan(needed[index]) else f"{needed[index]:,.0f}"
-            start = f"{names[index]:{width}}  {estimate.counted_share[index]:7.1%}"
-            lines.append(f"{start}  {_percent(share):22}  {more}")
+        needed = ["unknown" if np.isnan(n) else f"{n:,.0f}" for n in estimate.more_points(within)]
+        columns = {
+            "class": names,
+            "counted": [f"{share:.1%}" for share in estimate.counted_share],
+            "share (95% interval)": _each(_percent, estimate.shares),
+            f"area, {_squared(unit)}": _each(_amount, estimate.area),
+            f"more points for {within:.1%}": needed,
+        }
+        cells = [[title, *column] for title, column in columns.items()]
+        padded = [[cell.ljust(max(map(len, column))) for cell in column] for column in cells]
+        lines = ["  ".join(row).rstrip() for row in zip(*padded, strict=True)]
         lines.append(f"Accuracy: {_percent(estimate.accuracy)}.")
         if CANNOT_TELL in estimate.answers:
             lines.append(f"Cannot tell: {_percent(estimate.cannot_tell)} of the area.")
+        lines += map(on_one_line, self._about_groups())
         lines.append(
             "A few slips inflate a rare class. Look again where answers.csv differs from the map."
         )
@@ -94,7 +100,8 @@ class Report:
         }
 
     def chart(self) -> bytes:
-        parts, count = self.estimate.groups or {"estimate": self.estimate}, len(self.classes)
+        whole = "(all)" if self.estimate.groups else "estimate"
+        parts, count = {whole: self.estimate, **self.estimate.groups}, len(self.classes)
         height = min(1.2 + count * (0.15 + 0.2 * len(parts)), 60)
         figure = Figure(figsize=(7, height), layout="constrained")
         axes, marks = figure.subplots(), list[Any]()
@@ -114,12 +121,11 @@ class Report:
     def methods(self, facts: Facts) -> str:
         images = len({Part.of(Path(name))[:3] for name in facts.images})  # A map's windows are one.
         estimate, strata = self.estimate, len(set(self.estimate.points["stratum"]))
-        shares = zip(self.classes, map(_percent, map(Interval, *estimate.shares)), strict=True)
         untold = int(np.sum(estimate.answers == CANNOT_TELL))
         about_untold = (
             f"The class could not be told at {counted(untold, 'point')}, standing for "
             f"{_percent(estimate.cannot_tell)} of the area. The figures are those of the rest, and "
-            "the intervals also hold if such points are like the others in their stratum. "
+            "the intervals also hold if such points are like others that were predicted alike. "
         )
         return (
             f"Areas were estimated from {counted(len(estimate.points), 'pixel')} of "
@@ -130,15 +136,47 @@ class Report:
             "accuracies are stratified ratio estimates, weighted by area (Stehman, 2014). Their "
             "95% intervals are beta quantiles from the stratified variance, with half a point "
             f"added towards each end. {about_untold * bool(untold)}The shares were: "
-            f"{'; '.join(map(' '.join, shares))}. The overall accuracy of these maps was "
+            f"{self._listed(_percent, estimate.shares)}. The areas in {_squared(facts.unit)} were: "
+            f"{self._listed(_amount, estimate.area)}. "
+            f"{''.join(f'{sentence} ' for sentence in self._about_groups())}"
+            "The overall accuracy of these maps was "
             f"{_percent(estimate.accuracy)}. The intervals cover the sampling of points in these "
             "images, and not wrong labels, the variation between specimens, or the model's "
             "accuracy on other images.\n"
         )
 
+    def _about_groups(self) -> Iterator[str]:
+        """Only a few groups fit into sentences. The tables have all."""
+        groups = self.estimate.groups
+        for name, part in groups.items() if len(groups) <= _MOST_GROUPS_IN_WORDS else ():
+            yield f"In {name}, the shares were: {self._listed(_percent, part.shares)}."
+        if len(groups) == 2:
+            difference = self._listed(_points, self.estimate.difference(*groups))
+            yield f"In percentage points, {' minus '.join(groups)} was: {difference}."
+
+    def _listed(self, written: Callable[[Interval], str], by_class: Interval) -> str:
+        return "; ".join(map(" ".join, zip(self.classes, _each(written, by_class), strict=True)))
+
     def _by_class(self, leading: dict[str, str], **columns: object) -> Table:
         cells = {**leading, "class": self.classes, **columns}.items()
         return {key: np.broadcast_to(np.array(v, object), len(self.classes)) for key, v in cells}
+
+
+def _each(written: Callable[[Interval], str], by_class: Interval) -> list[str]:
+    return [*map(written, map(Interval, *by_class))]
+
+
+def _squared(unit: str) -> str:
+    return "pixels" if unit == "px" else f"{unit}²"
+
+
+def _amount(interval: Interval) -> str:
+    """With three digits, since the interval shows no more."""
+    return "{} ({} to {})".format(*(f"{float(f'{part:.3g}'):,.15g}" for part in interval[:3]))
+
+
+def _points(interval: Interval) -> str:
+    return "{:+.1f} ({:+.1f} to {:+.1f})".format(*interval.times(100))
 
 
 def _percent(interval: Interval) -> str:

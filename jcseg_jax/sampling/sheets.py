@@ -1,10 +1,10 @@
 """The files in which people answer points: a table, and for maps a layer for a GIS."""
 
 import io
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 
-from jcseg_jax.data.answers import meaning_of, refuse_answers
+from jcseg_jax.data.answers import Place, meaning_of, refuse_answers
 from jcseg_jax.data.classes import class_key
 from jcseg_jax.data.geo.vectors import read_layers
 from jcseg_jax.data.tables import table_with
@@ -28,7 +28,7 @@ def as_layer(points: Table, crs: str, name: str) -> bytes:
 
 
 def read_answers(
-    files: Iterable[Path], points: set[str], classes: Sequence[str]
+    files: Iterable[Path], points: Mapping[str, Place], classes: Sequence[str]
 ) -> dict[str, int | None]:
     """By point, from all the files together. None is "cannot tell"."""
     answers, sources, problems = dict[str, int | None](), dict[str, str](), list[str]()
@@ -40,6 +40,7 @@ def read_answers(
             try:
                 if point not in points:
                     raise InputError(f"'{point}' is no point of this sample. Put its name back.")
+                _check_place(row, point, points[point])
                 answer = meaning_of(text, classes, "name a further class with --new-classes")
                 if answers.setdefault(point, answer) != answer:
                     raise InputError(f"{point} has another answer in {sources[point]}. Keep one.")
@@ -48,6 +49,15 @@ def read_answers(
                 problems.append(f"{source}: {error}")
     refuse_answers(problems)
     return answers
+
+
+def _check_place(cells: dict[str, str | None], point: str, place: Place) -> None:
+    for name, drawn in {"row": place.row, "column": place.column}.items():
+        if (stated := (cells.get(name) or "").strip()).isdecimal() and int(stated) != drawn:
+            raise InputError(
+                f"{point} lies in {name} {drawn}, and not {stated}. The table may have been sorted "
+                "without some of its columns. Undo that, and sort all of them together."
+            )
 
 
 def _table_rows(path: Path) -> Rows:

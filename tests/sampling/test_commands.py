@@ -97,7 +97,8 @@ def test_from_label_maps_to_a_number_to_publish(tmp_path, capsys):
         part, areas = [row for row in table if row["group"] == group], np.size(truths) / 4
         truth = shares_of(truths)
         assert np.all((column(part, "low") <= truth) & (truth <= column(part, "high")))
-        np.testing.assert_allclose(column(part, "area"), column(part, "share") * areas, 1e-6)
+        told = areas * (1 - column(part, "cannot_tell"))
+        np.testing.assert_allclose(column(part, "area"), column(part, "share") * told, 1e-5)
     assert (table[0]["unit"], table[0]["points"]) == ("µm", "200")
     difference = column(table[4:8], "share") - column(table[8:], "share")
     found = read("out/differences.csv")
@@ -111,6 +112,8 @@ def test_from_label_maps_to_a_number_to_publish(tmp_path, capsys):
     methods = (tmp_path / "out/methods.txt").read_text("utf-8")
     for words in ("200 pixels of 3 images", "not be told at 1 point", f"field {share:.1%} ("):
         assert words in methods
+    assert f"in µm² were: field {round(float(table[0]['area']), -1):,.0f} (" in methods
+    assert f"after minus before was: field {100 * difference[0]:+.1f} (" in methods
     assert Image.open("out/estimate.png").width > 500
     assert "Cannot tell: " in capsys.readouterr().out
     assert not (tmp_path / "out/calibration.json").exists()
@@ -149,6 +152,10 @@ def test_a_table_as_spreadsheets_save_it_means_the_same(saved):
         (lambda rows: [row | {"answer": "1"} for row in rows], "60 such answers"),
         (lambda rows: [*rows, rows[0] | {"answer": "?"}], "line 62: .* another answer in .*line 2"),
         (lambda rows: [rows[0] | {"point": "aaaa-0001"}], "is no point of this sample"),
+        (
+            lambda rows: [a | {"point": b["point"]} for a, b in zip(rows, rows[::-1], strict=True)],
+            "line 2: .*-0060 lies in .*sorted without",
+        ),
         (lambda rows: [{"point": row["point"]} for row in rows], "needs a header"),
         (lambda rows: [row | {"answer": "?"} for row in rows], "all say 'cannot tell'"),
     ],
@@ -313,7 +320,7 @@ def test_a_samples_calibration_labels_maps_of_its_own_model_only(tmp_path, capsy
     assert np.mean(tifffile.imread("better/scene.tif") == twice) > 0.999
 
     replace(model, temperatures={}).save("run", overwrite=True)
-    assert "was not fitted to the predictions" in refused(f"{line} out", capsys)
+    assert "is not from `jcseg sample` of the model" in refused(f"{line} out", capsys)
 
 
 def test_a_size_without_a_unit_leaves_the_resampling_to_the_file(tmp_path):
@@ -383,6 +390,10 @@ def test_each_format_version_opens_and_estimates_as_it_did(version):
     shutil.copytree(saved := ROOT / f"tests/saved/sample_{version}", "out")
     run("estimate out --overwrite")
     for new, old in zip(read("out/estimate.csv"), read(saved / "estimate.csv"), strict=True):
+        # The saved areas wrongly took in what could not be told.
+        old["area"] = float(old["area"]) * (1 - float(old["cannot_tell"]))
+        assert float(new["area_low"]) <= old["area"] <= float(new["area_high"])
+        del old["area_low"], old["area_high"]
         for name, cell in old.items():
             assert new[name] == cell or float(new[name]) == pytest.approx(float(cell), 1e-5), name
     run("sample out --more 10")

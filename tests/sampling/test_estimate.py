@@ -131,6 +131,18 @@ def test_cannot_tell_is_measured_and_either_reading_is_covered(is_a_class):
     assert found[0].share.sum() == pytest.approx(1)
 
 
+def test_a_cloud_adds_to_no_area_and_the_interval_allows_for_what_it_hides():
+    truth = np.zeros((100, 100), int)
+    truth[:50, :50] = 1
+    sample = draw_sample(truth, 300)
+    seen = np.where(np.arange(100)[:, None] < 50, truth, -1)
+    area = (estimate := sample.estimate(answers_for(sample, [seen]))).area
+    assert estimate.low[1] < 0.25 < 0.5 < estimate.high[1]
+    np.testing.assert_allclose(area.value, [2500, 2500], rtol=0.05)
+    assert area.low[0] < 2500 < 7500 <= area.high[0]
+    assert 2200 < area.low[1] < 2500 < area.high[1] < 4000
+
+
 def test_groups_and_their_difference_are_covered():
     found = estimates(samples(CHANCES, 200, groups=["a", "b", "b"]))
     first, second = shares_of(TRUTHS[:1]), shares_of(TRUTHS[1:])
