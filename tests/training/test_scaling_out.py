@@ -12,12 +12,30 @@ import jax
 import numpy as np
 import pytest
 
-from jcseg_jax import Segmenter
+from jcseg_jax import Segmenter, train_model
 from jcseg_jax.data.demo import scene
+from jcseg_jax.training.regions import svms
+from jcseg_jax.training.run import Run
 from tests.helpers import cache_entries, demo_config, fused_config, lowers, metrics_of, save
 
 # Tight, so that every layout finds the same minimum; small, so that mining runs.
 SVM = {"tolerance": 1e-7, "working_set": 200}
+# It takes checkpoints often, and keeps the weights of each training of the SVMs beside the config.
+PROGRAM = """
+import itertools, pathlib, runpy, sys
+import numpy as np
+from jcseg_jax.heads.decoder import descent
+from jcseg_jax.training.regions import svms
+
+def recorded(*arguments, train=svms.train_svms, rounds=itertools.count(), **options):
+    solved = train(*arguments, **options)
+    if options["devices"].host == 0:
+        np.save(pathlib.Path(sys.argv[2]).with_name(f"svms{next(rounds)}"), solved.weights)
+    return solved
+
+descent.CHECKPOINT_EVERY, svms.train_svms = 5, recorded
+runpy.run_module("jcseg_jax.train", run_name="__main__")
+"""
 
 
 def config_of(folder, kind):
@@ -28,10 +46,8 @@ def config_of(folder, kind):
 
 def launch(folder, kind, *overrides, devices=1):
     config = save(folder / "c.yaml", json.dumps(config_of(folder, kind), default=str))
-    program = "import jcseg_jax.heads.decoder.descent as head; head.CHECKPOINT_EVERY = 5"
-    program += "; import runpy; runpy.run_module('jcseg_jax.train', run_name='__main__')"
     environment = {"JAX_NUM_CPU_DEVICES": str(devices)}
-    command = [sys.executable, "-c", program, "--config", config, "--set", "seed=0", *overrides]
+    command = [sys.executable, "-c", PROGRAM, "--config", config, "--set", "seed=0", *overrides]
     return subprocess.Popen(command, env=os.environ | environment, stdout=subprocess.PIPE)
 
 
@@ -55,18 +71,19 @@ def finish(processes):
 
 
 def assert_like_one_device(folder, kind, trained_once):
-    _, run, alone = trained_once(f"alone-{kind}", partial(config_of, kind=kind))
-    loaded = Segmenter.load(folder / "run")
+    assert_alike(folder / "run", trained_once(f"alone-{kind}", partial(config_of, kind=kind))[1])
+
+
+def assert_alike(run, reference):
+    loaded, alone = Segmenter.load(run), Segmenter.load(reference)
     for index in range(8):
         image = scene(1, index)[0]
         assert np.mean(alone.predict(image) == loaded.predict(image)) > 0.99
     ours, theirs = (getattr(m.scorer, "regions", m.scorer).svms for m in (loaded, alone))
-    # An axis of the projection may point either way. From tags, rounding can relabel a region.
-    np.testing.assert_allclose(np.abs(ours), np.abs(theirs), atol=1e-2 if kind == "weak" else 1e-3)
-    for name, expected in metrics_of(run).items():
-        assert metrics_of(folder / "run")[name]["mean_iou"] == pytest.approx(
-            expected["mean_iou"], abs=0.01
-        )
+    # An axis of the projection may point either way.
+    np.testing.assert_allclose(np.abs(ours), np.abs(theirs), atol=1e-3)
+    for name, expected in metrics_of(reference).items():
+        assert metrics_of(run)[name]["mean_iou"] == pytest.approx(expected["mean_iou"], abs=0.01)
 
 
 @pytest.mark.slow
@@ -76,10 +93,32 @@ def test_four_devices(tmp_path, trained_once):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("kind", "devices"), [("regions", 2), ("weak", 1)])
-def test_two_hosts(tmp_path, trained_once, kind, devices):
-    finish(launch_hosts(tmp_path, kind, devices))
-    assert_like_one_device(tmp_path, kind, trained_once)
+def test_two_hosts(tmp_path, trained_once):
+    finish(launch_hosts(tmp_path, "regions", devices=2))
+    assert_like_one_device(tmp_path, "regions", trained_once)
+
+
+@pytest.mark.slow
+def test_two_hosts_take_each_step_from_tags_as_one_device_does(tmp_path, monkeypatch):
+    """A last digit can turn a search on 24 images, so one device goes on from the hosts' values."""
+    finish(launch_hosts(tmp_path, "weak"))
+    rounds, train = sorted(tmp_path.glob("svms*.npy")), svms.train_svms
+    (projection,) = cache_entries(tmp_path / "cache", "projections")
+
+    def fetch(_, kind, key, compute):
+        """With their projection, it finds their vectors in the cache."""
+        return dict(np.load(projection)) if kind == "projections" else compute()
+
+    def in_step(*arguments, **options):
+        solved, hosts = train(*arguments, **options), np.load(rounds.pop(0))
+        np.testing.assert_allclose(solved.weights, hosts, atol=1e-3)
+        return solved._replace(weights=hosts)
+
+    monkeypatch.setattr(Run, "fetch_jointly", fetch)
+    monkeypatch.setattr(svms, "train_svms", in_step)
+    train_model(config_of(tmp_path, "weak") | {"output": tmp_path / "alone"})
+    assert not rounds
+    assert_alike(tmp_path / "run", tmp_path / "alone")
 
 
 @pytest.mark.slow
