@@ -3,6 +3,7 @@
 import csv
 import json
 import shutil
+from functools import partialmethod
 
 import numpy as np
 import pytest
@@ -11,12 +12,14 @@ import tifffile
 from PIL import Image
 from pycocotools.coco import COCO
 from pyproj import Geod
+from scipy import ndimage
 
 from jcseg_jax import Segmenter, fit, measure
 from jcseg_jax.cli import main
 from jcseg_jax.config.data import DataSettings
 from jcseg_jax.data.loading import list_dataset
 from jcseg_jax.heads.decoder.decoder import Decoder
+from jcseg_jax.objects.finding import Finder
 from jcseg_jax.objects.matching import overlaps_of
 from tests.helpers import save
 from tests.manual import follow
@@ -120,7 +123,7 @@ def test_a_large_map_gives_what_a_small_one_does(run, tmp_path, monkeypatch):
     options = "--measure", "--min-area", "20", "--format", "geojson"
     whole = predict(run, scene, tmp_path / "whole", *options)
     monkeypatch.setattr("jcseg_jax.model.inputs.LARGE_MAP", 0)
-    monkeypatch.setattr("jcseg_jax.objects.finding.Finder.objects.__defaults__", (1,))
+    monkeypatch.setattr(Finder, "objects", partialmethod(Finder.objects, pixels=1))
     bands = predict(run, scene, tmp_path / "bands", *options)
     for name in ("images.csv", "objects.csv", "a.geojson"):
         assert (whole / name).read_bytes() == (bands / name).read_bytes()
@@ -135,7 +138,7 @@ def test_a_tall_map_is_measured_on_the_ground_window_by_window(run, tmp_path, mo
     place = rasterio.Affine(0.1, 0, 10, 0, -0.1, 75)
     scene = write_map(tmp_path / "a.tif", np.tile(IMAGE, (7, 1)), place, "EPSG:4326")
     monkeypatch.setattr("jcseg_jax.model.inputs.LARGE_MAP", 0)
-    monkeypatch.setattr("jcseg_jax.objects.finding.Finder.objects.__defaults__", (1,))
+    monkeypatch.setattr(Finder, "objects", partialmethod(Finder.objects, pixels=1))
     out = predict(run, scene, tmp_path / "out", "--measure", "--format", "geojson")
     numbers, geod = read_map(out / "objects/a.tif"), Geod(ellps="WGS84")
     by_row = [
@@ -174,8 +177,7 @@ def test_a_column_of_means_holds_one_channel_in_whatever_order_the_files_have_th
 
 def test_altered_tiles_keep_overexposed_cells_whole(monkeypatch):
     images, masks = map(list, zip(*map(cells, range(4)), strict=True))
-    overexposed, seen = (3.0 * IMAGE).clip(0, 255).astype(np.uint8), []
-    fit_decoder = Decoder.fit
+    fit_decoder, seen = Decoder.fit, []
 
     def spy(data, start=None):
         seen.append({(type(tile).__name__, tile.image) for tile in data.tiles})
@@ -183,7 +185,19 @@ def test_altered_tiles_keep_overexposed_cells_whole(monkeypatch):
 
     monkeypatch.setattr(Decoder, "fit", spy)
     model = fit(images, masks, instances=True, recipe="fast", pixels={"scale": 1})
-    found = measure(model.predict(overexposed), model).numbers
-    assert overlaps_of(MASK, found).counts().tolist() == [6, 6, 6]
+
+    def numbers(image, gain, split=None):
+        labels = model.predict((gain * image).clip(0, 255).astype(np.uint8))
+        return measure(labels, model, split=split).numbers
+
+    assert overlaps_of(MASK, numbers(IMAGE, 1.0)).counts().tolist() == [6, 6, 6]
+    # Overexposed outlines swell, so a pair often loses the neck that would part it.
+    counts = []
+    for image, mask in map(cells, range(100, 106)):
+        clumps, found = ndimage.label(mask)[0], numbers(image, 3.0, split=False)
+        counts.append(overlaps_of(clumps, found).counts())
+        assert np.mean(found[mask > 0] > 0) > 0.97
+    matched, true, counted = np.sum(counts, axis=0)
+    assert matched == true == 24 and counted < 36  # Without altered tiles, there are hundreds.
     # An image's altered tiles are held out with it.
     assert len(seen[0]) == 2 * len({image for _, image in seen[0]}) == 6 and len(seen[1]) == 8
