@@ -20,9 +20,10 @@ test: $(VENV)/.dev
 test-slow: $(VENV)/.dev $(VENV)/.node
 	$(PYTEST) --ignore tests/pytorch --ignore tests/installing -m slow
 
-# Apart, because PyTorch brings gigabytes of CUDA on most Linux systems.
+# Apart, because PyTorch brings gigabytes of CUDA on most Linux systems. Unlike in the other
+# tests, XLA emits the networks' loops as it does for users.
 test-pytorch: $(VENV)/.pytorch
-	$(PYTEST) tests/pytorch
+	XLA_FLAGS=--xla_backend_optimization_level=1 $(PYTEST) tests/pytorch
 
 # It installs nothing, since the right JAX depends on the machine. ARGS=--rehearse needs no GPU.
 test-gpu:

@@ -1,3 +1,4 @@
+import gc
 import http.server
 import json
 import logging
@@ -8,13 +9,12 @@ import sys
 import tempfile
 import threading
 from functools import partial
+from importlib.metadata import version
 from pathlib import Path
 
 # Tests run side by side, where BLAS's idle threads would spin on each other's cores.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("OMP_NUM_THREADS", "1")
-# On inputs this small, compiling takes longer than computing.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
 
 import jax
 import pytest
@@ -23,14 +23,19 @@ from jaxtyping import install_import_hook
 
 # The hub's client reads these when it is imported. A worker inherits them, so the user's go along.
 HUB_VARIABLES = ("HF_HUB_OFFLINE", "HF_HOME", "HF_HUB_CACHE", "HUGGINGFACE_HUB_CACHE")
-USERS_HUB = os.environ.setdefault(
-    "JCSEG_TESTS_USERS_HUB",
-    json.dumps({name: os.environ.get(name) for name in (*HUB_VARIABLES, "XDG_CACHE_HOME")}),
+USERS_VARIABLES = os.environ.setdefault(
+    "JCSEG_TESTS_USERS_VARIABLES",
+    json.dumps({name: os.getenv(name) for name in (*HUB_VARIABLES, "XDG_CACHE_HOME", "XLA_FLAGS")}),
 )
 PRIVATE_HUB = tempfile.TemporaryDirectory(prefix="private-hub-")
 for name in HUB_VARIABLES:
     os.environ.pop(name, None)
 os.environ.update(HF_HUB_OFFLINE="1", HF_HOME=PRIVATE_HUB.name)
+
+# On inputs this small, compiling takes longer than computing, and the older loop emitter saves a
+# third of it. XLA aborts at a flag that it does not know, as a later version may.
+OLDER_EMITTER = " --xla_cpu_use_fusion_emitters=false" * version("jaxlib").startswith("0.10.")
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1" + OLDER_EMITTER)
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
 # Checks the shapes in the numeric code's annotations on every call.
@@ -48,7 +53,18 @@ install_import_hook(
 )
 
 
+def pytest_sessionstart():
+    from jcseg_jax.runtime.allocator import collect_seldom
+
+    collect_seldom()
+
+
+def pytest_collection_finish():
+    gc.freeze()
+
+
 def pytest_unconfigure():
+    gc.freeze()  # Or pytest visits all that JAX has traced, several times.
     PRIVATE_HUB.cleanup()
 
 
@@ -102,8 +118,8 @@ def library_log():
 
 
 def users_environment():
-    """For a subprocess that may use the real model hub, and the user's copies."""
-    users = json.loads(USERS_HUB)
+    """For a subprocess that may use the real model hub, and that compiles as the user's would."""
+    users = json.loads(USERS_VARIABLES)
     caches = Path(users.pop("XDG_CACHE_HOME") or Path.home() / ".cache")
     users["HF_HOME"] = users["HF_HOME"] or str(caches / "huggingface")
     return {name: value for name, value in (os.environ | users).items() if value is not None}
@@ -200,7 +216,10 @@ def on_write(monkeypatch):
 
 @pytest.fixture
 def quick_compiling():
-    """For a test that compiles much and computes little."""
+    """For a test that compiles much and computes little.
+
+    JAX keeps the slow code for later tests, so this is not for the shapes of `demo` or `fused`.
+    """
     jax.config.update("jax_disable_most_optimizations", True)
     yield
     jax.config.update("jax_disable_most_optimizations", False)

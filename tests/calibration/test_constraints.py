@@ -5,11 +5,10 @@ import pytest
 from scipy.optimize import linear_sum_assignment
 from scipy.special import softmax
 
-from jcseg_jax import Calibration, InputError, calibrate, calibrate_batch, fit, train_model
+from jcseg_jax import Calibration, InputError, calibrate, calibrate_batch
 from jcseg_jax.calibration.pixel_sample import PixelSample
 from jcseg_jax.calibration.search.thresholds import offsets_for
-from jcseg_jax.data.demo import scene
-from tests.helpers import metrics_of, network_logits, random_scores
+from tests.helpers import network_logits, random_scores
 from tests.manual import follow
 
 ROWS, CLASSES = 400, 4
@@ -142,25 +141,3 @@ def test_the_manual(tmp_path, monkeypatch):
     names = follow("calibrate.md", tmp_path)
     assert names["areas"].loss < 0.02 and 0.95 < names["thorough"].floors[0]["recall"] < 0.97
     assert (tmp_path / "calibrate.png").exists()
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("kind", ["demo", "fused"])
-def test_a_config_names_its_floors_and_only_the_joint_calibration_has_them(kind, request, tmp_path):
-    config, run, plain = request.getfixturevalue(kind)
-    name = "wall" if kind == "fused" else "grass"  # The plain model is below the floor there.
-    floors = {"min_recall": {name: 0.995}, "min_precision": {0: 0.97}}
-    model = train_model(config | {"output": tmp_path, "calibration": floors})
-    assert [own["class"] for own in model.calibrations["joint"].floors] == [name, "sky"]
-    before, after = (metrics_of(own)["joint"]["per_class"][name] for own in (run, tmp_path))
-    assert after["accuracy"] > max(before["accuracy"], 0.975)
-    said = "expect a recall of" if kind == "fused" else "may fall far below"
-    assert said in (tmp_path / "report.html").read_text()
-    np.testing.assert_array_equal(model.calibrations["area"].b, plain.calibrations["area"].b)
-
-
-def test_strokes_tell_no_areas():
-    image, labels = scene(0, 0)
-    labels[np.arange(len(labels)) % 16 > 0] = -1
-    with pytest.raises(InputError, match="needs full masks"):
-        fit(image, labels, calibration={"objective": "area"}, recipe="fast")

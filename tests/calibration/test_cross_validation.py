@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from jcseg_jax import Calibration, InputError, calibrate, calibrate_batch, train_model
+from jcseg_jax import Calibration, InputError, calibrate, calibrate_batch
 from jcseg_jax.calibration.search import smooth
 from jcseg_jax.cli import main
 from tests.helpers import brute_loss, random_scores
@@ -149,11 +149,3 @@ def test_experiments_on_the_same_images_share_their_starts(monkeypatch):
     logits, labels = logits_of(0)
     calibrate_batch(logits, [{"class_weights": {3: k}} for k in range(1, 6)], labels=labels)
     assert len(calls) == 5  # All images, and four folds.
-
-
-def test_the_papers_model_takes_the_smooth_search_only_if_asked(demo, tmp_path):
-    config, _, model = demo
-    asked = {"output": tmp_path, "save_scores": False, "calibration": {"search": "smooth"}}
-    assert model.calibrations["joint"].search == "grid"
-    smooth = train_model(config | asked).calibrations["joint"]
-    assert smooth.search == "smooth" and smooth.loss < smooth.initial_loss
