@@ -15,19 +15,23 @@ class Overlaps(NamedTuple):
     pixels: np.ndarray
 
     def counts(self) -> np.ndarray:
-        """Matches, true objects, and found ones, but for those that are mostly UNNUMBERED."""
+        """Matches, true objects, and found ones.
+
+        A found one without a match is left out if it is mostly VOID or UNNUMBERED, since it may be
+        a true one. VOID pixels do not count in an IoU.
+        """
         true, found, pixels = _summed(*self)
-        found_areas = np.bincount(found, pixels)
-        judged_areas = np.bincount(found, pixels * (true >= 0))
+        is_judged = np.bincount(found, np.where(true >= 0, pixels, -pixels)) > 0
+        found_areas = np.bincount(found, pixels * (true != VOID))
         true_areas = np.bincount(true := true.clip(0), pixels)
-        is_match = 3 * pixels > true_areas[true] + found_areas[found]
-        totals = (np.sum(flags[1:]) for flags in (true_areas > 0, 2 * judged_areas > found_areas))
-        return np.array([np.sum(is_match & (true > 0) & (found > 0)), *totals])
+        is_match = (3 * pixels > true_areas[true] + found_areas[found]) & (true > 0) & (found > 0)
+        is_judged[found[is_match]] = True
+        return np.array([is_match.sum(), np.count_nonzero(true_areas[1:]), is_judged[1:].sum()])
 
 
 def overlaps_of(true: np.ndarray, found: np.ndarray) -> Overlaps:
-    """Pixels whose true number is VOID do not count. UNNUMBERED ones lie in no true object."""
-    counted = (true > 0) | ((true != VOID) & (found > 0))
+    """Of two maps of numbers. The true ones may also be VOID or UNNUMBERED."""
+    counted = (true > 0) | (found > 0)
     return _summed(true[counted], found[counted], None)
 
 

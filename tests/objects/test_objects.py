@@ -157,6 +157,19 @@ def test_objects_match_above_an_iou_of_a_half():
     assert object_metrics(np.array([[1, 2, 3], [4, 4, 4]])) == {"f1": 10 / 13, "count_error": 0.25}
 
 
+@pytest.mark.parametrize(
+    ("found", "counts"),
+    [
+        ([0, 0, 0, 5, 5, 5, 5, 0], [0, 1, 0]),  # It spills out of a difficult object's box.
+        ([0, 0, 0, 0, 0, 5, 5, 5], [0, 1, 1]),
+        ([5, 5, 5, 5, 5, 5, 0, 0], [1, 1, 1]),  # Most of a true one is in doubt.
+    ],
+)
+def test_an_object_that_is_mostly_void_is_no_false_find(found, counts):
+    true = np.array([[1, 1, -1, -1, -1, -1, 0, 0]])
+    assert overlaps_of(true, np.array([found])).counts().tolist() == counts
+
+
 def colonies(seed):
     """Four clumps of seven cells, with no gaps between them."""
     random, circles = np.random.default_rng(seed), []
