@@ -61,6 +61,7 @@ class Example:
     numbers_all: bool = True  # Or else `read_objects` gives 0 and UNNUMBERED itself.
     # Its shapes, in a data set that has boxes. `read_labels` fills those, until they are outlined.
     read_layers: Callable[[tuple[int, int]], list[Layer]] | None = None
+    empty_boxes: tuple[str, ...] = ()  # the names of those that were given no outline
     # Marks the pixels whose labels it has, if the others' belong to another chip or split.
     scope: Callable[[], np.ndarray] | None = None
     grid: Grid | None = None  # of a map's chip

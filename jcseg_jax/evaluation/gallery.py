@@ -63,24 +63,30 @@ def shown_of(
 class Outline(NamedTuple):
     """A close look at one box."""
 
-    name: str  # its image's
+    name: str  # with its image's
     label: str
+    is_empty: bool
     picture: np.ndarray
 
 
 def outlines_shown(examples: Sequence[CheckedExample], classes: Sequence[str]) -> list[Outline]:
-    """Spread over the images, and over the sizes of their boxes."""
-    shown = []
-    for checked in spaced([checked for checked in examples if checked.boxes], _OUTLINED_IMAGES):
+    """Empty boxes first. The others are spread over the images, and over their boxes' sizes."""
+    shown, boxed = [], [checked for checked in examples if checked.boxes]
+    suspect = [checked for checked in boxed if checked.example.empty_boxes][: _OUTLINED_IMAGES // 2]
+    others = [checked for checked in boxed if all(checked is not taken for taken in suspect)]
+    for checked in suspect + spaced(others, _OUTLINED_IMAGES - len(suspect)):
         example, labels, numbers = checked.example, checked.labels(), checked.objects()
         assert example.read_layers and labels is not None and numbers is not None
         boxes = [pair for pair in enumerate(example.read_layers(checked.shape)) if pair[1].is_box]
-        photo = example.read_image()
-        for number, box in spaced(boxes, _OUTLINES_OF_EACH):
+        photo, empty = example.read_image(), example.empty_boxes
+        chosen = [pair for pair in boxes if pair[1].name in empty][:_OUTLINES_OF_EACH]
+        chosen += spaced([pair for pair in boxes if pair[1].name not in empty], _OUTLINES_OF_EACH)
+        for number, box in chosen:
             tint = colour(np.array(box.label), len(classes))
             picture = _close_look(photo, box.spans, numbers == number, labels < 0, tint)
-            shown.append(Outline(example.name, classes[box.label], picture))
-    return shown
+            name = f"{box.name} of {example.name}"
+            shown.append(Outline(name, classes[box.label], box.name in empty, picture))
+    return sorted(shown, key=lambda outline: not outline.is_empty)
 
 
 def _close_look(

@@ -9,10 +9,11 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from PIL import Image
+from PIL import Image, ImageStat
 
 from jcseg_jax.backbones.sam.outliner import SIDE, SOURCE, Outliner
 from jcseg_jax.config.data import VOID
+from jcseg_jax.data.rasters.window import Window
 from jcseg_jax.data.rendering import Rendering
 from jcseg_jax.data.shapes.spans import Spans
 
@@ -20,9 +21,12 @@ _CONTEXT, _MOST_ZOOM, _MOST_ASPECT = 2, 8, 4  # a cell shows twice its box's lon
 _GRIDS = (1, 2, 4, 8)  # cells across a collage
 _LEAST_CELL = 4 / 3  # in its box's longer sides, unless that leaves room for fewer than four
 # Between these logits, a pixel of a box is about as often part of the object as it is not.
-_OUTSIDE, _INSIDE = -3.0, 1.0
+_OUTSIDE, _DOUBTFUL, _INSIDE = -3.0, -1.0, 1.0
 _LEAST_REACH = 0.6  # of each side of its box, or else the outline has missed part of the object
-KEY = f"boxes 1 {SOURCE}"  # for a cache; count up when the same boxes get other outlines
+# A box is blank if it varies by less than this share of its image's spread, and if it differs from
+# its surroundings by less than this share of their own.
+_FLAT, _INDISTINCT = 0.1, 0.3
+KEY = f"boxes 2 {SOURCE}"  # for a cache; count up when the same boxes get other outlines
 
 
 class _Frame(NamedTuple):
@@ -54,7 +58,8 @@ def outline_boxes(outliner: Outliner, image: Rendering, boxes: Sequence[Spans]) 
     Example:
         is_first_object = outline_boxes(Outliner.load(), image, boxes) == 1
     """
-    picture, width = Image.fromarray(_colours(image, boxes)), image.shape[1]
+    colours, width = _colours(image, boxes), image.shape[1]
+    picture, spread = Image.fromarray(colours), _moments(colours)[1]
     frames = [_frame_of(box, width) for box in boxes]
     cells, owners = dict(_logits(outliner, picture, frames)), np.zeros(image.shape, np.int32)
     for index, box in enumerate(boxes):
@@ -65,9 +70,25 @@ def outline_boxes(outliner: Outliner, image: Rendering, boxes: Sequence[Spans]) 
         size = columns.max() + 1 - left, rows.max() + 1 - top
         values = np.asarray(_warped(Image.fromarray(logits), from_bounds, size))
         values = values[rows - top, columns - left]
+        if _is_blank(colours, Window(top, left, *size[::-1]), spread):
+            values = np.full_like(values, _DOUBTFUL)  # SAM would invent an object.
         owners.put(places[values > _OUTSIDE], VOID)
         owners.put(places[values > _INSIDE], index + 1)
     return owners
+
+
+def _is_blank(colours: np.ndarray, box: Window, image_spread: float) -> bool:
+    margin = 1 + min(box.shape) // 4
+    top, left = max(0, box.top - margin), max(0, box.left - margin)
+    mean, spread = _moments(colours[top : box.bottom + margin, left : box.right + margin])
+    contrast = np.linalg.norm(_moments(colours[box.slices()])[0] - mean)
+    return bool(spread <= _FLAT * image_spread and contrast <= _INDISTINCT * spread)
+
+
+def _moments(colours: np.ndarray) -> tuple[np.ndarray, float]:
+    """The mean colour, and the root of the mean squared distance from it."""
+    statistics = ImageStat.Stat(Image.fromarray(colours))
+    return np.array(statistics.mean), math.sqrt(max(0, sum(statistics.var)))
 
 
 def _logits(
@@ -90,10 +111,10 @@ def _logits(
             # The alternatives' mean is as good as the best, and is low where they disagree.
             logits = outlines.coarse.mean(axis=0)
             stride = SIDE // len(logits)
-            is_object = _part(logits, prompt / stride) > (_OUTSIDE + _INSIDE) / 2
+            is_object = _part(logits, prompt / stride) > _DOUBTFUL
             logits = _part(logits, np.r_[corner, corner + cell] / stride).copy()
             if min(is_object.any(axis=0).mean(), is_object.any(axis=1).mean()) < _LEAST_REACH:
-                logits = logits.clip(min=(_OUTSIDE + _INSIDE) / 2)
+                logits = logits.clip(min=_DOUBTFUL)
             yield index, (logits, frames[index].to_image(cell) * [stride, stride, 1])
 
 

@@ -13,15 +13,17 @@ from jcseg_jax.data.dataset import VOID
 from jcseg_jax.data.shapes.boxes import paint
 from jcseg_jax.data.shapes.spans import Size
 from jcseg_jax.data.survey import CheckedExample
-from jcseg_jax.errors import InputError, about
-from jcseg_jax.runtime.progress import track
+from jcseg_jax.errors import InputError, about, abridged
+from jcseg_jax.runtime.progress import log, track
 from jcseg_jax.store.cache import Arrays
 from jcseg_jax.store.checksums import digest
 from jcseg_jax.supervision.outlining import KEY, outline_boxes
 from jcseg_jax.training.run import Run
 
 
-def with_outlines(run: Run, examples: Sequence[CheckedExample], split: str) -> list[CheckedExample]:
+def with_outlines(
+    run: Run, examples: Sequence[CheckedExample], split: str, notes: list[str]
+) -> list[CheckedExample]:
     outlined = list(examples)
     drawn = [at for at, e in enumerate(examples) if e.example.read_layers and e.example.read_labels]
     with run.devices.failing_together(), about(f"The {split} split's boxes cannot be outlined"):
@@ -34,6 +36,13 @@ def with_outlines(run: Run, examples: Sequence[CheckedExample], split: str) -> l
             "data.train: SAM is sure of no object in any box. Check that the boxes lie on their "
             "objects, or set data.fill_boxes: true to learn all of their pixels."
         )
+    empty = [f"{box} of {e.example.name}" for e in outlined for box in e.example.empty_boxes]
+    if empty := run.devices.gather_texts(empty):
+        notes.append(
+            f"No object was found in these boxes of the {split} split, so they are left out. "
+            f"Check that they lie on their objects: {abridged(empty)}."
+        )
+        log.warning(notes[-1])
     return outlined
 
 
@@ -49,6 +58,9 @@ def _outlined(run: Run, checked: CheckedExample) -> CheckedExample:
     layers = example.read_layers(checked.shape)
     read_objects = partial(_painted, run, checked, True)
     example = replace(example, read_objects=read_objects, numbers_all=layers[0].label == 0)
+    areas = np.bincount(read_objects(checked.shape).clip(0).ravel(), minlength=len(layers))
+    empty = tuple(on.name for at, on in enumerate(layers) if on.is_box and not areas[at])
+    example = replace(example, empty_boxes=empty)
     pixels, boxes = count_classes(labels, len(checked.pixels)), sum(s.is_box for s in layers)
     tags = pixels > 0 if example.tags is None else checked.tags
     return replace(checked, example=example, pixels=pixels, tags=tags, boxes=boxes)

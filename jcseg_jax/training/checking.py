@@ -55,7 +55,7 @@ def check_data(run: Run, dataset: Dataset) -> dict[str, list[CheckedExample]]:
     refuse_problems(dataset)
     if "test" in splits and not devices.gather(np.array([len(splits["test"])])).all():
         del splits["test"]
-    splits = {name: with_outlines(run, checked, name) for name, checked in splits.items()}
+    splits = {name: with_outlines(run, splits[name], name, dataset.notes) for name in splits}
     return {name: _numbered(devices, checked) for name, checked in splits.items()}
 
 

@@ -11,7 +11,7 @@ from jcseg_jax.cli import main
 from jcseg_jax.config.data import VOID, DataSettings
 from jcseg_jax.data.loading import list_dataset
 from jcseg_jax.data.shapes import spans
-from jcseg_jax.data.shapes.boxes import Layer, are_boxes, paint
+from jcseg_jax.data.shapes.boxes import Layer, are_boxes, paint, repeats
 from tests.data import exports
 from tests.data.exports import BOXES, HEIGHT, LABELS, NAMES, WIDTH, photos, settings_of
 from tests.helpers import save
@@ -232,6 +232,31 @@ def test_coco_boxes(tmp_path, fields, place, label):
     expected[place] = label
     np.testing.assert_array_equal(example.read_labels(LABELS.shape), expected)
     assert len(boxes_of(example)) == (label != VOID)
+
+
+def test_notes_name_each_skipped_box(tmp_path, check):
+    odd = {900: [5, 5, 0, 0], 901: [1, 2], 902: [300, 300, 9, 9], 903: [2, 2, 9, 9]}
+    odd |= {904: odd[903]}
+    coco(tmp_path, lambda e: [e | {"id": key, "bbox": box} for key, box in odd.items()])
+    check(settings_of("coco"))
+    assert all(f"id {key} of " in check.err for key in (900, 901))
+    assert "id 903 under id 904 of " in check.err
+
+
+def test_a_shape_without_an_id_is_named_by_its_place(tmp_path, check):
+    roboflow_voc(tmp_path)
+    boxes = [voc_object("leaf", ends) for ends in [(1, 1, 9, 9), (50, 30, 60, 40), (70, 5, 75, 9)]]
+    save(path := tmp_path / "train/a.xml", voc_file("".join(boxes)))
+    check({"format": "vocxml", "train": {"images": "train"}, "test": {"images": "valid"}})
+    assert f"(it covers no pixel): shape 2 of {path}, shape 3 of {path}." in check.err
+
+
+def test_only_boxes_in_the_same_place_repeat_each_other():
+    box, thin = spans.box(10, 10, 40, 40), spans.box(5, 40, 80, 6)
+    crossed = [spans.turned(thin, angle, thin.mean(axis=0)) for angle in (30, -30)]
+    shapes = [box, box + 9, *crossed, thin, spans.box(5, 43, 80, 6), box + 1, box]
+    layers = [Layer(1, spans.polygon(points, (99, 99)), True) for points in shapes]
+    assert repeats([*layers, layers[1]._replace(is_box=False)], 99) == {0: 7, 6: 7}
 
 
 def test_rectangular_polygons_are_boxes_where_they_are_no_accident():

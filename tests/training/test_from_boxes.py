@@ -11,7 +11,9 @@ from jcseg_jax.cli import main
 from jcseg_jax.config.files import load_config
 from jcseg_jax.data.loading import load_dataset
 from jcseg_jax.errors import InputError
+from jcseg_jax.evaluation.gallery import outlines_shown
 from jcseg_jax.evaluation.records import read_metrics
+from jcseg_jax.evaluation.report import Report
 from jcseg_jax.training.checking import check_data
 from jcseg_jax.training.run import start_run
 from tests.helpers import BACKBONE, save
@@ -70,6 +72,19 @@ def test_each_box_is_outlined_once_and_keeps_its_number(tmp_path, stand_in_outli
     assert len(stand_in_outliner.encoded) == 1
     save(boxes, boxes.read_text().partition("\n")[2])
     assert checked(tmp_path)[1].objects().max() == 2 == len(stand_in_outliner.encoded)
+
+
+def test_a_box_on_a_blank_patch_is_void_and_is_shown_first(tmp_path, stand_in_outliner, caplog):
+    write_discs(tmp_path, 3)
+    save(path := tmp_path / "labels/1.txt", path.read_text() + "\n0 0.9 0.1 0.125 0.125")
+    examples = checked(tmp_path)
+    assert (examples[1].labels()[3:10, 54:61] == -1).all()
+    name = f"shape 4 of {examples[1].example.name}"
+    assert f"Check that they lie on their objects: {name}." in caplog.text
+    shown = outlines_shown(examples, ["background", "disc"])
+    assert [outline.is_empty for outline in shown] == [True] + [False] * 4
+    report = Report("run", ["background", "disc"], [], [], outlines=shown).html()
+    assert f"No object found</strong><br>{name}<" in report
 
 
 def test_without_sam_the_error_says_how_to_bring_it(tmp_path):

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
+import scipy  # Its parts load on first use.
 
 from jcseg_jax.config.data import VOID
 from jcseg_jax.data.shapes import spans
@@ -12,6 +13,7 @@ from jcseg_jax.data.shapes.spans import Spans
 # Traced masks have a few upright rectangles by chance, and houses have many turned ones.
 _UPRIGHT_SHARE, _TURNED_SHARE = 0.2, 0.9
 _ROUNDING = 0.1  # of a turned box's corners, in its diagonals
+_SAME_PLACE = 0.05  # in a box's shorter sides
 
 
 class Layer(NamedTuple):
@@ -20,6 +22,7 @@ class Layer(NamedTuple):
     label: int
     spans: Spans
     is_box: bool = False
+    name: str = ""  # by which a user finds it in its file
 
 
 def paint(canvas: np.ndarray, layers: Iterable[Layer], owners: np.ndarray | None = None) -> None:
@@ -36,6 +39,23 @@ def paint(canvas: np.ndarray, layers: Iterable[Layer], owners: np.ndarray | None
         inside = owners.take(places)
         canvas.put(places[inside == VOID], VOID)
         canvas.put(places[inside == number], layer.label)
+
+
+def repeats(layers: Sequence[Layer], width: int) -> dict[int, int]:
+    """For each box that lies where a later one does, the index of the last such."""
+    boxes, ends, sides = [at for at, layer in enumerate(layers) if layer.is_box], [], []
+    if len(boxes) < 2:
+        return {}
+    for box in (layers[at].spans for at in boxes):
+        filled = np.flatnonzero(box.starts < box.ends)
+        middle = filled[len(filled) // 2]
+        places = box.starts[filled[0]], box.starts[middle], box.ends[filled[-1]] - 1
+        ends.append(np.ravel(np.divmod(places, width)))
+        sides.append(min(len(filled), box.area / len(filled)))
+    near = scipy.spatial.KDTree(ends).query_ball_point(
+        ends, np.multiply(sides, _SAME_PLACE), np.inf
+    )
+    return {boxes[at]: boxes[max(same)] for at, same in enumerate(near) if max(same) > at}
 
 
 def corners_of(points: np.ndarray) -> np.ndarray | None:

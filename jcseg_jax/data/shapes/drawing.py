@@ -19,7 +19,7 @@ from jcseg_jax.data.documents import SURPRISES, cause_of
 from jcseg_jax.data.files import tidy
 from jcseg_jax.data.pairing.selection import SplitReader, read_splits
 from jcseg_jax.data.rasters.decoding import open_picture
-from jcseg_jax.data.shapes.boxes import Layer, are_boxes, paint
+from jcseg_jax.data.shapes.boxes import Layer, are_boxes, paint, repeats
 from jcseg_jax.data.shapes.spans import Size, Spans
 from jcseg_jax.errors import InputError
 
@@ -36,12 +36,13 @@ class Shape(NamedTuple):
     layer: int = 0
     is_box: bool = False  # whether it only bounds its object
     corners: np.ndarray | None = None  # if it has four, in a format where it may be a box for that
+    name: str = ""  # its id, or else its place among the image's shapes
 
 
 class Drawing(NamedTuple):
     source: str  # the file, and the image if the file has several
     shapes: Sequence[Shape] = ()
-    faults: Sequence[str] = ()  # why each of its other items is no shape
+    faults: Sequence[tuple[str, str]] = ()  # each other item's name, and why it is no shape
     size: Size | None = None  # of the image that was drawn on
     error: str | None = None  # why it cannot be painted at all
 
@@ -54,11 +55,13 @@ def make_drawing(
 ) -> Drawing:
     """One odd item does not spoil the others. Height and width may be text, 0 or None."""
     shapes, faults = [], []
-    for item in items:
+    for place, item in enumerate(items, 1):
+        key = item.get("id") if isinstance(item, dict) else None
+        name = f"shape {place}" if key is None else f"id {key}"
         try:
-            shapes.append(to_shape(item))
+            shapes.append(to_shape(item)._replace(name=name))
         except SURPRISES as error:
-            faults.append(cause_of(error))
+            faults.append((name, cause_of(error)))
     height, width = (round(float(side or 0)) for side in size)
     return Drawing(str(source), shapes, faults, (height, width) if min(height, width) > 0 else None)
 
@@ -97,7 +100,7 @@ def load_drawings(
     if not settings.splits():
         raise InputError("data.train: is missing. Add it, or let `jcseg init` write the config.")
     shapes = [shape for drawing in drawings for shape in drawing.shapes]
-    faults = [f"{drawing.source}: {fault}" for drawing in drawings for fault in drawing.faults]
+    faults = [f"{name} of {on.source}: {cause}" for on in drawings for name, cause in on.faults]
     if faults and not shapes:
         raise InputError(f"{faults[0]}, and no other shape can be read. Export them again.")
     drawn, notes = [shape.label for shape in shapes if shape.label != IGNORE], list[str]()
@@ -171,22 +174,27 @@ def _layers(
         except InputError as error:
             raise InputError(f"{drawing.source}: {error}") from None
         except SURPRISES as error:
-            faults.append(cause_of(error))
+            faults.append((shape.name, cause_of(error)))
             continue
         if spans.area:
             painted.append((shape, spans))
         else:
-            faults.append("it covers no pixel")
-    for fault in faults:
-        remark(f"A shape is skipped ({fault})", drawing.source)
+            faults.append((shape.name, "it covers no pixel"))
+    for name, cause in faults:
+        remark(f"A shape is skipped ({cause})", f"{name} of {drawing.source}")
     if not painted and not faults:
         rest = "void" if blank == VOID else "background"
         remark(f"With no shapes, all is {rest}", drawing.source)
     painted.sort(key=lambda pair: (pair[0].layer, -pair[1].area))
-    layers = [Layer(indices[shape.label], spans, id(shape) in boxes) for shape, spans in painted]
-    whole = Spans(np.array([0]), np.array([size[0] * size[1]]))
+    layers = [Layer(indices[on.label], spans, id(on) in boxes, on.name) for on, spans in painted]
     # The box of a class that is not listed needs no outline.
-    return [Layer(blank, whole), *(on for on in layers if not on.is_box or on.label != blank)]
+    layers = [layer for layer in layers if not layer.is_box or layer.label != blank]
+    covers = repeats(layers, size[1])
+    for at, cover in covers.items():
+        pair = f"{layers[at].name} under {layers[cover].name}"
+        remark("A box is skipped (another lies in its place)", f"{pair} of {drawing.source}")
+    whole = Spans(np.array([0]), np.array([size[0] * size[1]]))
+    return [Layer(blank, whole), *(layer for at, layer in enumerate(layers) if at not in covers)]
 
 
 def _check_fit(drawing: Drawing, size: Size) -> None:
