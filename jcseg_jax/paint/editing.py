@@ -20,9 +20,16 @@ from jcseg_jax.data.shapes.spans import Size, Spans
 from jcseg_jax.errors import InputError
 from jcseg_jax.paint.masks import History, Step
 from jcseg_jax.paint.objects import Mask
+from jcseg_jax.paint.pieces import Pixel
 from jcseg_jax.paint.state import MAX_VALUE, PaintClass, State
 
 MAX_POINTS, MAX_CELLS = 50_000, 9_000_000
+_EDGE_SHARE = 1 / 256  # SAM's outline may end one of its cells before the view does.
+_AROUND = "The background goes around objects. A right click removes one."
+_NOTHING_NEW = "That outline holds only objects that you have. Turn the wheel, or drag a box."
+_CUT_OFF = (
+    "This goes on beyond the view, so it is labelled but not counted. Zoom out, and click again."
+)
 Coordinate = Annotated[float, Field(ge=-MAX_PIXELS, le=MAX_PIXELS)]
 Point = tuple[Coordinate, Coordinate]
 Points = Annotated[list[Point], Field(min_length=1, max_length=MAX_POINTS)]
@@ -79,14 +86,12 @@ class Region(Shape):
     kind: Literal["object", "region"]  # A browser may keep the second from an earlier release.
     window: Viewport
     runs: list[NonNegativeInt] = Field(min_length=1)  # of cells outside and inside, in turn
+    aims: list[Point] = Field(default=[], max_length=101)  # the box's middle, and the clicks inside
+    view: Viewport | None = None  # that it was found in
 
     def covered(self, shape: Size) -> Spans:
-        top, left, rows, columns, step = self.window.within(shape)
-        cells = spans.stencil(spans.alternating(self.runs, (rows, columns)), 0, 0, (rows, columns))
-        row, first = np.divmod(cells.starts, columns)
-        sides = (left + step * np.array([first, cells.ends - row * columns])).clip(max=shape[1])
-        lines = top + step * row[:, None] + np.arange(min(step, shape[0]))
-        return Spans(*(lines * shape[1] + sides[..., None])[:, lines < shape[0]])
+        window = self.window.within(shape)
+        return spans.of_cells(spans.alternating(self.runs, window.shape), window, shape)
 
 
 class Removal(_Edit):
@@ -164,16 +169,29 @@ class Editor:
             if now.shape != edit.replaces or now.depth > len(before):
                 raise InputError(f"The {edit.kind} cannot be changed any more. Draw it again.")
             mask, depth = before[-now.depth].mask, now.depth + 1
-        covered = edit.covered(mask.runs.shape)
-        if edit.kind == "object" and edit.value:
-            mask = mask.outlined(covered, value, is_object=value != self.state.background)
+        if edit.kind == "object":
+            mask = self._outlined(mask, edit, value)
         else:
-            mask = mask.painted(
-                covered, value, _pixel(edit.points[0]) if isinstance(edit, Brush) else None
-            )
+            begun_at = _pixel(edit.points[0]) if isinstance(edit, Brush) else None
+            mask = mask.painted(edit.covered(mask.runs.shape), value, begun_at)
         self.history = history = self.history.then(mask.relabelled(mask.runs.without(missing)))
         if isinstance(edit, Shape):
             self.history = history._replace(now=history.now._replace(shape=edit.id, depth=depth))
+
+    def _outlined(self, mask: Mask, edit: Region, value: int) -> Mask:
+        shape, aims = mask.runs.shape, list(map(_pixel, edit.aims))
+        outline = Runs.empty(shape).painted(edit.covered(shape), 0)
+        is_object = value not in (VOID, self.state.background)
+        if value == self.state.background:
+            if any(mask.objects.at(*aim) != VOID for aim in aims):
+                self.notices.append(_AROUND)
+            aims = []
+        if is_object and edit.view and is_cut_off(outline.extent(), edit.view.within(shape), shape):
+            self.notices.append(_CUT_OFF)
+            aims, is_object = [], False
+        if (outlined := mask.outlined(outline, value, aims, is_object)) is mask:
+            self.notices.append(_NOTHING_NEW)
+        return outlined
 
     def _accept(self, edit: Accept) -> None:
         if edit.kept:
@@ -206,7 +224,14 @@ class Editor:
             self.history = history.redone()
 
 
-def _pixel(point: tuple[float, float]) -> tuple[int, int]:
+def is_cut_off(extent: Window, view: Window, shape: Size) -> bool:
+    """Whether it reaches a side of the view beyond which the image goes on."""
+    down, across = (view.step * math.ceil(_EDGE_SHARE * cells) for cells in view.shape)
+    near = extent.widened(down, across, shape)
+    return all(extent.shape) and near.overlap(view) != near
+
+
+def _pixel(point: tuple[float, float]) -> Pixel:
     return math.floor(point[1]), math.floor(point[0])
 
 

@@ -1,5 +1,6 @@
 """A painted image's classes, together with the numbers of the objects that were outlined in it."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -8,9 +9,11 @@ from jcseg_jax.data.dataset import VOID
 from jcseg_jax.data.masks.runs import Runs
 from jcseg_jax.data.shapes.spans import Size, Spans
 from jcseg_jax.errors import InputError
+from jcseg_jax.paint.pieces import CRUMB, Pixel, rims, severed
+from jcseg_jax.paint.state import MAX_VALUE
 
 MOST_OBJECTS = int(np.iinfo(np.int16).max)
-_MOSTLY = 0.7
+_NUMBERS, _MOSTLY = MOST_OBJECTS + 1, 0.7
 
 
 class Mask(NamedTuple):
@@ -27,6 +30,12 @@ class Mask(NamedTuple):
     def nbytes(self) -> int:
         return self.runs.nbytes + self.objects.nbytes
 
+    @property
+    def outlined_classes(self) -> frozenset[int]:
+        return frozenset(
+            self.runs.at_places(self.objects.starts[self.objects.values != VOID]).tolist()
+        )
+
     def equals(self, other: "Mask") -> bool:
         return self.runs.equals(other.runs) and self.objects.equals(other.objects)
 
@@ -40,7 +49,7 @@ class Mask(NamedTuple):
         """The other's classes and objects show where this has no class."""
         if len(self.objects.classes) + len(other.objects.classes) > MOST_OBJECTS:
             return self.relabelled(self.runs.over(other.runs))
-        table = np.zeros(MOST_OBJECTS + 1, int)
+        table = np.zeros(_NUMBERS, int)
         table[sorted(other.objects.classes)] = self._free_numbers()[: len(other.objects.classes)]
 
         def shown(labels: np.ndarray, top: np.ndarray, below: np.ndarray) -> np.ndarray:
@@ -49,49 +58,76 @@ class Mask(NamedTuple):
         objects = Runs.combined(shown, self.runs, self.objects, other.objects.mapped(table))
         return Mask(self.runs.over(other.runs), objects)
 
-    def painted(self, spans: Spans, value: int, begun_at: tuple[int, int] | None = None) -> "Mask":
-        """A stroke that begins in an object of its class enlarges it, and takes from no other."""
+    def painted(self, spans: Spans, value: int, begun_at: Pixel | None = None) -> "Mask":
+        """A stroke that begins in an object of its class enlarges it, and takes from no other.
+
+        One that erases or paints over an object may part it.
+        """
         mask = self.relabelled(self.runs.painted(spans, value))
+        mask = mask._parted(mask._severed_from(self))
         if not begun_at or self.runs.at(*begun_at) != value:
             return mask
         added = Runs.empty(self.runs.shape).painted(spans, self.objects.at(*begun_at))
         return mask._replace(objects=mask.objects.over(added))
 
-    def outlined(self, spans: Spans, value: int, is_object: bool = True) -> "Mask":
-        """It replaces an object that it repeats, and goes around the others that lie within it."""
-        inside = Runs.empty(self.runs.shape).painted(spans, 0)
-        areas, shared = (
-            of.areas(MOST_OBJECTS + 1) for of in (self.objects, self.objects.without(inside))
-        )
+    def outlined(self, outline: Runs, value: int, aims: Sequence[Pixel], is_object: bool) -> "Mask":
+        """It replaces or cuts into the objects at its `aims`, and goes around all others.
+
+        It also goes around a small one at its first aim, as a cell does around its nucleus.
+        """
+        areas = self.objects.areas(_NUMBERS)
+        shared = self.objects.without(outline).areas(_NUMBERS)
+        aimed = [self.objects.at(*aim) for aim in aims]
+        is_aimed, is_added = (np.isin(np.arange(_NUMBERS), at) for at in (aimed, aimed[1:]))
         is_within = shared > _MOSTLY * areas
-        is_repeated = is_within & (2 * shared > inside.count(0))
-        mask, spared = self._without(is_repeated), np.append(is_within & ~is_repeated, False)
-        free = mask._free_numbers()
-        if is_object and not len(free):
-            raise InputError(f"An image can have {MOST_OBJECTS:,} outlined objects at most.")
-
-        def filled(runs: Runs, label: int) -> Runs:
-            def fill(old: np.ndarray, marks: np.ndarray, numbers: np.ndarray) -> np.ndarray:
-                return np.where((marks == VOID) | spared[numbers], old, label)
-
-            return Runs.combined(fill, runs, inside, mask.objects)
-
-        return Mask(filled(mask.runs, value), filled(mask.objects, free[0] if is_object else VOID))
+        is_replaced = is_aimed & is_within & (is_added | (2 * shared > outline.count(0)))
+        is_cut = is_aimed & ~is_within & (shared > 0)
+        mask = self._erased(self._objects(is_replaced))
+        new = _beyond(outline, mask._objects(~is_cut))
+        if is_object:
+            alike = mask._objects(is_within).without(
+                mask.runs.mapped(np.arange(MAX_VALUE + 1) != value)
+            )
+            new = new.painted(rims(new, alike), VOID)
+            new = _beyond(new, severed(outline, new, aims))
+        if not new.classes:
+            return self
+        left = mask._erased(new)
+        if is_cut.any():
+            left = left._erased(Runs.empty(new.shape).painted(rims(left._objects(is_cut), new), 0))
+            pieces = left._severed_from(mask)
+            left = left._parted(pieces)._erased(pieces.mapped([0] + [VOID] * MOST_OBJECTS))
+        number = left._new_numbers(1) if is_object else [VOID]
+        return Mask(new.mapped([value]).over(left.runs), new.mapped(number).over(left.objects))
 
     def without_object(self, row: int, column: int) -> "Mask":
-        return self._without(np.arange(MOST_OBJECTS + 1) == self.objects.at(row, column))
+        return self._erased(self._objects(np.arange(_NUMBERS) == self.objects.at(row, column)))
 
-    def _without(self, is_erased: np.ndarray) -> "Mask":
+    def _objects(self, is_wanted: np.ndarray) -> Runs:
         """Takes a flag for each number."""
-        flags = np.append(is_erased, False)
+        return self.objects.mapped(np.where(is_wanted, np.arange(_NUMBERS), VOID))
 
-        def left(labels: np.ndarray, numbers: np.ndarray) -> np.ndarray:
-            return np.where(flags[numbers], VOID, labels)
+    def _erased(self, marks: Runs) -> "Mask":
+        return self.relabelled(_beyond(self.runs, marks))
 
-        return self.relabelled(Runs.combined(left, self.runs, self.objects))
+    def _severed_from(self, earlier: "Mask") -> Runs:
+        is_cut = self.objects.areas(_NUMBERS) < earlier.objects.areas(_NUMBERS)
+        if not is_cut.any():
+            return Runs.empty(self.runs.shape)
+        return severed(earlier._objects(is_cut), self._objects(is_cut))
+
+    def _parted(self, pieces: Runs) -> "Mask":
+        """Each is an object of its own, but crumbs stay with theirs."""
+        numbers = self._new_numbers(len(pieces.classes - {CRUMB}))
+        return self._replace(objects=pieces.mapped([VOID, *numbers]).over(self.objects))
+
+    def _new_numbers(self, count: int) -> list[int]:
+        if len(free := self._free_numbers()) < count:
+            raise InputError(f"An image can have {MOST_OBJECTS:,} outlined objects at most.")
+        return free[:count].tolist()
 
     def _free_numbers(self) -> np.ndarray:
-        return 1 + np.flatnonzero(self.objects.areas(MOST_OBJECTS + 1)[1:] == 0)
+        return 1 + np.flatnonzero(self.objects.areas(_NUMBERS)[1:] == 0)
 
 
 def numbered(numbers: np.ndarray) -> Runs:
@@ -100,3 +136,7 @@ def numbered(numbers: np.ndarray) -> Runs:
     if len(distinct) > MOST_OBJECTS:
         return Runs.empty((numbers.shape[0], numbers.shape[1]))
     return Runs.of(np.where(numbers > 0, np.searchsorted(distinct, numbers, "right"), VOID))
+
+
+def _beyond(runs: Runs, marks: Runs) -> Runs:
+    return Runs.combined(lambda labels, flags: np.where(flags == VOID, labels, VOID), runs, marks)

@@ -7,9 +7,11 @@ import numpy as np
 from pydantic import Field, PositiveFloat
 
 from jcseg_jax.config.base import Settings
-from jcseg_jax.data.rasters.window import Window
+from jcseg_jax.data.masks.runs import Runs
+from jcseg_jax.data.rasters.window import Size, Window
+from jcseg_jax.data.shapes.spans import of_cells
 from jcseg_jax.errors import InputError
-from jcseg_jax.paint.editing import Point
+from jcseg_jax.paint.editing import Point, is_cut_off
 from jcseg_jax.paint.pictures import Channel, Pictures
 from jcseg_jax.paint.workspace import Workspace
 from jcseg_jax.runtime.progress import Event, listening
@@ -20,6 +22,7 @@ if TYPE_CHECKING:  # It starts JAX.
 Sight = tuple[int, Window, tuple[Channel, ...]]  # an image, a part of it, and its contrast
 # The quality that an outline loses for each factor of e in size. Insisting on the size did worse.
 _UNUSUAL = 0.2
+_WIDER_CELLS = 2_200_000
 
 
 class Clicks(Settings):
@@ -41,7 +44,10 @@ class Outlining:
         self.encoded, self._alternatives = lru_cache(2)(self._encode), lru_cache(4)(self._ask)
 
     def outline(self, sight: Sight, clicks: Clicks) -> dict[str, Any]:
-        """The chosen alternative, as an edit has it; and the areas of all."""
+        """The chosen alternative, as an edit has it; and the areas of all.
+
+        If the view cuts it off, there is also a `wider` one to ask in.
+        """
         (outlines, rank), view = self._chosen(sight, clicks), sight[1]
         # Enlarging all of the view would take longer than the network.
         part = outlines.extent(rank)
@@ -50,8 +56,12 @@ class Outlining:
         changes = np.flatnonzero(np.diff(is_inside.ravel(), prepend=False))
         top, left = view.top + part.top * view.step, view.left + part.left * view.step
         sizes = _sizes(outlines, view).tolist()
+        window = Window(top, left, *part.shape, view.step)
+        shape = self._workspace.gallery.images.shape(sight[0])
+        extent = Runs.empty(shape).painted(of_cells(is_inside, window, shape), 0).extent()
         return {
-            "window": Window(top, left, *part.shape, view.step)._asdict(),
+            "window": window._asdict(),
+            "wider": _wider(view, shape)._asdict() if is_cut_off(extent, view, shape) else None,
             "runs": np.diff(changes, prepend=0, append=is_inside.size).tolist(),
             "size": sizes[rank],
             "sizes": sorted(sizes),
@@ -112,6 +122,12 @@ class Outlining:
         from jcseg_jax.backbones.sam.outliner import Outliner
 
         return Outliner.load(self._workspace.sketch.config.features.weights)
+
+
+def _wider(view: Window, shape: Size) -> Window:
+    """Twice as wide and high. It is the same for all sides, so that it is encoded once."""
+    down, across = (cells * view.step // 2 for cells in view.shape)
+    return view.widened(down, across, shape, _WIDER_CELLS)
 
 
 def _sizes(outlines: "Outlines", view: Window) -> np.ndarray:

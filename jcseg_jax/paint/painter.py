@@ -28,7 +28,7 @@ from jcseg_jax.paint.messages import Fault, explained
 from jcseg_jax.paint.objects import MOST_OBJECTS
 from jcseg_jax.paint.outlining import Clicks, Outlining, Sight
 from jcseg_jax.paint.pictures import Channels, Pictures, packed
-from jcseg_jax.paint.project import PREDICTIONS
+from jcseg_jax.paint.project import OUTLINED, PREDICTIONS
 from jcseg_jax.paint.state import Colour, Offset, Source, State
 from jcseg_jax.paint.trained import checksum_of
 from jcseg_jax.paint.verifying import Verifier
@@ -125,9 +125,11 @@ class Painter:
 
     def downloads(self) -> dict[str, Path]:
         root, trained = self.workspace.project.root, self.workspace.project.state.trained
-        paths = [root / PREDICTIONS / name for name in ("images.csv", "objects.csv")]
+        tables = "images.csv", "objects.csv"
+        paths = [root / place / name for place in (PREDICTIONS, OUTLINED) for name in tables]
         paths += [root / trained.run / "report.html"] if trained else []
-        return {path.name: path for path in paths if path.is_file() and not path.is_symlink()}
+        paths = [path for path in paths if path.is_file() and not path.is_symlink()]
+        return {path.name: path for path in sorted(paths, key=os.path.getmtime)}
 
     @method("photos")
     def first_image(self) -> Reply:
@@ -351,11 +353,13 @@ class Painter:
         split: bool | None = None,
         min_area: NonNegativeInt | None = None,
         pixel_size: str | None = None,
+        outlined: bool = False,
     ) -> Reply:
-        """The other arguments are for measuring."""
+        """The other arguments are for measuring. The `outlined` objects alone need no model."""
         if pixel_size is not None:
             parse_pixel_size(pixel_size)  # The form can then show what is wrong.
         options = {"split": split, "min_area": min_area, "pixel_size": pixel_size}
+        options["outlined"] = outlined
         return self._run(kind, **(options if kind == "measure" else {}))
 
     @method("workspace")
@@ -443,6 +447,7 @@ class Painter:
         is_mended = job and job.get("message") == TOO_FEW and now.can_fit
         painted, shown = {now.values[i] for i in now.painting.painted}, {"value", "name", "colour"}
         answered = workspace.answered()
+        has_outlines = any(record.numbered for record in state.records.values())
         counts = Counter(a.value for record in answered.values() for a in record.answers)
         classes = [
             entry.model_dump(include=shown)
@@ -465,7 +470,8 @@ class Painter:
             "source": state.source,
             "trained": state.trained and state.trained.run,
             "downloads": list(self.downloads()),
-            "splits": bool(has_started and now.run and self.predictor().splits),
+            "has_outlines": has_outlines,
+            "splits": has_started and self.predictor().splits if now.run else has_outlines,
             "has_model": bool(now.run or now.can_fit),
             "is_starting": not (has_started and self.predictor().learner.encodings.has_encoder),
             "is_busy": coach.is_busy,

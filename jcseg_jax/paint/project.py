@@ -18,7 +18,7 @@ from jcseg_jax.store.outputs import OutputFolder, exclusively
 
 FOLDER_NAME = "jcseg-paint"
 CONFIG, CLASSES, MASKS, COPIES, RUN = "jcseg.yaml", "classes.json", "masks", "images", "run"
-OBJECTS, SAVED, PREDICTIONS = "objects", "saved", "predictions"
+OBJECTS, SAVED, PREDICTIONS, OUTLINED = "objects", "saved", "predictions", "outlined"
 _RECORD = "painter.json"
 _TABLES = "answers.csv", "answers-copies.csv"
 _HEADER = """\

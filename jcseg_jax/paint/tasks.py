@@ -7,6 +7,7 @@ import os
 import shutil
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -14,13 +15,19 @@ from jcseg_jax.config.files import load_config
 from jcseg_jax.data.dataset import VOID
 from jcseg_jax.data.rasters.band_files import band_files
 from jcseg_jax.data.rasters.parts import Part
+from jcseg_jax.data.rasters.pixel_size import parse_pixel_size
 from jcseg_jax.errors import InputError, abridged, counted
 from jcseg_jax.interactive.sketch import TOO_FEW
+from jcseg_jax.model.segmenter import Segmenter
+from jcseg_jax.objects.settings import Splitting
 from jcseg_jax.paint.editing import visible
 from jcseg_jax.paint.jobs import Job
 from jcseg_jax.paint.masks import files_of, read_mask, write_mask
+from jcseg_jax.paint.objects import Mask
+from jcseg_jax.paint.outlined import OutlinedTables
 from jcseg_jax.paint.predictor import Prediction, Predictor
-from jcseg_jax.paint.project import CLASSES, CONFIG, PREDICTIONS, SAVED
+from jcseg_jax.paint.project import CLASSES, CONFIG, OUTLINED, PREDICTIONS, SAVED
+from jcseg_jax.paint.state import Record, State
 from jcseg_jax.paint.surveying import draw_sample
 from jcseg_jax.paint.trained import checksum_of, manifest_of, trained_in
 from jcseg_jax.paint.verifying import Verification
@@ -29,6 +36,7 @@ from jcseg_jax.store.atomic import write_bytes
 from jcseg_jax.store.runs import finish_replacing
 
 _FROZEN = Path(".job")
+_ASKED_FOR_CLASSES = 32  # of the latest images with outlines
 
 
 class Tasks:
@@ -39,7 +47,7 @@ class Tasks:
     def save(self) -> str:
         now = self._learned()
         self._job.report("saving the model")
-        model = self._predictor.model(now)
+        model = self._model(now)
         self._job.report("saving the model")
         model.save(self._root / SAVED, overwrite=True)
         return f"{_about_unlearned(now)}The model is saved in {self._root / SAVED}."
@@ -49,7 +57,9 @@ class Tasks:
         out = self._root / PREDICTIONS
         return f"{remarks}Wrote {counted(count, 'mask')} and overlays to {out}."
 
-    def measure(self, **options: Any) -> str:
+    def measure(self, outlined: bool, **options: Any) -> str:
+        if outlined:
+            return self._measure_outlined(options["pixel_size"])
         count, remarks = self._predict(measure=True, **options)
         out = self._root / PREDICTIONS
         caution = "Counted areas are not corrected: Verify does that."
@@ -93,6 +103,39 @@ class Tasks:
         self._workspace.in_turn(show)
         return "The full model is trained, and now shown."
 
+    def _measure_outlined(self, pixel_size: str | None) -> str:
+        self._finish_import()
+        gallery, state = self._workspace.gallery, self._workspace.in_turn(self._workspace.state)
+        if not (records := self._numbered(state)) or not gallery.images.files:
+            raise InputError("No image file has outlined objects yet. Use the Object tool first.")
+        size = parse_pixel_size(pixel_size) if pixel_size else None
+        tables = OutlinedTables(out := self._root / OUTLINED, gallery.images, state, size)
+        titles, count = gallery.titles(), 0
+        for done, index in enumerate(sorted(records)):
+            self._job.report("measuring your outlines", done, len(records))
+            gallery.check(index)
+            count += tables.add(index, self._mask(index), titles[index], records[index].mask)
+        tables.save()
+        objects, images = counted(count, "outlined object"), counted(len(records), "image")
+        return f"Measured {objects} of {images}, with overlays, in {out}."
+
+    def _numbered(self, state: State) -> dict[int, Record]:
+        records = {name: record for name, record in state.records.items() if record.numbered}
+        return self._workspace.gallery.by_index(records)
+
+    def _mask(self, index: int) -> Mask:
+        return self._workspace.in_turn(self._workspace.history, index).now.mask
+
+    def _model(self, now: Snapshot) -> Segmenter:
+        """That from strokes splits the classes that have outlines, as a trained one does."""
+        model = self._predictor.model(now)
+        if now.run:
+            return model
+        latest = list(self._numbered(now.state))[-_ASKED_FOR_CLASSES:]
+        values = {value for index in latest for value in self._mask(index).outlined_classes}
+        classes = tuple(place for place, value in enumerate(now.values) if value in values)
+        return replace(model, splitting=Splitting(classes=classes)) if classes else model
+
     def _predict(self, **options: Any) -> tuple[int, str]:
         """How many images have results, and what else there is to say."""
         if not (files := self._workspace.gallery.images.files):
@@ -102,7 +145,7 @@ class Tasks:
         whole = (band_files(part.file) if part.all_bands else [part.file] for part in parts)
         with self._frozen() as now:
             self._job.report("saving the model")
-            (model := self._predictor.model(now)).save(self._root / _FROZEN)
+            (model := self._model(now)).save(self._root / _FROZEN)
             corrections, drawn = self._corrections(now)
             task = {
                 "apply": str(self._root / _FROZEN),

@@ -7,6 +7,7 @@ import zlib
 
 import numpy as np
 from PIL import Image
+from scipy import ndimage
 
 from jcseg_jax.config.files import load_config
 from jcseg_jax.data.loading import load_dataset
@@ -102,7 +103,9 @@ def contents(folder):
 
 
 def outline(value, inside, **more):
-    """The edit that labels the true pixels of a whole image as one object."""
+    """The edit that labels the true pixels of a whole image as one object, by a click amid them."""
+    row, column = np.unravel_index(ndimage.distance_transform_edt(inside).argmax(), inside.shape)
+    more = {"aims": [[column + 0.5, row + 0.5]]} | more
     window = {"top": 0, "left": 0, "rows": len(inside), "columns": inside.shape[1], "step": 1}
     runs = np.diff([0, *np.flatnonzero(np.diff(inside.ravel(), prepend=False)), inside.size])
     return {"kind": "object", "value": value, "window": window, "runs": runs.tolist()} | more

@@ -8,13 +8,16 @@ import shutil
 import numpy as np
 import pytest
 from PIL import Image
+from scipy import ndimage
 
 import jcseg_jax
 from jcseg_jax.config.data import UNNUMBERED
 from jcseg_jax.config.files import load_config
 from jcseg_jax.data.loading import load_dataset
+from jcseg_jax.data.masks.runs import Runs
 from jcseg_jax.data.survey import survey
 from jcseg_jax.paint import jobs
+from jcseg_jax.paint.pieces import severed
 from jcseg_jax.training.pipeline import train_model
 from tests.helpers import save
 from tests.objects.cells import discs
@@ -81,6 +84,104 @@ def test_an_outline_replaces_its_like_cuts_into_a_larger_and_spares_a_smaller(op
     shown = client.edit(0, outline(1, ROWS < 100))
     np.testing.assert_array_equal(shown, (1 + shifted) * (ROWS < 100))
     assert_numbers(client, expected)  # The background has no objects.
+
+
+def disc(row, column, radius):
+    return np.hypot(ROWS - row, COLUMNS - column) < radius
+
+
+@pytest.mark.parametrize("value", [0, 1, 2])
+@pytest.mark.parametrize("inside", [disc(32, 50, 12), disc(32, 36, 20), ROWS < 30])
+def test_a_click_outside_of_an_object_leaves_it_whole(opened, value, inside):
+    client = opened()
+    shown = client.edit(0, outline(2, DISC), outline(value, inside, aims=[[52, 29]]))
+    np.testing.assert_array_equal(numbers_of(client.root, "0.png") == 1, DISC)
+    assert shown[29, 52] == value and client.result["objects"] == 1 + (value == 2)
+
+
+def test_the_background_goes_around_even_the_object_that_is_clicked(opened):
+    client = opened()
+    client.edit(0, outline(2, DISC), outline(1, DISC), outline(1, LEFT))
+    assert_numbers(client, DISC)
+    assert "right click" in client.result["notices"][0]
+
+
+def test_an_outline_of_a_clump_leaves_no_rim_and_nothing_beyond_a_neighbour(opened):
+    client, clicked, beyond = opened(), disc(32, 58, 12), disc(58, 32, 12)
+    client.edit(0, outline(2, DISC), outline(2, disc(32, 32, 17.5), aims=[[48.5, 32.5]]))
+    assert_numbers(client, DISC)
+    assert "only objects that you have" in client.result["notices"][0]
+    client.edit(0, outline(2, disc(32, 32, 17.5) | clicked | beyond, aims=[[58, 32]]))
+    second = numbers_of(client.root, "0.png") == 2
+    assert second[clicked & ~DISC].all() and not second[~disc(32, 58, 17)].any()
+    client.edit(0, outline(2, DISC | second, aims=[[32, 32], [58, 32]]))  # Shift joins them.
+    assert_numbers(client, DISC | second)
+
+
+def test_an_outline_within_a_pair_leaves_no_rim_of_the_old_object(opened):
+    client, other = opened(), disc(32, 60, 14)
+    client.edit(0, outline(2, DISC | other), outline(2, smaller := disc(32, 32, 14.5)))
+    numbers = numbers_of(client.root, "0.png")
+    np.testing.assert_array_equal(numbers == 2, smaller)
+    assert (numbers[other & ~smaller] == 1).all() and not (numbers[:, :38] == 1).any()
+
+
+@pytest.mark.parametrize("value", [0, 1])
+def test_a_line_through_an_object_parts_it_until_it_is_undone(opened, value):
+    client, apart = opened(), disc(90, 90, 9)  # as where a pole hides an object's middle
+    client.edit(0, outline(2, DISC | apart), brush(value, [(44.5, 10), (47, 32), (44.5, 54)], 1))
+    assert client.result["objects"] == 1  # That cuts off a crumb at most.
+    before = numbers_of(client.root, "0.png")
+    shown = client.edit(0, brush(value, [(10.5, 15.5), (50.5, 55.5)], 1))
+    assert_numbers(client, (shown == 2) * (1 + (DISC & (ROWS > COLUMNS + 5))))
+    client.edit(0, "undo")
+    assert_numbers(client, before)
+
+
+def test_severed_pieces_are_those_that_scipy_finds():
+    for seed in range(20):
+        random = np.random.default_rng(seed)
+        before = random.random((12, 15)) < 0.8
+        after = before & (random.random(before.shape) < 0.7)
+        off = severed(*(Runs.of(mask - 1) for mask in (before, after))).labels() >= 0
+        (parts, count), pieces = ndimage.label(before), ndimage.label(after)[0]
+        for part in (parts == number for number in range(1, count + 1)):
+            kept = pieces[part & after & ~off]
+            assert len(set(kept)) == after[part].any() and not off[~after].any()
+            assert len(kept) == np.bincount(pieces[part & after], minlength=1).max()
+
+
+def test_outlines_alone_are_measured_as_drawn_without_a_model(opened, folder):
+    client = opened()
+    assert "Object tool" in client.job("measure", outlined=True)["message"]
+    client.edit(0, outline(2, LEFT), outline(2, RIGHT), brush(2, [(90, 96)]))
+    client.edit(2, outline(2, DISC))
+    assert not client.call("state")["has_model"]
+    job = client.job("measure", outlined=True, pixel_size="2um")
+    assert "3 outlined objects of 2 images" in job["message"]
+
+    def table(name):
+        client.call("table", name=name)
+        return list(csv.DictReader(client.buffers[0].decode("utf-8-sig").splitlines()))
+
+    counts = [(row["image"], row["class"], row["objects"]) for row in table("images.csv")]
+    assert counts == [("0.png", "object", "2"), ("2.png", "object", "1")]
+    expected = jcseg_jax.measure(HALVES, image=IMAGES[0], pixel_size="2um").objects
+    for name in ("object", "area", "perimeter", "centre_x", "mean_1"):
+        cells = [float(row[name]) for row in table("objects.csv")[:2]]
+        assert cells == pytest.approx(expected[name], rel=1e-5)
+    client.edit(0, "clear")
+    client.job("measure", outlined=True)
+    assert [path.name for path in (client.root / "outlined" / "overlays").iterdir()] == ["2.png"]
+
+
+def test_the_model_from_strokes_splits_the_classes_that_have_outlines(opened):
+    client = opened()
+    client.teach()
+    assert not client.call("state")["splits"]
+    with_halves(client)
+    assert client.call("state")["splits"] and client.job("save")["outcome"] == "done"
+    assert jcseg_jax.Segmenter.load(client.root / "saved").finder().splitting.classes == (1,)
 
 
 def test_an_edit_that_a_browser_has_kept_gets_a_number_of_its_own(opened):
@@ -167,7 +268,7 @@ def test_training_learns_to_split_from_a_few_outlines_and_tables_count_as_drawn(
     rows = csv.DictReader(
         (client.root / "predictions" / "images.csv").read_text("utf-8-sig").splitlines()
     )
-    assert [row["objects"] for row in rows if row["class"] == "object"] == ["7", "4"]
+    assert [row["objects"] for row in rows if row["class"] == "object"] == ["8", "8"]
     model = train_model(client.root / "jcseg.yaml")
     labels = model.predict(tmp_path / "cells" / "b.png")
     assert jcseg_jax.measure(labels, model).classes["objects"].tolist() == [0, 8]

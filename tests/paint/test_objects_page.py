@@ -9,6 +9,7 @@ import pytest
 from playwright.sync_api import expect
 
 from benchmarks.browser import Hand
+from jcseg_jax.paint.pictures import Pictures
 from jcseg_jax.paint.server import Server, listen
 from tests.helpers import save
 from tests.paint.browsing import colour, saved
@@ -102,3 +103,37 @@ def test_objects_are_outlined_corrected_and_removed(hand, squares, stand_in_outl
     expect_numbers(2, 2, 1)
     hand.stroke((0.45, 0.35), button="right")
     expect_numbers(2, 0, 1)
+
+
+def test_an_early_click_waits_and_an_object_beyond_the_view_is_measured_whole(
+    stand_in_outliner, hand, squares, tmp_path, monkeypatch
+):
+    page, may_search, regions = hand.page, threading.Event(), Pictures.regions
+    monkeypatch.setattr(Pictures, "regions", lambda *at: may_search.wait(120) and regions(*at))
+    encode = stand_in_outliner.encode
+    stand_in_outliner.encode = lambda picture: may_search.wait(120) and encode(picture)
+    hand.keys("2", "r")
+    expect(page.locator(".hint")).to_contain_text("on their way")
+    hand.stroke((0.6, 0.6), (0.9, 0.9))
+    may_search.set()
+    expect(page.locator(".hint")).to_contain_text("1 object. Click")
+
+    page.mouse.move(*hand.at((0.4, 0.34)))
+    page.keyboard.down("Control")
+    for _ in range(5):
+        page.mouse.wheel(0, -120)
+    page.keyboard.up("Control")
+    expect(page.locator(".hint")).to_contain_text("rough")
+    expect(page.locator(".hint")).not_to_contain_text("rough")
+    views = len(stand_in_outliner.encoded)
+    page.mouse.click(*hand.at((0.4, 0.34)))
+    expect(page.locator(".hint")).to_contain_text("2 objects.")
+    assert len(stand_in_outliner.encoded) == views + 1
+
+    page.get_by_role("button", name="Measure…").click()
+    expect(page.get_by_label("Only my outlined objects")).to_be_checked()
+    expect(page.get_by_label("Split touching objects")).to_be_hidden()
+    page.get_by_role("button", name="Measure all").click()
+    expect(page.locator(".job")).to_contain_text("2 outlined objects")
+    numbers = numbers_of(tmp_path / "squares" / "jcseg-paint" / "outlined", "0.png")
+    assert np.mean((numbers == 1) != (squares == 2)) < 0.002

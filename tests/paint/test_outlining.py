@@ -8,7 +8,7 @@ import tifffile
 
 from jcseg_jax.backbones.sam.outliner import Outliner
 from jcseg_jax.runtime.progress import tell
-from tests.paint.client import MASKS, Refused
+from tests.paint.client import MASKS, Refused, numbers_of
 
 WHOLE = {"top": 0, "left": 0, "rows": 128, "columns": 128, "step": 1}
 ROWS, COLUMNS = np.mgrid[:128, :128]
@@ -62,6 +62,26 @@ def test_only_the_view_is_encoded_in_the_chosen_channels(opened, tmp_path, stand
         mask = labelled(client, window, channels, inside=[[630, 420]])[1]
         assert overlap(mask, bands[..., band] > 1000) > 0.97
     assert stand_in_outliner.encoded == [(128 // step, 256 // step)] * 2
+
+
+@pytest.mark.parametrize("view", [{"top": 30}, {"left": 30}, {"rows": 36}, {"columns": 36}])
+def test_an_object_that_the_view_cuts_is_whole_in_a_wider_one_or_not_counted(
+    opened, stand_in_outliner, view
+):
+    client, view = opened(), WHOLE | {"rows": 64, "columns": 64} | view
+
+    def clicked(window):
+        found = client.call("outline", image=0, window=window, clicks={"inside": [[32.5, 32.5]]})
+        edit = {"kind": "object", "value": 2, "window": found["window"], "runs": found["runs"]}
+        return found["wider"], client.edit(0, edit | {"view": window, "aims": [[32, 32]]}) > 0
+
+    wider, _ = clicked(view)
+    assert client.result["objects"] == 0 and "Zoom out" in client.result["notices"][0]
+    wider, mask = clicked(wider)
+    assert wider is None and overlap(mask, FIRST) > 0.95 and client.result["objects"] == 1
+    clicked(view)
+    assert overlap(numbers_of(client.root, "0.png") > 0, FIRST) > 0.95
+    assert labelled(client, inside=[[5, 100]])[0]["wider"] is None  # The image itself ends there.
 
 
 def test_two_views_are_kept_and_no_more(opened, stand_in_outliner):

@@ -34,7 +34,7 @@ class Runs:
             starts.append(changes + done)
             values.append(flat[changes])
             done += flat.size
-        return cls._merged(np.concatenate(starts), np.concatenate(values), shape)
+        return cls.merged(np.concatenate(starts), np.concatenate(values), shape)
 
     @classmethod
     def of(cls, labels: np.ndarray) -> Self:
@@ -44,7 +44,9 @@ class Runs:
     def combined(cls, combine: Callable[..., np.ndarray], *masks: Self) -> Self:
         """`combine` takes each mask's labels of the same pixels, and gives theirs."""
         places = reduce(np.union1d, (mask.starts for mask in masks))
-        return cls._merged(places, combine(*(mask._at(places) for mask in masks)), masks[0].shape)
+        return cls.merged(
+            places, combine(*(mask.at_places(places) for mask in masks)), masks[0].shape
+        )
 
     @cached_property
     def classes(self) -> frozenset[int]:
@@ -57,7 +59,22 @@ class Runs:
     def at(self, row: int, column: int) -> int:
         """VOID outside of the image."""
         is_inside = 0 <= row < self.shape[0] and 0 <= column < self.shape[1]
-        return int(self._at(np.array(row * self.shape[1] + column))) if is_inside else VOID
+        return int(self.at_places(np.array(row * self.shape[1] + column))) if is_inside else VOID
+
+    def at_places(self, places: np.ndarray) -> np.ndarray:
+        """They count in the flattened image."""
+        return self.values[np.searchsorted(self.starts, places, "right") - 1]
+
+    def extent(self) -> Window:
+        """The box around all labels, which is empty without any."""
+        if not self.classes:
+            return Window(0, 0, 0, 0)
+        ends = np.array([self.starts, self._ends - 1])[:, self.values != VOID]
+        rows, columns = np.divmod(ends, self.shape[1])
+        if (rows[0] != rows[1]).any():
+            columns = np.array([0, self.shape[1] - 1])
+        corners = rows.min(), columns.min(), rows.max() + 1, columns.max() + 1
+        return Window.between(*map(int, corners))
 
     def count(self, label: int) -> int:
         return int((self._ends - self.starts)[self.values == label].sum())
@@ -96,11 +113,11 @@ class Runs:
             (2 * np.arange(new)[cut] + 1) * old // (2 * new)
             for new, old, cut in zip(grid, self.shape, cells, strict=True)
         )
-        return self._at(rows[:, None] * self.shape[1] + columns)
+        return self.at_places(rows[:, None] * self.shape[1] + columns)
 
     def mapped(self, table: np.ndarray | Sequence[int]) -> Self:
         """With `table[label]` for each label. VOID stays."""
-        return self._merged(self.starts, np.append(table, VOID)[self.values], self.shape)
+        return self.merged(self.starts, np.append(table, VOID)[self.values], self.shape)
 
     def painted(self, spans: Spans, label: int) -> Self:
         """The spans may overlap, and be in any order."""
@@ -108,7 +125,7 @@ class Runs:
         places = np.unique(np.concatenate([self.starts, starts, ends]))
         places = places[places < math.prod(self.shape)]
         inside = np.searchsorted(starts, places, "right") > np.searchsorted(ends, places, "right")
-        return self._merged(places, np.where(inside, label, self._at(places)), self.shape)
+        return self.merged(places, np.where(inside, label, self.at_places(places)), self.shape)
 
     def over(self, other: Self) -> Self:
         """The other's labels show where this has none."""
@@ -129,16 +146,13 @@ class Runs:
         return self.combined(unmarked, self, marks)
 
     @classmethod
-    def _merged(cls, starts: np.ndarray, values: np.ndarray, shape: Size) -> Self:
+    def merged(cls, starts: np.ndarray, values: np.ndarray, shape: Size) -> Self:
         is_new = np.append(True, values[1:] != values[:-1])
         return cls(starts[is_new], values[is_new].astype(np.int16), shape)
 
     @property
     def _ends(self) -> np.ndarray:
         return np.append(self.starts[1:], math.prod(self.shape))
-
-    def _at(self, places: np.ndarray) -> np.ndarray:
-        return self.values[np.searchsorted(self.starts, places, "right") - 1]
 
     def _cells_of(self, label: int, window: Window) -> Spans:
         """Those that its runs touch in the rows where they start."""

@@ -54,6 +54,14 @@ class Window(NamedTuple):
         ends = min(self.bottom, other.bottom), min(self.right, other.right)
         return self.between(max(self.top, other.top), max(self.left, other.left), *ends)
 
+    def widened(
+        self, down: int, across: int, shape: Size, most_cells: float = math.inf
+    ) -> "Window":
+        """By so many pixels on each side, within an image of that shape."""
+        corners = self.top - down, self.left - across, self.bottom + down, self.right + across
+        wide = self.between(*corners).overlap(self.whole(shape))
+        return self.whole(wide.shape, most_cells)._replace(top=wide.top, left=wide.left)
+
     def centres(self, shape: Size) -> tuple[np.ndarray, np.ndarray]:
         """The pixel rows and columns that stand for the cells."""
         down = self.top + self.step // 2 + self.step * np.arange(self.rows)

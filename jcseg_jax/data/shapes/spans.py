@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jcseg_jax.data.rasters.window import Size
+from jcseg_jax.data.rasters.window import Size, Window
 
 _ELLIPSE_CORNERS = 360
 _LONG_SPAN = 64  # from this mean length on, a slice for each span beats an index for each pixel
@@ -108,6 +108,16 @@ def stencil(mask: np.ndarray, left: int, top: int, size: Size) -> Spans:
     rows, columns = np.divmod(np.flatnonzero(changes), max(1, changes.shape[1]))
     places = (rows + max(0, top)) * size[1] + columns + max(0, left)
     return Spans(places[::2], places[1::2])
+
+
+def of_cells(mask: np.ndarray, window: Window, size: Size) -> Spans:
+    """The pixels in the true cells of a window."""
+    top, left, _, columns, step = window
+    cells = stencil(mask, 0, 0, window.shape)
+    row, first = np.divmod(cells.starts, columns)
+    sides = (left + step * np.array([first, cells.ends - row * columns])).clip(max=size[1])
+    lines = top + step * row[:, None] + np.arange(min(step, size[0]))
+    return Spans(*(lines * size[1] + sides[..., None])[:, lines < size[0]])
 
 
 def alternating(runs: Sequence[int], size: Size) -> np.ndarray:

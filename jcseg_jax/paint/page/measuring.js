@@ -3,49 +3,56 @@ import { button, h, labelled, say } from "./dom.js";
 
 /** @import { Store } from "./store.js" */
 
+const WITH_MODEL =
+  "This applies the model to all images, and makes a table of them and their objects.";
+const AS_DRAWN = "This makes a table of the objects that you have outlined, as you drew them.";
+
 /**
  * @param {Store} store
  * @param {() => void} verify
  */
 export function measuring(store, verify) {
+  const outlined = h("input", { type: "checkbox" });
   const split = h("input", { type: "checkbox" });
   const area = h("input", { type: "number", min: 0, step: 1, placeholder: "pixels" });
   const size = h("input", { type: "text", placeholder: "such as 0.25 um" });
   const refusal = h("p", { class: "failed", role: "status" });
   const start = h("button", { type: "submit", class: "primary", autofocus: "" }, "Measure all");
+  const [summary, choice] = [h("p"), labelled("Only my outlined objects", outlined)];
+  const caution = h(
+    "p",
+    { class: "caution" },
+    "Its areas are counted pixels, which are not corrected for the model's errors. ",
+    button("Verify gives areas with error bars.", () => [
+      form.closest("dialog")?.close(),
+      verify(),
+    ]),
+  );
+  const forModel = [labelled("Split touching objects", split), labelled("Smallest object", area)];
   /** @type {HTMLFormElement} */
   const form = h(
     "form",
     { class: "measuring" },
-    h(
-      "p",
-      {},
-      "This applies the model to all images, and makes a table of them and their objects.",
-    ),
-    h(
-      "p",
-      { class: "caution" },
-      "Its areas are counted pixels, which are not corrected for the model's errors. ",
-      button("Verify gives areas with error bars.", () => [
-        form.closest("dialog")?.close(),
-        verify(),
-      ]),
-    ),
-    labelled("Split touching objects", split),
-    labelled("Smallest object", area),
+    summary,
+    caution,
+    choice,
+    ...forModel,
     labelled("Pixel size", size),
     refusal,
     start,
   );
-  let isChosen = false;
+  let [isChosen, wantsOutlined] = [false, false];
   form.oninput = ({ target }) => {
     isChosen ||= target === split;
+    if (target === outlined) wantsOutlined = outlined.checked;
     say(refusal, "");
+    store.changed();
   };
   form.onsubmit = async (event) => {
     event.preventDefault();
     const isStarted = await store.ask("start_job", {
       kind: "measure",
+      outlined: outlined.checked,
       split: isChosen ? split.checked : null,
       min_area: area.value ? area.valueAsNumber : null,
       pixel_size: size.value.trim() || null,
@@ -56,7 +63,13 @@ export function measuring(store, verify) {
     store.changed();
   };
   store.watch(() => {
-    if (!isChosen) split.checked = store.state.splits;
+    const { splits, has_model, has_outlines } = store.state;
+    if (!isChosen) split.checked = splits;
+    choice.hidden = !has_outlines;
+    outlined.disabled = !has_model;
+    outlined.checked = has_outlines && (wantsOutlined || !has_model);
+    for (const part of [caution, ...forModel]) part.hidden = outlined.checked;
+    say(summary, outlined.checked ? AS_DRAWN : WITH_MODEL);
   });
   return form;
 }

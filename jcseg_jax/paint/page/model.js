@@ -49,7 +49,8 @@ export function modelPanel(store, showDialog, verify) {
     say(meaning, meaningOf(state));
     meaning.title = meaningOf(state);
     save.disabled = isWorking || !state.has_model;
-    apply.disabled = measure.disabled = save.disabled || !opening.can_apply;
+    apply.disabled = save.disabled || !opening.can_apply;
+    measure.disabled = isWorking || !opening.can_apply || !(state.has_model || state.has_outlines);
     train.disabled = save.disabled || state.labelled.length + state.answers === 0;
   });
   return h(

@@ -61,8 +61,10 @@ function hintOf({ desk: { store, sheet, canPaint, pointedAt }, polygon, objects 
   }
   if (pointedAt) return "The model doubts most in the ring. Paint what is there.";
   if (objects.isChosen) {
-    const lacksClass = objects.open && !state.has_model && objects.desk.objectCount > 4;
-    return (lacksClass && firstStepOf(store)) || objects.hint;
+    const { objectCount } = objects.desk;
+    const lacksClass = objects.open && !state.has_model && objectCount > 4;
+    const count = objectCount ? `${counted(objectCount, "object")}. ` : "";
+    return count + ((lacksClass && firstStepOf(store)) || objects.hint);
   }
   const absence = absenceOf(store, sheet);
   if (absence) return absence;

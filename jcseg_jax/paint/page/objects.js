@@ -1,6 +1,5 @@
 // The Object tool. A click or a box labels an object at once, and until the next edit further
 // clicks correct it.
-import { counted } from "./dom.js";
 import { valueAt } from "./planes.js";
 import { circle, covers, distance, regionPaths, through, trace } from "./shapes.js";
 import { Sights } from "./sights.js";
@@ -26,6 +25,7 @@ export class ObjectTool {
   /** The wheel's choice, which holds while the pointer stays in that outline. */
   #wheeled = /** @type {{size: number, sight: Sight, outline: Outline} | undefined} */ (undefined);
   #isAsking = false;
+  #isWidening = false;
   #clicks = Promise.resolve();
 
   /** @param {Tools} tools */
@@ -61,6 +61,7 @@ export class ObjectTool {
 
   get activity() {
     const [{ now, fault }, { download }] = [this.sights, this.desk.store.state];
+    if (this.#isWidening) return "Outlining the object beyond the view…";
     if (!this.isChosen || !now.coarse || now.isEncoded) return "";
     if (download) {
       const [done, total] = [download.done, download.total].map((bytes) => Math.round(bytes / 1e6));
@@ -73,11 +74,11 @@ export class ObjectTool {
   get hint() {
     const [{ now, fault }, { open }] = [this.sights, this];
     const { window } = now.values;
+    if (!now.isReady) return "The first, rough outlines are on their way. You can click already.";
     if (fault) return "These outlines are rough, as their model is missing. The notes say why.";
     if (!now.isEncoded) return "These outlines are rough. Finer ones follow in a moment.";
     const { name = "an object", background } = this.desk.store.chosenClass ?? {};
-    if (background)
-      return `Clicks label “${name}”, which has no objects. Choose a class for those.`;
+    if (background) return `Clicks label “${name}”, which has no objects and goes around yours.`;
     if (!open || !window)
       return `Click to outline “${name}”, or drag a box. The wheel offers other outlines.`;
     if (
@@ -86,8 +87,7 @@ export class ObjectTool {
     ) {
       return "Objects this small get finer outlines if you zoom in, with Ctrl and the wheel.";
     }
-    const count = counted(this.desk.objectCount, "object");
-    return `${count}. Click the next. Shift+click adds to the last, and a right click takes away.`;
+    return "Click the next. Shift+click adds to the last, and a right click takes away.";
   }
 
   /** Asks for the outline at the pointer. Places that it has left meanwhile are passed over. */
@@ -117,16 +117,22 @@ export class ObjectTool {
     const [{ pressed }, box, holdsShift] = [tools, this.#box, this.holdsShift];
     if (!pressed) return;
     const point = desk.viewport.toImage(pressed.place);
+    const [{ now }, ready] = [this.sights, this.sights.ready()];
     // Each may correct the object of the one before.
     this.#inTurn(async () => {
-      const question = this.#asked(point, box, pressed.value === 0, holdsShift);
+      await ready;
+      if (now.values.image !== desk.image)
+        return desk.store.remark(
+          "A click in the last image came before its outlines, and is lost.",
+        );
+      const question = this.#asked(now, point, box, pressed.value === 0, holdsShift);
       const isOnObject = desk.sheet?.layers.findLast((layer) =>
         valueAt(layer.window, layer.objects, point),
       );
       if (!question.corrects && !pressed.value && !box && isOnObject)
         desk.edit({ kind: "remove", point });
       else if (question.sight.isReady) await this.#label(question, pressed.value);
-      else desk.store.remark("The outlines are still being found. Click once one is shown.");
+      else desk.store.remark("That view was left before it had outlines. Click again.");
     });
   }
 
@@ -197,19 +203,26 @@ export class ObjectTool {
     const { inside = [], outside = [], box: corners = [] } = open?.prompt ?? {};
     const rests = [...inside, ...outside, ...corners].some((click) => this.#isNear(click, point));
     if (!box && (rests || !isOnImage)) return undefined;
-    const question = this.#asked(point, box, pressed?.value === 0, this.holdsShift);
+    const question = this.#asked(
+      this.sights.now,
+      point,
+      box,
+      pressed?.value === 0,
+      this.holdsShift,
+    );
     return question.sight.isReady ? question : undefined;
   }
 
   /**
+   * @param {Sight} now
    * @param {Point} point
    * @param {[Point, Point] | undefined} box
    * @param {boolean} erases
    * @param {boolean} holdsShift
    * @returns {Question}
    */
-  #asked(point, box, erases, holdsShift) {
-    const [{ open }, { now }, { clicking, value }] = [this, this.sights, this.desk.store.choices];
+  #asked(now, point, box, erases, holdsShift) {
+    const [{ open }, { clicking, value }] = [this, this.desk.store.choices];
     const centre = /** @type {Point} */ (point.map((at) => Math.floor(at) + 0.5));
     const isOnClick = open?.prompt.inside.some((click) => this.#isNear(click, point));
     const cuts = erases && !box && !isOnClick && open && covers(open.outline, point);
@@ -238,24 +251,45 @@ export class ObjectTool {
   }
 
   /**
-   * @param {Question} question
+   * @param {Question} asked
    * @param {number} chosen the class of a new object
    */
-  async #label(question, chosen) {
+  async #label(asked, chosen) {
     const [{ desk }, { image, sheet }, shown] = [this, this.desk, this.#shown];
-    const isShown = shown?.key === keyOf(question);
-    const outline = isShown ? shown.outline : await question.sight.outline(question.prompt);
-    if (!outline || !sheet) return;
-    const open = question.corrects ? this.open : undefined;
-    const [{ window, runs }, value] = [outline, open?.value ?? chosen];
+    const open = asked.corrects ? this.open : undefined;
+    const value = open?.value ?? chosen;
+    const isShown = shown?.key === keyOf(asked);
+    const seen = isShown ? shown.outline : await asked.sight.outline(asked.prompt);
+    if (!seen || !sheet) return;
+    const { outline, ...question } = await this.#whole({ ...asked, outline: seen }, value);
+    const [{ window, runs }, { sight, prompt }] = [outline, question];
+    const [aims, view, replaces] = [aimsOf(prompt), sight.values.window, open?.entry?.edit.id];
     /** @type {Edit} */
-    const edit = { kind: "object", value, window, runs, replaces: open?.entry?.edit.id };
+    const edit = { kind: "object", value, window, runs, aims, view, replaces };
     if (image !== desk.image) return desk.outbox.add(image, edit, sheet.key);
     desk.edit(edit);
     this.#wheeled = undefined;
     this.#usual.set(value, outline.size);
     this.#labelled = value ? { ...question, outline, value, entry: desk.lastEdit } : undefined;
     desk.store.changed();
+  }
+
+  /**
+   * An object that the view cuts off is sought again in a wider one.
+   * @param {Question & {outline: Outline}} seen
+   * @param {number} value
+   */
+  async #whole(seen, value) {
+    const [{ store }, { wider }] = [this.desk, seen.outline];
+    const hasObjects = store.state.classes.some((at) => at.value === value && !at.background);
+    if (!wider || !hasObjects) return seen;
+    this.#isWidening = true;
+    store.changed();
+    const sight = await seen.sight.widened(wider);
+    const outline = await sight.outline(seen.prompt);
+    this.#isWidening = false;
+    store.changed();
+    return outline && !outline.wider ? { ...seen, sight, outline } : seen;
   }
 
   /** @param {() => Promise<void>} action */
@@ -268,6 +302,15 @@ export class ObjectTool {
     const { scale } = this.desk.viewport;
     return distance(click, point) < Math.max(REACH_PIXELS / scale, 1);
   }
+}
+
+/**
+ * Where the user has pointed. Objects elsewhere stay as they are.
+ * @param {Prompt} prompt
+ * @returns {Point[]}
+ */
+function aimsOf({ box, inside }) {
+  return box ? [[(box[0][0] + box[1][0]) / 2, (box[0][1] + box[1][1]) / 2], ...inside] : inside;
 }
 
 /** @param {Question} question */

@@ -1,8 +1,10 @@
 // The part of the image that is in sight, which the server prepares for outlines once it rests.
 import { inflate } from "./desk.js";
+import { pause } from "./dom.js";
 import { Hierarchy } from "./regions.js";
 
 /** @import { Desk } from "./desk.js" */
+/** @import { Store } from "./store.js" */
 
 const REGION_CELLS = 400_000;
 const ENCODED_CELLS = 2_200_000;
@@ -14,13 +16,32 @@ export class Sight {
   hasRegions = false;
   isEncoded = false;
 
-  /** @param {Desk} desk */
-  constructor({ image, viewport, store }) {
+  /**
+   * @param {Store} store
+   * @param {{image: number, window?: Grid, channels: Channel[]}} values
+   * @param {Grid} [coarse] the window for rough outlines
+   */
+  constructor(store, values, coarse) {
     this.store = store;
-    this.coarse = viewport.visible(REGION_CELLS, 1);
-    const window = viewport.visible(ENCODED_CELLS, 2);
-    this.values = { image, window, channels: store.choices.channels };
-    this.key = JSON.stringify(this.values);
+    this.coarse = coarse;
+    this.values = values;
+    this.key = JSON.stringify(values);
+  }
+
+  /** @param {Desk} desk */
+  static of({ image, viewport, store }) {
+    const [window, { channels }] = [viewport.visible(ENCODED_CELLS, 2), store.choices];
+    return new Sight(store, { image, window, channels }, viewport.visible(REGION_CELLS, 1));
+  }
+
+  /**
+   * Another part of the image, once SAM has seen it.
+   * @param {Grid} window
+   */
+  async widened(window) {
+    const sight = new Sight(this.store, { ...this.values, window });
+    sight.isEncoded = !(await this.store.send("encode_view", sight.values)).error;
+    return sight;
   }
 
   get isReady() {
@@ -60,9 +81,9 @@ export class Sights {
   /** @param {Desk} desk */
   constructor(desk) {
     this.desk = desk;
-    this.now = new Sight(desk);
+    this.now = Sight.of(desk);
     desk.store.watch(() => {
-      const sight = new Sight(desk);
+      const sight = Sight.of(desk);
       if (desk.store.choices.tool !== "object") this.fault = undefined;
       if (sight.key !== this.now.key) {
         this.now = sight;
@@ -71,6 +92,13 @@ export class Sights {
       }
       if (!this.#timer) this.#prepare();
     });
+  }
+
+  /** Until the present one has outlines, or is no longer being prepared. */
+  async ready() {
+    const [sight, { store }] = [this.now, this.desk];
+    const isAwaited = () => sight === this.now && store.choices.tool === "object" && !store.offline;
+    while (!sight.isReady && isAwaited()) await pause(20);
   }
 
   #rest() {

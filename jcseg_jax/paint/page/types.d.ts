@@ -20,12 +20,12 @@ type Prompt = {
   usual?: number;
   before?: Prompt;
 };
-/** `sizes` are the areas of all alternatives, the smallest first. */
-type Outline = Region & { size: number; sizes: number[] };
+/** `sizes` are the areas of all alternatives, the smallest first. It may go on in a `wider` view. */
+type Outline = Region & { size: number; sizes: number[]; wider?: Grid | null };
 type Drawing =
   | { kind: "brush"; value: number; width: number; points: Point[] }
   | { kind: "polygon"; value: number; points: Point[]; replaces?: string }
-  | ({ kind: "object"; value: number; replaces?: string } & Region);
+  | ({ kind: "object"; value: number; aims: Point[]; view?: Grid; replaces?: string } & Region);
 type Edit =
   | Drawing
   | { kind: "remove"; point: Point }
@@ -82,6 +82,7 @@ type State = {
   source: "quick" | "trained";
   trained: string | null;
   has_model: boolean;
+  has_outlines: boolean;
   is_starting: boolean;
   is_busy: boolean;
   learned: number;
