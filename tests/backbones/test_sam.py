@@ -40,7 +40,9 @@ def test_every_offer_obeys_the_clicks_and_the_box_and_differs_from_the_others(se
     assert (np.diff(outlines.quality) <= 0).all()
     assert (masks[:, *places.T] == [[True, False, True, False]]).all()
     assert not prompt.box or masks.sum() == masks[:, 41:263, 33:377].sum()
-    assert all(ndimage.label(grid > 0, np.ones((3, 3)))[1] <= 2 for grid in outlines.coarse)
+    parts = [np.bincount(ndimage.label(grid > 0)[0].ravel())[1:] for grid in outlines.coarse]
+    assert all(np.sum(areas < areas.max() / 10) <= len(prompt.inside) for areas in parts)
+    assert prompt.box or sum(len(areas) > len(prompt.inside) for areas in parts) <= 1
 
 
 def test_copies_go_and_what_ignored_a_click_comes_last():
@@ -48,6 +50,39 @@ def test_copies_go_and_what_ignored_a_click_comes_last():
     prompt = Prompt([(20, 20)], [(20, 150)])
     masks = offered((256, 256), prompt, logits, np.array([0.9, 0.8, 0.7, 0.6])).masks()
     assert len(masks) == 3 and masks[:2].sum(axis=(1, 2)).tolist() == [99**2, 50**2]
+
+
+@pytest.mark.parametrize("prompt", [Prompt([(60, 30)]), Prompt(box=(0, 0, 200, 250))])
+def test_crumbs_and_pinholes_go_but_true_holes_and_large_parts_stay(prompt):
+    ring, hole, second = rectangles((20, 20, 99, 99), (50, 50, 58, 58), (20, 120, 99, 150)) > 0
+    ring &= ~hole
+    flawed = ring | second
+    flawed[150:155, 30:35] = flawed[99, 99] = True
+    flawed[30, 30] = flawed[80:83, 80:83] = False
+    logits = np.where(flawed, np.float32(9), -9)[None]
+    masks = offered((256, 256), prompt, logits, np.ones(1)).masks()
+    assert np.array_equal(masks, [ring | second] if prompt.box else [ring, ring | second])
+
+
+def test_a_clicked_crumb_or_pinhole_stays():
+    logits = rectangles((20, 20, 99, 99))
+    logits[0, 150, 30], logits[0, 21, 97] = 9, -9
+    prompt, expected = Prompt([(60, 60), (150, 30)], [(21, 97)]), logits > 0
+    assert np.array_equal(offered((256, 256), prompt, logits, np.ones(1)).masks(), expected)
+
+
+def test_a_checkerboard_of_doubt_leaves_no_speckles():
+    class Doubting(Outliner):
+        def __init__(self):
+            self.logits = rectangles((20, 20, 99, 99))
+            self.logits[0, 20:99, 99:150] = 6 * (np.indices((79, 51)).sum(axis=0) % 2) - 4
+
+        def decode(self, view, prompt):
+            return self.logits, np.ones(1)
+
+    masks = Doubting().outline(View((256, 256), None), Prompt([(60, 60)])).masks()
+    assert masks[0, 22:97, 22:97].all() and not masks[0, :, 101:].any()
+    assert any(mask[22:97, 22:147].all() for mask in masks)
 
 
 def test_a_box_cuts_unless_a_click_lies_beyond_it():

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import scipy  # Its parts load on first use.
 from PIL import Image
 
 from jcseg_jax.data.rasters.window import Size, Window
@@ -12,6 +13,8 @@ MOST = 8
 _ALIKE = 0.97  # the IoU from which two outlines are the same offer
 _SURE, _BARELY = 8.0, 0.5  # logits
 _REACH, _LONE_REACH = 0.3, 2  # a share of the way to the nearest opposite click, or else cells
+_CRUMB_SHARE = 0.1  # of an outline's largest part
+_PINHOLE_SHARE, _PINHOLE_CELLS = 0.02, (4, 16)  # of an outline's area, within these limits
 
 Box = tuple[float, float, float, float]  # top, left, bottom and right, with the ends excluded
 
@@ -102,8 +105,17 @@ class Outlines(NamedTuple):
         return masks
 
 
+def smoothed(logits: np.ndarray) -> np.ndarray:
+    """Without the checkerboard of SAM's upsampling, which speckles whatever it doubts."""
+    padded = np.pad(logits, [(0, 0), (1, 1), (1, 1)], "edge")
+    for _ in range(2):
+        padded = padded[:, 1:] + padded[:, :-1]
+        padded = padded[..., 1:] + padded[..., :-1]
+    return padded / 16
+
+
 def offered(shape: Size, prompt: Prompt, logits: np.ndarray, quality: np.ndarray) -> Outlines:
-    """Changes the candidates' `logits` to agree with the prompt, and chooses among them."""
+    """Makes the candidates' `logits` agree with the prompt, cleans them, and chooses some."""
     scale = np.divide(logits.shape[1:], shape)
     clicks, proposed = prompt.clicks * scale, _areas(logits > 0)
     ignored = _obey(logits, clicks, np.arange(len(clicks)) < len(prompt.inside))
@@ -113,10 +125,14 @@ def offered(shape: Size, prompt: Prompt, logits: np.ndarray, quality: np.ndarray
         boxed = np.full_like(logits, -_SURE)
         boxed[:, *near.slices()] = logits[:, *near.slices()]
         logits, quality = boxed, quality * (_areas(boxed > 0) / proposed.clip(1)).clip(max=1)
-    if len(prompt.inside):
-        for candidate in logits:
-            _remove_strays(candidate, clicks[: len(prompt.inside)])
-    quality = quality * 0.5**ignored
+    quality, least = quality * 0.5**ignored, [_CRUMB_SHARE] * len(logits)
+    if len(prompt.inside) and not limit:
+        # Parts that nobody has clicked are mostly look-alikes. One offer keeps the large ones,
+        # for an object that is partly hidden.
+        best, least = quality.argmax(), [np.inf] * len(logits) + [_CRUMB_SHARE]
+        logits, quality = np.r_[logits, logits[[best]]], np.r_[quality, quality[best] / 2]
+    for candidate, share in zip(logits, least, strict=True):
+        _clean(candidate, *np.split(clicks, [len(prompt.inside)]), share)
     chosen = _varied(logits > 0, quality)
     return Outlines(shape, logits[chosen], quality[chosen], limit)
 
@@ -137,16 +153,34 @@ def _obey(logits: np.ndarray, clicks: np.ndarray, is_inside: np.ndarray) -> np.n
     return ignored
 
 
-def _remove_strays(logits: np.ndarray, clicks: np.ndarray) -> None:
-    """SAM often adds things that look alike, but that nobody has clicked."""
-    from scipy import ndimage  # Slow to import.
+def _clean(logits: np.ndarray, inside: np.ndarray, outside: np.ndarray, least: float) -> None:
+    """Removes the parts with less than `least` of the largest one's area, and fills pinholes.
 
-    parts, count = ndimage.label(logits > 0, np.ones((3, 3)))
-    if count > 1:
-        is_stray = np.arange(count + 1) > 0
-        for row, column in (clicks - 0.5).clip(0).astype(int):
-            is_stray[parts[row : row + 2, column : column + 2]] = False
-        logits[is_stray[parts]] = -_SURE
+    What was clicked stays as it is.
+    """
+    ends = [np.flatnonzero((logits > 0).any(axis)) for axis in (1, 0)]
+    if not len(ends[0]):
+        return
+    # Most objects are small, and labelling the whole view would slow the pointer down.
+    corner = np.array([ends[0][0], ends[1][0]])
+    logits = logits[corner[0] : ends[0][-1] + 1, corner[1] : ends[1][-1] + 1]
+    parts, areas, is_free = _parts(logits > 0, inside - corner, False)
+    if (is_crumb := is_free & (areas < least * areas[1:].max())).any():
+        logits[is_crumb[parts]] = -_SURE
+    gaps, areas, is_free = _parts(logits <= 0, outside - corner, True)
+    is_pinhole = is_free & (areas <= np.clip(_PINHOLE_SHARE * areas[0], *_PINHOLE_CELLS))
+    is_pinhole[1] = False  # the surroundings
+    if is_pinhole.any():
+        logits[is_pinhole[gaps]] = _BARELY
+
+
+def _parts(mask: np.ndarray, clicks: np.ndarray, beyond: bool) -> tuple[np.ndarray, ...]:
+    """A mask's numbered parts, each number's area, and whether it is a part with no click."""
+    parts, count = scipy.ndimage.label(np.pad(mask, 1, constant_values=beyond))
+    is_free = np.arange(count + 1) > 0
+    for row, column in (clicks + 0.5).clip(0).astype(int):
+        is_free[parts[row : row + 2, column : column + 2]] = False
+    return parts[1:-1, 1:-1], np.bincount(parts.ravel()), is_free
 
 
 def _varied(masks: np.ndarray, quality: np.ndarray) -> list[int]:

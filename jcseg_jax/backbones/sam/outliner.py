@@ -13,7 +13,7 @@ import numpy as np
 from PIL import Image
 
 from jcseg_jax.backbones.sam import decoder
-from jcseg_jax.backbones.sam.alternatives import Outlines, Prompt, offered
+from jcseg_jax.backbones.sam.alternatives import Outlines, Prompt, offered, smoothed
 from jcseg_jax.backbones.sam.encoder import Embedding, ImageEncoder
 from jcseg_jax.backbones.sources import OnHub, UnavailableError, address_of
 from jcseg_jax.backbones.weight_files import read_state_dict
@@ -82,6 +82,7 @@ class Outliner:
             guesses, discount = [*self.outline(view, start).coarse[:_GUESSES]], _SPARE_QUALITY
         answers = [self.decode(view, prompt._replace(earlier=guess)) for guess in guesses]
         logits, quality = map(np.concatenate, zip(*answers, strict=True))
+        logits = smoothed(logits)
         logits = np.concatenate([logits, logits - _SHIFT, logits + _SHIFT])
         return offered(view.shape, prompt, logits, np.kron([1, discount, discount], quality))
 
