@@ -61,7 +61,7 @@ class Look(NamedTuple):
 def look_of(image: Rendering) -> Look:
     colours, near, far = _neighbours(Raster(image.rgb, missing=image.missing))
     traits = np.full(len(TRAITS), np.nan)
-    if len(colours := colours[np.isfinite(colours[:, 0])]):
+    if len(colours := np.asfortranarray(colours.compress(np.isfinite(colours[:, 0]), axis=0))):
         greys = np.log(np.quantile(colours.mean(axis=1), _LEVELS) + _DARKNESS)
         contrast = np.log(greys[2] - greys[0] + 0.1)
         red, green, blue = np.log(colours.mean(axis=0) + _DARKNESS)
@@ -199,11 +199,11 @@ def _neighbours(raster: Raster) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """A sample of pixels, and each band's mean difference from those 1 and `_FAR` to the right."""
     width = raster.values.shape[1]
     starts = (0, 1, _FAR) if width > 2 * _FAR else (0, 0, 0)
-    sample, *others = (
-        sample_of(raster.crop(np.s_[:, left : width - starts[2] + left]), _SAMPLED_PIXELS)
-        for left in starts
-    )
-    near, far = (np.ma.masked_invalid(abs(other - sample)).mean(0).filled(0) for other in others)
+    crops = (raster.crop(np.s_[:, left : width - starts[2] + left]) for left in starts)
+    # NumPy reduces a few long columns far faster than many short rows.
+    sample, *others = (np.asfortranarray(sample_of(crop, _SAMPLED_PIXELS)) for crop in crops)
+    steps = [abs(other - sample) for other in others]
+    near, far = (np.nansum(step, axis=0) / np.isfinite(step).sum(axis=0).clip(1) for step in steps)
     return sample, near, far
 
 
