@@ -3,8 +3,25 @@ from contextlib import ExitStack
 import pytest
 
 from benchmarks.browser import Hand, chromium, painter
-from tests.helpers import save
+from jcseg_jax.training import run
+from tests.helpers import BACKBONE, save
 from tests.paint.client import IMAGES, QUICK, Client
+
+
+@pytest.fixture(scope="session")
+def backbone(private_hub):
+    return run.load_backbone(BACKBONE)
+
+
+@pytest.fixture(autouse=True)
+def shared_backbone(backbone, monkeypatch):
+    """Reading its file again would take most of a short test's time."""
+    load = run.load_backbone
+
+    def shared(name, weights, **options):
+        return backbone if (name, weights) == (BACKBONE, None) else load(name, weights, **options)
+
+    monkeypatch.setattr(run, "load_backbone", shared)
 
 
 @pytest.fixture
