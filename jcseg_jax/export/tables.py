@@ -12,8 +12,9 @@ from jcseg_jax.data.rasters.ground import pixel_sizes
 from jcseg_jax.data.rasters.intensity import has_data
 from jcseg_jax.data.rasters.pixel_size import PixelSize
 from jcseg_jax.data.rasters.raster import Raster
+from jcseg_jax.data.rasters.window import Window
 from jcseg_jax.data.tables import guarded
-from jcseg_jax.objects.measuring import Sizes, Values, areas_by, measure_objects
+from jcseg_jax.objects.measuring import Values, areas_by, measure_objects
 from jcseg_jax.objects.numbering import Numbering, Rows
 
 Table = dict[str, np.ndarray]  # by columns
@@ -34,14 +35,22 @@ def tables_of(
     values: Values,
     names: Sequence[str],
     unlike: str = "",
+    window: Window | None = None,
 ) -> Tables:
     """`names` are those of the channels of `values`, whose means become columns.
 
-    `unlike` says how the image differs from the training images, if it does.
+    `unlike` says how the image differs from the training images, if it does. If the image is a
+    `window` of a map, `size` is the whole map's.
     """
     count, titles, ground = len(classes), np.array(classes, object), size.ground
-    # A size that the user gives wins over the map's.
-    sizes = ground.sizes if ground and ground.sides == size[:2] else _alike(size)
+    top, left, _, width, _ = window or Window(0, 0, *objects.shape)
+
+    def sizes(rows: slice) -> np.ndarray:
+        if not (ground and ground.sides == size[:2]):  # The user's size wins over the map's.
+            across, down = np.array([size.width, 0, 0]), np.array([0, size.height, 0])
+            return pixel_sizes(across, down)[:, None, None]
+        return ground.sizes(slice(top + rows.start, top + rows.stop), slice(left, left + width))
+
     pixels, areas, kinds = np.zeros(count, np.int64), np.zeros(count), objects.classes[1:]
     for rows in objects.bands:
         shifted = labels(rows) + np.int32(1)
@@ -50,7 +59,9 @@ def tables_of(
     columns = measure_objects(objects, labels, sizes, values, len(names))
     means, places = columns.pop("means"), {}
     if ground:
-        centres = ground.coordinates(columns["centre_x"] + 0.5, columns["centre_y"] + 0.5)
+        centres = ground.coordinates(
+            left + columns["centre_x"] + 0.5, top + columns["centre_y"] + 0.5
+        )
         places = dict(zip(_PLACES, centres, strict=True))
     return Tables(
         {
@@ -73,11 +84,6 @@ def tables_of(
             UNLIKE: np.full(len(kinds), unlike, object),
         },
     )
-
-
-def _alike(size: PixelSize) -> Sizes:
-    sizes = pixel_sizes(np.array([size.width, 0, 0]), np.array([0, size.height, 0]))
-    return lambda rows: sizes[:, None, None]
 
 
 def intensities(raster: Raster) -> np.ndarray:

@@ -14,6 +14,8 @@ from jcseg_jax.paint.state import MAX_VALUE
 
 MOST_OBJECTS = int(np.iinfo(np.int16).max)
 _NUMBERS, _MOSTLY = MOST_OBJECTS + 1, 0.7
+# The share of an object from which a piece of it is another. An outline cuts less exactly.
+_LEAST_BY_STROKE, _LEAST_BY_OUTLINE = 0.05, 1 / 3
 
 
 class Mask(NamedTuple):
@@ -64,7 +66,7 @@ class Mask(NamedTuple):
         One that erases or paints over an object may part it.
         """
         mask = self.relabelled(self.runs.painted(spans, value))
-        mask = mask._parted(mask._severed_from(self))
+        mask = mask._parted(mask._severed_from(self, _LEAST_BY_STROKE))
         if not begun_at or self.runs.at(*begun_at) != value:
             return mask
         added = Runs.empty(self.runs.shape).painted(spans, self.objects.at(*begun_at))
@@ -89,13 +91,13 @@ class Mask(NamedTuple):
                 mask.runs.mapped(np.arange(MAX_VALUE + 1) != value)
             )
             new = new.painted(rims(new, alike), VOID)
-            new = _beyond(new, severed(outline, new, aims))
+            new = _beyond(new, severed(outline, new, held=aims))
         if not new.classes:
             return self
         left = mask._erased(new)
         if is_cut.any():
             left = left._erased(Runs.empty(new.shape).painted(rims(left._objects(is_cut), new), 0))
-            pieces = left._severed_from(mask)
+            pieces = left._severed_from(mask, _LEAST_BY_OUTLINE)
             left = left._parted(pieces)._erased(pieces.mapped([0] + [VOID] * MOST_OBJECTS))
         number = left._new_numbers(1) if is_object else [VOID]
         return Mask(new.mapped([value]).over(left.runs), new.mapped(number).over(left.objects))
@@ -110,11 +112,11 @@ class Mask(NamedTuple):
     def _erased(self, marks: Runs) -> "Mask":
         return self.relabelled(_beyond(self.runs, marks))
 
-    def _severed_from(self, earlier: "Mask") -> Runs:
+    def _severed_from(self, earlier: "Mask", least: float) -> Runs:
         is_cut = self.objects.areas(_NUMBERS) < earlier.objects.areas(_NUMBERS)
         if not is_cut.any():
             return Runs.empty(self.runs.shape)
-        return severed(earlier._objects(is_cut), self._objects(is_cut))
+        return severed(earlier._objects(is_cut), self._objects(is_cut), least)
 
     def _parted(self, pieces: Runs) -> "Mask":
         """Each is an object of its own, but crumbs stay with theirs."""

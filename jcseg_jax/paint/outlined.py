@@ -8,6 +8,7 @@ from PIL import Image
 from jcseg_jax.data.images import encoded
 from jcseg_jax.data.no_data import with_missing
 from jcseg_jax.data.rasters.decoding import pixel_size_of
+from jcseg_jax.data.rasters.parts import Part
 from jcseg_jax.data.rasters.pixel_size import PixelSize
 from jcseg_jax.evaluation.pictures import small_overlay, with_numbers
 from jcseg_jax.export.legend import Legend
@@ -53,12 +54,13 @@ class OutlinedTables:
         def values(rows: slice) -> np.ndarray:
             return intensities(bands.crop((rows, slice(None))))
 
-        size = pixel_size_of(self._images.files[index]) if stored.is_map else stored.pixel_size
+        window = Part.of(path := self._images.files[index]).window
+        size = pixel_size_of(path) if stored.is_map else stored.pixel_size
         size = size or PixelSize()
         size = self._size._replace(ground=size.ground) if self._size else size
         names = mean_names(values(slice(0, 1)).shape[2])
         by_class, by_object = tables_of(
-            labels.__getitem__, objects, legend.names, size, values, names
+            labels.__getitem__, objects, legend.names, size, values, names, window=window
         )
         by_class = {name: column[:-1] for name, column in by_class.items()}
         self._tables.append(

@@ -11,14 +11,14 @@ from jcseg_jax.data.shapes.spans import Spans, of_cells
 
 Pixel = tuple[int, int]  # a row and a column
 CRUMB = 0
-_CRUMB_SHARE = 0.05  # of the piece that it has come off
 _THIN, _MOST_CELLS = 0.3, 1_000_000  # a share of an object's depth
 
 
-def severed(before: Runs, after: Runs, held: Sequence[Pixel] = ()) -> Runs:
-    """The pieces that have come off the objects, from 1, and `CRUMB` for all that are tiny.
+def severed(before: Runs, after: Runs, least: float = 0, held: Sequence[Pixel] = ()) -> Runs:
+    """The pieces that have come off the objects, from 1.
 
-    Each connected part stays where it is `held`, or else in its largest piece.
+    Each connected part stays where it is `held`, or else in its largest piece. A piece that has
+    under the `least` share of that one's area is a `CRUMB`.
     """
     height, width = shape = before.shape
     starts = np.unique(np.concatenate([before.starts, after.starts, width * np.arange(height)]))
@@ -32,7 +32,7 @@ def severed(before: Runs, after: Runs, held: Sequence[Pixel] = ()) -> Runs:
     ranked = np.lexsort((areas, is_held))[::-1]
     main = ranked[np.unique(part_of[ranked], return_index=True)[1]][part_of]
     is_off = (areas > 0) & ~is_held & (main != np.arange(len(areas)))
-    is_large = is_off & (areas >= _CRUMB_SHARE * areas[main])
+    is_large = is_off & (areas >= least * areas[main])
     numbers = np.where(is_off, np.where(is_large, is_large.cumsum(), CRUMB), VOID)
     return Runs.merged(starts, numbers[pieces], shape)
 

@@ -7,6 +7,7 @@ import shutil
 
 import numpy as np
 import pytest
+import rasterio
 from PIL import Image
 from scipy import ndimage
 
@@ -126,6 +127,13 @@ def test_an_outline_within_a_pair_leaves_no_rim_of_the_old_object(opened):
     assert (numbers[other & ~smaller] == 1).all() and not (numbers[:, :38] == 1).any()
 
 
+@pytest.mark.parametrize(("end", "count"), [(66, 2), (90, 3)])
+def test_an_outline_amid_an_object_parts_off_a_third_one_but_no_stub(opened, end, count):
+    client, bar = opened(), (ROWS < 20) & (end > COLUMNS)
+    shown = client.edit(0, outline(2, bar), outline(2, bar & (COLUMNS >= 40) & (COLUMNS < 58)))
+    assert client.result["objects"] == count and shown[10, 62] == 2 * (count == 3)
+
+
 @pytest.mark.parametrize("value", [0, 1])
 def test_a_line_through_an_object_parts_it_until_it_is_undone(opened, value):
     client, apart = opened(), disc(90, 90, 9)  # as where a pole hides an object's middle
@@ -173,6 +181,23 @@ def test_outlines_alone_are_measured_as_drawn_without_a_model(opened, folder):
     client.edit(0, "clear")
     client.job("measure", outlined=True)
     assert [path.name for path in (client.root / "outlined" / "overlays").iterdir()] == ["2.png"]
+
+
+@pytest.mark.slow
+def test_outlines_in_a_map_s_window_have_their_place_and_size_on_the_ground(opened, tmp_path):
+    (tmp_path / "map").mkdir()
+    place = {"crs": "EPSG:4326", "transform": rasterio.Affine(0.01, 0, 10, 0, -0.01, 70)}
+    with rasterio.open(
+        tmp_path / "map" / "a.tif", "w", "GTiff", 4200, 4200, 1, dtype="uint8", **place
+    ) as file:
+        file.write(np.full((1, 4200, 4200), 99, np.uint8))
+    client = opened(tmp_path / "map")
+    client.edit(5, outline(2, DISC))  # in the second row of windows, and the third column
+    client.job("measure", outlined=True)
+    (row,) = csv.DictReader((client.root / "outlined" / "objects.csv").read_text().splitlines())
+    assert (float(row["map_x"]), float(row["map_y"])) == pytest.approx((38.325, 55.675))
+    pixel_area = 1113**2 * np.cos(np.radians(55.675))
+    assert float(row["area"]) == pytest.approx(DISC.sum() * pixel_area, rel=0.01)
 
 
 def test_the_model_from_strokes_splits_the_classes_that_have_outlines(opened):

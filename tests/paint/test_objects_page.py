@@ -79,6 +79,9 @@ def test_objects_are_outlined_corrected_and_removed(hand, squares, stand_in_outl
     assert offered(LEFT, RIGHT, GROUND) == [True, True, False]
     hand.stroke(LEFT)
     expect_numbers(2, 2, 1)
+    point_at(RIGHT)
+    assert offered((0.15, 0.33), RIGHT) == [False, True]  # A click there would part the pair.
+    point_at(LEFT)
     page.mouse.wheel(0, 100)
     expect_numbers(2, 0, 1)
     page.keyboard.down("Shift")

@@ -61,8 +61,8 @@ function hintOf({ desk: { store, sheet, canPaint, pointedAt }, polygon, objects 
   }
   if (pointedAt) return "The model doubts most in the ring. Paint what is there.";
   if (objects.isChosen) {
-    const { objectCount } = objects.desk;
-    const lacksClass = objects.open && !state.has_model && objectCount > 4;
+    const [{ objectCount }, { isEncoded }] = [objects.desk, objects.sights.now];
+    const lacksClass = isEncoded && objects.open && !state.has_model && objectCount > 4;
     const count = objectCount ? `${counted(objectCount, "object")}. ` : "";
     return count + ((lacksClass && firstStepOf(store)) || objects.hint);
   }

@@ -13,6 +13,9 @@ import { Sights } from "./sights.js";
 const REACH_PIXELS = 8;
 // An outline that spans less of the view has few of SAM's cells.
 const LEAST_SHARE = 1 / 40;
+// In the side of a square as large as the object. The middles of two that touch are further apart.
+const OTHER_PLACE = 0.4;
+const KEPT_AIMS = 500;
 
 export class ObjectTool {
   holdsShift = false;
@@ -24,6 +27,8 @@ export class ObjectTool {
   #usual = new Map();
   /** The wheel's choice, which holds while the pointer stays in that outline. */
   #wheeled = /** @type {{size: number, sight: Sight, outline: Outline} | undefined} */ (undefined);
+  /** Where the latest objects were clicked. */
+  #aimed = /** @type {{image: number, value: number, size: number, aims: Point[]}[]} */ ([]);
   #isAsking = false;
   #isWidening = false;
   #clicks = Promise.resolve();
@@ -126,10 +131,7 @@ export class ObjectTool {
           "A click in the last image came before its outlines, and is lost.",
         );
       const question = this.#asked(now, point, box, pressed.value === 0, holdsShift);
-      const isOnObject = desk.sheet?.layers.findLast((layer) =>
-        valueAt(layer.window, layer.objects, point),
-      );
-      if (!question.corrects && !pressed.value && !box && isOnObject)
+      if (!question.corrects && !pressed.value && !box && this.#objectAt(point))
         desk.edit({ kind: "remove", point });
       else if (question.sight.isReady) await this.#label(question, pressed.value);
       else desk.store.remark("That view was left before it had outlines. Click again.");
@@ -228,9 +230,9 @@ export class ObjectTool {
     const cuts = erases && !box && !isOnClick && open && covers(open.outline, point);
     if (!open || !(cuts || holdsShift || (clicking !== "new" && !erases))) {
       const prompt = box
-        ? { inside: [], box }
-        : { inside: [centre], usual: this.#usual.get(value) };
-      return { sight: now, prompt: { ...prompt, outside: [], size: this.#wheeled?.size } };
+        ? { inside: [], outside: [], box }
+        : this.#clicked(centre, erases ? 0 : value);
+      return { sight: now, prompt: { ...prompt, size: this.#wheeled?.size } };
     }
     const sight = now.isEncoded && now.holds(open.outline.window) ? now : open.sight;
     const side = erases || (clicking === "take" && !holdsShift) ? "outside" : "inside";
@@ -248,6 +250,35 @@ export class ObjectTool {
       },
       corrects: true,
     };
+  }
+
+  /**
+   * A click in another place of an object says that it is two.
+   * @param {Point} point
+   * @param {number} value
+   * @returns {Prompt}
+   */
+  #clicked(point, value) {
+    const [number, { image }] = [this.#objectAt(point), this.desk];
+    const earlier = this.#aimed.findLast(
+      (at) =>
+        number && at.image === image && at.value === value && this.#objectAt(at.aims[0]) === number,
+    );
+    const isSecond = earlier?.aims.every(
+      (aim) => distance(aim, point) > OTHER_PLACE * Math.sqrt(earlier.size),
+    );
+    if (earlier && isSecond)
+      return { inside: [point], outside: earlier.aims, usual: earlier.size / 2 };
+    return { inside: [point], outside: [], usual: this.#usual.get(value) };
+  }
+
+  /**
+   * A number that tells it from its neighbours, or 0.
+   * @param {Point} point
+   */
+  #objectAt(point) {
+    const numbers = this.desk.sheet?.layers.map((at) => valueAt(at.window, at.objects, point));
+    return numbers?.findLast(Boolean) ?? 0;
   }
 
   /**
@@ -270,6 +301,7 @@ export class ObjectTool {
     desk.edit(edit);
     this.#wheeled = undefined;
     this.#usual.set(value, outline.size);
+    this.#aimed = [...this.#aimed.slice(-KEPT_AIMS), { image, value, size: outline.size, aims }];
     this.#labelled = value ? { ...question, outline, value, entry: desk.lastEdit } : undefined;
     desk.store.changed();
   }
