@@ -37,6 +37,7 @@ class CheckedExample(ImageFacts):
     number: int = 0  # its place in its split, among the images of all hosts
     group: int = 0  # shared with its copies and its sequence's frames
     boxes: int = 0  # whose outlines its labels hold, in place of a true mask
+    outlined: int = 0  # the pixels of its objects, if a person has outlined only some
 
     @property
     def extent(self) -> tuple[int, int]:
@@ -71,7 +72,7 @@ class CheckedExample(ImageFacts):
 
     def without_mask(self) -> "CheckedExample":
         example = replace(self.example, read_labels=None)
-        return replace(self, example=example, pixels=np.zeros_like(self.pixels))
+        return replace(self, example=example, pixels=np.zeros_like(self.pixels), outlined=0)
 
 
 def survey(dataset: Dataset) -> dict[str, list[CheckedExample]]:
@@ -80,8 +81,8 @@ def survey(dataset: Dataset) -> dict[str, list[CheckedExample]]:
     def inspect(example: Example) -> CheckedExample:
         image = dataset.inspected.get(example.source) or inspect_image(example)
         checked = _with_labels(image, example, len(dataset.classes))
-        if not example.numbers_all:
-            checked.objects()  # A faulty file stops training before it begins.
+        if not example.numbers_all and (numbers := checked.objects()) is not None:
+            checked = replace(checked, outlined=int(np.sum(numbers > 0)))
         if not checked.area:
             dataset.findings.add("Not used, as no pixel has data in every band", example.source)
         elif checked.gaps:

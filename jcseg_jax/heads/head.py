@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jcseg_jax.config.recipes import Recipe
+from jcseg_jax.data.masks.runs import Runs
 from jcseg_jax.features.maps import FeatureMaps, moments_of
 from jcseg_jax.features.tiles import FLIPS, GRID_STEP, Tile
 from jcseg_jax.runtime.devices import THIS_HOST, Devices
@@ -42,6 +43,10 @@ class LabelledTile(Protocol):
     @property
     def emphasis(self) -> float:
         """How much more it is to count than other tiles."""
+
+    @property
+    def rims(self) -> Runs | None:
+        """On its grid: for the unlabelled cells around outlined objects, the class that ends."""
 
     def maps(self, view: int = 0) -> FeatureMaps:
         """Of the tile when it is mirrored along the axes `FLIPS[view]`."""

@@ -35,8 +35,8 @@ from jcseg_jax.model.segmenter import Segmenter
 from jcseg_jax.runtime.forks import refuse_forked
 from jcseg_jax.runtime.threads import map_in_threads
 from jcseg_jax.sampling.questions import Known, choose_questions
-from jcseg_jax.supervision.known import labels_on_grid, pixels_of
-from jcseg_jax.supervision.spreading import spread
+from jcseg_jax.supervision.known import cut_out, labels_on_grid, pixels_of, rims_on_grid
+from jcseg_jax.supervision.spreading import ended, spread
 from jcseg_jax.training.calibrating import calibrate_by_shares, with_floors
 from jcseg_jax.training.pixels.fusion import score_pixels
 from jcseg_jax.training.run import start_run
@@ -53,6 +53,7 @@ class PaintedTile:
     labels: Runs
     encodings: Encodings
     classes: int = field(compare=False)
+    rims: Runs | None = None
     emphasis: float = 1.0
 
     @cached_property
@@ -116,6 +117,11 @@ class Learner:
         scores = np.concatenate(list(blend(map_in_threads(score, encoded))))
         if not (strokes := fit.painting.strokes.get(index)):
             return scores
+        if outlined := fit.painting.outlined.get(index):
+            # An outline is whole already, and an example of all objects of its class.
+            labels = np.arange(scores.shape[2])
+            strokes = strokes.mapped(np.where(np.isin(labels, [*outlined.classes]), VOID, labels))
+            scores = ended(scores, shrunk(outlined))
         bands = blend((tile, maps.bands) for tile, maps in encoded.items())
         return spread(scores, np.concatenate(list(bands)), shrunk(strokes))
 
@@ -195,21 +201,23 @@ class Learner:
         return PixelScorer(resolution, self.encodings.encoder, fit.head, views=views)
 
     def _fitted(self, painting: Painting, last: Fit | None) -> Fit:
-        names, strokes, taught = painting.legend.classes, painting.strokes, painting.images
+        names, taught = painting.legend.classes, painting.images
         tiles, memo, start = [], {}, None
         if last:
-            same = {at for at in taught if last.painting.strokes.get(at) is strokes.get(at)}
+            same = {at for at in taught if last.painting.drawn(at) == painting.drawn(at)}
             tiles = [replace(tile, classes=len(names)) for tile in last.tiles if tile.image in same]
             memo = {key: kept for key, kept in last.data.memo.copy().items() if key.image in same}
             earlier = last.painting.legend.classes
             start = last.head if names[: len(earlier)] == earlier else None
         for index in set(taught) - {tile.image for tile in tiles}:
-            drawn = strokes.get(index)
+            drawn, outlined = painting.drawn(index)
             places = list(self.prepare(index, None if drawn else 1)[0].result())
             grid = labels_on_grid(shrunk(drawn) if drawn else None, grid_shape(places[0].working))
+            missing = self._images.missing(index)
+            rims = rims_on_grid(shrunk(outlined), grid, missing) if outlined else None
             for place in places:
-                labels = Runs.of(place.filled_up(grid[place.cells], VOID))
-                tiles.append(PaintedTile(index, place, labels, self.encodings, len(names)))
+                tile = PaintedTile(index, place, cut_out(place, grid), self.encodings, len(names))
+                tiles.append(tile if rims is None else replace(tile, rims=cut_out(place, rims)))
         tiles.sort(key=lambda tile: tile.image)
         answers = {
             Answered(image, *spots_of(np.array(pixel), self._images.shape(image))): label

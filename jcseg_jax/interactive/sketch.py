@@ -28,6 +28,7 @@ class Painting(NamedTuple):
     legend: Legend
     strokes: dict[int, Runs]  # class indices, for the images that have any
     answers: Mapping[Place, int] = MappingProxyType({})  # indices or CANNOT_TELL, oldest first
+    outlined: Mapping[int, Runs] = MappingProxyType({})  # the strokes that are whole objects
 
     @property
     def painted(self) -> set[int]:
@@ -40,6 +41,10 @@ class Painting(NamedTuple):
         """Those that teach something."""
         answered = {place.image for place, label in self.answers.items() if label != CANNOT_TELL}
         return sorted(answered | self.strokes.keys())
+
+    def drawn(self, image: int) -> tuple[Runs | None, Runs | None]:
+        """Its strokes, and those of them that are outlined objects."""
+        return self.strokes.get(image), self.outlined.get(image)
 
 
 class Sketch:
@@ -69,7 +74,7 @@ class Sketch:
         shape, name = self.images.shape(index), self.images.name(index)
         missing = self.images.missing(index)
         with self.lock:
-            legend, earlier, _ = self.painting
+            legend, earlier = self.painting.legend, self.painting.strokes
             void = [code for code, meaning in legend.meanings.items() if meaning == VOID]
             mask, strokes = truth_of(values, shape, name, void), dict(earlier)
             if isinstance(mask, StoredMask):
@@ -81,14 +86,15 @@ class Sketch:
                 )
             if mask is None or not strokes[index].classes:
                 strokes.pop(index, None)
-            self.painting = self.painting._replace(strokes=strokes)
+            outlined = {at: runs for at, runs in self.painting.outlined.items() if at != index}
+            self.painting = self.painting._replace(strokes=strokes, outlined=outlined)
 
     def answer(self, place: Any, index: Any) -> None:
         """It replaces an earlier answer there."""
         place = self._checked(place)
         missing = self.images.missing(place.image)
         with self.lock:
-            legend, _, answers = self.painting
+            legend, answers = self.painting.legend, self.painting.answers
             if index is not None and not legend.classes:
                 raise InputError("index: there is no class yet. Add one with add_class.")
             label = label_of(index, "index", len(legend.classes))

@@ -7,6 +7,8 @@ from jcseg_jax.objects.numbering import connected_parts
 
 _RIM = 0.5  # as a share of the depth of the drawn object that it lies around
 _LEAST_DEPTH = 1.5  # in pixels. Outlines differ by so much at any size.
+# A half disc that lies flat against an object touches it for four times its own depth.
+_THINNER, _HUGGING = 0.8, 4
 
 
 def beside(found: np.ndarray, drawn: np.ndarray) -> np.ndarray:
@@ -30,7 +32,20 @@ def beside(found: np.ndarray, drawn: np.ndarray) -> np.ndarray:
         pieces *= np.isin(pieces, pieces[is_core])
         numbers[box][rest] = np.where(pieces, count + pieces, 0)[rest]
         count += pieces.max()
-    return numbers
+    return numbers * ~np.isin(numbers, _slivers(numbers, drawn))
+
+
+def _slivers(numbers: np.ndarray, drawn: np.ndarray) -> np.ndarray:
+    """The objects that hug a drawn one: they are thinner, and lie along it far more than across."""
+    nearest = ndimage.maximum_filter(drawn, footprint=ndimage.generate_binary_structure(2, 1))
+    touches = (numbers > 0) & (nearest > 0)
+    if not touches.any():
+        return numbers[touches]
+    pairs = numbers[touches], nearest[touches]
+    (found, hugged), lengths = np.unique(pairs, return_counts=True, axis=1)
+    depths = ndimage.maximum(_depth(numbers), numbers, found)
+    is_thinner = depths < _THINNER * ndimage.maximum(_depth(drawn), drawn, hugged)
+    return found[is_thinner & (lengths > _HUGGING * depths)]
 
 
 def _depth(numbers: np.ndarray) -> np.ndarray:

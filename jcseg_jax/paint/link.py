@@ -10,14 +10,15 @@ from jcseg_jax.data.masks.runs import Runs
 from jcseg_jax.interactive.sketch import Painting, Sketch, relisted
 from jcseg_jax.paint.answers import Given, save_answers
 from jcseg_jax.paint.gallery import Gallery
-from jcseg_jax.paint.masks import Masks
+from jcseg_jax.paint.masks import Masks, outlined_part
+from jcseg_jax.paint.objects import Mask
 from jcseg_jax.paint.project import Project
 from jcseg_jax.paint.state import MAX_VALUE
 
 
 class Link:
     def __init__(self, sketch: Sketch, project: Project, gallery: Gallery, masks: Masks) -> None:
-        self.taught: dict[int, Runs] = {}  # the masks that the sketch is to have
+        self.taught: dict[int, Mask] = {}  # the masks that the sketch is to have
         self.heard: set[int] = set()  # the images whose answers it is to have
         self.values: list[int] = []  # of the sketch's classes
         self.painting = Painting(sketch.painting.legend, {})  # the sketch's, when last seen
@@ -27,9 +28,9 @@ class Link:
     def teach(self, index: int) -> None:
         record = self._masks.record(index)
         if not (record and record.test):
-            runs = self._masks.history(index).now.runs
+            runs, objects = self._masks.history(index).now.mask
             self._project.revision += index not in self.taught
-            self.taught[index] = runs.without(self._sketch.images.missing(index))
+            self.taught[index] = Mask(runs.without(self._sketch.images.missing(index)), objects)
 
     def hear(self, index: int) -> None:
         self._project.revision += index not in self.heard
@@ -74,15 +75,20 @@ class Link:
         values = kept + [value for value in names if value not in kept]
         origins = [self.values.index(value) if value in kept else None for value in values]
         legend = relisted(self.painting.legend, [names[value] for value in values], origins)
-        self.values, table, strokes = values, np.full(MAX_VALUE + 1, VOID), {}
+        self.values, table = values, np.full(MAX_VALUE + 1, VOID)
+        strokes, outlined = dict[int, Runs](), dict[int, Runs]()
         table[values] = range(len(values))
-        for index, mask in self.taught.items():
-            new, old = mask.mapped(table), self.painting.strokes.get(index)
-            if new.classes:
-                strokes[index] = old if old and old.equals(new) else new
+        for index, (runs, objects) in self.taught.items():
+            drawn = runs.mapped(table)
+            planes = drawn, outlined_part(drawn, objects)
+            olds = self.painting.drawn(index)
+            for pushed, new, old in zip((strokes, outlined), planes, olds, strict=True):
+                if new.classes:
+                    pushed[index] = old if old and old.equals(new) else new
         labels, answers = {0: CANNOT_TELL} | {value: at for at, value in enumerate(values)}, []
         for index in self.heard:
             if (record := self._masks.record(index)) and not record.test:
                 known = (answer for answer in record.answers if answer.value in labels)
                 answers += [(a.time, Place(index, a.row, a.column), labels[a.value]) for a in known]
-        return Painting(legend, strokes, {place: label for _, place, label in sorted(answers)})
+        given = {place: label for _, place, label in sorted(answers)}
+        return Painting(legend, strokes, given, outlined)

@@ -201,7 +201,7 @@ class Masks:
         if not files.mask.exists():
             return Mask.empty(shape)
         runs = read_mask(files.mask)
-        objects = _read_objects(files.objects) if files.objects.exists() else Runs.empty(shape)
+        objects = read_objects(files.objects) if files.objects.exists() else Runs.empty(shape)
         for path, plane in zip(files, (runs, objects), strict=True):
             if plane.shape != shape:
                 raise _refusal(path, f"is not of its image's size, {shape[1]}x{shape[0]}")
@@ -245,6 +245,15 @@ class Masks:
             self._kept.popitem(last=False)
 
 
+def outlined_part(runs: Runs, objects: Runs) -> Runs:
+    """The labels that lie in numbered objects."""
+
+    def inside(labels: np.ndarray, numbers: np.ndarray) -> np.ndarray:
+        return np.where(numbers == VOID, VOID, labels)
+
+    return Runs.combined(inside, runs, objects)
+
+
 def read_mask(path: Path) -> Runs:
     values = PictureFile(path).decode(as_labels=True).values
     if values.shape[2] != 1 or values.dtype != np.uint8:
@@ -274,7 +283,7 @@ def digest_of(mask: Mask) -> str:
     return digest(*parts)[:16]
 
 
-def _read_objects(path: Path) -> Runs:
+def read_objects(path: Path) -> Runs:
     values = PictureFile(path).decode(as_labels=True).values
     if values.shape[2] != 1 or values.dtype.kind != "u" or values.max() > MOST_OBJECTS:
         raise _refusal(path, f"is no grey picture of numbers up to {MOST_OBJECTS:,}")

@@ -25,9 +25,10 @@ from jcseg_jax.interactive.learner import Learner, shrunk
 from jcseg_jax.interactive.sketch import TOO_FEW
 from jcseg_jax.model.pixel_scorer import PixelScorer
 from jcseg_jax.model.segmenter import Segmenter
+from jcseg_jax.paint.masks import outlined_part
 from jcseg_jax.paint.workspace import Snapshot, Workspace
 from jcseg_jax.runtime.compiler import keeping_compilations
-from jcseg_jax.supervision.spreading import corrected
+from jcseg_jax.supervision.spreading import corrected, ended
 
 _LONGEST_GRID, _BAND_PIXELS = 1024, 1 << 22
 RULED_OUT = -1e4
@@ -155,7 +156,12 @@ class Predictor:
             return logits
         table = np.full(256, VOID)
         table[values] = range(len(values))
-        return corrected(logits, small, shrunk(now.mask.mapped(table)))
+        strokes = shrunk(labels := now.mask.mapped(table))
+        if now.objects and now.objects.classes:
+            # Where an outline is wider than the model's object, it would spread over all around.
+            outlined = shrunk(outlined_part(labels, now.objects))
+            logits, strokes = ended(logits, outlined), np.where(outlined == VOID, strokes, VOID)
+        return corrected(logits, small, strokes)
 
 
 def _offsets(now: Snapshot, values: list[int]) -> np.ndarray:

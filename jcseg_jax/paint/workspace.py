@@ -32,6 +32,7 @@ class Snapshot(NamedTuple):
     painting: Painting
     values: list[int]  # of the painting's classes
     mask: Runs | None  # of the image that was asked about, without the deleted classes
+    objects: Runs | None  # the numbers of those that are outlined in it
     run: Path | None  # of the trained model, if the page shows that
     labelled: frozenset[int]
     accepted: frozenset[int]
@@ -155,7 +156,8 @@ class Workspace:
         self._link.sync()
 
     def snapshot(self, index: int | None = None) -> Snapshot:
-        mask = None if index is None else visible(self.history(index).now.runs, self.project.state)
+        runs, objects = (None, None) if index is None else self.history(index).now.mask
+        mask = runs and visible(runs, self.project.state)
         state, link, records = self.state(), self._link, self.records()
         answered = self.answered()
         for image in self.undecided.keys() & {*records, *answered}:
@@ -171,6 +173,7 @@ class Workspace:
             link.painting,
             link.values,
             mask if mask and mask.classes else None,
+            objects,
             self.project.root / trained.run if trained else None,
             frozenset(records) | frozenset(self.importer.waiting),
             frozenset(image for image, record in records.items() if record.accepted),

@@ -11,7 +11,9 @@ from scipy.special import softmax
 from jcseg_jax.calibration.pixel_sample import PixelSample
 from jcseg_jax.data.dataset import VOID
 from jcseg_jax.data.images import resize_labels
+from jcseg_jax.data.masks.runs import Runs
 from jcseg_jax.data.survey import CheckedExample
+from jcseg_jax.features.tiles import Tile
 
 # Masks with fewer labelled pixels than this are scribbles.
 SPARSE_SHARE = 0.25
@@ -32,6 +34,7 @@ class Supervision:
     tagged: np.ndarray  # whether its tags were given, and so are complete
     groups: np.ndarray  # equal for copies, and for the frames of a sequence
     answered: np.ndarray  # (images, classes): whether there is an answer
+    outlined: np.ndarray  # the labelled pixels that lie in outlined objects
 
     @cached_property
     def tags_only(self) -> np.ndarray:
@@ -54,16 +57,22 @@ class Supervision:
 
     @cached_property
     def full(self) -> np.ndarray:
-        return self.pixels.sum(axis=1) >= SPARSE_SHARE * self.areas
+        """However many objects are outlined, they do not tell what lies between them."""
+        others = self.pixels.sum(axis=1) - self.outlined
+        return others >= SPARSE_SHARE * (self.areas - self.outlined)
+
+    @cached_property
+    def sparsely_outlined(self) -> np.ndarray:
+        """Such labels have the objects' edges from within alone, and so reward too large ones."""
+        return (self.outlined > 0) & ~self.full
 
     @cached_property
     def scribbled(self) -> bool:
-        """Whether most pixels of the labelled images are unlabelled, and none has tags alone."""
+        """Whether the labels are mostly strokes or outlines, and no image has tags alone."""
         labelled = self.present.any(axis=1)
-        return (
-            not self.tags_only.any()
-            and self.pixels.sum() < SPARSE_SHARE * self.areas[labelled].sum()
-        )
+        are_few = self.pixels.sum() < SPARSE_SHARE * self.areas[labelled].sum()
+        are_outlines = self.sparsely_outlined.sum() >= max(SPARSE_SHARE * labelled.sum(), 1)
+        return not self.tags_only.any() and (are_few or are_outlines)
 
     @cached_property
     def few_strokes(self) -> bool:
@@ -83,7 +92,7 @@ def supervision_of(
 ) -> Supervision:
     """`gather` adds the rows of images that lie elsewhere."""
     rows = [
-        (e.pixels, e.area, e.tags, e.example.tags is not None, e.group, e.answered)
+        (e.pixels, e.area, e.tags, e.example.tags is not None, e.group, e.answered, e.outlined)
         for e in examples
     ]
     return Supervision(*(gather(np.array(column)) for column in zip(*rows, strict=True)))
@@ -108,6 +117,28 @@ def labels_on_grid(labels: np.ndarray | None, shape: tuple[int, int]) -> np.ndar
     for label in np.flatnonzero(((before > 0) & (after == 0))[1:]):
         grid[cells_of(labels == label)] = label
     return grid
+
+
+def around(objects: np.ndarray) -> np.ndarray:
+    """Each object's class in the cells within two of it, given their classes on a grid."""
+    return np.where(objects == VOID, ndimage.maximum_filter(objects, 5), VOID)
+
+
+def rims_on_grid(outlined: np.ndarray, grid: np.ndarray, missing: Runs | None) -> np.ndarray:
+    """The class of an outlined object, in the cells around it that have data and no label.
+
+    `outlined` has the objects' classes, and VOID elsewhere. `grid` has all of the image's labels.
+    """
+    objects = resize_labels(outlined, grid.shape)
+    # Outlines err by a pixel, and the cells that they cut are half inside.
+    near = np.where(ndimage.binary_dilation(objects >= 0), VOID, around(objects))
+    is_open = (grid == VOID) & (missing.on_grid(grid.shape) == 0 if missing else True)
+    return np.where(is_open, near, VOID)
+
+
+def cut_out(tile: Tile, grid: np.ndarray) -> Runs:
+    """The tile's part of labels on its image's grid."""
+    return Runs.of(tile.filled_up(grid[tile.cells], VOID))
 
 
 def confident_labels(scores: np.ndarray, known: Supervision, image: int) -> np.ndarray:

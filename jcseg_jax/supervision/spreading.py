@@ -13,10 +13,11 @@ from jaxtyping import Float, Integer
 from PIL import Image
 from scipy import ndimage, sparse
 from scipy.sparse.linalg import splu
-from scipy.special import softmax
+from scipy.special import log_softmax, softmax
 
 from jcseg_jax.calibration.upsampling import enlarge
 from jcseg_jax.data.images import resize_labels
+from jcseg_jax.supervision.known import around
 
 _WALK_SIDE, _JUDGING_SIDE = 112, 48
 _EDGES, _LEAK, _GRIP = 45.0, 1e-4, 100.0
@@ -28,6 +29,7 @@ _LEAST_ODDS, _ODDS_FOR_ONE, _MOST_WEIGHT = 2.8, 4.0, 4.0
 _PARTS = (2.0, 2.4)
 # In a correction: the image's weight beside the labels', a cell's pull to stop, and the logits won.
 _LOOKS, _STOPPING, _OVERRULING = 0.1, 2e-5, 12.0
+_BEYOND = 2.0  # the logit that a class loses just outside of its outlines
 
 
 def spread(
@@ -48,6 +50,14 @@ def spread(
     result = scores.copy()
     result[..., painted] = np.log(moved)
     return result
+
+
+def ended(
+    scores: Float[np.ndarray, "rows columns classes"], outlined: Integer[np.ndarray, "height width"]
+) -> Float[np.ndarray, "rows columns classes"]:
+    """Log-probabilities in which a class must be sure to go on beyond an outlined object."""
+    is_ended = around(resize_labels(outlined, scores.shape))[..., None] == range(scores.shape[2])
+    return log_softmax(scores - np.float32(_BEYOND) * is_ended, axis=2)
 
 
 def corrected(

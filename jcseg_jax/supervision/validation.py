@@ -23,8 +23,9 @@ class Roles(NamedTuple):
 
 
 def roles_of(known: Supervision, seed: int, hosts: int = 1) -> Roles:
-    # The linear head validates itself, and holds nothing out. Answers are no fair sample.
-    telling = known.present & ~known.answers_only[:, None] & (not known.few_strokes)
+    # The linear head validates itself, and holds nothing out.
+    is_fair = ~known.answers_only & ~known.sparsely_outlined
+    telling = known.present & is_fair[:, None] & (not known.few_strokes)
     validation = validation_groups(telling, known.groups, seed)
     calibration = validation | stand_ins(np.maximum(known.pixels, known.present), validation)
     svms = calibration | enough_of_each(known.present, validation, seed)

@@ -26,6 +26,8 @@ _WEIGHT = 0.6  # of all altered tiles, as a share of the plain ones'
 class AlteredTile:
     """A `LabelledTile`. It keeps its image's number, and so is held out with it."""
 
+    rims = None
+
     def __init__(self, plain: ImageTile, seed: int, emphasis: float) -> None:
         self.plain, self.seed, self.emphasis = plain, seed, emphasis
         self.checked, self.image, self.tile = plain.checked, plain.image, plain.tile

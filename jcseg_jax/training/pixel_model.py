@@ -132,7 +132,7 @@ def _calibrate(
 
     def at(weight: float) -> Calibrated:
         sample = scored.fused(weight)
-        if targets.plan:
+        if targets.plan and not (is_seen and targets.has_outlines):
             calibrated = calibrate_pixels(run, sample, pixels, classes, has_areas, is_seen)
         else:
             calibrated = calibrate_by_shares(run, sample, pixels, classes)

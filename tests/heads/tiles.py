@@ -20,6 +20,7 @@ class GeneratedTile:
     plain: FeatureMaps
     labels: np.ndarray
     emphasis: float = 1
+    rims = None
 
     @property
     def tile(self):

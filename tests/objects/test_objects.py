@@ -237,6 +237,15 @@ def test_drawn_objects_count_as_they_are_beside_their_rims_and_neighbours(rows, 
     assert set(found()[cells == 2]) == {found()[20, 38]}
 
 
+@pytest.mark.parametrize("splitting", [None, Splitting(speck_area=0)])
+def test_a_thick_halo_on_a_drawn_object_is_no_object_but_a_small_neighbour_is(splitting):
+    shape = 60, 120
+    drawn = discs(shape, [(30, 25, 10), (30, 80, 10)])
+    labels = (discs(shape, [(30, 28, 15), (30, 80, 10), (30, 95, 7)]) > 0).astype(np.int16)
+    found = objects_of(labels, splitting, drawn=drawn.__getitem__)()
+    assert found.max() == 3 and found[30, 97] and not found[30, 39]
+
+
 def test_only_the_outlined_classes_are_split_and_none_is_cleaned():
     pair = discs((40, 60), [(20, 20, 11), (20, 39, 11)]) > 0
     labels = np.vstack([pair, 2 * pair])

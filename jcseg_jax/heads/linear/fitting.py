@@ -28,6 +28,7 @@ _SURE = 0.9  # the sharpened chance from which a guess is learned
 # Answers are the hardest pixels, and some are wrong, so they are fitted less closely.
 _PENALTY_OF_A_PATCH, _PENALTY_AMONG_ANSWERS = 0.06, 0.11
 _TELLING = 15  # An answer tells as much as so many patches of strokes.
+_RIM_ROUNDS, _LOOKALIKE = 3, 0.8
 _SHARE_ROUNDS, _SHARPENING, _SMALLEST_SHARE = 3, 2.0, 0.01
 _MOST_STEPS, _REMEMBERED_STEPS, _TOLERANCE = 60, 8, 0.01
 
@@ -89,7 +90,7 @@ class _Problem:
         return np.exp(scipy.special.softmax(leads) @ np.log(_CONTEXTS))
 
     def solved(self, context: float, start: Softmax | None) -> Softmax:
-        rows, weights, anywhere, _, classes = self._sample
+        rows, weights, anywhere, _, classes, _ = self._sample
         scales, (mean, spread) = self.scales(context), self.moments
         learned = np.bincount(rows.labels, minlength=classes) > 0
         first = np.zeros((1, classes, len(scales)), np.float32)
@@ -113,7 +114,7 @@ class _Problem:
 
     def _cross_validated(self, contexts: np.ndarray) -> np.ndarray:
         """The class accuracy on unseen rows with each context."""
-        rows, weights, *_, classes = self._sample
+        rows, weights, *_, classes, _ = self._sample
         count = max(_FEWEST_VALIDATED, int(_VALIDATED_SHARE * len(weights)))
         chosen = balanced(rows.labels, rows.images, count)
         labels, folds = rows.labels[chosen], _folds(rows)[chosen]
@@ -140,12 +141,46 @@ class _Problem:
 
 
 def fit_softmax(sample: Sample, start: Softmax | None = None) -> Softmax:
+    if sample.rims and len(sample.rims.labels) and np.ptp(sample.labelled.labels):
+        sample, start = _with_rims(sample, sample.rims, start)
     problem = _Problem(sample)
     context = problem.context()
     softmax = problem.solved(context, start)
     if not problem.by_answers:
         return softmax
     return _Problem(_with_guesses(sample, softmax, problem.by_answers)).solved(context, softmax)
+
+
+def _with_rims(sample: Sample, rims: Rows, start: Softmax | None) -> tuple[Sample, Softmax | None]:
+    """An object ends at its outline, so the rows around it are learned as another class.
+
+    Those that a model still takes for the object's class after it has learned them all so are
+    left out. They lie on neighbours that touch it.
+    """
+    extended, totals = sample, np.bincount(sample.labelled.labels, sample.weights, sample.classes)
+    for turn in range(_RIM_ROUNDS):
+        start = _Problem(extended).solved(1, start)
+        is_neighbour = (start.chances(rims.features).argmax(axis=1) == rims.labels) & (turn > 0)
+        guessed = rims._replace(labels=_surroundings(start, sample.labelled, rims))
+        guessed = guessed.take(~is_neighbour)
+        rows = joined([sample.labelled, guessed])
+        weights = np.append(sample.weights, np.full(len(guessed.labels), sample.weights.mean()))
+        weights = totals.sum() * _shared_out(totals, rows.labels, weights)
+        extended = sample._replace(labelled=rows, weights=weights)
+    return extended, start
+
+
+def _surroundings(softmax: Softmax, labelled: Rows, rims: Rows) -> np.ndarray:
+    """Each rim row's likeliest other class. One that is as likely within the objects is not it.
+
+    Or else a live cell's halo would be learned as a dead cell.
+    """
+    is_other = ~np.eye(len(softmax.shares), dtype=bool) & (softmax.shares > 0)
+    members = labelled.labels == np.arange(len(is_other))[:, None]
+    within = (members @ softmax.chances(labelled.features) * is_other)[rims.labels]
+    around = softmax.chances(rims.features) * is_other[rims.labels]
+    around, within = (p / p.sum(axis=1, keepdims=True).clip(1e-30) for p in (around, within))
+    return np.where(is_other[rims.labels], around - _LOOKALIKE * within, -1).argmax(axis=1)
 
 
 def _with_guesses(sample: Sample, softmax: Softmax, weight: float) -> Sample:

@@ -18,6 +18,8 @@ _PATCH = 16 // GRID_STEP  # Cells that lie closer than this tell much the same.
 # count. The draw of questions has favoured rare classes already.
 _PATCHES_OF_AN_ANSWER, _ANSWERS_POWER = 3, 0.3
 ANSWER = -1  # in place of a stroke's number
+# While rows are drawn, the label of a cell around an outline is this minus the outline's class.
+_RIM = -2
 
 
 class Rows(NamedTuple):
@@ -39,6 +41,7 @@ class Sample(NamedTuple):
     anywhere: Rows  # drawn from whole tiles, and so mostly without a label
     channels: list[int]  # of the backbone's maps
     classes: int
+    rims: Rows | None = None  # around outlined objects, with the class that they probably are not
 
 
 class _Quota(NamedTuple):
@@ -81,13 +84,17 @@ def sample_of(data: TrainingSet) -> Sample:
             rows = Rows(*(devices.gather_in_order(column, rows.images) for column in rows))
         return rows.take(~np.isin(rows.images, list(data.held_out))) if data.held_out else rows
 
-    def gathered(is_anywhere: bool, most: int, count: int) -> Rows:
+    def gathered(is_anywhere: bool, most: int) -> Rows:
         marks = ((part.is_anywhere == is_anywhere) & (part.ranks < most) for part in parts)
-        rows = usable(joined([p.rows.take(mark) for p, mark in zip(parts, marks, strict=True)]))
-        return rows.take(balanced(rows.labels * (not is_anywhere), rows.images, count))
+        return usable(joined([p.rows.take(mark) for p, mark in zip(parts, marks, strict=True)]))
 
-    drawn = gathered(False, quota.of_a_class, size)
-    anywhere = gathered(True, quota.anywhere, size // 2)
+    drawn, anywhere = gathered(False, quota.of_a_class), gathered(True, quota.anywhere)
+    anywhere = anywhere.take(balanced(0 * anywhere.labels, anywhere.images, size // 2))
+    rims = drawn._replace(labels=_RIM - drawn.labels).take(drawn.labels <= _RIM)
+    drawn, rims = (
+        rows.take(balanced(rows.labels, rows.images, size))
+        for rows in (drawn.take(drawn.labels >= 0), rims)
+    )
     answered = usable(_answered(data, groups, drawn.features.shape[1]))
     weights = [
         class_weights(drawn.labels, 0) * drawn.is_novel.sum(),
@@ -95,8 +102,8 @@ def sample_of(data: TrainingSet) -> Sample:
         * _PATCHES_OF_AN_ANSWER
         * len(answered.labels),
     ]
-    labelled = joined([drawn, answered])
-    return Sample(labelled, np.concatenate(weights), anywhere, parts[0].channels, present.shape[1])
+    labelled, channels, classes = joined([drawn, answered]), parts[0].channels, present.shape[1]
+    return Sample(labelled, np.concatenate(weights), anywhere, channels, classes, rims)
 
 
 def spots_of(pixels: np.ndarray, shape: np.ndarray | tuple[int, int]) -> np.ndarray:
@@ -172,12 +179,15 @@ def _draw(tiles: list[LabelledTile], quota: _Quota, views: int, seed: int) -> _D
     parts, marks, all_ranks = [], [], []
     views = views if any(tile.counts.any() for tile in tiles) else 1
     for tile, strokes in zip(tiles, _stroke_numbers(tiles), strict=True):
-        labels = tile.grid_labels()
+        labels, kinds = tile.grid_labels(), np.flatnonzero(tile.counts).tolist()
+        if tile.rims:
+            labels = np.where(labels >= 0, labels, _RIM - tile.rims.labels())
+            kinds += [_RIM - label for label in sorted(tile.rims.classes)]
         # Not by the image's number, which differs between the painter and training.
         random = np.random.default_rng([seed, *tile.tile[:2], *tile.counts[tile.counts > 0]])
         groups = [random.choice(labels.size, _Quota().anywhere)[: quota.anywhere]] + [
             random.permutation(np.flatnonzero(labels == label))[: quota.of_a_class]
-            for label in np.flatnonzero(tile.counts)
+            for label in kinds
         ]
         cells = np.column_stack(np.unravel_index(np.concatenate(groups), labels.shape))
         ranks = np.concatenate([np.arange(len(group)) for group in groups])

@@ -56,6 +56,7 @@ class Targets(NamedTuple):
     vectors: VectorCache | None = None  # of the regions, if the labels were guessed from them
     linear: tuple[Linear, Linear] | None = None  # as `fit_twice` gives them
     altered: Sequence[AlteredTile] = ()
+    has_outlines: bool = False  # among sparse labels, by which a search would enlarge the objects
 
 
 def check_head(config: Config) -> None:
@@ -184,7 +185,8 @@ def _from_strokes(
         filled = _between_strokes(tiles, linear, known, roles.validation) if fills else tiles
     shares, predicted = linear[1].softmax.shares, config.pixels.views or 1
     to_train = None if is_linear else plan
-    return Targets(filled, tiles, to_train, scenes, predicted, views, shares, linear=linear)
+    targets = Targets(filled, tiles, to_train, scenes, predicted, views, shares, linear=linear)
+    return targets._replace(has_outlines=bool(known.sparsely_outlined.any()))
 
 
 def _between_strokes(

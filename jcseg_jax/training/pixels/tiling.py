@@ -18,6 +18,7 @@ from jcseg_jax.config.settings import RegionSettings
 from jcseg_jax.data.classes import count_classes
 from jcseg_jax.data.dataset import VOID
 from jcseg_jax.data.images import resize_labels
+from jcseg_jax.data.masks.runs import Runs
 from jcseg_jax.data.rendering import Rendering
 from jcseg_jax.data.survey import CheckedExample
 from jcseg_jax.features.encoder import Encoder, batch_size
@@ -31,7 +32,7 @@ from jcseg_jax.runtime.progress import track
 from jcseg_jax.runtime.threads import cores, map_in_threads
 from jcseg_jax.store.cache import Cache
 from jcseg_jax.store.checksums import digest
-from jcseg_jax.supervision.known import labels_on_grid
+from jcseg_jax.supervision.known import cut_out, labels_on_grid, rims_on_grid
 from jcseg_jax.training.regions.images import fetch_forest
 
 
@@ -66,6 +67,7 @@ class ImageTile:
     packed_labels: bytes = b""
     counts: np.ndarray | None = None  # of each class on the tile's grid
     emphasis: float = 1.0  # how much more often the head draws from it
+    rims: Runs | None = None
 
     @property
     def cache(self) -> Cache:
@@ -163,7 +165,12 @@ def working_pixels(tiles: Sequence[ImageTile], devices: Devices) -> int:
 
 def with_labels(tiles: Sequence[ImageTile]) -> list[ImageTile]:
     def label(group: list[ImageTile]) -> list[ImageTile]:
-        grid = labels_on_grid(group[0].checked.labels(), grid_shape(group[0].tile.working))
+        image = group[0].checked
+        grid = labels_on_grid(labels := image.labels(), grid_shape(group[0].tile.working))
+        if image.outlined and labels is not None:
+            outlined = np.where(np.asarray(image.objects()) > 0, labels, VOID)
+            rims = rims_on_grid(outlined, grid, image.missing)
+            group = [replace(tile, rims=cut_out(tile.tile, rims)) for tile in group]
         return [tile.relabelled(grid[tile.tile.cells]) for tile in group]
 
     groups = by_image(tiles)
