@@ -64,7 +64,8 @@ def estimate(
     folder = SampleFolder.load(root)
     classes = [*dict.fromkeys([*folder.facts.classes, *new_classes])]
     used = folder.sample if first is None else folder.sample.first(first)
-    report = Report(used.estimate(folder.answers(classes, len(used.drawn)), len(classes)), classes)
+    answers = folder.answers(classes, len(used.drawn))
+    report = Report(used.estimate(answers, len(classes)), classes, folder.facts.optional)
     summary, files = report.summary(within / 100, folder.facts.unit), report.files(folder)
     output = OutputFolder(root, overwrite=overwrite, advice="Move them, or add --overwrite.")
     output.refuse_others(root / name for name in files)

@@ -28,6 +28,7 @@ class Order:
         legend: Other names, values and colours than the model's. It is saved as `classes.json`.
         corrections: For an image, slice or window, a mask of the legend's values that goes on top.
         drawn: For some of those, a picture that numbers objects. They are counted as they are.
+        top: A folder below which the results keep their images' subfolders.
         only: Whether to remove the results of all other images.
         advice: What to tell a user whose own files are in the way.
     """
@@ -46,6 +47,7 @@ class Order:
     legend: Legend | None = None
     corrections: Mapping[Path, Path] = field(default_factory=dict)
     drawn: Mapping[Path, Path] = field(default_factory=dict)
+    top: Path | None = None
     only: bool = False
     advice: str = "Choose another --out, or add --overwrite."
 

@@ -81,7 +81,7 @@ class Plan:
         contents = dict(zip(files, map_in_threads(_content, files), strict=True))
         earlier = records.earlier(contents)
         # Training pairs a mask with its photo by their subfolders too.
-        tops = set(inputs if order.format == "masks" else ())
+        tops = {order.top} if order.top else set(inputs if order.format == "masks" else ())
         taken = (record.stem for record in records if record.source)
         for path, stem in _stems(files, tops, earlier, taken).items():
             if stem in records.by_stem:

@@ -1,6 +1,7 @@
 """Answers to "what is this pixel?". An image's record holds those that the model learns."""
 
 from collections.abc import Iterable
+from typing import Annotated
 
 from pydantic import Field, NonNegativeInt, StrictInt
 
@@ -29,6 +30,7 @@ class Question(Settings):
 class Given(Question):
     value: int | None = Field(ge=0, le=MAX_VALUE)  # 0 is "cannot tell", and None takes it back.
     time: float  # in seconds since 1970. One that a browser has kept does not replace a later one.
+    offered: list[Annotated[int, Field(ge=1, le=MAX_VALUE)]] | None = None  # the page's classes
 
 
 def save_answers(project: Project, gallery: Gallery, masks: Masks, given: Iterable[Given]) -> None:
@@ -43,7 +45,7 @@ def save_answers(project: Project, gallery: Gallery, masks: Masks, given: Iterab
         if place in answers and answers.pop(place).time > new.time:
             continue
         if new.value is not None:
-            answers[place] = SavedAnswer(**new.model_dump(exclude={"image", "check"}))
+            answers[place] = SavedAnswer(**new.model_dump(exclude={"image", "check", "offered"}))
         records[name] = records[name].changed(answers=[*answers.values()])
     if records != project.state.records:
         project.commit(project.state.changed(records=records))

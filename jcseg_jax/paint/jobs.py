@@ -136,6 +136,7 @@ def _apply(task: dict[str, Any]) -> dict[str, Any]:
             legend=Legend(**task["legend"]),
             corrections={Path(image): Path(mask) for image, mask in task["corrections"].items()},
             drawn={Path(image): Path(numbers) for image, numbers in task["drawn"].items()},
+            top=task["top"] and Path(task["top"]),
             only=True,
             advice="Move them away, and try again.",
             **task["options"],

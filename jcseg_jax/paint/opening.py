@@ -27,7 +27,7 @@ from jcseg_jax.paint.importing import Finding
 from jcseg_jax.paint.messages import Notes
 from jcseg_jax.paint.painter import Painter
 from jcseg_jax.paint.project import COPIES, FOLDER_NAME, Project
-from jcseg_jax.paint.state import State
+from jcseg_jax.paint.state import DEFAULT_CLASSES, State
 from jcseg_jax.paint.workspace import Workspace
 from jcseg_jax.runtime.progress import log
 
@@ -102,7 +102,7 @@ def open_sketch(sketch: Sketch, settings: Mapping[str, Any], root: Path) -> Work
 
 
 def _with_classes(state: State) -> State:
-    return state if state.classes else state.with_named(["background", "object"])[0]
+    return state if state.classes else state.with_named(DEFAULT_CLASSES)[0]
 
 
 def _with_labels(project: Project, folder: Path, pictures: list[Path]) -> tuple[State, Finding]:

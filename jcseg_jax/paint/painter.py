@@ -31,7 +31,7 @@ from jcseg_jax.paint.pictures import Channels, Pictures, packed
 from jcseg_jax.paint.project import OUTLINED, PREDICTIONS
 from jcseg_jax.paint.state import Colour, Offset, Source, State
 from jcseg_jax.paint.trained import checksum_of
-from jcseg_jax.paint.verifying import Verifier
+from jcseg_jax.paint.verifying import Form, Verifier
 from jcseg_jax.paint.workspace import Snapshot, Workspace
 
 if TYPE_CHECKING:  # They start JAX, which the page does not wait for.
@@ -273,12 +273,15 @@ class Painter:
         field: str = "name",
         pixel_size: str | None = None,
     ) -> Reply:
-        """The arguments are those of `jcseg sample`. A file is sought from the images' folder."""
-        size = parse_pixel_size(pixel_size) if pixel_size else None
-        if groups is not None and groups not in ("folders", "files"):
-            groups = str(Path(self.workspace.gallery.folder or "", os.path.expanduser(groups)))
-        options = {"count": count, "groups": groups, "field": field, "size": size}
-        return self._run("sample", keep=self._verifier.keep, **options)
+        if pixel_size:
+            parse_pixel_size(pixel_size)  # The form can then show what is wrong.
+        form = Form(count=count, groups=groups, field=field, pixel_size=pixel_size)
+        return self._run("sample", keep=self._verifier.keep, form=form)
+
+    @method("workspace")
+    def choose_sample(self, number: StrictInt) -> Reply:
+        self._verifier.choose(number)
+        return self.state()
 
     @method("workspace")
     def checks(self, count: Few, asked: Asked) -> Reply:
@@ -309,10 +312,13 @@ class Painter:
         return Reply({}, (file_of(self.workspace.in_turn(self._verifier.present), name),))
 
     @method("workspace")
-    def add_class(self, name: str | None = None) -> Reply:
+    def add_class(self, name: str | None = None, at_check: bool = False) -> Reply:
         state = self.workspace.state()
         wanted = f"class {len(state.active) + 1}" if name is None else state.checked_name(name)
-        return self._changed(state.with_class(wanted))
+        state = state.with_class(wanted)
+        if at_check:
+            self._verifier.keep(self._verifier.present().met(state.classes[-1].value))
+        return self._changed(state)
 
     @method("workspace")
     def change_class(

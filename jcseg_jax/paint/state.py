@@ -22,6 +22,7 @@ from jcseg_jax.store.checksums import digest
 FORMAT_VERSION = 3
 UNKNOWN = "unknown"  # whether a mask came from the folder's labels, which version 1 did not record
 MAX_VALUE, MAX_NAME = 255, 80
+DEFAULT_CLASSES = ["background", "object"]
 Source = Literal["quick", "trained"]  # the model that the page shows
 Colour = Annotated[str, Field(pattern="^#[0-9a-f]{6}$")]
 Offset = Annotated[float, Field(ge=-10, le=10)]

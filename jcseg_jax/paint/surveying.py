@@ -1,5 +1,6 @@
 """Draws a sample of the page's predictions, and turns its answers into figures and files."""
 
+import os
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -8,12 +9,13 @@ import numpy as np
 from scipy.special import softmax
 
 from jcseg_jax.calibration.upsampling import GridScores
-from jcseg_jax.data.rasters.pixel_size import PixelSize
+from jcseg_jax.data.rasters.pixel_size import parse_pixel_size
 from jcseg_jax.errors import InputError, counted
 from jcseg_jax.paint.gallery import Gallery
 from jcseg_jax.paint.predictor import RULED_OUT, Prediction
 from jcseg_jax.paint.verifying import (
     SAMPLES,
+    Form,
     Looks,
     Verification,
     fingerprint,
@@ -61,15 +63,15 @@ def draw_sample(
     gallery: Gallery,
     now: Snapshot,
     predict: Callable[[int], Prediction],
-    count: int,
-    groups: str | None,
-    field: str,
-    size: PixelSize | None,
+    form: Form,
 ) -> Verification:
-    """Into a new folder below the painter's `root`."""
+    """Into a new folder below the painter's `root`. Zones are sought from the images' folder."""
     shown, number = _Shown(gallery, now, predict), max(numbers_of_samples(root), default=0) + 1
-    population = Population(shown, [*shown.indices], groups, field, size)
-    folder = SampleFolder.draw(root / SAMPLES / str(number), population, count, number)
+    groups, size = form.groups, parse_pixel_size(form.pixel_size) if form.pixel_size else None
+    if groups is not None and groups not in ("folders", "files"):
+        groups = str(Path(gallery.folder or "", os.path.expanduser(groups)))
+    population = Population(shown, [*shown.indices], groups, form.field, size)
+    folder = SampleFolder.draw(root / SAMPLES / str(number), population, form.count, number)
     indices: list[Any] = [shown.indices[path] for path in population.images]
     record = Looks(
         images=[(gallery.name(index), gallery.content(index)) for index in indices],
@@ -77,24 +79,27 @@ def draw_sample(
         values=shown.values,
         offsets=sliders(now.state, shown.values),
         model=fingerprint(now),
+        form=form,
     )
     return Verification(folder, record, indices, now.state).saved()
 
 
 def figures_of(checked: Verification, within: float, pair: tuple[int, int]) -> dict[str, Any]:
     """For the page. `pair` are the places of two groups, and `within` is as for `more_points`."""
-    estimate = _report(checked).estimate
-    groups, classes = [*estimate.groups], map(checked.state.class_of, checked.values)
+    report = _report(checked)
+    estimate, rows, groups = report.estimate, report.rows, [*report.estimate.groups]
+    classes = [*map(checked.state.class_of, checked.values)]
     compared = [groups[place % len(groups)] for place in pair] if groups else []
     return {
         "classes": [
-            {"value": entry.value, "name": name, "colour": entry.colour}
-            for entry, name in zip(classes, checked.names, strict=True)
+            {"value": classes[row].value, "name": checked.names[row], "colour": classes[row].colour}
+            for row in rows
         ],
         "unit": checked.folder.facts.unit,
-        "parts": [_part(*named) for named in [("", estimate), *estimate.groups.items()]],
-        "difference": _listed(estimate.difference(*compared)) if compared else [],
-        "more": _listed(estimate.more_points(within)),
+        "parts": [_part(*named, rows) for named in [("", estimate), *estimate.groups.items()]],
+        "difference": _listed(estimate.difference(*compared), rows) if compared else [],
+        "more": _listed(estimate.more_points(within), rows),
+        "newcomers": checked.newcomers,
         "unconfirmed": any(checked.seen[point] for point in checked.open_points),
         "lost": len(checked.lost),
         "methods": _methods(checked),
@@ -112,7 +117,7 @@ def file_of(checked: Verification, name: str) -> bytes:
 def _report(checked: Verification) -> Report:
     if not checked.estimate:
         raise InputError("Too few points have a class yet. Answer more of them.")
-    return Report(checked.estimate, checked.names)
+    return Report(checked.estimate, checked.names, checked.optional)
 
 
 def _methods(checked: Verification) -> str:
@@ -130,16 +135,18 @@ def _methods(checked: Verification) -> str:
     return text
 
 
-def _part(name: str, estimate: Estimate) -> dict[str, Any]:
-    intervals = {"share": estimate.shares} | {
-        key: getattr(estimate, key)
-        for key in ("area", "precision", "recall", "accuracy", "cannot_tell")
+def _part(name: str, estimate: Estimate, rows: list[int]) -> dict[str, Any]:
+    return {
+        "name": name,
+        "points": len(estimate.points),
+        "counted": _listed(estimate.counted_share, rows),
+        "share": _listed(estimate.shares, rows),
+        **{key: _listed(getattr(estimate, key), rows) for key in ("area", "precision", "recall")},
+        **{key: _listed(getattr(estimate, key)) for key in ("accuracy", "cannot_tell")},
     }
-    counts = {"points": len(estimate.points), "counted": estimate.counted_share.tolist()}
-    return {"name": name} | counts | {key: _listed(found) for key, found in intervals.items()}
 
 
-def _listed(numbers: Interval | np.ndarray) -> list[Any]:
+def _listed(numbers: Interval | np.ndarray, rows: list[int] | slice = slice(None)) -> list[Any]:
     """An interval's value and ends come last. JSON has no NaN."""
-    array = np.transpose(numbers[:3]) if isinstance(numbers, Interval) else numbers
+    array = (np.transpose(numbers[:3]) if isinstance(numbers, Interval) else numbers)[rows]
     return np.where(np.isnan(array), None, array).tolist()  # type: ignore[call-overload]

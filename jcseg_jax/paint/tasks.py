@@ -30,7 +30,7 @@ from jcseg_jax.paint.project import CLASSES, CONFIG, OUTLINED, PREDICTIONS, SAVE
 from jcseg_jax.paint.state import Record, State
 from jcseg_jax.paint.surveying import draw_sample
 from jcseg_jax.paint.trained import checksum_of, manifest_of, trained_in
-from jcseg_jax.paint.verifying import Verification
+from jcseg_jax.paint.verifying import Form, Verification
 from jcseg_jax.paint.workspace import Snapshot, Workspace
 from jcseg_jax.store.atomic import write_bytes
 from jcseg_jax.store.runs import finish_replacing
@@ -65,7 +65,7 @@ class Tasks:
         caution = "Counted areas are not corrected: Verify does that."
         return f"{remarks}Measured {counted(count, 'image')}, with overlays, in {out}. {caution}"
 
-    def sample(self, keep: Callable[[Verification], None], **options: Any) -> str:
+    def sample(self, keep: Callable[[Verification], None], form: Form) -> str:
         now, count = self._learned(), len(self._workspace.gallery.images)
         if not (predict := self._predictor.frozen(now)):
             raise InputError(TOO_FEW)
@@ -74,7 +74,7 @@ class Tasks:
             self._job.report("predicting", index, count)
             return predict(index)
 
-        drawn = draw_sample(self._root, self._workspace.gallery, now, reporting, **options)
+        drawn = draw_sample(self._root, self._workspace.gallery, now, reporting, form)
         self._workspace.in_turn(keep, drawn)
         return f"Drew {counted(len(drawn.seen), 'point')} for sample {drawn.number}."
 
@@ -143,13 +143,19 @@ class Tasks:
         self._learned()
         parts = map(Part.of, files)
         whole = (band_files(part.file) if part.all_bands else [part.file] for part in parts)
+        images = [*dict.fromkeys(file for group in whole for file in group)]
+        # Numbered namesakes, as of treated/ and control/, would be easy to confuse.
+        places = {(file.parent, file.stem.casefold()) for file in images}
+        has_namesakes = len({stem for _, stem in places}) < len(places)
+        top = self._workspace.gallery.folder if has_namesakes else None
         with self._frozen() as now:
             self._job.report("saving the model")
             (model := self._model(now)).save(self._root / _FROZEN)
             corrections, drawn = self._corrections(now)
             task = {
                 "apply": str(self._root / _FROZEN),
-                "images": list(dict.fromkeys(str(file) for group in whole for file in group)),
+                "images": [*map(str, images)],
+                "top": top and str(top),
                 "out": str(self._root / PREDICTIONS),
                 "cache": str(self._predictor.learner.encodings.cache),
                 "corrections": corrections,
@@ -163,7 +169,8 @@ class Tasks:
             raise InputError(f"No image could be done. {failures[0]}")
         model.save(self._root / SAVED, overwrite=True)
         skipped = failures and f"Skipped {len(failures)}, the first because of this: {failures[0]} "
-        return count, (skipped or "") + _about_unlearned(now)
+        numbered = "Namesakes in one folder are numbered, as in a-2. " * (len(places) < len(images))
+        return count, (skipped or "") + numbered + _about_unlearned(now)
 
     def _corrections(self, now: Snapshot) -> tuple[dict[str, str], dict[str, str]]:
         """Each painted image's mask, filled as the page shows where strokes spread; and objects."""

@@ -3,6 +3,9 @@
 A slip inflates a rare class, so an answer that contradicts the prediction is asked again some
 questions later, and a third look decides between two that differ. So that a second look tells
 nothing of the prediction, some other points get one too.
+
+An answer counts only if all the classes that get a figure were on offer when it was given. One that
+does not count is kept, since deleting or restoring a class may make it count again.
 """
 
 from collections.abc import Collection, Iterable, Sequence
@@ -25,7 +28,7 @@ from jcseg_jax.errors import InputError, check_version
 from jcseg_jax.export.tables import as_csv
 from jcseg_jax.paint.answers import Check, Given
 from jcseg_jax.paint.gallery import Gallery
-from jcseg_jax.paint.state import State
+from jcseg_jax.paint.state import DEFAULT_CLASSES, State
 from jcseg_jax.paint.workspace import Snapshot, Workspace
 from jcseg_jax.sampling.estimate import Estimate
 from jcseg_jax.sampling.folder import PAINTERS_ANSWERS, SampleFolder
@@ -45,6 +48,16 @@ class Look(NamedTuple):
     look: int  # how many came before it at that point
     value: int  # 0 is "cannot tell"
     time: float
+    offered: int = -1  # has a bit for the value of each class that it could have named
+
+
+class Form(Settings):
+    """What a sample was asked for with, as it was typed. These are options of `jcseg sample`."""
+
+    count: int = 300
+    groups: str | None = None
+    field: str = "name"
+    pixel_size: str | None = None
 
 
 class Looks(Settings):
@@ -57,31 +70,46 @@ class Looks(Settings):
     offsets: list[float]  # their sliders
     model: str  # its `fingerprint`
     calibrated: list[float] | None = None  # the sliders that were last fitted to the answers
+    form: Form = Form()
     looks: list[Look] = Field(default=[])  # the latest last
 
 
+def _bits(values: Iterable[int]) -> int:
+    return sum(1 << value for value in {*values})
+
+
 @lru_cache(64)
-def _digest_of(runs: Runs) -> str:
+def _digest_of(runs: Runs, ranks: tuple[int, ...]) -> str:
+    runs = runs.mapped(ranks)
     return digest(runs.starts.astype("<i8"), runs.values.astype("<i8"))
 
 
-def fingerprint(now: Snapshot) -> str:
-    """Of the model that is shown, without its sliders. It outlasts a restart."""
+def fingerprint(now: Snapshot, unpredicted: Collection[int] = ()) -> str:
+    """Of the model that is shown, without its sliders.
+
+    It outlasts a restart, and the coming and going of classes that are `unpredicted` or unlabelled.
+    """
     if now.run and now.state.trained:
-        return digest(now.state.trained.checksum, [entry.value for entry in now.state.deleted])
+        deleted = {entry.value for entry in now.state.deleted} - {*unpredicted}
+        return digest(now.state.trained.checksum, sorted(deleted & {*now.model_values}))
     painting = now.painting
-    strokes = sorted(map(_digest_of, painting.strokes.values()))
-    answers = sorted((*place[1:], label) for place, label in painting.answers.items() if label >= 0)
-    return digest([now.values[label] for label in sorted(painting.painted)], strokes, answers)
+    values = sorted(now.values[label] for label in painting.painted)
+    ranks = tuple(np.searchsorted(values, now.values).tolist())
+    strokes = sorted(_digest_of(runs, ranks) for runs in painting.strokes.values())
+    answers = [
+        (*place[1:], ranks[label]) for place, label in painting.answers.items() if label >= 0
+    ]
+    return digest(values, strokes, sorted(answers))
 
 
 def sliders(state: State, values: Iterable[int]) -> list[float]:
     return [state.class_of(value).offsets.get(state.source, 0) for value in values]
 
 
-def numbers_of_samples(root: Path) -> list[int]:
+def numbers_of_samples(root: Path, pattern: str = "*") -> list[int]:
     """In the painter's folder `root`, the latest last."""
-    return sorted(int(path.name) for path in (root / SAMPLES).glob("*") if path.name.isdecimal())
+    names = (path.relative_to(root).parts[1] for path in (root / SAMPLES).glob(pattern))
+    return sorted(map(int, filter(str.isdecimal, names)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,15 +122,11 @@ class Verification:
     state: State  # for its classes
 
     @classmethod
-    def latest(cls, root: Path, gallery: Gallery, state: State) -> Self | None:
-        """Of those in the painter's folder `root`."""
-        places = (root / SAMPLES / str(number) for number in reversed(numbers_of_samples(root)))
-        if not (path := next(filter(Path.exists, (place / _RECORD for place in places)), None)):
-            return None
-        with parsing(path, "as a sample's answers"):
+    def load(cls, root: Path, gallery: Gallery, state: State) -> Self:
+        with parsing(path := root / _RECORD, "as a sample's answers"):
             content = read_json(path, None)
             check_version(content["format_version"], FORMAT_VERSION, path)
-        record, folder = validate(Looks, content, f"{path}: "), SampleFolder.load(path.parent)
+        record, folder = validate(Looks, content, f"{path}: "), SampleFolder.load(root)
         sliders(state, record.values)  # It refuses a class that the painter does not know.
         indices = gallery.locate(record.images)
         return cls(folder, record, [*map(indices.get, record.images)], state)
@@ -118,21 +142,32 @@ class Verification:
         return replace(self, record=record)
 
     def answered(self, given: Iterable[Given]) -> Self:
-        looks = {look[:2]: look for look in self.record.looks}
+        looks = self.record.looks
         for answer in given:
             assert answer.check
             key = answer.check.point, answer.check.look
-            if key not in looks or looks[key].time <= answer.time:
-                looks.pop(key, None)
+            offered = _bits(answer.offered or self._active)
+            there = (look for look in looks if look[:2] == key)
+            rivals = [look for look in there if look.offered == offered or self._counts(look)]
+            if all(look.time <= answer.time for look in rivals):
+                looks = [look for look in looks if look not in rivals]
                 if answer.value is not None:
-                    looks[key] = Look(*key, answer.value, answer.time)
-        return self.saved(looks=[*looks.values()])
+                    looks.append(Look(*key, answer.value, answer.time, offered))
+        return self.saved(looks=looks)
 
-    def published(self) -> Self:
+    def met(self, value: int) -> Self:
+        """With a class that was made at a question, as it could have been at any earlier one."""
+        looks = self.record.looks
+        return self.saved(looks=[old._replace(offered=old.offered | 1 << value) for old in looks])
+
+    def published(self, titles: Sequence[str]) -> Self:
         """Once its folder has the present names and answers, for `jcseg estimate`."""
         folder, names = self.folder, dict(zip([0, *self.values], ["?", *self.names], strict=True))
-        if folder.facts.classes != self.names:
-            folder = SampleFolder.load(folder.root).renamed(self.names)
+        known = zip(self.indices, folder.facts.images, strict=True)
+        images = [old if index is None else titles[index] for index, old in known]
+        facts: dict[str, Any] = {"classes": self.names, "images": images, "optional": self.optional}
+        if replace(folder.facts, **facts) != folder.facts:
+            folder = SampleFolder.load(folder.root).changed(**facts)
         cells = np.array([names[value] for value in self.answers.values()], object)
         table = {"point": folder.table()["point"][[*self.answers]], "answer": cells}
         write_bytes(folder.root / PAINTERS_ANSWERS, as_csv([table]))
@@ -154,11 +189,26 @@ class Verification:
         return names
 
     @cached_property
+    def optional(self) -> list[int]:
+        """The places in `values` of the classes that get no figure unless an answer names them."""
+        return [
+            label
+            for label, entry in enumerate(map(self.state.class_of, self.record.values))
+            if entry.deleted or (entry.name in DEFAULT_CLASSES and entry.value in self._unpredicted)
+        ]
+
+    @cached_property
+    def newcomers(self) -> list[str]:
+        """The classes that came too late for some of the answers, and so have no figure."""
+        later = (entry for entry in self.state.active if entry.value not in self.record.values)
+        offers = {look.offered for look in self.record.looks if self._counts(look)}
+        return [new.name for new in later if not all(offer >> new.value & 1 for offer in offers)]
+
+    @cached_property
     def seen(self) -> list[list[tuple[int, int]]]:
         """For each point, the value of each look that counts, and its place among all answers."""
-        active = {0, *(entry.value for entry in self.state.active)}
         turns = enumerate(self.record.looks)
-        valid = {look[:2]: (look.value, turn) for turn, look in turns if look.value in active}
+        valid = {look[:2]: (look.value, turn) for turn, look in turns if self._counts(look)}
         seen: list[list[tuple[int, int]]] = [[] for _ in self._predicted]
         for point, looks in enumerate(seen):
             while self._wants_look(point, looks) and (point, len(looks)) in valid:
@@ -214,7 +264,7 @@ class Verification:
     def standing(self, now: Snapshot) -> Literal["same", "calibrated", "adjusted", "earlier"]:
         """How the model that was sampled stands to the one that is shown."""
         offsets = sliders(now.state, self.record.values)
-        if fingerprint(now) != self.record.model:
+        if fingerprint(now, self._unpredicted) != self.record.model:
             return "earlier"
         if offsets == self.record.calibrated:
             return "calibrated"
@@ -228,15 +278,17 @@ class Verification:
 
     @cached_property
     def progress(self) -> dict[str, Any]:
-        """For the page. `left` includes the second looks that are to be expected."""
-        given, started = sum(map(len, self.seen)), sum(map(bool, self.seen))
-        repeats = sum(bool(self.seen[point]) for point in self.open_points)
-        usual = (given + repeats + 13) / (started + 10)  # looks for a point, at first 1.3
-        estimate = self.estimate
+        """For the page. `left` counts points, since the number of questions could rise."""
+        estimate, drawn = self.estimate, self.record.values
+        later = sorted({entry.value for entry in self.state.classes} - {*drawn})
         return {
             "number": self.number,
-            "given": given,
-            "left": repeats + round(usual * (len(self.open_points) - repeats)),
+            "form": self.record.form.model_dump(),
+            "keyed": [*drawn, *later],  # Deleted classes keep their places, so that no key moves.
+            "given": sum(map(len, self.seen)),
+            "drawn": len(self.seen),
+            "left": len(self.open_points),
+            "asks_again": any(not self.seen[look.point] for look in self.record.looks),
             "points": len(estimate.points) if estimate else 0,
             "accuracy": estimate and [*map(float, estimate.accuracy[:3])],
         }
@@ -244,6 +296,25 @@ class Verification:
     @cached_property
     def _predicted(self) -> list[int]:
         return [self.record.values[label] for label in self.folder.sample.points["predicted"]]
+
+    @cached_property
+    def _unpredicted(self) -> set[int]:
+        labels = np.unique(self.folder.sample.pool["predicted"])
+        return {*self.record.values} - {self.record.values[label] for label in labels}
+
+    @cached_property
+    def _active(self) -> set[int]:
+        return {entry.value for entry in self.state.active}
+
+    @cached_property
+    def _measured(self) -> int:
+        """A bit for each class that gets a figure."""
+        drawn = _bits(v for label, v in enumerate(self.record.values) if label not in self.optional)
+        named = {look.value for look in self.record.looks if not drawn & ~look.offered}
+        return drawn | _bits(named & self._active)
+
+    def _counts(self, look: Look) -> bool:
+        return (not look.value or look.value in self._active) and not self._measured & ~look.offered
 
     def _image(self, point: int) -> int | None:
         return self.indices[self.folder.sample.places[point].image]
@@ -263,7 +334,7 @@ class Verification:
 
 
 class Verifier:
-    """Holds a painter's latest sample. Only the workspace's thread calls it."""
+    """Holds the chosen sample, at first the latest. Only the workspace's thread calls it."""
 
     def __init__(self, workspace: Workspace) -> None:
         self._workspace = workspace
@@ -271,67 +342,79 @@ class Verifier:
 
     def present(self) -> Verification:
         """With the classes as they are now."""
-        if not (latest := self._latest):
+        if not (chosen := self._chosen):
             raise InputError("There is no sample yet. Draw its points first.")
-        if latest.state.classes != (state := self._workspace.state()).classes:
-            latest = replace(latest, state=state)
-        if latest is not self._published:
+        if chosen.state.classes != (state := self._workspace.state()).classes:
+            chosen = replace(chosen, state=state)
+        if chosen is not self._published:
             with suppress(OSError, InputError):  # The answers are saved. This is tried again.
-                latest = self._published = latest.published()
-        self.keep(latest)
-        return latest
+                chosen = self._published = chosen.published(self._workspace.gallery.titles())
+        self.keep(chosen)
+        return chosen
 
-    def keep(self, latest: Verification) -> None:
-        self._latest = latest
+    def keep(self, chosen: Verification) -> None:
+        self._chosen = chosen
+
+    def choose(self, number: int) -> None:
+        self.keep(self._load(number))
 
     def answer(self, given: Sequence[Given]) -> list[str]:
         """Saves all that can be, and says why the others cannot."""
         if not given:
             return []
-        latest = self.present()
-        values = {None, 0, *(entry.value for entry in latest.state.classes)}
+        chosen = self.present()
+        values = {None, 0, *(entry.value for entry in chosen.state.classes)}
 
         def fits(answer: Given) -> bool:
             check = answer.check
-            is_ours = check and check.sample == latest.number and check.point < len(latest.seen)
+            is_ours = check and check.sample == chosen.number and check.point < len(chosen.seen)
             return bool(is_ours) and answer.value in values
 
-        self.keep(latest.answered(filter(fits, given)))
+        self.keep(chosen.answered(filter(fits, given)))
         return [] if all(map(fits, given)) else ["It is of another sample, or of an unknown class."]
 
     def extend(self, count: int) -> None:
-        latest = self.present()
-        self.keep(replace(latest, folder=SampleFolder.extend(latest.folder.root, count)))
+        chosen = self.present()
+        self.keep(replace(chosen, folder=SampleFolder.extend(chosen.folder.root, count)))
 
     def calibrated(self, undo: bool) -> State:
         """The state with the sliders that the answers call for, or else with those of the draw."""
-        latest, now = self.present(), self._workspace.snapshot()
+        chosen, now = self.present(), self._workspace.snapshot()
         if now.to_recall and not now.run:
             raise InputError("The model is still learning your saved labels. Try again then.")
-        if latest.standing(now) == "earlier":
+        if chosen.standing(now) == "earlier":
             raise InputError("The model has changed since the sample was drawn. Draw a new one.")
-        offsets, state = latest.record.offsets if undo else latest.fitted_sliders(), now.state
-        self.keep(latest.saved(calibrated=None if undo else offsets))
-        for value, offset in zip(latest.record.values, offsets, strict=True):
+        offsets, state = chosen.record.offsets if undo else chosen.fitted_sliders(), now.state
+        self.keep(chosen.saved(calibrated=None if undo else offsets))
+        for value, offset in zip(chosen.record.values, offsets, strict=True):
             others = state.class_of(value).offsets
             state = state.with_changed(value, offsets=others | {state.source: offset})
         return state
 
     def summary(self, now: Snapshot) -> dict[str, Any] | None:
         """For the page."""
-        if not self._latest:
+        if not self._chosen:
             return None
-        latest, count = self.present(), len(self._workspace.gallery.images)
-        return latest.progress | {
-            "standing": None if now.to_recall and not now.run else latest.standing(now),
-            "is_of_others": None in latest.indices or count != latest.record.images_in_folder,
+        chosen, count = self.present(), len(self._workspace.gallery.images)
+        return chosen.progress | {
+            "numbers": self._numbers(),
+            "standing": None if now.to_recall and not now.run else chosen.standing(now),
+            "is_of_others": None in chosen.indices or count != chosen.record.images_in_folder,
         }
 
-    @cached_property
-    def _latest(self) -> Verification | None:
+    def _numbers(self) -> list[int]:
+        return numbers_of_samples(self._workspace.project.root, f"*/{_RECORD}")
+
+    def _load(self, number: int) -> Verification:
         workspace = self._workspace
-        try:
-            return Verification.latest(workspace.project.root, workspace.gallery, workspace.state())
-        except InputError as error:
-            workspace.notes.warn("sample", f"The last sample is left as it is. {error}")
-            return None
+        root = workspace.project.root / SAMPLES / str(number)
+        return Verification.load(root, workspace.gallery, workspace.state())
+
+    @cached_property
+    def _chosen(self) -> Verification | None:
+        for number in reversed(self._numbers()):
+            try:
+                return self._load(number)
+            except InputError as error:
+                self._workspace.notes.warn("sample", f"Sample {number} is left as it is. {error}")
+        return None

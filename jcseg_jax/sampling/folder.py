@@ -1,14 +1,14 @@
 """A sample in a folder, with the files in which its points are answered.
 
-Each round of points has its own files, so none that may hold answers is ever written again.
+Each round of points has its own files, so none that holds answers is ever written again.
 """
 
 import json
 import zlib
-from collections.abc import Sequence
-from dataclasses import asdict, dataclass, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
@@ -38,6 +38,7 @@ class Facts:
     seed: int
     rounds: list[int]  # the number of points after each
     origin: "Origin | None" = None  # if a saved model was sampled
+    optional: list[int] = field(default_factory=list)  # as a `Report` takes them
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,12 +121,22 @@ class SampleFolder:
             )
         return [answers[point] for point in points[:count]]
 
-    def renamed(self, classes: list[str]) -> Self:
-        """Further classes may follow those that were predicted."""
-        return replace(self, facts=replace(self.facts, classes=classes))._saved()
+    def changed(self, **facts: Any) -> Self:
+        """Classes and images may be renamed, and further classes may follow the predicted ones."""
+        for points, sheet, _ in self._rounds():
+            if sheet.is_file() and sheet.read_bytes() == as_csv([points]):
+                sheet.unlink()  # Nobody has written into it, so it can take the new names.
+        return replace(self, facts=replace(self.facts, **facts))._saved()
+
+    def _rounds(self) -> Iterator[tuple[Table, Path, Path]]:
+        """The points of each, and the paths of its table and its layer."""
+        ends, table = self.facts.rounds, self.table()
+        for index, rows in enumerate(map(slice, [0, *ends], ends)):
+            sheet, layer = _files_of_round(self.root, index)
+            yield {name: column[rows] for name, column in table.items()}, sheet, layer
 
     def _saved(self) -> Self:
-        sample, ends, table = self.sample, self.facts.rounds, self.table()
+        sample = self.sample
         head = {"format_version": FORMAT_VERSION, "groups": sample.group_names}
         facts = json.dumps(head | asdict(self.facts))
         with replacing(self.root / FILE_NAME) as file:
@@ -136,9 +147,7 @@ class SampleFolder:
                 drawn=sample.drawn,
                 coordinates=self.coordinates,
             )
-        for index, rows in enumerate(map(slice, [0, *ends], ends)):
-            points = {name: column[rows] for name, column in table.items()}
-            sheet, layer = _files_of_round(self.root, index)
+        for points, sheet, layer in self._rounds():
             if not sheet.exists():
                 write_bytes(sheet, as_csv([points]))
             if self.facts.crs and not layer.exists():

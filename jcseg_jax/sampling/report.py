@@ -28,6 +28,12 @@ _MOST_GROUPS_IN_WORDS = 4
 class Report:
     estimate: Estimate
     classes: Sequence[str]
+    optional: Sequence[int] = ()  # the classes that get no figure unless an answer names them
+
+    @property
+    def rows(self) -> list[int]:
+        """The classes that get figures."""
+        return sorted({*range(len(self.classes))} - ({*self.optional} - {*self.estimate.answers}))
 
     def files(self, folder: SampleFolder) -> dict[str, bytes]:
         files = {
@@ -53,7 +59,7 @@ class Report:
             f"area, {_squared(unit)}": _each(_amount, estimate.area),
             f"more points for {within:.1%}": needed,
         }
-        cells = [[title, *column] for title, column in columns.items()]
+        cells = [[title, *(column[row] for row in self.rows)] for title, column in columns.items()]
         padded = [[cell.ljust(max(map(len, column))) for cell in column] for column in cells]
         lines = ["  ".join(row).rstrip() for row in zip(*padded, strict=True)]
         lines.append(f"Accuracy: {_percent(estimate.accuracy)}.")
@@ -101,16 +107,17 @@ class Report:
 
     def chart(self) -> bytes:
         whole = "(all)" if self.estimate.groups else "estimate"
-        parts, count = {whole: self.estimate, **self.estimate.groups}, len(self.classes)
+        parts, count = {whole: self.estimate, **self.estimate.groups}, len(shown := self.rows)
         height = min(1.2 + count * (0.15 + 0.2 * len(parts)), 60)
         figure = Figure(figsize=(7, height), layout="constrained")
         axes, marks = figure.subplots(), list[Any]()
         for index, part in enumerate(parts.values()):
             rows = np.arange(count) + 0.7 * ((index + 0.5) / len(parts) - 0.5)
-            reach = 100 * np.abs([part.low, part.high] - part.share)
-            marks.append(axes.errorbar(100 * part.share, rows, xerr=reach, fmt="o", capsize=3))
-            (cross,) = axes.plot(100 * part.counted_share, rows, "x", color="grey", clip_on=False)
-        axes.set_yticks(range(count), [name[:30] for name in self.classes], parse_math=False)
+            share, by_count = 100 * part.share[shown], 100 * part.counted_share[shown]
+            reach = 100 * np.abs([part.low, part.high] - part.share)[:, shown]
+            marks.append(axes.errorbar(share, rows, xerr=reach, fmt="o", capsize=3))
+            (cross,) = axes.plot(by_count, rows, "x", color="grey", clip_on=False)
+        axes.set_yticks(range(count), [self.classes[row][:30] for row in shown], parse_math=False)
         axes.set(xlabel="share of the area, %, with its 95% interval")
         axes.set(xlim=(0, None), ylim=(count - 0.5, -0.5))
         axes.spines[["top", "right"]].set_visible(False)
@@ -119,7 +126,7 @@ class Report:
         return to_png(figure)
 
     def methods(self, facts: Facts) -> str:
-        images = len({Part.of(Path(name))[:3] for name in facts.images})  # A map's windows are one.
+        images = len({Part.named(Path(name))[:3] for name in facts.images})  # Windows are one map.
         estimate, strata = self.estimate, len(set(self.estimate.points["stratum"]))
         untold = int(np.sum(estimate.answers == CANNOT_TELL))
         about_untold = (
@@ -155,11 +162,13 @@ class Report:
             yield f"In percentage points, {' minus '.join(groups)} was: {difference}."
 
     def _listed(self, written: Callable[[Interval], str], by_class: Interval) -> str:
-        return "; ".join(map(" ".join, zip(self.classes, _each(written, by_class), strict=True)))
+        figures = _each(written, by_class)
+        return "; ".join(f"{self.classes[row]} {figures[row]}" for row in self.rows)
 
     def _by_class(self, leading: dict[str, str], **columns: object) -> Table:
         cells = {**leading, "class": self.classes, **columns}.items()
-        return {key: np.broadcast_to(np.array(v, object), len(self.classes)) for key, v in cells}
+        count, rows = len(self.classes), self.rows
+        return {key: np.broadcast_to(np.array(cell, object), count)[rows] for key, cell in cells}
 
 
 def _each(written: Callable[[Interval], str], by_class: Interval) -> list[str]:

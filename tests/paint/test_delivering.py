@@ -59,6 +59,18 @@ def test_accept_writes_the_prediction_and_the_classes_that_were_shown(opened):
     assert not client.edit(2, accept).any() and "has changed" in client.result["refusals"][0]
 
 
+def test_namesakes_keep_their_subfolders(opened, folder, on_accelerator):
+    names = ["north/a.png", "north/b.png", "south/a.png", "south/c.png"]
+    for index, name in enumerate(names):
+        (folder / name).parent.mkdir(exist_ok=True)
+        (folder / f"{index}.png").rename(folder / name)
+    (client := opened()).teach()
+    assert client.job("apply")["outcome"] == "done"
+    for index, name in enumerate(names):
+        assert np.mean(applied(client, name) == on_screen(client, index)) > 0.999
+        assert (client.root / "predictions" / "overlays" / name).exists()
+
+
 @pytest.mark.slow
 def test_measure_and_apply_give_what_is_on_the_screen(opened, on_accelerator):
     client = opened()

@@ -15,7 +15,7 @@ from jcseg_jax import Session
 from jcseg_jax.cli import main
 from jcseg_jax.paint.verifying import FORMAT_VERSION
 from tests.helpers import ROOT, save
-from tests.paint.client import DISC, IMAGES, MASKS, MORE_GROUND, Client, Refused, brush
+from tests.paint.client import DISC, GROUND, IMAGES, MASKS, MORE_GROUND, Client, Refused, brush
 
 
 def drawn(client, count=60, **options):
@@ -46,6 +46,19 @@ def taught(client):
 
 def rows_of(text):
     return list(csv.DictReader(text.decode("utf-8-sig").splitlines()))
+
+
+def shares_of(client):
+    """By the classes' names, if the page, its files and the command agree on those."""
+    figures = client.call("figures")
+    names = [entry["name"] for entry in figures["classes"]]
+    sample = client.root / "samples" / str(client.call("state")["sample"]["number"])
+    main(["estimate", str(sample)])
+    rows = rows_of((sample / "estimate.csv").read_bytes())
+    shares = [share for share, *_ in figures["parts"][0]["share"]]
+    assert [row["class"] for row in rows] == names and "deleted" not in figures["methods"]
+    assert [float(row["share"]) for row in rows] == pytest.approx(shares, abs=1e-4)
+    return dict(zip(names, shares, strict=True))
 
 
 def test_slips_are_asked_again_and_the_command_gives_the_same_figures(opened, folder):
@@ -108,6 +121,10 @@ def test_a_sample_outlasts_a_restart_its_images_and_its_model(opened, folder):
     asked = answer_all(client, lambda q: truth(q | {"image": min(q["image"], 2)}))
     assert {question["image"] for question in asked} == {0, 1, 3}
     figures = client.call("figures")
+    client.call("result", name="answers.csv")
+    lists = [path.read_bytes() for path in (client.root / "samples" / "1").glob("points*.csv")]
+    named = {row["image"] for text in (client.buffers[0], *lists) for row in rows_of(text)}
+    assert named == {"0.png", "1.png", "3.png", "9.png"} and len(lists) == 2
     assert figures["lost"] > 0 and figures["parts"][0]["points"] == 80
     assert client.call("change_class", value=2, deleted=True)["sample"]["left"] > 0
     assert client.call("change_class", value=2, deleted=False)["sample"]["left"] == 0
@@ -116,6 +133,82 @@ def test_a_sample_outlasts_a_restart_its_images_and_its_model(opened, folder):
     state = (client := opened()).call("state")
     assert state["sample"] is None and "looks.json" in state["notes"][-1]
     assert drawn(client).call("state")["sample"]["number"] == 2
+
+
+def test_a_restored_class_brings_its_answers_back(opened):
+    client = drawn(taught(opened()))
+    answer_all(client)
+    before = client.call("figures")
+    client.call("change_class", value=2, deleted=True)
+    answer_all(client, lambda question: 1)
+    assert shares_of(client) == {"background": 1}
+    sample = client.call("change_class", value=2, deleted=False)["sample"]
+    assert (sample["left"], sample["standing"]) == (0, "same") and client.call("figures") == before
+
+    # Points that were first answered while it was away could not name it.
+    client.call("change_class", value=2, deleted=True)
+    client.call("more_points", count=20)
+    answer_all(client, lambda question: 1)
+    client = opened()
+    assert client.call("change_class", value=2, deleted=False)["sample"]["left"] == 20
+    assert client.call("figures")["parts"] == before["parts"]
+
+    # Nor could one that a browser has kept since then.
+    (question,) = client.call("checks", count=1, asked=[])["questions"]
+    del question["key"]
+    kept = question | {"value": 1, "time": time.time(), "offered": [1]}
+    assert client.call("answer", answers=[kept])["state"]["sample"]["left"] == 20
+
+
+def test_an_added_class_gets_its_figure_only_from_answers_that_could_name_it(opened):
+    def with_water(question):
+        return 3 if question["row"] < 64 else truth(question)
+
+    client = drawn(taught(opened()))
+    answer_all(client)
+    before = shares_of(client)
+    assert client.call("add_class", name="water")["sample"]["left"] == 0
+    assert shares_of(client) == before and client.call("figures")["newcomers"] == ["water"]
+    client.call("more_points", count=40)
+    answer_all(client, with_water, most=10)
+    assert client.call("state")["sample"]["asks_again"]
+    answer_all(client, with_water)
+    assert shares_of(client)["water"] == pytest.approx(0.5, abs=0.15)
+
+    # A class that is made at a question could have been made at any earlier one.
+    client.call("more_points", count=1)
+    client.call("add_class", name="boat", at_check=True)
+    assert {question["check"]["point"] for question in answer_all(client, lambda _: 4)} == {100}
+    assert shares_of(client)["boat"] > 0 and not client.call("figures")["newcomers"]
+
+
+def test_an_unused_class_leaves_no_trace_and_moves_no_key(opened):
+    client = opened()
+    for name in ("disc", "snow"):
+        client.call("add_class", name=name)
+    client.edit(0, brush(1, GROUND), brush(3, DISC))
+    answer_all(drawn(client), lambda question: 2 * truth(question) - 1)
+    shares = shares_of(client)
+    assert [*shares] == ["background", "disc", "snow"] and shares.pop("snow") == 0
+    for value in (2, 4):
+        sample = client.call("change_class", value=value, deleted=True)["sample"]
+    assert (sample["standing"], sample["left"], sample["keyed"]) == ("same", 0, [1, 2, 3, 4])
+    assert shares_of(client) == shares
+    assert client.call("calibrate")["sample"]["standing"] == "calibrated"
+
+
+def test_an_earlier_sample_comes_back_with_its_form_and_the_count_never_rises(opened):
+    client = drawn(taught(opened()), 30, pixel_size="2 mm")
+    left = [client.call("state")["sample"]["left"]]
+    while answer_all(client, lambda question: 3 - truth(question), most=1):
+        left.append(client.call("state")["sample"]["left"])
+    assert left == sorted(left, reverse=True) and (left[0], left[-1]) == (30, 0)
+    figures = client.call("figures")
+    assert drawn(client).call("state")["sample"]["numbers"] == [1, 2]
+    form = (client := opened()).call("choose_sample", number=1)["sample"]["form"]
+    assert (form["count"], form["pixel_size"]) == (30, "2 mm") and client.call("figures") == figures
+    with pytest.raises(Refused, match="refused"):
+        client.call("choose_sample", number=3)
 
 
 def test_the_calibration_mends_a_leaning_model_and_leaves_the_figures(opened):
@@ -181,4 +274,5 @@ def test_a_maps_windows_and_zones_are_measured_on_the_ground(opened, tmp_path, m
     figures = client.call("figures")
     areas = {part["name"]: sum(area for area, *_ in part["area"]) for part in figures["parts"][1:]}
     assert areas == pytest.approx({"west": 640 * 1120, "east": 640 * 1120}, rel=0.01)
+    assert "of 1 image," in figures["methods"]
     assert figures["unit"] == "m" and (client.root / "samples" / "1" / "points.gpkg").exists()

@@ -25,7 +25,13 @@ class Part(NamedTuple):
     @classmethod
     def of(cls, path: Path) -> Self:
         """An ordinary path gives the whole of its file."""
-        if not ((match := _NAME.fullmatch(path.name)) and path.parent.is_file()):
+        part = cls.named(path)
+        return part if part.file is path or part.file.is_file() else cls(path)
+
+    @classmethod
+    def named(cls, path: Path) -> Self:
+        """By its name alone, for a file that need not be here."""
+        if not (match := _NAME.fullmatch(path.name)):
             return cls(path)
         number, all_bands, *box = match.groups()
         window = Window(*map(int, reversed(box))) if box[0] else None

@@ -31,7 +31,8 @@ export class Answers {
    * @param {number | null} answer a class's value, 0 for "cannot tell", or null to take it back
    */
   give({ image, key, ...place }, answer) {
-    this.outbox.add(image, { kind: "answer", place, answer }, key);
+    const offered = this.store.state.classes.map(({ value }) => value);
+    this.outbox.add(image, { kind: "answer", place, answer, offered }, key);
     this.store.passing = undefined;
     this.store.changed();
   }
@@ -40,7 +41,9 @@ export class Answers {
     const { store, outbox } = this;
     const batch = outbox.entries.slice(0, BATCH);
     const answers = batch.flatMap(({ image, edit }) =>
-      edit.kind === "answer" ? [{ ...edit.place, image, value: edit.answer, time: edit.time }] : [],
+      edit.kind === "answer"
+        ? [{ ...edit.place, image, value: edit.answer, time: edit.time, offered: edit.offered }]
+        : [],
     );
     const { result, error } = await store.send("answer", { answers });
     this.fault = error?.kind === "refused" ? undefined : error;

@@ -48,6 +48,9 @@ async function run(root, transport, isWholePage, signal) {
   }
   if (signal.aborted) return;
   const store = new Store(transport, /** @type {Opening} */ (reply.result));
+  // A sample is answered blind, so a reload must not show the prediction.
+  const step = location.hash.split("/")[1];
+  if (isWholePage && (step === "ask" || step === "verify")) store.choices.step = step;
   const desk = new Desk(store, await Outbox.open(store), await firstImage(store, isWholePage));
   const answers = new Answers(store, await Outbox.open(store, "-answers"));
   build(root, desk, answers, isWholePage);
@@ -150,7 +153,8 @@ async function firstImage(store, isWholePage) {
 /** @param {Desk} desk */
 function keepPlaceInAddress(desk) {
   desk.store.watch(() => {
-    const place = `#${desk.image + 1}`;
+    const { step } = desk.store.choices;
+    const place = `#${desk.image + 1}${step === "paint" ? "" : `/${step}`}`;
     if (location.hash !== place) history.replaceState(null, "", place);
   });
 }

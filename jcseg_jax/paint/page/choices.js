@@ -48,15 +48,26 @@ export class Choices {
     this.element = h("div", { class: "choices" }, this.#list, this.untold, this.adding, this.#form);
   }
 
+  /** The classes in their order, each with its key. In a sample, none changes its key. */
+  get #keyed() {
+    const { choices, state } = this.store;
+    const ofSample = choices.step === "verify" && state.sample?.keyed;
+    return (ofSample || state.classes.map(({ value }) => value)).flatMap((value, place) => {
+      const entry = state.classes.find((entry) => entry.value === value);
+      return entry ? [{ ...entry, key: KEYS[place] ?? "" }] : [];
+    });
+  }
+
   /** @param {string} key */
   valueFor(key) {
-    return this.store.state.classes[KEYS.indexOf(key)]?.value;
+    return this.#keyed.find((entry) => key && entry.key === key)?.value;
   }
 
   /** The new class is also the answer. */
   add() {
     this.#askName("", async (name) => {
-      if (!(await this.store.ask("add_class", { name }))) return false;
+      const values = { name, at_check: this.store.choices.step === "verify" };
+      if (!(await this.store.ask("add_class", values))) return false;
       this.answer(Math.max(...this.store.state.classes.map(({ value }) => value)));
       return true;
     });
@@ -79,12 +90,12 @@ export class Choices {
    * @param {boolean} showsCounts
    */
   update(given, showsCounts) {
-    const { classes } = this.store.state;
-    const listed = JSON.stringify(classes.map(({ value, name, colour }) => [value, name, colour]));
+    const classes = this.#keyed;
+    const listed = JSON.stringify(classes, ["value", "name", "colour", "key"]);
     if (listed !== this.#listed) {
       this.#listed = listed;
       this.#buttons = new Map([[0, this.untold]]);
-      this.#list.replaceChildren(...classes.map((entry, place) => this.#row(entry, place)));
+      this.#list.replaceChildren(...classes.map((entry) => this.#row(entry)));
     }
     for (const [value, element] of this.#buttons) {
       const count = classes.find((entry) => entry.value === value)?.answers;
@@ -96,12 +107,9 @@ export class Choices {
     }
   }
 
-  /**
-   * @param {PaintClass} paintClass
-   * @param {number} place
-   */
-  #row({ value, name, colour }, place) {
-    const element = choice(name, KEYS[place] ?? "", () => this.answer(value));
+  /** @param {NamedClass & {key: string}} entry */
+  #row({ value, name, colour, key }) {
+    const element = choice(name, key, () => this.answer(value));
     const change = (/** @type {string} */ to) =>
       this.store.ask("change_class", { value, name: to });
     const rename = button(`Rename ${name}`, () => this.#askName(name, change), { icon: "rename" });

@@ -1,4 +1,4 @@
-// The form that draws a sample of points, which is how Verify begins.
+// The form that draws a sample of points, which is how Verify begins, and the list of those drawn.
 import { button, h, labelled, say } from "./dom.js";
 
 /** @import { Store } from "./store.js" */
@@ -9,6 +9,29 @@ const GROUPS = {
   files: "Each file",
   zones: "Zones of a map, from polygons",
 };
+
+/**
+ * @param {Store} store
+ * @param {() => void} [focus] gives the keys back to the page
+ */
+export function samplePicker(store, focus) {
+  const select = h("select", { "aria-label": "Sample" });
+  select.onchange = () => {
+    store.ask("choose_sample", { number: Number(select.value) });
+    focus?.();
+  };
+  let listed = "";
+  store.watch(() => {
+    const { number, numbers = [] } = store.state.sample ?? {};
+    select.hidden = numbers.length < 2;
+    // A list that is open must not be rebuilt, but a choice that was refused must not stay.
+    if (listed === `${numbers}` && select.value === `${number}`) return;
+    listed = `${numbers}`;
+    select.replaceChildren(...numbers.map((value) => h("option", { value }, `Sample ${value}`)));
+    select.value = `${number}`;
+  });
+  return select;
+}
 
 /**
  * @param {Store} store
@@ -34,7 +57,8 @@ export function drawingForm(store, cancel) {
       { class: "quiet" },
       "Counting the predicted pixels gives the model's opinion, which may be far off. Tell the " +
         "class of some random pixels, without seeing the prediction, and you get each class's " +
-        "true area with a 95% interval. Teach the model first: a better one needs fewer points.",
+        "true area with a 95% interval. Teach the model first: a better one needs fewer points. " +
+        "Many points come twice, to catch slips.",
     ),
     labelled("Points", count),
     labelled("Groups to compare", groups),
@@ -60,8 +84,18 @@ export function drawingForm(store, cancel) {
     refusal = error?.message ?? "";
     store.receive(/** @type {State} */ (result ?? store.state));
   };
+  let filledFrom = 0;
   store.watch(() => {
     const { job, has_model, sample } = store.state;
+    if (sample && sample.number !== filledFrom) {
+      filledFrom = sample.number;
+      const grouping = sample.form.groups ?? "";
+      const isFile = !["", "folders", "files"].includes(grouping);
+      [groups.value, zones.value] = isFile ? ["zones", grouping] : [grouping, ""];
+      count.valueAsNumber = sample.form.count;
+      field.value = sample.form.field;
+      size.value = sample.form.pixel_size ?? "";
+    }
     const isDrawing = store.isWorking && job?.kind === "sample";
     const failure = refusal || (job?.kind === "sample" && job.outcome === "failed" && job.message);
     for (const row of forZones) row.hidden = groups.value !== "zones";
@@ -75,7 +109,7 @@ export function drawingForm(store, cancel) {
     else if (isDrawing) say(status, "The model is predicting every image once…");
     else if (store.isWorking) say(status, "Another job is running. Wait for it, or cancel it.");
     else if (!has_model) say(status, "There is no model yet. Paint two classes, or press Ask me.");
-    else say(status, sample ? "The earlier sample stays in the painter's folder." : "");
+    else say(status, sample ? "You can go back to an earlier sample at any time." : "");
   });
   return form;
 }

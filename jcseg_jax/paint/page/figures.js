@@ -1,5 +1,6 @@
 // What a sample's answers say: areas and accuracy with their intervals, and what to do next.
 import { button, counted, h, labelled, say, wholePercent } from "./dom.js";
+import { samplePicker } from "./drawing.js";
 import { download, STANDINGS } from "./model.js";
 
 /** @import { Store } from "./store.js" */
@@ -130,7 +131,7 @@ const card = (title, ...content) => h("div", { class: "card" }, h("h2", {}, titl
  * @param {Part} part
  * @param {Sample} sample
  */
-function remarksOn({ unconfirmed, lost }, { cannot_tell: [untold, low, high] }, sample) {
+function remarksOn({ unconfirmed, lost, newcomers }, { cannot_tell: [untold, low, high] }, sample) {
   const format = percent(high);
   return [
     untold
@@ -138,6 +139,9 @@ function remarksOn({ unconfirmed, lost }, { cannot_tell: [untold, low, high] }, 
       : "",
     lost
       ? `Taken as “cannot tell”, since the image is gone or changed: ${counted(lost, "point")}.`
+      : "",
+    newcomers.length
+      ? `These answers could not name ${newcomers.join(", ")}. That area is within the classes above, until a new sample measures it.`
       : "",
     sample.is_of_others
       ? "The folder's images have changed. These figures are of those that it had."
@@ -220,6 +224,7 @@ export class FiguresPage {
         "header",
         {},
         this.#headline,
+        samplePicker(store),
         this.#group,
         h("div", { class: "buttons" }, goOn, button("New sample…", redraw)),
       ),
@@ -245,7 +250,7 @@ export class FiguresPage {
       calibrate.title = calibrate.ariaLabel = isCalibrated() ? "Undo the calibration" : "Calibrate";
       say(calibrate, calibrate.title);
       let words =
-        "These points tell which classes the model predicts too readily. This sets each class's “Less, more” to mend that.";
+        "These points tell which classes the model predicts too readily. This sets each class's “Less, more” to mend that. It does little for a class that the model hardly finds, which needs teaching. Only a new sample can measure the gain.";
       if (isCalibrated())
         words =
           "The prediction is calibrated, and so is any model that you save or apply. The figures above are from before: publish those.";

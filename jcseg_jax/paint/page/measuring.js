@@ -63,13 +63,14 @@ export function measuring(store, verify) {
     store.changed();
   };
   store.watch(() => {
-    const { splits, has_model, has_outlines } = store.state;
+    const { splits, has_model, has_outlines, sample } = store.state;
     if (!isChosen) split.checked = splits;
     choice.hidden = !has_outlines;
     outlined.disabled = !has_model;
     outlined.checked = has_outlines && (wantsOutlined || !has_model);
     for (const part of [caution, ...forModel]) part.hidden = outlined.checked;
     say(summary, outlined.checked ? AS_DRAWN : WITH_MODEL);
+    size.defaultValue = sample?.form.pixel_size ?? "";
   });
   return form;
 }

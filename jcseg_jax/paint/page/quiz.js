@@ -1,6 +1,7 @@
 // The view in which a pixel's class is asked, for Ask me and for Verify. It shows no prediction.
 import { Choices, choice } from "./choices.js";
 import { button, clamp, contextOf, counted, h, say } from "./dom.js";
+import { samplePicker } from "./drawing.js";
 import { drawClose, drawWide } from "./lens.js";
 import { idOf, RECENT } from "./queue.js";
 
@@ -19,11 +20,12 @@ const FAIR_MODEL = 300;
 function progressOf({ answers, sample, source }, step) {
   if (step === "verify" && sample) {
     // The exact number would tell after each answer whether the model agrees.
-    const left = sample.left > 10 ? `about ${10 * Math.round(sample.left / 10)}` : "a few";
-    const advice =
-      "Say what you see, whatever you said before: some points come twice. No model learns these.";
-    const share = sample.given / (sample.given + sample.left);
-    return [`${counted(sample.given, "answer")}, ${left} to go`, advice, share];
+    const left = sample.left > 10 ? `About ${10 * Math.round(sample.left / 10)}` : "A few";
+    const advice = sample.asks_again
+      ? "The classes have changed, so some points come again. Say what you see."
+      : "Say what you see, whatever you said before: some points come twice. No model learns these.";
+    const words = `${counted(sample.given, "answer")} so far. ${advice}`;
+    return [`${left} points to go`, words, 1 - sample.left / sample.drawn];
   }
   const goal = answers < GOOD_START ? GOOD_START : FAIR_MODEL;
   let advice =
@@ -63,6 +65,7 @@ export class Quiz {
     const remove = choice("Remove this answer", "Delete", () => this.answer(null));
     const [count, bar, advice] = [h("strong"), h("progress"), h("p", { class: "quiet" })];
     const result = button("", leave);
+    const samples = h("div", {}, samplePicker(store, focus));
     const zooms = [1 / 1.5, 1.5].map((factor, isIn) =>
       button(isIn ? "Closer" : "Farther", () => this.zoom(factor), {
         icon: isIn ? "plus" : "minus",
@@ -83,7 +86,14 @@ export class Quiz {
         this.choices.element,
         remove,
         undo,
-        h("div", { class: "tally" }, count, bar, advice, h("div", { class: "buttons" }, result)),
+        h(
+          "div",
+          { class: "tally" },
+          count,
+          bar,
+          advice,
+          h("div", { class: "buttons" }, result, samples),
+        ),
       ),
       h(
         "div",
@@ -109,6 +119,7 @@ export class Quiz {
       say(result, result.title);
       result.disabled = isAsking ? !state.has_model : !state.sample?.accuracy;
       remove.hidden = !isCorrecting;
+      samples.hidden = isAsking;
       undo.disabled = answered.length === 0;
       say(/** @type {HTMLElement} */ (undo.querySelector("small")), this.#nameOf(answered.at(-1)));
       this.#recent.hidden = !isAsking; // A second look must not see the first.

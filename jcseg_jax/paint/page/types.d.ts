@@ -30,7 +30,12 @@ type Edit =
   | Drawing
   | { kind: "remove"; point: Point }
   | { kind: "undo" | "redo" | "clear" }
-  | { kind: "answer"; place: Omit<Question, "image" | "key">; answer: number | null }
+  | {
+      kind: "answer";
+      place: Omit<Question, "image" | "key">;
+      answer: number | null;
+      offered: number[];
+    }
   | { kind: "accept"; revision: number; values: number[] };
 type Unsaved = {
   image: number;
@@ -116,8 +121,16 @@ type Card = { question: Question; view?: View; before?: number; value?: number |
 type Interval = [value: number | null, low: number, high: number];
 type Sample = {
   number: number;
+  /** Of all the painter's samples. */
+  numbers: number[];
+  form: { count: number; groups: string | null; field: string; pixel_size: string | null };
+  /** The classes' values, in the order of their keys. */
+  keyed: number[];
   given: number;
+  drawn: number;
+  /** Points that need a look. */
   left: number;
+  asks_again: boolean;
   points: number;
   accuracy: Interval | null;
   /** Unknown until the model has all its labels again. */
@@ -138,6 +151,7 @@ type Figures = {
   parts: Part[];
   difference: Interval[];
   more: (number | null)[];
+  newcomers: string[];
   unconfirmed: boolean;
   lost: number;
   methods: string;
