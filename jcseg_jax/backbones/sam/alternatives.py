@@ -131,8 +131,9 @@ def offered(shape: Size, prompt: Prompt, logits: np.ndarray, quality: np.ndarray
         # for an object that is partly hidden.
         best, least = quality.argmax(), [np.inf] * len(logits) + [_CRUMB_SHARE]
         logits, quality = np.r_[logits, logits[[best]]], np.r_[quality, quality[best] / 2]
+    inside, outside = np.split(clicks, [len(prompt.inside)])
     for candidate, share in zip(logits, least, strict=True):
-        _clean(candidate, *np.split(clicks, [len(prompt.inside)]), share)
+        _clean(candidate, inside, outside, share)
     chosen = _varied(logits > 0, quality)
     return Outlines(shape, logits[chosen], quality[chosen], limit)
 
