@@ -95,7 +95,8 @@ def fingerprint(now: Snapshot, unpredicted: Collection[int] = ()) -> str:
     painting = now.painting
     values = sorted(now.values[label] for label in painting.painted)
     ranks = tuple(np.searchsorted(values, now.values).tolist())
-    strokes = sorted(_digest_of(runs, ranks) for runs in painting.strokes.values())
+    planes = [*painting.strokes.values(), *painting.outlined.values()]
+    strokes = sorted(_digest_of(runs, ranks) for runs in planes)
     answers = [
         (*place[1:], ranks[label]) for place, label in painting.answers.items() if label >= 0
     ]
