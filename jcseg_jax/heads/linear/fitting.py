@@ -25,6 +25,8 @@ _NOTICEABLE = 0.025
 # Answers lie apart, and cannot be learned by their place. Where they tell most, none is tried.
 _MOSTLY, _CONTEXT_OF_ANSWERS = 0.5, 1.8
 _SURE = 0.9  # the sharpened chance from which a guess is learned
+# Among guesses, a class weighs by that power of its count. With more, thin things grow too thin.
+_GUESSES_POWER = 0.25
 # Answers are the hardest pixels, and some are wrong, so they are fitted less closely.
 _PENALTY_OF_A_PATCH, _PENALTY_AMONG_ANSWERS = 0.06, 0.11
 _TELLING = 15  # An answer tells as much as so many patches of strokes.
@@ -188,7 +190,7 @@ def _with_guesses(sample: Sample, softmax: Softmax, weight: float) -> Sample:
     chances = softmax.chances(sample.anywhere.features) ** _SHARPENING
     guessed = sample.anywhere._replace(labels=chances.argmax(axis=1))
     guessed = guessed.take(chances.max(axis=1) > _SURE * chances.sum(axis=1))
-    weights = weight * sample.weights.sum() * class_weights(guessed.labels, PRIOR_POWER)
+    weights = weight * sample.weights.sum() * class_weights(guessed.labels, _GUESSES_POWER)
     rows = joined([sample.labelled, guessed._replace(is_novel=np.zeros(len(weights), bool))])
     return sample._replace(labelled=rows, weights=np.append(sample.weights, weights))
 

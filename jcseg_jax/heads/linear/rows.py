@@ -16,7 +16,7 @@ from jcseg_jax.runtime.threads import map_in_threads
 _PATCH = 16 // GRID_STEP  # Cells that lie closer than this tell much the same.
 # An answer weighs as so many patches of strokes. Among answers, a class weighs by that power of its
 # count. The draw of questions has favoured rare classes already.
-_PATCHES_OF_AN_ANSWER, _ANSWERS_POWER = 3, 0.3
+_PATCHES_OF_AN_ANSWER, _ANSWERS_POWER = 3, 0.15
 ANSWER = -1  # in place of a stroke's number
 # While rows are drawn, the label of a cell around an outline is this minus the outline's class.
 _RIM = -2
