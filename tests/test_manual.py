@@ -8,7 +8,7 @@ import pytest
 
 from jcseg_jax.data.demo import scene
 from tests.helpers import ROOT, save
-from tests.manual import follow
+from tests.manual import blocks, follow
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
@@ -25,6 +25,12 @@ def test_every_link_leads_somewhere_and_every_file_is_linked():
             linked.add(target := (page.parent / name).resolve() if name else page)
             assert target.exists() and (not anchor or anchor in anchors_of(target)), (page, name)
     assert {path.resolve() for path in (ROOT / "docs").rglob("*.*")} <= linked
+
+
+def test_the_readmes_lines_of_the_paper_print_what_they_say(capsys):
+    (lines,) = (block for _, block in blocks("../README.md") if "import joint" in block)
+    exec(lines, {})
+    assert f"# {capsys.readouterr().out.strip()}:" in lines
 
 
 @pytest.mark.slow
