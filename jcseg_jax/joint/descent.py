@@ -177,6 +177,8 @@ def calibrate(
 def _prepare(
     best: Any, counts: Any, a: Any, b: Any, objective: Objective | None
 ) -> tuple[Array, Truth, Array, Array, Objective]:
+    if isinstance(objective, str):
+        raise TypeError(f"objective takes a function, such as `joint.objectives.{objective}`.")
     scores, truth = by_class(best), as_truth(counts)
     is_weak = isinstance(truth, Tags)
     shape = (truth.tags.shape[1], len(truth.images)) if is_weak else truth.counts.shape  # type: ignore[union-attr]

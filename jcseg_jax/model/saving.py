@@ -125,9 +125,12 @@ def load_fields(run: str | os.PathLike[str]) -> dict[str, Any]:
     check_version(manifest.get("format_version"), FORMAT_VERSION, folder)
     arrays = checkpoint.read_arrays(folder, manifest)
     try:
-        return _fields(upgraded(manifest), arrays, folder)
+        manifest = upgraded(manifest)
+        if (head := (manifest.get("pixels") or {}).get("head")) in (None, *HEADS):
+            return _fields(manifest, arrays, folder)
     except (AttributeError, LookupError, TypeError, ValueError) as error:
         raise InputError(f"{folder}: its manifest is damaged ({error}). Copy it again.") from None
+    raise InputError(f"{folder}: its head, '{head}', is not in this installation. Add its code.")
 
 
 def _fields(manifest: dict[str, Any], arrays: Arrays, folder: Path) -> dict[str, Any]:

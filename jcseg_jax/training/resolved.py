@@ -14,12 +14,6 @@ from jcseg_jax.model.segmenter import Segmenter
 from jcseg_jax.regions.scorer import RegionScorer
 from jcseg_jax.training.run import Run
 
-_HEADS = {
-    "decoder": "a decoder",
-    "linear": "linear",
-    "blend": "a decoder blended with a linear one",
-}
-
 
 def settings_of(run: Run, model: Segmenter, dataset: Dataset) -> dict[str, Any]:
     """The choices stand apart, so that the file still trains as the given config did."""
@@ -83,6 +77,6 @@ def in_words(facts: dict[str, Any]) -> str:
     if weight is None:
         return scale
     return (
-        f"{scale} The head is {_HEADS[facts['head']]}. "
+        f"{scale} Head: {facts['head']}. "
         f"The regions' weight is {weight:g}{'' if weight else ', so none are computed'}."
     )

@@ -328,3 +328,12 @@ def test_uploads_are_found_under_the_names_that_they_had(tmp_path, init):
     )
     save(tmp_path / "photos/plot a (1).png", PHOTO)
     assert init() == {"background": 600, "leaf": 200} and "not in the folder" not in init.out
+
+
+def test_the_stated_split_is_the_one_that_keeps_copies_together(tmp_path, capsys):
+    photos = np.random.default_rng(0).integers(256, size=(2, *PHOTO.shape), dtype=np.uint8)
+    for index in range(8):
+        save(tmp_path / f"images/{index}.png", photos[index % 2])
+        save(tmp_path / f"masks/{index}.png", LABELS)
+    assert main(["init", str(tmp_path)]) == 0
+    assert "4 train and 4 test images" in capsys.readouterr().out

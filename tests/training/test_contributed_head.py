@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 
 from benchmarks.scribbles import scribbled
-from jcseg_jax import InputError, Segmenter, fit
+from jcseg_jax import InputError, Segmenter, fit, train_model
 from jcseg_jax.data.demo import CLASSES, scene
 from jcseg_jax.heads.head import NEVER, Head
 from jcseg_jax.heads.registry import HEADS
-from tests.helpers import SMALL_FEATURES
+from tests.helpers import SMALL_FEATURES, save
 
 IMAGES, MASKS = zip(*(scene(0, index) for index in range(8)), strict=True)
 SETTINGS = {"features": SMALL_FEATURES, "model": "pixels", "pixels": {"head": "nearest"}}
@@ -71,6 +71,22 @@ def test_it_learns_strokes(listed):
     model = fit(IMAGES[:2], [scribbled(mask, 0) for mask in MASKS[:2]], CLASSES, **SETTINGS)
     assert isinstance(model.scorer.head, NearestColour) and len(FITS) == 1
     assert np.mean(model.predict(IMAGES[0]) == MASKS[0]) > 0.7
+
+
+def test_it_goes_through_a_whole_run_and_is_missed_elsewhere(listed, tmp_path, monkeypatch):
+    for index in range(3):
+        save(tmp_path / f"images/{index}.png", IMAGES[index])
+        save(tmp_path / f"masks/{index}.png", MASKS[index].clip(0, 1).astype("u1"))
+    data = {
+        "root": tmp_path,
+        "train": {"images": "images", "labels": "masks"},
+        "classes": ["a", "b"],
+    }
+    train_model(SETTINGS | {"data": data, "output": tmp_path / "run"})
+    assert "nearest" in (tmp_path / "run/report.html").read_text("utf-8")
+    monkeypatch.delitem(HEADS, "nearest")
+    with pytest.raises(InputError, match="its head, 'nearest', is not in this installation"):
+        Segmenter.load(tmp_path / "run")
 
 
 def test_a_head_that_is_not_listed_is_refused():

@@ -39,8 +39,10 @@ def read_back(inventory: Inventory, proposal: Proposal) -> Dataset:
     root, weak = proposal.settings(inventory.root).folder, proposal.is_weak
     # Among faulty files, the only sound one must not be held out.
     changes: dict[str, object] = {"root": root} | ({"holdout": 0} if inventory.tolerant else {})
-    dataset = loaded(load_config(config).data.changed(**changes))
+    dataset = loaded(settings := load_config(config).data.changed(**changes))
     inventory.refuse(dataset.problems, _size(dataset))
+    if dataset.is_cut and _size(dataset) <= _affordable(dataset):
+        dataset = load_dataset(settings, default_cache(), seed=0)  # as training will cut it
     # If a sample holds only one class, a rare one may be in the rest.
     for most in (_affordable(dataset), _size(dataset)):
         splits = {name: spaced(examples, most) for name, examples in dataset.splits.items()}
@@ -57,7 +59,10 @@ def read_back(inventory: Inventory, proposal: Proposal) -> Dataset:
         )
     dataset = replace(sample, splits=dataset.splits)
     if (read := _size(sample)) < _size(dataset):
-        dataset.notes.append(f"The config was tried on {read} images. `jcseg check` reads all.")
+        recut = ", and moves copies to one side of the split" * dataset.is_cut
+        dataset.notes.append(
+            f"The config was tried on {read} images. `jcseg check` reads all{recut}."
+        )
         return dataset
     review_training(dataset, present, weak, any(e.read_labels for e in dataset.splits["train"]))
     inventory.refuse(dataset.problems, 0)
