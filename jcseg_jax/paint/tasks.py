@@ -22,7 +22,7 @@ from jcseg_jax.model.segmenter import Segmenter
 from jcseg_jax.objects.settings import Splitting
 from jcseg_jax.paint.editing import visible
 from jcseg_jax.paint.jobs import Job
-from jcseg_jax.paint.masks import files_of, read_mask, write_mask
+from jcseg_jax.paint.masks import files_of, read_mask, read_objects, write_mask
 from jcseg_jax.paint.objects import Mask
 from jcseg_jax.paint.outlined import OutlinedTables
 from jcseg_jax.paint.predictor import Prediction, Predictor
@@ -186,7 +186,8 @@ class Tasks:
             if now.run or index in now.painting.strokes:
                 mask = visible(read_mask(path), now.state)
                 if mask.classes and mask.count(VOID):
-                    shown = self._predictor.predict(now._replace(mask=mask), index)
+                    numbers = read_objects(objects) if objects.exists() else None
+                    shown = self._predictor.predict(now._replace(mask=mask, objects=numbers), index)
                     write_mask(path, mask.over(shown.mask()) if shown else mask)
         return masks, drawn
 

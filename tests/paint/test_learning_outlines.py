@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from PIL import Image
 from scipy import ndimage
 
 from jcseg_jax.paint import jobs
@@ -46,6 +47,13 @@ def test_two_outlines_and_a_stroke_find_all_cells_without_their_glow(opened, tmp
     wide = ndimage.binary_dilation(CELLS == 5, iterations=6)
     client.edit(0, outline(2, wide))
     assert_finds(np.where(wide & (CELLS == 0), 1, client.predict(0)), CELLS)
+    assert client.job("measure")["outcome"] == "done"
+    measured, numbers = (
+        np.array(Image.open(client.root / "predictions" / name))
+        for name in ("a.png", "objects/a.png")
+    )
+    assert_finds(np.where(wide & (CELLS == 0), 1, measured), CELLS)
+    assert numbers.max() == 5
 
 
 @pytest.mark.parametrize(("masks", "scribbled"), [(0, True), (4, True), (20, False)])

@@ -30,6 +30,7 @@ _GUESSES_POWER = 0.25
 # Answers are the hardest pixels, and some are wrong, so they are fitted less closely.
 _PENALTY_OF_A_PATCH, _PENALTY_AMONG_ANSWERS = 0.06, 0.11
 _TELLING = 15  # An answer tells as much as so many patches of strokes.
+# The fits that label the rims of outlines, and how far a chance within the objects counts against.
 _RIM_ROUNDS, _LOOKALIKE = 3, 0.8
 _SHARE_ROUNDS, _SHARPENING, _SMALLEST_SHARE = 3, 2.0, 0.01
 _MOST_STEPS, _REMEMBERED_STEPS, _TOLERANCE = 60, 8, 0.01
