@@ -181,6 +181,9 @@ class Editor:
     def _outlined(self, mask: Mask, edit: Region, value: int) -> Mask:
         shape, aims = mask.runs.shape, list(map(_pixel, edit.aims))
         outline = Runs.empty(shape).painted(edit.covered(shape), 0)
+        # The objects of deleted classes cannot be seen, so they must not be in the way.
+        hidden = mask.relabelled(only(mask.runs, [entry.value for entry in self.state.deleted]))
+        mask = mask.relabelled(visible(mask.runs, self.state))
         is_object = value not in (VOID, self.state.background)
         if value == self.state.background:
             if any(mask.objects.at(*aim) != VOID for aim in aims):
@@ -191,7 +194,7 @@ class Editor:
             aims, is_object = [], False
         if (outlined := mask.outlined(outline, value, aims, is_object)) is mask:
             self.notices.append(_NOTHING_NEW)
-        return outlined
+        return outlined.over(hidden)
 
     def _accept(self, edit: Accept) -> None:
         if edit.kept:

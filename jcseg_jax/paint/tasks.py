@@ -17,12 +17,13 @@ from jcseg_jax.data.rasters.band_files import band_files
 from jcseg_jax.data.rasters.parts import Part
 from jcseg_jax.data.rasters.pixel_size import parse_pixel_size
 from jcseg_jax.errors import InputError, abridged, counted
+from jcseg_jax.export.records import TABLE_NAMES
 from jcseg_jax.interactive.sketch import TOO_FEW
 from jcseg_jax.model.segmenter import Segmenter
 from jcseg_jax.objects.settings import Splitting
 from jcseg_jax.paint.editing import visible
 from jcseg_jax.paint.jobs import Job
-from jcseg_jax.paint.masks import files_of, read_mask, read_objects, write_mask
+from jcseg_jax.paint.masks import files_of, read_mask, read_objects, write_files, write_mask
 from jcseg_jax.paint.objects import Mask
 from jcseg_jax.paint.outlined import OutlinedTables
 from jcseg_jax.paint.predictor import Prediction, Predictor
@@ -62,6 +63,8 @@ class Tasks:
             return self._measure_outlined(options["pixel_size"])
         count, remarks = self._predict(measure=True, **options)
         out = self._root / PREDICTIONS
+        for name in TABLE_NAMES:
+            os.utime(out / name)  # The page gets the latest tables, and these may be unchanged.
         caution = "Counted areas are not corrected: Verify does that."
         return f"{remarks}Measured {counted(count, 'image')}, with overlays, in {out}. {caution}"
 
@@ -179,7 +182,10 @@ class Tasks:
         for done, (index, record) in enumerate(labelled.items()):
             self._job.report("taking over your labels", done, len(labelled))
             gallery.check(index)
-            path, objects = files_of(self._root / _FROZEN, record.mask)
+            path, objects = files = files_of(self._root / _FROZEN, record.mask)
+            if objects.exists() and now.state.deleted:
+                saved = Mask(read_mask(path), read_objects(objects))
+                write_files(files, saved.relabelled(visible(saved.runs, now.state)))
             masks[image := str(gallery.images.files[index])] = str(path)
             if objects.exists():
                 drawn[image] = str(objects)

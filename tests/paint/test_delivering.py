@@ -23,14 +23,17 @@ from tests.paint.client import (
     MORE_GROUND,
     OTHER_DISC,
     brush,
+    outline,
 )
+
+FIRST_DISC = np.hypot(*np.mgrid[:128, :128] - 32) < 16
 
 
 @pytest.fixture
 def on_accelerator(monkeypatch):
     """Jobs then run in the painter's process, which also spares these tests a start of JAX."""
     monkeypatch.setattr(jobs, "holds_accelerator", lambda: True)
-    monkeypatch.setattr(subprocess, "Popen", None)
+    monkeypatch.delattr(jobs.Job, "_in_process")
 
 
 def on_screen(client, image):
@@ -69,6 +72,27 @@ def test_namesakes_keep_their_subfolders(opened, folder, on_accelerator):
     for index, name in enumerate(names):
         assert np.mean(applied(client, name) == on_screen(client, index)) > 0.999
         assert (client.root / "predictions" / "overlays" / name).exists()
+
+
+def test_the_tables_are_of_the_last_measuring_also_if_that_changed_nothing(opened, on_accelerator):
+    (client := opened()).edit(0, brush(1, GROUND), outline(2, FIRST_DISC))
+    for outlined, images in (False, 4), (True, 1), (False, 4):
+        assert client.job("measure", outlined=outlined)["outcome"] == "done"
+        for name in "images.csv", "objects.csv":
+            assert len({row["image"] for row in rows_of(client, name)}) == images
+
+
+def test_the_hidden_outlines_of_a_deleted_class_part_no_measured_object(opened, on_accelerator):
+    client, left = opened(), FIRST_DISC & (np.arange(128) < 32)
+    client.call("add_class", name="half")
+    client.teach(1)
+    client.edit(0, outline(3, left), outline(3, FIRST_DISC & ~left))
+    client.call("change_class", value=3, deleted=True)
+    assert client.job("measure", split=False)["outcome"] == "done"
+    numbers = applied(client, "objects/0.png")
+    assert numbers[32, 24] == numbers[32, 40] > 0
+    client.call("change_class", value=3, deleted=False)
+    assert "2 outlined objects" in client.job("measure", outlined=True)["message"]
 
 
 @pytest.mark.slow

@@ -159,6 +159,17 @@ def test_severed_pieces_are_those_that_scipy_finds():
             assert len(kept) == np.bincount(pieces[part & after], minlength=1).max()
 
 
+def test_an_outline_does_not_go_around_the_hidden_objects_of_a_deleted_class(opened):
+    client, core, apart = opened(), np.hypot(ROWS - 32, COLUMNS - 32) < 5, ROWS > 120
+    client.call("add_class", name="nucleus")
+    client.edit(0, outline(3, core), outline(3, apart))
+    client.call("change_class", value=3, deleted=True)
+    np.testing.assert_array_equal(client.edit(0, outline(2, DISC)), 2 * DISC + 3 * apart)
+    numbers = numbers_of(client.root, "0.png")
+    (disc,), (other,) = np.unique(numbers[DISC]), np.unique(numbers[apart])
+    assert 0 < disc != other > 0
+
+
 def test_outlines_alone_are_measured_as_drawn_without_a_model(opened, folder):
     client = opened()
     assert "Object tool" in client.job("measure", outlined=True)["message"]
