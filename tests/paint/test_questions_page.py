@@ -58,6 +58,7 @@ def test_from_the_first_question_to_areas_with_error_bars(start):
 
     hand.keys("y")
     page.get_by_label("Points", exact=True).fill("30")
+    page.locator(".drawing").get_by_label("Pixel size").fill("2 mm")
     hand.keys("Enter")
     hand.question()
     expect(page.locator("canvas.prediction")).to_be_hidden()
@@ -82,6 +83,9 @@ def test_from_the_first_question_to_areas_with_error_bars(start):
     expect(page.locator(".headline")).to_contain_text("before the calibration")
     hand.keys("Escape")
     expect(page.locator(".figure")).to_contain_text("35 verified points")
+    page.get_by_role("button", name="Measure…").click()
+    expect(page.get_by_role("dialog").get_by_label("Pixel size")).to_have_value("2 mm")
+    hand.keys("Escape")
 
     hand.keys("y")
     page.get_by_role("button", name="New sample…").click()

@@ -15,7 +15,17 @@ from jcseg_jax import Session
 from jcseg_jax.cli import main
 from jcseg_jax.paint.verifying import FORMAT_VERSION
 from tests.helpers import ROOT, save
-from tests.paint.client import DISC, GROUND, IMAGES, MASKS, MORE_GROUND, Client, Refused, brush
+from tests.paint.client import (
+    DISC,
+    GROUND,
+    IMAGES,
+    MASKS,
+    MORE_GROUND,
+    Client,
+    Refused,
+    brush,
+    outline,
+)
 
 
 def drawn(client, count=60, **options):
@@ -195,6 +205,38 @@ def test_an_unused_class_leaves_no_trace_and_moves_no_key(opened):
     assert (sample["standing"], sample["left"], sample["keyed"]) == ("same", 0, [1, 2, 3, 4])
     assert shares_of(client) == shares
     assert client.call("calibrate")["sample"]["standing"] == "calibrated"
+
+
+def test_a_trained_model_stays_the_sampled_one_without_a_class_that_it_never_predicts(opened):
+    client = taught(opened())
+    client.call("add_class", name="snow")
+    assert client.job("save")["outcome"] == "done"
+    client = drawn(opened(model=client.root / "saved"))
+    answer_all(client)
+    shares = shares_of(client)
+    state = client.call("change_class", value=3, deleted=True)
+    sample = state["sample"]
+    assert (state["source"], sample["standing"], sample["left"]) == ("trained", "same", 0)
+    assert shares.pop("snow") == 0 and shares_of(client) == shares
+    assert client.call("calibrate")["sample"]["standing"] == "calibrated"
+    assert opened().call("state")["sample"]["standing"] == "calibrated"
+    assert opened().call("change_class", value=2, deleted=True)["sample"]["standing"] == "earlier"
+
+
+def test_the_same_pixels_teach_another_model_once_they_are_an_outlined_object(opened):
+    def standing(client):
+        return client.until(lambda state: state["sample"]["standing"])["sample"]["standing"]
+
+    client, inside = opened(), np.hypot(*np.mgrid[:128, :128] - 32) < 16
+    region = outline(2, inside, kind="region")
+    painted = client.edit(0, brush(1, GROUND), region)
+    np.testing.assert_array_equal(drawn(client).edit(0, outline(2, inside)), painted)
+    assert standing(client) == "earlier"
+    client.edit(0, "undo")
+    assert standing(client) == "same"
+    client.edit(0, "redo")
+    drawn(client)
+    assert standing(opened()) == "same"
 
 
 def test_an_earlier_sample_comes_back_with_its_form_and_the_count_never_rises(opened):
