@@ -1,14 +1,12 @@
 """Answers the page's requests. Each kind of work has a thread, so that none waits for another."""
 
-import os
 import threading
 import time
-from collections import Counter, deque
+from collections import deque
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from functools import partial
 from importlib.resources import files
-from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal, NamedTuple
 
 import numpy as np
@@ -28,10 +26,11 @@ from jcseg_jax.paint.messages import Fault, explained
 from jcseg_jax.paint.objects import MOST_OBJECTS
 from jcseg_jax.paint.outlining import Clicks, Outlining, Sight
 from jcseg_jax.paint.pictures import Channels, Pictures, packed
-from jcseg_jax.paint.project import OUTLINED, PREDICTIONS
 from jcseg_jax.paint.state import Colour, Offset, Source, State
+from jcseg_jax.paint.status import downloads_in, status_of
 from jcseg_jax.paint.trained import checksum_of
-from jcseg_jax.paint.verifying import Form, Verifier
+from jcseg_jax.paint.verifier import Verifier
+from jcseg_jax.paint.verifying import Form
 from jcseg_jax.paint.workspace import Snapshot, Workspace
 
 if TYPE_CHECKING:  # They start JAX, which the page does not wait for.
@@ -122,14 +121,6 @@ class Painter:
 
     def predictor(self) -> "Predictor":
         return self._predictor.result()
-
-    def downloads(self) -> dict[str, Path]:
-        root, trained = self.workspace.project.root, self.workspace.project.state.trained
-        tables = "images.csv", "objects.csv"
-        paths = [root / place / name for place in (PREDICTIONS, OUTLINED) for name in tables]
-        paths += [root / trained.run / "report.html"] if trained else []
-        paths = [path for path in paths if path.is_file() and not path.is_symlink()]
-        return {path.name: path for path in sorted(paths, key=os.path.getmtime)}
 
     @method("photos")
     def first_image(self) -> Reply:
@@ -376,7 +367,7 @@ class Painter:
 
     @method("photos")
     def table(self, name: Literal["images.csv", "objects.csv", "report.html"]) -> Reply:
-        if not (path := self.downloads().get(name)):
+        if not (path := downloads_in(self.workspace.project).get(name)):
             first = "Train" if name == "report.html" else "Measure"
             raise InputError(f"There is no {name} yet. {first} first.")
         return Reply({}, (path.read_bytes(),))
@@ -449,41 +440,14 @@ class Painter:
             self._seen = now.revision
             coach.wake(by_user=False)
         has_started = self._predictor.done() and not self._predictor.exception()
-        state, job = now.state, self._job and self._job.status
+        status, job = status_of(workspace, now), self._job and self._job.status
+        splits = has_started and self.predictor().splits if now.run else status["has_outlines"]
         is_mended = job and job.get("message") == TOO_FEW and now.can_fit
-        painted, shown = {now.values[i] for i in now.painting.painted}, {"value", "name", "colour"}
-        answered = workspace.answered()
-        has_outlines = any(record.numbered for record in state.records.values())
-        counts = Counter(a.value for record in answered.values() for a in record.answers)
-        classes = [
-            entry.model_dump(include=shown)
-            | {"offset": entry.offsets.get(state.source, 0), "painted": entry.value in painted}
-            | {"background": entry.value == state.background, "answers": counts[entry.value]}
-            | {"unlearned": bool(now.run) and entry.value not in now.model_values}
-            for entry in state.active
-        ]
-        return {
-            "revision": now.revision,
-            "classes": classes,
-            "deleted": [entry.model_dump(include=shown) for entry in state.deleted],
-            "changed": sorted(workspace.undecided),
-            "labelled": sorted(now.labelled),
-            "accepted": sorted(now.accepted),
-            "tests": sorted(index for index, record in workspace.records().items() if record.test),
-            "answered": sorted(answered),
-            "answers": sum(counts[entry.value] for entry in state.active) + counts[0],
+        return status | {
             "sample": self._verifier.summary(now),
-            "source": state.source,
-            "trained": state.trained and state.trained.run,
-            "downloads": list(self.downloads()),
-            "has_outlines": has_outlines,
-            "splits": has_started and self.predictor().splits if now.run else has_outlines,
-            "has_model": bool(now.run or now.can_fit),
+            "splits": splits,
             "is_starting": not (has_started and self.predictor().learner.encodings.has_encoder),
             "is_busy": coach.is_busy,
-            "learned": len(now.painting.strokes),
-            "recalling": 0 if now.run else len(now.to_recall),
-            "importing": len(workspace.importer.waiting),
             "suggestions": [s._asdict() for s in coach.suggestions if s.image not in now.labelled],
             "download": self._outlining.download,
             "job": None if is_mended else job,

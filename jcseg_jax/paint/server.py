@@ -18,6 +18,7 @@ from aiohttp import WSCloseCode, WSMsgType, web
 
 from jcseg_jax.errors import InputError
 from jcseg_jax.paint.painter import Painter, page_files
+from jcseg_jax.paint.status import downloads_in
 
 MAX_REQUEST_BYTES = 4 << 20
 _LOOPBACK, _USUAL_PORT, _MOST_OPEN_REQUESTS = "127.0.0.1", 8642, 32
@@ -103,7 +104,7 @@ class Server:
         return web.Response(text=self._files[name], content_type=kind, headers=_HEADERS)
 
     async def _report(self, _: web.Request) -> web.StreamResponse:
-        if not (path := self._painter.downloads().get("report.html")):
+        if not (path := downloads_in(self._painter.workspace.project).get("report.html")):
             raise web.HTTPNotFound(text="There is no report yet. Train the full model first.")
         return web.FileResponse(path, headers=_HEADERS | {"Content-Security-Policy": _FOR_REPORTS})
 

@@ -9,7 +9,6 @@ does not count is kept, since deleting or restoring a class may make it count ag
 """
 
 from collections.abc import Collection, Iterable, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from itertools import takewhile
@@ -29,14 +28,14 @@ from jcseg_jax.export.tables import as_csv
 from jcseg_jax.paint.answers import Check, Given
 from jcseg_jax.paint.gallery import Gallery
 from jcseg_jax.paint.state import DEFAULT_CLASSES, State
-from jcseg_jax.paint.workspace import Snapshot, Workspace
+from jcseg_jax.paint.workspace import Snapshot
 from jcseg_jax.sampling.estimate import Estimate
 from jcseg_jax.sampling.folder import PAINTERS_ANSWERS, SampleFolder
 from jcseg_jax.store.atomic import write_bytes, write_json
 from jcseg_jax.store.checksums import digest
 
 FORMAT_VERSION = 1
-SAMPLES, _RECORD = "samples", "looks.json"
+SAMPLES, RECORD = "samples", "looks.json"
 _DECOY_EVERY = 12
 # So many answers lie between two looks at a point, at least and at most.
 _SHORTEST_GAP, _LONGEST_GAP = 20, 50
@@ -124,7 +123,7 @@ class Verification:
 
     @classmethod
     def load(cls, root: Path, gallery: Gallery, state: State) -> Self:
-        with parsing(path := root / _RECORD, "as a sample's answers"):
+        with parsing(path := root / RECORD, "as a sample's answers"):
             content = read_json(path, None)
             check_version(content["format_version"], FORMAT_VERSION, path)
         record, folder = validate(Looks, content, f"{path}: "), SampleFolder.load(root)
@@ -139,7 +138,7 @@ class Verification:
     def saved(self, **changes: Any) -> Self:
         """With those changes to its record."""
         record = self.record.changed(**changes)
-        write_json(self.folder.root / _RECORD, record.model_dump(mode="json"))
+        write_json(self.folder.root / RECORD, record.model_dump(mode="json"))
         return replace(self, record=record)
 
     def answered(self, given: Iterable[Given]) -> Self:
@@ -332,90 +331,3 @@ class Verification:
         # The gaps vary, or the second looks would come in the first ones' order.
         gap = _SHORTEST_GAP + 17 * point % (_LONGEST_GAP - _SHORTEST_GAP + 1)
         return self.seen[point][-1][1] + gap
-
-
-class Verifier:
-    """Holds the chosen sample, at first the latest. Only the workspace's thread calls it."""
-
-    def __init__(self, workspace: Workspace) -> None:
-        self._workspace = workspace
-        self._published: Verification | None = None
-
-    def present(self) -> Verification:
-        """With the classes as they are now."""
-        if not (chosen := self._chosen):
-            raise InputError("There is no sample yet. Draw its points first.")
-        if chosen.state.classes != (state := self._workspace.state()).classes:
-            chosen = replace(chosen, state=state)
-        if chosen is not self._published:
-            with suppress(OSError, InputError):  # The answers are saved. This is tried again.
-                chosen = self._published = chosen.published(self._workspace.gallery.titles())
-        self.keep(chosen)
-        return chosen
-
-    def keep(self, chosen: Verification) -> None:
-        self._chosen = chosen
-
-    def choose(self, number: int) -> None:
-        self.keep(self._load(number))
-
-    def answer(self, given: Sequence[Given]) -> list[str]:
-        """Saves all that can be, and says why the others cannot."""
-        if not given:
-            return []
-        chosen = self.present()
-        values = {None, 0, *(entry.value for entry in chosen.state.classes)}
-
-        def fits(answer: Given) -> bool:
-            check = answer.check
-            is_ours = check and check.sample == chosen.number and check.point < len(chosen.seen)
-            return bool(is_ours) and answer.value in values
-
-        self.keep(chosen.answered(filter(fits, given)))
-        return [] if all(map(fits, given)) else ["It is of another sample, or of an unknown class."]
-
-    def extend(self, count: int) -> None:
-        chosen = self.present()
-        self.keep(replace(chosen, folder=SampleFolder.extend(chosen.folder.root, count)))
-
-    def calibrated(self, undo: bool) -> State:
-        """The state with the sliders that the answers call for, or else with those of the draw."""
-        chosen, now = self.present(), self._workspace.snapshot()
-        if now.to_recall and not now.run:
-            raise InputError("The model is still learning your saved labels. Try again then.")
-        if chosen.standing(now) == "earlier":
-            raise InputError("The model has changed since the sample was drawn. Draw a new one.")
-        offsets, state = chosen.record.offsets if undo else chosen.fitted_sliders(), now.state
-        self.keep(chosen.saved(calibrated=None if undo else offsets))
-        for value, offset in zip(chosen.record.values, offsets, strict=True):
-            others = state.class_of(value).offsets
-            state = state.with_changed(value, offsets=others | {state.source: offset})
-        return state
-
-    def summary(self, now: Snapshot) -> dict[str, Any] | None:
-        """For the page."""
-        if not self._chosen:
-            return None
-        chosen, count = self.present(), len(self._workspace.gallery.images)
-        return chosen.progress | {
-            "numbers": self._numbers(),
-            "standing": None if now.to_recall and not now.run else chosen.standing(now),
-            "is_of_others": None in chosen.indices or count != chosen.record.images_in_folder,
-        }
-
-    def _numbers(self) -> list[int]:
-        return numbers_of_samples(self._workspace.project.root, f"*/{_RECORD}")
-
-    def _load(self, number: int) -> Verification:
-        workspace = self._workspace
-        root = workspace.project.root / SAMPLES / str(number)
-        return Verification.load(root, workspace.gallery, workspace.state())
-
-    @cached_property
-    def _chosen(self) -> Verification | None:
-        for number in reversed(self._numbers()):
-            try:
-                return self._load(number)
-            except InputError as error:
-                self._workspace.notes.warn("sample", f"Sample {number} is left as it is. {error}")
-        return None
