@@ -7,11 +7,11 @@ from scipy.special import log_softmax
 from sklearn.linear_model import LogisticRegression
 
 from jcseg_jax.features.tiles import Tile
-from jcseg_jax.heads.head import Plan
+from jcseg_jax.heads.head import Answered, Plan
 from jcseg_jax.heads.linear.filters import guided, planes_of, pyramid
 from jcseg_jax.heads.linear.fitting import estimate_shares, fit_softmax, solve
 from jcseg_jax.heads.linear.linear import Linear
-from jcseg_jax.heads.linear.rows import Rows, Sample, balanced, features_at, sample_of
+from jcseg_jax.heads.linear.rows import ANSWER, Rows, Sample, balanced, features_at, sample_of
 from tests.heads.tiles import CLASSES, NEW, TILES, GeneratedTile, accuracy, scores_of, training_set
 from tests.helpers import lowers
 
@@ -127,6 +127,30 @@ def test_a_rows_weight_counts_as_so_many_copies_of_it():
     )
     np.testing.assert_allclose(weighted, copied, atol=1e-3)
     assert np.abs(weighted - plain).max() > 0.2
+
+
+def test_an_answer_is_described_at_its_place_and_two_cells_to_each_side():
+    cell = np.array([5, 9])
+    spot = Answered(0, *(cell + 0.5) / TILES[0].labels.shape)
+    sample = sample_of(training_set(answers={spot: 1}))
+    cells = cell + np.array([(0, 0), (-2, 0), (2, 0), (0, -2), (0, 2)])
+    expected = features_at(TILES[0].plain, cells)
+    np.testing.assert_allclose(sample.nearby, [expected], atol=1e-4)
+    np.testing.assert_allclose(sample.labelled.features[-1], expected[0], atol=1e-4)
+
+
+def test_answers_that_slip_over_an_edge_are_learned_beside_it():
+    random, labels = np.random.default_rng(0), np.arange(60) % 2
+    nearby = random.normal(0, 0.1, (60, 5, 11)).astype("f") + labels[:, None, None]
+    # These answers of class 1 lie just outside it, and it begins at their last place.
+    nearby[1:24:2, :-1] -= 1
+    rows = Rows(nearby[:, 0], labels, 0 * labels, np.full(60, ANSWER), np.ones(60, bool))
+    sample = Sample(rows, np.ones(60), rows._replace(labels=0 * labels - 1), [1] * 5, 2)
+    moved, fixed = (
+        fit_softmax(sample._replace(nearby=places)).chances(np.zeros((1, 11)))[0, 1]
+        for places in (nearby, nearby[:, :1])
+    )
+    assert moved < 0.7 * fixed
 
 
 def test_a_mirrored_view_describes_the_same_cells():

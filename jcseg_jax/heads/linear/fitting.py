@@ -93,7 +93,7 @@ class _Problem:
         return np.exp(scipy.special.softmax(leads) @ np.log(_CONTEXTS))
 
     def solved(self, context: float, start: Softmax | None) -> Softmax:
-        rows, weights, anywhere, _, classes, _ = self._sample
+        rows, weights, anywhere, _, classes, *_ = self._sample
         scales, (mean, spread) = self.scales(context), self.moments
         learned = np.bincount(rows.labels, minlength=classes) > 0
         first = np.zeros((1, classes, len(scales)), np.float32)
@@ -117,7 +117,7 @@ class _Problem:
 
     def _cross_validated(self, contexts: np.ndarray) -> np.ndarray:
         """The class accuracy on unseen rows with each context."""
-        rows, weights, *_, classes, _ = self._sample
+        rows, weights, _, _, classes, *_ = self._sample
         count = max(_FEWEST_VALIDATED, int(_VALIDATED_SHARE * len(weights)))
         chosen = balanced(rows.labels, rows.images, count)
         labels, folds = rows.labels[chosen], _folds(rows)[chosen]
@@ -151,7 +151,8 @@ def fit_softmax(sample: Sample, start: Softmax | None = None) -> Softmax:
     softmax = problem.solved(context, start)
     if not problem.by_answers:
         return softmax
-    return _Problem(_with_guesses(sample, softmax, problem.by_answers)).solved(context, softmax)
+    sample = _with_guesses(_with_answers_moved(sample, softmax), softmax, problem.by_answers)
+    return _Problem(sample).solved(context, softmax)
 
 
 def _with_rims(sample: Sample, rims: Rows, start: Softmax | None) -> tuple[Sample, Softmax | None]:
@@ -184,6 +185,20 @@ def _surroundings(softmax: Softmax, labelled: Rows, rims: Rows) -> np.ndarray:
     around = softmax.chances(rims.features) * is_other[rims.labels]
     around, within = (p / p.sum(axis=1, keepdims=True).clip(1e-30) for p in (around, within))
     return np.where(is_other[rims.labels], around - _LOOKALIKE * within, -1).argmax(axis=1)
+
+
+def _with_answers_moved(sample: Sample, softmax: Softmax) -> Sample:
+    """Each answer becomes a mean of the places around it, weighted by its class's chance there.
+
+    Many lie on an edge, where a pixel shows both classes and an answer slips easily.
+    """
+    rows, nearby = sample.labelled, sample.nearby
+    assert nearby is not None
+    is_answer, features = rows.strokes == ANSWER, rows.features.copy()
+    chances = softmax.chances(np.concatenate(nearby)).reshape(*nearby.shape[:2], -1)
+    odds = chances[np.arange(len(nearby)), :, rows.labels[is_answer]] ** _SHARPENING + 1e-30
+    features[is_answer] = np.einsum("ap,apc->ac", odds / odds.sum(axis=1, keepdims=True), nearby)
+    return sample._replace(labelled=rows._replace(features=features))
 
 
 def _with_guesses(sample: Sample, softmax: Softmax, weight: float) -> Sample:

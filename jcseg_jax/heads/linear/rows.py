@@ -17,6 +17,8 @@ _PATCH = 16 // GRID_STEP  # Cells that lie closer than this tell much the same.
 # An answer weighs as so many patches of strokes. Among answers, a class weighs by that power of its
 # count. The draw of questions has favoured rare classes already.
 _PATCHES_OF_AN_ANSWER, _ANSWERS_POWER = 3, 0.15
+# An answer's own place and four beside it, in working pixels.
+_NEARBY = 4 * np.array([(0, 0), (-1, 0), (1, 0), (0, -1), (0, 1)])
 ANSWER = -1  # in place of a stroke's number
 # While rows are drawn, the label of a cell around an outline is this minus the outline's class.
 _RIM = -2
@@ -42,6 +44,7 @@ class Sample(NamedTuple):
     channels: list[int]  # of the backbone's maps
     classes: int
     rims: Rows | None = None  # around outlined objects, with the class that they probably are not
+    nearby: np.ndarray | None = None  # (answers, places, channels): the features around each
 
 
 class _Quota(NamedTuple):
@@ -96,6 +99,7 @@ def sample_of(data: TrainingSet) -> Sample:
         for rows in (drawn.take(drawn.labels >= 0), rims)
     )
     answered = usable(_answered(data, groups, drawn.features.shape[1]))
+    nearby, answered = answered.features, answered._replace(features=answered.features[:, 0])
     weights = [
         class_weights(drawn.labels, 0) * drawn.is_novel.sum(),
         class_weights(answered.labels, _ANSWERS_POWER)
@@ -103,7 +107,7 @@ def sample_of(data: TrainingSet) -> Sample:
         * len(answered.labels),
     ]
     labelled, channels, classes = joined([drawn, answered]), parts[0].channels, present.shape[1]
-    return Sample(labelled, np.concatenate(weights), anywhere, channels, classes, rims)
+    return Sample(labelled, np.concatenate(weights), anywhere, channels, classes, rims, nearby)
 
 
 def spots_of(pixels: np.ndarray, shape: np.ndarray | tuple[int, int]) -> np.ndarray:
@@ -153,7 +157,7 @@ def class_weights(labels: np.ndarray, power: float) -> np.ndarray:
 
 
 def _answered(data: TrainingSet, images: list[list[LabelledTile]], channels: int) -> Rows:
-    """Each answer's features stay in the memo, so its image need not stay in memory."""
+    """With the features of all `_NEARBY` places. The memo keeps them, so that the image can go."""
     asked, new = sorted(data.answers), dict[int, list[Answered]]()
     for spot in asked:
         if spot not in data.memo:
@@ -161,12 +165,13 @@ def _answered(data: TrainingSet, images: list[list[LabelledTile]], channels: int
 
     def describe(group: list[LabelledTile]) -> None:
         tiles, spots = {tile.tile: tile for tile in group}, new[group[0].image]
-        features = features_among([*tiles], lambda tile: tiles[tile].maps(), np.array(spots)[:, 1:])
-        data.memo.update(zip(spots, features, strict=True))
+        nearby = np.array(spots)[:, None, 1:] + _NEARBY / group[0].tile.working
+        features = features_among([*tiles], lambda tile: tiles[tile].maps(), nearby.reshape(-1, 2))
+        data.memo.update(zip(spots, np.split(features, len(spots)), strict=True))
 
     list(map_in_threads(describe, [group for group in images if group[0].image in new]))
     return Rows(
-        np.array([data.memo[spot] for spot in asked], np.float32).reshape(-1, channels),
+        np.array([data.memo[spot] for spot in asked], "f").reshape(-1, len(_NEARBY), channels),
         np.array([data.answers[spot] for spot in asked], np.int16),
         np.array([spot.image for spot in asked], int),
         np.full(len(asked), ANSWER, np.int32),
