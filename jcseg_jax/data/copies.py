@@ -31,10 +31,16 @@ class Match(NamedTuple):
     in_place: bool = False  # whether both show the same, with no shift or turn
 
 
-def matches(images: np.ndarray, others: np.ndarray) -> list[Match]:
-    """Each image is compared with a few others only, and a blank one matches none."""
-    searches = _warped_copies, _turned_crops, _near_copies, _crops, _equal  # The later one counts.
-    every = (match for search in searches for match in search(images, others))
+def matches(
+    images: np.ndarray, others: np.ndarray, groups: np.ndarray | None = None
+) -> list[Match]:
+    """Each image is compared with a few others only, and a blank one matches none.
+
+    Where the others are the same images, the slowest search skips pairs within one of `groups`.
+    """
+    searches = _turned_crops, _near_copies, _crops, _equal  # The later one counts.
+    every = [*_warped_copies(images, others, groups)]
+    every += [match for search in searches for match in search(images, others)]
     return list({(match.image, match.other): match for match in every}.values())
 
 
@@ -93,7 +99,9 @@ def _is_telling(fit: float, detail: np.ndarray) -> bool:
     return bool(fit >= 0.65 + 0.4 * repeats.max())
 
 
-def _warped_copies(images: np.ndarray, others: np.ndarray) -> Iterator[Match]:
+def _warped_copies(
+    images: np.ndarray, others: np.ndarray, groups: np.ndarray | None
+) -> Iterator[Match]:
     """Rotated, zoomed or sheared ones. Pairs of blobs propose a warp, and the details decide."""
     owners, pairs = np.nonzero(others["views"].any(axis=2))
     tree = scipy.spatial.KDTree(others["views"][owners, pairs])
@@ -103,6 +111,8 @@ def _warped_copies(images: np.ndarray, others: np.ndarray) -> Iterator[Match]:
         votes = Counter(owners[hits].tolist())
         del votes[index if images is others else -1]
         for other in (other for other, count in votes.most_common(4) if count > 2):
+            if groups is not None and groups[index] == groups[other]:
+                continue
             chosen = owners[hits] == other
             warps = _warps(others[other], pairs[hits[chosen]], image, ours[chosen])
             fits = (_fit(others[other], warp, image) for warp in warps)
@@ -229,18 +239,22 @@ def groups_of(images: np.ndarray, names: Sequence[str], files: Sequence[str]) ->
     first, shapes = dict[str, int](), images["shape"]
     links = [(index, first.setdefault(file, index)) for index, file in enumerate(files)]
     links += [(match.image, match.other) for match in _equal(images, images)]
-    places = np.sort(np.unique(images["digest"], return_index=True)[1]).tolist()
-    distinct = images[places]
-    for match in matches(distinct, distinct):
-        index, other, corner = places[match.image], places[match.other], match.corner
-        if not corner or _overlap(shapes[index], shapes[other], corner) >= _LEAST_OVERLAP:
-            links.append((index, other))
     links += _frames(images, names)
     sources = dict[str, int]()
     for index, name in enumerate(names):
         if augmented := _ROBOFLOW.match(name):
             links.append((index, sources.setdefault(augmented[1], index)))
-    graph = scipy.sparse.coo_array((np.ones(len(links)), np.transpose(links)), (len(images),) * 2)
+    places = np.sort(np.unique(images["digest"], return_index=True)[1]).tolist()
+    distinct = images[places]
+    for match in matches(distinct, distinct, _components(links, len(images))[places]):
+        index, other, corner = places[match.image], places[match.other], match.corner
+        if not corner or _overlap(shapes[index], shapes[other], corner) >= _LEAST_OVERLAP:
+            links.append((index, other))
+    return _components(links, len(images))
+
+
+def _components(links: Sequence[tuple[int, int]], count: int) -> np.ndarray:
+    graph = scipy.sparse.coo_array((np.ones(len(links)), np.transpose(links)), (count, count))
     return scipy.sparse.csgraph.connected_components(graph, directed=False)[1]
 
 
