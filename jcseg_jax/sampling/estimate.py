@@ -45,7 +45,7 @@ class Estimate:
     def high(self) -> np.ndarray:
         return self.shares.high
 
-    @property
+    @cached_property
     def area(self) -> Interval:
         """Where each class can be told. From arrays, it is in pixels.
 
