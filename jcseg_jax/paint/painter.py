@@ -6,7 +6,6 @@ from collections import deque
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from functools import partial
-from importlib.resources import files
 from typing import TYPE_CHECKING, Annotated, Any, Literal, NamedTuple
 
 import numpy as np
@@ -59,13 +58,6 @@ def method(lane: str) -> Callable[[Callable[..., Reply]], Callable[..., Reply]]:
         return function
 
     return register
-
-
-def page_files() -> dict[str, str]:
-    """The page's own files, which are all that the painter serves by name."""
-    entries = (files("jcseg_jax.paint") / "page").iterdir()
-    wanted = (entry for entry in entries if entry.name.endswith((".html", ".js", ".css")))
-    return {entry.name: entry.read_text("utf-8") for entry in wanted}
 
 
 class Painter:

@@ -17,7 +17,8 @@ from typing import Any
 from aiohttp import WSCloseCode, WSMsgType, web
 
 from jcseg_jax.errors import InputError
-from jcseg_jax.paint.painter import Painter, page_files
+from jcseg_jax.paint.page_files import page_files
+from jcseg_jax.paint.painter import Painter
 from jcseg_jax.paint.status import downloads_in
 
 MAX_REQUEST_BYTES = 4 << 20

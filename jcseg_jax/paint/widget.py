@@ -15,7 +15,8 @@ from jcseg_jax.interactive.learner import Learner
 from jcseg_jax.interactive.sketch import Sketch
 from jcseg_jax.paint.gallery import content_digest
 from jcseg_jax.paint.opening import open_sketch
-from jcseg_jax.paint.painter import Painter, page_files
+from jcseg_jax.paint.page_files import page_files
+from jcseg_jax.paint.painter import Painter
 from jcseg_jax.paint.project import FOLDER_NAME
 
 _PATIENCE_SECONDS = 0.04
