@@ -233,3 +233,19 @@ def test_a_video_is_turned_and_mirrored_as_it_is_played(tmp_path, degrees, is_mi
         assert container.streams.video[0].sample_aspect_ratio == Fraction(4, 3) ** (-1) ** (
             degrees // 90
         )
+
+
+@pytest.mark.parametrize(
+    ("name", "facts", "step"),
+    [
+        ("a.tif", {"unit": "um", "spacing": 2.5}, 2.5),
+        ("a.tif", {"unit": "nm", "zunit": "um", "spacing": 0.05}, 50),
+        ("a.tif", {"unit": "um"}, None),
+        ("a.tif", {"spacing": 2.5}, None),
+        ("a.ome.tif", {"PhysicalSizeX": 5, "PhysicalSizeXUnit": "nm", "PhysicalSizeZ": 0.05}, 50),
+        ("a.ome.tif", {"PhysicalSizeX": 5}, None),
+    ],
+)
+def test_the_step_between_slices_is_in_the_unit_of_a_pixel(tmp_path, name, facts, step):
+    path = saved(tmp_path / name, VALUES, "ZYX", metadata=facts, imagej=name == "a.tif")
+    assert stack_in(path).step == pytest.approx(step)

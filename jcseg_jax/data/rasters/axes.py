@@ -31,12 +31,15 @@ class Stack(ABC):
     sizes: Their lengths.
     channels: Of each slice.
     unnamed_planes: How many planes a page has, if the file does not say what they are.
+    step: The distance between neighbouring slices over depth, in the unit of their `pixel_size`.
+        None where the file does not say.
     """
 
     axes: str
     sizes: tuple[int, ...]
     channels: int
     unnamed_planes = 0
+    step: float | None = None
 
     def __len__(self) -> int:
         return math.prod(self.sizes)

@@ -7,7 +7,7 @@ from typing import Any
 import tifffile
 from defusedxml.ElementTree import ParseError, fromstring
 
-from jcseg_jax.data.rasters.pixel_size import MICROMETRE, microscope_size
+from jcseg_jax.data.rasters.pixel_size import MICROMETRE, PixelSize, microscope_size
 from jcseg_jax.data.rasters.raster import Description, described_by_gdal
 
 # Fiji also labels a plane with its position or with the file that it came from.
@@ -39,6 +39,18 @@ def size_facts(file: tifffile.TiffFile, series: list[Any]) -> list[dict[str, Any
         ]
     facts = file.imagej_metadata or {}
     return [{key: facts[key] for key in _IMAGEJ_SIZES if key in facts}] * len(series)
+
+
+def step_of(facts: dict[str, Any], size: PixelSize | None) -> float | None:
+    """The distance between slices over depth that those `size_facts` state, in a pixel's unit."""
+    if not size:
+        return None
+    with suppress(KeyError, ValueError):
+        if "spacing" in facts:
+            return size.in_unit(abs(float(facts["spacing"])), str(facts.get("zunit", size.unit)))
+        unit = facts.get("PhysicalSizeZUnit", MICROMETRE)
+        return size.in_unit(abs(float(facts["PhysicalSizeZ"])), unit)
+    return None
 
 
 def channels_here(file: tifffile.TiffFile) -> set[str]:

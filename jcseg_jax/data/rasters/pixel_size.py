@@ -47,6 +47,11 @@ class PixelSize(NamedTuple):
     def times(self, down: float, across: float) -> Self:
         return self._replace(height=self.height * down, width=self.width * across)
 
+    def in_unit(self, length: float, unit: str) -> float | None:
+        """A positive length in the pixel's own unit, or None if it cannot be converted."""
+        size = microscope_size([length, self.width], [unit, self.unit])
+        return size and size.height
+
 
 def parse_pixel_size(size: str | float) -> PixelSize:
     """Such as `0.25um`, `30 m` or a bare number."""

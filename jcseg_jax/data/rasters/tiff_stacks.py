@@ -9,7 +9,7 @@ import numpy as np
 import tifffile
 
 from jcseg_jax.data.rasters.axes import Stack
-from jcseg_jax.data.rasters.descriptions import descriptions_of, size_facts
+from jcseg_jax.data.rasters.descriptions import descriptions_of, size_facts, step_of
 from jcseg_jax.data.rasters.raster import Raster, check_size, decoding
 from jcseg_jax.data.rasters.tiff import orientation_of, raster_of_page
 from jcseg_jax.data.rasters.tiff_files import full_series, has_unnamed_planes, layout_of, open_tiff
@@ -42,6 +42,8 @@ class TiffStack(Stack):
         self.kind, self._is_paged = first.kind, "C" in letters
         self.resolution, self.unit = page.get_resolution(), page.resolutionunit
         self.facts, self._descriptions = size_facts(file, series), descriptions_of(file, series)
+        steps = set(map(step_of, self.facts, (said.pixel_size for said in self._descriptions)))
+        self.step = steps.pop() if len(steps) == 1 else None  # Positions may disagree.
 
     def read(self, index: int, as_labels: bool = False) -> Raster:
         page, handle = self._series[0].keyframe, self._file.filehandle
