@@ -1,27 +1,24 @@
-"""Answers the page's requests. Each kind of work has a thread, so that none waits for another."""
+"""Answers the page's requests."""
 
 import threading
-import time
 from collections import deque
-from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor
 from functools import partial
-from typing import TYPE_CHECKING, Annotated, Any, Literal, NamedTuple
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import numpy as np
-from pydantic import ConfigDict, Field, NonNegativeInt, StrictInt, validate_call
+from pydantic import Field, NonNegativeInt, StrictInt
 
 from jcseg_jax.data.masks.runs import Runs
 from jcseg_jax.data.rasters.pixel_size import parse_pixel_size
 from jcseg_jax.data.rasters.window import Window
-from jcseg_jax.errors import InputError, suggestion
+from jcseg_jax.errors import InputError
 from jcseg_jax.interactive.sketch import TOO_FEW
 from jcseg_jax.paint.answers import Given, Question
 from jcseg_jax.paint.asking import next_questions, windows_around
 from jcseg_jax.paint.coach import Coach
+from jcseg_jax.paint.dispatch import Dispatcher, Reply, method
 from jcseg_jax.paint.editing import Edit, Viewport, deletion_to_undo, visible
 from jcseg_jax.paint.jobs import Job, Kind
-from jcseg_jax.paint.messages import Fault, explained
 from jcseg_jax.paint.objects import MOST_OBJECTS
 from jcseg_jax.paint.outlining import Clicks, Outlining, Sight
 from jcseg_jax.paint.pictures import Channels, Pictures, packed
@@ -40,70 +37,25 @@ Views = Annotated[list[Viewport], Field(max_length=2)]
 Asked = Annotated[list[Question], Field(max_length=10_000)]
 Few = Annotated[int, Field(ge=1, le=50)]
 Points = Annotated[int, Field(ge=1, le=10_000)]
-_KEPT_PREDICTIONS, _RETRY_SECONDS, _OVERVIEW_CELLS = 4, 5, 2_200_000
-_METHODS: dict[str, tuple[str, Callable[..., "Reply"]]] = {}
+_KEPT_PREDICTIONS, _OVERVIEW_CELLS = 4, 2_200_000
 
 
-class Reply(NamedTuple):
-    values: dict[str, Any]
-    buffers: tuple[bytes, ...] = ()
-
-
-def method(lane: str) -> Callable[[Callable[..., Reply]], Callable[..., Reply]]:
-    """Lets the page call it in that lane's thread, with arguments that fit their annotations."""
-
-    def register(function: Callable[..., Reply]) -> Callable[..., Reply]:
-        checked = validate_call(config=ConfigDict(allow_inf_nan=False))(function)
-        _METHODS[function.__name__] = lane, checked
-        return function
-
-    return register
-
-
-class Painter:
+class Painter(Dispatcher):
     def __init__(self, workspace: Workspace, learner: "Learner | None" = None) -> None:
         self.workspace, self._images = workspace, workspace.gallery.images
         self._pictures, self._coach = Pictures(self._images), Coach(workspace)
         self._outlining = Outlining(workspace, self._pictures)
-        lanes = {lane for lane, _ in _METHODS.values()}
-        self._lanes = {lane: ThreadPoolExecutor(1, f"jcseg-{lane}") for lane in lanes}
-        self._lanes["workspace"] = workspace.thread
         self._job: Job | None = None
-        self._verifier = Verifier(workspace)
+        self._verifier, self._seen = Verifier(workspace), workspace.project.revision
         self._given: deque[tuple[int, int, Prediction | None]] = deque(maxlen=_KEPT_PREDICTIONS)
-        self._seen, self._is_closed = workspace.project.revision, False
-        self._predictor = self._lanes["model"].submit(self._start, learner)
-        threading.Thread(target=self._import, daemon=True).start()
-
-    def call(self, method: Any, arguments: Any) -> Future[tuple[dict[str, Any], tuple[bytes, ...]]]:
-        """Gives `result` or `error`, and any buffers."""
-        lane, function = _METHODS.get(str(method), ("photos", None))
-
-        def answer() -> tuple[dict[str, Any], tuple[bytes, ...]]:
-            try:
-                if not function:
-                    advice = suggestion(str(method)[:40], _METHODS)
-                    raise InputError(f"There is no method {method!r:.40}. {advice}")
-                if not isinstance(arguments, dict):
-                    raise InputError("The request is malformed. Its `arguments` are no object.")
-                values, buffers = function(self, **arguments)
-                return {"result": values}, buffers
-            except Exception as error:
-                # Closing waits for edits alone. Other work loses its threads, which is no fault.
-                is_cut_off = self._is_closed and lane != "workspace"
-                fault = Fault("internal", "The painter has stopped.") if is_cut_off else None
-                return {"error": (fault or explained(error))._asdict()}, ()
-
-        return self._lanes[lane].submit(answer)
+        super().__init__(workspace.thread, partial(self._start, learner))
+        threading.Thread(target=workspace.copy_labels, daemon=True).start()
 
     def close(self) -> None:
-        """Edits that have arrived are saved first."""
-        self._is_closed = True
         self._coach.close()
         if self._job:
             self._job.cancel()
-        for name, lane in self._lanes.items():
-            lane.shutdown(wait=name == "workspace", cancel_futures=name != "workspace")
+        super().close()
         self.workspace.notes.close()
         self.workspace.gallery.checksums.save()
         self.workspace.project.close()
@@ -112,7 +64,7 @@ class Painter:
         return self.workspace.in_turn(self.workspace.snapshot, index)
 
     def predictor(self) -> "Predictor":
-        return self._predictor.result()
+        return self.started.result()
 
     @method("photos")
     def first_image(self) -> Reply:
@@ -141,14 +93,12 @@ class Painter:
 
     @method("regions")
     def regions(self, image: StrictInt, window: Viewport, channels: Channels = ()) -> Reply:
-        self._await_imports()
         superpixels, parents = self._pictures.regions(*self._sight(image, window, channels))
         return Reply({"parents": parents}, (packed(superpixels),))
 
     @method("encoder")
     def encode_view(self, image: StrictInt, window: Viewport, channels: Channels = ()) -> Reply:
         """Once this has answered, `outline` is quick in that view."""
-        self._await_imports()
         self._outlining.encoded(self._sight(image, window, channels))
         return Reply({})
 
@@ -156,7 +106,6 @@ class Painter:
     def outline(
         self, image: StrictInt, window: Viewport, clicks: Clicks, channels: Channels = ()
     ) -> Reply:
-        self._await_imports()
         return Reply(self._outlining.outline(self._sight(image, window, channels), clicks))
 
     @method("workspace")
@@ -194,12 +143,9 @@ class Painter:
         bytes_of = objects.mapped(np.arange(MOST_OBJECTS + 1) % 255 + 1)
         planes += [bytes_of.within(window, False).clip(0).astype(np.uint8) for window in checked]
         can_undo = bool(history.before or deletion_to_undo(history, workspace.project.state))
-        steps = {
-            "can_undo": can_undo,
-            "can_redo": bool(history.after),
-            "objects": len(objects.classes),
-        }
-        return Reply(said | steps | {"state": self._state()}, tuple(map(packed, planes)))
+        steps = {"can_undo": can_undo, "can_redo": bool(history.after)}
+        facts = {"objects": len(objects.classes), "state": self._state()}
+        return Reply(said | steps | facts, tuple(map(packed, planes)))
 
     @method("workspace")
     def settle_change(self, image: StrictInt, keep: bool) -> Reply:
@@ -249,16 +195,10 @@ class Painter:
         return Reply({"answers": [[a.row, a.column, a.value] for a in given]})
 
     @method("workspace")
-    def draw_sample(
-        self,
-        count: Points,
-        groups: str | None = None,
-        field: str = "name",
-        pixel_size: str | None = None,
-    ) -> Reply:
-        if pixel_size:
-            parse_pixel_size(pixel_size)  # The form can then show what is wrong.
-        form = Form(count=count, groups=groups, field=field, pixel_size=pixel_size)
+    def draw_sample(self, count: Points, **choices: Any) -> Reply:
+        form = Form(count=count, **choices)
+        if form.pixel_size:
+            parse_pixel_size(form.pixel_size)  # The form can then show what is wrong.
         return self._run("sample", keep=self._verifier.keep, form=form)
 
     @method("workspace")
@@ -282,14 +222,12 @@ class Painter:
 
     @method("questions")
     def figures(self, within: float = 0.1, pair: tuple[int, int] = (0, 1)) -> Reply:
-        self._await_imports()
         from jcseg_jax.paint.surveying import figures_of
 
         return Reply(figures_of(self.workspace.in_turn(self._verifier.present), within, pair))
 
     @method("questions")
     def result(self, name: str) -> Reply:
-        self._await_imports()
         from jcseg_jax.paint.surveying import file_of
 
         return Reply({}, (file_of(self.workspace.in_turn(self._verifier.present), name),))
@@ -384,30 +322,12 @@ class Painter:
         self._coach.start(predictor := Predictor(self.workspace, learner))
         return predictor
 
-    def _import(self) -> None:
-        """Requests take turns with it, and an image that is shown is copied at once."""
-        importer, notes = self.workspace.importer, self.workspace.notes
-        while importer.waiting:
-            try:
-                self.workspace.in_turn(importer.go_on)
-                notes.withdraw("copying")
-            except OSError as error:
-                cause = explained(error).message
-                notes.warn("copying", f"The folder's labels cannot be copied. {cause}")
-                time.sleep(_RETRY_SECONDS)
-            except RuntimeError:
-                return  # The painter has closed.
-
     def _windows(self, image: int, views: list[Viewport]) -> list[Window]:
         shape = self._images.shape(self._images.checked(image))
         return [view.within(shape) for view in views]
 
     def _sight(self, image: int, view: Viewport, channels: Channels) -> Sight:
         return image, self._windows(image, [view])[0], tuple(channels)
-
-    def _await_imports(self) -> None:
-        """Two threads must not import the same packages at once."""
-        self._predictor.exception()
 
     def _shown(self, index: int, revision: int | None) -> Runs:
         """The prediction that the page was given at that revision, or else the present one."""
@@ -431,7 +351,7 @@ class Painter:
         if now.revision != self._seen:
             self._seen = now.revision
             coach.wake(by_user=False)
-        has_started = self._predictor.done() and not self._predictor.exception()
+        has_started = self.started.done() and not self.started.exception()
         status, job = status_of(workspace, now), self._job and self._job.status
         splits = has_started and self.predictor().splits if now.run else status["has_outlines"]
         is_mended = job and job.get("message") == TOO_FEW and now.can_fit

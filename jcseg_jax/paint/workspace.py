@@ -1,5 +1,6 @@
 """All that the page can change. One thread does so, and the others are given a `Snapshot`."""
 
+import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
@@ -16,7 +17,7 @@ from jcseg_jax.paint.gallery import Gallery
 from jcseg_jax.paint.importing import Finding, Importer
 from jcseg_jax.paint.link import Link
 from jcseg_jax.paint.masks import History, Masks, Step
-from jcseg_jax.paint.messages import Notes
+from jcseg_jax.paint.messages import Notes, explained
 from jcseg_jax.paint.objects import Mask
 from jcseg_jax.paint.project import Project
 from jcseg_jax.paint.state import Record, State
@@ -24,6 +25,7 @@ from jcseg_jax.paint.state import Record, State
 Result = TypeVar("Result")
 # Of the masks saved earlier, the quick model learns this many, as each takes a second to encode.
 _MOST_RECALLED = 32
+_RETRY_SECONDS = 5
 
 
 class Snapshot(NamedTuple):
@@ -75,6 +77,19 @@ class Workspace:
     def in_turn(self, action: Callable[..., Result], *arguments: Any) -> Result:
         """For other threads than the workspace's."""
         return self.thread.submit(action, *arguments).result()
+
+    def copy_labels(self) -> None:
+        """Requests take turns with it, and an image that is shown is copied at once."""
+        while self.importer.waiting:
+            try:
+                self.in_turn(self.importer.go_on)
+                self.notes.withdraw("copying")
+            except OSError as error:
+                cause = explained(error).message
+                self.notes.warn("copying", f"The folder's labels cannot be copied. {cause}")
+                time.sleep(_RETRY_SECONDS)
+            except RuntimeError:
+                return  # The painter has closed.
 
     def state(self) -> State:
         self._link.sync()
