@@ -32,6 +32,7 @@ _SAMPLED, _SAMPLED_PIXELS, _FEW_BANDS = 8, 50_000_000, 16
 class Images:
     def __init__(self, images: Any, settings: DataSettings, axes: str | None = None) -> None:
         self._items: Any = _listed(images, settings) if axes is None else ArrayStack(images, axes)
+        self.stack: ArrayStack | None = None if axes is None else self._items
         self._settings, self._shapes = settings, dict[int, Shape]()
         self._missing: dict[int, Runs | None] = {}
         self._paths: dict[int, Path | None] = {}

@@ -4,6 +4,7 @@ import atexit
 import threading
 import time
 from collections.abc import Iterator
+from concurrent.futures import wait
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
@@ -69,7 +70,8 @@ class Coach:
         from jcseg_jax.interactive.learner import best_places
 
         if not now.run:
-            predictor.learner.prepare(self._shown)
+            # By waiting, it encodes none of the images that the user passes meanwhile.
+            wait(predictor.learner.prepare(self._shown))
             yield
             if now.to_recall:
                 predictor.recall(now.to_recall[0])

@@ -22,6 +22,7 @@ from jcseg_jax.paint.jobs import Job, Kind
 from jcseg_jax.paint.objects import MOST_OBJECTS
 from jcseg_jax.paint.outlining import Clicks, Outlining, Sight
 from jcseg_jax.paint.pictures import Channels, Pictures, packed
+from jcseg_jax.paint.slices import stacks_among
 from jcseg_jax.paint.state import Colour, Offset, Source, State
 from jcseg_jax.paint.status import downloads_in, status_of
 from jcseg_jax.paint.trained import checksum_of
@@ -112,7 +113,8 @@ class Painter(Dispatcher):
     def open(self) -> Reply:
         project, can_apply = self.workspace.project, bool(self._images.files)
         facts = {"id": project.state.id, "folder": str(project.root), "can_apply": can_apply}
-        return Reply(facts | {"titles": self.workspace.gallery.titles(), "state": self._state()})
+        images = {"titles": self.workspace.gallery.titles(), "stacks": stacks_among(self._images)}
+        return Reply(facts | images | {"state": self._state()})
 
     @method("workspace")
     def locate(self, keys: list[str]) -> Reply:

@@ -38,6 +38,8 @@ _DARK, _FAINT, _FEWEST_LEVELS = 128, 8, 8
 _CLOUD_SPREADS = 6
 # Noise alone spans six of its standard deviations. Such a channel is left dim, for spots to show.
 _NOISE_SPAN, _NOISE_RANGE = 7, 16
+# A slice has its stack's contrast, unless it needs a range that is this many times as wide.
+_SLICE_LEEWAY = 2
 _LOSSLESS_CELLS, _THUMBNAIL, _KEPT_THUMBNAILS = 1_100_000, (192, 144), 1000
 _MOST_REGION_CELLS, _SUPERPIXELS = 1_000_000, 2500
 _MAP_CELLS, _SAMPLED_PARTS, _SOUGHT_IMAGES = 100_000, 5, 20
@@ -79,12 +81,15 @@ def spreads_of(raster: Raster) -> Spreads:
     return list(map(_spread, alone))
 
 
-def ranges_of(raster: Raster, others: Sequence[Spreads] = ()) -> list[Range]:
-    """The stored values of each channel's black and white, which hold the `others` too."""
+def ranges_of(raster: Raster, others: Sequence[Spreads] = (), leeway: float = 1) -> list[Range]:
+    """The stored values of each channel's black and white, which hold the `others` too.
+
+    They are those of the `others` alone, unless the raster widens them `leeway` times.
+    """
     ranges, alike = [], (other for other in others if len(other) == raster.bands)
     for spreads in zip(spreads_of(raster), *alike, strict=True):
-        lows, highs = zip(*([spread for spread in spreads if spread] or [(0, 0)]), strict=True)
-        ranges.append((min(lows), max(highs)))
+        shared, widened = _hull(spreads[1:]), _hull(spreads)
+        ranges.append(shared if np.ptp(widened) < leeway * np.ptp(shared) else widened)
     if raster.values.dtype != np.uint8:
         return [(low, high if high > low else low + max(1, abs(low))) for low, high in ranges]
     brightest = min(255, max(high for _, high in ranges))
@@ -114,6 +119,11 @@ def composed(raster: Raster, channels: Channels, ranges: Sequence[Range]) -> Ima
     if raster.missing is not None:
         picture.putalpha(Image.fromarray(~raster.missing))
     return picture
+
+
+def _hull(spreads: Sequence[Range | None]) -> Range:
+    lows, highs = zip(*([spread for spread in spreads if spread] or [(0, 0)]), strict=True)
+    return min(lows), max(highs)
 
 
 def _spread(band: Raster) -> Range | None:
@@ -224,13 +234,13 @@ class Pictures:
 
     def _read(self, index: int) -> tuple[Raster, list[Range]]:
         """Other slices or windows of its file count too, or an empty one would show its noise."""
-        stored, file = self._images.raster(index), self._part(index).file
+        stored, part = self._images.raster(index), self._part(index)
         raster = self._showable(stored)
         if raster.missing is None or not raster.missing.all():
             # What a model cannot read, or takes for no data, is not to be painted.
             raster = replace(raster, missing=self._images.rendered(index, stored).missing)
-        others = self._samples(file) if len(self._siblings.get(file, ())) > 1 else []
-        return raster, ranges_of(raster, others)
+        others = self._samples(part.file) if len(self._siblings.get(part.file, ())) > 1 else []
+        return raster, ranges_of(raster, others, 1 if part.window else _SLICE_LEEWAY)
 
     def _sampled(self, file: Path) -> list[Spreads]:
         spreads, parts = [], self._siblings[file]
@@ -256,7 +266,7 @@ class Pictures:
 
     @cached_property
     def _siblings(self) -> dict[Path, list[int]]:
-        files = self._images.files
+        files = [Path()] * len(self._images) if self._images.stack else self._images.files
         return grouped(range(len(files)), lambda index: Part.of(files[index]).file)
 
 

@@ -1,9 +1,11 @@
 """What the tests of the page share. Points are shares of the image's width and height."""
 
+from contextlib import closing, contextmanager
+
 import numpy as np
 from playwright.sync_api import expect
 
-from benchmarks.browser import PATIENCE_MS
+from benchmarks.browser import PATIENCE_MS, Hand
 from tests.paint.client import DISC, GROUND, mask_of
 
 expect.set_options(timeout=PATIENCE_MS)
@@ -15,6 +17,37 @@ COLOUR_AT = """(canvas, [x, y]) => {
   const context = canvas.getContext("2d");
   return [...context.getImageData((x - box.x) * ratio, (y - box.y) * ratio, 1, 1).data];
 }"""
+HOST = """async ([source, files]) => {
+  const listeners = new Set(), blob = new Blob([source], {type: "text/javascript"});
+  const send = async (message) => {
+    await window.kernelIsFree;
+    for (const [content, buffers] of await window.toKernel(message)) {
+      const views = buffers.map(bytes => new DataView(Uint8Array.from(bytes).buffer));
+      for (const listener of listeners) listener(content, views);
+    }
+  };
+  const model = {get: () => files, send, on: (_, own) => listeners.add(own)};
+  (await import(URL.createObjectURL(blob))).default.render({model, el: document.body});
+}"""
+
+
+@contextmanager
+def in_notebook(context, widget):
+    """A hand on the widget's page. It has the `requests` that the page has made."""
+    hand, sent = Hand(context.new_page()), []
+    widget.send = lambda content, buffers=(): sent.append([content, [*map(list, buffers)]])
+    hand.requests = []
+
+    def to_kernel(message):
+        sent.clear()
+        hand.requests.append(message)
+        widget._handle_custom_msg(message, [])
+        return list(sent)
+
+    with closing(widget), closing(hand.page):
+        hand.page.expose_function("toKernel", to_kernel)
+        hand.page.evaluate(HOST, [widget._esm, widget._files])
+        yield hand
 
 
 def colour(hand, layer, point):

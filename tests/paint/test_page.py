@@ -10,7 +10,7 @@ from scipy import ndimage
 from benchmarks.browser import Hand, painter
 from jcseg_jax import Segmenter, Session
 from tests.helpers import save
-from tests.paint.browsing import ON_DISC, ON_GROUND, colour, saved, teach, tint
+from tests.paint.browsing import ON_DISC, ON_GROUND, colour, in_notebook, saved, teach, tint
 from tests.paint.client import IMAGES, MASKS
 from tests.paint.scenes import write_map
 
@@ -199,32 +199,9 @@ def test_a_changed_image_asks_and_the_report_is_linked(opened, folder, context, 
         expect(report.value.locator("body")).to_contain_text(demo[2].classes[0])
 
 
-HOST = """async ([source, files]) => {
-  const listeners = new Set(), blob = new Blob([source], {type: "text/javascript"});
-  const send = async (message) => {
-    for (const [content, buffers] of await window.toKernel(message)) {
-      const views = buffers.map(bytes => new DataView(Uint8Array.from(bytes).buffer));
-      for (const listener of listeners) listener(content, views);
-    }
-  };
-  const model = {get: () => files, send, on: (_, own) => listeners.add(own)};
-  (await import(URL.createObjectURL(blob))).default.render({model, el: document.body});
-}"""
-
-
-def test_the_same_page_works_as_a_widget(context, tmp_path, monkeypatch):
-    session, sent = Session(IMAGES, ["ground", "disc"], recipe="fast", pixels={"scale": 1}), []
-    widget, hand = session.show(tmp_path / "painted"), Hand(context.new_page())
-    monkeypatch.setattr(widget, "send", lambda one, own=(): sent.append([one, [*map(list, own)]]))
-
-    def to_kernel(message):
-        sent.clear()
-        widget._handle_custom_msg(message, [])
-        return list(sent)
-
-    try:
-        hand.page.expose_function("toKernel", to_kernel)
-        hand.page.evaluate(HOST, [widget._esm, widget._files])
+def test_the_same_page_works_as_a_widget(context, tmp_path):
+    session = Session(IMAGES, ["ground", "disc"], recipe="fast", pixels={"scale": 1})
+    with in_notebook(context, session.show(tmp_path / "painted")) as hand:
         hand.look().page.get_by_role("button", name="ground", exact=True).click()
         teach(hand)
         assert tint(hand, "prediction", (0.7, 0.75)) == "green"
@@ -234,9 +211,6 @@ def test_the_same_page_works_as_a_widget(context, tmp_path, monkeypatch):
         hand.keys("2")
         assert hand.question() != first
         expect(hand.page.locator(".tally strong")).to_have_text("1 answer")
-    finally:
-        hand.page.close()
-        widget.close()
 
 
 def test_the_tables_are_downloaded_also_after_another_job(start):

@@ -10,6 +10,7 @@ import { Outbox } from "./outbox.js";
 import { overview } from "./overview.js";
 import { followPointers } from "./pointers.js";
 import { predictionPanel } from "./prediction.js";
+import { sliceBar } from "./slices.js";
 import { Stage } from "./stage.js";
 import { statusBar } from "./status.js";
 import { Steps } from "./steps.js";
@@ -100,6 +101,7 @@ function build(root, desk, answers, isWholePage) {
       modelPanel(store, showDialog, () => steps.go("verify")),
     ),
     h("main", {}, stage.element, overview(desk), zoomButtons(desk), ...notices(tools)),
+    sliceBar(tools),
     strip.element,
     steps.element,
     statusBar(tools, answers, showDialog),
@@ -147,7 +149,8 @@ async function firstImage(store, isWholePage) {
   const wanted = isWholePage ? Number.parseInt(location.hash.slice(1), 10) - 1 : -1;
   if (wanted in store.opening.titles) return wanted;
   const { result } = await store.send("first_image");
-  return /** @type {{image: number} | undefined} */ (result)?.image ?? 0;
+  const image = /** @type {{image: number} | undefined} */ (result)?.image ?? 0;
+  return store.stacks[image]?.front ?? image;
 }
 
 /** @param {Desk} desk */

@@ -7,6 +7,17 @@ import { Viewport } from "./viewport.js";
 
 const DETAIL_CELLS = 4e6;
 const SETTLING_MILLISECONDS = 120;
+/** A layer's planes, before any has arrived. */
+const UNREAD = {
+  strokes: undefined,
+  objects: undefined,
+  neighbours: undefined,
+  labels: undefined,
+  doubts: undefined,
+  read: -1,
+  peeked: -1,
+  predicted: -1,
+};
 
 /** @param {Bytes} packed */
 export async function inflate(packed) {
@@ -36,6 +47,9 @@ export class Desk {
   viewport = new Viewport();
   #opened = -1;
   #detailTimer = 0;
+  /** Runs while the user steps through a stack. The model sees no slice that is only passed. */
+  #stepTimer = 0;
+  #hasStepped = false;
 
   /**
    * @param {Store} store
@@ -49,8 +63,19 @@ export class Desk {
     store.watch(() => this.#work());
   }
 
+  get stack() {
+    return this.store.stacks[this.image];
+  }
+
+  /** A stroke just after a step does not wait for the slice. */
   get canPaint() {
-    return Boolean(this.sheet?.layers[0].strokes) && !this.faults.image && !this.isChanged;
+    const isReady = this.#hasStepped || Boolean(this.sheet?.layers[0].strokes);
+    return isReady && !this.faults.image && !this.isChanged;
+  }
+
+  /** Whether the user has stopped stepping, and still sees another slice's photo. */
+  get isBehind() {
+    return !this.#stepTimer && Boolean(this.sheet?.layers.some((at) => at.image !== this.image));
   }
 
   /** Whether the image is no longer the one that was painted, and the user has yet to answer. */
@@ -66,8 +91,8 @@ export class Desk {
 
   /** Whether all is saved, and the prediction is that of the latest edit. */
   get isCurrent() {
-    const waits = this.outbox.entries.length > 0 || this.#unread().length > 0 || this.#outdated();
-    return Boolean(this.sheet) && !waits && this.#unpredicted().length === 0;
+    const due = [this.outbox.entries, this.#unread(), this.#unpeeked(), this.#unpredicted()];
+    return Boolean(this.sheet?.key) && !this.#outdated() && due.every(({ length }) => !length);
   }
 
   /**
@@ -79,14 +104,11 @@ export class Desk {
     this.pointedAt = place;
     this.store.passing = undefined;
     if (image !== this.image || this.faults.image) {
-      for (const layer of this.sheet?.layers ?? []) layer.photo.close();
-      Object.assign(this, {
-        image,
-        sheet: undefined,
-        canUndo: false,
-        canRedo: false,
-        objectCount: 0,
-      });
+      const isStep = this.stack && this.stack === this.store.stacks[image];
+      if (isStep && this.sheet && !this.faults.image && !this.store.offline)
+        this.#stepTo(image, this.sheet);
+      else this.#putAway();
+      Object.assign(this, { image, canUndo: false, canRedo: false, objectCount: 0 });
       this.faults = { saving: this.faults.saving };
       this.lastEdit = undefined;
       this.#opened = -1;
@@ -115,6 +137,28 @@ export class Desk {
     this.store.changed();
   }
 
+  /**
+   * The layers stay, so that the picture does not blink.
+   * @param {number} image
+   * @param {Sheet} sheet
+   */
+  #stepTo(image, sheet) {
+    for (const layer of sheet.layers) Object.assign(layer, UNREAD);
+    this.sheet = { ...sheet, image, key: "" };
+    this.#hasStepped = true;
+    clearTimeout(this.#stepTimer);
+    this.#stepTimer = setTimeout(() => {
+      this.#stepTimer = 0;
+      this.store.changed();
+    }, SETTLING_MILLISECONDS);
+  }
+
+  #putAway() {
+    for (const layer of this.sheet?.layers ?? []) layer.photo.close();
+    this.sheet = undefined;
+    this.#hasStepped = false;
+  }
+
   #arrive() {
     const { pointedAt, sheet } = this;
     if (sheet && pointedAt) this.viewport.reveal([pointedAt.column, pointedAt.row]);
@@ -125,15 +169,19 @@ export class Desk {
     // While questions hide the image, the model has better things to do.
     const isShown = this.store.choices.step === "paint";
     const isUnread = isShown && this.#unread().length > 0;
-    if (this.#opened !== this.image) this.store.once("image", () => this.#fetchImage());
+    const isDue = this.#opened !== this.image && !this.#stepTimer;
+    if (isDue) this.store.once("image", () => this.#fetchImage());
     if (this.outbox.entries.length || isUnread) this.store.once("edit", () => this.#save());
+    if (isShown && this.#unpeeked().length) this.store.once("peek", () => this.#peek());
     if (isShown && this.#unpredicted().length) this.store.once("predict", () => this.#predict());
     if (this.#outdated()) this.store.once("photo", () => this.#fetchPhoto());
   }
 
-  /** The finest layer whose photo shows other channels than are chosen. */
+  /** The finest layer whose photo shows another slice, or other channels than are chosen. */
   #outdated() {
-    return this.sheet?.layers.findLast(({ channels }) => channels !== this.store.choices.channels);
+    return this.sheet?.layers.findLast(
+      ({ image, channels }) => image !== this.image || channels !== this.store.choices.channels,
+    );
   }
 
   #unread() {
@@ -141,9 +189,16 @@ export class Desk {
     return layers.filter((layer) => layer.read < this.store.state.revision);
   }
 
+  #unpeeked() {
+    const { state, choices } = this.store;
+    const layers = this.stack && choices.showsNeighbours ? (this.sheet?.layers ?? []) : [];
+    return layers.filter((layer) => layer.peeked < state.revision);
+  }
+
   #unpredicted() {
     const { state, choices } = this.store;
-    const layers = state.has_model && !this.faults.image ? (this.sheet?.layers ?? []) : [];
+    const layers =
+      state.has_model && !this.faults.image && this.sheet?.key ? this.sheet.layers : [];
     const lacksDoubts = (/** @type {Layer} */ layer) =>
       choices.overlay === "doubts" && layer.labels && !layer.doubts;
     return layers.filter((layer) => layer.predicted < state.revision || lacksDoubts(layer));
@@ -158,14 +213,15 @@ export class Desk {
     if (image !== this.image) return void photo?.close();
     this.#opened = image;
     this.faults.image = error;
-    if (!photo) return;
+    if (!photo) return void this.#putAway();
     const { window, ...facts } = /** @type {Sheet & {window: Grid}} */ (result);
     const { width, height } = facts;
-    this.sheet = {
-      ...facts,
-      image,
-      layers: [{ window, photo, channels, read: -1, predicted: -1 }],
-    };
+    if (this.sheet?.width === width && this.sheet.height === height) {
+      Object.assign(this.sheet, facts);
+      return void photo.close();
+    }
+    this.#putAway();
+    this.sheet = { ...facts, image, layers: [{ window, photo, image, channels, ...UNREAD }] };
     store.choices.width ||= Math.max(2, Math.round(Math.sqrt(width * height) / 90));
     this.viewport.show(width, height);
     this.#arrive();
@@ -178,7 +234,7 @@ export class Desk {
     const { error, buffers } = await store.send("photo", { image, window: layer.window, channels });
     if (error) return error;
     const [before, photo] = [layer.photo, await decode(buffers[0])];
-    Object.assign(layer, { photo, channels });
+    Object.assign(layer, { photo, image, channels });
     before.close();
   }
 
@@ -195,7 +251,7 @@ export class Desk {
       const photo = await decode(buffers[0]);
       if (sheet !== this.sheet) return void photo.close();
       sheet.layers[1]?.photo.close();
-      sheet.layers[1] = { window, photo, channels, read: -1, predicted: -1 };
+      sheet.layers[1] = { window, photo, image, channels, ...UNREAD };
     });
     this.moved();
   }
@@ -220,7 +276,7 @@ export class Desk {
       return;
     }
     const { state, refusals, notices, can_undo, can_redo, objects } = /** @type {Saved} */ (result);
-    for (const [place, layer] of layers.entries()) {
+    for (const [place, layer] of image === this.image ? layers.entries() : []) {
       Object.assign(layer, {
         strokes: planes[place],
         objects: planes[layers.length + place],
@@ -232,6 +288,23 @@ export class Desk {
     store.receive(state);
     const [remark] = [...refusals, ...notices];
     if (remark) store.remark(remark);
+  }
+
+  /** Reads the neighbours' strokes. One that cannot be read says so when it is opened. */
+  async #peek() {
+    const [layers, { store, image, stack }] = [this.#unpeeked(), this];
+    const [{ revision, labelled }, windows] = [store.state, layers.map((layer) => layer.window)];
+    const beside = [-1, 1].map((steps) => stack?.moved(image, steps) ?? image);
+    const wanted = beside.filter((other) => other !== image && labelled.includes(other));
+    const replies = await Promise.all(
+      wanted.map((other) => store.send("edit", { image: other, edits: [], windows })),
+    );
+    if (store.offline) return store.offline;
+    for (const [place, layer] of layers.entries()) {
+      const planes = replies.flatMap(({ buffers }) => buffers[place] ?? []);
+      const neighbours = await Promise.all(planes.map(inflate));
+      if (image === this.image) Object.assign(layer, { neighbours, peeked: revision });
+    }
   }
 
   async #predict() {
@@ -247,7 +320,8 @@ export class Desk {
     const planes = await Promise.all(buffers.map(inflate));
     this.predictingSince = 0;
     if (error?.kind === "offline") return error;
-    if (image === this.image) this.faults.model = error;
+    if (image !== this.image) return;
+    this.faults.model = error;
     const predicted = error ? asked : /** @type {{revision: number}} */ (result).revision;
     for (const [place, layer] of layers.entries()) {
       const doubts = planes[layers.length + place];

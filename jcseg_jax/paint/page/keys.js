@@ -1,6 +1,7 @@
 // The keys. One table serves both the keyboard and the help.
 import { clamp, h } from "./dom.js";
 import { accept } from "./prediction.js";
+import { step } from "./slices.js";
 import { WIDEST_BRUSH } from "./toolbar.js";
 
 /** @import { ClassList } from "./classes.js" */
@@ -22,13 +23,14 @@ const SIGNS = {
   Equal: "=+",
 };
 // Holding one of these down does it once.
-const SINGLE = ["N", "A", "Delete", "Ctrl+S"];
+const SINGLE = ["N", "A", "G", "Delete", "Ctrl+S"];
 const GESTURES = [
   ["Erase with any tool", "Right button, or the pen's eraser"],
   ["Add to the last object, take away", "Shift+click, right click"],
   ["Remove an object", "Right click, with the Object tool"],
   ["Zoom", "Wheel, Ctrl+wheel, or two fingers"],
   ["Move the image", "Space+drag, middle button, or two fingers"],
+  ["Step through a stack", "Shift+wheel"],
 ];
 
 /**
@@ -71,6 +73,9 @@ export function bindings(tools, classes, strip, steps, showHelp) {
     () => store.state.classes[place] && store.chooseClass(store.state.classes[place].value),
   ]);
   const [undo, redo] = [() => tools.undo(), () => tools.redo()];
+  const [back, on] = [() => step(tools, -1), () => step(tools, 1)];
+  const inTime = (/** @type {number} */ steps) => () =>
+    desk.stack?.time && step(tools, steps, desk.stack.time);
   return [
     ["Brush, eraser", { B: use("brush"), E: use("eraser") }],
     ["Polygon, object, move", { P: use("polygon"), R: use("object"), H: use("hand") }],
@@ -125,6 +130,12 @@ export function bindings(tools, classes, strip, steps, showHelp) {
       },
       "← → S",
     ],
+    ["Previous, next slice", { ArrowDown: back, ArrowUp: on, PageDown: back, PageUp: on }, "↓ ↑"],
+    ["Earlier, later in time", { J: inTime(-1), K: inTime(1) }],
+    [
+      "The neighbouring slices' labels",
+      { G: () => store.choose({ showsNeighbours: !choices.showsNeighbours }) },
+    ],
     ["Accept the prediction", { A: () => accept(desk) }],
     ["Ask me, Verify", { Q: () => steps.go("ask"), Y: () => steps.go("verify") }],
     ["Save the model", { "Ctrl+S": () => store.ask("start_job", { kind: "save" }) }],
@@ -159,7 +170,7 @@ export function isTaken({ key, code, target }) {
   const type = target instanceof HTMLInputElement ? target.type : "";
   if (type === "text") return true;
   if (type === "number") return /^(\d|[.,]|Arrow.*|Backspace|Delete)$/.test(key);
-  if (type === "range") return key.startsWith("Arrow");
+  if (type === "range") return /^(Arrow|Page)/.test(key);
   const isControl = target instanceof Element && target.matches("button, a, input");
   return isControl && (key === "Enter" || code === "Space");
 }

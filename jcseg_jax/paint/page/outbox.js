@@ -52,14 +52,14 @@ export class Outbox {
   /**
    * @param {number} image
    * @param {Edit} edit
-   * @param {string} key of the image's content
+   * @param {string} key of the image's content, without which a later page could not place the edit
    */
   add(image, edit, key) {
     this.#time = Math.max(Date.now() / 1000, this.#time + 1e-4);
     const entry = { image, key, edit: { ...edit, id: randomId(), time: this.#time } };
     this.entries.push(entry);
     const text = JSON.stringify(entry);
-    if (!withStorage((storage) => storage.setItem(this.#prefix + entry.edit.id, text))) {
+    if (!key || !withStorage((storage) => storage.setItem(this.#prefix + entry.edit.id, text))) {
       this.#unstored.add(entry);
     }
   }

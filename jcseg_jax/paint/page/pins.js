@@ -35,7 +35,7 @@ export function pins(desk, choose) {
     element.hidden = choices.isHidden || image !== sheet?.image;
     const view = { scale: `${viewport.scale}px`, left: `${viewport.x}px`, top: `${viewport.y}px` };
     for (const [name, of] of Object.entries(view)) element.style.setProperty(`--${name}`, of);
-    if (!sheet || isFetching || store.offline || choices.step !== "paint") return;
+    if (!sheet?.key || isFetching || store.offline || choices.step !== "paint") return;
     const looks = state.classes.map(({ value }) => store.lookOf(value).isHidden);
     const has = state.answered.includes(sheet.image);
     const wanted = JSON.stringify([sheet.image, has && [state.revision, looks]]);

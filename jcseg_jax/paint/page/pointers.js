@@ -1,5 +1,6 @@
 // Mouse, pen and touch on the stage: one paints, and two fingers zoom and pan.
 import { DOUBLE_CLICK_MILLISECONDS } from "./dom.js";
+import { step } from "./slices.js";
 
 /** @import { Tools } from "./tools.js" */
 
@@ -111,11 +112,15 @@ export function followPointers(stage, tools, { redraw, isPanning, takesWheel, fo
   function turn(event) {
     if (!takesWheel()) return;
     event.preventDefault();
-    const pixels = event.deltaY * (event.deltaMode ? WHEEL_NOTCH : 1);
-    if (desk.store.choices.tool === "object" && !event.ctrlKey && !event.metaKey) {
+    const isStepping = event.shiftKey && desk.stack;
+    // With Shift, some systems turn the wheel sideways.
+    const pixels =
+      (event.deltaY || (isStepping ? event.deltaX : 0)) * (event.deltaMode ? WHEEL_NOTCH : 1);
+    if (isStepping || (desk.store.choices.tool === "object" && !event.ctrlKey && !event.metaKey)) {
       turned += pixels;
       if (Math.abs(turned) < WHEEL_NOTCH) return;
-      tools.objects.step(turned < 0);
+      if (isStepping) step(tools, -Math.sign(turned));
+      else tools.objects.step(turned < 0);
       turned = 0;
     } else {
       // A touchpad's pinch comes with Ctrl, in much smaller steps than a wheel's.

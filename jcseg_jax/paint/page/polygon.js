@@ -22,12 +22,14 @@ export class Polygon {
   /** @param {Desk} desk */
   constructor(desk) {
     this.desk = desk;
-    let { image } = desk;
+    // An open polygon outlasts a look at other slices.
+    let shown = desk.stack ?? desk.image;
     desk.store.watch(() => {
       const isPutAside = !["polygon", "hand"].includes(desk.store.choices.tool);
-      if (image !== desk.image || isPutAside) [this.#steps, this.#undone] = [[], []];
+      const now = desk.stack ?? desk.image;
+      if (shown !== now || isPutAside) [this.#steps, this.#undone] = [[], []];
       if (desk.lastEdit !== this.#after) this.#undone = [];
-      image = desk.image;
+      shown = now;
       this.#after = desk.lastEdit;
     });
   }

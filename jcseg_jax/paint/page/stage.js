@@ -1,4 +1,4 @@
-// The picture: four canvases on top of each other, each drawn again only when it has changed.
+// The picture: five canvases on top of each other, each drawn again only when it has changed.
 import { contextOf, h } from "./dom.js";
 import { classColours, DOUBT_COLOURS, isCovered, Sampler } from "./planes.js";
 import { circle, draw, hatching, through, trace } from "./shapes.js";
@@ -7,17 +7,20 @@ import { circle, draw, hatching, through, trace } from "./shapes.js";
 
 const MOST_OVERLAY_PIXELS = 2.5e6;
 const STROKE_OPACITY = 0.7;
+const NEIGHBOUR_OPACITY = 0.8;
 
 export class Stage {
   #photo = h("canvas", { class: "photo" });
   #prediction = h("canvas", { class: "prediction" });
+  #neighbours = h("canvas", { class: "neighbours" });
   #strokes = h("canvas", { class: "strokes" });
   #cursor = h("canvas", { class: "cursor" });
-  #canvases = [this.#photo, this.#prediction, this.#strokes, this.#cursor];
+  #canvases = [this.#photo, this.#prediction, this.#neighbours, this.#strokes, this.#cursor];
   element = h("div", { class: "stage", role: "img", "aria-label": "Image" }, ...this.#canvases);
   #painted = new Sampler();
   #numbered = new Sampler();
   #predicted = new Sampler();
+  #beside = new Sampler();
   /** @type {Map<object, unknown[]>} */
   #drawn = new Map();
   #frame = 0;
@@ -42,7 +45,7 @@ export class Stage {
     if (!width || !height) return;
     const coarse = Math.min(devicePixelRatio, Math.sqrt(MOST_OVERLAY_PIXELS / (width * height)));
     for (const canvas of this.#canvases) {
-      const isOverlay = canvas === this.#prediction || canvas === this.#strokes;
+      const isOverlay = canvas !== this.#photo && canvas !== this.#cursor;
       canvas.width = Math.round(width * (isOverlay ? coarse : devicePixelRatio));
       canvas.height = Math.round(height * (isOverlay ? coarse : devicePixelRatio));
     }
@@ -82,6 +85,8 @@ export class Stage {
     this.#photo.style.filter =
       brightness || contrast ? `brightness(${2 ** brightness}) contrast(${2 ** contrast})` : "";
     this.#prediction.hidden = isHidden || hidesPrediction;
+    this.#photo.classList.toggle("behind", this.desk.isBehind);
+    this.#neighbours.hidden = isHidden || !this.desk.stack || !store.choices.showsNeighbours;
     this.#strokes.hidden = isHidden && !stroke;
     const isOnCorner = tool === "polygon" && pointer && polygon.cornerAt(pointer) >= 0;
     this.element.dataset.tool = isOnCorner ? "corner" : tool;
@@ -125,7 +130,7 @@ export class Stage {
     const strokes = layers.map((layer) => layer.strokes);
     const unsaved = outbox.entries.filter(({ image }) => image === sheet?.image);
     const drawings = [...unsaved.map(({ edit }) => edit), ...(stroke ? [stroke] : [])];
-    const progress = [drawings.length, stroke?.points.length];
+    const progress = [sheet?.image, drawings.length, stroke?.points.length];
     // Not for each move of the pen.
     if (this.#hasChanged(this.#painted, [style, ...strokes])) {
       const painted = sampled(this.#painted, strokes);
@@ -139,6 +144,20 @@ export class Stage {
       context.putImageData(this.#painted.picture, 0, 0);
       for (const edit of drawings.filter((drawing) => "value" in drawing)) {
         draw(context, edit, classes.find(({ value }) => value === edit.value)?.colour);
+      }
+    });
+
+    const beside = [0, 1].map((side) => layers.map((layer) => layer.neighbours?.[side]));
+    this.#update(this.#neighbours, [style, ...beside.flat()], (context) => {
+      const sides = beside.filter((planes) => planes.some(Boolean));
+      for (const [side, planes] of sides.entries()) {
+        sampled(this.#beside, planes);
+        if (!side) this.#beside.fill(colours(0));
+        context.putImageData(
+          this.#beside.outline(colours(NEIGHBOUR_OPACITY), reach + 1).picture,
+          0,
+          0,
+        );
       }
     });
 

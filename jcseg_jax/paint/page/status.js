@@ -18,7 +18,7 @@ const DOINGS = {
 function activityOf({ desk, objects }) {
   const { state } = desk.store;
   if (desk.store.offline || desk.faults.image) return "";
-  if (!desk.sheet) return "Opening the image…";
+  if (!desk.sheet || desk.isBehind) return "Opening the image…";
   if (objects.activity) return objects.activity;
   if (state.is_starting && state.source === "quick") {
     return "Loading the model, which is downloaded on first use. You can paint already.";

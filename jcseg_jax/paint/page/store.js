@@ -1,5 +1,6 @@
 // What the server last said, what the user has chosen, and who wants to hear of changes.
 import { pause } from "./dom.js";
+import { Stack } from "./slices.js";
 
 /** @typedef {{text: string, action?: [label: string, run: () => unknown]}} Message */
 
@@ -25,6 +26,7 @@ export class Store {
     isHidden: false,
     hidesPrediction: false,
     showsContrast: false,
+    showsNeighbours: true,
     /** None until the user changes one. @type {Channel[]} */
     channels: [],
     brightness: 0,
@@ -48,12 +50,22 @@ export class Store {
   constructor(transport, opening) {
     this.transport = transport;
     this.opening = opening;
+    /** The one that each image is a slice of. @type {(Stack | undefined)[]} */
+    this.stacks = opening.titles.map(() => undefined);
+    for (const stack of opening.stacks.map((layout) => new Stack(layout))) {
+      this.stacks.fill(stack, stack.first, stack.first + stack.count);
+    }
     this.state = opening.state;
     this.receive(opening.state);
   }
 
   get chosenClass() {
     return this.state.classes.find((one) => one.value === this.choices.value);
+  }
+
+  /** The images that have a mask or answers. */
+  get labelled() {
+    return [...new Set([...this.state.labelled, ...this.state.answered])];
   }
 
   get isWorking() {

@@ -1,6 +1,7 @@
 // The strip of thumbnails. Only those in sight exist, so thousands cost no more than ten.
+// Among other images, a stack has one thumbnail.
 import { decode } from "./desk.js";
-import { button, contextOf, h, press, say } from "./dom.js";
+import { button, contextOf, counted, h, press, say } from "./dom.js";
 
 /** @import { Desk } from "./desk.js" */
 
@@ -17,8 +18,11 @@ export class Strip {
   #window = h("div", { class: "window" }, this.#track);
   #asking = 0;
   #shown = -1;
+  #all;
   /** The images of “Labelled only”. @type {number[]} */
   #kept = [];
+  /** The slice that was last open, for each stack's tile. @type {Map<number, number>} */
+  #visited = new Map();
 
   /** @param {Desk} desk */
   constructor(desk) {
@@ -32,6 +36,7 @@ export class Strip {
     const only = button("Labelled only", () => this.#filter(), { kind: "quiet small" });
     only.hidden = store.opening.titles.length < 10;
     this.only = only;
+    this.#all = [...new Set(store.opening.titles.map((_, image) => this.#tileOf(image)))];
     this.element = h(
       "nav",
       { class: "strip", "aria-label": "Images" },
@@ -47,21 +52,22 @@ export class Strip {
     };
     new ResizeObserver(() => this.#update()).observe(this.#window);
     store.watch(() => {
-      const [some, all] = [this.#labelled().length, store.opening.titles.length];
+      const [some, all] = [store.labelled.length, store.opening.titles.length];
       say(count, `${some.toLocaleString("en")} of ${all.toLocaleString("en")} labelled`);
       next.disabled = store.state.suggestions.length === 0;
       only.disabled = some === 0 && only.ariaPressed !== "true";
       this.#update();
       if (this.#shown !== desk.image) this.#reveal();
       this.#shown = desk.image;
+      if (desk.stack) this.#visited.set(desk.stack.front, desk.image);
     });
   }
 
   /** @param {number} step */
   go(step) {
     const listed = this.#listed();
-    const image = listed[listed.indexOf(this.desk.image) + step];
-    if (image !== undefined) this.desk.open(image);
+    const image = listed[listed.indexOf(this.#tileOf(this.desk.image)) + step];
+    if (image !== undefined) this.desk.open(this.#opening(image));
   }
 
   /** Each press goes on to the next suggestion. */
@@ -74,27 +80,44 @@ export class Strip {
 
   #filter() {
     press(this.only, this.only.ariaPressed !== "true");
+    this.#tiles.clear();
+    this.#track.replaceChildren();
     this.#update();
     this.#reveal();
   }
 
-  #labelled() {
-    const { labelled, answered } = this.desk.store.state;
-    return [...new Set([...labelled, ...answered])];
+  /**
+   * The image's stack, if one tile stands for all of that.
+   * @param {number} image
+   */
+  #folded(image) {
+    const { stacks } = this.desk.store;
+    const isAlone = stacks[image]?.count === stacks.length;
+    return isAlone || this.only.ariaPressed === "true" ? undefined : stacks[image];
+  }
+
+  /** @param {number} image */
+  #tileOf(image) {
+    return this.#folded(image)?.front ?? image;
+  }
+
+  /** @param {number} tile */
+  #opening(tile) {
+    return (this.#folded(tile) && this.#visited.get(tile)) ?? tile;
   }
 
   #listed() {
     const { store, image } = this.desk;
-    if (this.only.ariaPressed !== "true") return [...store.opening.titles.keys()];
+    if (this.only.ariaPressed !== "true") return this.#all;
     if (!this.#window.matches(":hover") || !this.#kept.includes(image)) {
       const others = [image, ...store.state.suggestions.map((one) => one.image)];
-      this.#kept = [...new Set([...this.#labelled(), ...others])].sort((a, b) => a - b);
+      this.#kept = [...new Set([...store.labelled, ...others])].sort((a, b) => a - b);
     }
     return this.#kept;
   }
 
   #reveal() {
-    const left = this.#listed().indexOf(this.desk.image) * PITCH;
+    const left = this.#listed().indexOf(this.#tileOf(this.desk.image)) * PITCH;
     const { scrollLeft, clientWidth } = this.#window;
     if (left >= scrollLeft && left + PITCH <= scrollLeft + clientWidth) return;
     this.#window.scrollLeft = left - (clientWidth - PITCH) / 2;
@@ -122,11 +145,14 @@ export class Strip {
     ];
     for (const [place, image] of seen.entries()) {
       const tile = this.#tiles.get(image) ?? this.#add(image);
-      const kind = kinds.find(([, images]) => images.includes(image))?.[0] ?? "";
+      const stack = this.#folded(image);
+      const isHere = (/** @type {number} */ other) =>
+        stack ? this.desk.store.stacks[other] === stack : other === image;
+      const kind = kinds.find(([, images]) => images.some(isHere))?.[0] ?? "";
       tile.element.style.left = `${(first + place) * PITCH}px`;
       tile.element.dataset.kind = kind;
       say(tile.badge, kind);
-      press(tile.element, image === this.desk.image);
+      press(tile.element, isHere(this.desk.image));
     }
     for (const [image, tile] of this.#tiles) {
       const mayAsk = this.#asking < AT_ONCE && !this.desk.store.offline;
@@ -138,15 +164,18 @@ export class Strip {
 
   /** @param {number} image */
   #add(image) {
-    const title = this.desk.store.opening.titles[image];
+    const [name, stack] = [this.desk.store.opening.titles[image], this.#folded(image)];
+    const slices = stack ? counted(stack.count, "slice") : "";
+    const title = stack ? `${name.slice(0, name.lastIndexOf("/"))}, ${slices}` : name;
     const [canvas, badge] = [h("canvas", SIZE), h("span", { class: "badge" })];
     const attributes = { type: "button", class: "tile", title, "aria-label": title };
-    const element = this.#track.appendChild(h("button", attributes, canvas, badge));
+    const depth = h("span", { class: "badge depth" }, slices);
+    const element = this.#track.appendChild(h("button", attributes, canvas, depth, badge));
     element.onclick = () => {
       const { suggestions } = this.desk.store.state;
-      const place = suggestions.find((one) => one.image === image);
-      this.#shown = image; // The strip must not scroll from under the pointer.
-      this.desk.open(image, place);
+      const place = suggestions.find((one) => one.image === this.#opening(image));
+      this.#shown = this.#opening(image); // The strip must not scroll from under the pointer.
+      this.desk.open(this.#shown, place);
     };
     const tile = { element, canvas, badge, isAsked: false };
     this.#tiles.set(image, tile);

@@ -100,7 +100,16 @@ type State = {
   job: Job | null;
   notes: string[];
 };
-type Opening = { id: string; folder: string; can_apply: boolean; titles: string[]; state: State };
+type Opening = {
+  id: string;
+  folder: string;
+  can_apply: boolean;
+  titles: string[];
+  stacks: { first: number; axes: string; sizes: number[] }[];
+  state: State;
+};
+/** Of a stack. One step along it is `stride` images further. */
+type Axis = { name: string; size: number; stride: number };
 
 /** With a `check`, it is a look at a sample's point. */
 type Question = Suggestion & {
@@ -175,18 +184,23 @@ type ShowDialog = (title: string, ...content: Node[]) => void;
 type Layer = {
   window: Grid;
   photo: ImageBitmap;
-  /** The choice that the photo was asked for with. */
+  /** What the photo was asked for with. After a step through a stack, it stays until the next. */
+  image: number;
   channels: Channel[];
   strokes?: Bytes;
   objects?: Bytes;
   labels?: Bytes;
   doubts?: Bytes;
-  /** The revisions that the strokes and the labels are of. */
+  /** The strokes of the slices before and after. */
+  neighbours?: Bytes[];
+  /** The revisions that the strokes, the neighbours and the labels are of. */
   read: number;
+  peeked: number;
   predicted: number;
 };
 type Sheet = {
   image: number;
+  /** Empty after a step through a stack, until the user rests on the slice. */
   key: string;
   width: number;
   height: number;
