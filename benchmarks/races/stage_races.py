@@ -17,11 +17,12 @@ from benchmarks.peers.efficientnet import TorchBackbone
 from benchmarks.races.race import Race, require
 from jcseg_jax import load_backbone, selective_search
 from jcseg_jax.config.settings import SvmSettings
-from jcseg_jax.regions.encoder import RegionEncoder, _compiled, feature_maps, to_canvas
+from jcseg_jax.regions.encoder import RegionEncoder, feature_maps, to_canvas
 from jcseg_jax.regions.proposals.forest import Forest
 from jcseg_jax.regions.svm.problem import BLOCK_ROWS
 from jcseg_jax.regions.svm.samples import truth_forest
 from jcseg_jax.regions.svm.training import train_svms
+from jcseg_jax.runtime.compiler import jit_with
 from jcseg_jax.runtime.threads import cores, map_in_threads
 
 
@@ -73,11 +74,8 @@ def _best_overlaps(boxes: np.ndarray, labels: np.ndarray) -> np.ndarray:
 def backbone(encoder: RegionEncoder, images: Sequence[np.ndarray]) -> Race:
     """Up to the last stage, with batch norm folded on both sides, and PyTorch's best threading."""
     canvases = [to_canvas(image, encoder.size)[None] for image in images]
-    weights, structure, _ = encoder._on_devices
-    network, maps = (
-        TorchBackbone(),
-        _compiled(feature_maps, encoder.backbone.compiler_options, 0, 3),
-    )
+    structure, weights, _ = encoder._on_devices
+    network, maps = TorchBackbone(), jit_with(encoder.backbone.compiler_options, feature_maps, 0, 3)
 
     def theirs(batch: np.ndarray) -> np.ndarray:
         return network.maps(batch)[-1].permute(0, 2, 3, 1).numpy()

@@ -160,14 +160,14 @@ class Network(nnx.Module):
             # `jnp.asarray` would compile a copy for each shape.
             param.set_value(jax.device_put(np.asarray(arrays[name], np.float32)))
 
-    def on_devices(self) -> tuple[list[Array], Any]:
-        """Its weights on every device, and its structure. Keep them: this takes milliseconds."""
+    def on_devices(self) -> tuple[Any, list[Array]]:
+        """Its structure, and its weights on every device. Keep them: this takes milliseconds."""
         frozen = jax.tree.map(lambda weight: weight, self)
         for _, node in list(nnx.iter_graph(frozen)):
             if isinstance(node, Layer):
                 node.freeze()
         weights, structure = jax.tree.flatten(frozen)
-        return [THIS_HOST.replicate(weight) for weight in weights], structure
+        return structure, [THIS_HOST.replicate(weight) for weight in weights]
 
     def _params(self) -> dict[str, nnx.Param]:
         return {

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -13,7 +13,7 @@ from jaxtyping import Array
 from jcseg_jax.backbones.backbone import Backbone
 from jcseg_jax.backbones.layers import with_edges
 from jcseg_jax.features.maps import FeatureMaps
-from jcseg_jax.runtime.compiler import Options, supported
+from jcseg_jax.runtime.compiler import jit_with
 from jcseg_jax.runtime.devices import THIS_HOST, round_up
 from jcseg_jax.runtime.plain import fast_path_of
 from jcseg_jax.store.checksums import digest
@@ -40,9 +40,8 @@ class Encoder:
     def encode(self, canvases: Sequence[np.ndarray]) -> list[FeatureMaps]:
         """For canvases of one shape, on all devices."""
         count = padded_count(len(canvases))
-        weights, structure = self._on_devices
-        compute = _compiled(self.backbone.compiler_options)
-        batch = compute(structure, weights, *inputs_of(self.backbone, np.stack(canvases), count))
+        compute = jit_with(self.backbone.compiler_options, quantised_maps, 0)
+        batch = compute(*self._on_devices, *inputs_of(self.backbone, np.stack(canvases), count))
         codes, ranges, bands = jax.tree.map(np.asarray, batch)
         return [
             FeatureMaps(tuple(level[index] for level in codes), ranges[index], bands[index])
@@ -61,7 +60,7 @@ class Encoder:
         return digest(*self.backbone.identity())
 
     @cached_property
-    def _on_devices(self) -> tuple[list[Array], Any]:
+    def _on_devices(self) -> tuple[Any, list[Array]]:
         return self.backbone.on_devices()
 
 
@@ -102,8 +101,3 @@ def _extremes(values: Array) -> tuple[Array, Array]:
         lambda a, b: (jnp.minimum(a[0], b[0]), jnp.maximum(a[1], b[1])),
         (1, 2),
     )
-
-
-@cache
-def _compiled(options: Options) -> Any:
-    return jax.jit(quantised_maps, static_argnums=0, compiler_options=supported(options))

@@ -1,8 +1,8 @@
 """Images and their forests -> one vector for each region, on all devices of this host."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache, cached_property, partial
+from functools import cached_property, partial
 from typing import Any
 
 import jax
@@ -19,7 +19,7 @@ from jcseg_jax.features.tiles import canvas_shape
 from jcseg_jax.regions.descriptors import Descriptor, RegionBatch, descriptor_of, grids_from
 from jcseg_jax.regions.projection import Projection
 from jcseg_jax.regions.proposals.forest import Forest
-from jcseg_jax.runtime.compiler import FOR_BACKBONES, Options, supported
+from jcseg_jax.runtime.compiler import FOR_BACKBONES, jit_with
 from jcseg_jax.runtime.devices import THIS_HOST, pad
 
 # Far beyond any real feature, and within float16.
@@ -47,9 +47,10 @@ class RegionEncoder:
         They are float16 if projected, else float32.
         """
         count = padded_count(len(images))
-        weights, structure, projection = self._on_devices
-        compute_maps = _compiled(feature_maps, self.backbone.compiler_options, 0, 3)
-        pool = _compiled(region_vectors, FOR_BACKBONES, 0, 4)
+        structure, weights, projection = self._on_devices
+        compute_maps = jit_with(self.backbone.compiler_options, feature_maps, 0, 3)
+        pool = jit_with(FOR_BACKBONES, region_vectors, 0, 4)
+        store = jit_with(FOR_BACKBONES, _stored)
         inputs: Array | FeatureMaps
         precomputed: list[Array] = []
         if self.size is None:
@@ -66,7 +67,7 @@ class RegionEncoder:
             parts = [[pad(part[first : first + step], step) for part in pair] for pair in placed]
             stacked = (THIS_HOST.shard(np.stack(p), length=count) for p in zip(*parts, strict=True))
             pooled = pool(structure, weights, maps, RegionBatch(*stacked), self.crop)
-            chunks.append(pooled if projection is None else _compiled(_stored)(pooled, projection))
+            chunks.append(pooled if projection is None else store(pooled, projection))
         vectors = np.concatenate(chunks, axis=1)
         return [vectors[index, order] for index, order in enumerate(orders)]
 
@@ -74,7 +75,8 @@ class RegionEncoder:
         """What `describe` gives, from what it gave without the projection."""
         step, projection = self.descriptor.regions_per_batch, self._on_devices[2]
         parts = (pad(pooled[first : first + step], step) for first in range(0, len(pooled), step))
-        chunks = [_compiled(_stored)(THIS_HOST.replicate(part[None]), projection) for part in parts]
+        store = jit_with(FOR_BACKBONES, _stored)
+        chunks = [store(THIS_HOST.replicate(part[None]), projection) for part in parts]
         return np.concatenate(chunks, axis=1)[0, : len(pooled)]
 
     def _place(
@@ -89,7 +91,7 @@ class RegionEncoder:
         return (boxes, masks[: len(boxes), :0, :0]), order.ravel()
 
     @cached_property
-    def _on_devices(self) -> tuple[list[Array], Any, Projection | None]:
+    def _on_devices(self) -> tuple[Any, list[Array], Projection | None]:
         return *self.backbone.on_devices(), jax.tree.map(THIS_HOST.replicate, self.projection)
 
 
@@ -143,8 +145,3 @@ def project(pooled: Array, projection: Projection) -> Array:
 
 def _stored(pooled: Array, projection: Projection) -> Array:
     return project(pooled, projection).clip(-_LARGEST, _LARGEST).astype(jnp.float16)
-
-
-@cache
-def _compiled(function: Callable, options: Options = FOR_BACKBONES, *static: int) -> Any:
-    return jax.jit(function, static_argnums=static, compiler_options=supported(options))

@@ -2,7 +2,7 @@
 
 import os
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
@@ -28,6 +28,12 @@ FOR_TRANSFORMERS = (
 )
 # The older loop emitter compiles the pixel head a third faster.
 FOR_HEADS = (*FOR_BACKBONES, ("xla_cpu_use_fusion_emitters", False))
+
+
+@cache
+def jit_with(options: Options, function: Callable[..., Any], *static: int, **more: Any) -> Any:
+    """`jax.jit` with these static arguments. Call it on use, since it starts the backend."""
+    return jax.jit(function, static_argnums=static, compiler_options=supported(options), **more)
 
 
 @cache

@@ -126,7 +126,7 @@ def _loaded(folder: Path | None) -> Outliner:
 
 def _compiled(network: ImageEncoder | decoder.MaskDecoder, state: Any) -> Callable[..., Any]:
     network.restore(network.from_torch(state))
-    weights, structure = network.on_devices()
+    structure, weights = network.on_devices()
 
     def sam(weights: list[jax.Array], *inputs: Any) -> Any:
         return jax.tree.unflatten(structure, weights)(*inputs)

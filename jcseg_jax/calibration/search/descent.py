@@ -3,7 +3,7 @@
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from functools import cache, partial
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -16,7 +16,7 @@ from jcseg_jax.calibration.search.data import CalibrationData, Table
 from jcseg_jax.calibration.search.exact import propose
 from jcseg_jax.config.settings import CalibrationSettings
 from jcseg_jax.joint.descent import A_GRID, A_START, B_GRID, Descent
-from jcseg_jax.runtime.compiler import FOR_SWEEPS, supported
+from jcseg_jax.runtime.compiler import FOR_SWEEPS, jit_with
 from jcseg_jax.runtime.devices import Devices
 from jcseg_jax.runtime.progress import Report
 from jcseg_jax.runtime.threads import cores, map_in_threads
@@ -99,7 +99,8 @@ class CoordinateDescent:
             states = [run.state for run in batch + batch[-1:] * (width - len(batch))]
             return jax.tree.map(lambda *leaves: devices.replicate(np.stack(leaves)), *states)
 
-        compiled = _tuned_sweep().lower(*arrays, stacked(runs[:1]), self.exact).compile()
+        sweep = jit_with(FOR_SWEEPS, sweep_batch, 4)
+        compiled = sweep.lower(*arrays, stacked(runs[:1]), self.exact).compile()
 
         def advance(batch: list[_Run]) -> list[_Run]:
             began, unsettled = time.perf_counter(), []
@@ -161,11 +162,6 @@ def sweep_batch(
         return jax.vmap(sweep)(experiments)
     # A batch of one is faster without the extra index that vmap gives to every scatter.
     return jax.lax.map(sweep, experiments)
-
-
-@cache
-def _tuned_sweep() -> Any:
-    return jax.jit(sweep_batch, static_argnums=4, compiler_options=supported(FOR_SWEEPS))
 
 
 def _batch_shape(table: Table, runs: int, memory_bytes: float, devices: Devices) -> tuple[int, int]:

@@ -1,7 +1,7 @@
 """The decoder as a `Head`."""
 
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cached_property
 from typing import Any, ClassVar, Self
 
 import jax
@@ -15,7 +15,7 @@ from jcseg_jax.features.tiles import FLIPS
 from jcseg_jax.heads.decoder.crops import CropSource
 from jcseg_jax.heads.decoder.network import DecoderNetwork, Framing, framing_of, patches_at
 from jcseg_jax.heads.head import NEVER, Head, LabelledTile, TrainingSet
-from jcseg_jax.runtime.compiler import FOR_HEADS, supported
+from jcseg_jax.runtime.compiler import FOR_HEADS, jit_with
 
 _PREFIX = "head_"
 
@@ -57,14 +57,13 @@ class Decoder(Head):
         return cls(network.initialised(data.plan.seed), data.moments, data.pixels > 0, data.scenes)
 
     def scores(self, maps: FeatureMaps, heights: np.ndarray) -> np.ndarray:
-        return np.asarray(_compiled(grid_scores)(*self._arguments(maps, heights)))[0]
+        return np.asarray(jit_with(FOR_HEADS, grid_scores, 0)(*self._arguments(maps, heights)))[0]
 
     def scores_at(self, maps: FeatureMaps, heights: np.ndarray, cells: np.ndarray) -> np.ndarray:
         maps, framing = self._inputs(maps, heights)
         patches = maps._replace(codes=(*patches_at(maps.codes, cells), *maps.codes[2:]))
         batch = jax.tree.map(lambda array: array[None], (patches, framing, cells))
-        weights, structure = self._flat
-        return np.asarray(_compiled(cell_scores)(structure, weights, *batch, self.learned))[0]
+        return np.asarray(jit_with(FOR_HEADS, cell_scores, 0)(*self._flat, *batch, self.learned))[0]
 
     def traced(self, maps: FeatureMaps, heights: Array) -> Array:
         return grid_scores(*self._arguments(maps, heights))[0]
@@ -82,8 +81,7 @@ class Decoder(Head):
 
     def _arguments(self, maps: FeatureMaps, heights: Any) -> tuple[Any, ...]:
         batch = jax.tree.map(lambda array: array[None], self._inputs(maps, heights))
-        weights, structure = self._flat
-        return structure, weights, *batch, self.learned
+        return *self._flat, *batch, self.learned
 
     def _inputs(self, maps: FeatureMaps, heights: Any) -> tuple[FeatureMaps, Framing]:
         maps = maps.standardised(self.moments)
@@ -92,8 +90,8 @@ class Decoder(Head):
         return maps, framing_of(maps, heights, self.scenes)
 
     @cached_property
-    def _flat(self) -> tuple[list[Array], Any]:
-        return jax.tree.flatten(self.network)
+    def _flat(self) -> tuple[Any, list[Array]]:
+        return jax.tree.structure(self.network), jax.tree.leaves(self.network)
 
 
 def grid_scores(
@@ -109,8 +107,3 @@ def cell_scores(
 ) -> Array:
     logits = jax.tree.unflatten(structure, weights).at_points(maps.values(), framing, cells)
     return jax.nn.log_softmax(jnp.where(learned[None, None], logits, NEVER))
-
-
-@cache
-def _compiled(scores: Any) -> Any:
-    return jax.jit(scores, static_argnums=0, compiler_options=supported(FOR_HEADS))

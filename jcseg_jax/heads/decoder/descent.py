@@ -6,7 +6,7 @@ Reference: Jordan et al., "Muon: An optimizer for hidden layers in neural networ
 
 import math
 from collections.abc import Callable, Iterator
-from functools import cache, partial
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -20,7 +20,7 @@ from jcseg_jax.heads.decoder import crops
 from jcseg_jax.heads.decoder.crops import Crops, CropSampler, CropSource
 from jcseg_jax.heads.decoder.network import DecoderNetwork
 from jcseg_jax.heads.head import LabelledTile, TrainingSet
-from jcseg_jax.runtime.compiler import FOR_HEADS, supported
+from jcseg_jax.runtime.compiler import FOR_HEADS, jit_with
 from jcseg_jax.runtime.progress import log, tell, track
 from jcseg_jax.runtime.threads import map_in_threads
 from jcseg_jax.store.checksums import digest
@@ -104,6 +104,7 @@ def _checkpoints(
 ) -> Iterator[tuple[int, LearningState]]:
     """Takes the steps. Now and then, and at the end, it gives those done and the state."""
     devices, earlier = data.devices, None
+    learn = jit_with(FOR_HEADS, learning_step, 0, donate_argnums=1)
     shard = partial(devices.shard, length=devices.common_length(len(sampler.places)))
     state, weights = jax.tree.map(
         devices.replicate, (jax.tree.map(np.array, state), sampler.weights)
@@ -111,7 +112,7 @@ def _checkpoints(
     batches = track(map_in_threads(sampler.batch, steps, workers=1), "pixel head", len(steps))
     for done, batch in enumerate(batches, steps.start + 1):
         rates = schedule(done - 1, data.plan.steps)
-        state, value = _compiled()(skeleton, state, jax.tree.map(shard, batch), weights, rates)
+        state, value = learn(skeleton, state, jax.tree.map(shard, batch), weights, rates)
         if earlier is not None:  # Python runs one step ahead of the devices, and no further.
             tell("head", done - 1, data.plan.steps, loss=float(devices.fetch(earlier)))
         earlier = value
@@ -177,12 +178,6 @@ def learning_step(
     parameters = state.parameters - rates[0] * (direction + _WEIGHT_DECAY * state.parameters)
     average = optax.incremental_update(parameters, state.average, rates[1])
     return LearningState(parameters, average, optimizer), value
-
-
-@cache
-def _compiled() -> Any:
-    options = supported(FOR_HEADS)
-    return jax.jit(learning_step, static_argnums=0, donate_argnums=1, compiler_options=options)
 
 
 def descent_direction(skeleton: Skeleton, gradient: Array, optimizer: Any) -> tuple[Array, Any]:

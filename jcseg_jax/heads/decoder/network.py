@@ -17,8 +17,6 @@ from jcseg_jax.backbones.layers import Layer, Network, with_edges
 from jcseg_jax.features.maps import FeatureMaps
 from jcseg_jax.heads.head import upsample
 
-# At strides 32, 16 and 8, and at each point.
-WIDTHS = (128, 96, 48, 48)
 _HEIGHT_BUMPS = 12
 _CORNERS = np.array([[0, 0], [0, 1], [1, 0], [1, 1]])
 
@@ -51,10 +49,8 @@ class _Level(nnx.Module):
 
 
 class DecoderNetwork(Network):
-    def __init__(
-        self, channels: Sequence[int], classes: int, widths: Sequence[int] = WIDTHS
-    ) -> None:
-        """`channels` are those of the five maps, finest first."""
+    def __init__(self, channels: Sequence[int], classes: int, widths: Sequence[int]) -> None:
+        """`channels` are those of the five maps, finest first, and `widths` a `Recipe`'s."""
         self.channels, self.widths = tuple(channels), tuple(widths)
         *coarse, fine = widths
         levels = zip(channels[:1:-1], [channels[-1], *coarse], coarse, (3, 3, 1), strict=False)
