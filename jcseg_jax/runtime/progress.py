@@ -3,16 +3,17 @@
 import logging
 import sys
 import threading
-from collections.abc import Callable, Iterable, Iterator, Sized
+from collections.abc import Callable, Iterable, Iterator, Sequence, Sized
 from contextlib import contextmanager
 from contextvars import ContextVar
 from itertools import islice
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 from tqdm import auto
 from tqdm.std import TqdmDefaultWriteLock  # type: ignore[attr-defined]
 
-Item = TypeVar("Item")
+from jcseg_jax.runtime.threads import Item, Result, map_in_threads
+
 Report = Callable[[str], None]
 log = logging.getLogger("jcseg")
 _PATIENCE_SECONDS = 4
@@ -80,6 +81,13 @@ def track(items: Iterable[Item], title: str, total: int | None = None) -> Iterat
     finally:
         notice.cancel()
     yield from tqdm(rest, desc=title, total=total, initial=1, **_pace())
+
+
+def map_tracked(
+    function: Callable[[Item], Result], items: Sequence[Item], title: str
+) -> Iterator[Result]:
+    """`map_in_threads` with a bar."""
+    return track(map_in_threads(function, items), title, len(items))
 
 
 @contextmanager

@@ -12,8 +12,7 @@ from jcseg_jax.features.stores import DiskStore
 from jcseg_jax.features.tiles import FLIPS, canvas_of, grid_shape
 from jcseg_jax.objects.alterations import patchwork
 from jcseg_jax.runtime.devices import Devices
-from jcseg_jax.runtime.progress import track
-from jcseg_jax.runtime.threads import map_in_threads
+from jcseg_jax.runtime.progress import map_tracked
 from jcseg_jax.store.checksums import digest
 from jcseg_jax.training.pixels.tiling import ImageTile, by_image
 from jcseg_jax.training.splitting import is_whole_census
@@ -79,4 +78,4 @@ def altered_tiles(tiles: Sequence[ImageTile], views: int, devices: Devices) -> l
             tile.maps(view)
         return tile
 
-    return [*track(map_in_threads(encoded, draws), "altered maps", len(draws))]
+    return list(map_tracked(encoded, draws, "altered maps"))

@@ -19,8 +19,7 @@ from jcseg_jax.heads.head import Head, Plan, TrainingSet
 from jcseg_jax.heads.linear.linear import Linear
 from jcseg_jax.model.pixel_scorer import PixelScorer
 from jcseg_jax.model.segmenter import Segmenter
-from jcseg_jax.runtime.progress import track
-from jcseg_jax.runtime.threads import map_in_threads
+from jcseg_jax.runtime.progress import map_tracked
 from jcseg_jax.training.cached import cached_features
 from jcseg_jax.training.pixels.tiling import ImageTile, Tiler, by_image, with_labels
 from jcseg_jax.training.run import Run
@@ -56,7 +55,7 @@ def find_disputes(
             heads = [Linear.fit(replace(data, held_out=fold)) for fold in folds]
             calibration, temperature = Calibration.plain(len(model.classes)), 1
         judges = [replace(scorer, head=head, views=1) for head in heads]
-    features_at = cached_features(run, judges[0], examples, "train")
+    features_of = cached_features(run, judges[0], examples, "train")
 
     def dispute(checked: CheckedExample) -> tuple[float, ImageRow]:
         if isinstance(judge := judges[checked.number % len(judges)], PixelScorer):
@@ -64,17 +63,17 @@ def find_disputes(
         else:
             shape = Window.whole(checked.shape, _JUDGED_PIXELS).shape
             truth = resize_labels(checked.labels(), shape)  # type: ignore[arg-type]
-            scores = joined(judge.scores_of(features_at(checked.number), shape))
+            scores = joined(judge.scores_of(features_of(checked), shape))
         chances = probabilities(scores[truth >= 0], calibration, temperature)
         return _dispute(checked.example.name, truth[truth >= 0], chances, model.classes)
 
     def show(index: int) -> Shown:
-        scores = judges[index % len(judges)].scores_of(features_at(index), examples[index].shape)
+        judge, checked = judges[index % len(judges)], examples[index]
+        scores = judge.scores_of(features_of(checked), checked.shape)
         (labels,) = label_maps(scores, [(calibration.a, calibration.b)])
-        return shown_of(examples[index], model.classes, f"{rows[index].mistake}", labels)
+        return shown_of(checked, model.classes, f"{rows[index].mistake}", labels)
 
-    judged = track(map_in_threads(dispute, examples), "disputes", len(examples))
-    doubts, rows = zip(*judged, strict=True)
+    doubts, rows = zip(*map_tracked(dispute, examples, "disputes"), strict=True)
     ranked = np.argsort(-np.array(doubts), kind="stable")[:_LISTED]
     listed = [index for index in ranked if rows[index].mistake]
     return [rows[index] for index in listed], list(map(show, listed[:_SHOWN]))

@@ -12,8 +12,7 @@ from jcseg_jax.features.tiles import Shape, grid_shape
 from jcseg_jax.model.blending import blend
 from jcseg_jax.model.pixel_scorer import PixelScorer, TileFeatures
 from jcseg_jax.regions.scorer import RegionFeatures, RegionScorer
-from jcseg_jax.runtime.progress import track
-from jcseg_jax.runtime.threads import map_in_threads
+from jcseg_jax.runtime.progress import map_tracked
 from jcseg_jax.store.atomic import replacing
 from jcseg_jax.store.runs import score_draft
 from jcseg_jax.training.cached import cached_features
@@ -25,23 +24,20 @@ def save_scores(
 ) -> None:
     """Into a draft, so that earlier scores stay until the new model is saved."""
     draft = score_draft(run.config.output, split)
-    features_at = cached_features(run, scorer, examples, split)
+    features_of = cached_features(run, scorer, examples, split)
 
-    def write(index: int) -> None:
-        checked, labels = examples[index], examples[index].labels()
+    def write(checked: CheckedExample) -> None:
+        features, labels = features_of(checked), checked.labels()
         if isinstance(scorer, RegionScorer):
-            arrays = _region_arrays(scorer, features_at(index), checked.shape)
+            arrays = _region_arrays(scorer, features, checked.shape)
         else:
-            arrays = _pixel_arrays(scorer, features_at(index), checked.shape)
+            arrays = _pixel_arrays(scorer, features, checked.shape)
         arrays |= {"tags": checked.tags} if labels is None else {"labels": labels}
         name = f"{checked.number:06}_{Path(checked.example.name).stem[:60]}.npz"
         with replacing(draft / name, durable=False) as file:
             np.savez_compressed(file, **arrays)
 
-    for _ in track(
-        map_in_threads(write, range(len(examples))), f"scores of {split}", len(examples)
-    ):
-        pass
+    list(map_tracked(write, examples, f"scores of {split}"))
     run.devices.wait_for_all()
 
 

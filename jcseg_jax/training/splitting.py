@@ -10,8 +10,7 @@ from jcseg_jax.data.survey import CheckedExample
 from jcseg_jax.model.segmenter import Segmenter
 from jcseg_jax.objects.learning import learn_splitting
 from jcseg_jax.objects.settings import Splitting
-from jcseg_jax.runtime.progress import track
-from jcseg_jax.runtime.threads import map_in_threads
+from jcseg_jax.runtime.progress import map_tracked
 from jcseg_jax.training.cached import cached_features
 from jcseg_jax.training.run import Run
 
@@ -47,14 +46,14 @@ def _learned(run: Run, model: Segmenter, examples: Sequence[CheckedExample]) -> 
     if not all(is_whole_census(*pair) for pair in numbered):
         for image, true in numbered:
             classes.update(np.unique(np.asarray(image.labels())[true > 0]).tolist())
-    features_at = cached_features(run, model.scorer, images, "train")
+    features_of = cached_features(run, model.scorer, images, "train")
     joint = model.calibrations["joint"]
 
-    def pair(index: int) -> tuple[np.ndarray, np.ndarray]:
-        scores = model.scorer.scores_of(features_at(index), images[index].shape)
-        return label_maps(scores, [(joint.a, joint.b)])[0], truths[index]
+    def labels_of(image: CheckedExample) -> np.ndarray:
+        scores = model.scorer.scores_of(features_of(image), image.shape)
+        return label_maps(scores, [(joint.a, joint.b)])[0]
 
-    pairs = track(map_in_threads(pair, range(len(truths))), "splitting", len(truths))
+    pairs = zip(map_tracked(labels_of, images, "splitting"), truths, strict=True)
     return learn_splitting(pairs, float(np.median(areas)), tuple(sorted(classes)))
 
 

@@ -19,8 +19,7 @@ from jcseg_jax.model.segmenter import Segmenter
 from jcseg_jax.objects.cleaning import cleaned
 from jcseg_jax.objects.matching import object_metrics, overlaps_of
 from jcseg_jax.regions.scorer import RegionScorer
-from jcseg_jax.runtime.progress import track
-from jcseg_jax.runtime.threads import map_in_threads
+from jcseg_jax.runtime.progress import map_tracked
 from jcseg_jax.store.atomic import json_bytes
 from jcseg_jax.training.cached import cached_features
 from jcseg_jax.training.resolved import facts_of, in_words
@@ -64,8 +63,8 @@ def preview(
     """In place of `evaluate` where there is no test split: a few training images, no figures."""
     facts = facts_of(model.scorer, [checked.shape for checked in examples])
     few = examples[:: -(-len(examples) // _PREVIEWED)]
-    features_at = cached_features(run, model.scorer, few, "train")
-    shown = [_show(model, checked, features_at(index), "") for index, checked in enumerate(few)]
+    features_of = cached_features(run, model.scorer, few, "train")
+    shown = [_show(model, checked, features_of(checked), "") for checked in few]
     headline = "No image was left to test on, so the accuracy is unknown."
     notes = [in_words(facts), *notes]
     report = Report(run.config.output.name, model.classes, notes, shown, headline=headline)
@@ -79,18 +78,18 @@ def evaluate(
     devices, classes, joint = run.devices, model.classes, model.calibrations["joint"]
     tags_only = examples[0].example.read_labels is None
     with run.timed("features"):
-        features_at = cached_features(run, model.scorer, examples, "test")
+        features_of = cached_features(run, model.scorer, examples, "test")
 
-    def compare(index: int) -> _Compared:
-        return _compare(model, examples[index], features_at(index))
+    def compare(checked: CheckedExample) -> _Compared:
+        return _compare(model, checked, features_of(checked))
 
     def show(index: int) -> Shown:
         name, value = next(iter(rows[index].figures.items()))
-        return _show(model, examples[index], features_at(index), f"{name} {value:.0%}")
+        return _show(model, examples[index], features_of(examples[index]), f"{name} {value:.0%}")
 
     counts, rows, objects, confusion, reliability = [], [], [], np.array(0), np.array(0)
     with run.timed("evaluation"):
-        for image in track(map_in_threads(compare, range(len(examples))), "test", len(examples)):
+        for image in map_tracked(compare, examples, "test"):
             counts.append(image.counts)
             rows.append(image.row)
             objects += [] if image.objects is None else [image.objects]

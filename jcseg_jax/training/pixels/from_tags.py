@@ -10,8 +10,7 @@ from jcseg_jax.data.images import resize_labels
 from jcseg_jax.features.layout import SCENE_GAIN, layout_of, upright_gain
 from jcseg_jax.features.tiles import grid_shape
 from jcseg_jax.regions.scorer import region_scores
-from jcseg_jax.runtime.progress import track
-from jcseg_jax.runtime.threads import map_in_threads
+from jcseg_jax.runtime.progress import map_tracked
 from jcseg_jax.store.cache import Arrays
 from jcseg_jax.store.checksums import digest
 from jcseg_jax.supervision.known import Supervision
@@ -64,8 +63,7 @@ def label_from_tags(
         labels = likeliest_tags(region_scores(parts.vectors, weights), parts.areas, known, number)
         return [tile.filled(labels[grid]) for tile, grid in zip(group, parts.grids, strict=True)]
 
-    labelled = track(map_in_threads(label, groups), "labels from tags", len(groups))
-    return [tile for group in labelled for tile in group]
+    return [tile for group in map_tracked(label, groups, "labels from tags") for tile in group]
 
 
 def look_like_scenes(run: Run, tiles: Sequence[ImageTile]) -> bool:
@@ -91,8 +89,8 @@ def _bags(
         known.present[numbers[indices]] & known.tags_only[numbers[indices], None],
         np.zeros((len(indices), BAG_SIZE, classes), np.float32),
     )
-    images = map_in_threads(lambda index: _superpixels(groups[index], vectors), indices.tolist())
-    for row, image in enumerate(track(images, "superpixels", len(indices))):
+    images = map_tracked(lambda at: _superpixels(groups[at], vectors), [*indices], "superpixels")
+    for row, image in enumerate(images):
         useful = np.flatnonzero(image.pixels.any(axis=1) if image.pixels.any() else image.areas)
         count = min(len(useful), BAG_SIZE)
         chosen = useful[np.arange(count) * len(useful) // count]

@@ -9,7 +9,7 @@ from jcseg_jax.calibration.adjustment import LogitAdjustment
 from jcseg_jax.calibration.measures import overall
 from jcseg_jax.calibration.pixel_sample import PixelSample, sampling_strides
 from jcseg_jax.model.pixel_scorer import PixelScorer
-from jcseg_jax.runtime.progress import log, track
+from jcseg_jax.runtime.progress import log, map_tracked
 from jcseg_jax.runtime.threads import map_in_threads
 from jcseg_jax.supervision.known import reweighted
 from jcseg_jax.training.cached import tile_features
@@ -59,7 +59,7 @@ def score_pixels(
 
     nothing = np.zeros((0, classes), np.float32), np.zeros(0, np.int32)
     parts = [tuple(nothing[kind] for kind in (0, 1, 1, 1, 0))]
-    parts += track(map_in_threads(score, tiles), "validation scores", len(tiles))
+    parts += map_tracked(score, tiles, "validation scores")
     columns = [np.concatenate(column) for column in zip(*parts, strict=True)]
     *rows, regions = (devices.gather_in_order(column, columns[3]) for column in columns)
     sample = PixelSample(*rows)

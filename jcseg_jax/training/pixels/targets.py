@@ -14,8 +14,7 @@ from jcseg_jax.heads.head import Answered, Head, Plan, TrainingSet, with_answers
 from jcseg_jax.heads.linear.linear import Linear
 from jcseg_jax.heads.linear.rows import spots_of
 from jcseg_jax.heads.registry import HEADS
-from jcseg_jax.runtime.progress import track
-from jcseg_jax.runtime.threads import map_in_threads
+from jcseg_jax.runtime.progress import map_tracked
 from jcseg_jax.store.checksums import digest
 from jcseg_jax.supervision.known import Supervision, confident_labels
 from jcseg_jax.supervision.validation import Roles
@@ -219,6 +218,5 @@ def _between_strokes(
 
         return list(map(filled, group))
 
-    groups = by_image(tiles)
-    labelled = track(map_in_threads(label, groups), "labels between strokes", len(groups))
+    labelled = map_tracked(label, by_image(tiles), "labels between strokes")
     return [tile for group in labelled for tile in group]

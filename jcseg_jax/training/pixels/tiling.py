@@ -28,7 +28,7 @@ from jcseg_jax.features.tiles import FLIPS, Resolution, Tile, canvas_of, grid_sh
 from jcseg_jax.regions.proposals.forest import Forest
 from jcseg_jax.regions.scorer import region_factor, tile_forest
 from jcseg_jax.runtime.devices import Devices
-from jcseg_jax.runtime.progress import track
+from jcseg_jax.runtime.progress import map_tracked, track
 from jcseg_jax.runtime.threads import cores, map_in_threads
 from jcseg_jax.store.cache import Cache
 from jcseg_jax.store.checksums import digest
@@ -173,8 +173,7 @@ def with_labels(tiles: Sequence[ImageTile]) -> list[ImageTile]:
             group = [replace(tile, rims=cut_out(tile.tile, rims)) for tile in group]
         return [tile.relabelled(grid[tile.tile.cells]) for tile in group]
 
-    groups = by_image(tiles)
-    return list(chain(*track(map_in_threads(label, groups), "labels", len(groups))))
+    return [tile for group in map_tracked(label, by_image(tiles), "labels") for tile in group]
 
 
 def find_forests(tiles: Sequence[ImageTile]) -> None:

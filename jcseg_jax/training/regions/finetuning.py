@@ -12,7 +12,7 @@ from jcseg_jax.errors import InputError
 from jcseg_jax.regions.encoder import RegionEncoder, place_regions, to_canvas
 from jcseg_jax.regions.finetune import Batch, Sampler, TuningState, start_tuning, tuning_step
 from jcseg_jax.runtime.allocator import reusing_huge_buffers
-from jcseg_jax.runtime.progress import log, tell, track
+from jcseg_jax.runtime.progress import log, map_tracked, tell, track
 from jcseg_jax.runtime.threads import map_in_threads
 from jcseg_jax.store import checkpoint
 from jcseg_jax.store.checksums import digest
@@ -31,7 +31,7 @@ class Batches:
 
         assert encoder.size
         self.items, self.size, self.seed = items, encoder.size, run.config.seed
-        self.positives = [*track(map_in_threads(positives_of, items), "region labels", len(items))]
+        self.positives = list(map_tracked(positives_of, items, "region labels"))
         present = np.array([positive.any(axis=0) for positive in self.positives])
         if not present.any():
             raise InputError(
@@ -86,9 +86,8 @@ def _resume(folder: Path, start: Callable[[], TuningState]) -> tuple[TuningState
         manifest = checkpoint.read_manifest(folder)
         arrays = checkpoint.read_arrays(folder, manifest)
         leaves = [jax.device_put(arrays[f"leaf{i}"]) for i in range(len(arrays))]
-        return jax.tree.unflatten(jax.tree.structure(jax.eval_shape(start)), leaves), manifest[
-            "step"
-        ]
+        structure = jax.tree.structure(jax.eval_shape(start))
+        return jax.tree.unflatten(structure, leaves), manifest["step"]
     except (ValueError, KeyError):
         log.warning("The fine-tuning checkpoint is damaged, so fine-tuning starts again.")
         return start(), 0

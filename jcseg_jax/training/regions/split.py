@@ -8,8 +8,7 @@ import numpy as np
 from jcseg_jax.calibration.image_scores import ImageScores
 from jcseg_jax.joint.forests import leaf_maxima
 from jcseg_jax.regions.scorer import region_scores
-from jcseg_jax.runtime.progress import track
-from jcseg_jax.runtime.threads import map_in_threads
+from jcseg_jax.runtime.progress import map_tracked
 from jcseg_jax.training.regions.images import ForestCounts, HasRegions, count_forest
 from jcseg_jax.training.regions.vectors import VectorCache
 
@@ -29,12 +28,12 @@ class RegionSplit:
             best = leaf_maxima(trees.parents, scores, len(sizes))
             return ImageScores(best, pixels, tags=item.tags if pixels is None else None)
 
-        return list(track(map_in_threads(score, range(len(self.items))), "scores", len(self.items)))
+        return list(map_tracked(score, range(len(self.items)), "scores"))
 
 
 def prepare(
     items: Sequence[HasRegions], vector_cache: VectorCache, split: str, with_truth: bool = False
 ) -> RegionSplit:
     vector_cache.fill_cache(items, f"regions and features of {split}", with_truth)
-    forests = list(track(map_in_threads(count_forest, items), f"labels of {split}", len(items)))
+    forests = list(map_tracked(count_forest, items, f"labels of {split}"))
     return RegionSplit(items, forests, vector_cache)

@@ -16,8 +16,7 @@ from jcseg_jax.regions.svm.training import (
     train_svms,
     with_lost_classes,
 )
-from jcseg_jax.runtime.progress import log, steps, track
-from jcseg_jax.runtime.threads import map_in_threads
+from jcseg_jax.runtime.progress import log, map_tracked, steps
 from jcseg_jax.store.atomic import scratch_file
 from jcseg_jax.store.cache import Arrays
 from jcseg_jax.store.checksums import digest
@@ -43,8 +42,7 @@ def fit_svms(
         targets = targets_of(split.items[index], split.forests[index], config.svm.samples)
         return np.zeros_like(targets) if ignored is not None and ignored[index] else targets
 
-    indices = range(len(split.items))
-    targets = list(track(map_in_threads(targets_at, indices), "samples", len(indices)))
+    targets = list(map_tracked(targets_at, range(len(split.items)), "samples"))
     lengths = list(map(len, targets))
     # With the paper's samples, the mask's regions have vectors too.
     masks = [counted.pixels if config.svm.samples == "paper" else None for counted in split.forests]

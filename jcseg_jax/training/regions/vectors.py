@@ -15,6 +15,7 @@ from jcseg_jax.features.encoder import batch_size
 from jcseg_jax.regions.encoder import RegionEncoder
 from jcseg_jax.regions.projection import Projection, fit_projection
 from jcseg_jax.regions.proposals.forest import Forest
+from jcseg_jax.regions.scorer import RegionFeatures
 from jcseg_jax.regions.svm.samples import truth_forest
 from jcseg_jax.runtime.progress import track
 from jcseg_jax.runtime.threads import cores, map_in_threads
@@ -68,6 +69,9 @@ class VectorCache:
             return {"vectors": _describe(self.encoder, item, truth)}
 
         return item.cache.fetch("features", self._key_of(item, truth), compute)["vectors"]
+
+    def features(self, item: HasRegions) -> RegionFeatures:
+        return RegionFeatures(item.forest(), self.vectors(item))
 
     def _key_of(self, item: HasRegions, truth: bool) -> str:
         key = digest(item.key, self.key)
