@@ -66,7 +66,9 @@ def main() -> None:
             return svms
 
         pairs = zip(tagged, train.forests, strict=True)
-        targets = np.concatenate([by_tags(item.tags, own.trees.num_regions) for item, own in pairs])
+        targets = np.concatenate(
+            [by_tags(item.checked.tags, own.trees.num_regions) for item, own in pairs]
+        )
         alternate(features, targets, solve, config.svm.rounds)
     Path(output).write_text(json.dumps(found))
 

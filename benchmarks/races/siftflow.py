@@ -58,7 +58,7 @@ def pack(split: RegionSplit, scores: np.ndarray) -> paper_algorithm.Packed:
 
 def race_sweeps(split: RegionSplit, vectors: list[np.ndarray], svms: np.ndarray) -> dict[str, Race]:
     packed = pack(split, np.concatenate([region_scores(own, svms) for own in vectors]))
-    rows, tags = split.rows(svms), np.array([item.tags for item in split.items])
+    rows, tags = split.rows(svms), np.array([item.checked.tags for item in split.items])
     weak_rows = [ImageScores(image.scores, tags=own) for image, own in zip(rows, tags, strict=True)]
     races = sweeps.races(rows, packed) | {"a sweep from tags": sweeps.race(weak_rows, packed, tags)}
     return {f"{name}, the paper's algorithm": race for name, race in races.items()}

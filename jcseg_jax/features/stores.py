@@ -1,37 +1,18 @@
-"""Where feature maps are kept between uses."""
+"""Keeps feature maps in memory between uses, within the budget."""
 
 import threading
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass
 from typing import Generic, TypeVar
 
 import jax
 
-from jcseg_jax.features.maps import FeatureMaps
-from jcseg_jax.store.cache import Cache
-
 Value = TypeVar("Value")
-_KIND = "maps"
 _FOR_MAPS, _PROGRAM_GB = 0.7, 1.6
 
 
 def room_for_maps(memory_gb: float) -> float:
     """In bytes: a share of the budget, after what the program itself needs."""
     return _FOR_MAPS * (memory_gb - _PROGRAM_GB) * 1e9
-
-
-@dataclass(frozen=True)
-class DiskStore:
-    cache: Cache
-
-    def __contains__(self, key: str) -> bool:
-        return self.cache.path(_KIND, key).exists()
-
-    def put(self, key: str, maps: FeatureMaps) -> None:
-        self.cache.put(_KIND, key, maps.arrays())
-
-    def fetch(self, key: str, compute: Callable[[], FeatureMaps]) -> FeatureMaps:
-        return FeatureMaps.from_arrays(self.cache.fetch(_KIND, key, lambda: compute().arrays()))
 
 
 class MemoryStore(Generic[Value]):

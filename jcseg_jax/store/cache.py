@@ -48,6 +48,9 @@ class Cache:
         mark_used(path)
         return path
 
+    def has(self, kind: str, key: str) -> bool:
+        return self.path(kind, key).exists()
+
     def folder(self, kind: str, key: str) -> Path:
         """For a checkpoint."""
         return self.root / kind / digest(_REVISION, key)

@@ -1,20 +1,18 @@
 """Altered tiles that the decoder learns beside the plain ones, where objects are numbered."""
 
 import math
-import zlib
 from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from jcseg_jax.data.classes import count_classes
-from jcseg_jax.features.maps import FeatureMaps
-from jcseg_jax.features.stores import DiskStore
-from jcseg_jax.features.tiles import FLIPS, canvas_of, grid_shape
+from jcseg_jax.data.rendering import Rendering
 from jcseg_jax.objects.alterations import patchwork
 from jcseg_jax.runtime.devices import Devices
 from jcseg_jax.runtime.progress import map_tracked
 from jcseg_jax.store.checksums import digest
-from jcseg_jax.training.pixels.tiling import ImageTile, by_image
+from jcseg_jax.training.pixels.tiling import ImageTile, by_image, encode_views
 from jcseg_jax.training.splitting import is_whole_census
 
 # They take this many pixels through the backbone, or this share of the plain tiles' if it is more.
@@ -22,33 +20,24 @@ _PIXELS, _SHARE, _MOST_FOR_AN_IMAGE = 10e6, 0.3, 3
 _WEIGHT = 0.6  # of all altered tiles, as a share of the plain ones'
 
 
-class AlteredTile:
-    """A `LabelledTile`. It keeps its image's number, and so is held out with it."""
+@dataclass(frozen=True, eq=False, kw_only=True)
+class AlteredTile(ImageTile):
+    """It keeps its image's number, and so is held out with it."""
 
-    rims = None
+    plain: ImageTile
+    seed: int
+    content: str  # a digest of its pixels
 
-    def __init__(self, plain: ImageTile, seed: int, emphasis: float) -> None:
-        self.plain, self.seed, self.emphasis = plain, seed, emphasis
-        self.checked, self.image, self.tile = plain.checked, plain.image, plain.tile
-        canvas, labels = self._patchwork()
-        self.maps_key = digest(canvas, plain.tiler.encoder.key)
-        self.packed_labels = zlib.compress(labels.data, 1)
-        self.counts = count_classes(labels, len(plain.tags))
+    def pixels(self, picture: Rendering) -> np.ndarray:
+        return _patchwork(self.plain, picture, self.seed)[0]
 
-    def grid_labels(self) -> np.ndarray:
-        labels = np.frombuffer(zlib.decompress(self.packed_labels), np.int16)
-        return labels.reshape(grid_shape(self.tile.shape))
+    @cached_property
+    def maps_key(self) -> str:
+        return digest(self.content, self.tiler.encoder.key)
 
-    def maps(self, view: int = 0) -> FeatureMaps:
-        def encode() -> FeatureMaps:
-            canvas = np.flip(self._patchwork()[0], FLIPS[view])
-            return self.plain.tiler.encoder.encode([canvas])[0]
 
-        return DiskStore(self.plain.cache).fetch(digest(self.maps_key, view), encode)
-
-    def _patchwork(self) -> tuple[np.ndarray, np.ndarray]:
-        canvas = canvas_of(self.plain.picture(), self.tile)
-        return patchwork(canvas, self.plain.grid_labels(), np.random.default_rng(self.seed))
+def _patchwork(plain: ImageTile, picture: Rendering, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    return patchwork(plain.pixels(picture), plain.grid_labels(), np.random.default_rng(seed))
 
 
 def altered_tiles(tiles: Sequence[ImageTile], views: int, devices: Devices) -> list[AlteredTile]:
@@ -72,10 +61,14 @@ def altered_tiles(tiles: Sequence[ImageTile], views: int, devices: Devices) -> l
     if not draws:
         return []
 
-    def encoded(draw: tuple[ImageTile, int]) -> AlteredTile:
-        tile = AlteredTile(*draw, emphasis=float(_WEIGHT * count / (rate * images)))
-        for view in range(views):
-            tile.maps(view)
-        return tile
+    def alter(draw: tuple[ImageTile, int]) -> AlteredTile:
+        (plain, seed), emphasis = draw, float(_WEIGHT * count / (rate * images))
+        canvas, labels = _patchwork(plain, plain.picture(), seed)
+        place = plain.tiler, plain.checked, plain.tile
+        tile = AlteredTile(
+            *place, emphasis=emphasis, plain=plain, seed=seed, content=digest(canvas)
+        )
+        return tile.with_grid(labels)
 
-    return list(map_tracked(encoded, draws, "altered maps"))
+    encode_views(altered := list(map_tracked(alter, draws, "altered tiles")), views, "altered maps")
+    return altered

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from jcseg_jax.features.maps import STRIDES, FeatureMaps
-from jcseg_jax.features.stores import DiskStore, MemoryStore
+from jcseg_jax.features.stores import MemoryStore
 from jcseg_jax.store.cache import Cache
 
 
@@ -16,26 +16,28 @@ def never():
     pytest.fail("What was kept is computed again.")
 
 
+def fetched(folder, key, compute):
+    return FeatureMaps.from_arrays(Cache(folder).fetch("maps", key, lambda: compute().arrays()))
+
+
 def test_maps_on_disk_come_back_as_they_were_put_or_computed(tmp_path):
-    store = DiskStore(Cache(tmp_path))
-    assert "put" not in store
-    store.put("put", maps_of(0))
-    np.testing.assert_equal(store.fetch("computed", lambda: maps_of(1)), maps_of(1))
-    later = DiskStore(Cache(tmp_path))
+    cache = Cache(tmp_path)
+    assert not cache.has("maps", "put")
+    cache.put("maps", "put", maps_of(0).arrays())
+    np.testing.assert_equal(fetched(tmp_path, "computed", lambda: maps_of(1)), maps_of(1))
     for seed, key in enumerate(["put", "computed"]):
-        assert key in later
-        maps = later.fetch(key, never)
+        assert Cache(tmp_path).has("maps", key)
+        maps = fetched(tmp_path, key, never)
         np.testing.assert_equal(maps, maps_of(seed))
         assert (maps.codes[0].dtype, maps.ranges.dtype) == (np.uint8, np.float32)
 
 
 def test_damaged_maps_are_computed_and_kept_again(tmp_path):
-    store = DiskStore(Cache(tmp_path))
-    store.put("key", maps_of(0))
+    fetched(tmp_path, "key", lambda: maps_of(0))
     (path,) = tmp_path.rglob("*.npz")
     path.write_bytes(path.read_bytes()[:500])
-    np.testing.assert_equal(store.fetch("key", lambda: maps_of(1)), maps_of(1))
-    np.testing.assert_equal(store.fetch("key", never), maps_of(1))
+    np.testing.assert_equal(fetched(tmp_path, "key", lambda: maps_of(1)), maps_of(1))
+    np.testing.assert_equal(fetched(tmp_path, "key", never), maps_of(1))
 
 
 @pytest.mark.parametrize(("spare", "kept"), [(0, [1, 2]), (-1, [1])])

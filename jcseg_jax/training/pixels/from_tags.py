@@ -40,7 +40,7 @@ def label_from_tags(
     groups = by_image(tiles)
     find_forests(tiles)
     vectors.fill_cache(tiles, "regions of train")
-    keys = [digest(tile.key, tile.packed_labels, tile.tags) for tile in tiles]
+    keys = [digest(tile.key, tile.packed_labels, tile.checked.tags) for tile in tiles]
     key = digest(
         run.devices.gather_texts(keys), vectors.key, BAG_SIZE, run.config.seed, run.config.memory_gb
     )
@@ -68,7 +68,7 @@ def label_from_tags(
 
 def look_like_scenes(run: Run, tiles: Sequence[ImageTile]) -> bool:
     """As `choose_resolution` asks of masks."""
-    layouts = [layout_of(tile.grid_labels(), len(tile.tags)) for tile in tiles]
+    layouts = [layout_of(tile.grid_labels(), len(tile.checked.tags)) for tile in tiles]
     return upright_gain(run.devices.gather(np.array(layouts, np.float32))) > SCENE_GAIN
 
 
@@ -107,7 +107,7 @@ def _superpixels(group: list[ImageTile], vectors: VectorCache) -> _Superpixels:
         rows.append(vectors.vectors(tile)[: forest.num_superpixels])
         grids.append(resize_labels(forest.superpixels, grid_shape(tile.tile.shape)) + first)
         first += forest.num_superpixels
-    classes = len(group[0].tags)
+    classes = len(group[0].checked.tags)
     counts = np.zeros(first * (classes + 1), np.int64)
     for tile, grid in zip(group, grids, strict=True):
         height, width = grid_shape(tile.tile.inside)

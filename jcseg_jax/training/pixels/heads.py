@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from operator import attrgetter
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -38,7 +38,7 @@ def train_head(
     if linear and (named == "linear" or not targets.plan):
         return TrainedHead(*linear, pixels_of(linear[1].softmax.shares))
     assert targets.plan
-    tiles: list[Any] = sorted([*targets.training, *targets.altered], key=attrgetter("image"))
+    tiles = sorted([*targets.training, *targets.altered], key=attrgetter("image"))
     data = training_set(run, tiles, validation, targets.learned_views, targets.plan, targets.scenes)
     if named or not linear:
         return TrainedHead(*fit_twice(HEADS[named or "decoder"], data), data.pixels)

@@ -18,7 +18,7 @@ from jcseg_jax.runtime.progress import map_tracked
 from jcseg_jax.store.checksums import digest
 from jcseg_jax.supervision.known import Supervision, confident_labels
 from jcseg_jax.supervision.validation import Roles
-from jcseg_jax.training.altered import AlteredTile, altered_tiles
+from jcseg_jax.training.altered import altered_tiles
 from jcseg_jax.training.pixels.from_tags import label_from_tags, look_like_scenes
 from jcseg_jax.training.pixels.tiling import (
     ImageTile,
@@ -54,7 +54,7 @@ class Targets(NamedTuple):
     shares: np.ndarray | None = None  # of each class, where the labels' counts do not tell them
     vectors: VectorCache | None = None  # of the regions, if the labels were guessed from them
     linear: tuple[Linear, Linear] | None = None  # as `fit_twice` gives them
-    altered: Sequence[AlteredTile] = ()
+    altered: Sequence[ImageTile] = ()
     has_outlines: bool = False  # among sparse labels, by which a search would enlarge the objects
 
 
@@ -65,7 +65,7 @@ def check_head(config: Config) -> None:
 
 def training_set(
     run: Run,
-    tiles: Sequence[ImageTile | AlteredTile],
+    tiles: Sequence[ImageTile],
     held_out: np.ndarray,
     views: int,
     plan: Plan,
@@ -73,7 +73,7 @@ def training_set(
 ) -> TrainingSet:
     """`held_out` has a mark for each image of all hosts."""
     keys = [digest(tile.maps_key, tile.packed_labels, tile.emphasis) for tile in tiles]
-    answers = _answers_in([tile for tile in tiles if isinstance(tile, ImageTile)])
+    answers = _answers_in(tiles)
     keys += [digest(list(answers.items()))] * bool(answers)
     return TrainingSet(
         tiles,

@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import chain, groupby, product
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import numpy as np
@@ -23,14 +23,13 @@ from jcseg_jax.data.rendering import Rendering
 from jcseg_jax.data.survey import CheckedExample
 from jcseg_jax.features.encoder import Encoder, batch_size
 from jcseg_jax.features.maps import FeatureMaps
-from jcseg_jax.features.stores import DiskStore
 from jcseg_jax.features.tiles import FLIPS, Resolution, Tile, canvas_of, grid_shape, scaled
 from jcseg_jax.regions.proposals.forest import Forest
 from jcseg_jax.regions.scorer import region_factor, tile_forest
 from jcseg_jax.runtime.devices import Devices
 from jcseg_jax.runtime.progress import map_tracked, track
 from jcseg_jax.runtime.threads import cores, map_in_threads
-from jcseg_jax.store.cache import Cache
+from jcseg_jax.store.cache import Arrays, Cache
 from jcseg_jax.store.checksums import digest
 from jcseg_jax.supervision.known import cut_out, labels_on_grid, rims_on_grid
 from jcseg_jax.training.regions.images import fetch_forest
@@ -84,14 +83,19 @@ class ImageTile:
     def picture(self) -> Rendering:
         return self.checked.example.rendering()
 
+    def pixels(self, picture: Rendering) -> np.ndarray:
+        return canvas_of(picture, self.tile)
+
     def view_key(self, view: int) -> str:
         return digest(self.maps_key, view) if view else self.maps_key
 
     def maps(self, view: int = 0) -> FeatureMaps:
         """They are computed anew if the cache has lost them."""
-        return DiskStore(self.cache).fetch(
-            self.view_key(view), lambda: _encode([_View(self, view, self.picture())])[0]
-        )
+
+        def encode() -> Arrays:
+            return _encode([_View(self, view, self.picture())])[0].arrays()
+
+        return FeatureMaps.from_arrays(self.cache.fetch("maps", self.view_key(view), encode))
 
     def grid_labels(self) -> np.ndarray:
         labels = np.frombuffer(zlib.decompress(self.packed_labels), np.int16)
@@ -99,8 +103,10 @@ class ImageTile:
 
     def relabelled(self, labels: np.ndarray) -> "ImageTile":
         """`labels` are on its grid, and may leave out what lies beyond the image."""
-        grid = self.tile.filled_up(labels, VOID)
-        counts = count_classes(grid, len(self.tags))
+        return self.with_grid(self.tile.filled_up(labels, VOID))
+
+    def with_grid(self, grid: np.ndarray) -> Self:
+        counts = count_classes(grid, len(self.checked.tags))
         return replace(self, packed_labels=zlib.compress(grid.data, 1), counts=counts)
 
     def filled(self, guessed: np.ndarray) -> "ImageTile":
@@ -128,14 +134,6 @@ class ImageTile:
     @property
     def shape(self) -> tuple[int, int]:
         return scaled(self.tile.shape, region_factor(self.tile, self.checked.shape, self._regions))
-
-    @property
-    def label_shape(self) -> tuple[int, int]:
-        return self.shape
-
-    @property
-    def tags(self) -> np.ndarray:
-        return self.checked.tags
 
     def canvas(self, size: int | None) -> tuple[int, int]:
         return self.tile.shape
@@ -178,7 +176,7 @@ def with_labels(tiles: Sequence[ImageTile]) -> list[ImageTile]:
 
 def find_forests(tiles: Sequence[ImageTile]) -> None:
     """Puts the tiles' regions in the cache."""
-    missing = [(tile, 0) for tile in tiles if not tile.cache.path("regions", tile.key).exists()]
+    missing = [(tile, 0) for tile in tiles if not tile.cache.has("regions", tile.key)]
     forests = map_in_threads(lambda view: view.tile.forest(view.picture), _with_pictures(missing))
     for _ in track(forests, "regions", len(missing)):
         pass
@@ -216,7 +214,7 @@ class _View(NamedTuple):
 
 def _uncached(tiles: Sequence[ImageTile], views: int) -> list[tuple[ImageTile, int]]:
     pairs = product(tiles, range(views))
-    return [(tile, n) for tile, n in pairs if tile.view_key(n) not in DiskStore(tile.cache)]
+    return [(tile, n) for tile, n in pairs if not tile.cache.has("maps", tile.view_key(n))]
 
 
 def _with_pictures(views: Sequence[tuple[ImageTile, int]]) -> Iterator[_View]:
@@ -238,11 +236,11 @@ def _batches(views: Sequence[tuple[ImageTile, int]]) -> Iterator[list[_View]]:
 
 
 def _encode(batch: list[_View]) -> list[FeatureMaps]:
-    canvases = [np.flip(canvas_of(picture, tile.tile), FLIPS[n]) for tile, n, picture in batch]
+    canvases = [np.flip(tile.pixels(picture), FLIPS[n]) for tile, n, picture in batch]
     return batch[0].tile.tiler.encoder.encode(canvases)
 
 
 def _store(batch: list[_View]) -> list[_View]:
     for (tile, number, _), maps in zip(batch, _encode(batch), strict=True):
-        DiskStore(tile.cache).put(tile.view_key(number), maps)
+        tile.cache.put("maps", tile.view_key(number), maps.arrays())
     return batch

@@ -32,7 +32,7 @@ class HasRegions(Protocol):
         """The size at which regions are found."""
 
     @property
-    def tags(self) -> np.ndarray: ...
+    def checked(self) -> CheckedExample: ...
 
     def canvas(self, size: int | None) -> tuple[int, int]: ...
 
@@ -42,9 +42,6 @@ class HasRegions(Protocol):
     def forest(self, source: Any = None) -> Forest: ...
 
     def labels(self) -> np.ndarray | None: ...
-
-    @property
-    def label_shape(self) -> tuple[int, int]: ...
 
 
 def fetch_forest(cache: Cache, key: str, source: str, find: Callable[[], Forest]) -> Forest:
@@ -73,14 +70,6 @@ class RegionImage:
     def shape(self) -> tuple[int, int]:
         """The working size."""
         return shrunk_shape(self.checked.extent, self.settings.max_side)
-
-    @property
-    def label_shape(self) -> tuple[int, int]:
-        return self.checked.shape
-
-    @property
-    def tags(self) -> np.ndarray:
-        return self.checked.tags
 
     def canvas(self, size: int | None) -> tuple[int, int]:
         assert size
@@ -113,8 +102,9 @@ class ForestCounts(NamedTuple):
 def count_forest(item: HasRegions) -> ForestCounts:
     forest, labels = item.forest(), item.labels()
     # Counting at the mask's size makes the metrics those of the predicted files.
-    full = Forest(resize_labels(forest.superpixels, item.label_shape), forest.parents)
-    pixels = None if labels is None else full.count(labels, len(item.tags))
+    shape = item.checked.shape if labels is None else labels.shape
+    full = Forest(resize_labels(forest.superpixels, shape), forest.parents)
+    pixels = None if labels is None else full.count(labels, len(item.checked.tags))
     trees = Forest(np.arange(forest.num_superpixels)[None], forest.parents)
     return ForestCounts(trees, np.bincount(full.superpixels.ravel()), pixels)
 
@@ -122,9 +112,11 @@ def count_forest(item: HasRegions) -> ForestCounts:
 def targets_of(item: HasRegions, counted: ForestCounts, rule: str) -> np.ndarray:
     """A row for each region; the paper's rule adds one for each ground-truth region."""
     if counted.pixels is None:
-        return samples.by_tags(item.tags, counted.trees.num_regions)
+        return samples.by_tags(item.checked.tags, counted.trees.num_regions)
     if rule == "purity":
         return samples.by_purity(counted.trees, counted.pixels, counted.sizes)
     labels = item.labels()
     assert labels is not None
-    return samples.by_overlap(item.forest(), resize_labels(labels, item.shape), len(item.tags))
+    return samples.by_overlap(
+        item.forest(), resize_labels(labels, item.shape), len(item.checked.tags)
+    )

@@ -26,7 +26,7 @@ class RegionSplit:
             item, (trees, sizes, pixels) = self.items[index], self.forests[index]
             scores = region_scores(self.vector_cache.vectors(item), svms)[trees.node_regions]
             best = leaf_maxima(trees.parents, scores, len(sizes))
-            return ImageScores(best, pixels, tags=item.tags if pixels is None else None)
+            return ImageScores(best, pixels, tags=item.checked.tags if pixels is None else None)
 
         return list(map_tracked(score, range(len(self.items)), "scores"))
 

@@ -67,7 +67,7 @@ def fit_svms(
 
 
 def _working_set(run: Run, split: RegionSplit) -> int:
-    row_bytes = 8 * split.vector_cache.dimensions + 40 * len(split.items[0].tags)
+    row_bytes = 8 * split.vector_cache.dimensions + 40 * len(split.items[0].checked.tags)
     affordable = int(_FOR_WORKING_SET * run.config.memory_gb * 1e9 / row_bytes)
     return min(run.config.svm.working_set, affordable * run.devices.hosts)
 
