@@ -59,7 +59,15 @@ class Forest:
     def count(
         self, labels: Integer[np.ndarray, "h w"], num_labels: int
     ) -> Integer[np.ndarray, "leaves labels"]:
-        """Pixels of each label in each superpixel. Negative labels are not counted."""
+        """Pixels of each label in each superpixel, which `joint` takes as `counts`.
+
+        Args:
+            labels: Of the shape of `superpixels`. Negative ones are not counted.
+            num_labels: The number of classes.
+
+        Example:
+            counts = selective_search(image).count(mask, len(classes))
+        """
         shape = self.num_superpixels, 1 + num_labels
         cells = np.ravel_multi_index(
             (self.superpixels, labels.clip(-1) + np.int32(1)), shape
