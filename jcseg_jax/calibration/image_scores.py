@@ -103,9 +103,9 @@ def _count_labels(
     predicted: np.ndarray, labels: np.ndarray, weights: np.ndarray | None, counts: np.ndarray
 ) -> None:
     for index in range(len(predicted)):
-        tally, found = counts[index], predicted[index]
+        tally, guesses = counts[index], predicted[index]
         for row in range(len(labels)):
-            label, guess = labels[row], found[row]
+            label, guess = labels[row], guesses[row]
             if label >= 0:
                 weight = 1 if weights is None else weights[row]
                 tally[np.uint8(guess != label), np.uint16(guess)] += weight

@@ -50,7 +50,7 @@ class ScoreSet:
         if can_repeat and not self._dense:  # Forests are slow to read, and their rows are small.
             self._images = _Spool(self._read()).read
         probabilities = (are_probabilities(image.scores) for image in self._images())
-        self._found: dict[str, bool] = {
+        self._traits: dict[str, bool] = {
             "channels_first": form.channels_first,
             "one_channel": first.scores.shape[2] == 1,
             "probabilities": first.parents is None and all(probabilities),
@@ -58,14 +58,14 @@ class ScoreSet:
 
     def __iter__(self) -> Iterator[ImageScores]:
         for image in self._images():
-            yield image._replace(scores=two_classes(image.scores, self._found["probabilities"]))
+            yield image._replace(scores=two_classes(image.scores, self._traits["probabilities"]))
 
     def fit(self, experiments: Sequence[CalibrationSettings]) -> list[Fit]:
         names = [str(index) for index in range(self.classes)]
         memory_gb = experiments[0].memory_gb or DEFAULT_MEMORY_GB
         data = CalibrationData(self, names, memory_gb, dense=self._dense, priors=self._form.priors)
         fits = fit_calibrations(data, experiments)
-        return [Fit(replace(fit, form=dict(self._found)), counts) for fit, counts in fits]
+        return [Fit(replace(fit, form=dict(self._traits)), counts) for fit, counts in fits]
 
     def counts_under(self, calibrations: Sequence[Calibration]) -> np.ndarray:
         """(n, 3, classes), of the labels that `apply` gives. All were fitted to the same form."""

@@ -110,8 +110,8 @@ class TrainingSet:
         """Each channel's mean and spread, in a sample of the images."""
         step = math.ceil(self.images / _MOMENT_IMAGES)
         sample = [tile for tile in self.all_tiles if tile.image % step == 0]
-        found = list(map_in_threads(lambda tile: tile.maps().powers(), sample))
-        powers = np.reshape(found, (-1, *self.all_tiles[0].maps().ranges.shape))
+        by_tile = list(map_in_threads(lambda tile: tile.maps().powers(), sample))
+        powers = np.reshape(by_tile, (-1, *self.all_tiles[0].maps().ranges.shape))
         images = np.array([tile.image for tile in sample], int)
         return moments_of(self.devices.gather_in_order(powers, images))
 

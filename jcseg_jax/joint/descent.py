@@ -88,8 +88,8 @@ def line_search(
 
     Example:
         >>> best, counts = [[2.0, 0.0], [2.0, 1.5]], [[90, 0], [0, 10]]
-        >>> found = jax.jit(line_search)(best, counts, a=-7, b=0, label=1)
-        >>> found.a.tolist(), float(found.loss)
+        >>> fit = jax.jit(line_search)(best, counts, a=-7, b=0, label=1)
+        >>> fit.a.tolist(), float(fit.loss)
         ([-7.0, -12.0], 0.0)
     """
     scores, truth, a, b, objective = _prepare(jax.lax.stop_gradient(best), counts, a, b, objective)
@@ -101,7 +101,7 @@ def line_search(
     def search(line: Line, current: Array, grid: Any) -> tuple[Array, Array, Array]:
         grid = grid(line, truth, current) if callable(grid) else jnp.asarray(grid, jnp.float32)
         candidates = jnp.sort(jnp.append(grid, current))
-        losses = jax.vmap(lambda *found: evaluate(objective, truth.with_totals(*found)))(
+        losses = jax.vmap(lambda *tally: evaluate(objective, truth.with_totals(*tally)))(
             *truth.tally(line, candidates, hits_only)
         )
         now = jnp.where(candidates == current, losses, jnp.inf).min()
@@ -140,8 +140,8 @@ def calibrate(
         max_sweeps: The most sweeps. There is at least one.
 
     Example:
-        >>> found = jax.jit(calibrate)([[2.0, 0.0], [2.0, 1.5]], [[90, 0], [0, 10]])
-        >>> float(found.initial_loss), float(found.loss)
+        >>> fit = jax.jit(calibrate)([[2.0, 0.0], [2.0, 1.5]], [[90, 0], [0, 10]])
+        >>> float(fit.initial_loss), float(fit.loss)
         (0.5, 0.0)
     """
     scores, truth, a, b, objective = _prepare(jax.lax.stop_gradient(best), counts, a, b, objective)

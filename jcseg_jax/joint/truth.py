@@ -113,8 +113,8 @@ class Tags(NamedTuple):
 
     def outcome(self, claims: Array) -> tuple[Array, Array]:
         """An image has a class as far as any of its rows has."""
-        found = jax.ops.segment_max(claims.T, self.images, len(self.tags)).clip(min=0).T
-        hits, false_alarms = ((found * stake).sum(axis=1) for stake in self.stakes())
+        claimed = jax.ops.segment_max(claims.T, self.images, len(self.tags)).clip(min=0).T
+        hits, false_alarms = ((claimed * stake).sum(axis=1) for stake in self.stakes())
         return hits, false_alarms
 
     def looked_up(self, rival: Best, last: Best) -> Best:
@@ -180,8 +180,8 @@ def least(cells: Array, values: Array, size: int) -> Array:
         return jnp.where(bits < 0, bits ^ (2**31 - 1), bits)
 
     empty = jnp.full(size, jnp.inf, jnp.float32).view(jnp.int32)
-    found = empty.at[cells].min(flipped(values.view(jnp.int32)), **_IN_BOUNDS)
-    return flipped(found).view(jnp.float32)
+    minima = empty.at[cells].min(flipped(values.view(jnp.int32)), **_IN_BOUNDS)
+    return flipped(minima).view(jnp.float32)
 
 
 def sum_both(first: Array, second: Array) -> tuple[Array, Array]:

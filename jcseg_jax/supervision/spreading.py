@@ -117,9 +117,9 @@ def walk(
     return factors.solve(held).reshape(seeds.shape).astype(np.float32)
 
 
-def _parts(found: np.ndarray, drawn: np.ndarray) -> float:
+def _parts(agreed: np.ndarray, drawn: np.ndarray) -> float:
     """On how many connected parts the strokes lie. A part with few of them counts for less."""
-    sizes = np.bincount(ndimage.label(found | drawn, np.ones((3, 3)))[0][drawn]).astype(float)
+    sizes = np.bincount(ndimage.label(agreed | drawn, np.ones((3, 3)))[0][drawn]).astype(float)
     return float(sizes.sum() ** 2 / max(sizes @ sizes, 1))
 
 

@@ -104,11 +104,11 @@ def evaluate(
     }
     test = {name: results.pop(name) for name in CALIBRATIONS}
     facts = facts_of(model.scorer, [checked.shape for checked in examples])
-    found, summary = {"test": test, "objectives": results, "model": facts}, in_words(facts)
+    saved, summary = {"test": test, "objectives": results, "model": facts}, in_words(facts)
     if not tags_only:
         error = confidence.expected_error(devices.total(reliability))
         temperature = model.temperatures.get("joint")
-        found["confidence"] = {"temperature": temperature, "expected_calibration_error": error}
+        saved["confidence"] = {"temperature": temperature, "expected_calibration_error": error}
         summary += f" The confidence has an expected calibration error of {100 * error:.1f} points."
     if not (tags_only or is_fair):
         caution += (
@@ -116,7 +116,7 @@ def evaluate(
             "that are labelled, and say little of whole images and nothing of areas."
         )
     if boxes := int(devices.total(np.array(sum(checked.boxes for checked in examples)))):
-        found["test_labels"] = {"true_masks": False, "outlined_boxes": boxes}
+        saved["test_labels"] = {"true_masks": False, "outlined_boxes": boxes}
         caution += (
             " These figures are not on true masks, but on outlines that SAM made from boxes, "
             "without their doubtful pixels. True masks are likely to give lower ones."
@@ -124,8 +124,8 @@ def evaluate(
     floors = list(map(about_floor, joint.floors))
     lines = [summary + caution, metrics.format_table(test, results), *floors]
     if len(matched := devices.gather(np.array(objects, int).reshape(-1, 3))):
-        found["objects"] = object_metrics(matched)
-        lines.append(verdict.about_objects(found["objects"]))
+        saved["objects"] = object_metrics(matched)
+        lines.append(verdict.about_objects(saved["objects"]))
 
     order = np.argsort([next(iter(row.figures.values())) for row in rows], kind="stable").tolist()
     # An image of one class is too easy to count among the best.
@@ -136,7 +136,7 @@ def evaluate(
         [summary, *floors, *notes],
         shown=list(map(show, order[:_WORST])),
         best=list(map(show, varied[::-1][:_BEST])),
-        headline=verdict.headline(test["joint"], len(groups), found.get("objects")) + caution,
+        headline=verdict.headline(test["joint"], len(groups), saved.get("objects")) + caution,
         results=test,
         objectives=results,
         confusion=None if tags_only else devices.total(confusion),
@@ -145,7 +145,7 @@ def evaluate(
         losses=joint.losses,
         calibration_first=isinstance(model.scorer, RegionScorer),
     )
-    return Evaluation(found, "\n".join(lines), report, caution.strip())
+    return Evaluation(saved, "\n".join(lines), report, caution.strip())
 
 
 def _compare(model: Segmenter, checked: CheckedExample, features: Any) -> _Compared:
@@ -154,7 +154,7 @@ def _compare(model: Segmenter, checked: CheckedExample, features: Any) -> _Compa
     joint = [*model.calibrations].index("joint")
     parts = model.scorer.scores_of(features, checked.shape)
     if truth is None:
-        counts = [metrics.tag_counts(checked.tags, found) for found in label_maps(parts, sigmoids)]
+        counts = [metrics.tag_counts(checked.tags, guess) for guess in label_maps(parts, sigmoids)]
         hits, false_alarms, tags = counts[joint].sum(axis=1)
         overlap = hits / max(tags + false_alarms, 1)
         return _Compared(counts, ImageRow(name, {"tag overlap": overlap}))

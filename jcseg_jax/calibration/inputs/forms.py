@@ -30,33 +30,33 @@ def split(arrays: Mapping[str, Any], channels_first: bool, source: str) -> list[
     """The images of an entry, which for dense scores may be a batch."""
     if not is_dense(arrays):
         return [dict(arrays)]
-    found = {
+    stacks = {
         key: numbers(arrays[key], f"{source}: {key}")
         for key in ("scores", "labels", "tags")
         if arrays.get(key) is not None
     }
-    scores, labels = found.pop("scores"), found.get("labels")
+    scores, labels = stacks.pop("scores"), stacks.get("labels")
     batch = scores.ndim == 4
     if labels is not None and labels.ndim == scores.ndim > 2:
         if labels.shape[-1] == 1:
-            found["labels"] = labels[..., 0]
+            stacks["labels"] = labels[..., 0]
         elif batch and labels.shape[1] == 1:
-            found["labels"] = labels[:, 0]
+            stacks["labels"] = labels[:, 0]
         elif channels_first and not batch and len(labels) == 1:
-            found["labels"] = labels[0]
+            stacks["labels"] = labels[0]
         else:
             batch = batch or len(labels) == len(scores)  # of one logit a pixel
     scores = classes_last(scores, channels_first, batch)
-    for key, truth in found.items():
+    for key, truth in stacks.items():
         if not batch or (len(scores) == 1 and truth.ndim == (2 if key == "labels" else 1)):
-            found[key] = truth[None]
+            stacks[key] = truth[None]
         elif truth.shape[:1] != scores.shape[:1]:
             raise InputError(
                 f"{source}: is a batch of {len(scores)} images, but {key} has shape "
                 f"{truth.shape}. Give a volume as a batch of its slices."
             )
-    found["scores"] = scores
-    return [dict(arrays) | {k: v[i] for k, v in found.items()} for i in range(len(scores))]
+    stacks["scores"] = scores
+    return [dict(arrays) | {k: v[i] for k, v in stacks.items()} for i in range(len(scores))]
 
 
 def label_size(shape: tuple[int, ...]) -> tuple[int, ...]:

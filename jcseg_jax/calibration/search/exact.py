@@ -71,8 +71,8 @@ def propose(
     best_edge, edge_loss = _pick(edge_losses, left, right, current)
     promising = jnp.append(hopes < edge_loss, False)[bin_of]
 
-    def part_of(labels: Array, found: Array) -> Array:
-        counts = truth.with_totals(*found.T)
+    def part_of(labels: Array, tallies: Array) -> Array:
+        counts = truth.with_totals(*tallies.T)
         return goal(counts._replace(truth=counts.truth[labels]), labels)
 
     def inside(capacity: int) -> Array:

@@ -45,28 +45,28 @@ def fit_calibrations(
     """One fit for each of the settings. Only a floor makes one worse than the plain argmax."""
     # Refused now, and not after minutes of reading.
     goals = [goal_of(settings, data.classes, data.weak) for settings in experiments]
-    found = _search(data, [settings.unconstrained() for settings in experiments])
+    fits = _search(data, [settings.unconstrained() for settings in experiments])
     used = np.array([image_draws(settings, data.numbers)[0] for settings in experiments]) > 0
     if constrained := [at for at, settings in enumerate(experiments) if settings.is_constrained]:
         sample = data.sample
 
         def meet(at: int) -> Calibration:
-            return constrain(sample.drawn(used[at]), found[at], experiments[at], data.classes)
+            return constrain(sample.drawn(used[at]), fits[at], experiments[at], data.classes)
 
         for at, calibration in zip(constrained, map_in_threads(meet, constrained), strict=True):
-            found[at] = calibration
+            fits[at] = calibration
 
-    sigmoids = data.devices.of_first_host(np.array([(fit.a, fit.b) for fit in found], float))
-    counts = np.zeros((len(found), 2, 3, len(data.classes)), np.int64)  # before and after
+    sigmoids = data.devices.of_first_host(np.array([(fit.a, fit.b) for fit in fits], float))
+    counts = np.zeros((len(fits), 2, 3, len(data.classes)), np.int64)  # before and after
     plain = Calibration.plain(len(data.classes))
     for number, image in data.numbered():
         members = used[:, number]
         confusions = image.confusions(np.array([(plain.a, plain.b), *sigmoids[members]]))
         counts[members, 0] += confusions[0]
         counts[members, 1] += confusions[1:]
-    found = [replace(fit, a=a, b=b) for fit, (a, b) in zip(found, sigmoids, strict=True)]
-    images = used.sum(axis=1) if data.weak else [None] * len(found)
-    return list(map(_checked, found, goals, data.devices.total(counts), images))
+    fits = [replace(fit, a=a, b=b) for fit, (a, b) in zip(fits, sigmoids, strict=True)]
+    images = used.sum(axis=1) if data.weak else [None] * len(fits)
+    return list(map(_checked, fits, goals, data.devices.total(counts), images))
 
 
 def _search(data: CalibrationData, experiments: list[CalibrationSettings]) -> list[Calibration]:

@@ -134,12 +134,12 @@ class CrossValidation:
         with self._locks.setdefault(key := draw.tobytes(), threading.Lock()):
             if key not in self._known:
                 self._known[key] = list(self._starts(self._sample.drawn(draw)))
-        found = [self._plain]
+        scalings = [self._plain]
         for start in (start.best(goal) for start in self._known[key]):
             samples = map(self._sample.drawn, resampled or [draw])
             move = np.mean([move_from(start, sample) for sample in samples], axis=0)
-            found += [start - [0 * move, share * move] for share in _SHARES_OF_MOVE]
-        return np.array([scaling / np.median(scaling[0]) for scaling in found])
+            scalings += [start - [0 * move, share * move] for share in _SHARES_OF_MOVE]
+        return np.array([scaling / np.median(scaling[0]) for scaling in scalings])
 
     def _starts(self, sample: PixelSample) -> Iterator[_Start]:
         pixels = sample.pixels_by_image().sum(axis=0)

@@ -71,8 +71,8 @@ def _shift(
         places, groups = np.unique(distances[near], return_inverse=True)
         moved = sign * weights[rows[near]]
         areas = called + np.bincount(groups, moved).cumsum()
-        found = hits + np.bincount(groups, moved * is_true[rows[near]]).cumsum()
-        is_met = meets_floors(areas, found)
+        hits_at = hits + np.bincount(groups, moved * is_true[rows[near]]).cumsum()
+        is_met = meets_floors(areas, hits_at)
         # On the way to an area, the last threshold within the floors is as far as it may go.
         stops = np.flatnonzero(is_met if misses_floor else (sign * (areas - truth) >= 0) | ~is_met)
         if len(stops) and (stops[0] + 1 < len(places) or reach == np.inf):

@@ -156,9 +156,9 @@ def loss(
     entropy = -jnp.sum(truth * jax.nn.log_softmax(logits)) / jnp.maximum(truth.sum(), 1e-9)
     class_weights = jnp.maximum(class_weights, 1e-3)[None, None]
     truth /= class_weights
-    found = jax.nn.softmax(logits - jnp.log(class_weights) / 2)
-    shared, present = jnp.sum(found * truth, axis=(0, 1)), truth.sum(axis=(0, 1))
-    union = present + jnp.sum(found * truth.sum(axis=2, keepdims=True), axis=(0, 1)) - shared
+    chances = jax.nn.softmax(logits - jnp.log(class_weights) / 2)
+    shared, present = jnp.sum(chances * truth, axis=(0, 1)), truth.sum(axis=(0, 1))
+    union = present + jnp.sum(chances * truth.sum(axis=2, keepdims=True), axis=(0, 1)) - shared
     misses = (1 - shared / (union + 1e-6)) * (present > 0)
     return entropy + misses.sum() / jnp.maximum(jnp.sum(present > 0), 1)
 

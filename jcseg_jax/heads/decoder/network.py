@@ -37,7 +37,7 @@ def framing_of(maps: FeatureMaps, heights: Any, is_scene: bool) -> Framing:
 
 class _Level(nnx.Module):
     def __init__(self, channels: int, above: int, width: int, size: int, classes: int) -> None:
-        self.own = Layer(channels, width)
+        self.own = Layer(channels, width)  # The lateral layer. Saved models have it by this name.
         self.above = Layer(above, width)
         self.mix = Layer(size, size, width, width) if size > 1 else Layer(width, width)
         self.logits = Layer(width, classes)
@@ -138,8 +138,8 @@ def _interpolate(grid: Array, points: Array, spacing: int) -> Array:
     places = jnp.minimum(points[:, :, None] // spacing + corners, last)
     shares = points[:, :, None] % spacing / spacing
     weights = jnp.where(corners, shares, 1 - shares).prod(axis=3)
-    found = _rows(grid.reshape(count, -1, channels), places[..., 0] * width + places[..., 1])
+    values = _rows(grid.reshape(count, -1, channels), places[..., 0] * width + places[..., 1])
     return sum(
-        (found[:, :, i] * weights[:, :, i, None] for i in range(1, 4)),
-        found[:, :, 0] * weights[:, :, :1],
+        (values[:, :, i] * weights[:, :, i, None] for i in range(1, 4)),
+        values[:, :, 0] * weights[:, :, :1],
     )

@@ -102,10 +102,10 @@ class _Problem:
             bias = start.bias + self._lean(start.shares) + (mean - start.moments[0]) @ kernel
             first[0, : len(bias)] = np.vstack([kernel, bias]).T / scales
         weights = np.array([weights / weights.sum()], np.float32)
-        (found,), _ = solve(
+        (solution,), _ = solve(
             first, self.inputs, rows.labels, weights, scales[None], learned[None], self.penalty
         )
-        kernel, bias = (found * scales).T[:-1], found[:, -1]
+        kernel, bias = (solution * scales).T[:-1], solution[:, -1]
         logits = np.where(learned, anywhere.features @ kernel + (bias - mean @ kernel), -np.inf)
         shares = learned * estimate_shares(logits, anywhere.labels, 1 - self.by_answers)
         shares = shares.astype(np.float32)

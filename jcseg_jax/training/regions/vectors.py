@@ -54,8 +54,8 @@ class VectorCache:
             keys = {kind: self._key_of(item, kind) for kind in _kinds(item, with_truth)}
             return [k for k, key in keys.items() if not item.cache.has("features", key)]
 
-        found = map_in_threads(lacking, items) if with_truth else map(lacking, items)
-        wanted = {item: kinds for item, kinds in zip(items, found, strict=True) if kinds}
+        missing = map_in_threads(lacking, items) if with_truth else map(lacking, items)
+        wanted = {item: kinds for item, kinds in zip(items, missing, strict=True) if kinds}
         for described in _describe_all(self.encoder, wanted, title):
             self.put(*described)
 
