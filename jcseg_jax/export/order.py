@@ -13,7 +13,7 @@ from jcseg_jax.errors import InputError
 from jcseg_jax.export.corrections import Corrections
 from jcseg_jax.export.legend import Legend
 from jcseg_jax.model.sample_calibration import load_calibrated
-from jcseg_jax.model.saving import checksum_of
+from jcseg_jax.model.saving import content_checksum
 from jcseg_jax.runtime.extras import require
 from jcseg_jax.store.checksums import digest
 
@@ -75,7 +75,7 @@ class Order:
         # The recipe is a checksum of all that decides the labels. Other options only add files.
         options = self.calibration, self.finder, size, self.insist, self.shown, self.style
         offsets = model.calibration(self.calibration).b  # A sample's change with its answers.
-        self.recipe = digest(__version__, checksum_of(self.run), offsets, *options)
+        self.recipe = digest(__version__, content_checksum(self.run), offsets, *options)
         values = map(str, self.style.codes if self.style else self.shown.values)
         self.classes = [[*pair] for pair in zip(values, self.shown.names, strict=True)]
         # In some formats each file names its classes, and needs no note of them in the ledger.

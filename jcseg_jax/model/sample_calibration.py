@@ -13,7 +13,7 @@ import numpy as np
 from jcseg_jax.calibration.calibration import Calibration, file_of
 from jcseg_jax.data.documents import parsing, read_json
 from jcseg_jax.errors import InputError
-from jcseg_jax.model.saving import checksum_of
+from jcseg_jax.model.saving import content_checksum
 from jcseg_jax.model.segmenter import Segmenter
 
 
@@ -29,7 +29,10 @@ class Origin(TypedDict):
 def origin_of(run: Path, model: Segmenter, calibration: str) -> Origin:
     chosen, temperature = model.calibration(calibration), model.temperatures.get(calibration, 1.0)
     return Origin(
-        checksum=checksum_of(run), a=chosen.a.tolist(), b=chosen.b.tolist(), temperature=temperature
+        checksum=content_checksum(run),
+        a=chosen.a.tolist(),
+        b=chosen.b.tolist(),
+        temperature=temperature,
     )
 
 
@@ -46,7 +49,7 @@ def load_calibrated(run: str | os.PathLike[str], calibration: str) -> Segmenter:
         )
     factors, origin = -Calibration.load(path).a, read_json(path, None).get("origin")
     with parsing(path, "JSON of a sample's calibration"):
-        if not origin or origin["checksum"] != checksum_of(run):
+        if not origin or origin["checksum"] != content_checksum(run):
             raise InputError(
                 f"{path}: is not from `jcseg sample` of the model in {run}. Draw such a sample, "
                 "and estimate it. For a painter's sample, press Calibrate and Save model there."

@@ -64,7 +64,7 @@ def run_folder(path: Path) -> Path:
     return path.resolve().parent if checkpoint.exists(path) else path
 
 
-def checksum_of(run: str | os.PathLike[str]) -> str:
+def content_checksum(run: str | os.PathLike[str]) -> str:
     """Of its model. Two saves of one model have the same."""
     return checkpoint.checksum(runs.model_in(Path(run)))
 
