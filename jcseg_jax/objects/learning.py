@@ -7,6 +7,7 @@ from itertools import product
 import numpy as np
 from scipy.ndimage import gaussian_filter
 
+from jcseg_jax.config.data import UNNUMBERED
 from jcseg_jax.objects.cleaning import are_specks, cleaned
 from jcseg_jax.objects.gathering import gathered
 from jcseg_jax.objects.matching import object_metrics, overlaps_of
@@ -53,14 +54,16 @@ def learn_splitting(
     quality = [*map(_quality, np.swapaxes(counts, 0, 1))]
     # A setting's neighbours count too, or a few images would decide among so many.
     grid = np.reshape(quality, (len(smoothings), len(_PROMINENCES), len(min_areas), 2))
-    grid = gaussian_filter(grid, 0.7, axes=(0, 1, 2))
+    # What nobody has outlined may be smaller than all that is, and losing it would cost nothing.
+    shows_sizes = np.mean([UNNUMBERED in true for _, true in kept]) < 0.5
+    grid = gaussian_filter(grid if shows_sizes else grid[:, :, :1], 0.7, axes=(0, 1, 2))
     grid[..., 1] += _ELLIPSES_HEAD_START + 0.5 / math.sqrt(sum(map(len, true_areas)))
     smoothing, prominence, min_area, elliptic = np.unravel_index(grid.argmax(), grid.shape)
     splitting = Splitting(
         smoothing=smoothings[smoothing],
         prominence=_PROMINENCES[prominence],
         min_area=min_areas[min_area],
-        speck_area=_speck_area(true_areas, area, min_areas[min_area]),
+        speck_area=_speck_area(true_areas, area, min_areas[min_area]) if shows_sizes else 0,
         elliptic=bool(elliptic),
         radius=radius,
         classes=classes,
