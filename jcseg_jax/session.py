@@ -4,6 +4,7 @@ import os
 import threading
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -14,12 +15,15 @@ from PIL import Image
 from jcseg_jax.calibration.upsampling import GridScores
 from jcseg_jax.data.answers import CANNOT_TELL, Place
 from jcseg_jax.data.dataset import VOID
+from jcseg_jax.data.masks.runs import Runs
 from jcseg_jax.errors import InputError
 from jcseg_jax.interactive.images import Images
 from jcseg_jax.interactive.learner import Fit, Learner, Suggestion, best_places
 from jcseg_jax.interactive.outlines import ImageOutliner
 from jcseg_jax.interactive.sketch import TOO_FEW, Sketch
 from jcseg_jax.model.segmenter import Segmenter
+from jcseg_jax.objects.settings import Splitting
+from jcseg_jax.paint.objects import MOST_OBJECTS, numbered
 from jcseg_jax.runtime.forks import refuse_forked
 from jcseg_jax.training.from_arrays import config_for_arrays, sectioned
 
@@ -107,17 +111,23 @@ class Session:
         """
         return self._sketch.add_class(name)
 
-    def set_strokes(self, index: int, strokes: np.ndarray | None) -> None:
+    def set_strokes(
+        self, index: int, strokes: np.ndarray | None, objects: ArrayLike | None = None
+    ) -> None:
         """Replaces an image's strokes. Bad input changes nothing.
 
         Args:
             index: The image's number, from 0.
             strokes: (H, W) class values with -1 where nothing is painted, or None to erase all.
+            objects: (H, W) numbers of the whole objects among the strokes, with 0 elsewhere. The
+                model learns where those end, and splits the objects of their classes.
 
         Example:
             session.set_strokes(0, np.where(is_painted, values, -1))
         """
-        self._sketch.set_strokes(index := self._images.checked(index), strokes)
+        index = self._images.checked(index)
+        numbers = None if objects is None else _numbered(objects, self._images.shape(index))
+        self._sketch.set_strokes(index, strokes, numbers)
         if index in self._sketch.painting.strokes:
             self._learner.prepare(index)
 
@@ -245,7 +255,10 @@ class Session:
         Example:
             session.model().save("runs/painted")
         """
-        return self._learner.model(self._trained())
+        model = self._learner.model(fit := self._trained())
+        classes = {label for runs in fit.painting.outlined.values() for label in runs.classes}
+        splitting = Splitting(classes=tuple(sorted(classes))) if classes else None
+        return replace(model, splitting=splitting)
 
     def show(self, folder: str | os.PathLike[str] | None = None) -> Any:
         """The painter, as a widget for a notebook. What is painted there becomes this session's.
@@ -265,6 +278,18 @@ class Session:
         if len((painting := self._sketch.painting).painted) < 2:
             raise InputError(TOO_FEW)
         return self._learner.refit(painting)
+
+
+def _numbered(objects: ArrayLike, shape: tuple[int, int]) -> Runs:
+    numbers = np.asarray(objects)
+    if numbers.shape != shape or numbers.dtype.kind not in "iuf" or (numbers % 1).any():
+        raise InputError(
+            f"objects: expected a whole number for each object, in an array of shape {shape}; "
+            f"got {numbers.dtype} of shape {numbers.shape}."
+        )
+    if not (runs := numbered(numbers)).classes and (numbers > 0).any():
+        raise InputError(f"objects: an image can have {MOST_OBJECTS:,} at most.")
+    return runs
 
 
 def _check_count(count: Any) -> None:

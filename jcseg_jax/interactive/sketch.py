@@ -11,6 +11,7 @@ from jcseg_jax.config.data import Code
 from jcseg_jax.config.limits import MAX_CLASSES
 from jcseg_jax.config.settings import Config
 from jcseg_jax.data.answers import CANNOT_TELL, Place, label_of
+from jcseg_jax.data.classes import background_of
 from jcseg_jax.data.dataset import VOID
 from jcseg_jax.data.masks.in_memory import meanings_of, truth_of
 from jcseg_jax.data.masks.legend import Legend, listed_legend, unvoided
@@ -29,6 +30,7 @@ class Painting(NamedTuple):
     strokes: dict[int, Runs]  # class indices, for the images that have any
     answers: Mapping[Place, int] = MappingProxyType({})  # indices or CANNOT_TELL, oldest first
     outlined: Mapping[int, Runs] = MappingProxyType({})  # the strokes that are whole objects
+    objects: Mapping[int, Runs] = MappingProxyType({})  # those objects' numbers
 
     @property
     def painted(self) -> set[int]:
@@ -69,25 +71,32 @@ class Sketch:
             self.painting = self.painting._replace(legend=longer)
             return _next_value(legend.meanings)
 
-    def set_strokes(self, index: int, values: Any) -> None:
-        """Those where the image has no data do not count."""
+    def set_strokes(self, index: int, values: Any, objects: Runs | None = None) -> None:
+        """Those where the image has no data do not count, and the background makes no objects."""
         shape, name = self.images.shape(index), self.images.name(index)
         missing = self.images.missing(index)
         with self.lock:
-            legend, earlier = self.painting.legend, self.painting.strokes
+            legend = (painting := self.painting).legend
             void = [code for code, meaning in legend.meanings.items() if meaning == VOID]
-            mask, strokes = truth_of(values, shape, name, void), dict(earlier)
+            mask, runs = truth_of(values, shape, name, void), Runs.empty(shape)
             if isinstance(mask, StoredMask):
-                labels = mask.paint(meanings_of(mask, legend, name))
-                strokes[index] = Runs.of(labels).without(missing)
+                runs = Runs.of(mask.paint(meanings_of(mask, legend, name))).without(missing)
             elif mask is not None:
                 raise InputError(
                     f"{name}: expected strokes of shape {shape}. Only fit learns tags."
                 )
-            if mask is None or not strokes[index].classes:
-                strokes.pop(index, None)
-            outlined = {at: runs for at, runs in self.painting.outlined.items() if at != index}
-            self.painting = self.painting._replace(strokes=strokes, outlined=outlined)
+            outlined = Runs.empty(shape)
+            if objects:
+                if not (labelled := objects.inside(runs)).equals(objects.without(missing)):
+                    raise InputError(f"objects: in {name}, give all their pixels a class as well.")
+                labels = np.arange(len(legend.classes))
+                labels[labels == background_of(legend.classes)] = VOID
+                outlined = runs.mapped(labels).inside(labelled)
+            self.painting = painting._replace(
+                strokes=_with(painting.strokes, index, runs if runs.classes else None),
+                outlined=_with(painting.outlined, index, outlined if outlined.classes else None),
+                objects=_with(painting.objects, index, objects and objects.inside(outlined)),
+            )
 
     def answer(self, place: Any, index: Any) -> None:
         """It replaces an earlier answer there."""
@@ -137,6 +146,10 @@ def relisted(legend: Legend, names: Sequence[str], origins: Sequence[int | None]
         if origin is None:
             meanings[_next_value(meanings)] = index
     return Legend(list(names), meanings, [*range(len(names))])
+
+
+def _with(planes: Mapping[int, Runs], index: int, runs: Runs | None) -> dict[int, Runs]:
+    return {at: plane for at, plane in {**planes, index: runs}.items() if plane}
 
 
 def _next_value(meanings: dict[Code, int]) -> int:

@@ -10,7 +10,7 @@ from jcseg_jax.data.masks.runs import Runs
 from jcseg_jax.interactive.sketch import Painting, Sketch, relisted
 from jcseg_jax.paint.answers import Given, save_answers
 from jcseg_jax.paint.gallery import Gallery
-from jcseg_jax.paint.masks import Masks, outlined_part
+from jcseg_jax.paint.masks import Masks
 from jcseg_jax.paint.objects import Mask
 from jcseg_jax.paint.project import Project
 from jcseg_jax.paint.state import MAX_VALUE
@@ -56,7 +56,11 @@ class Link:
                 runs = (strokes or Runs.empty(history.now.runs.shape)).mapped(self.values)
                 # A notebook that is run again must not wipe out what was painted since.
                 runs = runs.over(history.now.runs) if self._revision is None else runs
-                self._masks.save(index, history.replaced(runs, accepted=False))
+                mask = history.now.mask.relabelled(runs)
+                if objects := painting.objects.get(index):
+                    outlined = Mask(runs.inside(objects), objects)
+                    mask = outlined.over(mask) if self._revision is None else Mask(runs, objects)
+                self._masks.save(index, history.replaced(mask, accepted=False))
                 self.teach(index)
         by_label: dict[int | None, int] = {CANNOT_TELL: 0, **dict(enumerate(self.values))}
         given = [
@@ -76,13 +80,13 @@ class Link:
         origins = [self.values.index(value) if value in kept else None for value in values]
         legend = relisted(self.painting.legend, [names[value] for value in values], origins)
         self.values, table = values, np.full(MAX_VALUE + 1, VOID)
-        strokes, outlined = dict[int, Runs](), dict[int, Runs]()
+        strokes, outlined, numbers = (dict[int, Runs]() for _ in range(3))
         table[values] = range(len(values))
         for index, (runs, objects) in self.taught.items():
             drawn = runs.mapped(table)
-            planes = drawn, outlined_part(drawn, objects)
-            olds = self.painting.drawn(index)
-            for pushed, new, old in zip((strokes, outlined), planes, olds, strict=True):
+            planes = drawn, drawn.inside(objects), objects.inside(drawn)
+            olds = *self.painting.drawn(index), self.painting.objects.get(index)
+            for pushed, new, old in zip((strokes, outlined, numbers), planes, olds, strict=True):
                 if new.classes:
                     pushed[index] = old if old and old.equals(new) else new
         labels, answers = {0: CANNOT_TELL} | {value: at for at, value in enumerate(values)}, []
@@ -91,4 +95,4 @@ class Link:
                 known = (answer for answer in record.answers if answer.value in labels)
                 answers += [(a.time, Place(index, a.row, a.column), labels[a.value]) for a in known]
         given = {place: label for _, place, label in sorted(answers)}
-        return Painting(legend, strokes, given, outlined)
+        return Painting(legend, strokes, given, outlined, numbers)

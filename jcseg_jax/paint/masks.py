@@ -73,9 +73,8 @@ class History(NamedTuple):
         before = _nearest((*self.before, self.now)[-UNDO_STEPS:], _UNDO_BYTES)
         return self._replace(now=step, before=before, after=())
 
-    def replaced(self, new: Mask | Runs, accepted: bool | None = None) -> "History":
+    def replaced(self, mask: Mask, accepted: bool | None = None) -> "History":
         """By something other than the page."""
-        mask = new if isinstance(new, Mask) else self.now.mask.relabelled(new)
         is_same = mask.equals(self.now.mask)
         return self if is_same else self.then(mask, accepted)._replace(edited=time.time())
 
@@ -243,15 +242,6 @@ class Masks:
             len(self._kept) > 1 and sum(h.nbytes for h, _ in self._kept.values()) > _KEPT_BYTES
         ):
             self._kept.popitem(last=False)
-
-
-def outlined_part(runs: Runs, objects: Runs) -> Runs:
-    """The labels that lie in numbered objects."""
-
-    def inside(labels: np.ndarray, numbers: np.ndarray) -> np.ndarray:
-        return np.where(numbers == VOID, VOID, labels)
-
-    return Runs.combined(inside, runs, objects)
 
 
 def read_mask(path: Path) -> Runs:

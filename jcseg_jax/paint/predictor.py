@@ -25,7 +25,6 @@ from jcseg_jax.interactive.learner import Learner, shrunk
 from jcseg_jax.interactive.sketch import TOO_FEW
 from jcseg_jax.model.pixel_scorer import PixelScorer
 from jcseg_jax.model.segmenter import Segmenter
-from jcseg_jax.paint.masks import outlined_part
 from jcseg_jax.paint.workspace import Snapshot, Workspace
 from jcseg_jax.runtime.compiler import keeping_compilations
 from jcseg_jax.supervision.spreading import corrected, ended
@@ -159,7 +158,7 @@ class Predictor:
         strokes = shrunk(labels := now.mask.mapped(table))
         if now.objects and now.objects.classes:
             # Where an outline is wider than the model's object, it would spread over all around.
-            outlined = shrunk(outlined_part(labels, now.objects))
+            outlined = shrunk(labels.inside(now.objects))
             logits, strokes = ended(logits, outlined), np.where(outlined == VOID, strokes, VOID)
         return corrected(logits, small, strokes)
 

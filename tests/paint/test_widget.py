@@ -4,8 +4,19 @@ import numpy as np
 import pytest
 import tifffile
 
-from jcseg_jax import Session
-from tests.paint.client import DISC, GROUND, IMAGES, MASKS, Client, as_training_reads, brush
+from jcseg_jax import InputError, Session, measure
+from tests.paint.client import (
+    DISC,
+    GROUND,
+    IMAGES,
+    MASKS,
+    Client,
+    as_training_reads,
+    brush,
+    numbers_of,
+    outline,
+)
+from tests.paint.test_learning_outlines import CELLS, assert_finds, glowing
 
 SETTINGS = {"recipe": "fast", "pixels": {"scale": 1}}
 
@@ -56,6 +67,40 @@ def test_a_notebook_that_is_run_again_finds_its_strokes_and_no_others(show):
     _, client = run([IMAGES[0], IMAGES[2], IMAGES[1]])
     np.testing.assert_array_equal(client.edit(2), second)
     assert len(as_training_reads(client.root)[1]["train"]) == 2
+
+
+def with_outlines():
+    """The touching cells and a third are outlined, and one stroke is on the background."""
+    session = Session([glowing(CELLS), glowing(CELLS.T)], ["background", "cell"], **SETTINGS)
+    strokes, objects = np.where(np.isin(CELLS, [1, 2, 3]), 1, -1), CELLS * (CELLS <= 3)
+    strokes[61:64] = 0
+    session.set_strokes(0, strokes, 100.0 * objects)
+    return session, strokes, objects
+
+
+def test_a_session_learns_where_its_objects_end_and_splits_their_class():
+    session, strokes, objects = with_outlines()
+    for wrong, cause in (objects > 0, "bool"), (objects[1:], "shape"), (CELLS, "a class"):
+        with pytest.raises(InputError, match=f"objects: .*{cause}"):
+            session.set_strokes(0, strokes, wrong)
+    assert_finds(1 + session.labels(1), CELLS.T)
+    assert measure(np.sign(CELLS), session.model()).classes["objects"].tolist() == [0, 5]
+    session.set_strokes(0, strokes, 1 * (strokes == 0))
+    assert session.model().splitting is None
+
+
+def test_a_session_s_objects_are_the_painter_s(show):
+    session, strokes, objects = with_outlines()
+    client = show(session)
+    (name,) = (path.name for path in (client.root / "objects").iterdir())
+    np.testing.assert_array_equal(numbers_of(client.root, name), objects)
+    client.edit(0, outline(2, CELLS == 4))
+    show(session := with_outlines()[0])  # The notebook is run again.
+    numbers = numbers_of(client.root, name)
+    np.testing.assert_array_equal(np.minimum(numbers, 4), CELLS * (CELLS <= 4))
+    session.set_strokes(0, strokes, 7 * (objects == 3))
+    show(session).edit(0)
+    np.testing.assert_array_equal(numbers_of(client.root, name), objects == 3)
 
 
 def test_deep_arrays_are_copied_at_full_depth(show):

@@ -135,6 +135,14 @@ class Runs:
 
         return self.combined(covered, self, other)
 
+    def inside(self, other: Self) -> Self:
+        """VOID wherever the other is."""
+
+        def kept(labels: np.ndarray, others: np.ndarray) -> np.ndarray:
+            return np.where(others == VOID, VOID, labels)
+
+        return self.combined(kept, self, other)
+
     def without(self, marks: Self | None) -> Self:
         """VOID wherever `marks` is not 0."""
         if marks is None:
