@@ -32,6 +32,11 @@ class Corrections:
         masks = sorted(f"{part.slice} {part.window} {sha256(file)}" for part, file in files)
         return digest(*masks) if masks else ""
 
+    @property
+    def drawn_windows(self) -> list[Window]:
+        """Those of a map in which objects were outlined."""
+        return [part.window for part in self._objects if part.window]
+
     def applied(self, predicted: Labelled, shape: Size, index: int | None) -> Labelled:
         """Changes a window of slice `index` in place. No-data stays, and a person is sure."""
         for part, mask in self._masks.items():

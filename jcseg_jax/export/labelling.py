@@ -92,7 +92,8 @@ class Labeller:
                 overview = cleaned(whole.labels, order.finder.min_area, drawn)
                 labels, levels = overview.__getitem__, np.asarray(whole.levels).__getitem__
             if order.numbers_objects:
-                objects = order.finder.objects(labels, image.shape, drawn=drawn)
+                windows = self._corrections.drawn_windows
+                objects = order.finder.objects(labels, image.shape, drawn=drawn, windows=windows)
             if objects and self.scene:
                 draft = self._drafts[Role.OBJECTS]
                 geotiff.write_rows(draft, self.scene, objects, name="object", kind=np.int32)
@@ -145,8 +146,7 @@ class Labeller:
             return np.dstack([levels(rows) / 255, bands])
 
         size = pixel_size_of(self.source) if self._is_map else stored.pixel_size or PixelSize()
-        if given := self._order.size:
-            size = given._replace(ground=size.ground)
+        size = size.overridden(self._order.size)
         names = ["confidence", *mean_names(values(slice(0, 1)).shape[2] - 1)]
         tables = tables_of(labels, objects, self._order.shown.names, size, values, names, unlike)
         listed = {name: column[self._order.shown.listed] for name, column in tables.classes.items()}

@@ -12,7 +12,6 @@ from jcseg_jax.data.rasters.ground import pixel_sizes
 from jcseg_jax.data.rasters.intensity import has_data
 from jcseg_jax.data.rasters.pixel_size import PixelSize
 from jcseg_jax.data.rasters.raster import Raster
-from jcseg_jax.data.rasters.window import Window
 from jcseg_jax.data.tables import guarded
 from jcseg_jax.objects.measuring import Values, areas_by, measure_objects
 from jcseg_jax.objects.numbering import Numbering, Rows
@@ -35,21 +34,18 @@ def tables_of(
     values: Values,
     names: Sequence[str],
     unlike: str = "",
-    window: Window | None = None,
 ) -> Tables:
     """`names` are those of the channels of `values`, whose means become columns.
 
-    `unlike` says how the image differs from the training images, if it does. If the image is a
-    `window` of a map, `size` is the whole map's.
+    `unlike` says how the image differs from the training images, if it does.
     """
     count, titles, ground = len(classes), np.array(classes, object), size.ground
-    top, left, _, width, _ = window or Window(0, 0, *objects.shape)
 
     def sizes(rows: slice) -> np.ndarray:
         if not (ground and ground.sides == size[:2]):  # The user's size wins over the map's.
             across, down = np.array([size.width, 0, 0]), np.array([0, size.height, 0])
             return pixel_sizes(across, down)[:, None, None]
-        return ground.sizes(slice(top + rows.start, top + rows.stop), slice(left, left + width))
+        return ground.sizes(rows, slice(0, objects.shape[1]))
 
     pixels, areas, kinds = np.zeros(count, np.int64), np.zeros(count), objects.classes[1:]
     for rows in objects.bands:
@@ -59,9 +55,7 @@ def tables_of(
     columns = measure_objects(objects, labels, sizes, values, len(names))
     means, places = columns.pop("means"), {}
     if ground:
-        centres = ground.coordinates(
-            left + columns["centre_x"] + 0.5, top + columns["centre_y"] + 0.5
-        )
+        centres = ground.coordinates(columns["centre_x"] + 0.5, columns["centre_y"] + 0.5)
         places = dict(zip(_PLACES, centres, strict=True))
     return Tables(
         {

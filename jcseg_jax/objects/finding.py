@@ -1,12 +1,15 @@
 """From labels to their objects, as the user asked for them."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from jcseg_jax.data.rasters.window import Window
 from jcseg_jax.errors import InputError
 from jcseg_jax.objects.cleaning import are_specks
 from jcseg_jax.objects.numbering import BAND_PIXELS, Numbering, Rows, connected_parts
+from jcseg_jax.objects.seams import join_across
 from jcseg_jax.objects.settings import Splitting
 
 _MARGIN = 128  # rows around a band, within which its objects are split as in the whole image
@@ -24,8 +27,12 @@ class Finder(NamedTuple):
         shape: tuple[int, ...],
         pixels: int = BAND_PIXELS,
         drawn: Rows | None = None,
+        windows: Sequence[Window] = (),
     ) -> Numbering:
-        """Each number above 0 in `drawn` is one object, with just those pixels of a class."""
+        """Each number above 0 in `drawn` is one object, with just those pixels of a class.
+
+        If they were drawn in `windows` of a map, one that such a window cuts off goes on beyond it.
+        """
         if not drawn:
             objects = Numbering(
                 labels, shape, self._numbered, _MARGIN if self.splitting else 1, pixels
@@ -43,7 +50,8 @@ class Finder(NamedTuple):
         objects.join(objects.classes[1:] * (objects.classes[1:] >= _CLASSES))
         is_drawn = objects.classes[1:] >= _CLASSES
         objects.classes[1:] %= _CLASSES
-        objects.drop(self._are_specks(objects) & ~is_drawn)
+        objects.drop(is_speck := self._are_specks(objects) & ~is_drawn)
+        objects.join(join_across(objects, is_drawn[~is_speck], windows))
         return objects
 
     def _are_specks(self, objects: Numbering) -> np.ndarray:

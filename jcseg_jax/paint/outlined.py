@@ -1,24 +1,36 @@
 """The tables of the outlined objects alone, for which no model is needed."""
 
+import math
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 
 import numpy as np
 from PIL import Image
 
-from jcseg_jax.data.images import encoded
+from jcseg_jax.data.conversion import conversion_for
+from jcseg_jax.data.images import encoded, render
+from jcseg_jax.data.masks.runs import Runs
 from jcseg_jax.data.no_data import with_missing
 from jcseg_jax.data.rasters.decoding import pixel_size_of
+from jcseg_jax.data.rasters.maps import Scene
 from jcseg_jax.data.rasters.parts import Part
 from jcseg_jax.data.rasters.pixel_size import PixelSize
+from jcseg_jax.data.rasters.window import Window
 from jcseg_jax.evaluation.pictures import small_overlay, with_numbers
+from jcseg_jax.export import geotiff
+from jcseg_jax.export.corrections import Corrections
 from jcseg_jax.export.legend import Legend
 from jcseg_jax.export.records import TABLE_NAMES
 from jcseg_jax.export.tables import Tables, as_csv, intensities, mean_names, tables_of, with_column
 from jcseg_jax.interactive.images import Images
-from jcseg_jax.objects.numbering import Numbering
-from jcseg_jax.paint.objects import Mask
-from jcseg_jax.paint.state import MAX_VALUE, State
-from jcseg_jax.store.outputs import OutputFolder
+from jcseg_jax.model.large_map import OVERVIEW_CELLS
+from jcseg_jax.model.segmenter import Labelled
+from jcseg_jax.objects.finding import Finder
+from jcseg_jax.objects.numbering import BAND_PIXELS, Numbering, bands_of
+from jcseg_jax.paint.masks import Files
+from jcseg_jax.paint.state import State
+from jcseg_jax.store.atomic import drafting
+from jcseg_jax.store.outputs import OutputFolder, remove_empty
 
 
 class OutlinedTables:
@@ -32,46 +44,81 @@ class OutlinedTables:
         names, values = [c.name for c in classes] + [""], [c.value for c in classes] + [0]
         colours = [entry.colour for entry in classes] + ["#000000"]
         self._legend = Legend(names, values, colours, len(classes), 0)
-        self._folder.remove_ours(root / name for name in list(self._folder.checksums))
+        self._folder.remove_ours(earlier := [root / name for name in self._folder.checksums])
+        remove_empty(*{path.parent for path in earlier} - {root})
 
-    def add(self, index: int, mask: Mask, title: str, picture_name: str) -> int:
-        """Returns the number of its objects."""
-        legend, stored = self._legend, self._images.raster(index)
-        image, bands = (
-            self._images.rendered(index, stored),
-            with_missing(stored, self._images.reading),
+    def add(
+        self, title: str, name: str, masks: Mapping[int, Files], report: Callable[[], None]
+    ) -> int:
+        """Takes the mask of one image, or those of a map's windows. Returns its number of objects.
+
+        `name` is that of its pictures.
+        """
+        legend, reading, first = self._legend, self._images.reading, min(masks)
+        raster, path = self._images.raster(first), self._images.files[first]
+        scene = Scene(path) if (part := Part.of(path)).window else None
+        stored, shape = (scene, scene.shape) if scene else (raster, self._images.shape(first))
+        conversion = conversion_for(raster, title, reading, insist=True)  # The page has shown it.
+        parts = {Part.of(self._images.files[index]): files for index, files in masks.items()}
+        painted = Corrections(
+            {part: files.mask for part, files in parts.items()},
+            {part: files.objects for part, files in parts.items()},
+            legend,
         )
-        table = np.full(MAX_VALUE + 2, legend.background, np.int16)
-        table[legend.values] = range(len(legend.values))
-        classes, numbers = mask.runs.labels(table), mask.objects.labels().clip(0)
-        numbers[classes == legend.background] = 0
-        labels = np.where(numbers > 0, classes, legend.background)
-        if image.missing is not None:
-            labels[image.missing] = -1
-        objects = Numbering(numbers.__getitem__, numbers.shape, np.asarray, pixels=numbers.size)
-        objects.classes[objects()] = labels
+        drawn = painted.drawn(shape, part.slice)
+        assert drawn
+
+        def window_of(rows: slice) -> Window:
+            report()
+            return Window.of((rows, slice(0, shape[1])))
+
+        def bands() -> Iterator[np.ndarray]:
+            for rows in bands_of(shape, BAND_PIXELS):
+                blank = np.full((window := window_of(rows)).shape, legend.background, np.int16)
+                labels = painted.applied(Labelled(window, blank, None), shape, part.slice).labels
+                labels[drawn(rows) == 0] = legend.background
+                missing = conversion.selected(stored.read(window), reading).missing
+                yield labels if missing is None else np.where(missing, -1, labels)
+
+        runs = Runs.of_bands(bands(), shape)
+
+        def labels(rows: slice) -> np.ndarray:
+            return runs.within(window_of(rows))
 
         def values(rows: slice) -> np.ndarray:
-            return intensities(bands.crop((rows, slice(None))))
+            return intensities(with_missing(stored.read(window_of(rows)), reading))
 
-        window = Part.of(path := self._images.files[index]).window
-        size = pixel_size_of(path) if stored.is_map else stored.pixel_size
-        size = size or PixelSize()
-        size = self._size._replace(ground=size.ground) if self._size else size
+        finder, windows = Finder(legend.background), painted.drawn_windows
+        objects = finder.objects(labels, shape, drawn=drawn, windows=windows)
+        size = pixel_size_of(path) if raster.is_map else raster.pixel_size or PixelSize()
         names = mean_names(values(slice(0, 1)).shape[2])
         by_class, by_object = tables_of(
-            labels.__getitem__, objects, legend.names, size, values, names, window=window
+            labels, objects, legend.names, size.overridden(self._size), values, names
         )
         by_class = {name: column[:-1] for name, column in by_class.items()}
         self._tables.append(
             Tables(*(with_column(t, "image", title) for t in (by_class, by_object)))
         )
-        overlay = small_overlay(image.rgb, labels, legend.rgb, legend.background)
-        pictures = with_numbers(overlay, objects()), Image.fromarray(objects().astype(np.uint16))
-        for place, picture in zip(("overlays", "objects"), pictures, strict=True):
-            self._folder.write(self._folder.root / place / picture_name, encoded(picture, "png"))
+        whole = Window.whole(shape, OVERVIEW_CELLS if scene else math.inf)
+        image = render(stored.read(whole), title, reading, conversion=conversion)
+        overlay = small_overlay(image.rgb, runs.within(whole, False), legend.rgb, legend.background)
+        self._write_pictures(name, overlay, objects, scene)
         return objects.count
 
     def save(self) -> None:
         for name, tables in zip(TABLE_NAMES, zip(*self._tables, strict=True), strict=True):
             self._folder.write(self._folder.root / name, as_csv(tables))
+
+    def _write_pictures(
+        self, name: str, overlay: Image.Image, objects: Numbering, scene: Scene | None
+    ) -> None:
+        folder, path = self._folder, self._folder.root / "objects" / name
+        if scene:
+            path = path.with_name(f"{path.stem.removesuffix('.tif')}.tif")
+            with drafting(path) as draft:
+                geotiff.write_rows(draft, scene, objects, name="object", kind=np.int32)
+                folder.move_in(draft, path)
+        else:
+            overlay = with_numbers(overlay, objects())
+            folder.write(path, encoded(Image.fromarray(objects().astype(np.uint16)), "png"))
+        folder.write(folder.root / "overlays" / name, encoded(overlay, "png"))

@@ -34,7 +34,7 @@ def status_of(workspace: Workspace, now: Snapshot) -> dict[str, Any]:
         "source": state.source,
         "trained": state.trained and state.trained.run,
         "downloads": list(downloads_in(workspace.project)),
-        "has_outlines": any(record.numbered for record in state.records.values()),
+        "has_outlines": any(workspace.outlined_values()),
         "has_model": bool(now.run or now.can_fit),
         "learned": len(now.painting.strokes),
         "recalling": 0 if now.run else len(now.to_recall),

@@ -5,9 +5,11 @@ A message begins with its warnings, since the page cuts off its end.
 
 import os
 import shutil
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -23,12 +25,12 @@ from jcseg_jax.model.segmenter import Segmenter
 from jcseg_jax.objects.settings import Splitting
 from jcseg_jax.paint.editing import visible
 from jcseg_jax.paint.jobs import Job
-from jcseg_jax.paint.masks import files_of, read_mask, read_objects, write_files, write_mask
+from jcseg_jax.paint.masks import Files, files_of, read_mask, read_objects, write_files, write_mask
 from jcseg_jax.paint.objects import Mask
 from jcseg_jax.paint.outlined import OutlinedTables
 from jcseg_jax.paint.predictor import Prediction, Predictor
 from jcseg_jax.paint.project import CLASSES, CONFIG, OUTLINED, PREDICTIONS, SAVED
-from jcseg_jax.paint.state import Record, State
+from jcseg_jax.paint.state import State
 from jcseg_jax.paint.surveying import draw_sample
 from jcseg_jax.paint.trained import checksum_of, manifest_of, trained_in
 from jcseg_jax.paint.verifying import Form, Verification
@@ -37,7 +39,7 @@ from jcseg_jax.store.atomic import write_bytes
 from jcseg_jax.store.runs import finish_replacing
 
 _FROZEN = Path(".job")
-_ASKED_FOR_CLASSES = 32  # of the latest images with outlines
+_NO_OUTLINES = "No image file has outlined objects yet. Use the Object tool first."
 
 
 class Tasks:
@@ -108,34 +110,41 @@ class Tasks:
 
     def _measure_outlined(self, pixel_size: str | None) -> str:
         self._finish_import()
-        gallery, state = self._workspace.gallery, self._workspace.in_turn(self._workspace.state)
-        if not (records := self._numbered(state)) or not gallery.images.files:
-            raise InputError("No image file has outlined objects yet. Use the Object tool first.")
-        size = parse_pixel_size(pixel_size) if pixel_size else None
-        tables = OutlinedTables(out := self._root / OUTLINED, gallery.images, state, size)
-        titles, count = gallery.titles(), 0
-        for done, index in enumerate(sorted(records)):
-            self._job.report("measuring your outlines", done, len(records))
-            gallery.check(index)
-            count += tables.add(index, self._mask(index), titles[index], records[index].mask)
+        size, count = parse_pixel_size(pixel_size) if pixel_size else None, 0
+        with self._frozen() as now:
+            if not (images := self._outlined_images(now.state)):
+                raise InputError(_NO_OUTLINES)
+            out = self._root / OUTLINED
+            tables = OutlinedTables(out, self._workspace.gallery.images, now.state, size)
+            for done, ((title, name), masks) in enumerate(images.items()):
+                report = partial(self._job.report, "measuring your outlines", done, len(images))
+                count += tables.add(title, name, masks, report)
         tables.save()
-        objects, images = counted(count, "outlined object"), counted(len(records), "image")
-        return f"Measured {objects} of {images}, with overlays, in {out}."
+        objects, measured = counted(count, "outlined object"), counted(len(images), "image")
+        return f"Measured {objects} of {measured}, with overlays, in {out}."
 
-    def _numbered(self, state: State) -> dict[int, Record]:
-        records = {name: record for name, record in state.records.items() if record.numbered}
-        return self._workspace.gallery.by_index(records)
-
-    def _mask(self, index: int) -> Mask:
-        return self._workspace.in_turn(self._workspace.history, index).now.mask
+    def _outlined_images(self, state: State) -> dict[tuple[str, str], dict[int, Files]]:
+        """By title and picture's name, the frozen masks of each. A map's windows are one image."""
+        gallery = self._workspace.gallery
+        titles, images = gallery.titles(), defaultdict[tuple[str, str], dict[int, Files]](dict)
+        for index, record in sorted(gallery.by_index(state.labelled).items()):
+            files = files_of(self._root / _FROZEN, record.mask)
+            if gallery.images.files and files.objects.exists():
+                gallery.check(index)
+                self._workspace.in_turn(self._workspace.history, index)  # Refuses damaged files.
+                title, name = titles[index], record.mask
+                if Part.of(gallery.images.files[index]).window:
+                    title = Part.named(Path(title))._replace(window=None).path.as_posix()
+                    name = f"{title}.png"
+                images[title, name][index] = files
+        return images
 
     def _model(self, now: Snapshot) -> Segmenter:
         """That from strokes splits the classes that have outlines, as a trained one does."""
         model = self._predictor.model(now)
         if now.run:
             return model
-        latest = list(self._numbered(now.state))[-_ASKED_FOR_CLASSES:]
-        values = {value for index in latest for value in self._mask(index).outlined_classes}
+        values = self._workspace.in_turn(lambda: set(self._workspace.outlined_values()))
         classes = tuple(place for place, value in enumerate(now.values) if value in values)
         return replace(model, splitting=Splitting(classes=classes)) if classes else model
 

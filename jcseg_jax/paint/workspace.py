@@ -1,9 +1,10 @@
 """All that the page can change. One thread does so, and the others are given a `Snapshot`."""
 
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
@@ -25,6 +26,7 @@ from jcseg_jax.paint.state import Record, State
 Result = TypeVar("Result")
 # Of the masks saved earlier, the quick model learns this many, as each takes a second to encode.
 _MOST_RECALLED = 32
+_ASKED_FOR_CLASSES = 32  # of the latest images with outlines
 _RETRY_SECONDS = 5
 
 
@@ -201,6 +203,15 @@ class Workspace:
         if self._listed[0] is not (state := self.project.state):
             self._listed = state, self.gallery.by_index(state.labelled)
         return self._listed[1]
+
+    def outlined_values(self) -> Iterator[int]:
+        """Of the classes that have objects to count, image by image from the latest."""
+        state = self.project.state
+        counted = {entry.value for entry in state.active} - {state.background}
+        numbered = (index for index, record in reversed(self.records().items()) if record.numbered)
+        for index in islice(numbered, _ASKED_FOR_CLASSES):
+            with suppress(InputError):  # It is told when the image is opened or learned.
+                yield from counted & self._masks.history(index).now.mask.outlined_classes
 
     def answered(self) -> dict[int, Record]:
         return self.gallery.by_index(self.project.state.answered)

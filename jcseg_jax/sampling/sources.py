@@ -134,7 +134,7 @@ class Population:
 
     def _size_of(self, path: Path) -> PixelSize:
         stated = pixel_size_of(path) if Part.of(path).file.exists() else PixelSize()  # of an array
-        size = self._size._replace(ground=stated.ground) if self._size else stated
+        size = stated.overridden(self._size)
         if self.sizes and size.unit != self.sizes[0].unit:
             raise InputError(
                 f"{path}: is measured in {size.unit}, and the images before it in "

@@ -6,6 +6,7 @@ from scipy.ndimage import gaussian_filter
 from skimage.measure import label, regionprops_table
 
 from jcseg_jax.config.data import UNNUMBERED
+from jcseg_jax.data.rasters.window import Window, even_windows
 from jcseg_jax.objects.cleaning import cleaned, cleaned_rows
 from jcseg_jax.objects.finding import Finder, finder_for
 from jcseg_jax.objects.learning import learn_splitting
@@ -244,6 +245,58 @@ def test_a_thick_halo_on_a_drawn_object_is_no_object_but_a_small_neighbour_is(sp
     labels = (discs(shape, [(30, 28, 15), (30, 80, 10), (30, 95, 7)]) > 0).astype(np.int16)
     found = objects_of(labels, splitting, drawn=drawn.__getitem__)()
     assert found.max() == 3 and found[30, 97] and not found[30, 39]
+
+
+def test_a_few_large_outlines_cost_no_small_object_its_count():
+    true = discs((60, 200), [(30, 25, 20), (30, 75, 20), (30, 125, 8), (30, 170, 4)])
+    outlined = np.where((true == 1) | (true == 2), true, UNNUMBERED)
+    labels, outlined[-3:] = true.clip(0, 1), 0
+    labels[-2:, :60] = 1  # on the background's stroke, so a least area would gain
+    splitting = learn_splitting([(labels, outlined)], 1250, (1,))
+    assert objects_of(true.clip(0, 1), splitting).count == 4
+
+
+def drawn_in(windows, true):
+    """Each window has numbers of its own, and the labels are right everywhere."""
+    drawn, labels = np.zeros_like(true), true.clip(0, 1)
+    for place, window in enumerate(windows):
+        drawn[window.slices()] = (true * len(windows) + place)[window.slices()]
+    drawn *= labels
+    return objects_of(labels, drawn=drawn.__getitem__, windows=windows, pixels=1)()
+
+
+@pytest.mark.parametrize("turns", range(4))
+@pytest.mark.parametrize(
+    "circles",
+    [
+        [(40, 150, 12)],
+        [(40, 141, 12)],  # Only its tip crosses.
+        [(150, 150, 90)],  # in all four windows
+        [(40, 148, 12), (58, 153, 12)],  # The seam cuts both of a pair.
+        [(40, 139, 12), (40, 160, 12)],  # They touch just at the seam.
+        [(40, 120, 30), (40, 156, 7)],  # So do a large and a small one.
+    ],
+)
+def test_outlines_that_windows_cut_are_whole_and_those_that_touch_stay_apart(circles, turns):
+    true = np.rot90(discs((300, 300), circles), turns)
+    assert_same_objects(drawn_in(even_windows(true.shape, 150), true), true)
+
+
+def assert_same_objects(found, true):
+    pairs = np.unique([found.ravel(), true.ravel()], axis=1)
+    assert pairs.shape[1] == len(np.unique(found)) == len(np.unique(true))
+
+
+def test_an_outline_goes_on_in_the_prediction_beyond_its_window_but_not_in_a_neighbour():
+    true = discs((99, 99), [(15, 53, 12), (45, 39, 12), (45, 60, 12), (80, 50, 12)])
+    assert_same_objects(drawn_in([Window(0, 0, 99, 50)], true), true)
+
+
+def test_a_predicted_clump_beyond_the_window_joins_no_two_outlines():
+    true = discs((70, 99), [(15, 53, 12), (45, 53, 12)])
+    true[15:45, 58:62] = 1
+    found = drawn_in([Window(0, 0, 70, 50)], true)
+    assert found.max() == 2 and found[15, 45] != found[45, 45]
 
 
 def test_only_the_outlined_classes_are_split_and_none_is_cleaned():

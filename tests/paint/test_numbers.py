@@ -16,9 +16,11 @@ from jcseg_jax.config.data import UNNUMBERED
 from jcseg_jax.config.files import load_config
 from jcseg_jax.data.loading import load_dataset
 from jcseg_jax.data.masks.runs import Runs
+from jcseg_jax.data.rasters.window import even_windows
 from jcseg_jax.data.survey import survey
 from jcseg_jax.paint import jobs
 from jcseg_jax.paint.pieces import severed
+from jcseg_jax.store.outputs import OutputFolder
 from jcseg_jax.training.pipeline import train_model
 from tests.helpers import save
 from tests.objects.cells import discs
@@ -209,6 +211,47 @@ def test_outlines_in_a_map_s_window_have_their_place_and_size_on_the_ground(open
     assert (float(row["map_x"]), float(row["map_y"])) == pytest.approx((38.325, 55.675))
     pixel_area = 1113**2 * np.cos(np.radians(55.675))
     assert float(row["area"]) == pytest.approx(DISC.sum() * pixel_area, rel=0.01)
+
+
+def test_a_map_s_outlines_are_measured_as_one_image(opened, tmp_path, monkeypatch):
+    monkeypatch.setattr("jcseg_jax.data.inputs.LARGE_MAP", 1000)
+    monkeypatch.setattr("jcseg_jax.data.inputs._WINDOW_SIDE", 64)
+    # Two seams cut the first cell. The others touch at one.
+    cells = discs((128, 128), [(60, 66, 12), (20, 53, 12), (20, 74, 12)])
+    (tmp_path / "map").mkdir()
+    place = {"crs": "EPSG:32633", "transform": rasterio.Affine(2, 0, 500_000, 0, -2, 9000)}
+    with rasterio.open(
+        tmp_path / "map" / "a.tif", "w", "GTiff", 128, 128, 1, dtype="uint8", nodata=0, **place
+    ) as file:
+        file.write(np.uint8((50 + 50 * cells) * (ROWS < 120)), 1)
+    client = opened(tmp_path / "map")
+    for index, window in enumerate(even_windows(cells.shape, 64)):
+        part = cells[window.slices()]
+        client.edit(index, *(outline(2, part == number) for number in np.unique(part)[1:]))
+    out = client.root / "outlined"
+    OutputFolder(out).write(out / "objects/a.tif/a window of 0.3.png", b"")
+    assert "3 outlined objects of 1 image" in client.job("measure", outlined=True)["message"]
+    with rasterio.open(out / "objects" / "a.tif") as file:
+        np.testing.assert_array_equal(file.read(1), np.array([0, 3, 1, 2])[cells])
+    (total,), rows = (
+        list(csv.DictReader((out / name).read_text("utf-8-sig").splitlines()))
+        for name in ("images.csv", "objects.csv")
+    )
+    assert (total["image"], total["objects"]) == ("a.tif", "3")
+    assert float(total["share"]) == pytest.approx(np.mean(cells[:120] > 0))
+    expected = {"area": 4 * np.sum(cells == 1), "centre_x": 66, "centre_y": 60, "mean_1": 100}
+    assert {name: float(rows[2][name]) for name in expected} == expected
+    assert rows[2]["on_border"] == "False"
+
+
+def test_the_outlines_of_a_deleted_class_ask_for_no_splitting(opened):
+    client = opened()
+    client.teach()
+    client.call("add_class", name="nucleus")
+    client.edit(1, outline(3, DISC))
+    for deleted in (True, False):
+        state = client.call("change_class", value=3, deleted=deleted)
+        assert state["splits"] == state["has_outlines"] == (not deleted)
 
 
 def test_the_model_from_strokes_splits_the_classes_that_have_outlines(opened):

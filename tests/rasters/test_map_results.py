@@ -132,19 +132,20 @@ def test_corrections_of_a_window_reach_the_map_in_the_legends_terms(
     assert f"pond,{np.sum(~CORNER[30:50, 10:60])}," in (tmp_path / "out/objects.csv").read_text()
 
 
-def test_objects_that_were_drawn_in_two_windows_of_a_map_count_apart(run, tmp_path):
+def test_an_object_that_was_drawn_in_two_windows_of_a_map_counts_once(run, tmp_path):
     scene, out = write_map(tmp_path / "a.tif", told_by_band(NEW)), tmp_path / "out"
     legend = Legend([*NAMES, "pond"], [3, 1, 4], ["#010203", "#040506", "#070809"], 0, 0)
     windows = [scene / f"20x10+{left}+30.tif" for left in (10, 30)]
     mask = save(tmp_path / "m.png", np.full((10, 20), 4, np.uint8))
-    numbers = save(tmp_path / "n.png", np.tile(np.uint16([1] * 19 + [2]), (10, 1)))
+    numbers = save(tmp_path / "n.png", np.tile(np.uint16([1] * 12 + [2] * 8), (10, 1)))
     painted = {
         "corrections": dict.fromkeys(windows, mask),
         "drawn": dict.fromkeys(windows, numbers),
     }
     write_predictions(run, [scene], out, measure=True, legend=legend, min_area=500, **painted)
     rows = (out / "objects.csv").read_text().split(",pond,")[1:]
-    assert [row.split(",")[0] for row in rows] == ["190", "10"] * 2
+    assert [row.split(",")[0] for row in rows] == ["120", "200", "80"]
+    assert len(np.unique(read_map(out / "objects/a.tif")[30:40, 22:42])) == 1
 
 
 def test_a_legend_that_qgis_added_to_stays_only_while_it_is_right(run, tmp_path):

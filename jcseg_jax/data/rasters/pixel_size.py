@@ -44,6 +44,10 @@ class PixelSize(NamedTuple):
         factor = _in_metres(self.unit)
         return (self.height * factor, self.width * factor) if factor else None
 
+    def overridden(self, given: Self | None) -> Self:
+        """By the user's size, if there is one. A map keeps its place on the ground."""
+        return given._replace(ground=self.ground) if given else self
+
     def times(self, down: float, across: float) -> Self:
         return self._replace(height=self.height * down, width=self.width * across)
 
