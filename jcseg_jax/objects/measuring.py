@@ -1,16 +1,22 @@
-"""Each object's size, place and brightness, a band of rows at a time."""
+"""Each object's size, place and brightness, a block at a time."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
+import scipy
 
-from jcseg_jax.objects.numbering import Numbering, Rows, bands_of, widened
+from jcseg_jax.objects.blocks import Box, Rows, bands_of, blocks_of
+from jcseg_jax.objects.numbering import Numbering
 
-# For some rows: (rows, columns, channels) values to average, with NaN where one is unknown.
+# For some rows or slices: values to average, with channels last and NaN where one is unknown.
 Values = Callable[[slice], np.ndarray]
 # For some rows: their `pixel_sizes`, (5, rows, columns), or (5, 1, 1) if all pixels are alike.
+# In a volume: a voxel's volume, depth, height and width.
 Sizes = Callable[[slice], np.ndarray]
+Places = tuple[np.ndarray, ...]
 _REACH = 2  # A pixel's share of the perimeter depends on the pixels this near.
+# A surface's slope is seen through a blur of this many longest sides, since it comes in steps.
+_BLUR, _MOST_BLUR, _TAILS = 0.7, 12, 2.5
 BAND_VALUES = 1 << 24
 # The steps to a pixel's neighbours, and each one's length in its `pixel_sizes`.
 _STEPS = np.array([(0, 1), (0, -1), (1, 0), (-1, 0), (1, 1), (-1, -1), (1, -1), (-1, 1)])
@@ -29,40 +35,47 @@ def measure_objects(
     channels: int,
     most: int = BAND_VALUES,
 ) -> dict[str, np.ndarray]:
-    """Areas and perimeters are in the unit of `sizes`. `means` has a column for each channel."""
-    count, (height, width) = len(objects.areas), objects.shape
-    sums, (areas, lengths) = np.zeros((2 + channels, count)), np.zeros((2, count))
-    starts, ends = np.full((2, count), max(height, width)), np.zeros((2, count), int)
-    on_border = np.zeros(count, bool)
-    for rows in bands_of(objects.shape, max(most // (channels + 8), 2 * _REACH * width)):
-        wide, core = widened(rows, _REACH, height)
-        numbers, size = objects(wide), sizes(rows)
-        areas += areas_by(numbers[core], size[0], count)
-        inside = np.nonzero(numbers[core])
-        planes = inside[0] + rows.start, inside[1], *(values(rows)[inside].T if channels else ())
-        owners = numbers[core][inside]
-        sums += [np.bincount(owners, plane, count) for plane in planes]
-        outline = np.pad(_outlines(numbers), 1)
-        y, x = np.nonzero(outline[1:-1, 1:-1][core])
-        owners, around = numbers[core][y, x], (y + core.start + 1, x + 1) + _STEPS[..., None]
-        steps = np.broadcast_to(size, (5, *numbers[core].shape))[:, y, x][_LENGTHS]
-        links = outline[around[:, 0], around[:, 1]] == owners
-        lengths += np.bincount(owners, _perimeters(links, steps), count)
-        is_unseen = np.pad(labels(wide) < 0, 1, constant_values=True)
-        on_border[owners[is_unseen[around[:4, 0], around[:4, 1]].any(axis=0)]] = True
-        for start, end, places in zip(starts, ends, (y + rows.start, x), strict=True):
-            np.minimum.at(start, owners, places)
-            np.maximum.at(end, owners, places + 1)
+    """Areas and perimeters, or volumes and surfaces, are in the unit of `sizes`.
+
+    `means` has a column for each channel.
+    """
+    count, shape, axes = len(objects.areas), objects.shape, len(objects.shape)
+    sums, (areas, lengths) = np.zeros((axes + channels, count)), np.zeros((2, count))
+    starts, ends = np.full((axes, count), max(shape)), np.zeros((axes, count), int)
+    on_border, pixels = np.zeros(count, bool), most // (channels + 8)
+    for rows in bands_of(shape, pixels):
+        inside = np.nonzero(numbers := objects(rows))
+        owners, size = numbers[inside], np.broadcast_to(sizes(rows)[0], numbers.shape)[inside]
+        planes = inside[0] + rows.start, *inside[1:], *(values(rows)[inside].T if channels else ())
+        for total, plane in zip((areas, *sums), (size, *planes), strict=True):
+            np.add.at(total, owners, plane.astype(float))
+    voxel = sizes(slice(0, 1))[1:].ravel() if axes == 3 else None
+    margins = _REACH if voxel is None else 2 + (_TAILS * _blurs(voxel)).astype(int)
+    for block in blocks_of(shape, margins, pixels):
+        numbers, core = block.read(objects), block.core
+        faces = [numbers != others for others in _beside(numbers, 0)]
+        outline = numbers * np.any(faces, axis=0)
+        edge = np.nonzero(outline[core])
+        owners = numbers[core][edge]
+        if voxel is None:
+            np.add.at(lengths, owners, _perimeters(outline, core, edge, sizes(block.box[0])))
+        else:
+            np.add.at(lengths, owners, _surfaces(faces, core, edge, voxel))
+        for is_unseen in _beside(block.read(labels) < 0, True):
+            on_border[owners[is_unseen[core][edge]]] = True
+        for start, end, places, side in zip(starts, ends, edge, block.box, strict=True):
+            np.minimum.at(start, owners, places + side.start)
+            np.maximum.at(end, owners, places + side.start + 1)
     means = sums[:, 1:] / objects.areas[1:]
     return {
         "pixels": objects.areas[1:],
-        "area": areas[1:],
-        "perimeter": lengths[1:],
-        **dict(zip(("centre_x", "centre_y"), means[1::-1], strict=True)),
-        **dict(zip(("left", "top"), starts[::-1, 1:], strict=True)),
-        **dict(zip(("width", "height"), (ends - starts)[::-1, 1:], strict=True)),
+        "area" if voxel is None else "volume": areas[1:],
+        "perimeter" if voxel is None else "surface": lengths[1:],
+        **dict(zip(("centre_x", "centre_y", "centre_z"), means[axes - 1 :: -1], strict=False)),
+        **dict(zip(("left", "top", "front"), starts[::-1, 1:], strict=False)),
+        **dict(zip(("width", "height", "depth"), (ends - starts)[::-1, 1:], strict=False)),
         "on_border": on_border[1:],
-        "means": means[2:].T,
+        "means": means[axes:].T,
     }
 
 
@@ -73,14 +86,37 @@ def areas_by(values: np.ndarray, areas: np.ndarray, count: int) -> np.ndarray:
     return np.bincount(values.ravel(), areas.ravel(), count)
 
 
-def _outlines(numbers: np.ndarray) -> np.ndarray:
-    """The numbers of the pixels that share a side with anything but their object, or else 0."""
-    padded = np.pad(numbers, 1)
-    beside = padded[1:-1, 2:], padded[1:-1, :-2], padded[2:, 1:-1], padded[:-2, 1:-1]
-    return numbers * np.any([numbers != others for others in beside], axis=0)
+def _beside(values: np.ndarray, outside: int) -> Iterator[np.ndarray]:
+    """Each pixel's two neighbours along one axis after the other."""
+    padded, inner = np.pad(values, 1, constant_values=outside), (slice(1, -1),) * values.ndim
+    for axis in range(values.ndim):
+        for shift in (slice(2, None), slice(-2)):
+            yield padded[*inner[:axis], shift, *inner[axis + 1 :]]
 
 
-def _perimeters(links: np.ndarray, steps: np.ndarray) -> np.ndarray:
-    """What each outline pixel adds, from which of its steps stay on the outline, (8, N)."""
+def _perimeters(outline: np.ndarray, core: Box, edge: Places, size: np.ndarray) -> np.ndarray:
+    """What each pixel of the core's `edge` adds, from which of its steps stay on the outline."""
+    around = (edge[0] + core[0].start + 1, edge[1] + 1) + _STEPS[..., None]
+    links = np.pad(outline, 1)[around[:, 0], around[:, 1]] == outline[core][edge]
+    steps = np.broadcast_to(size, (5, *outline[core].shape))[:, edge[0], edge[1]][_LENGTHS]
     counts, lengths = (part.reshape(2, 4, -1).sum(axis=1) for part in (links, links * steps))
     return np.sum(_SHARES[*counts].T * lengths / counts.clip(1), axis=0)
+
+
+def _surfaces(faces: list[np.ndarray], core: Box, edge: Places, voxel: np.ndarray) -> np.ndarray:
+    """What each voxel of the core's `edge` adds.
+
+    The faces across the three axes are a patch's three projections. So the nearby faces tell its
+    normal, and each face counts with its cosine to that.
+    """
+    areas, normals, blurs = [], [], _blurs(voxel)
+    for axis, area in enumerate(voxel.prod() / voxel):
+        counts = np.add(*faces[2 * axis : 2 * axis + 2], dtype=np.float32)
+        nearby = scipy.ndimage.gaussian_filter(counts, blurs, truncate=_TAILS)
+        areas.append(area * counts[core][edge])
+        normals.append(area * nearby[core][edge])
+    return np.sum(np.multiply(areas, normals), axis=0) / np.linalg.norm(normals, axis=0)
+
+
+def _blurs(voxel: np.ndarray) -> np.ndarray:
+    return np.minimum(_BLUR * voxel.max() / voxel, _MOST_BLUR)

@@ -1,32 +1,26 @@
-"""Numbers a label map's objects a band of rows at a time. One that crosses bands is one."""
+"""Numbers the objects of an image or a volume block by block. One that crosses blocks is one."""
 
-import zlib
-from collections.abc import Callable, Iterator
-from functools import lru_cache
+import math
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import scipy
 
-Rows = Callable[[slice], np.ndarray]  # gives those rows of an image
-BAND_PIXELS = 1 << 22
+from jcseg_jax.objects.blocks import BAND_PIXELS, Box, Packed, Rows, bands_of, blocks_of
 
 
 def connected_parts(labels: np.ndarray, without: int = -1) -> np.ndarray:
     """Pixels that share a corner are connected. No-data, and the class `without`, get 0."""
     from skimage.measure import label  # Slow to import.
 
-    return label((labels.astype(np.int32) + 1) * (labels != without), connectivity=2)
+    return label((labels.astype(np.int32) + 1) * (labels != without), connectivity=labels.ndim)
 
 
-def bands_of(shape: tuple[int, ...], pixels: int) -> list[slice]:
-    step = max(1, pixels // shape[1])
-    return [slice(top, min(top + step, shape[0])) for top in range(0, shape[0], step)]
-
-
-def widened(rows: slice, margin: int, height: int) -> tuple[slice, slice]:
-    """Those rows with a margin, and their own place in that."""
-    top = max(0, rows.start - margin)
-    return slice(top, min(rows.stop + margin, height)), slice(rows.start - top, rows.stop - top)
+def components(links: np.ndarray, count: int) -> np.ndarray:
+    """For each number below `count`, one that it shares with all to which (2, N) `links` lead."""
+    graph = scipy.sparse.coo_matrix((np.ones(links.shape[1]), tuple(links)), (count, count))
+    return scipy.sparse.csgraph.connected_components(graph, directed=False)[1]
 
 
 class Numbering:
@@ -41,41 +35,45 @@ class Numbering:
         labels: Rows,
         shape: tuple[int, ...],
         number: Callable[[np.ndarray], np.ndarray],
-        margin: int = 1,
+        margin: Any = 1,
         pixels: int = BAND_PIXELS,
     ) -> None:
-        """`number` numbers some rows, and sees `margin` more on each side."""
-        self.shape, self.bands = shape, bands_of(shape, max(pixels, 2 * margin * shape[1]))
-        self._packed, self._unpacked = list[bytes](), lru_cache(3)(self._unpack)
+        """`number` numbers a block, and sees `margin` more on each side, or on each axis's."""
+        self.shape, blocks = shape, blocks_of(shape, margin, pixels)
+        self.bands = bands_of(shape, math.prod(side.stop for side in blocks[0].box))
+        self._pieces = Packed(shape, np.int32, blocks[0])
         areas, classes, links = [np.zeros(1, int)], [np.full(1, -1)], [np.zeros((2, 0), int)]
-        count, below = 0, None
-        for rows in self.bands:
-            wide, core = widened(rows, margin, shape[0])
-            seen = labels(wide)
-            # With the next band's first row, through which the two are linked.
-            seen, pieces = (part[core.start : core.stop + 1] for part in (seen, number(seen)))
-            pieces, firsts = _in_reading_order(pieces)
-            counted = pieces[: rows.stop - rows.start]
+        count, starts, faces = 0, [np.full(1, -1)], dict[tuple[int, ...], np.ndarray]()
+        for block in blocks:
+            seen, corner = block.read(labels), np.array([side.start for side in block.box])
+            # With the next blocks' first pixels, through which they are linked.
+            more = tuple(slice(side.start, side.stop + 1) for side in block.core)
+            pieces, firsts = _in_reading_order(number(seen)[more])
+            counted = pieces[*(slice(side.stop - side.start) for side in block.core)]
             areas.append(np.bincount(counted.ravel(), minlength=len(firsts) + 1)[1:])
-            classes.append(seen.ravel()[firsts])
+            places = np.array(np.unravel_index(firsts, pieces.shape))
+            classes.append(seen[more][*places])
+            starts.append(np.ravel_multi_index(places + corner[:, None], shape))
             np.add(pieces, count, out=pieces, where=pieces > 0)
-            if below is not None:
-                links.append(np.stack([below, pieces[0]])[:, (below > 0) & (pieces[0] > 0)])
-            count, below = count + len(firsts), pieces[-1].copy()
-            self._packed.append(zlib.compress(counted.data, 1))
-        pairs = np.hstack(links)
-        graph = scipy.sparse.coo_matrix((np.ones(pairs.shape[1]), tuple(pairs)), (count + 1,) * 2)
-        self._numbers = scipy.sparse.csgraph.connected_components(graph, directed=False)[1]
+            count, self._pieces[block.box] = count + len(firsts), counted
+            for axis, side in enumerate(block.box):
+                row = axis, *np.delete(corner, axis).tolist()
+                if side.start:
+                    links.append(_links(faces[row], pieces.take(0, axis)))
+                faces[row] = pieces.take(-1, axis)
+        owners, order = components(np.hstack(links), count + 1), np.argsort(np.concatenate(starts))
+        self._numbers = np.empty(count + 1, np.int32)
+        self._numbers[order] = _in_reading_order(owners[order])[0]
         self.areas = np.bincount(self._numbers, np.concatenate(areas)).astype(np.int64)
         self.classes = np.empty(len(self.areas), int)
         self.classes[self._numbers] = np.concatenate(classes)
+        self.drop(self.areas[1:] == 0)  # seen only beyond a block's end
 
     def drop(self, unwanted: np.ndarray) -> None:
         """Takes a flag for each object. The others are numbered anew."""
         is_kept = np.append(True, ~unwanted)
         self._numbers = ((is_kept.cumsum(dtype=np.int32) - 1) * is_kept)[self._numbers]
         self.areas, self.classes = self.areas[is_kept], self.classes[is_kept]
-        self._unpacked.cache_clear()
 
     def join(self, keys: np.ndarray) -> None:
         """Takes a key for each object. Those that share one above 0 become one object."""
@@ -85,24 +83,26 @@ class Numbering:
         )
         self._numbers, self.classes = numbers[self._numbers], self.classes[np.append(0, firsts)]
         self.areas = np.bincount(numbers, self.areas).astype(np.int64)
-        self._unpacked.cache_clear()
 
     @property
     def count(self) -> int:
         return len(self.areas) - 1
 
-    def __call__(self, rows: slice = slice(None)) -> np.ndarray:
-        """The int32 numbers in those rows."""
-        return np.concatenate([*self._parts(*rows.indices(self.shape[0])[:2])])
+    def __call__(self, box: Box | slice = slice(None)) -> np.ndarray:
+        """The int32 numbers in those rows or slices, or in that box."""
+        return self._numbers[self._pieces[box]]
 
-    def _parts(self, top: int, bottom: int) -> Iterator[np.ndarray]:
-        for index, band in enumerate(self.bands):
-            if band.start < bottom and top < band.stop:
-                yield self._unpacked(index)[max(0, top - band.start) : bottom - band.start]
 
-    def _unpack(self, index: int) -> np.ndarray:
-        pieces = np.frombuffer(zlib.decompress(self._packed[index]), np.int32)
-        return self._numbers[pieces].reshape(-1, self.shape[1])
+def _links(before: np.ndarray, after: np.ndarray) -> np.ndarray:
+    """The pairs of numbers that two blocks gave to one object on the face that they share.
+
+    They may cut touching objects a pixel apart, so a pair must agree on most of a patch.
+    """
+    is_shared = (before > 0) & (after > 0)
+    patches = [connected_parts(face, 0)[is_shared].astype(np.int64) for face in (before, after)]
+    _, places, sizes = np.unique(patches[0] * before.size + patches[1], True, False, True)
+    smaller = np.minimum(*(np.bincount(patch)[patch[places]] for patch in patches))
+    return np.stack([before[is_shared], after[is_shared]])[:, places[2 * sizes > smaller]]
 
 
 def _in_reading_order(pieces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
