@@ -25,7 +25,7 @@ from jcseg_jax.paint.pictures import Channels, Pictures, packed
 from jcseg_jax.paint.slices import stacks_among
 from jcseg_jax.paint.state import Colour, Offset, Source, State
 from jcseg_jax.paint.status import downloads_in, status_of
-from jcseg_jax.paint.trained import checksum_of
+from jcseg_jax.paint.trained import manifest_checksum
 from jcseg_jax.paint.verifier import Verifier
 from jcseg_jax.paint.verifying import Form
 from jcseg_jax.paint.workspace import Snapshot, Workspace
@@ -271,7 +271,7 @@ class Painter(Dispatcher):
     def choose_model(self, source: Source) -> Reply:
         state = self.workspace.state()
         run = state.trained and self.workspace.project.root / state.trained.run
-        if source == "trained" and not (run and checksum_of(run)):
+        if source == "trained" and not (run and manifest_checksum(run)):
             raise InputError("There is no trained model yet. Train one first.")
         return self._changed(state.changed(source=source))
 

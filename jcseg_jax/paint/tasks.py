@@ -32,7 +32,7 @@ from jcseg_jax.paint.predictor import Prediction, Predictor
 from jcseg_jax.paint.project import CLASSES, CONFIG, OUTLINED, PREDICTIONS, SAVED
 from jcseg_jax.paint.state import State
 from jcseg_jax.paint.surveying import draw_sample
-from jcseg_jax.paint.trained import checksum_of, manifest_of, trained_in
+from jcseg_jax.paint.trained import manifest_checksum, manifest_of, trained_in
 from jcseg_jax.paint.verifying import Form, Verification
 from jcseg_jax.paint.workspace import Snapshot, Workspace
 from jcseg_jax.store.atomic import write_bytes
@@ -87,7 +87,7 @@ class Tasks:
         project, run = self._project, load_config(self._root / CONFIG).output
         self._finish_import()
         with self._frozen() as now:
-            state, earlier = now.state, checksum_of(run)
+            state, earlier = now.state, manifest_checksum(run)
             if all(record.test for record in (state.labelled | state.answered).values()):
                 raise InputError(TOO_FEW)
             data: dict[str, Any] = {"classes": (_FROZEN / CLASSES).as_posix(), "test": None}
@@ -97,7 +97,7 @@ class Tasks:
             except BaseException:
                 # Once the old model is replaced, it is too late to cancel.
                 finish_replacing(run)
-                if checksum_of(run) == earlier:
+                if manifest_checksum(run) == earlier:
                     raise
         # The classes may have been renamed since.
         trained = trained_in(run, self._root, state.with_named(manifest_of(run)["classes"])[1])

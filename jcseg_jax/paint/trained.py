@@ -17,8 +17,8 @@ from jcseg_jax.store.runs import MODEL, model_in
 _GIVEN = "given"
 
 
-def checksum_of(run: Path) -> str | None:
-    """It differs after each save. None if there is no model."""
+def manifest_checksum(run: Path) -> str | None:
+    """It differs after each save, also of one model. None if there is no model."""
     with suppress(InputError):
         return sha256(model_in(run) / "manifest.json")
     return None
@@ -33,7 +33,7 @@ def manifest_of(run: Path) -> dict[str, Any]:
 
 def trained_in(run: Path, root: Path, values: list[int]) -> Trained:
     name = run.relative_to(root).as_posix() if root in run.parents else str(run)
-    return Trained(run=name, values=values, checksum=checksum_of(run))
+    return Trained(run=name, values=values, checksum=manifest_checksum(run))
 
 
 def at_start(state: State, root: Path, given: Path | None) -> State:
@@ -41,9 +41,9 @@ def at_start(state: State, root: Path, given: Path | None) -> State:
     state = _brought_up_to_date(state, root)
     if given:
         run, shown = real_path(given), state.trained and state.trained.checksum
-        mark = SAVED if run.is_relative_to(root / SAVED) else checksum_of(run)
+        mark = SAVED if run.is_relative_to(root / SAVED) else manifest_checksum(run)
         if mark != state.given:
-            state = state if checksum_of(run) == shown else _with_model(state, root, run)
+            state = state if manifest_checksum(run) == shown else _with_model(state, root, run)
             state = state.changed(source="trained", given=mark)
         elif mark not in (SAVED, shown):
             log.warning(
@@ -55,18 +55,18 @@ def at_start(state: State, root: Path, given: Path | None) -> State:
         shutil.copytree(model_in(run), root / _GIVEN / MODEL)
         state = state.changed(trained=state.trained.changed(run=_GIVEN))
     if state.trained and state.trained.run != RUN:
-        passed_over = checksum_of(root / RUN) or ""
+        passed_over = manifest_checksum(root / RUN) or ""
         state = state.changed(trained=state.trained.changed(passed_over=passed_over))
     return state
 
 
 def _brought_up_to_date(state: State, root: Path) -> State:
     """`jcseg train` may have run since, or the model may be gone."""
-    trained, latest = state.trained, checksum_of(root / RUN)
+    trained, latest = state.trained, manifest_checksum(root / RUN)
     if trained and latest and trained.passed_over not in (None, latest):
         return _with_model(state, root, root / RUN)
     run = root / (trained.run if trained else RUN)
-    if not (checksum := checksum_of(run)):
+    if not (checksum := manifest_checksum(run)):
         if trained:
             log.warning(f"{run}: holds no model now, so the one from strokes is shown.")
         return state.changed(source="quick")
