@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
+import scipy
 
 from jcseg_jax.data.classes import count_classes
 from jcseg_jax.data.conversion import INSIST
@@ -38,6 +39,7 @@ class CheckedExample(ImageFacts):
     group: int = 0  # shared with its copies and its sequence's frames
     boxes: int = 0  # whose outlines its labels hold, in place of a true mask
     outlined: int = 0  # the pixels of its objects, if a person has outlined only some
+    has_open_edges: bool = False  # whether its labels leave open what lies around those
 
     @property
     def extent(self) -> tuple[int, int]:
@@ -72,7 +74,8 @@ class CheckedExample(ImageFacts):
 
     def without_mask(self) -> "CheckedExample":
         example = replace(self.example, read_labels=None)
-        return replace(self, example=example, pixels=np.zeros_like(self.pixels), outlined=0)
+        pixels = np.zeros_like(self.pixels)
+        return replace(self, example=example, pixels=pixels, outlined=0, has_open_edges=False)
 
 
 def survey(dataset: Dataset) -> dict[str, list[CheckedExample]]:
@@ -82,7 +85,7 @@ def survey(dataset: Dataset) -> dict[str, list[CheckedExample]]:
         image = dataset.inspected.get(example.source) or inspect_image(example)
         checked = _with_labels(image, example, len(dataset.classes))
         if not example.numbers_all and (numbers := checked.objects()) is not None:
-            checked = replace(checked, outlined=int(np.sum(numbers > 0)))
+            checked = _with_outlines(checked, numbers > 0)
         if not checked.area:
             dataset.findings.add("Not used, as no pixel has data in every band", example.source)
         elif checked.gaps:
@@ -134,6 +137,14 @@ def inspect_image(example: Example) -> ImageFacts:
     key, fingerprint, look = image.digest(), fingerprint_of(image.rgb), look_of(image)
     bands, gaps = len(image.curves), image.unlike
     return ImageFacts(key, image.shape, fingerprint, missing, bands, look, image.zoom, gaps)
+
+
+def _with_outlines(checked: CheckedExample, is_object: np.ndarray) -> CheckedExample:
+    outlined, unlabelled = int(is_object.sum()), checked.area - checked.pixels.sum()
+    around = np.asarray(checked.labels())[scipy.ndimage.binary_dilation(is_object) & ~is_object]
+    # A full mask may have a thin void line around each object.
+    is_open = 2 * np.sum(around == VOID) > len(around) and unlabelled > outlined
+    return replace(checked, outlined=outlined, has_open_edges=bool(is_open))
 
 
 def _with_labels(image: ImageFacts, example: Example, classes: int) -> CheckedExample:

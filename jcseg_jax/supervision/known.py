@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import ndimage
@@ -35,6 +36,7 @@ class Supervision:
     groups: np.ndarray  # equal for copies, and for the frames of a sequence
     answered: np.ndarray  # (images, classes): whether there is an answer
     outlined: np.ndarray  # the labelled pixels that lie in outlined objects
+    open_edges: np.ndarray  # whether it is left open what lies around those
 
     @cached_property
     def tags_only(self) -> np.ndarray:
@@ -57,9 +59,9 @@ class Supervision:
 
     @cached_property
     def full(self) -> np.ndarray:
-        """However many objects are outlined, they do not tell what lies between them."""
+        """Outlines do not tell what lies between them, and nor does a background far from them."""
         others = self.pixels.sum(axis=1) - self.outlined
-        return others >= SPARSE_SHARE * (self.areas - self.outlined)
+        return (others >= SPARSE_SHARE * (self.areas - self.outlined)) & ~self.open_edges
 
     @cached_property
     def sparsely_outlined(self) -> np.ndarray:
@@ -91,10 +93,13 @@ def supervision_of(
     examples: Sequence[CheckedExample], gather: Callable[[np.ndarray], np.ndarray] = np.asarray
 ) -> Supervision:
     """`gather` adds the rows of images that lie elsewhere."""
-    rows = [
-        (e.pixels, e.area, e.tags, e.example.tags is not None, e.group, e.answered, e.outlined)
-        for e in examples
-    ]
+
+    def row_of(image: CheckedExample) -> tuple[Any, ...]:
+        tags = image.tags, image.example.tags is not None
+        outlines = image.outlined, image.has_open_edges
+        return image.pixels, image.area, *tags, image.group, image.answered, *outlines
+
+    rows = map(row_of, examples)
     return Supervision(*(gather(np.array(column)) for column in zip(*rows, strict=True)))
 
 

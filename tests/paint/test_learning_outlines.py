@@ -5,8 +5,11 @@ import pytest
 from PIL import Image
 from scipy import ndimage
 
+from jcseg_jax.config.files import load_config
+from jcseg_jax.data.loading import load_dataset
+from jcseg_jax.data.survey import survey
 from jcseg_jax.paint import jobs
-from jcseg_jax.supervision.known import Supervision
+from jcseg_jax.supervision.known import Supervision, supervision_of
 from jcseg_jax.supervision.validation import roles_of
 from tests.helpers import save
 from tests.objects.cells import discs
@@ -56,11 +59,21 @@ def test_two_outlines_and_a_stroke_find_all_cells_without_their_glow(opened, tmp
     assert numbers.max() == 5
 
 
+@pytest.mark.parametrize(("gap", "is_full"), [(0, True), (1, True), (8, False)])
+def test_a_wide_background_that_keeps_away_from_outlines_is_no_full_mask(opened, gap, is_full):
+    client, ground = opened(), ndimage.distance_transform_edt(CELLS == 0) > gap
+    client.edit(0, outline(1, ground), *(outline(2, n == CELLS) for n in (1, 2, 3, 4)))
+    dataset = load_dataset(load_config(client.root / "jcseg.yaml").data, client.root / "cache", 0)
+    known = supervision_of(survey(dataset)["train"])
+    assert known.full.tolist() == [is_full] and known.few_strokes != is_full
+
+
 @pytest.mark.parametrize(("masks", "scribbled"), [(0, True), (4, True), (20, False)])
 def test_outlines_over_much_of_an_image_are_no_full_mask_and_validate_nothing(masks, scribbled):
     pixels, outlined = np.array([[2, 60]] * 4 + [[40, 60]] * masks), np.full(4 + masks, 60)
     no, groups = np.zeros(pixels.shape, bool), np.arange(len(pixels))
-    known = Supervision(pixels, np.full(len(pixels), 100), ~no, no[:, 0], groups, no, outlined)
+    areas, none = np.full(len(pixels), 100), no[:, 0]
+    known = Supervision(pixels, areas, ~no, none, groups, no, outlined, none)
     assert known.scribbled == scribbled and known.full.sum() == masks
     validation = roles_of(known, 0).validation
     assert validation.any() == bool(masks) and not validation[:4].any()
