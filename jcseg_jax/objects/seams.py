@@ -7,10 +7,9 @@ there are both wider on their own sides, which the pieces of a convex object nev
 from collections.abc import Iterable, Iterator
 
 import numpy as np
-import scipy
 
 from jcseg_jax.data.rasters.window import Window
-from jcseg_jax.objects.numbering import Numbering
+from jcseg_jax.objects.numbering import Numbering, components
 
 _REACH = 128  # pixels from a seam, within which a neck must show
 _FIT = 0.5  # of the pieces' mean length along the seam, that they must share
@@ -31,9 +30,7 @@ def join_across(objects: Numbering, is_drawn: np.ndarray, windows: Iterable[Wind
                 links.append((inner, outer))
             else:
                 rests[outer] = inner
-    pairs = np.transpose([*links, *rests.items()])
-    graph = scipy.sparse.coo_matrix((np.ones(pairs.shape[1]), tuple(pairs)), (len(is_drawn),) * 2)
-    return scipy.sparse.csgraph.connected_components(graph, directed=False)[1][1:]
+    return components(np.transpose([*links, *rests.items()]), len(is_drawn))[1:]
 
 
 def _sides(objects: Numbering, window: Window) -> Iterator[tuple[np.ndarray, np.ndarray]]:
