@@ -128,6 +128,7 @@ class DataSettings(Settings):
     class_field: str | None = None  # the column of a map's shapes that holds their classes
     # Files or layers whose shapes bound the part of a map that is fully labelled.
     aoi: Annotated[list[str], BeforeValidator(_as_names)] = Field(default=[])
+    resolution: str | None = None  # the size of the pixels that slides are read at, as in 0.5um
     label_prefix: str | None = None
     label_suffix: str | None = None
     snap_masks: bool = False

@@ -161,6 +161,7 @@ class Dataset:
     accounted: set[Path] = field(default_factory=set)  # files that are used, or have a note
     label_files: set[Path] = field(default_factory=set)  # those among them that hold labels
     reading: ImageReading = EIGHT_BIT
+    resolution: str | None = None  # at which its slides are read
     appearance: Appearance | None = None  # of the training images, where they are not among these
     insist: bool = False  # on images that cannot be meant as the training images are
     findings: Findings = field(default_factory=Findings)  # the survey turns them into notes

@@ -28,6 +28,9 @@ IMAGE_TYPES = (
     ".geotiff",
     ".jp2",
     ".vrt",
+    ".svs",
+    ".ndpi",
+    ".qptiff",
 )
 VIDEO_TYPES = (".mp4", ".m4v", ".mov", ".avi", ".mkv", ".webm", ".mpg", ".mpeg", ".mts", ".wmv")
 VECTOR_TYPES = (".geojson", ".gpkg", ".shp")

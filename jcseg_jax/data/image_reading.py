@@ -40,6 +40,11 @@ class ImageReading(Settings):
         return not self.bands and len(self.curves) > MOST_AS_COLOURS
 
     @property
+    def resolution(self) -> str | None:
+        """That at which slides are to be read, as in `data.resolution`."""
+        return f"{self.pixel_metres[1] * 1e6:g}um" if self.pixel_metres else None
+
+    @property
     def top(self) -> float:
         """The magnitude of the brightest usual value."""
         return max(map(abs, self.intensity_range or (255,)))

@@ -18,9 +18,10 @@ from jcseg_jax.data.pairing.strays import UNREADABLE_TYPES
 from jcseg_jax.data.rasters.band_files import band_files, refuse_unnamed_bands, scenes_among
 from jcseg_jax.data.rasters.headers import header_of
 from jcseg_jax.data.rasters.local import files_behind, side_file
-from jcseg_jax.data.rasters.maps import LARGE_MAP, Scene
+from jcseg_jax.data.rasters.maps import LARGE_MAP
 from jcseg_jax.data.rasters.parts import Part
 from jcseg_jax.data.rasters.raster import decoding
+from jcseg_jax.data.rasters.slides import at_resolution, scene_at
 from jcseg_jax.data.rasters.stacks import slices_of
 from jcseg_jax.data.rasters.window import even_windows
 from jcseg_jax.errors import InputError, abridged
@@ -63,17 +64,20 @@ def images_in(
     pages_are_bands: bool,
     bands: int | None = None,
     whole: Container[Path] = (),
+    resolution: str | None = None,
 ) -> list[Path]:
     """Each slice of a stack, each scene of one-band files, and each window of a large scene.
 
-    A model says how many `bands` it reads. The files that are to stay `whole` do so.
+    A model says how many `bands` it reads. The files that are to stay `whole` do so. A slide is
+    cut at the `resolution`, and its windows of glass alone are left out, unless they are to stay.
     """
     images = []
     for path in scenes_for(files, bands, whole):
         parts = [path]
         with suppress(InputError):  # Reading it will tell.
             if path not in whole and path.suffix.lower() not in _PLAIN:
-                parts = windows_of(path) or slices_of(path, pages_are_bands)
+                windows = _with_data(windows_of(path, resolution), whole)
+                parts = windows or slices_of(path, pages_are_bands)
         images += parts
     return images
 
@@ -107,17 +111,26 @@ def _pixel_files(path: Path) -> list[Path]:
     return band_files(part.file) if (part := Part.of(path)).all_bands else [part.file]
 
 
-def windows_of(path: Path) -> list[Path]:
-    """None unless it is all of a large scene."""
+def windows_of(path: Path, resolution: str | None = None) -> list[Path]:
+    """None unless it is all of a large scene, or of a slide."""
     if (part := Part.of(path)).window or path.suffix.lower() in _PLAIN:
         return []
     header = header_of(part.file)
     is_small = header.shape and not part.all_bands and math.prod(header.shape) <= LARGE_MAP
-    if is_small or not (header.is_map and has("rasterio")):
+    if (is_small and not header.is_slide) or not (header.is_scene and has("rasterio")):
         return []
-    shape = Scene(path).shape
-    windows = even_windows(shape, _WINDOW_SIDE) if math.prod(shape) > LARGE_MAP else []
-    return [part._replace(window=window).path for window in windows]
+    scene = scene_at(at_resolution(path, resolution))
+    is_cut = header.is_slide or math.prod(scene.shape) > LARGE_MAP
+    windows = even_windows(scene.shape, _WINDOW_SIDE) if is_cut else []
+    return [Part.of(scene.path)._replace(window=window).path for window in windows]
+
+
+def _with_data(windows: list[Path], kept: Container[Path]) -> list[Path]:
+    if not windows:
+        return []
+    scene, boxes = scene_at(windows[0]), {path: Part.named(path).window for path in windows}
+    empty = {path for path, box in boxes.items() if box and scene.is_empty(box)}
+    return [path for path in windows if path in kept or path not in empty] or windows[:1]
 
 
 def _images_below(folder: Path) -> list[Path]:
@@ -129,7 +142,7 @@ def _images_below(folder: Path) -> list[Path]:
 
     def is_image(path: Path) -> bool:
         kind = path.suffix.lower()
-        return kind in IMAGE_TYPES or (kind not in _NO_MAPS and header_of(path).is_map)
+        return kind in IMAGE_TYPES or (kind not in _NO_MAPS and header_of(path).is_scene)
 
     images, videos = list(filter(is_image, every)), of_type(VIDEO_TYPES)
     if unread := sorted({*of_type(UNREADABLE_TYPES)} - {*images, *of_type(VECTOR_TYPES)}):

@@ -154,6 +154,7 @@ def load_test_split(
     `data.train`. Only the images' content tells which of them the model has never seen. For a
     model that does not know its own, a training split may be kept too, `with_training`.
     """
+    settings = settings.changed(resolution=reading.resolution or settings.resolution)
     if settings.classes is None and settings.format == "folder":
         named = class_file_of(settings, [part for _, part in settings.parts()])
         settings = settings if named else settings.changed(classes=classes)

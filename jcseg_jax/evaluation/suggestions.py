@@ -35,7 +35,8 @@ def suggest_files(
 ) -> tuple[dict[Path, tuple[int, int]], list[str]]:
     """The best first, with the place to paint in each; and each failure's message."""
     files, failures = find_images(inputs)
-    files = images_in(files, bool(model.inputs.reading.bands), len(model.inputs.reading.curves))
+    reading = model.inputs.reading
+    files = images_in(files, bool(reading.bands), len(reading.curves), (), reading.resolution)
 
     def read(path: Path) -> Uncertainty | str:
         try:

@@ -1,6 +1,7 @@
 """Labels as GeoJSON: a polygon for each connected part, along the pixels' edges.
 
 A map's polygons are in longitude and latitude, and cut at the date line, as RFC 7946 asks.
+Others are in pixels, which for a slide are those of its full resolution, as QuPath reads them.
 """
 
 import json
@@ -14,6 +15,8 @@ import shapely
 from pyproj import Geod
 
 from jcseg_jax.data.classes import background_of
+from jcseg_jax.data.colours import palette
+from jcseg_jax.data.geo.vectors import QUPATH_FIELD
 from jcseg_jax.data.rasters.ground import Ground
 from jcseg_jax.data.rasters.local import opened
 from jcseg_jax.errors import InputError
@@ -30,8 +33,14 @@ def write_polygons(
     values: np.ndarray | Path,
     classes: Sequence[str],
     kinds: np.ndarray | None = None,
+    colours: np.ndarray | None = None,
+    are_split: bool = False,
 ) -> None:
-    """From an array or from our GeoTIFF: labels, or the numbers of objects of those `kinds`."""
+    """From an array or from our GeoTIFF: labels, or the numbers of objects of those `kinds`.
+
+    Objects that `are_split` may be very many, which QuPath bears only as detections.
+    """
+    colours = palette(len(classes)) if colours is None else colours
     background, gap = background_of(classes), "\n"
     file.write(b'{"type": "FeatureCollection", "features": [')
     for value, rings, ground in _outlines(values):
@@ -42,6 +51,9 @@ def write_polygons(
         properties = {"class": classes[label], "value": label}
         properties |= {} if kinds is None else {"object": value}
         properties |= {} if area is None else {"area_m2": float(f"{area:.12g}")}
+        if not (ground and ground.crs):
+            properties["objectType"] = "detection" if are_split else "annotation"
+            properties[QUPATH_FIELD] = {"name": classes[label], "color": colours[label].tolist()}
         feature = {"type": "Feature", "properties": properties, "geometry": _geometry(parts)}
         file.write((gap + json.dumps(feature)).encode())
         gap = ",\n"

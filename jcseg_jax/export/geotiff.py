@@ -1,6 +1,7 @@
 """Labels as a GeoTIFF that lies where its scene does."""
 
 import os
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -12,11 +13,14 @@ import numpy as np
 from jcseg_jax.data.documents import read_xml
 from jcseg_jax.data.rasters.local import GDAL_SETTINGS
 from jcseg_jax.data.rasters.maps import Scene
+from jcseg_jax.data.rasters.slides import Slide
 from jcseg_jax.data.rasters.window import Window
 from jcseg_jax.errors import InputError
 from jcseg_jax.export.legend import Legend
 from jcseg_jax.model.large_map import BLOCK
 from jcseg_jax.objects.numbering import BAND_PIXELS, Rows, bands_of
+
+_CENTIMETRE = 3
 
 
 @contextmanager
@@ -35,6 +39,7 @@ def writing(
     from rasterio._err import CPLE_BaseError
     from rasterio.enums import Resampling
 
+    warnings.filterwarnings("ignore", category=rasterio.errors.NotGeoreferencedWarning)
     waiting = np.zeros((0, 0))
 
     def add(window: Window, values: np.ndarray) -> None:
@@ -59,6 +64,18 @@ def writing(
         with rasterio.Env(**GDAL_SETTINGS, GDAL_PAM_ENABLED="NO"):
             with rasterio.open(os.path.abspath(path), "w", "GTiff", **profile) as dataset:
                 dataset.set_band_description(1, "class" if legend else name)
+                if (
+                    isinstance(scene, Slide)
+                    and scene.pixel_size
+                    and (metres := scene.pixel_size.metres)
+                ):
+                    down, across = (0.01 / side for side in metres)
+                    tags = {
+                        "YRESOLUTION": down,
+                        "XRESOLUTION": across,
+                        "RESOLUTIONUNIT": _CENTIMETRE,
+                    }
+                    dataset.update_tags(**{f"TIFFTAG_{key}": tag for key, tag in tags.items()})
                 if legend:
                     dataset.write_colormap(1, dict(enumerate(legend.palette.tolist())))
                     names = legend.names_by_value.items()

@@ -22,6 +22,7 @@ from jcseg_jax.data.rasters.maps import LARGE_MAP, Scene
 from jcseg_jax.data.rasters.parts import Part, is_part
 from jcseg_jax.data.rasters.pixel_size import PixelSize
 from jcseg_jax.data.rasters.raster import Raster
+from jcseg_jax.data.rasters.slides import at_resolution, scene_at
 from jcseg_jax.data.rasters.stacks import stack_in
 from jcseg_jax.data.rasters.window import Window
 from jcseg_jax.data.rendering import Rendering
@@ -53,15 +54,29 @@ class Inputs:
         return stack_in(Path(source), pages_are_bands=bool(self.reading.bands))
 
     def scene_in(self, path: Path) -> Scene | None:
-        """None unless it is georeferenced, and the extra `geo` is there to read it."""
-        return Scene(path) if header_of(Part.of(path).file).is_map and has("rasterio") else None
+        """None unless it is a map or a slide, and the extra `geo` is there to read it."""
+        is_scene = header_of(Part.of(path).file).is_scene and has("rasterio")
+        return scene_at(self.at_level(path)) if is_scene else None
+
+    def at_level(self, path: Path) -> Path:
+        """A slide's path at the downsample that suits the model. Any other path stays."""
+        if (level := at_resolution(path, self.reading.resolution, self.pixel_size)) == path:
+            return path
+        is_sized = self.pixel_size or scene_at(level).pixel_size
+        if self.reading.resolution and not (is_sized or self.insist):
+            raise InputError(
+                f"{path}: states no pixel size, so its level for this model is unknown. Give the "
+                "size at full resolution with --pixel-size."
+            )
+        return level
 
     def images(self, path: Path) -> Iterator[tuple[Raster | Scene, Rendering | LargeMap]]:
         """Each slice of a stack or the one image, as stored and as prepared. Any map fits."""
         if not is_part(path) and (stack := self.stack_in(path)):
             yield from self.prepare_slices(stack, str(path))
             return
-        scene = self.scene_in(path)
+        scene = self.scene_in(path := self.at_level(path))
+        inputs = replace(self, pixel_size=Part.of(path).pixel_size(self.pixel_size))
         pixels = math.prod(scene.shape) if scene else 0
         if self.resizes and pixels > MAX_PIXELS:
             raise InputError(
@@ -70,9 +85,9 @@ class Inputs:
                 "model: regions."
             )
         if scene and not self.resizes and pixels > LARGE_MAP:
-            yield scene, self.prepare_map(scene)
+            yield scene, inputs.prepare_map(scene)
         else:
-            yield (raster := self.open(path)), self.prepare(raster, str(path))
+            yield (raster := self.open(path)), inputs.prepare(raster, str(path))
 
     def open(self, source: Source) -> Raster:
         """A single image, as it is stored."""

@@ -16,6 +16,7 @@ from jcseg_jax.data.conversion import Conversion
 from jcseg_jax.data.image_reading import ImageReading
 from jcseg_jax.data.images import render
 from jcseg_jax.data.rasters.maps import Scene
+from jcseg_jax.data.rasters.parts import Part
 from jcseg_jax.data.rasters.raster import Raster
 from jcseg_jax.data.rasters.window import Window
 from jcseg_jax.data.rendering import Rendering, extent_of
@@ -59,7 +60,7 @@ class LargeMap:
             self._columns = first.left, last.right
             return scorer.scored(self, group)
 
-        name, count = self._scene.path.name, sum(map(len, groups))
+        name, count = Part.of(self._scene.path).file.name, sum(map(len, groups))
         every = track(chain.from_iterable(map(scored, groups)), name, count)
         for strip, group in zip(strips, groups, strict=True):
             yield from blended(islice(every, len(group)), self.shape, strip)

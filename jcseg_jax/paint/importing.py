@@ -59,12 +59,12 @@ class Existing(NamedTuple):
     def labels_of(self, path: Path) -> LabelledImage | None:
         """A map's are pieced together from its chips. With test chips alone, it is a test."""
         part = Part.of(place_of(path))
-        chips = [c for c in self.chips.get(place_of(part.file), ()) if _meets(c, part.window)]
+        chips = [c for c in self.chips.get(place_of(part.file), ()) if _meets(c, part)]
         if not chips:
             return self.images.get(place_of(path))
         is_test = all(chip.test for chip in chips)
         examples = [chip.example for chip in chips if chip.test == is_test]
-        read = partial(_pieced, examples, part.window)
+        read = partial(_pieced, examples, part)
         return LabelledImage(replace(examples[0], read_labels=read, read_objects=None), is_test)
 
 
@@ -152,6 +152,7 @@ def find_labels(folder: Path, copies: Path) -> Existing | None:
         if labelled.example.pieces and (part := Part.of(path)).window:
             chips[part.file].append(labelled)
     labels = set(map(place_of, dataset.label_files))
+    reading["resolution"] = dataset.resolution
     reading = {key: value for key, value in reading.items() if value}
     is_settled = not (settings or dataset.problems)  # A config may name labels elsewhere.
     return Existing(dataset.classes, dict(files), labels, reading, chips, is_settled)
@@ -170,18 +171,28 @@ def _guessed(folder: Path) -> "Reading":
         raise
 
 
-def _meets(chip: LabelledImage, window: Window | None) -> bool:
-    return not window or all(window.overlap(chip.example.part.window or window).shape)
+def _meets(chip: LabelledImage, part: Part) -> bool:
+    return not part.window or all(_extent(part).overlap(_extent(chip.example.part)).shape)
 
 
-def _pieced(chips: list[Example], window: Window | None, shape: tuple[int, int]) -> np.ndarray:
-    labels, window = np.full(shape, VOID, np.int16), window or Window.whole(shape)
+def _extent(part: Part, shape: tuple[int, int] = (0, 0)) -> Window:
+    """In the pixels of its file's full resolution, since a slide's chips may be at another."""
+    window, step = part.window or Window.whole(shape), part.downsample or 1
+    return Window(window.top * step, window.left * step, *window.shape, step)
+
+
+def _pieced(chips: list[Example], part: Part, shape: tuple[int, int]) -> np.ndarray:
+    labels, window = np.full(shape, VOID, np.int16), _extent(part, shape)
+    centres = window.centres((window.bottom, window.right))
     for chip in chips:
-        place = chip.part.window
-        assert chip.read_labels and place
-        shared = place.overlap(window)
-        target = labels[shared.slices(window)]
-        np.maximum(target, chip.read_labels(place.shape)[shared.slices(place)], out=target)
+        assert chip.read_labels
+        place = _extent(chip.part)
+        rows, columns = (
+            (at - start) // place.step for at, start in zip(centres, place[:2], strict=True)
+        )
+        down, across = (rows >= 0) & (rows < place.rows), (columns >= 0) & (columns < place.columns)
+        theirs = chip.read_labels(place.shape)[np.ix_(rows[down], columns[across])]
+        labels[np.ix_(down, across)] = np.maximum(labels[np.ix_(down, across)], theirs)
     return labels
 
 

@@ -26,7 +26,10 @@ from jcseg_jax.training.pipeline import learn
 from jcseg_jax.training.run import backbone_for, start_run
 
 _FOR_FILES = {"output", "overwrite", "save_scores"}
-_FOR_ARRAYS = {"void", "bands", "intensity_range", "insist", "instances", "class_field"}
+_FOR_ARRAYS = {
+    *("void", "bands", "intensity_range", "insist", "instances"),
+    *("class_field", "resolution"),  # for files
+}
 
 
 def fit(
@@ -52,8 +55,8 @@ def fit(
             `"CYX"`. Their labels have the same axes, but for C.
         callback: A function that gets an `Event` for each step and each measurement.
         **settings: Keys of a config, such as `model="pixels"` or `pixels={"scale": 1}`. Of its
-            `data` section, `void`, `instances`, `bands`, `intensity_range` and `class_field`
-            apply, and may stand alone.
+            `data` section, `void`, `instances`, `bands`, `intensity_range`, `class_field` and
+            `resolution` apply, and may stand alone.
 
     Example:
         >>> from jcseg_jax.data.demo import scene

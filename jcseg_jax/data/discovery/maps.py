@@ -7,15 +7,18 @@ from pathlib import Path
 
 import numpy as np
 
-from jcseg_jax.config.data import SplitSettings
+from jcseg_jax.config.data import DataSettings, SplitSettings
 from jcseg_jax.data.classes import BACKGROUND, merge_spellings
 from jcseg_jax.data.discovery.census import looks_like_labels
 from jcseg_jax.data.discovery.inventory import Inventory, NoLabels, common_folder
 from jcseg_jax.data.discovery.proposal import Proposal, propose_splits
 from jcseg_jax.data.geo.labels import reprojected
+from jcseg_jax.data.geo.pixel_labels import files_below, images_among, images_of
+from jcseg_jax.data.geo.qupath import parted
 from jcseg_jax.data.geo.shape_classes import (
     are_numbers,
     is_area_of_interest,
+    is_void,
     subject_of,
     usual_field,
 )
@@ -40,7 +43,8 @@ _OUTLINE = re.compile(
 
 
 def map_layouts(inventory: Inventory) -> Iterator[Proposal]:
-    if not (maps := maps_below(root := inventory.root)):
+    yield from _slide_layouts(root := inventory.root)
+    if not (maps := maps_below(root)):
         return
     if vectors := [root / path for path in inventory.files if is_vector(root / path)]:
         require("geo", vectors[0], "rasterio", "shapely", "pyogrio")
@@ -85,6 +89,36 @@ def map_layouts(inventory: Inventory) -> Iterator[Proposal]:
         proposal |= Proposal({"aoi": areas}, [guess])
     layers = [layer for layer in roles["labels"] if layer.path in labels]
     yield proposal | _shape_classes(layers, scenes) if layers else proposal
+
+
+def _slide_layouts(root: Path) -> Iterator[Proposal]:
+    """Shapes in pixels, in files that are named after their images."""
+    vectors = [*filter(is_vector, files := files_below(root))]
+    if not (vectors and (pairs := images_of(vectors, images_among(files)))):
+        return
+    layers = [layer for path in pairs for layer in read_layers(path, None, in_pixels=True)]
+    if any(layer.crs for layer in layers):
+        return
+    splits, images = {}, sorted({*pairs.values()})
+    for split, ours in grouped(images, lambda path: split_named(path.relative_to(root))).items():
+        paths = [path for path in pairs if pairs[path] in ours]
+        labels = common_folder(path.parent for path in paths) if paths[1:] else paths[0]
+        splits[split] = [
+            SplitSettings(images=entry.relative_to(root), labels=labels.relative_to(root))
+            for entry in _scene_entries(ours, {*images})
+        ]
+    guess = f"The labels are taken from {abridged(path.relative_to(root) for path in pairs)}."
+    (proposal,) = propose_splits(splits, [guess])
+    layers, regions = parted(layers, None)
+    values = {name for layer in layers for name in layer.columns.get(usual_field(layer) or "", ())}
+    ignored = sorted(name for name in values if name and is_void(name, DataSettings()))
+    if len(names := {*filter(None, values)} - {*ignored}) == 1 and ignored and not regions:
+        guess = f"'{ignored[0]}' is learned as the other class, and all else is unlabelled."
+        yield proposal | Proposal(
+            {"classes": [ignored[0], *names], "background": ignored[0]}, [guess]
+        )
+    else:
+        yield proposal | _shape_classes(layers, images)
 
 
 def _holds_labels(path: Path, root: Path, may_look: bool) -> bool:
@@ -162,7 +196,8 @@ def _shape_classes(layers: list[Layer], scenes: list[Path]) -> Proposal:
             return Proposal({"classes": names}, [guess])
     field = next(filter(None, fields), "")
     columns = (layer.columns.get(f or field, ()) for layer, f in zip(layers, fields, strict=True))
-    names = merge_spellings((value for values in columns for value in values if value), [])
+    present = (value for values in columns for value in values if value)
+    names = merge_spellings((value for value in present if not value.endswith("*")), [])
     data = {"class_field": field} if len({*fields} - {None}) == 1 else {}
     if names[1:]:
         return Proposal(data, [f"The column '{field}' is taken for the classes."])

@@ -23,6 +23,7 @@ _COMMENTS = {
     "label_prefix": "What a mask's name has in front of its image's.",
     "label_suffix": "What a mask's name has after its image's.",
     "classes": "The classes, in the order that predictions number them.",
+    "background": "The class that has no objects.",
     "void": "Values or colours that belong to no class.",
     "instances": "Whether the masks number their objects, which are then all one class.",
     "snap_masks": "Other values and colours become the nearest listed one.",

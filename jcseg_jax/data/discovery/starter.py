@@ -209,8 +209,8 @@ def _causes(inventory: Inventory, errors: list[InputError]) -> Iterator[object]:
         if without_type(path.stem) in stems or (stems and names_labels(path.stem)):
             yield (
                 f"{root / path}: holds shapes, but no image has a place on the ground to align "
-                "them with. Georeference the images, or export shapes in pixels, such as QuPath's, "
-                "as masks."
+                "them with. Georeference the images. Shapes in pixels, such as QuPath's, need a "
+                "GeoJSON file that is named as its image."
             )
     for path in inventory.of_type((".json", ".xml")):
         if without_type(path.stem) in stems:

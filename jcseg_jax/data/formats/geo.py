@@ -1,7 +1,11 @@
-"""Maps, whose labels are shapes or rasters that belong to whichever scene they lie on."""
+"""Maps, whose labels are shapes or rasters that belong to whichever scene they lie on.
+
+Slides have no place, so their shapes are in pixels, and belong to the slide that they are named as.
+"""
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from itertools import chain, product
 from pathlib import Path
 
@@ -10,9 +14,11 @@ import numpy as np
 from jcseg_jax.config.data import DataSettings
 from jcseg_jax.data.classes import background_of, means_blank
 from jcseg_jax.data.dataset import VOID, Dataset, Example
-from jcseg_jax.data.files import find_files, relative_name
+from jcseg_jax.data.files import relative_name
 from jcseg_jax.data.geo.chips import Labelling, chips_of
 from jcseg_jax.data.geo.labels import LabelRaster, MapLabels, Shapes, bounds_in, codes_of, crs_of
+from jcseg_jax.data.geo.pixel_labels import LabelledSlides, files_below, images_among
+from jcseg_jax.data.geo.qupath import parted
 from jcseg_jax.data.geo.shape_classes import is_area_of_interest, labels_of, legend_for, values_of
 from jcseg_jax.data.geo.vectors import Layer, filled, is_vector, read_layers
 from jcseg_jax.data.inputs import maps_below
@@ -25,13 +31,19 @@ from jcseg_jax.errors import InputError, abridged
 from jcseg_jax.runtime.extras import require
 from jcseg_jax.runtime.progress import track
 
+_SLIDES_TO_SPARE = 5  # From so many on, whole slides are held out for the test.
+
 
 def load(settings: DataSettings, cache: Path) -> Dataset:
     require("geo", "data.format", "rasterio", "shapely", "pyogrio")
     files, notes = {name: _label_files(settings, name) for name in settings.splits()}, list[str]()
     every = list(dict.fromkeys(path for paths in files.values() for path in paths))
-    scenes = {name: _scenes(settings.folder / p.images, every) for name, p in settings.parts()}
-    layers, areas = _layers(settings, every)
+    places = {name: settings.folder / part.images for name, part in settings.parts()}
+    unplaced = {name: images_among(files_below(places[name])) for name in places}
+    in_pixels = all(unplaced.values()) and all(map(is_vector, every))
+    layers, areas = _layers(settings, every, in_pixels)
+    in_pixels &= not any(layer.crs for layer in layers)
+    scenes = {name: [] if in_pixels else _scenes(places[name], every) for name in places}
     rasters = {path: LabelRaster(path) for path in every if not is_vector(path)}
     if layers and rasters and not isinstance(settings.classes, dict):
         raise InputError(
@@ -48,20 +60,32 @@ def load(settings: DataSettings, cache: Path) -> Dataset:
         raster.legend = legend
     shapes = [Shapes(layer, labels_of(layer, legend, settings, notes)) for layer in layers]
     background = VOID if rasters else _background(legend.classes, shapes, notes)
-    if areas:
+    if areas and (background != VOID or not in_pixels):
         use = "No background lies beyond" if background != VOID else "No labels are taken from"
         notes.append(f"{use} the area of interest, {abridged(area.name for area in areas)}.")
     dataset = Dataset(legend.classes, {}, accounted=set(every), label_files=set(every))
+    homes = dict[Path, Path]()
+    if in_pixels:
+        bounds = [area.path for area in areas]
+        slides = LabelledSlides(unplaced, files, bounds, shapes, settings.resolution, notes)
+        scenes, homes, dataset.resolution = slides.scenes, slides.homes, slides.resolution
     dataset.notes += dict.fromkeys(notes)
 
     def read(split: SplitReader) -> list[Example]:
         sources = [s for s in (*shapes, *rasters.values()) if s.path in files[split.name]]
         top, chips = Part.of(split.images).file, {}
+        stays_whole = in_pixels and len(scenes[split.name]) >= _SLIDES_TO_SPARE
         for scene in track(scenes[split.name], f"labels of {split.name}"):
             dataset.accounted.add(file := Part.of(scene.path).file)
             title = file.name if file == top else relative_name(file, top)
-            near = [source for source in sources if source.reaches(scene.grid)]
-            chips[title] = Labelling(scene, title, near, background, areas).examples()
+            near, within = [source for source in sources if source.reaches(scene.grid)], areas
+            if in_pixels:
+                near = [source for source in sources if homes.get(source.path) == file]
+                # Where other slides have areas, one without any has no background.
+                within = [area for area in areas if homes.get(area.path) == file]
+            rest = VOID if areas and not within else background
+            chips[title] = Labelling(scene, title, near, rest, within, stays_whole).examples()
+        sources = [s for s in sources if not in_pixels or homes.get(s.path) in unplaced[split.name]]
         _report_misses(dataset, sources, scenes[split.name], [t for t in chips if not chips[t]])
         return [chip for examples in chips.values() for chip in examples]
 
@@ -74,7 +98,7 @@ def _label_files(settings: DataSettings, split: str) -> list[Path]:
     if not (path := settings.folder / part.labels).is_dir():
         return [path]
     areas = {settings.folder / name for name in settings.aoi}
-    vectors = set(filter(is_vector, find_files(path, None))) - areas
+    vectors = set(filter(is_vector, files_below(path))) - areas
     if not (files := sorted(vectors) or maps_below(path)):
         raise InputError(f"{path}: holds no GeoJSON, GeoPackage, shapefile or label raster.")
     return files
@@ -90,19 +114,24 @@ def _scenes(path: Path, labels: list[Path]) -> list[Scene]:
     return scenes
 
 
-def _layers(settings: DataSettings, files: list[Path]) -> tuple[list[Layer], list[Shapes]]:
+def _layers(
+    settings: DataSettings, files: list[Path], in_pixels: bool
+) -> tuple[list[Layer], list[Shapes]]:
     """Those that hold labels, and the areas of interest."""
-    vectors = filter(is_vector, files)
-    every = [layer for path in vectors for layer in read_layers(path, settings.encoding)]
+    read = partial(read_layers, encoding=settings.encoding, in_pixels=in_pixels)
+    every = [layer for path in filter(is_vector, files) for layer in read(path)]
     layers, areas = list[Layer](), list[Layer]()
     for layer in every:
         is_area = layer.title in settings.aoi or (len(every) > 1 and is_area_of_interest(layer))
         (areas if is_area else layers).append(layer)
-    if areas and not layers:
+    if layers and not any(layer.crs for layer in layers):
+        layers, regions = parted(layers, settings.class_field)
+        areas += regions
+    if areas and not any(len(layer.shapes) for layer in layers):
         raise InputError(f"{areas[0].name}: is an area of interest, and no layer holds labels.")
     for name in settings.aoi:
         if (settings.folder / name).is_file():
-            areas += read_layers(settings.folder / name, settings.encoding)
+            areas += read(settings.folder / name)
         elif name not in {layer.title for layer in every}:
             raise InputError(f"data.aoi: '{name}' is neither a file nor a layer of the labels.")
     return layers, [Shapes(filled(area), np.zeros(len(area.shapes))) for area in areas]
@@ -145,7 +174,8 @@ def _raster_legend(
 def _report_misses(
     dataset: Dataset, sources: Sequence[MapLabels], scenes: list[Scene], bare: list[str]
 ) -> None:
-    far = [source for source in sources if not any(source.reaches(s.grid) for s in scenes)]
+    drawn = [source for source in sources if math.isfinite(source.bounds[0])]
+    far = [source for source in drawn if not any(source.reaches(s.grid) for s in scenes)]
     if len(bare) == len(scenes):
         source, scene = (far or sources)[0], scenes[0]
         raise InputError(

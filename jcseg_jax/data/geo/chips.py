@@ -52,9 +52,11 @@ class Labelling:
     sources: Sequence[MapLabels]
     background: int  # the class of what lies outside the shapes, or VOID
     areas: Sequence[Shapes] = ()  # If there are any, the background ends with them.
+    stays_whole: bool = False  # on one side of a split
 
     def examples(self) -> list[Example]:
-        chips = [*chips_of(self.scene.shape)] if self.sources else []
+        every = chips_of(self.scene.shape) if self.sources else ()
+        chips = [chip for chip in every if not self.scene.is_empty(chip.core)]
         by_chip = {chip: self._example(chip, needs_label=True) for chip in chips}
         empty = [chip for chip in chips if not by_chip[chip] and self._is_surveyed(chip)]
         if self.background != VOID:
@@ -95,8 +97,11 @@ class Labelling:
         def read(shape: Size) -> np.ndarray:
             return np.frombuffer(zlib.decompress(packed), np.int16).reshape(grid.shape)
 
-        name, pieces = f"{self.name}/{path.name}", Pieces(_kinds(labels, *owners()), owners)
-        return example_of(path, name, read_labels=read, grid=grid, pieces=pieces, scope=chip.marks)
+        pieces = Pieces({self.name: VOID})
+        if not self.stays_whole:
+            pieces = Pieces(_kinds(labels, *owners()), owners)
+        name, place = f"{self.name}/{path.name}", grid if grid.crs else None
+        return example_of(path, name, read_labels=read, grid=place, pieces=pieces, scope=chip.marks)
 
     def _shape_owners(self, grid: Grid) -> tuple[np.ndarray, list[str]]:
         places, shapes = draw(self._shapes, grid)

@@ -40,11 +40,11 @@ class Shapes(MapLabels):
         import shapely
 
         self.path, self.name, self.crs = layer.path, layer.name, layer.crs
-        self._shapes, self.labels = layer.shapes, labels
-        self.bounds = tuple(shapely.total_bounds(self._shapes))
+        self.shapes, self.labels = layer.shapes, labels
+        self.bounds = tuple(shapely.total_bounds([*self.shapes, None]))  # NaN without any
         self.used = np.zeros(len(labels), bool)  # whether each has had a pixel so far
-        self._tree = shapely.STRtree(self._shapes)
-        self.piece = lru_cache(None)(lambda index: f"shape {digest(self._shapes[index].wkb)[:16]}")
+        self._tree = shapely.STRtree(self.shapes)
+        self.piece = lru_cache(None)(lambda index: f"shape {digest(self.shapes[index].wkb)[:16]}")
 
     def parts_near(self, grid: Grid) -> list[tuple[Any, int]]:
         """The polygons, lines and points in the grid's CRS, each with its shape's index."""
@@ -53,7 +53,7 @@ class Shapes(MapLabels):
         west, south, east, north = bounds_in(self.crs, grid)
         box = shapely.box(*(self.bounds if west > east else (west, south, east, north)))
         near = np.sort(self._tree.query(box))
-        parts, owners = shapely.get_parts(self._shapes[near], return_index=True)
+        parts, owners = shapely.get_parts(self.shapes[near], return_index=True)
         if self.crs != grid.crs and len(parts):
             parts = reprojected(parts, self.crs, grid.crs, shapely.length(box) / _EDGE_PIECES)
         return list(zip(parts, near[owners].tolist(), strict=True))

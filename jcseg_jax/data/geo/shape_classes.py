@@ -44,6 +44,11 @@ def is_area_of_interest(layer: Layer) -> bool:
     return bool(_AREA.fullmatch(subject)) and len(names) < 2
 
 
+def is_void(name: str, settings: DataSettings) -> bool:
+    """Unless the classes list it. QuPath marks such names with a star, as in `Ignore*`."""
+    return class_key(name) in {*VOID_NAMES, *map(str, settings.void)} or name.endswith("*")
+
+
 def values_of(layer: Layer, settings: DataSettings) -> Values:
     """Without a column, the class that the layer is named as, or the one beside the background."""
     field, listed = settings.class_field or usual_field(layer), settings.classes
@@ -72,18 +77,16 @@ def legend_for(values: Values, settings: DataSettings, notes: list[str]) -> Lege
     if settings.classes or (is_numbered and class_file_of(settings, ())):
         holds = set(map(int, present)).__contains__ if is_numbered else None
         return find_legend(settings, (), notes if is_numbered else [], holds=holds)
-    void = {*VOID_NAMES, *map(str, settings.void)}
-    names = classes.merge_spellings((v for v in present if class_key(v) not in void), notes)
+    names = classes.merge_spellings((v for v in present if not is_void(v, settings)), notes)
     return Legend(sorted(names, key=int if is_numbered else class_key), {}, [])
 
 
 def labels_of(layer: Layer, legend: Legend, settings: DataSettings, notes: list[str]) -> np.ndarray:
     """By name, or where the shapes have numbers and the classes do not, as in a mask."""
-    known, void = ClassIndex(legend.classes), {*VOID_NAMES, *map(str, settings.void)}
-    values = values_of(layer, settings)
+    known, values = ClassIndex(legend.classes), values_of(layer, settings)
     meant = {value: known.find(value) for value in sorted(set(filter(None, values)))}
     meant |= {v: known.find(without_number(v)) for v, index in meant.items() if index is None}
-    meant |= {v: VOID for v, index in meant.items() if index is None and class_key(v) in void}
+    meant |= {v: VOID for v, index in meant.items() if index is None and is_void(v, settings)}
     is_coded = isinstance(settings.classes, dict) or None in meant.values()
     if by_number := is_coded and are_numbers(values):
         meant = dict(zip(meant, legend.lookup([*map(int, meant)]), strict=True))

@@ -15,13 +15,15 @@ from jcseg_jax.runtime.extras import require
 
 _MARKS = {".gpkg": b"SQLite format 3", ".shp": b"\0\0\x27\x0a"}
 _CRS_NAME = re.compile(r"(?:urn:ogc:def:crs:)?(EPSG|ESRI|OGC):(?:[\d.]*:)?(\w+)", re.IGNORECASE)
+QUPATH_FIELD = "classification"
+_QUPATH_KEYS = {"objectType", "object_type", "isLocked", "isMissing", "color", "colorRGB"}
 
 
 class Layer(NamedTuple):
     path: Path
     name: str  # for messages
     title: str  # its file's stem, or its own name where the file has several
-    crs: Any  # rasterio's
+    crs: Any  # rasterio's, or None if the shapes are in an image's pixels
     shapes: np.ndarray  # shapely's
     columns: dict[str, list[str | None]]
 
@@ -33,8 +35,11 @@ def is_vector(path: Path) -> bool:
         return bool(re.search(rb'"type"\s*:\s*"Feature(?:Collection)?"', file.read(1 << 16)))
 
 
-def read_layers(path: Path, encoding: str | None) -> list[Layer]:
-    """Without the features that have no shape."""
+def read_layers(path: Path, encoding: str | None, in_pixels: bool = False) -> list[Layer]:
+    """Without the features that have no shape.
+
+    A GeoJSON file may be `in_pixels`. It is then so taken if it is QuPath's, or not in degrees.
+    """
     require("geo", path, "rasterio", "shapely", "pyogrio")
     import shapely
     from pyogrio.errors import DataLayerError, DataSourceError
@@ -44,7 +49,7 @@ def read_layers(path: Path, encoding: str | None) -> list[Layer]:
     is_json, layers = path.suffix.lower() not in _MARKS, []
     kind = "GeoJSON" if is_json else "as a GeoPackage or a shapefile"
     with parsing(path, kind, shapely.errors.ShapelyError, DataLayerError, DataSourceError):
-        stored = list((_geojson if is_json else _by_gdal)(path, encoding))
+        stored = [*(_geojson(path, encoding, in_pixels) if is_json else _by_gdal(path, encoding))]
     for _, name, title, crs, shapes, columns in stored:
         if not np.isfinite(shapely.get_coordinates(shapes)).all():
             raise InputError(f"{name}: has coordinates that are no numbers. Export it again.")
@@ -66,20 +71,28 @@ def filled(layer: Layer) -> Layer:
     return layer._replace(shapes=np.where(is_line, shapely.build_area(layer.shapes), layer.shapes))
 
 
-def _geojson(path: Path, encoding: str | None) -> Iterator[Layer]:
+def _geojson(path: Path, encoding: str | None, in_pixels: bool) -> Iterator[Layer]:
     """Not through GDAL, which would fetch a CRS that the file links to."""
     import shapely.geometry
     from rasterio.crs import CRS
 
     content = read_json(path, encoding)
-    features = content["features"] if content["type"] != "Feature" else [content]
-    outlines = [feature["geometry"] for feature in features]
+    content = {"type": "", "features": content} if isinstance(content, list) else content
+    features = _with_children(content["features"] if content["type"] != "Feature" else [content])
+    outlines = [feature["geometry"] or None for feature in features]
     shapes = np.array([outline and shapely.geometry.shape(outline) for outline in outlines], object)
     rows = [feature.get("properties") or {} for feature in features]
     keys = dict.fromkeys(key for row in rows for key in row)
     stated = content.get("crs") and str(content["crs"]["properties"].get("name"))
     named = _CRS_NAME.fullmatch(stated or "OGC:CRS84")
-    if not named or (not stated and (np.abs(shapely.get_coordinates(shapes)) > [360, 90]).any()):
+    is_far = not stated and (np.abs(shapely.get_coordinates(shapes)) > [360, 90]).any()
+    if in_pixels and not stated and (is_far or keys.keys() & {QUPATH_FIELD, *_QUPATH_KEYS}):
+        # Our own polygons have their class in both columns, of which QuPath keeps only its own.
+        unused = _QUPATH_KEYS | ({"class"} if QUPATH_FIELD in keys else set())
+        columns = {key: [row.get(key) for row in rows] for key in keys if key not in unused}
+        yield Layer(path, str(path), path.stem, None, shapes, columns)
+        return
+    if not named or is_far:
         raise InputError(
             f"{path}: names no CRS that is known, and its coordinates may not be longitude and "
             "latitude. Export it again with its CRS."
@@ -87,6 +100,15 @@ def _geojson(path: Path, encoding: str | None) -> Iterator[Layer]:
     crs = CRS.from_user_input(f"{named[1]}:{named[2]}".upper())
     columns = {key: [row.get(key) for row in rows] for key in keys}
     yield Layer(path, str(path), path.stem, crs, shapes, columns)
+
+
+def _with_children(features: list[Any]) -> list[Any]:
+    """QuPath may list the objects within an annotation among its properties."""
+    every = []
+    for feature in features:
+        children = (feature.get("properties") or {}).pop("childObjects", [])
+        every += [feature, *_with_children(children)]
+    return every
 
 
 def _by_gdal(path: Path, encoding: str | None) -> Iterator[Layer]:
@@ -119,6 +141,6 @@ def _text(value: Any) -> str | None:
     """A column of whole numbers with a gap arrives as floats."""
     if isinstance(value, float) and (np.isnan(value) or value.is_integer()):
         value = None if np.isnan(value) else int(value)
-    if isinstance(value, dict):  # as QuPath writes a class
-        value = value.get("name")
+    if isinstance(value, dict):  # as QuPath writes a class, or one that is derived from others
+        value = ": ".join(map(str, value.get("names") or ())) or value.get("name")
     return None if value is None else tidy(str(value)) or None

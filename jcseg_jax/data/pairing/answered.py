@@ -16,6 +16,7 @@ from jcseg_jax.data.masks.legend import find_legend
 from jcseg_jax.data.masks.style import style_of
 from jcseg_jax.data.pairing.selection import ListedImages, example_of, folder_of, recording
 from jcseg_jax.data.rasters.parts import Part
+from jcseg_jax.data.rasters.slides import USUAL_RESOLUTION
 from jcseg_jax.errors import InputError, abridged
 
 Told = tuple[str, tuple[int, int, int]]  # an image's name, and an answer in it
@@ -58,12 +59,15 @@ def _read(
     table, given = settings.folder / part.answers, settings.folder / part.images
     folder, files = folder_of(given), [given] if given.is_file() else find_files(given, IMAGE_TYPES)
     index = FileIndex((relative_name(file, folder), file) for file in files)
-    images, windows = ListedImages(table, folder, files, index), cache(windows_of)
+    images = ListedImages(table, folder, files, index)
+    windows = cache(partial(windows_of, resolution=settings.resolution or USUAL_RESOLUTION))
     for name, row, column, label, _ in read_answers(table, dataset.classes, settings.encoding):
         with recording(dataset, f"{table}: "):
             if label is not None:
                 path = images.find(f"./{name.removeprefix('./')}")
                 if windows(path):
+                    ours, theirs = (Part.of(p).downsample or 1 for p in (windows(path)[0], path))
+                    row, column = row * theirs // ours, column * theirs // ours
                     path, row, column = _in_window(windows(path), name, row, column)
                     name = relative_name(path, folder)
                 told[path].append((name, (row, column, dataset.classes.index(label))))

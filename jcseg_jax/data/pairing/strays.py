@@ -11,7 +11,7 @@ from jcseg_jax.errors import abridged, counted
 
 UNREADABLE_TYPES = (  # noqa: SIM905
     ".avif .j2k .jxl .jpe .exr .hdr .psd .xcf .tga .pbm .pnm .svg .dng .cr2 .cr3 .nef .arw "
-    ".raf .orf .rw2 .raw .dcm .nii .gz .mha .mhd .nrrd .mrc .czi .nd2 .lif .lsm .svs .ndpi .btf "
+    ".raf .orf .rw2 .raw .dcm .nii .gz .mha .mhd .nrrd .mrc .czi .nd2 .lif .lsm .btf "
     ".fits .img .h5 .hdf5 .npz .geojson .shp .roi .jsonl"
 ).split()
 DATA_TYPES = (*MASK_TYPES, ".json", ".xml", ".csv", *UNREADABLE_TYPES)

@@ -21,6 +21,7 @@ from jcseg_jax.data.rasters.maps import Scene
 from jcseg_jax.data.rasters.parts import Part, is_part
 from jcseg_jax.data.rasters.pixel_size import PixelSize
 from jcseg_jax.data.rasters.raster import Raster, check_size, decoding, grey_ramp, upright
+from jcseg_jax.data.rasters.slides import scene_at
 from jcseg_jax.data.rasters.stacks import slices_of, stack_in
 from jcseg_jax.errors import InputError
 from jcseg_jax.runtime.extras import has
@@ -46,8 +47,9 @@ class PictureFile:
             if not (stack := stack_in(part.file)) or not 0 <= part.slice < len(stack):
                 raise InputError(f"{part.file}: has no slice {part.slice + 1}. Put it back.")
             return stack.read(part.slice, as_labels)
-        if part.all_bands or part.window:
-            return Scene(self.path).read(part.window)
+        is_slide = not (as_labels or self.embedded) and header_of(self.path).is_slide
+        if part.file != self.path or (is_slide and has("rasterio")):
+            return scene_at(self.path).read(part.window)
         raster = self._whole(pages_are_bands, as_labels)
         return raster if self.embedded else self._with_side_files(raster, as_labels)
 
@@ -141,10 +143,10 @@ class PictureFile:
 
 def pixel_size_of(path: Path) -> PixelSize:
     header = header_of(Part.of(path).file)
-    if header.is_map and has("rasterio"):
-        scene = Scene(path)
+    if header.is_scene and has("rasterio"):
+        scene = scene_at(path)
         ground = Ground(*scene.grid, scene.gcps, scene.rpcs)
-        return PixelSize(*ground.sides, "m", ground) if ground.sides else PixelSize(ground=ground)
+        return (scene.pixel_size or PixelSize())._replace(ground=ground)
     is_tiff = header.driver == "GTiff"
     return (is_tiff and PictureFile(slices_of(path)[0]).decode(True).pixel_size) or PixelSize()
 

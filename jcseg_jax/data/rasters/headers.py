@@ -32,6 +32,12 @@ class Header(NamedTuple):
     shape: tuple[int, int] | None = None
     bands: int | None = None
     corners: np.ndarray | None = None  # (2, 2): the map's x and y at the top left and bottom right
+    is_slide: bool = False  # a tiled pyramid that has no place
+
+    @property
+    def is_scene(self) -> bool:
+        """Whether it can be read window by window."""
+        return self.is_map or self.is_slide
 
 
 def header_of(path: Path) -> Header:
@@ -44,9 +50,11 @@ def header_of(path: Path) -> Header:
         # GDAL takes a millisecond, so it is asked only where there is something to decide.
         if driver and (header.is_map or _has_side_files(path)):
             if not has("rasterio"):
-                return header._replace(is_map=True)  # The user is then told to install it.
+                # The user is then told to install it.
+                return header._replace(is_map=True, is_slide=False)
             with opened({path: local_driver(path) if driver == "VRT" else driver}) as (dataset,):
-                return _with_place(header, dataset)
+                header = _with_place(header, dataset)
+        return header._replace(is_slide=False) if header.is_map else header
     return header
 
 
@@ -67,9 +75,15 @@ def _with_place(header: Header, dataset: Any) -> Header:
 def _of_tiff(path: Path) -> Header:
     import tifffile  # Slow to import.
 
+    from jcseg_jax.data.rasters.pyramids import pyramid_in
+
     with path.open("rb") as stream, tifffile.TiffFile(stream, name="picture.tif") as file:
         page = file.pages.first
         placed = any(code in page.tags for code in _PLACING_TAGS)
+        # An OME-TIFF may start with the photo of the label.
+        may_be_slide = not placed and (page.is_tiled or page.is_ome)
+        if may_be_slide and (pyramid := pyramid_in(path)):
+            return Header("GTiff", shape=pyramid.shape, bands=pyramid.channels, is_slide=True)
         # ImageJ gives a stack of over 4 GB a single page, and tifffile may do so too.
         paged = file.pages.is_multipage or (file.imagej_metadata or {}).get("images", 1) > 1
         paged = paged or page.planarconfig == _SEPARATE_PLANES or '"truncated"' in page.description

@@ -95,15 +95,19 @@ class Scene:
 
     def read(self, window: Window | None = None) -> Raster:
         window = window or Window.whole(self.shape)
-        size = self.pixel_size and self.pixel_size.times(window.step, window.step)
-        return self._stored(window).described(self.description._replace(pixel_size=size))
-
-    def _stored(self, window: Window) -> Raster:
         check_size(self.path, *window.shape)
         if min(window) < 0 or window.top >= self.shape[0] or window.left >= self.shape[1]:
             raise InputError(f"{self.path}: has become smaller. Put it back.")
         if math.prod(window.shape) * self.bands * self.value_bytes > MAX_IMAGE_BYTES:
             raise InputError(f"{self.path}: unpacks to over {MAX_IMAGE_BYTES >> 30} GiB. Tile it.")
+        size = self.pixel_size and self.pixel_size.times(window.step, window.step)
+        return self._stored(window).described(self.description._replace(pixel_size=size))
+
+    def is_empty(self, window: Window) -> bool:
+        """Whether it is known to have no data there, without reading it."""
+        return False
+
+    def _stored(self, window: Window) -> Raster:
         with self._opened() as datasets:
             first, *others = datasets
             if (

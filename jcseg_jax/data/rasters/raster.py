@@ -142,7 +142,7 @@ def check_size(source: object, height: int, width: int, most: int = MAX_PIXELS) 
         raise InputError(
             f"{source}: is {width}x{height}, and must have from 1 to {most:,} pixels. Shrink or "
             "tile it."
-            + " A map may be larger in `jcseg predict`, and with data.format: geo."
+            + " A map or a slide may be larger in `jcseg predict`, and with data.format: geo."
             * (most == MAX_PIXELS < height * width)
         )
 

@@ -57,7 +57,9 @@ def samples_for(
     if paths:
         files, failures = find_images(paths)
         refuse_failures(failures)
-        images = spread(images_in(files, bool(reading.bands), len(reading.curves)))
+        images = spread(
+            images_in(files, bool(reading.bands), len(reading.curves), (), reading.resolution)
+        )
         return [cut(_values(model, PictureFile(image))) for image in images], "given"
     with suppress(InputError, OSError):  # A model may have left its data behind.
         if samples := [
