@@ -25,14 +25,30 @@ from jcseg_jax.errors import counted
         choices=("png", "masks", "labelme", "coco", "yolo", "geojson"),
         default="png",
     ),
-    argument("--min-area", "PIXELS", "drop smaller specks, and fill such holes", int),
+    argument(
+        "--min-area", "PIXELS", "drop smaller specks, and fill such holes; in 3D, voxels", int
+    ),
     flag(
         "--split",
         "separate objects that touch; the default if the training masks number their objects",
         action=BooleanOptionalAction,
     ),
     flag("--measure", "also write images.csv and objects.csv"),
-    argument("--pixel-size", "SIZE", "a pixel's side, such as 0.25um; by default the file's", str),
+    argument(
+        "--pixel-size",
+        "SIZE",
+        "a pixel's side, such as 0.25um, or a voxel's width, height and depth, such as "
+        "0.25x0.25x2um; by default the file's",
+        str,
+    ),
+    argument(
+        "--stack",
+        "KIND",
+        "volume if a stack that does not say so lies along depth; slices to find objects in each "
+        "slice of any stack by itself",
+        str,
+        choices=("volume", "slices"),
+    ),
     flag("--insist", "label images whose values the model would refuse"),
     arguments.OVERWRITE,
 )

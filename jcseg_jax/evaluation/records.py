@@ -41,6 +41,9 @@ def figures_of(metrics: Mapping[str, Any]) -> dict[str, dict[str, float]]:
     for section in ("confidence", "objects", "test_labels"):
         found = metrics.get(section, {}).items()
         figures["joint"] |= {f"{section}/{key}": value for key, value in found if value is not None}
+    if volumes := metrics.get("volumes"):
+        figures["joint"] |= {"volumes/mean_dice": volumes["mean_dice"]}
+        figures["joint"] |= {f"volumes/dice/{name}": dice for name, dice in volumes["dice"].items()}
     return figures
 
 

@@ -38,6 +38,7 @@ class Report:
     results: dict[str, dict[str, Any]] = field(default_factory=dict)  # for each calibration
     objectives: dict[str, dict[str, Any]] = field(default_factory=dict)
     confusion: np.ndarray | None = None
+    volumes: dict[str, Any] | None = None
     images: Sequence[ImageRow] = ()
     disputed: Sequence[ImageRow] = ()
     disputed_shown: Sequence[Shown] = ()

@@ -12,7 +12,7 @@ from jcseg_jax.data.rasters.window import Size, Window
 from jcseg_jax.errors import InputError
 from jcseg_jax.export.legend import Legend
 from jcseg_jax.model.segmenter import Labelled
-from jcseg_jax.objects.numbering import Rows
+from jcseg_jax.objects.blocks import Packed, Rows
 from jcseg_jax.store.checksums import digest, sha256
 
 
@@ -69,6 +69,15 @@ class Corrections:
             return numbers
 
         return read if files else None
+
+    def drawn_through(self, shape: Size, indices: list[int]) -> Rows | None:
+        """The same for the volume of those slices, in which no two slices share a number."""
+        sections = {z: read for z, at in enumerate(indices) if (read := self.drawn(shape, at))}
+        volume = Packed((len(indices), *shape), np.int64)
+        for z, read in sections.items():
+            numbers = read(slice(0, shape[0]))[None]
+            volume[z : z + 1] = (numbers * len(indices) + z) * (numbers > 0)
+        return volume.__getitem__ if sections else None
 
     def _labels(self, mask: Path, shape: Size) -> np.ndarray:
         values = PictureFile(mask).decode(as_labels=True).values

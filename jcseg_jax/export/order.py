@@ -5,8 +5,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 
+import numpy as np
+
 from jcseg_jax import __version__
 from jcseg_jax.data.files import real_path
+from jcseg_jax.data.rasters.axes import Stack
+from jcseg_jax.data.rasters.depth import volumes_in
 from jcseg_jax.data.rasters.parts import Part
 from jcseg_jax.data.rasters.pixel_size import parse_pixel_size
 from jcseg_jax.errors import InputError
@@ -30,6 +34,7 @@ class Order:
         drawn: For some of those, a picture that numbers objects. They are counted as they are.
         top: A folder below which the results keep their images' subfolders.
         only: Whether to remove the results of all other images.
+        asks_of_stacks: Whether a stack must say what its axis is, even if it is not measured.
         advice: What to tell a user whose own files are in the way.
     """
 
@@ -42,6 +47,7 @@ class Order:
     split: bool | None = None
     measure: bool = False
     pixel_size: str | None = None
+    stack: str | None = None
     insist: bool = False
     overwrite: bool = False
     legend: Legend | None = None
@@ -49,6 +55,7 @@ class Order:
     drawn: Mapping[Path, Path] = field(default_factory=dict)
     top: Path | None = None
     only: bool = False
+    asks_of_stacks: bool = True
     advice: str = "Choose another --out, or add --overwrite."
 
     def __post_init__(self) -> None:
@@ -73,7 +80,15 @@ class Order:
         self.finder = finder._replace(background=self.shown.background)
 
         # The recipe is a checksum of all that decides the labels. Other options only add files.
-        options = self.calibration, self.finder, size, self.insist, self.shown, self.style
+        options = (
+            self.calibration,
+            self.finder,
+            size,
+            self.stack,
+            self.insist,
+            self.shown,
+            self.style,
+        )
         offsets = model.calibration(self.calibration).b  # A sample's change with its answers.
         self.recipe = digest(__version__, content_checksum(self.run), offsets, *options)
         values = map(str, self.style.codes if self.style else self.shown.values)
@@ -91,6 +106,13 @@ class Order:
     @property
     def numbers_objects(self) -> bool:
         return self.measure or self.finder.splitting is not None
+
+    def volumes_in(self, stack: Stack, source: Path) -> np.ndarray | None:
+        """The slices of each, if it matters to the results that the stack has volumes."""
+        is_excused = stack.doubtful_axis is not None and not (self.measure or self.asks_of_stacks)
+        if is_excused or not (self.numbers_objects or self.finder.min_area > 1):
+            return None
+        return volumes_in(stack, source, self.stack, self.size)
 
     def corrections_of(self, source: Path) -> Corrections:
         file = real_path(Part.of(source).file)

@@ -23,12 +23,22 @@ def stacking(
     path: Path, like: Stack, colours: np.ndarray | None
 ) -> Iterator[Callable[[Image.Image], None]]:
     """Gives a function that adds a slice. tifffile compresses only a whole stack, so they wait."""
+
+    def add(picture: Image.Image) -> None:
+        np.save(spool, plane := np.asarray(picture))
+        kinds.add(plane.dtype)
+
+    kinds = set[np.dtype]()  # Only some frames may have too many objects for 16 bits.
     with scratch_file(path.parent) as file:
         with gzip.open(file, "wb", compresslevel=1) as spool:
-            yield lambda picture: np.save(spool, np.asarray(picture))
+            yield add
         file.seek(0)
         with gzip.open(file) as spool:
-            write_stack(path, like, map(np.lib.format.read_array, [spool] * len(like)), colours)
+            planes, kind = (
+                map(np.lib.format.read_array, [spool] * len(like)),
+                np.result_type(*kinds),
+            )
+            write_stack(path, like, (plane.astype(kind) for plane in planes), colours)
 
 
 def write_stack(
@@ -57,6 +67,8 @@ def write_stack(
         table = np.pad(colours, ((0, 256 - len(colours)), (0, 0))).T
         options |= {"photometric": "palette", "colormap": 257 * table.astype(np.uint16)}
     is_big, planes = first.nbytes * len(like) > _CLASSIC_BYTES, chain([first], planes)
+    if kind == "imagej" and first.dtype == np.int32:  # ImageJ's only type of 32 bits
+        first, planes = first.astype(np.float32), (plane.astype(np.float32) for plane in planes)
     with tifffile.TiffWriter(
         path, bigtiff=is_big and kind != "imagej", imagej=kind == "imagej", ome=kind == "ome"
     ) as file:

@@ -1,4 +1,4 @@
-"""The two tables of measurements: a row for each class of an image, and one for each object."""
+"""The two tables of measurements: a row for each class of an image or volume, and each object."""
 
 import csv
 import io
@@ -13,8 +13,9 @@ from jcseg_jax.data.rasters.intensity import has_data
 from jcseg_jax.data.rasters.pixel_size import PixelSize
 from jcseg_jax.data.rasters.raster import Raster
 from jcseg_jax.data.tables import guarded
+from jcseg_jax.objects.blocks import Rows
 from jcseg_jax.objects.measuring import Values, areas_by, measure_objects
-from jcseg_jax.objects.numbering import Numbering, Rows
+from jcseg_jax.objects.numbering import Numbering
 
 Table = dict[str, np.ndarray]  # by columns
 UNLIKE = "unlike_training"
@@ -40,8 +41,13 @@ def tables_of(
     `unlike` says how the image differs from the training images, if it does.
     """
     count, titles, ground = len(classes), np.array(classes, object), size.ground
+    voxel = np.multiply(size.voxel, math.sqrt(size.height * size.width))
+    is_volume = len(objects.shape) == 3
+    extent, border = ("volume", "surface") if is_volume else ("area", "perimeter")
 
     def sizes(rows: slice) -> np.ndarray:
+        if is_volume:
+            return np.append(voxel.prod(), voxel)[:, None, None, None]
         if not (ground and ground.sides == size[:2]):  # The user's size wins over the map's.
             across, down = np.array([size.width, 0, 0]), np.array([0, size.height, 0])
             return pixel_sizes(across, down)[:, None, None]
@@ -53,16 +59,23 @@ def tables_of(
         pixels += np.bincount(shifted.ravel(), minlength=count + 1)[1:]
         areas += areas_by(shifted, sizes(rows)[0], count + 1)[1:]
     columns = measure_objects(objects, labels, sizes, values, len(names))
-    means, places = columns.pop("means"), {}
-    if ground:
+    means, places, shares = columns.pop("means"), {}, areas / (areas.sum() or 1)
+    if is_volume and not size.is_unknown:
+        sides = {"x": size.width, "y": size.height, "z": size.depth or math.nan}
+        places = {f"position_{axis}": columns[f"centre_{axis}"] * sides[axis] for axis in sides}
+        for axis, name in zip(sides, ("width", "height", "depth"), strict=True):
+            places[f"extent_{axis}"] = columns[name] * sides[axis]
+        if not size.depth:
+            areas[:] = columns[extent][:] = columns[border][:] = math.nan
+    elif ground and not is_volume:
         centres = ground.coordinates(columns["centre_x"] + 0.5, columns["centre_y"] + 0.5)
         places = dict(zip(_PLACES, centres, strict=True))
     return Tables(
         {
             "class": titles,
             "pixels": pixels,
-            "share": areas / (areas.sum() or 1),
-            "area": areas,
+            "share": shares,
+            extent: areas,
             "objects": np.bincount(kinds, minlength=count),
             "unit": np.full(count, size.unit, object),
             UNLIKE: np.full(count, unlike, object),
@@ -70,7 +83,7 @@ def tables_of(
         {
             "object": np.arange(1, len(kinds) + 1),
             "class": titles[kinds],
-            **{name: columns.pop(name) for name in ("pixels", "area", "perimeter")},
+            **{name: columns.pop(name) for name in ("pixels", extent, border)},
             "unit": np.full(len(kinds), size.unit, object),
             **columns,
             **places,

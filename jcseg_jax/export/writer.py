@@ -53,7 +53,7 @@ class Writer:
                 if self._order.format not in ("png", "masks"):
                     self._write_shapes(result, drafts)
                 if result.tables:
-                    tables.append((result.slice, *result.tables))
+                    tables.append((result.slice if result.z is None else None, *result.tables))
                 marks.append(result.image.unlike)
         if tables:
             drafts[Role.TABLES].write_bytes(_as_json(tables))
@@ -97,16 +97,17 @@ class Writer:
                 return None
             overlay = small_overlay(image.overview.rgb, labels, legend.rgb, legend.background)
             is_whole = not isinstance(image, LargeMap)
-            return with_numbers(overlay, objects()) if objects and is_whole else overlay
+            return with_numbers(overlay, result.numbers()) if objects and is_whole else overlay
         if role == Role.CONFIDENCE:
             return Image.fromarray(result.levels(slice(None)))
         if role == Role.OBJECTS and objects:
-            if objects.count > np.iinfo(np.uint16).max:
+            is_few = objects.count <= np.iinfo(np.uint16).max
+            if not (is_few or stack):
                 raise InputError(
                     f"{self.source}: has {objects.count:,} objects, and a picture can number "
                     "65,535. Drop the specks with --min-area, or the painter's “Smallest object”."
                 )
-            return Image.fromarray(objects().astype(np.uint16))
+            return Image.fromarray(result.numbers().astype(np.uint16 if is_few else np.int32))
         if stack:
             return Image.fromarray(self._slice_values[0][labels])
         if style:

@@ -1,18 +1,21 @@
 """From labels to their objects, as the user asked for them."""
 
+import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from jcseg_jax.data.rasters.window import Window
 from jcseg_jax.errors import InputError
-from jcseg_jax.objects.cleaning import are_specks
-from jcseg_jax.objects.numbering import BAND_PIXELS, Numbering, Rows, connected_parts
+from jcseg_jax.objects.blocks import BAND_PIXELS, Rows
+from jcseg_jax.objects.cleaning import are_specks, cleaned_rows
+from jcseg_jax.objects.numbering import Numbering, connected_parts
 from jcseg_jax.objects.seams import join_across
 from jcseg_jax.objects.settings import Splitting
 
 _MARGIN = 128  # rows around a band, within which its objects are split as in the whole image
+_CUBE_MARGIN = 32  # the same around a volume's block. Longer voxels leave room for more.
 _CLASSES = 1 << 9  # A label and the number of a drawn object travel as one code.
 
 
@@ -20,6 +23,19 @@ class Finder(NamedTuple):
     background: int  # -1 if every class has objects
     splitting: Splitting | None = None
     min_area: int = 0  # to which the labels are to be cleaned first
+    voxel: tuple[float, ...] | None = None  # a volume's `PixelSize.voxel`
+
+    def in_volume(self, voxel: tuple[float, ...]) -> Self:
+        """What was learned of sections in slices, for objects in 3D."""
+        if splitting := self.splitting:
+            # A speck is as deep as it is wide. Shards meet in other slices, and need no gathering.
+            slices = max(1, math.sqrt(splitting.speck_area) / voxel[0])
+            speck_area = round(splitting.speck_area * slices)
+            splitting = splitting.changed(speck_area=speck_area, shard_misfit=None)
+        return self._replace(splitting=splitting, voxel=voxel)
+
+    def cleaned(self, labels: Rows, shape: tuple[int, ...], drawn: Rows | None = None) -> Rows:
+        return cleaned_rows(labels, shape, self.min_area, drawn=drawn, voxel=self.voxel)
 
     def objects(
         self,
@@ -32,10 +48,15 @@ class Finder(NamedTuple):
         """Each number above 0 in `drawn` is one object, with just those pixels of a class.
 
         If they were drawn in `windows` of a map, one that such a window cuts off goes on beyond it.
+        In a volume, each is one object's section in a slice.
         """
+        margin: int | list[int] = _MARGIN
+        if self.voxel:
+            reach = min(_CUBE_MARGIN * math.cbrt(self.voxel[0]), _MARGIN)
+            margin = [math.ceil(reach / side) for side in self.voxel]
         if not drawn:
             objects = Numbering(
-                labels, shape, self._numbered, _MARGIN if self.splitting else 1, pixels
+                labels, shape, self._numbered, margin if self.splitting else 1, pixels
             )
             objects.drop(self._are_specks(objects))
             return objects
@@ -46,9 +67,12 @@ class Finder(NamedTuple):
                 (classes >= 0) & (classes != self.background)
             )
 
-        objects = Numbering(codes, shape, self._around_drawn, _MARGIN, pixels)
+        objects = Numbering(codes, shape, self._around_drawn, margin, pixels)
         objects.join(objects.classes[1:] * (objects.classes[1:] >= _CLASSES))
-        is_drawn = objects.classes[1:] >= _CLASSES
+        is_drawn = np.zeros(objects.count + 1, bool)
+        for rows in objects.bands:
+            is_drawn[objects(rows)[drawn(rows) > 0]] = True
+        is_drawn = is_drawn[1:]
         objects.classes[1:] %= _CLASSES
         objects.drop(is_speck := self._are_specks(objects) & ~is_drawn)
         objects.join(join_across(objects, is_drawn[~is_speck], windows))
@@ -68,8 +92,11 @@ class Finder(NamedTuple):
         is_drawn = codes >= _CLASSES
         labels = np.where(is_drawn, codes % _CLASSES, codes)
         from jcseg_jax.objects.drawn import beside  # Slow to import.
+        from jcseg_jax.objects.sections import through_depth
 
         drawn = np.searchsorted(np.unique(codes[is_drawn]), codes, "right")
+        if self.voxel:
+            return through_depth(self._numbered(labels), drawn, self.voxel)
         others = beside(self._numbered(labels), drawn)
         return np.where(is_drawn, others.max() + drawn, others)
 
@@ -82,9 +109,9 @@ class Finder(NamedTuple):
 
         if self.splitting.classes:
             is_split = np.isin(labels, self.splitting.classes)
-            numbers = split(connected_parts(parts * is_split, 0), self.splitting)
+            numbers = split(connected_parts(parts * is_split, 0), self.splitting, self.voxel)
             return np.where(numbers > 0, parts.max() + numbers, parts)
-        numbers = split(parts, self.splitting)
+        numbers = split(parts, self.splitting, self.voxel)
         # Shards are learned from masks with one class of objects, and no two classes may be joined.
         return gathered(numbers, self.splitting) if self.background == 0 else numbers
 

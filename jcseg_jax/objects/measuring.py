@@ -15,8 +15,8 @@ Values = Callable[[slice], np.ndarray]
 Sizes = Callable[[slice], np.ndarray]
 Places = tuple[np.ndarray, ...]
 _REACH = 2  # A pixel's share of the perimeter depends on the pixels this near.
-# A surface's slope is seen through a blur of this many longest sides, since it comes in steps.
-_BLUR, _MOST_BLUR, _TAILS = 0.7, 12, 2.5
+# A surface's slope is seen through a blur of half a voxel's diagonal, since it comes in steps.
+_BLUR, _MOST_BLUR, _TAILS = 0.5, 12, 2.5
 BAND_VALUES = 1 << 24
 # The steps to a pixel's neighbours, and each one's length in its `pixel_sizes`.
 _STEPS = np.array([(0, 1), (0, -1), (1, 0), (-1, 0), (1, 1), (-1, -1), (1, -1), (-1, 1)])
@@ -119,4 +119,4 @@ def _surfaces(faces: list[np.ndarray], core: Box, edge: Places, voxel: np.ndarra
 
 
 def _blurs(voxel: np.ndarray) -> np.ndarray:
-    return np.minimum(_BLUR * voxel.max() / voxel, _MOST_BLUR)
+    return np.minimum(_BLUR * np.hypot(voxel.max(), voxel.min()) / voxel, _MOST_BLUR)

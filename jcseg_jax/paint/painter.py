@@ -283,12 +283,13 @@ class Painter(Dispatcher):
         min_area: NonNegativeInt | None = None,
         pixel_size: str | None = None,
         outlined: bool = False,
+        stack: Literal["volume", "slices"] | None = None,
     ) -> Reply:
         """The other arguments are for measuring. The `outlined` objects alone need no model."""
         if pixel_size is not None:
             parse_pixel_size(pixel_size)  # The form can then show what is wrong.
         options = {"split": split, "min_area": min_area, "pixel_size": pixel_size}
-        options["outlined"] = outlined
+        options |= {"outlined": outlined, "stack": stack}
         return self._run(kind, **(options if kind == "measure" else {}))
 
     @method("workspace")

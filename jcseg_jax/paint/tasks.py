@@ -27,7 +27,7 @@ from jcseg_jax.paint.editing import visible
 from jcseg_jax.paint.jobs import Job
 from jcseg_jax.paint.masks import Files, files_of, read_mask, read_objects, write_files, write_mask
 from jcseg_jax.paint.objects import Mask
-from jcseg_jax.paint.outlined import OutlinedTables
+from jcseg_jax.paint.outlined import OutlinedTables, volumes_at
 from jcseg_jax.paint.predictor import Prediction, Predictor
 from jcseg_jax.paint.project import CLASSES, CONFIG, OUTLINED, PREDICTIONS, SAVED
 from jcseg_jax.paint.state import State
@@ -56,13 +56,13 @@ class Tasks:
         return f"{_about_unlearned(now)}The model is saved in {self._root / SAVED}."
 
     def apply(self) -> str:
-        count, remarks = self._predict()
+        count, remarks = self._predict(asks_of_stacks=False)  # It has no form to ask in.
         out = self._root / PREDICTIONS
         return f"{remarks}Wrote {counted(count, 'mask')} and overlays to {out}."
 
     def measure(self, outlined: bool, **options: Any) -> str:
         if outlined:
-            return self._measure_outlined(options["pixel_size"])
+            return self._measure_outlined(options["pixel_size"], options["stack"])
         count, remarks = self._predict(measure=True, **options)
         out = self._root / PREDICTIONS
         for name in TABLE_NAMES:
@@ -108,23 +108,31 @@ class Tasks:
         self._workspace.in_turn(show)
         return "The full model is trained, and now shown."
 
-    def _measure_outlined(self, pixel_size: str | None) -> str:
+    def _measure_outlined(self, pixel_size: str | None, stack: str | None) -> str:
         self._finish_import()
         size, count = parse_pixel_size(pixel_size) if pixel_size else None, 0
         with self._frozen() as now:
-            if not (images := self._outlined_images(now.state)):
+            in_volumes = partial(volumes_at, choice=stack, size=size)
+            if not (images := self._outlined_images(now.state, in_volumes)):
                 raise InputError(_NO_OUTLINES)
             out = self._root / OUTLINED
             tables = OutlinedTables(out, self._workspace.gallery.images, now.state, size)
             for done, ((title, name), masks) in enumerate(images.items()):
                 report = partial(self._job.report, "measuring your outlines", done, len(images))
-                count += tables.add(title, name, masks, report)
+                if (
+                    volumes := in_volumes(self._workspace.gallery.images.files[min(masks)])
+                ) is None:
+                    count += tables.add(title, name, masks, report)
+                else:
+                    count += tables.add_volumes(title, volumes, masks, report)
         tables.save()
         objects, measured = counted(count, "outlined object"), counted(len(images), "image")
         return f"Measured {objects} of {measured}, with overlays, in {out}."
 
-    def _outlined_images(self, state: State) -> dict[tuple[str, str], dict[int, Files]]:
-        """By title and picture's name, the frozen masks of each. A map's windows are one image."""
+    def _outlined_images(
+        self, state: State, in_volumes: Callable[[Path], Any]
+    ) -> dict[tuple[str, str], dict[int, Files]]:
+        """By title and picture's name, the frozen masks of each. A map or a volume is one image."""
         gallery = self._workspace.gallery
         titles, images = gallery.titles(), defaultdict[tuple[str, str], dict[int, Files]](dict)
         for index, record in sorted(gallery.by_index(state.labelled).items()):
@@ -133,8 +141,13 @@ class Tasks:
                 gallery.check(index)
                 self._workspace.in_turn(self._workspace.history, index)  # Refuses damaged files.
                 title, name = titles[index], record.mask
-                if Part.of(gallery.images.files[index]).window:
-                    title = Part.named(Path(title))._replace(window=None).path.as_posix()
+                if (
+                    Part.of(path := gallery.images.files[index]).window
+                    or in_volumes(path) is not None
+                ):
+                    title = (
+                        Part.named(Path(title))._replace(slice=None, window=None).path.as_posix()
+                    )
                     name = f"{title}.png"
                 images[title, name][index] = files
         return images

@@ -14,6 +14,7 @@ from jcseg_jax.data.survey import CheckedExample
 from jcseg_jax.evaluation import metrics, verdict
 from jcseg_jax.evaluation.gallery import Shown, outlines_shown, sheet, shown_of
 from jcseg_jax.evaluation.report import ImageRow, Report
+from jcseg_jax.evaluation.volumes import about_volumes, volume_metrics
 from jcseg_jax.model.saving import CALIBRATIONS
 from jcseg_jax.model.segmenter import Segmenter
 from jcseg_jax.objects.cleaning import cleaned
@@ -25,6 +26,7 @@ from jcseg_jax.training.cached import cached_features
 from jcseg_jax.training.resolved import facts_of, in_words
 from jcseg_jax.training.run import Run
 from jcseg_jax.training.run_folder import DISPUTED_FILE
+from jcseg_jax.training.volumes import SliceResult, slice_result, volumes_of
 
 _WORST, _BEST, _PREVIEWED = 6, 2, 4
 _JUDGED_PIXELS = 20_000  # of an image, which are enough to judge confidence by
@@ -55,6 +57,7 @@ class _Compared(NamedTuple):
     confusion: np.ndarray | int = 0
     reliability: np.ndarray | int = 0
     objects: np.ndarray | None = None
+    in_volume: SliceResult | None = None
 
 
 def preview(
@@ -88,12 +91,18 @@ def evaluate(
         return _show(model, examples[index], features_of(examples[index]), f"{name} {value:.0%}")
 
     counts, rows, objects, confusion, reliability = [], [], [], np.array(0), np.array(0)
+    slices = list[SliceResult]()
     with run.timed("evaluation"):
         for image in map_tracked(compare, examples, "test"):
             counts.append(image.counts)
             rows.append(image.row)
-            objects += [] if image.objects is None else [image.objects]
+            if image.in_volume:
+                slices.append(image.in_volume)
+            elif image.objects is not None:
+                objects.append(image.objects)
             confusion, reliability = confusion + image.confusion, reliability + image.reliability
+        finder = model.finder(split=True)
+        volumes, in_volumes = volumes_of(devices, slices, finder)
     sizes = np.sum([(checked.pixels.sum(), checked.asked_area) for checked in examples], axis=0)
     share = float(np.divide(*devices.total(sizes)))
     is_fair = share >= _FAIR_SHARE
@@ -123,8 +132,11 @@ def evaluate(
         )
     floors = list(map(about_floor, joint.floors))
     lines = [summary + caution, metrics.format_table(test, results), *floors]
-    if len(matched := devices.gather(np.array(objects, int).reshape(-1, 3))):
-        saved["objects"] = object_metrics(matched)
+    if volumes:
+        saved["volumes"] = volume_metrics(volumes, classes, finder.background)
+        lines.append(about_volumes(saved["volumes"]))
+    if matched := [*devices.gather(np.array(objects, int).reshape(-1, 3)), *in_volumes]:
+        saved["objects"] = object_metrics(np.array(matched))
         lines.append(verdict.about_objects(saved["objects"]))
 
     order = np.argsort([next(iter(row.figures.values())) for row in rows], kind="stable").tolist()
@@ -136,7 +148,10 @@ def evaluate(
         [summary, *floors, *notes],
         shown=list(map(show, order[:_WORST])),
         best=list(map(show, varied[::-1][:_BEST])),
-        headline=verdict.headline(test["joint"], len(groups), saved.get("objects")) + caution,
+        headline=verdict.headline(test["joint"], len(groups), saved.get("objects"))
+        + (f" {about_volumes(saved['volumes'])}" if volumes else "")
+        + caution,
+        volumes=saved.get("volumes"),
         results=test,
         objectives=results,
         confusion=None if tags_only else devices.total(confusion),
@@ -179,7 +194,9 @@ def _compare(model: Segmenter, checked: CheckedExample, features: Any) -> _Compa
         objects = overlaps_of(numbers, finder.objects(labels.__getitem__, labels.shape)()).counts()
         figures |= dict(zip(("true objects", "found"), objects[1:].tolist(), strict=True))
     largest = next(iter(verdict.mistakes(matrices[joint], model.classes).values()), None)
-    return _Compared(counts, ImageRow(name, figures, largest), matrices[joint], sums, objects)
+    in_volume = slice_result(checked.example, counts[joint], objects, maps[joint], numbers)
+    row = ImageRow(name, figures, largest)
+    return _Compared(counts, row, matrices[joint], sums, objects, in_volume)
 
 
 def _show(model: Segmenter, checked: CheckedExample, features: Any, remark: str) -> Shown:

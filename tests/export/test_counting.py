@@ -109,7 +109,7 @@ def test_every_format_has_the_split_objects(run, tmp_path):
 def test_a_stack_is_measured_in_its_own_unit(run, tmp_path):
     stack, facts = np.array([cells(seed)[0] for seed in range(3)]), {"axes": "ZYX", "unit": "um"}
     tifffile.imwrite(tmp_path / "a.tif", stack, imagej=True, resolution=(2, 2), metadata=facts)
-    out = predict(run, tmp_path / "a.tif", tmp_path / "out", "--measure")
+    out = predict(run, tmp_path / "a.tif", tmp_path / "out", "--measure", "--stack", "slices")
     last = rows_of(out / "images.csv")[-1]
     assert (last["image"], last["objects"]) == ("a.tif/slice 0003.tif", "6")
     assert float(last["area"]) == int(last["pixels"]) / 4

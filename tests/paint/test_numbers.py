@@ -8,6 +8,7 @@ import shutil
 import numpy as np
 import pytest
 import rasterio
+import tifffile
 from PIL import Image
 from scipy import ndimage
 
@@ -242,6 +243,48 @@ def test_a_map_s_outlines_are_measured_as_one_image(opened, tmp_path, monkeypatc
     expected = {"area": 4 * np.sum(cells == 1), "centre_x": 66, "centre_y": 60, "mean_1": 100}
     assert {name: float(rows[2][name]) for name in expected} == expected
     assert rows[2]["on_border"] == "False"
+
+
+def outlined_stack(opened, folder):
+    """A plain TIFF, with two halves outlined in two of the three slices that show them."""
+    values = np.random.default_rng(0).integers(0, 30, (5, 128, 128), np.uint8)
+    values[1:4, DISC] += 180
+    folder.mkdir()
+    tifffile.imwrite(folder / "a.tif", values, metadata=None)
+    client = with_halves(opened(folder), 1)
+    client.edit(2, outline(2, RIGHT), outline(2, LEFT))
+    return client
+
+
+def objects_in(folder):
+    return list(csv.DictReader((folder / "objects.csv").read_text("utf-8-sig").splitlines()))
+
+
+def test_outlines_that_lie_on_each_other_are_one_object(opened, tmp_path):
+    client = outlined_stack(opened, tmp_path / "stack")
+    assert "depth or time" in client.job("measure", outlined=True)["message"]
+    assert "4 outlined objects" in client.job("measure", outlined=True, stack="slices")["message"]
+    client.job("measure", outlined=True, pixel_size="1x1x3um")
+    rows = objects_in(client.root / "outlined")
+    assert [(row["image"], row["front"], int(row["volume"])) for row in rows] == [
+        ("a.tif", "1", 6 * half.sum()) for half in (LEFT, RIGHT)
+    ]
+    numbers = np.array(Image.open(client.root / "outlined/objects/a.tif/slice 0003.png"))
+    np.testing.assert_array_equal(numbers, HALVES)
+
+
+@pytest.mark.slow
+def test_outlined_objects_go_on_in_the_slices_that_the_model_labels(opened, tmp_path, monkeypatch):
+    monkeypatch.setattr(jobs, "holds_accelerator", lambda: True)  # Spares a start of JAX.
+    client = outlined_stack(opened, tmp_path / "stack")
+    client.edit(1, brush(1, [(5, 5), (60, 5), (60, 60), (5, 60), (5, 5)], 3))
+    assert client.job("apply")["outcome"] == "done"
+    assert "depth or time" in client.job("measure")["message"]
+    assert client.job("measure", stack="volume", min_area=50)["outcome"] == "done"
+    assert [row["depth"] for row in objects_in(client.root / "predictions")] == ["3", "3"]
+    numbers = tifffile.imread(client.root / "predictions/objects/a.tif")
+    np.testing.assert_array_equal(numbers[1:3], [HALVES, HALVES])
+    assert np.mean(numbers[3, DISC] == HALVES[DISC]) > 0.8
 
 
 def test_the_outlines_of_a_deleted_class_ask_for_no_splitting(opened):

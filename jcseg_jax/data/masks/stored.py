@@ -19,6 +19,7 @@ from jcseg_jax.errors import InputError
 from jcseg_jax.runtime.progress import Report, silent
 
 ARRAY_TYPES = (".mat", ".npy", ".txt")
+_MOST_NUMBERS = 1 << 20  # Objects' numbers index tables.
 
 
 @dataclass(frozen=True)
@@ -54,7 +55,10 @@ class StoredMask:
         return self.paint(np.append(meanings, np.int8(VOID)))
 
     def numbered(self) -> np.ndarray:
-        """With a number above 0 for each distinct pixel."""
+        """With a number above 0 for each distinct pixel. A grey one's is the same in all slices."""
+        values = self.pixels[:, 0].astype(np.int64)
+        if self.pixels.shape[1] == 1 and 0 <= values.min() <= values.max() < _MOST_NUMBERS:
+            return self.paint(values.astype(np.int32) + 1)
         return self.paint(np.arange(1, len(self.pixels) + 1, dtype=np.int32))
 
 

@@ -30,6 +30,7 @@ class Stack(ABC):
     axes: The letters of the axes along which the slices lie, such as `TZ`.
     sizes: Their lengths.
     channels: Of each slice.
+    doubtful_axis: The place in `axes` of one that may be depth or time, as the file does not say.
     unnamed_planes: How many planes a page has, if the file does not say what they are.
     step: The distance between neighbouring slices over depth, in the unit of their `pixel_size`.
         None where the file does not say.
@@ -38,6 +39,7 @@ class Stack(ABC):
     axes: str
     sizes: tuple[int, ...]
     channels: int
+    doubtful_axis: int | None = None
     unnamed_planes = 0
     step: float | None = None
 

@@ -30,6 +30,7 @@ _METRES = {unit: metres for metres, units in _LENGTHS.items() for unit in units.
 # ImageJ takes inches from a picture's resolution for printing.
 _NO_UNITS = ("", "pixel", "pixels", "px", "inch")
 _TYPED = re.compile(r"\s*([\d.]+(?:e[-+]?\d+)?)\s*([^\W\d_]*)\s*", re.IGNORECASE)
+_TIMES = re.compile(r"[x*\N{MULTIPLICATION SIGN}](?=\s*[\d.])", re.IGNORECASE)
 
 
 class PixelSize(NamedTuple):
@@ -37,6 +38,7 @@ class PixelSize(NamedTuple):
     width: float = 1.0
     unit: str = "px"
     ground: Ground | None = None  # a map's, whose pixels may differ from its central one
+    depth: float | None = None  # a voxel's, which is the distance between slices
 
     @property
     def metres(self) -> tuple[float, float] | None:
@@ -45,8 +47,24 @@ class PixelSize(NamedTuple):
         return (self.height * factor, self.width * factor) if factor else None
 
     def overridden(self, given: Self | None) -> Self:
-        """By the user's size, if there is one. A map keeps its place on the ground."""
-        return given._replace(ground=self.ground) if given else self
+        """By the user's size, if there is one. A map keeps its place on the ground.
+
+        A voxel keeps its depth, unless the user gives one.
+        """
+        if not given:
+            return self
+        depth = given.depth or (self.depth and given.in_unit(self.depth, self.unit))
+        return given._replace(ground=self.ground, depth=depth)
+
+    @property
+    def is_unknown(self) -> bool:
+        return self[:3] == PixelSize()[:3] and not self.depth
+
+    @property
+    def voxel(self) -> tuple[float, float, float]:
+        """The depth, the height and the width, in a square pixel's sides. 1 is an unknown depth."""
+        side = math.sqrt(self.height * self.width)
+        return (self.depth or side) / side, self.height / side, self.width / side
 
     def times(self, down: float, across: float) -> Self:
         return self._replace(height=self.height * down, width=self.width * across)
@@ -58,11 +76,23 @@ class PixelSize(NamedTuple):
 
 
 def parse_pixel_size(size: str | float) -> PixelSize:
-    """Such as `0.25um`, `30 m` or a bare number."""
-    with suppress(ValueError):
-        if (match := _TYPED.fullmatch(str(size))) and 0 < (side := float(match[1])) < math.inf:
-            return PixelSize(side, side, _spelled(match[2]) or "unit")
-    raise InputError(f"The pixel size '{size}' is no positive length. Write it as 0.25um or 30m.")
+    """Such as `0.25um`, `30 m`, a bare number, or a width, height and depth as `1x1x5um`."""
+    matches = [_TYPED.fullmatch(side) for side in _TIMES.split(str(size))]
+    with suppress(ValueError, TypeError):
+        if len(matches) <= 3 and all(matches):
+            sides = [(float(match[1]), match[2]) for match in matches if match]
+            last = PixelSize(unit=_spelled(sides[-1][1]) or "unit")
+            lengths: Any = [
+                side if unit in ("", sides[-1][1]) else last.in_unit(side, unit)
+                for side, unit in sides
+            ]
+            if all(0 < length < math.inf for length in lengths):
+                width, height, depth = [*lengths, 0, 0][:3]
+                return PixelSize(height or width, width, last.unit, depth=depth or None)
+    raise InputError(
+        f"The pixel size '{size}' is no positive length. Write it as 0.25um or 30m, or a voxel's "
+        "width, height and depth as 0.25x0.25x2um."
+    )
 
 
 def microscope_size(sides: Sequence[float], units: Sequence[str]) -> PixelSize | None:

@@ -15,6 +15,8 @@ from jcseg_jax.data.rasters.tiff import orientation_of, raster_of_page
 from jcseg_jax.data.rasters.tiff_files import full_series, has_unnamed_planes, layout_of, open_tiff
 from jcseg_jax.errors import InputError
 
+_SIGNS_OF_DEPTH = "spacing", "hyperstack", "frames"
+
 
 class TiffStack(Stack):
     """Attributes:
@@ -44,6 +46,7 @@ class TiffStack(Stack):
         self.facts, self._descriptions = size_facts(file, series), descriptions_of(file, series)
         steps = set(map(step_of, self.facts, (said.pixel_size for said in self._descriptions)))
         self.step = steps.pop() if len(steps) == 1 else None  # Positions may disagree.
+        self.doubtful_axis = _doubtful_axis(file, first.kind, self.axes)
 
     def read(self, index: int, as_labels: bool = False) -> Raster:
         page, handle = self._series[0].keyframe, self._file.filehandle
@@ -69,6 +72,14 @@ class TiffStack(Stack):
         self._file.filehandle.seek(series.dataoffset + number * size * series.dtype.itemsize)
         kind = self._file.byteorder + series.dtype.char
         return self._file.filehandle.read_array(kind, size).reshape(self._shape)
+
+
+def _doubtful_axis(file: tifffile.TiffFile, kind: str, axes: str) -> int | None:
+    """ImageJ calls any plain stack's images slices, also a film's. OME's Q are positions."""
+    facts = file.imagej_metadata if kind == "imagej" else None
+    has_depth = "Z" in axes and (not facts or any(map(facts.get, _SIGNS_OF_DEPTH)))
+    places = [place for place, axis in enumerate(axes) if axis in "QIZ"]
+    return None if has_depth or kind == "ome" else max(places, default=None)
 
 
 def open_stack(path: Path) -> TiffStack | None:

@@ -16,6 +16,14 @@ export function measuring(store, verify) {
   const split = h("input", { type: "checkbox" });
   const area = h("input", { type: "number", min: 0, step: 1, placeholder: "pixels" });
   const size = h("input", { type: "text", placeholder: "such as 0.25 um" });
+  const stack = h(
+    "select",
+    {},
+    h("option", { value: "" }, "as the file says"),
+    h("option", { value: "volume" }, "in 3D, unless over time"),
+    h("option", { value: "slices" }, "slice by slice"),
+  );
+  const forStacks = labelled("Objects of stacks", stack);
   const refusal = h("p", { class: "failed", role: "status" });
   const start = h("button", { type: "submit", class: "primary", autofocus: "" }, "Measure all");
   const [summary, choice] = [h("p"), labelled("Only my outlined objects", outlined)];
@@ -37,6 +45,7 @@ export function measuring(store, verify) {
     caution,
     choice,
     ...forModel,
+    forStacks,
     labelled("Pixel size", size),
     refusal,
     start,
@@ -56,6 +65,7 @@ export function measuring(store, verify) {
       split: isChosen ? split.checked : null,
       min_area: area.value ? area.valueAsNumber : null,
       pixel_size: size.value.trim() || null,
+      stack: stack.value || null,
     });
     say(refusal, isStarted ? "" : (store.passing?.text ?? ""));
     if (isStarted) form.closest("dialog")?.close();
@@ -66,6 +76,8 @@ export function measuring(store, verify) {
     const { splits, has_model, has_outlines, sample } = store.state;
     if (!isChosen) split.checked = splits;
     choice.hidden = !has_outlines;
+    forStacks.hidden = !store.stacks.some(Boolean);
+    if (!forStacks.hidden) size.placeholder = "such as 0.25 x 0.25 x 2 um";
     outlined.disabled = !has_model;
     outlined.checked = has_outlines && (wantsOutlined || !has_model);
     for (const part of [caution, ...forModel]) part.hidden = outlined.checked;
