@@ -6,6 +6,7 @@ import json
 import numpy as np
 import pytest
 import tifffile
+import yaml
 from PIL import Image
 
 from jcseg_jax import InputError, measure, read_metrics
@@ -177,6 +178,17 @@ def test_a_stack_numbers_more_objects_than_16_bits_do(tmp_path, kind):
         for plane in planes:
             add(Image.fromarray(plane))
     np.testing.assert_array_equal(tifffile.imread(tmp_path / "b.tif"), planes)
+
+
+@pytest.mark.parametrize(("radii", "is_count"), [([10] * 9, True), (range(3, 21, 2), False)])
+def test_init_tells_numbered_objects_in_3d_from_organs(tmp_path, radii, is_count):
+    centres = [(y, x) for y in (24, 64, 104) for x in (24, 64, 104)]
+    plane = discs((128, 128), [(*at, radius) for at, radius in zip(centres, radii, strict=True)])
+    numbers = np.uint16([plane * ((plane + z // 2) % 3 > 0) for z in range(6)])
+    write(tmp_path / "cells.tif", photo(numbers)), write(tmp_path / "labels.tif", numbers)
+    assert main(["init", str(tmp_path)]) == 0
+    data = yaml.safe_load((tmp_path / "jcseg.yaml").read_text())["data"]
+    assert data.get("instances", False) == is_count
 
 
 def test_training_scores_each_volume_and_counts_in_3d(run, tmp_path):

@@ -14,12 +14,14 @@ from jcseg_jax.data.dataset import VOID
 from jcseg_jax.data.grouping import spaced
 from jcseg_jax.data.masks.legend import Legend
 from jcseg_jax.data.masks.stored import StoredMask, is_grey, readable
+from jcseg_jax.data.rasters.parts import Part
 from jcseg_jax.errors import InputError
 
 NAMES = (BACKGROUND, "foreground")
 _SAMPLED_MASKS = 16
 _SAMPLED_PIXELS = 1 << 22
 _MANY = 40  # more classes than one picture shows
+_SEVERAL = 8
 
 
 class _Objects(NamedTuple):
@@ -84,11 +86,19 @@ def are_numbered(masks: Sequence[StoredMask], void: Sequence[Code]) -> bool:
     # Tiles that are cut from one large mask keep its numbers.
     if len(distinct) >= max(_MANY, len(values) / 2) and np.median(counts) >= 5:
         return True
+    # So do a volume's slices. Organs would differ far more in their largest sections.
+    is_sliced = all(Part.named(Path(mask.source)).slice is not None for mask in sample)
+    largest = [areas[values == value].max() for value in distinct]
+    if is_sliced and len(distinct) >= _SEVERAL and np.median(counts) >= 4 and _are_alike(largest):
+        return True
     if np.mean([len(objects.values) >= 0.9 * objects.values[-1] for objects in several]) < 0.8:
         return False
     sizes = [np.median(areas[values == value]) for value in distinct]
-    alike = np.divide(*np.quantile(sizes, [0.9, 0.1])) < 4
-    return max(counts) >= 5 and bool(alike or len(set(counts)) >= 3)
+    return max(counts) >= 5 and (_are_alike(sizes) or len(set(counts)) >= 3)
+
+
+def _are_alike(sizes: Sequence[float]) -> bool:
+    return bool(np.divide(*np.quantile(sizes, [0.9, 0.1])) < 4)
 
 
 def _objects(mask: np.ndarray, void: Sequence[Code]) -> _Objects:
