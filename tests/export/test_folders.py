@@ -259,7 +259,7 @@ def test_corrections_are_written_and_counted_in_the_legends_terms(tmp_path, labe
     else:
         np.testing.assert_array_equal(Image.open(out / "b.png"), expected)
     objects = [(row["class"], row["pixels"]) for row in rows(out / "objects.csv")]
-    assert objects == [("b", "4")] * (1 + 2 * is_stack) + [("added", "8")]
+    assert objects == [("b", "4"), *[("b", "8")] * is_stack, ("added", "8")]
     listed = json.loads((out / "classes.json").read_text())["classes"]
     assert listed[1] == {"name": "b", "value": 9, "colour": "#ff0000"}
     assert {own["name"] for own in listed} == {row["class"] for row in rows(out / "images.csv")}
