@@ -138,3 +138,17 @@ def test_quick_steps_in_a_notebook_keep_each_stroke_on_its_slice(context, tmp_pa
     names = sorted(path.name for path in (tmp_path / "masks").iterdir())
     values = {name.split("-")[1]: set(mask_of(tmp_path, name).flat) - {0} for name in names}
     assert values == {"20": {1, 2}, "21": {2}, "22": {1}}
+
+
+@pytest.mark.slow
+def test_measuring_asks_how_to_take_a_stack_that_does_not_say(start, folder):
+    for photo in folder.glob("*.png"):
+        photo.unlink()
+    tifffile.imwrite(folder / "a.tif", np.array([IMAGES[0]] * 2), photometric="rgb", metadata=None)
+    teach(hand := start())
+    for choice, message in [("", "depth or time"), ("volume", "Measured 1 image")]:
+        hand.page.get_by_role("button", name="Measure…").click()
+        hand.page.get_by_label("Objects of stacks").select_option(choice)
+        hand.page.get_by_role("button", name="Measure all").click()
+        expect(hand.page.get_by_text(message).first).to_be_visible(timeout=240_000)
+    assert ",volume," in (folder / "jcseg-paint/predictions/images.csv").read_text("utf-8-sig")

@@ -77,7 +77,7 @@ export function measuring(store, verify) {
     if (!isChosen) split.checked = splits;
     choice.hidden = !has_outlines;
     forStacks.hidden = !store.stacks.some(Boolean);
-    if (!forStacks.hidden) size.placeholder = "such as 0.25 x 0.25 x 2 um";
+    if (!forStacks.hidden) size.placeholder = "such as 0.2x0.2x2 um";
     outlined.disabled = !has_model;
     outlined.checked = has_outlines && (wantsOutlined || !has_model);
     for (const part of [caution, ...forModel]) part.hidden = outlined.checked;
