@@ -33,6 +33,11 @@ class Corrections:
         return digest(*masks) if masks else ""
 
     @property
+    def downsample(self) -> int | None:
+        """That at which a slide was painted, if it was."""
+        return next((part.downsample or 1 for part in self._masks), None)
+
+    @property
     def drawn_windows(self) -> list[Window]:
         """Those of a map in which objects were outlined."""
         return [part.window for part in self._objects if part.window]

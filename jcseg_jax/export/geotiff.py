@@ -1,7 +1,6 @@
 """Labels as a GeoTIFF that lies where its scene does."""
 
 import os
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -39,7 +38,6 @@ def writing(
     from rasterio._err import CPLE_BaseError
     from rasterio.enums import Resampling
 
-    warnings.filterwarnings("ignore", category=rasterio.errors.NotGeoreferencedWarning)
     waiting = np.zeros((0, 0))
 
     def add(window: Window, values: np.ndarray) -> None:

@@ -66,20 +66,28 @@ class Labeller:
     def __init__(self, order: Order, source: Path) -> None:
         self.source, self._order = source, order
         self._corrections = order.corrections_of(source)
-        self._is_map = header_of(Part.of(source).file).is_map
+        self._is_map = (header := header_of(Part.of(source).file)).is_scene
         self.stack = None if is_part(source) else order.model.inputs.stack_in(source)
         self._volumes = order.volumes_in(self.stack, source) if self.stack else None
         has_place = self._is_map and order.format in ("png", "geojson") and not self.stack
-        self.scene = scene = order.model.inputs.scene_in(source) if has_place else None
+        self._level = source  # of a slide: that which was painted, or which suits the model
+        if has_place and header.is_slide:
+            painted = Part.of(source)._replace(downsample=self._corrections.downsample)
+            self._level = order.model.inputs.at_level(
+                painted.path if painted.downsample else source
+            )
+        self.scene = scene = order.model.inputs.scene_in(self._level) if has_place else None
         if has_place and not scene:
             advice = install_line("geo")
-            log.warning(f"{source}: is a map, and its labels will have no place. {advice}")
+            log.warning(
+                f"{source}: is a map or a slide, and its labels will have no place. {advice}"
+            )
         self.is_large = bool(self.stack or (scene and math.prod(scene.shape) > LARGE_MAP))
 
     def results(self, drafts: dict[Role, Path]) -> Iterator[Result]:
         """One for each slice. A map's rasters are written to their drafts on the way."""
         self._drafts = drafts
-        inputs, path = self._order.model.inputs, self.source
+        inputs, path = self._order.model.inputs, self._level
         if self.stack:
             slices, count = enumerate(inputs.images(path)), len(self.stack)
             step: Any = self._result if self._volumes is None else self._slice
@@ -110,8 +118,8 @@ class Labeller:
                 draft = self._drafts[Role.OBJECTS]
                 geotiff.write_rows(draft, self.scene, objects, name="object", kind=np.int32)
             if objects and order.measure:
-                size = pixel_size_of(self.source) if self._is_map else stored.pixel_size
-                size = (size or PixelSize()).overridden(order.size)
+                size = pixel_size_of(self._level) if self._is_map else stored.pixel_size
+                size = (size or PixelSize()).overridden(Part.of(self._level).pixel_size(order.size))
 
                 def bands(rows: slice) -> np.ndarray:
                     return self._bands(stored.read(Window.of((rows, slice(0, image.shape[1])))))

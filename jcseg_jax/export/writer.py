@@ -142,7 +142,9 @@ class Writer:
             raster = drafts[Role.OBJECTS if objects else Role.MASK] if self._scene else None
             values = raster or (objects() if objects else result.labels)
             with drafts[Role.SHAPES].open("wb") as file:
-                write_polygons(file, values, classes, objects.classes if objects else None)
+                kinds = objects.classes if objects else None
+                are_split = bool(self._order.finder.splitting)
+                write_polygons(file, values, classes, kinds, self._legend.rgb, are_split)
         else:
             drafts[Role.SHAPES].write_bytes(self._outlined(result))
 

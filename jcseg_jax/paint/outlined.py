@@ -17,6 +17,7 @@ from jcseg_jax.data.rasters.maps import Scene
 from jcseg_jax.data.rasters.parts import Part
 from jcseg_jax.data.rasters.pixel_size import PixelSize
 from jcseg_jax.data.rasters.raster import Raster
+from jcseg_jax.data.rasters.slides import scene_at
 from jcseg_jax.data.rasters.stacks import stack_in
 from jcseg_jax.data.rasters.window import Size, Window
 from jcseg_jax.evaluation.pictures import small_overlay, with_numbers
@@ -66,7 +67,7 @@ class OutlinedTables:
         """
         legend, reading, first = self._legend, self._images.reading, min(masks)
         raster, path = self._images.raster(first), self._images.files[first]
-        scene = Scene(path) if (part := Part.of(path)).window else None
+        scene = scene_at(path) if (part := Part.of(path)).window else None
         stored, shape = (scene, scene.shape) if scene else (raster, self._images.shape(first))
         conversion = conversion_for(raster, title, reading, insist=True)  # The page has shown it.
         painted = self._painted(masks)
@@ -94,8 +95,9 @@ class OutlinedTables:
 
         finder, windows = Finder(legend.background), painted.drawn_windows
         objects = finder.objects(labels, shape, drawn=drawn, windows=windows)
-        size = pixel_size_of(path) if raster.is_map else raster.pixel_size or PixelSize()
-        self._add_tables(title, labels, objects, size.overridden(self._size), values)
+        size = pixel_size_of(path) if scene or raster.is_map else raster.pixel_size or PixelSize()
+        size = size.overridden(part.pixel_size(self._size))
+        self._add_tables(title, labels, objects, size, values)
         whole = Window.whole(shape, OVERVIEW_CELLS if scene else math.inf)
         image = render(stored.read(whole), title, reading, conversion=conversion)
         overlay = small_overlay(image.rgb, runs.within(whole, False), legend.rgb, legend.background)

@@ -22,9 +22,9 @@ from jcseg_jax.data.images import encoded
 from jcseg_jax.data.no_data import with_missing
 from jcseg_jax.data.rasters import intensity
 from jcseg_jax.data.rasters.intensity import Range
-from jcseg_jax.data.rasters.maps import Scene
 from jcseg_jax.data.rasters.parts import Part
 from jcseg_jax.data.rasters.raster import COLOURS, Raster
+from jcseg_jax.data.rasters.slides import scene_at
 from jcseg_jax.data.rasters.window import Size, Window
 from jcseg_jax.errors import InputError
 from jcseg_jax.interactive.images import Images
@@ -251,7 +251,7 @@ class Pictures:
         return spreads
 
     def _shrunk(self, path: Path) -> tuple[Size, int, Raster]:
-        scene = Scene(path)
+        scene = scene_at(path)
         window = Window.whole(scene.shape, _MAP_CELLS)
         return scene.shape, window.step, self._showable(scene.read(window))
 

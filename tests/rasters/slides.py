@@ -84,10 +84,9 @@ def write_features(path, features):
 
 def samples():
     """Four polygons of each class of the `section`."""
-    corners = {"Tumor": (540, 30), "Stroma": (30, 30)}
-    return [
-        feature(shapely.box(x + right, y + down, x + right + 200, y + down + 200), name)
-        for name, (x, y) in corners.items()
-        for right in (0, 250)
-        for down in (0, 250 if name == "Tumor" else 700)
-    ]
+    corners = {
+        "Tumor": [(540, 30), (790, 30), (540, 280), (790, 280)],
+        "Stroma": [(30, 30), (280, 280), (540, 550), (790, 550)],
+    }
+    boxes = ((shapely.box(x, y, x + 200, y + 200), n) for n in corners for x, y in corners[n])
+    return [feature(*box) for box in boxes]

@@ -54,7 +54,7 @@ def glass_of(pyramid: Pyramid) -> Glass | None:
 
 
 def _empty_blocks(low: np.ndarray, high: np.ndarray, square: int) -> np.ndarray:
-    """Every square without detail, and what is as clear up to two squares' sides beyond it."""
+    """Every square without detail, and what is as clear and open to one."""
     widened, lowest = scipy.ndimage.maximum_filter, scipy.ndimage.minimum_filter
     floor, ceiling = lowest(low, (1, square, square)), widened(high, (1, square, square))
     darkest = floor.min(axis=0)
@@ -63,12 +63,19 @@ def _empty_blocks(low: np.ndarray, high: np.ndarray, square: int) -> np.ndarray:
     grey &= np.ptp(ceiling, axis=0) <= _TINT
     if grey.any():  # Mucus may be as even as glass, but it takes some light.
         grey &= darkest >= np.quantile(darkest[grey], 0.9) - _NOISE
-    # No square fits between specks of dust, or into the bays of a ragged edge.
-    nearby = lowest(np.where(grey | white, floor, 255), (1, 5 * square, 5 * square))
+    if not (is_glass := grey | white).any():
+        return np.asarray(widened(black, square))
+    nearby = lowest(np.where(is_glass, floor, 255), (1, 3 * square, 3 * square))
+    usual = np.median(floor[:, is_glass], axis=1).astype(np.uint8)[:, None, None]
+    nearby = np.where(widened(is_glass, 3 * square), nearby, usual)
     is_clear = (low >= nearby - _NOISE // 2).all(axis=0)
     grey, unscanned = widened(grey, square), widened(white | black, square)
     seam = widened(grey, 5) & widened(unscanned, 5)
-    empty = scipy.ndimage.binary_dilation(grey | unscanned | seam, None, 2 * square, is_clear)
+    # No square fits between specks of dust, or into the bays of a ragged edge. Pale tissue has
+    # narrow gaps, so only wide ones are followed far.
+    is_wide = widened(lowest(is_clear, square // 2 | 1), square // 2 | 1)
+    empty = scipy.ndimage.binary_propagation(grey | unscanned | seam, None, is_wide)
+    empty = scipy.ndimage.binary_dilation(empty, None, square, is_clear)
     # A speck of dust takes as much of each colour, whereas a lone cell is stained.
     specks = scipy.ndimage.label(~empty, np.ones((3, 3)))[0]
     is_kept = np.bincount(specks.ravel()) > _DUST_BLOCKS

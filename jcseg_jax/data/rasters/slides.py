@@ -1,6 +1,7 @@
 """A slide is a map without a place. Its coordinates are the pixels of its full resolution."""
 
 import math
+import warnings
 from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
@@ -30,16 +31,19 @@ class Slide(Scene):
 
         part = Part.of(path)
         require("geo", part.file, "rasterio")
-        from rasterio import Affine
+        import rasterio
 
+        warnings.filterwarnings("ignore", category=rasterio.errors.NotGeoreferencedWarning)
         if not (pyramid := pyramid_in(part.file)) or pyramid.fault:
             fault = pyramid.fault if pyramid else "is no longer a slide. Put it back."
             raise InputError(f"{part.file}: {fault}")
         self._pyramid, self.downsample = pyramid, part.downsample or 1
         self.path = Part(part.file, downsample=self.downsample).path
         height, width = (max(1, side // self.downsample) for side in pyramid.shape)
-        self.grid = Grid((height, width), None, Affine.scale(self.downsample))
+        self.grid = Grid((height, width), None, rasterio.Affine.scale(self.downsample))
         self.shape, self.bands = self.grid.shape, pyramid.channels
+        if part.downsample:
+            check_size(self.path, *self.shape, MAX_MAP_PIXELS)
         self.value_bytes = pyramid.page.dtype.itemsize
         self.gcps, self.rpcs, self.no_data = ((), None), None, None
         self.pixel_size = part.pixel_size(pyramid.description.pixel_size)
@@ -52,7 +56,6 @@ class Slide(Scene):
     def _stored(self, window: Window) -> Raster:
         from jcseg_jax.data.rasters.tiff import raster_of_page
 
-        check_size(self.path, *self.shape, MAX_MAP_PIXELS)
         pyramid = self._pyramid
         values = pyramid.read(window, self.downsample, self._tiles)
         raster = raster_of_page(values, pyramid.page, False, pyramid.is_paged, self._glass(window))

@@ -1,0 +1,85 @@
+import csv
+import json
+
+import numpy as np
+import pytest
+import shapely
+import tifffile
+from PIL import Image
+
+from jcseg_jax import fit
+from jcseg_jax.cli import main
+from jcseg_jax.export.predictions import write_predictions
+from tests.helpers import save
+from tests.rasters.scenes import QUICK, geo, pieced, read_map
+from tests.rasters.slides import NAMEPLATE, samples, section, shrunk, write_features, write_slide
+
+NEW = section(1)
+TRUTH = np.zeros((256, 512), int)
+TRUTH[:128, 128:256], TRUTH[:, 256:] = 1, 255
+
+
+@pytest.fixture(scope="module")
+def run(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("slide")
+    slide = write_slide(folder / "a.svs", section())
+    fit(slide, write_features(folder / "a.geojson", samples()), **QUICK).save(folder / "run")
+    return folder / "run"
+
+
+def command(*words):
+    assert main([*map(str, words)]) == 0
+
+
+def rows_of(path):
+    return [*csv.DictReader(path.read_text("utf-8-sig").splitlines())]
+
+
+@pytest.mark.parametrize("in_strips", [False, True])
+def test_a_slide_is_measured_without_its_glass(run, tmp_path, monkeypatch, in_strips):
+    if in_strips:
+        monkeypatch.setattr("jcseg_jax.model.inputs.LARGE_MAP", 0)
+        monkeypatch.setattr("jcseg_jax.model.large_map.STRIP_BYTES", 1 << 18)
+    slide, out = write_slide(tmp_path / "b.svs", NEW), tmp_path / "out"
+    command("predict", run, slide, "--out", out, "--measure", "--format", "geojson")
+    labels = read_map(out / "b.tif")
+    np.testing.assert_array_equal(labels == 255, TRUTH == 255)
+    assert np.mean(labels == TRUTH) > 0.98
+    with tifffile.TiffFile(out / "b.tif") as file:
+        assert file.pages[0].get_resolution("micrometer") == pytest.approx((0.5, 0.5))
+    stroma, tumor = rows_of(out / "images.csv")
+    assert float(tumor["share"]) == pytest.approx(0.25, abs=0.02) and tumor["unit"] == "µm"
+    assert float(stroma["area"]) + float(tumor["area"]) == 512**2
+    objects = [row for row in rows_of(out / "objects.csv") if row["class"] == "Tumor"]
+    largest = max(objects, key=lambda row: int(row["pixels"]))
+    assert [float(largest[key]) for key in ("map_x", "map_y")] == pytest.approx([768, 256], abs=12)
+    overlay = np.asarray(Image.open(out / "overlays/b.png").convert("RGB"))
+    assert not (overlay == NAMEPLATE).all(axis=2).any()
+
+    # QuPath needs a name and a colour, and refuses a polygon that is not valid.
+    for feature in json.loads((out / "b.geojson").read_text())["features"]:
+        properties = feature["properties"]
+        assert properties["objectType"] == "annotation" and "id" not in feature
+        assert [*properties["classification"]] == ["name", "color"]
+        assert shapely.geometry.shape(feature["geometry"]).is_valid
+    _, checked = geo(tmp_path, "b.svs", "out/b.geojson", resolution="2um")
+    np.testing.assert_array_equal(pieced(checked["train"], TRUTH.shape) % 256, labels)
+
+
+def test_another_scanners_slide_is_read_at_the_models_pixel_size(run, tmp_path):
+    coarser = write_slide(tmp_path / "b.ome.tif", shrunk(NEW, 2), "ome", size=1)
+    unsized = write_slide(tmp_path / "c.tif", NEW, "generic", size=None)
+    outcome = write_predictions(run, [coarser, unsized], tmp_path / "out")
+    assert len(outcome.failures) == 1 and "c.tif: states no pixel size" in outcome.failures[0]
+    assert np.mean(read_map(tmp_path / "out/b.ome.tif") == TRUTH) > 0.98
+    command("predict", run, unsized, "--out", tmp_path / "c", "--pixel-size", "0.5um", "--measure")
+    assert np.mean(read_map(tmp_path / "c/c.tif") == TRUTH) > 0.98
+    assert sum(float(row["area"]) for row in rows_of(tmp_path / "c/images.csv")) == 512**2
+
+
+def test_a_correction_keeps_its_downsample(run, tmp_path):
+    slide, out = write_slide(tmp_path / "b.svs", NEW), tmp_path / "out"
+    mask = save(tmp_path / "mask.png", np.ones((16, 16), np.uint8))
+    write_predictions(run, [slide], out, corrections={slide / "downsample 8 16x16+8+96.tif": mask})
+    labels = read_map(out / "b.tif")
+    assert labels.shape == (128, 256) and labels[96:112, 8:24].all()
