@@ -68,19 +68,22 @@ def _empty_blocks(low: np.ndarray, high: np.ndarray, square: int) -> np.ndarray:
     nearby = lowest(np.where(is_glass, floor, 255), (1, 3 * square, 3 * square))
     usual = np.median(floor[:, is_glass], axis=1).astype(np.uint8)[:, None, None]
     nearby = np.where(widened(is_glass, 3 * square), nearby, usual)
-    is_clear = (low >= nearby - _NOISE // 2).all(axis=0)
+    is_clear = _is_clear(nearby.astype(np.int16) - low)
     grey, unscanned = widened(grey, square), widened(white | black, square)
     seam = widened(grey, 5) & widened(unscanned, 5)
     # No square fits between specks of dust, or into the bays of a ragged edge. Pale tissue has
     # narrow gaps, so only wide ones are followed far.
     is_wide = widened(lowest(is_clear, square // 2 | 1), square // 2 | 1)
     empty = scipy.ndimage.binary_propagation(grey | unscanned | seam, None, is_wide)
-    empty = scipy.ndimage.binary_dilation(empty, None, square, is_clear)
-    # A speck of dust takes as much of each colour, whereas a lone cell is stained.
-    specks = scipy.ndimage.label(~empty, np.ones((3, 3)))[0]
-    is_kept = np.bincount(specks.ravel()) > _DUST_BLOCKS
-    is_kept[specks[np.ptp(nearby.astype(np.int16) - low, axis=0) > _TINT]] = True
-    return np.asarray(empty | ~is_kept[specks])
+    return np.asarray(scipy.ndimage.binary_dilation(empty, None, square, is_clear))
+
+
+def _is_clear(absorbed: np.ndarray) -> np.ndarray:
+    """Or only dusty. A speck of dust takes as much of each colour, whereas a cell is stained."""
+    specks = scipy.ndimage.label((absorbed > _NOISE // 2).any(axis=0), np.ones((3, 3)))[0]
+    is_dust = np.bincount(specks.ravel()) <= _DUST_BLOCKS
+    is_dust[specks[np.ptp(absorbed, axis=0) > _TINT]] = False
+    return np.asarray((specks == 0) | is_dust[specks])
 
 
 def _extremes(pyramid: Pyramid, cell: int) -> np.ndarray:
