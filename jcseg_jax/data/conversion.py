@@ -86,7 +86,8 @@ def conversion_for(
         is_paged = (raster.paged or raster.bands == 1) and not (raster.is_map or raster.band_names)
         refuse(f"{fault}. Export and name its bands as in training.{_NAME_AXES * is_paged}")
     sample = Conversion(order).selected(intensity.thinned(raster), reading)
-    stated = units.Line.of(raster.scales, raster.offsets) if raster.scales else None
+    is_stated = raster.scales and (reading.scales or not raster.is_levelled)
+    stated = units.Line.of(raster.scales, raster.offsets) if is_stated else None
     stated = stated and units.Line(*np.array(stated)[:, order or range(raster.bands)])
     line = units.stated_line(sample, stated, reading)
     conversion = Conversion(order, _gaps(sample, reading), line, zoom=zoom)

@@ -6,10 +6,14 @@ import unicodedata
 from collections import defaultdict, deque
 from collections.abc import Collection, Hashable, Iterable, Iterator
 from functools import cache
-from pathlib import Path, PurePosixPath
+from pathlib import Path, PurePath, PurePosixPath
 
 from jcseg_jax.errors import InputError, abridged
 
+NIFTI_TYPES = (".nii", ".nii.gz")
+# With the name of bioio's plugin for each.
+MICROSCOPE_TYPES = {".czi": "czi", ".nd2": "nd2", ".lif": "lif", ".dv": "dv", ".r3d": "dv"}
+VOLUME_TYPES = (*NIFTI_TYPES, ".zarr", *MICROSCOPE_TYPES)
 IMAGE_TYPES = (
     ".jpg",
     ".jpeg",
@@ -28,6 +32,7 @@ IMAGE_TYPES = (
     ".geotiff",
     ".jp2",
     ".vrt",
+    *VOLUME_TYPES,
     ".svs",
     ".ndpi",
     ".qptiff",
@@ -39,12 +44,48 @@ MASK_TYPES = (*IMAGE_TYPES, ".gif", ".npy", ".mat", ".txt")
 PICTURES_MARK = ".not-data"
 
 
+def type_of(path: PurePath) -> str:
+    """Its suffix in lower case, or both parts of `.nii.gz`."""
+    return ".nii.gz" if path.name.lower().endswith(".nii.gz") else path.suffix.lower()
+
+
+def file_stem(path: PurePath) -> str:
+    return path.name[: len(path.name) - len(type_of(path))]
+
+
+def is_zarr(path: Path) -> bool:
+    """Whether it is a Zarr store or a group within one. Such a folder counts as one file."""
+    if ".zarr" not in str(path).lower():
+        return False
+    is_group = any(os.path.isfile(path / name) for name in (".zattrs", ".zgroup", "zarr.json"))
+    # A store may have lost its hidden files. The painter's folder of its masks has its name too.
+    return is_group or (type_of(path) == ".zarr" and os.path.isdir(path / "0"))
+
+
+def is_file(path: Path) -> bool:
+    return path.is_file() or is_zarr(path)
+
+
+def is_folder(path: Path) -> bool:
+    return path.is_dir() and not is_zarr(path)
+
+
+def is_volume(path: Path) -> bool:
+    return is_zarr(path) or (type_of(path) in VOLUME_TYPES and path.is_file())
+
+
+def zarr_files(store: Path) -> list[Path]:
+    """Without its labels, which may be added or changed while the image stays the same."""
+    tops = (top for top in store.iterdir() if top.name not in ("labels", ".DS_Store"))
+    return sorted(path for top in tops for path in (top, *top.rglob("[!.]*")) if path.is_file())
+
+
 def find_files(folder: Path, types: Collection[str] | None) -> list[Path]:
     """The files of those types, or of any, in and below `folder`, in a fixed order.
 
     Hidden files and folders are passed over, and so are the folders of finished runs.
     """
-    files = (path for path in walk(folder) if types is None or path.suffix.lower() in types)
+    files = (path for path in walk(folder) if types is None or type_of(path) in types)
     return sorted(
         (path for path in files if not path.name.startswith(".")),
         key=lambda path: [(tidy(name), name) for name in path.parts[len(folder.parts) :]],
@@ -57,6 +98,8 @@ def walk(folder: Path) -> Iterator[Path]:
     A link up to a folder that encloses the way to it is not followed: it would take in the
     neighbours, such as the masks beside the images.
     """
+    if is_zarr(folder):
+        raise InputError(f"{folder}: is one OME-Zarr image. Give the folder that holds it.")
     if not folder.is_dir():
         raise InputError(f"{folder}: is not a folder. Check the path.")
     enclosing = {real_path(up) for up in Path(os.path.abspath(folder)).parents}
@@ -68,7 +111,7 @@ def walk(folder: Path) -> Iterator[Path]:
         listed.add(real)
         above = above | set(real.parents)
         for entry in sorted(path.iterdir(), key=lambda entry: entry.name):
-            if not os.path.isdir(entry):
+            if not os.path.isdir(entry) or is_zarr(entry):
                 yield entry
             elif holds_data(entry):
                 target = real_path(entry)
@@ -119,8 +162,8 @@ def relative_name(path: Path, folder: Path) -> str:
 
 
 def without_type(name: str) -> str:
-    suffix = PurePosixPath(name).suffix
-    return name.removesuffix(suffix) if suffix.lower() in MASK_TYPES else name
+    kind = type_of(PurePosixPath(name))
+    return name[: -len(kind)] if kind in MASK_TYPES else name
 
 
 class FileIndex:

@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Container, Sequence
+from collections.abc import Collection, Sequence
 from contextlib import suppress
 from pathlib import Path
 
@@ -12,16 +12,21 @@ from jcseg_jax.data.files import (
     VIDEO_TYPES,
     find_files,
     is_broken_link,
+    is_folder,
+    is_zarr,
     real_path,
+    type_of,
+    zarr_files,
 )
 from jcseg_jax.data.pairing.strays import UNREADABLE_TYPES
 from jcseg_jax.data.rasters.band_files import band_files, refuse_unnamed_bands, scenes_among
 from jcseg_jax.data.rasters.headers import header_of
 from jcseg_jax.data.rasters.local import files_behind, side_file
 from jcseg_jax.data.rasters.maps import LARGE_MAP
-from jcseg_jax.data.rasters.parts import Part
+from jcseg_jax.data.rasters.parts import Part, is_part
 from jcseg_jax.data.rasters.raster import decoding
 from jcseg_jax.data.rasters.slides import at_resolution, scene_at
+from jcseg_jax.data.rasters.stack_files import exported_volumes, stack_files, whole_stacks
 from jcseg_jax.data.rasters.stacks import slices_of
 from jcseg_jax.data.rasters.window import even_windows
 from jcseg_jax.errors import InputError, abridged
@@ -38,8 +43,8 @@ def find_images(inputs: Sequence[Path], output: Path | None = None) -> tuple[lis
     """Each file once, and a message for each input that has none."""
     files, failures = dict[Path, Path](), []
     for path in inputs:
-        images = _images_below(path) if path.is_dir() else [path]
-        if output and path.is_dir() and real_path(path) in (results := real_path(output)).parents:
+        images = _images_below(path) if is_folder(path) else [path]
+        if output and is_folder(path) and real_path(path) in (results := real_path(output)).parents:
             # Earlier predictions below the input folder are not inputs.
             images = [file for file in images if results not in real_path(file).parents]
         if not images:
@@ -63,7 +68,7 @@ def images_in(
     files: Sequence[Path],
     pages_are_bands: bool,
     bands: int | None = None,
-    whole: Container[Path] = (),
+    whole: Collection[Path] = (),
     resolution: str | None = None,
 ) -> list[Path]:
     """Each slice of a stack, each scene of one-band files, and each window of a large scene.
@@ -82,12 +87,18 @@ def images_in(
     return images
 
 
-def scenes_for(files: Sequence[Path], bands: int | None, known: Container[Path] = ()) -> list[Path]:
+def scenes_for(
+    files: Sequence[Path], bands: int | None, known: Collection[Path] = ()
+) -> list[Path]:
     """A model of one band is given one-band files one by one. Some files are `known` as scenes."""
+    painted = {Part.named(path).file for path in known}
+    if skipped := exported_volumes(files):
+        log.warning(f"Skipped, as pictures of their names lie beside them: {abridged(skipped)}.")
+    files = whole_stacks(files, painted.__contains__)
     if not ((bands is None or bands > 1) and has("rasterio")):
         return [*files]
     refuse_unnamed_bands(scenes := scenes_among(files), known)
-    used = {file for scene in scenes for file in _pixel_files(scene)}
+    used = {*scenes, *(file for scene in scenes if is_part(scene) for file in _pixel_files(scene))}
     if extras := [file.name for file in files if file not in used]:
         log.warning(f"Skipped, as they are a scene's preview or quality: {abridged(extras)}.")
     return scenes
@@ -108,7 +119,9 @@ def files_of(path: Path) -> list[Path]:
 
 
 def _pixel_files(path: Path) -> list[Path]:
-    return band_files(part.file) if (part := Part.of(path)).all_bands else [part.file]
+    if is_zarr((part := Part.of(path)).file):
+        return zarr_files(part.file)
+    return band_files(part.file) if part.all_bands else stack_files(part.file)
 
 
 def windows_of(path: Path, resolution: str | None = None) -> list[Path]:
@@ -125,7 +138,7 @@ def windows_of(path: Path, resolution: str | None = None) -> list[Path]:
     return [Part.of(scene.path)._replace(window=window).path for window in windows]
 
 
-def _with_data(windows: list[Path], kept: Container[Path]) -> list[Path]:
+def _with_data(windows: list[Path], kept: Collection[Path]) -> list[Path]:
     if not windows:
         return []
     scene, boxes = scene_at(windows[0]), {path: Part.named(path).window for path in windows}
@@ -138,10 +151,10 @@ def _images_below(folder: Path) -> list[Path]:
     every = find_files(folder, None)
 
     def of_type(types: Sequence[str]) -> list[Path]:
-        return [path for path in every if path.suffix.lower() in types]
+        return [path for path in every if type_of(path) in types]
 
     def is_image(path: Path) -> bool:
-        kind = path.suffix.lower()
+        kind = type_of(path)
         return kind in IMAGE_TYPES or (kind not in _NO_MAPS and header_of(path).is_scene)
 
     images, videos = list(filter(is_image, every)), of_type(VIDEO_TYPES)

@@ -59,6 +59,7 @@ def reading_for(settings: DataSettings, rasters: Iterable[Raster]) -> ImageReadi
     ]
     if not rasters:
         return ImageReading(bands=settings.bands, intensity_range=settings.intensity_range)
+    rasters = _levelled_alike(settings, rasters)
     reading = _described(settings, rasters)
     if reading.zeros_are_blank:
         rasters = [with_missing(raster, reading) for raster in rasters]
@@ -78,6 +79,13 @@ def _thinned(raster: Raster) -> Raster:
     part = intensity.thinned(raster, _KEPT_VALUES // raster.values.shape[2])
     missing = None if part.missing is None else part.missing.copy()
     return replace(raster, values=part.values.copy(), missing=missing, stored=None)
+
+
+def _levelled_alike(settings: DataSettings, rasters: list[Raster]) -> list[Raster]:
+    """Volumes are brought to one brightness if most can be, unless the user gives a range."""
+    if 2 * sum(r.is_levelled for r in rasters) > len(rasters) and not settings.intensity_range:
+        return sorted(rasters, key=lambda raster: not raster.is_levelled)
+    return [replace(r, scales=(), offsets=()) if r.is_levelled else r for r in rasters]
 
 
 def _described(settings: DataSettings, rasters: list[Raster]) -> ImageReading:

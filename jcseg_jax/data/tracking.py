@@ -7,11 +7,15 @@ from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from pathlib import Path
 
+from jcseg_jax.data.files import zarr_files
+from jcseg_jax.data.grouping import spaced
 from jcseg_jax.store.atomic import replacing
+from jcseg_jax.store.checksums import digest
 
 Known = tuple[str, str]  # a file's name and its checksum
 # Checksums are stored, so these must not change. A file over 256 MB is read in that many bytes.
 _PIECE_BYTES, _GLANCE_PIECES, _MOST_PIECES = 8 << 10, 2, 32 << 10
+_MOST_CHUNKS = 4096  # of an OME-Zarr image
 
 
 class Checksums:
@@ -27,7 +31,7 @@ class Checksums:
 
     def of(self, path: Path) -> str:
         status = path.stat()
-        size, times = status.st_size, (status.st_mtime_ns, status.st_ctime_ns)
+        size, times = _size(path), (status.st_mtime_ns, status.st_ctime_ns)
         if (stamp := repr((path.name, status.st_ino, size, *times))) not in self._used:
             self._used[stamp] = self._earlier.get(stamp) or (
                 f"{_glance(path, size)}-{_hashed(path, size, _MOST_PIECES)[:24]}"
@@ -46,7 +50,7 @@ class Checksums:
         sizes, alike = {checksum.partition("-")[0] for _, checksum in lost}, defaultdict(list)
         for name, path in files.items() if lost else ():
             with suppress(OSError):
-                if name not in taken and str(size := path.stat().st_size) in sizes:
+                if name not in taken and str(size := _size(path)) in sizes:
                     alike[_glance(path, size)].append(name)
         for old, checksum in lost:
             names = alike[checksum.rpartition("-")[0]]
@@ -74,12 +78,20 @@ def beside(listing: Path) -> Path:
     return listing.with_suffix(".checksums.json")
 
 
+def _size(path: Path) -> int:
+    """A folder's own size depends on its file system."""
+    return 0 if path.is_dir() else path.stat().st_size
+
+
 def _glance(path: Path, size: int) -> str:
     return f"{size}-{_hashed(path, size, _GLANCE_PIECES)[:8]}"
 
 
 def _hashed(path: Path, size: int, pieces: int) -> str:
     """Of the whole file, or else of the middles of so many equal parts."""
+    if path.is_dir():
+        files = spaced(zarr_files(path), min(pieces, _MOST_CHUNKS))
+        return digest(*(_hashed(file, _size(file), _GLANCE_PIECES) for file in files))
     with path.open("rb") as file:
         if size <= pieces * _PIECE_BYTES:
             return hashlib.file_digest(file, "sha256").hexdigest()

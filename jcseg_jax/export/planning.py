@@ -8,7 +8,7 @@ from contextlib import suppress
 from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
-from jcseg_jax.data.files import real_path, tidy
+from jcseg_jax.data.files import VOLUME_TYPES, real_path, tidy, type_of
 from jcseg_jax.data.inputs import failure, files_of, scenes_for
 from jcseg_jax.data.rasters.parts import Part
 from jcseg_jax.errors import InputError, abridged, counted
@@ -99,8 +99,9 @@ class Plan:
     def _add(self, path: Path, record: Record, earlier: Record | None) -> None:
         writer = Writer(self._order, path, stem := PurePosixPath(record.stem))
         names = writer.names
-        if names.get(Role.MASK, "").endswith(".tif") and self._is_input(names[Role.MASK]):
-            names[Role.MASK] = f"{stem}-labels.tif"
+        kind = type_of(PurePosixPath(names.get(Role.MASK, "")))
+        if kind in (".tif", *VOLUME_TYPES) and self._is_input(names[Role.MASK]):
+            names[Role.MASK] = f"{stem}-labels{kind}"
             log.warning(f"{path}: lies in --out itself, so its labels are {names[Role.MASK]}.")
         if writer.labeller.scene:
             side = self._root / (name := f"{names[Role.MASK]}.aux.xml")

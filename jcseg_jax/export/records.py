@@ -12,7 +12,7 @@ from pathlib import Path
 from pydantic import Field
 
 from jcseg_jax.config.base import Settings
-from jcseg_jax.data.files import real_path
+from jcseg_jax.data.files import file_stem, real_path
 from jcseg_jax.data.rasters.band_files import scene_name
 from jcseg_jax.data.rasters.parts import Part
 from jcseg_jax.runtime.progress import log
@@ -67,7 +67,7 @@ class Record(Settings):
 
 
 def stem_of(image: Path) -> str:
-    return scene_name(part.file) if (part := Part.of(image)).all_bands else image.stem
+    return scene_name(part.file) if (part := Part.of(image)).all_bands else file_stem(image)
 
 
 class Records:

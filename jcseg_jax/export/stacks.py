@@ -11,8 +11,12 @@ from typing import Any
 import numpy as np
 from PIL import Image
 
+from jcseg_jax.data.rasters.microscopes import MicroscopeStack
+from jcseg_jax.data.rasters.nifti import Nifti
+from jcseg_jax.data.rasters.ome_zarr import OmeZarr
 from jcseg_jax.data.rasters.stacks import Stack
 from jcseg_jax.data.rasters.video import Video
+from jcseg_jax.export.volumes import write_nifti, write_zarr
 from jcseg_jax.store.atomic import scratch_file
 
 _CLASSIC_BYTES = 3 << 30
@@ -44,17 +48,35 @@ def stacking(
 def write_stack(
     path: Path, like: Stack, planes: Iterator[np.ndarray], colours: np.ndarray | None
 ) -> None:
-    """With the axes and pixel size of `like`. `colours` are those of the first values."""
+    """In the format and the place of `like`. `colours` are those of the first values."""
+    planes = chain([first := next(planes)], planes)
+    if isinstance(like, Nifti):
+        write_nifti(path, like, planes, first.dtype)
+    elif isinstance(like, OmeZarr):
+        write_zarr(path, like, planes, first.dtype, colours)
+    else:
+        _write_tiff(path, like, planes, first, colours)
+
+
+def _write_tiff(
+    path: Path,
+    like: Stack,
+    planes: Iterator[np.ndarray],
+    first: np.ndarray,
+    colours: np.ndarray | None,
+) -> None:
     import tifffile  # Slow to import.
 
     from jcseg_jax.data.rasters.tiff_stacks import TiffStack
 
-    first, kind, options = next(planes), "imagej", dict[str, Any](photometric="minisblack")
+    kind, options = "imagej", dict[str, Any](photometric="minisblack")
     series = [{"finterval": float(1 / like.rate)} if isinstance(like, Video) else {}]
     axes, sizes = like.axes, like.sizes
     if isinstance(like, TiffStack):
         kind, series = like.kind, like.facts
         options |= {"resolution": like.resolution, "resolutionunit": like.unit}
+    elif isinstance(like, MicroscopeStack):
+        kind, series = "ome", like.facts
     if kind == "ome" and series[1:]:  # Each position has its own sizes.
         axes, sizes = axes[1:], sizes[1:]
     elif kind == "imagej":
@@ -66,7 +88,7 @@ def write_stack(
     if colours is not None and first.dtype == np.uint8:
         table = np.pad(colours, ((0, 256 - len(colours)), (0, 0))).T
         options |= {"photometric": "palette", "colormap": 257 * table.astype(np.uint16)}
-    is_big, planes = first.nbytes * len(like) > _CLASSIC_BYTES, chain([first], planes)
+    is_big = first.nbytes * len(like) > _CLASSIC_BYTES
     if kind == "imagej" and first.dtype == np.int32:  # ImageJ's only type of 32 bits
         first, planes = first.astype(np.float32), (plane.astype(np.float32) for plane in planes)
     with tifffile.TiffWriter(

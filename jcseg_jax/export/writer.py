@@ -60,11 +60,13 @@ class Writer:
         return usual_mark(marks) if self._stack else marks[0]
 
     def _names(self, stem: PurePosixPath) -> dict[Role, str]:
-        order, suffix = self._order, ".tif" if self._stack or self._scene else ".png"
+        order, suffix = self._order, ".tif" if self._scene else ".png"
+        suffix = self._stack.suffix if self._stack else suffix
         mask, has_mask = f"{stem}{suffix}", order.format in ("png", "masks")
         if order.style:
             styled = stem.with_name(mask_name(stem.name, order.style))
             mask = str(styled.with_suffix(suffix) if self._stack else styled)
+            mask = mask.replace(".ome.ome.", ".ome.")  # The masks' own names may end so.
         overlay = f"overlays/{stem}.{'mp4' if isinstance(self._stack, Video) else 'png'}"
         names = {
             Role.MASK: (has_mask or bool(self._scene)) and mask,

@@ -13,6 +13,7 @@ from PIL import Image
 
 from jcseg_jax.config.data import DataSettings
 from jcseg_jax.data.arrays import checked_raster
+from jcseg_jax.data.files import is_folder
 from jcseg_jax.data.image_reading import ImageReading
 from jcseg_jax.data.images import render
 from jcseg_jax.data.inputs import find_images, images_in
@@ -36,7 +37,7 @@ class Images:
         self._settings, self._shapes = settings, dict[int, Shape]()
         self._missing: dict[int, Runs | None] = {}
         self._paths: dict[int, Path | None] = {}
-        self.folder = Path(images) if _is_path(images) and os.path.isdir(images) else None
+        self.folder = Path(images) if _is_path(images) and is_folder(Path(images)) else None
 
     def __len__(self) -> int:
         return len(self._items)

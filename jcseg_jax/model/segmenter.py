@@ -68,7 +68,7 @@ class Segmenter(ModelParts):
 
         Args:
             image: An array, a Pillow image or a file. A stack's or a video's result has its axes
-                of depth and time in front.
+                of depth and time in front, but a NIfTI volume's has nibabel's axes.
             calibration: One of `calibrations`.
             axes: An array's, unless it is (H, W) or (H, W, channels). They are letters such as
                 `"ZYX"`, `"TCYX"` or `"CYX"`, where C is the channels, Z depth and T time.
@@ -255,9 +255,9 @@ class Segmenter(ModelParts):
         if (stack := inputs.stack_in(source, axes)) is None:
             return result_of(inputs.prepare(source))
         if not stack.sizes:
-            return result_of(inputs.prepare(stack.read(0), name_of(source)))
+            return stack.in_file_order(result_of(inputs.prepare(stack.read(0), name_of(source))))
         slices = (image for _, image in inputs.prepare_slices(stack, name_of(source)))
         results = map_in_threads(result_of, slices, workers_for(len(stack)))
         first = next(results)
         whole = np.fromiter(chain([first], results), (first.dtype, first.shape))
-        return whole.reshape(*stack.sizes, *first.shape)
+        return stack.in_file_order(whole.reshape(*stack.sizes, *first.shape))

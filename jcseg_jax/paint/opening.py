@@ -13,7 +13,7 @@ from pydantic_core import to_jsonable_python
 from jcseg_jax.config.data import DataSettings
 from jcseg_jax.config.files import apply_overrides, load_config
 from jcseg_jax.config.settings import Config
-from jcseg_jax.data.files import IMAGE_TYPES, find_files, real_path
+from jcseg_jax.data.files import IMAGE_TYPES, find_files, is_folder, real_path
 from jcseg_jax.data.inputs import images_in
 from jcseg_jax.data.rasters.parts import Part
 from jcseg_jax.data.tracking import Checksums
@@ -41,7 +41,7 @@ _QUICK = {"recipe", "features", "pixels", "cache", "cache_gb", "memory_gb", "see
 def paint_folder(
     folder: Path, out: Path | None = None, model: Path | None = None, overrides: Sequence[str] = ()
 ) -> Painter:
-    if not folder.is_dir():
+    if not is_folder(folder):
         raise InputError(f"{folder}: is not a folder. Give one that holds images.")
     folder = real_path(folder)
     root = real_path(out or folder / FOLDER_NAME)

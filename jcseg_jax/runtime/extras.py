@@ -7,6 +7,7 @@ from jcseg_jax.errors import InputError
 _EXTRAS = {
     "geo": ("Maps", "rasterio pyogrio shapely pyproj"),
     "video": ("Videos", "av"),
+    "volumes": ("NIfTI volumes", "nibabel"),
     "onnx": ("Exports", "onnx onnxruntime"),
 }
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from jcseg_jax.calibration.confidence import probabilities
 from jcseg_jax.config.data import Code, DataSettings
+from jcseg_jax.data.files import is_file
 from jcseg_jax.data.geo.labels import Shapes, codes_of, crs_of, draw
 from jcseg_jax.data.geo.vectors import Layer, read_layers
 from jcseg_jax.data.inputs import find_images, scenes_for
@@ -22,6 +23,7 @@ from jcseg_jax.data.rasters.maps import Scene
 from jcseg_jax.data.rasters.parts import Part
 from jcseg_jax.data.rasters.pixel_size import PixelSize, parse_pixel_size
 from jcseg_jax.data.rasters.raster import Raster
+from jcseg_jax.data.rasters.stack_files import whole_stacks
 from jcseg_jax.data.rasters.stacks import stack_in
 from jcseg_jax.data.rasters.window import Window, even_windows
 from jcseg_jax.errors import InputError, abridged
@@ -94,7 +96,7 @@ class Population:
             raise InputError(f"{source}: holds {'a' if is_model else 'no'} model. {_GIVE_EITHER}")
         files = _files_in(images or [source])
         if not is_model:
-            return cls(_LabelMaps(classes, void), files, groups, field, size)
+            return cls(_LabelMaps(classes, void), whole_stacks(files), groups, field, size)
         length = size if size and size.metres else None  # as in `predict`
         model = load_calibrated(source, calibration).given(insist=insist, pixel_size=length)
         files = scenes_for(files, len(model.inputs.reading.curves))
@@ -157,7 +159,7 @@ class _Predictions:
         self._temperature = model.temperatures.get(calibration, 1.0)
 
     def patches(self, path: Path) -> Patches:
-        is_stack = path.is_file() and self._model.inputs.stack_in(path)
+        is_stack = is_file(path) and self._model.inputs.stack_in(path)
         for index, (_, image) in enumerate(self._model.inputs.images(path)):
             name = Part(path, index).path if is_stack else path
             for scores in self._model.scores(image):

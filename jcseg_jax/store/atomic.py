@@ -76,7 +76,17 @@ def _remove_draft(draft: Path) -> None:
 
 
 def move(draft: Path, path: Path) -> None:
+    if draft.is_dir() and os.path.lexists(path):  # A folder cannot take another's place.
+        remove(path)
     patiently(lambda: draft.replace(path))
+
+
+def remove(path: Path) -> None:
+    """A folder first becomes a draft, so that no half of it stays under its name."""
+    if path.is_symlink() or not path.is_dir():
+        return patiently(path.unlink)
+    with draft_in(path.parent) as draft:
+        patiently(lambda: path.replace(draft))
 
 
 @contextmanager

@@ -7,6 +7,9 @@ import numpy as np
 
 
 def sha256(path: Path) -> str:
+    """Of a file, or of the names and contents of a folder's files."""
+    if path.is_dir():
+        return digest(*((entry.name, sha256(entry)) for entry in sorted(path.iterdir())))
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
 

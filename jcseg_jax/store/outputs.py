@@ -44,9 +44,9 @@ class OutputFolder:
             atomic.remove_stale_drafts(place)
 
     def checksum(self, path: Path) -> str | None:
-        """None for what is missing, or no plain file."""
+        """None for what is missing, or no plain file or folder."""
         if path.is_symlink() or not path.is_file():
-            return None
+            return sha256(path) if path.is_dir() and not path.is_symlink() else None
         status = path.stat()
         stamp = status.st_ino, status.st_size, status.st_mtime_ns
         if path not in self._seen or self._seen[path][0] != stamp:
@@ -97,7 +97,7 @@ class OutputFolder:
         """Deletes those that are ours, and returns the others that exist."""
         ours = {path: self.is_ours(path) for path in paths if os.path.lexists(path)}
         for path in filter(ours.get, ours):
-            atomic.patiently(path.unlink)
+            atomic.remove(path)
         return [path for path, removed in ours.items() if not removed]
 
     def remove_if_empty(self) -> None:

@@ -19,7 +19,7 @@ NEED_NEW_VERSIONS = "neither_inverted_nor_stretched or imports_no_training_and_n
 def python(request, environment, source):
     version, resolution = request.param
     # uv takes the dependencies of an editable project for direct ones.
-    extras = "geo,heic,onnx,video"
+    extras = "geo,heic,onnx,video,volumes"
     return environment(version, "--resolution", resolution, "-e", f"{source}[{extras}]")
 
 

@@ -131,7 +131,7 @@ def ome_set(folder, channels):
 
 def test_a_file_of_an_ome_set_is_read_alone_unless_that_mixes_channels(tmp_path):
     for z, path in enumerate([*ome_set(tmp_path, 1)]):
-        raster = stack_in(path) or PictureFile(path).decode()
+        raster = PictureFile(path).decode()
         assert (raster.values[..., 0] == VALUES[z]).all() and raster.pixel_size.width == 2
     with pytest.raises(InputError, match="part of an OME stack"):
         stack_in(max(ome_set(tmp_path, 2)))

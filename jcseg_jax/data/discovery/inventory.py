@@ -9,7 +9,14 @@ from pathlib import Path
 
 from jcseg_jax.data.discovery.proposal import Splits
 from jcseg_jax.data.documents import format_of
-from jcseg_jax.data.files import IMAGE_TYPES, FileIndex, find_files, without_type
+from jcseg_jax.data.files import (
+    IMAGE_TYPES,
+    FileIndex,
+    file_stem,
+    find_files,
+    type_of,
+    without_type,
+)
 from jcseg_jax.data.grouping import grouped
 from jcseg_jax.data.pairing.selection import list_columns
 from jcseg_jax.data.pairing.words import in_label_folder, split_named, stem_key
@@ -34,7 +41,7 @@ class Inventory:
         self.images = self.of_type(IMAGE_TYPES)
 
     def of_type(self, types: Collection[str]) -> list[Path]:
-        return [path for path in self.files if path.suffix.lower() in types]
+        return [path for path in self.files if type_of(path) in types]
 
     @cached_property
     def by_format(self) -> dict[str | None, list[Path]]:
@@ -42,7 +49,7 @@ class Inventory:
 
     @cached_property
     def _images_by_stem(self) -> dict[str, list[Path]]:
-        return grouped(self.images, lambda path: stem_key(path.stem))
+        return grouped(self.images, lambda path: stem_key(file_stem(path)))
 
     def folder_of_images(self, names: Iterable[str], near: Path, split: str | None) -> Path | None:
         """The folder that holds most of the named images; of several, the best fit."""

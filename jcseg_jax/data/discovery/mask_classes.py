@@ -22,6 +22,7 @@ from jcseg_jax.data.discovery.census import Census, take_census
 from jcseg_jax.data.discovery.inventory import Inventory
 from jcseg_jax.data.discovery.proposal import Proposal
 from jcseg_jax.data.discovery.trial import listed, loaded
+from jcseg_jax.data.files import file_stem
 from jcseg_jax.data.formats.folder import images_and_masks
 from jcseg_jax.data.formats.voc import VOC_CLASSES
 from jcseg_jax.data.grouping import grouped, spaced
@@ -73,10 +74,10 @@ def _paired_masks(inventory: Inventory, settings: DataSettings) -> list[Path]:
     dataset, parts = listed(settings), [part for _, part in settings.parts()]
     images = {example.part.file for split in dataset.splits.values() for example in split}
     inventory.refuse(dataset.problems, len(images))
-    paired, stems = dataset.label_files, {stem_key(path.stem) for path in images}
+    paired, stems = dataset.label_files, {stem_key(file_stem(path)) for path in images}
     masks = {path for part in parts for path in images_and_masks(settings, part)[1]}
     spare = (path for path in sorted(masks - dataset.accounted) if path.suffix.lower() != ".txt")
-    orphans = [path for path in spare if not cores_of(path.stem) & stems]
+    orphans = [path for path in spare if not cores_of(file_stem(path)) & stems]
     if not paired or (len(orphans) > len(paired) and not any(part.list for part in parts)):
         raise InputError(
             f"{orphans[0] if orphans else settings.folder}: no image has this mask's name, as with "

@@ -14,7 +14,16 @@ from jcseg_jax.data.classes import BACKGROUND, class_key, merge_spellings
 from jcseg_jax.data.discovery.census import hold_labels
 from jcseg_jax.data.discovery.inventory import Inventory, by_split, common_folder
 from jcseg_jax.data.discovery.proposal import Proposal, propose_splits
-from jcseg_jax.data.files import IMAGE_TYPES, MASK_TYPES, VIDEO_TYPES, relative_name, without_type
+from jcseg_jax.data.files import (
+    IMAGE_TYPES,
+    MASK_TYPES,
+    VIDEO_TYPES,
+    file_stem,
+    is_file,
+    relative_name,
+    type_of,
+    without_type,
+)
 from jcseg_jax.data.formats.folder import images_and_masks
 from jcseg_jax.data.grouping import grouped, spaced
 from jcseg_jax.data.masks.per_class import extra_words
@@ -23,6 +32,7 @@ from jcseg_jax.data.pairing import words
 from jcseg_jax.data.pairing.affixes import Affixes, cores_of, cuts, infer_affixes
 from jcseg_jax.data.pairing.strays import DATA_TYPES
 from jcseg_jax.data.pairing.words import names_by_product, names_labels, names_strokes, stem_key
+from jcseg_jax.data.rasters.stack_files import whole_stacks
 from jcseg_jax.errors import InputError, abridged
 
 _MAX_CHOICES = 3  # of affixes, of kinds of mask and of kinds of image
@@ -42,7 +52,7 @@ class _Kind(NamedTuple):
 def mask_layouts(inventory: Inventory) -> Iterator[Proposal]:
     choices, tried = _masks(inventory), []
     layouts = (guess | splits for masks, guess in choices for splits in _splits(inventory, masks))
-    for layout in itertools.chain(layouts, _lone_pair(inventory)):
+    for layout in itertools.chain(layouts, _lone_pair(inventory), _label_groups(inventory)):
         if layout.data not in tried:
             tried.append(layout.data)
             yield from (layout | naming for naming in _namings(layout.settings(inventory.root)))
@@ -50,11 +60,29 @@ def mask_layouts(inventory: Inventory) -> Iterator[Proposal]:
 
 def _lone_pair(inventory: Inventory) -> Iterator[Proposal]:
     """One image, stack or video with one file of labels, whatever their names are."""
-    files = inventory.of_type((*IMAGE_TYPES, *VIDEO_TYPES))
+    every = (inventory.root / path for path in inventory.of_type((*IMAGE_TYPES, *VIDEO_TYPES)))
+    files = [path.relative_to(inventory.root) for path in whole_stacks(every)]
     for images, labels in itertools.permutations(files) if len(files) == 2 else ():
-        if names_labels(labels.stem) and not names_labels(images.stem):
+        if names_labels(file_stem(labels)) and not names_labels(file_stem(images)):
             part = SplitSettings(images=images, labels=labels)
             yield Proposal({"train": [part]}, [f"{labels} is taken for the labels of {images}."])
+
+
+def _label_groups(inventory: Inventory) -> Iterator[Proposal]:
+    """OME-Zarr images that hold their own labels, by the commonest name that those have."""
+    images = inventory.of_type((".zarr",))
+    groups = (
+        group for path in images for group in sorted((inventory.root / path).glob("labels/*"))
+    )
+    names = Counter(group.name for group in groups if group.is_dir() and is_file(group))
+    folders = {
+        key: common_folder(p.parent for p in paths) for key, paths in by_split(images).items()
+    }
+    splits = {key: [SplitSettings(images=top, labels=top)] for key, top in folders.items()}
+    for name, _ in names.most_common():
+        rivals = abridged(other for other in names if other != name)
+        naming = _by_affixes(Affixes(suffix=f"/labels/{name}"), rivals)
+        yield from (naming | proposal for proposal in propose_splits(splits))
 
 
 def _masks(inventory: Inventory) -> Iterator[tuple[set[Path], Proposal]]:
@@ -72,7 +100,9 @@ def _masks(inventory: Inventory) -> Iterator[tuple[set[Path], Proposal]]:
     if is_named := 0 < len(masks) < len(files):
         yield masks, Proposal()
     for affixes in (likely := _label_affixes(files))[:_MAX_CHOICES]:
-        named = {path for path in files if affixes.strip(path.stem) or affixes.strip(path.name)}
+        named = {
+            path for path in files if affixes.strip(file_stem(path)) or affixes.strip(path.name)
+        }
         yield named, _by_affixes(affixes)
     if len(folders := grouped(files, lambda path: path.parent)) < 2:
         return  # No folder would be left for the images.
@@ -101,8 +131,8 @@ def _splits(inventory: Inventory, masks: set[Path]) -> Iterator[Proposal]:
     is_named = words.names_images if among_images else names_labels
     kinds, shared = {}, labels.get(None, [])  # Several splits' masks may share one folder.
     for split, files in by_split(images).items():
-        stems = {stem_key(path.stem) for path in files}
-        if split in labels or any(cores_of(path.stem) & stems for path in shared):
+        stems = {stem_key(file_stem(path)) for path in files}
+        if split in labels or any(cores_of(file_stem(path)) & stems for path in shared):
             theirs = labels.get(split, shared)
             kinds[split] = _kinds_of(files, words.names_images), _kinds_of(theirs, is_named)
         else:
@@ -175,7 +205,7 @@ def _narrowed(kind: _Kind, is_named: _IsNamed) -> Iterator[_Kind]:
     below = grouped(kind.files, lambda path: Path(*path.parent.parts[: len(top.parts) + 1]))
     if others or len(below) < 2:
         return
-    if 2 * len({path.stem for path in kind.files}) <= len(kind.files) + len(below):
+    if 2 * len({file_stem(path) for path in kind.files}) <= len(kind.files) + len(below):
         # They repeat each other's names, as masks/semantic and masks/instance do.
         children = [_Kind((*kind.name, sub.name), [sub], paths) for sub, paths in below.items()]
         yield from _ranked(children, is_named)
@@ -202,16 +232,16 @@ def _ranked(kinds: list[_Kind], is_named: _IsNamed) -> list[_Kind]:
 
 def _label_affixes(files: list[Path]) -> list[Affixes]:
     """What may set apart the masks that lie among their images, the likeliest first."""
-    stems = Counter((path.parent, path.stem.casefold()) for path in files)
+    stems = Counter((path.parent, file_stem(path).casefold()) for path in files)
     votes, paired = Counter[Affixes](), Counter[Affixes]()
     for path in files:
         pairs = {
             affixes: (path.parent, core) in stems
-            for core, affixes in cuts(path.stem)
+            for core, affixes in cuts(file_stem(path))
             if bool(affixes.prefix) != bool(affixes.suffix)
         }
-        suffix = path.suffix.lower()
-        if stems[path.parent, path.stem.casefold()] > 1 and suffix not in (".jpg", ".jpeg"):
+        suffix = type_of(path)
+        if stems[path.parent, file_stem(path).casefold()] > 1 and suffix not in (".jpg", ".jpeg"):
             pairs[Affixes(suffix=suffix)] = True
         votes.update(affixes for affixes in pairs if pairs[affixes] or names_labels(str(affixes)))
         paired.update(filter(pairs.get, pairs))
@@ -249,7 +279,7 @@ def _namings(settings: DataSettings) -> list[Proposal]:
     if set(map(stem_key, images)) & set(map(stem_key, masks.values())):
         # Masks of one name may still differ in their type.
         repeats = Counter(masks.values())
-        types = Counter(path.suffix.lower() for path, name in masks.items() if repeats[name] > 1)
+        types = Counter(type_of(path) for path, name in masks.items() if repeats[name] > 1)
         kinds = [Affixes(suffix=suffix) for suffix, _ in types.most_common()]
     chosen = [_by_affixes(kind, abridged(k for k in kinds if k != kind)) for kind in kinds]
     return chosen or [Proposal()]

@@ -9,7 +9,16 @@ from pathlib import Path
 from jcseg_jax.config.data import Code, DataSettings, SplitSettings
 from jcseg_jax.data.classes import BACKGROUND, find_class
 from jcseg_jax.data.dataset import VOID, Dataset, Example, LabelReader
-from jcseg_jax.data.files import IMAGE_TYPES, MASK_TYPES, VIDEO_TYPES, find_files, without_type
+from jcseg_jax.data.files import (
+    IMAGE_TYPES,
+    MASK_TYPES,
+    VIDEO_TYPES,
+    file_stem,
+    find_files,
+    is_file,
+    relative_name,
+    without_type,
+)
 from jcseg_jax.data.masks.instances import instance_legend, may_be_instances, numbers_objects
 from jcseg_jax.data.masks.legend import find_legend
 from jcseg_jax.data.masks.per_class import group_by_class, read_per_class
@@ -26,8 +35,9 @@ from jcseg_jax.data.pairing.matching import (
     other_stems,
 )
 from jcseg_jax.data.pairing.selection import SplitReader, folder_of, read_splits, recording
-from jcseg_jax.data.pairing.words import in_label_folder
+from jcseg_jax.data.pairing.words import in_label_folder, stem_key
 from jcseg_jax.data.rasters.parts import Part
+from jcseg_jax.data.rasters.stack_files import whole_stacks
 from jcseg_jax.data.tables import classes_in_tags
 from jcseg_jax.errors import InputError, abridged
 
@@ -91,16 +101,30 @@ def _with_no_data_void(
 
 
 def images_and_masks(settings: DataSettings, part: SplitSettings) -> tuple[list[Path], LabelNames]:
+    """Of a stack in several files the first alone, unless the others are paired one by one."""
+    images, masks = _files_of(settings, part)
+    if (whole := whole_stacks(images)) != images:
+        cores = set[str]().union(*map(cores_of, (masks[path] for path in whole_stacks(masks))))
+        images = whole_stacks(images, lambda path: stem_key(file_stem(path)) in cores)
+    stems = {stem_key(file_stem(path)) for path in whole}
+    kept = whole_stacks(masks, lambda path: stem_key(masks.get(path, "")) in stems)
+    return images, {path: masks[path] for path in kept}
+
+
+def _files_of(settings: DataSettings, part: SplitSettings) -> tuple[list[Path], LabelNames]:
     """Either folder may lie in the other, or be the other."""
     folder = settings.folder / part.images
-    images = [folder] if folder.is_file() else find_files(folder, IMAGE_TYPES)
+    images = [folder] if is_file(folder) else find_files(folder, IMAGE_TYPES)
     images = images or find_files(folder, VIDEO_TYPES)
     if part.labels is None:
         return images, {}
-    if (labels := settings.folder / part.labels).is_file():
+    if (inner := settings.label_suffix or "").startswith("/"):  # within each OME-Zarr image
+        names = {Path(f"{path}{inner}"): relative_name(path, folder_of(folder)) for path in images}
+        return images, {path: without_type(name) for path, name in names.items() if is_file(path)}
+    if is_file(labels := settings.folder / part.labels):
         images = [path for path in images if path != labels]
-        if len(images) == 1:
-            return images, {labels: images[0].stem}
+        if len(whole := whole_stacks(images)) == 1:
+            return whole, {labels: file_stem(whole[0])}
         return images, label_names(settings, labels.parent, [labels])
     files = find_files(labels, (*MASK_TYPES, Path(f"x{settings.label_suffix}").suffix))
     if labels in folder.parents:

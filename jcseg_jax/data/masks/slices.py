@@ -12,6 +12,7 @@ from jcseg_jax.data.masks.stored import as_codes, read_stored
 from jcseg_jax.data.pairing.matching import Pairs
 from jcseg_jax.data.pairing.selection import example_of
 from jcseg_jax.data.rasters.decoding import PictureFile
+from jcseg_jax.data.rasters.stack_files import stack_files
 from jcseg_jax.data.rasters.stacks import paired_slices
 from jcseg_jax.runtime.progress import track
 
@@ -27,6 +28,7 @@ def by_slices(dataset: Dataset, settings: DataSettings, legend: Legend, pairs: P
             result.append((stack, mask))
             continue
         images, masks = map(list, zip(*slices, strict=True))
+        dataset.accounted.update(stack_files(file.path), stack_files(mask))
         dataset.findings.add("These are read as stacks, with their pages as slices", stack.source)
         painted, empty = _painted_and_empty(dataset, settings, legend, images, masks)
         if left_out := len(masks) - len(painted) - len(empty):

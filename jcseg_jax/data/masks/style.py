@@ -48,7 +48,7 @@ def naming_of(settings: DataSettings, pairs: Sequence[tuple[str, str]]) -> dict[
     theirs = kinds[0] if kinds else Affixes()
     return {
         "prefix": (settings.label_prefix or "") + theirs.prefix,
-        "suffix": theirs.suffix + (settings.label_suffix or ""),
+        "suffix": theirs.suffix + (settings.label_suffix or "").partition("/")[0],
         "image_prefix": ours.prefix,
         "image_suffix": ours.suffix,
     }

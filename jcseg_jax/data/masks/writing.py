@@ -8,7 +8,7 @@ from PIL import Image
 
 from jcseg_jax.config.base import Settings
 from jcseg_jax.config.data import Code
-from jcseg_jax.data.files import MASK_TYPES
+from jcseg_jax.data.files import type_of, without_type
 from jcseg_jax.data.pairing.affixes import Affixes
 from jcseg_jax.errors import InputError
 
@@ -62,11 +62,9 @@ def mask_picture(
 def mask_name(stem: str, style: MaskStyle) -> str:
     """The file name that pairs with an image of that stem. A label suffix may fix its type."""
     core = Affixes(style.image_prefix, style.image_suffix).strip(stem) or stem
-    kind = PurePath(f"x{style.suffix}").suffix
-    if kind.lower() in _PICTURE_TYPES:
+    if type_of(PurePath(f"x{style.suffix}")) in _PICTURE_TYPES:
         return f"{style.prefix}{core}{style.suffix}"
-    suffix = style.suffix.removesuffix(kind) if kind.lower() in MASK_TYPES else style.suffix
-    return f"{style.prefix}{core}{suffix}.png"
+    return f"{style.prefix}{core}{without_type(f'x{style.suffix}')[1:]}.png"
 
 
 def _numbered(objects: np.ndarray, numbers: np.ndarray | None, style: MaskStyle) -> np.ndarray:

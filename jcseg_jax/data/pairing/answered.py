@@ -10,7 +10,7 @@ import numpy as np
 from jcseg_jax.config.data import DataSettings, SplitSettings
 from jcseg_jax.data.answers import read_answers
 from jcseg_jax.data.dataset import VOID, Dataset, Example
-from jcseg_jax.data.files import IMAGE_TYPES, FileIndex, find_files, relative_name
+from jcseg_jax.data.files import IMAGE_TYPES, FileIndex, find_files, is_file, relative_name
 from jcseg_jax.data.inputs import windows_of
 from jcseg_jax.data.masks.legend import find_legend
 from jcseg_jax.data.masks.style import style_of
@@ -57,7 +57,7 @@ def _read(
 ) -> None:
     assert part.answers
     table, given = settings.folder / part.answers, settings.folder / part.images
-    folder, files = folder_of(given), [given] if given.is_file() else find_files(given, IMAGE_TYPES)
+    folder, files = folder_of(given), [given] if is_file(given) else find_files(given, IMAGE_TYPES)
     index = FileIndex((relative_name(file, folder), file) for file in files)
     images = ListedImages(table, folder, files, index)
     windows = cache(partial(windows_of, resolution=settings.resolution or USUAL_RESOLUTION))

@@ -15,6 +15,7 @@ from jcseg_jax.data.dataset import Example
 from jcseg_jax.data.files import (
     IMAGE_TYPES,
     FileIndex,
+    file_stem,
     find_files,
     not_through_links,
     relative_name,
@@ -39,7 +40,7 @@ def label_names(settings: DataSettings, folder: Path, files: list[Path]) -> Labe
     for path in not_through_links(files, folder, images):
         name = PurePosixPath(relative_name(path, folder))
         # The suffix may or may not include the file's type.
-        if core := affixes.strip(name.stem) or affixes.strip(name.name):
+        if core := affixes.strip(file_stem(name)) or affixes.strip(name.name):
             names[path] = str(name.parent / without_type(core))
     return names
 
@@ -127,7 +128,7 @@ def other_stems(split: SplitReader, labels: LabelNames, bare: Collection[Example
     for folder in {root, split.images}:
         with suppress(InputError, OSError):
             stems.update(
-                stem_key(path.stem)
+                stem_key(file_stem(path))
                 for path in set(find_files(folder, IMAGE_TYPES)) - skipped
                 if not any(map(path.is_relative_to, apart))
                 and not in_label_folder(path.relative_to(folder))

@@ -14,7 +14,15 @@ from jcseg_jax.data import tracking
 from jcseg_jax.data.classes import ClassIndex
 from jcseg_jax.data.dataset import Dataset, Example, LabelReader
 from jcseg_jax.data.documents import parsing, read_json
-from jcseg_jax.data.files import IMAGE_TYPES, FileIndex, not_through_links, relative_name, tidy
+from jcseg_jax.data.files import (
+    IMAGE_TYPES,
+    FileIndex,
+    is_file,
+    is_folder,
+    not_through_links,
+    relative_name,
+    tidy,
+)
 from jcseg_jax.data.images import read_image
 from jcseg_jax.data.pairing.words import names_images, names_labels
 from jcseg_jax.data.rasters.decoding import PictureFile
@@ -46,7 +54,7 @@ class SplitReader:
         if not (part.labels or part.tags):
             raise InputError(f"data.{self.name}: has neither labels nor tags. Add one of them.")
         searched = [self.images, self.labels] if part.labels else [self.images]
-        self.dataset.searched.update(filter(Path.is_dir, searched))
+        self.dataset.searched.update(filter(is_folder, searched))
         images = not_through_links(images, folder, searched)
         name_of = cache(partial(relative_name, folder=folder))
         self.image_names = list(map(name_of, images))
@@ -161,7 +169,7 @@ def example_of(path: Path, name: str, **fields: Any) -> Example:
 
 def folder_of(path: Path) -> Path:
     """A split may name one file in place of a folder."""
-    return path.parent if path.is_file() else path
+    return path.parent if is_file(path) else path
 
 
 def no_image(typed: str) -> NoReturn:

@@ -5,13 +5,13 @@ from pathlib import Path
 from jcseg_jax.config.data import DataSettings
 from jcseg_jax.data.class_files import USUAL_NAMES
 from jcseg_jax.data.dataset import Dataset
-from jcseg_jax.data.files import MASK_TYPES, is_broken_link, walk
+from jcseg_jax.data.files import MASK_TYPES, is_broken_link, type_of, walk
 from jcseg_jax.data.grouping import grouped
 from jcseg_jax.errors import abridged, counted
 
 UNREADABLE_TYPES = (  # noqa: SIM905
     ".avif .j2k .jxl .jpe .exr .hdr .psd .xcf .tga .pbm .pnm .svg .dng .cr2 .cr3 .nef .arw "
-    ".raf .orf .rw2 .raw .dcm .nii .gz .mha .mhd .nrrd .mrc .czi .nd2 .lif .lsm .btf "
+    ".raf .orf .rw2 .raw .dcm .gz .mha .mhd .nrrd .mrc .lsm .btf "
     ".fits .img .h5 .hdf5 .npz .geojson .shp .roi .jsonl"
 ).split()
 DATA_TYPES = (*MASK_TYPES, ".json", ".xml", ".csv", *UNREADABLE_TYPES)
@@ -31,7 +31,7 @@ def note_strays(dataset: Dataset, settings: DataSettings) -> None:
 
 def _reason(path: Path) -> str | None:
     """None for a file that is no data."""
-    kind = path.suffix.lower()
+    kind = type_of(path)
     if is_broken_link(path):  # It may have stood for a whole folder.
         return "with a link that leads nowhere"
     if kind not in DATA_TYPES or path.name.casefold().startswith(_NO_DATA):

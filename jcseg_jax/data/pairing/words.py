@@ -17,7 +17,9 @@ _BY_PRODUCTS = re.compile(
 _SPLITS = re.compile(
     r"(?<![a-z])(train|val|test)(?:ing|id|idation)?"
     r"(?=[^a-z]|$|annot|set|data|im|label|mask)"
+    r"|(?<=^images|^labels)(tr|ts)$"  # nnU-Net's
 )
+_SHORT_SPLITS = {"tr": "train", "ts": "test"}
 
 
 def stem_key(name: str) -> str:
@@ -52,7 +54,7 @@ def names_by_product(name: str) -> bool:
 def split_named(path: PurePath) -> str | None:
     """`train`, `val` or `test`, by the last part of the path that names one."""
     matches = (_SPLITS.search(part.casefold()) for part in reversed(path.parts))
-    return next((match[1] for match in matches if match), None)
+    return next((match[1] or _SHORT_SPLITS[match[2]] for match in matches if match), None)
 
 
 def without_split(name: str) -> str:

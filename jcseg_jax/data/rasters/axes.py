@@ -3,11 +3,13 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from jcseg_jax.data.rasters.raster import Raster, raster_of_array
+from jcseg_jax.data.rasters.raster import Description, Raster, check_size, decoding, raster_of_array
 from jcseg_jax.errors import InputError
 
 NAMING = (
@@ -34,6 +36,8 @@ class Stack(ABC):
     unnamed_planes: How many planes a page has, if the file does not say what they are.
     step: The distance between neighbouring slices over depth, in the unit of their `pixel_size`.
         None where the file does not say.
+    suffix: Of the file that its labels are written to.
+    may_be_bands: Whether data.bands takes its slices for the bands of one image.
     """
 
     axes: str
@@ -42,6 +46,8 @@ class Stack(ABC):
     doubtful_axis: int | None = None
     unnamed_planes = 0
     step: float | None = None
+    suffix = ".tif"
+    may_be_bands = False
 
     def __len__(self) -> int:
         return math.prod(self.sizes)
@@ -52,6 +58,10 @@ class Stack(ABC):
     @abstractmethod
     def read(self, index: int, as_labels: bool = False) -> Raster:
         """The slices are counted with the last axis running fastest."""
+
+    def in_file_order(self, results: np.ndarray) -> np.ndarray:
+        """From (*sizes, H, W, ...) to the axes in which the file's usual reader gives its image."""
+        return results
 
 
 class ArrayStack(Stack):
@@ -77,3 +87,27 @@ class ArrayStack(Stack):
         rest = [axis for axis in self._letters if axis not in places]
         order = [rest.index(axis) for axis in "YXC" if axis in rest]
         return raster_of_array(np.asanyarray(self._array[key]).transpose(order))
+
+
+class LazyStack(ArrayStack):
+    """Of a file that a library shows as an array. Axes of length one are left out."""
+
+    def __init__(
+        self, path: Path, array: Any, axes: str, description: Description, step: float | None
+    ) -> None:
+        lengths = dict(zip(axes, array.shape, strict=True))
+        kept = "".join(axis for axis in axes if axis in "YX" or lengths[axis] > 1)
+        if not {*kept} <= {*"TZYX", "C" if "C" in kept else "S"}:
+            raise InputError(
+                f"{path}: has the axes {kept}. Export it with some of T, C, Z, Y and X."
+            )
+        check_size(path, lengths["Y"], lengths["X"])
+        array = array[tuple(slice(None) if axis in kept else 0 for axis in axes)]
+        super().__init__(array, kept, str(path))
+        self._path, self._description, self._is_paged = path, description, "C" in kept
+        self.step = step
+
+    def read(self, index: int, as_labels: bool = False) -> Raster:
+        with decoding(self._path):
+            raster = super().read(index)
+        return replace(raster.described(self._description), paged=self._is_paged)

@@ -14,6 +14,7 @@ import numpy as np
 from PIL import ExifTags, Image, ImageOps, UnidentifiedImageError
 from PIL.TiffImagePlugin import PHOTOMETRIC_INTERPRETATION, TiffImageFile
 
+from jcseg_jax.data.files import is_volume
 from jcseg_jax.data.rasters.ground import Ground
 from jcseg_jax.data.rasters.headers import header_of
 from jcseg_jax.data.rasters.local import HEAD_BYTES, ONLY_BY_GDAL, TIFF, driver_of, side_file
@@ -47,6 +48,13 @@ class PictureFile:
             if not (stack := stack_in(part.file)) or not 0 <= part.slice < len(stack):
                 raise InputError(f"{part.file}: has no slice {part.slice + 1}. Put it back.")
             return stack.read(part.slice, as_labels)
+        if is_volume(self.path) and (stack := stack_in(self.path)):
+            if len(stack) > 1:
+                raise InputError(
+                    f"{self.path}: is a stack of {len(stack)} slices, where one image is expected. "
+                    "Pair it with a stack of as many."
+                )
+            return stack.read(0, as_labels)
         is_slide = not (as_labels or self.embedded) and header_of(self.path).is_slide
         if part.file != self.path or (is_slide and has("rasterio")):
             return scene_at(self.path).read(part.window)
@@ -94,7 +102,7 @@ class PictureFile:
 
     def may_be_deep(self) -> bool:
         """False where the header alone shows an ordinary 8-bit picture."""
-        if is_part(self.path):
+        if is_part(self.path) or is_volume(self.path):
             return True
         with self._opened() as (_, head):
             is_deep = driver_of(head) in ("GTiff", *ONLY_BY_GDAL) or _DEEP_PNG.match(head)
@@ -147,8 +155,8 @@ def pixel_size_of(path: Path) -> PixelSize:
         scene = scene_at(path)
         ground = Ground(*scene.grid, scene.gcps, scene.rpcs)
         return (scene.pixel_size or PixelSize())._replace(ground=ground)
-    is_tiff = header.driver == "GTiff"
-    return (is_tiff and PictureFile(slices_of(path)[0]).decode(True).pixel_size) or PixelSize()
+    is_sized = header.driver == "GTiff" or is_volume(Part.of(path).file)
+    return (is_sized and PictureFile(slices_of(path)[0]).decode(True).pixel_size) or PixelSize()
 
 
 def open_picture(

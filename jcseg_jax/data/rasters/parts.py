@@ -12,6 +12,7 @@ import re
 from pathlib import Path
 from typing import NamedTuple, Self
 
+from jcseg_jax.data.files import is_file
 from jcseg_jax.data.rasters.pixel_size import PixelSize
 from jcseg_jax.data.rasters.window import Window
 
@@ -31,7 +32,7 @@ class Part(NamedTuple):
     def of(cls, path: Path) -> Self:
         """An ordinary path gives the whole of its file."""
         part = cls.named(path)
-        return part if part.file is path or part.file.is_file() else cls(path)
+        return part if part.file is path or is_file(part.file) else cls(path)
 
     @classmethod
     def named(cls, path: Path) -> Self:

@@ -64,6 +64,7 @@ class Raster:
     band_names: tuple[str, ...] = ()  # "" where unnamed
     scales: tuple[float, ...] = ()  # A stored value means `value * scale + offset`.
     offsets: tuple[float, ...] = ()
+    is_levelled: bool = False  # Those scales are not the file's, and make a volume's white 1.
     pixel_size: PixelSize | None = None  # without a map's transform
     stored: np.ndarray | None = None  # the file's numbers, where a lookup table only shows them
 

@@ -34,7 +34,10 @@ def full_series(file: tifffile.TiffFile, source: object) -> list[Any]:
         )
     first, *others = file.series
     if file.is_ome and first.kind == "generic" and len(channels_here(file)) > 1:
-        raise InputError(f"{source}: holds only part of an OME stack. Save it as one file.")
+        raise InputError(
+            f"{source}: holds only part of an OME stack. Put all of its files into one folder, "
+            "under the names that they were saved with, and name the first."
+        )
     series = [first, *(s for s in others if not (s.keyframe.is_reduced or s.keyframe.is_mask))]
     largest = max(image.keyframe.imagewidth for image in series)
     return [s for s in series if s.keyframe.imagewidth == largest or not _PREVIEW.search(s.name)]
@@ -83,11 +86,11 @@ def _has_lost_pages(file: tifffile.TiffFile) -> bool:
 
 
 def _has_lost_pixels(series: Any) -> bool:
-    size = series.parent.filehandle.size
     if series.dataoffset is not None:
-        return bool(series.dataoffset + series.nbytes > size)
+        return bool(series.dataoffset + series.nbytes > series.parent.filehandle.size)
     return any(
         page is None
-        or max(map(sum, zip(page.dataoffsets, page.databytecounts, strict=False))) > size
+        or max(map(sum, zip(page.dataoffsets, page.databytecounts, strict=False)))
+        > page.parent.filehandle.size
         for page in series
     )

@@ -2,6 +2,8 @@
 
 import math
 import threading
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +13,7 @@ import tifffile
 from jcseg_jax.data.rasters.axes import Stack
 from jcseg_jax.data.rasters.descriptions import descriptions_of, size_facts, step_of
 from jcseg_jax.data.rasters.raster import Raster, check_size, decoding
+from jcseg_jax.data.rasters.stack_files import ome_set
 from jcseg_jax.data.rasters.tiff import orientation_of, raster_of_page
 from jcseg_jax.data.rasters.tiff_files import full_series, has_unnamed_planes, layout_of, open_tiff
 from jcseg_jax.errors import InputError
@@ -41,6 +44,7 @@ class TiffStack(Stack):
         planes = np.arange(math.prod(sizes)).reshape(sizes)
         self._planes = np.moveaxis(planes, along, range(len(along))).reshape(len(self), -1)
         self.channels = self._planes.shape[1] * math.prod(self._shape[2:])
+        self.may_be_bands = len(self.axes) == self.channels == 1 and not first.is_multifile
         self.kind, self._is_paged = first.kind, "C" in letters
         self.resolution, self.unit = page.get_resolution(), page.resolutionunit
         self.facts, self._descriptions = size_facts(file, series), descriptions_of(file, series)
@@ -49,14 +53,9 @@ class TiffStack(Stack):
         self.doubtful_axis = _doubtful_axis(file, first.kind, self.axes)
 
     def read(self, index: int, as_labels: bool = False) -> Raster:
-        page, handle = self._series[0].keyframe, self._file.filehandle
         with self._lock, decoding(self._path):
-            handle.open()
-            try:
-                values = np.dstack([self._plane(number) for number in self._planes[index].tolist()])
-            finally:
-                handle.close()
-        raster = raster_of_page(values, page, as_labels, self._is_paged)
+            values = np.dstack([self._plane(number) for number in self._planes[index].tolist()])
+        raster = raster_of_page(values, page := self._series[0].keyframe, as_labels, self._is_paged)
         description = self._descriptions[index * len(self._series) // len(self)]
         return raster.described(description, orientation_of(page))
 
@@ -66,12 +65,27 @@ class TiffStack(Stack):
         series, size = self._series[which], math.prod(self._shape)
         if series.dataoffset is None:
             first, skipped = divmod(number * size, page_size := series.keyframe.size)
-            pages = range(first, first + math.ceil(size / page_size))
-            values = np.concatenate([series[page].asarray().ravel() for page in pages])
+            with _reopened(self._file):
+                pages = [series[page] for page in range(first, first + math.ceil(size / page_size))]
+            values = np.concatenate(list(map(_pixels_of, pages)))
             return values[skipped : skipped + size].reshape(self._shape)
-        self._file.filehandle.seek(series.dataoffset + number * size * series.dtype.itemsize)
-        kind = self._file.byteorder + series.dtype.char
-        return self._file.filehandle.read_array(kind, size).reshape(self._shape)
+        with _reopened(self._file) as handle:
+            handle.seek(series.dataoffset + number * size * series.dtype.itemsize)
+            kind = self._file.byteorder + series.dtype.char
+            return handle.read_array(kind, size).reshape(self._shape)
+
+
+@contextmanager
+def _reopened(file: tifffile.TiffFile) -> Iterator[tifffile.FileHandle]:
+    """No file stays open, so that it can be replaced, and a set may have thousands."""
+    file.filehandle.open()
+    with closing(file.filehandle):
+        yield file.filehandle
+
+
+def _pixels_of(page: Any) -> np.ndarray:
+    with _reopened(page.parent):
+        return np.ravel(page.asarray())
 
 
 def _doubtful_axis(file: tifffile.TiffFile, kind: str, axes: str) -> int | None:
@@ -84,6 +98,12 @@ def _doubtful_axis(file: tifffile.TiffFile, kind: str, axes: str) -> int | None:
 
 def open_stack(path: Path) -> TiffStack | None:
     """None where the pages are an image's channels, previews or masks."""
+    if ome := ome_set(path):
+        with (
+            decoding(path),
+            tifffile.TiffFile(path, omexml=ome.description, is_mmstack=False) as file,
+        ):
+            return TiffStack(path, file, full_series(file, path))
     with decoding(path), open_tiff(path, path) as file:
         first, *others = series = full_series(file, path)
         if not (
