@@ -15,7 +15,7 @@ from benchmarks.runs import Runs
 from jcseg_jax.config.data import DataSettings
 from jcseg_jax.data.loading import load_dataset
 
-VGG_SIZE, ALEXNET_STEP = 320, 8
+VGG_SIZE, VGG_LARGE, ALEXNET_STEP = 320, 608, 8
 
 
 def subset(runs: Runs) -> Path:
@@ -31,18 +31,21 @@ def subset(runs: Runs) -> Path:
     return part
 
 
+def scored(runs: Runs, name: str, config: str, *overrides: str) -> dict[str, Any]:
+    metrics = runs.train(name, f"paper/{config}", "save_scores=true", *overrides)
+    return metrics | {"resampled": resampled(runs.folder / name)}
+
+
 def recipes(
     runs: Runs, rows: Rows, title: str, backbone: str, *sizing: str
 ) -> dict[str, dict[str, Any]]:
     """From masks, and then from tags with the same features: by the paper's loss, and by ours."""
 
     def train(name: str, config: str, *overrides: str) -> dict[str, Any]:
-        own = [*sizing]
+        inputs = [*sizing]
         if backbone == "alexnet":
-            own = [f"data.root={subset(runs)}", f"features.weights={alexnet_file(runs.folder)}"]
-        settings = *own, "finetune.steps=0", "save_scores=true", *overrides
-        found = runs.train(name, f"paper/{backbone}_{config}", *settings)
-        return found | {"resampled": resampled(runs.folder / name)}
+            inputs = [f"data.root={subset(runs)}", f"features.weights={alexnet_file(runs.folder)}"]
+        return scored(runs, name, f"{backbone}_{config}", *inputs, "finetune.steps=0", *overrides)
 
     kinds = {"masks": ("full",), "tags": ("weak",)}
     kinds["balanced"] = "weak", "calibration.objective=balanced_hamming"
@@ -55,7 +58,8 @@ def main() -> None:
     runs, rows = start_page("paper-backbones", __doc__)
     study, size = Study(runs, rows), f"features.size={VGG_SIZE}"
     results = {
-        "vgg16_large": recipes(runs, rows, "vgg16_large", "vgg16"),
+        "tuned": rows.get("vgg16_tuned", scored, runs, "vgg16_tuned", "vgg16_full"),
+        "vgg16_large": recipes(runs, rows, "vgg16_large", "vgg16", f"features.size={VGG_LARGE}"),
         "alexnet": recipes(runs, rows, "alexnet", "alexnet"),
         "vgg16": recipes(runs, rows, "vgg16", "vgg16", size),
     }
