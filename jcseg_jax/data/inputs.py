@@ -26,7 +26,12 @@ from jcseg_jax.data.rasters.maps import LARGE_MAP
 from jcseg_jax.data.rasters.parts import Part, is_part
 from jcseg_jax.data.rasters.raster import decoding
 from jcseg_jax.data.rasters.slides import at_resolution, scene_at
-from jcseg_jax.data.rasters.stack_files import exported_volumes, stack_files, whole_stacks
+from jcseg_jax.data.rasters.stack_files import (
+    exported_volumes,
+    separate_planes,
+    stack_files,
+    whole_stacks,
+)
 from jcseg_jax.data.rasters.stacks import slices_of
 from jcseg_jax.data.rasters.window import even_windows
 from jcseg_jax.errors import InputError, abridged
@@ -76,7 +81,7 @@ def images_in(
     A model says how many `bands` it reads. The files that are to stay `whole` do so. A slide is
     cut at the `resolution`, and its windows of glass alone are left out, unless they are to stay.
     """
-    images = []
+    images, whole = [], {*whole, *separate_planes(files, whole)}
     for path in scenes_for(files, bands, whole):
         parts = [path]
         with suppress(InputError):  # Reading it will tell.
@@ -91,10 +96,9 @@ def scenes_for(
     files: Sequence[Path], bands: int | None, known: Collection[Path] = ()
 ) -> list[Path]:
     """A model of one band is given one-band files one by one. Some files are `known` as scenes."""
-    painted = {Part.named(path).file for path in known}
     if skipped := exported_volumes(files):
         log.warning(f"Skipped, as pictures of their names lie beside them: {abridged(skipped)}.")
-    files = whole_stacks(files, painted.__contains__)
+    files = whole_stacks(files, separate_planes(files, known).__contains__)
     if not ((bands is None or bands > 1) and has("rasterio")):
         return [*files]
     refuse_unnamed_bands(scenes := scenes_among(files), known)

@@ -25,6 +25,7 @@ from jcseg_jax.data.rasters.maps import LARGE_MAP, Scene
 from jcseg_jax.data.rasters.parts import Part, is_part
 from jcseg_jax.data.rasters.pixel_size import PixelSize
 from jcseg_jax.data.rasters.raster import Raster
+from jcseg_jax.data.rasters.stack_files import separate_planes
 from jcseg_jax.data.rasters.window import Window
 from jcseg_jax.data.rendering import Rendering
 from jcseg_jax.errors import InputError
@@ -67,7 +68,8 @@ class Labeller:
         self.source, self._order = source, order
         self._corrections = order.corrections_of(source)
         self._is_map = (header := header_of(Part.of(source).file)).is_scene
-        self.stack = None if is_part(source) else order.model.inputs.stack_in(source)
+        is_plane = is_part(source) or separate_planes([source], order.corrections)
+        self.stack = None if is_plane else order.model.inputs.stack_in(source)
         self._volumes = order.volumes_in(self.stack, source) if self.stack else None
         has_place = self._is_map and order.format in ("png", "geojson") and not self.stack
         self._level = source  # of a slide: that which was painted, or which suits the model

@@ -77,7 +77,7 @@ class Plan:
     ) -> tuple[dict[Path, Record], dict[Path, Record]]:
         """For each image its new record, as yet without files, and its earlier one."""
         records, order, wanted = self._records, self._order, {}
-        files = scenes_for(images, len(order.model.inputs.reading.curves))
+        files = scenes_for(images, len(order.model.inputs.reading.curves), order.corrections)
         contents = dict(zip(files, map_in_threads(_content, files), strict=True))
         earlier = records.earlier(contents)
         # Training pairs a mask with its photo by their subfolders too.

@@ -17,6 +17,8 @@ from jcseg_jax.data.inputs import find_images, images_in
 from jcseg_jax.data.rasters import microscopes, nifti, reslicing
 from jcseg_jax.data.rasters.decoding import PictureFile
 from jcseg_jax.data.rasters.stacks import paired_slices, stack_in
+from jcseg_jax.export.legend import Legend
+from jcseg_jax.export.predictions import write_predictions
 from jcseg_jax.export.stacks import write_stack
 from jcseg_jax.runtime import extras
 from tests.helpers import save
@@ -380,6 +382,18 @@ def test_a_sets_planes_stay_images_if_each_has_its_own_mask(tmp_path):
     data = {"classes": ["a", "b"], "train": {"images": "images", "labels": "masks"}}
     examples = loaded(tmp_path, **data, holdout=0)[0].splits["train"]
     assert [example.name for example in examples] == [f"a_z{z}.ome.tif" for z in range(3)]
+
+
+@pytest.mark.parametrize("painted", [0, 2])
+def test_a_sets_planes_stay_images_if_one_was_painted_so(run, tmp_path, painted):
+    files = ome_files(tmp_path / "images", MRI[None].astype(np.uint16), "Z")
+    assert images_in(files, False, whole={files[painted]}) == files
+    mask = save(tmp_path / "mask.png", 2 - TRUTH[painted])
+    legend = Legend.counting(["dark", "bright"], -1)._replace(values=[1, 2])
+    options = {"corrections": {files[painted]: mask}, "legend": legend, "insist": True}
+    assert write_predictions(run, files, tmp_path / "out", **options).written == len(files)
+    written = PictureFile(tmp_path / f"out/{files[painted].stem}.png").decode(as_labels=True)
+    np.testing.assert_array_equal(written.values[..., 0], 2 - TRUTH[painted])
 
 
 def test_a_set_does_not_reach_into_another_folder(tmp_path):

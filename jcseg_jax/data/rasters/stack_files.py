@@ -1,7 +1,7 @@
 """Stacks that lie in several files. The first file stands for the whole."""
 
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Container, Iterable, Sequence
 from contextlib import suppress
 from functools import lru_cache
 from pathlib import Path, PureWindowsPath
@@ -35,6 +35,12 @@ def whole_stacks(
         if path not in further and not any(map(is_apart, others := stack_files(path)[1:])):
             further.update(others)
     return [path for path in files if path not in further]
+
+
+def separate_planes(files: Iterable[Path], labelled: Container[Path]) -> set[Path]:
+    """All files of each set in which a file is labelled as an image by itself."""
+    sets = (ome.files for ome in map(ome_set, files) if ome)
+    return {file for planes in sets if any(path in labelled for path in planes) for file in planes}
 
 
 def exported_volumes(files: Sequence[Path]) -> list[Path]:
