@@ -430,6 +430,17 @@ def test_a_czi_keeps_its_colours(tmp_path):
     assert stack_in(path).step == pytest.approx(2)
 
 
+def test_a_czi_is_refused_if_scenes_would_be_lost(tmp_path):
+    pytest.importorskip("bioio_czi", reason="bioio-czi is under the GPL, and in no extra")
+    from pylibCZIrw import czi
+
+    with czi.create_czi(str(path := tmp_path / "a.czi")) as file:
+        for scene, plane in enumerate(VALUES[:, 0, 0]):
+            file.write(plane[..., None], scene=scene, location=(100 * scene, 0))
+    with pytest.raises(InputError, match="does not list its scenes"):
+        stack_in(path)
+
+
 def test_a_raw_file_beside_its_export_is_left_out(tmp_path):
     save(tmp_path / "a.czi", ""), save(tmp_path / "a.png", TRUTH[0])
     assert images_in(find_images([tmp_path])[0], False) == [tmp_path / "a.png"]

@@ -39,6 +39,8 @@ class MicroscopeStack(Stack):
             reader = import_module(f"bioio_{plugin}").Reader
             reader.is_supported_image(path)  # Its own error is shorter than BioImage's.
             image = BioImage(path, reader=reader, **options)
+            if plugin == "czi" and _stored_scenes(path) > len(image.scenes):
+                raise InputError(f"{path}: does not list its scenes. Export each as an OME-TIFF.")
             for index in range(len(image.scenes)):
                 image.set_scene(index)
                 self._add(path, image)
@@ -69,3 +71,9 @@ class MicroscopeStack(Stack):
             pixels = pixels[..., 2::-1]  # Zeiss stores blue first.
         self._positions.append(LazyStack(path, pixels, axes, said, step))
         self.facts.append({f"PhysicalSize{axis}": size for axis, size in sizes.items()})
+
+
+def _stored_scenes(czi: Path) -> int:
+    """bioio knows only those that the metadata lists, which not every writer does."""
+    blocks = import_module("aicspylibczi").CziFile(czi).get_dims_shape()
+    return sum(len(range(*axes.get("S", (0, 1)))) for axes in blocks)
