@@ -21,6 +21,7 @@ from jcseg_jax.data.masks.runs import Runs
 from jcseg_jax.data.rasters.axes import ArrayStack
 from jcseg_jax.data.rasters.decoding import PictureFile
 from jcseg_jax.data.rasters.raster import Raster
+from jcseg_jax.data.rasters.slides import USUAL_RESOLUTION
 from jcseg_jax.data.reading import reading_for
 from jcseg_jax.data.rendering import Rendering
 from jcseg_jax.errors import InputError
@@ -140,7 +141,9 @@ def _listed(images: Any, settings: DataSettings) -> Any:
             raise InputError(failures[0])
         for failure in failures:
             log.warning(failure)
-        return images_in(files, bool(settings.bands))
+        return images_in(
+            files, bool(settings.bands), resolution=settings.resolution or USUAL_RESOLUTION
+        )
     shape: tuple[int, ...] = getattr(images, "shape", ())
     # A stack of grey images has more columns than an image has bands.
     is_one_array = len(shape) == 2 or (len(shape) == 3 and shape[2] <= _FEW_BANDS)

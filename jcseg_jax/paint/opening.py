@@ -16,6 +16,7 @@ from jcseg_jax.config.settings import Config
 from jcseg_jax.data.files import IMAGE_TYPES, find_files, is_folder, real_path
 from jcseg_jax.data.inputs import images_in
 from jcseg_jax.data.rasters.parts import Part
+from jcseg_jax.data.rasters.slides import USUAL_RESOLUTION
 from jcseg_jax.data.tracking import Checksums
 from jcseg_jax.errors import InputError
 from jcseg_jax.interactive.images import Images
@@ -32,7 +33,7 @@ from jcseg_jax.paint.workspace import Workspace
 from jcseg_jax.runtime.progress import log
 
 _CHECKSUMS, _TRIED_IMAGES = ".checksums.json", 3
-_READING = {"bands", "intensity_range", "insist"}  # the keys of `data` that a user may set
+_READING = {"bands", "intensity_range", "insist", "resolution"}  # of `data`, which a user may set
 _OURS = {"output", "overwrite", "supervision", "distributed"}
 # The other settings are for the full model alone.
 _QUICK = {"recipe", "features", "pixels", "cache", "cache_gb", "memory_gb", "seed", "data"}
@@ -137,7 +138,14 @@ def _gallery(
     known = [(entry.name, entry.record.content) for entry in entries if entry.record.content]
     names = [*present_names(known, by_name, checksums).values()]
     painted = {folder / n for n in names + [e.name for e in entries if not e.record.content]}
-    paths = images_in(files, bool(data.bands), whole=painted)
+    paths = images_in(files, bool(data.bands), None, painted, data.resolution or USUAL_RESOLUTION)
+    levels = {part.file: part.downsample for part in map(Part.of, paths) if part.downsample}
+    for part in map(Part.of, sorted(painted)):
+        if part.downsample and levels.get(part.file, part.downsample) != part.downsample:
+            raise InputError(
+                f"data.resolution: would cut {part.file} into other windows than those that are "
+                "painted. Leave it as it was, or use another --out."
+            )
     stacks = {part.file for part in map(Part.of, painted) if part.slice is not None}
     if data.bands and (flattened := stacks.intersection(paths) - painted):
         raise InputError(

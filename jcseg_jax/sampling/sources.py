@@ -1,5 +1,6 @@
 """Predictions from files, window by window: a model's of images, or any tool's label maps."""
 
+import math
 import os
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -10,6 +11,7 @@ import numpy as np
 
 from jcseg_jax.calibration.confidence import probabilities
 from jcseg_jax.config.data import Code, DataSettings
+from jcseg_jax.config.limits import MAX_PIXELS
 from jcseg_jax.data.files import is_file
 from jcseg_jax.data.geo.labels import Shapes, codes_of, crs_of, draw
 from jcseg_jax.data.geo.vectors import Layer, read_layers
@@ -23,6 +25,7 @@ from jcseg_jax.data.rasters.maps import Scene
 from jcseg_jax.data.rasters.parts import Part
 from jcseg_jax.data.rasters.pixel_size import PixelSize, parse_pixel_size
 from jcseg_jax.data.rasters.raster import Raster
+from jcseg_jax.data.rasters.slides import scene_at
 from jcseg_jax.data.rasters.stack_files import whole_stacks
 from jcseg_jax.data.rasters.stacks import stack_in
 from jcseg_jax.data.rasters.window import Window, even_windows
@@ -99,13 +102,14 @@ class Population:
             return cls(_LabelMaps(classes, void), whole_stacks(files), groups, field, size)
         length = size if size and size.metres else None  # as in `predict`
         model = load_calibrated(source, calibration).given(insist=insist, pixel_size=length)
-        files = scenes_for(files, len(model.inputs.reading.curves))
+        scenes = scenes_for(files, len(model.inputs.reading.curves))
+        files = [*map(model.inputs.at_level, scenes)]
         origin = origin_of(source, model, calibration)
         return cls(_Predictions(model, calibration), files, groups, field, size, origin)
 
     def __iter__(self) -> Iterator[Patch]:
         for path in track(self._files, "sample", len(self._files)):
-            size, scene = self._size_of(path), Scene(path) if self._zones else None
+            size, scene = self._size_of(path), scene_at(path) if self._zones else None
             for image, patch in self._source.patches(path):
                 if self.images.setdefault(image, len(self.sizes)) == len(self.sizes):
                     self.sizes.append(size)
@@ -136,7 +140,7 @@ class Population:
 
     def _size_of(self, path: Path) -> PixelSize:
         stated = pixel_size_of(path) if Part.of(path).file.exists() else PixelSize()  # of an array
-        size = stated.overridden(self._size)
+        size = stated.overridden(Part.of(path).pixel_size(self._size))
         if self.sizes and size.unit != self.sizes[0].unit:
             raise InputError(
                 f"{path}: is measured in {size.unit}, and the images before it in "
@@ -189,7 +193,7 @@ class _LabelMaps:
             for index in range(len(stack)):
                 labels = self._labels(stack.read(index, as_labels=True), path)
                 yield Part(path, index).path, Patch(0, labels)
-        elif header_of(path).is_map:
+        elif (header := header_of(path)).is_map or math.prod(header.shape or ()) > MAX_PIXELS:
             scene = Scene(path)
             for window in even_windows(scene.shape, _WINDOW_SIDE):
                 yield path, Patch(0, self._labels(scene.read(window), path), corner=window[:2])

@@ -7,10 +7,12 @@ import shapely
 import tifffile
 from PIL import Image
 
-from jcseg_jax import fit
+from jcseg_jax import InputError, fit
 from jcseg_jax.cli import main
 from jcseg_jax.export.predictions import write_predictions
 from tests.helpers import save
+from tests.paint.client import QUICK as OVERRIDES
+from tests.paint.client import Client, as_training_reads, brush
 from tests.rasters.scenes import QUICK, geo, pieced, read_map
 from tests.rasters.slides import NAMEPLATE, samples, section, shrunk, write_features, write_slide
 
@@ -75,6 +77,49 @@ def test_another_scanners_slide_is_read_at_the_models_pixel_size(run, tmp_path):
     command("predict", run, unsized, "--out", tmp_path / "c", "--pixel-size", "0.5um", "--measure")
     assert np.mean(read_map(tmp_path / "c/c.tif") == TRUTH) > 0.98
     assert sum(float(row["area"]) for row in rows_of(tmp_path / "c/images.csv")) == 512**2
+
+
+def test_points_are_drawn_in_the_tissue_and_estimate_its_areas(run, tmp_path):
+    slide, out = write_slide(tmp_path / "b.svs", NEW), tmp_path / "points"
+    command("sample", run, slide, "--out", out, "--count", 60)
+    points = rows_of(out / "points.csv")
+    assert all(point["image"].endswith("b.svs/downsample 4.tif") for point in points)
+    answers = {p["point"]: TRUTH[int(p["row"]), int(p["column"])] for p in points}
+    lines = (f"{point},{('Stroma', 'Tumor')[label]}" for point, label in answers.items())
+    save(out / "points.csv", "\n".join(["point,answer", *lines]))
+    command("estimate", out)
+    assert sum(float(row["area"]) for row in rows_of(out / "estimate.csv")) == pytest.approx(512**2)
+
+
+def test_the_painter_opens_the_tissue_with_its_annotations(tmp_path, monkeypatch):
+    monkeypatch.setattr("jcseg_jax.data.inputs._WINDOW_SIDE", 256)
+    write_slide(tmp_path / "a.svs", NEW)
+    write_features(tmp_path / "a.geojson", samples())
+    client, name = Client.on(tmp_path), "a.svs/downsample 4 256x256+0+0.tif"
+    try:
+        assert client.call("open")["titles"] == [name]
+        assert client.call("overview", image=0)["width"] == 512
+        client.until(lambda state: not state["importing"] and state["learned"] == 1)
+        mask, shown = client.edit(0, brush(2, [(200, 230)])), client.predict(0)
+    finally:
+        client.painter.close()
+    assert [mask[20, 20], mask[20, 150], mask[130, 20]] == [1, 2, 0]
+    assert np.mean(shown == 1 + TRUTH[:, :256]) > 0.9
+    np.testing.assert_array_equal(as_training_reads(client.root)[1]["train"][name] + 1, mask)
+    with pytest.raises(InputError, match="other windows than those that are painted"):
+        Client.on(tmp_path, (*OVERRIDES, "data.resolution=1um"))
+
+
+def test_the_painter_takes_annotations_at_any_resolution(tmp_path):
+    write_slide(tmp_path / "a.svs", NEW)
+    write_features(tmp_path / "a.geojson", samples())
+    client = Client.on(tmp_path, (*OVERRIDES, "data.resolution=4um"))
+    try:
+        mask = client.edit(0)
+    finally:
+        client.painter.close()
+    assert mask.shape == (128, 256) and np.bincount(mask.ravel())[1:].tolist() == [4 * 25**2] * 2
+    assert [mask[10, 10], mask[10, 75]] == [1, 2]
 
 
 def test_a_correction_keeps_its_downsample(run, tmp_path):
