@@ -31,6 +31,7 @@ def settings_of(run: Run, model: Segmenter, dataset: Dataset) -> dict[str, Any]:
         "data.score_repeats": dataset.scores_repeats,
         "data.bands": model.inputs.reading.bands,
         "data.intensity_range": model.inputs.reading.intensity_range,
+        "data.resolution": dataset.resolution,
         "features.backbone": scorer.encoder.backbone.name,
         "svm.rounds": None,
         "calibration.memory_gb": run.config.calibration_memory_gb,
