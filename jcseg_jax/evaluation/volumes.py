@@ -38,7 +38,7 @@ def about_volumes(figures: dict[str, Any]) -> str:
     by_class = ", ".join(f"{name} {100 * dice:.1f}" for name, dice in figures["dice"].items())
     return (
         f"Over {counted(len(figures['each']), 'volume')}, the mean Dice without any background is "
-        f"{100 * figures['mean_dice']:.1f} ({by_class})."
+        f"{100 * figures['mean_dice']:.1f}. By class: {by_class}."
     )
 
 
