@@ -66,7 +66,7 @@ def estimate(
     used = folder.sample if first is None else folder.sample.first(first)
     answers = folder.answers(classes, len(used.drawn))
     report = Report(used.estimate(answers, len(classes)), classes, folder.facts.optional)
-    summary, files = report.summary(within / 100, folder.facts.unit), report.files(folder)
+    summary, files = report.summary(within / 100, folder.facts), report.files(folder)
     output = OutputFolder(root, overwrite=overwrite, advice="Move them, or add --overwrite.")
     output.refuse_others(root / name for name in files)
     for name, content in files.items():

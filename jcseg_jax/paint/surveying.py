@@ -95,7 +95,8 @@ def figures_of(checked: Verification, within: float, pair: tuple[int, int]) -> d
             {"value": classes[row].value, "name": checked.names[row], "colour": classes[row].colour}
             for row in rows
         ],
-        "unit": checked.folder.facts.unit,
+        "quantity": checked.folder.facts.quantity.title(),
+        "unit": checked.folder.facts.quantity_unit,
         "parts": [_part(*named, rows) for named in [("", estimate), *estimate.groups.items()]],
         "difference": _listed(estimate.difference(*compared), rows) if compared else [],
         "more": _listed(estimate.more_points(within), rows),

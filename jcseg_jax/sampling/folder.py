@@ -25,8 +25,9 @@ if TYPE_CHECKING:
     from jcseg_jax.model.sample_calibration import Origin
     from jcseg_jax.sampling.sources import Population
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 FILE_NAME, PAINTERS_ANSWERS = "sample.npz", "painter.csv"
+_ON_MAPS, _IN_NIFTI = ("map_x", "map_y"), ("voxel_i", "voxel_j", "voxel_k", "voxel_t")
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,15 @@ class Facts:
     rounds: list[int]  # the number of points after each
     origin: "Origin | None" = None  # if a saved model was sampled
     optional: list[int] = field(default_factory=list)  # as a `Report` takes them
+    dimensions: int = 2  # Three if the pool's areas are volumes. Version 1 had no such field.
+
+    @property
+    def quantity(self) -> str:
+        return "volume" if self.dimensions == 3 else "area"
+
+    @property
+    def quantity_unit(self) -> str:
+        return "pixels" if self.unit == "px" else self.unit + ("³" if self.dimensions == 3 else "²")
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +56,7 @@ class SampleFolder:
     root: Path
     sample: Sample
     facts: Facts
-    coordinates: np.ndarray  # x and y of each pixel of the pool, or nothing without a CRS
+    coordinates: np.ndarray  # of each pixel of the pool, on a map or in a NIfTI volume
 
     @classmethod
     def draw(cls, root: Path, population: "Population", count: int, seed: int) -> Self:
@@ -56,6 +66,7 @@ class SampleFolder:
         crs, coordinates = population.coordinates(sample.pool)
         images, unit = [path.as_posix() for path in population.images], population.sizes[0].unit
         facts = Facts(population.classes, images, unit, crs, seed, [count], population.origin)
+        facts = replace(facts, dimensions=population.dimensions)
         with exclusively(root):
             _refuse_existing(names)  # Another job may have been quicker.
             return cls(root, sample, facts, coordinates)._saved()
@@ -97,13 +108,13 @@ class SampleFolder:
         # These letters tell another sample's points from ours, and look like no date or number.
         number = zlib.crc32(points[: self.facts.rounds[0]].tobytes())
         letters = "".join("bcdfghjkmnpqrstz"[number >> shift & 15] for shift in (0, 4, 8, 12))
-        places = self.coordinates[:, self.sample.drawn] if self.facts.crs else ()
+        places = self.coordinates[:, self.sample.drawn] if self.coordinates.size else ()
         return {
             "point": np.array([f"{letters}-{at + 1:04}" for at in range(len(points))], object),
             "image": np.array(self.facts.images, object)[points["image"]],
             "row": points["row"],
             "column": points["column"],
-            **dict(zip(("map_x", "map_y"), places, strict=False)),
+            **dict(zip(_ON_MAPS if self.facts.crs else _IN_NIFTI, places, strict=False)),
             "answer": np.full(len(points), "", object),
         }
 

@@ -37,8 +37,8 @@ class Report:
 
     def files(self, folder: SampleFolder) -> dict[str, bytes]:
         files = {
-            "estimate.csv": as_csv([*self.figures(folder.facts.unit)]),
-            "estimate.png": self.chart(),
+            "estimate.csv": as_csv([*self.figures(folder.facts)]),
+            "estimate.png": self.chart(folder.facts.quantity),
             "methods.txt": self.methods(folder.facts).encode(errors="replace"),
             "answers.csv": as_csv([self.weighted(folder.table())]),
         }
@@ -49,14 +49,14 @@ class Report:
             files["calibration.json"] = json_bytes(content)
         return files
 
-    def summary(self, within: float, unit: str) -> str:
+    def summary(self, within: float, facts: Facts) -> str:
         estimate, names = self.estimate, [*map(on_one_line, self.classes)]
         needed = ["unknown" if np.isnan(n) else f"{n:,.0f}" for n in estimate.more_points(within)]
         columns = {
             "class": names,
             "counted": [f"{share:.1%}" for share in estimate.counted_share],
             "share (95% interval)": _each(_percent, estimate.shares),
-            f"area, {_squared(unit)}": _each(_amount, estimate.area),
+            f"{facts.quantity}, {facts.quantity_unit}": _each(_amount, estimate.area),
             f"more points for {within:.1%}": needed,
         }
         cells = [[title, *(column[row] for row in self.rows)] for title, column in columns.items()]
@@ -64,14 +64,14 @@ class Report:
         lines = ["  ".join(row).rstrip() for row in zip(*padded, strict=True)]
         lines.append(f"Accuracy: {_percent(estimate.accuracy)}.")
         if CANNOT_TELL in estimate.answers:
-            lines.append(f"Cannot tell: {_percent(estimate.cannot_tell)} of the area.")
+            lines.append(f"Cannot tell: {_percent(estimate.cannot_tell)} of the {facts.quantity}.")
         lines += map(on_one_line, self._about_groups())
         lines.append(
             "A few slips inflate a rare class. Look again where answers.csv differs from the map."
         )
         return "\n".join(lines)
 
-    def figures(self, unit: str) -> Iterator[Table]:
+    def figures(self, facts: Facts) -> Iterator[Table]:
         """Of the whole and of each group."""
         for name, part in [("(all)", self.estimate), *self.estimate.groups.items()]:
             yield self._by_class(
@@ -81,8 +81,8 @@ class Report:
                 low=part.low,
                 high=part.high,
                 standard_error=part.shares.error,
-                **_columns("area", part.area),
-                unit=unit,
+                **_columns(facts.quantity, part.area),
+                unit=facts.unit,
                 **_columns("precision", part.precision),
                 **_columns("recall", part.recall),
                 **_columns("accuracy", part.accuracy),
@@ -105,7 +105,7 @@ class Report:
             "weight": estimate.weights,
         }
 
-    def chart(self) -> bytes:
+    def chart(self, quantity: str) -> bytes:
         whole = "(all)" if self.estimate.groups else "estimate"
         parts, count = {whole: self.estimate, **self.estimate.groups}, len(shown := self.rows)
         height = min(1.2 + count * (0.15 + 0.2 * len(parts)), 60)
@@ -118,7 +118,7 @@ class Report:
             marks.append(axes.errorbar(share, rows, xerr=reach, fmt="o", capsize=3))
             (cross,) = axes.plot(by_count, rows, "x", color="grey", clip_on=False)
         axes.set_yticks(range(count), [self.classes[row][:30] for row in shown], parse_math=False)
-        axes.set(xlabel="share of the area, %, with its 95% interval")
+        axes.set(xlabel=f"share of the {quantity}, %, with its 95% interval")
         axes.set(xlim=(0, None), ylim=(count - 0.5, -0.5))
         axes.spines[["top", "right"]].set_visible(False)
         names = [name[:30].replace("$", r"\$") for name in (*parts, "counted pixels")]
@@ -126,25 +126,29 @@ class Report:
         return to_png(figure)
 
     def methods(self, facts: Facts) -> str:
-        images = len({Part.named(Path(name))[:3] for name in facts.images})  # Windows are one map.
+        # Windows are one map, and slices are one volume.
+        quantity, is_flat = facts.quantity, facts.dimensions == 2
+        images = len({Part.named(Path(name))[: 3 if is_flat else 1] for name in facts.images})
+        pixel, image = ("pixel", "image") if is_flat else ("voxel", "stack")
         estimate, strata = self.estimate, len(set(self.estimate.points["stratum"]))
         untold = int(np.sum(estimate.answers == CANNOT_TELL))
         about_untold = (
             f"The class could not be told at {counted(untold, 'point')}, standing for "
-            f"{_percent(estimate.cannot_tell)} of the area. The figures are those of the rest, and "
-            "the intervals also hold if such points are like others that were predicted alike. "
+            f"{_percent(estimate.cannot_tell)} of the {quantity}. The figures are those of the "
+            "rest, and the intervals also hold if such points are like others that were predicted "
+            "alike. "
         )
         return (
-            f"Areas were estimated from {counted(len(estimate.points), 'pixel')} of "
-            f"{counted(images, 'image')}, drawn at random with jcseg-jax {__version__}. The sample "
+            f"{quantity.title()}s were estimated from {counted(len(estimate.points), pixel)} of "
+            f"{counted(images, image)}, drawn at random with jcseg-jax {__version__}. The sample "
             f"had {strata} strata, by {'group, ' * bool(estimate.groups)}"
             "predicted class and expected error, and was spread evenly within each. The points "
             "were listed for labelling in a random order and without their predictions. Shares and "
-            "accuracies are stratified ratio estimates, weighted by area (Stehman, 2014). Their "
-            "95% intervals are beta quantiles from the stratified variance, with half a point "
-            f"added towards each end. {about_untold * bool(untold)}The shares were: "
-            f"{self._listed(_percent, estimate.shares)}. The areas in {_squared(facts.unit)} were: "
-            f"{self._listed(_amount, estimate.area)}. "
+            f"accuracies are stratified ratio estimates, weighted by {quantity} (Stehman, 2014). "
+            "Their 95% intervals are beta quantiles from the stratified variance, with half a "
+            f"point added towards each end. {about_untold * bool(untold)}The shares were: "
+            f"{self._listed(_percent, estimate.shares)}. The {quantity}s in {facts.quantity_unit} "
+            f"were: {self._listed(_amount, estimate.area)}. "
             f"{''.join(f'{sentence} ' for sentence in self._about_groups())}"
             "The overall accuracy of these maps was "
             f"{_percent(estimate.accuracy)}. The intervals cover the sampling of points in these "
@@ -173,10 +177,6 @@ class Report:
 
 def _each(written: Callable[[Interval], str], by_class: Interval) -> list[str]:
     return [*map(written, map(Interval, *by_class))]
-
-
-def _squared(unit: str) -> str:
-    return "pixels" if unit == "px" else f"{unit}²"
 
 
 def _amount(interval: Interval) -> str:

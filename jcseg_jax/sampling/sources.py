@@ -12,7 +12,7 @@ import numpy as np
 from jcseg_jax.calibration.confidence import probabilities
 from jcseg_jax.config.data import Code, DataSettings
 from jcseg_jax.config.limits import MAX_PIXELS
-from jcseg_jax.data.files import is_file
+from jcseg_jax.data.files import NIFTI_TYPES, is_file, type_of
 from jcseg_jax.data.geo.labels import Shapes, codes_of, crs_of, draw
 from jcseg_jax.data.geo.vectors import Layer, read_layers
 from jcseg_jax.data.inputs import find_images, scenes_for
@@ -20,8 +20,10 @@ from jcseg_jax.data.masks.legend import find_legend
 from jcseg_jax.data.masks.stored import stored_of
 from jcseg_jax.data.masks.views import view_of
 from jcseg_jax.data.rasters.decoding import PictureFile, pixel_size_of
+from jcseg_jax.data.rasters.depth import volumes_in, voxel_size
 from jcseg_jax.data.rasters.headers import header_of
 from jcseg_jax.data.rasters.maps import Scene
+from jcseg_jax.data.rasters.nifti import Nifti
 from jcseg_jax.data.rasters.parts import Part
 from jcseg_jax.data.rasters.pixel_size import PixelSize, parse_pixel_size
 from jcseg_jax.data.rasters.raster import Raster
@@ -78,6 +80,7 @@ class Population:
         self.classes = source.classes
         self.images, self.groups = dict[Path, int](), dict[str, int]()
         self.sizes: list[PixelSize] = []  # of each image's pixels
+        self._depths = _depths_of(files, size)
 
     @classmethod
     def of(
@@ -116,7 +119,8 @@ class Population:
                 window = Window(
                     *np.add(patch.corner, _corner_of(path)).tolist(), *patch.labels.shape
                 )
-                patch = patch._replace(image=self.images[image], areas=_areas(window, size))
+                areas = _areas(window, size) * (self._depth_of(image) or 1)
+                patch = patch._replace(image=self.images[image], areas=areas)
                 parts = self._zones_in(scene, window) if scene else {self.names.get(path): True}
                 for name, inside in parts.items():
                     group = self.groups.setdefault(name, len(self.groups)) if name else 0
@@ -124,11 +128,19 @@ class Population:
         if len(self.classes) < 2:
             raise InputError(f"{path}: has only one class. Name the others with --classes.")
 
+    @property
+    def dimensions(self) -> int:
+        """Three if its pixels weigh as voxels, which is so if all have a known depth."""
+        return 3 if all(map(self._depth_of, self.images)) else 2
+
     def coordinates(self, pool: np.ndarray) -> tuple[str | None, np.ndarray]:
-        """The maps' CRS, or WGS 84 if they have several, and the pixels' centres in it."""
+        """The maps' CRS, or WGS 84 if they have several, and the pixels' centres in it.
+
+        Without a CRS, they are the indices of NIfTI's voxels, since its slices are shown turned.
+        """
         maps = [size.ground for size in self.sizes if size.ground and size.ground.crs]
         if len(maps) < len(self.sizes):
-            return None, np.empty((2, 0))
+            return None, self._voxels(pool)
         is_shared = all(ground.crs == maps[0].crs for ground in maps)
         places = np.array([pool["column"], pool["row"]]) + 0.5
         for (path, image), ground in zip(self.images.items(), maps, strict=True):
@@ -137,6 +149,19 @@ class Population:
             placed = ground.coordinates(*centres) if is_shared else ground.degrees(centres.T).T
             places[:, inside] = placed
         return maps[0].crs.to_wkt() if is_shared else "EPSG:4326", places
+
+    def _voxels(self, pool: np.ndarray) -> np.ndarray:
+        voxels = np.full((4, len(pool)), np.nan)
+        for path, image in self.images.items():
+            file, index = (part := Part.of(path)).file, part.slice or 0
+            if type_of(file) in NIFTI_TYPES and isinstance(stack := stack_in(file), Nifti):
+                pixels = pool[inside := pool["image"] == image]
+                voxels[:, inside] = stack.view.voxels_at(index, pixels["row"], pixels["column"])
+        return np.empty((2, 0)) if np.isnan(voxels).all() else voxels[: 3 + (voxels[3] > 0).any()]
+
+    def _depth_of(self, image: Path) -> float | None:
+        part = Part.named(image)
+        return None if part.slice is None else self._depths.get(part.file)
 
     def _size_of(self, path: Path) -> PixelSize:
         stated = pixel_size_of(path) if Part.of(path).file.exists() else PixelSize()  # of an array
@@ -238,6 +263,19 @@ def _files_in(inputs: Sequence[Path]) -> list[Path]:
     named = {up for file in files for up in (file, *file.parents) if up.name in names}
     ours = {path for path in named if (path.parent / LEDGER).exists()}
     return [file for file in files if ours.isdisjoint((file, *file.parents))] or files
+
+
+def _depths_of(paths: Sequence[Path], given: PixelSize | None) -> dict[Path, float]:
+    """Of each file's voxels. There are none unless all are volumes whose depth is known."""
+    depths = {}
+    for file in dict.fromkeys(Part.of(path).file for path in paths):
+        stack = stack_in(file) if is_file(file) else None
+        if not stack or volumes_in(stack, file, "volume") is None:
+            return {}
+        if not (depth := voxel_size(stack, 0, given).depth):
+            return {}
+        depths[file] = depth
+    return depths
 
 
 def _names_of(files: Sequence[Path], by_folder: bool) -> dict[Path, str]:

@@ -317,4 +317,4 @@ def test_a_maps_windows_and_zones_are_measured_on_the_ground(opened, tmp_path, m
     areas = {part["name"]: sum(area for area, *_ in part["area"]) for part in figures["parts"][1:]}
     assert areas == pytest.approx({"west": 640 * 1120, "east": 640 * 1120}, rel=0.01)
     assert "of 1 image," in figures["methods"]
-    assert figures["unit"] == "m" and (client.root / "samples" / "1" / "points.gpkg").exists()
+    assert figures["unit"] == "m²" and (client.root / "samples" / "1" / "points.gpkg").exists()

@@ -24,6 +24,7 @@ from jcseg_jax.runtime import extras
 from tests.helpers import save
 from tests.paint.client import Client, as_training_reads, brush
 from tests.rasters.scenes import QUICK, loaded, patches
+from tests.sampling.test_commands import read, write
 
 TRUTH = np.array([patches(seed) for seed in range(6)], np.uint8)
 NOISE = np.random.default_rng(0).integers(0, 90, TRUTH.shape)
@@ -332,6 +333,29 @@ def test_painted_slices_are_trained_on(tmp_path, write):
     assert name == f"{path.name}/slice 0003.tif" and (labels + 1 == mask).all()
     session = Session(path, ["a", "b"], **QUICK)
     assert session.path(session.ask(1)[0].image).parent == path
+
+
+@pytest.mark.parametrize("frames", [1, 5])
+def test_sampled_points_name_their_voxels_and_give_volumes(tmp_path, frames):
+    """The first scan's slices are twice as thick, and it alone has class 2."""
+    labels, volumes = np.broadcast_to(TRUTH, (frames, *TRUTH.shape)).squeeze(), {}
+    for step, turn in ((2, TURNS[13]), (1, TURNS[38])):
+        affine = AFFINE @ np.diag([1, 1, step, 1])
+        path = write_nifti(tmp_path / f"maps/{step}.nii.gz", labels * step, affine, turn)
+        volumes[str(path)] = voxels(path)
+    assert main(["sample", str(tmp_path / "maps"), "--out", str(tmp_path / "out")]) == 0
+    points = read(tmp_path / "out/points.csv")
+    for point in points:
+        place = tuple(int(point[f"voxel_{axis}"]) for axis in "ijkt"[: labels.ndim])
+        point["answer"] = volumes[point["image"].rpartition("/")[0]][place]
+    write(tmp_path / "out/points.csv", points)
+    assert main(["estimate", str(tmp_path / "out")]) == 0
+    rows = read(tmp_path / "out/estimate.csv")
+    bright, dark = labels.sum(), labels.size - labels.sum()  # A thin voxel is 1 mm³.
+    estimated = {row["class"]: float(row["volume"]) for row in rows}
+    assert estimated == pytest.approx({"0": 3 * dark, "1": bright, "2": 2 * bright})
+    assert float(rows[0]["accuracy"]) == 1
+    assert "300 voxels of 2 stacks" in (tmp_path / "out/methods.txt").read_text()
 
 
 def ome_files(folder, values, split, companion=False):

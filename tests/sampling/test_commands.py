@@ -390,14 +390,18 @@ def test_each_format_version_opens_and_estimates_as_it_did(version):
     shutil.copytree(saved := ROOT / f"tests/saved/sample_{version}", "out")
     run("estimate out --overwrite")
     for new, old in zip(read("out/estimate.csv"), read(saved / "estimate.csv"), strict=True):
-        # The saved areas wrongly took in what could not be told.
-        old["area"] = float(old["area"]) * (1 - float(old["cannot_tell"]))
-        assert float(new["area_low"]) <= old["area"] <= float(new["area_high"])
-        del old["area_low"], old["area_high"]
+        if version == 1:  # Its saved areas wrongly took in what could not be told.
+            old["area"] = float(old["area"]) * (1 - float(old["cannot_tell"]))
+            assert float(new["area_low"]) <= old["area"] <= float(new["area_high"])
+            del old["area_low"], old["area_high"]
         for name, cell in old.items():
             assert new[name] == cell or float(new[name]) == pytest.approx(float(cell), 1e-5), name
     run("sample out --more 10")
-    assert len(read("out/points-3.csv")) == len(pyogrio.raw.read("out/points-3.gpkg")[2]) == 10
+    assert len(points := read("out/points-3.csv")) == 10
+    if version == 1:  # It is of a map, and the second is of NIfTI volumes.
+        assert len(pyogrio.raw.read("out/points-3.gpkg")[2]) == 10
+    else:
+        assert all(int(point["voxel_i"]) == 15 - int(point["column"]) for point in points)
 
 
 def test_the_manual(tmp_path):

@@ -49,6 +49,15 @@ class View:
         gaps = np.linalg.solve(self._moves, other._corners - self._corners)
         return self.shape == other.shape and bool(abs(gaps).max() < _TOLERATED_VOXELS)
 
+    def voxels_at(self, index: int, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """(4, pixels): the indices under which a slice's pixels are stored, with the time last."""
+        frame, index = divmod(index, self.shape[0])
+        voxels = np.full((4, len(rows)), frame)
+        shown = np.broadcast_arrays(index, rows, columns)
+        for axis, step, size, places in zip(self.axes, self.steps, self.shape, shown, strict=True):
+            voxels[axis] = np.arange(size)[::step][places]
+        return voxels
+
     def to_voxels(self, slices: np.ndarray) -> np.ndarray:
         """(slices, rows, columns, ...) with its first three axes as they are stored."""
         stored = slices[tuple(slice(None, None, step) for step in self.steps)]

@@ -14,12 +14,13 @@ const FILES = {
 };
 const MOST_SUGGESTED = 500;
 const LARGE_UNITS = /** @type {const} */ ({
-  m: [
+  "m²": [
     [1e8, 1e6, "km²"],
     [1e5, 1e4, "ha"],
   ],
-  nm: [[1e7, 1e6, "µm²"]],
-  µm: [[1e7, 1e6, "mm²"]],
+  "nm²": [[1e7, 1e6, "µm²"]],
+  "µm²": [[1e7, 1e6, "mm²"]],
+  "mm³": [[1e4, 1e3, "mL"]],
 });
 
 /** @typedef {(value: number) => string} Format */
@@ -73,18 +74,14 @@ function table(titles, classes, cellsOf) {
  * @param {Figures} figures
  * @param {Part} part
  */
-function sharesTable({ classes, unit, parts }, part) {
+function sharesTable({ classes, quantity, unit, parts }, part) {
   const total = parts[0].area.reduce((sum, [area]) => sum + (area ?? 0), 0);
   const large = Object.entries(LARGE_UNITS).find(([name]) => name === unit)?.[1];
-  const [, factor, name] = large?.find(([from]) => total >= from) ?? [
-    0,
-    1,
-    unit === "px" ? "pixels" : `${unit}²`,
-  ];
+  const [, factor, name] = large?.find(([from]) => total >= from) ?? [0, 1, unit];
   /** @type {Format} */
   const area = (value) => (value / factor).toLocaleString("en", { maximumSignificantDigits: 3 });
   const longest = Math.max(...part.counted, ...part.share.map(([, , high]) => high));
-  const titles = ["Class", "● verified   × counted", "Share", `Area, ${name}`, "Counted"];
+  const titles = ["Class", "● verified   × counted", "Share", `${quantity}, ${name}`, "Counted"];
   return table([...titles, "Precision", "Recall"], classes, (at) => [
     errorBar(part.share[at], part.counted[at], (share) => share / longest),
     cell(part.share[at], percent(part.share[at][2])),

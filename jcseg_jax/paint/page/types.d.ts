@@ -156,6 +156,7 @@ type Part = Record<"share" | "area" | "precision" | "recall", Interval[]> & {
 };
 type Figures = {
   classes: NamedClass[];
+  quantity: string;
   unit: string;
   parts: Part[];
   difference: Interval[];
