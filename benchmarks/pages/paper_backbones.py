@@ -64,7 +64,8 @@ def main() -> None:
         "vgg16": recipes(runs, rows, "vgg16", "vgg16", size),
     }
     by_c = {c: study.at_c(f"vgg16_c_{c:f}", "vgg16", c, size) for c in CS}
-    write_page(rows, **results, by_c=by_c, size=VGG_SIZE, step=ALEXNET_STEP, gain=gain)
+    sizes = {"size": VGG_SIZE, "large": VGG_LARGE, "step": ALEXNET_STEP}
+    write_page(rows, **results, **sizes, by_c=by_c, gain=gain)
 
 
 if __name__ == "__main__":
