@@ -11,6 +11,7 @@ import scipy  # Its parts load on first use.
 from natsort import index_natsorted
 
 from jcseg_jax.data.fingerprints import PATCH, SAMPLED, SIDE, SKETCH, WAVES, detail_of, extent_of
+from jcseg_jax.data.graphs import components
 from jcseg_jax.data.grouping import grouped
 
 # Correlations. benchmarks/races/copies.py measures these thresholds on training pictures.
@@ -246,16 +247,11 @@ def groups_of(images: np.ndarray, names: Sequence[str], files: Sequence[str]) ->
             links.append((index, sources.setdefault(augmented[1], index)))
     places = np.sort(np.unique(images["digest"], return_index=True)[1]).tolist()
     distinct = images[places]
-    for match in matches(distinct, distinct, _components(links, len(images))[places]):
+    for match in matches(distinct, distinct, components(np.transpose(links), len(images))[places]):
         index, other, corner = places[match.image], places[match.other], match.corner
         if not corner or _overlap(shapes[index], shapes[other], corner) >= _LEAST_OVERLAP:
             links.append((index, other))
-    return _components(links, len(images))
-
-
-def _components(links: Sequence[tuple[int, int]], count: int) -> np.ndarray:
-    graph = scipy.sparse.coo_array((np.ones(len(links)), np.transpose(links)), (count, count))
-    return scipy.sparse.csgraph.connected_components(graph, directed=False)[1]
+    return components(np.transpose(links), len(images))
 
 
 def _frames(images: np.ndarray, names: Sequence[str]) -> Iterator[tuple[int, int]]:

@@ -5,8 +5,8 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import scipy
 
+from jcseg_jax.data.graphs import components
 from jcseg_jax.objects.blocks import BAND_PIXELS, Box, Packed, Rows, bands_of, blocks_of
 
 
@@ -15,12 +15,6 @@ def connected_parts(labels: np.ndarray, without: int = -1) -> np.ndarray:
     from skimage.measure import label  # Slow to import.
 
     return label((labels.astype(np.int32) + 1) * (labels != without), connectivity=labels.ndim)
-
-
-def components(links: np.ndarray, count: int) -> np.ndarray:
-    """For each number below `count`, one that it shares with all to which (2, N) `links` lead."""
-    graph = scipy.sparse.coo_matrix((np.ones(links.shape[1]), tuple(links)), (count, count))
-    return scipy.sparse.csgraph.connected_components(graph, directed=False)[1]
 
 
 class Numbering:

@@ -8,8 +8,9 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
+from jcseg_jax.data.graphs import components
 from jcseg_jax.data.rasters.window import Window
-from jcseg_jax.objects.numbering import Numbering, components
+from jcseg_jax.objects.numbering import Numbering
 
 _REACH = 128  # pixels from a seam, within which a neck must show
 _FIT = 0.5  # of the pieces' mean length along the seam, that they must share
@@ -36,10 +37,7 @@ def join_across(objects: Numbering, is_drawn: np.ndarray, windows: Iterable[Wind
 def _sides(objects: Numbering, window: Window) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """For each side beyond which the map goes on, the lines of numbers inwards and outwards."""
     wide = window.widened(_REACH, _REACH, (objects.shape[0], objects.shape[1]))
-    # Whole rows of a wide map would take much memory.
-    tops = range(wide.top, wide.bottom, _REACH)
-    bands = (objects(slice(top, min(top + _REACH, wide.bottom))) for top in tops)
-    numbers = np.concatenate([band[:, wide.left : wide.right].copy() for band in bands])
+    numbers = objects(wide.slices())
     rows, columns = window.slices(wide)
     for lines, inside in ((numbers[:, columns], rows), (numbers[rows].T, columns)):
         if inside.start:

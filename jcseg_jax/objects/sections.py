@@ -5,9 +5,9 @@ from itertools import pairwise
 import numpy as np
 from scipy import ndimage
 
+from jcseg_jax.data.graphs import components
 from jcseg_jax.objects.drawn import beside
 from jcseg_jax.objects.matching import overlaps_of
-from jcseg_jax.objects.numbering import components
 
 _GRAZE = 1 / 3  # An object with less than this share of a section does not belong to it.
 
