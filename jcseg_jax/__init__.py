@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from jcseg_jax.training.from_arrays import fit as fit
     from jcseg_jax.training.pipeline import train_model as train_model
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 _HOMES = {
     "Calibration": "calibration.calibration",
     "Event": "runtime.progress",
