@@ -56,7 +56,7 @@ class Inputs:
     def scene_in(self, path: Path) -> Scene | None:
         """None unless it is a map or a slide, and the extra `geo` is there to read it."""
         is_scene = header_of(Part.of(path).file).is_scene and has("rasterio")
-        return scene_at(self.at_level(path)) if is_scene else None
+        return scene_at(self.at_level(path), self.pixel_size) if is_scene else None
 
     def at_level(self, path: Path) -> Path:
         """A slide's path at the downsample that suits the model. Any other path stays."""
@@ -92,7 +92,8 @@ class Inputs:
     def open(self, source: Source) -> Raster:
         """A single image, as it is stored."""
         if isinstance(source, str | os.PathLike):
-            return PictureFile(Path(source)).decode(pages_are_bands=bool(self.reading.bands))
+            file = PictureFile(Path(source), stated=self.pixel_size)
+            return file.decode(pages_are_bands=bool(self.reading.bands))
         return raster_of(source, name_of(source), self.reading)
 
     def prepare(self, source: Source, name: str = "") -> Rendering:

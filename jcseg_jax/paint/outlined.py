@@ -67,7 +67,7 @@ class OutlinedTables:
         """
         legend, reading, first = self._legend, self._images.reading, min(masks)
         raster, path = self._images.raster(first), self._images.files[first]
-        scene = scene_at(path) if (part := Part.of(path)).window else None
+        scene = scene_at(path, self._size) if (part := Part.of(path)).window else None
         stored, shape = (scene, scene.shape) if scene else (raster, self._images.shape(first))
         conversion = conversion_for(raster, title, reading, insist=True)  # The page has shown it.
         painted = self._painted(masks)

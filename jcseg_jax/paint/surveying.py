@@ -9,7 +9,9 @@ import numpy as np
 from scipy.special import softmax
 
 from jcseg_jax.calibration.upsampling import GridScores
-from jcseg_jax.data.rasters.pixel_size import parse_pixel_size
+from jcseg_jax.data.rasters.parts import Part
+from jcseg_jax.data.rasters.pixel_size import PixelSize, parse_pixel_size
+from jcseg_jax.data.rasters.slides import Slide
 from jcseg_jax.errors import InputError, counted
 from jcseg_jax.paint.gallery import Gallery
 from jcseg_jax.paint.predictor import RULED_OUT, Prediction
@@ -35,9 +37,13 @@ class _Shown:
     """A `Source` of the predictions of one model, whatever is painted meanwhile."""
 
     def __init__(
-        self, gallery: Gallery, now: Snapshot, predict: Callable[[int], Prediction]
+        self,
+        gallery: Gallery,
+        now: Snapshot,
+        predict: Callable[[int], Prediction],
+        size: PixelSize | None,
     ) -> None:
-        self._gallery, self._predict = gallery, predict
+        self._gallery, self._predict, self._size = gallery, predict, size
         paths = gallery.images.files or [Path(f"image {at}") for at in range(len(gallery.images))]
         self.indices = {path: index for index, path in enumerate(paths)}
         self.values = [entry.value for entry in now.state.active]
@@ -45,17 +51,24 @@ class _Shown:
 
     def patches(self, path: Path) -> Patches:
         self._gallery.check(index := self.indices[path])
-        missing = self._gallery.images.missing(index)
-        if missing and not missing.count(0):
+        if (is_missing := self._missing(path)).all():
             return
         prediction, top = self._predict(index), 0
         columns = [prediction.values.tolist().index(value) for value in self.values]
         logits = np.maximum(prediction.logits[..., columns], RULED_OUT)
-        is_missing = missing.labels() > 0 if missing else np.zeros(prediction.shape, bool)
         for block in GridScores.of(logits, prediction.shape).blocks():
             labels = np.where(is_missing[top : top + len(block)], -1, block.argmax(axis=2))
             yield path, Patch(0, labels.astype(np.int16), softmax(block, axis=2), corner=(top, 0))
             top += len(block)
+
+    def _missing(self, path: Path) -> np.ndarray:
+        """A slide's glass follows from the given size, as it does when the slide is measured."""
+        images, index, part = self._gallery.images, self.indices[path], Part.of(path)
+        if self._size and part.downsample:
+            missing = Slide(path, self._size).read(part.window).missing
+        else:
+            missing = runs.labels() > 0 if (runs := images.missing(index)) else None
+        return np.zeros(images.shape(index), bool) if missing is None else missing
 
 
 def draw_sample(
@@ -66,8 +79,9 @@ def draw_sample(
     form: Form,
 ) -> Verification:
     """Into a new folder below the painter's `root`. Zones are sought from the images' folder."""
-    shown, number = _Shown(gallery, now, predict), max(numbers_of_samples(root), default=0) + 1
     groups, size = form.groups, parse_pixel_size(form.pixel_size) if form.pixel_size else None
+    shown = _Shown(gallery, now, predict, size)
+    number = max(numbers_of_samples(root), default=0) + 1
     if groups is not None and groups not in ("folders", "files"):
         groups = str(Path(gallery.folder or "", os.path.expanduser(groups)))
     population = Population(shown, [*shown.indices], groups, form.field, size)

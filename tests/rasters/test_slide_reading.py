@@ -7,6 +7,7 @@ from jcseg_jax.data.inputs import find_images, images_in
 from jcseg_jax.data.rasters.decoding import PictureFile
 from jcseg_jax.data.rasters.headers import header_of
 from jcseg_jax.data.rasters.parts import Part
+from jcseg_jax.data.rasters.pixel_size import parse_pixel_size
 from jcseg_jax.data.rasters.slides import Slide, at_resolution
 from jcseg_jax.data.rasters.window import Window
 from tests.rasters.scenes import write_map
@@ -90,6 +91,15 @@ def test_glass_has_no_data_and_tissue_is_kept(tmp_path, tissue):
     assert not missing[:, :224].any() and missing[:, 260:].all()
 
 
+@pytest.mark.parametrize(("size", "blocks"), [(0.5, 1000), (0.5, 200), (0.35, 10**6)])
+def test_fat_is_kept_on_a_slide_of_any_size(tmp_path, monkeypatch, size, blocks):
+    monkeypatch.setattr("jcseg_jax.data.rasters.glass._MOST_BLOCKS", blocks)
+    picture = np.hstack([fat(), SECTION[:, 1024:]])
+    path = write_slide(tmp_path / "a.svs", picture, size=size, compression="jpeg")
+    missing = at(path, 4).read().missing
+    assert not missing[:, :224].any() and missing[:, 288:].all()
+
+
 def test_dust_is_glass_and_a_lone_cell_is_not(tmp_path):
     picture = SECTION.copy()
     picture[100::300, 1200::300] = picture[700:708, 1100:1108] = 60
@@ -112,6 +122,41 @@ def test_nothing_is_glass_on_a_dark_slide(tmp_path):
     dark[:512, :512] = 255
     for kind in ("svs", "channels"):
         assert at(write_slide(tmp_path / f"{kind}.tif", dark, kind), 4).read().missing is None
+
+
+@pytest.mark.parametrize("colour", [(20, 230, 40), (230, 230, 230)])
+def test_the_black_ground_of_a_bright_fluorescence_is_no_glass(tmp_path, colour):
+    picture = np.zeros((*SHAPE, 3), np.uint8)
+    is_nucleus = np.arange(1024) % 40 < 20
+    picture[:, :1024][np.outer(is_nucleus, is_nucleus)] = colour
+    assert not np.any(at(write_slide(tmp_path / "a.svs", picture), 4).read().missing)
+
+
+@pytest.mark.parametrize("tissue", [SECTION[:, :1024], fat()], ids=["stained", "fat"])
+def test_a_slide_of_tissue_alone_loses_only_the_black_around_it(tmp_path, tissue):
+    picture = np.hstack([tissue, np.zeros_like(tissue)])
+    picture[256:768, 256:768] = 0
+    missing = at(write_slide(tmp_path / "a.svs", picture), 4).read().missing
+    np.testing.assert_array_equal(missing.mean(axis=0), np.arange(512) >= 256)
+
+
+@pytest.mark.parametrize(
+    ("kind", "size", "given", "has_glass"),
+    [
+        ("generic", None, None, False),
+        ("generic", 25400 / 300, None, False),
+        ("ome", 25400 / 1200, None, False),  # A converter took the size for printing.
+        ("ome", 0.004, None, False),
+        ("generic", None, "0.5um", True),
+        ("generic", None, "0.5", False),
+        ("svs", 0.5, "0.5", True),
+        ("svs", 0.5, "2cm", False),
+    ],
+)
+def test_only_a_microscopic_size_makes_glass(tmp_path, kind, size, given, has_glass):
+    path = Part(write_slide(tmp_path / "a.tif", SECTION, kind, size), downsample=4).path
+    missing = Slide(path, given and parse_pixel_size(given)).read().missing
+    assert missing[:, 256:].all() if has_glass else missing is None
 
 
 def test_windows_of_glass_are_left_out_unless_they_are_painted(tmp_path, monkeypatch):

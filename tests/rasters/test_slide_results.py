@@ -14,7 +14,15 @@ from tests.helpers import save
 from tests.paint.client import QUICK as OVERRIDES
 from tests.paint.client import Client, as_training_reads, brush
 from tests.rasters.scenes import QUICK, geo, pieced, read_map
-from tests.rasters.slides import NAMEPLATE, samples, section, shrunk, write_features, write_slide
+from tests.rasters.slides import (
+    NAMEPLATE,
+    feature,
+    samples,
+    section,
+    shrunk,
+    write_features,
+    write_slide,
+)
 
 NEW = section(1)
 TRUTH = np.zeros((256, 512), int)
@@ -59,11 +67,11 @@ def test_a_slide_is_measured_without_its_glass(run, tmp_path, monkeypatch, in_st
     assert not (overlay == NAMEPLATE).all(axis=2).any()
 
     # QuPath needs a name and a colour, and refuses a polygon that is not valid.
-    for feature in json.loads((out / "b.geojson").read_text())["features"]:
-        properties = feature["properties"]
-        assert properties["objectType"] == "annotation" and "id" not in feature
+    for part in json.loads((out / "b.geojson").read_text())["features"]:
+        properties = part["properties"]
+        assert properties["objectType"] == "annotation" and "id" not in part
         assert [*properties["classification"]] == ["name", "color"]
-        assert shapely.geometry.shape(feature["geometry"]).is_valid
+        assert shapely.geometry.shape(part["geometry"]).is_valid
     _, checked = geo(tmp_path, "b.svs", "out/b.geojson", resolution="2um")
     np.testing.assert_array_equal(pieced(checked["train"], TRUTH.shape) % 256, labels)
 
@@ -79,9 +87,24 @@ def test_another_scanners_slide_is_read_at_the_models_pixel_size(run, tmp_path):
     assert sum(float(row["area"]) for row in rows_of(tmp_path / "c/images.csv")) == 512**2
 
 
-def test_points_are_drawn_in_the_tissue_and_estimate_its_areas(run, tmp_path):
-    slide, out = write_slide(tmp_path / "b.svs", NEW), tmp_path / "points"
-    command("sample", run, slide, "--out", out, "--count", 60)
+def test_a_photos_plain_sky_is_learned_and_predicted(run, tmp_path):
+    photo = write_slide(tmp_path / "a.tif", NEW[:512, 768:1792], "generic", size=None)
+    boxes = {"roof": shapely.box(0, 0, 200, 200), "sky": shapely.box(700, 0, 900, 200)}
+    write_features(tmp_path / "a.geojson", [feature(box, name) for name, box in boxes.items()])
+    _, checked = geo(tmp_path, "a.tif", "a.geojson")
+    assert sum(chip.pixels for chip in checked["train"]).tolist() == [200**2] * 2
+    command("predict", run, photo, "--out", tmp_path / "out", "--insist")
+    assert read_map(tmp_path / "out/a.tif").max() < 255
+
+
+@pytest.mark.parametrize("size, options", [(0.5, []), (None, ["--pixel-size", "0.5um"])])
+def test_points_are_drawn_in_the_tissue_and_estimate_its_areas(
+    run, tmp_path, monkeypatch, size, options
+):
+    if options:
+        monkeypatch.setattr("jcseg_jax.model.inputs.LARGE_MAP", 0)
+    slide, out = write_slide(tmp_path / "b.svs", NEW, size=size), tmp_path / "points"
+    command("sample", run, slide, "--out", out, "--count", 60, *options)
     points = rows_of(out / "points.csv")
     assert all(point["image"].endswith("b.svs/downsample 4.tif") for point in points)
     answers = {p["point"]: TRUTH[int(p["row"]), int(p["column"])] for p in points}
@@ -108,6 +131,20 @@ def test_the_painter_opens_the_tissue_with_its_annotations(tmp_path, monkeypatch
     np.testing.assert_array_equal(as_training_reads(client.root)[1]["train"][name] + 1, mask)
     with pytest.raises(InputError, match="other windows than those that are painted"):
         Client.on(tmp_path, (*OVERRIDES, "data.resolution=1um"))
+
+
+def test_the_painter_verifies_and_measures_the_same_tissue_at_a_given_size(run, tmp_path):
+    write_slide(tmp_path / "a.svs", shrunk(NEW, 4), size=None)
+    client = Client.on(tmp_path, model=run)
+    try:
+        assert client.predict(0).all()
+        client.call("draw_sample", count=60, pixel_size="2um")
+        client.until(lambda state: "outcome" in state["job"])
+        client.job("measure", pixel_size="2um")
+    finally:
+        client.painter.close()
+    assert max(int(p["column"]) for p in rows_of(client.root / "samples/1/points.csv")) < 256
+    assert sum(float(r["area"]) for r in rows_of(client.root / "predictions/images.csv")) == 512**2
 
 
 def test_the_painter_takes_annotations_at_any_resolution(tmp_path):

@@ -70,7 +70,7 @@ class LabelledSlides:
             shown = abridged(dict.fromkeys(f"{side:.3g} {unit}" for side, unit in sorted(known)))
             notes.append(
                 f"The slides are read with pixels of {shown}, which data.resolution changes. "
-                "Empty glass is not learned, whatever is drawn on it."
+                "Where empty glass is found, it is not learned, whatever is drawn on it."
             )
 
 

@@ -41,6 +41,7 @@ _NO_DATA = re.compile(rb"<NoDataValue[^>]*>([^<]+)")
 class PictureFile:
     path: Path
     embedded: Callable[[], bytes] | None = None  # if `path` is an annotation that holds it
+    stated: PixelSize | None = None  # by the user, which tells whether a slide has glass
 
     def decode(self, pages_are_bands: bool = False, as_labels: bool = False) -> Raster:
         """As a viewer shows it or, `as_labels`, the stored numbers."""
@@ -57,7 +58,7 @@ class PictureFile:
             return stack.read(0, as_labels)
         is_slide = not (as_labels or self.embedded) and header_of(self.path).is_slide
         if part.file != self.path or (is_slide and has("rasterio")):
-            return scene_at(self.path).read(part.window)
+            return scene_at(self.path, self.stated).read(part.window)
         raster = self._whole(pages_are_bands, as_labels)
         return raster if self.embedded else self._with_side_files(raster, as_labels)
 

@@ -1,7 +1,8 @@
 """Where a bright-field slide is empty.
 
 Glass is told by having no detail, and not by its brightness alone, which fat and pale tissue
-share. On a dark slide, a faint signal cannot be told from none, so nothing is glass there.
+share. On a dark slide, a faint signal cannot be told from none, so nothing is glass there. Nor
+is it without a light microscope's pixel size, since a photo's sky looks like glass.
 """
 
 import math
@@ -11,16 +12,20 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
+from jcseg_jax.data.rasters.pixel_size import PixelSize
 from jcseg_jax.data.rasters.pyramids import Pyramid
 from jcseg_jax.data.rasters.window import Window, even_windows
 
-# Detail is sought in cells that still show a fat cell's wall. No fat cell fills a square.
-_CELL_METRES, _SQUARE_METRES, _FINEST_METRES = 4e-6, 200e-6, 0.25e-6
+# Detail is sought in cells so small that they show a fat cell's wall. No fat cell fills a square.
+_CELL_METRES, _SQUARE_METRES = 5e-6, 200e-6
+_FINEST_METRES = 0.05e-6  # Finer pixels are an electron microscope's.
 _BLOCK, _MOST_BLOCKS = 4, 4_000_000  # The outline follows blocks of so many cells a side.
+_CELLS_AT_ONCE = 2048  # a side
 # In levels of 8 bits: the noise of glass, and how dim and how tinted it may be.
 _NOISE, _DIMMEST, _TINT = 8, 200, 12
 _DUST_BLOCKS = 4
 _WHITE = 250  # Scanners fill what they have not scanned with white or with black.
+_MOST_STAINED = 32  # Half of a bright field lets more than this through in every colour.
 
 
 class Glass(NamedTuple):
@@ -37,20 +42,23 @@ class Glass(NamedTuple):
 
 
 @lru_cache(maxsize=32)
-def glass_of(pyramid: Pyramid) -> Glass | None:
-    """None unless the slide is in colours of 8 bits, and bright."""
-    page, size = pyramid.page, pyramid.description.pixel_size
-    if pyramid.is_paged or pyramid.channels not in (3, 4) or page.dtype != np.uint8:
+def glass_of(pyramid: Pyramid, size: PixelSize | None) -> Glass | None:
+    """None unless its finest pixels' `size` is microscopic, and it is bright, in 8-bit colours."""
+    metres = max(size.metres) if size and size.metres else math.inf
+    is_colour = not pyramid.is_paged and pyramid.channels in (3, 4)
+    is_microscopic = _FINEST_METRES <= metres <= _CELL_METRES
+    if not (is_microscopic and is_colour and pyramid.page.dtype == np.uint8):
         return None
-    metres = max(size.metres) if size and size.metres else _FINEST_METRES
-    fewest = math.ceil(math.log(math.prod(pyramid.shape) / _BLOCK**2 / _MOST_BLOCKS, 4))
-    cell = 2 ** max(0, round(math.log2(_CELL_METRES / metres)), fewest)
-    low, high = _extremes(pyramid, cell)
+    cell = 2 ** math.floor(math.log2(_CELL_METRES / metres))
+    # A large slide gets larger blocks, and never larger cells, in which fat would be glass.
+    smallest = 2 ** math.ceil(math.log(math.prod(pyramid.shape) / _MOST_BLOCKS, 4))
+    side = max(cell * _BLOCK, smallest)
+    low, high = _extremes(pyramid, cell, side)
     brightness = high.max(axis=0)
     if not (brightness > _NOISE).any() or np.median(brightness[brightness > _NOISE]) < 128:
         return None
-    square = max(3, round(_SQUARE_METRES / (metres * cell * _BLOCK)) | 1)
-    return Glass(_empty_blocks(low, high, square), cell * _BLOCK)
+    square = max(3, round(_SQUARE_METRES / (metres * side)) | 1)
+    return Glass(_empty_blocks(low, high, square), side)
 
 
 def _empty_blocks(low: np.ndarray, high: np.ndarray, square: int) -> np.ndarray:
@@ -61,8 +69,12 @@ def _empty_blocks(low: np.ndarray, high: np.ndarray, square: int) -> np.ndarray:
     white, black = darkest >= _WHITE, ceiling.max(axis=0) <= _NOISE
     grey = ((ceiling - floor).max(axis=0) <= _NOISE) & (darkest >= _DIMMEST) & ~white
     grey &= np.ptp(ceiling, axis=0) <= _TINT
+    # What was not scanned is open to the edge, unlike a piece of metal within the tissue.
+    black = scipy.ndimage.binary_propagation(np.zeros_like(black), None, black, border_value=1)
     if grey.any():  # Mucus may be as even as glass, but it takes some light.
         grey &= darkest >= np.quantile(darkest[grey], 0.9) - _NOISE
+    elif np.median(low.min(axis=0)[high.max(axis=0) > _NOISE]) <= _MOST_STAINED:
+        black[:] = False  # It is the ground of a bright fluorescence.
     if not (is_glass := grey | white).any():
         return np.asarray(widened(black, square))
     nearby = lowest(np.where(is_glass, floor, 255), (1, 3 * square, 3 * square))
@@ -86,13 +98,13 @@ def _is_clear(absorbed: np.ndarray) -> np.ndarray:
     return np.asarray((specks == 0) | is_dust[specks])
 
 
-def _extremes(pyramid: Pyramid, cell: int) -> np.ndarray:
+def _extremes(pyramid: Pyramid, cell: int, side: int) -> np.ndarray:
     """(2, 3, rows, columns): each block's darkest and brightest cell in each colour."""
-    rows, columns = (-(-side // (cell * _BLOCK)) for side in pyramid.shape)
-    extremes = np.empty((2, 3, rows, columns), np.uint8)
-    for window in even_windows((rows, columns), 512):
-        cells = pyramid.read(Window(*(_BLOCK * count for count in window[:4])), cell)
-        blocks = cells[..., :3].reshape(window.rows, _BLOCK, window.columns, _BLOCK, 3)
-        blocks = blocks.transpose(1, 3, 4, 0, 2).reshape(_BLOCK**2, 3, *window.shape)
+    rows, columns = (-(-length // side) for length in pyramid.shape)
+    extremes, block = np.empty((2, 3, rows, columns), np.uint8), side // cell
+    for window in even_windows((rows, columns), math.ceil(_CELLS_AT_ONCE / block)):
+        cells = pyramid.read(Window(*(block * count for count in window[:4])), cell)
+        blocks = cells[..., :3].reshape(window.rows, block, window.columns, block, 3)
+        blocks = blocks.transpose(1, 3, 4, 0, 2).reshape(block**2, 3, *window.shape)
         extremes[:, :, *window.slices()] = blocks.min(axis=0), blocks.max(axis=0)
     return extremes

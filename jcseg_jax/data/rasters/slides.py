@@ -24,9 +24,12 @@ _CACHED_BYTES = 96 << 20  # Measuring reads a row of tiles in many thin bands.
 
 
 class Slide(Scene):
-    """At the downsample that its path names, or else at full resolution. Glass has no data."""
+    """At the downsample that its path names, or else at full resolution. Glass has no data.
 
-    def __init__(self, path: Path) -> None:
+    `stated` is the size of its finest pixels, in place of the file's if it is a length.
+    """
+
+    def __init__(self, path: Path, stated: PixelSize | None = None) -> None:
         from jcseg_jax.data.rasters.pyramids import Level, pyramid_in  # Slow to import.
 
         part = Part.of(path)
@@ -46,7 +49,8 @@ class Slide(Scene):
             check_size(self.path, *self.shape, MAX_MAP_PIXELS)
         self.value_bytes = pyramid.page.dtype.itemsize
         self.gcps, self.rpcs, self.no_data = ((), None), None, None
-        self.pixel_size = part.pixel_size(pyramid.description.pixel_size)
+        self._finest = stated if stated and stated.metres else pyramid.description.pixel_size
+        self.pixel_size = part.pixel_size(self._finest)
         self.description = pyramid.description._replace(pixel_size=self.pixel_size)
         self._tiles = lru_cache(_CACHED_BYTES // pyramid.levels[0].tile_bytes)(Level.tile)
 
@@ -67,13 +71,13 @@ class Slide(Scene):
     def _glass(self, window: Window) -> np.ndarray | None:
         from jcseg_jax.data.rasters.glass import glass_of
 
-        glass = glass_of(self._pyramid)
+        glass = glass_of(self._pyramid, self._finest)
         return glass.within(window, self.downsample) if glass else None
 
 
-def scene_at(path: Path) -> Scene:
-    """A slide or a map."""
-    return Slide(path) if header_of(Part.of(path).file).is_slide else Scene(path)
+def scene_at(path: Path, stated: PixelSize | None = None) -> Scene:
+    """A map, or a `Slide` with the `stated` size."""
+    return Slide(path, stated) if header_of(Part.of(path).file).is_slide else Scene(path)
 
 
 def at_resolution(path: Path, resolution: str | None, stated: PixelSize | None = None) -> Path:
