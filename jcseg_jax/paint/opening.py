@@ -15,6 +15,7 @@ from jcseg_jax.config.files import apply_overrides, load_config
 from jcseg_jax.config.settings import Config
 from jcseg_jax.data.files import IMAGE_TYPES, find_files, is_folder, real_path
 from jcseg_jax.data.inputs import images_in
+from jcseg_jax.data.rasters.headers import header_of
 from jcseg_jax.data.rasters.parts import Part
 from jcseg_jax.data.rasters.slides import USUAL_RESOLUTION
 from jcseg_jax.data.tracking import Checksums
@@ -65,6 +66,8 @@ def paint_folder(
         files += find_files(root / COPIES, IMAGE_TYPES) if (root / COPIES).is_dir() else []
         if not files:
             raise no_images
+        if model and state.given != project.state.given:
+            overrides = [*_at_resolution_of(model, files, state), *overrides]
         settings = _with_overrides(state.settings, overrides)
         given = {override.partition("=")[0].strip() for override in overrides}
         if earlier := [f"{key}={text}" for key, text in _as_typed(settings) if key not in given]:
@@ -100,6 +103,17 @@ def open_sketch(sketch: Sketch, settings: Mapping[str, Any], root: Path) -> Work
             workspace.recall(index)
         on_failure.pop_all()
     return workspace
+
+
+def _at_resolution_of(model: Path, files: list[Path], state: State) -> list[str]:
+    """The override that cuts slides as the model reads them, unless some are painted already."""
+    painted = (Path(entry.name) for entry in entries_of(state) if entry.record.has_labels)
+    if not (resolution := trained.resolution_of(model)):
+        return []
+    if any(Part.named(path).downsample for path in painted):
+        return []
+    has_slides = any(header_of(file).is_slide for file in files)
+    return [f"data.resolution={resolution}"] * has_slides
 
 
 def _with_classes(state: State) -> State:

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from jcseg_jax.data.files import real_path
+from jcseg_jax.data.image_reading import ImageReading
 from jcseg_jax.errors import InputError
 from jcseg_jax.paint.project import RUN, SAVED
 from jcseg_jax.paint.state import State, Trained
@@ -29,6 +30,14 @@ def manifest_of(run: Path) -> dict[str, Any]:
     if not (isinstance(names, list) and names and all(isinstance(name, str) for name in names)):
         raise InputError(f"{folder}: its manifest is damaged. Copy it again.")
     return manifest
+
+
+def resolution_of(run: Path) -> str | None:
+    """That at which the model reads slides, if it knows one."""
+    try:
+        return ImageReading(**manifest_of(run).get("reading", {})).resolution
+    except (TypeError, ValueError):
+        raise InputError(f"{model_in(run)}: its manifest is damaged. Copy it again.") from None
 
 
 def trained_in(run: Path, root: Path, values: list[int]) -> Trained:

@@ -159,6 +159,24 @@ def test_the_painter_takes_annotations_at_any_resolution(tmp_path):
     assert [mask[10, 10], mask[10, 75]] == [1, 2]
 
 
+def test_the_painter_reads_slides_as_its_model_does_unless_told_or_painted(run, tmp_path):
+    write_slide(tmp_path / "in/a.svs", NEW[:512, :512])
+
+    def downsample(out, *overrides, paints=False, **options):
+        client = Client.on(tmp_path / "in", (*OVERRIDES, *overrides), out=tmp_path / out, **options)
+        try:
+            if paints:
+                client.edit(0, brush(1, [(20, 20)]))
+            (title,) = client.call("open")["titles"]
+        finally:
+            client.painter.close()
+        return int(title.split()[1])
+
+    assert [downsample("a"), downsample("a", model=run), downsample("a")] == [2, 4, 4]
+    assert downsample("b", "data.resolution=4um", model=run) == downsample("b", model=run) == 8
+    assert downsample("c", paints=True) == downsample("c", model=run) == 2
+
+
 def test_a_correction_keeps_its_downsample(run, tmp_path):
     slide, out = write_slide(tmp_path / "b.svs", NEW), tmp_path / "out"
     mask = save(tmp_path / "mask.png", np.ones((16, 16), np.uint8))
