@@ -64,9 +64,8 @@ class Writer:
         suffix = self._stack.suffix if self._stack else suffix
         mask, has_mask = f"{stem}{suffix}", order.format in ("png", "masks")
         if order.style:
-            styled = stem.with_name(mask_name(stem.name, order.style))
-            mask = str(styled.with_suffix(suffix) if self._stack else styled)
-            mask = mask.replace(".ome.ome.", ".ome.")  # The masks' own names may end so.
+            kind = suffix if self._stack else None
+            mask = str(stem.with_name(mask_name(stem.name, order.style, kind)))
         overlay = f"overlays/{stem}.{'mp4' if isinstance(self._stack, Video) else 'png'}"
         names = {
             Role.MASK: (has_mask or bool(self._scene)) and mask,

@@ -101,6 +101,22 @@ def test_names_pair(tmp_path, names, data, expected):
     np.testing.assert_array_equal(write_and_read(settings, style, labels, image), labels)
 
 
+@pytest.mark.parametrize(
+    ("stem", "suffix", "kind", "expected"),
+    [
+        ("a", "_mask.ome.tif", ".ome.tif", "a_mask.ome.tif"),
+        ("a", "_mask.ome", ".tif", "a_mask.ome.tif"),
+        ("a", "_mask.png", ".ome.tif", "a_mask.ome.tif"),
+        ("a", "_mask.nii.gz", ".nii.gz", "a_mask.nii.gz"),
+        ("a.ome", ".ome.tif", ".tif", "a.ome.tif"),
+        ("a.ome", "", ".tif", "a.ome.tif"),
+        ("a.ome", "_mask.ome.tif", None, "a.ome_mask.ome.tif"),
+    ],
+)
+def test_a_stacks_mask_has_its_type_once(stem, suffix, kind, expected):
+    assert mask_name(stem, MaskStyle(codes=(0, 1), suffix=suffix), kind) == expected
+
+
 def test_a_class_without_a_value_is_written_as_void(tmp_path):
     settings, dataset = listed(tmp_path, PAINTED, THREE | {"void": 0})
     read = write_and_read(settings, dataset.mask_style(), PAINTED * 2)

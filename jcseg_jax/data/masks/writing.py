@@ -1,19 +1,18 @@
 """Labels as mask files like those that a model was trained on."""
 
-from pathlib import PurePath
-
 import numpy as np
 import scipy
 from PIL import Image
 
 from jcseg_jax.config.base import Settings
 from jcseg_jax.config.data import Code
-from jcseg_jax.data.files import type_of, without_type
+from jcseg_jax.data.files import without_type
 from jcseg_jax.data.pairing.affixes import Affixes
 from jcseg_jax.errors import InputError
 
 _MAX_VALUE = 65535
 _PICTURE_TYPES = (".png", ".bmp", ".tif", ".tiff", ".gif")
+_OME = ".ome"
 
 
 class MaskStyle(Settings):
@@ -59,12 +58,19 @@ def mask_picture(
     return picture
 
 
-def mask_name(stem: str, style: MaskStyle) -> str:
-    """The file name that pairs with an image of that stem. A label suffix may fix its type."""
+def mask_name(stem: str, style: MaskStyle, kind: str | None = None) -> str:
+    """The file name that pairs with an image of that stem.
+
+    Its type is the `kind` that a stack needs, or else the label suffix's, or else PNG.
+    """
     core = Affixes(style.image_prefix, style.image_suffix).strip(stem) or stem
-    if type_of(PurePath(f"x{style.suffix}")) in _PICTURE_TYPES:
-        return f"{style.prefix}{core}{style.suffix}"
-    return f"{style.prefix}{core}{without_type(f'x{style.suffix}')[1:]}.png"
+    suffix = without_type(f"x{style.suffix}")[1:]
+    stated = style.suffix.removeprefix(suffix)
+    kind = kind or (stated if stated.lower() in _PICTURE_TYPES else ".png")
+    if suffix.endswith(_OME) or kind.startswith(_OME):  # It is part of the type, and comes once.
+        core = core.removesuffix(_OME) if suffix in ("", _OME) else core
+        suffix, kind = suffix.removesuffix(_OME), _OME + kind.removeprefix(_OME)
+    return f"{style.prefix}{core}{suffix}{kind}"
 
 
 def _numbered(objects: np.ndarray, numbers: np.ndarray | None, style: MaskStyle) -> np.ndarray:
