@@ -82,6 +82,19 @@ def features(scene):
 
 
 @pytest.mark.parametrize("name", MAPS)
+def test_one_column_stands_only_for_those_that_are_alike(tmp_path, name):
+    crs, place = MAPS[name]
+    fast, slow = (pixel_size_of(write_map(tmp_path / f"{n}.tif", LABELS, place, crs)) for n in "ab")
+    slow.ground._is_alike_across, window = False, (slice(7, 90), slice(5, 64))
+    np.testing.assert_allclose(fast.ground.sizes(*window), slow.ground.sizes(*window), 1e-4)
+    assert fast.ground._is_alike_across or name not in (
+        "degrees",
+        "tall in degrees",
+        "Web Mercator",
+    )
+
+
+@pytest.mark.parametrize("name", MAPS)
 def test_areas_are_those_on_the_ground(tmp_path, name):
     crs, place = MAPS[name]
     scene, true = write_map(tmp_path / "a.tif", LABELS, place, crs), true_areas(crs, place)

@@ -14,6 +14,7 @@ from jcseg_jax.runtime.extras import require
 
 _TRUE_TO_SCALE = 1e-3  # Within this error, as in most of a UTM zone, the map's own metres count.
 _BLOCK_METRES = 250  # Pixels this near to each other have one size.
+_ROUNDING = 1e-6
 
 
 def pixel_sizes(across: np.ndarray, down: np.ndarray) -> np.ndarray:
@@ -100,9 +101,18 @@ class Ground:
         height, width = self._shape
         block = max(1, int(min(_BLOCK_METRES / max(self.sides), min(height, width) / 16)))
         down, across = np.arange(rows.start, rows.stop) // block, np.arange(width)[columns] // block
+        shape = 5, len(down), len(across)
+        if self._is_alike_across:
+            across = across[:1]
         tops, lefts = (block * np.arange(side[0], side[-1] + 2) for side in (down, across))
         sizes = self._between(tops.clip(max=height), lefts.clip(max=width))
-        return sizes[:, down - down[0]][:, :, across - across[0]]
+        return np.broadcast_to(sizes[:, down - down[0]][:, :, across - across[0]], shape)
+
+    @cached_property
+    def _is_alike_across(self) -> bool:
+        """Whether each row's pixels have one size, as in degrees or in Mercator with north up."""
+        sizes = self._samples
+        return bool(sizes.all() and np.allclose(sizes, sizes[..., :1], _ROUNDING, 0))
 
     @cached_property
     def _samples(self) -> np.ndarray:
