@@ -138,7 +138,7 @@ def find_labels(folder: Path, copies: Path) -> Existing | None:
             remarks = []
         else:
             proposal, dataset = _guessed(folder)
-            has_test, reading = "test" in proposal.data, {}
+            has_test, reading = bool(proposal.data.get("test")), {}
             remarks = [f"A guess about the folder's labels: {guess}" for guess in proposal.guesses]
     except NoLabels:
         return None

@@ -1,6 +1,8 @@
 """`init` on folders that can be read in several ways, or in none."""
 
 import json
+import re
+import shutil
 
 import numpy as np
 import pytest
@@ -8,6 +10,7 @@ import tifffile
 from PIL import Image
 
 from jcseg_jax.cli import main
+from jcseg_jax.data.discovery.census import hold_labels
 from tests.data.exports import BOXES, LABELS, PHOTO, corners, yolo
 from tests.data.test_init import COLOURS, COUNTS, WHITE, init, pairs  # noqa: F401
 from tests.helpers import save
@@ -28,6 +31,34 @@ def refusal(tmp_path, capsys):
         return capsys.readouterr().err
 
     return run
+
+
+@pytest.mark.parametrize("shift", [1, 0], ids=["numbered alike", "numbered otherwise"])
+def test_the_printed_change_takes_the_strokes_beside_masks(tmp_path, init, capsys, shift):
+    is_drawn = np.arange(len(LABELS))[:, None] % 4 == 1
+    pairs(tmp_path, "{s}/images/p{n}.png", "{s}/masks/p{n}.png", LABELS + shift)
+    for number in range(2):
+        save(tmp_path / f"train/scribbles/p{number}.png", (LABELS + 1) * is_drawn)
+    assert [*init().values()] == COUNTS and "The files in" not in init.out
+    changes = [f"data.{k}={v}" for k, v in re.findall(r"`(\w+): (.*?)`", init.out)]
+    config = str(tmp_path / "jcseg.yaml")
+    assert main(["check", "--config", config, "--json", "--set", *changes]) == 0
+    splits, drawn = json.loads(capsys.readouterr().out), np.bincount(LABELS[1::4].ravel())
+    train = splits["train"]
+    assert [*train["pixels"].values()] == (train["images"] * drawn).tolist()
+    assert ("data.test=null" in changes) == (not shift)
+    if shift:
+        assert [*splits["test"]["pixels"].values()] == [2 * count for count in COUNTS]
+    (tmp_path / "jcseg.yaml").unlink()
+    shutil.rmtree(tmp_path / "train/masks")
+    assert [*init().values()] == drawn.tolist()
+    assert ("The test masks are not used" in init.out) == (not shift)
+
+
+def test_a_deep_grey_image_with_a_flat_ground_is_no_mask(tmp_path):
+    scan = np.zeros((64, 64), np.uint16)
+    scan[16:48, 16:48], scan[:, :8] = np.random.default_rng(0).integers(1, 50, (32, 32)) * 20, 1023
+    assert not hold_labels([save(tmp_path / "a.png", scan)])
 
 
 def images(init):

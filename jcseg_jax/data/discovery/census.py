@@ -153,7 +153,8 @@ def hold_labels(files: Sequence[Path]) -> bool:
         with suppress(InputError):
             slices = slices_of(path)
             mask = read_stored(slices[len(slices) // 2], thinned=_in_pairs)
-            votes.append(looks_like_labels(mask.pixels, mask.numbered() - 1, bool(mask.lossy)))
+            image = mask.paint(np.arange(len(mask.pixels), dtype=np.int32))
+            votes.append(looks_like_labels(mask.pixels, image, bool(mask.lossy)))
     return 2 * sum(votes) > len(votes)
 
 

@@ -59,7 +59,17 @@ def propose_classes(inventory: Inventory, settings: DataSettings) -> Proposal:
             f"{census.odd[0]}: is in colour, and the other masks hold values. Save it as they are, "
             "or move it away."
         )
-    bare = _bare_code(settings, census)
+    drawn = _training_strokes(files, settings)
+    strokes = take_census(drawn) if drawn else census
+    bare = _bare_code(settings, strokes)
+    if drawn and bare is not None:
+        masks = census.pixels - strokes.pixels
+        if masks[bare] > _GAPS * masks.total():
+            guess = (
+                f"The test masks are not used: {bare} is a class there, and none in the strokes."
+            )
+            untested = propose_classes(inventory, settings.changed(test=None))
+            return untested | Proposal({"test": None}, [guess])
     proposal = _from_class_files(inventory, settings, census, bare)
     if not proposal.data:
         proposal |= _from_values(settings, census, bare)
@@ -67,6 +77,16 @@ def propose_classes(inventory: Inventory, settings: DataSettings) -> Proposal:
         guess = "The masks' edges look smoothed, so their pixels take the nearest listed value."
         proposal |= Proposal({"snap_masks": True}, [guess])
     return proposal
+
+
+def _training_strokes(files: list[Path], settings: DataSettings) -> list[Path]:
+    """If their folders are named so and the test's are not: full masks would hide what is bare."""
+    named = {(split, names_strokes(str(part.labels))) for split, part in settings.parts()}
+    if named != {("train", True), ("test", False)}:
+        return []
+    parts = (part for split, part in settings.parts() if split == "train")
+    folders = [settings.folder / (part.labels or "") for part in parts]
+    return [path for path in files if any(map(path.is_relative_to, folders))]
 
 
 def _paired_masks(inventory: Inventory, settings: DataSettings) -> list[Path]:

@@ -80,8 +80,16 @@ def config_text(output: str, proposal: Proposal) -> str:
         elif key in ("train", "test") and value[1:]:
             lines += [f"  {key}:", *(f"    - {_text(part)}" for part in value)]
         else:
-            lines.append(f"  {key}: {_text(value[0] if key in ('train', 'test') else value)}")
+            lines.append(f"  {key}: {_text(value)}")
     return "\n".join(lines) + "\n"
+
+
+def changes_text(old: Proposal, new: Proposal) -> str:
+    """The lines of the config's `data` that make the one into the other."""
+    changed = {
+        key: new.data.get(key) for key in _COMMENTS if new.data.get(key) != old.data.get(key)
+    }
+    return " and ".join(f"`{key}: {_text(value)}`" for key, value in changed.items())
 
 
 def printable(text: str) -> str:
@@ -89,10 +97,14 @@ def printable(text: str) -> str:
     return "".join(sign if sign.isprintable() else ascii(sign)[1:-1] for sign in text)
 
 
-def _class_line(name: str, codes: list[Code]) -> str:
+def _codes_text(codes: list[Code]) -> str:
     # Three bare numbers would be read as a colour.
     values = [[code] if len(codes) == 3 and isinstance(code, int) else code for code in codes]
-    key, value = _text(name), _text(values if values[1:] else values[0])
+    return _text(values if values[1:] else values[0])
+
+
+def _class_line(name: str, codes: list[Code]) -> str:
+    key, value = _text(name), _codes_text(codes)
     return f"    ? {key}\n    : {value}" if len(key) > _MAX_KEY else f"    {key}: {value}"
 
 
@@ -100,9 +112,13 @@ def _text(value: Any) -> str:
     if isinstance(value, SplitSettings):
         paths = value.model_dump(exclude_none=True)
         return "{" + ", ".join(f"{key}: {_text(path)}" for key, path in paths.items()) + "}"
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{_text(key)}: {_codes_text(value[key])}" for key in value) + "}"
     if isinstance(value, list | tuple):
+        if len(value) == 1 and isinstance(value[0], SplitSettings):
+            return _text(value[0])
         return f"[{', '.join(map(_text, value))}]"
-    if isinstance(value, int):
-        return str(value).lower()
+    if value is None or isinstance(value, int):
+        return json.dumps(value)
     text = value.as_posix() if isinstance(value, Path) else value
     return text if _PLAIN.fullmatch(text) else printable(json.dumps(text, ensure_ascii=False))

@@ -11,12 +11,12 @@ from jcseg_jax.data.classes import BACKGROUND, class_key, join_instances, merge_
 from jcseg_jax.data.dataset import Dataset
 from jcseg_jax.data.discovery.inventory import FaultyFiles, Inventory, NoLabels
 from jcseg_jax.data.discovery.mask_classes import propose_classes
-from jcseg_jax.data.discovery.proposal import Proposal, config_text, labels_of
+from jcseg_jax.data.discovery.proposal import Proposal, changes_text, config_text, labels_of
 from jcseg_jax.data.discovery.recognition import LAYOUTS, proposals
 from jcseg_jax.data.discovery.trial import listed, read_back
 from jcseg_jax.data.files import IMAGE_TYPES, without_type
 from jcseg_jax.data.loading import list_dataset
-from jcseg_jax.data.pairing.words import names_images, names_labels
+from jcseg_jax.data.pairing.words import names_images, names_labels, names_strokes
 from jcseg_jax.data.rasters.headers import header_of
 from jcseg_jax.errors import InputError, abridged
 
@@ -39,7 +39,9 @@ def draft_config(folder: Path) -> Draft:
     proposal, dataset = best_reading(inventory := Inventory(folder))
     guesses, used = list(dict.fromkeys(proposal.guesses)), {p.parent for p in dataset.accounted}
     homes = dict.fromkeys(p.parent for p in inventory.of_type((*IMAGE_TYPES, ".npy", ".mat")))
-    unused = (home for home in homes if home.parts and folder / home not in used)
+    unused = [home for home in homes if home.parts and folder / home not in used]
+    if any(names_strokes(str(home)) for home in unused):
+        guesses += itertools.islice(_ways_to_use_strokes(inventory, proposal), 1)
     if unnamed := abridged(home for home in unused if f" {home} " not in " ".join(guesses)):
         guesses.append(f"The files in {unnamed} are not used.")
     sizes = " and ".join(f"{len(examples):,} {split}" for split, examples in dataset.splits.items())
@@ -51,6 +53,19 @@ def draft_config(folder: Path) -> Draft:
     output = next(name for name in outputs if not (folder / name).exists())
     text = config_text(output, Proposal(proposal.data, [summary, *guesses]))
     return Draft(text, summary, guesses, dataset.notes)
+
+
+def _ways_to_use_strokes(inventory: Inventory, chosen: Proposal) -> Iterator[str]:
+    """For strokes that were passed over: sentences with a change that has passed its trial."""
+    for rival in itertools.islice(proposals(inventory, "folder"), _MAX_TRIALS):
+        strokes = labels_of(rival.data["train"])
+        if names_strokes(strokes) and rival.data["train"] != chosen.data.get("train"):
+            with suppress(InputError):
+                read_back(inventory, changed := _with_classes(inventory, rival))
+                yield (
+                    f"The strokes in {strokes} are not used. To learn from them instead, write "
+                    f"{changes_text(chosen, changed)} under `data`."
+                )
 
 
 def best_reading(inventory: Inventory) -> Reading:
@@ -182,7 +197,7 @@ def _joined(first: Reading, second: Reading) -> Proposal:
     elif unknown := sorted(set(map(class_key, first.dataset.classes)) - known):
         raise InputError(f"No file says which values of the masks are {abridged(unknown)}.")
     for split in earlier.keys() & {"train", "test"}:
-        data[split] = data.get(split, []) + [
+        data[split] = (data.get(split) or []) + [
             part.changed(format=part.format or earlier["format"]) for part in earlier[split]
         ]
     guess = f"Labels in the formats '{earlier['format']}' and '{data['format']}' are both used."
