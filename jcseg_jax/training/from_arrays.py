@@ -28,7 +28,7 @@ from jcseg_jax.training.run import backbone_for, start_run
 _FOR_FILES = {"output", "overwrite", "save_scores"}
 _FOR_ARRAYS = {
     *("void", "bands", "intensity_range", "insist", "instances"),
-    *("class_field", "resolution"),  # for files
+    *("class_field", "resolution", "empty_slices"),  # for files
 }
 
 
