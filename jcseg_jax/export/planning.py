@@ -9,6 +9,7 @@ from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
 from jcseg_jax.data.files import VOLUME_TYPES, real_path, tidy, type_of
+from jcseg_jax.data.grouping import grouped
 from jcseg_jax.data.inputs import failure, files_of, scenes_for
 from jcseg_jax.data.rasters.parts import Part
 from jcseg_jax.errors import InputError, abridged, counted
@@ -28,6 +29,7 @@ class Task(NamedTuple):
     writer: Writer
     record: Record
     earlier: Record | None
+    renamed: Record | None  # its record under the name that it had before
 
 
 class Plan:
@@ -51,38 +53,42 @@ class Plan:
         results.difference_update(map(real_path, inputs))
         sources = {path: real for path in images if (real := real_path(path)) not in results}
         self._sources = set(sources.values())
-        wanted, earlier = self._identified(inputs, list(sources))
+        wanted, earlier, renamed = self._identified(inputs, list(sources))
         matched = {record.stem for record in earlier.values()}
         strangers = [record for record in records if record.stem not in matched]
-        others = [] if order.only else strangers
+        outdated = {record.stem for record in renamed.values()}
+        others = [] if order.only else [old for old in strangers if old.stem not in outdated]
         staying = others + [
             old for path, old in earlier.items() if old.labels == wanted[path].labels
         ]
-        order.measure |= any(map(records.is_tabled, staying))
+        alike = [old for old in renamed.values() if old.recipe == order.recipe]
+        order.measure |= any(map(records.is_tabled, staying + alike))
         for path, record in wanted.items():
             try:
-                self._add(path, record, earlier.get(path))
+                self._add(path, record, earlier.get(path), renamed.get(path))
             except InputError as error:
                 self.failures.append(failure(path, error))
         if order.format == "labelme":
             self._spare_corrections()
         self._check_neighbours(others)
         self._check_files(staying)
-        records.doomed = [record for record in earlier.values() if self._contradicts(record)]
+        records.doomed = [*filter(self._contradicts, [*earlier.values(), *renamed.values()])]
         for record in strangers if order.only else ():
             records.remove(record)
 
     def _identified(
         self, inputs: Sequence[Path], images: list[Path]
-    ) -> tuple[dict[Path, Record], dict[Path, Record]]:
-        """For each image its new record, as yet without files, and its earlier one."""
+    ) -> tuple[dict[Path, Record], dict[Path, Record], dict[Path, Record]]:
+        """For each image its new record, without files, its earlier one, and a former name's."""
         records, order, wanted = self._records, self._order, {}
         files = scenes_for(images, len(order.model.inputs.reading.curves), order.corrections)
         contents = dict(zip(files, map_in_threads(_content, files), strict=True))
         earlier = records.earlier(contents)
+        renamed = {} if order.only else self._renamed(contents, earlier)
         # Training pairs a mask with its photo by their subfolders too.
         tops = {order.top} if order.top else set(inputs if order.format == "masks" else ())
-        taken = (record.stem for record in records if record.source)
+        freed = {record.stem for record in renamed.values()}
+        taken = {record.stem for record in records if record.source} - freed
         for path, stem in _stems(files, tops, earlier, taken).items():
             if stem in records.by_stem:
                 earlier.setdefault(path, records.by_stem[stem])
@@ -94,9 +100,34 @@ class Plan:
                 corrections=order.corrections_of(path).checksum,
                 legend=order.legend_key,
             )
-        return wanted, earlier
+        reused = {record.stem for record in earlier.values()}
+        return wanted, earlier, {p: old for p, old in renamed.items() if old.stem not in reused}
 
-    def _add(self, path: Path, record: Record, earlier: Record | None) -> None:
+    def _renamed(
+        self, contents: Mapping[Path, str], earlier: Mapping[Path, Record]
+    ) -> dict[Path, Record]:
+        """For images that are new in their places, a record whose own image they must be.
+
+        That is one of the same content, which no longer lies where it did. A copy is another image.
+        """
+        records, renamed = self._records, {}
+        matched = {record.stem for record in earlier.values()}
+        spare = grouped(
+            (old for old in records if old.content and old.stem not in matched),
+            # All windows of a map have its content.
+            lambda old: (old.content, Part.named(Path(old.source))[1:]),
+        )
+        for path, content in contents.items():
+            candidates = spare[content, Part.named(path)[1:]]
+            is_new = path not in earlier or earlier[path].content != content
+            while is_new and candidates and path not in renamed:
+                if _content(records.source_of(old := candidates.pop(0))) != content:
+                    renamed[path] = old
+        return renamed
+
+    def _add(
+        self, path: Path, record: Record, earlier: Record | None, renamed: Record | None
+    ) -> None:
         writer = Writer(self._order, path, stem := PurePosixPath(record.stem))
         names = writer.names
         kind = type_of(PurePosixPath(names.get(Role.MASK, "")))
@@ -119,7 +150,7 @@ class Plan:
         if stem.name != stem_of(path):
             log.warning(f"{path}: shares its stem with another image, so it is {stem}.")
         files = {name: File(role=role) for role, name in names.items()}
-        self.tasks.append(Task(writer, record.changed(files=files), earlier))
+        self.tasks.append(Task(writer, record.changed(files=files), earlier, renamed))
 
     def _is_input(self, name: str) -> bool:
         return real_path(self._root / name) in self._sources

@@ -82,7 +82,7 @@ def _write_all(order: Order, records: Records, tasks: list[Task]) -> list[str]:
 
 def _write(order: Order, records: Records, task: Task) -> str | None:
     """An image's files are all finished before the first takes its place."""
-    writer, record, earlier = task
+    writer, record, earlier, renamed = task
     with ExitStack() as stack:
         drafts = {name: stack.enter_context(drafting(order.root / name)) for name in record.files}
         try:
@@ -94,7 +94,10 @@ def _write(order: Order, records: Records, task: Task) -> str | None:
             (order.root / role / PICTURES_MARK).touch()
         if record.legend:
             records.folder.note(record.legend, order.classes)
-        records.replace(record.changed(unlike=unlike), drafts, earlier)
+        records.replace(record.changed(unlike=unlike), drafts, earlier, renamed)
+    if renamed:
+        name = records.source_of(renamed).name
+        log.warning(f"{writer.source}: was {name}, so its results replace those of that name.")
     if earlier and earlier.content not in ("", record.content):
         log.warning(f"{writer.source}: has changed, so its earlier results were replaced.")
     return None

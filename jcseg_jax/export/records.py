@@ -140,12 +140,23 @@ class Records:
         self.folder.note(_NOTE + record.stem, record.model_dump(exclude_defaults=True))
         self.by_stem[record.stem] = record
 
-    def replace(self, record: Record, drafts: Mapping[str, Path], earlier: Record | None) -> None:
-        """Moves in the drafts, by their names. Earlier files stay if they show the same labels."""
+    def replace(
+        self,
+        record: Record,
+        drafts: Mapping[str, Path],
+        earlier: Record | None,
+        renamed: Record | None,
+    ) -> None:
+        """Moves in the drafts, by their names. Earlier files stay if they show the same labels.
+
+        Those of the record that the image had before it was `renamed` go.
+        """
         with self._lock:
             self.folder.refuse_others(self._root / name for name in drafts)
             while self.doomed:
                 self.remove(self.doomed.pop())
+            if renamed and self.by_stem.get(renamed.stem) is renamed:
+                self.remove(renamed, replaced=drafts)
             files = {}
             if earlier and earlier.labels == record.labels:
                 files = earlier.files

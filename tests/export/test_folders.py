@@ -106,6 +106,51 @@ def test_what_is_done_is_skipped_also_after_a_move(tmp_path, labelled, capsys):
 
 
 @pytest.mark.parametrize(
+    ("names", "expected"),
+    [
+        ({"a.png": "z.png"}, {"z.png": 4, "b.png": 8}),
+        ({"a.png": "A.png"}, {"A.png": 4, "b.png": 8}),
+        ({"a.png": "a.PNG"}, {"a.PNG": 4, "b.png": 8}),
+        ({"a.png": "b.png"}, {"b.png": 4}),
+        ({"b.png": "c.png", "a.png": "b.png"}, {"b.png": 4, "c.png": 8}),
+    ],
+)
+def test_a_renamed_image_counts_once(tmp_path, names, expected):
+    predict("day1 --measure")
+    for old, new in names.items():
+        (tmp_path / "day1" / old).replace(tmp_path / "day1" / new)
+    assert predict("day1 --measure") == predict("day1 --measure", out="fresh") == 0
+    assert visible(tmp_path / "o") == visible(tmp_path / "fresh")
+    grass = [row for row in rows(tmp_path / "o/images.csv") if row["class"] == "grass"]
+    assert {row["image"]: int(row["pixels"]) for row in grass} == expected
+
+
+def test_a_renamed_image_stays_measured_and_a_corrected_mask_stays(tmp_path, capsys):
+    predict("day2 --measure")
+    mine = save(tmp_path / "o/a.png", "mine")
+    (tmp_path / "day2/a.png").rename(tmp_path / "day2/z.png")
+    assert predict("day2") == 0 and mine.read_text() == "mine"
+    assert [row["image"] for row in rows(tmp_path / "o/objects.csv")].count("z.png") >= 3
+    notes = capsys.readouterr().err
+    assert "z.png: was a.png" in notes and "a.png: is of an earlier" in notes
+
+
+def test_an_image_is_renamed_although_another_has_taken_its_place(tmp_path):
+    predict("day1 --measure")
+    (tmp_path / "day1/a.png").rename(tmp_path / "day1/z.png")
+    save(tmp_path / "day1/a.png", dots(5))
+    assert predict("day1/z.png") == 0 and marked(tmp_path / "o") == {"b.png": 8, "z.png": 4}
+
+
+def test_a_copy_counts_too_and_a_deleted_image_keeps_its_results(tmp_path):
+    predict("day1 --measure")
+    shutil.copy(tmp_path / "day1/a.png", tmp_path / "day1/z.png")
+    (tmp_path / "day1/b.png").unlink()
+    assert predict("day1/z.png") == 0
+    assert marked(tmp_path / "o") == {"a.png": 4, "b.png": 8, "z.png": 4}
+
+
+@pytest.mark.parametrize(
     ("options", "run"),
     [("", GRAVEL), ("--min-area 2", GRASS), ("--calibration platt", GRASS), ("--insist", GRASS)],
 )
