@@ -22,7 +22,7 @@ def init(folder: Path) -> None:
         file.write(draft.text)
     for line in (draft.summary, *(f"guess: {guess}" for guess in draft.guesses)):
         print(printable(line))
-    for note in draft.notes:
+    for note in (note for note in draft.notes if note not in draft.guesses):
         print(f"note: {printable(note)}", file=sys.stderr)
     print(f"Wrote {path}. Next:\n  jcseg train --config {shlex.quote(str(path))}")
 

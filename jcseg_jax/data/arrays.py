@@ -27,7 +27,11 @@ def dataset_of(
     images: Any, labels: Any, settings: DataSettings, axes: str | None = None
 ) -> Dataset:
     """Without `settings.classes`, classes are named by their values."""
-    images, labels = _paired(images, labels) if axes is None else _sliced(images, labels, axes)
+    if axes is None:
+        images, labels = _paired(images, labels)
+        stacks: list[int | None] = [None] * len(images)
+    else:
+        images, labels, stacks = _sliced(images, labels, axes)
     names = [f"image {index}" for index in range(len(images))]
     rasters = [checked_raster(*pair, settings) for pair in zip(images, names, strict=True)]
     truths = [
@@ -35,7 +39,7 @@ def dataset_of(
         for given, raster, name in zip(labels, rasters, names, strict=True)
     ]
     notes: list[str] = []
-    legend = legend_of(truths, settings, notes)
+    legend = legend_of(truths, settings, notes, stacks)
     dataset = Dataset(legend.classes, {}, notes=notes, insist=settings.insist)
     dataset.reading = reading_for(settings, rasters[:: 1 + len(rasters) // _SAMPLED_IMAGES])
     classes = ClassIndex(legend.classes)
@@ -73,10 +77,13 @@ def _paired(images: Any, labels: Any) -> tuple[list[Any], list[Any]]:
     return images, labels
 
 
-def _sliced(images: Any, labels: Any, axes: str) -> tuple[list[Any], list[Any]]:
-    """One array or a list of them. Each has labels with the same axes, but for C."""
+def _sliced(images: Any, labels: Any, axes: str) -> tuple[list[Any], list[Any], list[int | None]]:
+    """The slices of one array or of a list of them, their masks, and the number of their stack.
+
+    Each array has labels with the same axes, but for C.
+    """
     pairs = _paired(images, labels) if isinstance(images, list | tuple) else ([images], [labels])
-    slices, masks = list[Any](), list[Any]()
+    slices, masks, stacks = list[Any](), list[Any](), list[int | None]()
     for number, (image, given) in enumerate(zip(*pairs, strict=True)):
         stack = ArrayStack(image, axes, f"image {number}")
         drawn = ArrayStack(given, re.sub("[CS]", "", axes.upper()), f"image {number}'s labels")
@@ -84,7 +91,8 @@ def _sliced(images: Any, labels: Any, axes: str) -> tuple[list[Any], list[Any]]:
             raise InputError(f"image {number}: has {stack.sizes} slices, and labels {drawn.sizes}.")
         slices += stack
         masks += (mask.values[..., 0] for mask in drawn)
-    return slices, masks
+        stacks += [number if stack.sizes else None] * len(stack)
+    return slices, masks, stacks
 
 
 def _is_one_mask(labels: Any) -> bool:

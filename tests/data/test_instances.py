@@ -2,13 +2,17 @@
 
 import numpy as np
 import pytest
+import tifffile
+import yaml
 from PIL import Image
 
+from jcseg_jax.cli import main
 from jcseg_jax.config.data import DataSettings
 from jcseg_jax.data.arrays import dataset_of
 from jcseg_jax.data.demo import scene
 from jcseg_jax.data.files import MASK_TYPES, find_files
 from jcseg_jax.data.masks.instances import numbers_objects
+from jcseg_jax.data.rasters.stacks import slices_of
 from tests.helpers import real_data, save
 
 SIDE = 128
@@ -106,3 +110,69 @@ def test_arrays(mask, instances):
     dataset = dataset_of(np.zeros(mask.shape), mask, DataSettings(instances=instances))
     assert dataset.classes == ["background", "foreground"]
     np.testing.assert_array_equal(dataset.splits["train"][0].read_labels(mask.shape), mask > 0)
+
+
+def balls(radii, seed=0):
+    """A volume with a ball for each radius, of which a slice shows no more than three."""
+    volume, places = (
+        np.zeros((15, SIDE, SIDE), np.uint8),
+        np.random.default_rng(seed).permutation(16),
+    )
+    z, y, x = np.ogrid[:15, :SIDE, :SIDE]
+    for index, (radius, place) in enumerate(zip(radii, places, strict=False)):
+        row, column = np.array(divmod(place, 4)) * 32 + 16
+        inside = (
+            np.hypot(np.hypot(y - row, x - column) / radius, (z - 1 - index // 3 * 3) / 1.6) < 1
+        )
+        volume[inside] = index + 1
+    return volume
+
+
+def stacks_in(root, volumes):
+    for index, volume in enumerate(volumes):
+        noise = np.random.default_rng(index).integers(0, 60, volume.shape)
+        for name, values in {"images": noise + 150 * (volume > 0), "masks": volume}.items():
+            (root / name).mkdir(exist_ok=True)
+            tifffile.imwrite(
+                root / name / f"{index}.tif", np.uint8(values), metadata={"axes": "ZYX"}
+            )
+    return [path for file in sorted(root.glob("masks/*")) for path in slices_of(file)]
+
+
+def with_ring(volume):
+    return volume * (balls([5]) == 0)
+
+
+ORGANS = [15, 4, 7, 7, 3, 12, 5, 9, 3, 4, 14, 6, 3]
+
+
+@pytest.mark.parametrize(
+    ("volumes", "expected"),
+    [
+        ([balls([8] * 8)], True),
+        ([balls([7, 8, 9, 8, 7])], True),
+        ([balls([8] * 8, seed) for seed in range(2)], True),
+        ([balls([8] * 4)], False),
+        ([balls(ORGANS)], False),
+        ([balls(ORGANS[:count], count) for count in (11, 12, 13)], False),
+        ([np.roll(balls([8] * 13), shift, (1, 2)) for shift in (0, 3, -2)], False),
+        ([with_ring(balls([8] * 6))], False),
+    ],
+)
+def test_objects_are_told_from_organs_in_volumes(tmp_path, volumes, expected):
+    assert numbers_objects(stacks_in(tmp_path, volumes)) is expected
+    dataset = dataset_of(volumes, volumes, DataSettings(), "ZYX")
+    assert (dataset.classes == ["background", "foreground"]) is expected
+
+
+@pytest.mark.parametrize("count", [4, 8])
+def test_init_and_check_say_when_values_may_number_objects(tmp_path, capsys, count):
+    stacks_in(tmp_path, [balls([8] * count, seed) for seed in range(2)])
+    config = tmp_path / "jcseg.yaml"
+    for command in (["init", str(tmp_path)], ["check", "--config", str(config)]):
+        assert main(command) == 0
+        assert "".join(capsys.readouterr()).count("set data.instances: true") == (count == 4)
+    data = yaml.safe_load(config.read_text())["data"]
+    assert (data.get("instances"), len(data["classes"])) == ((None, 5) if count == 4 else (True, 2))
+    config.write_text(config.read_text().replace("class_", "organ_"))
+    assert main(command) == 0 and "data.instances" not in capsys.readouterr().err

@@ -26,7 +26,12 @@ from jcseg_jax.data.files import file_stem
 from jcseg_jax.data.formats.folder import images_and_masks
 from jcseg_jax.data.formats.voc import VOC_CLASSES
 from jcseg_jax.data.grouping import grouped, spaced
-from jcseg_jax.data.masks.instances import NAMES, numbers_objects
+from jcseg_jax.data.masks.instances import (
+    MAY_BE_NUMBERED,
+    NAMES,
+    may_number_objects,
+    numbers_objects,
+)
 from jcseg_jax.data.masks.legend import Legend, class_file_of, find_legend
 from jcseg_jax.data.masks.reader import MaskReader
 from jcseg_jax.data.masks.stored import read_stored
@@ -282,6 +287,8 @@ def _from_values(settings: DataSettings, census: Census, bare: Code | None) -> P
         "No file names the classes, so their names are made up. Rename them, and move any value "
         "that means 'unlabelled' to data.void."
     )
+    if bare is None and len(classes) > 2 and may_number_objects(files, void):
+        guesses.append(MAY_BE_NUMBERED)
     return Proposal({"classes": classes}, guesses, list(classes)) | _void(void, bare)
 
 

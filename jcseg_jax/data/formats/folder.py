@@ -19,7 +19,13 @@ from jcseg_jax.data.files import (
     relative_name,
     without_type,
 )
-from jcseg_jax.data.masks.instances import instance_legend, may_be_instances, numbers_objects
+from jcseg_jax.data.masks.instances import (
+    MAY_BE_NUMBERED,
+    instance_legend,
+    may_be_instances,
+    may_number_objects,
+    numbers_objects,
+)
 from jcseg_jax.data.masks.legend import find_legend
 from jcseg_jax.data.masks.per_class import group_by_class, read_per_class
 from jcseg_jax.data.masks.reader import MaskReader
@@ -79,6 +85,10 @@ def pair_masks(
     elif names:
         settings = _with_no_data_void(settings, reader, dataset.notes)
         reader.legend = legend_for(settings, notes=dataset.notes, holds=reader.has_value)
+        # Whoever has named the classes knows that they are classes.
+        is_guess = settings.instances is None and all(name.startswith("class_") for name in names)
+        if is_guess and 0 not in settings.void and may_number_objects(reader.files, settings.void):
+            dataset.notes.append(MAY_BE_NUMBERED)
     else:
         raise InputError(_NO_CLASSES)
     return dataset

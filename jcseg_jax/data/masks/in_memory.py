@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -49,14 +50,20 @@ def truth_of(labels: Any, shape: tuple[int, ...], name: str, void: Sequence[Code
     return replace(stored_of(Raster(values[..., None]), name), palette=None)
 
 
-def legend_of(truths: list[Truth], settings: DataSettings, notes: list[str]) -> Legend:
+def legend_of(
+    truths: list[Truth], settings: DataSettings, notes: list[str], stacks: list[int | None]
+) -> Legend:
+    """`stacks` has for each truth the stack that it is a slice of, or None."""
     masks = [truth for truth in truths if isinstance(truth, StoredMask)]
     tagged = [truth for truth in truths if isinstance(truth, frozenset)]
     tags = set[Any]().union(*tagged)
     numbers = {int(tag) for tag in tags if _is_number(tag)}
     painted = {value for mask in masks for value in mask.pixels[:, 0].tolist()}
     painted -= {VOID, *settings.void}
-    if settings.instances or (may_be_instances(settings) and are_numbered(masks, settings.void)):
+    stacks = [*compress(stacks, (isinstance(truth, StoredMask) for truth in truths))]
+    if settings.instances or (
+        may_be_instances(settings) and are_numbered(masks, settings.void, stacks)
+    ):
         legend = instance_legend(settings, list(settings.classes or ()), notes)
     else:
         classes = settings.classes or _classes_in(tags, painted, settings.void)

@@ -1,9 +1,9 @@
 """Masks that number their objects, as those of Cellpose and StarDist do."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 import scipy
@@ -11,7 +11,7 @@ import scipy
 from jcseg_jax.config.data import Code, DataSettings
 from jcseg_jax.data.classes import BACKGROUND, means_blank
 from jcseg_jax.data.dataset import VOID
-from jcseg_jax.data.grouping import spaced
+from jcseg_jax.data.grouping import grouped, spaced
 from jcseg_jax.data.masks.legend import Legend
 from jcseg_jax.data.masks.stored import StoredMask, is_grey, readable
 from jcseg_jax.data.rasters.parts import Part
@@ -22,6 +22,11 @@ _SAMPLED_MASKS = 16
 _SAMPLED_PIXELS = 1 << 22
 _MANY = 40  # more classes than one picture shows
 _SEVERAL = 8
+_FEW = 5
+MAY_BE_NUMBERED = (
+    "The masks' values are taken for classes, but each is one piece, so they may number objects. "
+    "If they do, as for nuclei, remove data.classes and set data.instances: true."
+)
 
 
 class _Objects(NamedTuple):
@@ -32,6 +37,24 @@ class _Objects(NamedTuple):
     whole: np.ndarray  # whether it is one connected piece, but for crumbs
     compact: np.ndarray  # unlike a stroke or a layer
     free: np.ndarray  # whether much of its outline lies against 0
+    oval: np.ndarray  # whether it fills its box as an ellipse does, unlike a ring or a crescent
+    centres: np.ndarray  # of its box
+
+    @classmethod
+    def joined(cls, measured: Sequence[Self]) -> Self:
+        return cls(*map(np.concatenate, zip(*measured, strict=True)))
+
+    def largest(self) -> Self:
+        """Of the sections that each value has in several slices."""
+        order = np.argsort(-self.areas, stable=True)
+        places = order[np.unique(self.values[order], return_index=True)[1]]
+        return type(self)(*(trait[places] for trait in self))
+
+    def are_whole(self) -> bool:
+        return bool(self.whole.mean() >= 0.85)
+
+    def are_blobs(self) -> bool:
+        return self.are_whole() and bool(min(self.compact.mean(), self.free.mean()) >= 0.5)
 
 
 def may_be_instances(settings: DataSettings) -> bool:
@@ -63,42 +86,77 @@ def instance_legend(settings: DataSettings, names: Sequence[str], notes: list[st
 
 def numbers_objects(files: Sequence[Path], void: Sequence[Code] = ()) -> bool:
     """Whether a sample of the masks gives each object its own value, rather than each class."""
-    return are_numbered(list(readable(spaced(files, _SAMPLED_MASKS))), void)
+    masks = list(readable(spaced(files, _SAMPLED_MASKS)))
+    parts = [Part.named(Path(mask.source)) for mask in masks]
+    return are_numbered(masks, void, [None if part.slice is None else part.file for part in parts])
 
 
-def are_numbered(masks: Sequence[StoredMask], void: Sequence[Code]) -> bool:
-    """Organs too are one piece each, so the values must also behave as a count does."""
-    sample = spaced(masks, _SAMPLED_MASKS)
-    plain = (mask for mask in sample if len(mask.pixels) > 2 and is_grey(mask.colours))
-    measured = (_objects(mask.labels(mask.pixels[:, 0]), void) for mask in plain if not mask.lossy)
-    several = [objects for objects in measured if len(objects.values) > 1]
+def may_number_objects(files: Sequence[Path], void: Sequence[Code] = ()) -> bool:
+    """Whether nothing in their shapes speaks against it, however few the objects are."""
+    measured = (_measured(mask, void) for mask in readable(spaced(files, _SAMPLED_MASKS)))
+    several = [objects for objects in measured if objects and len(objects.values) > 1]
+    return bool(several) and _Objects.joined(several).are_blobs()
+
+
+def are_numbered(
+    masks: Sequence[StoredMask], void: Sequence[Code], stacks: Sequence[Hashable]
+) -> bool:
+    """Organs too are one piece each, so the values must also behave as a count does.
+
+    `stacks` has for each mask the stack that it is a slice of, or None.
+    """
+    sample = spaced([*zip(masks, stacks, strict=True)], _SAMPLED_MASKS)
+    if all(len(mask.pixels) < 3 for mask, _ in sample):  # Binary masks need no measuring.
+        return False
+    measured = [(objects, stack) for mask, stack in sample if (objects := _measured(mask, void))]
+    several = [objects for objects, _ in measured if len(objects.values) > 1]
+    if not several or not (joined := _Objects.joined(several)).are_whole():
+        return False
     counts = [len(objects.values) for objects in several]
-    if max(counts, default=0) < 3:
-        return False
-    values, areas, whole, compact, free = map(np.concatenate, zip(*several, strict=True))
-    if whole.mean() < 0.85:
-        return False
     if max(counts) >= _MANY:
         return True
-    if compact.mean() < 0.5 or free.mean() < 0.5:
+    if not joined.are_blobs():
         return False
-    distinct = np.unique(values)
+    values, areas, distinct = joined.values, joined.areas, np.unique(joined.values)
     # Tiles that are cut from one large mask keep its numbers.
-    if len(distinct) >= max(_MANY, len(values) / 2) and np.median(counts) >= 5:
+    if len(distinct) >= max(_MANY, len(values) / 2) and np.median(counts) >= _FEW:
         return True
     # So do a volume's slices. Organs would differ far more in their largest sections.
-    is_sliced = all(Part.named(Path(mask.source)).slice is not None for mask in sample)
-    largest = [areas[values == value].max() for value in distinct]
-    if is_sliced and len(distinct) >= _SEVERAL and np.median(counts) >= 4 and _are_alike(largest):
-        return True
+    if all(stack is not None for _, stack in sample):
+        is_crowded = len(distinct) >= _SEVERAL and np.median(counts) >= 4
+        if is_crowded and _are_alike(joined.largest().areas):
+            return True
+        by_stack = grouped(measured, lambda pair: pair[1]).values()
+        if _are_scattered([_Objects.joined([each for each, _ in pairs]) for pairs in by_stack]):
+            return True
     if np.mean([len(objects.values) >= 0.9 * objects.values[-1] for objects in several]) < 0.8:
         return False
     sizes = [np.median(areas[values == value]) for value in distinct]
-    return max(counts) >= 5 and (_are_alike(sizes) or len(set(counts)) >= 3)
+    return max(counts) >= _FEW and (_are_alike(sizes) or len(set(counts)) >= 3)
 
 
-def _are_alike(sizes: Sequence[float]) -> bool:
+def _are_scattered(volumes: Sequence[_Objects]) -> bool:
+    """Whether they hold a few similar ovals which, unlike organs, have no places of their own."""
+    sections = _Objects.joined([objects.largest() for objects in volumes])
+    largest = sections.largest()
+    if len(largest.values) < _FEW or largest.oval.mean() < 0.85 or not _are_alike(largest.areas):
+        return False
+    centres = (sections.centres[sections.values == value] for value in largest.values)
+    stays = [
+        np.hypot(*places.std(axis=0)) < np.sqrt(area) / 2
+        for places, area in zip(centres, largest.areas, strict=True)
+        if len(places) > 1
+    ]
+    return 2 * sum(stays) <= len(stays)
+
+
+def _are_alike(sizes: Sequence[float] | np.ndarray) -> bool:
     return bool(np.divide(*np.quantile(sizes, [0.9, 0.1])) < 4)
+
+
+def _measured(mask: StoredMask, void: Sequence[Code]) -> _Objects | None:
+    is_plain = len(mask.pixels) > 1 and is_grey(mask.colours) and not mask.lossy
+    return _objects(mask.labels(mask.pixels[:, 0]), void) if is_plain else None
 
 
 def _objects(mask: np.ndarray, void: Sequence[Code]) -> _Objects:
@@ -115,7 +173,8 @@ def _objects(mask: np.ndarray, void: Sequence[Code]) -> _Objects:
     largest = np.zeros_like(areas)
     np.maximum.at(largest, places, np.bincount(pieces.ravel())[pieces])
     boxes = scipy.ndimage.find_objects(places + 1)
-    lengths = np.array([max(side.stop - side.start for side in box) for box in boxes])
+    starts, stops = np.array([[(side.start, side.stop) for side in box] for box in boxes]).T
+    sides, centres = stops - starts, (starts + stops).T / 2
 
     outline, bare = np.zeros((2, len(values)))
     for turned in (np.rot90(places, turns) for turns in range(4)):
@@ -123,5 +182,7 @@ def _objects(mask: np.ndarray, void: Sequence[Code]) -> _Objects:
         inside, beside = turned[1:][is_edge], turned[:-1][is_edge]
         outline += np.bincount(inside, (kept | (values == 0))[beside], len(values))
         bare += np.bincount(inside, values[beside] == 0, len(values))
-    traits = values, areas, largest >= 0.9 * areas, areas > lengths**2 / 5, bare > 0.3 * outline
+    whole, free = largest >= 0.9 * areas, bare > 0.3 * outline
+    compact, oval = areas > sides.max(axis=0) ** 2 / 5, areas > 0.6 * sides.prod(axis=0)
+    traits = values, areas, whole, compact, free, compact & oval, centres
     return _Objects(*(trait[kept] for trait in traits))
