@@ -71,6 +71,7 @@ class Labeller:
         is_plane = is_part(source) or separate_planes([source], order.corrections)
         self.stack = None if is_plane else order.model.inputs.stack_in(source)
         self._volumes = order.volumes_in(self.stack, source) if self.stack else None
+        self.stack_choice = order.stack or ("volume" if order.size and order.size.depth else None)
         has_place = self._is_map and order.format in ("png", "geojson") and not self.stack
         self._level = source  # of a slide: that which was painted, or which suits the model
         if has_place and header.is_slide:
@@ -91,7 +92,8 @@ class Labeller:
         self._drafts = drafts
         inputs, path = self._order.model.inputs, self._level
         if self.stack:
-            slices, count = enumerate(inputs.images(path)), len(self.stack)
+            slices = enumerate(inputs.prepare_slices(self.stack, str(path), self.stack_choice))
+            count = len(self.stack)
             step: Any = self._result if self._volumes is None else self._slice
             jobs = (partial(step, *pair, index) for index, pair in slices)
             done = track(map_in_threads(call, jobs, workers_for(count)), path.name, count)
@@ -186,7 +188,7 @@ class Labeller:
         def bands(slab: slice) -> np.ndarray:
             return np.array([self._bands(stack.read(index)) for index in indices[slab]])
 
-        unlike = usual_mark([marks[index] for index in indices])
+        unlike = usual_mark(marks, volumes[[frame]])
         tables = self._measured(bands, labels, levels.__getitem__, objects, size, unlike)
         if len(volumes) > 1:
             tables = Tables(*(with_column(table, "frame", frame) for table in tables))

@@ -24,7 +24,7 @@ _CLASSIC_BYTES = 3 << 30
 
 @contextmanager
 def stacking(
-    path: Path, like: Stack, colours: np.ndarray | None
+    path: Path, like: Stack, colours: np.ndarray | None, are_labels: bool = True
 ) -> Iterator[Callable[[Image.Image], None]]:
     """Gives a function that adds a slice. tifffile compresses only a whole stack, so they wait."""
 
@@ -42,18 +42,22 @@ def stacking(
                 map(np.lib.format.read_array, [spool] * len(like)),
                 np.result_type(*kinds),
             )
-            write_stack(path, like, (plane.astype(kind) for plane in planes), colours)
+            write_stack(path, like, (plane.astype(kind) for plane in planes), colours, are_labels)
 
 
 def write_stack(
-    path: Path, like: Stack, planes: Iterator[np.ndarray], colours: np.ndarray | None
+    path: Path,
+    like: Stack,
+    planes: Iterator[np.ndarray],
+    colours: np.ndarray | None,
+    are_labels: bool = True,
 ) -> None:
     """In the format and the place of `like`. `colours` are those of the first values."""
     planes = chain([first := next(planes)], planes)
     if isinstance(like, Nifti):
         write_nifti(path, like, planes, first.dtype)
     elif isinstance(like, OmeZarr):
-        write_zarr(path, like, planes, first.dtype, colours)
+        write_zarr(path, like, planes, first.dtype, colours, are_labels)
     else:
         _write_tiff(path, like, planes, first, colours)
 

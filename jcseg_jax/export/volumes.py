@@ -53,17 +53,20 @@ def write_zarr(
     planes: Iterator[np.ndarray],
     kind: np.dtype,
     colours: np.ndarray | None,
+    are_labels: bool,
 ) -> None:
-    """A label image, if there are `colours` for its first values."""
+    """A label image or one of intensities. `colours` are those of the first labels."""
     letters = "".join(like.lengths)
     shape = [1 if letter == "C" else length for letter, length in like.lengths.items()]
     chunk = [min(like.lengths[letter], _CHUNK_SIDE) if letter in "YX" else 1 for letter in letters]
     facts: dict[str, Any] = {"multiscales": [like.multiscale]}
+    if are_labels:
+        facts["image-label"] = {}
     if colours is not None:
         entries = [
             {"label-value": at, "rgba": [*rgb, 255]} for at, rgb in enumerate(colours.tolist())
         ]
-        facts["image-label"] = {"colors": entries}
+        facts["image-label"]["colors"] = entries
     layout: dict[str, Any]
     if like.is_version_3:
         group = {"zarr_format": 3, "node_type": "group"}

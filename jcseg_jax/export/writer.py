@@ -11,6 +11,7 @@ from PIL import Image
 
 from jcseg_jax.data.classes import background_of
 from jcseg_jax.data.masks.writing import mask_name, mask_picture
+from jcseg_jax.data.rasters.depth import known_volumes
 from jcseg_jax.data.rasters.parts import Part
 from jcseg_jax.data.rasters.video import Video
 from jcseg_jax.errors import InputError
@@ -57,7 +58,9 @@ class Writer:
                 marks.append(result.image.unlike)
         if tables:
             drafts[Role.TABLES].write_bytes(_as_json(tables))
-        return usual_mark(marks) if self._stack else marks[0]
+        if not self._stack:
+            return marks[0]
+        return usual_mark(marks, known_volumes(self._stack, self.labeller.stack_choice))
 
     def _names(self, stem: PurePosixPath) -> dict[Role, str]:
         order, suffix = self._order, ".tif" if self._scene else ".png"
@@ -85,7 +88,7 @@ class Writer:
             return files.enter_context(filming(draft, stack))
         if role != Role.OVERLAYS and stack:
             colours = self._slice_values[1] if role == Role.MASK else None
-            return files.enter_context(stacking(draft, stack, colours))
+            return files.enter_context(stacking(draft, stack, colours, role != Role.CONFIDENCE))
         kind = Image.registered_extensions()[PurePosixPath(self.names[role]).suffix.lower()]
         # GIF's optimiser would renumber the palette.
         return lambda picture: picture.save(draft, kind, compress_level=3, optimize=False)

@@ -14,9 +14,10 @@ from jcseg_jax.config.limits import MAX_PIXELS
 from jcseg_jax.data.conversion import INSIST, Conversion, conversion_for
 from jcseg_jax.data.image_reading import ImageReading
 from jcseg_jax.data.images import raster_of, render
-from jcseg_jax.data.looks import Appearance, look_of
+from jcseg_jax.data.looks import TRAITS, Appearance, look_of
 from jcseg_jax.data.rasters.axes import ArrayStack, Stack
 from jcseg_jax.data.rasters.decoding import PictureFile
+from jcseg_jax.data.rasters.depth import known_volumes
 from jcseg_jax.data.rasters.headers import header_of
 from jcseg_jax.data.rasters.maps import LARGE_MAP, Scene
 from jcseg_jax.data.rasters.parts import Part, is_part
@@ -103,15 +104,17 @@ class Inputs:
         announce(name, image.unlike)
         return image
 
-    def prepare_slices(self, stack: Stack, name: str) -> Iterator[tuple[Raster, Rendering]]:
-        """All are converted alike, and refused only as a whole."""
+    def prepare_slices(
+        self, stack: Stack, name: str, choice: str | None = None
+    ) -> Iterator[tuple[Raster, Rendering]]:
+        """All are converted alike, and refused only as a whole. `choice` is that of `--stack`."""
         conversion, marks = self.survey(_sample_of(stack), name)[0], list[str]()
         lenient = replace(self, insist=True)
         for raster in stack:
             image = lenient._rendered(raster, name, conversion)
             marks.append(image.unlike)
             yield raster, image
-        announce(name, usual_mark(marks))
+        announce(name, usual_mark(marks, known_volumes(stack, choice)))
 
     def prepare_map(self, scene: Scene) -> LargeMap:
         """Reads no more than an overview, by which the whole is converted and judged."""
@@ -159,10 +162,20 @@ def name_of(source: Source) -> str:
     return str(source) if isinstance(source, str | os.PathLike) else "The image"
 
 
-def usual_mark(marks: list[str]) -> str:
-    """Of a stack whose slices are unlike the training images in those ways."""
-    unlike = [*filter(None, marks)]
-    return f"{mode(unlike)} in {len(unlike)} of {len(marks)} slices" if unlike else ""
+def usual_mark(marks: list[str], volumes: np.ndarray | None) -> str:
+    """Of a stack whose slices are unlike the training images in those ways.
+
+    Each of the `volumes`, a row of indices, is judged as a whole. Without them, any slice counts.
+    """
+    groups = np.arange(len(marks))[:, None] if volumes is None else volumes
+    ways, count = list[str](), 0
+    for group in ([marks[index] for index in indices] for indices in groups):
+        # Slices beyond the specimen are flat, and sparse labels leave them out of the training.
+        filled = [mark for mark in group if TRAITS["contrast"].below not in mark] or group
+        if 2 * len(unlike := [*filter(None, filled)]) >= len(filled):
+            ways += unlike
+            count += sum(map(bool, group))
+    return f"{mode(ways)} in {count} of {groups.size} slices" if ways else ""
 
 
 def announce(source: str, unlike: str) -> None:

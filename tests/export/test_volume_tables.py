@@ -18,6 +18,7 @@ from jcseg_jax.export.stacks import stacking
 from jcseg_jax.objects.matching import overlaps_of
 from tests.objects.cells import discs
 from tests.rasters.scenes import QUICK
+from tests.rasters.test_volumes import write_zarr
 
 CLASSES, UM = ["background", "nucleus"], "\N{MICRO SIGN}m"
 NINE = np.zeros((6, 128, 128), np.uint16)
@@ -89,6 +90,33 @@ def test_nine_nuclei_through_four_slices_are_nine(run, tmp_path):
     # The earlier tables are outdated.
     classes, objects = tables(run, path, "--stack", "slices")
     assert len(objects) == 36 and classes[-1]["image"] == "a.tif/slice 0006.tif"
+
+
+@pytest.mark.parametrize(
+    ("axes", "options"), [("ZYX", ""), (None, "--stack volume"), (None, "--pixel-size 0.5x0.5x3um")]
+)
+def test_empty_slices_do_not_mark_a_volume(run, tmp_path, capsys, axes, options):
+    values = np.pad(photo(NINE), ((4, 4), (0, 0), (0, 0)))
+    for _ in range(2):  # The second time, the ledger speaks.
+        classes, _ = tables(run, write(tmp_path / "a.tif", values, axes), *options.split())
+        assert "unlike_training" not in classes[0] and "unlike" not in capsys.readouterr().err
+    classes, _ = tables(run, write(tmp_path / "a.tif", values // 8, axes), *options.split())
+    assert "darker" in classes[0]["unlike_training"] and "darker" in capsys.readouterr().err
+
+
+def test_a_store_gives_label_images_and_counts_once_when_renamed(run, tmp_path):
+    path = write_zarr(tmp_path / "x.zarr", photo(NINE)[None, None])
+    tables(run, path)
+    classes, objects = tables(run, path.rename(tmp_path / "y.zarr"), "--confidence")
+    assert {row["image"] for row in classes + objects} == {"y.zarr"}
+    stores = {path.parent.name: path for path in (tmp_path / "out").rglob("*.zarr")}
+    assert {path.name for path in (tmp_path / "out").rglob("*.zarr")} == {"y.zarr"}
+    facts = {role: json.loads((path / ".zattrs").read_text()) for role, path in stores.items()}
+    assert {role: "image-label" in facts[role] for role in facts} == {
+        "out": True,
+        "objects": True,
+        "confidence": False,
+    }
 
 
 @pytest.mark.parametrize("axes", ["TZYX", "ZTYX"])

@@ -1,5 +1,6 @@
 """A model takes an image as it took its training images, marks it as unlike them, or refuses it."""
 
+import re
 from dataclasses import replace
 from types import SimpleNamespace
 
@@ -225,6 +226,31 @@ def test_a_photo_that_drifts_is_taken_and_marked(change, word, caplog):
     assert not inputs.prepare(Raster(PHOTOS[0]), "a").unlike and not caplog.text
     assert word in inputs.prepare(Raster(np.asarray(change(PHOTOS[0]))), "b").unlike
     assert "b: is unlike the training images" in caplog.text
+
+
+FILLED = np.stack([photo[..., 0] for photo in PHOTOS[:4]])
+EMPTY = np.full_like(FILLED[[0] * 9], 5)
+BLURRED = ndimage.gaussian_filter(FILLED, (0, 3, 3))
+
+
+@pytest.mark.parametrize(
+    ("slices", "axes", "choice", "mark"),
+    [
+        ([*EMPTY, *FILLED], "ZYX", None, None),
+        ([*FILLED, FILLED[0] // 3], "ZYX", None, None),
+        ([[*EMPTY, *FILLED]] * 2, "TZYX", None, None),
+        ([*EMPTY, *FILLED // 3], "ZYX", None, r"darker.* in 13 of 13"),
+        ([*EMPTY, *BLURRED], "ZYX", None, r"blurrier in 13 of 13"),
+        (EMPTY, "ZYX", None, r"flatter.* in 9 of 9"),
+        ([*FILLED, EMPTY[0]], "TYX", None, r"darker.* in 1 of 5"),
+        ([*FILLED, EMPTY[0]], "ZYX", "slices", r"darker.* in 1 of 5"),
+        ([FILLED, FILLED, FILLED // 3], "TZYX", None, r"darker.* in 4 of 12"),
+    ],
+)
+def test_a_volume_is_marked_as_a_whole_and_a_film_by_any_frame(slices, axes, choice, mark, caplog):
+    inputs = trained_on(*(Raster(photo[..., :1]) for photo in PHOTOS))
+    list(inputs.prepare_slices(ArrayStack(np.array(slices), axes), "a", choice))
+    assert re.search(mark, caplog.text) if mark else not caplog.text
 
 
 def test_a_stack_is_converted_and_refused_as_a_whole():

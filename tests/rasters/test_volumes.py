@@ -16,6 +16,7 @@ from jcseg_jax.cli import main
 from jcseg_jax.data.inputs import find_images, images_in
 from jcseg_jax.data.rasters import microscopes, nifti, reslicing
 from jcseg_jax.data.rasters.decoding import PictureFile
+from jcseg_jax.data.rasters.depth import voxel_size
 from jcseg_jax.data.rasters.stacks import paired_slices, stack_in
 from jcseg_jax.export.legend import Legend
 from jcseg_jax.export.predictions import write_predictions
@@ -114,6 +115,13 @@ def test_any_order_of_voxels_gives_the_same_slices_and_gets_its_labels_back(tmp_
 def test_slices_are_axial_unless_another_axis_is_coarse(tmp_path, spacing, count):
     path = write_nifti(tmp_path / "a.nii", VALUES[0, 0], np.diag([*spacing, 1]))
     assert len(stack_in(path)) == count
+
+
+def test_a_voxels_size_is_known_without_the_voxels(tmp_path):
+    path = write_nifti(tmp_path / "a.nii", VALUES[0, 0])
+    path.write_bytes(path.read_bytes()[:400])
+    size = voxel_size(stack_in(path), 0)
+    assert (size.width, size.height, size.depth, size.unit) == (0.5, 0.5, 4, "mm")
 
 
 def test_the_headers_unit_and_slope_count(tmp_path):

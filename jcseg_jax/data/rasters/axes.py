@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from jcseg_jax.data.rasters.pixel_size import PixelSize
 from jcseg_jax.data.rasters.raster import Description, Raster, check_size, decoding, raster_of_array
 from jcseg_jax.errors import InputError
 
@@ -58,6 +59,10 @@ class Stack(ABC):
     @abstractmethod
     def read(self, index: int, as_labels: bool = False) -> Raster:
         """The slices are counted with the last axis running fastest."""
+
+    def pixel_size(self, index: int) -> PixelSize | None:
+        """Of that slice, as the file says."""
+        return self.read(index).pixel_size
 
     def in_file_order(self, results: np.ndarray) -> np.ndarray:
         """From (*sizes, H, W, ...) to the axes in which the file's usual reader gives its image."""

@@ -1,6 +1,7 @@
 """Which of a stack's slices form volumes, and how large a voxel is."""
 
 import math
+from contextlib import suppress
 
 import numpy as np
 
@@ -30,9 +31,16 @@ def volumes_in(
     return np.moveaxis(indices, axis, -1).reshape(-1, stack.sizes[axis])
 
 
+def known_volumes(stack: Stack, choice: str | None) -> np.ndarray | None:
+    """As `volumes_in`, but None where that would ask."""
+    with suppress(InputError):
+        return volumes_in(stack, "", choice)
+    return None
+
+
 def voxel_size(stack: Stack, index: int, given: PixelSize | None = None) -> PixelSize:
     """At that slice, as the user or else the file says."""
-    stated = stack.read(index).pixel_size
+    stated = stack.pixel_size(index)
     return (stated._replace(depth=stack.step) if stated else PixelSize()).overridden(given)
 
 

@@ -18,7 +18,7 @@ from jcseg_jax.config.settings import default_cache
 from jcseg_jax.data.grouping import spaced
 from jcseg_jax.data.rasters.axes import Stack
 from jcseg_jax.data.rasters.intensity import sample_of
-from jcseg_jax.data.rasters.pixel_size import microscope_size
+from jcseg_jax.data.rasters.pixel_size import PixelSize, microscope_size
 from jcseg_jax.data.rasters.raster import Description, Raster, check_size, decoding
 from jcseg_jax.data.rasters.reslicing import Reslicer, View
 from jcseg_jax.errors import InputError
@@ -86,6 +86,9 @@ class Nifti(Stack):
         said = Description((), gains, (0.0,) * len(gains), self._size)
         raster = Raster(values, paged=self.channels > 1).described(said)
         return replace(raster, is_levelled=bool(raster.scales))
+
+    def pixel_size(self, index: int) -> PixelSize | None:
+        return self._size  # Reading a slice would unpack the whole file.
 
     def in_file_order(self, results: np.ndarray) -> np.ndarray:
         frames = results.reshape(self._frames, *self.view.shape, -1)
