@@ -1,4 +1,4 @@
-"""Labels as GeoJSON: a polygon for each connected part, along the pixels' edges.
+"""Labels as GeoJSON: a feature for each object, along the pixels' edges.
 
 A map's polygons are in longitude and latitude, and cut at the date line, as RFC 7946 asks.
 Others are in pixels, which for a slide are those of its full resolution, as QuPath reads them.
@@ -7,7 +7,7 @@ Others are in pixels, which for a slide are those of its full resolution, as QuP
 import json
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 import rasterio.features
@@ -17,6 +17,8 @@ from pyproj import Geod
 from jcseg_jax.data.classes import background_of
 from jcseg_jax.data.colours import palette
 from jcseg_jax.data.geo.vectors import QUPATH_FIELD
+from jcseg_jax.data.graphs import components
+from jcseg_jax.data.grouping import grouped
 from jcseg_jax.data.rasters.ground import Ground
 from jcseg_jax.data.rasters.local import opened
 from jcseg_jax.errors import InputError
@@ -26,6 +28,14 @@ Rings = list[np.ndarray]  # a polygon's shell and then its holes, each (N, 2) an
 _MOST_PIXELS, _MOST_METRES, _MOST_DEGREES = 64, 50_000, 0.25
 _DIGITS = 9
 _WGS84 = Geod(ellps="WGS84")
+
+
+class _Outline(NamedTuple):
+    """Of pixels with one value that share sides. A polygon is not valid across a corner."""
+
+    value: int
+    rings: Rings  # in pixels
+    ground: Ground | None  # that those lie on
 
 
 def write_polygons(
@@ -42,29 +52,49 @@ def write_polygons(
     """
     colours = palette(len(classes)) if colours is None else colours
     background, gap = background_of(classes), "\n"
+    labels = range(len(classes)) if kinds is None else kinds.tolist()
+    shown = {
+        at for at, label in enumerate(labels) if 0 <= label < len(classes) and label != background
+    }
+    outlines = [outline for outline in _outlines(values) if outline.value in shown]
+    numbers = _touching(outlines) if kinds is None else [outline.value for outline in outlines]
     file.write(b'{"type": "FeatureCollection", "features": [')
-    for value, rings, ground in _outlines(values):
-        label = value if kinds is None else int(kinds[value])
-        if label not in range(len(classes)) or label == background:
-            continue
-        parts, area = _placed(ground, rings) if ground else ([rings], None)
+    for places in grouped(range(len(outlines)), numbers.__getitem__).values():
+        value, _, ground = outlines[places[0]]
+        label, placed = labels[value], [_placed(ground, outlines[at].rings) for at in places]
+        parts, area = [part for parts, _ in placed for part in parts], sum(a for _, a in placed)
         properties = {"class": classes[label], "value": label}
         properties |= {} if kinds is None else {"object": value}
-        properties |= {} if area is None else {"area_m2": float(f"{area:.12g}")}
-        if not (ground and ground.crs):
+        if is_map := bool(ground and ground.crs):
+            properties["area_m2"] = float(f"{area:.12g}")
+        else:
             properties["objectType"] = "detection" if are_split else "annotation"
             properties[QUPATH_FIELD] = {"name": classes[label], "color": colours[label].tolist()}
-        feature = {"type": "Feature", "properties": properties, "geometry": _geometry(parts)}
+        geometry = _geometry(parts, is_map)
+        feature = {"type": "Feature", "properties": properties, "geometry": geometry}
         file.write((gap + json.dumps(feature)).encode())
         gap = ",\n"
     file.write(b"\n]}\n")
 
 
-def _outlines(values: np.ndarray | Path) -> Iterator[tuple[int, Rings, Ground | None]]:
-    """Each part's value and its rings in pixels, with the ground that those lie on."""
+def _touching(outlines: list[_Outline]) -> list[int]:
+    """A number for each, which it shares with those of its value that it meets at a corner."""
+    rings = [(at, ring) for at, outline in enumerate(outlines) for ring in outline.rings]
+    if not rings:
+        return []
+    owners = np.repeat([at for at, _ in rings], [len(ring) for _, ring in rings])
+    values = np.array([outline.value for outline in outlines])[owners]
+    corners = np.column_stack([np.vstack([ring for _, ring in rings]), values])
+    order = np.lexsort(corners.T)
+    is_shared = ~np.diff(corners[order], axis=0).any(axis=1)
+    links = owners[np.array([order[:-1][is_shared], order[1:][is_shared]])]
+    return [*components(links, len(outlines))]
+
+
+def _outlines(values: np.ndarray | Path) -> Iterator[_Outline]:
     if isinstance(values, np.ndarray):
         for outline, value in rasterio.features.shapes(values.astype(np.int32)):
-            yield int(value), [*map(np.array, outline["coordinates"])], None
+            yield _Outline(int(value), [*map(np.array, outline["coordinates"])], None)
         return
     with opened({values: "GTiff"}) as (raster,):
         ground = Ground(raster.shape, raster.crs, raster.transform, raster.gcps, raster.rpcs)
@@ -76,13 +106,13 @@ def _outlines(values: np.ndarray | Path) -> Iterator[tuple[int, Rings, Ground | 
         to_pixels = ~raster.transform
         for outline, value in rasterio.features.shapes(rasterio.band(raster, 1)):
             rings = (to_pixels @ tuple(np.transpose(ring)) for ring in outline["coordinates"])
-            yield int(value), [np.rint(ring).T for ring in rings], ground
+            yield _Outline(int(value), [np.rint(ring).T for ring in rings], ground)
 
 
-def _placed(ground: Ground, rings: Rings) -> tuple[list[Rings], float | None]:
-    """A polygon's parts, and its area in square metres. Without a CRS, they are not in degrees."""
-    if not ground.crs:
-        return [[ground.coordinates(*ring.T).T for ring in rings]], None
+def _placed(ground: Ground | None, rings: Rings) -> tuple[list[Rings], float]:
+    """A polygon's parts, and its square metres. Without a CRS, those are not in degrees, and 0."""
+    if not (ground and ground.crs):
+        return [[ground.coordinates(*ring.T).T for ring in rings] if ground else rings], 0
     parts = thirds = [degrees := [_ring(ground, ring) for ring in rings]]
     if not all(map(_is_plain, degrees)):
         shell, *holes = map(_enclosed, degrees)
@@ -97,13 +127,13 @@ def _placed(ground: Ground, rings: Rings) -> tuple[list[Rings], float | None]:
     return [[ring.round(_DIGITS) for ring in part] for part in parts], area
 
 
-def _geometry(parts: list[Rings]) -> dict[str, Any] | None:
+def _geometry(parts: list[Rings], is_map: bool) -> dict[str, Any] | None:
     """As GeoJSON has it: shells run against the clock, and holes with it."""
     polygons = [
         [ring[:: 1 if (_plane_area(ring) > 0) == (at == 0) else -1].tolist() for at, ring in rings]
         for rings in map(enumerate, parts)
     ]
-    if len(polygons) > 1:
+    if len(polygons) > 1 or (polygons and is_map):  # A GIS wants one type for a whole layer.
         return {"type": "MultiPolygon", "coordinates": polygons}
     return {"type": "Polygon", "coordinates": polygons[0]} if polygons else None
 

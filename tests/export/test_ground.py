@@ -5,6 +5,7 @@ import json
 
 import numpy as np
 import pytest
+import scipy
 import shapely
 from pyproj import Geod, Transformer
 from rasterio import Affine
@@ -79,6 +80,29 @@ def tables(scene, labels=LABELS, pixels=10**6, size=None):
 def features(scene):
     write_polygons(file := io.BytesIO(), scene, ["background", "land"])
     return json.loads(file.getvalue(), parse_constant=pytest.fail)["features"]
+
+
+@pytest.mark.parametrize("are_numbered", [False, True])
+@pytest.mark.parametrize("is_map", [False, True])
+def test_an_object_is_one_feature_also_across_corners(tmp_path, is_map, are_numbered):
+    labels = np.random.default_rng(0).choice(3, (40, 50), p=[0.3, 0.45, 0.25]).astype(np.uint8)
+    first, count = scipy.ndimage.label(labels == 1, np.ones((3, 3)))
+    second, more = scipy.ndimage.label(labels == 2, np.ones((3, 3)))
+    numbers = np.where(second, second + count, first).astype(np.uint16)
+    kinds = np.repeat([-1, 1, 2], [1, count, more])
+    values = numbers if are_numbered else labels
+    values = write_map(tmp_path / "a.tif", values) if is_map else values
+    classes = ["background", "a", "b"]
+    write_polygons(file := io.BytesIO(), values, classes, kinds if are_numbered else None)
+    written = json.loads(file.getvalue())["features"]
+    shapes = [shapely.geometry.shape(feature["geometry"]) for feature in written]
+    areas = np.array(
+        [f["properties"]["area_m2"] for f in written] if is_map else shapely.area(shapes)
+    )
+    sizes = (areas / areas.min()).round()
+    ours = zip([feature["properties"]["value"] for feature in written], sizes, strict=True)
+    assert sorted(ours) == sorted(zip(kinds[1:], np.bincount(numbers.ravel())[1:], strict=True))
+    assert is_map or shapely.is_valid(shapes).all()
 
 
 @pytest.mark.parametrize("name", MAPS)
