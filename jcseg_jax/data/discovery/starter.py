@@ -18,7 +18,7 @@ from jcseg_jax.data.files import IMAGE_TYPES, without_type
 from jcseg_jax.data.loading import list_dataset
 from jcseg_jax.data.pairing.words import names_images, names_labels, names_strokes
 from jcseg_jax.data.rasters.headers import header_of
-from jcseg_jax.errors import InputError, abridged
+from jcseg_jax.errors import InputError, abridged, counted
 
 _MAX_TRIALS = 12  # for one format
 
@@ -46,13 +46,23 @@ def draft_config(folder: Path) -> Draft:
         guesses.append(f"The files in {unnamed} are not used.")
     sizes = " and ".join(f"{len(examples):,} {split}" for split, examples in dataset.splits.items())
     summary = (
-        f"Found the format '{proposal.data['format']}', with {sizes} images and "
-        f"{len(dataset.classes)} classes: {abridged(dataset.classes, 20)}."
+        f"Found the format '{proposal.data['format']}', with {sizes} {_examples_in_words(dataset)} "
+        f"and {len(dataset.classes)} classes: {abridged(dataset.classes, 20)}."
     )
     outputs = itertools.chain(["run"], (f"run-{number}" for number in itertools.count(2)))
     output = next(name for name in outputs if not (folder / name).exists())
     text = config_text(output, Proposal(proposal.data, [summary, *guesses]))
     return Draft(text, summary, guesses, dataset.notes)
+
+
+def _examples_in_words(dataset: Dataset) -> str:
+    """What they are, as in "images" or "windows of 1 slide"."""
+    parts = [example.part for examples in dataset.splits.values() for example in examples]
+    files = len({part.file for part in parts})
+    if all(part.window for part in parts):
+        return f"windows of {counted(files, 'slide' if parts[0].downsample else 'image')}"
+    is_sliced = all(part.slice is not None for part in parts)
+    return f"slices of {counted(files, 'stack')}" if is_sliced else "images"
 
 
 def _ways_to_use_strokes(inventory: Inventory, chosen: Proposal) -> Iterator[str]:

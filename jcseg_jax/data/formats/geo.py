@@ -27,7 +27,7 @@ from jcseg_jax.data.pairing.selection import SplitReader, read_splits
 from jcseg_jax.data.rasters.band_files import refuse_unnamed_bands, scenes_among
 from jcseg_jax.data.rasters.maps import Scene
 from jcseg_jax.data.rasters.parts import Part
-from jcseg_jax.errors import InputError, abridged
+from jcseg_jax.errors import InputError, abridged, counted
 from jcseg_jax.runtime.extras import require
 from jcseg_jax.runtime.progress import track
 
@@ -190,8 +190,9 @@ def _report_misses(
     for source in sources:
         if isinstance(source, Shapes) and source not in far and (count := np.sum(~source.used)):
             dataset.notes.append(
-                f"{count:,} of the {len(source.labels):,} shapes in {source.name} label no pixel. "
-                "They lie outside the images, under other shapes, or between the pixels' centres."
+                f"No pixel is labelled by {count:,} of {counted(len(source.labels), 'shape')} in "
+                f"{source.name}. Such shapes lie outside the images, under other shapes, or "
+                "between the pixels' centres."
             )
 
 

@@ -10,7 +10,7 @@ from jcseg_jax.data.classes import ClassIndex, background_of, class_key, without
 from jcseg_jax.data.dataset import VOID
 from jcseg_jax.data.geo.vectors import Layer
 from jcseg_jax.data.masks.legend import VOID_NAMES, Legend, class_file_of, find_legend
-from jcseg_jax.errors import InputError, abridged, suggestion
+from jcseg_jax.errors import InputError, abridged, counted, suggestion
 
 _USUAL_FIELD = re.compile(r"(?:class(?:ification)?|label|category|land_?(?:cover|use))_?(?:name)?")
 # What a layer's name may have beside its class.
@@ -99,5 +99,5 @@ def labels_of(layer: Layer, legend: Legend, settings: DataSettings, notes: list[
             )
         notes.append(f"Not in data.classes, so unlabelled: {others} in {layer.name}.")
     if blank := values.count(None):
-        notes.append(f"{blank:,} shapes in {layer.name} have no class, and count as unlabelled.")
+        notes.append(f"Without a class, so unlabelled: {counted(blank, 'shape')} in {layer.name}.")
     return np.array([indices.get(value or "", VOID) for value in values], np.int16)
