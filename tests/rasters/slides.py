@@ -28,17 +28,30 @@ def section(seed=0):
     return picture
 
 
+def ring(outer=490, inner=260):
+    """Stroma around a lumen of 0.26 mm, on glass, and which pixels are tissue."""
+    rows, columns = np.ogrid[: SHAPE[0], : SHAPE[0]]
+    distances = np.hypot(rows - 509, columns - 515)
+    is_tissue = (inner < distances) & (distances < outer)
+    stroma = noisy(np.full((*is_tissue.shape, 3), (170, 130, 195)), 30)
+    return np.where(is_tissue[..., None], stroma, section()[:, 1024:]), is_tissue
+
+
 def shrunk(values, factor):
     height, width = (side // factor for side in values.shape[:2])
     squares = values[: height * factor, : width * factor].reshape(height, factor, width, factor, -1)
     return squares.mean(axis=(1, 3)).round().astype(values.dtype)
 
 
-def write_slide(path, values, kind="svs", size=MICROMETRES, compression="zlib", factors=(4, 16)):
+def write_slide(
+    path, values, kind="svs", size=MICROMETRES, compression="zlib", factors=(4, 16), quality=None
+):
+    """With a `quality`, in JPEG tiles."""
     path.parent.mkdir(parents=True, exist_ok=True)
     levels = [values, *(shrunk(values, factor) for factor in factors)]
     photo = np.full((96, 160, 3), NAMEPLATE, np.uint8)
     tiled = {"tile": (128, 128), "compression": compression, "photometric": "rgb"}
+    tiled |= {"compression": "jpeg", "compressionargs": {"level": quality}} if quality else {}
     with tifffile.TiffWriter(path, ome=kind in ("ome", "channels")) as file:
         if kind == "svs":
             said = "Aperio Image Library v12.0.15\n{}|AppMag = 20" + f"|MPP = {size}" * bool(size)

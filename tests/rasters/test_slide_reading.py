@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import scipy
 import tifffile
 
 from jcseg_jax import InputError
@@ -9,9 +10,9 @@ from jcseg_jax.data.rasters.headers import header_of
 from jcseg_jax.data.rasters.parts import Part
 from jcseg_jax.data.rasters.pixel_size import parse_pixel_size
 from jcseg_jax.data.rasters.slides import Slide, at_resolution
-from jcseg_jax.data.rasters.window import Window
+from jcseg_jax.data.rasters.window import Window, even_windows
 from tests.rasters.scenes import write_map
-from tests.rasters.slides import GLASS, NAMEPLATE, SHAPE, noisy, section, shrunk, write_slide
+from tests.rasters.slides import GLASS, NAMEPLATE, SHAPE, noisy, ring, section, shrunk, write_slide
 
 SECTION = section()
 NOISE = np.random.default_rng(0).integers(0, 200, (333, 517, 3), np.uint8)
@@ -66,11 +67,11 @@ def test_the_downsample_follows_the_resolution(tmp_path):
         at_resolution(path, "2")
 
 
-def fat():
-    """Cells of 90 micrometres, whose faint walls have one."""
+def fat(side=180):
+    """Cells of so many pixels, whose faint walls have a micrometre."""
     picture = np.full((1024, 1024, 3), GLASS)
     for start in (0, 1):
-        picture[start::180] = picture[:, start::180] = (225, 190, 215)
+        picture[start::side] = picture[:, start::side] = (225, 190, 215)
     return noisy(picture, 1)
 
 
@@ -91,6 +92,57 @@ def test_glass_has_no_data_and_tissue_is_kept(tmp_path, tissue):
     assert not missing[:, :224].any() and missing[:, 260:].all()
 
 
+@pytest.mark.parametrize("quality", [None, 85, 60])
+@pytest.mark.parametrize("downsample", [1, 4, 8])
+def test_glass_ends_at_the_tissue_and_fills_a_lumen(tmp_path, quality, downsample):
+    picture, is_tissue = ring()
+    picture[20:26, 300:306] = 60  # dust, too near the tissue for the blocks to tell
+    path = write_slide(tmp_path / "a.svs", picture, quality=quality, factors=(2, 4, 8))
+    is_kept = ~at(path, downsample).read().missing
+    share = shrunk(is_tissue[..., None] * np.uint8(255), downsample)[..., 0] / 255
+    assert is_kept.sum() == pytest.approx(share.sum(), rel=0.015)
+    near = 5 if downsample == 1 else 3  # pixels, with the one in the middle
+    assert not is_kept[scipy.ndimage.maximum_filter(share, near) == 0].any()
+    assert is_kept[scipy.ndimage.minimum_filter(share, near) == 1].all()
+    assert scipy.ndimage.label(is_kept, np.ones((3, 3)))[1] == 1
+
+
+def test_a_lumen_is_glass_on_a_slide_that_shows_no_other(tmp_path):
+    picture = ring(outer=10**4)[0]
+    missing = at(write_slide(tmp_path / "a.svs", picture, quality=70), 4).read().missing
+    assert missing.sum() == pytest.approx(np.pi * 65**2, rel=0.03)
+
+
+@pytest.mark.parametrize("downsample", [1, 4])
+def test_glass_is_the_same_in_any_window(tmp_path, monkeypatch, downsample):
+    whole = at(write_slide(tmp_path / "a.svs", ring()[0], quality=70), downsample).read().missing
+    monkeypatch.setattr("jcseg_jax.data.rasters.glass._TILE", 70)
+    slide = at(write_slide(tmp_path / "b.svs", ring()[0], quality=70), downsample)
+    for window in even_windows(slide.shape, 333 // downsample):
+        np.testing.assert_array_equal(slide.read(window).missing, whole[window.slices()])
+
+
+def loose(nuclei):
+    """Pale stroma, with so many dark nuclei."""
+    picture = noisy(np.full((1024, 1024, 3), (234, 226, 234)), 5)
+    for top, left in np.random.default_rng(0).integers(0, 1012, (nuclei, 2)):
+        picture[top : top + 12, left : left + 12] = (90, 50, 150)
+    return picture
+
+
+@pytest.mark.parametrize("quality", [None, 70])
+@pytest.mark.parametrize(
+    ("tissue", "end"),
+    [(fat(), 901), (fat(300), 901), (loose(0), 1024), (loose(200), 1024)],
+    ids=["fat", "large fat", "pale", "pale with nuclei"],
+)
+def test_faint_tissue_is_kept_up_to_its_edge(tmp_path, tissue, end, quality):
+    picture = np.hstack([tissue, SECTION[:, 1024:]])
+    picture[:, end + 1 : 1024] = GLASS
+    missing = at(write_slide(tmp_path / "a.svs", picture, quality=quality), 4).read().missing
+    assert not missing[:, : end // 4 - 3].any() and missing[:, end // 4 + 2 :].all()
+
+
 @pytest.mark.parametrize(("size", "blocks"), [(0.5, 1000), (0.5, 200), (0.35, 10**6)])
 def test_fat_is_kept_on_a_slide_of_any_size(tmp_path, monkeypatch, size, blocks):
     monkeypatch.setattr("jcseg_jax.data.rasters.glass._MOST_BLOCKS", blocks)
@@ -105,7 +157,7 @@ def test_dust_is_glass_and_a_lone_cell_is_not(tmp_path):
     picture[100::300, 1200::300] = picture[700:708, 1100:1108] = 60
     picture[512:528, 1536:1552] = (120, 80, 190)
     missing = at(write_slide(tmp_path / "a.svs", picture), 4).read().missing
-    assert not missing[128:132, 384:388].any() and np.sum(~missing[:, 256:]) == 8 * 8
+    assert not missing[128:132, 384:388].any() and np.sum(~missing[:, 256:]) == 4 * 4
 
 
 @pytest.mark.parametrize("filler", [0, 255])
@@ -114,6 +166,14 @@ def test_what_was_not_scanned_is_glass_too(tmp_path, filler):
     picture[:, 2000:] = filler
     missing = at(write_slide(tmp_path / "a.svs", picture), 4).read().missing
     np.testing.assert_array_equal(missing.mean(axis=0), np.arange(768) >= 256)
+
+
+@pytest.mark.parametrize("filler", [0, 255])
+def test_what_was_not_scanned_ends_at_the_tissue(tmp_path, filler):
+    picture = SECTION.copy()
+    picture[:, 1004:] = filler
+    missing = at(write_slide(tmp_path / "a.svs", picture, quality=85), 4).read().missing
+    assert not missing[:, :250].any() and missing[:, 252:].all()
 
 
 def test_nothing_is_glass_on_a_dark_slide(tmp_path):

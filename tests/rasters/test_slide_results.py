@@ -17,6 +17,7 @@ from tests.rasters.scenes import QUICK, geo, pieced, read_map
 from tests.rasters.slides import (
     NAMEPLATE,
     feature,
+    ring,
     samples,
     section,
     shrunk,
@@ -74,6 +75,24 @@ def test_a_slide_is_measured_without_its_glass(run, tmp_path, monkeypatch, in_st
         assert shapely.geometry.shape(part["geometry"]).is_valid
     _, checked = geo(tmp_path, "b.svs", "out/b.geojson", resolution="2um")
     np.testing.assert_array_equal(pieced(checked["train"], TRUTH.shape) % 256, labels)
+
+
+def test_neither_a_rim_nor_a_lumen_is_counted(run, tmp_path):
+    picture, is_tissue = NEW.copy(), ring()[1]
+    stroma = np.tile(NEW[:, :512], (1, 2, 1))
+    picture[:, :1024] = np.where(is_tissue[..., None], stroma, NEW[:, 1024:])
+    slide, out = write_slide(tmp_path / "b.svs", picture, quality=75), tmp_path / "out"
+    command("predict", run, slide, "--out", out, "--measure")
+    areas = [float(row["area"]) for row in rows_of(out / "images.csv")]
+    assert areas == pytest.approx([is_tissue.sum() / 4, 0], abs=0.015 * is_tissue.sum() / 4)
+
+
+def test_init_counts_windows_and_shapes(tmp_path, capsys):
+    write_slide(tmp_path / "a.svs", NEW)
+    write_features(tmp_path / "a.geojson", [*samples(), feature(shapely.box(0, 900, 50, 950))])
+    command("init", tmp_path)
+    said = " ".join("".join(capsys.readouterr()).split())
+    assert "test windows of 1 slide and 2 classes" in said and "unlabelled: 1 shape in" in said
 
 
 def test_another_scanners_slide_is_read_at_the_models_pixel_size(run, tmp_path):

@@ -5,8 +5,7 @@ import warnings
 from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
-
-import numpy as np
+from typing import TYPE_CHECKING
 
 from jcseg_jax.config.limits import MAX_MAP_PIXELS
 from jcseg_jax.data.rasters.headers import header_of
@@ -17,6 +16,9 @@ from jcseg_jax.data.rasters.raster import Raster, check_size
 from jcseg_jax.data.rasters.window import Window
 from jcseg_jax.errors import InputError
 from jcseg_jax.runtime.extras import has, require
+
+if TYPE_CHECKING:
+    from jcseg_jax.data.rasters.glass import Glass
 
 USUAL_RESOLUTION = "1um"  # where neither a model nor polygons say what is needed
 _MOST_COARSER = 1.25  # than the pixels that are asked for
@@ -55,24 +57,25 @@ class Slide(Scene):
         self._tiles = lru_cache(_CACHED_BYTES // pyramid.levels[0].tile_bytes)(Level.tile)
 
     def is_empty(self, window: Window) -> bool:
-        return (glass := self._glass(window)) is not None and bool(glass.all())
+        return bool(self._glass and self._glass.surely_within(window, self.downsample).all())
 
     def _stored(self, window: Window) -> Raster:
         from jcseg_jax.data.rasters.tiff import raster_of_page
 
         pyramid = self._pyramid
         values = pyramid.read(window, self.downsample, self._tiles)
-        raster = raster_of_page(values, pyramid.page, False, pyramid.is_paged, self._glass(window))
+        is_glass = self._glass.within(window, self.downsample) if self._glass else None
+        raster = raster_of_page(values, pyramid.page, False, pyramid.is_paged, is_glass)
         if not raster.has_alpha:
             return raster
         missing = (values[..., -1] == 0) | (False if raster.missing is None else raster.missing)
         return replace(raster, missing=missing)
 
-    def _glass(self, window: Window) -> np.ndarray | None:
+    @property
+    def _glass(self) -> "Glass | None":
         from jcseg_jax.data.rasters.glass import glass_of
 
-        glass = glass_of(self._pyramid, self._finest)
-        return glass.within(window, self.downsample) if glass else None
+        return glass_of(self._pyramid, self._finest)
 
 
 def scene_at(path: Path, stated: PixelSize | None = None) -> Scene:
