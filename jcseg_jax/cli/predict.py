@@ -44,8 +44,8 @@ from jcseg_jax.errors import counted
     argument(
         "--stack",
         "KIND",
-        "volume if a stack that does not say so lies along depth; slices to find objects in each "
-        "slice of any stack by itself",
+        "volume if a stack that does not say so lies along depth; slices to label and measure "
+        "each slice of any stack by itself",
         str,
         choices=("volume", "slices"),
     ),

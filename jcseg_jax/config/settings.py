@@ -105,6 +105,8 @@ class PixelSettings(Settings):
     steps: PositiveInt | None = None
     region_weight: float | None = Field(default=None, ge=0, le=100)
     views: Annotated[int, AfterValidator(checked_views)] | None = None
+    depth: bool = True
+    cleaning: bool = True
 
 
 class SvmSettings(Settings):

@@ -3,6 +3,7 @@
 import re
 from dataclasses import replace
 from functools import partial
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from jcseg_jax.data.masks.stored import StoredMask
 from jcseg_jax.data.masks.style import style_of
 from jcseg_jax.data.rasters.axes import ArrayStack
 from jcseg_jax.data.reading import reading_for
+from jcseg_jax.data.volume import places_in
 from jcseg_jax.errors import InputError, counted
 
 _SAMPLED_IMAGES = 64
@@ -27,11 +29,13 @@ def dataset_of(
     images: Any, labels: Any, settings: DataSettings, axes: str | None = None
 ) -> Dataset:
     """Without `settings.classes`, classes are named by their values."""
+    stacks = list[ArrayStack]()
     if axes is None:
         images, labels = _paired(images, labels)
-        stacks: list[int | None] = [None] * len(images)
     else:
-        images, labels, stacks = _sliced(images, labels, axes)
+        stacks, labels = _sliced(images, labels, axes)
+        images = [raster for stack in stacks for raster in stack]
+    owners = [at if s.sizes else None for at, s in enumerate(stacks) for _ in range(len(s))]
     names = [f"image {index}" for index in range(len(images))]
     rasters = [checked_raster(*pair, settings) for pair in zip(images, names, strict=True)]
     truths = [
@@ -39,7 +43,7 @@ def dataset_of(
         for given, raster, name in zip(labels, rasters, names, strict=True)
     ]
     notes: list[str] = []
-    legend = legend_of(truths, settings, notes, stacks)
+    legend = legend_of(truths, settings, notes, owners or [None] * len(images))
     dataset = Dataset(legend.classes, {}, notes=notes, insist=settings.insist)
     dataset.reading = reading_for(settings, rasters[:: 1 + len(rasters) // _SAMPLED_IMAGES])
     classes = ClassIndex(legend.classes)
@@ -58,8 +62,15 @@ def dataset_of(
             plain = replace(plain, read_objects=lambda _: truth.numbered())
         return replace(plain, read_labels=lambda _: truth.paint(meanings), mask_style=style)
 
-    dataset.splits["train"] = list(map(example, names, rasters, truths))
+    examples = map(example, names, rasters, truths)
+    slices = [placed for s in stacks for placed in _placed(s, [*islice(examples, len(s))])]
+    dataset.splits["train"] = slices or list(examples)
     return dataset
+
+
+def _placed(stack: ArrayStack, slices: list[Example]) -> list[Example]:
+    places = places_in(lambda: stack, lambda index: slices[index].rendering())
+    return [replace(example, place=places.get(index)) for index, example in enumerate(slices)]
 
 
 def _paired(images: Any, labels: Any) -> tuple[list[Any], list[Any]]:
@@ -77,22 +88,18 @@ def _paired(images: Any, labels: Any) -> tuple[list[Any], list[Any]]:
     return images, labels
 
 
-def _sliced(images: Any, labels: Any, axes: str) -> tuple[list[Any], list[Any], list[int | None]]:
-    """The slices of one array or of a list of them, their masks, and the number of their stack.
-
-    Each array has labels with the same axes, but for C.
-    """
+def _sliced(images: Any, labels: Any, axes: str) -> tuple[list[ArrayStack], list[Any]]:
+    """One array or a list of them. Each has labels with the same axes, but for C."""
     pairs = _paired(images, labels) if isinstance(images, list | tuple) else ([images], [labels])
-    slices, masks, stacks = list[Any](), list[Any](), list[int | None]()
+    stacks, masks = [], list[Any]()
     for number, (image, given) in enumerate(zip(*pairs, strict=True)):
         stack = ArrayStack(image, axes, f"image {number}")
         drawn = ArrayStack(given, re.sub("[CS]", "", axes.upper()), f"image {number}'s labels")
         if drawn.sizes != stack.sizes:
             raise InputError(f"image {number}: has {stack.sizes} slices, and labels {drawn.sizes}.")
-        slices += stack
+        stacks.append(stack)
         masks += (mask.values[..., 0] for mask in drawn)
-        stacks += [number if stack.sizes else None] * len(stack)
-    return slices, masks, stacks
+    return stacks, masks
 
 
 def _is_one_mask(labels: Any) -> bool:

@@ -21,6 +21,7 @@ from jcseg_jax.data.rasters.maps import Grid
 from jcseg_jax.data.rasters.parts import Part
 from jcseg_jax.data.rendering import Rendering
 from jcseg_jax.data.shapes.boxes import Layer
+from jcseg_jax.data.volume import Volume
 from jcseg_jax.errors import abridged
 
 RUNS = 5  # that a lone stack or sequence is cut into, for a test split
@@ -67,6 +68,7 @@ class Example:
     grid: Grid | None = None  # of a map's chip
     group: int = -1  # shared with its copies and its sequence's frames, if a cut has found them
     answers: tuple[tuple[int, int, int], ...] = ()  # each a row, a column and a class
+    place: tuple[Volume, int] | None = None  # of a slice over depth
 
     @property
     def part(self) -> Part:

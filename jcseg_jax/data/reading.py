@@ -4,9 +4,10 @@ import contextlib
 import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
+from pathlib import Path
 from statistics import multimode
-from typing import NamedTuple, get_args
+from typing import NamedTuple, cast, get_args
 
 import numpy as np
 
@@ -19,16 +20,24 @@ from jcseg_jax.data.image_reading import ImageReading, ValueType
 from jcseg_jax.data.images import picked_bands, render
 from jcseg_jax.data.no_data import with_missing
 from jcseg_jax.data.rasters import intensity
+from jcseg_jax.data.rasters.axes import Stack
 from jcseg_jax.data.rasters.curves import Curve, curves_of
 from jcseg_jax.data.rasters.decoding import PictureFile
+from jcseg_jax.data.rasters.parts import Part
 from jcseg_jax.data.rasters.raster import Raster
+from jcseg_jax.data.rasters.stacks import stack_in
 from jcseg_jax.data.rendering import Rendering
+from jcseg_jax.data.volume import Volume, places_in
 from jcseg_jax.errors import InputError
 
 _SAMPLED_IMAGES, _SAMPLED_VALUES, _KEPT_VALUES = 64, 1 << 17, 1 << 18
 # Images whose pixels differ by more than this factor were chosen to teach every magnification.
 _ALIKE_PIXELS = 3
 _MOST_FLAGS = 32
+_SEEN_ALONE = (
+    "The model sees each slice of these alone, as they do not say that the slices lie along depth. "
+    "If they do, save them with the axes ZYX"
+)
 
 
 class _Sample(NamedTuple):
@@ -179,12 +188,23 @@ def apply_reading(dataset: Dataset, reading: ImageReading, insist: bool) -> None
         raster = file.decode(pages_are_bands=bool(reading.bands))
         return render(raster, str(file.path), reading, insist)
 
+    @cache
+    def places(file: Path) -> dict[int, tuple[Volume, int]]:
+        def open_stack() -> Stack:
+            return cast(Stack, stack_in(file))
+
+        if open_stack().doubtful_axis is not None:
+            dataset.findings.add(_SEEN_ALONE, file)
+        return places_in(open_stack, lambda index: read(PictureFile(Part(file, index).path)))
+
+    def readable(example: Example) -> Example:
+        if (part := example.part).slice is not None:
+            example = replace(example, place=places(part.file).get(part.slice))
+        return example.read_by(partial(read, example.file)) if example.file else example
+
     dataset.reading, dataset.insist = reading, insist
     for examples in dataset.splits.values():
-        examples[:] = [
-            example.read_by(partial(read, example.file)) if example.file else example
-            for example in examples
-        ]
+        examples[:] = map(readable, examples)
     if (count := reading.band_count) and not reading.bands:
         seen = f"the first {min(3, count)}"
         seen = "the means of three groups of them" if reading.mixes_colours else seen

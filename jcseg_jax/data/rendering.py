@@ -1,7 +1,7 @@
 """An image as a model reads it: colours for the backbone, all bands for the heads, and no-data."""
 
 from dataclasses import dataclass, replace
-from typing import Protocol, Self
+from typing import TYPE_CHECKING, Protocol, Self
 
 import numpy as np
 import scipy
@@ -9,6 +9,9 @@ import scipy
 from jcseg_jax.data.rasters.curves import Curve, curved
 from jcseg_jax.data.rasters.window import Size, Window
 from jcseg_jax.store.checksums import digest
+
+if TYPE_CHECKING:
+    from jcseg_jax.data.volume import Volume
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,6 +23,7 @@ class Rendering:
     no_data: float | None = None
     zoom: tuple[float, float] | None = None  # a pixel's sides in training's, if both are known
     unlike: str = ""  # how it differs from the training images, such as "darker"
+    place: "tuple[Volume, int] | None" = None  # of a slice, for a model that looks along depth
 
     @property
     def shape(self) -> Size:
@@ -65,7 +69,7 @@ class Rendering:
         missing, values = (
             None if array is None else array[places] for array in (self.missing, self.values)
         )
-        return replace(self, rgb=self.rgb[places], missing=missing, values=values)
+        return replace(self, rgb=self.rgb[places], missing=missing, values=values, place=None)
 
 
 def extent_of(shape: Size, zoom: tuple[float, float] | None) -> Size:

@@ -71,7 +71,6 @@ class Labeller:
         is_plane = is_part(source) or separate_planes([source], order.corrections)
         self.stack = None if is_plane else order.model.inputs.stack_in(source)
         self._volumes = order.volumes_in(self.stack, source) if self.stack else None
-        self.stack_choice = order.stack or ("volume" if order.size and order.size.depth else None)
         has_place = self._is_map and order.format in ("png", "geojson") and not self.stack
         self._level = source  # of a slide: that which was painted, or which suits the model
         if has_place and header.is_slide:
@@ -92,8 +91,7 @@ class Labeller:
         self._drafts = drafts
         inputs, path = self._order.model.inputs, self._level
         if self.stack:
-            slices = enumerate(inputs.prepare_slices(self.stack, str(path), self.stack_choice))
-            count = len(self.stack)
+            slices, count = enumerate(inputs.prepare_slices(self.stack, str(path))), len(self.stack)
             step: Any = self._result if self._volumes is None else self._slice
             jobs = (partial(step, *pair, index) for index, pair in slices)
             done = track(map_in_threads(call, jobs, workers_for(count)), path.name, count)

@@ -10,7 +10,7 @@ import numpy as np
 from jcseg_jax import __version__
 from jcseg_jax.data.files import real_path
 from jcseg_jax.data.rasters.axes import Stack
-from jcseg_jax.data.rasters.depth import volumes_in
+from jcseg_jax.data.rasters.depth import STATED, volumes_in
 from jcseg_jax.data.rasters.parts import Part
 from jcseg_jax.data.rasters.pixel_size import parse_pixel_size
 from jcseg_jax.errors import InputError
@@ -68,7 +68,8 @@ class Order:
         # A size without a unit of length only scales the tables.
         length = size if size and size.metres else None
         model = load_calibrated(self.run, self.calibration)
-        self.model = model = model.given(insist=self.insist, pixel_size=length)
+        stack = self.stack or ("volume" if size and size.depth else STATED)
+        self.model = model = model.given(insist=self.insist, pixel_size=length, stack=stack)
         self.style = model.mask_style if self.format == "masks" else None
         if self.format == "masks" and not self.style:
             raise InputError(
@@ -108,7 +109,7 @@ class Order:
         return self.measure or self.finder.splitting is not None
 
     def volumes_in(self, stack: Stack, source: Path) -> np.ndarray | None:
-        """The slices of each, if it matters to the results that the stack has volumes."""
+        """The slices of each, if it matters to the objects that the stack has volumes."""
         is_excused = stack.doubtful_axis is not None and not (self.measure or self.asks_of_stacks)
         if is_excused or not (self.numbers_objects or self.finder.min_area > 1):
             return None

@@ -11,7 +11,6 @@ from PIL import Image
 
 from jcseg_jax.data.classes import background_of
 from jcseg_jax.data.masks.writing import mask_name, mask_picture
-from jcseg_jax.data.rasters.depth import known_volumes
 from jcseg_jax.data.rasters.parts import Part
 from jcseg_jax.data.rasters.video import Video
 from jcseg_jax.errors import InputError
@@ -60,7 +59,7 @@ class Writer:
             drafts[Role.TABLES].write_bytes(_as_json(tables))
         if not self._stack:
             return marks[0]
-        return usual_mark(marks, known_volumes(self._stack, self.labeller.stack_choice))
+        return usual_mark(marks, self._order.model.inputs.volumes_in(self._stack))
 
     def _names(self, stem: PurePosixPath) -> dict[Role, str]:
         order, suffix = self._order, ".tif" if self._scene else ".png"

@@ -17,7 +17,7 @@ from jcseg_jax.data.images import raster_of, render
 from jcseg_jax.data.looks import TRAITS, Appearance, look_of
 from jcseg_jax.data.rasters.axes import ArrayStack, Stack
 from jcseg_jax.data.rasters.decoding import PictureFile
-from jcseg_jax.data.rasters.depth import known_volumes
+from jcseg_jax.data.rasters.depth import STATED, volumes_in
 from jcseg_jax.data.rasters.headers import header_of
 from jcseg_jax.data.rasters.maps import LARGE_MAP, Scene
 from jcseg_jax.data.rasters.parts import Part, is_part
@@ -27,6 +27,7 @@ from jcseg_jax.data.rasters.slides import at_resolution, scene_at
 from jcseg_jax.data.rasters.stacks import stack_in
 from jcseg_jax.data.rasters.window import Window
 from jcseg_jax.data.rendering import Rendering
+from jcseg_jax.data.volume import Volume, places_in
 from jcseg_jax.errors import InputError
 from jcseg_jax.model.large_map import OVERVIEW_CELLS, LargeMap
 from jcseg_jax.runtime.extras import has
@@ -43,8 +44,10 @@ class Inputs:
     appearance: Appearance
     sides: tuple[float, float] | None = None  # of small and large training images, as squares
     resizes: bool = False  # whether the model brings all images to one area
+    sees_depth: bool = False  # whether it looks beyond a slice
     insist: bool = False  # on images that cannot be meant as the training images are
     pixel_size: PixelSize | None = None  # that the user gives in place of the files'
+    stack: str = STATED  # what the user says of stacks, as with `--stack`
 
     def stack_in(self, source: Source, axes: str | None = None) -> Stack | None:
         """None for a single image."""
@@ -104,17 +107,37 @@ class Inputs:
         announce(name, image.unlike)
         return image
 
-    def prepare_slices(
-        self, stack: Stack, name: str, choice: str | None = None
-    ) -> Iterator[tuple[Raster, Rendering]]:
-        """All are converted alike, and refused only as a whole. `choice` is that of `--stack`."""
+    def volumes_in(self, stack: Stack) -> np.ndarray | None:
+        """The slices of each. None unless the file or the user says that it has a depth."""
+        return volumes_in(stack, "", self.stack, self.pixel_size)
+
+    def places_in(self, stack: Stack, name: str) -> dict[int, tuple[Volume, int]]:
+        """Each slice's `Rendering.place`, if the model looks along depth."""
+        if not self.sees_depth:
+            return {}
+        conversion = self.survey(_sample_of(stack), name)[0]
+
+        def read_slice(index: int) -> Rendering:
+            return render(stack.read(index), name, self.reading, conversion=conversion)
+
+        return places_in(lambda: stack, read_slice, self.stack, self.pixel_size)
+
+    def prepare_slices(self, stack: Stack, name: str) -> Iterator[tuple[Raster, Rendering]]:
+        """All are converted alike, and refused only as a whole."""
         conversion, marks = self.survey(_sample_of(stack), name)[0], list[str]()
-        lenient = replace(self, insist=True)
-        for raster in stack:
+        lenient, places = replace(self, insist=True), self.places_in(stack, name)
+        is_open = self.stack == STATED and stack.doubtful_axis is not None
+        if self.sees_depth and is_open and not places:
+            log.warning(
+                f"{name}: does not say whether its slices lie along depth, so the model sees each "
+                "alone. If they do, save it with the axes ZYX, or give `predict` --stack volume."
+            )
+        for index, raster in enumerate(stack):
             image = lenient._rendered(raster, name, conversion)
+            image = replace(image, place=places.pop(index, None))
             marks.append(image.unlike)
             yield raster, image
-        announce(name, usual_mark(marks, known_volumes(stack, choice)))
+        announce(name, usual_mark(marks, self.volumes_in(stack)))
 
     def prepare_map(self, scene: Scene) -> LargeMap:
         """Reads no more than an overview, by which the whole is converted and judged."""

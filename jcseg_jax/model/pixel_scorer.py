@@ -4,6 +4,7 @@
 
 Both work tile by tile, from one pass of the backbone, and the tiles' scores are blended.
 Each mirrored view, if there are any, takes another pass, for the head alone.
+In a volume, `volume_scorer.py` then lets the other slices have their say.
 """
 
 from collections.abc import Callable, Iterable, Iterator
@@ -20,7 +21,7 @@ from jaxtyping import Array
 from jcseg_jax.calibration.upsampling import Scores
 from jcseg_jax.data.images import resize_labels
 from jcseg_jax.data.rasters.window import Window
-from jcseg_jax.data.rendering import Prepared
+from jcseg_jax.data.rendering import Prepared, Rendering
 from jcseg_jax.features.encoder import Encoder, batch_size
 from jcseg_jax.features.maps import FeatureMaps
 from jcseg_jax.features.tiles import (
@@ -34,6 +35,8 @@ from jcseg_jax.features.tiles import (
 )
 from jcseg_jax.heads.head import Head
 from jcseg_jax.model.blending import ScoredTile, blended, tiles_for
+from jcseg_jax.model.depth import Depth
+from jcseg_jax.model.volume_scorer import VolumeScorer
 from jcseg_jax.regions.scorer import RegionFeatures, RegionScorer, tile_forest
 from jcseg_jax.runtime.threads import cores, map_in_threads
 
@@ -58,6 +61,7 @@ class PixelScorer:
     regions: RegionScorer | None = None
     region_weight: float = 0.0
     views: int = 1
+    depth: Depth | None = None  # if it has learned from volumes
 
     @property
     def resizes(self) -> bool:
@@ -67,7 +71,12 @@ class PixelScorer:
     def scores(self, image: Prepared, shape: Shape, window: Window) -> Iterator[Scores]:
         """In a window of the image as it is at that shape, from the top."""
         tiles = tiles_for(window, shape, self.resolution.tiles(image.extent))
-        return blended(self.scored(image, tiles), shape, window)
+        if not (self.depth and isinstance(image, Rendering) and image.place):
+            return blended(self.scored(image, tiles), shape, window)
+        (volume, z), every = image.place, self.resolution.tiles(image.extent)
+        fresh = VolumeScorer(self.depth, volume, every, self.alone, workers_for(_MAX_WORKERS))
+        scored = volume.memo.setdefault(self, fresh).scored
+        return blended(_in_batches(partial(scored, z), tiles), shape, window)
 
     def scores_of(self, features: Iterable[TileFeatures], shape: Shape) -> Iterator[Scores]:
         """The same for a whole image, from its `features`."""
@@ -78,17 +87,19 @@ class PixelScorer:
         return _in_batches(partial(self.describe, image), self.resolution.tiles(image.extent))
 
     def scored(self, image: Prepared, tiles: list[Tile]) -> Iterator[ScoredTile]:
+        return _in_batches(partial(self.alone, image), tiles)
+
+    def alone(self, image: Prepared, tiles: list[Tile]) -> list[ScoredTile]:
+        """Their scores from this image alone, even if it is a slice."""
+
         def has_data(tile: Tile) -> bool:
             missing = image.missing_in(window_of(image.shape, tile)[0])
             return missing is None or not missing.all()
 
-        def score(batch: list[Tile]) -> list[ScoredTile]:
-            described = self.describe(image, [*filter(has_data, batch)])
-            scores = {features.tile: self.tile_scores(features) for features in described}
-            empty = np.zeros((*grid_shape(batch[0].shape), len(self.head.learned)), np.float32)
-            return [(tile, scores.get(tile, empty)) for tile in batch]
-
-        return _in_batches(score, tiles)
+        described = self.describe(image, [*filter(has_data, tiles)])
+        scores = {features.tile: self.tile_scores(features) for features in described}
+        empty = np.zeros((*grid_shape(tiles[0].shape), len(self.head.learned)), np.float32)
+        return [(tile, scores.get(tile, empty)) for tile in tiles]
 
     def describe(self, image: Prepared, tiles: list[Tile]) -> list[TileFeatures]:
         """The tiles pass the backbone together."""

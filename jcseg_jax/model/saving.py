@@ -20,6 +20,7 @@ from jcseg_jax.errors import InputError, check_version
 from jcseg_jax.features.encoder import Encoder
 from jcseg_jax.features.tiles import Resolution
 from jcseg_jax.heads.registry import HEADS
+from jcseg_jax.model.depth import Depth
 from jcseg_jax.model.inputs import Inputs
 from jcseg_jax.model.pixel_scorer import PixelScorer
 from jcseg_jax.model.upgrade import FORMAT_VERSION, upgraded
@@ -89,6 +90,7 @@ def _content(model: ModelParts) -> tuple[dict[str, Any], Arrays]:
         "splitting": model.splitting and model.splitting.model_dump(mode="json"),
         "appearance": model.inputs.appearance.model_dump(),
         "background": model.background,
+        "depth": None,
     }
     if architecture := scorer.encoder.backbone.architecture:
         manifest["architecture"] = architecture.model_dump(mode="json")
@@ -103,6 +105,7 @@ def _content(model: ModelParts) -> tuple[dict[str, Any], Arrays]:
         facts, head_arrays = scorer.head.saved()
         facts |= {"head": scorer.head.kind, "region_weight": scorer.region_weight}
         manifest["pixels"] = asdict(scorer.resolution) | facts | {"views": scorer.views}
+        manifest["depth"] = scorer.depth and scorer.depth.model_dump(mode="json")
         arrays |= head_arrays
     manifest |= _as_json(Calibrated(model.calibrations, model.temperatures, model.head_alone))
     return manifest, arrays
@@ -140,6 +143,7 @@ def _fields(manifest: dict[str, Any], arrays: Arrays, folder: Path) -> dict[str,
     calibrations, temperatures, head_alone = _calibrated(manifest, len(classes), folder)
     style = MaskStyle(**manifest["mask_style"]) if manifest["mask_style"] else None
     per_class: list[Sized] = [arrays[name] for name in ("svms", "learned") if name in arrays]
+    per_class += [manifest["depth"]["odds"]] if manifest["depth"] else []
     _check_lengths([*per_class, style.codes if style else classes], len(classes))
     background = manifest["background"]
     scorer = (_pixel_scorer if "learned" in arrays else _region_scorer)(manifest, arrays, backbone)
@@ -182,7 +186,7 @@ def _inputs(manifest: dict[str, Any], resizes: bool) -> Inputs:
         if not 0 < small <= large < np.inf:
             raise ValueError("the training images' sides are no range")
     appearance = Appearance(**looks) if looks else Appearance.of_reading(reading)
-    return Inputs(reading, appearance, sides, resizes)
+    return Inputs(reading, appearance, sides, resizes, bool(manifest["depth"]))
 
 
 def _region_scorer(manifest: dict[str, Any], arrays: Arrays, backbone: Backbone) -> RegionScorer:
@@ -202,4 +206,5 @@ def _pixel_scorer(manifest: dict[str, Any], arrays: Arrays, backbone: Backbone) 
         _region_scorer(manifest, arrays, backbone) if weight else None,
         weight,
         checked_views(pixels["views"]),
+        manifest["depth"] and Depth(**manifest["depth"]),
     )

@@ -3,12 +3,12 @@
 from typing import Any
 
 # The version covers what the arrays mean too: how images are tiled, pooled and scored.
-FORMAT_VERSION = 9
+FORMAT_VERSION = 10
 
 # Keys that came after version 1, with the values that keep an earlier model's predictions.
 # The fields that came to the reading and the splitting have such values as their defaults.
 _ADDED: dict[str, Any] = {"reading": {}, "temperatures": {}} | dict.fromkeys(
-    ("mask_style", "sides", "splitting", "crop", "appearance", "background")
+    ("mask_style", "sides", "splitting", "crop", "appearance", "background", "depth")
 )
 
 

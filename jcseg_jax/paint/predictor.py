@@ -5,6 +5,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from functools import lru_cache
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,8 @@ from jcseg_jax.data.dataset import VOID
 from jcseg_jax.data.images import shrunk_shape
 from jcseg_jax.data.masks.runs import Runs
 from jcseg_jax.data.masks.writing import MaskStyle
+from jcseg_jax.data.rasters.parts import Part
+from jcseg_jax.data.rasters.stacks import stack_in
 from jcseg_jax.data.rasters.window import Size, Window
 from jcseg_jax.data.rendering import Rendering
 from jcseg_jax.errors import InputError
@@ -66,6 +69,10 @@ class Predictor:
         self._loaded = lru_cache(1)(lambda run, checksum: Segmenter.load(run))
         # Zooming and the sliders need no new scores.
         self._scores, self._logits = lru_cache(1)(self.learner.scores), lru_cache(4)(self._scored)
+        # Stepping through a volume scores no slice twice. Each slice is judged where it is shown.
+        self._places = lru_cache(1)(
+            lambda model, stack: model.given(insist=True).inputs.places_in(stack, "")
+        )
 
     def predict(self, now: Snapshot, index: int) -> Prediction | None:
         """None until two classes are painted."""
@@ -131,7 +138,10 @@ class Predictor:
 
     def _prepared(self, model: Segmenter, index: int) -> Rendering:
         inputs = replace(model.inputs, insist=self._insist)
-        return inputs.prepare(self._images.item(index), self._images.name(index))
+        image = inputs.prepare(self._images.item(index), self._images.name(index))
+        if (part := Part.of(self._images.path(index) or Path())).slice is None:
+            return image
+        return replace(image, place=self._places(model, stack_in(part.file)).get(part.slice))
 
     def _scored(self, model: Segmenter, index: int) -> tuple[np.ndarray, np.ndarray]:
         """The calibrated logits, and the image on the same grid."""

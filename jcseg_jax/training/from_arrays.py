@@ -55,8 +55,8 @@ def fit(
             `"CYX"`. Their labels have the same axes, but for C.
         callback: A function that gets an `Event` for each step and each measurement.
         **settings: Keys of a config, such as `model="pixels"` or `pixels={"scale": 1}`. Of its
-            `data` section, `void`, `instances`, `bands`, `intensity_range`, `class_field` and
-            `resolution` apply, and may stand alone.
+            `data` section, `void`, `instances`, `bands`, `intensity_range`, `class_field`,
+            `resolution` and `empty_slices` apply, and may stand alone.
 
     Example:
         >>> from jcseg_jax.data.demo import scene

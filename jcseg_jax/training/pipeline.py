@@ -12,7 +12,7 @@ import numpy as np
 from jcseg_jax.backbones.backbone import Backbone
 from jcseg_jax.config.files import load_config
 from jcseg_jax.config.settings import Config
-from jcseg_jax.data.classes import find_class
+from jcseg_jax.data.classes import background_of, find_class
 from jcseg_jax.data.dataset import Dataset, SplitRecord
 from jcseg_jax.data.loading import load_dataset
 from jcseg_jax.data.looks import Appearance, Look
@@ -117,7 +117,11 @@ def learn(
     if run.config.kind == "regions":
         scorer, calibrated = train_region_model(run, backbone, examples, dataset.classes)
     else:
-        scorer, calibrated = train_pixel_model(run, backbone, examples, dataset.classes, upcoming)
+        ground = background_of(dataset.classes) if background is None else background
+        scorer, calibrated = train_pixel_model(
+            run, backbone, examples, dataset.classes, ground, upcoming
+        )
+    sees_depth = isinstance(scorer, PixelScorer) and bool(scorer.depth)
     for sweep, loss in enumerate(losses := calibrated.calibrations["joint"].losses):
         tell("calibration", sweep, len(losses) - 1, loss=loss)
     sides = np.sqrt(run.devices.gather(np.prod([checked.extent for checked in examples], axis=1)))
@@ -127,7 +131,7 @@ def learn(
     model = Segmenter(
         dataset.classes,
         scorer,
-        Inputs(dataset.reading, appearance, (low, high), scorer.resizes),
+        Inputs(dataset.reading, appearance, (low, high), scorer.resizes, sees_depth),
         *calibrated,
         mask_style=dataset.mask_style(),
         trained_on=dataset.trained_on,

@@ -21,6 +21,7 @@ from jcseg_jax.training.calibrating import (
     refuse_unknowable,
     with_floors,
 )
+from jcseg_jax.training.depth import with_depth
 from jcseg_jax.training.pixels.fusion import best_weight, score_pixels
 from jcseg_jax.training.pixels.heads import train_head
 from jcseg_jax.training.pixels.scale import choose_resolution
@@ -44,6 +45,7 @@ def train_pixel_model(
     backbone: Backbone,
     examples: Sequence[CheckedExample],
     classes: list[str],
+    background: int,
     upcoming: Sequence[CheckedExample] = (),
 ) -> tuple[PixelScorer, Calibrated]:
     """Head and regions learn without the validation images, are scored on them, then learn them."""
@@ -69,6 +71,8 @@ def train_pixel_model(
     with run.timed("head"), encoding_meanwhile(tiler.cut(upcoming)):
         heads = train_head(run, resolution, encoder, targets, roles.validation)
     early = PixelScorer(resolution, encoder, heads.early, views=targets.views)
+    if run.config.pixels.depth and not known.tags_only.any():
+        early = with_depth(run, early, targets.calibration, background)
     may_fuse = _may_fuse(run.config, targets)
     weight = run.config.pixels.region_weight if may_fuse else 0.0
     if weight is None and not roles.validation.any():
@@ -130,9 +134,13 @@ def _calibrate(
     has_areas = targets.shares is None and targets.vectors is None
     is_seen = not roles.validation.any()
 
+    # Strokes keep away from borders. A search on them shrinks a class until its strays are gone,
+    # and that only harms where they are cleaned away.
+    is_cleaned = targets.shares is not None and scorer.depth and scorer.depth.cleanings
+
     def at(weight: float) -> Calibrated:
         sample = scored.fused(weight)
-        if targets.plan and not (is_seen and targets.has_outlines):
+        if targets.plan and not (is_seen and targets.has_outlines) and not is_cleaned:
             calibrated = calibrate_pixels(run, sample, pixels, classes, has_areas, is_seen)
         else:
             calibrated = calibrate_by_shares(run, sample, pixels, classes)

@@ -55,19 +55,26 @@ def settings_of(run: Run, model: Segmenter, dataset: Dataset) -> dict[str, Any]:
     return {"version": __version__, **settings, "resolved": resolved}
 
 
-def facts_of(scorer: RegionScorer | PixelScorer, shapes: Sequence[Shape]) -> dict[str, Any]:
+def facts_of(model: Segmenter, shapes: Sequence[Shape]) -> dict[str, Any]:
     """With a `size`, `scale` is that of the median among images of these shapes."""
-    if isinstance(scorer, RegionScorer):
+    more: dict[str, Any] = {}
+    if isinstance(scorer := model.scorer, RegionScorer):
         size, scale, weight = scorer.encoder.size, None, None
     else:
         size, scale, weight = scorer.resolution.size, scorer.resolution.scale, scorer.region_weight
+        more["head"] = scorer.head.kind
+        if scorer.depth:
+            more["cleanings"] = [
+                {"classes": [model.classes[at] for at in cleaning.classes], "share": cleaning.share}
+                for cleaning in scorer.depth.cleanings
+            ]
     side = float(np.median(np.sqrt(np.prod(shapes, axis=1))))
     return {
         "backbone": scorer.encoder.backbone.name,
         "scale": scale or round((size or 0) / side, 3),
         "size": size,
         "region_weight": weight,
-    } | ({} if isinstance(scorer, RegionScorer) else {"head": scorer.head.kind})
+    } | more
 
 
 def in_words(facts: dict[str, Any]) -> str:
@@ -80,4 +87,14 @@ def in_words(facts: dict[str, Any]) -> str:
     return (
         f"{scale} Head: {facts['head']}. "
         f"The regions' weight is {weight:g}{'' if weight else ', so none are computed'}."
+    ) + (_about_depth(facts["cleanings"]) if "cleanings" in facts else "")
+
+
+def _about_depth(cleanings: list[dict[str, Any]]) -> str:
+    removed = "; ".join(
+        f"{' + '.join(cleaning['classes'])} under {cleaning['share']:.0%}" for cleaning in cleanings
+    )
+    return " In a volume, each slice's neighbours have a say." + bool(removed) * (
+        f" Stray 3D parts are removed, by their share of the largest: {removed}. To keep them, "
+        "set pixels.cleaning: false."
     )

@@ -9,13 +9,13 @@ import numpy as np
 from jcseg_jax.data.images import resize_labels
 from jcseg_jax.data.survey import CheckedExample
 from jcseg_jax.features.tiles import Shape, grid_shape
-from jcseg_jax.model.blending import blend
+from jcseg_jax.model.blending import ScoredTile, blend
 from jcseg_jax.model.pixel_scorer import PixelScorer, TileFeatures
 from jcseg_jax.regions.scorer import RegionFeatures, RegionScorer
 from jcseg_jax.runtime.progress import map_tracked
 from jcseg_jax.store.atomic import replacing
 from jcseg_jax.store.runs import score_draft
-from jcseg_jax.training.cached import cached_features
+from jcseg_jax.training.cached import CachedVolumes, cached_features
 from jcseg_jax.training.run import Run
 
 
@@ -25,13 +25,14 @@ def save_scores(
     """Into a draft, so that earlier scores stay until the new model is saved."""
     draft = score_draft(run.config.output, split)
     features_of = cached_features(run, scorer, examples, split)
+    volumes = CachedVolumes(run, scorer, examples)
 
     def write(checked: CheckedExample) -> None:
         features, labels = features_of(checked), checked.labels()
         if isinstance(scorer, RegionScorer):
             arrays = _region_arrays(scorer, features, checked.shape)
         else:
-            arrays = _pixel_arrays(scorer, features, checked.shape)
+            arrays = _pixel_arrays(scorer, features, checked.shape, volumes.scored(checked))
         arrays |= {"tags": checked.tags} if labels is None else {"labels": labels}
         name = f"{checked.number:06}_{Path(checked.example.name).stem[:60]}.npz"
         with replacing(draft / name, durable=False) as file:
@@ -50,10 +51,14 @@ def _region_arrays(scorer: RegionScorer, features: RegionFeatures, shape: Shape)
 
 
 def _pixel_arrays(
-    scorer: PixelScorer, tiles: Iterable[TileFeatures], shape: Shape
+    scorer: PixelScorer,
+    tiles: Iterable[TileFeatures],
+    shape: Shape,
+    in_volume: Iterable[ScoredTile] | None,
 ) -> dict[str, Any]:
     features = list(tiles)
-    scores = np.concatenate([*blend((tile.tile, scorer.tile_scores(tile)) for tile in features)])
+    alone = ((tile.tile, scorer.tile_scores(tile)) for tile in features)
+    scores = np.concatenate([*blend(in_volume or alone)])
     first = features[0]
     if scorer.regions and first.regions and first.tile.shape == first.tile.working:
         arrays = _region_arrays(scorer.regions, first.regions, shape)

@@ -11,7 +11,7 @@ from jcseg_jax.model.segmenter import Segmenter
 from jcseg_jax.objects.learning import learn_splitting
 from jcseg_jax.objects.settings import Splitting
 from jcseg_jax.runtime.progress import map_tracked
-from jcseg_jax.training.cached import cached_features
+from jcseg_jax.training.cached import cached_scores
 from jcseg_jax.training.run import Run
 
 _MOST_IMAGES, _MOST_PIXELS = 100, 30e6
@@ -46,12 +46,11 @@ def _learned(run: Run, model: Segmenter, examples: Sequence[CheckedExample]) -> 
     if not all(is_whole_census(*pair) for pair in numbered):
         for image, true in numbered:
             classes.update(np.unique(np.asarray(image.labels())[true > 0]).tolist())
-    features_of = cached_features(run, model.scorer, images, "train")
+    scores_of = cached_scores(run, model.scorer, images, "train")
     joint = model.calibrations["joint"]
 
     def labels_of(image: CheckedExample) -> np.ndarray:
-        scores = model.scorer.scores_of(features_of(image), image.shape)
-        return label_maps(scores, [(joint.a, joint.b)])[0]
+        return label_maps(scores_of(image), [(joint.a, joint.b)])[0]
 
     pairs = zip(map_tracked(labels_of, images, "splitting"), truths, strict=True)
     return learn_splitting(pairs, float(np.median(areas)), tuple(sorted(classes)))

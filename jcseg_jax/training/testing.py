@@ -1,6 +1,6 @@
 """Measures a model on a split, by the label maps that prediction would give."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,7 +8,7 @@ import numpy as np
 from jcseg_jax.calibration import confidence
 from jcseg_jax.calibration.calibration import about_floor
 from jcseg_jax.calibration.measures import TITLES, overall
-from jcseg_jax.calibration.upsampling import label_maps
+from jcseg_jax.calibration.upsampling import Scores, label_maps
 from jcseg_jax.data.rasters.window import Window
 from jcseg_jax.data.survey import CheckedExample
 from jcseg_jax.evaluation import metrics, verdict
@@ -22,7 +22,7 @@ from jcseg_jax.objects.matching import object_metrics, overlaps_of
 from jcseg_jax.regions.scorer import RegionScorer
 from jcseg_jax.runtime.progress import map_tracked
 from jcseg_jax.store.atomic import json_bytes
-from jcseg_jax.training.cached import cached_features
+from jcseg_jax.training.cached import cached_scores
 from jcseg_jax.training.resolved import facts_of, in_words
 from jcseg_jax.training.run import Run
 from jcseg_jax.training.run_folder import DISPUTED_FILE
@@ -64,10 +64,10 @@ def preview(
     run: Run, model: Segmenter, examples: Sequence[CheckedExample], notes: list[str]
 ) -> Evaluation:
     """In place of `evaluate` where there is no test split: a few training images, no figures."""
-    facts = facts_of(model.scorer, [checked.shape for checked in examples])
+    facts = facts_of(model, [checked.shape for checked in examples])
     few = examples[:: -(-len(examples) // _PREVIEWED)]
-    features_of = cached_features(run, model.scorer, few, "train")
-    shown = [_show(model, checked, features_of(checked), "") for checked in few]
+    scores_of = cached_scores(run, model.scorer, few, "train")
+    shown = [_show(model, checked, scores_of(checked), "") for checked in few]
     headline = "No image was left to test on, so the accuracy is unknown."
     notes = [in_words(facts), *notes]
     report = Report(run.config.output.name, model.classes, notes, shown, headline=headline)
@@ -81,14 +81,14 @@ def evaluate(
     devices, classes, joint = run.devices, model.classes, model.calibrations["joint"]
     tags_only = examples[0].example.read_labels is None
     with run.timed("features"):
-        features_of = cached_features(run, model.scorer, examples, "test")
+        scores_of = cached_scores(run, model.scorer, examples, "test")
 
     def compare(checked: CheckedExample) -> _Compared:
-        return _compare(model, checked, features_of(checked))
+        return _compare(model, checked, scores_of(checked))
 
     def show(index: int) -> Shown:
         name, value = next(iter(rows[index].figures.items()))
-        return _show(model, examples[index], features_of(examples[index]), f"{name} {value:.0%}")
+        return _show(model, examples[index], scores_of(examples[index]), f"{name} {value:.0%}")
 
     counts, rows, objects, confusion, reliability = [], [], [], np.array(0), np.array(0)
     slices = list[SliceResult]()
@@ -112,7 +112,7 @@ def evaluate(
         for name, by_image in zip(model.calibrations, np.stack(counts, axis=1), strict=True)
     }
     test = {name: results.pop(name) for name in CALIBRATIONS}
-    facts = facts_of(model.scorer, [checked.shape for checked in examples])
+    facts = facts_of(model, [checked.shape for checked in examples])
     saved, summary = {"test": test, "objectives": results, "model": facts}, in_words(facts)
     if not tags_only:
         error = confidence.expected_error(devices.total(reliability))
@@ -163,11 +163,10 @@ def evaluate(
     return Evaluation(saved, "\n".join(lines), report, caution.strip())
 
 
-def _compare(model: Segmenter, checked: CheckedExample, features: Any) -> _Compared:
+def _compare(model: Segmenter, checked: CheckedExample, parts: Iterator[Scores]) -> _Compared:
     truth, name = checked.labels(), checked.example.name
     sigmoids = [(calibration.a, calibration.b) for calibration in model.calibrations.values()]
     joint = [*model.calibrations].index("joint")
-    parts = model.scorer.scores_of(features, checked.shape)
     if truth is None:
         counts = [metrics.tag_counts(checked.tags, guess) for guess in label_maps(parts, sigmoids)]
         hits, false_alarms, tags = counts[joint].sum(axis=1)
@@ -199,8 +198,8 @@ def _compare(model: Segmenter, checked: CheckedExample, features: Any) -> _Compa
     return _Compared(counts, row, matrices[joint], sums, objects, in_volume)
 
 
-def _show(model: Segmenter, checked: CheckedExample, features: Any, remark: str) -> Shown:
+def _show(model: Segmenter, checked: CheckedExample, parts: Iterator[Scores], remark: str) -> Shown:
     names = ["joint"] + ["uncalibrated"] * isinstance(model.scorer, RegionScorer)
     sigmoids = [(model.calibrations[name].a, model.calibrations[name].b) for name in names]
-    maps = label_maps(model.scorer.scores_of(features, checked.shape), sigmoids)
+    maps = label_maps(parts, sigmoids)
     return shown_of(checked, model.classes, remark, *maps)

@@ -85,7 +85,9 @@ def test_nine_nuclei_through_four_slices_are_nine(run, tmp_path):
     again = measure(numbers, image=photo(NINE), axes="ZYX", pixel_size="0.5x0.5x3um").objects
     for key in ("volume", "surface", "mean_1", "position_x", "position_z", "extent_z", "front"):
         np.testing.assert_allclose([float(row[key]) for row in objects], again[key], 1e-6)
-    assert (objects[0]["position_z"], objects[0]["extent_z"]) == ("7.5", "12")
+    slices = np.nonzero(tifffile.imread(tmp_path / "out/objects/a.tif") == 1)[0]
+    assert float(objects[0]["position_z"]) == pytest.approx(3 * slices.mean())
+    assert (round(slices.mean(), 2), objects[0]["extent_z"]) == (2.5, "12")
     assert all(0.7 < float(row["confidence"]) <= 1 for row in objects)
     # The earlier tables are outdated.
     classes, objects = tables(run, path, "--stack", "slices")

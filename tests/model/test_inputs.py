@@ -17,6 +17,7 @@ from jcseg_jax.data.images import render
 from jcseg_jax.data.looks import Appearance, look_of
 from jcseg_jax.data.rasters.axes import ArrayStack
 from jcseg_jax.data.rasters.decoding import PictureFile
+from jcseg_jax.data.rasters.depth import STATED
 from jcseg_jax.data.rasters.pixel_size import PixelSize
 from jcseg_jax.data.rasters.raster import Raster, raster_of_array
 from jcseg_jax.data.reading import find_reading, reading_for
@@ -249,7 +250,11 @@ BLURRED = ndimage.gaussian_filter(FILLED, (0, 3, 3))
 )
 def test_a_volume_is_marked_as_a_whole_and_a_film_by_any_frame(slices, axes, choice, mark, caplog):
     inputs = trained_on(*(Raster(photo[..., :1]) for photo in PHOTOS))
-    list(inputs.prepare_slices(ArrayStack(np.array(slices), axes), "a", choice))
+    list(
+        replace(inputs, stack=choice or STATED).prepare_slices(
+            ArrayStack(np.array(slices), axes), "a"
+        )
+    )
     assert re.search(mark, caplog.text) if mark else not caplog.text
 
 

@@ -79,3 +79,11 @@ def test_the_bands_that_may_have_gaps_and_the_gathering_of_shards_are_kept_too(t
     model, image = Segmenter.load(tmp_path), np.load(folder / "predictions.npz")["images"][0]
     np.testing.assert_array_equal(model.predict(image) < 0, np.isnan(image[..., 1]))
     assert model.splitting.radius and "seen_views" in model.trained_on.arrays()
+
+
+def test_what_was_learned_of_depth_is_kept_too(tmp_path):
+    Segmenter.load(folder := ROOT / "tests/saved/version_10").save(tmp_path)
+    model, image = Segmenter.load(tmp_path), np.load(folder / "predictions.npz")["images"][0]
+    chances = model.predict_proba(np.array([np.roll(image, n, 0) for n in (0, 3, 30)]), axes="ZYXC")
+    np.testing.assert_allclose(chances[:, ::8, ::8], np.load(folder / "volume.npy"), atol=0.01)
+    assert model.scorer.depth.spacing == 3

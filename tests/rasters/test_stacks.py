@@ -118,6 +118,8 @@ def test_an_array_with_ambiguous_axes_must_name_them(run):
     with pytest.raises(InputError, match="does not fit"):
         model.predict(GREY, axes="TZYX")
     labels = model.predict(np.moveaxis(GREY, 0, 2), axes="YXZ")
+    np.testing.assert_array_equal(labels, model.predict(GREY, axes="ZYX"))
+    labels = model.predict(np.moveaxis(GREY, 0, 2), axes="YXT")
     np.testing.assert_array_equal(labels, [model.predict(one) for one in GREY])
     assert model.predict_proba(GREY[:2], axes="TYX").shape == (2, 128, 128, 2)
 

@@ -1,7 +1,6 @@
 """Which of a stack's slices form volumes, and how large a voxel is."""
 
 import math
-from contextlib import suppress
 
 import numpy as np
 
@@ -9,6 +8,8 @@ from jcseg_jax.data.rasters.axes import Stack
 from jcseg_jax.data.rasters.pixel_size import PixelSize
 from jcseg_jax.errors import InputError
 from jcseg_jax.runtime.progress import log
+
+STATED = "stated"  # The choice that asks nothing, and takes a doubtful stack slice by slice.
 
 
 def volumes_in(
@@ -21,7 +22,9 @@ def volumes_in(
     axis = stack.axes.find("Z") if stack.doubtful_axis is None else stack.doubtful_axis
     if choice == "slices" or axis < 0:
         return None
-    if not (stack.doubtful_axis is None or choice or (given and given.depth)):
+    if not (stack.doubtful_axis is None or choice == "volume" or (given and given.depth)):
+        if choice == STATED:
+            return None
         raise InputError(
             f"{source}: does not say whether its slices lie along depth or time, which decides "
             "what an object is. Add --stack volume for objects in 3D, or --stack slices to take "
@@ -29,13 +32,6 @@ def volumes_in(
         )
     indices = np.arange(len(stack)).reshape(stack.sizes)
     return np.moveaxis(indices, axis, -1).reshape(-1, stack.sizes[axis])
-
-
-def known_volumes(stack: Stack, choice: str | None) -> np.ndarray | None:
-    """As `volumes_in`, but None where that would ask."""
-    with suppress(InputError):
-        return volumes_in(stack, "", choice)
-    return None
 
 
 def voxel_size(stack: Stack, index: int, given: PixelSize | None = None) -> PixelSize:

@@ -74,6 +74,10 @@ def export_onnx(
         whose = "a calibration of its own" if whole.head_alone else "the whole model's calibration"
         lines.insert(0, f"Regions cannot be exported. This is the pixel head alone, with {whose}.")
         lines.append(f"Leaving the regions out {checker.cost(predictor(whole), exact, classes)}")
+    if model.inputs.sees_depth:
+        lines.append(
+            "It sees one slice at a time, so its labels of a volume differ from `predict`'s."
+        )
     if int8:
         content = onnx_model(model, calibration, int8=True).SerializeToString()
         lines.append(f"Int8 {checker.cost(exact, runner(content), classes)}")

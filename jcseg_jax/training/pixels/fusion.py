@@ -12,7 +12,7 @@ from jcseg_jax.model.pixel_scorer import PixelScorer
 from jcseg_jax.runtime.progress import log, map_tracked
 from jcseg_jax.runtime.threads import map_in_threads
 from jcseg_jax.supervision.known import reweighted
-from jcseg_jax.training.cached import tile_features
+from jcseg_jax.training.cached import CachedVolumes, tile_features
 from jcseg_jax.training.pixels.tiling import ImageTile
 from jcseg_jax.training.regions.vectors import VectorCache
 from jcseg_jax.training.run import Run
@@ -46,6 +46,7 @@ def score_pixels(
     )
     vectors = VectorCache(scorer.regions.encoder) if scorer.regions else None
     strides = sampling_strides(counts).astype(np.int32)
+    volumes = CachedVolumes(run, scorer, [tile.checked for tile in tiles]) if scorer.depth else None
 
     def score(tile: ImageTile) -> tuple[np.ndarray, ...]:
         number, labels = tile.image, tile.grid_labels()
@@ -53,7 +54,9 @@ def score_pixels(
         chosen = (labels >= 0) & (random.random(labels.shape) * strides[labels] < 1)
         features = tile_features(tile, vectors, scorer.views)
         labels = labels[chosen].astype(np.int32)
-        pixels = scorer.pixel_scores(features)[chosen]
+        place = volumes.of(tile.checked) if volumes else None
+        grid = place[0].scores(place[1], tile.tile) if place else scorer.pixel_scores(features)
+        pixels = grid[chosen]
         regions = scorer.region_scores(features)[chosen] if scorer.regions else 0 * pixels
         return pixels, labels, strides[labels], np.full(len(labels), number, np.int32), regions
 
