@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 NODE_BIN := $(VENV)/node/node_modules/.bin
 PYTEST := $(BIN)/pytest -q -n 2 --dist worksteal
 
-.PHONY: demo demo-weak test test-slow test-pytorch test-gpu test-versions test-colab lint results accurate few_labels strokes asking verifying outlines boxes rasters shipping calibration ablation validation paper paper_backbones benchmarks
+.PHONY: demo demo-weak test test-slow test-pytorch test-gpu test-versions test-colab lint results accurate few_labels strokes asking verifying outlines boxes rasters volumes shipping calibration ablation validation paper paper_backbones benchmarks
 
 demo: $(VENV)/.runtime
 	$(BIN)/jcseg train --config configs/demo.yaml --set overwrite=true
@@ -42,12 +42,12 @@ lint: $(VENV)/.dev $(VENV)/.node
 	$(NODE_BIN)/tsc
 
 # DATA is a folder that holds siftflow/, camvid/, aerial/ and cracks/, and for `strokes`,
-# `asking` and `verifying` also nuclei/, neurons/ and strokes/. For `rasters`, it holds landsat/ and
-# neurons/, and for `shipping`, camvid/ and nuclei/. `outlines` needs those two and aerial/, and
-# `boxes` nuclei/.
+# `asking` and `verifying` also nuclei/, neurons/ and strokes/. For `rasters`, it holds landsat/, for
+# `volumes`, hearts/ and neurons/, and for `shipping`, camvid/ and nuclei/. `outlines` needs those
+# two and aerial/, and `boxes` nuclei/.
 DATA ?= data
 
-results accurate few_labels strokes asking verifying outlines boxes rasters shipping calibration ablation validation paper paper_backbones: $(VENV)/.benchmarks
+results accurate few_labels strokes asking verifying outlines boxes rasters volumes shipping calibration ablation validation paper paper_backbones: $(VENV)/.benchmarks
 	$(BIN)/python -m benchmarks.pages.$@ $(DATA)
 
 benchmarks: $(VENV)/.benchmarks

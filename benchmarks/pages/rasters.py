@@ -1,6 +1,6 @@
-"""Measures maps and stacks, and rewrites docs/results/rasters.md.
+"""Measures maps, and rewrites docs/results/rasters.md.
 
-python -m benchmarks.pages.rasters DATA      # DATA holds landsat/ and neurons/
+python -m benchmarks.pages.rasters DATA      # DATA holds landsat/
 
 Nothing else should be running.
 """
@@ -52,12 +52,10 @@ def large(runs: Runs, side: int) -> dict[str, Any]:
 
 def main() -> None:
     runs, rows = start_page("rasters", __doc__)
-    races = {
-        name: rows.get(name, runs.result, name, "races.rasters", name, runs.data, runs.folder)
-        for name in ("landsat", "neurons")
-    }
+    race = "landsat", "races.rasters", "landsat", runs.data, runs.folder
+    landsat = rows.get("landsat", runs.result, *race)
     scenes = [rows.get(f"scene_{side}", large, runs, side) for side in SIDES]
-    write_page(rows, **races, scenes=scenes)
+    write_page(rows, landsat=landsat, scenes=scenes)
 
 
 if __name__ == "__main__":

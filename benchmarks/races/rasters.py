@@ -74,11 +74,13 @@ def neurons(data: Path, folder: Path) -> dict[str, Any]:
     others, painted = np.setdiff1d(range(len(stack)), chosen), np.zeros_like(labels)
     painted[chosen] = labels[chosen]
     tifffile.imwrite(folder / "painted.tif", painted, imagej=True, metadata={"axes": "ZYX"})
-    model = fit(path, folder / "painted.tif", [*"01234"], cache=folder / "cache")
+    settings = {"empty_slices": "unlabelled", "cache": folder / "cache"}
+    model = fit(path, folder / "painted.tif", [*"01234"], **settings)
     banks = (filter_bank(one[..., None]) for one in stack[chosen])
     forest = Forest(banks, labels[chosen].astype(np.int16))
     found = {
         "ours": list(model.predict(path)[others]),
+        "alone": list(model.predict(stack[others], axes="TYX")),
         "forest": [forest.predict(filter_bank(one[..., None])) for one in stack[others]],
     }
     return {tool: mean_iou(list(labels[others]), own, 5) for tool, own in found.items()}
