@@ -44,6 +44,13 @@ IMAGES = argument("images", "IMAGE_OR_FOLDER", "pictures, stacks or maps", nargs
 CONFIG = argument("--config", "FILE", "YAML", required=True)
 OUT = argument("--out", "DIR", "for results", required=True)
 OVERWRITE = flag("--overwrite", "also replace files that jcseg did not write, or that were changed")
+PIXEL_SIZE = argument(
+    "--pixel-size",
+    "SIZE",
+    "a pixel's side, such as 0.25um, or a voxel's width, height and depth, such as "
+    "0.25x0.25x2um; by default the file's",
+    str,
+)
 CALIBRATION = argument(
     "--calibration",
     "NAME",

@@ -34,13 +34,7 @@ from jcseg_jax.errors import counted
         action=BooleanOptionalAction,
     ),
     flag("--measure", "also write images.csv and objects.csv"),
-    argument(
-        "--pixel-size",
-        "SIZE",
-        "a pixel's side, such as 0.25um, or a voxel's width, height and depth, such as "
-        "0.25x0.25x2um; by default the file's",
-        str,
-    ),
+    arguments.PIXEL_SIZE,
     argument(
         "--stack",
         "KIND",

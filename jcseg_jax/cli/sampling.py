@@ -17,7 +17,7 @@ from jcseg_jax.errors import InputError, abridged, counted
     argument("--seed", "N", "another one gives other points", int, default=0),
     argument("--groups", "BY", "also estimate each: folders, files, or a file of polygons", str),
     argument("--field", "COLUMN", "that names the polygons; by default name", str, default="name"),
-    argument("--pixel-size", "SIZE", "a pixel's side, such as 0.25um; by default the file's", str),
+    arguments.PIXEL_SIZE,
     argument("--classes", "FILE", "the names of the label maps' values"),
     argument("--void", "VALUE", "no data in the label maps", int, nargs="+", default=[]),
     arguments.CALIBRATION,
