@@ -76,11 +76,13 @@ def neurons(data: Path, folder: Path) -> dict[str, Any]:
     tifffile.imwrite(folder / "painted.tif", painted, imagej=True, metadata={"axes": "ZYX"})
     settings = {"empty_slices": "unlabelled", "cache": folder / "cache"}
     model = fit(path, folder / "painted.tif", [*"01234"], **settings)
+    mirroring = fit(path, folder / "painted.tif", [*"01234"], pixels={"views": 4}, **settings)
     banks = (filter_bank(one[..., None]) for one in stack[chosen])
     forest = Forest(banks, labels[chosen].astype(np.int16))
     found = {
         "ours": list(model.predict(path)[others]),
         "alone": list(model.predict(stack[others], axes="TYX")),
+        "mirrored": list(mirroring.predict(path)[others]),
         "forest": [forest.predict(filter_bank(one[..., None])) for one in stack[others]],
     }
     return {tool: mean_iou(list(labels[others]), own, 5) for tool, own in found.items()}
