@@ -13,6 +13,12 @@ def uv(*arguments):
     subprocess.run([sys.executable, "-m", "uv", "-q", *arguments], check=True)
 
 
+@pytest.fixture(autouse=True)
+def default_xla_flags(monkeypatch):
+    """The tests' flags suit this environment's JAX. Another version would abort at them."""
+    monkeypatch.delenv("XLA_FLAGS")
+
+
 @pytest.fixture
 def environment(tmp_path):
     """Makes a virtual environment, and returns its Python."""
