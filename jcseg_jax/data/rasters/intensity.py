@@ -17,9 +17,10 @@ _BLOCK_VALUES = 1 << 20
 
 def has_data(values: np.ndarray, no_data: float | None) -> np.ndarray:
     """Of each value. NaN, infinities, float32's extremes and `FILLERS` also mean "no data"."""
+    # No Python integers here: Colab's NumPy crashes on one that the values' type cannot hold.
     with np.errstate(over="ignore"):
-        known = np.ones(values.shape, bool) if no_data is None else values != no_data
-        if values.dtype.kind in "if" and (values <= max(FILLERS)).any():
+        known = np.ones(values.shape, bool) if no_data is None else values != float(no_data)
+        if values.dtype.kind in "if" and (values <= np.int16(max(FILLERS))).any():
             known &= ~np.isin(values, FILLERS)
         return known & (np.abs(values) < 1e30) if values.dtype.kind == "f" else known
 
