@@ -284,7 +284,7 @@ def test_zeros_are_data_in_terrain_and_under_a_microscope():
 
 
 def test_an_array_has_the_no_data_of_the_training_files():
-    values = np.where(TRUTH[..., None] > 0, 65535, VALUES).astype("u2")
+    values = np.where(TRUTH[..., None] > 0, np.uint16(65535), VALUES).astype("u2")
     inputs = trained_on(stored(values, no_data=65535))
     np.testing.assert_array_equal(inputs.prepare(Raster(values), "a").missing, TRUTH > 0)
 
