@@ -11,8 +11,8 @@ from jcseg_jax.data.demo import scene
 from tests.helpers import BACKBONE, ROOT, metrics_of
 from tests.installing.conftest import uv
 
-# Old imagecodecs cannot write the first's TIFFs, and old Flax imports Orbax, which only costs time.
-NEED_NEW_VERSIONS = "neither_inverted_nor_stretched or imports_no_training_and_nothing_slow"
+# Old Flax imports Orbax, which only costs time.
+NEED_NEW_VERSIONS = "imports_no_training_and_nothing_slow"
 
 
 @pytest.fixture(params=[("3.11", "lowest-direct"), ("3.13", "highest")], ids=["lowest", "highest"])
@@ -49,5 +49,6 @@ def test_the_demo_trains_saves_and_loads(python, tmp_path):
         saved = np.load(folder / "predictions.npz")
         kind = "rgb" if saved["images"].shape[-1] == 3 else "minisblack"
         tifffile.imwrite(tmp_path / "b.tif", saved["images"][0], photometric=kind, planarconfig=1)
-        jcseg("predict", folder, "b.tif", "--out", "out")
-        assert np.mean(np.asarray(Image.open(tmp_path / "out/b.png")) == saved["joint"][0]) > 0.99
+        jcseg("predict", folder, "b.tif", "--out", folder.name)
+        written = np.asarray(Image.open(tmp_path / folder.name / "b.png"))
+        assert np.mean(written == saved["joint"][0].astype(np.uint8)) > 0.99  # No data is 255.
