@@ -43,6 +43,7 @@ from jcseg_jax.errors import counted
         str,
         choices=("volume", "slices"),
     ),
+    flag("--keep-strays", "keep the stray 3D parts that a model has learned to remove"),
     flag("--insist", "label images whose values the model would refuse"),
     arguments.OVERWRITE,
 )

@@ -19,7 +19,8 @@ INSIST = (
 )
 _NAME_AXES = (
     " If a TIFF's slices are taken for channels or the reverse, save it with its axes, as in "
-    "tifffile's metadata={'axes': 'ZYX'} or 'CYX'."
+    "tifffile's metadata={'axes': 'ZYX'} or 'CYX'. If a NIfTI's channels are frames, "
+    "set its intent to 'time series'."
 )
 _SAME_PIXELS, _MOST_ENLARGED, _MOST_SHRUNK = 1.05, 4, 12
 _FEW_GAPS = 0.01

@@ -18,6 +18,7 @@ class Volume:
     read_slice: Takes one of those.
     spacing: Gives the distance between the slices in their pixels, if that is known.
     rivals: How many of the stack's volumes have their slices in turn.
+    name: For a note on what a model removes from it. Without one, there is no such note.
     memo: What a model keeps of it from slice to slice.
     """
 
@@ -25,6 +26,7 @@ class Volume:
     read_slice: Callable[[int], Rendering]
     spacing: Callable[[], float | None]
     rivals: int = 1
+    name: str = ""
     memo: dict[Any, Any] = field(default_factory=dict)
 
 
@@ -33,6 +35,7 @@ def places_in(
     read_slice: Callable[[int], Rendering],
     choice: str = STATED,
     given: PixelSize | None = None,
+    name: str = "",
 ) -> dict[int, tuple[Volume, int]]:
     """Each slice's volume and its place in that. There are none unless the stack has a depth.
 
@@ -48,6 +51,6 @@ def places_in(
         return {}
     places, rivals = dict[int, tuple[Volume, int]](), int(volumes[0, 1] - volumes[0, 0])
     for indices in volumes.tolist():
-        volume = Volume(indices, read_slice, partial(spacing, indices[0]), rivals)
+        volume = Volume(indices, read_slice, partial(spacing, indices[0]), rivals, name)
         places |= {index: (volume, z) for z, index in enumerate(indices)}
     return places

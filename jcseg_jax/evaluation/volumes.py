@@ -37,8 +37,8 @@ def volume_metrics(
 def about_volumes(figures: dict[str, Any]) -> str:
     by_class = ", ".join(f"{name} {100 * dice:.1f}" for name, dice in figures["dice"].items())
     return (
-        f"Over {counted(len(figures['each']), 'volume')}, the mean Dice without any background is "
-        f"{100 * figures['mean_dice']:.1f}. By class: {by_class}."
+        f"Over {counted(len(figures['each']), 'volume')}, the mean Dice is "
+        f"{100 * figures['mean_dice']:.1f}, not counting a background. By class: {by_class}."
     )
 
 

@@ -48,6 +48,7 @@ class Order:
     measure: bool = False
     pixel_size: str | None = None
     stack: str | None = None
+    keep_strays: bool = False
     insist: bool = False
     overwrite: bool = False
     legend: Legend | None = None
@@ -68,6 +69,7 @@ class Order:
         # A size without a unit of length only scales the tables.
         length = size if size and size.metres else None
         model = load_calibrated(self.run, self.calibration)
+        model = model.keeping_strays() if self.keep_strays else model
         stack = self.stack or ("volume" if size and size.depth else STATED)
         self.model = model = model.given(insist=self.insist, pixel_size=length, stack=stack)
         self.style = model.mask_style if self.format == "masks" else None
@@ -86,6 +88,7 @@ class Order:
             self.finder,
             size,
             self.stack,
+            self.keep_strays,
             self.insist,
             self.shown,
             self.style,

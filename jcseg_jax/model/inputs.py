@@ -120,7 +120,7 @@ class Inputs:
         def read_slice(index: int) -> Rendering:
             return render(stack.read(index), name, self.reading, conversion=conversion)
 
-        return places_in(lambda: stack, read_slice, self.stack, self.pixel_size)
+        return places_in(lambda: stack, read_slice, self.stack, self.pixel_size, name)
 
     def prepare_slices(self, stack: Stack, name: str) -> Iterator[tuple[Raster, Rendering]]:
         """All are converted alike, and refused only as a whole."""

@@ -231,6 +231,16 @@ class Segmenter(ModelParts):
         """With other fields of `inputs`, such as `insist`."""
         return replace(self, inputs=replace(self.inputs, **inputs))  # type: ignore[arg-type]
 
+    def keeping_strays(self) -> Self:
+        """The same model, but without the cleaning that it may have learned from volumes.
+
+        Example:
+            labels = model.keeping_strays().predict("scan.nii.gz")
+        """
+        if not (isinstance(scorer := self.scorer, PixelScorer) and scorer.depth):
+            return self
+        return replace(self, scorer=replace(scorer, depth=scorer.depth.changed(cleanings=())))
+
     def without_regions(self) -> Self:
         """A fused model's head alone, under the calibrations that were fitted for that."""
         if not (isinstance(self.scorer, PixelScorer) and self.scorer.regions):

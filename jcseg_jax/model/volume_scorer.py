@@ -2,7 +2,7 @@
 
 import math
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -11,13 +11,14 @@ import numpy as np
 from jcseg_jax.data.images import resize_labels
 from jcseg_jax.data.rendering import Rendering
 from jcseg_jax.data.volume import Volume
+from jcseg_jax.errors import counted
 from jcseg_jax.features.encoder import batch_size
 from jcseg_jax.features.tiles import Tile, grid_shape
 from jcseg_jax.model.blending import ScoredTile, blend
 from jcseg_jax.model.depth import Depth, neighbours_of, with_testimony, without
 from jcseg_jax.objects.blocks import Packed
 from jcseg_jax.objects.strays import Parts, Verdicts, verdicts_of
-from jcseg_jax.runtime.progress import track
+from jcseg_jax.runtime.progress import log, track
 from jcseg_jax.runtime.threads import map_in_threads
 
 # Scores wait in so many bytes. Beyond them, a tile passes the backbone again.
@@ -65,7 +66,7 @@ class VolumeScorer:
         self._depth, self._indices, self._score = depth, volume.indices, score
         self.tiles, self._workers, self._strays = tiles, workers, Once()
         self._read = lru_cache(workers + 2)(volume.read_slice)
-        self._spacing = lru_cache(volume.spacing)
+        self._spacing, self._name = lru_cache(volume.spacing), volume.name
         size = batch_size()
         self._batches = [tiles[first : first + size] for first in range(0, len(tiles), size)]
         self._places = {tile: divmod(at, size) for at, tile in enumerate(tiles)}
@@ -115,14 +116,22 @@ class VolumeScorer:
         slices = map_in_threads(of_slice, range(depth), self._workers)
         return Verdicts((depth, *grid), track(slices, "whole volume", depth))
 
-    def _find_strays(self) -> list[tuple[Sequence[int], Packed]]:
+    def _find_strays(self) -> list[tuple[tuple[int, ...], Packed]]:
         if not self._depth.cleanings:
             return []
-        verdicts = self.verdicts()
-        return [
-            (cleaning.classes, Parts(verdicts, cleaning.classes).strays(cleaning.share))
-            for cleaning in self._depth.cleanings
-        ]
+        verdicts, found, removed, cells = self.verdicts(), [], list[int](), 0
+        for cleaning in self._depth.cleanings:
+            parts = Parts(verdicts, cleaning.classes)
+            is_stray, areas = parts.are_strays(cleaning.share), parts.numbers.areas
+            found.append((cleaning.classes, parts.around(is_stray)))
+            removed, cells = [*removed, *areas[is_stray]], cells + areas[1:].sum()
+        if removed and self._name:
+            log.warning(
+                f"{self._name}: cleaning removes {counted(len(removed), 'stray part')}, or "
+                f"{sum(removed) / cells:.0%} of the cleaned classes. To keep such parts, use "
+                "--keep-strays, or `model.keeping_strays()`."
+            )
+        return found
 
     def _uncleaned(self, z: int, tile: Tile) -> np.ndarray:
         later, earlier = (self.alone(at, tile).testimony for at in neighbours_of(z, len(self)))

@@ -3,23 +3,27 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 import scipy  # Its parts load on first use.
 
 from jcseg_jax.data.dataset import VOID
 from jcseg_jax.data.grouping import grouped, spaced
+from jcseg_jax.data.images import resize_labels
 from jcseg_jax.features.tiles import grid_shape
+from jcseg_jax.heads.head import Head, Plan, TrainingSet
+from jcseg_jax.heads.linear.linear import Linear
 from jcseg_jax.model.depth import Cleaning, Depth, neighbours_of, odds_of
 from jcseg_jax.model.pixel_scorer import PixelScorer
 from jcseg_jax.model.volume_scorer import VolumeScorer
-from jcseg_jax.objects.strays import FEWEST_VOLUMES, Census, Parts, bearable_share
+from jcseg_jax.objects.strays import FEWEST_VOLUMES, Census, LabelledSlice, bearable_share
 from jcseg_jax.runtime.progress import map_tracked, track
 from jcseg_jax.training.cached import CachedVolumes
-from jcseg_jax.training.pixels.tiling import ImageTile
+from jcseg_jax.training.pixels.tiling import ImageTile, by_image
 from jcseg_jax.training.run import Run
 
-_SAMPLED_SLICES = 48
+_SAMPLED_SLICES, _FOLDS = 48, 3
 # The working pixels of unlabelled slices that may pass the backbone for the sake of cleaning.
 _MOST_UNLABELLED_PIXELS = 100e6
 
@@ -67,7 +71,7 @@ def _neighbours(run: Run, scorer: PixelScorer, tiles: Sequence[ImageTile]) -> De
 def _cleanings(
     run: Run, scorer: PixelScorer, tiles: Sequence[ImageTile], background: int
 ) -> tuple[Cleaning, ...]:
-    """For all classes but the background together, and for each. Every volume has a veto."""
+    """For all classes but the background together, or else for each. Every volume has a veto."""
     by_volume = grouped(tiles, lambda tile: (place := tile.checked.example.place) and place[0])
     if None in by_volume or len(by_volume) < FEWEST_VOLUMES:
         return ()
@@ -76,18 +80,27 @@ def _cleanings(
     others = tuple(label for label in range(len(scorer.head.learned)) if label != background)
     groups = [others] * (background >= 0) + [(label,) for label in others]
     censuses: dict[tuple[int, ...], list[Census]] = {classes: [] for classes in groups}
-    volumes = CachedVolumes(run, scorer, ())
-    for group in track(by_volume.values(), "stray parts"):
-        verdicts, labels = _place_of(volumes, group[0])[0].verdicts(), _labels_by_slice(group)
+    volumes, members = CachedVolumes(run, scorer, ()), [*by_volume.values()]
+
+    @cache
+    def stranger_to(fold: int) -> Head:
+        held_out = frozenset(tile.image for group in members[fold::_FOLDS] for tile in group)
+        data = TrainingSet(tiles, held_out, has_bands=bool(tiles[0].checked.bands))
+        return Linear.fit(replace(data, plan=Plan(seed=run.config.seed)))
+
+    for index, group in enumerate(track(members, "stray parts")):
+        verdicts = _place_of(volumes, group[0])[0].verdicts()
+        slices = [_labelled(image, stranger_to(index % _FOLDS)) for image in by_image(group)]
         for classes in [*censuses]:
-            marks = ((z, np.isin(grid, classes)) for z, grid in labels.items())
-            censuses[classes].append(census := Census.of(Parts(verdicts, classes), marks))
+            censuses[classes].append(census := Census.of(verdicts, classes, slices))
             if not census.has_few_bodies:
                 del censuses[classes]
         if not censuses:
             break
     shares = {classes: bearable_share(found) for classes, found in censuses.items()}
-    return tuple(Cleaning(classes=key, share=share) for key, share in shares.items() if share)
+    cleanings = tuple(Cleaning(classes=key, share=share) for key, share in shares.items() if share)
+    # A body that stays must keep all of its classes.
+    return cleanings[:1] if background >= 0 and shares.get(others) else cleanings
 
 
 def _unlabelled_pixels(tiles: Sequence[ImageTile]) -> int:
@@ -103,11 +116,15 @@ def _place_of(volumes: CachedVolumes, tile: ImageTile) -> tuple[VolumeScorer, in
     return place
 
 
-def _labels_by_slice(tiles: Sequence[ImageTile]) -> dict[int, np.ndarray]:
-    grids: dict[int, np.ndarray] = {}
+def _labelled(tiles: Sequence[ImageTile], head: Head) -> LabelledSlice:
+    """From one slice's tiles."""
+    checked, shape = tiles[0].checked, grid_shape(tiles[0].tile.working)
+    labels, guesses = np.full((2, *shape), VOID, np.int16)
     for tile in tiles:
-        assert tile.checked.example.place
-        empty = np.full(grid_shape(tile.tile.working), VOID, np.int16)
-        inside = tile.grid_labels()[*map(slice, grid_shape(tile.tile.inside))]
-        grids.setdefault(tile.checked.example.place[1], empty)[tile.tile.cells] = inside
-    return grids
+        cells, inside = tile.tile.cells, (*map(slice, grid_shape(tile.tile.inside)),)
+        labels[cells] = tile.grid_labels()[inside]
+        guesses[cells] = head.scores(tile.maps(), tile.tile.heights)[inside].argmax(axis=2)
+    if checked.missing:
+        guesses[resize_labels(checked.missing.labels(), shape) > 0] = VOID
+    assert checked.example.place
+    return LabelledSlice(checked.example.place[1], labels, guesses)

@@ -96,5 +96,5 @@ def _about_depth(cleanings: list[dict[str, Any]]) -> str:
     )
     return " In a volume, each slice's neighbours have a say." + bool(removed) * (
         f" Stray 3D parts are removed, by their share of the largest: {removed}. To keep them, "
-        "set pixels.cleaning: false."
+        "predict with --keep-strays."
     )

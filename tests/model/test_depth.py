@@ -108,11 +108,12 @@ def test_each_frame_is_a_volume_of_its_own(axes, indices, rivals):
     assert not places_in(lambda: ArrayStack(np.zeros((3, 8, 8)), "TYX"), None)
 
 
-def census(labelled, others, lead=0.3):
+def census(labelled, others, lead=0.3, mistaken=10):
     """The parts' cells. The unlabelled ones have that share of the labelled ones' lead."""
     cells = np.array([*labelled, *others], float)
     is_labelled = np.arange(len(cells)) < len(labelled)
-    return Census(cells * np.where(is_labelled, 1, lead), cells, is_labelled)
+    away = np.array([[mistaken, 1000], [2000, 100_000]])
+    return Census(cells * np.where(is_labelled, 1, lead), cells, is_labelled, away)
 
 
 ORGAN = census([1000], [300, 50, 5])
@@ -126,9 +127,11 @@ ORGAN = census([1000], [300, 50, 5])
         pytest.param([census([1000, 600], [200])] * 4, 0.3, id="a pair"),
         pytest.param([ORGAN] * 3, None, id="too few volumes"),
         pytest.param([ORGAN] * 9 + [census([1000, 3], [300])], None, id="one small lesion"),
-        pytest.param([census([900] * 5, [300])] * 4, None, id="many labelled objects"),
+        pytest.param([census([900] * 3, [300])] * 4, None, id="many labelled objects"),
         pytest.param([census([1000], [900, 800, 20], 0.7)] * 4, None, id="one of several"),
         pytest.param([census([1000], [30] * 20, 0.9)] * 4, None, id="small and sure"),
+        pytest.param([census([1000], [300], mistaken=1)] * 4, None, id="seldom mistaken"),
+        pytest.param([ORGAN] + [census([1000], [300], mistaken=0)] * 3, None, id="mistaken once"),
         pytest.param([census([1000], [2])] * 4, None, id="nothing to gain"),
     ],
 )

@@ -19,12 +19,18 @@ BY_BLOCKS = {"features": {"backbone": block_features}, "pixels": {"scale": 1, "h
 
 
 def organ(seed):
-    """A bright body, and fainter blots that no stroke speaks of. With its strokes and its mask."""
+    """A bright body and two small blots, with strokes and the body's mask.
+
+    The first two volumes also have a striped look-alike each, which a stroke of the background touches.
+    """
     random = np.random.default_rng(seed)
     radius = np.hypot(Y - random.integers(55, 70), X - random.integers(35, 45))
-    blots = (np.hypot(Y % 64 - 32, X - 108) < 11) & (seed % 4 == Z)
-    image = 50 + 150 * (radius < 26) + 110 * blots + random.normal(0, 10, Z.shape)
+    blots = (np.hypot(Y % 64 - 32, X - 108) < 14) & (seed % 4 == Z)
+    image = 50 + 150 * (radius < 26) + 150 * blots + random.normal(0, 10, Z.shape)
     strokes = np.select([radius < 20, (radius > 32) & (X < 85)], [2, 1]) * (Y % 8 < 2)
+    if seed < 2:
+        image[seed + 2, 52:76, 96:120] += 150 + 55 * np.sin((Y, X)[seed][0, :24, :24] * np.pi / 2)
+        strokes[seed + 2, 62:66, 102:114] = 1
     return image.clip(0, 255).astype(np.uint8), strokes.astype(np.uint8), radius < 26
 
 
@@ -77,6 +83,15 @@ def test_strays_are_gone_from_labels_probabilities_files_and_figures(trained, tm
     assert "body under 50%" in (run / "report.html").read_text()
 
 
+def test_the_user_is_told_of_strays_and_can_keep_them(trained, tmp_path, capsys):
+    (run, model), path = trained, write(tmp_path / "a.tif", IMAGE)
+    predicted(run, path)
+    assert "a.tif: cleaning removes 2 stray parts" in capsys.readouterr().err
+    kept = predicted(run, path, "--keep-strays")
+    assert kept[IS_FAR].sum() > 100 and "cleaning" not in capsys.readouterr().err
+    np.testing.assert_array_equal(kept, model.keeping_strays().predict(path))
+
+
 def test_the_painter_shows_what_it_applies(trained, tmp_path):
     run, model = trained
     client = Client.on(write(tmp_path / "scans/a.tif", IMAGE).parent, model=run)
@@ -119,13 +134,14 @@ def test_depth_and_cleaning_can_be_left_out():
     assert not fitted(images, strokes, axes="TYX").scorer.depth
 
 
-@pytest.mark.parametrize("is_painted", [True, False])
-def test_small_objects_beside_a_large_one_survive(is_painted):
-    """Also if they are one slice thin, and if no stroke says that they are meant."""
+@pytest.mark.parametrize(("is_painted", "contrast"), [(True, 150), (False, 150), (False, 110)])
+def test_small_objects_beside_a_large_one_survive(is_painted, contrast):
+    """Also if they are faint and one slice thin, and if no stroke says that they are meant."""
     images, strokes, _ = map(np.array, zip(*map(organ, range(4)), strict=True))
     small = (np.hypot(Y % 32 - 16, X - 108) < 13) & ((Z + Y // 32) % 4 == 0)
-    images[:, IS_FAR] = 50 + 150 * small[IS_FAR]
-    strokes[:, small & (Y % 32 == 16) & (abs(X - 108) < 5) & (Y < 32)] = 2 * is_painted
+    images[:, IS_FAR] = 50 + contrast * small[IS_FAR]
+    strokes[:, IS_FAR] = (Y % 32 < 2)[IS_FAR]
+    strokes[:, small & (abs(Y - 16) < 2) & (abs(X - 108) < 5)] = 2 * is_painted
     labels = fitted(images, strokes).predict(images[0], axes="ZYX")
     assert labels[small].mean() > 0.8
 

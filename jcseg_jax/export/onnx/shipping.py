@@ -76,7 +76,8 @@ def export_onnx(
         lines.append(f"Leaving the regions out {checker.cost(predictor(whole), exact, classes)}")
     if model.inputs.sees_depth:
         lines.append(
-            "It sees one slice at a time, so its labels of a volume differ from `predict`'s."
+            "It sees one slice at a time, so its labels of a volume differ from `predict`'s. "
+            "Unlike that, it does not turn a NIfTI's slices or scale their brightness."
         )
     if int8:
         content = onnx_model(model, calibration, int8=True).SerializeToString()
