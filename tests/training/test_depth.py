@@ -21,7 +21,7 @@ BY_BLOCKS = {"features": {"backbone": block_features}, "pixels": {"scale": 1, "h
 def organ(seed):
     """A bright body and two small blots, with strokes and the body's mask.
 
-    The first two volumes also have a striped look-alike each, which a stroke of the background touches.
+    The first two volumes also have a striped look-alike, with a stroke of the background on it.
     """
     random = np.random.default_rng(seed)
     radius = np.hypot(Y - random.integers(55, 70), X - random.integers(35, 45))
