@@ -1,7 +1,8 @@
-"""Labels as GeoJSON: a feature for each object, along the pixels' edges.
+"""Labels as GeoJSON: polygons along the pixels' edges.
 
 A map's polygons are in longitude and latitude, and cut at the date line, as RFC 7946 asks.
 Others are in pixels, which for a slide are those of its full resolution, as QuPath reads them.
+QuPath counts features, so there each object is one.
 """
 
 import json
@@ -57,7 +58,11 @@ def write_polygons(
         at for at, label in enumerate(labels) if 0 <= label < len(classes) and label != background
     }
     outlines = [outline for outline in _outlines(values) if outline.value in shown]
-    numbers = _touching(outlines) if kinds is None else [outline.value for outline in outlines]
+    numbers: Sequence[int]
+    if any(outline.ground and outline.ground.crs for outline in outlines[:1]):
+        numbers = range(len(outlines))  # A GIS wants one type of geometry for a whole layer.
+    else:
+        numbers = _touching(outlines) if kinds is None else [outline.value for outline in outlines]
     file.write(b'{"type": "FeatureCollection", "features": [')
     for places in grouped(range(len(outlines)), numbers.__getitem__).values():
         value, _, ground = outlines[places[0]]
@@ -65,13 +70,12 @@ def write_polygons(
         parts, area = [part for parts, _ in placed for part in parts], sum(a for _, a in placed)
         properties = {"class": classes[label], "value": label}
         properties |= {} if kinds is None else {"object": value}
-        if is_map := bool(ground and ground.crs):
+        if ground and ground.crs:
             properties["area_m2"] = float(f"{area:.12g}")
         else:
             properties["objectType"] = "detection" if are_split else "annotation"
             properties[QUPATH_FIELD] = {"name": classes[label], "color": colours[label].tolist()}
-        geometry = _geometry(parts, is_map)
-        feature = {"type": "Feature", "properties": properties, "geometry": geometry}
+        feature = {"type": "Feature", "properties": properties, "geometry": _geometry(parts)}
         file.write((gap + json.dumps(feature)).encode())
         gap = ",\n"
     file.write(b"\n]}\n")
@@ -127,13 +131,13 @@ def _placed(ground: Ground | None, rings: Rings) -> tuple[list[Rings], float]:
     return [[ring.round(_DIGITS) for ring in part] for part in parts], area
 
 
-def _geometry(parts: list[Rings], is_map: bool) -> dict[str, Any] | None:
+def _geometry(parts: list[Rings]) -> dict[str, Any] | None:
     """As GeoJSON has it: shells run against the clock, and holes with it."""
     polygons = [
         [ring[:: 1 if (_plane_area(ring) > 0) == (at == 0) else -1].tolist() for at, ring in rings]
         for rings in map(enumerate, parts)
     ]
-    if len(polygons) > 1 or (polygons and is_map):  # A GIS wants one type for a whole layer.
+    if len(polygons) > 1:
         return {"type": "MultiPolygon", "coordinates": polygons}
     return {"type": "Polygon", "coordinates": polygons[0]} if polygons else None
 

@@ -84,10 +84,11 @@ def features(scene):
 
 @pytest.mark.parametrize("are_numbered", [False, True])
 @pytest.mark.parametrize("is_map", [False, True])
-def test_an_object_is_one_feature_also_across_corners(tmp_path, is_map, are_numbered):
+def test_only_a_maps_features_end_at_corners(tmp_path, is_map, are_numbered):
     labels = np.random.default_rng(0).choice(3, (40, 50), p=[0.3, 0.45, 0.25]).astype(np.uint8)
-    first, count = scipy.ndimage.label(labels == 1, np.ones((3, 3)))
-    second, more = scipy.ndimage.label(labels == 2, np.ones((3, 3)))
+    neighbours = None if is_map else np.ones((3, 3))
+    first, count = scipy.ndimage.label(labels == 1, neighbours)
+    second, more = scipy.ndimage.label(labels == 2, neighbours)
     numbers = np.where(second, second + count, first).astype(np.uint16)
     kinds = np.repeat([-1, 1, 2], [1, count, more])
     values = numbers if are_numbered else labels
@@ -103,6 +104,7 @@ def test_an_object_is_one_feature_also_across_corners(tmp_path, is_map, are_numb
     ours = zip([feature["properties"]["value"] for feature in written], sizes, strict=True)
     assert sorted(ours) == sorted(zip(kinds[1:], np.bincount(numbers.ravel())[1:], strict=True))
     assert is_map or shapely.is_valid(shapes).all()
+    assert not is_map or {shape.geom_type for shape in shapes} == {"Polygon"}
 
 
 @pytest.mark.parametrize("name", MAPS)
