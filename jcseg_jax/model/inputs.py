@@ -111,11 +111,13 @@ class Inputs:
         """The slices of each. None unless the file or the user says that it has a depth."""
         return volumes_in(stack, "", self.stack, self.pixel_size)
 
-    def places_in(self, stack: Stack, name: str) -> dict[int, tuple[Volume, int]]:
+    def places_in(
+        self, stack: Stack, name: str, conversion: Conversion | None = None
+    ) -> dict[int, tuple[Volume, int]]:
         """Each slice's `Rendering.place`, if the model looks along depth."""
         if not self.sees_depth:
             return {}
-        conversion = self.survey(_sample_of(stack), name)[0]
+        conversion = conversion or self.survey(_sample_of(stack), name)[0]
 
         def read_slice(index: int) -> Rendering:
             return render(stack.read(index), name, self.reading, conversion=conversion)
@@ -125,7 +127,7 @@ class Inputs:
     def prepare_slices(self, stack: Stack, name: str) -> Iterator[tuple[Raster, Rendering]]:
         """All are converted alike, and refused only as a whole."""
         conversion, marks = self.survey(_sample_of(stack), name)[0], list[str]()
-        lenient, places = replace(self, insist=True), self.places_in(stack, name)
+        lenient, places = replace(self, insist=True), self.places_in(stack, name, conversion)
         is_open = self.stack == STATED and stack.doubtful_axis is not None
         if self.sees_depth and is_open and not places:
             log.warning(

@@ -1,6 +1,7 @@
 """Scores of the calibration images' pixels, and the weight of the regions that is best there."""
 
 from collections.abc import Sequence
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -52,12 +53,12 @@ def score_pixels(
         number, labels = tile.image, tile.grid_labels()
         random = np.random.default_rng([run.config.seed, number, tile.tile.top, tile.tile.left])
         chosen = (labels >= 0) & (random.random(labels.shape) * strides[labels] < 1)
-        features = tile_features(tile, vectors, scorer.views)
+        features = cache(partial(tile_features, tile, vectors, scorer.views))  # if they are needed
         labels = labels[chosen].astype(np.int32)
         place = volumes.of(tile.checked) if volumes else None
-        grid = place[0].scores(place[1], tile.tile) if place else scorer.pixel_scores(features)
+        grid = place[0].scores(place[1], tile.tile) if place else scorer.pixel_scores(features())
         pixels = grid[chosen]
-        regions = scorer.region_scores(features)[chosen] if scorer.regions else 0 * pixels
+        regions = scorer.region_scores(features())[chosen] if scorer.regions else 0 * pixels
         return pixels, labels, strides[labels], np.full(len(labels), number, np.int32), regions
 
     nothing = np.zeros((0, classes), np.float32), np.zeros(0, np.int32)
